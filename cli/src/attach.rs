@@ -1,0 +1,71 @@
+//! `spiral attach`.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, bail};
+use spiral_config::{Driver, HostArgs, Period, Size, Volume};
+use spiral_volume::{FileSystem, Format};
+
+#[derive(clap::Args)]
+#[command(override_usage = "spiral attach [OPTIONS] [HOST[:PORT]/NAME]... <MOUNT_POINT>")]
+pub struct Args {
+    /// The members in order, then the mount point. Several members make a striped volume; with none,
+    /// the configuration's [[volume]] for that mount point is used
+    #[arg(value_name = "EXPORTS AND MOUNT_POINT", required = true)]
+    words: Vec<String>,
+    /// Make a new file system first. Refused if an export holds any data
+    #[arg(long, value_name = "FILE_SYSTEM")]
+    format: Option<FileSystem>,
+    /// Let --format destroy existing data
+    #[arg(long, requires = "format")]
+    overwrite: bool,
+    /// The stripe size of a new volume [default: 8MiB]
+    #[arg(long, value_name = "SIZE")]
+    stripe: Option<Size>,
+    /// Mount read-only. Any number of servers can, while none writes
+    #[arg(long)]
+    read_only: bool,
+    /// Further mount options, with commas between
+    #[arg(short, long)]
+    options: Option<String>,
+    /// How to make the block device [default: auto]
+    #[arg(long)]
+    driver: Option<Driver>,
+    /// How long I/O waits for a node before the volume fails [default: 120s]
+    #[arg(long, value_name = "TIME")]
+    node_timeout: Option<Period>,
+    #[command(flatten)]
+    host: HostArgs,
+}
+
+impl Args {
+    pub fn run(mut self) -> Result<()> {
+        let config = self.host.load()?;
+        let mount: PathBuf = std::path::absolute(self.words.pop().unwrap_or_default())?;
+        let members = self
+            .words
+            .iter()
+            .map(|word| word.parse())
+            .collect::<Result<Vec<_>, String>>()
+            .map_err(|why| anyhow!(why))?;
+        let mut volume = match config.volumes.iter().find(|volume| volume.mount == mount) {
+            Some(configured) if members.is_empty() => configured.clone(),
+            Some(configured) => Volume { members, ..configured.clone() },
+            None if members.is_empty() => {
+                bail!(
+                    "no [[volume]] is mounted at {}; give an export and a mount point: spiral attach HOST/NAME DIR",
+                    mount.display()
+                )
+            }
+            None => Volume::new(mount, members),
+        };
+        volume.stripe = self.stripe.or(volume.stripe);
+        volume.read_only |= self.read_only;
+        volume.options = self.options.unwrap_or(volume.options);
+        volume.driver = self.driver.unwrap_or(volume.driver);
+        volume.node_timeout = self.node_timeout.unwrap_or(volume.node_timeout);
+        let format =
+            self.format.map(|file_system| Format { file_system, overwrite: self.overwrite });
+        Ok(spiral_volume::run(&config, &volume, format)?)
+    }
+}

@@ -1,0 +1,72 @@
+//! `spiral lab` and `spiral demo`.
+
+use std::env::current_exe;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use spiral_config::{Period, Size};
+use spiral_lab::Options;
+use spiral_lab::demo::{self, Subject};
+use spiral_volume::FileSystem;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Build the cluster, describe it in DIR/lab.json, and keep it up until SIGINT or SIGTERM
+    Up {
+        /// Where the disk images, mount points and logs go
+        #[arg(long)]
+        dir: PathBuf,
+        /// How many disk nodes
+        #[arg(long, value_name = "N", default_value_t = 1)]
+        nodes: usize,
+        /// Shape what the server and each node send, such as 1gbit
+        #[arg(long)]
+        rate: Option<String>,
+        /// Make one volume across all nodes, instead of one on each
+        #[arg(long, value_name = "SIZE")]
+        stripe: Option<Size>,
+        /// The size of each node's sparse image
+        #[arg(long, value_name = "SIZE", default_value = "2GiB")]
+        disk_size: Size,
+        /// The volumes' file system
+        #[arg(long = "fs", value_name = "FILE_SYSTEM", default_value = "ext4")]
+        file_system: FileSystem,
+        /// Add this to each read of the first node's disk, such as 10ms
+        #[arg(long, value_name = "TIME")]
+        read_delay: Option<Period>,
+    },
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        let Self::Up { dir, nodes, rate, stripe, disk_size, file_system, read_delay } = self;
+        let read_delay = read_delay.map(|delay| delay.0);
+        spiral_lab::up(&Options {
+            nodes,
+            rate,
+            stripe,
+            disk_size,
+            file_system,
+            read_delay,
+            ..Options::new(current_exe()?, dir)
+        })
+    }
+}
+
+#[derive(clap::Args)]
+pub struct DemoArgs {
+    /// A file of your own to download, instead of a generated one
+    file: Option<PathBuf>,
+    /// The size of the generated file
+    #[arg(long, default_value = "1GiB", conflicts_with = "file")]
+    size: Size,
+}
+
+impl DemoArgs {
+    pub fn run(self) -> Result<()> {
+        demo::run(
+            &current_exe()?,
+            self.file.as_deref().map_or(Subject::Generated(self.size), Subject::File),
+        )
+    }
+}

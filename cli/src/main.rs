@@ -1,0 +1,106 @@
+//! The `spiral` binary: arguments and output. The work is done in the crates below it.
+
+mod attach;
+mod files;
+mod lab;
+mod serve;
+mod status;
+
+use std::num::NonZeroU16;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use spiral_config::{HostArgs, Size};
+
+/// A file server whose disk nodes send large reads straight to unmodified clients
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Download a file the ordinary way and third-party, in a lab that is made for it
+    Demo(lab::DemoArgs),
+    /// Run a cluster in network namespaces on this machine
+    #[command(subcommand)]
+    Lab(lab::Command),
+    /// Make credentials for a file server and its nodes
+    Keygen {
+        /// Where to put them. Credentials that are there already are kept
+        #[arg(long, default_value = "credentials")]
+        dir: PathBuf,
+        /// Each node's name or address, as the server will dial it; several for one node with commas between
+        #[arg(value_name = "NODE", required = true)]
+        nodes: Vec<String>,
+    },
+    /// Run a disk node (the same as nad-agent)
+    Agent(nad_agent::Args),
+    /// Mount a volume from the nodes, and keep it mounted
+    Attach(attach::Args),
+    /// Make or undo the server's one-time network set-up
+    #[command(subcommand)]
+    Net(Net),
+    /// Run the redirector, which sends placeholders' packets to the nodes
+    Redirector {
+        /// Watch this port too; may be repeated. `spiral serve` registers its own
+        #[arg(long = "port", value_name = "PORT")]
+        ports: Vec<NonZeroU16>,
+        /// The shortest range that goes third-party [default: 256KiB]
+        #[arg(long, value_name = "SIZE")]
+        threshold: Option<Size>,
+        #[command(flatten)]
+        host: HostArgs,
+    },
+    /// Serve directories over HTTP
+    Serve(serve::Args),
+    /// Choose whether files are sent third-party
+    Tp(files::Args),
+    /// Show the redirector's counters
+    Status(status::Args),
+}
+
+#[derive(Subcommand)]
+enum Net {
+    /// Add the capture device, its routes and the firewall rules that guard them; safe to repeat
+    Up,
+    /// Remove them, unless a connection still needs them
+    Down,
+}
+
+fn main() -> ExitCode {
+    match run(Command::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("spiral: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Demo(args) => args.run()?,
+        Command::Lab(command) => command.run()?,
+        Command::Keygen { dir, nodes } => {
+            for issued in spiral_credentials::keygen(&dir, &nodes)? {
+                println!("{} {}", if issued.new { "made" } else { "kept" }, issued.dir.display());
+            }
+            println!(
+                "Copy each host's folder to /etc/spiral/credentials there. Keep the authority's off the nodes."
+            );
+        }
+        Command::Agent(args) => nad_agent::run(&args.into_config()?)?,
+        Command::Attach(args) => args.run()?,
+        Command::Net(Net::Up) => spiral_redirector::network::up()?,
+        Command::Net(Net::Down) => spiral_redirector::network::down()?,
+        Command::Redirector { ports, threshold, host } => {
+            let mut config = host.load()?;
+            config.redirector.ports.extend(ports);
+            config.redirector.threshold = threshold.unwrap_or(config.redirector.threshold);
+            spiral_redirector::run(&config)?;
+        }
+        Command::Serve(args) => args.run()?,
+        Command::Tp(args) => args.run()?,
+        Command::Status(args) => args.run()?,
+    }
+    Ok(())
+}

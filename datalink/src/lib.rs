@@ -1,0 +1,9 @@
+//! Packet views, checksums, next hop and raw transmit, shared by the redirector and the agent.
+
+mod header;
+mod route;
+mod transmit;
+
+pub use header::{Header, HeaderError, Tuple};
+pub use route::{Route, Routes};
+pub use transmit::Transmitter;

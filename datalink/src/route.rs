@@ -1,0 +1,132 @@
+//! Asks this host's kernel how it would reach an address.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+
+use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use socket2::{Domain, Socket, Type};
+use spiral_sys::interface::{self, Interface};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub interface_index: u32,
+    pub interface: Interface,
+    /// The gateway, or the destination itself.
+    pub next_hop: IpAddr,
+    /// The least of the route's, the path's and the interface's.
+    pub mtu: u32,
+    /// Whether the destination is this host.
+    pub local: bool,
+}
+
+/// A routing socket. Its queries need no privilege.
+pub struct Routes {
+    socket: Socket,
+    seq: u32,
+}
+
+impl Routes {
+    pub fn open() -> io::Result<Self> {
+        let netlink = i32::from(rustix::net::AddressFamily::NETLINK.as_raw());
+        let socket = Socket::new(Domain::from(netlink), Type::DGRAM, None)?;
+        // The kernel answers inside `send`, so an empty queue is an error and never a wait.
+        socket.set_nonblocking(true)?;
+        Ok(Self { socket, seq: 0 })
+    }
+
+    /// The route of a packet to `destination` with this firewall mark. A `source` must be this host's.
+    pub fn lookup(
+        &mut self,
+        destination: IpAddr,
+        source: Option<IpAddr>,
+        mark: u32,
+    ) -> io::Result<Route> {
+        let mut query = RouteMessage::default();
+        let bits = if destination.is_ipv4() { 32 } else { 128 };
+        query.header.address_family = family(destination);
+        query.header.destination_prefix_length = bits;
+        query.attributes =
+            vec![RouteAttribute::Destination(destination.into()), RouteAttribute::Mark(mark)];
+        if let Some(source) = source {
+            query.header.source_prefix_length = bits;
+            query.attributes.push(RouteAttribute::Source(source.into()));
+        }
+        let RouteNetlinkMessage::NewRoute(answer) =
+            self.ask(RouteNetlinkMessage::GetRoute(query))?
+        else {
+            return Err(io::Error::other("the kernel answered a route query with something else"));
+        };
+        let (mut interface_index, mut next_hop, mut mtu) = (0, destination, u32::MAX);
+        for attribute in answer.attributes {
+            match attribute {
+                RouteAttribute::Oif(index) => interface_index = index,
+                RouteAttribute::Gateway(RouteAddress::Inet(ip)) => next_hop = ip.into(),
+                RouteAttribute::Gateway(RouteAddress::Inet6(ip))
+                | RouteAttribute::Via(RouteVia::Inet6(ip)) => next_hop = ip.into(),
+                RouteAttribute::Metrics(metrics) => {
+                    for metric in metrics {
+                        if let RouteMetric::Mtu(limit @ 1..) = metric {
+                            mtu = limit;
+                        }
+                    }
+                }
+                _ => {}
+            }
+        }
+        let interface = interface::describe(&self.socket, interface_index)?;
+        let local = answer.header.kind == RouteType::Local;
+        Ok(Route { interface_index, interface, next_hop, mtu: mtu.min(interface.mtu), local })
+    }
+
+    /// The next hop's hardware address, unless the kernel has none or wants to confirm it.
+    pub(crate) fn neighbour(&mut self, route: &Route) -> Option<[u8; 6]> {
+        let mut query = NeighbourMessage::default();
+        query.header.family = family(route.next_hop);
+        query.header.ifindex = route.interface_index;
+        query.attributes = vec![NeighbourAttribute::Destination(route.next_hop.into())];
+        let Ok(RouteNetlinkMessage::NewNeighbour(answer)) =
+            self.ask(RouteNetlinkMessage::GetNeighbour(query))
+        else {
+            return None;
+        };
+        use NeighbourState::{Delay, Noarp, Permanent, Probe, Reachable};
+        if !matches!(answer.header.state, Reachable | Delay | Probe | Permanent | Noarp) {
+            return None;
+        }
+        answer.attributes.into_iter().find_map(|attribute| match attribute {
+            NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
+            _ => None,
+        })
+    }
+
+    fn ask(&mut self, query: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
+        self.seq = self.seq.wrapping_add(1);
+        let mut message = NetlinkMessage::from(query);
+        message.header.flags = NLM_F_REQUEST;
+        message.header.sequence_number = self.seq;
+        message.finalize();
+        let mut buffer = [0; 4096];
+        let request = &mut buffer[..message.buffer_len()];
+        message.serialize(request);
+        self.socket.send(request)?;
+        loop {
+            let len = self.socket.read(&mut buffer)?;
+            let answer = NetlinkMessage::deserialize(&buffer[..len]).map_err(io::Error::other)?;
+            match answer.payload {
+                _ if answer.header.sequence_number != self.seq => {}
+                NetlinkPayload::InnerMessage(answer) => return Ok(answer),
+                NetlinkPayload::Error(error) => return Err(error.to_io()),
+                _ => {}
+            }
+        }
+    }
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}

@@ -1,0 +1,203 @@
+//! Sends TCP packets whose source address need not be this host's.
+//!
+//! The fast path hands 64 KiB at a time to a packet socket, and the device cuts segments and sums
+//! them. The software path does both here and sends through a raw IP socket, so the kernel finds the
+//! next hop. It serves where offload is refused, where the interface is not Ethernet, where the
+//! client is this host, and while the neighbour is unknown or stale: sending makes the kernel resolve it.
+
+use std::collections::HashMap;
+use std::io::{self, IoSlice};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Protocol, Socket, Type};
+use spiral_sys::packet::{PacketSocket, VNET_HEADER_LEN};
+
+use crate::{Header, Routes};
+
+/// How long a change of route, MTU or neighbour can go unnoticed.
+const HOP_LIFETIME: Duration = Duration::from_secs(1);
+/// How soon an unresolved neighbour is looked up again.
+const UNRESOLVED_LIFETIME: Duration = Duration::from_millis(2);
+const MAX_HOPS: usize = 65_536;
+/// The kernel cuts this to `net.core.wmem_max`.
+const SEND_BUFFER_BYTES: usize = 4 << 20;
+const MAX_IP_PACKET_BYTES: usize = 65_535;
+const ETHERNET_LEN: usize = 14;
+/// Linux's own floor. Smaller segments would let a peer multiply the work of the software path.
+const MIN_MSS: usize = 48;
+
+pub struct Transmitter {
+    offload: Option<PacketSocket>,
+    raw_v4: Socket,
+    raw_v6: Option<Socket>,
+    routes: Routes,
+    hops: HashMap<IpAddr, Hop>,
+}
+
+#[derive(Clone, Copy)]
+struct Hop {
+    mtu: usize,
+    link: Option<Link>,
+    expires: Instant,
+}
+
+#[derive(Clone, Copy)]
+struct Link {
+    interface: u32,
+    /// The destination's, then the source's.
+    macs: [[u8; 6]; 2],
+}
+
+impl Transmitter {
+    /// Needs `CAP_NET_RAW`. A send waits up to `patience` for room in the interface's queue.
+    pub fn open(offload: bool, patience: Duration) -> io::Result<Self> {
+        let tune = |socket: &Socket| {
+            socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
+            if patience.is_zero() {
+                socket.set_nonblocking(true)
+            } else {
+                socket.set_write_timeout(Some(patience))
+            }
+        };
+        // IPPROTO_RAW: the caller supplies the IP header, and nothing is ever received.
+        let raw = |domain| {
+            Socket::new(domain, Type::RAW, Some(Protocol::from(255)))
+                .and_then(|s| tune(&s).map(|()| s))
+        };
+        let (raw_v4, raw_v6) = (raw(Domain::IPV4)?, raw(Domain::IPV6).ok());
+        let offload = offload
+            .then(PacketSocket::offloading)
+            .and_then(|opened| opened.inspect_err(note_refusal).ok());
+        if let Some(socket) = &offload {
+            tune(socket.socket())?;
+        }
+        Ok(Self { offload, raw_v4, raw_v6, routes: Routes::open()?, hops: HashMap::new() })
+    }
+
+    /// The most payload that goes out in one call to the kernel, in whole segments.
+    pub fn burst_len(header: &Header, mss: usize) -> usize {
+        let room = MAX_IP_PACKET_BYTES - ETHERNET_LEN - header.size();
+        if mss >= room { room } else { room - room % mss }
+    }
+
+    /// Sends `payload` in segments of at most `mss` bytes, or smaller ones if this host's route demands it.
+    pub fn send(&mut self, header: &Header, mss: u16, payload: &[u8]) -> io::Result<()> {
+        let client = header.tuple().client.ip();
+        let hop = self.hop(client)?;
+        let mss = usize::from(mss).min(hop.mtu.saturating_sub(header.size())).max(MIN_MSS);
+        let burst_len = Self::burst_len(header, mss);
+        for (number, (mut header, burst)) in header.split(payload, burst_len).enumerate() {
+            header.advance_id(number * (burst_len / mss));
+            if let (Some(socket), Some(link)) = (&self.offload, hop.link) {
+                match send_offloaded(socket, link, header.clone(), mss, burst) {
+                    Err(error)
+                        if matches!(
+                            error.kind(),
+                            io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported
+                        ) =>
+                    {
+                        note_refusal(&error);
+                    }
+                    result => {
+                        result?;
+                        continue;
+                    }
+                }
+            }
+            self.send_in_software(client, &header, mss.min(burst_len), burst)?;
+        }
+        Ok(())
+    }
+
+    fn send_in_software(
+        &self,
+        client: IpAddr,
+        header: &Header,
+        mss: usize,
+        payload: &[u8],
+    ) -> io::Result<()> {
+        let socket = if client.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
+        let socket = socket.ok_or_else(|| io::Error::other("this host has no IPv6"))?;
+        let address = SocketAddr::new(client, 0).into();
+        for (number, (mut header, segment)) in header.split(payload, mss).enumerate() {
+            header.advance_id(number);
+            header.seal(segment);
+            socket.send_to_vectored(
+                &[IoSlice::new(header.as_bytes()), IoSlice::new(segment)],
+                &address,
+            )?;
+        }
+        Ok(())
+    }
+
+    fn hop(&mut self, client: IpAddr) -> io::Result<Hop> {
+        let now = Instant::now();
+        if let Some(hop) = self.hops.get(&client).filter(|hop| now < hop.expires) {
+            return Ok(*hop);
+        }
+        let route = self.routes.lookup(client, None, 0)?;
+        let mut hop = Hop { mtu: route.mtu as usize, link: None, expires: now + HOP_LIFETIME };
+        if let (Some(own), false) = (route.interface.mac, route.local) {
+            match self.routes.neighbour(&route) {
+                Some(next) => {
+                    hop.link = Some(Link { interface: route.interface_index, macs: [next, own] })
+                }
+                None => hop.expires = now + UNRESOLVED_LIFETIME,
+            }
+        }
+        if self.hops.len() >= MAX_HOPS {
+            self.hops.clear();
+        }
+        self.hops.insert(client, hop);
+        Ok(hop)
+    }
+}
+
+fn send_offloaded(
+    socket: &PacketSocket,
+    link: Link,
+    mut header: Header,
+    mss: usize,
+    payload: &[u8],
+) -> io::Result<()> {
+    const NEEDS_CHECKSUM: u8 = 1;
+    const GSO_ECN: u8 = 0x80;
+    const TCP_CHECKSUM_AT: usize = 16;
+    let (ether_type, gso_type) = if header.is_ipv4() { (0x0800u16, 1) } else { (0x86DD, 4) };
+    header.seal_for_offload(payload.len());
+
+    let mut prefix = [0; VNET_HEADER_LEN + ETHERNET_LEN];
+    let segmented = payload.len() > mss;
+    prefix[0] = NEEDS_CHECKSUM;
+    if segmented {
+        prefix[1] = gso_type | if header.is_cwr() { GSO_ECN } else { 0 };
+    }
+    let fields = [
+        ETHERNET_LEN + header.size(),
+        if segmented { mss } else { 0 },
+        ETHERNET_LEN + header.tcp_offset(),
+        TCP_CHECKSUM_AT,
+    ];
+    for (slot, field) in prefix[2..VNET_HEADER_LEN].chunks_mut(2).zip(fields) {
+        slot.copy_from_slice(
+            &u16::try_from(field).expect("all lie inside one IP packet").to_ne_bytes(),
+        );
+    }
+    prefix[VNET_HEADER_LEN..][..12].copy_from_slice(link.macs.as_flattened());
+    prefix[VNET_HEADER_LEN + 12..].copy_from_slice(&ether_type.to_be_bytes());
+    socket.send(
+        link.interface,
+        ether_type,
+        &[IoSlice::new(&prefix), IoSlice::new(header.as_bytes()), IoSlice::new(payload)],
+    )
+}
+
+fn note_refusal(error: &io::Error) {
+    static ONCE: std::sync::Once = std::sync::Once::new();
+    ONCE.call_once(|| {
+        tracing::warn!(
+            "segmentation offload was refused ({error}); segmenting in software, which is slower"
+        )
+    });
+}

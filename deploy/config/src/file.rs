@@ -1,0 +1,218 @@
+//! Finds, decodes and checks the configuration file.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+use toml::Spanned;
+
+use crate::{Config, ExportName, UrlPath};
+
+const DEFAULT_PATH: &str = "/etc/spiral/spiral.toml";
+const MAX_FILE_BYTES: usize = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read {0}: {1}")]
+    Read(PathBuf, io::Error),
+    #[error("{0} is larger than 1 MiB, so it is no configuration file")]
+    TooLarge(PathBuf),
+    #[error("{path}, line {line}: {message}")]
+    Mistake { path: PathBuf, line: usize, message: String },
+}
+
+/// The flags that every daemon takes.
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Host")]
+pub struct HostArgs {
+    /// The configuration file [default: /etc/spiral/spiral.toml, if it exists]
+    #[arg(short, long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Where this host's daemons meet [default: /run/spiral]
+    #[arg(long, value_name = "DIR")]
+    pub run_dir: Option<PathBuf>,
+    /// This host's folder from `spiral keygen` [default: /etc/spiral/credentials]
+    #[arg(long, value_name = "DIR")]
+    pub credentials: Option<PathBuf>,
+}
+
+impl HostArgs {
+    /// The file's configuration, with these flags over it.
+    pub fn load(&self) -> Result<Config, Error> {
+        let default = Some(Path::new(DEFAULT_PATH)).filter(|path| path.exists());
+        let mut config =
+            self.config.as_deref().or(default).map(read).transpose()?.unwrap_or_default();
+        config.run_dir = self.run_dir.clone().unwrap_or(config.run_dir);
+        config.credentials = self.credentials.clone().unwrap_or(config.credentials);
+        Ok(config)
+    }
+}
+
+fn read(path: &Path) -> Result<Config, Error> {
+    let mut bytes = Vec::new();
+    let read = File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
+    if read.map_err(|error| Error::Read(path.into(), error))? > MAX_FILE_BYTES {
+        return Err(Error::TooLarge(path.into()));
+    }
+    parse(&bytes).map_err(|(line, message)| Error::Mistake { path: path.into(), line, message })
+}
+
+/// A line number and what is wrong there.
+type Mistake = (usize, String);
+
+fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
+    let text = decode(bytes)?;
+    let from_toml = |error: toml::de::Error| {
+        (
+            line_at(text.as_bytes(), error.span().map_or(0, |span| span.start)),
+            error.message().to_owned(),
+        )
+    };
+    let config = toml::from_str(&text).map_err(from_toml)?;
+    let names: Names = toml::from_str(&text).map_err(from_toml)?;
+    let repeated = (repeat(names.agent.disk.iter().map(|disk| &disk.name))
+        .map(|at| (at, "disk has this name")))
+    .or(repeat(names.volume.iter().map(|volume| &volume.mount))
+        .map(|at| (at, "volume has this mount point")))
+    .or(repeat(names.export.iter().map(|export| &export.path))
+        .map(|at| (at, "export has this path")));
+    match repeated {
+        Some((at, what)) => Err((line_at(text.as_bytes(), at), format!("an earlier {what}"))),
+        None => Ok(config),
+    }
+}
+
+/// Takes UTF-8, and UTF-16 behind its byte-order mark, as Windows editors save it.
+fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+    const REMEDY: &str = "save the file as UTF-8";
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units).map_err(|_| (1, format!("the text is damaged UTF-16; {REMEDY}")))
+    };
+    let text = match bytes {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest)
+            .map_err(|error| {
+                (line_at(rest, error.valid_up_to()), format!("the text is not UTF-8; {REMEDY}"))
+            })?
+            .to_owned(),
+    };
+    match text.find('\0') {
+        Some(at) => {
+            Err((line_at(text.as_bytes(), at), format!("the text holds zero bytes; {REMEDY}")))
+        }
+        None => Ok(text),
+    }
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+/// Where the first value stands that an earlier one equals.
+fn repeat<'a, T: Eq + std::hash::Hash + 'a>(
+    mut values: impl Iterator<Item = &'a Spanned<T>>,
+) -> Option<usize> {
+    let mut seen = std::collections::HashSet::new();
+    values.find(|value| !seen.insert(value.get_ref())).map(|value| value.span().start)
+}
+
+/// The keys that must be unique, with their places in the file.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Names {
+    agent: AgentNames,
+    volume: Vec<VolumeName>,
+    export: Vec<ExportPath>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct AgentNames {
+    disk: Vec<DiskName>,
+}
+
+#[derive(Deserialize)]
+struct DiskName {
+    name: Spanned<ExportName>,
+}
+
+#[derive(Deserialize)]
+struct VolumeName {
+    mount: Spanned<PathBuf>,
+}
+
+#[derive(Deserialize)]
+struct ExportPath {
+    path: Spanned<UrlPath>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLE: &str = include_str!("../../spiral.toml");
+
+    #[test]
+    fn the_sample_shows_the_defaults() {
+        let mut sample = parse(SAMPLE.as_bytes()).unwrap();
+        let volume = sample.volumes.pop().unwrap();
+        assert_eq!(volume, crate::Volume::new(volume.mount.clone(), volume.members.clone()));
+        let export = sample.exports.pop().unwrap();
+        assert_eq!(export, crate::Export::new(export.path.clone(), export.dir.clone()));
+        sample.agent.disks.clear();
+        assert_eq!(sample, Config::default());
+    }
+
+    #[test]
+    fn windows_encodings_read_the_same() {
+        let expected = parse(SAMPLE.as_bytes());
+        let windows = format!("\u{FEFF}{}", SAMPLE.replace('\n', "\r\n"));
+        assert_eq!(parse(windows.as_bytes()), expected);
+        for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+            assert_eq!(parse(&windows.encode_utf16().flat_map(unit).collect::<Vec<_>>()), expected);
+        }
+    }
+
+    #[test]
+    fn each_mistake_is_reported_with_its_line() {
+        let cases: [(&[u8], usize, &str); 9] = [
+            (b"[http]\n\nlisen = []", 3, "unknown field `lisen`"),
+            (b"[redirector]\nthreshold = \"big\"", 2, "\"big\" is not a size"),
+            (b"[redirector]\nports = [80,\n 0]", 3, "nonzero"),
+            (b"\nrun_dir = \"run\"", 2, "must be an absolute path"),
+            (b"\n\n[[export]]\npath = \"/a\"", 3, "missing field `dir`"),
+            (b"[[volume]]\nmount = \"/a\"\nmembers = []\nstripe = \"3M\"", 4, "a power of two"),
+            (
+                b"[[export]]\npath = \"/a\"\ndir = \"/\"\n[[export]]\npath = \"/a/\"\ndir = \"/\"",
+                5,
+                "an earlier export",
+            ),
+            (b"\n# caf\xE9", 2, "not UTF-8"),
+            (b"[http]\nidle_timeout = 30s", 2, "quote"),
+        ];
+        for (text, line, words) in cases {
+            let mistake = parse(text).unwrap_err();
+            assert!(
+                mistake.0 == line && mistake.1.contains(words),
+                "{mistake:?} should be line {line}: {words}"
+            );
+        }
+    }
+
+    #[test]
+    fn flags_override_the_file() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "run_dir = \"/a\"\ncredentials = \"/b\"").unwrap();
+        let args = HostArgs {
+            config: Some(file.path().into()),
+            run_dir: Some("/c".into()),
+            credentials: None,
+        };
+        let config = args.load().unwrap();
+        assert_eq!((config.run_dir, config.credentials), ("/c".into(), "/b".into()));
+    }
+}

@@ -1,0 +1,14 @@
+//! A host's configuration file, and what its daemons share: start-up and the run directory.
+//!
+//! `deploy/spiral.toml` shows every key. Values are parsed into types that cannot be invalid, so
+//! that each mistake is reported with its line.
+
+pub mod attached;
+pub mod daemon;
+mod file;
+mod schema;
+mod values;
+
+pub use file::{Error, HostArgs};
+pub use schema::*;
+pub use values::*;

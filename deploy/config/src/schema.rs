@@ -1,0 +1,220 @@
+//! The keys of the configuration file, and their defaults.
+
+use std::net::{Ipv6Addr, SocketAddr};
+use std::num::{NonZeroU16, NonZeroUsize};
+use std::path::PathBuf;
+
+use nbd_proto::handshake::DEFAULT_PORT;
+use nbd_proto::layout::Layout;
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use crate::{ExportName, Network, Period, RemoteExport, Size, UrlPath};
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    #[serde(deserialize_with = "absolute")]
+    pub run_dir: PathBuf,
+    #[serde(deserialize_with = "absolute")]
+    pub credentials: PathBuf,
+    pub agent: Agent,
+    #[serde(rename = "volume")]
+    pub volumes: Vec<Volume>,
+    pub redirector: Redirector,
+    pub http: Http,
+    #[serde(rename = "export")]
+    pub exports: Vec<Export>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            run_dir: "/run/spiral".into(),
+            credentials: "/etc/spiral/credentials".into(),
+            agent: Agent::default(),
+            volumes: Vec::new(),
+            redirector: Redirector::default(),
+            http: Http::default(),
+            exports: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    pub fn control_socket(&self) -> PathBuf {
+        self.run_dir.join("redirector/control.sock")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Agent {
+    pub listen: SocketAddr,
+    pub plain_nbd_from: Vec<Network>,
+    #[serde(deserialize_with = "absolute")]
+    pub state_dir: PathBuf,
+    pub saved_versions: Size,
+    pub offload: bool,
+    #[serde(rename = "disk")]
+    pub disks: Vec<Disk>,
+}
+
+impl Default for Agent {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv6Addr::UNSPECIFIED, DEFAULT_PORT).into(),
+            plain_nbd_from: Vec::new(),
+            state_dir: "/var/lib/spiral".into(),
+            saved_versions: Size(256 << 20),
+            offload: true,
+            disks: Vec::new(),
+        }
+    }
+}
+
+/// An image file or block device that a node exports.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Disk {
+    pub name: ExportName,
+    #[serde(deserialize_with = "absolute")]
+    pub path: PathBuf,
+    #[serde(default)]
+    pub read_only: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Volume {
+    #[serde(deserialize_with = "absolute")]
+    pub mount: PathBuf,
+    pub members: Vec<RemoteExport>,
+    #[serde(default, deserialize_with = "stripe")]
+    pub stripe: Option<Size>,
+    #[serde(default)]
+    pub read_only: bool,
+    #[serde(default)]
+    pub options: String,
+    #[serde(default)]
+    pub driver: Driver,
+    #[serde(default = "node_timeout")]
+    pub node_timeout: Period,
+}
+
+impl Volume {
+    pub fn new(mount: PathBuf, members: Vec<RemoteExport>) -> Self {
+        let (options, driver) = Default::default();
+        Self {
+            mount,
+            members,
+            stripe: None,
+            read_only: false,
+            options,
+            driver,
+            node_timeout: node_timeout(),
+        }
+    }
+}
+
+/// How a volume becomes a block device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Driver {
+    /// nbd if the kernel has it, else fuse
+    #[default]
+    Auto,
+    /// The kernel's nbd driver
+    Nbd,
+    /// A loop device on a FUSE file
+    Fuse,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Redirector {
+    pub ports: Vec<NonZeroU16>,
+    pub threshold: Size,
+    pub retry_blocked_after: Period,
+    pub offload: bool,
+}
+
+impl Default for Redirector {
+    fn default() -> Self {
+        Self {
+            ports: Vec::new(),
+            threshold: Size(256 << 10),
+            retry_blocked_after: Period::seconds(30),
+            offload: true,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Http {
+    pub listen: Vec<SocketAddr>,
+    pub third_party: bool,
+    /// `-` is standard output.
+    pub access_log: Option<PathBuf>,
+    pub max_connections: NonZeroUsize,
+    pub max_header: Size,
+    pub idle_timeout: Period,
+    pub send_timeout: Period,
+}
+
+impl Default for Http {
+    fn default() -> Self {
+        Self {
+            listen: vec![(Ipv6Addr::UNSPECIFIED, 8080).into()],
+            third_party: true,
+            access_log: None,
+            max_connections: const { NonZeroUsize::new(16_384).unwrap() },
+            max_header: Size(16 << 10),
+            idle_timeout: Period::seconds(30),
+            send_timeout: Period::seconds(60),
+        }
+    }
+}
+
+/// A directory that clients may read.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Export {
+    pub path: UrlPath,
+    #[serde(deserialize_with = "absolute")]
+    pub dir: PathBuf,
+    #[serde(default)]
+    pub listing: bool,
+    #[serde(default = "index")]
+    pub index: Vec<String>,
+}
+
+impl Export {
+    pub fn new(path: UrlPath, dir: PathBuf) -> Self {
+        Self { path, dir, listing: false, index: index() }
+    }
+}
+
+fn index() -> Vec<String> {
+    vec!["index.html".into()]
+}
+
+fn node_timeout() -> Period {
+    Period::seconds(120)
+}
+
+/// A relative path would depend on where a daemon happens to be started.
+fn absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+    let path = PathBuf::deserialize(deserializer)?;
+    if path.is_absolute() {
+        Ok(path)
+    } else {
+        Err(D::Error::custom(format!("{path:?} must be an absolute path")))
+    }
+}
+
+fn stripe<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Size>, D::Error> {
+    let size = Size::deserialize(deserializer)?;
+    Layout::striped(1, size.0).map(|_| Some(size)).map_err(D::Error::custom)
+}

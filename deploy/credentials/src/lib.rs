@@ -1,0 +1,41 @@
+//! Makes and loads the credentials of server and nodes.
+//!
+//! One private authority signs them all. A node's certificate is good only for accepting connections
+//! and the server's only for making them, so a stolen node cannot command another. The file names are
+//! the ones that libnbd and QEMU look for, in whose terms our file server is the client.
+
+mod keygen;
+mod load;
+
+use std::io;
+use std::path::PathBuf;
+
+pub use keygen::{Issued, keygen};
+pub use load::{for_node, for_server};
+
+const AUTHORITY_CERT: &str = "ca-cert.pem";
+const AUTHORITY_KEY: &str = "ca-key.pem";
+const SERVER_CERT: &str = "client-cert.pem";
+const SERVER_KEY: &str = "client-key.pem";
+const NODE_CERT: &str = "server-cert.pem";
+const NODE_KEY: &str = "server-key.pem";
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "cannot load {0}: {1}; make credentials with `spiral keygen`, and give this host's folder with --credentials"
+    )]
+    Load(PathBuf, String),
+    #[error("the credentials in {0} do not fit together: {1}")]
+    Mismatch(PathBuf, rustls::Error),
+    #[error("cannot write {0}: {1}")]
+    Write(PathBuf, io::Error),
+    #[error("{0:?} is not a host name or an address")]
+    BadName(String),
+    #[error(
+        "{0} has no authority, and a new one would not match the credentials there; restore it, or use an empty folder"
+    )]
+    AuthorityMissing(PathBuf),
+    #[error("cannot make a certificate: {0}")]
+    Sign(#[from] rcgen::Error),
+}

@@ -1,0 +1,393 @@
+//! Builds a lab, and takes it down when it is dropped.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use nbd_proto::handshake::DEFAULT_PORT;
+use rustix::process::Signal;
+use serde_json::Value;
+use spiral_config::attached::{Attached, create_public_dir};
+use spiral_config::{Config, Size};
+use spiral_volume::FileSystem;
+
+use crate::network::{Network, output};
+use crate::slow_disk::SlowDisk;
+use crate::supervisor::Supervisor;
+use crate::{Host, Role, hosts, wait_until};
+
+const HTTP_PORT: u16 = 8080;
+const MAX_NODES: usize = 64;
+const START_PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// The `spiral` binary.
+    pub spiral: PathBuf,
+    pub dir: PathBuf,
+    pub nodes: usize,
+    /// What the server and each node may send, as `tc` spells it.
+    pub rate: Option<String>,
+    /// One volume across all nodes, instead of one on each.
+    pub stripe: Option<Size>,
+    pub disk_size: Size,
+    pub file_system: FileSystem,
+    /// Added to each read of the first node's disk.
+    pub read_delay: Option<Duration>,
+    /// TOML that is merged into the server's file, each of its volumes, and each node's file.
+    pub server_config: String,
+    pub volume_config: String,
+    pub node_config: String,
+}
+
+impl Options {
+    pub fn new(spiral: impl Into<PathBuf>, dir: impl Into<PathBuf>) -> Self {
+        let (rate, stripe, read_delay, server_config, volume_config, node_config) =
+            Default::default();
+        let (spiral, dir, disk_size, file_system) =
+            (spiral.into(), dir.into(), Size(2 << 30), FileSystem::Ext4);
+        Self {
+            spiral,
+            dir,
+            nodes: 1,
+            rate,
+            stripe,
+            disk_size,
+            file_system,
+            read_delay,
+            server_config,
+            volume_config,
+            node_config,
+        }
+    }
+}
+
+pub struct Lab {
+    pub switch: Host,
+    pub client: Host,
+    pub server: Host,
+    pub nodes: Vec<Host>,
+    /// The mount points. Number `n` is served as `/voln`.
+    pub volumes: Vec<PathBuf>,
+    /// Whether the redirector and the agents run as `nobody`. They do if that user can reach the lab's directory.
+    pub unprivileged: bool,
+    pub(crate) dir: PathBuf,
+    /// Outside `dir`, because a socket's path must be short.
+    pub(crate) run_dir: PathBuf,
+    spiral: PathBuf,
+    // Dropped in this order.
+    supervisor: Supervisor,
+    slow_disk: Option<SlowDisk>,
+    network: Network,
+    _files: Files,
+}
+
+impl Lab {
+    /// Returns when every service answers.
+    pub fn start(options: &Options) -> Result<Self> {
+        static LABS: AtomicU32 = AtomicU32::new(0);
+        hosts::check_machine(options.file_system, &[])?;
+        ensure!((1..=MAX_NODES).contains(&options.nodes), "a lab has 1 to {MAX_NODES} nodes");
+        let name =
+            format!("spiral-{}-{}", std::process::id(), LABS.fetch_add(1, Ordering::Relaxed));
+        let volumes = if options.stripe.is_some() { 1 } else { options.nodes };
+        let files = Files::make(&options.dir, &name, volumes)?;
+
+        let (network, switch) = Network::new(&name)?;
+        let (server, client) =
+            (network.add_host(&switch, "server", 1)?, network.add_host(&switch, "client", 2)?);
+        let nodes = (0..options.nodes)
+            .zip(11..)
+            .map(|(index, number)| network.add_host(&switch, &format!("node{index}"), number));
+        let nodes = nodes.collect::<Result<Vec<_>>>()?;
+        if let Some(rate) = &options.rate {
+            for host in nodes.iter().chain([&server]) {
+                let shape = [
+                    "qdisc", "add", "dev", "eth0", "root", "tbf", "rate", rate, "burst", "1mb",
+                    "latency", "30ms",
+                ];
+                output(host.command("tc").args(shape)).with_context(|| {
+                    format!("cannot shape a link to {rate:?}; write a rate such as 1gbit")
+                })?;
+            }
+        }
+        let mut lab = Self {
+            switch,
+            client,
+            server,
+            nodes,
+            volumes: files.mount_points.clone(),
+            unprivileged: hosts::is_public(&files.dir),
+            dir: files.dir.clone(),
+            run_dir: files.run_dir.clone(),
+            spiral: options.spiral.clone(),
+            supervisor: Supervisor::new()?,
+            slow_disk: None,
+            network,
+            _files: files,
+        };
+        let names: Vec<_> =
+            lab.nodes.iter().map(|node| format!("{},{}", node.addr, node.addr6)).collect();
+        create_public_dir(&lab.credentials())?;
+        spiral_credentials::keygen(&lab.credentials(), &names)?;
+        lab.start_nodes(options)?;
+        lab.start_server(options)?;
+        Ok(lab)
+    }
+
+    /// The URL of a volume, with no slash at its end.
+    pub fn url(&self, volume: usize) -> String {
+        format!("http://{}:{HTTP_PORT}/vol{volume}", self.server.addr)
+    }
+
+    pub fn image(&self, node: usize) -> PathBuf {
+        self.cluster_dir().join(format!("node{node}.img"))
+    }
+
+    /// What the first node exports, if it has a read delay.
+    pub fn slow_device(&self) -> Option<&Path> {
+        self.slow_disk.as_ref().map(|disk| disk.device.as_path())
+    }
+
+    pub fn server_config(&self) -> PathBuf {
+        self.cluster_dir().join("server.toml")
+    }
+
+    pub fn server_credentials(&self) -> PathBuf {
+        self.credentials().join("server")
+    }
+
+    pub fn node_credentials(&self, node: usize) -> PathBuf {
+        self.credentials().join(format!("node-{}", self.nodes[node].addr))
+    }
+
+    pub fn control_socket(&self) -> PathBuf {
+        Config { run_dir: self.run_dir.clone(), ..Config::default() }.control_socket()
+    }
+
+    /// One more host on the switch, at 10.77.0.`number`.
+    pub fn add_host(&self, name: &str, number: u8) -> Result<Host> {
+        self.network.add_host(&self.switch, name, number)
+    }
+
+    /// The redirector's `spiral status --json`.
+    pub fn status(&self) -> Result<Value> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        Ok(serde_json::from_str(&runtime.block_on(spiral_tp::status(&self.control_socket()))?)?)
+    }
+
+    pub fn roles(&self) -> Vec<Role> {
+        self.supervisor.roles()
+    }
+
+    pub fn pid(&self, role: Role) -> Option<u32> {
+        self.supervisor.pid(role)
+    }
+
+    pub fn log(&self, role: Role) -> String {
+        self.supervisor.log(role)
+    }
+
+    pub fn signal(&self, role: Role, signal: Signal) {
+        self.supervisor.signal(role, signal);
+    }
+
+    /// Stops a daemon cleanly, and keeps it down.
+    pub fn stop(&self, role: Role) {
+        self.supervisor.stop(role);
+    }
+
+    /// Ends a daemon with SIGKILL, and keeps it down.
+    pub fn kill(&self, role: Role) {
+        self.supervisor.set_wanted(role, false);
+        self.signal(role, Signal::KILL);
+        self.stop(role);
+    }
+
+    /// Starts a daemon that was kept down, and waits until it answers.
+    pub fn resume(&self, role: Role) -> Result<()> {
+        self.supervisor.set_wanted(role, true);
+        self.await_ready(role)
+    }
+
+    pub(crate) fn is_ready(&self, role: Role) -> bool {
+        let serve_is_known = |status: Value| {
+            status["ports"].as_array().is_some_and(|ports| ports.contains(&HTTP_PORT.into()))
+        };
+        self.pid(role).is_some()
+            && match role {
+                Role::Agent(node) => self.nodes[node].listens_on(DEFAULT_PORT),
+                Role::Attach(volume) => spiral_volume::mounted_device(&self.volumes[volume])
+                    .is_some_and(|device| Attached::find(&self.run_dir, device).is_some()),
+                Role::Redirector => self
+                    .status()
+                    .is_ok_and(|status| self.pid(Role::Serve).is_none() || serve_is_known(status)),
+                Role::Serve => {
+                    self.server.listens_on(HTTP_PORT)
+                        && self.status().ok().is_none_or(serve_is_known)
+                }
+            }
+    }
+
+    pub(crate) fn cluster_dir(&self) -> PathBuf {
+        self.dir.join("cluster")
+    }
+
+    pub(crate) fn state_dir(&self, node: usize) -> PathBuf {
+        self.cluster_dir().join(format!("node{node}-state"))
+    }
+
+    fn credentials(&self) -> PathBuf {
+        self.cluster_dir().join("credentials")
+    }
+
+    fn start_nodes(&mut self, options: &Options) -> Result<()> {
+        for index in 0..self.nodes.len() {
+            let image = self.image(index);
+            File::create(&image)
+                .and_then(|file| file.set_len(options.disk_size.0))
+                .context("cannot make a disk image")?;
+            fs::create_dir(self.state_dir(index))?;
+            [&image, &self.state_dir(index), &self.node_credentials(index)]
+                .into_iter()
+                .try_for_each(|path| hosts::hand_over(path))?;
+            if let (0, Some(delay)) = (index, options.read_delay) {
+                self.slow_disk = Some(SlowDisk::new(&image, delay)?);
+            }
+            let device = self.slow_device().filter(|_| index == 0);
+            let config = self.write_node_config(index, device.unwrap_or(&image), options)?;
+            self.launch(
+                Role::Agent(index),
+                &self.nodes[index],
+                self.unprivileged && device.is_none(),
+                config,
+                |command, _| command.arg("agent"),
+            );
+        }
+        (0..self.nodes.len()).try_for_each(|index| self.await_ready(Role::Agent(index)))
+    }
+
+    fn start_server(&self, options: &Options) -> Result<()> {
+        let config = self.write_server_config(options)?;
+        output(self.server.command(&self.spiral).args(["net", "up"]))?;
+        let socket_dir = self.control_socket().with_file_name("");
+        create_public_dir(&socket_dir)?;
+        [socket_dir, self.server_credentials()]
+            .iter()
+            .try_for_each(|path| hosts::hand_over(path))?;
+
+        for (index, mount_point) in self.volumes.iter().cloned().enumerate() {
+            let format = ["--format", options.file_system.name()];
+            self.launch(
+                Role::Attach(index),
+                &self.server,
+                false,
+                config.clone(),
+                move |command, first| {
+                    command.arg("attach").arg(&mount_point).args(if first {
+                        &format[..]
+                    } else {
+                        &[]
+                    })
+                },
+            );
+        }
+        self.launch(
+            Role::Redirector,
+            &self.server,
+            self.unprivileged,
+            config.clone(),
+            |command, _| command.arg("redirector"),
+        );
+        self.roles().into_iter().try_for_each(|role| self.await_ready(role))?;
+        // As root, so that any file that is copied in can be served.
+        self.launch(Role::Serve, &self.server, false, config, |command, _| command.arg("serve"));
+        self.await_ready(Role::Serve)
+    }
+
+    fn launch(
+        &self,
+        role: Role,
+        host: &Host,
+        unprivileged: bool,
+        config: PathBuf,
+        arguments: impl Fn(&mut Command, bool) -> &mut Command + Send + 'static,
+    ) {
+        let (host, spiral) = (host.clone(), self.spiral.clone());
+        let log =
+            self.cluster_dir().join(format!("{role:?}.log").to_lowercase().replace(['(', ')'], ""));
+        let launch = move |first| {
+            let mut command = hosts::daemon(&host, &spiral, unprivileged);
+            arguments(&mut command, first).arg("--config").arg(&config);
+            command
+        };
+        self.supervisor.add(role, log, Box::new(launch));
+    }
+
+    fn await_ready(&self, role: Role) -> Result<()> {
+        let allowed = self.supervisor.starts(role) + 1;
+        let crashed = || self.supervisor.starts(role) > allowed;
+        ensure!(
+            wait_until(START_PATIENCE, || crashed() || self.is_ready(role)) && !crashed(),
+            "{role:?} did not start:\n{}",
+            self.log(role)
+        );
+        Ok(())
+    }
+}
+
+/// The directories of one lab. Dropping it removes them.
+struct Files {
+    dir: PathBuf,
+    made_dir: bool,
+    run_dir: PathBuf,
+    mount_points: Vec<PathBuf>,
+}
+
+impl Files {
+    fn make(dir: &Path, name: &str, volumes: usize) -> Result<Self> {
+        let made_dir = !dir.exists();
+        let dir = create_public_dir(dir)
+            .and_then(|()| dir.canonicalize())
+            .with_context(|| format!("cannot make {}", dir.display()))?;
+        let mount_points: Vec<_> =
+            (0..volumes).map(|index| dir.join(format!("vol{index}"))).collect();
+        let (cluster, run_dir) = (dir.join("cluster"), Path::new("/run").join(name));
+        for path in mount_points.iter().chain([&cluster, &dir.join("lab.json")]) {
+            ensure!(
+                path.symlink_metadata().is_err(),
+                "{} exists; is another lab running there? Use an empty directory",
+                path.display()
+            );
+        }
+        let files = Self { dir, made_dir, run_dir, mount_points };
+        files
+            .mount_points
+            .iter()
+            .chain([&cluster, &files.run_dir])
+            .try_for_each(|path| create_public_dir(path))?;
+        Ok(files)
+    }
+}
+
+impl Drop for Files {
+    fn drop(&mut self) {
+        for mount_point in &self.mount_points {
+            // Only an attach that was killed leaves its mount.
+            if spiral_volume::mounted_device(mount_point).is_some() {
+                let _: Result<(), _> =
+                    rustix::mount::unmount(mount_point, rustix::mount::UnmountFlags::DETACH);
+            }
+            drop(fs::remove_dir(mount_point));
+        }
+        drop(fs::remove_file(self.dir.join("lab.json")));
+        drop(fs::remove_dir_all(self.dir.join("cluster")));
+        drop(fs::remove_dir_all(&self.run_dir));
+        if self.made_dir {
+            drop(fs::remove_dir(&self.dir));
+        }
+    }
+}

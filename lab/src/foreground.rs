@@ -1,0 +1,101 @@
+//! `spiral lab up`: keeps a lab running, and `lab.json` true, until a signal comes.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use spiral_config::daemon::StopSignals;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::{Host, Lab, Options, Role, wait_until};
+
+/// After a restart, `lab.json` waits this long for every service to answer again.
+const RESTART_PATIENCE: Duration = Duration::from_secs(3);
+
+pub fn up(options: &Options) -> Result<()> {
+    let stopped = catch_signals()?;
+    let lab = Lab::start(options)?;
+    let path = lab.dir.join("lab.json");
+    let mut written = Value::Null;
+    while !stopped.load(Ordering::Relaxed) {
+        if describe(&lab).is_some_and(|now| now != written) {
+            let _late = wait_until(RESTART_PATIENCE, || is_whole(&lab));
+            let Some(description) = describe(&lab) else { continue };
+            let draft = lab.cluster_dir().join("lab.json");
+            fs::write(&draft, format!("{description:#}\n"))?;
+            fs::rename(draft, &path)?;
+            if std::mem::replace(&mut written, description).is_null() {
+                greet(&lab);
+            }
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
+}
+
+/// From now on SIGINT, SIGTERM and SIGHUP only set the flag, so that the lab gets taken down.
+pub fn catch_signals() -> Result<Arc<AtomicBool>> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let (mut stop, mut hang_up) = runtime
+        .block_on(async { anyhow::Ok((StopSignals::new()?, signal(SignalKind::hangup())?)) })?;
+    let stopped = Arc::new(AtomicBool::new(false));
+    let flag = stopped.clone();
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            tokio::select! {
+                () = stop.next() => {}
+                _ = hang_up.recv() => {}
+            }
+        });
+        flag.store(true, Ordering::Relaxed);
+    });
+    Ok(stopped)
+}
+
+fn is_whole(lab: &Lab) -> bool {
+    let tunnels_up = |status: Value| {
+        status["nodes"].as_array().into_iter().flatten().all(|node| node["connected"] == true)
+    };
+    lab.roles().into_iter().all(|role| lab.is_ready(role)) && lab.status().is_ok_and(tunnels_up)
+}
+
+/// `None` while a daemon is down.
+fn describe(lab: &Lab) -> Option<Value> {
+    let host = |host: &Host| json!({"netns": host.netns, "addr": host.addr, "addr6": host.addr6, "switch_port": host.switch_port});
+    let mut server = host(&lab.server);
+    server["pids"] =
+        json!({"redirector": lab.pid(Role::Redirector)?, "serve": lab.pid(Role::Serve)?});
+    server["config"] = json!(lab.server_config());
+    let (mut nodes, mut exports) = (Vec::new(), Vec::new());
+    for (index, node) in lab.nodes.iter().enumerate() {
+        let mut node = host(node);
+        node["pid"] = lab.pid(Role::Agent(index))?.into();
+        node["image"] = json!(lab.image(index));
+        nodes.push(node);
+    }
+    for (index, dir) in lab.volumes.iter().enumerate() {
+        exports.push(json!({"dir": dir, "http": lab.url(index), "attach_pid": lab.pid(Role::Attach(index))?}));
+    }
+    Some(
+        json!({"switch": {"netns": lab.switch.netns}, "client": host(&lab.client), "server": server, "nodes": nodes, "exports": exports}),
+    )
+}
+
+fn greet(lab: &Lab) {
+    if !lab.unprivileged {
+        eprintln!(
+            "The user nobody cannot reach {}, so all daemons run as root.",
+            lab.dir.display()
+        );
+    }
+    eprintln!(
+        "The lab is up, and described in {}. Ctrl-C takes it down. Try:",
+        lab.dir.join("lab.json").display()
+    );
+    eprintln!("  cp FILE {}/", lab.volumes[0].display());
+    eprintln!("  ip netns exec {} curl -O {}/FILE", lab.client.netns, lab.url(0));
+    eprintln!("  spiral status --config {}", lab.server_config().display());
+}

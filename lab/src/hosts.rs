@@ -1,0 +1,150 @@
+//! What the lab needs of the machine, and each host's files and commands.
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use spiral_volume::FileSystem;
+use toml::{Table, Value, toml};
+
+use crate::{Host, Lab, Options};
+
+/// The user and group `nobody`.
+const UNPRIVILEGED_ID: u32 = 65_534;
+
+/// Says all that is missing at once.
+pub fn check_machine(file_system: FileSystem, extra_tools: &[(&str, &str)]) -> Result<()> {
+    ensure!(
+        rustix::process::geteuid().is_root(),
+        "the lab needs root, to make network namespaces, a loop or nbd device, and a mount; run it with sudo"
+    );
+    let mkfs = if file_system == FileSystem::Xfs {
+        ("mkfs.xfs", "xfsprogs")
+    } else {
+        ("mkfs.ext4", "e2fsprogs")
+    };
+    let tools = [
+        ("ip", "iproute2"),
+        ("nft", "nftables"),
+        ("nsenter", "util-linux"),
+        ("setpriv", "util-linux"),
+        ("mount", "mount"),
+        mkfs,
+    ];
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let missing = tools
+        .iter()
+        .chain(extra_tools)
+        .filter(|(tool, _)| !std::env::split_paths(&path).any(|dir| dir.join(tool).exists()));
+    let missing: Vec<_> =
+        missing.map(|(tool, package)| format!("{tool} (Debian package {package})")).collect();
+    ensure!(missing.is_empty(), "the lab needs {}", missing.join(", "));
+    Ok(())
+}
+
+/// Whether a daemon that runs as `nobody` can get to `dir`.
+pub fn is_public(dir: &Path) -> bool {
+    dir.ancestors()
+        .all(|dir| dir.metadata().is_ok_and(|metadata| metadata.permissions().mode() & 1 != 0))
+}
+
+/// Gives a file, or a directory and the files in it, to `nobody`.
+pub fn hand_over(path: &Path) -> Result<()> {
+    let inside = fs::read_dir(path).into_iter().flatten().flatten().map(|entry| entry.path());
+    inside
+        .chain([path.into()])
+        .try_for_each(|path| Ok(chown(path, Some(UNPRIVILEGED_ID), Some(UNPRIVILEGED_ID))?))
+}
+
+/// `spiral` on a host, tied to the lab's life. If `unprivileged`, as `nobody` with `CAP_NET_RAW` alone.
+pub fn daemon(host: &Host, spiral: &Path, unprivileged: bool) -> Command {
+    let mut command = host.command("setpriv");
+    if unprivileged {
+        command.args([
+            format!("--reuid={UNPRIVILEGED_ID}"),
+            format!("--regid={UNPRIVILEGED_ID}"),
+            "--clear-groups".into(),
+        ]);
+        command.args(
+            ["--bounding-set", "--inh-caps", "--ambient-caps"]
+                .map(|set| format!("{set}=-all,+net_raw")),
+        );
+    }
+    command.args(["--pdeathsig", "TERM"]).arg(spiral);
+    command
+}
+
+impl Lab {
+    pub(crate) fn write_node_config(
+        &self,
+        index: usize,
+        disk: &Path,
+        options: &Options,
+    ) -> Result<PathBuf> {
+        let credentials = text(&self.node_credentials(index))?;
+        let (state_dir, disk) = (text(&self.state_dir(index))?, text(disk)?);
+        let config = toml! {
+            credentials = credentials
+            [agent]
+            state_dir = state_dir
+            [[agent.disk]]
+            name = "disk0"
+            path = disk
+        };
+        write(self.cluster_dir().join(format!("node{index}.toml")), config, &options.node_config)
+    }
+
+    pub(crate) fn write_server_config(&self, options: &Options) -> Result<PathBuf> {
+        let members: Vec<String> =
+            self.nodes.iter().map(|node| format!("{}/disk0", node.addr)).collect();
+        let (mut volumes, mut exports) = (Vec::new(), Vec::new());
+        for (index, members) in members.chunks(members.len() / self.volumes.len()).enumerate() {
+            let (dir, path, members) =
+                (text(&self.volumes[index])?, format!("/vol{index}"), members.to_vec());
+            let mut volume = toml! {
+                mount = (dir.clone())
+                members = members
+            };
+            volume.extend(
+                options.stripe.map(|stripe| ("stripe".to_owned(), stripe.0.to_string().into())),
+            );
+            merge(&mut volume, options.volume_config.parse()?);
+            volumes.push(volume);
+            exports.push(toml! {
+                path = path
+                dir = dir
+                listing = true
+            });
+        }
+        let (run_dir, credentials) = (text(&self.run_dir)?, text(&self.server_credentials())?);
+        let config = toml! {
+            run_dir = run_dir
+            credentials = credentials
+            volume = volumes
+            export = exports
+        };
+        write(self.server_config(), config, &options.server_config)
+    }
+}
+
+fn write(path: PathBuf, mut config: Table, extra: &str) -> Result<PathBuf> {
+    merge(&mut config, extra.parse()?);
+    fs::write(&path, config.to_string())?;
+    fs::set_permissions(&path, fs::Permissions::from_mode(0o644))?;
+    Ok(path)
+}
+
+fn merge(into: &mut Table, from: Table) {
+    for (key, value) in from {
+        match (into.get_mut(&key), value) {
+            (Some(Value::Table(into)), Value::Table(from)) => merge(into, from),
+            (_, value) => drop(into.insert(key, value)),
+        }
+    }
+}
+
+fn text(path: &Path) -> Result<String> {
+    path.to_str().map(str::to_owned).with_context(|| format!("{path:?} is not UTF-8"))
+}

@@ -1,0 +1,142 @@
+//! Runs the lab's daemons, and starts one again when it dies, as systemd would.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rustix::process::{Pid, Signal, kill_process};
+use spiral_sys::lock;
+
+use crate::wait_until;
+
+const RESTART_DELAY: Duration = Duration::from_millis(100);
+const STOP_PATIENCE: Duration = Duration::from_secs(20);
+
+/// A daemon of the lab. They are stopped in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Serve,
+    Redirector,
+    /// Of the volume with this number.
+    Attach(usize),
+    /// Of the node with this number.
+    Agent(usize),
+}
+
+/// Makes the daemon's command. The argument says whether this is its first start.
+pub type Launch = Box<dyn Fn(bool) -> Command + Send>;
+
+struct Daemon {
+    launch: Launch,
+    log: PathBuf,
+    child: Option<Child>,
+    /// `None` while it should stay down.
+    start_at: Option<Instant>,
+    starts: u64,
+}
+
+type Daemons = Mutex<BTreeMap<Role, Daemon>>;
+
+pub struct Supervisor(Arc<Daemons>);
+
+impl Supervisor {
+    pub fn new() -> Result<Self> {
+        let daemons = Arc::new(Daemons::default());
+        let weak = Arc::downgrade(&daemons);
+        // A parent-death signal follows the thread that forked, so one thread starts them all and outlives them.
+        std::thread::Builder::new().name("supervisor".into()).spawn(move || supervise(&weak))?;
+        Ok(Self(daemons))
+    }
+
+    pub fn add(&self, role: Role, log: PathBuf, launch: Launch) {
+        lock(&self.0).insert(
+            role,
+            Daemon { launch, log, child: None, start_at: Some(Instant::now()), starts: 0 },
+        );
+    }
+
+    pub fn roles(&self) -> Vec<Role> {
+        lock(&self.0).keys().copied().collect()
+    }
+
+    pub fn pid(&self, role: Role) -> Option<u32> {
+        lock(&self.0).get(&role)?.child.as_ref().map(Child::id)
+    }
+
+    pub fn starts(&self, role: Role) -> u64 {
+        lock(&self.0).get(&role).map_or(0, |daemon| daemon.starts)
+    }
+
+    pub fn log(&self, role: Role) -> String {
+        let log = lock(&self.0).get(&role).and_then(|daemon| std::fs::read(&daemon.log).ok());
+        String::from_utf8_lossy(&log.unwrap_or_default()).into_owned()
+    }
+
+    /// Whether the daemon is started when it is not running.
+    pub fn set_wanted(&self, role: Role, wanted: bool) {
+        if let Some(daemon) = lock(&self.0).get_mut(&role) {
+            daemon.start_at = wanted.then(Instant::now);
+        }
+    }
+
+    pub fn signal(&self, role: Role, signal: Signal) {
+        // Children are reaped only under this lock, so the id cannot be another process's.
+        if let Some(child) = lock(&self.0).get(&role).and_then(|daemon| daemon.child.as_ref()) {
+            let _: Result<(), _> = kill_process(Pid::from_child(child), signal);
+        }
+    }
+
+    /// Ends the daemon for good, as gently as it allows. A second SIGTERM forces an attach off.
+    pub fn stop(&self, role: Role) {
+        self.set_wanted(role, false);
+        for signal in [Signal::TERM, Signal::TERM, Signal::KILL] {
+            self.signal(role, signal);
+            if wait_until(STOP_PATIENCE, || self.pid(role).is_none()) {
+                return;
+            }
+        }
+    }
+}
+
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        let roles = self.roles();
+        roles.iter().for_each(|role| self.signal(*role, Signal::CONT));
+        roles.into_iter().for_each(|role| self.stop(role));
+    }
+}
+
+fn supervise(daemons: &Weak<Daemons>) {
+    while let Some(daemons) = daemons.upgrade() {
+        lock(&daemons).values_mut().for_each(Daemon::tend);
+        drop(daemons);
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+impl Daemon {
+    fn tend(&mut self) {
+        let now = Instant::now();
+        if self.child.take_if(|child| !matches!(child.try_wait(), Ok(None))).is_some() {
+            self.start_at = self.start_at.map(|_| now + RESTART_DELAY);
+        }
+        if self.child.is_none() && self.start_at.is_some_and(|at| at <= now) {
+            let spawn = || {
+                let log = File::options().append(true).create(true).open(&self.log)?;
+                (self.launch)(self.starts == 0)
+                    .stdin(Stdio::null())
+                    .stdout(log.try_clone()?)
+                    .stderr(log)
+                    .spawn()
+            };
+            self.child =
+                spawn().inspect_err(|error| eprintln!("cannot start a daemon: {error}")).ok();
+            self.starts += 1;
+            self.start_at = Some(now + RESTART_DELAY);
+        }
+    }
+}

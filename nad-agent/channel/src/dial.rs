@@ -1,0 +1,119 @@
+//! The server's side of NBD negotiation: STARTTLS, then one option that says what the connection is for.
+
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use nbd_proto::handshake::{self, Claim, Claimed, Request, reply};
+use rustls::pki_types::ServerName;
+use spiral_config::{NodeAddress, RemoteExport};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+
+const TUNNEL_TIMEOUT: Duration = Duration::from_secs(3);
+/// A claim waits for the disk: for writes under way, and for its own record.
+const CLAIM_TIMEOUT: Duration = Duration::from_secs(20);
+
+pub type Channel = tokio_rustls::client::TlsStream<TcpStream>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DialError {
+    #[error("{0}")]
+    Io(io::Error),
+    #[error(
+        "TLS failed ({0}); both hosts need credentials from one `spiral keygen` folder, and the node's must name this address"
+    )]
+    Tls(rustls::Error),
+    #[error("the node did not answer in time")]
+    Timeout,
+    #[error("the peer is not a Spiral node: {0}")]
+    Protocol(#[from] nbd_proto::Error),
+    /// `kind` is one of [`handshake::reply`]'s errors.
+    #[error("{message}")]
+    Refused { kind: u32, message: String },
+}
+
+impl From<io::Error> for DialError {
+    fn from(error: io::Error) -> Self {
+        error.downcast().map_or_else(Self::Io, Self::Tls)
+    }
+}
+
+#[derive(Clone)]
+pub struct Dialer(TlsConnector);
+
+impl Dialer {
+    pub fn new(credentials: &Path) -> Result<Self, spiral_credentials::Error> {
+        Ok(Self(spiral_credentials::for_server(credentials)?.into()))
+    }
+
+    pub async fn tunnel(&self, node: &NodeAddress) -> Result<Channel, DialError> {
+        Ok(self
+            .dial(node, Request::Tunnel(nbd_proto::tunnel::VERSION), reply::ACK, TUNNEL_TIMEOUT)
+            .await?
+            .0)
+    }
+
+    /// On success the channel is in NBD's transmission phase.
+    pub async fn claim(
+        &self,
+        export: &RemoteExport,
+        claim: Claim,
+    ) -> Result<(Channel, Claimed), DialError> {
+        let request = Request::Claim(export.name.as_str().to_owned(), claim);
+        let (channel, body) =
+            self.dial(&export.node, request, reply::CLAIMED, CLAIM_TIMEOUT).await?;
+        Ok((channel, Claimed::decode(&body)?))
+    }
+
+    async fn dial(
+        &self,
+        node: &NodeAddress,
+        request: Request,
+        expected: u32,
+        limit: Duration,
+    ) -> Result<(Channel, Vec<u8>), DialError> {
+        let negotiate = async {
+            let name = ServerName::try_from(node.host.clone()).map_err(io::Error::other)?;
+            let mut stream = TcpStream::connect((node.host.as_str(), node.port)).await?;
+            crate::tune(&stream)?;
+            let mut greeting = [0; handshake::GREETING.len()];
+            stream.read_exact(&mut greeting).await?;
+            if greeting[..16] != handshake::GREETING[..16] {
+                return Err(nbd_proto::Error::BadMagic.into());
+            }
+            stream.write_u32(handshake::CLIENT_FIXED_NEWSTYLE).await?;
+            ask(&mut stream, Request::StartTls, reply::ACK).await?;
+            let mut channel = self.0.connect(name, stream).await?;
+            let body = ask(&mut channel, request, expected).await?;
+            Ok((channel, body))
+        };
+        tokio::time::timeout(limit, negotiate).await.map_err(|_| DialError::Timeout)?
+    }
+}
+
+async fn ask(
+    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    request: Request,
+    expected: u32,
+) -> Result<Vec<u8>, DialError> {
+    stream.write_all(&request.encode()).await?;
+    stream.flush().await?;
+    let mut header = [0; handshake::REPLY_HEADER_LEN];
+    stream.read_exact(&mut header).await?;
+    let (kind, len) = handshake::decode_reply_header(&header)?;
+    let mut body = vec![0; len];
+    stream.read_exact(&mut body).await?;
+    if kind == expected {
+        return Ok(body);
+    }
+    let message: String =
+        String::from_utf8_lossy(&body).chars().filter(|c| !c.is_control()).collect();
+    let message = if message.is_empty() {
+        format!("the peer refused with NBD reply {kind:#x}; is it a Spiral node?")
+    } else {
+        message
+    };
+    Err(DialError::Refused { kind, message })
+}

@@ -1,0 +1,26 @@
+//! The authenticated connection between a server and a node: how it is opened, and how a tunnel's
+//! frames move over it.
+
+mod dial;
+mod frames;
+
+use std::io;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+
+pub use dial::{Channel, DialError, Dialer};
+pub use frames::{Outbox, read_available};
+
+/// Makes TCP give up on a silent peer within about ten seconds, and send small messages at once.
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    let socket = SockRef::from(stream);
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_keepalive(
+        &TcpKeepalive::new()
+            .with_time(Duration::from_secs(5))
+            .with_interval(Duration::from_secs(1)),
+    )?;
+    socket.set_tcp_user_timeout(Some(Duration::from_secs(10)))
+}

@@ -1,0 +1,228 @@
+//! One exported disk: joins its claims and pending versions, under one lock, to the disk's I/O.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Instant;
+
+use nbd_proto::handshake::{Claim, Claimed};
+use nbd_proto::transmission::{Command, Errno, Request, command_flag, export_flag};
+use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
+use spiral_channel::Outbox;
+use spiral_sys::lock;
+use tokio::sync::Semaphore;
+use tracing::warn;
+
+use crate::Error;
+use crate::claim_file::ClaimFile;
+use crate::claims::{Claims, ConnectionId, Denied};
+use crate::disk::Disk;
+use crate::versions::{PinId, Versions, index};
+
+/// Reads for pins and packets that may wait on one disk at once. Other disks keep their threads.
+const MAX_COLD_READS: usize = 64;
+/// Old blocks are read and saved this much at a time.
+const SAVE_STEP_BYTES: usize = 1 << 20;
+
+/// The tunnel that took a pin, and its name for it.
+pub type PinOwner = (Arc<Outbox>, PinSeq);
+
+pub struct Export {
+    pub name: String,
+    pub disk: Disk,
+    pub cold_reads: Semaphore,
+    state: Mutex<State>,
+    write_ended: Condvar,
+}
+
+struct State {
+    claims: Claims<ClaimFile>,
+    versions: Versions<PinOwner>,
+}
+
+impl Export {
+    pub fn open(config: &spiral_config::Disk, agent: &spiral_config::Agent) -> Result<Self, Error> {
+        let name = config.name.as_str().to_owned();
+        let disk = Disk::open(&config.path, config.read_only)
+            .map_err(|error| Error::Disk(config.path.clone(), error))?;
+        let (file, record) = ClaimFile::open(&agent.state_dir, &name, !config.read_only)
+            .map_err(|error| Error::State(agent.state_dir.clone(), error))?;
+        let state = State {
+            claims: Claims::new(record, file, Instant::now()),
+            versions: Versions::new(agent.saved_versions.0),
+        };
+        Ok(Self {
+            name,
+            disk,
+            cold_reads: Semaphore::new(MAX_COLD_READS),
+            state: Mutex::new(state),
+            write_ended: Condvar::new(),
+        })
+    }
+
+    /// The transmission flags for an ordinary NBD client, to which an attached export is read-only.
+    pub fn unclaimed_flags(&self) -> u16 {
+        let read_only = self.disk.read_only || lock(&self.state).claims.is_attached(Instant::now());
+        export_flag::BASIC
+            | export_flag::CAN_MULTI_CONN
+            | if read_only { export_flag::READ_ONLY } else { 0 }
+    }
+
+    pub fn open_unclaimed(self: &Arc<Self>) -> Handle {
+        Handle::new(self, false)
+    }
+
+    /// Blocks until the writes of any earlier connection have ended, so that none lands after a new one.
+    pub fn claim(self: &Arc<Self>, claim: Claim) -> Result<(Handle, Claimed), Denied> {
+        if claim.writable && self.disk.read_only {
+            return Err(Denied::ReadOnly);
+        }
+        let handle = Handle::new(self, true);
+        let mut state = lock(&self.state);
+        let epoch = state.claims.claim(handle.id, claim, Instant::now())?;
+        drop(
+            self.write_ended
+                .wait_while(state, |state| state.versions.is_being_written())
+                .unwrap_or_else(PoisonError::into_inner),
+        );
+        Ok((handle, Claimed { size: self.disk.size, epoch }))
+    }
+
+    pub fn pin(&self, token: u128, range: Range<u64>, owner: PinOwner) -> Result<PinId, Refusal> {
+        let mut state = lock(&self.state);
+        if !state.claims.honours(token) {
+            return Err(Refusal::NotClaimed);
+        }
+        if range.end > self.disk.size {
+            return Err(Refusal::OutOfRange);
+        }
+        state.versions.pin(range, owner)
+    }
+
+    pub fn release(&self, pin: PinId) {
+        lock(&self.state).versions.release(pin);
+    }
+
+    /// See [`Versions::overlay`].
+    #[must_use]
+    pub fn overlay(&self, pin: PinId, offset: u64, buffer: &mut [u8]) -> bool {
+        lock(&self.state).versions.overlay(pin, offset, buffer)
+    }
+
+    /// The number of pins, and the bytes saved for them.
+    pub fn usage(&self) -> (u64, u64) {
+        let state = lock(&self.state);
+        (state.versions.pin_count() as u64, state.versions.saved_bytes())
+    }
+
+    fn save_pinned_blocks(&self, written: &Range<u64>) {
+        for start in written.clone().step_by(SAVE_STEP_BYTES) {
+            let step = start..written.end.min(start + SAVE_STEP_BYTES as u64);
+            let Some(blocks) = lock(&self.state).versions.unsaved(&step) else { continue };
+            let mut old = vec![0; index(blocks.end.min(self.disk.size) - blocks.start)];
+            let lost = match self.disk.read(&mut old, blocks.start) {
+                Ok(()) => lock(&self.state).versions.save(&step, blocks.start, &old),
+                Err(error) => {
+                    warn!("{}: cannot save pinned blocks at {}: {error}", self.name, blocks.start);
+                    lock(&self.state).versions.abandon(&step)
+                }
+            };
+            for (outbox, seq) in lost {
+                outbox.push(|out| FromNode::Lost(seq).encode(out));
+            }
+        }
+    }
+}
+
+/// One NBD connection's access to an export.
+pub struct Handle {
+    export: Arc<Export>,
+    id: ConnectionId,
+    claimed: bool,
+}
+
+impl Handle {
+    fn new(export: &Arc<Export>, claimed: bool) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self {
+            export: export.clone(),
+            id: ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
+            claimed,
+        }
+    }
+
+    pub fn disk(&self) -> &Disk {
+        &self.export.disk
+    }
+
+    /// Carries out a validated request, and blocks meanwhile. `buffer` is its payload, or room for it.
+    pub fn execute(&self, request: &Request, buffer: &mut [u8]) -> Result<(), Errno> {
+        let (disk, offset, len) = (self.disk(), request.offset, u64::from(request.len));
+        let may_punch = request.flags & command_flag::NO_HOLE == 0;
+        let result = match request.command {
+            Command::Read => disk.read(buffer, offset),
+            Command::Flush => disk.flush(),
+            Command::Write => self.modify(request, || disk.write(buffer, offset))?,
+            Command::Trim => self.modify(request, || disk.trim(offset, len))?,
+            Command::WriteZeroes => self.modify(request, || disk.zero(offset, len, may_punch))?,
+            Command::Ready if lock(&self.export.state).claims.set_ready(self.id) => Ok(()),
+            _ => return Err(Errno::INVAL),
+        };
+        result.map_err(|error| {
+            warn!(
+                "{}: {:?} of {len} bytes at {offset} failed: {error}",
+                self.export.name, request.command
+            );
+            use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+            if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge) {
+                Errno::NOSPC
+            } else {
+                Errno::IO
+            }
+        })
+    }
+
+    /// The peer said goodbye.
+    pub fn release(&self) -> io::Result<()> {
+        lock(&self.export.state).claims.release(self.id)
+    }
+
+    /// The outer error is a refusal, the inner one the disk's.
+    fn modify(
+        &self,
+        request: &Request,
+        change: impl FnOnce() -> io::Result<()>,
+    ) -> Result<io::Result<()>, Errno> {
+        let export = &self.export;
+        let range = request.offset..request.offset + u64::from(request.len);
+        let write = {
+            let mut state = lock(&export.state);
+            if !state.claims.may_write(self.id) {
+                if self.claimed || export.disk.read_only {
+                    return Err(Errno::PERM);
+                }
+                let epoch = spiral_sys::random_u128().map_err(|_| Errno::IO)?;
+                state.claims.admit_writer(self.id, epoch, Instant::now()).map_err(|denied| {
+                    warn!("{}: a write was refused: {denied}", export.name);
+                    Errno::PERM
+                })?;
+            }
+            state.versions.begin_write(range.clone())
+        };
+        export.save_pinned_blocks(&range);
+        let result = change();
+        lock(&export.state).versions.end_write(write);
+        export.write_ended.notify_all();
+        // A whole flush: attach counts on FUA making all earlier writes durable too.
+        Ok(result.and_then(|()| {
+            if request.flags & command_flag::FUA == 0 { Ok(()) } else { export.disk.flush() }
+        }))
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        lock(&self.export.state).claims.connection_lost(self.id, Instant::now());
+    }
+}

@@ -1,0 +1,45 @@
+//! The disk node: an NBD server that keeps pending versions of pinned blocks, and inflates and
+//! transmits the packets that a redirector tunnels to it.
+//!
+//! A node knows blocks and packets. It has no file system, no HTTP and no TCP state.
+
+mod args;
+mod claim_file;
+mod claims;
+mod disk;
+mod export;
+mod inflate;
+mod listener;
+mod negotiate;
+mod transmission;
+mod tunnel;
+pub mod versions;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+pub use args::Args;
+pub use listener::run;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Config(#[from] spiral_config::Error),
+    #[error(transparent)]
+    Credentials(#[from] spiral_credentials::Error),
+    #[error("there is nothing to export: give --disk NAME=PATH, or an [[agent.disk]] table")]
+    NoDisks,
+    #[error("two disks are named {0}")]
+    SameName(String),
+    #[error("cannot export {0}: {1}")]
+    Disk(PathBuf, io::Error),
+    #[error(
+        "cannot keep state in {0}: {1}; give a folder that this user can write with --state-dir"
+    )]
+    State(PathBuf, io::Error),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

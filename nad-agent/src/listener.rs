@@ -1,0 +1,181 @@
+//! Accepts connections, and gives each a thread, so that no peer's traffic delays another's.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use spiral_config::daemon::{self, StopSignals};
+use spiral_config::{Config, Network};
+use spiral_datalink::Transmitter;
+use spiral_sys::lock;
+use tokio::net::TcpStream;
+use tokio::runtime::Builder;
+use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
+use tracing::{debug, info, warn};
+
+use crate::export::Export;
+use crate::negotiate::{Purpose, negotiate};
+use crate::{Error, transmission, tunnel};
+
+const MAX_CONNECTIONS: usize = 1024;
+/// Keeps one address without credentials from using up the connections.
+const MAX_NEGOTIATIONS_PER_ADDRESS: usize = 64;
+const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(30);
+/// Threads that wait on the disks for one connection.
+const MAX_DISK_THREADS: usize = 256;
+/// How long a send may wait for room in the interface's queue.
+const SEND_PATIENCE: Duration = Duration::from_millis(50);
+
+/// What all connections share.
+pub struct Node {
+    pub exports: Vec<Arc<Export>>,
+    /// `None` on a node that serves only plain NBD.
+    pub tls: Option<TlsAcceptor>,
+    pub plain_nbd_from: Vec<Network>,
+    pub sent_bytes: AtomicU64,
+    pub dropped_packets: AtomicU64,
+    offload: bool,
+    negotiating: Mutex<HashMap<IpAddr, usize>>,
+}
+
+/// Serves until SIGINT or SIGTERM.
+pub fn run(config: &Config) -> Result<(), Error> {
+    daemon::start();
+    spiral_sys::process::raise_descriptor_limit();
+    let node = Arc::new(Node::open(config)?);
+    if let Err(error) = node.transmitter() {
+        warn!("{error}; until then this node serves NBD only");
+    }
+    Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(accept(&node, config.agent.listen))?;
+    node.exports.iter().try_for_each(|export| export.disk.flush())?;
+    Ok(())
+}
+
+impl Node {
+    fn open(config: &Config) -> Result<Self, Error> {
+        let agent = &config.agent;
+        if agent.disks.is_empty() {
+            return Err(Error::NoDisks);
+        }
+        let plain_only = !agent.plain_nbd_from.is_empty() && !config.credentials.exists();
+        let tls = if plain_only {
+            None
+        } else {
+            Some(spiral_credentials::for_node(&config.credentials)?.into())
+        };
+        let mut exports: Vec<Arc<Export>> = Vec::new();
+        for disk in &agent.disks {
+            if exports.iter().any(|export| export.name == disk.name.as_str()) {
+                return Err(Error::SameName(disk.name.as_str().to_owned()));
+            }
+            exports.push(Arc::new(Export::open(disk, agent)?));
+        }
+        let (sent_bytes, dropped_packets, negotiating) = Default::default();
+        let plain_nbd_from = agent.plain_nbd_from.clone();
+        Ok(Self {
+            exports,
+            tls,
+            plain_nbd_from,
+            sent_bytes,
+            dropped_packets,
+            offload: agent.offload,
+            negotiating,
+        })
+    }
+
+    pub fn transmitter(&self) -> io::Result<Transmitter> {
+        Transmitter::open(self.offload, SEND_PATIENCE).map_err(|error| {
+            io::Error::other(format!(
+                "the agent cannot open a raw socket ({error}): give it CAP_NET_RAW"
+            ))
+        })
+    }
+}
+
+/// Counts a connection against its address until it has negotiated.
+struct Negotiating(Arc<Node>, IpAddr);
+
+impl Negotiating {
+    fn begin(node: &Arc<Node>, address: IpAddr) -> Option<Self> {
+        let mut counts = lock(&node.negotiating);
+        let count = counts.entry(address).or_default();
+        (*count < MAX_NEGOTIATIONS_PER_ADDRESS).then(|| {
+            *count += 1;
+            Self(node.clone(), address)
+        })
+    }
+}
+
+impl Drop for Negotiating {
+    fn drop(&mut self) {
+        let mut counts = lock(&self.0.negotiating);
+        if let Some(count @ 2..) = counts.remove(&self.1) {
+            counts.insert(self.1, count - 1);
+        }
+    }
+}
+
+async fn accept(node: &Arc<Node>, address: SocketAddr) -> Result<(), Error> {
+    let mut stop = StopSignals::new()?;
+    let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+    info!("listening on {}", listener.local_addr()?);
+    let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    loop {
+        let (stream, peer) = tokio::select! {
+            () = stop.next() => return Ok(()),
+            accepted = listener.accept() => match accepted {
+                Ok((stream, peer)) => (stream.into_std()?, peer.ip().to_canonical()),
+                Err(error) => {
+                    daemon::pause_after(error).await;
+                    continue;
+                }
+            },
+        };
+        let (Ok(slot), Some(negotiating)) =
+            (slots.clone().try_acquire_owned(), Negotiating::begin(node, peer))
+        else {
+            debug!("{peer}: refused: too many connections");
+            continue;
+        };
+        let spawned = std::thread::Builder::new().spawn(move || {
+            let runtime = Builder::new_current_thread()
+                .enable_all()
+                .max_blocking_threads(MAX_DISK_THREADS)
+                .build();
+            let local = tokio::task::LocalSet::new();
+            if let Err(error) =
+                runtime.and_then(|runtime| local.block_on(&runtime, serve(stream, negotiating)))
+            {
+                info!("{peer}: {error}");
+            }
+            drop(slot);
+        });
+        if let Err(error) = spawned {
+            daemon::pause_after(error).await;
+        }
+    }
+}
+
+async fn serve(stream: std::net::TcpStream, negotiating: Negotiating) -> io::Result<()> {
+    let (node, peer) = (negotiating.0.clone(), negotiating.1);
+    let stream = TcpStream::from_std(stream)?;
+    spiral_channel::tune(&stream)?;
+    let negotiated =
+        tokio::time::timeout(NEGOTIATION_TIMEOUT, negotiate(&node, stream, peer)).await??;
+    drop(negotiating);
+    match negotiated {
+        None => Ok(()),
+        Some((stream, Purpose::Nbd(handle))) => transmission::serve(stream, handle).await,
+        Some((stream, Purpose::Tunnel(transmitter))) => {
+            info!("{peer}: tunnel open");
+            tunnel::serve(stream, node, *transmitter).await
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! NBD's fixed-newstyle negotiation.
+//!
+//! A peer is in the specification's FORCEDTLS mode unless its address is listed for plain NBD. Claims
+//! and tunnels need TLS from everyone.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use nbd_proto::handshake::{self, Request, option, reply};
+use spiral_datalink::Transmitter;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use crate::claims::Denied;
+use crate::export::{Export, Handle};
+use crate::listener::Node;
+
+pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
+
+pub enum Purpose {
+    Nbd(Handle),
+    Tunnel(Box<Transmitter>),
+}
+
+enum Step {
+    Continue,
+    StartTls,
+    Close,
+    Done(Purpose),
+}
+
+/// An error reply: its kind and its message.
+type Refusal = (u32, String);
+
+struct Negotiation<'a> {
+    node: &'a Node,
+    authenticated: bool,
+    plain_allowed: bool,
+    no_zeroes: bool,
+    option: u32,
+    out: Vec<u8>,
+}
+
+/// `None` if the peer left without choosing anything.
+pub async fn negotiate(
+    node: &Node,
+    stream: TcpStream,
+    peer: IpAddr,
+) -> io::Result<Option<(Box<dyn Duplex>, Purpose)>> {
+    let mut stream: Box<dyn Duplex> = Box::new(stream);
+    stream.write_all(handshake::GREETING).await?;
+    let flags = stream.read_u32().await?;
+    if flags & !handshake::CLIENT_NO_ZEROES != handshake::CLIENT_FIXED_NEWSTYLE {
+        return Err(io::Error::other("the peer does not speak fixed-newstyle NBD"));
+    }
+    let mut negotiation = Negotiation {
+        node,
+        authenticated: false,
+        plain_allowed: node.plain_nbd_from.iter().any(|network| network.contains(peer)),
+        no_zeroes: flags & handshake::CLIENT_NO_ZEROES != 0,
+        option: 0,
+        out: Vec::new(),
+    };
+    loop {
+        // Reads are exact, so nothing sent before STARTTLS can pass for something sent after it.
+        let mut header = [0; Request::HEADER_LEN];
+        stream.read_exact(&mut header).await?;
+        let (number, len) = Request::decode_header(&header)?;
+        let mut body = vec![0; len];
+        stream.read_exact(&mut body).await?;
+
+        negotiation.option = number;
+        let request =
+            Request::decode(number, &body).map_err(|error| (reply::INVALID, error.to_string()));
+        let step = match request.and_then(|request| negotiation.answer(request)) {
+            Ok(step) => step,
+            // That option has no error reply.
+            Err((_, message)) if number == option::EXPORT_NAME => {
+                return Err(io::Error::other(message));
+            }
+            Err((kind, message)) => {
+                negotiation.reply(kind, message.as_bytes());
+                Step::Continue
+            }
+        };
+        stream.write_all(&std::mem::take(&mut negotiation.out)).await?;
+        stream.flush().await?;
+        match (step, &node.tls) {
+            (Step::StartTls, Some(tls)) => {
+                stream = Box::new(tls.accept(stream).await?);
+                negotiation.authenticated = true;
+            }
+            (Step::Close, _) => return stream.shutdown().await.map(|()| None),
+            (Step::Done(purpose), _) => return Ok(Some((stream, purpose))),
+            _ => {}
+        }
+    }
+}
+
+impl<'a> Negotiation<'a> {
+    fn answer(&mut self, request: Request) -> Result<Step, Refusal> {
+        let tls_required =
+            || (reply::TLS_REQUIRED, "this node requires TLS with a client certificate".to_owned());
+        let step = match request {
+            Request::Abort => Step::Close,
+            Request::StartTls if self.authenticated => {
+                return Err((reply::INVALID, "TLS is in use already".into()));
+            }
+            Request::StartTls if self.node.tls.is_none() => {
+                return Err((reply::POLICY, "this node has no credentials".into()));
+            }
+            Request::StartTls => Step::StartTls,
+            _ if !self.authenticated && !self.plain_allowed => return Err(tls_required()),
+            Request::Tunnel(_) | Request::Claim(..) if !self.authenticated => {
+                return Err(tls_required());
+            }
+            Request::Unsupported(number) => {
+                return Err((
+                    reply::UNSUPPORTED,
+                    format!("option {number}, or this version of it, is not supported"),
+                ));
+            }
+            Request::List => {
+                for export in &self.node.exports {
+                    self.reply(reply::SERVER, &handshake::named(&export.name));
+                }
+                Step::Continue
+            }
+            Request::Info(name) => {
+                self.describe(self.find(&name)?);
+                Step::Continue
+            }
+            Request::Go(name) => {
+                let export = self.find(&name)?;
+                self.describe(export);
+                Step::Done(Purpose::Nbd(export.open_unclaimed()))
+            }
+            Request::ExportName(name) => {
+                let export = self.find(&name)?;
+                self.out.extend(export.disk.size.to_be_bytes());
+                self.out.extend(export.unclaimed_flags().to_be_bytes());
+                self.out.extend(std::iter::repeat_n(0, if self.no_zeroes { 0 } else { 124 }));
+                return Ok(Step::Done(Purpose::Nbd(export.open_unclaimed())));
+            }
+            Request::Claim(name, claim) => {
+                let (handle, claimed) = self.find(&name)?.claim(claim).map_err(refuse_claim)?;
+                self.reply(reply::CLAIMED, &claimed.encode());
+                return Ok(Step::Done(Purpose::Nbd(handle)));
+            }
+            Request::Tunnel(nbd_proto::tunnel::VERSION) => {
+                let transmitter =
+                    self.node.transmitter().map_err(|error| (reply::POLICY, error.to_string()))?;
+                Step::Done(Purpose::Tunnel(Box::new(transmitter)))
+            }
+            Request::Tunnel(version) => {
+                let message = format!(
+                    "this node speaks tunnel version {}, not {version}",
+                    nbd_proto::tunnel::VERSION
+                );
+                return Err((reply::UNSUPPORTED, message));
+            }
+        };
+        self.reply(reply::ACK, &[]);
+        Ok(step)
+    }
+
+    /// The empty name stands for a node's only export.
+    fn find(&self, name: &str) -> Result<&'a Arc<Export>, Refusal> {
+        let exports = &self.node.exports;
+        exports
+            .iter()
+            .find(|export| export.name == name || (name.is_empty() && exports.len() == 1))
+            .ok_or_else(|| {
+                let names: Vec<_> =
+                    exports.iter().take(16).map(|export| export.name.as_str()).collect();
+                (
+                    reply::UNKNOWN_EXPORT,
+                    format!("no such export; this node has {}", names.join(", ")),
+                )
+            })
+    }
+
+    fn describe(&mut self, export: &Export) {
+        self.reply(
+            reply::INFO,
+            &handshake::export_info(export.disk.size, export.unclaimed_flags()),
+        );
+        self.reply(reply::INFO, &handshake::block_size_info());
+    }
+
+    fn reply(&mut self, kind: u32, body: &[u8]) {
+        handshake::put_reply(&mut self.out, self.option, kind, body);
+    }
+}
+
+fn refuse_claim(denied: Denied) -> Refusal {
+    let kind = match denied {
+        Denied::WriterMayReturn | Denied::Unrecorded(_) => reply::TRY_AGAIN,
+        Denied::Superseded => reply::INVALID,
+        Denied::Held | Denied::ReadOnly => reply::POLICY,
+    };
+    (kind, denied.to_string())
+}

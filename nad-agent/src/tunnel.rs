@@ -1,0 +1,310 @@
+//! One redirector's tunnel: takes pins, and inflates and transmits packets.
+//!
+//! A packet whose bytes are in memory is sent at once. One that needs the disk starts a lane for its
+//! flow, in which that flow's later packets and fences wait their turn while other flows go on.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use bytes::{Bytes, BytesMut};
+use nbd_proto::tunnel::{FlowId, FromNode, NodeStats, Packet, Piece, PinSeq, Refusal, ToNode};
+use spiral_channel::{Outbox, read_available};
+use spiral_datalink::{Header, Transmitter};
+use tokio::io::AsyncRead;
+use tokio::task::{spawn_blocking, spawn_local};
+use tracing::{debug, warn};
+
+use crate::inflate::{Failure, Held, Payload};
+use crate::listener::Node;
+use crate::negotiate::Duplex;
+
+/// A redirector that has missed this many seconds of pings is dead, and its pins are freed.
+const SILENCE: Duration = Duration::from_secs(10);
+/// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
+const MAX_QUEUE_DELAY: Duration = Duration::from_millis(100);
+/// What all lanes together may hold, with each job counted as [`JOB_BYTES`] and its literals.
+const MAX_WAITING_BYTES: usize = 64 << 20;
+const JOB_BYTES: usize = 4096;
+/// Pins whose read-ahead has not finished.
+const MAX_READ_AHEADS: usize = 65_536;
+
+pub async fn serve(
+    stream: Box<dyn Duplex>,
+    node: Arc<Node>,
+    transmitter: Transmitter,
+) -> io::Result<()> {
+    let (reader, writer) = tokio::io::split(stream);
+    let outbox = Arc::new(Outbox::default());
+    let (pins, lanes) = Default::default();
+    let buffer = vec![0; usize::from(u16::MAX)];
+    let tunnel = Tunnel {
+        node,
+        outbox: outbox.clone(),
+        transmitter,
+        pins,
+        lanes,
+        waiting_bytes: 0,
+        read_aheads: 0,
+        buffer,
+    };
+    tokio::select! {
+        result = read(reader, Rc::new(RefCell::new(tunnel))) => result,
+        result = outbox.drain_into(writer) => result,
+    }
+}
+
+type Shared = Rc<RefCell<Tunnel>>;
+
+struct Tunnel {
+    node: Arc<Node>,
+    outbox: Arc<Outbox>,
+    transmitter: Transmitter,
+    pins: HashMap<PinSeq, Held>,
+    /// `None` is a fence.
+    lanes: HashMap<FlowId, VecDeque<Option<Job>>>,
+    waiting_bytes: usize,
+    read_aheads: usize,
+    buffer: Vec<u8>,
+}
+
+/// A packet, of which the first `done` bytes are sent.
+struct Job {
+    flow: FlowId,
+    header: Header,
+    mss: u16,
+    payload: Payload,
+    done: usize,
+    fetch: bool,
+    cost_bytes: usize,
+}
+
+async fn read(mut reader: impl AsyncRead + Unpin, shared: Shared) -> io::Result<()> {
+    let mut input = BytesMut::new();
+    loop {
+        read_available(&mut reader, &mut input, SILENCE).await?;
+        let deadline = Instant::now() + MAX_QUEUE_DELAY;
+        while let Some(message) = ToNode::decode(&mut input)? {
+            shared.borrow_mut().handle(&shared, message, deadline)?;
+        }
+        // Under load the input never runs dry, and answers must still go out.
+        tokio::task::yield_now().await;
+    }
+}
+
+impl Tunnel {
+    fn handle(&mut self, shared: &Shared, message: ToNode, deadline: Instant) -> io::Result<()> {
+        match message {
+            ToNode::Pin { seq, .. } if self.pins.contains_key(&seq) => {
+                return Err(io::Error::other("a pin's number was used twice"));
+            }
+            ToNode::Pin { seq, token, offset, len } => {
+                if let Err(refusal) = self.pin(shared, seq, token, offset, len.into()) {
+                    self.say(&FromNode::Refused(seq, refusal));
+                }
+            }
+            ToNode::Release(seq) => self.release(seq),
+            ToNode::Transmit(_) if Instant::now() > deadline => {
+                self.count_drop("the node is overloaded")
+            }
+            ToNode::Transmit(packet) => self.accept(shared, packet, false)?,
+            ToNode::Fetch(packet) => self.accept(shared, packet, true)?,
+            ToNode::Fence(flow) => match self.lanes.get_mut(&flow) {
+                Some(lane) if matches!(lane.back(), Some(None)) => {
+                    return Err(io::Error::other("a flow has two fences"));
+                }
+                Some(lane) => lane.push_back(None),
+                None => self.say(&FromNode::Fenced(flow)),
+            },
+            ToNode::Ping => self.say(&FromNode::Pong(self.stats())),
+        }
+        Ok(())
+    }
+
+    /// The answer waits for the read-ahead. The server's TCP then never sees the disk's latency, and
+    /// does not mistake it for loss.
+    fn pin(
+        &mut self,
+        shared: &Shared,
+        seq: PinSeq,
+        token: u128,
+        offset: u64,
+        len: u64,
+    ) -> Result<(), Refusal> {
+        if self.read_aheads >= MAX_READ_AHEADS {
+            return Err(Refusal::TooManyPins);
+        }
+        let range = offset..offset + len;
+        let mut tries =
+            self.node.exports.iter().map(|export| {
+                (export, export.pin(token, range.clone(), (self.outbox.clone(), seq)))
+            });
+        let (export, id) =
+            tries.find(|(_, id)| *id != Err(Refusal::NotClaimed)).ok_or(Refusal::NotClaimed)?;
+        let export = export.clone();
+        self.pins.insert(seq, Held { export: export.clone(), id: id?, range });
+        if export.disk.seems_cached(offset, len) {
+            self.say(&FromNode::Pinned(seq));
+            return Ok(());
+        }
+        self.read_aheads += 1;
+        let shared = shared.clone();
+        spawn_local(async move {
+            let _turn = export.cold_reads.acquire().await;
+            let (reader, wanted) = (export.clone(), shared.borrow().pins.contains_key(&seq));
+            let result = if wanted {
+                spawn_blocking(move || reader.disk.prefetch(offset, len)).await
+            } else {
+                Ok(Ok(()))
+            };
+            let mut tunnel = shared.borrow_mut();
+            tunnel.read_aheads -= 1;
+            match result.map_err(io::Error::other).flatten() {
+                Ok(()) => tunnel.say(&FromNode::Pinned(seq)),
+                Err(error) => {
+                    warn!("{}: cannot read {len} bytes at {offset}: {error}", export.name);
+                    tunnel.release(seq);
+                    tunnel.say(&FromNode::Refused(seq, Refusal::ReadFailed));
+                }
+            }
+        });
+        Ok(())
+    }
+
+    fn release(&mut self, seq: PinSeq) {
+        if let Some(pin) = self.pins.remove(&seq) {
+            pin.export.release(pin.id);
+        }
+    }
+
+    fn accept(&mut self, shared: &Shared, packet: Packet, fetch: bool) -> io::Result<()> {
+        let header = Header::parse(&packet.header).map_err(io::Error::other)?;
+        let literals = packet.pieces.iter().filter(|piece| matches!(piece, Piece::Literal(_)));
+        let cost_bytes = JOB_BYTES + literals.map(Piece::inflated_len).sum::<usize>();
+        let Some(payload) = Payload::resolve(packet.pieces, |seq| self.pins.get(&seq).cloned())
+        else {
+            self.count_drop("its pin is gone");
+            return Ok(());
+        };
+        let mut job =
+            Job { flow: packet.flow, header, mss: packet.mss, payload, done: 0, fetch, cost_bytes };
+        let has_lane = self.lanes.contains_key(&job.flow);
+        if !has_lane && self.send_from_memory(&mut job) {
+            return Ok(());
+        }
+        if self.waiting_bytes + cost_bytes > MAX_WAITING_BYTES {
+            self.count_drop("too many packets wait for the disk");
+            return Ok(());
+        }
+        if !has_lane {
+            spawn_local(run_lane(shared.clone(), job.flow));
+        }
+        self.waiting_bytes += cost_bytes;
+        self.lanes.entry(job.flow).or_default().push_back(Some(job));
+        Ok(())
+    }
+
+    /// Sends a burst at a time, so that the bytes stay in the processor's cache. False if the rest needs the disk.
+    fn send_from_memory(&mut self, job: &mut Job) -> bool {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        let (size, burst_len) =
+            (job.payload.size(), Transmitter::burst_len(&job.header, job.mss.into()));
+        let result = loop {
+            let burst = &mut buffer[..burst_len.min(size - job.done)];
+            if let Err(failure) = job.payload.fill(job.done, burst, false) {
+                break Err(failure);
+            }
+            self.send(job, burst);
+            if job.done == size {
+                break Ok(());
+            }
+        };
+        self.buffer = buffer;
+        if result == Err(Failure::Unavailable) {
+            self.count_drop("its pin was given up");
+        }
+        result != Err(Failure::Cold)
+    }
+
+    /// Sends the job's next bytes, to the client or back to the redirector.
+    fn send(&mut self, job: &mut Job, bytes: &[u8]) {
+        let header = job.header.part(job.done, job.done + bytes.len() == job.payload.size());
+        job.done += bytes.len();
+        if !job.fetch {
+            match self.transmitter.send(&header, job.mss, bytes) {
+                Ok(()) => drop(self.node.sent_bytes.fetch_add(bytes.len() as u64, Relaxed)),
+                Err(error) => self.count_drop(error),
+            }
+        } else if self.outbox.is_congested() {
+            self.count_drop("the tunnel is congested");
+        } else {
+            let (header, pieces) = (
+                Bytes::copy_from_slice(header.as_bytes()),
+                vec![Piece::Literal(Bytes::copy_from_slice(bytes))],
+            );
+            self.say(&FromNode::Fetched(Packet { flow: job.flow, mss: job.mss, header, pieces }));
+        }
+    }
+
+    /// Works through a lane until a job needs the disk, or the lane is empty and closed.
+    fn next_cold_job(&mut self, flow: FlowId) -> Option<Job> {
+        while let Some(entry) = self.lanes.get_mut(&flow)?.pop_front() {
+            let Some(mut job) = entry else {
+                self.say(&FromNode::Fenced(flow));
+                continue;
+            };
+            self.waiting_bytes -= job.cost_bytes;
+            if !self.send_from_memory(&mut job) {
+                return Some(job);
+            }
+        }
+        self.lanes.remove(&flow);
+        None
+    }
+
+    fn stats(&self) -> NodeStats {
+        let usage = self.node.exports.iter().map(|export| export.usage());
+        let (pins, saved_bytes) =
+            usage.fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
+        let (sent_bytes, dropped_packets) =
+            (self.node.sent_bytes.load(Relaxed), self.node.dropped_packets.load(Relaxed));
+        NodeStats { pins, saved_bytes, sent_bytes, dropped_packets }
+    }
+
+    fn say(&self, message: &FromNode) {
+        self.outbox.push(|out| message.encode(out));
+    }
+
+    fn count_drop(&self, why: impl std::fmt::Display) {
+        debug!("dropped a packet: {why}");
+        self.node.dropped_packets.fetch_add(1, Relaxed);
+    }
+}
+
+async fn run_lane(shared: Shared, flow: FlowId) {
+    let next = || shared.borrow_mut().next_cold_job(flow);
+    while let Some(job) = next() {
+        let Some(export) = job.payload.export() else { continue };
+        let _turn = export.cold_reads.acquire().await;
+        let read = spawn_blocking(move || {
+            let mut rest = vec![0; job.payload.size() - job.done];
+            job.payload.fill(job.done, &mut rest, true).map(|()| (job, rest))
+        });
+        match read.await {
+            Ok(Ok((mut job, rest))) => shared.borrow_mut().send(&mut job, &rest),
+            _ => shared.borrow().count_drop("its pin was given up, or the disk failed"),
+        }
+    }
+}
+
+impl Drop for Tunnel {
+    fn drop(&mut self) {
+        for (_, pin) in self.pins.drain() {
+            pin.export.release(pin.id);
+        }
+    }
+}

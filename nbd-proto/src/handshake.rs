@@ -1,0 +1,226 @@
+//! NBD's fixed-newstyle negotiation, with two options of Spiral's own: a claim and the tunnel.
+
+use bytes::{Buf, BufMut};
+
+use crate::{Error, finish, len32, text};
+
+pub const DEFAULT_PORT: u16 = 10809;
+/// The longest export name, as NBD limits its strings.
+pub const MAX_NAME_BYTES: usize = 4096;
+/// The longest body of an option or of its reply.
+pub const MAX_OPTION_BYTES: u32 = 16 << 10;
+
+/// What the server says first: two magic numbers, then the flags FIXED_NEWSTYLE and NO_ZEROES.
+pub const GREETING: &[u8; 18] = b"NBDMAGICIHAVEOPT\0\x03";
+pub const CLIENT_FIXED_NEWSTYLE: u32 = 1;
+pub const CLIENT_NO_ZEROES: u32 = 2;
+
+const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");
+const REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
+const CLAIM_VERSION: u16 = 1;
+
+pub mod option {
+    pub const EXPORT_NAME: u32 = 1;
+    pub const ABORT: u32 = 2;
+    pub const LIST: u32 = 3;
+    pub const STARTTLS: u32 = 5;
+    pub const INFO: u32 = 6;
+    pub const GO: u32 = 7;
+    pub const TUNNEL: u32 = 0x5350_0001;
+    pub const CLAIM: u32 = 0x5350_0002;
+}
+
+pub mod reply {
+    pub const ACK: u32 = 1;
+    pub const SERVER: u32 = 2;
+    pub const INFO: u32 = 3;
+    pub const CLAIMED: u32 = 0x5350_0001;
+    pub const ERROR: u32 = 1 << 31;
+    pub const UNSUPPORTED: u32 = ERROR + 1;
+    pub const POLICY: u32 = ERROR + 2;
+    pub const INVALID: u32 = ERROR + 3;
+    pub const TLS_REQUIRED: u32 = ERROR + 5;
+    pub const UNKNOWN_EXPORT: u32 = ERROR + 6;
+    /// The claim may succeed in a few seconds.
+    pub const TRY_AGAIN: u32 = ERROR + 0x5350_0001;
+}
+
+/// A client's request during negotiation.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Request {
+    ExportName(String),
+    Abort,
+    List,
+    StartTls,
+    Info(String),
+    Go(String),
+    /// Turns the connection into a tunnel of this version.
+    Tunnel(u16),
+    /// Like `Go`, for an attach.
+    Claim(String, Claim),
+    /// An option, or a version of one, that this release does not know.
+    Unsupported(u32),
+}
+
+/// An attach's hold on an export.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claim {
+    /// Random, and the same for each reconnection. Pins name the export by it.
+    pub token: u128,
+    pub writable: bool,
+    /// On a reconnection, the epoch that the first claim was given.
+    pub resume: Option<u128>,
+}
+
+/// The answer to a granted claim.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claimed {
+    pub size: u64,
+    /// Changes whenever the export gets a new writer.
+    pub epoch: u128,
+}
+
+impl Request {
+    pub const HEADER_LEN: usize = 16;
+
+    /// Returns the option's number and the length of its body.
+    pub fn decode_header(header: &[u8; Self::HEADER_LEN]) -> Result<(u32, usize), Error> {
+        let mut header = &header[..];
+        if header.get_u64() != OPTION_MAGIC {
+            return Err(Error::BadMagic);
+        }
+        Ok((header.get_u32(), body_len(header.get_u32())?))
+    }
+
+    pub fn decode(number: u32, mut body: &[u8]) -> Result<Self, Error> {
+        match number {
+            option::EXPORT_NAME => Ok(Self::ExportName(name(body)?)),
+            // The specification asks servers to ignore a body here.
+            option::ABORT => Ok(Self::Abort),
+            option::LIST => finish(body, Self::List),
+            option::STARTTLS => finish(body, Self::StartTls),
+            option::INFO => Ok(Self::Info(name_before_info_requests(body)?)),
+            option::GO => Ok(Self::Go(name_before_info_requests(body)?)),
+            option::TUNNEL => Ok(Self::Tunnel(body.try_get_u16()?)),
+            option::CLAIM if body.try_get_u16()? == CLAIM_VERSION => {
+                let (flags, token, epoch) =
+                    (body.try_get_u8()?, body.try_get_u128()?, body.try_get_u128()?);
+                let claim = Claim {
+                    token,
+                    writable: flags & 1 != 0,
+                    resume: (flags & 2 != 0).then_some(epoch),
+                };
+                Ok(Self::Claim(name(body)?, claim))
+            }
+            _ => Ok(Self::Unsupported(number)),
+        }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut body = Vec::new();
+        let number = match self {
+            Self::ExportName(name) => {
+                body.put(name.as_bytes());
+                option::EXPORT_NAME
+            }
+            Self::Abort => option::ABORT,
+            Self::List => option::LIST,
+            Self::StartTls => option::STARTTLS,
+            Self::Info(name) | Self::Go(name) => {
+                body = named(name);
+                body.put_u16(0);
+                if matches!(self, Self::Go(_)) { option::GO } else { option::INFO }
+            }
+            Self::Tunnel(version) => {
+                body.put_u16(*version);
+                option::TUNNEL
+            }
+            Self::Claim(name, claim) => {
+                body.put_u16(CLAIM_VERSION);
+                body.put_u8(u8::from(claim.writable) | u8::from(claim.resume.is_some()) << 1);
+                body.put_u128(claim.token);
+                body.put_u128(claim.resume.unwrap_or(0));
+                body.put(name.as_bytes());
+                option::CLAIM
+            }
+            Self::Unsupported(number) => *number,
+        };
+        [
+            &OPTION_MAGIC.to_be_bytes()[..],
+            &number.to_be_bytes(),
+            &len32(body.len()).to_be_bytes(),
+            &body,
+        ]
+        .concat()
+    }
+}
+
+impl Claimed {
+    pub fn encode(&self) -> Vec<u8> {
+        [&self.size.to_be_bytes()[..], &self.epoch.to_be_bytes()].concat()
+    }
+
+    pub fn decode(mut body: &[u8]) -> Result<Self, Error> {
+        Ok(Self { size: body.try_get_u64()?, epoch: body.try_get_u128()? })
+    }
+}
+
+pub const REPLY_HEADER_LEN: usize = 20;
+
+pub fn put_reply(out: &mut Vec<u8>, option: u32, kind: u32, body: &[u8]) {
+    out.put_u64(REPLY_MAGIC);
+    out.put_u32(option);
+    out.put_u32(kind);
+    out.put_u32(len32(body.len()));
+    out.put(body);
+}
+
+/// Returns the reply's kind and the length of its body.
+pub fn decode_reply_header(header: &[u8; REPLY_HEADER_LEN]) -> Result<(u32, usize), Error> {
+    let mut header = &header[..];
+    if header.get_u64() != REPLY_MAGIC {
+        return Err(Error::BadMagic);
+    }
+    header.advance(4);
+    Ok((header.get_u32(), body_len(header.get_u32())?))
+}
+
+/// A name behind its length: the body of a `SERVER` reply.
+pub fn named(name: &str) -> Vec<u8> {
+    [&len32(name.len()).to_be_bytes(), name.as_bytes()].concat()
+}
+
+/// The body of the `INFO` reply that gives an export's size and flags.
+pub fn export_info(size: u64, transmission_flags: u16) -> Vec<u8> {
+    [&0u16.to_be_bytes()[..], &size.to_be_bytes(), &transmission_flags.to_be_bytes()].concat()
+}
+
+/// The body of the `INFO` reply that gives the least, best and largest size of a request.
+pub fn block_size_info() -> Vec<u8> {
+    let sizes = [1, 4096, crate::transmission::MAX_PAYLOAD_BYTES].map(u32::to_be_bytes);
+    [&3u16.to_be_bytes(), sizes.as_flattened()].concat()
+}
+
+fn body_len(len: u32) -> Result<usize, Error> {
+    if len > MAX_OPTION_BYTES {
+        Err(Error::OutOfRange("an option's length"))
+    } else {
+        Ok(len as usize)
+    }
+}
+
+fn name(bytes: &[u8]) -> Result<String, Error> {
+    if bytes.len() > MAX_NAME_BYTES {
+        Err(Error::OutOfRange("an export name's length"))
+    } else {
+        text(bytes)
+    }
+}
+
+/// The server always sends all the information it has, so the requests are only checked for length.
+fn name_before_info_requests(mut body: &[u8]) -> Result<String, Error> {
+    let len = body.try_get_u32()? as usize;
+    let (export, mut rest) = body.split_at_checked(len).ok_or(Error::Truncated)?;
+    let requests = usize::from(rest.try_get_u16()?);
+    finish(rest.get(2 * requests..).ok_or(Error::Truncated)?, name(export)?)
+}

@@ -1,0 +1,70 @@
+//! Why bytes go the ordinary way.
+
+macro_rules! reasons {
+    ($($(#[$doc:meta])* $variant:ident = $code:literal, $name:literal;)*) => {
+        /// Why a range is not sent third-party.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[non_exhaustive]
+        pub enum Reason {
+            $($(#[$doc])* $variant = $code,)*
+        }
+
+        impl Reason {
+            /// The spelling in `spiral status` and in the access log.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            /// A newer redirector may know more reasons, and that is no error.
+            pub(crate) fn from_code(code: u8) -> Self {
+                match code {
+                    $($code => Self::$variant,)*
+                    _ => Self::Other,
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    /// A reason that this release does not know.
+    Other = 1, "other";
+    /// The range is shorter than the threshold.
+    BelowThreshold = 2, "below-threshold";
+    /// The file's attribute says `off`.
+    AttributeOff = 3, "attribute-off";
+    /// No redirector answers.
+    NoRedirector = 4, "no-redirector";
+    /// A limit on requests, flows or pins is reached.
+    Busy = 5, "busy";
+    /// The descriptor is not a regular file that is open for reading.
+    NotReadable = 6, "not-readable";
+    /// The file is not on a volume that `spiral attach` holds.
+    NotAttached = 7, "not-attached";
+    /// The file is encrypted, inline, data-journalled or otherwise not in extents that can be trusted.
+    StoredIndirectly = 8, "stored-indirectly";
+    /// The range is a hole, is unwritten, or lies past the end of the file.
+    NoBlocks = 9, "no-blocks";
+    /// The file kept changing while it was pinned.
+    FileChanging = 10, "file-changing";
+    /// Mapping, writing back or reading the range failed.
+    IoError = 11, "io-error";
+    /// The node has no working tunnel.
+    NodeDown = 12, "node-down";
+    /// The node does not hold the attach's claim, or awaits its replay.
+    NodeNotReady = 13, "node-not-ready";
+    /// The socket is not plain, open TCP in the redirector's namespace, routed over Ethernet.
+    UnsupportedSocket = 14, "unsupported-socket";
+    /// The server's port is not registered.
+    PortNotRegistered = 15, "port-not-registered";
+    /// The connection's first sequence number is not known.
+    NoSequenceBase = 16, "no-sequence-base";
+    /// The client runs on the server.
+    LocalClient = 17, "local-client";
+    /// Marked packets would not reach the capture device.
+    CaptureDown = 18, "capture-down";
+    /// The node's packets did not reach this client a short while ago.
+    PathBlocked = 19, "path-blocked";
+}

@@ -1,0 +1,185 @@
+//! NBD's transmission phase, with simple replies.
+
+use bytes::{Buf, BufMut};
+
+use crate::Error;
+
+/// The longest read or write.
+pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
+
+const REQUEST_MAGIC: u32 = 0x2560_9513;
+const REPLY_MAGIC: u32 = 0x6744_6698;
+
+/// Transmission flags: what an export supports.
+pub mod export_flag {
+    pub const READ_ONLY: u16 = 1 << 1;
+    pub const CAN_MULTI_CONN: u16 = 1 << 8;
+    /// HAS_FLAGS, SEND_FLUSH, SEND_FUA, SEND_TRIM and SEND_WRITE_ZEROES.
+    pub const BASIC: u16 = 1 | 1 << 2 | 1 << 3 | 1 << 5 | 1 << 6;
+}
+
+pub mod command_flag {
+    pub const FUA: u16 = 1;
+    pub const NO_HOLE: u16 = 1 << 1;
+}
+
+/// An error code of the protocol. The numbers are Linux's too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{}", std::io::Error::from_raw_os_error(self.0.cast_signed()))]
+pub struct Errno(pub u32);
+
+impl Errno {
+    pub const PERM: Self = Self(1);
+    pub const IO: Self = Self(5);
+    pub const INVAL: Self = Self(22);
+    pub const NOSPC: Self = Self(28);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    Read,
+    Write,
+    Disconnect,
+    Flush,
+    Trim,
+    WriteZeroes,
+    /// Spiral's own: the attach has replayed its writes, so the disk's contents may be pinned.
+    Ready,
+    Other(u16),
+}
+
+impl Command {
+    const NUMBERS: [(Self, u16); 7] = [
+        (Self::Read, 0),
+        (Self::Write, 1),
+        (Self::Disconnect, 2),
+        (Self::Flush, 3),
+        (Self::Trim, 4),
+        (Self::WriteZeroes, 6),
+        (Self::Ready, 0x5350),
+    ];
+
+    /// Whether the command changes the disk's contents.
+    pub fn modifies(self) -> bool {
+        matches!(self, Self::Write | Self::Trim | Self::WriteZeroes)
+    }
+
+    fn from_number(number: u16) -> Self {
+        Self::NUMBERS
+            .iter()
+            .find(|known| known.1 == number)
+            .map_or(Self::Other(number), |known| known.0)
+    }
+
+    fn number(self) -> u16 {
+        match self {
+            Self::Other(number) => number,
+            _ => {
+                Self::NUMBERS
+                    .iter()
+                    .find(|known| known.0 == self)
+                    .expect("every named command is listed")
+                    .1
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub flags: u16,
+    pub command: Command,
+    pub cookie: u64,
+    pub offset: u64,
+    pub len: u32,
+}
+
+impl Request {
+    pub const LEN: usize = 28;
+
+    pub fn new(command: Command, offset: u64, len: u32) -> Self {
+        Self { flags: 0, command, cookie: 0, offset, len }
+    }
+
+    /// A write past the limit is an error here, because its payload cannot be skipped cheaply.
+    pub fn decode(bytes: &[u8; Self::LEN]) -> Result<Self, Error> {
+        let mut bytes = &bytes[..];
+        if bytes.get_u32() != REQUEST_MAGIC {
+            return Err(Error::BadMagic);
+        }
+        let request = Self {
+            flags: bytes.get_u16(),
+            command: Command::from_number(bytes.get_u16()),
+            cookie: bytes.get_u64(),
+            offset: bytes.get_u64(),
+            len: bytes.get_u32(),
+        };
+        if request.payload_len() > MAX_PAYLOAD_BYTES as usize {
+            return Err(Error::OutOfRange("a write's length"));
+        }
+        Ok(request)
+    }
+
+    pub fn encode(&self) -> [u8; Self::LEN] {
+        let mut bytes = [0; Self::LEN];
+        let mut out = &mut bytes[..];
+        out.put_u32(REQUEST_MAGIC);
+        out.put_u16(self.flags);
+        out.put_u16(self.command.number());
+        out.put_u64(self.cookie);
+        out.put_u64(self.offset);
+        out.put_u32(self.len);
+        bytes
+    }
+
+    /// How many bytes follow the request.
+    pub fn payload_len(&self) -> usize {
+        if self.command == Command::Write { self.len as usize } else { 0 }
+    }
+
+    /// Checks flags and range against an export of `size` bytes, with the errors that NBD prescribes.
+    pub fn validate(&self, size: u64) -> Result<(), Errno> {
+        let no_hole = if self.command == Command::WriteZeroes { command_flag::NO_HOLE } else { 0 };
+        let inside = self.offset.checked_add(self.len.into()).is_some_and(|end| end <= size);
+        match self.command {
+            _ if self.flags & !(command_flag::FUA | no_hole) != 0 => Err(Errno::INVAL),
+            Command::Other(_) => Err(Errno::INVAL),
+            Command::Read if self.len > MAX_PAYLOAD_BYTES => Err(Errno::INVAL),
+            Command::Read | Command::Trim if !inside => Err(Errno::INVAL),
+            Command::Write | Command::WriteZeroes if !inside => Err(Errno::NOSPC),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// The header of a reply. The data of a successful read follows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reply {
+    pub cookie: u64,
+    pub result: Result<(), Errno>,
+}
+
+impl Reply {
+    pub const LEN: usize = 16;
+
+    pub fn decode(bytes: &[u8; Self::LEN]) -> Result<Self, Error> {
+        let mut bytes = &bytes[..];
+        if bytes.get_u32() != REPLY_MAGIC {
+            return Err(Error::BadMagic);
+        }
+        let result = match bytes.get_u32() {
+            0 => Ok(()),
+            errno => Err(Errno(errno)),
+        };
+        Ok(Self { cookie: bytes.get_u64(), result })
+    }
+
+    pub fn encode(&self) -> [u8; Self::LEN] {
+        let mut bytes = [0; Self::LEN];
+        let mut out = &mut bytes[..];
+        out.put_u32(REPLY_MAGIC);
+        out.put_u32(self.result.err().map_or(0, |errno| errno.0));
+        out.put_u64(self.cookie);
+        bytes
+    }
+}

@@ -1,0 +1,298 @@
+//! The tunnel between a redirector and a node: pins, releases and shrunk packets.
+//!
+//! A frame is one byte of kind, three of length, and a body. Pins belong to the connection: the node
+//! forgets them when it ends.
+
+use std::time::Duration;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+use crate::{Error, finish, len32};
+
+pub const VERSION: u16 = 1;
+/// The longest range of one pin.
+pub const MAX_PIN_BYTES: u32 = 16 << 20;
+/// The longest payload of one packet, once inflated.
+pub const MAX_PAYLOAD_BYTES: usize = 1 << 20;
+pub const MAX_PIECES: usize = 64;
+/// The longest IP and TCP headers together.
+pub const MAX_HEADER_BYTES: usize = 120;
+/// How often the redirector pings.
+pub const PING_INTERVAL: Duration = Duration::from_secs(1);
+
+const MAX_BODY_BYTES: usize = MAX_PAYLOAD_BYTES + 4096;
+
+/// The sequence number of a pin, which names one version of a range of blocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PinSeq(pub u64);
+
+/// A client connection, by its socket's cookie. A node only uses it to keep packets in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlowId(pub u64);
+
+/// Data location information: a part of a pinned range.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dli {
+    pub pin: PinSeq,
+    /// From the start of the pin.
+    pub offset: u32,
+    pub len: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Piece {
+    Literal(Bytes),
+    Dli(Dli),
+}
+
+impl Piece {
+    /// The bytes that the piece stands for.
+    pub fn inflated_len(&self) -> usize {
+        match self {
+            Self::Literal(bytes) => bytes.len(),
+            Self::Dli(dli) => dli.len as usize,
+        }
+    }
+}
+
+/// A run of TCP segments under one header.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Packet {
+    pub flow: FlowId,
+    /// The longest payload of a segment on the wire. Never 0.
+    pub mss: u16,
+    /// The IP and TCP headers of the first segment. Lengths and checksums in them are ignored.
+    pub header: Bytes,
+    pub pieces: Vec<Piece>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ToNode {
+    /// Keep the range as it is now, on the export that is claimed with `token`.
+    Pin {
+        seq: PinSeq,
+        token: u128,
+        offset: u64,
+        len: u32,
+    },
+    Release(PinSeq),
+    /// Inflate the packet and send it to its client.
+    Transmit(Packet),
+    /// Inflate the packet and send it back.
+    Fetch(Packet),
+    /// Answer once the flow's earlier packets are sent.
+    Fence(FlowId),
+    Ping,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum FromNode {
+    /// The range is pinned, and in the node's memory.
+    Pinned(PinSeq),
+    Refused(PinSeq, Refusal),
+    /// The node gave up the pin to stay within its memory limit.
+    Lost(PinSeq),
+    /// The answer to `Fetch`: only literal pieces.
+    Fetched(Packet),
+    Fenced(FlowId),
+    Pong(NodeStats),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// No export has that claim, or its attach has yet to replay its writes.
+    NotClaimed = 1,
+    /// A write to the range is under way.
+    BeingWritten = 2,
+    OutOfRange = 3,
+    TooManyPins = 4,
+    ReadFailed = 5,
+}
+
+/// Counters of the whole node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct NodeStats {
+    pub pins: u64,
+    pub saved_bytes: u64,
+    pub sent_bytes: u64,
+    pub dropped_packets: u64,
+}
+
+impl ToNode {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Pin { seq, token, offset, len } => frame(out, 1, |out| {
+                out.put_u64(seq.0);
+                out.put_u128(*token);
+                out.put_u64(*offset);
+                out.put_u32(*len);
+            }),
+            Self::Release(seq) => frame(out, 2, |out| out.put_u64(seq.0)),
+            Self::Transmit(packet) => frame(out, 3, |out| packet.encode(out)),
+            Self::Fetch(packet) => frame(out, 4, |out| packet.encode(out)),
+            Self::Fence(flow) => frame(out, 5, |out| out.put_u64(flow.0)),
+            Self::Ping => frame(out, 6, |_| {}),
+        }
+    }
+
+    /// Takes one message off `input`, or nothing if it has not all arrived.
+    pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, Error> {
+        let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
+        let message = match kind {
+            1 => {
+                let (seq, token) = (PinSeq(body.try_get_u64()?), body.try_get_u128()?);
+                let (offset, len) = (body.try_get_u64()?, body.try_get_u32()?);
+                if !(1..=MAX_PIN_BYTES).contains(&len) || offset.checked_add(len.into()).is_none() {
+                    return Err(Error::OutOfRange("a pin"));
+                }
+                Self::Pin { seq, token, offset, len }
+            }
+            2 => Self::Release(PinSeq(body.try_get_u64()?)),
+            3 => Self::Transmit(Packet::decode(&mut body)?),
+            4 => Self::Fetch(Packet::decode(&mut body)?),
+            5 => Self::Fence(FlowId(body.try_get_u64()?)),
+            6 => Self::Ping,
+            _ => return Err(Error::Unknown("tunnel message", kind.into())),
+        };
+        finish(body, Some(message))
+    }
+}
+
+impl FromNode {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Pinned(seq) => frame(out, 1, |out| out.put_u64(seq.0)),
+            Self::Refused(seq, refusal) => frame(out, 2, |out| {
+                out.put_u64(seq.0);
+                out.put_u8(*refusal as u8);
+            }),
+            Self::Lost(seq) => frame(out, 3, |out| out.put_u64(seq.0)),
+            Self::Fetched(packet) => frame(out, 4, |out| packet.encode(out)),
+            Self::Fenced(flow) => frame(out, 5, |out| out.put_u64(flow.0)),
+            Self::Pong(stats) => frame(out, 6, |out| {
+                for counter in
+                    [stats.pins, stats.saved_bytes, stats.sent_bytes, stats.dropped_packets]
+                {
+                    out.put_u64(counter);
+                }
+            }),
+        }
+    }
+
+    /// Takes one message off `input`, or nothing if it has not all arrived.
+    pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, Error> {
+        let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
+        let message = match kind {
+            1 => Self::Pinned(PinSeq(body.try_get_u64()?)),
+            2 => Self::Refused(PinSeq(body.try_get_u64()?), Refusal::decode(body.try_get_u8()?)?),
+            3 => Self::Lost(PinSeq(body.try_get_u64()?)),
+            4 => Self::Fetched(Packet::decode(&mut body)?),
+            5 => Self::Fenced(FlowId(body.try_get_u64()?)),
+            6 => Self::Pong(NodeStats {
+                pins: body.try_get_u64()?,
+                saved_bytes: body.try_get_u64()?,
+                sent_bytes: body.try_get_u64()?,
+                dropped_packets: body.try_get_u64()?,
+            }),
+            _ => return Err(Error::Unknown("tunnel message", kind.into())),
+        };
+        finish(body, Some(message))
+    }
+}
+
+impl Refusal {
+    fn decode(code: u8) -> Result<Self, Error> {
+        let all = [
+            Self::NotClaimed,
+            Self::BeingWritten,
+            Self::OutOfRange,
+            Self::TooManyPins,
+            Self::ReadFailed,
+        ];
+        all.into_iter()
+            .find(|refusal| *refusal as u8 == code)
+            .ok_or(Error::Unknown("refusal", code.into()))
+    }
+}
+
+/// In a piece's first word, beside its length.
+const DLI_BIT: u32 = 1 << 31;
+
+impl Packet {
+    pub fn payload_len(&self) -> usize {
+        self.pieces.iter().map(Piece::inflated_len).sum()
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        out.put_u64(self.flow.0);
+        out.put_u16(self.mss);
+        out.put_u8(self.header.len().try_into().expect("headers are at most 120 bytes"));
+        out.put(&self.header[..]);
+        for piece in &self.pieces {
+            match piece {
+                Piece::Literal(bytes) => {
+                    out.put_u32(len32(bytes.len()));
+                    out.put(&bytes[..]);
+                }
+                Piece::Dli(dli) => {
+                    out.put_u32(DLI_BIT | dli.len);
+                    out.put_u64(dli.pin.0);
+                    out.put_u32(dli.offset);
+                }
+            }
+        }
+    }
+
+    fn decode(body: &mut Bytes) -> Result<Self, Error> {
+        let (flow, mss) = (FlowId(body.try_get_u64()?), body.try_get_u16()?);
+        let header_len = usize::from(body.try_get_u8()?);
+        if mss == 0 || header_len > MAX_HEADER_BYTES {
+            return Err(Error::OutOfRange("a packet's segment size or header length"));
+        }
+        let mut packet = Self { flow, mss, header: take(body, header_len)?, pieces: Vec::new() };
+        let mut room = MAX_PAYLOAD_BYTES;
+        while body.has_remaining() {
+            let word = body.try_get_u32()?;
+            let len = word & !DLI_BIT;
+            room = room.checked_sub(len as usize).ok_or(Error::OutOfRange("a packet's length"))?;
+            if packet.pieces.len() == MAX_PIECES {
+                return Err(Error::OutOfRange("the number of pieces"));
+            }
+            packet.pieces.push(if word & DLI_BIT == 0 {
+                Piece::Literal(take(body, len as usize)?)
+            } else {
+                let (pin, offset) = (PinSeq(body.try_get_u64()?), body.try_get_u32()?);
+                if offset > MAX_PIN_BYTES - len {
+                    return Err(Error::OutOfRange("a DLI"));
+                }
+                Piece::Dli(Dli { pin, offset, len })
+            });
+        }
+        Ok(packet)
+    }
+}
+
+fn frame(out: &mut Vec<u8>, kind: u8, body: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.put_u32(0);
+    body(out);
+    let word = u32::from(kind) << 24 | len32(out.len() - start - 4);
+    out[start..start + 4].copy_from_slice(&word.to_be_bytes());
+}
+
+fn take_frame(input: &mut BytesMut) -> Result<Option<(u8, Bytes)>, Error> {
+    let Some(&[kind, high, middle, low]) = input.first_chunk() else { return Ok(None) };
+    let len = u32::from_be_bytes([0, high, middle, low]) as usize;
+    if len > MAX_BODY_BYTES {
+        return Err(Error::OutOfRange("a frame's length"));
+    }
+    if input.len() < 4 + len {
+        return Ok(None);
+    }
+    input.advance(4);
+    Ok(Some((kind, input.split_to(len).freeze())))
+}
+
+fn take(body: &mut Bytes, len: usize) -> Result<Bytes, Error> {
+    if body.len() < len { Err(Error::Truncated) } else { Ok(body.split_to(len)) }
+}

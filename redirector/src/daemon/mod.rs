@@ -1,0 +1,210 @@
+//! The redirector's event loop: one thread that joins the engine to the kernel and the nodes.
+//! Only work that can wait for a disk runs elsewhere.
+
+mod capture;
+mod control;
+mod handshakes;
+mod nodes;
+mod read;
+mod socket;
+mod storage;
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use nbd_proto::control::MARK;
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::FlowId;
+use spiral_channel::Dialer;
+use spiral_config::Config;
+use spiral_config::daemon::{self, StopSignals};
+use spiral_datalink::{Routes, Transmitter, Tuple};
+use spiral_sys::diag::{Diag, SocketId};
+use tokio::sync::oneshot;
+use tokio::time::MissedTickBehavior;
+use tracing::{info, warn};
+
+use self::capture::Capture;
+use self::handshakes::Handshakes;
+use self::nodes::Nodes;
+use crate::Error;
+use crate::engine::{Action, Broken, Dropped, Engine};
+
+/// How often flows that wait for ACKs are looked up. All others are on every tenth time.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+const POLLS_PER_SWEEP: u32 = 10;
+/// Threads that map and write back files.
+const MAX_RESOLVER_THREADS: usize = 128;
+
+type Shared = Rc<RefCell<Hub>>;
+
+/// All that the loop's tasks share. None holds it across an `await`.
+struct Hub {
+    engine: Engine,
+    capture: Capture,
+    handshakes: Handshakes,
+    nodes: Nodes,
+    transmitter: Transmitter,
+    routes: Routes,
+    diag: Diag,
+    /// The flows that have a `tp_read` under way, and those of them that wait for their pins.
+    reading: HashSet<FlowId>,
+    waiting: HashMap<FlowId, oneshot::Sender<()>>,
+    run_dir: PathBuf,
+    threshold: u64,
+    namespace: u64,
+}
+
+/// Runs until SIGINT or SIGTERM.
+pub fn run(config: &Config) -> Result<(), Error> {
+    daemon::start();
+    spiral_sys::process::raise_descriptor_limit();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(MAX_RESOLVER_THREADS)
+        .build()?;
+    let result = tokio::task::LocalSet::new().block_on(&runtime, async {
+        let mut stop = StopSignals::new()?;
+        let hub = Rc::new(RefCell::new(Hub::open(config)?));
+        let listener = control::Listener::bind(&config.control_socket())?;
+        info!("listening on {}", config.control_socket().display());
+        tokio::select! {
+            () = stop.next() => Ok(()),
+            () = listener.serve(&hub) => Ok(()),
+            () = poll(&hub) => Ok(()),
+            result = capture::run(&hub) => Ok(result?),
+            result = handshakes::run(&hub) => Ok(result?),
+        }
+    });
+    // A resolver may be stuck on a volume whose node is away.
+    runtime.shutdown_background();
+    result
+}
+
+async fn poll(hub: &Shared) {
+    let mut ticks = tokio::time::interval(POLL_INTERVAL);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    for tick in (0..POLLS_PER_SWEEP).cycle() {
+        ticks.tick().await;
+        let mut hub = hub.borrow_mut();
+        if tick == 0 {
+            hub.check_routes();
+        }
+        hub.poll_sockets(tick == 0);
+    }
+}
+
+impl Hub {
+    fn open(config: &Config) -> Result<Self, Error> {
+        let nodes = Nodes::new(Dialer::new(&config.credentials)?);
+        let capture = Capture::open().map_err(Error::RawSocket)?;
+        let mut handshakes = Handshakes::open().map_err(Error::RawSocket)?;
+        for port in &config.redirector.ports {
+            handshakes.register(port.get()).map_err(|error| Error::Port(port.get(), error))?;
+        }
+        Ok(Self {
+            engine: Engine::new(config.redirector.retry_blocked_after.0),
+            namespace: capture.namespace()?,
+            capture,
+            handshakes,
+            nodes,
+            // This thread serves every flow, so it never waits for the interface.
+            transmitter: Transmitter::open(config.redirector.offload, Duration::ZERO)
+                .map_err(Error::RawSocket)?,
+            routes: Routes::open()?,
+            diag: Diag::open()?,
+            reading: HashSet::new(),
+            waiting: HashMap::new(),
+            run_dir: config.run_dir.clone(),
+            threshold: config.redirector.threshold.0,
+        })
+    }
+
+    /// Carries out what the engine has decided.
+    fn act(&mut self) {
+        for action in self.engine.actions.drain(..) {
+            match action {
+                Action::Tunnel(node, message) => {
+                    if !self.nodes.send(node, &message) {
+                        self.engine.counters.dropped(Dropped::TunnelUnavailable, 1);
+                    }
+                }
+                Action::Transmit { header, mss, payload } => {
+                    if self.transmitter.send(&header, mss, &payload).is_err() {
+                        self.engine.counters.dropped(Dropped::SendFailed, 1);
+                    }
+                }
+                // Dropping the sender wakes the request.
+                Action::Answered(flow) => drop(self.waiting.remove(&flow)),
+                Action::Blocked(node, client) => warn!(
+                    "packets from {} do not reach {client}, so the server sends them; the likely cause is a \
+                     reverse-path filter, an anti-spoofing rule or a cloud's source check, or a missing route on the node",
+                    self.nodes.address(node)
+                ),
+            }
+        }
+    }
+
+    fn poll_sockets(&mut self, all: bool) {
+        let flows = self.engine.to_poll(all);
+        let sockets: Vec<_> = flows
+            .iter()
+            .map(|(id, tuple)| SocketId { local: tuple.server, remote: tuple.client, cookie: id.0 })
+            .collect();
+        match self.diag.query(&sockets) {
+            Ok(found) => {
+                // What a socket sent just before it went must not be taken for an unknown flow's.
+                self.drain_capture();
+                let now = Instant::now();
+                flows
+                    .iter()
+                    .zip(found)
+                    .for_each(|((id, _), found)| self.engine.progress(*id, found, now));
+            }
+            Err(error) => warn!("cannot ask the kernel about sockets: {error}"),
+        }
+        self.act();
+    }
+
+    /// Resets the flows whose packets no longer reach the capture device. Their clients would wait for ever.
+    fn check_routes(&mut self) {
+        self.capture.follow_device();
+        let mut checked = HashMap::new();
+        for (id, tuple) in self.engine.silent_flows() {
+            if !*checked
+                .entry((tuple.server.ip(), tuple.client.ip()))
+                .or_insert_with(|| self.is_captured(tuple))
+            {
+                self.engine.reset(id, Broken::CaptureDown);
+            }
+        }
+    }
+
+    /// Checks that a connection can be redirected, and returns the MTU of its real route.
+    fn check_path(&mut self, tuple: Tuple) -> Result<u32, Reason> {
+        let route = self
+            .routes
+            .lookup(tuple.client.ip(), Some(tuple.server.ip()), 0)
+            .map_err(|_| Reason::UnsupportedSocket)?;
+        if route.local {
+            return Err(Reason::LocalClient);
+        }
+        // Anything but Ethernet may be a VPN, which a node would go around.
+        if route.interface.mac.is_none() {
+            return Err(Reason::UnsupportedSocket);
+        }
+        if self.is_captured(tuple) { Ok(route.mtu) } else { Err(Reason::CaptureDown) }
+    }
+
+    fn is_captured(&mut self, tuple: Tuple) -> bool {
+        let route: io::Result<_> =
+            self.routes.lookup(tuple.client.ip(), Some(tuple.server.ip()), MARK);
+        route.is_ok_and(|route| {
+            route.interface.running && self.capture.is_behind(route.interface_index)
+        })
+    }
+}

@@ -1,0 +1,190 @@
+//! The tunnels to the nodes. Each opens when a volume first needs it, and is kept open from then on.
+
+use std::collections::HashMap;
+use std::io;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::{FromNode, NodeStats, PING_INTERVAL, ToNode};
+use serde_json::{Value, json};
+use spiral_channel::{Channel, Dialer, Outbox, read_available};
+use spiral_config::NodeAddress;
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use super::Shared;
+use crate::engine::NodeId;
+
+const MAX_NODES: usize = 1024;
+/// A node that has missed this many seconds of pings is down.
+const SILENCE: Duration = Duration::from_secs(5);
+const REDIAL_INTERVAL: Duration = Duration::from_millis(250);
+/// A node that is down and that no read has asked for is left alone after this.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
+
+pub struct Nodes {
+    dialer: Dialer,
+    nodes: Vec<Node>,
+    by_address: HashMap<NodeAddress, NodeId>,
+}
+
+struct Node {
+    address: NodeAddress,
+    link: watch::Sender<Link>,
+    wanted: Instant,
+    stats: NodeStats,
+}
+
+#[derive(Clone)]
+enum Link {
+    /// Nobody is dialling.
+    Idle,
+    /// Reads wait for the outcome of the first try, and of no later one.
+    FirstTry,
+    Down,
+    Up(Rc<Outbox>),
+}
+
+impl Nodes {
+    pub fn new(dialer: Dialer) -> Self {
+        Self { dialer, nodes: Vec::new(), by_address: HashMap::new() }
+    }
+
+    pub fn address(&self, id: NodeId) -> &NodeAddress {
+        &self.nodes[id.0].address
+    }
+
+    pub fn is_up(&self, id: NodeId) -> bool {
+        matches!(*self.nodes[id.0].link.borrow(), Link::Up(_))
+    }
+
+    /// False if a packet had to be dropped. Other messages only matter while the tunnel lasts.
+    pub fn send(&self, id: NodeId, message: &ToNode) -> bool {
+        let is_packet = matches!(message, ToNode::Transmit(_) | ToNode::Fetch(_));
+        match &*self.nodes[id.0].link.borrow() {
+            Link::Up(outbox) if !(is_packet && outbox.is_congested()) => {
+                outbox.push(|out| message.encode(out))
+            }
+            _ => return !is_packet,
+        }
+        true
+    }
+
+    pub fn status(&self) -> Vec<Value> {
+        let nodes = self.nodes.iter().enumerate().map(|(index, Node { address, stats, .. })| {
+            json!({
+                "address": address.to_string(),
+                "connected": self.is_up(NodeId(index)),
+                "pins": stats.pins,
+                "saved_bytes": stats.saved_bytes,
+                "sent_bytes": stats.sent_bytes,
+                "dropped_packets": stats.dropped_packets,
+            })
+        });
+        nodes.collect()
+    }
+
+    fn find_or_add(&mut self, address: &NodeAddress) -> Result<NodeId, Reason> {
+        if let Some(id) = self.by_address.get(address) {
+            return Ok(*id);
+        }
+        let id =
+            Some(NodeId(self.nodes.len())).filter(|id| id.0 < MAX_NODES).ok_or(Reason::Busy)?;
+        let (link, wanted) = (watch::Sender::new(Link::Idle), Instant::now());
+        self.nodes.push(Node {
+            address: address.clone(),
+            link,
+            wanted,
+            stats: NodeStats::default(),
+        });
+        self.by_address.insert(address.clone(), id);
+        Ok(id)
+    }
+}
+
+/// Returns the node's id, once a first try to reach it has ended one way or the other.
+pub async fn reach(hub: &Shared, address: &NodeAddress) -> Result<NodeId, Reason> {
+    let (id, mut link) = {
+        let nodes = &mut hub.borrow_mut().nodes;
+        let id = nodes.find_or_add(address)?;
+        let node = &mut nodes.nodes[id.0];
+        node.wanted = Instant::now();
+        if matches!(*node.link.borrow(), Link::Idle) {
+            node.link.send_replace(Link::FirstTry);
+            tokio::task::spawn_local(keep_open(hub.clone(), id));
+        }
+        (id, node.link.subscribe())
+    };
+    link.wait_for(|link| !matches!(link, Link::FirstTry))
+        .await
+        .map(|_| id)
+        .map_err(|_| Reason::NodeDown)
+}
+
+async fn keep_open(hub: Shared, id: NodeId) {
+    let (dialer, address, link) = {
+        let nodes = &hub.borrow().nodes;
+        (nodes.dialer.clone(), nodes.address(id).clone(), nodes.nodes[id.0].link.clone())
+    };
+    let mut last_complaint = String::new();
+    while hub.borrow().nodes.nodes[id.0].wanted.elapsed() < GIVE_UP_AFTER {
+        let complaint = match dialer.tunnel(&address).await {
+            Ok(channel) => {
+                info!("{address}: tunnel open");
+                let outbox = Rc::new(Outbox::default());
+                link.send_replace(Link::Up(outbox.clone()));
+                last_complaint.clear();
+                let error = carry(&hub, id, channel, &outbox).await;
+                hub.borrow_mut().nodes.nodes[id.0].wanted = Instant::now();
+                format!("tunnel lost: {error}")
+            }
+            Err(error) => format!("no tunnel: {error}"),
+        };
+        if let Link::Up(_) = link.send_replace(Link::Down) {
+            let mut hub = hub.borrow_mut();
+            hub.nodes.nodes[id.0].stats = NodeStats::default();
+            hub.engine.node_down(id, Instant::now());
+            hub.poll_sockets(false);
+        }
+        if complaint != last_complaint {
+            warn!("{address}: {complaint}");
+            last_complaint = complaint;
+        }
+        tokio::time::sleep(REDIAL_INTERVAL).await;
+    }
+    link.send_replace(Link::Idle);
+}
+
+/// Runs one tunnel, and returns why it ended.
+async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> io::Error {
+    let (mut reader, writer) = tokio::io::split(channel);
+    let listen = async {
+        let mut input = BytesMut::new();
+        loop {
+            read_available(&mut reader, &mut input, SILENCE).await?;
+            let (mut hub, now) = (hub.borrow_mut(), Instant::now());
+            while let Some(message) = FromNode::decode(&mut input)? {
+                match message {
+                    FromNode::Pong(stats) => hub.nodes.nodes[id.0].stats = stats,
+                    message => hub.engine.node_said(id, message, now),
+                }
+            }
+            hub.act();
+        }
+    };
+    let ping = async {
+        loop {
+            outbox.push(|out| ToNode::Ping.encode(out));
+            tokio::time::sleep(PING_INTERVAL).await;
+        }
+    };
+    let ended: io::Result<()> = tokio::select! {
+        biased;
+        ended = listen => ended,
+        ended = ping => ended,
+        ended = outbox.drain_into(writer) => ended,
+    };
+    ended.err().unwrap_or_else(|| io::ErrorKind::UnexpectedEof.into())
+}

@@ -1,0 +1,257 @@
+//! `tp_read`: check the socket, map, pin, map again, mark, and say what to write.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nbd_proto::control::{Reply, Run};
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::FlowId;
+use spiral_config::attached::Attached;
+use spiral_sys::diag::Found;
+use tokio::sync::oneshot;
+
+use super::socket::ClientSocket;
+use super::{Hub, Shared, nodes, storage};
+use crate::engine::Located;
+use crate::resolve::{self, Plan};
+
+/// How often a file that changes under the pins is mapped before it goes the ordinary way.
+const MAX_TRIES: usize = 3;
+/// A pin's answer waits for the disk. A dead node is noticed sooner, by its pings.
+const PIN_TIMEOUT: Duration = Duration::from_secs(30);
+const LEARNING_STEP: Duration = Duration::from_millis(2);
+const LEARNING_STEPS: usize = 150;
+
+/// Where a window lies in the stream and in the file.
+#[derive(Clone, Copy)]
+pub struct Window {
+    pub stream_offset: u64,
+    pub file_offset: u64,
+    pub len: u32,
+}
+
+pub async fn read(hub: &Shared, window: Window, fds: Vec<OwnedFd>) -> Reply {
+    let everything = |reason| vec![Run { len: window.len, ordinary: Some(reason) }];
+    let namespace = hub.borrow().namespace;
+    // A descriptor that did not arrive was one past this process's limit.
+    let opened = <[OwnedFd; 2]>::try_from(fds).map_err(|_| Reason::Busy);
+    let opened = opened.and_then(|[socket, file]| {
+        Ok((Rc::new(ClientSocket::inspect(socket, namespace)?), Arc::new(File::from(file))))
+    });
+    let runs = match opened {
+        Ok((socket, file)) => {
+            let runs = grant(hub, &socket, &file, window).await.unwrap_or_else(everything);
+            if socket.is_marked() && runs.iter().all(|run| run.ordinary.is_some()) {
+                hub.borrow_mut().unmark(&socket, None);
+            }
+            runs
+        }
+        Err(reason) => everything(reason),
+    };
+    let counters = &mut hub.borrow_mut().engine.counters;
+    for run in &runs {
+        run.ordinary.inspect(|reason| counters.went_ordinary(*reason, 1, run.len.into()));
+    }
+    Reply::Granted { runs }
+}
+
+/// One flow's turn to read. However that ends, pins that were not committed are released.
+struct Turn<'a>(&'a Shared, FlowId);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let mut hub = self.0.borrow_mut();
+        hub.reading.remove(&self.1);
+        hub.cancel(self.1);
+    }
+}
+
+async fn grant(
+    hub: &Shared,
+    socket: &Rc<ClientSocket>,
+    file: &Arc<File>,
+    window: Window,
+) -> Result<Vec<Run>, Reason> {
+    hub.borrow_mut().admit(socket)?;
+    let _turn = Turn(hub, socket.id);
+    for _ in 1..MAX_TRIES {
+        match try_grant(hub, socket, file, window).await {
+            Err(Reason::FileChanging) => hub.borrow_mut().cancel(socket.id),
+            outcome => return outcome,
+        }
+    }
+    try_grant(hub, socket, file, window).await
+}
+
+async fn try_grant(
+    hub: &Shared,
+    socket: &Rc<ClientSocket>,
+    file: &Arc<File>,
+    window: Window,
+) -> Result<Vec<Run>, Reason> {
+    let run_dir = hub.borrow().run_dir.clone();
+    let (volume, plan) = on_disk_thread(file, move |file| {
+        Ok((
+            storage::volume_of(file, &run_dir)?,
+            resolve::plan(file, window.file_offset, window.len)?,
+        ))
+    })
+    .await?;
+    let (parts, runs) = locate(hub, socket.id, &volume, &plan).await?;
+    if parts.is_empty() {
+        return Ok(runs);
+    }
+    if !hub.borrow().engine.has_base(socket.id) {
+        start_learning(hub, socket)?;
+        return Err(Reason::NoSequenceBase);
+    }
+    let answered = hub.borrow_mut().pin(socket.id, &parts)?;
+    // Whatever ended the wait, the engine knows the outcome.
+    drop(tokio::time::timeout(PIN_TIMEOUT, answered).await);
+    hub.borrow().engine.pinned(socket.id)?;
+    on_disk_thread(file, move |file| resolve::confirm(file, &plan)).await?;
+    hub.borrow_mut().commit(socket, window.stream_offset)?;
+    Ok(runs)
+}
+
+async fn on_disk_thread<T: Send + 'static>(
+    file: &Arc<File>,
+    work: impl FnOnce(&File) -> Result<T, Reason> + Send + 'static,
+) -> Result<T, Reason> {
+    let file = file.clone();
+    tokio::task::spawn_blocking(move || work(&file)).await.unwrap_or(Err(Reason::IoError))
+}
+
+/// Translates the plan to the nodes: the parts to pin, and the runs that the application will write.
+async fn locate(
+    hub: &Shared,
+    id: FlowId,
+    volume: &Attached,
+    plan: &Plan,
+) -> Result<(Vec<Located>, Vec<Run>), Reason> {
+    let mut nodes = Vec::new();
+    for (address, _) in &volume.members {
+        nodes.push(nodes::reach(hub, address).await?);
+    }
+    let (hub, now) = (hub.borrow(), Instant::now());
+    let (mut parts, mut runs) = (Vec::new(), Vec::<Run>::new());
+    let mut add_run = |len, ordinary| match runs.last_mut() {
+        _ if len == 0 => {}
+        Some(last) if last.ordinary == ordinary => last.len += len,
+        _ => runs.push(Run { len, ordinary }),
+    };
+    let mut skip = 0;
+    for placed in &plan.placed {
+        add_run(placed.skip - skip, Some(Reason::NoBlocks));
+        skip = placed.skip;
+        for chunk in volume.layout.chunks(placed.volume_offset, placed.len) {
+            let (node, token) = (nodes[chunk.member], volume.members[chunk.member].1);
+            let obstacle = (!hub.nodes.is_up(node))
+                .then_some(Reason::NodeDown)
+                .or(hub.engine.is_blocked(id, node, now).then_some(Reason::PathBlocked));
+            if obstacle.is_none() {
+                parts.push(Located { skip, len: chunk.len, node, token, offset: chunk.offset });
+            }
+            add_run(chunk.len, obstacle);
+            skip += chunk.len;
+        }
+    }
+    add_run(plan.len - skip, Some(Reason::NoBlocks));
+    Ok((parts, runs))
+}
+
+/// Marks the socket while it sends ordinary bytes, to learn its base from them.
+fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reason> {
+    let mut hub = shared.borrow_mut();
+    if !hub.engine.may_learn(socket.id, Instant::now()) {
+        return Ok(());
+    }
+    hub.drain_capture();
+    let before = socket.progress()?;
+    socket.set_marked(true)?;
+    // If data left in between, the caller takes the mark off again, and the next window has another try.
+    if socket.progress()?.sent != before.sent {
+        return Ok(());
+    }
+    hub.engine.begin_learning(socket.id, before);
+    let (hub, socket) = (shared.clone(), socket.clone());
+    tokio::task::spawn_local(async move {
+        for _ in 0..LEARNING_STEPS {
+            tokio::time::sleep(LEARNING_STEP).await;
+            let mut hub = hub.borrow_mut();
+            hub.drain_capture();
+            if socket
+                .progress()
+                .is_ok_and(|progress| hub.engine.conclude_learning(socket.id, &progress))
+            {
+                break;
+            }
+        }
+        let mut hub = hub.borrow_mut();
+        hub.engine.abandon_learning(socket.id, Instant::now());
+        hub.unmark(&socket, None);
+    });
+    Ok(())
+}
+
+impl Hub {
+    /// Takes the socket's mark off if that is safe, and returns whether it is off. Of a socket that an
+    /// earlier redirector marked only its application can say where the placeholders end.
+    pub(super) fn unmark(&mut self, socket: &ClientSocket, placeholders_end: Option<u64>) -> bool {
+        let Ok(progress) = socket.progress() else { return false };
+        // Packets that are still here would be overtaken, or taken for an unknown flow's.
+        self.drain_capture();
+        let safe = if self.engine.knows(socket.id) {
+            self.engine.unmark(socket.id, progress.acked, Instant::now())
+        } else {
+            placeholders_end.is_some_and(|end| end <= progress.acked)
+        };
+        self.act();
+        safe && socket.set_marked(false).is_ok()
+    }
+
+    /// Checks that the socket can be redirected now, and gives it the turn to read.
+    fn admit(&mut self, socket: &ClientSocket) -> Result<(), Reason> {
+        let (id, tuple, progress, now) =
+            (socket.id, socket.tuple, socket.progress()?, Instant::now());
+        let known = self.engine.knows(id);
+        if !progress.open || !known && socket.is_marked() {
+            return Err(Reason::UnsupportedSocket);
+        }
+        if !known && !self.handshakes.is_registered(tuple.server.port()) {
+            return Err(Reason::PortNotRegistered);
+        }
+        let mtu = self.check_path(tuple)?;
+        if !known {
+            self.drain_capture();
+            self.engine.open(id, tuple, self.handshakes.take_base(tuple), now)?;
+        }
+        self.engine.set_mtu(id, mtu);
+        self.engine.progress(id, Found::Acked(progress.acked), now);
+        self.act();
+        if self.reading.insert(id) { Ok(()) } else { Err(Reason::Busy) }
+    }
+
+    fn pin(&mut self, id: FlowId, parts: &[Located]) -> Result<oneshot::Receiver<()>, Reason> {
+        self.engine.pin(id, parts)?;
+        let (sender, answered) = oneshot::channel();
+        self.waiting.insert(id, sender);
+        self.act();
+        Ok(answered)
+    }
+
+    fn cancel(&mut self, id: FlowId) {
+        self.waiting.remove(&id);
+        self.engine.cancel(id);
+        self.act();
+    }
+
+    fn commit(&mut self, socket: &ClientSocket, stream_offset: u64) -> Result<(), Reason> {
+        let before = socket.progress()?;
+        socket.set_marked(true)?;
+        self.engine.commit(socket.id, stream_offset, &before, &socket.progress()?)
+    }
+}

@@ -1,0 +1,65 @@
+//! An application's socket, held only for the length of one request: a descriptor kept any longer
+//! would hold back the application's FIN.
+
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+
+use nbd_proto::control::MARK;
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::FlowId;
+use socket2::{Protocol, Socket, Type};
+use spiral_datalink::Tuple;
+use spiral_sys::tcp::{self, Progress};
+
+pub struct ClientSocket {
+    socket: Socket,
+    pub id: FlowId,
+    pub tuple: Tuple,
+}
+
+impl ClientSocket {
+    /// Takes only a connected TCP socket of this namespace, whose bytes go on the wire as written.
+    pub fn inspect(fd: OwnedFd, namespace: u64) -> Result<Self, Reason> {
+        Self::check(Socket::from(fd), namespace).ok_or(Reason::UnsupportedSocket)
+    }
+
+    pub fn is_marked(&self) -> bool {
+        self.socket.mark().is_ok_and(|mark| mark == MARK)
+    }
+
+    pub fn set_marked(&self, marked: bool) -> Result<(), Reason> {
+        self.socket.set_mark(if marked { MARK } else { 0 }).map_err(|_| Reason::CaptureDown)
+    }
+
+    pub fn progress(&self) -> Result<Progress, Reason> {
+        tcp::progress(&self.socket).map_err(|_| Reason::UnsupportedSocket)
+    }
+
+    fn check(socket: Socket, namespace: u64) -> Option<Self> {
+        let tuple = Tuple {
+            server: canonical(socket.local_addr().ok()?.as_socket()?),
+            client: canonical(socket.peer_addr().ok()?.as_socket()?),
+        };
+        // If this host's NAT rewrites the connection, the client knows the server by another address.
+        let dialled = if tuple.server.is_ipv4() {
+            socket.original_dst_v4()
+        } else {
+            socket.original_dst_v6()
+        };
+        let plain = socket.r#type().ok()? == Type::STREAM
+            && socket.protocol().ok()? == Some(Protocol::TCP)
+            && tcp::namespace_cookie(&socket).ok()? == namespace
+            && !tcp::has_upper_layer(&socket).ok()?
+            // Either would route the socket around the capture device.
+            && socket.device().ok()?.is_none()
+            && matches!(socket.mark().ok()?, 0 | MARK)
+            && dialled.ok().and_then(|address| address.as_socket()).is_none_or(|address| canonical(address) == tuple.server);
+        let id = FlowId(socket.cookie().ok()?);
+        plain.then_some(Self { socket, id, tuple })
+    }
+}
+
+/// As in a packet's header: no IPv4-mapped form, flow label or scope.
+fn canonical(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip().to_canonical(), address.port())
+}

@@ -1,0 +1,67 @@
+//! Decides whether an application's file can be resolved, and on which volume it lies.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use nbd_proto::reason::Reason;
+use rustix::fs::OFlags;
+use spiral_config::attached::Attached;
+use spiral_sys::fiemap::{self, Extent};
+
+use crate::resolve::{Mapped, Stamp};
+
+const EXT4_MAGIC: u64 = 0xEF53;
+const XFS_MAGIC: u64 = 0x5846_5342;
+const EXT4_EXTENTS_FLAG: u32 = 0x8_0000;
+
+/// May block.
+pub fn volume_of(file: &File, run_dir: &Path) -> Result<Attached, Reason> {
+    // FIEMAP works on a write-only descriptor too, so having one proves nothing.
+    let flags = rustix::fs::fcntl_getfl(file).map_err(|_| Reason::NotReadable)?;
+    let metadata = file.metadata().map_err(|_| Reason::IoError)?;
+    // Access mode 3, which allows neither reading nor writing, has the write-only bit too.
+    if flags.intersects(OFlags::WRONLY | OFlags::PATH) || !metadata.is_file() {
+        return Err(Reason::NotReadable);
+    }
+    let volume = Attached::find(run_dir, metadata.dev()).ok_or(Reason::NotAttached)?;
+    let trusted = || match u64::try_from(rustix::fs::fstatfs(file)?.f_type) {
+        Ok(EXT4_MAGIC) => ext4_is_trusted(file, &volume.device),
+        kind => Ok(kind == Ok(XFS_MAGIC)),
+    };
+    match trusted()
+        .and_then(|trusted| Ok(trusted && !spiral_sys::file::is_stored_indirectly(file)?))
+    {
+        Ok(true) => Ok(volume),
+        Ok(false) => Err(Reason::StoredIndirectly),
+        Err(_) => Err(Reason::IoError),
+    }
+}
+
+/// ext4 allocates a block as unwritten, and calls it written only once its data is on the device, just
+/// for files with extents and under these two options. Otherwise a map can show a fresh block as plain
+/// while it holds another file's bytes. `data=journal` turns both options off.
+fn ext4_is_trusted(file: &File, device: &str) -> io::Result<bool> {
+    let options = std::fs::read_to_string(format!("/proc/fs/ext4/{device}/options"))?;
+    let has = |wanted| options.lines().any(|option| option == wanted);
+    let has_extents = rustix::fs::ioctl_getflags(file)?.bits() & EXT4_EXTENTS_FLAG != 0;
+    Ok(has_extents && has("delalloc") && has("dioread_nolock") && !has("data=journal"))
+}
+
+impl Mapped for File {
+    fn stamp(&self) -> io::Result<Stamp> {
+        self.metadata().map(|metadata| Stamp {
+            size: metadata.len(),
+            changed: (metadata.ctime(), metadata.ctime_nsec()),
+        })
+    }
+
+    fn map(&self, offset: u64, len: u64) -> io::Result<Vec<Extent>> {
+        fiemap::map(self, offset, len)
+    }
+
+    fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
+        spiral_sys::file::write_back(self, offset, len)
+    }
+}

@@ -1,0 +1,64 @@
+//! Every fallback, drop and reset is counted under its reason.
+
+use std::collections::BTreeMap;
+
+use nbd_proto::reason::Reason;
+use serde::Serialize;
+
+/// Why a captured packet, or a part of one, was not passed on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Dropped {
+    CaptureOverflow,
+    Malformed,
+    /// Of a flow that is unknown or reset. The client is sent a reset instead.
+    NoFlow,
+    BaseUnverified,
+    AlreadyAcknowledged,
+    HandoverFull,
+    TunnelUnavailable,
+    SendFailed,
+}
+
+/// Why a connection was reset.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Broken {
+    /// A node gave up a pin to stay within its memory limit.
+    PinLost,
+    NodeDown,
+    CaptureDown,
+    WrongBase,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Amount {
+    pub ranges: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct Counters {
+    /// Granted as placeholders.
+    pub third_party_bytes: u64,
+    /// Fetched from a node and sent by the server.
+    pub relayed_bytes: u64,
+    pub ordinary: BTreeMap<&'static str, Amount>,
+    pub drops: BTreeMap<Dropped, u64>,
+    pub resets: BTreeMap<Broken, u64>,
+}
+
+impl Counters {
+    pub fn dropped(&mut self, why: Dropped, packets: u64) {
+        *self.drops.entry(why).or_default() += packets;
+    }
+
+    /// Applications report some of these, so they must not overflow.
+    pub fn went_ordinary(&mut self, why: Reason, ranges: u64, bytes: u64) {
+        let amount = self.ordinary.entry(why.name()).or_default();
+        *amount = Amount {
+            ranges: amount.ranges.saturating_add(ranges),
+            bytes: amount.bytes.saturating_add(bytes),
+        };
+    }
+}

@@ -1,0 +1,99 @@
+//! What the redirector knows of one connection.
+
+use std::ops::{Range, RangeInclusive};
+use std::time::Instant;
+
+use nbd_proto::reason::Reason;
+use spiral_datalink::Tuple;
+
+use super::counters::Broken;
+use super::fallback::Stall;
+use super::handover::Handover;
+use super::learning::Learning;
+use super::ledger::{Entry, Ledger};
+
+pub struct Flow {
+    pub tuple: Tuple,
+    /// Of the server's real route to the client.
+    pub mtu: u32,
+    pub state: State,
+    pub marked: bool,
+    pub ledger: Ledger,
+    /// The end of the furthest data that the socket is known to have sent.
+    pub sent: u64,
+    /// The latest acknowledgement number that the server sent.
+    pub ack: u32,
+    pub window: Option<Window>,
+    pub handover: Handover,
+    pub stall: Option<Stall>,
+    /// A pin is gone: the flow survives only if the client has acknowledged this offset.
+    pub lost: Option<(u64, Broken)>,
+    /// Whether nothing was captured since the last check of the route.
+    pub silent: bool,
+    pub fin_seen: bool,
+}
+
+pub enum State {
+    /// No base, so no placeholder was ever granted and every packet is literal.
+    Baseless {
+        learn_after: Instant,
+    },
+    Learning(Learning),
+    /// The base is the SYN-ACK's. The first packet must start in `first`, which is what the socket had
+    /// in flight when it was marked, and mostly a single offset.
+    Unverified {
+        base: u32,
+        first: RangeInclusive<u64>,
+        doubted: Option<Instant>,
+    },
+    Verified {
+        base: u32,
+    },
+    /// The pins are gone. The client is sent resets until the socket is gone too.
+    Reset {
+        base: u32,
+        tries_left: u32,
+    },
+}
+
+/// The pins of one `tp_read` that is not granted yet.
+pub struct Window {
+    /// Starts count from the window's.
+    pub entries: Vec<Entry>,
+    pub unanswered: usize,
+    pub failure: Option<Reason>,
+}
+
+impl Flow {
+    pub fn base(&self) -> Option<u32> {
+        match self.state {
+            State::Unverified { base, .. }
+            | State::Verified { base }
+            | State::Reset { base, .. } => Some(base),
+            State::Baseless { .. } | State::Learning(_) => None,
+        }
+    }
+
+    /// The stream offsets of a packet's payload. Of all that share its sequence number, they are those
+    /// nearest to what was sent; TCP's window keeps the right ones within 1 GiB of that.
+    pub fn locate(&self, seq: u32, len: u32) -> Option<Range<u64>> {
+        let distance = seq.wrapping_sub(sequence_number(self.base()?, self.sent)).cast_signed();
+        let start = self.sent.checked_add_signed(distance.into())?;
+        Some(start..start + u64::from(len))
+    }
+
+    /// Whether the client's progress could change anything at the moment.
+    pub fn awaits_acks(&self) -> bool {
+        let releasable =
+            self.ledger.entries().front().is_some_and(|entry| entry.end() <= self.sent);
+        releasable
+            || self.stall.is_some()
+            || self.lost.is_some()
+            || matches!(self.state, State::Reset { tries_left: 1.., .. })
+    }
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "sequence numbers wrap")]
+pub fn sequence_number(base: u32, offset: u64) -> u32 {
+    base.wrapping_add(offset as u32)
+}

@@ -1,0 +1,137 @@
+//! Which bytes of one connection's outgoing stream are placeholders, in 64-bit stream offsets.
+//!
+//! A range is recorded before the application may write it. Nothing is known of bytes that the client
+//! has acknowledged, so they are never given out, and in particular never as literal.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use nbd_proto::tunnel::{Dli, PinSeq};
+
+use super::NodeId;
+
+/// Placeholders that stand for the whole of one pin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub start: u64,
+    pub len: u32,
+    pub node: NodeId,
+    pub pin: PinSeq,
+}
+
+impl Entry {
+    pub fn end(&self) -> u64 {
+        self.start + u64::from(self.len)
+    }
+}
+
+/// A part of the stream: literal bytes, or placeholders for `source`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Span {
+    pub range: Range<u64>,
+    pub source: Option<(NodeId, Dli)>,
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    acked: u64,
+    /// In stream order, not overlapping.
+    entries: VecDeque<Entry>,
+}
+
+impl Ledger {
+    pub fn acked(&self) -> u64 {
+        self.acked
+    }
+
+    pub fn entries(&self) -> &VecDeque<Entry> {
+        &self.entries
+    }
+
+    /// The first offset at which a new entry may start.
+    pub fn end(&self) -> u64 {
+        self.entries.back().map_or(self.acked, Entry::end)
+    }
+
+    pub fn record(&mut self, entry: Entry) {
+        assert!(entry.start >= self.end(), "entries are recorded in order");
+        self.entries.push_back(entry);
+    }
+
+    /// Removes and returns the entries that are now acknowledged whole.
+    pub fn acknowledge(&mut self, acked: u64) -> impl Iterator<Item = Entry> {
+        self.acked = self.acked.max(acked);
+        let done = self.entries.partition_point(|entry| entry.end() <= self.acked);
+        self.entries.drain(..done)
+    }
+
+    /// Describes the unacknowledged part of `range`, in order.
+    pub fn spans(&self, range: Range<u64>) -> impl Iterator<Item = Span> {
+        let mut at = range.start.max(self.acked);
+        let mut next = self.entries.partition_point(|entry| entry.end() <= at);
+        std::iter::from_fn(move || {
+            let start = Some(at).filter(|at| *at < range.end)?;
+            let source = match self.entries.get(next) {
+                Some(entry) if entry.start <= start => {
+                    next += 1;
+                    at = entry.end().min(range.end);
+                    #[expect(
+                        clippy::cast_possible_truncation,
+                        reason = "both lie inside the entry"
+                    )]
+                    Some((
+                        entry.node,
+                        Dli {
+                            pin: entry.pin,
+                            offset: (start - entry.start) as u32,
+                            len: (at - start) as u32,
+                        },
+                    ))
+                }
+                later => {
+                    at = later.map_or(range.end, |entry| entry.start.min(range.end));
+                    None
+                }
+            };
+            Some(Span { range: start..at, source })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_cut_of_the_stream_is_described_and_acknowledged_bytes_never_are() {
+        let mut ledger = Ledger::default();
+        let entries = [(10, 20, 1), (30, 5, 2), (40, 10, 3)].map(|(start, len, pin)| Entry {
+            start,
+            len,
+            node: NodeId(0),
+            pin: PinSeq(pin),
+        });
+        entries.into_iter().for_each(|entry| ledger.record(entry));
+        let seen = |ledger: &Ledger, range| -> Vec<_> {
+            ledger
+                .spans(range)
+                .map(|span| {
+                    (span.range, span.source.map(|(_, dli)| (dli.pin.0, dli.offset, dli.len)))
+                })
+                .collect()
+        };
+        let all = [
+            (5..10, None),
+            (10..30, Some((1, 0, 20))),
+            (30..35, Some((2, 0, 5))),
+            (35..40, None),
+            (40..42, Some((3, 0, 2))),
+        ];
+        assert_eq!(seen(&ledger, 5..42), all);
+        assert_eq!(seen(&ledger, 47..60), [(47..50, Some((3, 7, 3))), (50..60, None)]);
+
+        assert_eq!(ledger.acknowledge(32).collect::<Vec<_>>(), entries[..1]);
+        assert_eq!(seen(&ledger, 0..32), []);
+        assert_eq!(seen(&ledger, 0..34), [(32..34, Some((2, 2, 2)))]);
+    }
+}

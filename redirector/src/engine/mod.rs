@@ -1,0 +1,271 @@
+//! The redirector's logic. It takes events and the time, and leaves [`Action`]s; it has no sockets.
+//!
+//! This file has the life of a flow. `pins` has `tp_read`'s steps and the nodes' answers, and `packets`
+//! the way of a captured packet.
+
+mod counters;
+mod fallback;
+mod flow;
+mod handover;
+mod learning;
+mod ledger;
+mod packets;
+mod pins;
+mod shrink;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
+use spiral_datalink::{Header, Tuple};
+use spiral_sys::diag::Found;
+use spiral_sys::tcp::Progress;
+
+pub use self::counters::{Broken, Counters, Dropped};
+use self::fallback::BlockedPaths;
+use self::flow::{Flow, State, sequence_number};
+use self::learning::Learning;
+pub use self::pins::Located;
+use crate::bases::Base;
+
+const MAX_FLOWS: usize = 262_144;
+/// At one for each poll, ten seconds' worth.
+const RESET_TRIES: u32 = 100;
+const LEARNING_PAUSE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(pub usize);
+
+#[derive(Debug)]
+pub enum Action {
+    Tunnel(NodeId, ToNode),
+    /// Send this from the server.
+    Transmit {
+        header: Header,
+        mss: u16,
+        payload: Bytes,
+    },
+    /// The flow's window is pinned, or has failed.
+    Answered(FlowId),
+    /// The node's packets do not reach the client. Said once for each path.
+    Blocked(NodeId, IpAddr),
+}
+
+pub struct Engine {
+    /// To be carried out in order.
+    pub actions: Vec<Action>,
+    pub counters: Counters,
+    flows: BTreeMap<FlowId, Flow>,
+    by_tuple: HashMap<Tuple, FlowId>,
+    pins: BTreeMap<PinSeq, pins::Pin>,
+    next_pin: u64,
+    paths: BlockedPaths,
+    /// Flows whose queues may have something to send.
+    unflushed: BTreeSet<FlowId>,
+    batch: packets::Batch,
+}
+
+impl Engine {
+    pub fn new(retry_blocked_after: Duration) -> Self {
+        let (actions, counters, flows, by_tuple, pins, unflushed, batch) = Default::default();
+        let paths = BlockedPaths::new(retry_blocked_after);
+        Self { actions, counters, flows, by_tuple, pins, next_pin: 0, paths, unflushed, batch }
+    }
+
+    pub fn knows(&self, id: FlowId) -> bool {
+        self.flows.contains_key(&id)
+    }
+
+    pub fn flow_count(&self) -> usize {
+        self.flows.len()
+    }
+
+    pub fn pin_count(&self) -> usize {
+        self.pins.len()
+    }
+
+    /// Starts a flow for an unmarked socket. Packets of any earlier socket with these addresses must
+    /// have been taken in first.
+    pub fn open(
+        &mut self,
+        id: FlowId,
+        tuple: Tuple,
+        base: Option<Base>,
+        now: Instant,
+    ) -> Result<(), Reason> {
+        if let Some(&earlier) = self.by_tuple.get(&tuple) {
+            self.close(earlier);
+        }
+        if self.flows.len() >= MAX_FLOWS {
+            return Err(Reason::Busy);
+        }
+        let state = match base {
+            Some(base) => State::Unverified { base: base.seq, first: 0..=0, doubted: None },
+            None => State::Baseless { learn_after: now },
+        };
+        let (ledger, window, handover, stall, lost) = Default::default();
+        let ack = base.map_or(0, |base| base.ack);
+        let flow = Flow {
+            tuple,
+            mtu: u32::MAX,
+            state,
+            marked: false,
+            ledger,
+            sent: 0,
+            ack,
+            window,
+            handover,
+            stall,
+            lost,
+            silent: false,
+            fin_seen: false,
+        };
+        self.flows.insert(id, flow);
+        self.by_tuple.insert(tuple, id);
+        Ok(())
+    }
+
+    pub fn set_mtu(&mut self, id: FlowId, mtu: u32) {
+        if let Some(flow) = self.flows.get_mut(&id) {
+            flow.mtu = mtu;
+        }
+    }
+
+    /// Whether the socket's mark may come off: no placeholder of it can be sent any more. If so, the
+    /// flow counts as unmarked from here on.
+    pub fn unmark(&mut self, id: FlowId, acked: u64, now: Instant) -> bool {
+        self.progress(id, Found::Acked(acked), now);
+        let Some(flow) = self.flows.get_mut(&id) else { return false };
+        let clear = flow.ledger.entries().is_empty()
+            && !matches!(flow.state, State::Reset { .. } | State::Learning(_));
+        flow.marked &= !clear;
+        clear
+    }
+
+    pub fn has_base(&self, id: FlowId) -> bool {
+        self.flows.get(&id).is_some_and(|flow| flow.base().is_some())
+    }
+
+    pub fn may_learn(&self, id: FlowId, now: Instant) -> bool {
+        self.flows.get(&id).is_some_and(
+            |flow| matches!(flow.state, State::Baseless { learn_after } if learn_after <= now),
+        )
+    }
+
+    /// The socket of a flow that [may learn](Self::may_learn) has just been marked. See [`Learning`].
+    pub fn begin_learning(&mut self, id: FlowId, start: Progress) {
+        if let Some(flow) = self.flows.get_mut(&id) {
+            (flow.state, flow.marked) = (State::Learning(Learning::new(start)), true);
+        }
+    }
+
+    /// Returns whether the flow has a base now.
+    pub fn conclude_learning(&mut self, id: FlowId, progress: &Progress) -> bool {
+        if let Some(flow) = self.flows.get_mut(&id)
+            && let State::Learning(learning) = &flow.state
+            && let Some(base) = learning.conclude(progress)
+        {
+            (flow.state, flow.sent) = (State::Verified { base }, progress.sent);
+        }
+        self.has_base(id)
+    }
+
+    pub fn abandon_learning(&mut self, id: FlowId, now: Instant) {
+        if let Some(flow) = self.flows.get_mut(&id).filter(|flow| flow.base().is_none()) {
+            flow.state = State::Baseless { learn_after: now + LEARNING_PAUSE };
+        }
+    }
+
+    /// The flows to report [`Self::progress`] on: those that wait for it, or all.
+    pub fn to_poll(&self, all: bool) -> Vec<(FlowId, Tuple)> {
+        self.flows
+            .iter()
+            .filter(|(_, flow)| all || flow.awaits_acks())
+            .map(|(id, flow)| (*id, flow.tuple))
+            .collect()
+    }
+
+    /// The marked flows that sent nothing since the last call. Their route may be broken.
+    pub fn silent_flows(&mut self) -> Vec<(FlowId, Tuple)> {
+        let silent = self.flows.iter_mut().filter_map(|(id, flow)| {
+            (std::mem::replace(&mut flow.silent, true) && flow.marked).then_some((*id, flow.tuple))
+        });
+        silent.collect()
+    }
+
+    /// Takes the kernel's word on a socket: releases what is acknowledged, and acts on what is not.
+    pub fn progress(&mut self, id: FlowId, found: Found, now: Instant) {
+        let Found::Acked(acked) = found else { return self.close(id) };
+        let Some(flow) = self.flows.get_mut(&id) else { return };
+        flow.sent = flow.sent.max(acked);
+        let done: Vec<_> = flow.ledger.acknowledge(acked).collect();
+        let (acked, client) = (flow.ledger.acked(), flow.tuple.client.ip());
+
+        if let Some(stall) = flow.stall.take_if(|stall| acked > stall.offset)
+            && stall.blames_path()
+            && self.paths.block(stall.node, client, now)
+        {
+            self.actions.push(Action::Blocked(stall.node, client));
+        }
+        let overdue = flow.stall.as_mut().and_then(|stall| stall.due(now));
+        let broken = flow.lost.take().filter(|(needed, _)| acked < *needed);
+
+        done.iter().for_each(|entry| self.release(entry.pin));
+        if let Some(segment) = overdue {
+            self.dispatch(id, segment, now);
+        }
+        if let Some((_, why)) = broken {
+            self.reset(id, why);
+        }
+        if let Some(flow) = self.flows.get_mut(&id)
+            && let State::Reset { base, tries_left: tries_left @ 1.. } = &mut flow.state
+        {
+            *tries_left -= 1;
+            let (tuple, seq, ack) = (flow.tuple, sequence_number(*base, acked), flow.ack);
+            self.send_reset(tuple, seq, ack);
+        }
+    }
+
+    /// Gives up on a connection whose placeholders cannot be filled in.
+    pub fn reset(&mut self, id: FlowId, why: Broken) {
+        let Some(flow) = self.flows.get_mut(&id) else { return };
+        let (State::Unverified { base, .. } | State::Verified { base }) = flow.state else {
+            return;
+        };
+        flow.state = State::Reset { base, tries_left: RESET_TRIES };
+        *self.counters.resets.entry(why).or_default() += 1;
+        self.release_all(id);
+    }
+
+    fn close(&mut self, id: FlowId) {
+        self.release_all(id);
+        if let Some(flow) = self.flows.remove(&id) {
+            self.by_tuple.remove(&flow.tuple);
+        }
+    }
+
+    fn release_all(&mut self, id: FlowId) {
+        let Some(flow) = self.flows.get_mut(&id) else { return };
+        (flow.handover, flow.stall, flow.lost) = Default::default();
+        let ledger = std::mem::take(&mut flow.ledger);
+        ledger.entries().iter().for_each(|entry| self.release(entry.pin));
+        if self.cancel(id) {
+            self.actions.push(Action::Answered(id));
+        }
+    }
+
+    /// A client obeys only a reset at the very byte it expects. The old ACK that follows draws an
+    /// answer either way: a client that is still open says where it is, and a closed one sends the
+    /// reset that ends the server's socket, which the redirector has no privilege to do itself.
+    fn send_reset(&mut self, tuple: Tuple, seq: u32, ack: u32) {
+        for header in [
+            Header::bare(tuple, seq, ack).into_reset(),
+            Header::bare(tuple, seq.wrapping_sub(1), ack),
+        ] {
+            self.actions.push(Action::Transmit { header, mss: u16::MAX, payload: Bytes::new() });
+        }
+    }
+}

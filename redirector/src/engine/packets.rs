@@ -1,0 +1,231 @@
+//! The way of a captured packet: located in its flow's stream, shrunk, batched and sent on.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use nbd_proto::tunnel::{FlowId, Packet, Piece, ToNode};
+use spiral_datalink::Header;
+
+use super::fallback::Stall;
+use super::flow::{Flow, State};
+use super::handover::Step;
+use super::shrink::{Segment, Sender, payload_index, shrink};
+use super::{Action, Broken, Dropped, Engine, NodeId};
+
+/// A batch is worth sending once it stands for this much.
+const FULL_BATCH_BYTES: u64 = 512 << 10;
+/// TCP sends packets this large only at a rate that soon fills a batch.
+const BULK_PACKET_BYTES: u32 = 32 << 10;
+/// With the right base, a resend starts where it should within this time.
+const DOUBT_LIMIT: Duration = Duration::from_secs(2);
+
+/// What was queued since the last flush.
+#[derive(Default)]
+pub struct Batch {
+    bytes: u64,
+    urgent: bool,
+}
+
+impl Engine {
+    /// How much of a packet's `len` bytes of payload [`Self::packet`] needs: up to the last literal one.
+    pub fn literal_len(&self, header: &Header, len: u32) -> usize {
+        let Some(flow) = self.by_tuple.get(&header.tuple()).and_then(|id| self.flows.get(id))
+        else {
+            return 0;
+        };
+        match (&flow.state, flow.locate(header.seq(), len)) {
+            (State::Baseless { .. } | State::Learning(_), _) => len as usize,
+            (State::Unverified { .. } | State::Verified { .. }, Some(range)) => {
+                let last =
+                    flow.ledger.spans(range.clone()).filter(|span| span.source.is_none()).last();
+                last.map_or(0, |span| payload_index(&range, span.range.end))
+            }
+            _ => 0,
+        }
+    }
+
+    /// Takes a captured packet with `len` bytes of payload, which the kernel wanted cut at `mss`.
+    pub fn packet(&mut self, header: Header, len: u32, mss: u16, literals: Bytes, now: Instant) {
+        let tuple = header.tuple();
+        let found = self.by_tuple.get(&tuple).and_then(|id| Some((*id, self.flows.get_mut(id)?)));
+        let Some((id, flow)) = found.filter(|(_, flow)| !matches!(flow.state, State::Reset { .. }))
+        else {
+            if len == 0 {
+                return self.actions.push(Action::Transmit { header, mss, payload: literals });
+            }
+            self.counters.dropped(Dropped::NoFlow, 1);
+            return self.send_reset(tuple, header.seq(), header.ack());
+        };
+        (flow.ack, flow.silent) = (header.ack(), false);
+        let room = (flow.mtu as usize).saturating_sub(header.size());
+        let mss = mss.min(room.try_into().unwrap_or(u16::MAX)).max(1);
+
+        if let (State::Learning(learning), 1..) = (&mut flow.state, len) {
+            learning.observe(&header, len);
+        }
+        if flow.base().is_none() || len == 0 && !header.is_fin() {
+            return self.actions.push(Action::Transmit { header, mss, payload: literals });
+        }
+        match verified_range(flow, &header, len, now) {
+            Ok(range) => self.pass_on(id, header, range, mss, &literals, now),
+            Err(hopeless) => {
+                self.counters.dropped(Dropped::BaseUnverified, 1);
+                if hopeless {
+                    self.reset(id, Broken::WrongBase);
+                    self.send_reset(tuple, header.seq(), header.ack());
+                }
+            }
+        }
+    }
+
+    /// Whether waiting for more packets before [`Self::flush`] would gain little or hurt.
+    pub fn is_batch_ready(&self) -> bool {
+        self.unflushed.is_empty() || self.batch.urgent || self.batch.bytes >= FULL_BATCH_BYTES
+    }
+
+    /// Sends on the new data that [`Self::packet`] has queued.
+    pub fn flush(&mut self, now: Instant) {
+        self.batch = Batch::default();
+        while let Some(id) = self.unflushed.pop_first() {
+            self.flush_flow(id, now);
+        }
+    }
+
+    fn pass_on(
+        &mut self,
+        id: FlowId,
+        header: Header,
+        range: Range<u64>,
+        mss: u16,
+        literals: &Bytes,
+        now: Instant,
+    ) {
+        let Some(flow) = self.flows.get_mut(&id) else { return };
+        let resent = range.start < flow.sent;
+        flow.sent = flow.sent.max(range.end);
+        let carrier = if resent || flow.ledger.entries().is_empty() {
+            Sender::Server
+        } else {
+            flow.handover.last_sender()
+        };
+        let mut segments = shrink(&flow.ledger, &header, &range, mss, literals, carrier);
+        if segments.is_empty() {
+            if !header.is_fin() {
+                return self.counters.dropped(Dropped::AlreadyAcknowledged, 1);
+            }
+            // A FIN without payload is sent as often as it takes, so its resends must not rely on a node.
+            let sender =
+                if std::mem::replace(&mut flow.fin_seen, true) { Sender::Server } else { carrier };
+            let header = header.part(payload_index(&range, range.end), true);
+            segments.push(Segment {
+                sender,
+                range: range.end..range.end,
+                header,
+                mss,
+                pieces: Vec::new(),
+            });
+        }
+
+        // A resend fills a gap, so it has no order to keep and no time to lose.
+        if resent {
+            Stall::note_resend(&mut flow.stall, &segments[0], now);
+            return segments.into_iter().for_each(|segment| self.dispatch(id, segment, now));
+        }
+        let len = range.end - range.start;
+        self.batch.bytes += len;
+        self.batch.urgent |= len < BULK_PACKET_BYTES.into() || range.end >= flow.ledger.end();
+        self.unflushed.insert(id);
+        for segment in segments {
+            if !flow.handover.push(segment) {
+                self.counters.dropped(Dropped::HandoverFull, 1);
+            }
+        }
+    }
+
+    pub(super) fn flush_flow(&mut self, id: FlowId, now: Instant) {
+        while let Some(step) =
+            self.flows.get_mut(&id).and_then(|flow| flow.handover.next_step(flow.ledger.acked()))
+        {
+            match step {
+                Step::Send(segment) => self.dispatch(id, segment, now),
+                Step::Fence(node) => self.actions.push(Action::Tunnel(node, ToNode::Fence(id))),
+            }
+        }
+    }
+
+    pub(super) fn dispatch(&mut self, id: FlowId, segment: Segment, now: Instant) {
+        let Segment { sender, header, mss, pieces, .. } = segment;
+        let Sender::Node(node) = sender else {
+            return self.actions.push(Action::Transmit {
+                header,
+                mss,
+                payload: literal_payload(pieces),
+            });
+        };
+        let on_trial = self
+            .flows
+            .get(&id)
+            .and_then(|flow| flow.stall.as_ref())
+            .is_some_and(|stall| stall.is_relaying(node));
+        let packet =
+            Packet { flow: id, mss, header: Bytes::copy_from_slice(header.as_bytes()), pieces };
+        let relay = on_trial || self.is_blocked(id, node, now);
+        self.actions.push(Action::Tunnel(
+            node,
+            if relay { ToNode::Fetch(packet) } else { ToNode::Transmit(packet) },
+        ));
+    }
+
+    /// Sends what a node has inflated, if it belongs to a connection that has placeholders on that node.
+    pub(super) fn fetched(&mut self, node: NodeId, packet: Packet, now: Instant) {
+        let (Ok(header), [] | [Piece::Literal(_)]) =
+            (Header::parse(&packet.header), &packet.pieces[..])
+        else {
+            return self.counters.dropped(Dropped::Malformed, 1);
+        };
+        let expected = |flow: &&mut Flow| {
+            flow.tuple == header.tuple()
+                && flow.ledger.entries().iter().any(|entry| entry.node == node)
+        };
+        let Some(flow) = self.flows.get_mut(&packet.flow).filter(expected) else {
+            return self.counters.dropped(Dropped::AlreadyAcknowledged, 1);
+        };
+        if let Some(stall) = &mut flow.stall {
+            stall.fetched(now);
+        }
+        self.counters.relayed_bytes += packet.payload_len() as u64;
+        self.actions.push(Action::Transmit {
+            header,
+            mss: packet.mss,
+            payload: literal_payload(packet.pieces),
+        });
+    }
+}
+
+/// The packet's place in the stream, once the base has passed its check. The error says whether it never will.
+fn verified_range(
+    flow: &mut Flow,
+    header: &Header,
+    len: u32,
+    now: Instant,
+) -> Result<Range<u64>, bool> {
+    let range = flow.locate(header.seq(), len);
+    if let State::Unverified { base, first, doubted } = &mut flow.state {
+        // The first packet may have been lost in a full capture buffer. Then its resend will do.
+        if !range.as_ref().is_some_and(|range| first.contains(&range.start)) {
+            return Err(now - *doubted.get_or_insert(now) > DOUBT_LIMIT);
+        }
+        flow.state = State::Verified { base: *base };
+    }
+    range.ok_or(false)
+}
+
+/// The payload of a segment that has no DLI, and so at most one piece.
+fn literal_payload(mut pieces: Vec<Piece>) -> Bytes {
+    match (pieces.pop(), pieces.is_empty()) {
+        (None, _) => Bytes::new(),
+        (Some(Piece::Literal(bytes)), true) => bytes,
+        _ => unreachable!("the server is given single literals only"),
+    }
+}

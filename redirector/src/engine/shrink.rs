@@ -1,0 +1,124 @@
+//! Cuts a captured packet into segments that each have one sender, and merges neighbours again.
+//!
+//! TCP lets a segment end at any byte, so a packet with pieces on several nodes needs neither IP
+//! fragments nor traffic between the nodes.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use nbd_proto::tunnel::{MAX_PAYLOAD_BYTES, MAX_PIECES, Piece};
+use spiral_datalink::Header;
+
+use super::NodeId;
+use super::ledger::Ledger;
+
+/// Literals up to this long, such as a reply's header, travel with the placeholders beside them.
+/// That costs the server no more than sending them itself, and saves two hand-overs.
+const MAX_CARRIED_LITERAL_BYTES: usize = 2048;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Sender {
+    #[default]
+    Server,
+    Node(NodeId),
+}
+
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub sender: Sender,
+    /// In the stream.
+    pub range: Range<u64>,
+    pub header: Header,
+    pub mss: u16,
+    /// Only literals, if the sender is the server.
+    pub pieces: Vec<Piece>,
+}
+
+/// `literals` is the packet's payload, at least as far as its last literal byte. A short literal with
+/// no placeholder beside it goes to `carrier`.
+pub fn shrink(
+    ledger: &Ledger,
+    header: &Header,
+    range: &Range<u64>,
+    mss: u16,
+    literals: &Bytes,
+    carrier: Sender,
+) -> Vec<Segment> {
+    let index = |offset| payload_index(range, offset);
+    let mut segments: Vec<Segment> = Vec::new();
+    let mut spans = ledger.spans(range.clone()).peekable();
+    while let Some(span) = spans.next() {
+        let (sender, piece) = match span.source {
+            Some((node, dli)) => (Sender::Node(node), Piece::Dli(dli)),
+            None => {
+                let bytes = literals.slice(index(span.range.start)..index(span.range.end));
+                let next =
+                    spans.peek().and_then(|next| next.source).map(|(node, _)| Sender::Node(node));
+                let beside = next.or(segments.last().map(|last| last.sender)).unwrap_or(carrier);
+                (
+                    if bytes.len() <= MAX_CARRIED_LITERAL_BYTES { beside } else { Sender::Server },
+                    Piece::Literal(bytes),
+                )
+            }
+        };
+        match segments.last_mut() {
+            Some(last) if last.sender == sender && last.pieces.len() < MAX_PIECES => {
+                last.range.end = span.range.end;
+                last.pieces.push(piece);
+            }
+            _ => segments.push(Segment {
+                sender,
+                range: span.range,
+                header: header.clone(),
+                mss,
+                pieces: vec![piece],
+            }),
+        }
+    }
+    for segment in &mut segments {
+        segment.header = header.part(index(segment.range.start), segment.range.end == range.end);
+    }
+    segments
+}
+
+/// Where a stream offset lies in the payload of the packet that covers `range`.
+pub fn payload_index(range: &Range<u64>, offset: u64) -> usize {
+    usize::try_from(offset - range.start).expect("an offset inside a packet")
+}
+
+impl Segment {
+    pub fn literal_bytes(&self) -> usize {
+        self.pieces
+            .iter()
+            .filter(|piece| matches!(piece, Piece::Literal(_)))
+            .map(Piece::inflated_len)
+            .sum()
+    }
+
+    /// Appends `next` if it continues this segment, or gives it back. The newer header is kept, with
+    /// its later acknowledgement, window and timestamp.
+    pub fn absorb(&mut self, mut next: Self) -> Option<Self> {
+        let continues = self.sender != Sender::Server
+            && (self.sender, self.range.end, self.mss) == (next.sender, next.range.start, next.mss)
+            && self.header.size() == next.header.size()
+            && self.header.is_plain()
+            && next.header.is_plain()
+            && next.range.end - self.range.start <= MAX_PAYLOAD_BYTES as u64
+            && self.pieces.len() + next.pieces.len() <= MAX_PIECES;
+        if !continues {
+            return Some(next);
+        }
+        next.header.set_seq(self.header.seq());
+        (self.header, self.range.end) = (next.header, next.range.end);
+        for piece in next.pieces {
+            match (self.pieces.last_mut(), piece) {
+                // Adjacent in the stream and of one pin, so adjacent in the pin.
+                (Some(Piece::Dli(last)), Piece::Dli(dli)) if last.pin == dli.pin => {
+                    last.len += dli.len
+                }
+                (_, piece) => self.pieces.push(piece),
+            }
+        }
+        None
+    }
+}

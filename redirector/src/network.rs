@@ -1,0 +1,154 @@
+//! The one-time network set-up, which needs `CAP_NET_ADMIN`.
+//!
+//! Marked packets are routed into a veth pair that leads nowhere. Three independent things keep a
+//! placeholder off the wire if that route is lost: a blackhole route behind it, a firewall rule that
+//! drops marked packets on any other interface, and one that drops a marked socket's packets whose
+//! mark some other rule has changed. Resets carry no payload, and are let out the ordinary way.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use nbd_proto::control::MARK;
+
+/// The end of the veth pair that marked packets are routed into.
+pub const DEVICE: &str = "spiral0";
+/// The end that the redirector captures on.
+pub const CAPTURE_DEVICE: &str = "spiral1";
+
+const TABLE: u32 = MARK;
+/// Right after the rule for local addresses, and ahead of those that VPNs usually add.
+const RULE_PRIORITY: u32 = 8;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot run `{0}` ({1}); install iproute2 and nftables")]
+    Missing(String, io::Error),
+    #[error("`{0}` failed: {1}")]
+    Failed(String, String),
+    #[error("changing routes needs CAP_NET_ADMIN; run this as root")]
+    NotPermitted,
+    #[error(
+        "{0} connections may still hold placeholders; stop the file server, and wait for them to end"
+    )]
+    FlowsLive(usize),
+}
+
+/// Makes or repairs the set-up. The guards go in first, so that no step leaves a leak.
+pub fn up() -> Result<(), Error> {
+    run("nft -f -", &firewall())?;
+    if !has_device() {
+        run(&format!("ip link add {DEVICE} type veth peer name {CAPTURE_DEVICE}"), "")?;
+    }
+    for device in [DEVICE, CAPTURE_DEVICE] {
+        // The largest MTU, so that segments are sized by the client's MSS and the real routes alone.
+        run(&format!("ip link set {device} arp off multicast off mtu 65535"), "")?;
+        if has_ipv6() {
+            run(&format!("ip link set {device} addrgenmode none"), "")?;
+        }
+        run(&format!("ip link set {device} up"), "")?;
+    }
+    for family in families() {
+        run(&format!("ip {family} route replace blackhole default metric 2 table {TABLE}"), "")?;
+        run(&format!("ip {family} route replace default dev {DEVICE} metric 1 table {TABLE}"), "")?;
+        if !has_rule(family)? {
+            run(&format!("ip {family} rule add {}", rule()), "")?;
+        }
+    }
+    Ok(())
+}
+
+/// Undoes the set-up, unless a marked socket exists: without the guards it would send its placeholders.
+pub fn down() -> Result<(), Error> {
+    run("nft list tables", "")?;
+    refuse_while_marked()?;
+    if has_device() {
+        run(&format!("ip link delete {DEVICE}"), "")?;
+        // With the device gone no socket gets marked any more, but one may have been just now.
+        refuse_while_marked()?;
+    }
+    for family in families() {
+        if has_rule(family)? {
+            run(&format!("ip {family} rule delete {}", rule()), "")?;
+        }
+        // Replacing first makes deleting succeed whether or not the route was there.
+        for verb in ["replace", "delete"] {
+            run(&format!("ip {family} route {verb} blackhole default metric 2 table {TABLE}"), "")?;
+        }
+    }
+    run("nft -f -", "add table inet spiral\ndelete table inet spiral\n").map(drop)
+}
+
+fn firewall() -> String {
+    format!(
+        "add table inet spiral
+        delete table inet spiral
+        table inet spiral {{
+            chain resets {{
+                type route hook output priority 2000000000
+                meta mark {MARK} tcp flags & rst == rst meta mark set 0 accept
+                meta mark != {MARK} meta l4proto tcp socket mark {MARK} counter drop
+            }}
+            chain placeholders {{
+                type filter hook postrouting priority 2000000000
+                meta mark {MARK} oifname != \"{DEVICE}\" counter drop
+            }}
+        }}\n"
+    )
+}
+
+fn rule() -> String {
+    format!("priority {RULE_PRIORITY} fwmark {MARK} table {TABLE}")
+}
+
+fn refuse_while_marked() -> Result<(), Error> {
+    // In the two states left out, all that was sent is acknowledged.
+    let sockets = run(
+        &format!("ss -Htn state connected exclude time-wait exclude fin-wait-2 fwmark = {MARK}"),
+        "",
+    )?;
+    match sockets.lines().count() {
+        0 => Ok(()),
+        live => Err(Error::FlowsLive(live)),
+    }
+}
+
+fn has_rule(family: &str) -> Result<bool, Error> {
+    Ok(!run(&format!("ip {family} rule list {}", rule()), "")?.is_empty())
+}
+
+fn has_device() -> bool {
+    run(&format!("ip link show {DEVICE}"), "").is_ok()
+}
+
+fn has_ipv6() -> bool {
+    let setting = Path::new("/proc/sys/net/ipv6/conf/default/disable_ipv6");
+    std::fs::read(setting).is_ok_and(|value| value.starts_with(b"0"))
+}
+
+fn families() -> &'static [&'static str] {
+    if has_ipv6() { &["-4", "-6"] } else { &["-4"] }
+}
+
+fn run(line: &str, input: &str) -> Result<String, Error> {
+    let mut words = line.split(' ');
+    let program = words.next().unwrap_or_default();
+    let output = (|| {
+        let mut child = Command::new(program)
+            .args(words)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()?;
+        // A program that stops reading has failed, and says why itself.
+        drop(child.stdin.take().map(|mut stdin| stdin.write_all(input.as_bytes())));
+        child.wait_with_output()
+    })();
+    let output = output.map_err(|error| Error::Missing(program.to_owned(), error))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    match output.status.success() {
+        true => Ok(String::from_utf8_lossy(&output.stdout).into_owned()),
+        false if complaint.contains("Operation not permitted") => Err(Error::NotPermitted),
+        false => Err(Error::Failed(line.to_owned(), complaint.trim().to_owned())),
+    }
+}

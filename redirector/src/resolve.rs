@@ -1,0 +1,163 @@
+//! Proves that a range of a file lies in certain blocks, and that the device holds it.
+//!
+//! [`plan`] maps the range and then writes it back, so that each mapped block holds this file's bytes.
+//! The caller pins the blocks. [`confirm`] maps again: if neither the map nor the change time has
+//! moved, the blocks were the file's when they were pinned. Both calls may block.
+
+use std::io;
+
+use nbd_proto::reason::Reason;
+use spiral_sys::fiemap::{Extent, MAX_EXTENTS};
+
+/// What resolving asks of a file.
+pub trait Mapped {
+    fn stamp(&self) -> io::Result<Stamp>;
+    /// At most [`MAX_EXTENTS`], in order.
+    fn map(&self, offset: u64, len: u64) -> io::Result<Vec<Extent>>;
+    fn write_back(&self, offset: u64, len: u64) -> io::Result<()>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    pub size: u64,
+    /// Seconds and nanoseconds.
+    pub changed: (i64, i64),
+}
+
+/// Bytes of the range that lie together on the volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placed {
+    /// From the start of the range.
+    pub skip: u32,
+    pub len: u32,
+    pub volume_offset: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Plan {
+    offset: u64,
+    stamp: Stamp,
+    /// How much of the range the plan speaks for. A very fragmented range takes several plans.
+    pub len: u32,
+    /// What is not listed must be read the ordinary way.
+    pub placed: Vec<Placed>,
+}
+
+pub fn plan(file: &impl Mapped, offset: u64, len: u32) -> Result<Plan, Reason> {
+    let steps = || {
+        // Fresh data has no blocks until it is written back.
+        file.write_back(offset, len.into())?;
+        let plan = place(file, file.stamp()?, offset, len)?;
+        file.write_back(offset, plan.len.into())?;
+        io::Result::Ok(plan)
+    };
+    steps().map_err(|_| Reason::IoError)
+}
+
+pub fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {
+    let unchanged = || {
+        io::Result::Ok(
+            place(file, plan.stamp, plan.offset, plan.len)? == *plan && file.stamp()? == plan.stamp,
+        )
+    };
+    if unchanged().map_err(|_| Reason::IoError)? { Ok(()) } else { Err(Reason::FileChanging) }
+}
+
+fn place(file: &impl Mapped, stamp: Stamp, offset: u64, len: u32) -> io::Result<Plan> {
+    /// Any other flag, also one that is new, means that the blocks are not simply the file's bytes.
+    const HARMLESS: u32 = Extent::LAST | Extent::MERGED | Extent::SHARED;
+    let within =
+        |at: u64| u32::try_from(at.saturating_sub(offset)).map_or(len, |skip| skip.min(len));
+    let stored = within(stamp.size);
+    let extents = if stored == 0 { Vec::new() } else { file.map(offset, stored.into())? };
+    let end_of = |extent: &Extent| within(extent.logical.saturating_add(extent.len)).min(stored);
+    let cut = extents
+        .last()
+        .filter(|_| extents.len() == MAX_EXTENTS)
+        .map(end_of)
+        .filter(|end| (1..stored).contains(end));
+
+    let mut placed: Vec<Placed> = Vec::new();
+    for extent in extents.iter().filter(|extent| extent.flags & !HARMLESS == 0) {
+        // A map taken while the file changes can repeat a range.
+        let skip = within(extent.logical).max(placed.last().map_or(0, |last| last.skip + last.len));
+        let len @ 1.. = end_of(extent).saturating_sub(skip) else { continue };
+        let volume_offset = extent.physical + (offset + u64::from(skip) - extent.logical);
+        match placed.last_mut() {
+            Some(last)
+                if last.skip + last.len == skip
+                    && last.volume_offset + u64::from(last.len) == volume_offset =>
+            {
+                last.len += len
+            }
+            _ => placed.push(Placed { skip, len, volume_offset }),
+        }
+    }
+    Ok(Plan { offset, stamp, len: cut.unwrap_or(len), placed })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Fixed(Stamp, Vec<Extent>);
+
+    impl Mapped for Fixed {
+        fn stamp(&self) -> io::Result<Stamp> {
+            Ok(self.0)
+        }
+
+        fn map(&self, _: u64, _: u64) -> io::Result<Vec<Extent>> {
+            Ok(self.1.clone())
+        }
+
+        fn write_back(&self, _: u64, _: u64) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    fn file(size: u64, extents: impl IntoIterator<Item = (u64, u64, u64, u32)>) -> Fixed {
+        let extents = extents.into_iter().map(|(logical, physical, len, flags)| Extent {
+            logical,
+            physical,
+            len,
+            flags,
+        });
+        Fixed(Stamp { size, changed: (1, 0) }, extents.collect())
+    }
+
+    #[test]
+    fn only_plain_extents_inside_the_range_and_the_file_are_placed() {
+        let unknown_flag = 1 << 20;
+        let extents = [
+            (0, 1000, 100, 0),
+            (100, 1100, 100, Extent::SHARED),
+            (200, 5000, 100, Extent::UNWRITTEN),
+            (400, 6000, 100, unknown_flag),
+            (500, 7000, 900, Extent::LAST),
+        ];
+        let plan = plan(&file(550, extents), 30, 1000).unwrap();
+        let expected = [
+            Placed { skip: 0, len: 170, volume_offset: 1030 },
+            Placed { skip: 470, len: 50, volume_offset: 7000 },
+        ];
+        assert_eq!((plan.len, &plan.placed[..]), (1000, &expected[..]));
+    }
+
+    #[test]
+    fn a_full_map_speaks_only_for_what_it_lists() {
+        let file = file(1 << 20, (0..MAX_EXTENTS as u64).map(|n| (n * 10, n * 100, 10, 0)));
+        let plan = plan(&file, 0, 1 << 20).unwrap();
+        assert_eq!((plan.len as usize, plan.placed.len()), (MAX_EXTENTS * 10, MAX_EXTENTS));
+        assert_eq!(confirm(&file, &plan), Ok(()));
+    }
+
+    #[test]
+    fn a_moved_extent_or_a_new_change_time_is_not_confirmed() {
+        let mut before = file(100, [(0, 1000, 100, 0)]);
+        let plan = plan(&before, 0, 100).unwrap();
+        assert_eq!(confirm(&file(100, [(0, 2000, 100, 0)]), &plan), Err(Reason::FileChanging));
+        before.0.changed.1 += 1;
+        assert_eq!(confirm(&before, &plan), Err(Reason::FileChanging));
+    }
+}

@@ -1,0 +1,114 @@
+//! One connection: reads requests and answers them in order.
+
+use std::io;
+use std::net::IpAddr;
+
+use spiral_tp::{Connection, Piece};
+use tokio::time::{Instant, timeout_at};
+use tracing::{debug, warn};
+
+use crate::access_log::Entry;
+use crate::listener::Server;
+use crate::request::Request;
+use crate::respond::respond;
+use crate::response::{Failure, Response, Status};
+
+const READ_BYTES: usize = 2048;
+
+pub async fn serve(server: &Server, mut connection: Connection, peer: IpAddr) {
+    let mut input = Vec::new();
+    while let Some(head) = read_head(server, &mut connection, &mut input).await {
+        let (request, response) = match head {
+            Ok(request) => {
+                let response =
+                    respond(&server.exports, &request).await.unwrap_or_else(Response::from);
+                (Some(request), response)
+            }
+            Err(failure) => (None, failure.into()),
+        };
+        let request = request.as_ref();
+        let keep_alive = request.is_some_and(|request| request.keep_alive);
+        let persistence = match request {
+            _ if !keep_alive => Some("close"),
+            Some(Request { minor_version: 0, .. }) => Some("keep-alive"),
+            _ => None,
+        };
+        let (status, head) = (response.status, response.head(persistence));
+        let head_len = head.len() as u64;
+        let mut pieces = vec![Piece::Literal(head.into())];
+        if request.is_none_or(|request| request.method != "HEAD") {
+            pieces.extend(response.body);
+        }
+        let result = connection.send(&pieces).await;
+        drop(pieces);
+        if let Some(log) = &server.access_log {
+            log.write(&Entry { peer, request, status, head_len, sent: connection.sent() });
+        }
+        match result {
+            Ok(()) if keep_alive => continue,
+            Ok(()) => {}
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe
+                ) =>
+            {
+                debug!("{peer}: {error}")
+            }
+            Err(error) => warn!(
+                "{peer}: {:?} was cut short: {error}",
+                request.map_or("", |request| &request.target)
+            ),
+        }
+        break;
+    }
+    connection.close().await;
+}
+
+/// Takes the next request's head off `input`, reading as needed. `None` if the connection is over.
+async fn read_head(
+    server: &Server,
+    connection: &mut Connection,
+    input: &mut Vec<u8>,
+) -> Option<Result<Request, Failure>> {
+    let limit = usize::try_from(server.config.max_header.0).unwrap_or(usize::MAX);
+    // One deadline for the whole head, so that a trickle cannot hold the connection.
+    let deadline = Instant::now() + server.config.idle_timeout.0;
+    let mut searched: usize = 0;
+    loop {
+        let head = &input[..input.len().min(limit)];
+        // Parsing again only when a blank line arrives keeps the cost linear.
+        let fresh = &head[searched.saturating_sub(2)..];
+        if searched == 0
+            || fresh.windows(2).any(|end| end == b"\n\n")
+            || fresh.windows(3).any(|end| end == b"\n\r\n")
+        {
+            match Request::parse(head) {
+                Ok(None) => {}
+                Ok(Some((request, len))) => {
+                    input.drain(..len);
+                    return Some(Ok(request));
+                }
+                Err(failure) => return Some(Err(failure)),
+            }
+        }
+        searched = head.len();
+        if searched == limit {
+            let status = if head.trim_ascii_start().contains(&b'\n') {
+                Status::HEADERS_TOO_LARGE
+            } else {
+                Status::URI_TOO_LONG
+            };
+            return Some(Err((status, "The request's head is over this server's limit.")));
+        }
+        input.resize(searched + READ_BYTES, 0);
+        let read = timeout_at(deadline, connection.read(&mut input[searched..])).await;
+        match read {
+            Ok(Ok(len @ 1..)) => input.truncate(searched + len),
+            Err(_) if searched > 0 => {
+                return Some(Err((Status::REQUEST_TIMEOUT, "The request did not arrive in time.")));
+            }
+            _ => return None,
+        }
+    }
+}

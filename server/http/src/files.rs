@@ -1,0 +1,119 @@
+//! Opens what a request names. The kernel keeps each lookup, symbolic links included, inside the export.
+
+use std::ffi::OsStr;
+use std::fs::{File, Metadata};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
+use rustix::io::Errno;
+use spiral_config::Export;
+use tracing::warn;
+
+use crate::response::{Failure, Status};
+
+pub const NOT_FOUND: Failure = (Status::NOT_FOUND, "There is no such file.");
+pub const UNREADABLE: Failure = (Status::INTERNAL_ERROR, "The file system failed.");
+/// The kernel asks for another try when a rename races with a lookup.
+const MAX_TRIES: usize = 8;
+
+pub enum Found {
+    File { file: File, metadata: Metadata, path: PathBuf },
+    Directory(File),
+}
+
+/// With `as_directory`, a directory's index file stands for it.
+pub async fn find(
+    export: &Arc<Export>,
+    names: &[Vec<u8>],
+    as_directory: bool,
+) -> Result<Found, Failure> {
+    let path: PathBuf = [OsStr::new(".")]
+        .into_iter()
+        .chain(names.iter().map(|name| OsStr::from_bytes(name)))
+        .collect();
+    // Most lookups are answered from memory. The others would stall every connection on this thread.
+    match look_up(export, &path, as_directory, false) {
+        Err(Errno::AGAIN) => {
+            let export = export.clone();
+            on_disk_thread(move || {
+                let mut tries = (0..MAX_TRIES).map(|_| look_up(&export, &path, as_directory, true));
+                tries
+                    .find(|found| !matches!(found, Err(Errno::AGAIN)))
+                    .unwrap_or(Err(Errno::AGAIN))
+                    .map_err(|errno| failure(errno, &path))
+            })
+            .await
+        }
+        found => found.map_err(|errno| failure(errno, &path)),
+    }
+}
+
+pub async fn on_disk_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
+) -> Result<T, Failure> {
+    tokio::task::spawn_blocking(work).await.unwrap_or(Err(UNREADABLE))
+}
+
+/// The root is opened anew for each request, so that a volume can be detached and attached under a running server.
+pub fn open_root(dir: &Path, may_wait: bool) -> Result<OwnedFd, Errno> {
+    openat2(
+        CWD,
+        dir,
+        OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
+        Mode::empty(),
+        patience(may_wait),
+    )
+}
+
+fn look_up(
+    export: &Export,
+    path: &Path,
+    as_directory: bool,
+    may_wait: bool,
+) -> Result<Found, Errno> {
+    let root = open_root(&export.dir, may_wait)?;
+    let open = |path: PathBuf| {
+        // Without O_NONBLOCK, opening a named pipe would wait for a writer.
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
+        let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS | patience(may_wait);
+        let file = File::from(openat2(&root, &path, flags, Mode::empty(), resolve)?);
+        match file.metadata().map_err(|_| Errno::IO)? {
+            metadata if metadata.is_file() => Ok(Found::File { file, metadata, path }),
+            metadata if metadata.is_dir() => Ok(Found::Directory(file)),
+            _ => Err(Errno::NXIO),
+        }
+    };
+    match open(path.into())? {
+        Found::File { .. } if as_directory => Err(Errno::NOTDIR),
+        Found::Directory(directory) if as_directory => {
+            let mut indexes = export.index.iter().map(|name| open(path.join(name)));
+            indexes
+                .find(|index| !matches!(index, Err(Errno::NOENT) | Ok(Found::Directory(_))))
+                .unwrap_or(Ok(Found::Directory(directory)))
+        }
+        found => Ok(found),
+    }
+}
+
+fn patience(may_wait: bool) -> ResolveFlags {
+    if may_wait { ResolveFlags::empty() } else { ResolveFlags::CACHED }
+}
+
+fn failure(errno: Errno, path: &Path) -> Failure {
+    match errno {
+        // EXDEV is a link that leads out of the export.
+        Errno::NOENT | Errno::NOTDIR | Errno::NAMETOOLONG | Errno::LOOP | Errno::XDEV => NOT_FOUND,
+        Errno::ACCESS | Errno::PERM => (Status::FORBIDDEN, "The server may not read this."),
+        Errno::NXIO | Errno::NODEV => (Status::FORBIDDEN, "This is not a regular file."),
+        Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN => {
+            (Status::UNAVAILABLE, "The server is busy.")
+        }
+        _ => {
+            warn!("cannot open {path:?}: {errno}");
+            UNREADABLE
+        }
+    }
+}

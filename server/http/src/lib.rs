@@ -1,0 +1,39 @@
+//! `spiral serve`: HTTP/1.0 and 1.1 for files, as in RFC 9110 and RFC 9112.
+//!
+//! Responses are lists of pieces for `spiral_tp`, which must own the socket to send placeholders or
+//! use `sendfile`. So `httparse` reads the requests, and the connection loop is our own.
+
+mod access_log;
+mod conditions;
+mod connection;
+mod files;
+mod listener;
+mod listing;
+mod ranges;
+mod request;
+mod respond;
+mod response;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+pub use listener::run;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("there is nothing to serve: give a directory, or an [[export]] table")]
+    NoExports,
+    #[error("two exports have the path /{0}")]
+    SamePath(String),
+    #[error("cannot serve {0}: {1}")]
+    Export(PathBuf, io::Error),
+    #[error("there is no address to listen on")]
+    NoAddress,
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
+    #[error("cannot open the access log {0}: {1}")]
+    AccessLog(PathBuf, io::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

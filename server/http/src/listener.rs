@@ -1,0 +1,106 @@
+//! Starts the server and accepts connections, up to their limit.
+
+use std::sync::Arc;
+
+use rustix::net::SendFlags;
+use spiral_config::daemon::{self, StopSignals};
+use spiral_config::{Config, Export};
+use spiral_tp::{Client, Connection};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tracing::info;
+
+use crate::access_log::AccessLog;
+use crate::response::{Response, Status};
+use crate::{Error, connection};
+
+/// What all connections share.
+pub struct Server {
+    /// Longest path first, so that the first match is the right one.
+    pub exports: Vec<Arc<Export>>,
+    pub config: spiral_config::Http,
+    pub access_log: Option<AccessLog>,
+    client: Option<Client>,
+    slots: Arc<Semaphore>,
+}
+
+/// Serves until SIGINT or SIGTERM.
+pub fn run(config: &Config) -> Result<(), Error> {
+    daemon::start();
+    spiral_sys::process::raise_descriptor_limit();
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let result = runtime.block_on(serve(config));
+    // A thread may be stuck on a volume whose node is away.
+    runtime.shutdown_background();
+    result
+}
+
+async fn serve(config: &Config) -> Result<(), Error> {
+    let (http, exports, mut stop) = (&config.http, checked_exports(config)?, StopSignals::new()?);
+    let open_log = |path: &std::path::PathBuf| {
+        AccessLog::open(path).map_err(|error| Error::AccessLog(path.clone(), error))
+    };
+    let access_log = http.access_log.as_ref().map(open_log).transpose()?;
+    let listen =
+        |address: &_| daemon::listen(*address).map_err(|error| Error::Listen(*address, error));
+    let listeners = http.listen.iter().map(listen).collect::<Result<Vec<_>, _>>()?;
+    let addresses = listeners.iter().map(TcpListener::local_addr).collect::<Result<Vec<_>, _>>()?;
+    if addresses.is_empty() {
+        return Err(Error::NoAddress);
+    }
+    let ports: Vec<u16> = addresses.iter().map(|address| address.port()).collect();
+    let client = if http.third_party {
+        Some(Client::start(config.control_socket(), &ports).await?)
+    } else {
+        None
+    };
+    let slots = Arc::new(Semaphore::new(http.max_connections.get().min(Semaphore::MAX_PERMITS)));
+    let server = Arc::new(Server { exports, config: http.clone(), access_log, client, slots });
+    for (listener, address) in listeners.into_iter().zip(addresses) {
+        info!("listening on http://{address}");
+        tokio::spawn(accept(server.clone(), listener));
+    }
+    stop.next().await;
+    server.access_log.iter().for_each(AccessLog::finish);
+    Ok(())
+}
+
+fn checked_exports(config: &Config) -> Result<Vec<Arc<Export>>, Error> {
+    let mut exports: Vec<Arc<Export>> = Vec::new();
+    for export in &config.exports {
+        crate::files::open_root(&export.dir, true)
+            .map_err(|errno| Error::Export(export.dir.clone(), errno.into()))?;
+        if exports.iter().any(|earlier| earlier.path == export.path) {
+            return Err(Error::SamePath(export.path.segments().join("/")));
+        }
+        exports.push(Arc::new(export.clone()));
+    }
+    exports.sort_by_key(|export| std::cmp::Reverse(export.path.segments().len()));
+    if exports.is_empty() { Err(Error::NoExports) } else { Ok(exports) }
+}
+
+async fn accept(server: Arc<Server>, listener: TcpListener) {
+    loop {
+        let (stream, peer) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                daemon::pause_after(error).await;
+                continue;
+            }
+        };
+        let Ok(slot) = server.slots.clone().try_acquire_owned() else {
+            // One write that does not wait, so that a refusal holds nothing.
+            let refusal =
+                Response::new(Status::UNAVAILABLE).with("Retry-After", 1).head(Some("close"));
+            let _: Result<_, _> = rustix::net::send(&stream, &refusal, SendFlags::NOSIGNAL);
+            continue;
+        };
+        let server = server.clone();
+        tokio::spawn(async move {
+            let connection =
+                Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
+            connection::serve(&server, connection, peer.ip().to_canonical()).await;
+            drop(slot);
+        });
+    }
+}

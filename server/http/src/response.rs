@@ -1,0 +1,82 @@
+//! A response, and how its head is written.
+
+use std::fmt::{Display, Write};
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use httpdate::HttpDate;
+use spiral_tp::Piece;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status(pub u16, &'static str);
+
+impl Status {
+    pub const OK: Self = Self(200, "OK");
+    pub const PARTIAL_CONTENT: Self = Self(206, "Partial Content");
+    pub const MOVED: Self = Self(301, "Moved Permanently");
+    pub const NOT_MODIFIED: Self = Self(304, "Not Modified");
+    pub const BAD_REQUEST: Self = Self(400, "Bad Request");
+    pub const FORBIDDEN: Self = Self(403, "Forbidden");
+    pub const NOT_FOUND: Self = Self(404, "Not Found");
+    pub const METHOD_NOT_ALLOWED: Self = Self(405, "Method Not Allowed");
+    pub const REQUEST_TIMEOUT: Self = Self(408, "Request Timeout");
+    pub const PRECONDITION_FAILED: Self = Self(412, "Precondition Failed");
+    pub const URI_TOO_LONG: Self = Self(414, "URI Too Long");
+    pub const RANGE_NOT_SATISFIABLE: Self = Self(416, "Range Not Satisfiable");
+    pub const HEADERS_TOO_LARGE: Self = Self(431, "Request Header Fields Too Large");
+    pub const INTERNAL_ERROR: Self = Self(500, "Internal Server Error");
+    pub const NOT_IMPLEMENTED: Self = Self(501, "Not Implemented");
+    pub const UNAVAILABLE: Self = Self(503, "Service Unavailable");
+    pub const VERSION_NOT_SUPPORTED: Self = Self(505, "HTTP Version Not Supported");
+}
+
+/// A status, and one sentence for the user. Being a constant, it never echoes the request.
+pub type Failure = (Status, &'static str);
+
+pub struct Response {
+    pub status: Status,
+    /// Whole lines.
+    fields: String,
+    pub body: Vec<Piece>,
+}
+
+impl Response {
+    pub fn new(status: Status) -> Self {
+        Self { status, fields: String::with_capacity(256), body: Vec::new() }
+    }
+
+    /// `value` must hold no control character.
+    pub fn with(mut self, name: &str, value: impl Display) -> Self {
+        write!(self.fields, "{name}: {value}\r\n").expect("a string takes any text");
+        self
+    }
+
+    pub fn with_body(self, content_type: impl Display, body: Vec<Piece>) -> Self {
+        Self { body, ..self }.with("Content-Type", content_type)
+    }
+
+    pub fn head(&self, connection: Option<&str>) -> Vec<u8> {
+        let (Status(code, phrase), date) = (self.status, HttpDate::from(SystemTime::now()));
+        let mut head = format!(
+            "HTTP/1.1 {code} {phrase}\r\nServer: spiral\r\nDate: {date}\r\n{}",
+            self.fields
+        );
+        if self.status != Status::NOT_MODIFIED {
+            let lengths = self.body.iter().map(|piece| match piece {
+                Piece::Literal(bytes) => bytes.len() as u128,
+                Piece::File { len, .. } => (*len).into(),
+            });
+            head.extend(["Content-Length: ", &lengths.sum::<u128>().to_string(), "\r\n"]);
+        }
+        head.extend(connection.into_iter().flat_map(|option| ["Connection: ", option, "\r\n"]));
+        head.push_str("\r\n");
+        head.into_bytes()
+    }
+}
+
+impl From<Failure> for Response {
+    fn from((status, sentence): Failure) -> Self {
+        let text = Bytes::from(format!("{} {}\n{sentence}\n", status.0, status.1));
+        Self::new(status).with_body("text/plain; charset=utf-8", vec![Piece::Literal(text)])
+    }
+}

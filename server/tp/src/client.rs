@@ -1,0 +1,134 @@
+//! An application's standing link to the redirector.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use nbd_proto::control::{Reply, Request};
+use spiral_sys::lock;
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+use tracing::{info, warn};
+
+use crate::Reason;
+use crate::session::Session;
+
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(100);
+const PING_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A link to the redirector that reconnects by itself. Clones share it.
+#[derive(Clone)]
+pub struct Client {
+    shared: Arc<Shared>,
+    _task: Arc<Task>,
+}
+
+struct Shared {
+    zeros: File,
+    session: Mutex<Option<Arc<Session>>>,
+    /// Ranges and bytes that went the ordinary way without the redirector being asked.
+    uncounted: Mutex<BTreeMap<Reason, (u64, u64)>>,
+}
+
+struct Task(AbortHandle);
+
+impl Client {
+    /// Connects to the redirector's control socket, and registers the `ports` that the application
+    /// listens on. It is no error if no redirector runs: the client keeps trying in the background.
+    pub async fn start(control_socket: impl Into<PathBuf>, ports: &[u16]) -> io::Result<Self> {
+        let shared = Arc::new(Shared {
+            zeros: spiral_sys::zeros::create()?,
+            session: Mutex::default(),
+            uncounted: Mutex::default(),
+        });
+        let (tried, first_try) = oneshot::channel::<()>();
+        let task = tokio::spawn(shared.clone().stay_connected(
+            control_socket.into(),
+            ports.to_vec(),
+            tried,
+        ));
+        let client = Self { shared, _task: Arc::new(Task(task.abort_handle())) };
+        let _dropped = first_try.await;
+        Ok(client)
+    }
+
+    pub(crate) fn session(&self) -> Option<Arc<Session>> {
+        lock(&self.shared.session).clone()
+    }
+
+    pub(crate) fn zeros(&self) -> &File {
+        &self.shared.zeros
+    }
+
+    pub(crate) fn count(&self, reason: Reason, bytes: u64) {
+        let mut uncounted = lock(&self.shared.uncounted);
+        let count = uncounted.entry(reason).or_default();
+        *count = (count.0 + 1, count.1.saturating_add(bytes));
+    }
+}
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+impl Shared {
+    async fn stay_connected(
+        self: Arc<Self>,
+        path: PathBuf,
+        ports: Vec<u16>,
+        tried: oneshot::Sender<()>,
+    ) {
+        let mut tried = Some(tried);
+        loop {
+            match Session::open(&path, &ports).await.map(Arc::new) {
+                Ok(session) => {
+                    info!("connected to the redirector at {}", path.display());
+                    *lock(&self.session) = Some(session.clone());
+                    tried = None;
+                    tokio::select! {
+                        error = session.listen() => warn!("{error}; sending the ordinary way until it is back"),
+                        () = self.ping(&session) => {}
+                    }
+                    *lock(&self.session) = None;
+                    session.end();
+                }
+                Err(error) if tried.take().is_some() => {
+                    warn!(
+                        "no redirector at {} ({error}); sending the ordinary way until there is one",
+                        path.display()
+                    );
+                }
+                Err(_) => {}
+            }
+            tokio::time::sleep(RECONNECT_INTERVAL).await;
+        }
+    }
+
+    async fn ping(&self, session: &Session) {
+        loop {
+            let uncounted = std::mem::take(&mut *lock(&self.uncounted));
+            let counts = uncounted.into_iter().map(|(reason, (ranges, bytes))| Request::Count {
+                reason,
+                ranges,
+                bytes,
+            });
+            for request in counts.chain([Request::Ping]) {
+                drop(session.ask(request, &[]).await);
+            }
+            tokio::time::sleep(PING_INTERVAL).await;
+        }
+    }
+}
+
+/// The redirector's counters, as the JSON document that `spiral status --json` prints.
+pub async fn status(control_socket: &Path) -> io::Result<String> {
+    match Session::open(control_socket, &[]).await?.exchange(Request::Status).await? {
+        Reply::Status(json) => Ok(json),
+        _ => Err(io::Error::other("the redirector did not answer with its status")),
+    }
+}

@@ -1,0 +1,343 @@
+//! Sends replies: chooses the way for each file range, and writes placeholders or the bytes themselves.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use nbd_proto::control::{MAX_WINDOW_BYTES, Reply, Request, Run};
+use rustix::fs::sendfile;
+use rustix::net::SendFlags;
+use spiral_sys::file::{prefetch, read_cached, seems_cached};
+use spiral_sys::zeros;
+use tokio::net::TcpStream;
+
+use crate::session::{Answer, Session};
+use crate::socket::Socket;
+use crate::{Client, Policy, Reason};
+
+/// A window is what one request pins. It doubles while the client takes it faster than
+/// [`WINDOW_TIME`] and halves otherwise, so that a slow client holds little of a node's memory.
+const FIRST_WINDOW_BYTES: u32 = 1 << 20;
+const MIN_WINDOW_BYTES: u32 = 256 << 10;
+const WINDOW_TIME: Duration = Duration::from_millis(250);
+/// Pieces up to this size are gathered into one write.
+const GATHER_BYTES: usize = 16 << 10;
+/// How much of an ordinary range is brought into memory at a time.
+const PREFETCH_BYTES: u64 = 2 << 20;
+
+/// A part of a reply.
+#[derive(Clone, Debug)]
+pub enum Piece {
+    /// Bytes that the application made.
+    Literal(Bytes),
+    /// A range of a file that is open for reading.
+    File {
+        /// The file. Its position is neither used nor changed.
+        file: Arc<File>,
+        /// Where the range starts.
+        offset: u64,
+        /// How long it is.
+        len: u64,
+    },
+}
+
+/// What one [`Connection::send`] has written to the socket.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Sent {
+    /// All bytes, literals included.
+    pub bytes: u64,
+    /// Those of them that the nodes fill in.
+    pub third_party: u64,
+    /// Why file bytes went the ordinary way, if any did. Of several reasons, the first.
+    pub ordinary: Option<Reason>,
+}
+
+/// An accepted TCP connection that can send third-party.
+pub struct Connection {
+    socket: Socket,
+    sent: Sent,
+    gathered: Vec<u8>,
+    window_bytes: u32,
+    /// Set during a send. If it stays set, the redirector may expect placeholders that never came.
+    unfinished: bool,
+}
+
+impl Connection {
+    /// With no `client`, everything is sent the ordinary way. A peer that takes nothing for
+    /// `send_timeout` is reset.
+    pub fn new(stream: TcpStream, client: Option<Client>, send_timeout: Duration) -> Self {
+        let socket = Socket { stream, client, exposure: None, placeholders_end: 0, send_timeout };
+        Self {
+            socket,
+            sent: Sent::default(),
+            gathered: Vec::new(),
+            window_bytes: FIRST_WINDOW_BYTES,
+            unfinished: false,
+        }
+    }
+
+    /// Reads from the peer; 0 is the end of its stream. It is safe to cancel.
+    pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.socket.read(buffer).await
+    }
+
+    /// Writes a reply. A file that ends before its range does gives `UnexpectedEof`. After an error, or if
+    /// the future is dropped, nothing more can be sent: [close](Self::close) the connection.
+    pub async fn send(&mut self, pieces: &[Piece]) -> io::Result<()> {
+        self.sent = Sent::default();
+        if std::mem::replace(&mut self.unfinished, true) {
+            return Err(io::Error::new(
+                io::ErrorKind::BrokenPipe,
+                "an earlier reply was left unfinished",
+            ));
+        }
+        for piece in pieces {
+            match piece {
+                Piece::Literal(bytes) if bytes.len() <= GATHER_BYTES => {
+                    self.gathered.extend_from_slice(bytes)
+                }
+                Piece::Literal(bytes) => {
+                    self.flush(true).await?;
+                    self.write_literal(bytes, false).await?;
+                }
+                Piece::File { file, offset, len } => {
+                    let end = offset
+                        .checked_add(*len)
+                        .filter(|end| *end < 1 << 62)
+                        .ok_or(io::ErrorKind::InvalidInput)?;
+                    self.send_file(file, *offset..end).await?;
+                }
+            }
+            if self.gathered.len() > 4 * GATHER_BYTES {
+                self.flush(false).await?;
+            }
+        }
+        self.flush(false).await?;
+        self.unfinished = false;
+        Ok(())
+    }
+
+    /// What the latest [`send`](Self::send) wrote, also if it failed.
+    pub fn sent(&self) -> Sent {
+        self.sent
+    }
+
+    /// Ends the connection once the peer has all that was sent. Prefer this to dropping it: if the
+    /// redirector dies while a dropped connection drains, the peer waits until a new one starts.
+    pub async fn close(mut self) {
+        // An error means that the connection is over already.
+        drop(self.socket.close().await);
+    }
+
+    async fn send_file(&mut self, file: &Arc<File>, mut range: Range<u64>) -> io::Result<()> {
+        let len = range.end - range.start;
+        while !range.is_empty() {
+            self.socket.recover_if_stranded().await?;
+            match self.choose(file, len) {
+                Ok(session) => self.send_third_party(&session, file, &mut range).await?,
+                Err(reason) => {
+                    // A long range looks for a redirector again after each window.
+                    let end = range.end.min(range.start + u64::from(MAX_WINDOW_BYTES));
+                    self.socket
+                        .client
+                        .iter()
+                        .for_each(|client| client.count(reason, end - range.start));
+                    self.socket.settle().await?;
+                    self.send_ordinary(file, range.start..end, reason).await?;
+                    range.start = end;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn choose(&self, file: &File, len: u64) -> Result<Arc<Session>, Reason> {
+        let session =
+            self.socket.client.as_ref().and_then(Client::session).ok_or(Reason::NoRedirector)?;
+        match Policy::of(file) {
+            Policy::Off => Err(Reason::AttributeOff),
+            Policy::Auto if len < session.threshold => Err(Reason::BelowThreshold),
+            Policy::Auto | Policy::On => Ok(session),
+        }
+    }
+
+    /// Sends from the start of `range`, and advances it, until it is empty or the session ends. Each
+    /// window is pinned, and read ahead by its node, while the one before it is written.
+    async fn send_third_party(
+        &mut self,
+        session: &Arc<Session>,
+        file: &Arc<File>,
+        range: &mut Range<u64>,
+    ) -> io::Result<()> {
+        self.flush(true).await?;
+        // A socket that an earlier session marked is recovered first.
+        if self.socket.exposure.as_ref().is_some_and(|exposure| !Arc::ptr_eq(exposure, session)) {
+            return Ok(());
+        }
+        self.socket.exposure = Some(session.clone());
+        let mut stream_offset = self.socket.progress()?.written;
+        let mut next = Some(self.ask(session, file, stream_offset, range.clone()).await);
+        while let Some((asked, answer)) = next.take() {
+            let runs = match answer.await {
+                Ok(Reply::Granted { runs }) => runs,
+                Err(_) if session.has_ended() => return Ok(()),
+                _ => vec![Run { len: asked, ordinary: Some(Reason::Busy) }],
+            };
+            let granted: u64 = runs.iter().map(|run| u64::from(run.len)).sum();
+            if granted > asked.into()
+                || runs.iter().any(|run| run.ordinary.is_none()) && !self.socket.is_marked()
+            {
+                return Err(self.socket.abort(
+                    io::ErrorKind::InvalidData,
+                    "the redirector's grant does not fit the socket",
+                ));
+            }
+            if range.start + granted < range.end {
+                next = Some(
+                    self.ask(
+                        session,
+                        file,
+                        stream_offset + granted,
+                        range.start + granted..range.end,
+                    )
+                    .await,
+                );
+            }
+            let started = Instant::now();
+            for run in runs {
+                let len = u64::from(run.len);
+                let written = match run.ordinary {
+                    Some(reason) => self
+                        .send_ordinary(file, range.start..range.start + len, reason)
+                        .await
+                        .map(|()| len)?,
+                    None => self.write_placeholders(session, stream_offset, len).await?,
+                };
+                range.start += written;
+                stream_offset += written;
+                if written < len {
+                    return Ok(());
+                }
+            }
+            self.flush(next.is_some()).await?;
+            let resized = if started.elapsed() < WINDOW_TIME {
+                self.window_bytes * 2
+            } else {
+                self.window_bytes / 2
+            };
+            self.window_bytes = resized.clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
+        }
+        Ok(())
+    }
+
+    async fn ask(
+        &self,
+        session: &Session,
+        file: &File,
+        stream_offset: u64,
+        range: Range<u64>,
+    ) -> (u32, Answer) {
+        let len = u32::try_from(range.end - range.start).unwrap_or(u32::MAX).min(self.window_bytes);
+        let request = Request::Read { stream_offset, file_offset: range.start, len };
+        (len, session.ask(request, &[self.socket.stream.as_fd(), file.as_fd()]).await)
+    }
+
+    /// Returns how many were written, which is fewer than `len` only if the session ended.
+    async fn write_placeholders(
+        &mut self,
+        session: &Session,
+        stream_offset: u64,
+        len: u64,
+    ) -> io::Result<u64> {
+        // Short ordinary runs before these placeholders may still be gathered.
+        self.flush(true).await?;
+        let mut done = 0;
+        while done < len && !session.has_ended() {
+            let count = usize::try_from(len - done).unwrap_or(usize::MAX).min(zeros::LEN);
+            let attempt = |socket: &Socket| {
+                let zeros = socket.client.as_ref().ok_or(rustix::io::Errno::INVAL)?.zeros();
+                sendfile(&socket.stream, zeros, Some(&mut 0), count)
+            };
+            if let Some(written) = self.socket.write(attempt).await? {
+                done += written as u64;
+                self.socket.placeholders_end = stream_offset + done;
+                self.sent.bytes += written as u64;
+                self.sent.third_party += written as u64;
+            }
+        }
+        Ok(done)
+    }
+
+    async fn send_ordinary(
+        &mut self,
+        file: &Arc<File>,
+        Range { mut start, end }: Range<u64>,
+        reason: Reason,
+    ) -> io::Result<()> {
+        self.sent.ordinary.get_or_insert(reason);
+        if self.gather(file, start, end - start) {
+            return Ok(());
+        }
+        self.flush(true).await?;
+        while start < end {
+            let step_end = end.min(start + PREFETCH_BYTES);
+            // A cold `sendfile` would stall every connection on this thread.
+            if !seems_cached(file, start, step_end - start) {
+                let file = file.clone();
+                tokio::task::spawn_blocking(move || prefetch(&file, start, step_end - start))
+                    .await??;
+            }
+            while let count @ 1.. = usize::try_from(step_end - start).unwrap_or(usize::MAX) {
+                match self
+                    .socket
+                    .write(|socket| sendfile(&socket.stream, file, Some(&mut start), count))
+                    .await?
+                {
+                    Some(0) => {
+                        return Err(io::Error::new(
+                            io::ErrorKind::UnexpectedEof,
+                            "the file shrank while it was sent",
+                        ));
+                    }
+                    written => self.sent.bytes += written.unwrap_or(0) as u64,
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds a short range to the next write, if it is in memory.
+    fn gather(&mut self, file: &File, offset: u64, len: u64) -> bool {
+        let (at, Ok(len @ ..=GATHER_BYTES)) = (self.gathered.len(), usize::try_from(len)) else {
+            return false;
+        };
+        self.gathered.resize(at + len, 0);
+        let cached = read_cached(file, &mut self.gathered[at..], offset);
+        self.gathered.truncate(if cached { at + len } else { at });
+        cached
+    }
+
+    async fn flush(&mut self, more: bool) -> io::Result<()> {
+        let gathered = std::mem::take(&mut self.gathered);
+        self.write_literal(&gathered, more).await
+    }
+
+    async fn write_literal(&mut self, mut bytes: &[u8], more: bool) -> io::Result<()> {
+        let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
+        while !bytes.is_empty() {
+            let written = self
+                .socket
+                .write(|socket| rustix::net::send(&socket.stream, bytes, flags))
+                .await?
+                .unwrap_or(0);
+            bytes = &bytes[written..];
+            self.sent.bytes += written as u64;
+        }
+        Ok(())
+    }
+}

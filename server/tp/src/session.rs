@@ -1,0 +1,131 @@
+//! One connection to one redirector. Grants are good only while it lasts.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use nbd_proto::control::{self, Reply, Request};
+use socket2::{Domain, SockAddr, Socket, Type};
+use spiral_sys::fds::Watched;
+use spiral_sys::lock;
+use tokio::io::Interest;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
+
+/// A redirector that has not answered for this long, though it is pinged, counts as dead.
+const SILENCE: Duration = Duration::from_secs(5);
+
+/// Resolves to the reply, or to an error when the session ends.
+pub type Answer = oneshot::Receiver<Reply>;
+
+type Pending = HashMap<u64, (oneshot::Sender<Reply>, Option<OwnedSemaphorePermit>)>;
+
+pub struct Session {
+    socket: Watched,
+    pub threshold: u64,
+    next_id: AtomicU64,
+    /// `None` once the session has ended.
+    pending: Mutex<Option<Pending>>,
+    read_slots: Arc<Semaphore>,
+    ended: watch::Sender<bool>,
+}
+
+impl Session {
+    pub async fn open(path: &Path, ports: &[u16]) -> io::Result<Self> {
+        let socket = Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)?;
+        socket.connect(&SockAddr::unix(path)?)?;
+        let mut session = Self {
+            socket: Watched::new(socket, Interest::READABLE | Interest::WRITABLE)?,
+            threshold: 0,
+            next_id: AtomicU64::new(0),
+            pending: Mutex::new(Some(HashMap::new())),
+            read_slots: Arc::new(Semaphore::new(control::MAX_IN_FLIGHT)),
+            ended: watch::Sender::new(false),
+        };
+        let Reply::Hello { threshold, .. } =
+            session.exchange(Request::Hello { version: control::VERSION }).await?
+        else {
+            return Err(io::Error::other("the redirector did not answer the greeting"));
+        };
+        session.threshold = threshold;
+        for &port in ports {
+            session.exchange(Request::Register { port }).await?;
+        }
+        Ok(session)
+    }
+
+    /// One request and its reply, for use before [`Self::listen`].
+    pub async fn exchange(&self, request: Request) -> io::Result<Reply> {
+        self.socket.send(&request.encode(0), &[]).await?;
+        match self.next_reply(&mut vec![0; control::MAX_REPLY_BYTES]).await?.1 {
+            Reply::Refused(why) => Err(io::Error::other(why)),
+            reply => Ok(reply),
+        }
+    }
+
+    /// Hands out replies until the redirector dies or falls silent, and returns the cause.
+    pub async fn listen(&self) -> io::Error {
+        let mut buffer = vec![0; control::MAX_REPLY_BYTES];
+        loop {
+            match self.next_reply(&mut buffer).await {
+                Ok((id, reply)) => {
+                    if let Some((asker, _slot)) =
+                        lock(&self.pending).as_mut().and_then(|pending| pending.remove(&id))
+                    {
+                        drop(asker.send(reply));
+                    }
+                }
+                Err(error) => return error,
+            }
+        }
+    }
+
+    /// Sends a request without waiting for its reply.
+    pub async fn ask(&self, request: Request, fds: &[BorrowedFd<'_>]) -> Answer {
+        let is_read = matches!(request, Request::Read { .. });
+        let slot = if is_read { self.read_slots.clone().acquire_owned().await.ok() } else { None };
+        let (id, (sender, answer)) =
+            (self.next_id.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        let registered = lock(&self.pending)
+            .as_mut()
+            .map(|pending| pending.insert(id, (sender, slot)))
+            .is_some();
+        if registered && self.socket.send(&request.encode(id), fds).await.is_err() {
+            lock(&self.pending).as_mut().map(|pending| pending.remove(&id));
+        }
+        answer
+    }
+
+    pub fn end(&self) {
+        self.ended.send_replace(true);
+        lock(&self.pending).take();
+        self.read_slots.close();
+        // Wakes any request that waits for room, and tells a stalled redirector to cancel ours.
+        let _: Result<(), _> =
+            rustix::net::shutdown(self.socket.get_ref(), rustix::net::Shutdown::Both);
+    }
+
+    pub fn has_ended(&self) -> bool {
+        *self.ended.borrow()
+    }
+
+    pub async fn until_ended(&self) {
+        drop(self.ended.subscribe().wait_for(|ended| *ended).await);
+    }
+
+    async fn next_reply(&self, buffer: &mut [u8]) -> io::Result<(u64, Reply)> {
+        match tokio::time::timeout(SILENCE, self.socket.receive(buffer)).await {
+            Ok(Ok((0, _))) => Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the redirector closed the connection",
+            )),
+            Ok(received) => Ok(Reply::decode(&buffer[..received?.0])?),
+            Err(_) => {
+                Err(io::Error::new(io::ErrorKind::TimedOut, "the redirector does not answer"))
+            }
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! The life of an attach: claim, assemble, make a device, mount, wait, and undo it all in reverse.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use nbd_proto::layout::{Layout, MIN_STRIPE_BYTES};
+use nbd_proto::transmission::{Command, Request};
+use rustix::thread::CapabilitySet;
+use spiral_channel::Dialer;
+use spiral_config::attached::Attached;
+use spiral_config::daemon::{self, StopSignals};
+use spiral_config::{Config, Driver};
+use tokio::runtime::{Builder, Handle};
+use tokio::sync::watch;
+use tokio::task::block_in_place;
+use tokio::time::sleep;
+use tracing::{debug, info, warn};
+
+use crate::member::{Member, Settings};
+use crate::volume::Volume;
+use crate::{Backing, Error, FileSystem, Format, assemble, fuse, kernel_nbd, mount};
+
+/// Unflushed writes that are kept for replay, over all members.
+const REPLAY_BYTES: usize = 32 << 20;
+/// Write-back passes through this process, so when memory is short it must not need any more. This
+/// covers the replay log, the requests in flight and the FUSE buffer.
+const HEAP_RESERVE_BYTES: usize = 96 << 20;
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Keeps the volume mounted until SIGINT or SIGTERM, or until someone unmounts it.
+pub fn run(
+    host: &Config,
+    volume: &spiral_config::Volume,
+    format: Option<Format>,
+) -> Result<(), Error> {
+    daemon::start();
+    if !rustix::thread::capabilities(None)
+        .is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
+    {
+        return Err(Error::NotPermitted);
+    }
+    if format.is_some() && volume.read_only {
+        return Err(Error::FormatReadOnly);
+    }
+    Layout::striped(
+        volume.members.len(),
+        volume.stripe.map_or(MIN_STRIPE_BYTES, |stripe| stripe.0),
+    )
+    .map_err(Error::Layout)?;
+    if let Some((_, twice)) = volume
+        .members
+        .iter()
+        .enumerate()
+        .find(|(index, member)| volume.members[..*index].contains(member))
+    {
+        return Err(Error::ListedTwice(twice.clone()));
+    }
+    let dialer = Dialer::new(&host.credentials)?;
+    for protected in [
+        spiral_sys::process::become_io_flusher(),
+        spiral_sys::process::reserve_heap(HEAP_RESERVE_BYTES),
+    ] {
+        protected.unwrap_or_else(|error| {
+            debug!("one guard against stalls in memory reclaim is missing: {error}")
+        });
+    }
+    // The worker moves the data, while this thread takes the steps that block.
+    Builder::new_multi_thread().worker_threads(1).enable_all().build()?.block_on(async {
+        let volume = spiral_config::Volume {
+            mount: prepare_mount_point(&volume.mount, &host.run_dir).await?,
+            ..volume.clone()
+        };
+        let (failure, failed) = watch::channel(None);
+        let log_limit_bytes = REPLAY_BYTES / volume.members.len();
+        let settings = Settings {
+            dialer,
+            writable: !volume.read_only,
+            node_timeout: volume.node_timeout.0,
+            log_limit_bytes,
+            failure,
+        };
+        let mut attach = Attach {
+            run_dir: &host.run_dir,
+            config: &volume,
+            members: Vec::new(),
+            stop: StopSignals::new()?,
+            failed,
+        };
+        let result = attach.run(Arc::new(settings), format).await;
+        for member in &attach.members {
+            member.detach().await;
+        }
+        result
+    })
+}
+
+/// Clears away the mount of an attach that was killed, and returns the path as the kernel spells it.
+async fn prepare_mount_point(path: &Path, run_dir: &Path) -> Result<PathBuf, Error> {
+    let failed = |error| Error::MountPoint(path.into(), error);
+    let absolute = std::path::absolute(path).map_err(failed)?;
+    let in_real_parent =
+        absolute.parent().and_then(|parent| parent.canonicalize().ok()).zip(absolute.file_name());
+    let spelled = in_real_parent.map_or(absolute.clone(), |(parent, name)| parent.join(name));
+    if mount::device_at(&spelled).is_some_and(|device| Attached::is_abandoned(run_dir, device)) {
+        info!("unmounting what an earlier attach left at {}", spelled.display());
+        mount::detach(&spelled).await?;
+    }
+    std::fs::create_dir_all(&spelled).and_then(|()| spelled.canonicalize()).map_err(failed)
+}
+
+struct Attach<'a> {
+    run_dir: &'a Path,
+    config: &'a spiral_config::Volume,
+    members: Vec<Arc<Member>>,
+    stop: StopSignals,
+    failed: watch::Receiver<Option<String>>,
+}
+
+impl Attach<'_> {
+    async fn run(&mut self, settings: Arc<Settings>, format: Option<Format>) -> Result<(), Error> {
+        for export in &self.config.members {
+            tokio::select! {
+                member = Member::attach(export.clone(), settings.clone()) => self.members.push(member?),
+                () = self.stop.next() => return Ok(()),
+            }
+        }
+        let (members, stripe) = (self.members.clone(), self.config.stripe.map(|stripe| stripe.0));
+        let (volume, file_system) = match format {
+            Some(format) => {
+                (assemble::create(members, stripe, format.overwrite).await?, format.file_system)
+            }
+            None => assemble::open(members, stripe).await?,
+        };
+        let volume = Arc::new(volume);
+        let (device, keep_alive) = block_in_place(|| self.make_device(volume.clone()))?;
+        let result = self.keep_mounted(&volume, &device, file_system, format.is_some()).await;
+        if matches!(result, Err(Error::Forced)) {
+            // Releasing the device in order could wait for the very node that is away.
+            std::mem::forget(keep_alive);
+            self.members.clear();
+            return result;
+        }
+        block_in_place(|| drop(keep_alive));
+        result?;
+        volume.execute(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
+        info!("detached {}", self.config.mount.display());
+        Ok(())
+    }
+
+    /// The device lasts as long as the second value.
+    fn make_device(&self, volume: Arc<Volume>) -> Result<(PathBuf, Box<dyn Send>), Error> {
+        let (driver, read_only, runtime) =
+            (self.config.driver, self.config.read_only, Handle::current());
+        if driver != Driver::Fuse && kernel_nbd::is_available() {
+            let (path, device) = kernel_nbd::start(volume, read_only, runtime)
+                .map_err(|error| Error::Device("nbd", error))?;
+            return Ok((path, Box::new(device)));
+        }
+        if driver == Driver::Nbd {
+            return Err(Error::Device(
+                "nbd",
+                std::io::Error::other("this kernel has no nbd driver; use --driver fuse"),
+            ));
+        }
+        let (path, device) = fuse::start(volume, read_only, runtime)
+            .map_err(|error| Error::Device("loop and FUSE", error))?;
+        Ok((path, Box::new(device)))
+    }
+
+    async fn keep_mounted(
+        &mut self,
+        volume: &Volume,
+        device: &Path,
+        file_system: FileSystem,
+        format: bool,
+    ) -> Result<(), Error> {
+        let (mount_point, number) = (&self.config.mount, device.metadata()?.rdev());
+        if format {
+            mount::format(device, file_system).await?;
+        }
+        let record = Attached {
+            device: device.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+            layout: volume.layout,
+            members: volume
+                .members
+                .iter()
+                .map(|member| (member.export.node.clone(), member.token))
+                .collect(),
+        };
+        let _published = record
+            .publish(self.run_dir, number)
+            .map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
+        mount::mount(device, file_system, self.config).await?;
+        info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
+
+        let is_mounted_here = || mount::device_at(mount_point) == Some(number);
+        let (stop, failed) = (&mut self.stop, &mut self.failed);
+        let result = tokio::select! {
+            why = failed.wait_for(Option::is_some) => Err(Error::Failed(why.ok().and_then(|why| why.clone()).unwrap_or_default())),
+            result = async {
+                tokio::select! {
+                    () = stop.next() => {}
+                    () = until_unused(device, 5 * POLL_INTERVAL) => {}
+                }
+                tokio::select! {
+                    () = stop.next() => Err(Error::Forced),
+                    () = unmount(mount_point, device, is_mounted_here) => Ok(()),
+                }
+            } => result,
+        };
+        if result.is_err() && is_mounted_here() {
+            // The mount leaves the tree at once. Only the write-back after that can be slow.
+            drop(tokio::time::timeout(20 * POLL_INTERVAL, mount::detach(mount_point)).await);
+        }
+        result
+    }
+}
+
+/// Returns when no file system lives on the device any more, however long its users take.
+async fn unmount(mount_point: &Path, device: &Path, is_mounted_here: impl Fn() -> bool) {
+    let mut told = false;
+    while is_mounted_here()
+        && let Err(error) = mount::unmount(mount_point).await
+    {
+        if !std::mem::replace(&mut told, true) {
+            warn!("{error}; waiting for its users to finish (a second signal detaches by force)");
+        }
+        sleep(POLL_INTERVAL).await;
+    }
+    if tokio::time::timeout(20 * POLL_INTERVAL, until_unused(device, POLL_INTERVAL)).await.is_err()
+    {
+        warn!(
+            "{} is still mounted elsewhere; waiting (a second signal detaches by force)",
+            device.display()
+        );
+        until_unused(device, POLL_INTERVAL).await;
+    }
+}
+
+async fn until_unused(device: &Path, interval: Duration) {
+    while mount::is_in_use(device) {
+        sleep(interval).await;
+    }
+}

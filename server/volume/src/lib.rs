@@ -1,0 +1,97 @@
+//! `spiral attach`: turns exports of the nodes into a block device, and mounts its ext4 or XFS.
+//!
+//! The kernel's nbd driver has no TLS, no striping and no replay, so both it and the loop device on
+//! FUSE talk to this process, which talks to the nodes.
+
+mod assemble;
+mod attach;
+pub mod fuse;
+mod kernel_nbd;
+mod member;
+mod mount;
+mod replay;
+mod volume;
+
+use std::io;
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use nbd_proto::transmission::{Errno, Request};
+use spiral_channel::DialError;
+use spiral_config::RemoteExport;
+
+pub use assemble::{FileSystem, Format};
+pub use attach::run;
+pub use mount::device_at as mounted_device;
+
+/// What lies behind a block device.
+pub trait Backing: Send + Sync + 'static {
+    fn size(&self) -> u64;
+
+    /// Carries out a request that is inside the device. `data` is a write's, and the result a read's.
+    fn execute(
+        &self,
+        request: Request,
+        data: Bytes,
+    ) -> impl Future<Output = Result<Bytes, Errno>> + Send;
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Credentials(#[from] spiral_credentials::Error),
+    #[error("attaching needs CAP_SYS_ADMIN; run it as root")]
+    NotPermitted,
+    #[error("cannot use {0} as the mount point: {1}")]
+    MountPoint(PathBuf, io::Error),
+    #[error("cannot attach {0}: {1}")]
+    Claim(RemoteExport, DialError),
+    #[error("{0} is listed twice")]
+    ListedTwice(RemoteExport),
+    #[error(transparent)]
+    Layout(nbd_proto::Error),
+    #[error("{0} is too small for this stripe size")]
+    TooSmall(RemoteExport),
+    #[error(
+        "{0} holds data, and formatting would destroy it; attach it without --format, or add --overwrite"
+    )]
+    HoldsData(RemoteExport),
+    #[error("a read-only volume cannot be formatted")]
+    FormatReadOnly,
+    #[error("the volume holds neither ext4 nor XFS; to make a new file system, add --format ext4")]
+    NoFileSystem,
+    #[error("the volume holds a partition table; have the node export the partition itself")]
+    Partitioned,
+    #[error("{0} is not a member of a striped volume; to make a new one, add --format ext4")]
+    Unlabelled(RemoteExport),
+    #[error("the label of {0} cannot be read: {1}")]
+    BadLabel(RemoteExport, nbd_proto::Error),
+    #[error("{0} belongs to another volume than {1}")]
+    ForeignMember(Box<RemoteExport>, Box<RemoteExport>),
+    #[error("the volume has {labelled} members, and {given} were given")]
+    MemberCount { labelled: u32, given: usize },
+    #[error(
+        "{export} is member {labelled} of its volume, but was given in place {given}; list the members in their order"
+    )]
+    MemberOrder { export: RemoteExport, labelled: u32, given: u32 },
+    #[error("the volume's stripe is {labelled} bytes, not {given}; leave the stripe size out")]
+    StripeSize { labelled: u64, given: u64 },
+    #[error("{0} is smaller than when its volume was made")]
+    Shrunk(RemoteExport),
+    #[error("I/O on the volume failed: {0}")]
+    Disk(#[from] Errno),
+    #[error("cannot make a block device with {0}: {1}")]
+    Device(&'static str, io::Error),
+    #[error("cannot write to {0}: {1}")]
+    RunDir(PathBuf, io::Error),
+    #[error("{0} failed: {1}")]
+    Tool(&'static str, String),
+    #[error("the volume failed, and writes that were not synced are lost: {0}")]
+    Failed(String),
+    #[error(
+        "stopped before the file system was unmounted; it will replay its journal at the next attach"
+    )]
+    Forced,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

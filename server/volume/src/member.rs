@@ -1,0 +1,329 @@
+//! One export of a volume: an NBD client that rides out its node's restart.
+//!
+//! On a new connection it claims the export again, which fences the old connection, replays the
+//! unflushed writes in order, says that it is ready for pins, and resends what was never answered.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use nbd_proto::handshake::{Claim, reply};
+use nbd_proto::transmission::{Command, Errno, Reply, Request, command_flag};
+use spiral_channel::{Channel, DialError, Dialer};
+use spiral_config::RemoteExport;
+use spiral_sys::lock;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
+use tokio::sync::{Notify, oneshot, watch};
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use crate::Error;
+use crate::replay::{Position, ReplayLog};
+
+const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
+/// A little more than a node keeps a vanished attach's place.
+const CLAIM_PATIENCE: Duration = Duration::from_secs(15);
+const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Settings {
+    pub dialer: Dialer,
+    pub writable: bool,
+    /// How long a request may go without any sign of progress.
+    pub node_timeout: Duration,
+    /// A flush starts at half of this, and writes wait at all of it.
+    pub log_limit_bytes: usize,
+    /// Told why, if the member fails for good.
+    pub failure: watch::Sender<Option<String>>,
+}
+
+pub struct Member {
+    pub export: RemoteExport,
+    pub token: u128,
+    pub size: u64,
+    epoch: u128,
+    settings: Arc<Settings>,
+    queue: Mutex<Queue>,
+    work: Notify,
+    ended: watch::Sender<bool>,
+}
+
+struct Queue {
+    /// By cookie, which is also the order of sending.
+    pending: BTreeMap<u64, Pending>,
+    next_cookie: u64,
+    log: ReplayLog,
+    /// The latest flush that the log's size called for.
+    own_flush: Option<u64>,
+    progressed: Instant,
+    closed: bool,
+}
+
+struct Pending {
+    request: Request,
+    data: Bytes,
+    /// What the request makes durable.
+    covers: Option<Position>,
+    done: oneshot::Sender<Result<Bytes, Errno>>,
+}
+
+/// A request under way.
+pub struct Ticket(oneshot::Receiver<Result<Bytes, Errno>>);
+
+impl Ticket {
+    pub async fn wait(self) -> Result<Bytes, Errno> {
+        self.0.await.unwrap_or(Err(Errno::IO))
+    }
+}
+
+impl Member {
+    pub async fn attach(export: RemoteExport, settings: Arc<Settings>) -> Result<Arc<Self>, Error> {
+        let claim =
+            Claim { token: spiral_sys::random_u128()?, writable: settings.writable, resume: None };
+        let (started, mut told) = (Instant::now(), false);
+        let (channel, claimed) = loop {
+            match settings.dialer.claim(&export, claim).await {
+                Err(DialError::Refused { kind: reply::TRY_AGAIN, message })
+                    if started.elapsed() < CLAIM_PATIENCE =>
+                {
+                    if !std::mem::replace(&mut told, true) {
+                        info!("{export}: waiting: {message}");
+                    }
+                    sleep(5 * REDIAL_INTERVAL).await;
+                }
+                result => break result.map_err(|error| Error::Claim(export.clone(), error))?,
+            }
+        };
+        let (pending, log, work, ended) = Default::default();
+        let queue = Mutex::new(Queue {
+            pending,
+            next_cookie: 0,
+            log,
+            own_flush: None,
+            progressed: Instant::now(),
+            closed: false,
+        });
+        let member = Arc::new(Self {
+            export,
+            token: claim.token,
+            size: claimed.size,
+            epoch: claimed.epoch,
+            settings,
+            queue,
+            work,
+            ended,
+        });
+        tokio::spawn(member.clone().run(channel));
+        Ok(member)
+    }
+
+    /// Queues a request. It waits only if the replay log is full.
+    pub async fn submit(&self, request: Request, data: Bytes) -> Result<Ticket, Errno> {
+        let flush = Request::new(Command::Flush, 0, 0);
+        while request.command.modifies()
+            && lock(&self.queue).log.bytes() >= self.settings.log_limit_bytes
+        {
+            let ticket = lock(&self.queue).push(flush, Bytes::new());
+            self.work.notify_one();
+            ticket.wait().await?;
+        }
+        let mut queue = lock(&self.queue);
+        let flushing = queue.own_flush.is_some_and(|cookie| queue.pending.contains_key(&cookie));
+        if request.command.modifies()
+            && !flushing
+            && queue.log.bytes() >= self.settings.log_limit_bytes / 2
+        {
+            queue.own_flush = Some(queue.next_cookie);
+            queue.push(flush, Bytes::new());
+        }
+        self.work.notify_one();
+        Ok(queue.push(request, data))
+    }
+
+    pub async fn call(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
+        self.submit(request, data).await?.wait().await
+    }
+
+    pub fn has_unflushed_writes(&self) -> bool {
+        lock(&self.queue).log.bytes() > 0
+    }
+
+    /// Gives up the claim. If the node is away, the claim lapses by itself.
+    pub async fn detach(&self) {
+        drop(self.submit(Request::new(Command::Disconnect, 0, 0), Bytes::new()).await);
+        lock(&self.queue).closed = true;
+        drop(
+            tokio::time::timeout(GOODBYE_TIMEOUT, self.ended.subscribe().wait_for(|ended| *ended))
+                .await,
+        );
+    }
+
+    async fn run(self: Arc<Self>, channel: Channel) {
+        let failure = tokio::select! {
+            failure = self.stay_connected(channel) => failure,
+            () = self.until_overdue() => Some(format!("no answer within {:?}", self.settings.node_timeout)),
+        };
+        let mut queue = lock(&self.queue);
+        queue.closed = true;
+        queue.pending.clear();
+        if let Some(why) = failure {
+            self.settings.failure.send_replace(Some(format!("{}: {why}", self.export)));
+        }
+        self.ended.send_replace(true);
+    }
+
+    async fn until_overdue(&self) {
+        loop {
+            sleep(Duration::from_millis(500)).await;
+            let queue = lock(&self.queue);
+            if !queue.pending.is_empty() && queue.progressed.elapsed() > self.settings.node_timeout
+            {
+                return;
+            }
+        }
+    }
+
+    /// Returns after a detach, or with the reason why the export cannot be had again.
+    async fn stay_connected(&self, mut channel: Channel) -> Option<String> {
+        let claim =
+            Claim { token: self.token, writable: self.settings.writable, resume: Some(self.epoch) };
+        loop {
+            let Err(error) = self.carry(channel).await;
+            if lock(&self.queue).closed {
+                return None;
+            }
+            warn!("{}: connection lost ({error}); reconnecting", self.export);
+            channel = loop {
+                sleep(REDIAL_INTERVAL).await;
+                match self.settings.dialer.claim(&self.export, claim).await {
+                    Ok((channel, claimed)) if claimed.size >= self.size => break channel,
+                    Ok(_) => return Some("the export has shrunk".into()),
+                    Err(DialError::Refused { kind: reply::INVALID, message }) => {
+                        return Some(message);
+                    }
+                    Err(_) if lock(&self.queue).closed => return None,
+                    Err(_) => {}
+                }
+            };
+            info!(
+                "{}: reconnected; replaying {} unflushed writes",
+                self.export,
+                lock(&self.queue).log.writes().len()
+            );
+        }
+    }
+
+    async fn carry(&self, channel: Channel) -> io::Result<std::convert::Infallible> {
+        let (reader, writer) = tokio::io::split(channel);
+        let (mut reader, mut writer) =
+            (BufReader::new(reader), BufWriter::with_capacity(64 << 10, writer));
+        // One at a time, because a node may reorder the requests that it has at once.
+        let unflushed = lock(&self.queue).log.writes();
+        for (request, data) in
+            unflushed.into_iter().chain([(Request::new(Command::Ready, 0, 0), Bytes::new())])
+        {
+            write_request(&mut writer, &request, &data).await?;
+            writer.flush().await?;
+            read_reply(&mut reader).await?.result.map_err(io::Error::other)?;
+        }
+        tokio::select! {
+            ended = self.send_requests(writer) => ended,
+            ended = self.take_replies(reader) => ended,
+        }
+    }
+
+    async fn send_requests(
+        &self,
+        mut writer: impl AsyncWrite + Unpin,
+    ) -> io::Result<std::convert::Infallible> {
+        let mut unsent = 0;
+        loop {
+            let next = lock(&self.queue).next_to_send(unsent);
+            if let Some((request, data)) = next {
+                unsent = request.cookie + 1;
+                write_request(&mut writer, &request, &data).await?;
+            } else {
+                writer.flush().await?;
+                self.work.notified().await;
+            }
+        }
+    }
+
+    async fn take_replies(
+        &self,
+        mut reader: impl AsyncRead + Unpin,
+    ) -> io::Result<std::convert::Infallible> {
+        loop {
+            let Reply { cookie, result } = read_reply(&mut reader).await?;
+            let request = lock(&self.queue).pending.get(&cookie).map(|pending| pending.request);
+            let request = request
+                .ok_or_else(|| io::Error::other("the node answered a request that was not made"))?;
+            let mut data = vec![
+                0;
+                if result.is_ok() && request.command == Command::Read {
+                    request.len as usize
+                } else {
+                    0
+                }
+            ];
+            reader.read_exact(&mut data).await?;
+            lock(&self.queue).complete(cookie, result.map(|()| data.into()));
+        }
+    }
+}
+
+impl Queue {
+    /// On a closed queue the ticket fails at once.
+    fn push(&mut self, request: Request, data: Bytes) -> Ticket {
+        let (done, ticket) = oneshot::channel();
+        if self.pending.is_empty() {
+            self.progressed = Instant::now();
+        }
+        if !self.closed {
+            let request = Request { cookie: self.next_cookie, ..request };
+            self.pending.insert(request.cookie, Pending { request, data, covers: None, done });
+            self.next_cookie += 1;
+        }
+        Ticket(ticket)
+    }
+
+    fn next_to_send(&mut self, from_cookie: u64) -> Option<(Request, Bytes)> {
+        let (_, pending) = self.pending.range_mut(from_cookie..).next()?;
+        let Request { command, flags, .. } = pending.request;
+        // A node carries out FUA as a whole flush.
+        let flushes =
+            command == Command::Flush || command.modifies() && flags & command_flag::FUA != 0;
+        pending.covers = flushes.then(|| self.log.end());
+        Some((pending.request, pending.data.clone()))
+    }
+
+    fn complete(&mut self, cookie: u64, result: Result<Bytes, Errno>) {
+        let Some(Pending { request, data, covers, done }) = self.pending.remove(&cookie) else {
+            return;
+        };
+        self.progressed = Instant::now();
+        match covers {
+            _ if result.is_err() => {}
+            Some(covered) => self.log.flushed(covered),
+            None if request.command.modifies() => self.log.acknowledged(request, data),
+            None => {}
+        }
+        drop(done.send(result));
+    }
+}
+
+async fn write_request(
+    writer: &mut (impl AsyncWrite + Unpin),
+    request: &Request,
+    data: &[u8],
+) -> io::Result<()> {
+    writer.write_all(&request.encode()).await?;
+    writer.write_all(data).await
+}
+
+async fn read_reply(reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Reply> {
+    let mut header = [0; Reply::LEN];
+    reader.read_exact(&mut header).await?;
+    Ok(Reply::decode(&header)?)
+}

@@ -1,0 +1,84 @@
+//! Formats, mounts and unmounts.
+//!
+//! Each step runs in a child process. A thread of this one that waited on the volume could not be
+//! killed, and would keep alive the very descriptors whose closing ends its wait.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use spiral_config::Volume;
+use tokio::process::Command;
+
+use crate::{Error, FileSystem};
+
+/// Nothing is discarded first: on a disk that cannot zero cheaply, that would write all of it.
+pub async fn format(device: &Path, file_system: FileSystem) -> Result<(), Error> {
+    match file_system {
+        FileSystem::Ext4 => {
+            run("mkfs.ext4", &["-q", "-F", "-b", "4096", "-E", "nodiscard"], &[device]).await
+        }
+        FileSystem::Xfs => run("mkfs.xfs", &["-q", "-f", "-K"], &[device]).await,
+    }
+}
+
+pub async fn mount(device: &Path, file_system: FileSystem, volume: &Volume) -> Result<(), Error> {
+    let options = [
+        "noatime,nodev,nosuid",
+        // The redirector trusts ext4's maps only with this, which is not the default for small blocks.
+        if file_system == FileSystem::Ext4 { "dioread_nolock" } else { "" },
+        &volume.options,
+        if volume.read_only { "ro" } else { "" },
+    ];
+    let options: Vec<&str> = options.into_iter().filter(|option| !option.is_empty()).collect();
+    run("mount", &["-t", file_system.name(), "-o", &options.join(",")], &[device, &volume.mount])
+        .await
+}
+
+pub async fn unmount(mount_point: &Path) -> Result<(), Error> {
+    run("umount", &[], &[mount_point]).await
+}
+
+/// Takes the mount out of the tree, whoever is using it.
+pub async fn detach(mount_point: &Path) -> Result<(), Error> {
+    run("umount", &["-l"], &[mount_point]).await
+}
+
+/// Whether a file system lives on the device, in this or any other mount namespace.
+pub fn is_in_use(device: &Path) -> bool {
+    File::options()
+        .read(true)
+        .custom_flags(rustix::fs::OFlags::EXCL.bits().cast_signed())
+        .open(device)
+        .is_err()
+}
+
+/// The device that is mounted at this very path. It asks the mount table, since a dead mount cannot be asked.
+pub fn device_at(mount_point: &Path) -> Option<u64> {
+    let escape = |byte: &u8| {
+        if b" \t\n\\".contains(byte) { format!("\\{byte:03o}").into_bytes() } else { vec![*byte] }
+    };
+    let wanted: Vec<u8> = mount_point.as_os_str().as_bytes().iter().flat_map(escape).collect();
+    let table = std::fs::read("/proc/self/mountinfo").ok()?;
+    let mut rows = table
+        .split(|byte| *byte == b'\n')
+        .map(|line| line.split(|byte| *byte == b' ').collect::<Vec<_>>());
+    let row = rows.rfind(|row| row.get(4) == Some(&&wanted[..]))?;
+    let (major, minor) = str::from_utf8(row[2]).ok()?.split_once(':')?;
+    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+}
+
+/// `paths` are absolute, so none can pass for a flag.
+async fn run(program: &'static str, flags: &[&str], paths: &[&Path]) -> Result<(), Error> {
+    let arguments = flags.iter().map(OsStr::new).chain(paths.iter().map(|path| path.as_os_str()));
+    // In a group of its own, so that Ctrl-C does not interrupt it half-way.
+    match Command::new(program).args(arguments).process_group(0).output().await {
+        Ok(output) if output.status.success() => Ok(()),
+        Ok(output) => {
+            Err(Error::Tool(program, String::from_utf8_lossy(&output.stderr).trim().to_owned()))
+        }
+        Err(error) => Err(Error::Tool(program, format!("{error}; is it installed?"))),
+    }
+}

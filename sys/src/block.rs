@@ -1,0 +1,105 @@
+//! Loop devices, the kernel's nbd driver, and discards.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use zerocopy::{FromBytes, FromZeros};
+
+const SECTOR_BYTES: u32 = 512;
+
+/// Tells a block device that it may forget a sector-aligned range.
+pub fn discard(device: &File, offset: u64, len: u64) -> io::Result<()> {
+    const BLKDISCARD: libc::Ioctl = 0x1277;
+    // SAFETY: BLKDISCARD reads two `u64`s.
+    unsafe { crate::ioctl(device.as_fd(), BLKDISCARD, &mut [offset, len]) }
+}
+
+/// `struct loop_config`, with the `struct loop_info64` inside it spelled out.
+#[repr(C)]
+#[derive(FromBytes)]
+struct LoopConfig {
+    fd: i32,
+    block_size: u32,
+    identity_and_range: [u64; 5],
+    number_and_encryption: [u32; 3],
+    flags: u32,
+    file_name: [u8; 64],
+    unused: [u64; 22],
+}
+
+/// Puts a free loop device on `backing`, with direct I/O. The device lets go of the file when its
+/// last user closes it.
+pub fn open_loop(backing: &File, read_only: bool) -> io::Result<(PathBuf, File)> {
+    const LOOP_CTL_GET_FREE: libc::Ioctl = 0x4C82;
+    const LOOP_CONFIGURE: libc::Ioctl = 0x4C0A;
+    const READ_ONLY: u32 = 1;
+    const AUTOCLEAR: u32 = 4;
+    const DIRECT_IO: u32 = 16;
+    /// Another process can take a free device first.
+    const MAX_TRIES: usize = 64;
+    const { assert!(size_of::<LoopConfig>() == 304) };
+
+    let control = File::open("/dev/loop-control")?;
+    let mut config = LoopConfig::new_zeroed();
+    config.fd = backing.as_raw_fd();
+    config.block_size = SECTOR_BYTES;
+    config.flags = AUTOCLEAR | DIRECT_IO | if read_only { READ_ONLY } else { 0 };
+    config.file_name[..6].copy_from_slice(b"spiral");
+    for _ in 0..MAX_TRIES {
+        let path = PathBuf::from(format!("/dev/loop{}", command(&control, LOOP_CTL_GET_FREE, 0)?));
+        let device = File::options().read(true).write(true).open(&path)?;
+        // SAFETY: LOOP_CONFIGURE reads one `struct loop_config`.
+        match unsafe { crate::ioctl(device.as_fd(), LOOP_CONFIGURE, &mut config) } {
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {}
+            result => return result.map(|()| (path, device)),
+        }
+    }
+    Err(io::Error::from_raw_os_error(libc::EBUSY))
+}
+
+/// An open `/dev/nbdN`.
+pub struct NbdDevice(pub File);
+
+impl NbdDevice {
+    /// Gives the driver a socket that is already in NBD's transmission phase. `EBUSY` if the device is taken.
+    pub fn configure(
+        &self,
+        socket: &UnixStream,
+        size: u64,
+        transmission_flags: u16,
+    ) -> io::Result<()> {
+        const SET_SOCK: libc::Ioctl = 0xAB00;
+        const SET_BLKSIZE: libc::Ioctl = 0xAB01;
+        const SET_SIZE_BLOCKS: libc::Ioctl = 0xAB07;
+        const SET_TIMEOUT: libc::Ioctl = 0xAB09;
+        const SET_FLAGS: libc::Ioctl = 0xAB0A;
+        command(&self.0, SET_SOCK, socket.as_raw_fd().cast_unsigned().into())?;
+        command(&self.0, SET_BLKSIZE, SECTOR_BYTES.into())?;
+        command(&self.0, SET_SIZE_BLOCKS, size / u64::from(SECTOR_BYTES))?;
+        // With no timeout the driver waits for the socket's other end, which has a deadline of its own.
+        command(&self.0, SET_TIMEOUT, 0)?;
+        command(&self.0, SET_FLAGS, transmission_flags.into()).map(drop)
+    }
+
+    /// Starts the device, and returns when it is disconnected.
+    pub fn run(&self) -> io::Result<()> {
+        const DO_IT: libc::Ioctl = 0xAB03;
+        const CLEAR_SOCK: libc::Ioctl = 0xAB04;
+        let result = command(&self.0, DO_IT, 0);
+        command(&self.0, CLEAR_SOCK, 0).and(result).map(drop)
+    }
+
+    pub fn disconnect(&self) -> io::Result<()> {
+        const DISCONNECT: libc::Ioctl = 0xAB08;
+        command(&self.0, DISCONNECT, 0).map(drop)
+    }
+}
+
+/// An ioctl whose argument is a number.
+fn command(file: &File, request: libc::Ioctl, value: u64) -> io::Result<libc::c_int> {
+    // SAFETY: no request passed from this module treats its argument as a pointer.
+    crate::check(unsafe { libc::ioctl(file.as_raw_fd(), request, value) })
+}

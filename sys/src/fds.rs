@@ -1,0 +1,76 @@
+//! Descriptors: passed over a Unix sequenced-packet socket, and watched by the runtime.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags,
+};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// The most descriptors in one message.
+pub const MAX_FDS: usize = 2;
+
+pub fn send(socket: impl AsFd, message: &[u8], fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_FDS))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if !fds.is_empty() && !control.push(SendAncillaryMessage::ScmRights(fds)) {
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, "too many descriptors"));
+    }
+    rustix::net::sendmsg(socket, &[IoSlice::new(message)], &mut control, SendFlags::NOSIGNAL)?;
+    Ok(())
+}
+
+/// Returns the message's length, 0 at the end of the stream, and the descriptors that arrived.
+/// Some are missing if this process is at its descriptor limit.
+pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Vec<OwnedFd>)> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_FDS))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let received = rustix::net::recvmsg(
+        socket,
+        &mut [IoSliceMut::new(buffer)],
+        &mut control,
+        RecvFlags::CMSG_CLOEXEC,
+    )?;
+    let mut fds = Vec::new();
+    for message in control.drain() {
+        if let RecvAncillaryMessage::ScmRights(rights) = message {
+            fds.extend(rights);
+        }
+    }
+    if received.flags.contains(ReturnFlags::TRUNC) {
+        return Err(io::Error::new(io::ErrorKind::InvalidData, "the message is too long"));
+    }
+    Ok((received.bytes, fds))
+}
+
+/// A non-blocking descriptor that is registered with the runtime.
+pub struct Watched(AsyncFd<OwnedFd>);
+
+impl Watched {
+    pub fn new(fd: impl Into<OwnedFd>, interest: Interest) -> io::Result<Self> {
+        // SAFETY: the descriptor is owned, and `Watched` gives no way to replace or close it.
+        Ok(Self(unsafe { AsyncFd::register_with_interest(fd.into(), interest) }?))
+    }
+
+    /// [`send`], once there is room.
+    pub async fn send(&self, message: &[u8], fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+        self.async_io(Interest::WRITABLE, |socket| send(socket, message, fds)).await
+    }
+
+    /// [`receive`], once there is a message.
+    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Vec<OwnedFd>)> {
+        self.async_io(Interest::READABLE, |socket| receive(socket, buffer)).await
+    }
+}
+
+impl std::ops::Deref for Watched {
+    type Target = AsyncFd<OwnedFd>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}

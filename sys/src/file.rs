@@ -1,0 +1,71 @@
+//! Page-cache control and inode flags.
+
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::num::NonZeroU64;
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::Advice;
+use rustix::io::ReadWriteFlags;
+
+/// The kernel cuts one read-ahead request to the device's window, which is 128 KiB by default.
+const READ_AHEAD_STEP_BYTES: usize = 128 << 10;
+
+/// Fills `buffer` from the page cache. False if that would wait for the disk, or failed.
+pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
+    let len = buffer.len();
+    rustix::io::preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
+        == Ok(len)
+}
+
+/// Whether a range seems to be in the page cache, going by one byte of each MiB and the last.
+pub fn seems_cached(file: &File, offset: u64, len: u64) -> bool {
+    let last = offset.saturating_add(len.saturating_sub(1));
+    (offset..last).step_by(1 << 20).chain([last]).all(|at| read_cached(file, &mut [0], at))
+}
+
+/// Brings a range into the page cache, with all its reads in flight at once, and waits for them.
+pub fn prefetch(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    let end = offset.saturating_add(len);
+    let steps = (offset..end).step_by(READ_AHEAD_STEP_BYTES);
+    let steps = steps.map(|start| (start, (end - start).min(READ_AHEAD_STEP_BYTES as u64)));
+    for (start, len) in steps.clone() {
+        rustix::fs::fadvise(file, start, NonZeroU64::new(len), Advice::WillNeed)?;
+    }
+    for (start, len) in steps {
+        file.read_at(&mut [0], start + len - 1)?;
+    }
+    Ok(())
+}
+
+/// Writes the range's dirty pages to the device and waits. The device's own cache is not flushed.
+pub fn write_back(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    let (Ok(offset), Ok(len)) = (offset.try_into(), len.try_into()) else {
+        return Err(io::ErrorKind::InvalidInput.into());
+    };
+    // SAFETY: the call takes no pointer.
+    crate::check(unsafe { libc::sync_file_range(file.as_raw_fd(), offset, len, flags) }).map(drop)
+}
+
+/// Whether the inode is compressed, encrypted, data-journalled, verity-checked, inline or on an
+/// XFS realtime device: the cases where the device's blocks are not simply the file's bytes.
+pub fn is_stored_indirectly(file: &File) -> io::Result<bool> {
+    const COMPRESSED: u32 = 0x4;
+    const ENCRYPTED: u32 = 0x800;
+    const JOURNAL_DATA: u32 = 0x4000;
+    const VERITY: u32 = 0x10_0000;
+    const INLINE_DATA: u32 = 0x1000_0000;
+    const FS_IOC_FSGETXATTR: libc::Ioctl = 0x801C_581F;
+    const XFLAG_REALTIME: u32 = 0x1;
+
+    let flags = rustix::fs::ioctl_getflags(file)?.bits();
+    let mut fsxattr = [0u32; 7];
+    // SAFETY: `struct fsxattr` is 28 bytes of integers, the first of them its flags.
+    unsafe { crate::ioctl(file.as_fd(), FS_IOC_FSGETXATTR, &mut fsxattr) }?;
+    Ok(flags & (COMPRESSED | ENCRYPTED | JOURNAL_DATA | VERITY | INLINE_DATA) != 0
+        || fsxattr[0] & XFLAG_REALTIME != 0)
+}

@@ -1,0 +1,45 @@
+//! Facts about a network interface in the namespace of a given socket.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use zerocopy::{FromBytes, FromZeros};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub mtu: u32,
+    /// The hardware address, if the interface is Ethernet.
+    pub mac: Option<[u8; 6]>,
+    /// Whether it is up and has a carrier.
+    pub running: bool,
+}
+
+/// `struct ifreq`: a name, then a union.
+#[repr(C, align(8))]
+#[derive(FromBytes)]
+struct Request {
+    name: [u8; 16],
+    value: [u8; 24],
+}
+
+pub fn describe(socket: impl AsFd, index: u32) -> io::Result<Interface> {
+    let mut request = Request::new_zeroed();
+    request.value[..4].copy_from_slice(&index.to_ne_bytes());
+    let mut ask = |what| {
+        // SAFETY: each request below reads and writes one `struct ifreq`, and follows no pointer in it.
+        unsafe { crate::ioctl(socket.as_fd(), what, &mut request) }.map(|()| request.value)
+    };
+    ask(libc::SIOCGIFNAME)?;
+    let [m0, m1, m2, m3, ..] = ask(libc::SIOCGIFMTU)?;
+    let [f0, f1, ..] = ask(libc::SIOCGIFFLAGS)?;
+    let [k0, k1, a, b, c, d, e, f, ..] = ask(libc::SIOCGIFHWADDR)?;
+    Ok(Interface {
+        mtu: u32::from_ne_bytes([m0, m1, m2, m3]),
+        mac: (u16::from_ne_bytes([k0, k1]) == libc::ARPHRD_ETHER).then_some([a, b, c, d, e, f]),
+        running: i32::from(u16::from_ne_bytes([f0, f1])) & libc::IFF_RUNNING != 0,
+    })
+}
+
+pub fn index_of(socket: impl AsFd, name: &str) -> io::Result<u32> {
+    Ok(rustix::net::netdevice::name_to_index(socket, name)?)
+}

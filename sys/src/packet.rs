@@ -1,0 +1,97 @@
+//! `AF_PACKET` sockets. Opening one needs `CAP_NET_RAW`.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+
+use rustix::net::RecvFlags;
+use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+
+/// The length of `struct virtio_net_hdr`, which precedes each frame on an offloading socket.
+pub const VNET_HEADER_LEN: usize = 10;
+
+const PACKET_STATISTICS: i32 = 6;
+const PACKET_VNET_HDR: i32 = 15;
+const ETH_P_ALL: u16 = 3;
+
+/// A packet socket. It receives nothing until [`PacketSocket::listen`].
+pub struct PacketSocket(Socket);
+
+impl PacketSocket {
+    /// A socket for whole Ethernet frames, each behind a virtio-net header.
+    pub fn offloading() -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+        crate::set_socket_option(socket.as_fd(), libc::SOL_PACKET, PACKET_VNET_HDR, 1)?;
+        Ok(Self(socket))
+    }
+
+    /// A socket on which packets, and its filter's offsets, begin at the network header.
+    pub fn cooked() -> io::Result<Self> {
+        Ok(Self(Socket::new(Domain::PACKET, Type::DGRAM, None)?))
+    }
+
+    pub fn socket(&self) -> &Socket {
+        &self.0
+    }
+
+    /// Starts receiving from one interface, or from all if `interface` is 0.
+    pub fn listen(&self, interface: u32) -> io::Result<()> {
+        self.0.bind(&link_address(interface, ETH_P_ALL))
+    }
+
+    /// Asks for a receive buffer of `bytes`, past `net.core.rmem_max` if permitted, and returns what was granted.
+    pub fn grow_receive_buffer(&self, bytes: i32) -> io::Result<usize> {
+        crate::set_socket_option(self.as_fd(), libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, bytes)
+            .or_else(|_| {
+                crate::set_socket_option(self.as_fd(), libc::SOL_SOCKET, libc::SO_RCVBUF, bytes)
+            })?;
+        self.0.recv_buffer_size()
+    }
+
+    /// Copies the start of the next packet and leaves it queued. Returns its whole length.
+    pub fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read(buffer, RecvFlags::PEEK)
+    }
+
+    /// Copies the start of the next packet and discards the rest. Returns its whole length.
+    pub fn take(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.read(buffer, RecvFlags::empty())
+    }
+
+    /// How many packets the kernel dropped for lack of buffer since the last call.
+    pub fn take_drops(&self) -> io::Result<u32> {
+        let [_received, dropped]: [u32; 2] =
+            crate::socket_option(self.as_fd(), libc::SOL_PACKET, PACKET_STATISTICS)?;
+        Ok(dropped)
+    }
+
+    pub fn send(&self, interface: u32, ether_type: u16, frame: &[IoSlice<'_>]) -> io::Result<()> {
+        self.0.send_to_vectored(frame, &link_address(interface, ether_type)).map(drop)
+    }
+
+    fn read(&self, buffer: &mut [u8], flags: RecvFlags) -> io::Result<usize> {
+        Ok(rustix::net::recv(self, buffer, flags | RecvFlags::TRUNC | RecvFlags::DONTWAIT)?.1)
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl AsRawFd for PacketSocket {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+fn link_address(interface: u32, ether_type: u16) -> SockAddr {
+    let mut storage = SockAddrStorage::zeroed();
+    // SAFETY: `sockaddr_ll` is one of the platform's address types, and is valid when zeroed.
+    let address = unsafe { storage.view_as::<libc::sockaddr_ll>() };
+    address.sll_family = libc::AF_PACKET.try_into().expect("a small constant");
+    address.sll_protocol = ether_type.to_be();
+    address.sll_ifindex = interface.cast_signed();
+    // SAFETY: the storage holds a `sockaddr_ll` of this length.
+    unsafe { SockAddr::new(storage, crate::socklen(size_of::<libc::sockaddr_ll>())) }
+}

@@ -1,0 +1,36 @@
+//! Process-wide settings for daemons.
+
+use std::io;
+
+use rustix::process::{Resource, Rlimit};
+
+/// Raises the descriptor limit as far as is allowed without privilege, and returns it.
+pub fn raise_descriptor_limit() -> u64 {
+    let limit = rustix::process::getrlimit(Resource::Nofile);
+    let raised =
+        rustix::process::setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    if raised.is_ok() { limit.maximum } else { limit.current }.unwrap_or(u64::MAX)
+}
+
+/// Keeps this thread, and those it starts, from waiting on write-back when they allocate memory.
+/// Needs `CAP_SYS_RESOURCE`.
+pub fn become_io_flusher() -> io::Result<()> {
+    const PR_SET_IO_FLUSHER: libc::c_int = 57;
+    // SAFETY: the call takes no pointer.
+    crate::check(unsafe { libc::prctl(PR_SET_IO_FLUSHER, 1u64, 0u64, 0u64, 0u64) }).map(drop)
+}
+
+/// Faults in `bytes` of heap, makes the allocator keep and reuse them, and locks all resident pages.
+/// Later allocations within the reserve need nothing from the kernel. Call it before starting threads.
+pub fn reserve_heap(bytes: usize) -> io::Result<()> {
+    // SAFETY: `mallopt` only changes the allocator's policy for later calls.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+        libc::mallopt(libc::M_MMAP_MAX, 0);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, -1);
+    }
+    drop(std::hint::black_box(vec![1u8; bytes]));
+    // SAFETY: the call takes no pointer.
+    crate::check(unsafe { libc::mlockall(libc::MCL_CURRENT | libc::MCL_ONFAULT) }).map(drop)
+}

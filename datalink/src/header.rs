@@ -216,8 +216,8 @@ impl Header {
         self.tcp().cwr()
     }
 
-    /// Makes this the header of `payload`, with every length and checksum right.
-    pub(crate) fn seal(&mut self, payload: &[u8]) {
+    /// Makes this the header of `payload`, with every length and checksum right. Both must fit an IP packet.
+    pub fn seal(&mut self, payload: &[u8]) {
         self.seal_for_offload(payload.len());
         // The field now holds the pseudo-header's sum, so summing over it includes that.
         let sum = checksum::combine(&[

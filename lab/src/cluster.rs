@@ -1,6 +1,7 @@
 //! Builds a lab, and takes it down when it is dropped.
 
 use std::fs::{self, File};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -143,13 +144,18 @@ impl Lab {
         format!("http://{}:{HTTP_PORT}/vol{volume}", self.server.addr)
     }
 
+    /// Where HTTP is served, over IPv4 and over IPv6.
+    pub fn http_addresses(&self) -> [SocketAddr; 2] {
+        [(self.server.addr, HTTP_PORT).into(), (self.server.addr6, HTTP_PORT).into()]
+    }
+
     pub fn image(&self, node: usize) -> PathBuf {
         self.cluster_dir().join(format!("node{node}.img"))
     }
 
     /// What the first node exports, if it has a read delay.
-    pub fn slow_device(&self) -> Option<&Path> {
-        self.slow_disk.as_ref().map(|disk| disk.device.as_path())
+    pub fn slow_disk(&self) -> Option<&SlowDisk> {
+        self.slow_disk.as_ref()
     }
 
     pub fn server_config(&self) -> PathBuf {
@@ -177,6 +183,15 @@ impl Lab {
     pub fn status(&self) -> Result<Value> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         Ok(serde_json::from_str(&runtime.block_on(spiral_tp::status(&self.control_socket()))?)?)
+    }
+
+    /// Whether no flow and no pin is left, in the redirector or on any node that it talks to.
+    pub fn is_idle(&self) -> Result<bool> {
+        let status = self.status()?;
+        let is_empty = |node: &Value| node["pins"] == 0 && node["saved_bytes"] == 0;
+        Ok(status["flows"] == 0
+            && status["pins"] == 0
+            && status["nodes"].as_array().into_iter().flatten().all(is_empty))
     }
 
     pub fn roles(&self) -> Vec<Role> {
@@ -257,7 +272,7 @@ impl Lab {
             if let (0, Some(delay)) = (index, options.read_delay) {
                 self.slow_disk = Some(SlowDisk::new(&image, delay)?);
             }
-            let device = self.slow_device().filter(|_| index == 0);
+            let device = self.slow_disk().map(|disk| disk.device.as_path()).filter(|_| index == 0);
             let config = self.write_node_config(index, device.unwrap_or(&image), options)?;
             self.launch(
                 Role::Agent(index),

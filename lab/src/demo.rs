@@ -2,23 +2,19 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Stdio;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use aws_lc_rs::digest;
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use spiral_config::Size;
 use spiral_tp::Policy;
 use spiral_volume::FileSystem;
 
-use crate::foreground::catch_signals;
 use crate::pattern::Pattern;
-use crate::{Lab, Options, Traffic, hosts};
+use crate::{Lab, Options, Traffic, hosts, scratch_dir, signals};
 
 const STEP_BYTES: usize = 1 << 20;
 /// A download that gets nowhere for this many seconds is given up.
@@ -39,7 +35,6 @@ struct Outcome {
 struct Demo {
     lab: Lab,
     len: u64,
-    stopped: Arc<AtomicBool>,
 }
 
 pub fn run(spiral: &Path, subject: Subject<'_>) -> Result<()> {
@@ -57,19 +52,14 @@ pub fn run(spiral: &Path, subject: Subject<'_>) -> Result<()> {
         }
     };
     ensure!(len > 0, "the file is empty, so there is nothing to download");
-    let stopped = catch_signals()?;
-    // Unlike /tmp, /var/tmp is on a disk.
-    let parent = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
-    let dir = tempfile::Builder::new()
-        .prefix("spiral-demo-")
-        .permissions(PermissionsExt::from_mode(0o711))
-        .tempdir_in(&parent)?;
+    signals::catch()?;
+    let dir = scratch_dir("spiral-demo-")?;
     let space = rustix::fs::statvfs(dir.path())
         .map(|space| space.f_bavail.saturating_mul(space.f_frsize))?;
     let needed = len.saturating_mul(2).saturating_add(256 << 20);
     ensure!(
         space >= needed,
-        "the demo needs {} in {parent:?}, which has {}; set TMPDIR",
+        "the demo needs {} of temporary space, and has {}; set TMPDIR",
         HumanBytes(needed),
         HumanBytes(space)
     );
@@ -81,7 +71,7 @@ pub fn run(spiral: &Path, subject: Subject<'_>) -> Result<()> {
         disk_size: Size(len + len / 8 + (256 << 20)),
         ..Options::new(spiral, dir.path())
     };
-    let demo = Demo { lab: Lab::start(&options)?, len, stopped };
+    let demo = Demo { lab: Lab::start(&options)?, len };
     let stored = demo.lab.volumes[0].join("file");
     let hash = demo.store(source, &stored)?;
     println!("The node holds {} with SHA-256 {hash}.", HumanBytes(len));
@@ -137,7 +127,7 @@ impl Demo {
             .arg(lab.url(0) + "/file");
         let mut curl = curl.stdin(Stdio::null()).spawn()?;
         let status = loop {
-            if self.stopped.load(Ordering::Relaxed) {
+            if signals::check().is_err() {
                 curl.kill()?;
             }
             if let Some(status) = curl.try_wait()? {
@@ -148,7 +138,7 @@ impl Demo {
         };
         let (seconds, after) = (started.elapsed().as_secs_f64(), traffic()?);
         drop(progress);
-        self.check_signals()?;
+        signals::check()?;
         ensure!(status.success(), "curl failed on the {way} download");
 
         let mut copied = File::open(copy)?;
@@ -175,7 +165,7 @@ impl Demo {
             vec![0; STEP_BYTES],
         );
         for offset in (0..self.len).step_by(STEP_BYTES) {
-            self.check_signals()?;
+            signals::check()?;
             let step = &mut buffer[..usize::try_from(self.len - offset)
                 .map_or(STEP_BYTES, |left| left.min(STEP_BYTES))];
             next(offset, step)?;
@@ -193,13 +183,6 @@ impl Demo {
             .with_style(style)
             .with_message(message)
             .with_finish(ProgressFinish::AndClear)
-    }
-
-    fn check_signals(&self) -> Result<()> {
-        if self.stopped.load(Ordering::Relaxed) {
-            bail!("interrupted; the lab was taken down");
-        }
-        Ok(())
     }
 }
 

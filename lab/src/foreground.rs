@@ -1,26 +1,22 @@
 //! `spiral lab up`: keeps a lab running, and `lab.json` true, until a signal comes.
 
 use std::fs;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use spiral_config::daemon::StopSignals;
-use tokio::signal::unix::{SignalKind, signal};
 
-use crate::{Host, Lab, Options, Role, wait_until};
+use crate::{Host, Lab, Options, Role, signals, wait_until};
 
 /// After a restart, `lab.json` waits this long for every service to answer again.
 const RESTART_PATIENCE: Duration = Duration::from_secs(3);
 
 pub fn up(options: &Options) -> Result<()> {
-    let stopped = catch_signals()?;
+    signals::catch()?;
     let lab = Lab::start(options)?;
     let path = lab.dir.join("lab.json");
     let mut written = Value::Null;
-    while !stopped.load(Ordering::Relaxed) {
+    while signals::check().is_ok() {
         if describe(&lab).is_some_and(|now| now != written) {
             let _late = wait_until(RESTART_PATIENCE, || is_whole(&lab));
             let Some(description) = describe(&lab) else { continue };
@@ -34,25 +30,6 @@ pub fn up(options: &Options) -> Result<()> {
         std::thread::sleep(Duration::from_millis(50));
     }
     Ok(())
-}
-
-/// From now on SIGINT, SIGTERM and SIGHUP only set the flag, so that the lab gets taken down.
-pub fn catch_signals() -> Result<Arc<AtomicBool>> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let (mut stop, mut hang_up) = runtime
-        .block_on(async { anyhow::Ok((StopSignals::new()?, signal(SignalKind::hangup())?)) })?;
-    let stopped = Arc::new(AtomicBool::new(false));
-    let flag = stopped.clone();
-    std::thread::spawn(move || {
-        runtime.block_on(async {
-            tokio::select! {
-                () = stop.next() => {}
-                _ = hang_up.recv() => {}
-            }
-        });
-        flag.store(true, Ordering::Relaxed);
-    });
-    Ok(stopped)
 }
 
 fn is_whole(lab: &Lab) -> bool {

@@ -3,18 +3,22 @@
 
 mod cluster;
 pub mod demo;
+mod faults;
 mod foreground;
 mod hosts;
 mod network;
 pub mod pattern;
+pub mod signals;
 mod slow_disk;
 mod supervisor;
 
 pub use cluster::{Lab, Options};
 pub use foreground::up;
 pub use network::{Host, Traffic};
+pub use slow_disk::SlowDisk;
 pub use supervisor::Role;
 
+use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, Instant};
 
 /// Polls until `condition` holds, and returns whether it did in time.
@@ -28,4 +32,12 @@ pub fn wait_until(limit: Duration, mut condition: impl FnMut() -> bool) -> bool 
         std::thread::sleep(Duration::from_millis(20));
     }
     true
+}
+
+/// A temporary directory for a lab, which its unprivileged daemons can enter. Unlike /tmp, /var/tmp is on a disk.
+pub fn scratch_dir(prefix: &str) -> std::io::Result<tempfile::TempDir> {
+    let parent = std::env::var_os("TMPDIR").unwrap_or_else(|| "/var/tmp".into());
+    let dir = tempfile::Builder::new().prefix(prefix).tempdir_in(parent)?;
+    std::fs::set_permissions(&dir, PermissionsExt::from_mode(0o711))?;
+    Ok(dir)
 }

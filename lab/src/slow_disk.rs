@@ -3,36 +3,61 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Result;
 use bytes::Bytes;
 use nbd_proto::transmission::{Command, Errno, Request};
 use rustix::fs::FallocateFlags;
+use spiral_sys::lock;
 use spiral_volume::Backing;
 use tokio::runtime::{Builder, Runtime};
 
 pub struct SlowDisk {
     pub device: PathBuf,
+    delayed: Arc<Delayed>,
     // Dropped in this order: the device needs the runtime to the last.
-    _open: File,
+    open: File,
     _runtime: Runtime,
 }
 
 struct Delayed {
     image: File,
     size: u64,
-    delay: Duration,
+    delay: Mutex<Duration>,
+    reads: AtomicU64,
 }
 
 impl SlowDisk {
     pub fn new(image: &Path, delay: Duration) -> Result<Self> {
         let image = File::options().read(true).write(true).open(image)?;
-        let delayed = Arc::new(Delayed { size: image.metadata()?.len(), image, delay });
+        let delayed = Arc::new(Delayed {
+            size: image.metadata()?.len(),
+            image,
+            delay: delay.into(),
+            reads: 0.into(),
+        });
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_time().build()?;
-        let (device, open) = spiral_volume::fuse::start(delayed, false, runtime.handle().clone())?;
-        Ok(Self { device, _open: open, _runtime: runtime })
+        let (device, open) =
+            spiral_volume::fuse::start(delayed.clone(), false, runtime.handle().clone())?;
+        Ok(Self { device, delayed, open, _runtime: runtime })
+    }
+
+    pub fn set_delay(&self, delay: Duration) {
+        *lock(&self.delayed.delay) = delay;
+    }
+
+    /// How many reads have begun.
+    pub fn reads(&self) -> u64 {
+        self.delayed.reads.load(Ordering::Relaxed)
+    }
+
+    /// Takes the disk's contents out of the node's memory.
+    pub fn drop_cache(&self) -> Result<()> {
+        self.open.sync_all()?;
+        Ok(rustix::fs::fadvise(&self.open, 0, None, rustix::fs::Advice::DontNeed)?)
     }
 }
 
@@ -49,7 +74,9 @@ impl Backing for Delayed {
         let mut read = Vec::new();
         let result = match command {
             Command::Read => {
-                tokio::time::sleep(self.delay).await;
+                let delay = *lock(&self.delay);
+                self.reads.fetch_add(1, Ordering::Relaxed);
+                tokio::time::sleep(delay).await;
                 read.resize(len as usize, 0);
                 self.image.read_exact_at(&mut read, offset)
             }

@@ -29,11 +29,7 @@ pub enum Request {
     },
     /// `tp_read`. Carries the socket and the file, in that order. The range will be written at
     /// `stream_offset`, and nothing is written from there on until the reply is in.
-    Read {
-        stream_offset: u64,
-        file_offset: u64,
-        len: u32,
-    },
+    Read(Window),
     /// Carries the socket. Take its mark off, if the client has acknowledged `placeholders_end` bytes.
     Unmark {
         placeholders_end: u64,
@@ -46,6 +42,17 @@ pub enum Request {
         ranges: u64,
         bytes: u64,
     },
+}
+
+/// Where a range lies in the stream and in the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Window {
+    pub stream_offset: u64,
+    pub file_offset: u64,
+    pub len: u32,
+    /// The application is still writing earlier bytes. If an obstacle may soon pass, the reply is
+    /// `Done`, and the application asks again when it gets there.
+    pub ahead: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -84,11 +91,12 @@ impl Request {
                 out.put_u8(2);
                 out.put_u16(port);
             }
-            Self::Read { stream_offset, file_offset, len } => {
+            Self::Read(Window { stream_offset, file_offset, len, ahead }) => {
                 out.put_u8(3);
                 out.put_u64(stream_offset);
                 out.put_u64(file_offset);
                 out.put_u32(len);
+                out.put_u8(ahead.into());
             }
             Self::Unmark { placeholders_end } => {
                 out.put_u8(4);
@@ -121,7 +129,12 @@ impl Request {
                 {
                     return Err(Error::OutOfRange("a read"));
                 }
-                Self::Read { stream_offset, file_offset, len }
+                Self::Read(Window {
+                    stream_offset,
+                    file_offset,
+                    len,
+                    ahead: input.try_get_u8()? != 0,
+                })
             }
             4 => Self::Unmark { placeholders_end: input.try_get_u64()? },
             5 => Self::Status,

@@ -8,6 +8,8 @@ mod daemon;
 mod engine;
 pub mod network;
 mod resolve;
+#[cfg(test)]
+mod simulation;
 
 use std::io;
 use std::path::PathBuf;

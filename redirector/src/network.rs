@@ -87,7 +87,7 @@ fn firewall() -> String {
             chain resets {{
                 type route hook output priority 2000000000
                 meta mark {MARK} tcp flags & rst == rst meta mark set 0 accept
-                meta mark != {MARK} meta l4proto tcp socket mark {MARK} counter drop
+                meta mark != {MARK} tcp flags & rst == 0 socket mark {MARK} counter drop
             }}
             chain placeholders {{
                 type filter hook postrouting priority 2000000000

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use socket2::{Domain, Protocol, Socket, Type};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::tcp::{BYTES_ACKED_AT, state};
+use crate::tcp::{BACKOFF_AT, BYTES_ACKED_AT, state};
 
 /// Replies to one batch must fit the socket's default receive buffer, at about 1 KiB each.
 const BATCH: usize = 64;
@@ -27,11 +27,11 @@ pub struct SocketId {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Found {
-    /// The socket exists, and its peer has acknowledged this many bytes.
-    Acked(u64),
-    /// The socket no longer exists, or has nothing left that it could send.
-    Gone,
+pub struct Found {
+    /// How many bytes the peer has acknowledged.
+    pub acked: u64,
+    /// How many resends or window probes in a row went unanswered.
+    pub backoff: u8,
 }
 
 #[repr(C)]
@@ -74,8 +74,8 @@ impl Diag {
         Ok(Self { socket, next_seq: 0 })
     }
 
-    /// One answer for each of `sockets`, in order.
-    pub fn query(&mut self, sockets: &[SocketId]) -> io::Result<Vec<Found>> {
+    /// One answer for each of `sockets`, in order. `None` if it is gone, or has nothing left that it could send.
+    pub fn query(&mut self, sockets: &[SocketId]) -> io::Result<Vec<Option<Found>>> {
         let mut found = Vec::with_capacity(sockets.len());
         let mut buffer = [0; 4096];
         for batch in sockets.chunks(BATCH) {
@@ -128,23 +128,26 @@ fn request(id: &SocketId, seq: u32) -> Request {
     }
 }
 
-fn answer(kind: u16, body: &[u8]) -> io::Result<Found> {
+fn answer(kind: u16, body: &[u8]) -> io::Result<Option<Found>> {
     if kind == NLMSG_ERROR {
         return match -i32::read_from_prefix(body).map_err(|_| malformed())?.0 {
-            libc::ENOENT | libc::ESTALE => Ok(Found::Gone),
+            libc::ENOENT | libc::ESTALE => Ok(None),
             errno => Err(io::Error::from_raw_os_error(errno)),
         };
     }
     let (message, mut attributes) =
         body.split_at_checked(INET_DIAG_MSG_LEN).ok_or_else(malformed)?;
     if matches!(message[1], state::FIN_WAIT2 | state::TIME_WAIT) {
-        return Ok(Found::Gone);
+        return Ok(None);
     }
     while let Ok(([len, kind], value)) = <[u16; 2]>::read_from_prefix(attributes) {
         if kind == INET_DIAG_INFO {
             let acked =
                 value.get(BYTES_ACKED_AT..).and_then(<[u8]>::first_chunk).ok_or_else(malformed)?;
-            return Ok(Found::Acked(u64::from_ne_bytes(*acked)));
+            return Ok(Some(Found {
+                acked: u64::from_ne_bytes(*acked),
+                backoff: value[BACKOFF_AT],
+            }));
         }
         attributes =
             attributes.get(usize::from(len).max(4).next_multiple_of(4)..).unwrap_or_default();

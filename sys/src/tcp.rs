@@ -13,6 +13,7 @@ pub mod state {
 
 // Offsets in `struct tcp_info`, which only ever grows at its end.
 const INFO_LEN: usize = 216;
+pub(crate) const BACKOFF_AT: usize = 4;
 pub(crate) const BYTES_ACKED_AT: usize = 120;
 const NOTSENT_BYTES_AT: usize = 144;
 const BYTES_RETRANS_AT: usize = 208;
@@ -114,6 +115,6 @@ mod tests {
         let id = SocketId { local: server.local_addr().unwrap(), remote, cookie };
         let stranger = SocketId { cookie: cookie + 1000, ..id };
         let found = Diag::open().unwrap().query(&[id, stranger]).unwrap();
-        assert_eq!(found, [Found::Acked(1000), Found::Gone]);
+        assert_eq!(found, [Some(Found { acked: 1000, backoff: 0 }), None]);
     }
 }

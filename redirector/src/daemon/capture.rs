@@ -57,6 +57,11 @@ impl Capture {
         spiral_sys::tcp::namespace_cookie(&self.socket)
     }
 
+    /// How many packets were lost for lack of buffer since the last call.
+    pub fn take_drops(&self) -> u32 {
+        self.socket.take_drops().unwrap_or(0)
+    }
+
     /// Whether packets that are routed to this interface arrive here.
     pub fn is_behind(&self, interface: u32) -> bool {
         self.pair.is_some_and(|(near, _)| near == interface)
@@ -99,6 +104,12 @@ pub async fn run(hub: &Shared) -> io::Result<()> {
 impl Hub {
     /// Passes on every packet that was captured before this call.
     pub(super) fn drain_capture(&mut self) {
+        self.collect_capture();
+        self.flush();
+    }
+
+    /// Gives the engine every packet that was captured before this call.
+    pub(super) fn collect_capture(&mut self) {
         /// More than the buffer holds of small packets, and an end even if they keep coming.
         const MAX_ROUNDS: usize = 4096;
         for _ in 0..MAX_ROUNDS {
@@ -106,13 +117,9 @@ impl Hub {
                 break;
             }
         }
-        if let Ok(drops @ 1..) = self.capture.socket.take_drops() {
-            self.engine.counters.dropped(Dropped::CaptureOverflow, drops.into());
-        }
-        self.flush();
     }
 
-    fn flush(&mut self) {
+    pub(super) fn flush(&mut self) {
         self.engine.flush(Instant::now());
         self.act();
     }

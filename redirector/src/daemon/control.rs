@@ -9,7 +9,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use nbd_proto::control::{self, MAX_IN_FLIGHT, Reply, Request};
+use nbd_proto::control::{self, MAX_IN_FLIGHT, Reply, Request, Window};
 use rustix::net::{SocketFlags, accept_with};
 use serde_json::json;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -19,7 +19,7 @@ use tokio::io::Interest;
 use tokio::task::JoinSet;
 use tracing::debug;
 
-use super::read::{Window, read};
+use super::read::read;
 use super::socket::ClientSocket;
 use super::{Hub, Shared};
 use crate::Error;
@@ -120,8 +120,8 @@ impl Application {
                     version: control::VERSION,
                     threshold: self.hub.borrow().threshold,
                 },
-                Request::Read { stream_offset, file_offset, len } => {
-                    self.start_read(id, Window { stream_offset, file_offset, len }, fds).await;
+                Request::Read(window) => {
+                    self.start_read(id, window, fds).await;
                     continue;
                 }
                 Request::Register { port } => self

@@ -11,7 +11,6 @@ mod storage;
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
-use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -23,7 +22,7 @@ use spiral_channel::Dialer;
 use spiral_config::Config;
 use spiral_config::daemon::{self, StopSignals};
 use spiral_datalink::{Routes, Transmitter, Tuple};
-use spiral_sys::diag::{Diag, SocketId};
+use spiral_sys::diag::{Diag, Found, SocketId};
 use tokio::sync::oneshot;
 use tokio::time::MissedTickBehavior;
 use tracing::{info, warn};
@@ -33,6 +32,7 @@ use self::handshakes::Handshakes;
 use self::nodes::Nodes;
 use crate::Error;
 use crate::engine::{Action, Broken, Dropped, Engine};
+use crate::network::DEVICE;
 
 /// How often flows that wait for ACKs are looked up. All others are on every tenth time.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -54,6 +54,9 @@ struct Hub {
     /// The flows that have a `tp_read` under way, and those of them that wait for their pins.
     reading: HashSet<FlowId>,
     waiting: HashMap<FlowId, oneshot::Sender<()>>,
+    /// When a flow from each port was last found mute.
+    mute_ports: HashMap<u16, Instant>,
+    retry_after: Duration,
     run_dir: PathBuf,
     threshold: u64,
     namespace: u64,
@@ -92,7 +95,7 @@ async fn poll(hub: &Shared) {
         ticks.tick().await;
         let mut hub = hub.borrow_mut();
         if tick == 0 {
-            hub.check_routes();
+            hub.capture.follow_device();
         }
         hub.poll_sockets(tick == 0);
     }
@@ -119,6 +122,8 @@ impl Hub {
             diag: Diag::open()?,
             reading: HashSet::new(),
             waiting: HashMap::new(),
+            mute_ports: HashMap::new(),
+            retry_after: config.redirector.retry_blocked_after.0,
             run_dir: config.run_dir.clone(),
             threshold: config.redirector.threshold.0,
         })
@@ -155,32 +160,42 @@ impl Hub {
             .iter()
             .map(|(id, tuple)| SocketId { local: tuple.server, remote: tuple.client, cookie: id.0 })
             .collect();
-        match self.diag.query(&sockets) {
-            Ok(found) => {
-                // What a socket sent just before it went must not be taken for an unknown flow's.
-                self.drain_capture();
-                let now = Instant::now();
-                flows
-                    .iter()
-                    .zip(found)
-                    .for_each(|((id, _), found)| self.engine.progress(*id, found, now));
+        let found = match self.diag.query(&sockets) {
+            Ok(found) => found,
+            Err(error) => return warn!("cannot ask the kernel about sockets: {error}"),
+        };
+        // What a socket sent just before it went must not be taken for an unknown flow's.
+        self.drain_capture();
+        if let drops @ 1.. = self.capture.take_drops() {
+            self.engine.capture_overflowed(drops.into());
+        }
+        let now = Instant::now();
+        for ((id, tuple), found) in flows.into_iter().zip(found) {
+            let Some(Found { acked, backoff }) = found else {
+                self.engine.close(id);
+                continue;
+            };
+            if self.engine.is_mute(id, backoff) {
+                self.engine.reset(id, Broken::CaptureDown);
+                self.note_mute(tuple, now);
             }
-            Err(error) => warn!("cannot ask the kernel about sockets: {error}"),
+            self.engine.progress(id, acked, now);
         }
         self.act();
     }
 
-    /// Resets the flows whose packets no longer reach the capture device. Their clients would wait for ever.
-    fn check_routes(&mut self) {
-        self.capture.follow_device();
-        let mut checked = HashMap::new();
-        for (id, tuple) in self.engine.silent_flows() {
-            if !*checked
-                .entry((tuple.server.ip(), tuple.client.ip()))
-                .or_insert_with(|| self.is_captured(tuple))
-            {
-                self.engine.reset(id, Broken::CaptureDown);
-            }
+    /// A broken route shows when the next connection is checked. A firewall's doing does not, so it is remembered.
+    fn note_mute(&mut self, tuple: Tuple, now: Instant) {
+        let port = tuple.server.port();
+        if !self.is_captured(tuple) {
+            warn!(
+                "{}: reset, because marked packets are not routed to {DEVICE}; run `spiral net up`",
+                tuple.client
+            );
+        } else if self.mute_ports.insert(port, now).is_none() {
+            warn!(
+                "marked packets from port {port} do not reach {DEVICE}; a firewall rule probably drops them or changes their mark"
+            );
         }
     }
 
@@ -197,12 +212,15 @@ impl Hub {
         if route.interface.mac.is_none() {
             return Err(Reason::UnsupportedSocket);
         }
-        if self.is_captured(tuple) { Ok(route.mtu) } else { Err(Reason::CaptureDown) }
+        let mute = self
+            .mute_ports
+            .get(&tuple.server.port())
+            .is_some_and(|since| since.elapsed() < self.retry_after);
+        if !mute && self.is_captured(tuple) { Ok(route.mtu) } else { Err(Reason::CaptureDown) }
     }
 
     fn is_captured(&mut self, tuple: Tuple) -> bool {
-        let route: io::Result<_> =
-            self.routes.lookup(tuple.client.ip(), Some(tuple.server.ip()), MARK);
+        let route = self.routes.lookup(tuple.client.ip(), Some(tuple.server.ip()), MARK);
         route.is_ok_and(|route| {
             route.interface.running && self.capture.is_behind(route.interface_index)
         })

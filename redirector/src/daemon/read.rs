@@ -6,11 +6,10 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nbd_proto::control::{Reply, Run};
+use nbd_proto::control::{Reply, Run, Window};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use spiral_config::attached::Attached;
-use spiral_sys::diag::Found;
 use tokio::sync::oneshot;
 
 use super::socket::ClientSocket;
@@ -24,14 +23,8 @@ const MAX_TRIES: usize = 3;
 const PIN_TIMEOUT: Duration = Duration::from_secs(30);
 const LEARNING_STEP: Duration = Duration::from_millis(2);
 const LEARNING_STEPS: usize = 150;
-
-/// Where a window lies in the stream and in the file.
-#[derive(Clone, Copy)]
-pub struct Window {
-    pub stream_offset: u64,
-    pub file_offset: u64,
-    pub len: u32,
-}
+/// How much goes the ordinary way at a time while a base is being learnt.
+const LEARNING_BYTES: u32 = 256 << 10;
 
 pub async fn read(hub: &Shared, window: Window, fds: Vec<OwnedFd>) -> Reply {
     let everything = |reason| vec![Run { len: window.len, ordinary: Some(reason) }];
@@ -43,11 +36,21 @@ pub async fn read(hub: &Shared, window: Window, fds: Vec<OwnedFd>) -> Reply {
     });
     let runs = match opened {
         Ok((socket, file)) => {
-            let runs = grant(hub, &socket, &file, window).await.unwrap_or_else(everything);
-            if socket.is_marked() && runs.iter().all(|run| run.ordinary.is_some()) {
+            let granted = grant(hub, &socket, &file, window).await;
+            if socket.is_marked() && granted.iter().flatten().all(|run| run.ordinary.is_some()) {
                 hub.borrow_mut().unmark(&socket, None);
             }
-            runs
+            match granted {
+                Err(Reason::FileChanging | Reason::NoSequenceBase) if window.ahead => {
+                    return Reply::Done;
+                }
+                Err(reason @ Reason::NoSequenceBase)
+                    if hub.borrow().engine.is_learning(socket.id) =>
+                {
+                    vec![Run { len: window.len.min(LEARNING_BYTES), ordinary: Some(reason) }]
+                }
+                granted => granted.unwrap_or_else(everything),
+            }
         }
         Err(reason) => everything(reason),
     };
@@ -104,7 +107,7 @@ async fn try_grant(
     if parts.is_empty() {
         return Ok(runs);
     }
-    if !hub.borrow().engine.has_base(socket.id) {
+    if !hub.borrow().engine.has_base(socket.id) && !hub.borrow_mut().learn(socket) {
         start_learning(hub, socket)?;
         return Err(Reason::NoSequenceBase);
     }
@@ -181,12 +184,7 @@ fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reas
     tokio::task::spawn_local(async move {
         for _ in 0..LEARNING_STEPS {
             tokio::time::sleep(LEARNING_STEP).await;
-            let mut hub = hub.borrow_mut();
-            hub.drain_capture();
-            if socket
-                .progress()
-                .is_ok_and(|progress| hub.engine.conclude_learning(socket.id, &progress))
-            {
+            if hub.borrow_mut().learn(&socket) {
                 break;
             }
         }
@@ -213,6 +211,17 @@ impl Hub {
         safe && socket.set_marked(false).is_ok()
     }
 
+    /// Returns whether the flow has a base now.
+    fn learn(&mut self, socket: &ClientSocket) -> bool {
+        // The packets are held back for the moment, or their ACKs would release more at once.
+        self.collect_capture();
+        let known = socket
+            .progress()
+            .is_ok_and(|progress| self.engine.conclude_learning(socket.id, &progress));
+        self.flush();
+        known
+    }
+
     /// Checks that the socket can be redirected now, and gives it the turn to read.
     fn admit(&mut self, socket: &ClientSocket) -> Result<(), Reason> {
         let (id, tuple, progress, now) =
@@ -230,7 +239,7 @@ impl Hub {
             self.engine.open(id, tuple, self.handshakes.take_base(tuple), now)?;
         }
         self.engine.set_mtu(id, mtu);
-        self.engine.progress(id, Found::Acked(progress.acked), now);
+        self.engine.progress(id, progress.acked, now);
         self.act();
         if self.reading.insert(id) { Ok(()) } else { Err(Reason::Busy) }
     }

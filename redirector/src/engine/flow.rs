@@ -28,8 +28,8 @@ pub struct Flow {
     pub stall: Option<Stall>,
     /// A pin is gone: the flow survives only if the client has acknowledged this offset.
     pub lost: Option<(u64, Broken)>,
-    /// Whether nothing was captured since the last check of the route.
-    pub silent: bool,
+    /// The socket's lowest backoff since a packet of it was last captured.
+    pub quiet_backoff: Option<u8>,
     pub fin_seen: bool,
 }
 
@@ -72,6 +72,11 @@ impl Flow {
             | State::Reset { base, .. } => Some(base),
             State::Baseless { .. } | State::Learning(_) => None,
         }
+    }
+
+    /// Whether it can hold placeholders.
+    pub fn is_live(&self) -> bool {
+        matches!(self.state, State::Unverified { .. } | State::Verified { .. })
     }
 
     /// The stream offsets of a packet's payload. Of all that share its sequence number, they are those

@@ -21,7 +21,6 @@ use bytes::Bytes;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
 use spiral_datalink::{Header, Tuple};
-use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
 
 pub use self::counters::{Broken, Counters, Dropped};
@@ -120,7 +119,7 @@ impl Engine {
             handover,
             stall,
             lost,
-            silent: false,
+            quiet_backoff: None,
             fin_seen: false,
         };
         self.flows.insert(id, flow);
@@ -137,7 +136,7 @@ impl Engine {
     /// Whether the socket's mark may come off: no placeholder of it can be sent any more. If so, the
     /// flow counts as unmarked from here on.
     pub fn unmark(&mut self, id: FlowId, acked: u64, now: Instant) -> bool {
-        self.progress(id, Found::Acked(acked), now);
+        self.progress(id, acked, now);
         let Some(flow) = self.flows.get_mut(&id) else { return false };
         let clear = flow.ledger.entries().is_empty()
             && !matches!(flow.state, State::Reset { .. } | State::Learning(_));
@@ -147,6 +146,10 @@ impl Engine {
 
     pub fn has_base(&self, id: FlowId) -> bool {
         self.flows.get(&id).is_some_and(|flow| flow.base().is_some())
+    }
+
+    pub fn is_learning(&self, id: FlowId) -> bool {
+        self.flows.get(&id).is_some_and(|flow| matches!(flow.state, State::Learning(_)))
     }
 
     pub fn may_learn(&self, id: FlowId, now: Instant) -> bool {
@@ -188,17 +191,26 @@ impl Engine {
             .collect()
     }
 
-    /// The marked flows that sent nothing since the last call. Their route may be broken.
-    pub fn silent_flows(&mut self) -> Vec<(FlowId, Tuple)> {
-        let silent = self.flows.iter_mut().filter_map(|(id, flow)| {
-            (std::mem::replace(&mut flow.silent, true) && flow.marked).then_some((*id, flow.tuple))
-        });
-        silent.collect()
+    /// Whether the socket keeps resending while nothing of it is captured, so that something on this host
+    /// must be dropping its packets. One resend may have come just after `backoff` was read; two cannot.
+    pub fn is_mute(&mut self, id: FlowId, backoff: u8) -> bool {
+        let Some(flow) = self.flows.get_mut(&id).filter(|flow| flow.marked && flow.is_live())
+        else {
+            return false;
+        };
+        let lowest = flow.quiet_backoff.map_or(backoff, |lowest| lowest.min(backoff));
+        flow.quiet_backoff = Some(lowest);
+        backoff - lowest >= 2
+    }
+
+    /// Packets of any flow may have been lost for lack of buffer.
+    pub fn capture_overflowed(&mut self, packets: u64) {
+        self.counters.dropped(Dropped::CaptureOverflow, packets);
+        self.flows.values_mut().for_each(|flow| flow.quiet_backoff = None);
     }
 
     /// Takes the kernel's word on a socket: releases what is acknowledged, and acts on what is not.
-    pub fn progress(&mut self, id: FlowId, found: Found, now: Instant) {
-        let Found::Acked(acked) = found else { return self.close(id) };
+    pub fn progress(&mut self, id: FlowId, acked: u64, now: Instant) {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         flow.sent = flow.sent.max(acked);
         let done: Vec<_> = flow.ledger.acknowledge(acked).collect();
@@ -240,7 +252,8 @@ impl Engine {
         self.release_all(id);
     }
 
-    fn close(&mut self, id: FlowId) {
+    /// The socket is gone.
+    pub fn close(&mut self, id: FlowId) {
         self.release_all(id);
         if let Some(flow) = self.flows.remove(&id) {
             self.by_tuple.remove(&flow.tuple);

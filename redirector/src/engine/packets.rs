@@ -57,7 +57,7 @@ impl Engine {
             self.counters.dropped(Dropped::NoFlow, 1);
             return self.send_reset(tuple, header.seq(), header.ack());
         };
-        (flow.ack, flow.silent) = (header.ack(), false);
+        (flow.ack, flow.quiet_backoff) = (header.ack(), None);
         let room = (flow.mtu as usize).saturating_sub(header.size());
         let mss = mss.min(room.try_into().unwrap_or(u16::MAX)).max(1);
 

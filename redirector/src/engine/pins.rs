@@ -95,12 +95,11 @@ impl Engine {
             return Err(Reason::Busy);
         }
         if !std::mem::replace(&mut flow.marked, true) {
-            flow.sent = flow.sent.max(before.sent);
+            (flow.sent, flow.quiet_backoff) = (flow.sent.max(before.sent), None);
             if let State::Unverified { first, .. } = &mut flow.state {
                 *first = before.acked..=after.sent;
             }
         }
-        flow.silent = false;
         for entry in flow.window.take().into_iter().flat_map(|window| window.entries) {
             let entry = Entry { start: stream_offset + entry.start, ..entry };
             flow.ledger.record(entry);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use nbd_proto::control::{MAX_WINDOW_BYTES, Reply, Request, Run};
+use nbd_proto::control::{MAX_WINDOW_BYTES, Reply, Request, Run, Window};
 use rustix::fs::sendfile;
 use rustix::net::SendFlags;
 use spiral_sys::file::{prefetch, read_cached, seems_cached};
@@ -181,15 +181,20 @@ impl Connection {
         }
         self.socket.exposure = Some(session.clone());
         let mut stream_offset = self.socket.progress()?.written;
-        let mut next = Some(self.ask(session, file, stream_offset, range.clone()).await);
-        while let Some((asked, answer)) = next.take() {
+        let mut next = None;
+        while !range.is_empty() {
+            let (asked, answer) = match next.take() {
+                Some(ahead) => ahead,
+                None => self.ask(session, file, stream_offset, range.clone(), false).await,
+            };
             let runs = match answer.await {
                 Ok(Reply::Granted { runs }) => runs,
+                Ok(Reply::Done) if asked.ahead => continue,
                 Err(_) if session.has_ended() => return Ok(()),
-                _ => vec![Run { len: asked, ordinary: Some(Reason::Busy) }],
+                _ => vec![Run { len: asked.len, ordinary: Some(Reason::Busy) }],
             };
             let granted: u64 = runs.iter().map(|run| u64::from(run.len)).sum();
-            if granted > asked.into()
+            if granted > asked.len.into()
                 || runs.iter().any(|run| run.ordinary.is_none()) && !self.socket.is_marked()
             {
                 return Err(self.socket.abort(
@@ -204,6 +209,7 @@ impl Connection {
                         file,
                         stream_offset + granted,
                         range.start + granted..range.end,
+                        true,
                     )
                     .await,
                 );
@@ -224,7 +230,7 @@ impl Connection {
                     return Ok(());
                 }
             }
-            self.flush(next.is_some()).await?;
+            self.flush(!range.is_empty()).await?;
             let resized = if started.elapsed() < WINDOW_TIME {
                 self.window_bytes * 2
             } else {
@@ -241,10 +247,14 @@ impl Connection {
         file: &File,
         stream_offset: u64,
         range: Range<u64>,
-    ) -> (u32, Answer) {
+        ahead: bool,
+    ) -> (Window, Answer) {
         let len = u32::try_from(range.end - range.start).unwrap_or(u32::MAX).min(self.window_bytes);
-        let request = Request::Read { stream_offset, file_offset: range.start, len };
-        (len, session.ask(request, &[self.socket.stream.as_fd(), file.as_fd()]).await)
+        let window = Window { stream_offset, file_offset: range.start, len, ahead };
+        (
+            window,
+            session.ask(Request::Read(window), &[self.socket.stream.as_fd(), file.as_fd()]).await,
+        )
     }
 
     /// Returns how many were written, which is fewer than `len` only if the session ended.

@@ -85,7 +85,7 @@ impl Session {
 
     /// Sends a request without waiting for its reply.
     pub async fn ask(&self, request: Request, fds: &[BorrowedFd<'_>]) -> Answer {
-        let is_read = matches!(request, Request::Read { .. });
+        let is_read = matches!(request, Request::Read(_));
         let slot = if is_read { self.read_slots.clone().acquire_owned().await.ok() } else { None };
         let (id, (sender, answer)) =
             (self.next_id.fetch_add(1, Ordering::Relaxed), oneshot::channel());

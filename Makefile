@@ -1,0 +1,50 @@
+# `make demo [FILE=path]` and `make test` install what they need, and use sudo where they need root.
+
+# FILE reaches the shell through the environment, so that any name stays one word.
+override FILE := $(value FILE)
+export FILE
+
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
+# Cargo builds as the caller, and runs each test binary as root.
+HOST := $(shell rustc -vV 2>/dev/null | sed -n 's/^host: //p' | tr a-z- A-Z_)
+CARGO := $(if $(AS_ROOT),CARGO_TARGET_$(HOST)_RUNNER='sudo -E') cargo
+TARGET := $(or $(CARGO_TARGET_DIR),target)/release
+
+.PHONY: build demo test lint bench soak simulate fuzz
+
+build:
+	@deploy/install-packages build
+	cargo build --release --locked
+
+demo:
+	@deploy/install-packages lab
+	cargo build --release --locked -p spiral
+	$(AS_ROOT) $(TARGET)/spiral demo $${FILE:+-- "$$FILE"}
+
+test: lint
+	$(CARGO) test --release --locked --no-fail-fast
+
+lint:
+	@deploy/install-packages test
+	cargo fmt --all --check
+	cargo clippy --release --locked --all-targets --all-features -- -D warnings
+	shellcheck .ci/run deploy/install-packages lab/kernel-guest
+
+bench soak: build
+	@deploy/install-packages test
+	$(AS_ROOT) $(TARGET)/spiral-bench $@ $(ARGS)
+
+simulate:
+	@deploy/install-packages build
+	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test --release --locked -p spiral-redirector simulation -- --nocapture
+
+# libFuzzer, with the coverage flags that stable Rust accepts. Findings land in target/fuzz.
+COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
+fuzz:
+	@deploy/install-packages test
+	RUSTFLAGS='--cfg fuzzing -Cpasses=sancov-module $(COVERAGE:%=-Cllvm-args=-sanitizer-coverage-%)' \
+	    cargo build --release --locked -p spiral-fuzz --all-features --target host-tuple --target-dir target/fuzz
+	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet); do \
+	    mkdir -p corpus/$$parser; \
+	    ./*/release/fuzz-$$parser -max_total_time=$(or $(SECONDS),300) -use_value_profile=1 corpus/$$parser; \
+	done

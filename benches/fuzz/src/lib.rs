@@ -1,0 +1,155 @@
+//! What the fuzzers check: no input panics a parser, and what a parser accepts survives being written
+//! and read again. `make fuzz` runs libFuzzer on each; the tests run them on seeded mutations.
+
+use std::fmt::Debug;
+
+use bytes::BytesMut;
+use nbd_proto::label::Label;
+use nbd_proto::tunnel::{FromNode, MAX_PAYLOAD_BYTES, ToNode};
+use nbd_proto::{Error, control, handshake, transmission};
+use spiral_datalink::{Header, Transmitter};
+
+/// Negotiation, transmission and the stripe label.
+pub fn nbd(input: &[u8]) {
+    let option = |input: &[u8]| {
+        let (header, rest) = input.split_first_chunk()?;
+        let (number, len) = handshake::Request::decode_header(header).ok()?;
+        handshake::Request::decode(number, rest.get(..len)?).ok()
+    };
+    match option(input) {
+        Some(handshake::Request::Unsupported(_)) | None => {}
+        Some(request) => assert_eq!(option(&request.encode()), Some(request)),
+    }
+    if let Some(Ok((_, len))) = input.first_chunk().map(handshake::decode_reply_header) {
+        assert!(len <= handshake::MAX_OPTION_BYTES as usize);
+    }
+    if let Ok(claimed) = handshake::Claimed::decode(input) {
+        assert!(input.starts_with(&claimed.encode()));
+    }
+    if let Some(Ok(request)) = input.first_chunk().map(transmission::Request::decode) {
+        assert!(input.starts_with(&request.encode()));
+        if request.validate(1 << 30).is_ok() && request.command.modifies() {
+            assert!(request.offset + u64::from(request.len) <= 1 << 30);
+        }
+    }
+    if let Some(Ok(reply)) = input.first_chunk().map(transmission::Reply::decode) {
+        assert!(input.starts_with(&reply.encode()));
+    }
+    if let Ok(Some(label)) = Label::decode(input) {
+        assert_eq!(Label::decode(&label.encode()), Ok(Some(label)));
+    }
+}
+
+pub fn tunnel(input: &[u8]) {
+    for message in frames(input, ToNode::decode, ToNode::encode) {
+        if let ToNode::Transmit(shrunk) | ToNode::Fetch(shrunk) = message {
+            assert!(shrunk.mss > 0 && shrunk.payload_len() <= MAX_PAYLOAD_BYTES);
+            packet(&shrunk.header);
+        }
+    }
+    frames(input, FromNode::decode, FromNode::encode);
+}
+
+pub fn control(input: &[u8]) {
+    if let Ok((id, request)) = control::Request::decode(input) {
+        assert!(input.len() <= control::MAX_REQUEST_BYTES);
+        assert_eq!(control::Request::decode(&request.encode(id)), Ok((id, request)));
+    }
+    if let Ok((id, reply)) = control::Reply::decode(input) {
+        assert_eq!(control::Reply::decode(&reply.encode(id)), Ok((id, reply)));
+    }
+}
+
+/// Parses the headers, then cuts and seals the payload as a sender would.
+pub fn packet(input: &[u8]) {
+    let Ok(header) = Header::parse(input) else { return };
+    let payload = &input[header.size()..];
+    let (signed, mss) = (header.is_signed(), 1 + usize::from(header.tuple().client.port()));
+    let mut seq = header.seq();
+    for (mut part, bytes) in header.split(payload, mss.min(Transmitter::burst_len(&header, mss))) {
+        part.seal(bytes);
+        let again = Header::parse(part.as_bytes()).expect("a sealed header is whole");
+        assert_eq!((again.tuple(), again.seq(), again.is_signed()), (header.tuple(), seq, signed));
+        seq = seq.wrapping_add(bytes.len().try_into().expect("one segment"));
+    }
+}
+
+/// Decodes a stream, and checks that the messages are written back as the same bytes.
+fn frames<M: Debug>(
+    input: &[u8],
+    decode: fn(&mut BytesMut) -> Result<Option<M>, Error>,
+    encode: fn(&M, &mut Vec<u8>),
+) -> Vec<M> {
+    let (mut stream, mut again) = (BytesMut::from(input), Vec::new());
+    let messages: Vec<M> = std::iter::from_fn(|| decode(&mut stream).ok().flatten()).collect();
+    messages.iter().for_each(|message| encode(message, &mut again));
+    assert!(input.starts_with(&again), "{messages:?}");
+    messages
+}
+
+#[cfg(test)]
+mod tests {
+    use nbd_proto::reason::Reason;
+    use nbd_proto::tunnel::{Dli, FlowId, Packet, Piece, PinSeq};
+    use spiral_datalink::Tuple;
+
+    use super::*;
+
+    fn header(server: &str, client: &str) -> Vec<u8> {
+        Header::bare(
+            Tuple { server: server.parse().unwrap(), client: client.parse().unwrap() },
+            u32::MAX,
+            1,
+        )
+        .as_bytes()
+        .to_vec()
+    }
+
+    #[test]
+    fn mutations_of_valid_messages_pass_every_check() {
+        let (v4, v6) =
+            (header("192.0.2.1:80", "192.0.2.2:3"), header("[2001:db8::1]:80", "[2001:db8::2]:3"));
+        let pieces = vec![
+            Piece::Literal("head".into()),
+            Piece::Dli(Dli { pin: PinSeq(1), offset: 2, len: 3 }),
+        ];
+        let mut frames = Vec::new();
+        ToNode::Transmit(Packet { flow: FlowId(1), mss: 1448, header: v4.clone().into(), pieces })
+            .encode(&mut frames);
+        ToNode::Pin { seq: PinSeq(1), token: 2, offset: 3, len: 4 }.encode(&mut frames);
+        let claim = handshake::Claim { token: 1, writable: true, resume: Some(2) };
+        let runs = vec![
+            control::Run { len: 1, ordinary: None },
+            control::Run { len: 2, ordinary: Some(Reason::NoBlocks) },
+        ];
+        let samples = [
+            [v4, vec![1; 30]].concat(),
+            [v6, vec![1; 30]].concat(),
+            frames,
+            handshake::Request::Go("disk".into()).encode(),
+            handshake::Request::Claim("disk".into(), claim).encode(),
+            transmission::Request::new(transmission::Command::Write, 1, 2).encode().to_vec(),
+            control::Request::Read(control::Window {
+                stream_offset: 1,
+                file_offset: 2,
+                len: 3,
+                ahead: true,
+            })
+            .encode(4),
+            control::Reply::Granted { runs }.encode(1),
+            Label { volume: 1, index: 0, members: 2, stripe: 1 << 20, volume_size: 1 << 30 }
+                .encode(),
+        ];
+        let mut random = fastrand::Rng::with_seed(1);
+        for sample in samples.iter().cycle().take(200_000) {
+            let mut input = sample.clone();
+            for _ in 0..random.usize(..4) {
+                let at = random.usize(..input.len());
+                input[at] =
+                    [0, 0xFF, random.u8(..), input[at] ^ 1 << random.u8(..8)][random.usize(..4)];
+            }
+            input.truncate(random.usize(..4 * input.len()));
+            [nbd, tunnel, control, packet].iter().for_each(|check| check(&input));
+        }
+    }
+}

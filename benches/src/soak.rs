@@ -1,0 +1,271 @@
+//! Many clients under loss, while writers recycle the volume's blocks and daemons are killed.
+//!
+//! It fails on a wrong byte, a hang, a download that broke for no reason, a daemon that grows, too few
+//! bytes from the nodes, anything left over, or a file system that is not clean.
+
+use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::process::Command;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use nbd_proto::layout::Layout;
+use spiral_config::{Period, Size};
+use spiral_lab::pattern::Pattern;
+use spiral_lab::{Lab, Role, wait_until};
+use spiral_sys::lock;
+use spiral_volume::FileSystem;
+
+use crate::client::{Outcome, download};
+use crate::{MIB, start_lab};
+
+const NODES: usize = 2;
+const STRIPE: Size = Size(MIB);
+/// Small enough that the writers go round the volume many times.
+const DISK_SIZE: Size = Size(320 * MIB);
+const LIVE_FILES: usize = 24;
+const MAX_FILE_BYTES: u64 = 12 * MIB;
+const WRITERS: u32 = 2;
+/// The second node's agent and attach are spared, and show whether memory stays flat over the whole run.
+const VICTIMS: [Role; 3] = [Role::Agent(0), Role::Redirector, Role::Serve];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The volume's file system
+    #[arg(long = "fs", default_value = "ext4")]
+    file_system: FileSystem,
+    /// How long to run
+    #[arg(long, default_value = "10m")]
+    duration: Period,
+    /// The time between kills
+    #[arg(long, default_value = "20s")]
+    kill_every: Period,
+    #[arg(long, default_value_t = 32)]
+    clients: u32,
+    /// Percent of the client's packets that are lost, in each direction
+    #[arg(long, default_value_t = 2)]
+    loss: u32,
+}
+
+struct Soak<'a> {
+    lab: &'a Lab,
+    /// The seeds of the files that can be asked for, oldest first. A seed is also its file's name.
+    live: Mutex<VecDeque<u32>>,
+    truncated: Mutex<HashSet<u32>>,
+    /// Goes up before each kill and after each recovery, so it is odd while a daemon is down.
+    kill_epoch: AtomicU64,
+    counts: Mutex<BTreeMap<&'static str, u64>>,
+    over: AtomicBool,
+}
+
+/// Resident bytes and open descriptors.
+type Usage = (u64, u64);
+
+impl Args {
+    pub fn run(&self) -> Result<()> {
+        let (dir, lab) = start_lab(|options| {
+            (options.nodes, options.stripe, options.disk_size, options.file_system) =
+                (NODES, Some(STRIPE), DISK_SIZE, self.file_system);
+        })?;
+        lab.lose_packets(self.loss)?;
+        lab.count_senders()?;
+        let (live, truncated, kill_epoch, counts, over) = Default::default();
+        let soak = Soak { lab: &lab, live, truncated, kill_epoch, counts, over };
+        let peaks = std::thread::scope(|scope| {
+            let soak = &soak;
+            let writers = (0..WRITERS).map(|first| {
+                scope.spawn(move || {
+                    soak.until_over(first, |round, random| {
+                        soak.write(round * WRITERS + first, random)
+                    })
+                })
+            });
+            let clients = (0..self.clients).map(|number| {
+                scope
+                    .spawn(move || soak.until_over(WRITERS + number, |_, random| soak.read(random)))
+            });
+            let workers: Vec<_> = writers.chain(clients).collect();
+            let peaks = self.watch(soak);
+            soak.over.store(true, SeqCst);
+            workers
+                .into_iter()
+                .try_for_each(|worker| worker.join().ok().context("a worker panicked")?)
+                .and(peaks)
+        })?;
+
+        lock(&soak.counts).iter().for_each(|(what, count)| println!("{what}: {count}"));
+        let (from_server, from_nodes) = lab.senders()?;
+        let share = 100.0 * from_nodes as f64 / (from_server + from_nodes) as f64;
+        println!("from the nodes: {share:.1}% of the bytes sent to the client");
+        for (role, [early, late]) in &peaks {
+            println!(
+                "{role:?}: peak {} MiB and {} descriptors in the first half, {} MiB and {} in the second",
+                early.0 / MIB,
+                early.1,
+                late.0 / MIB,
+                late.1
+            );
+        }
+        ensure!(share > 80.0, "too few bytes came from the nodes");
+        let is_flat = |[early, late]: &[Usage; 2]| {
+            late.0 <= early.0 * 5 / 4 + 8 * MIB && late.1 <= early.1 * 5 / 4 + 32
+        };
+        ensure!(peaks.values().all(is_flat), "a daemon grew");
+        ensure!(
+            wait_until(Duration::from_secs(60), || lab.is_idle().unwrap_or(false)),
+            "flows or pins are left: {}",
+            lab.status()?
+        );
+        ensure!(
+            lab.roles().into_iter().all(|role| !lab.log(role).contains("panicked")),
+            "a daemon panicked"
+        );
+        lab.stop(Role::Attach(0));
+        self.check_file_system(&lab, &dir.path().join("whole.img"))?;
+        println!("no wrong byte, no hang, no flow or pin left, and the file system is clean");
+        Ok(())
+    }
+
+    /// Kills daemons until the time is up. Returns each daemon's peak usage in the first and second half.
+    fn watch(&self, soak: &Soak<'_>) -> Result<BTreeMap<Role, [Usage; 2]>> {
+        let (started, mut kills, mut peaks) =
+            (Instant::now(), 0, BTreeMap::<Role, [Usage; 2]>::new());
+        while started.elapsed() < self.duration.0 && !soak.over.load(SeqCst) {
+            spiral_lab::signals::check()?;
+            std::thread::sleep(Duration::from_millis(250));
+            let half = usize::from(started.elapsed() > self.duration.0 / 2);
+            for role in soak.lab.roles() {
+                let (now, peak) =
+                    (usage(soak.lab, role)?, &mut peaks.entry(role).or_default()[half]);
+                *peak = (peak.0.max(now.0), peak.1.max(now.1));
+            }
+            if started.elapsed() >= self.kill_every.0 * (kills + 1) {
+                let victim = VICTIMS[kills as usize % VICTIMS.len()];
+                kills += 1;
+                soak.kill_epoch.fetch_add(1, SeqCst);
+                soak.lab.kill(victim);
+                soak.lab.resume(victim)?;
+                soak.kill_epoch.fetch_add(1, SeqCst);
+                soak.count("kills", 1);
+            }
+        }
+        Ok(peaks)
+    }
+
+    /// Joins the members' stripes into one image, and gives that to the file system's own checker.
+    fn check_file_system(&self, lab: &Lab, whole: &std::path::Path) -> Result<()> {
+        let (layout, image) = (Layout::striped(NODES, STRIPE.0)?, File::create(whole)?);
+        let members =
+            (0..NODES).map(|node| File::open(lab.image(node))).collect::<Result<Vec<_>, _>>()?;
+        let mut offset = 0;
+        for chunk in layout.chunks(0, layout.volume_size(DISK_SIZE.0).try_into()?) {
+            let mut bytes = vec![0; chunk.len as usize];
+            members[chunk.member].read_exact_at(&mut bytes, chunk.offset)?;
+            image.write_all_at(&bytes, offset)?;
+            offset += u64::from(chunk.len);
+        }
+        let checker = if self.file_system == FileSystem::Xfs { "xfs_repair" } else { "e2fsck" };
+        let output = Command::new(checker).args(["-n", "-f"]).arg(whole).output()?;
+        ensure!(
+            output.status.success(),
+            "{checker}: {}",
+            String::from_utf8_lossy(&[output.stdout, output.stderr].concat())
+        );
+        Ok(())
+    }
+}
+
+impl Soak<'_> {
+    fn until_over(
+        &self,
+        seed: u32,
+        mut work: impl FnMut(u32, &mut fastrand::Rng) -> Result<()>,
+    ) -> Result<()> {
+        let mut random = fastrand::Rng::with_seed(seed.into());
+        let result = (0..)
+            .take_while(|_| !self.over.load(SeqCst))
+            .try_for_each(|round| work(round, &mut random));
+        self.over.store(true, SeqCst);
+        result
+    }
+
+    /// Adds a file, mostly without syncing it, and deletes or first truncates the oldest.
+    fn write(&self, seed: u32, random: &mut fastrand::Rng) -> Result<()> {
+        let path = |seed: u32| self.lab.volumes[0].join(seed.to_string());
+        let (file, len) = (File::create(path(seed))?, random.u64(MIB / 8..MAX_FILE_BYTES));
+        Pattern(seed).write(&file, 0..len)?;
+        if random.u8(..4) == 0 {
+            file.sync_all()?;
+        }
+        self.count("MiB written", len / MIB);
+        let oldest = {
+            let mut live = lock(&self.live);
+            live.push_back(seed);
+            (live.len() > LIVE_FILES).then(|| live.pop_front()).flatten()
+        };
+        if let Some(oldest) = oldest {
+            if random.u8(..4) == 0 {
+                lock(&self.truncated).insert(oldest);
+                File::create(path(oldest))?;
+            }
+            fs::remove_file(path(oldest))?;
+            std::thread::sleep(Duration::from_millis(400));
+        }
+        Ok(())
+    }
+
+    fn read(&self, random: &mut fastrand::Rng) -> Result<()> {
+        let (epoch, seed) =
+            (self.kill_epoch.load(SeqCst), random.choice(lock(&self.live).iter().copied()));
+        let download = seed
+            .map(|seed| download(self.lab, &format!("/vol0/{seed}"), Pattern(seed)))
+            .transpose()?;
+        let (Some(seed), Some(download)) = (seed, download) else {
+            std::thread::sleep(Duration::from_millis(20));
+            return Ok(());
+        };
+        self.count("KiB checked", download.bytes >> 10);
+        let what = match download.outcome {
+            Outcome::Complete => "downloads completed",
+            Outcome::NotFound => "requests for a file just deleted",
+            Outcome::Broken if epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch => {
+                std::thread::sleep(Duration::from_millis(50));
+                "downloads broken or refused by a kill"
+            }
+            Outcome::Broken => {
+                ensure!(
+                    lock(&self.truncated).contains(&seed),
+                    "file {seed} broke after {} bytes for no reason: {}",
+                    download.bytes,
+                    self.lab.status()?
+                );
+                "downloads broken by a truncation"
+            }
+        };
+        self.count(what, 1);
+        let stall_ms: u64 = download.longest_stall.as_millis().try_into()?;
+        lock(&self.counts)
+            .entry("longest stall, ms")
+            .and_modify(|longest| *longest = stall_ms.max(*longest))
+            .or_insert(stall_ms);
+        Ok(())
+    }
+
+    fn count(&self, what: &'static str, more: u64) {
+        *lock(&self.counts).entry(what).or_default() += more;
+    }
+}
+
+fn usage(lab: &Lab, role: Role) -> Result<Usage> {
+    let pid =
+        lab.pid(role).with_context(|| format!("{role:?} died by itself:\n{}", lab.log(role)))?;
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let resident = status.lines().find_map(|line| {
+        line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
+    });
+    Ok((resident.unwrap_or(0) << 10, fs::read_dir(format!("/proc/{pid}/fd"))?.count() as u64))
+}

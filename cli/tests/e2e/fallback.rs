@@ -1,0 +1,91 @@
+//! Networks that do not let a node send with the server's address.
+
+use spiral_lab::Role;
+
+use crate::support::*;
+
+const LEN: u64 = 64 * MIB;
+
+#[test]
+fn an_anti_spoofing_rule_in_mid_download_is_noticed_remembered_and_tried_again() {
+    let bed = Bed::with(|options| {
+        options.server_config = "redirector.retry_blocked_after = \"4s\"".into()
+    });
+    let pattern = bed.put("file", 1, LEN);
+    let mut client = bed.connect_narrow();
+    client.get("/vol0/file", "");
+    bed.third_party(7 * MIB, 20, || client.check(pattern, 8 * MIB));
+
+    bed.forbid_spoofing(true).unwrap();
+    assert_eq!(bed.ordinary(LEN - 9 * MIB, || client.finish(pattern)), End::Complete);
+    assert!(bed.count("/relayed_bytes") > 0);
+    // The next download does not try the node at all.
+    let (granted, relayed) = (bed.count("/third_party_bytes"), bed.count("/relayed_bytes"));
+    client.get("/vol0/file", "Range: bytes=0-1048575\r\n");
+    assert_eq!(client.finish(pattern), End::Complete);
+    assert_eq!(bed.count("/third_party_bytes"), granted);
+
+    // The first retry fails too, and is not logged again.
+    bed.await_third_party("file");
+    assert!(bed.count("/relayed_bytes") > relayed);
+    assert_eq!(bed.log(Role::Redirector).matches("anti-spoofing").count(), 1);
+
+    bed.forbid_spoofing(false).unwrap();
+    bed.await_third_party("file");
+    bed.curl_third_party("file", pattern, LEN);
+    drop(client);
+    bed.finish();
+}
+
+#[test]
+fn a_reverse_path_filter_falls_back_from_the_first_byte() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 8 * MIB);
+    // The node reaches the client over a second link, on which the server's address is not expected.
+    let node = &bed.nodes[0];
+    node.run(&format!("ip link add side up type veth peer name side netns {}", bed.client.netns))
+        .unwrap();
+    node.run("ip address add 10.88.0.11/24 dev side").unwrap();
+    bed.client.run("ip address add 10.88.0.2/24 dev side").unwrap();
+    bed.client.run("ip link set side up").unwrap();
+    node.run(&format!("ip route add {} via 10.88.0.2", bed.client.addr)).unwrap();
+    bed.client.sysctl("ipv4/conf/side/rp_filter", "1").unwrap();
+
+    bed.ordinary(8 * MIB, || bed.curl("file", pattern, 8 * MIB));
+    assert!(
+        bed.count("/relayed_bytes") >= MIB
+            && bed.log(Role::Redirector).contains("reverse-path filter")
+    );
+    // Other clients are not affected.
+    let other = bed.add_host("other", 3).unwrap();
+    bed.third_party(8 * MIB, 50, || {
+        bed.curl_from(&other, &format!("{}/file", bed.url(0)), pattern, 8 * MIB)
+    });
+    bed.finish();
+}
+
+#[test]
+fn a_client_that_was_only_away_does_not_blame_the_path() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    let mut client = bed.connect_narrow();
+    client.get("/vol0/file", "");
+    client.check(pattern, MIB);
+    succeeds(
+        bed.client
+            .command("nft")
+            .arg("table inet away { chain in { type filter hook input priority 0; drop; }; }"),
+    );
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| client.finish(pattern));
+        // The server's own copy is lost too.
+        bed.await_count("/relayed_bytes", 1);
+        bed.third_party(LEN - 2 * MIB, 20, || {
+            bed.client.run("nft delete table inet away").unwrap();
+            assert_eq!(reader.join().unwrap(), End::Complete);
+        });
+    });
+    assert!(!bed.log(Role::Redirector).contains("do not reach"));
+    drop(client);
+    bed.finish();
+}

@@ -1,0 +1,232 @@
+//! When the capture path fails, no placeholder arrives, no client hangs, and strangers get nothing.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::Path;
+
+use nbd_proto::handshake::{self, reply};
+use nbd_proto::tunnel::{self, FlowId, Packet, Piece, ToNode};
+use spiral_channel::Dialer;
+use spiral_datalink::{Header, Tuple};
+use spiral_lab::Role;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::support::*;
+
+const LEN: u64 = 64 * MIB;
+
+/// Applies `faults` to the server in mid-download, over both address families. `{}` is the family's flag.
+fn breaks_cleanly(faults: &[&str]) {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    for (family, address) in ["-4", "-6"].into_iter().zip(bed.http_addresses()) {
+        let capture = Capture::start(&bed.client);
+        let mut client = bed.connect_narrow_to(address);
+        client.get("/vol0/file", "");
+        bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
+        for fault in faults {
+            bed.server.run(&fault.replace("{}", family)).unwrap();
+        }
+        assert_eq!(client.finish(pattern), End::Broken);
+        assert_no_placeholder(&capture);
+
+        bed.ordinary(LEN, || {
+            bed.curl_from(&bed.client, &format!("http://{address}/vol0/file"), pattern, LEN)
+        });
+        succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
+        bed.await_third_party("file");
+    }
+    assert!(bed.count("/ordinary/capture-down/bytes") >= 2 * LEN);
+    bed.finish();
+}
+
+/// Not even in a segment that the client's TCP threw away.
+pub fn assert_no_placeholder(capture: &Capture) {
+    let segments = capture.segments();
+    assert!(
+        !segments.is_empty()
+            && segments
+                .iter()
+                .all(|segment| !segment.payload.windows(16).any(|run| run == [0; 16]))
+    );
+}
+
+#[test]
+fn with_the_capture_device_down() {
+    breaks_cleanly(&["ip link set spiral0 down"]);
+    breaks_cleanly(&["ip link set spiral1 down"]);
+}
+
+#[test]
+fn with_the_capture_device_and_the_firewall_gone_the_blackhole_holds() {
+    breaks_cleanly(&["nft delete table inet spiral", "ip link delete spiral0"]);
+}
+
+#[test]
+fn with_the_routing_rule_deleted() {
+    breaks_cleanly(&["ip {} rule delete priority 8"]);
+}
+
+#[test]
+fn with_the_routing_rule_outranked() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 3 * MIB);
+    let capture = Capture::start(&bed.client);
+    let mut client = bed.stall("file");
+    bed.server.run("ip rule add priority 1 table main").unwrap();
+    assert_eq!(client.finish(pattern), End::Broken);
+    assert_no_placeholder(&capture);
+    bed.finish();
+}
+
+#[test]
+fn with_the_mark_rewritten_by_another_firewall() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 3 * MIB);
+    let capture = Capture::start(&bed.client);
+    let mut client = bed.stall("file");
+    let rewrite = "table inet vpn { chain out { type route hook output priority mangle; meta mark set 7; }; }";
+    succeeds(bed.server.command("nft").arg(rewrite));
+    assert_eq!(client.finish(pattern), End::Broken);
+    assert_no_placeholder(&capture);
+    bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
+    bed.finish();
+}
+
+#[test]
+fn with_the_redirector_killed() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    let (capture, mut client) = (Capture::start(&bed.client), bed.connect_narrow());
+    client.get("/vol0/file", "");
+    bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
+    bed.kill(Role::Redirector);
+    assert_eq!(client.finish(pattern), End::Broken);
+    assert_no_placeholder(&capture);
+    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+
+    bed.resume(Role::Redirector).unwrap();
+    bed.curl_third_party("file", pattern, LEN);
+    bed.await_count("/ordinary/no-redirector/bytes", LEN);
+    bed.finish();
+}
+
+#[test]
+fn the_set_up_is_not_undone_while_a_flow_lives() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 3 * MIB);
+    let net = |action| {
+        let mut command = bed.server.command(SPIRAL);
+        command.args(["net", action]);
+        command
+    };
+    let state = || {
+        ["ip -4 rule", "ip -6 rule", "ip route show table all", "ip -brief link", "nft list tables"]
+            .map(|line| bed.server.run(line).unwrap())
+    };
+    let before = state();
+    let mut client = bed.stall("file");
+    fails_with(&mut net("down"), "1 connections may still hold placeholders");
+    succeeds(&mut net("up"));
+    assert_eq!(state(), before);
+    assert_eq!(bed.third_party(2 * MIB, 10, || client.finish(pattern)), End::Complete);
+
+    drop(client);
+    eventually("the undoing", || net("down").status().unwrap().success());
+    succeeds(&mut net("down"));
+    assert!(
+        !state().concat().contains("spiral") && !state().concat().contains("21328"),
+        "{:?}",
+        state()
+    );
+    bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
+    bed.finish();
+}
+
+#[test]
+fn only_the_servers_credentials_make_a_node_send() {
+    let bed = Bed::with(|options| {
+        options.node_config = "agent.plain_nbd_from = [\"10.77.0.0/24\"]".into()
+    });
+    let (node, stranger) = (bed.nodes[0].addr, bed.add_host("stranger", 66).unwrap());
+    let capture = Capture::start(&bed.client);
+    let frame = |text: &'static str| {
+        let header = Header::bare(
+            Tuple { server: (bed.server.addr, 8080).into(), client: (bed.client.addr, 9).into() },
+            0,
+            0,
+        );
+        let packet = Packet {
+            flow: FlowId(1),
+            mss: 1000,
+            header: header.as_bytes().to_vec().into(),
+            pieces: vec![Piece::Literal(text.into())],
+        };
+        let mut frame = Vec::new();
+        ToNode::Transmit(packet).encode(&mut frame);
+        ToNode::Ping.encode(&mut frame);
+        frame
+    };
+
+    // Being listed for plain NBD is not enough.
+    let mut plain =
+        stranger.enter(|| TcpStream::connect((node, handshake::DEFAULT_PORT))).unwrap().unwrap();
+    plain
+        .write_all(
+            &[&[0, 0, 0, 1][..], &handshake::Request::Tunnel(tunnel::VERSION).encode()].concat(),
+        )
+        .unwrap();
+    let mut answer = [0; 18 + handshake::REPLY_HEADER_LEN];
+    plain.read_exact(&mut answer).unwrap();
+    assert_eq!(
+        handshake::decode_reply_header(answer.last_chunk().unwrap()).unwrap().0,
+        reply::TLS_REQUIRED
+    );
+    plain.write_all(&frame("plain")).unwrap();
+    drop(plain.read_to_end(&mut Vec::new()));
+
+    let tunnel_with = |cert_dir: &Path, prefix: &str, text| {
+        let dir = tempfile::tempdir().unwrap();
+        std::fs::copy(bed.server_credentials().join("ca-cert.pem"), dir.path().join("ca-cert.pem"))
+            .unwrap();
+        for part in ["cert", "key"] {
+            std::fs::copy(
+                cert_dir.join(format!("{prefix}-{part}.pem")),
+                dir.path().join(format!("client-{part}.pem")),
+            )
+            .unwrap();
+        }
+        let attempt = async {
+            let mut channel = Dialer::new(dir.path())
+                .unwrap()
+                .tunnel(&node.to_string().parse().unwrap())
+                .await
+                .ok()?;
+            channel.write_all(&frame(text)).await.ok()?;
+            channel.read_u8().await.ok()
+        };
+        stranger
+            .enter(|| {
+                tokio::runtime::Builder::new_current_thread()
+                    .enable_all()
+                    .build()
+                    .unwrap()
+                    .block_on(attempt)
+            })
+            .unwrap()
+            .is_some()
+    };
+    let foreign = tempfile::tempdir().unwrap();
+    spiral_credentials::keygen(foreign.path(), &[]).unwrap();
+    assert!(!tunnel_with(&foreign.path().join("server"), "client", "another authority"));
+    assert!(!tunnel_with(&bed.node_credentials(0), "server", "a stolen node"));
+    assert!(tunnel_with(&bed.server_credentials(), "client", "the server"));
+
+    let mut arrived = Vec::new();
+    eventually("the server's packet", || {
+        arrived.extend(capture.segments().into_iter().map(|segment| segment.payload));
+        !arrived.is_empty()
+    });
+    assert_eq!(arrived, [b"the server"]);
+    bed.finish();
+}

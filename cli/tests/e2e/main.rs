@@ -1,0 +1,18 @@
+//! End-to-end tests on real daemons, kernel TCP and real file systems. They need root.
+//!
+//! The ordinary path delivers a correct file too, so each third-party test also checks by the interface
+//! counters who sent the bytes, and ends with a check that no pin, flow, mount or namespace is left.
+
+mod attach;
+mod commands;
+mod crashes;
+mod fallback;
+mod files;
+mod guards;
+mod guest;
+mod http;
+mod networks;
+mod striping;
+mod support;
+mod tp_read;
+mod transfer;

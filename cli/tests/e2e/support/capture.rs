@@ -1,0 +1,92 @@
+//! What arrives on a host's interface from the HTTP port, as a second parser sees it.
+
+use std::net::IpAddr;
+
+use pnet_packet::ethernet::{EtherTypes, EthernetPacket};
+use pnet_packet::ip::IpNextHeaderProtocols::Tcp;
+use pnet_packet::{Packet, ipv4, ipv6, tcp};
+use spiral_lab::Host;
+use spiral_sys::packet::{PacketSocket, VNET_HEADER_LEN};
+
+pub struct Capture(PacketSocket);
+
+pub struct Segment {
+    pub source: IpAddr,
+    pub source_mac: String,
+    /// Of the IP packet.
+    pub len: usize,
+    /// Only meaningful with offloads off on the last hop.
+    pub checksums_valid: bool,
+    /// From the first byte after the SYN.
+    pub offset: u32,
+    pub payload: Vec<u8>,
+}
+
+impl Capture {
+    /// The kernel holds the packets until they are asked for.
+    pub fn start(host: &Host) -> Self {
+        let socket = host.enter(PacketSocket::offloading).unwrap().unwrap();
+        socket.grow_receive_buffer(i32::MAX / 2).unwrap();
+        socket.listen(spiral_sys::interface::index_of(&socket, "eth0").unwrap()).unwrap();
+        Self(socket)
+    }
+
+    /// The segments so far, in order of arrival. Connections must not overlap.
+    pub fn segments(&self) -> Vec<Segment> {
+        assert_eq!(self.0.take_drops().unwrap(), 0, "the capture is incomplete");
+        let (mut segments, mut buffer, mut base) = (Vec::new(), vec![0; 1 << 17], 0);
+        while let Ok(len) = self.0.take(&mut buffer) {
+            segments.extend(parse(
+                &EthernetPacket::new(&buffer[VNET_HEADER_LEN..len]).unwrap(),
+                &mut base,
+            ));
+        }
+        segments
+    }
+}
+
+fn parse(frame: &EthernetPacket<'_>, base: &mut u32) -> Option<Segment> {
+    let (source, segment, checksums_valid) = match frame.get_ethertype() {
+        EtherTypes::Ipv4 => {
+            let ip = ipv4::Ipv4Packet::new(frame.payload())
+                .filter(|ip| ip.get_next_level_protocol() == Tcp)?;
+            let segment = tcp::TcpPacket::owned(ip.payload().to_vec())?;
+            let sum = tcp::ipv4_checksum(
+                &segment.to_immutable(),
+                &ip.get_source(),
+                &ip.get_destination(),
+            );
+            let valid = same_sum(ip.get_checksum(), ipv4::checksum(&ip))
+                && same_sum(segment.get_checksum(), sum);
+            (ip.get_source().into(), segment, valid)
+        }
+        EtherTypes::Ipv6 => {
+            let ip =
+                ipv6::Ipv6Packet::new(frame.payload()).filter(|ip| ip.get_next_header() == Tcp)?;
+            let segment = tcp::TcpPacket::owned(ip.payload().to_vec())?;
+            let sum = tcp::ipv6_checksum(
+                &segment.to_immutable(),
+                &ip.get_source(),
+                &ip.get_destination(),
+            );
+            let valid = same_sum(segment.get_checksum(), sum);
+            (ip.get_source().into(), segment, valid)
+        }
+        _ => return None,
+    };
+    if segment.get_source() != 8080 {
+        return None;
+    }
+    if segment.get_flags() & tcp::TcpFlags::SYN != 0 {
+        *base = segment.get_sequence().wrapping_add(1);
+    }
+    let (source_mac, len) = (frame.get_source().to_string(), frame.payload().len());
+    let (offset, payload) =
+        (segment.get_sequence().wrapping_sub(*base), segment.payload().to_vec());
+    Some(Segment { source, source_mac, len, checksums_valid, offset, payload })
+}
+
+/// One's complement has two zeros, and the kernel writes the other one.
+fn same_sum(a: u16, b: u16) -> bool {
+    a % u16::MAX == b % u16::MAX
+}

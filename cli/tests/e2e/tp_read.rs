@@ -1,0 +1,203 @@
+//! The library and the control socket, used by an application of the test's own.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use nbd_proto::control::{self, Reply, Request, Run, Window};
+use rustix::process::Signal;
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
+use spiral_lab::{Host, Role};
+use spiral_tp::{Connection, Piece, Reason};
+
+use crate::support::*;
+
+const LEN: u64 = 4 * MIB;
+
+/// A connection to `port` on `host`: the server's end, then the client's.
+fn pair(bed: &Bed, host: &Host, port: u16) -> (TcpStream, TcpStream) {
+    let listener = host.enter(|| TcpListener::bind((host.addr, port))).unwrap().unwrap();
+    let client = bed.client.enter(|| TcpStream::connect((host.addr, port))).unwrap().unwrap();
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    (listener.accept().unwrap().0, client)
+}
+
+struct Control(Socket);
+
+impl Control {
+    fn open(bed: &Bed) -> Self {
+        let socket = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
+        socket.connect(&SockAddr::unix(bed.control_socket()).unwrap()).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        let control = Self(socket);
+        assert!(
+            matches!(control.ask(Request::Hello { version: 99 }, &[]), Reply::Refused(why) if why.contains("version 1"))
+        );
+        assert!(matches!(
+            control.ask(Request::Hello { version: control::VERSION }, &[]),
+            Reply::Hello { .. }
+        ));
+        control
+    }
+
+    fn ask(&self, request: Request, fds: &[BorrowedFd<'_>]) -> Reply {
+        spiral_sys::fds::send(&self.0, &request.encode(1), fds).unwrap();
+        let mut buffer = vec![0; control::MAX_REPLY_BYTES];
+        let len = (&self.0).read(&mut buffer).unwrap();
+        Reply::decode(&buffer[..len]).unwrap().1
+    }
+
+    fn read(
+        &self,
+        socket: impl AsFd,
+        file: &File,
+        stream_offset: u64,
+        file_offset: u64,
+    ) -> Vec<(u32, Option<Reason>)> {
+        let reply = self.ask(
+            Request::Read(Window { stream_offset, file_offset, len: 1000, ahead: false }),
+            &[socket.as_fd(), file.as_fd()],
+        );
+        let Reply::Granted { runs } = reply else { panic!("{reply:?}") };
+        runs.into_iter().map(|Run { len, ordinary }| (len, ordinary)).collect()
+    }
+}
+
+#[test]
+fn ports_are_registered_in_the_configuration_or_at_run_time() {
+    let bed = Bed::with(|options| options.server_config = "redirector.ports = [9001]".into());
+    let pattern = bed.put("file", 1, LEN);
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let library =
+        runtime.block_on(spiral_tp::Client::start(bed.control_socket(), &[9002])).unwrap();
+    let pieces = [Piece::File {
+        file: Arc::new(File::open(bed.path("file")).unwrap()),
+        offset: 0,
+        len: LEN,
+    }];
+    let transfer = |port| {
+        let (server, client) = pair(&bed, &bed.server, port);
+        let reader = std::thread::spawn(move || pattern.verify(0, client));
+        let sent = runtime.block_on(async {
+            server.set_nonblocking(true).unwrap();
+            let mut connection =
+                Connection::new(server.try_into().unwrap(), Some(library.clone()), PATIENCE);
+            connection.send(&pieces).await.unwrap();
+            let sent = connection.sent();
+            connection.close().await;
+            sent
+        });
+        assert_eq!(reader.join().unwrap(), Ok(LEN));
+        (sent.third_party, sent.ordinary)
+    };
+    for port in [9001, 9002] {
+        assert_eq!(bed.third_party(LEN, 50, || transfer(port)), (LEN, None));
+    }
+    assert_eq!(bed.ordinary(LEN, || transfer(9003)), (0, Some(Reason::PortNotRegistered)));
+    drop((library, pieces));
+    eventually("the end of the registration", || {
+        bed.status().unwrap()["ports"] == serde_json::json!([8080, 9001])
+    });
+    bed.finish();
+}
+
+#[test]
+fn a_program_is_granted_only_what_it_could_read_and_send() {
+    let bed = Bed::with(|options| options.server_config = "redirector.ports = [9000]".into());
+    bed.put("file", 1, LEN);
+    let (control, file) = (Control::open(&bed), File::open(bed.path("file")).unwrap());
+    let (server, client) = pair(&bed, &bed.server, 9000);
+    let refused = |reason| vec![(1000, Some(reason))];
+
+    let write_only = File::options().write(true).open(bed.path("file")).unwrap();
+    let path_only =
+        rustix::fs::open(bed.path("file"), rustix::fs::OFlags::PATH, rustix::fs::Mode::empty())
+            .unwrap()
+            .into();
+    for unreadable in [write_only, path_only, File::open(&bed.volumes[0]).unwrap()] {
+        assert_eq!(control.read(&server, &unreadable, 0, 0), refused(Reason::NotReadable));
+    }
+    let udp = bed.server.enter(|| UdpSocket::bind((bed.server.addr, 9000))).unwrap().unwrap();
+    udp.connect((bed.client.addr, 9)).unwrap();
+    let (elsewhere, _its_client) = pair(&bed, &bed.nodes[0], 9000);
+    for socket in [udp.as_fd(), elsewhere.as_fd(), file.as_fd()] {
+        assert_eq!(control.read(socket, &file, 0, 0), refused(Reason::UnsupportedSocket));
+    }
+    assert_eq!((bed.count("/pins"), SockRef::from(&server).mark().unwrap()), (0, 0));
+
+    assert_eq!(
+        control.read(&server, &file, 0, LEN - 400),
+        [(400, None), (600, Some(Reason::NoBlocks))]
+    );
+    assert_eq!(
+        control.read(&server, &file, 399, 0),
+        refused(Reason::UnsupportedSocket),
+        "it overlaps the first grant"
+    );
+    // The mark stays until the placeholders are acknowledged, whatever the application claims.
+    assert!(matches!(
+        control.ask(Request::Unmark { placeholders_end: 0 }, &[server.as_fd()]),
+        Reply::Refused(_)
+    ));
+    // Less is written than was granted.
+    io::copy(&mut io::repeat(0).take(300), &mut &server).unwrap();
+    drop(server);
+    assert_eq!(Pattern(1).verify(LEN - 400, &client), Ok(300));
+
+    spiral_sys::fds::send(&control.0, b"garbage", &[]).unwrap();
+    assert_eq!((&control.0).read(&mut [0; 16]).unwrap(), 0);
+    drop((client, file));
+    bed.finish();
+}
+
+#[test]
+fn a_mark_comes_off_once_all_is_acknowledged() {
+    let bed = Bed::new();
+    let (big, small) = (bed.put("big", 1, LEN), bed.put("small", 2, 1000));
+    let marked = || bed.server.run("ss -Htn fwmark = 0x5350").unwrap().lines().count();
+    let mut client = bed.connect();
+    for _ in 0..2 {
+        client.get("/vol0/big", "");
+        assert_eq!((client.finish(big), marked()), (End::Complete, 1));
+        client.get("/vol0/small", "");
+        assert_eq!((client.finish(small), marked()), (End::Complete, 0));
+    }
+    bed.third_party(LEN, 50, || (client.get("/vol0/big", ""), client.finish(big)));
+    drop(client);
+    bed.finish();
+}
+
+#[test]
+fn a_missed_syn_ack_never_leaves_a_stale_base() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 64 * MIB);
+    let connect = |port: u16| {
+        Client::connect(&bed.client, (bed.server.addr, 8080).into(), |socket| {
+            socket.set_linger(Some(std::time::Duration::ZERO)).unwrap();
+            socket.bind(&std::net::SocketAddr::from((bed.client.addr, port)).into()).unwrap();
+        })
+    };
+    // The redirector sees the first connection from this port, and then overflows before the second.
+    bed.signal(Role::Redirector, Signal::STOP);
+    drop(connect(20_000));
+    let flood = || {
+        for _ in 0..12_000 {
+            let stream = TcpStream::connect((bed.server.addr, 8080)).unwrap();
+            SockRef::from(&stream).set_linger(Some(std::time::Duration::ZERO)).unwrap();
+        }
+    };
+    bed.client.enter(flood).unwrap();
+    let mut client = connect(20_000);
+    bed.signal(Role::Redirector, Signal::CONT);
+    bed.await_third_party("file");
+
+    client.get("/vol0/file", "");
+    assert_eq!(client.finish(pattern), End::Complete);
+    assert!(
+        bed.count("/ordinary/no-sequence-base/ranges") > 0 && bed.count("/resets/wrong-base") == 0
+    );
+    drop(client);
+    bed.finish();
+}

@@ -1,0 +1,198 @@
+//! The main job: an unmodified client gets a large file from a node.
+
+use std::collections::HashSet;
+use std::process::Command;
+use std::time::Duration;
+
+use spiral_config::Size;
+use spiral_lab::Role;
+use spiral_volume::FileSystem;
+
+use crate::support::*;
+
+const GIB: u64 = 1 << 30;
+
+#[test]
+fn curl_gets_a_gibibyte_that_bypasses_the_server() {
+    for file_system in [FileSystem::Ext4, FileSystem::Xfs] {
+        let bed = Bed::with(|options| options.file_system = file_system);
+        let pattern = bed.put("big", 1, GIB);
+        bed.third_party(GIB, 300, || bed.curl("big", pattern, GIB));
+        bed.finish();
+    }
+}
+
+#[test]
+fn it_bypasses_the_server_on_gigabit_links() {
+    let bed = Bed::with(|options| options.rate = Some("1gbit".into()));
+    let pattern = bed.put("big", 1, GIB);
+    bed.third_party(GIB, 150, || bed.curl("big", pattern, GIB));
+    bed.finish();
+}
+
+#[test]
+fn five_gibibytes_wrap_the_sequence_numbers() {
+    let bed = Bed::with(|options| options.disk_size = Size(6 * GIB));
+    let pattern = bed.put("huge", 1, 5 * GIB);
+    bed.third_party(5 * GIB, 300, || bed.curl("huge", pattern, 5 * GIB));
+    bed.finish();
+}
+
+#[test]
+fn under_loss_every_segment_is_valid_and_always_the_same() {
+    const LEN: u64 = 24 * MIB + 1;
+    for offload in [true, false] {
+        let bed = Bed::with(|options| options.node_config = format!("agent.offload = {offload}"));
+        let pattern = bed.put("file", 1, LEN);
+        bed.lose_packets(2).unwrap();
+        let node_mac = bed.nodes[0].run("ip -brief link show eth0").unwrap();
+        for host in [bed.server.addr.to_string(), format!("[{}]", bed.server.addr6)] {
+            let capture = Capture::start(&bed.client);
+            // With no receive offload the client acknowledges every second segment, and each one after a loss.
+            bed.third_party(LEN, 5, || {
+                bed.curl_from(&bed.client, &format!("http://{host}:8080/vol0/file"), pattern, LEN)
+            });
+
+            let segments = capture.segments();
+            assert!(segments.iter().all(|segment| segment.checksums_valid && segment.len <= 1500));
+            let data: Vec<_> =
+                segments.iter().filter(|segment| !segment.payload.is_empty()).collect();
+            let head_len =
+                data[0].payload.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4;
+            let (mut offsets, mut resent) = (HashSet::new(), 0);
+            for segment in data.into_iter().filter(|segment| segment.offset as usize >= head_len) {
+                let offset = u64::from(segment.offset) - head_len as u64;
+                assert!(
+                    pattern.verify(offset, &segment.payload[..]).is_ok()
+                        && node_mac.contains(&segment.source_mac)
+                );
+                assert!(host.contains(&segment.source.to_string()));
+                resent += u32::from(!offsets.insert(offset));
+            }
+            assert!(resent > 100, "only {resent} segments were resent");
+        }
+        bed.finish();
+    }
+}
+
+#[test]
+fn ranges_and_pipelined_requests_share_one_connection() {
+    const LEN: u64 = 20 * MIB + 123;
+    let bed = Bed::new();
+    let (big, small) = (bed.put("big", 1, LEN), bed.put("small", 2, 1000));
+    let mut random = fastrand::Rng::with_seed(7);
+    let ranges: Vec<_> = (0..20)
+        .map(|_| (random.u64(..LEN - MIB), random.u64(MIB / 2..MIB)))
+        .map(|(start, len)| start..start + len)
+        .collect();
+    let total = ranges.iter().map(|range| range.end - range.start).sum::<u64>() + 3 * MIB;
+
+    let mut client = bed.connect();
+    bed.third_party(total, 50, || {
+        for range in &ranges {
+            client.ask("/vol0/big", &format!("Range: bytes={}-{}\r\n", range.start, range.end - 1));
+            client.ask("/vol0/small", "");
+        }
+        for range in &ranges {
+            assert!(client.head().status == 206 && client.body() == big.bytes(range.clone()));
+            assert!(client.head().status == 200 && client.body() == small.bytes(0..1000));
+        }
+        let head = client.get("/vol0/big", "Range: bytes=1-2097152,7-9,-1048576\r\n");
+        let parts =
+            [1..2 * MIB + 1, 7..10, LEN - MIB..LEN].map(|range| (range.start, big.bytes(range)));
+        assert!(
+            client.body() == crate::http::multipart(&head, "application/octet-stream", LEN, &parts)
+        );
+    });
+    drop(client);
+    bed.finish();
+}
+
+#[test]
+fn the_attribute_overrides_the_threshold() {
+    let bed = Bed::with(|options| options.server_config = "redirector.threshold = \"4MiB\"".into());
+    let (short, long) = (4 * MIB - 1, 4 * MIB);
+    let (below, at) = (bed.put("below", 1, short), bed.put("at", 2, long));
+    let tp = |action, name| succeeds(Command::new(SPIRAL).args(["tp", action]).arg(bed.path(name)));
+    bed.ordinary(short, || bed.curl("below", below, short));
+    bed.curl_third_party("at", at, long);
+
+    tp("on", "below");
+    tp("off", "at");
+    assert!(tp("show", "at").starts_with("off\t"));
+    bed.curl_third_party("below", below, short);
+    bed.ordinary(long, || bed.curl("at", at, long));
+    bed.await_count("/ordinary/below-threshold/bytes", short);
+    bed.await_count("/ordinary/attribute-off/bytes", long);
+
+    tp("auto", "at");
+    bed.curl_third_party("at", at, long);
+    let one = bed.put("one", 3, 1);
+    tp("on", "one");
+    let before = bed.count("/third_party_bytes");
+    bed.curl("one", one, 1);
+    assert_eq!(bed.count("/third_party_bytes"), before + 1);
+    bed.finish();
+}
+
+#[test]
+fn redirector_and_agent_need_only_net_raw() {
+    let bed = Bed::new();
+    for role in [Role::Redirector, Role::Agent(0)] {
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", bed.pid(role).unwrap())).unwrap();
+        for line in [
+            "Uid:\t65534\t65534\t65534\t65534",
+            "CapPrm:\t0000000000002000",
+            "CapBnd:\t0000000000002000",
+        ] {
+            assert!(status.contains(line), "{role:?}: {status}");
+        }
+    }
+    let pattern = bed.put("file", 1, 32 * MIB);
+    bed.curl_third_party("file", pattern, 32 * MIB);
+    bed.finish();
+}
+
+#[test]
+fn a_slow_read_holds_up_only_its_own_connection() {
+    const DELAY: Duration = Duration::from_secs(3);
+    let bed = Bed::with(|options| options.read_delay = Some(Duration::ZERO));
+    let (cold, warm) = (bed.put("cold", 1, 3 * MIB), bed.put("warm", 2, 16 * MIB));
+    let mut waiting = bed.stall("cold");
+    // The stalled transfer's blocks leave the node's memory after they were pinned.
+    let disk = bed.slow_disk().unwrap();
+    disk.drop_cache().unwrap();
+    bed.curl("warm", warm, 16 * MIB);
+    disk.set_delay(DELAY);
+
+    std::thread::scope(|scope| {
+        let reads = disk.reads();
+        let slow = scope.spawn(|| waiting.finish(cold));
+        eventually("the slow read", || disk.reads() > reads);
+        bed.curl_third_party("warm", warm, 16 * MIB);
+        assert!(!slow.is_finished(), "the other connection waited for the slow read");
+        disk.set_delay(Duration::ZERO);
+        assert_eq!(slow.join().unwrap(), End::Complete);
+    });
+    drop(waiting);
+    bed.finish();
+}
+
+#[test]
+fn a_cold_download_from_a_slow_disk_resends_little() {
+    const LEN: u64 = 256 * MIB;
+    let bed = Bed::with(|options| options.read_delay = Some(Duration::from_millis(10)));
+    let pattern = bed.put("file", 1, LEN);
+    let disk = bed.slow_disk().unwrap();
+    disk.drop_cache().unwrap();
+    let reads = disk.reads();
+    let resent = bed.resent_share(|| bed.curl_third_party("file", pattern, LEN)).unwrap();
+    println!("{:.3}% resent", resent * 100.0);
+    assert!(
+        resent < 0.02 && disk.reads() - reads >= LEN / MIB / 2,
+        "{resent} resent, {} reads",
+        disk.reads() - reads
+    );
+    bed.finish();
+}

@@ -1,0 +1,103 @@
+//! The bytes of each format, spelled out as in docs/protocol.md. A release that changes one of these
+//! breaks its peers or its stored data.
+
+use bytes::BytesMut;
+use nbd_proto::Error;
+use nbd_proto::control::{self, Run, Window};
+use nbd_proto::handshake::{self, Claim};
+use nbd_proto::label::Label;
+use nbd_proto::layout::Layout;
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::{Dli, FlowId, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
+
+fn hex(text: &str) -> Vec<u8> {
+    let digits: Vec<u8> = text.bytes().filter(|byte| *byte != b' ').collect();
+    digits
+        .chunks(2)
+        .map(|pair| u8::from_str_radix(str::from_utf8(pair).unwrap(), 16).unwrap())
+        .collect()
+}
+
+fn to_node(text: &str) -> Result<Option<ToNode>, Error> {
+    ToNode::decode(&mut BytesMut::from(&hex(text)[..]))
+}
+
+#[test]
+fn tunnel_version_1() {
+    let pin =
+        "01 000024 0000000000000007 000000000000000000000000000000aa 0000000000001000 00000200";
+    assert_eq!(
+        to_node(pin),
+        Ok(Some(ToNode::Pin { seq: PinSeq(7), token: 0xaa, offset: 4096, len: 512 }))
+    );
+    let pieces =
+        vec![Piece::Literal("hi".into()), Piece::Dli(Dli { pin: PinSeq(7), offset: 3, len: 9 })];
+    let packet = Packet { flow: FlowId(5), mss: 1448, header: vec![0x45].into(), pieces };
+    let shrunk =
+        "03 000022 0000000000000005 05a8 01 45 00000002 6869 80000009 0000000000000007 00000003";
+    assert_eq!(to_node(shrunk), Ok(Some(ToNode::Transmit(packet))));
+    let mut refused = Vec::new();
+    FromNode::Refused(PinSeq(7), Refusal::BeingWritten).encode(&mut refused);
+    assert_eq!(refused, hex("02 000009 0000000000000007 02"));
+}
+
+#[test]
+fn a_bad_frame_names_its_fault() {
+    assert_eq!(to_node("02 000008 00"), Ok(None));
+    assert_eq!(to_node("03 ffffff"), Err(Error::OutOfRange("a frame's length")));
+    assert_eq!(to_node("63 000000"), Err(Error::Unknown("tunnel message", 0x63)));
+    assert_eq!(to_node("02 000001 00"), Err(Error::Truncated));
+    assert_eq!(to_node("06 000001 00"), Err(Error::TrailingBytes));
+    let packet = |len, pieces| to_node(&format!("03 0000{len} 0000000000000005 05a8 00 {pieces}"));
+    assert_eq!(packet("0f", "ffffffff"), Err(Error::OutOfRange("a packet's length")));
+    assert_eq!(packet("1b", "80000001 0000000000000007 ffffffff"), Err(Error::OutOfRange("a DLI")));
+}
+
+#[test]
+fn control_version_1() {
+    let read =
+        control::Request::Read(Window { stream_offset: 2, file_offset: 3, len: 4, ahead: true });
+    assert_eq!(
+        read.encode(1),
+        hex("0000000000000001 03 0000000000000002 0000000000000003 00000004 01")
+    );
+    let runs = [(5, None), (6, Some(Reason::NoBlocks)), (7, Some(Reason::Other))]
+        .map(|(len, ordinary)| Run { len, ordinary });
+    let granted =
+        control::Reply::decode(&hex("0000000000000001 03 00000005 00 00000006 09 00000007 ee"));
+    assert_eq!(granted, Ok((1, control::Reply::Granted { runs: runs.into() })));
+}
+
+#[test]
+fn claim_version_1() {
+    let claim =
+        handshake::Request::Claim("d".into(), Claim { token: 1, writable: true, resume: Some(2) });
+    let body = "0001 03 00000000000000000000000000000001 00000000000000000000000000000002 64";
+    assert_eq!(claim.encode(), hex(&format!("49484156454f5054 53500002 00000024 {body}")));
+    assert_eq!(
+        handshake::Request::decode(0x5350_0002, &hex("0002")),
+        Ok(handshake::Request::Unsupported(0x5350_0002))
+    );
+}
+
+#[test]
+fn stripe_label_and_layout_version_1() {
+    let mut sector = hex(
+        "53504952414c20535452495045000000 00000001 000000000000000000000000000000ab 00000001 00000003",
+    );
+    sector.extend(hex("0000000000010000 0000000000300000"));
+    sector.resize(508, 0);
+    sector.extend(hex("67c86e5e"));
+    let label = Label { volume: 0xab, index: 1, members: 3, stripe: 65_536, volume_size: 3 << 20 };
+    assert_eq!((Label::decode(&sector), label.encode()), (Ok(Some(label)), sector.clone()));
+    sector[40] ^= 1;
+    assert_eq!(Label::decode(&sector), Err(Error::BadChecksum));
+
+    let layout = Layout::striped(3, 65_536).unwrap();
+    let chunks: Vec<_> = layout
+        .chunks(3 * 65_536 - 1, 65_538)
+        .map(|chunk| (chunk.member, chunk.offset - (1 << 20), chunk.len))
+        .collect();
+    assert_eq!(chunks, [(2, 65_535, 1), (0, 65_536, 65_536), (1, 65_536, 1)]);
+    assert_eq!(layout.volume_size((2 << 20) + 65_535), 3 << 20);
+}

@@ -1,0 +1,267 @@
+//! One connection's application, and the daemon's steps of `tp_read` for it, one in each tick.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Instant;
+
+use nbd_proto::tunnel::FlowId;
+use spiral_datalink::Tuple;
+use spiral_sys::fiemap::Extent;
+
+use super::client::{Client, Promise};
+use super::storage::{BLOCK, FILE_BLOCKS, FILES, Open, Storage, random_bytes};
+use super::tcp::Socket;
+use super::{Sabotage, Tally, index, percent, short};
+use crate::bases::Base;
+use crate::engine::{Engine, Located, NodeId};
+use crate::resolve::{self, Plan};
+
+/// What the application may touch in one tick.
+pub struct Context<'a> {
+    pub engine: &'a mut Engine,
+    pub storage: &'a mut Storage,
+    pub tally: &'a mut Tally,
+    pub nodes_up: &'a [bool],
+    pub now: Instant,
+    /// Whether the engine has seen every packet that was captured. The daemon makes sure of it where it matters.
+    pub drained: bool,
+}
+
+struct Read {
+    file: usize,
+    range: Range<u64>,
+    since: u64,
+    plan: Plan,
+    first_map: Option<Vec<Extent>>,
+    parts: Vec<Located>,
+}
+
+enum Step {
+    Idle,
+    Planned(Read),
+    Pinning(Read),
+    Confirmed(Read),
+}
+
+pub struct Connection {
+    pub id: FlowId,
+    pub socket: Socket,
+    pub client: Client,
+    /// Whether something happened that may cost the connection.
+    pub excused: bool,
+    pub answered: bool,
+    /// Whether the SYN-ACK was seen.
+    has_base: bool,
+    windows_left: u32,
+    step: Step,
+    /// Granted or literal bytes that wait for room in the socket.
+    unwritten: VecDeque<u8>,
+    placeholders_end: u64,
+}
+
+impl Connection {
+    pub fn new(number: u16) -> Self {
+        let tuple = Tuple {
+            server: ([10, 0, 0, 1], 80).into(),
+            client: ([10, 0, 0, 2 + u8::from(percent(50))], 1000 + number).into(),
+        };
+        let (client, excused, answered, unwritten, placeholders_end) = Default::default();
+        let (id, socket, has_base, windows_left) =
+            (FlowId(number.into()), Socket::new(tuple), percent(85), fastrand::u32(1..8));
+        Self {
+            id,
+            socket,
+            client,
+            excused,
+            answered,
+            has_base,
+            windows_left,
+            step: Step::Idle,
+            unwritten,
+            placeholders_end,
+        }
+    }
+
+    /// Whether the client has all that the application meant to send.
+    pub fn is_complete(&self) -> bool {
+        let all_written =
+            self.windows_left == 0 && matches!(self.step, Step::Idle) && self.unwritten.is_empty();
+        all_written && self.socket.acked == self.socket.progress().written
+    }
+
+    /// The library takes the mark off if it can, and is otherwise left to the new redirector's resets.
+    pub fn redirector_died(&mut self) {
+        (self.step, self.has_base) = (Step::Idle, false);
+        self.socket.marked &= self.socket.acked < self.placeholders_end;
+        self.excused |= self.socket.marked;
+    }
+
+    pub fn step(&mut self, context: &mut Context<'_>) {
+        let room = fastrand::usize(..20_000).min(self.unwritten.len());
+        self.socket.stream.extend(self.unwritten.drain(..room));
+        let (id, known) = (self.id, context.engine.knows(self.id));
+        if self.socket.marked && !known {
+            self.write_literal(fastrand::usize(1..100));
+            return;
+        }
+        if known && context.drained && context.engine.is_learning(id) {
+            if context.engine.conclude_learning(id, &self.socket.progress()) {
+                *context.tally.entry("learnt").or_default() += 1;
+            } else if percent(2) {
+                context.engine.abandon_learning(id, context.now);
+            }
+        }
+        if self.socket.marked
+            && context.drained
+            && percent(10)
+            && context.engine.unmark(id, self.socket.acked, context.now)
+        {
+            self.socket.marked = false;
+            *context.tally.entry("unmarked").or_default() += 1;
+        }
+        self.step = match std::mem::replace(&mut self.step, Step::Idle) {
+            Step::Idle
+                if self.windows_left > 0 && self.unwritten.len() < 20_000 && context.drained =>
+            {
+                self.plan(context)
+            }
+            Step::Idle => Step::Idle,
+            Step::Planned(read) => self.pin(read, context),
+            Step::Pinning(read) if self.answered => self.confirm(read, context),
+            Step::Pinning(read) => Step::Pinning(read),
+            Step::Confirmed(read) => self.commit(read, context),
+        };
+    }
+
+    fn plan(&mut self, context: &mut Context<'_>) -> Step {
+        self.windows_left -= 1;
+        if percent(50) {
+            self.write_literal(if percent(70) {
+                fastrand::usize(1..300)
+            } else {
+                fastrand::usize(1..6000)
+            });
+        }
+        let (engine, socket) = (&mut *context.engine, &mut self.socket);
+        if !engine.knows(self.id) {
+            // Now and then the base is an earlier connection's.
+            let stale = if percent(2) { fastrand::u32(1 << 20..u32::MAX - (1 << 20)) } else { 0 };
+            self.excused |= self.has_base && stale != 0;
+            let base =
+                self.has_base.then_some(Base { seq: socket.base.wrapping_add(stale), ack: 1 });
+            engine.open(self.id, socket.tuple, base, context.now).unwrap();
+        }
+        engine.progress(self.id, socket.acked, context.now);
+        if engine.may_learn(self.id, context.now) {
+            socket.marked = true;
+            engine.begin_learning(self.id, socket.progress());
+        }
+        let (file, size, since) =
+            (fastrand::usize(..FILES), FILE_BLOCKS as u64 * BLOCK, context.storage.time);
+        let start = fastrand::u64(..size);
+        let range = start..fastrand::u64(start + 1..=size);
+        let open =
+            Open { storage: RefCell::new(context.storage), file, last_map: RefCell::default() };
+        let plan = resolve::plan(&open, start, short(range.end - start)).unwrap();
+        Step::Planned(Read {
+            file,
+            range,
+            since,
+            plan,
+            first_map: open.last_map.into_inner(),
+            parts: Vec::new(),
+        })
+    }
+
+    fn pin(&mut self, mut read: Read, context: &mut Context<'_>) -> Step {
+        for placed in &read.plan.placed {
+            let mut done = 0;
+            while done < placed.len {
+                let offset = placed.volume_offset + u64::from(done);
+                let (node, room) = context.storage.node_of(offset);
+                let len = (placed.len - done).min(short(room));
+                if context.nodes_up[node]
+                    && !context.engine.is_blocked(self.id, NodeId(node), context.now)
+                {
+                    read.parts.push(Located {
+                        skip: placed.skip + done,
+                        len,
+                        node: NodeId(node),
+                        token: 0,
+                        offset,
+                    });
+                }
+                done += len;
+            }
+        }
+        self.answered = false;
+        if !read.parts.is_empty() && context.engine.pin(self.id, &read.parts).is_ok() {
+            Step::Pinning(read)
+        } else {
+            self.give_up(read, context)
+        }
+    }
+
+    fn confirm(&mut self, read: Read, context: &mut Context<'_>) -> Step {
+        let last_map = RefCell::new(
+            read.first_map
+                .clone()
+                .filter(|_| context.storage.sabotage == Some(Sabotage::SecondMap)),
+        );
+        let open = Open { storage: RefCell::new(context.storage), file: read.file, last_map };
+        if context.engine.pinned(self.id).and_then(|()| resolve::confirm(&open, &read.plan)).is_ok()
+        {
+            return Step::Confirmed(read);
+        }
+        *context.tally.entry("not confirmed").or_default() += 1;
+        self.give_up(read, context)
+    }
+
+    fn commit(&mut self, read: Read, context: &mut Context<'_>) -> Step {
+        let progress = self.socket.progress();
+        if context
+            .engine
+            .commit(self.id, progress.written + self.unwritten.len() as u64, &progress, &progress)
+            .is_err()
+        {
+            return self.give_up(read, context);
+        }
+        self.socket.marked = true;
+        self.write(&read, context)
+    }
+
+    fn give_up(&mut self, read: Read, context: &mut Context<'_>) -> Step {
+        context.engine.cancel(self.id);
+        self.write(&Read { parts: Vec::new(), ..read }, context)
+    }
+
+    /// Queues the window: placeholders for its parts, and the file's bytes between them.
+    fn write(&mut self, read: &Read, context: &mut Context<'_>) -> Step {
+        let start = self.socket.stream.len() + self.unwritten.len();
+        let mut bytes = context.storage.read(read.file, read.range.clone());
+        let mut third_party = 0;
+        for part in &read.parts {
+            let (skip, len) = (part.skip as usize, part.len as usize);
+            bytes[skip..skip + len].fill(0);
+            self.client.promises.push(Promise {
+                at: start + skip,
+                len,
+                file: read.file,
+                offset: read.range.start + skip as u64,
+                since: read.since,
+            });
+            self.placeholders_end = self.socket.origin + (start + skip + len) as u64;
+            third_party += len as u64;
+        }
+        *context.tally.entry("third-party bytes").or_default() += third_party;
+        *context.tally.entry("ordinary bytes").or_default() +=
+            (bytes.len() - index(third_party)) as u64;
+        self.unwritten.extend(bytes);
+        Step::Idle
+    }
+
+    fn write_literal(&mut self, len: usize) {
+        self.unwritten.extend(random_bytes(len));
+    }
+}

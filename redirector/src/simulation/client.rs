@@ -1,0 +1,92 @@
+//! The client, which checks every byte that reaches it.
+
+use spiral_datalink::Header;
+
+use super::storage::{BLOCK, Storage};
+use super::tcp::Socket;
+use super::{Verdict, index};
+
+/// Placeholders at `at` in the stream, counted from its origin, and what they stand for.
+pub struct Promise {
+    pub at: usize,
+    pub len: usize,
+    pub file: usize,
+    pub offset: u64,
+    /// The storage's time when the range was asked for.
+    pub since: u64,
+}
+
+pub enum Answer {
+    Ack(u64),
+    Reset,
+}
+
+#[derive(Default)]
+pub struct Client {
+    pub promises: Vec<Promise>,
+    pub was_reset: bool,
+    /// How many bytes it has without a gap.
+    pub contiguous: usize,
+    received: Vec<Option<u8>>,
+}
+
+impl Client {
+    pub fn receive(
+        &mut self,
+        header: &Header,
+        payload: &[u8],
+        socket: &Socket,
+        storage: &Storage,
+    ) -> Verdict<Option<Answer>> {
+        let at = header.seq().wrapping_sub(socket.seq(socket.origin)) as usize;
+        if header.is_reset() {
+            self.was_reset |= at == self.contiguous;
+            return Ok(None);
+        }
+        if !payload.is_empty() {
+            self.check(at, payload, socket, storage)?;
+        }
+        if self.was_reset {
+            return Ok(Some(Answer::Reset));
+        }
+        self.contiguous +=
+            self.received[self.contiguous..].iter().take_while(|byte| byte.is_some()).count();
+        Ok(Some(Answer::Ack(socket.origin + self.contiguous as u64)))
+    }
+
+    fn check(&mut self, at: usize, payload: &[u8], socket: &Socket, storage: &Storage) -> Verdict {
+        let (end, mut next) = (at + payload.len(), at);
+        while next < end {
+            let rest = &payload[next - at..];
+            let (len, right) =
+                match self.promises.iter().find(|promise| next < promise.at + promise.len) {
+                    Some(promise) if promise.at <= next => {
+                        let offset = promise.offset + (next - promise.at) as u64;
+                        let len = rest
+                            .len()
+                            .min(promise.at + promise.len - next)
+                            .min(index(BLOCK - offset % BLOCK));
+                        (len, storage.has_held(promise.file, offset, &rest[..len], promise.since))
+                    }
+                    later => {
+                        let len =
+                            rest.len().min(later.map_or(usize::MAX, |promise| promise.at - next));
+                        (len, socket.stream.get(next..next + len) == Some(&rest[..len]))
+                    }
+                };
+            if !right {
+                return Err(format!("wrong bytes at {next}"));
+            }
+            next += len;
+        }
+        self.received.resize(self.received.len().max(end), None);
+        if self.received[at..end]
+            .iter_mut()
+            .zip(payload)
+            .any(|(slot, byte)| slot.replace(*byte).is_some_and(|earlier| earlier != *byte))
+        {
+            return Err(format!("two values for a byte in {at}..{end}"));
+        }
+        Ok(())
+    }
+}

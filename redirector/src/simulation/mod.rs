@@ -1,0 +1,102 @@
+//! A seeded simulation of the real engine, resolver, tunnel format and pending versions, among models
+//! of a file system, TCP and a network that loses, repeats and reorders, with writers and crashes.
+//!
+//! The checker is the client: each byte must be its file's at some time since it was asked for, and the
+//! same whenever it arrives again. When the faults stop, each connection must have finished or been reset
+//! for a cause, and no flow or pin may be left. `SPIRAL_SEEDS` sets how many seeds run.
+
+mod application;
+mod client;
+mod node;
+mod storage;
+mod tcp;
+mod world;
+
+use world::World;
+
+/// A protection that is taken out, to prove that the checker would notice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Sabotage {
+    VersionSaving,
+    SecondMap,
+    WriteBack,
+}
+
+/// What the checker found.
+type Verdict<T = ()> = Result<T, String>;
+
+/// How often each thing happened, to show that the seeds reach it.
+type Tally = std::collections::BTreeMap<&'static str, u64>;
+
+fn percent(chance: u32) -> bool {
+    fastrand::u32(..100) < chance
+}
+
+fn index(offset: u64) -> usize {
+    offset.try_into().unwrap()
+}
+
+fn short(len: u64) -> u32 {
+    len.try_into().unwrap()
+}
+
+#[test]
+fn every_client_byte_is_its_files() {
+    let seeds: u64 = std::env::var("SPIRAL_SEEDS").map_or(1000, |seeds| seeds.parse().unwrap());
+    let threads = std::thread::available_parallelism().unwrap().get();
+    let run = |first| {
+        let seeds = (first as u64..seeds).step_by(threads);
+        seeds
+            .map(|seed| {
+                World::new(seed, None).run().unwrap_or_else(|why| panic!("seed {seed}: {why}"))
+            })
+            .fold(Tally::new(), add)
+    };
+    let tally = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|first| scope.spawn(move || run(first))).collect();
+        workers.into_iter().map(|worker| worker.join().unwrap()).fold(Tally::new(), add)
+    });
+    println!("{seeds} seeds: {tally:#?}");
+    let events = [
+        "completed",
+        "reset",
+        "saved",
+        "pin lost",
+        "not confirmed",
+        "fenced",
+        "relayed",
+        "path blocked",
+        "learnt",
+        "unmarked",
+    ];
+    for event in events {
+        assert!(
+            tally.get(event).is_some_and(|count| *count >= seeds / 100),
+            "too few seeds reach {event:?}"
+        );
+    }
+    assert!(
+        tally["completed"] > tally["reset"] && tally["third-party bytes"] > tally["ordinary bytes"]
+    );
+}
+
+#[test]
+fn the_checker_notices_each_missing_protection() {
+    for sabotage in [Sabotage::VersionSaving, Sabotage::SecondMap, Sabotage::WriteBack] {
+        let (seed, why) = (0..1000)
+            .find_map(|seed| Some((seed, World::new(seed, Some(sabotage)).run().err()?)))
+            .expect("no seed failed");
+        println!("without {sabotage:?}, seed {seed}: {why}");
+        assert!(why.contains("wrong bytes") || why.contains("two values"), "{why}");
+    }
+}
+
+#[test]
+fn a_seed_always_runs_the_same_way() {
+    (0..20).for_each(|seed| assert_eq!(World::new(seed, None).run(), World::new(seed, None).run()));
+}
+
+fn add(mut sum: Tally, more: Tally) -> Tally {
+    more.into_iter().for_each(|(event, count)| *sum.entry(event).or_default() += count);
+    sum
+}

@@ -1,0 +1,139 @@
+//! A node: the agent's own pending versions, between a tunnel in the real format and a disk in memory.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::BytesMut;
+use nad_agent::versions::{PinId, Versions};
+use nbd_proto::tunnel::{FromNode, Packet, Piece, PinSeq, ToNode};
+
+use super::storage::{BLOCK, VOLUME_BLOCKS, random_bytes};
+use super::{index, percent};
+
+pub struct Node {
+    pub disk: Vec<u8>,
+    pub versions: Versions<PinSeq>,
+    /// The two directions of the tunnel.
+    pub inbox: BytesMut,
+    pub outbox: BytesMut,
+    /// Whether a write has saved a block.
+    pub has_saved: bool,
+    limit_bytes: u64,
+    pins: BTreeMap<PinSeq, Source>,
+    reading: Option<Reading>,
+}
+
+/// A packet whose bytes were read from the disk, and are not yet overlaid.
+struct Reading {
+    packet: Packet,
+    fetch: bool,
+    parts: Vec<(Option<Source>, Vec<u8>)>,
+}
+
+/// A pin, and an offset on the disk.
+type Source = (PinId, u64);
+
+impl Node {
+    pub fn new(limit_bytes: u64) -> Self {
+        let (inbox, outbox, pins) = Default::default();
+        let disk = random_bytes(VOLUME_BLOCKS * index(BLOCK));
+        Self {
+            disk,
+            versions: Versions::new(limit_bytes),
+            inbox,
+            outbox,
+            has_saved: false,
+            limit_bytes,
+            pins,
+            reading: None,
+        }
+    }
+
+    pub fn restart(&mut self) {
+        self.close_tunnel();
+        self.versions = Versions::new(self.limit_bytes);
+    }
+
+    pub fn close_tunnel(&mut self) {
+        for (id, _) in std::mem::take(&mut self.pins).into_values() {
+            self.versions.release(id);
+        }
+        (self.inbox, self.outbox, self.reading) = Default::default();
+    }
+
+    pub fn save(&mut self, written: &Range<u64>) {
+        if let Some(old) = self.versions.unsaved(written) {
+            self.has_saved = true;
+            for seq in
+                self.versions.save(written, old.start, &self.disk[index(old.start)..index(old.end)])
+            {
+                self.say(&FromNode::Lost(seq));
+            }
+        }
+    }
+
+    /// Works through some messages, and returns the packets to transmit with their payloads.
+    pub fn step(&mut self) -> Vec<(Packet, Vec<u8>)> {
+        let mut transmitted = Vec::new();
+        while percent(85) {
+            if let Some(reading) = self.reading.take() {
+                transmitted.extend(self.finish(reading));
+                continue;
+            }
+            match ToNode::decode(&mut self.inbox).unwrap() {
+                Some(ToNode::Pin { seq, offset, len, .. }) => {
+                    match self.versions.pin(offset..offset + u64::from(len), seq) {
+                        Ok(id) => {
+                            self.pins.insert(seq, (id, offset));
+                            self.say(&FromNode::Pinned(seq));
+                        }
+                        Err(refusal) => self.say(&FromNode::Refused(seq, refusal)),
+                    }
+                }
+                Some(ToNode::Release(seq)) => {
+                    self.pins.remove(&seq).map(|(id, _)| self.versions.release(id));
+                }
+                Some(ToNode::Transmit(packet)) => self.reading = self.read(packet, false),
+                Some(ToNode::Fetch(packet)) => self.reading = self.read(packet, true),
+                Some(ToNode::Fence(flow)) => self.say(&FromNode::Fenced(flow)),
+                Some(ToNode::Ping) | None => break,
+            }
+        }
+        transmitted
+    }
+
+    fn read(&self, packet: Packet, fetch: bool) -> Option<Reading> {
+        let parts = packet.pieces.iter().map(|piece| match piece {
+            Piece::Literal(bytes) => Some((None, bytes.to_vec())),
+            Piece::Dli(dli) => {
+                let (id, start) = self.pins.get(&dli.pin)?;
+                let offset = start + u64::from(dli.offset);
+                Some((Some((*id, offset)), self.disk[index(offset)..][..dli.len as usize].to_vec()))
+            }
+        });
+        Some(Reading { parts: parts.collect::<Option<_>>()?, packet, fetch })
+    }
+
+    fn finish(&mut self, Reading { packet, fetch, parts }: Reading) -> Option<(Packet, Vec<u8>)> {
+        let mut payload = Vec::new();
+        for (source, mut bytes) in parts {
+            source
+                .is_none_or(|(id, offset)| self.versions.overlay(id, offset, &mut bytes))
+                .then(|| payload.extend(bytes))?;
+        }
+        if !fetch {
+            return Some((packet, payload));
+        }
+        self.say(&FromNode::Fetched(Packet {
+            pieces: vec![Piece::Literal(payload.into())],
+            ..packet
+        }));
+        None
+    }
+
+    fn say(&mut self, message: &FromNode) {
+        let mut frame = Vec::new();
+        message.encode(&mut frame);
+        self.outbox.extend(frame);
+    }
+}

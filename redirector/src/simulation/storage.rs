@@ -1,0 +1,247 @@
+//! A file system with a page cache and delayed allocation, on disks whose writes take several steps.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use spiral_sys::fiemap::Extent;
+
+use super::node::Node;
+use super::{Sabotage, index, percent};
+use crate::resolve::{Mapped, Stamp};
+
+pub const BLOCK: u64 = 4096;
+pub const FILES: usize = 3;
+pub const FILE_BLOCKS: usize = 8;
+/// So few are spare that a freed block is soon another file's.
+pub const VOLUME_BLOCKS: usize = FILES * FILE_BLOCKS + 2;
+const STRIPE_BLOCKS: u64 = 2;
+
+struct Page {
+    /// Every content that it has had, each with the time at which the next replaced it.
+    history: Vec<(Rc<[u8]>, u64)>,
+    dirty: bool,
+    block: Option<u64>,
+    written: bool,
+}
+
+/// A page on its way to the disk.
+struct Write {
+    page: (usize, usize),
+    block: u64,
+    data: Rc<[u8]>,
+    step: u8,
+    id: Option<nad_agent::versions::WriteId>,
+}
+
+pub struct Storage {
+    pub nodes: Vec<Node>,
+    pub sabotage: Option<Sabotage>,
+    /// How busy the writers are, in percent.
+    pub churn: u32,
+    /// Counts changes to files.
+    pub time: u64,
+    pages: Vec<Vec<Page>>,
+    changed: [i64; FILES],
+    free: Vec<u64>,
+    writes: Vec<Write>,
+}
+
+/// No byte is zero, so that a placeholder cannot pass for one.
+pub fn random_bytes(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::fill(&mut bytes);
+    bytes.iter_mut().for_each(|byte| *byte |= 1);
+    bytes
+}
+
+impl Storage {
+    pub fn new(nodes: Vec<Node>, sabotage: Option<Sabotage>) -> Self {
+        let page = |_| Page {
+            history: vec![(random_bytes(index(BLOCK)).into(), u64::MAX)],
+            dirty: true,
+            block: None,
+            written: false,
+        };
+        let pages = (0..FILES).map(|_| (0..FILE_BLOCKS).map(page).collect()).collect();
+        let (churn, free) = (
+            fastrand::u32(..if percent(30) { 40 } else { 8 }),
+            (0..VOLUME_BLOCKS as u64).rev().collect(),
+        );
+        Self {
+            nodes,
+            sabotage,
+            churn,
+            time: 0,
+            pages,
+            changed: [0; FILES],
+            free,
+            writes: Vec::new(),
+        }
+    }
+
+    /// The node that holds a byte of the volume, and how many more follow it there.
+    pub fn node_of(&self, offset: u64) -> (usize, u64) {
+        let stripe = STRIPE_BLOCKS * BLOCK;
+        (index(offset / stripe) % self.nodes.len(), stripe - offset % stripe)
+    }
+
+    /// What a local reader would see.
+    pub fn read(&self, file: usize, range: Range<u64>) -> Vec<u8> {
+        let pages = self.pages[file].iter().flat_map(|page| page.history.last().unwrap().0.iter());
+        pages.skip(index(range.start)).take(index(range.end - range.start)).copied().collect()
+    }
+
+    /// Whether the file has held these bytes, which lie in one block, at any time from `since` on.
+    pub fn has_held(&self, file: usize, offset: u64, bytes: &[u8], since: u64) -> bool {
+        let history = &self.pages[file][index(offset / BLOCK)].history;
+        history.iter().any(|(content, until)| {
+            *until > since && content[index(offset % BLOCK)..].starts_with(bytes)
+        })
+    }
+
+    /// The writers and the flusher each get a chance.
+    pub fn step(&mut self) {
+        let (file, page) = (fastrand::usize(..FILES), fastrand::usize(..FILE_BLOCKS));
+        if percent(self.churn) {
+            match fastrand::u8(..10) {
+                0..4 => self.store(file, page, random_bytes(index(BLOCK))),
+                // Defragmentation moves a block, and leaves the change time alone.
+                4..8 => self.deallocate(file, page, true),
+                8 => {
+                    self.store(file, page, vec![0; index(BLOCK)]);
+                    self.deallocate(file, page, false);
+                }
+                _ => (0..FILE_BLOCKS).for_each(|page| {
+                    self.store(file, page, random_bytes(index(BLOCK)));
+                    self.deallocate(file, page, true);
+                }),
+            }
+        }
+        let (file, page) = (fastrand::usize(..FILES), fastrand::usize(..FILE_BLOCKS));
+        (page..FILE_BLOCKS).for_each(|page| self.start_write(file, page));
+        for write in std::mem::take(&mut self.writes) {
+            let unfinished = if percent(70) { self.advance(write) } else { Some(write) };
+            self.writes.extend(unfinished);
+        }
+    }
+
+    /// Attach sends a restarted node the unanswered writes again.
+    pub fn crash(&mut self, node: usize) {
+        self.nodes[node].restart();
+        for mut write in std::mem::take(&mut self.writes) {
+            if self.node_of(write.block * BLOCK).0 == node {
+                (write.step, write.id) = (0, None);
+            }
+            self.writes.push(write);
+        }
+    }
+
+    fn store(&mut self, file: usize, page: usize, content: Vec<u8>) {
+        self.time += 1;
+        self.changed[file] += 1;
+        let page = &mut self.pages[file][page];
+        page.history.last_mut().unwrap().1 = self.time;
+        page.history.push((content.into(), u64::MAX));
+        page.dirty = true;
+    }
+
+    fn deallocate(&mut self, file: usize, page: usize, dirty: bool) {
+        self.await_write(file, page);
+        let page = &mut self.pages[file][page];
+        self.free.extend(page.block.take());
+        (page.dirty, page.written) = (dirty, false);
+    }
+
+    fn start_write(&mut self, file: usize, number: usize) {
+        let page = &mut self.pages[file][number];
+        if page.dirty && !self.writes.iter().any(|write| write.page == (file, number)) {
+            page.dirty = false;
+            let block = *page.block.get_or_insert_with(|| self.free.pop().unwrap());
+            self.writes.push(Write {
+                page: (file, number),
+                block,
+                data: page.history.last().unwrap().0.clone(),
+                step: 0,
+                id: None,
+            });
+        }
+    }
+
+    fn await_write(&mut self, file: usize, page: usize) {
+        let mut write = self
+            .writes
+            .iter()
+            .position(|write| write.page == (file, page))
+            .map(|at| self.writes.remove(at));
+        while let Some(unfinished) = write {
+            write = self.advance(unfinished);
+        }
+    }
+
+    fn advance(&mut self, mut write: Write) -> Option<Write> {
+        let range = write.block * BLOCK..(write.block + 1) * BLOCK;
+        let (node, half) = (self.node_of(range.start).0, index(BLOCK / 2));
+        let node = &mut self.nodes[node];
+        match write.step {
+            0 => write.id = Some(node.versions.begin_write(range)),
+            1 if self.sabotage == Some(Sabotage::VersionSaving) => {}
+            1 => node.save(&range),
+            2 => node.disk[index(range.start)..][..half].copy_from_slice(&write.data[..half]),
+            _ => {
+                node.disk[index(range.start)..index(range.end)].copy_from_slice(&write.data);
+                node.versions.end_write(write.id.unwrap());
+                self.pages[write.page.0][write.page.1].written = true;
+                return None;
+            }
+        }
+        write.step += 1;
+        Some(write)
+    }
+}
+
+/// A file as the resolver sees it. The rest of the world moves on between any two calls.
+pub struct Open<'a> {
+    pub storage: RefCell<&'a mut Storage>,
+    pub file: usize,
+    /// If set, it is given out instead of a new map.
+    pub last_map: RefCell<Option<Vec<Extent>>>,
+}
+
+impl Mapped for Open<'_> {
+    fn stamp(&self) -> io::Result<Stamp> {
+        let mut storage = self.storage.borrow_mut();
+        storage.step();
+        Ok(Stamp { size: FILE_BLOCKS as u64 * BLOCK, changed: (storage.changed[self.file], 0) })
+    }
+
+    fn map(&self, _: u64, _: u64) -> io::Result<Vec<Extent>> {
+        let mut storage = self.storage.borrow_mut();
+        storage.step();
+        let extents = (0..).zip(&storage.pages[self.file]).filter_map(|(number, page)| {
+            let flags = if page.written { 0 } else { Extent::UNWRITTEN };
+            Some(Extent {
+                logical: number * BLOCK,
+                physical: page.block? * BLOCK,
+                len: BLOCK,
+                flags,
+            })
+        });
+        Ok(self.last_map.borrow_mut().get_or_insert_with(|| extents.collect()).clone())
+    }
+
+    fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
+        let mut storage = self.storage.borrow_mut();
+        storage.step();
+        let skipped = storage.sabotage == Some(Sabotage::WriteBack);
+        for page in
+            (index(offset / BLOCK)..index((offset + len).div_ceil(BLOCK))).filter(|_| !skipped)
+        {
+            storage.await_write(self.file, page);
+            storage.start_write(self.file, page);
+            storage.await_write(self.file, page);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! The server's socket: a window, time-outs with backoff, and resends with any boundaries.
+
+use std::ops::Range;
+
+use spiral_datalink::{Header, Tuple};
+use spiral_sys::tcp::Progress;
+
+use super::{index, percent};
+
+const WINDOW_BYTES: u64 = 20_000;
+const FIRST_TIMEOUT_TICKS: u64 = 20;
+
+pub struct Socket {
+    pub tuple: Tuple,
+    /// The sequence number of stream offset 0.
+    pub base: u32,
+    /// Where the simulation joins the stream, which may be just short of 4 GiB.
+    pub origin: u64,
+    /// As the application wrote it from `origin` on: placeholders are zeros.
+    pub stream: Vec<u8>,
+    pub marked: bool,
+    pub gone: bool,
+    pub acked: u64,
+    pub backoff: u8,
+    sent: u64,
+    resent: u64,
+    idle_ticks: u64,
+    duplicate_acks: u32,
+}
+
+impl Socket {
+    pub fn new(tuple: Tuple) -> Self {
+        let origin = if percent(50) { 0 } else { (1 << 32) - fastrand::u64(..50_000) };
+        let base = if percent(50) { fastrand::u32(..) } else { u32::MAX - fastrand::u32(..50_000) };
+        let (stream, marked, gone, backoff, resent, idle_ticks, duplicate_acks) =
+            Default::default();
+        Self {
+            tuple,
+            base,
+            origin,
+            stream,
+            marked,
+            gone,
+            acked: origin,
+            backoff,
+            sent: origin,
+            resent,
+            idle_ticks,
+            duplicate_acks,
+        }
+    }
+
+    pub fn progress(&self) -> Progress {
+        let written = self.origin + self.stream.len() as u64;
+        Progress {
+            open: !self.gone,
+            acked: self.acked,
+            sent: self.sent,
+            written,
+            resent: self.resent,
+        }
+    }
+
+    #[expect(clippy::cast_possible_truncation, reason = "sequence numbers wrap")]
+    pub fn seq(&self, offset: u64) -> u32 {
+        self.base.wrapping_add(offset as u32)
+    }
+
+    pub fn acknowledge(&mut self, offset: u64) {
+        if offset > self.acked {
+            (self.acked, self.backoff, self.idle_ticks) = (offset, 0, 0);
+            // After a partial ACK the next gap is resent at once.
+            self.duplicate_acks = if self.duplicate_acks > 3 { 3 } else { 0 };
+        } else if self.duplicate_acks < 3 {
+            self.duplicate_acks += 1;
+        }
+    }
+
+    /// The packets that it sends in one tick.
+    pub fn step(&mut self) -> Vec<(Header, Vec<u8>)> {
+        let mut ranges = Vec::new();
+        self.idle_ticks = if self.acked < self.sent { self.idle_ticks + 1 } else { 0 };
+        let timed_out = self.idle_ticks >= FIRST_TIMEOUT_TICKS << self.backoff;
+        if timed_out || self.duplicate_acks == 3 && self.acked < self.sent {
+            (self.backoff, self.idle_ticks, self.duplicate_acks) =
+                ((self.backoff + u8::from(timed_out)).min(5), 0, 4);
+            let range = cut(self.acked, self.sent);
+            self.resent += range.end - range.start;
+            ranges.push(range);
+        }
+        let end = self.progress().written.min(self.acked + WINDOW_BYTES);
+        while self.sent < end && percent(80) {
+            let range = cut(self.sent, end);
+            self.sent = range.end;
+            ranges.push(range);
+        }
+        let packet = |range: Range<u64>| {
+            (
+                Header::bare(self.tuple, self.seq(range.start), 1),
+                self.stream[index(range.start - self.origin)..index(range.end - self.origin)]
+                    .to_vec(),
+            )
+        };
+        ranges.into_iter().map(packet).collect()
+    }
+}
+
+fn cut(start: u64, end: u64) -> Range<u64> {
+    start
+        ..end.min(start + if percent(10) { fastrand::u64(1..10) } else { fastrand::u64(1..12_000) })
+}

@@ -18,7 +18,7 @@ build:
 
 demo:
 	@deploy/install-packages lab
-	cargo build --release --locked -p spiral
+	cargo build --release --locked
 	$(AS_ROOT) $(TARGET)/spiral demo $${FILE:+-- "$$FILE"}
 
 test: lint
@@ -36,7 +36,7 @@ bench soak: build
 
 simulate:
 	@deploy/install-packages build
-	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test --release --locked -p spiral-redirector simulation -- --nocapture
+	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test --release --locked --lib simulation -- --nocapture
 
 # libFuzzer, with the coverage flags that stable Rust accepts. Findings land in target/fuzz.
 COVERAGE := level=4 inline-8bit-counters pc-table trace-compares

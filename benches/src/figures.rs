@@ -34,6 +34,9 @@ pub struct Args {
     /// The server's congestion control [default: the machine's]
     #[arg(long)]
     congestion: Option<String>,
+    /// TOML for the server's configuration, such as 'redirector.capture_buffer = "416KiB"'
+    #[arg(long, default_value = "")]
+    server_config: String,
 }
 
 /// A file to download: its volume and the seed of its contents, which is also its name.
@@ -68,12 +71,12 @@ impl Args {
             self.with_lab(
                 |options| (options.nodes, options.rate) = (nodes, gigabit()),
                 |lab| {
-                    let files = store(lab, (0..nodes).map(|volume| (volume, 1)), 512 * MIB)?;
+                    let files = store(lab, (0..nodes).map(|volume| (volume, 1)), 256 * MIB)?;
                     let third_party = self.repeat(|| measure(lab, &files))?;
                     // The server's own link is the limit, even with the files in its memory.
                     lab.stop(Role::Redirector);
                     let files =
-                        store(lab, (0..nodes).map(|volume| (volume, 2)), 512 * MIB / nodes as u64)?;
+                        store(lab, (0..nodes).map(|volume| (volume, 2)), 256 * MIB / nodes as u64)?;
                     let ordinary = self.repeat(|| measure(lab, &files))?;
                     println!(
                         "| {nodes} | {} | {} |",
@@ -121,6 +124,7 @@ impl Args {
             "Resent, %",
             "Eight connections, Gbit/s",
             "Resent, %",
+            "One, small bucket, Gbit/s",
         ]);
         for stripe in ["64KiB", "256KiB", "1MiB", "4MiB", "16MiB"] {
             let size: Size = stripe.parse().map_err(anyhow::Error::msg)?;
@@ -129,18 +133,26 @@ impl Args {
                     (options.nodes, options.stripe, options.rate) = (4, Some(size), gigabit())
                 },
                 |lab| {
-                    let files = store(lab, (1..=8).map(|seed| (0, seed)), 256 * MIB)?;
+                    let files = store(lab, (1..=8).map(|seed| (0, seed)), 128 * MIB)?;
                     let (one, eight) = (
                         self.repeat(|| measure(lab, &files[..1]))?,
                         self.repeat(|| measure(lab, &files))?,
                     );
-                    println!(
-                        "| {stripe} | {} | {} | {} | {} |",
+                    // An idle node saves up a bucket's worth of its rate, which a real link cannot.
+                    for node in &lab.nodes {
+                        node.run(
+                            "tc qdisc change dev eth0 root tbf rate 1gbit burst 80kb latency 30ms",
+                        )?;
+                    }
+                    let even = self.repeat(|| measure(lab, &files[..1]))?;
+                    let cells = [
                         throughput(&one),
                         resent(&one),
                         throughput(&eight),
-                        resent(&eight)
-                    );
+                        resent(&eight),
+                        throughput(&even),
+                    ];
+                    println!("| {stripe} | {} |", cells.join(" | "));
                     Ok(())
                 },
             )?;
@@ -207,7 +219,10 @@ impl Args {
         adjust: impl FnOnce(&mut Options),
         experiment: impl FnOnce(&Lab) -> Result<()>,
     ) -> Result<()> {
-        let (_dir, lab) = start_lab(adjust)?;
+        let (_dir, lab) = start_lab(|options| {
+            options.server_config = self.server_config.clone();
+            adjust(options);
+        })?;
         if let Some(algorithm) = &self.congestion {
             // A connection inherits the algorithm from the listener.
             lab.server.sysctl("ipv4/tcp_congestion_control", algorithm)?;

@@ -19,7 +19,7 @@ pub struct Args {
     /// Let --format destroy existing data
     #[arg(long, requires = "format")]
     overwrite: bool,
-    /// The stripe size of a new volume [default: 8MiB]
+    /// The stripe size of a new volume [default: 1MiB]
     #[arg(long, value_name = "SIZE")]
     stripe: Option<Size>,
     /// Mount read-only. Any number of servers can, while none writes

@@ -104,6 +104,10 @@ impl Export {
         lock(&self.state).versions.release(pin);
     }
 
+    pub fn is_untouched(&self, pin: PinId) -> bool {
+        lock(&self.state).versions.is_untouched(pin)
+    }
+
     /// See [`Versions::overlay`].
     #[must_use]
     pub fn overlay(&self, pin: PinId, offset: u64, buffer: &mut [u8]) -> bool {

@@ -107,6 +107,15 @@ impl Tunnel {
                     self.say(&FromNode::Refused(seq, refusal));
                 }
             }
+            ToNode::Check(seq)
+                if self.pins.get(&seq).is_some_and(|pin| pin.export.is_untouched(pin.id)) =>
+            {
+                self.say(&FromNode::Pinned(seq))
+            }
+            ToNode::Check(seq) => {
+                self.release(seq);
+                self.say(&FromNode::Refused(seq, Refusal::BeingWritten));
+            }
             ToNode::Release(seq) => self.release(seq),
             ToNode::Transmit(_) if Instant::now() > deadline => {
                 self.count_drop("the node is overloaded")

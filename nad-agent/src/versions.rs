@@ -101,6 +101,11 @@ impl<O> Versions<O> {
         true
     }
 
+    /// Whether the pin is held, and the disk has had its bytes all along.
+    pub fn is_untouched(&self, id: PinId) -> bool {
+        self.pins.get(&id).is_some_and(|pin| pin.saved.is_empty())
+    }
+
     pub fn begin_write(&mut self, range: Range<u64>) -> WriteId {
         self.next_id += 1;
         self.writes.insert(self.next_id, range);
@@ -262,7 +267,9 @@ mod tests {
     fn a_saved_block_is_shared_and_freed_with_its_last_pin() {
         let mut versions = Versions::new(u64::MAX);
         let [a, b] = [1, 2].map(|owner| versions.pin(0..8192, owner).unwrap());
+        assert!(versions.is_untouched(a));
         write(&mut versions, &mut [0; 8192], 10..20, 1);
+        assert!(!versions.is_untouched(a));
         assert_eq!(versions.saved_bytes(), BLOCK_BYTES + 2 * REFERENCE_BYTES);
         versions.release(a);
         assert_eq!(versions.saved_bytes(), BLOCK_BYTES + REFERENCE_BYTES);

@@ -83,6 +83,8 @@ pub enum ToNode {
     /// Answer once the flow's earlier packets are sent.
     Fence(FlowId),
     Ping,
+    /// Answer `Pinned` again if nothing has written to the range since it was pinned. Otherwise release it.
+    Check(PinSeq),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -102,7 +104,7 @@ pub enum FromNode {
 pub enum Refusal {
     /// No export has that claim, or its attach has yet to replay its writes.
     NotClaimed = 1,
-    /// A write to the range is under way.
+    /// A write to the range is under way or, for a check, has come since the pin.
     BeingWritten = 2,
     OutOfRange = 3,
     TooManyPins = 4,
@@ -132,6 +134,7 @@ impl ToNode {
             Self::Fetch(packet) => frame(out, 4, |out| packet.encode(out)),
             Self::Fence(flow) => frame(out, 5, |out| out.put_u64(flow.0)),
             Self::Ping => frame(out, 6, |_| {}),
+            Self::Check(seq) => frame(out, 7, |out| out.put_u64(seq.0)),
         }
     }
 
@@ -152,6 +155,7 @@ impl ToNode {
             4 => Self::Fetch(Packet::decode(&mut body)?),
             5 => Self::Fence(FlowId(body.try_get_u64()?)),
             6 => Self::Ping,
+            7 => Self::Check(PinSeq(body.try_get_u64()?)),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))

@@ -1,8 +1,14 @@
 //! Proves that a range of a file lies in certain blocks, and that the device holds it.
 //!
-//! [`plan`] maps the range and then writes it back, so that each mapped block holds this file's bytes.
-//! The caller pins the blocks. [`confirm`] maps again: if neither the map nor the change time has
-//! moved, the blocks were the file's when they were pinned. Both calls may block.
+//! 1. [`plan`] maps the range and then writes it back, so that each mapped block holds this file's bytes.
+//! 2. The caller pins the blocks.
+//! 3. [`confirm`] maps again and writes back again. If neither the map nor the change time has moved,
+//!    the blocks hold the file's bytes now.
+//! 4. The caller asks the node whether anything has written to them since the pin. If not, the pin has
+//!    those same bytes. Step 3 cannot show that: defragmentation leaves the change time alone, and may
+//!    take a block away and bring it back, with another file's bytes in it meanwhile.
+//!
+//! Both functions may block.
 
 use std::io;
 
@@ -56,9 +62,9 @@ pub fn plan(file: &impl Mapped, offset: u64, len: u32) -> Result<Plan, Reason> {
 
 pub fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {
     let unchanged = || {
-        io::Result::Ok(
-            place(file, plan.stamp, plan.offset, plan.len)? == *plan && file.stamp()? == plan.stamp,
-        )
+        let same_map = place(file, plan.stamp, plan.offset, plan.len)? == *plan;
+        file.write_back(plan.offset, plan.len.into())?;
+        io::Result::Ok(same_map && file.stamp()? == plan.stamp)
     };
     if unchanged().map_err(|_| Reason::IoError)? { Ok(()) } else { Err(Reason::FileChanging) }
 }

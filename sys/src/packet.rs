@@ -39,6 +39,7 @@ impl PacketSocket {
     }
 
     /// Asks for a receive buffer of `bytes`, past `net.core.rmem_max` if permitted, and returns what was granted.
+    /// The kernel doubles the request.
     pub fn grow_receive_buffer(&self, bytes: i32) -> io::Result<usize> {
         crate::set_socket_option(self.as_fd(), libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, bytes)
             .or_else(|_| {

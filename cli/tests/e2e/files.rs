@@ -5,6 +5,7 @@ use std::process::Command;
 
 use rustix::fs::{FallocateFlags, fallocate};
 use spiral_config::Size;
+use spiral_lab::Role;
 use spiral_sys::fiemap;
 use spiral_volume::FileSystem;
 
@@ -299,7 +300,7 @@ fn storage_that_cannot_be_resolved_is_served_the_ordinary_way() {
         bed.finish();
     }
 
-    // A file without extents, and a mount point whose volume is gone.
+    // A file without extents.
     let bed = Bed::new();
     drop(bed.open("indirect"));
     succeeds(Command::new("chattr").arg("-e").arg(bed.path("indirect")));
@@ -307,7 +308,19 @@ fn storage_that_cannot_be_resolved_is_served_the_ordinary_way() {
     bed.ordinary(LEN, || bed.curl("indirect", Pattern(1), LEN));
     assert_eq!(bed.count("/ordinary/stored-indirectly/bytes"), LEN);
 
-    bed.stop(spiral_lab::Role::Attach(0));
+    // The flag of `chattr +j`, which needs a capability that this machine may lack.
+    bed.put("journalled", 3, LEN);
+    bed.stop(Role::Attach(0));
+    succeeds(
+        Command::new("debugfs")
+            .args(["-w", "-R", "set_inode_field journalled flags 0x84000"])
+            .arg(bed.image(0)),
+    );
+    bed.resume(Role::Attach(0)).unwrap();
+    bed.ordinary(LEN, || bed.curl("journalled", Pattern(3), LEN));
+    assert_eq!(bed.count("/ordinary/stored-indirectly/bytes"), 2 * LEN);
+
+    bed.stop(Role::Attach(0));
     let pattern = bed.put("local", 2, LEN);
     bed.ordinary(LEN, || bed.curl("local", pattern, LEN));
     assert_eq!(bed.count("/ordinary/not-attached/bytes"), LEN);

@@ -135,6 +135,7 @@ pub enum Driver {
 pub struct Redirector {
     pub ports: Vec<NonZeroU16>,
     pub threshold: Size,
+    pub capture_buffer: Size,
     pub retry_blocked_after: Period,
     pub offload: bool,
 }
@@ -144,6 +145,7 @@ impl Default for Redirector {
         Self {
             ports: Vec::new(),
             threshold: Size(256 << 10),
+            capture_buffer: Size(256 << 20),
             retry_blocked_after: Period::seconds(30),
             offload: true,
         }

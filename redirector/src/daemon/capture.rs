@@ -5,6 +5,7 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use spiral_config::Size;
 use spiral_datalink::Header;
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
@@ -16,9 +17,7 @@ use super::{Hub, Shared};
 use crate::engine::Dropped;
 use crate::network::{CAPTURE_DEVICE, DEVICE};
 
-/// The kernel charges each packet's full length, though the placeholders in it take no memory.
-const BUFFER_BYTES: i32 = 256 << 20;
-const ENOUGH_BUFFER_BYTES: usize = 8 << 20;
+const ENOUGH_BUFFER_BYTES: u64 = 8 << 20;
 /// The virtio-net and Ethernet headers.
 const PREFIX_LEN: usize = VNET_HEADER_LEN + 14;
 const PEEK_BYTES: usize = PREFIX_LEN + nbd_proto::tunnel::MAX_HEADER_BYTES;
@@ -35,12 +34,14 @@ pub struct Capture {
 }
 
 impl Capture {
-    pub fn open() -> io::Result<Self> {
+    /// The kernel charges the buffer with each packet's full length, though placeholders take no memory.
+    pub fn open(Size(buffer_bytes): Size) -> io::Result<Self> {
         let socket = PacketSocket::offloading()?;
-        let granted = socket.grow_receive_buffer(BUFFER_BYTES)?;
-        if granted < ENOUGH_BUFFER_BYTES {
+        let granted =
+            socket.grow_receive_buffer((buffer_bytes / 2).try_into().unwrap_or(i32::MAX))?;
+        if (granted as u64) < buffer_bytes.min(ENOUGH_BUFFER_BYTES) {
             warn!(
-                "the capture buffer holds only {granted} bytes, which limits throughput; raise net.core.rmem_max to {BUFFER_BYTES}"
+                "the capture buffer holds only {granted} bytes, which limits throughput; raise net.core.rmem_max to {buffer_bytes}"
             );
         }
         let mut capture = Self { socket, pair: None };

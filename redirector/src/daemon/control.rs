@@ -19,6 +19,7 @@ use tokio::io::Interest;
 use tokio::task::JoinSet;
 use tracing::debug;
 
+use super::foreign::Foreign;
 use super::read::read;
 use super::socket::ClientSocket;
 use super::{Hub, Shared};
@@ -106,9 +107,11 @@ impl Application {
         let mut greeted = false;
         loop {
             let mut buffer = [0; control::MAX_REQUEST_BYTES];
-            let (len @ 1.., fds) = self.socket.receive(&mut buffer).await? else {
+            let (len, fds) = self.socket.receive(&mut buffer).await?;
+            let fds = fds.into_iter().map(Foreign::new).collect();
+            if len == 0 {
                 return Ok(());
-            };
+            }
             let (id, request) = Request::decode(&buffer[..len])?;
             greeted |= request == Request::Hello { version: control::VERSION };
             let reply = match request {
@@ -139,7 +142,7 @@ impl Application {
         }
     }
 
-    async fn start_read(&mut self, id: u64, window: Window, fds: Vec<OwnedFd>) {
+    async fn start_read(&mut self, id: u64, window: Window, fds: Vec<Foreign<OwnedFd>>) {
         while self.reads.try_join_next().is_some() {}
         if self.reads.len() >= MAX_IN_FLIGHT {
             self.reads.join_next().await;
@@ -160,7 +163,7 @@ impl Application {
         self.hub.borrow_mut().handshakes.register(port).map(|()| self.ports.push(port))
     }
 
-    fn unmark(&self, mut fds: Vec<OwnedFd>, placeholders_end: u64) -> Reply {
+    fn unmark(&self, mut fds: Vec<Foreign<OwnedFd>>, placeholders_end: u64) -> Reply {
         let mut hub = self.hub.borrow_mut();
         match fds.pop().and_then(|fd| ClientSocket::inspect(fd, hub.namespace).ok()) {
             Some(socket) if !socket.is_marked() || hub.unmark(&socket, Some(placeholders_end)) => {

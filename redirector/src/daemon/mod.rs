@@ -3,6 +3,7 @@
 
 mod capture;
 mod control;
+mod foreign;
 mod handshakes;
 mod nodes;
 mod read;
@@ -37,8 +38,6 @@ use crate::network::DEVICE;
 /// How often flows that wait for ACKs are looked up. All others are on every tenth time.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const POLLS_PER_SWEEP: u32 = 10;
-/// Threads that map and write back files.
-const MAX_RESOLVER_THREADS: usize = 128;
 
 type Shared = Rc<RefCell<Hub>>;
 
@@ -68,7 +67,7 @@ pub fn run(config: &Config) -> Result<(), Error> {
     spiral_sys::process::raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .max_blocking_threads(MAX_RESOLVER_THREADS)
+        .max_blocking_threads(foreign::MAX_THREADS)
         .build()?;
     let result = tokio::task::LocalSet::new().block_on(&runtime, async {
         let mut stop = StopSignals::new()?;
@@ -104,7 +103,7 @@ async fn poll(hub: &Shared) {
 impl Hub {
     fn open(config: &Config) -> Result<Self, Error> {
         let nodes = Nodes::new(Dialer::new(&config.credentials)?);
-        let capture = Capture::open().map_err(Error::RawSocket)?;
+        let capture = Capture::open(config.redirector.capture_buffer).map_err(Error::RawSocket)?;
         let mut handshakes = Handshakes::open().map_err(Error::RawSocket)?;
         for port in &config.redirector.ports {
             handshakes.register(port.get()).map_err(|error| Error::Port(port.get(), error))?;

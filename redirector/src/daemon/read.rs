@@ -1,4 +1,4 @@
-//! `tp_read`: check the socket, map, pin, map again, mark, and say what to write.
+//! `tp_read`: check the socket, map, pin, map again, check the pins, mark, and say what to write.
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
@@ -12,9 +12,10 @@ use nbd_proto::tunnel::FlowId;
 use spiral_config::attached::Attached;
 use tokio::sync::oneshot;
 
+use super::foreign::{Foreign, on_disk_thread};
 use super::socket::ClientSocket;
 use super::{Hub, Shared, nodes, storage};
-use crate::engine::Located;
+use crate::engine::{Engine, Located};
 use crate::resolve::{self, Plan};
 
 /// How often a file that changes under the pins is mapped before it goes the ordinary way.
@@ -26,13 +27,13 @@ const LEARNING_STEPS: usize = 150;
 /// How much goes the ordinary way at a time while a base is being learnt.
 const LEARNING_BYTES: u32 = 256 << 10;
 
-pub async fn read(hub: &Shared, window: Window, fds: Vec<OwnedFd>) -> Reply {
+pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> Reply {
     let everything = |reason| vec![Run { len: window.len, ordinary: Some(reason) }];
     let namespace = hub.borrow().namespace;
     // A descriptor that did not arrive was one past this process's limit.
-    let opened = <[OwnedFd; 2]>::try_from(fds).map_err(|_| Reason::Busy);
+    let opened = <[_; 2]>::try_from(fds).map_err(|_| Reason::Busy);
     let opened = opened.and_then(|[socket, file]| {
-        Ok((Rc::new(ClientSocket::inspect(socket, namespace)?), Arc::new(File::from(file))))
+        Ok((Rc::new(ClientSocket::inspect(socket, namespace)?), Arc::new(file.map(File::from))))
     });
     let runs = match opened {
         Ok((socket, file)) => {
@@ -75,7 +76,7 @@ impl Drop for Turn<'_> {
 async fn grant(
     hub: &Shared,
     socket: &Rc<ClientSocket>,
-    file: &Arc<File>,
+    file: &Arc<Foreign<File>>,
     window: Window,
 ) -> Result<Vec<Run>, Reason> {
     hub.borrow_mut().admit(socket)?;
@@ -92,7 +93,7 @@ async fn grant(
 async fn try_grant(
     hub: &Shared,
     socket: &Rc<ClientSocket>,
-    file: &Arc<File>,
+    file: &Arc<Foreign<File>>,
     window: Window,
 ) -> Result<Vec<Run>, Reason> {
     let run_dir = hub.borrow().run_dir.clone();
@@ -111,21 +112,29 @@ async fn try_grant(
         start_learning(hub, socket)?;
         return Err(Reason::NoSequenceBase);
     }
-    let answered = hub.borrow_mut().pin(socket.id, &parts)?;
-    // Whatever ended the wait, the engine knows the outcome.
-    drop(tokio::time::timeout(PIN_TIMEOUT, answered).await);
-    hub.borrow().engine.pinned(socket.id)?;
+    ask_nodes(hub, socket.id, |engine| engine.pin(socket.id, &parts)).await?;
     on_disk_thread(file, move |file| resolve::confirm(file, &plan)).await?;
+    ask_nodes(hub, socket.id, |engine| engine.check(socket.id)).await?;
     hub.borrow_mut().commit(socket, window.stream_offset)?;
     Ok(runs)
 }
 
-async fn on_disk_thread<T: Send + 'static>(
-    file: &Arc<File>,
-    work: impl FnOnce(&File) -> Result<T, Reason> + Send + 'static,
-) -> Result<T, Reason> {
-    let file = file.clone();
-    tokio::task::spawn_blocking(move || work(&file)).await.unwrap_or(Err(Reason::IoError))
+/// Waits until the nodes have answered what `ask` sends them about the flow's window.
+async fn ask_nodes(
+    hub: &Shared,
+    id: FlowId,
+    ask: impl FnOnce(&mut Engine) -> Result<(), Reason>,
+) -> Result<(), Reason> {
+    let (sender, answered) = oneshot::channel();
+    {
+        let mut hub = hub.borrow_mut();
+        ask(&mut hub.engine)?;
+        hub.waiting.insert(id, sender);
+        hub.act();
+    }
+    // Whatever ended the wait, the engine knows the outcome.
+    drop(tokio::time::timeout(PIN_TIMEOUT, answered).await);
+    hub.borrow().engine.pinned(id)
 }
 
 /// Translates the plan to the nodes: the parts to pin, and the runs that the application will write.
@@ -242,14 +251,6 @@ impl Hub {
         self.engine.progress(id, progress.acked, now);
         self.act();
         if self.reading.insert(id) { Ok(()) } else { Err(Reason::Busy) }
-    }
-
-    fn pin(&mut self, id: FlowId, parts: &[Located]) -> Result<oneshot::Receiver<()>, Reason> {
-        self.engine.pin(id, parts)?;
-        let (sender, answered) = oneshot::channel();
-        self.waiting.insert(id, sender);
-        self.act();
-        Ok(answered)
     }
 
     fn cancel(&mut self, id: FlowId) {

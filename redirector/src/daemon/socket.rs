@@ -11,16 +11,18 @@ use socket2::{Protocol, Socket, Type};
 use spiral_datalink::Tuple;
 use spiral_sys::tcp::{self, Progress};
 
+use super::foreign::Foreign;
+
 pub struct ClientSocket {
-    socket: Socket,
+    socket: Foreign<Socket>,
     pub id: FlowId,
     pub tuple: Tuple,
 }
 
 impl ClientSocket {
     /// Takes only a connected TCP socket of this namespace, whose bytes go on the wire as written.
-    pub fn inspect(fd: OwnedFd, namespace: u64) -> Result<Self, Reason> {
-        Self::check(Socket::from(fd), namespace).ok_or(Reason::UnsupportedSocket)
+    pub fn inspect(fd: Foreign<OwnedFd>, namespace: u64) -> Result<Self, Reason> {
+        Self::check(fd.map(Socket::from), namespace).ok_or(Reason::UnsupportedSocket)
     }
 
     pub fn is_marked(&self) -> bool {
@@ -32,10 +34,10 @@ impl ClientSocket {
     }
 
     pub fn progress(&self) -> Result<Progress, Reason> {
-        tcp::progress(&self.socket).map_err(|_| Reason::UnsupportedSocket)
+        tcp::progress(&*self.socket).map_err(|_| Reason::UnsupportedSocket)
     }
 
-    fn check(socket: Socket, namespace: u64) -> Option<Self> {
+    fn check(socket: Foreign<Socket>, namespace: u64) -> Option<Self> {
         let tuple = Tuple {
             server: canonical(socket.local_addr().ok()?.as_socket()?),
             client: canonical(socket.peer_addr().ok()?.as_socket()?),
@@ -48,8 +50,8 @@ impl ClientSocket {
         };
         let plain = socket.r#type().ok()? == Type::STREAM
             && socket.protocol().ok()? == Some(Protocol::TCP)
-            && tcp::namespace_cookie(&socket).ok()? == namespace
-            && !tcp::has_upper_layer(&socket).ok()?
+            && tcp::namespace_cookie(&*socket).ok()? == namespace
+            && !tcp::has_upper_layer(&*socket).ok()?
             // Either would route the socket around the capture device.
             && socket.device().ok()?.is_none()
             && matches!(socket.mark().ok()?, 0 | MARK)

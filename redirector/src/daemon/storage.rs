@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nbd_proto::reason::Reason;
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, SeekFrom};
 use spiral_config::attached::Attached;
 use spiral_sys::fiemap::{self, Extent};
 
@@ -62,6 +62,9 @@ impl Mapped for File {
     }
 
     fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
+        // ext4's defragmentation switches a page to its new block a moment before it marks it dirty, and
+        // holds the inode's lock throughout. This seek waits for that lock, then fails and moves nothing.
+        let _: Result<u64, _> = rustix::fs::seek(self, SeekFrom::Data(i64::MAX.cast_unsigned()));
         spiral_sys::file::write_back(self, offset, len)
     }
 }

@@ -1,4 +1,4 @@
-//! `tp_read`'s steps in the engine (pin, then commit or cancel), and what the nodes say back.
+//! `tp_read`'s steps in the engine (pin, check, then commit or cancel), and what the nodes say back.
 
 use std::time::Instant;
 
@@ -75,6 +75,22 @@ impl Engine {
             Some(Window { unanswered: 1.., .. }) => Err(Reason::NodeDown),
             Some(_) => Ok(()),
         }
+    }
+
+    /// Asks the nodes whether the window's pins are untouched. [`Action::Answered`] follows.
+    pub fn check(&mut self, id: FlowId) -> Result<(), Reason> {
+        self.pinned(id)?;
+        let window = self
+            .flows
+            .get_mut(&id)
+            .and_then(|flow| flow.window.as_mut())
+            .ok_or(Reason::UnsupportedSocket)?;
+        window.unanswered = window.entries.len();
+        for entry in &window.entries {
+            self.pins.entry(entry.pin).and_modify(|pin| pin.answered = false);
+            self.actions.push(Action::Tunnel(entry.node, ToNode::Check(entry.pin)));
+        }
+        Ok(())
     }
 
     /// Records the pinned window at `stream_offset`; the application may then write its placeholders.

@@ -42,6 +42,7 @@ enum Step {
     Planned(Read),
     Pinning(Read),
     Confirmed(Read),
+    Checking(Read),
 }
 
 pub struct Connection {
@@ -126,11 +127,21 @@ impl Connection {
             {
                 self.plan(context)
             }
-            Step::Idle => Step::Idle,
             Step::Planned(read) => self.pin(read, context),
             Step::Pinning(read) if self.answered => self.confirm(read, context),
-            Step::Pinning(read) => Step::Pinning(read),
-            Step::Confirmed(read) => self.commit(read, context),
+            Step::Confirmed(read) if context.storage.sabotage == Some(Sabotage::PinCheck) => {
+                self.commit(read, context)
+            }
+            Step::Confirmed(read) => {
+                self.answered = false;
+                if context.engine.check(id).is_ok() {
+                    Step::Checking(read)
+                } else {
+                    self.give_up(read, context)
+                }
+            }
+            Step::Checking(read) if self.answered => self.commit(read, context),
+            waiting => waiting,
         };
     }
 

@@ -20,6 +20,7 @@ enum Sabotage {
     VersionSaving,
     SecondMap,
     WriteBack,
+    PinCheck,
 }
 
 /// What the checker found.
@@ -82,7 +83,9 @@ fn every_client_byte_is_its_files() {
 
 #[test]
 fn the_checker_notices_each_missing_protection() {
-    for sabotage in [Sabotage::VersionSaving, Sabotage::SecondMap, Sabotage::WriteBack] {
+    for sabotage in
+        [Sabotage::VersionSaving, Sabotage::SecondMap, Sabotage::WriteBack, Sabotage::PinCheck]
+    {
         let (seed, why) = (0..1000)
             .find_map(|seed| Some((seed, World::new(seed, Some(sabotage)).run().err()?)))
             .expect("no seed failed");

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::BytesMut;
 use nad_agent::versions::{PinId, Versions};
-use nbd_proto::tunnel::{FromNode, Packet, Piece, PinSeq, ToNode};
+use nbd_proto::tunnel::{FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 
 use super::storage::{BLOCK, VOLUME_BLOCKS, random_bytes};
 use super::{index, percent};
@@ -90,9 +90,19 @@ impl Node {
                         Err(refusal) => self.say(&FromNode::Refused(seq, refusal)),
                     }
                 }
-                Some(ToNode::Release(seq)) => {
-                    self.pins.remove(&seq).map(|(id, _)| self.versions.release(id));
+                Some(ToNode::Check(seq))
+                    if self
+                        .pins
+                        .get(&seq)
+                        .is_some_and(|(id, _)| self.versions.is_untouched(*id)) =>
+                {
+                    self.say(&FromNode::Pinned(seq));
                 }
+                Some(ToNode::Check(seq)) => {
+                    self.release(seq);
+                    self.say(&FromNode::Refused(seq, Refusal::BeingWritten));
+                }
+                Some(ToNode::Release(seq)) => self.release(seq),
                 Some(ToNode::Transmit(packet)) => self.reading = self.read(packet, false),
                 Some(ToNode::Fetch(packet)) => self.reading = self.read(packet, true),
                 Some(ToNode::Fence(flow)) => self.say(&FromNode::Fenced(flow)),
@@ -100,6 +110,10 @@ impl Node {
             }
         }
         transmitted
+    }
+
+    fn release(&mut self, seq: PinSeq) {
+        self.pins.remove(&seq).map(|(id, _)| self.versions.release(id));
     }
 
     fn read(&self, packet: Packet, fetch: bool) -> Option<Reading> {

@@ -43,6 +43,7 @@ pub struct Storage {
     /// Counts changes to files.
     pub time: u64,
     pages: Vec<Vec<Page>>,
+    restless_page: Option<usize>,
     changed: [i64; FILES],
     free: Vec<u64>,
     writes: Vec<Write>,
@@ -75,6 +76,7 @@ impl Storage {
             churn,
             time: 0,
             pages,
+            restless_page: percent(20).then(|| fastrand::usize(..FILE_BLOCKS)),
             changed: [0; FILES],
             free,
             writes: Vec::new(),
@@ -104,11 +106,15 @@ impl Storage {
     /// The writers and the flusher each get a chance.
     pub fn step(&mut self) {
         let (file, page) = (fastrand::usize(..FILES), fastrand::usize(..FILE_BLOCKS));
+        // Two pages trade their blocks back and forth, so that a map can move and come back.
+        if let Some(page) = self.restless_page.filter(|_| self.churn > 0 && percent(15)) {
+            (0..2).for_each(|file| self.deallocate(file, page, true));
+            (0..2).for_each(|file| self.start_write(file, page));
+        }
         if percent(self.churn) {
             match fastrand::u8(..10) {
                 0..4 => self.store(file, page, random_bytes(index(BLOCK))),
-                // Defragmentation moves a block, and leaves the change time alone.
-                4..8 => self.deallocate(file, page, true),
+                4..8 => self.defragment(file, page),
                 8 => {
                     self.store(file, page, vec![0; index(BLOCK)]);
                     self.deallocate(file, page, false);
@@ -145,6 +151,15 @@ impl Storage {
         page.history.last_mut().unwrap().1 = self.time;
         page.history.push((content.into(), u64::MAX));
         page.dirty = true;
+    }
+
+    /// Leaves the change time alone. As on ext4, the new block may look written before it is.
+    fn defragment(&mut self, file: usize, page: usize) {
+        self.deallocate(file, page, true);
+        if percent(50) {
+            let block = self.free.swap_remove(fastrand::usize(..self.free.len()));
+            (self.pages[file][page].block, self.pages[file][page].written) = (Some(block), true);
+        }
     }
 
     fn deallocate(&mut self, file: usize, page: usize, dirty: bool) {

@@ -188,9 +188,9 @@ impl Connection {
                 None => self.ask(session, file, stream_offset, range.clone(), false).await,
             };
             let runs = match answer.await {
+                _ if session.has_ended() => return Ok(()),
                 Ok(Reply::Granted { runs }) => runs,
                 Ok(Reply::Done) if asked.ahead => continue,
-                Err(_) if session.has_ended() => return Ok(()),
                 _ => vec![Run { len: asked.len, ordinary: Some(Reason::Busy) }],
             };
             let granted: u64 = runs.iter().map(|run| u64::from(run.len)).sum();

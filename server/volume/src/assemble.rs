@@ -12,7 +12,7 @@ use crate::volume::Volume;
 use crate::{Backing, Error};
 
 /// `docs/performance.md` has the measurement behind this.
-const DEFAULT_STRIPE_BYTES: u64 = 8 << 20;
+const DEFAULT_STRIPE_BYTES: u64 = 1 << 20;
 const SECTOR_BYTES: u32 = 512;
 const PROBE_BYTES: u32 = 1 << 20;
 

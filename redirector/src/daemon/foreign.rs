@@ -1,0 +1,64 @@
+//! Keeps the applications' descriptors from blocking the event loop.
+//!
+//! Any call on a file may wait for a disk, and even closing can: the last close of a deleted file frees
+//! its blocks, and that of a lingering socket waits for its peer.
+
+use std::fs::File;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use nbd_proto::reason::Reason;
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
+
+const MAX_RESOLVERS: usize = 128;
+/// With some to spare for closing descriptors and looking up names.
+pub const MAX_THREADS: usize = MAX_RESOLVERS + 64;
+/// If every resolver is stuck on a volume whose node is away, other volumes' reads go the ordinary way.
+const RESOLVER_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A descriptor that is closed on another thread.
+pub struct Foreign<T: Send + 'static>(Option<T>);
+
+impl<T: Send> Foreign<T> {
+    pub fn new(descriptor: T) -> Self {
+        Self(Some(descriptor))
+    }
+
+    pub fn map<U: Send>(mut self, convert: impl FnOnce(T) -> U) -> Foreign<U> {
+        Foreign(self.0.take().map(convert))
+    }
+}
+
+impl<T: Send> Deref for Foreign<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.0.as_ref().expect("it is taken only at the end")
+    }
+}
+
+impl<T: Send> Drop for Foreign<T> {
+    fn drop(&mut self) {
+        if let (Some(descriptor), Ok(runtime)) =
+            (self.0.take(), tokio::runtime::Handle::try_current())
+        {
+            runtime.spawn_blocking(move || drop(descriptor));
+        }
+    }
+}
+
+pub async fn on_disk_thread<T: Send + 'static>(
+    file: &Arc<Foreign<File>>,
+    work: impl FnOnce(&File) -> Result<T, Reason> + Send + 'static,
+) -> Result<T, Reason> {
+    static RESOLVERS: Semaphore = Semaphore::const_new(MAX_RESOLVERS);
+    let (file, turn) = (
+        file.clone(),
+        tokio::time::timeout(RESOLVER_PATIENCE, RESOLVERS.acquire())
+            .await
+            .map_err(|_| Reason::Busy)?,
+    );
+    spawn_blocking(move || (work(&file), turn).0).await.unwrap_or(Err(Reason::IoError))
+}

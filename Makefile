@@ -1,13 +1,15 @@
 # `make demo [FILE=path]` and `make test` install what they need, and use sudo where they need root.
+# docs/development.md describes the other targets.
 
 # FILE reaches the shell through the environment, so that any name stays one word.
 override FILE := $(value FILE)
 export FILE
 
-AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
+export PATH := $(PATH):/usr/sbin:/sbin
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,$(shell command -v sudo))
 # Cargo builds as the caller, and runs each test binary as root.
 HOST := $(shell rustc -vV 2>/dev/null | sed -n 's/^host: //p' | tr a-z- A-Z_)
-CARGO := $(if $(AS_ROOT),CARGO_TARGET_$(HOST)_RUNNER='sudo -E') cargo
+CARGO := $(if $(AS_ROOT),CARGO_TARGET_$(HOST)_RUNNER='$(AS_ROOT) -E') cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)/release
 
 .PHONY: build demo test lint bench soak simulate fuzz

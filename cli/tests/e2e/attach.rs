@@ -190,9 +190,13 @@ fn writing_under_memory_pressure_does_not_deadlock() {
     // Dirty pages fill the writer's whole allowance, so that it reclaims by waiting on attach.
     let bed = Bed::new();
     let name = format!("{}-pressure", bed.server.netns);
-    let (group, limit) = match PathBuf::from("/sys/fs/cgroup/memory") {
-        version_1 if version_1.exists() => (version_1.join(name), "memory.limit_in_bytes"),
-        _ => (PathBuf::from("/sys/fs/cgroup").join(name), "memory.max"),
+    let own_groups = fs::read_to_string("/proc/self/cgroup").unwrap();
+    let (group, limit) = match own_groups.lines().find_map(|line| line.split_once(":memory:/")) {
+        Some((_, own)) => {
+            (PathBuf::from("/sys/fs/cgroup/memory").join(own).join(name), "memory.limit_in_bytes")
+        }
+        // In version 2 a group that holds processes can have no limited child.
+        None => (PathBuf::from("/sys/fs/cgroup").join(name), "memory.max"),
     };
     fs::create_dir(&group).unwrap();
     fs::write(group.join(limit), (48 * MIB).to_string()).unwrap();

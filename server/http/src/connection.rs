@@ -105,7 +105,7 @@ async fn read_head(
         let read = timeout_at(deadline, connection.read(&mut input[searched..])).await;
         match read {
             Ok(Ok(len @ 1..)) => input.truncate(searched + len),
-            Err(_) if searched > 0 => {
+            Err(_) if !input[..searched].trim_ascii().is_empty() => {
                 return Some(Err((Status::REQUEST_TIMEOUT, "The request did not arrive in time.")));
             }
             _ => return None,

@@ -1,4 +1,4 @@
-//! Sends replies: chooses the way for each file range, and writes placeholders or the bytes themselves.
+//! Sends replies: chooses the way for each file range, asks the redirector, and writes placeholders.
 
 use std::fs::File;
 use std::io;
@@ -10,11 +10,10 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use nbd_proto::control::{MAX_WINDOW_BYTES, Reply, Request, Run, Window};
 use rustix::fs::sendfile;
-use rustix::net::SendFlags;
-use spiral_sys::file::{prefetch, read_cached, seems_cached};
 use spiral_sys::zeros;
 use tokio::net::TcpStream;
 
+use crate::ordinary::GATHER_BYTES;
 use crate::session::{Answer, Session};
 use crate::socket::Socket;
 use crate::{Client, Policy, Reason};
@@ -24,10 +23,6 @@ use crate::{Client, Policy, Reason};
 const FIRST_WINDOW_BYTES: u32 = 1 << 20;
 const MIN_WINDOW_BYTES: u32 = 256 << 10;
 const WINDOW_TIME: Duration = Duration::from_millis(250);
-/// Pieces up to this size are gathered into one write.
-const GATHER_BYTES: usize = 16 << 10;
-/// How much of an ordinary range is brought into memory at a time.
-const PREFETCH_BYTES: u64 = 2 << 20;
 
 /// A part of a reply.
 #[derive(Clone, Debug)]
@@ -59,9 +54,10 @@ pub struct Sent {
 
 /// An accepted TCP connection that can send third-party.
 pub struct Connection {
-    socket: Socket,
-    sent: Sent,
-    gathered: Vec<u8>,
+    pub(crate) socket: Socket,
+    pub(crate) sent: Sent,
+    /// Bytes that wait to go out with the next write.
+    pub(crate) gathered: Vec<u8>,
     window_bytes: u32,
     /// Set during a send. If it stays set, the redirector may expect placeholders that never came.
     unfinished: bool,
@@ -281,73 +277,5 @@ impl Connection {
             }
         }
         Ok(done)
-    }
-
-    async fn send_ordinary(
-        &mut self,
-        file: &Arc<File>,
-        Range { mut start, end }: Range<u64>,
-        reason: Reason,
-    ) -> io::Result<()> {
-        self.sent.ordinary.get_or_insert(reason);
-        if self.gather(file, start, end - start) {
-            return Ok(());
-        }
-        self.flush(true).await?;
-        while start < end {
-            let step_end = end.min(start + PREFETCH_BYTES);
-            // A cold `sendfile` would stall every connection on this thread.
-            if !seems_cached(file, start, step_end - start) {
-                let file = file.clone();
-                tokio::task::spawn_blocking(move || prefetch(&file, start, step_end - start))
-                    .await??;
-            }
-            while let count @ 1.. = usize::try_from(step_end - start).unwrap_or(usize::MAX) {
-                match self
-                    .socket
-                    .write(|socket| sendfile(&socket.stream, file, Some(&mut start), count))
-                    .await?
-                {
-                    Some(0) => {
-                        return Err(io::Error::new(
-                            io::ErrorKind::UnexpectedEof,
-                            "the file shrank while it was sent",
-                        ));
-                    }
-                    written => self.sent.bytes += written.unwrap_or(0) as u64,
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Adds a short range to the next write, if it is in memory.
-    fn gather(&mut self, file: &File, offset: u64, len: u64) -> bool {
-        let (at, Ok(len @ ..=GATHER_BYTES)) = (self.gathered.len(), usize::try_from(len)) else {
-            return false;
-        };
-        self.gathered.resize(at + len, 0);
-        let cached = read_cached(file, &mut self.gathered[at..], offset);
-        self.gathered.truncate(if cached { at + len } else { at });
-        cached
-    }
-
-    async fn flush(&mut self, more: bool) -> io::Result<()> {
-        let gathered = std::mem::take(&mut self.gathered);
-        self.write_literal(&gathered, more).await
-    }
-
-    async fn write_literal(&mut self, mut bytes: &[u8], more: bool) -> io::Result<()> {
-        let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
-        while !bytes.is_empty() {
-            let written = self
-                .socket
-                .write(|socket| rustix::net::send(&socket.stream, bytes, flags))
-                .await?
-                .unwrap_or(0);
-            bytes = &bytes[written..];
-            self.sent.bytes += written as u64;
-        }
-        Ok(())
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Wrap each accepted socket in a [`Connection`], and give it replies as lists of [`Piece`]s. For a
 //! large range on an attached volume it writes placeholders, which the nodes replace with the file's
-//! bytes. Everything else, and everything while no redirector runs, goes by `sendfile`.
+//! bytes. Everything else, and everything while no redirector runs, is sent by the server itself.
 //!
 //! ```no_run
 //! use std::{fs::File, sync::Arc, time::Duration};
@@ -26,6 +26,7 @@
 
 mod client;
 mod connection;
+mod ordinary;
 mod policy;
 mod session;
 mod socket;

@@ -73,8 +73,12 @@ impl Bed {
 
     /// Asks for a file of at most 3 MiB and stops reading, with all its placeholders written and most unsent.
     pub fn stall(&self, name: &str) -> Client {
-        let (len, granted) =
-            (self.path(name).metadata().unwrap().len(), self.count("/third_party_bytes"));
+        self.stall_as(name, "/third_party_bytes")
+    }
+
+    /// The same, for a file whose bytes are counted under `counter`.
+    pub fn stall_as(&self, name: &str, counter: &str) -> Client {
+        let (len, granted) = (self.path(name).metadata().unwrap().len(), self.count(counter));
         // A connection inherits its send buffer from the listener.
         if !self.server.run("cat /proc/sys/net/ipv4/tcp_wmem").unwrap().starts_with("8388608") {
             self.server.sysctl("ipv4/tcp_wmem", "8388608 8388608 8388608").unwrap();
@@ -83,7 +87,7 @@ impl Bed {
         }
         let mut client = self.connect_narrow();
         client.get(&format!("/vol0/{name}"), "");
-        self.await_count("/third_party_bytes", granted + len);
+        self.await_count(counter, granted + len);
         let descriptors = || {
             std::fs::read_dir(format!("/proc/{}/fd", self.pid(Role::Serve).unwrap()))
                 .unwrap()

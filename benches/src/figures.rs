@@ -161,34 +161,23 @@ impl Args {
     }
 
     fn fallback(&self) -> Result<()> {
-        heading(&["Fault", "Longest stall, s"]);
-        self.with_lab(
-            |options| options.rate = gigabit(),
-            |lab| {
-                let files = store(lab, [(0, 1)], 256 * MIB)?;
-                let samples = self.repeat(|| {
-                    // A new redirector does not know that the path was blocked.
-                    lab.stop(Role::Redirector);
-                    lab.resume(Role::Redirector)?;
-                    let sample = std::thread::scope(|scope| {
-                        let download = scope.spawn(|| measure(lab, &files));
-                        std::thread::sleep(Duration::from_millis(700));
-                        lab.forbid_spoofing(true)?;
-                        download.join().ok().context("the download panicked")?
-                    });
-                    ensure!(
-                        lab.status()?["relayed_bytes"] != 0,
-                        "the rule came too late to matter"
-                    );
-                    lab.forbid_spoofing(false).and(sample)
-                })?;
-                println!(
-                    "| anti-spoofing rule in mid-download | {} |",
-                    spread(&samples, 2, |sample| sample.stall_seconds)
-                );
-                Ok(())
-            },
-        )
+        heading(&["Volume", "Longest stall, s"]);
+        for (name, nodes, stripe) in
+            [("one node", 1, None), ("striped over four", 4, Some(Size(MIB)))]
+        {
+            self.with_lab(
+                |options| {
+                    (options.nodes, options.stripe, options.rate) = (nodes, stripe, gigabit())
+                },
+                |lab| {
+                    let files = store(lab, [(0, 1)], 256 * MIB)?;
+                    let samples = self.repeat(|| measure_blocked(lab, &files))?;
+                    println!("| {name} | {} |", spread(&samples, 2, |sample| sample.stall_seconds));
+                    Ok(())
+                },
+            )?;
+        }
+        Ok(())
     }
 
     fn slow_disk(&self) -> Result<()> {
@@ -286,6 +275,21 @@ fn measure(lab: &Lab, files: &[Stored]) -> Result<Sample> {
             .unwrap_or_default()
             .as_secs_f64(),
     })
+}
+
+/// Measures a download, with an anti-spoofing rule switched on in its middle.
+fn measure_blocked(lab: &Lab, files: &[Stored]) -> Result<Sample> {
+    // A new redirector does not know that the path was blocked.
+    lab.stop(Role::Redirector);
+    lab.resume(Role::Redirector)?;
+    let sample = std::thread::scope(|scope| {
+        let download = scope.spawn(|| measure(lab, files));
+        std::thread::sleep(Duration::from_millis(300));
+        lab.forbid_spoofing(true)?;
+        download.join().ok().context("the download panicked")?
+    });
+    ensure!(lab.status()?["relayed_bytes"] != 0, "the rule came too late to matter");
+    lab.forbid_spoofing(false).and(sample)
 }
 
 fn heading(columns: &[&str]) {

@@ -1,5 +1,6 @@
 //! Networks that do not let a node send with the server's address.
 
+use spiral_config::Size;
 use spiral_lab::Role;
 
 use crate::support::*;
@@ -33,6 +34,20 @@ fn an_anti_spoofing_rule_in_mid_download_is_noticed_remembered_and_tried_again()
     bed.forbid_spoofing(false).unwrap();
     bed.await_third_party("file");
     bed.curl_third_party("file", pattern, LEN);
+    drop(client);
+    bed.finish();
+}
+
+#[test]
+fn a_striped_download_stalls_once_and_not_for_each_node() {
+    let bed = Bed::with(|options| (options.nodes, options.stripe) = (4, Some(Size(MIB))));
+    let pattern = bed.put("file", 1, LEN);
+    let mut client = bed.connect_narrow();
+    client.get("/vol0/file", "");
+    bed.third_party(7 * MIB, 20, || client.check(pattern, 8 * MIB));
+    bed.forbid_spoofing(true).unwrap();
+    assert_eq!(bed.ordinary(LEN - 9 * MIB, || client.finish(pattern)), End::Complete);
+    assert_eq!(bed.log(Role::Redirector).matches("do not reach").count(), 1);
     drop(client);
     bed.finish();
 }

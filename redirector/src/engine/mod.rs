@@ -119,6 +119,7 @@ impl Engine {
             handover,
             stall,
             lost,
+            blocked_node: None,
             quiet_backoff: None,
             fin_seen: false,
         };
@@ -218,9 +219,11 @@ impl Engine {
 
         if let Some(stall) = flow.stall.take_if(|stall| acked > stall.offset)
             && stall.blames_path()
-            && self.paths.block(stall.node, client, now)
         {
-            self.actions.push(Action::Blocked(stall.node, client));
+            flow.blocked_node = Some(stall.node);
+            if self.paths.block(stall.node, client, now) {
+                self.actions.push(Action::Blocked(stall.node, client));
+            }
         }
         let overdue = flow.stall.as_mut().and_then(|stall| stall.due(now));
         let broken = flow.lost.take().filter(|(needed, _)| acked < *needed);

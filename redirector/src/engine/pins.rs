@@ -35,10 +35,16 @@ pub struct Pin {
 }
 
 impl Engine {
+    /// A flow that has met one blocked node avoids them all while that lasts. A volume's nodes mostly
+    /// share a network, and finding out about each would stall the flow once more.
     pub fn is_blocked(&self, id: FlowId, node: NodeId, now: Instant) -> bool {
-        self.flows
-            .get(&id)
-            .is_some_and(|flow| self.paths.is_blocked(node, flow.tuple.client.ip(), now))
+        self.flows.get(&id).is_some_and(|flow| {
+            let client = flow.tuple.client.ip();
+            [Some(node), flow.blocked_node]
+                .into_iter()
+                .flatten()
+                .any(|node| self.paths.is_blocked(node, client, now))
+        })
     }
 
     /// Asks for the pins of a window, whose parts are in order. [`Action::Answered`] follows.
@@ -193,7 +199,8 @@ impl Engine {
         else {
             return;
         };
-        self.pins.remove(&seq);
+        // The node remembers a lost pin's number until it is released.
+        self.release(seq);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         match (end, &mut flow.window) {
             (Some(end), _) => flow.lost = flow.lost.max(Some((end, broken))),

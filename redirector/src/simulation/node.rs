@@ -61,6 +61,10 @@ impl Node {
         (self.inbox, self.outbox, self.reading) = Default::default();
     }
 
+    pub fn holds_nothing(&self) -> bool {
+        self.pins.is_empty() && (self.versions.pin_count(), self.versions.saved_bytes()) == (0, 0)
+    }
+
     pub fn save(&mut self, written: &Range<u64>) {
         if let Some(old) = self.versions.unsaved(written) {
             self.has_saved = true;

@@ -107,11 +107,7 @@ impl World {
     fn is_over(&self) -> bool {
         self.connections.iter().all(|connection| connection.socket.gone)
             && (self.engine.flow_count(), self.engine.pin_count()) == (0, 0)
-            && self
-                .storage
-                .nodes
-                .iter()
-                .all(|node| (node.versions.pin_count(), node.versions.saved_bytes()) == (0, 0))
+            && self.storage.nodes.iter().all(Node::holds_nothing)
     }
 
     fn now(&self) -> Instant {

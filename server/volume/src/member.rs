@@ -115,6 +115,8 @@ impl Member {
             ended,
         });
         tokio::spawn(member.clone().run(channel));
+        // An attach that died may have left writes in the node's cache, which this one could not replay.
+        member.call(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
         Ok(member)
     }
 

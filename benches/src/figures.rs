@@ -71,7 +71,7 @@ impl Args {
             self.with_lab(
                 |options| (options.nodes, options.rate) = (nodes, gigabit()),
                 |lab| {
-                    let files = store(lab, (0..nodes).map(|volume| (volume, 1)), 256 * MIB)?;
+                    let files = store(lab, (0..nodes).map(|volume| (volume, 1)), 512 * MIB)?;
                     let third_party = self.repeat(|| measure(lab, &files))?;
                     // The server's own link is the limit, even with the files in its memory.
                     lab.stop(Role::Redirector);

@@ -26,7 +26,8 @@ use crate::negotiate::Duplex;
 /// A redirector that has missed this many seconds of pings is dead, and its pins are freed.
 const SILENCE: Duration = Duration::from_secs(10);
 /// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
-const MAX_QUEUE_DELAY: Duration = Duration::from_millis(100);
+/// Single segments are spared: most are resends, whose loss would look like a blocked path.
+const MAX_QUEUE_DELAY: Duration = Duration::from_millis(400);
 /// What all lanes together may hold, with each job counted as [`JOB_BYTES`] and its literals.
 const MAX_WAITING_BYTES: usize = 64 << 20;
 const JOB_BYTES: usize = 4096;
@@ -117,7 +118,9 @@ impl Tunnel {
                 self.say(&FromNode::Refused(seq, Refusal::BeingWritten));
             }
             ToNode::Release(seq) => self.release(seq),
-            ToNode::Transmit(_) if Instant::now() > deadline => {
+            ToNode::Transmit(packet)
+                if packet.payload_len() > packet.mss.into() && Instant::now() > deadline =>
+            {
                 self.count_drop("the node is overloaded")
             }
             ToNode::Transmit(packet) => self.accept(shared, packet, false)?,

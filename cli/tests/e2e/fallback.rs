@@ -1,5 +1,6 @@
 //! Networks that do not let a node send with the server's address.
 
+use rustix::process::Signal;
 use spiral_config::Size;
 use spiral_lab::Role;
 
@@ -76,6 +77,30 @@ fn a_reverse_path_filter_falls_back_from_the_first_byte() {
     bed.third_party(8 * MIB, 50, || {
         bed.curl_from(&other, &format!("{}/file", bed.url(0)), pattern, 8 * MIB)
     });
+    bed.finish();
+}
+
+#[test]
+fn a_node_that_was_only_slow_is_not_blamed() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 3 * MIB);
+    let mut client = bed.stall("file");
+    bed.signal(Role::Agent(0), Signal::STOP);
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| client.finish(pattern));
+        // By its third time-out, the segment is on trial.
+        eventually("three time-outs", || {
+            let socket = bed.server.run("ss -Htni fwmark = 0x5350").unwrap();
+            socket.contains("backoff:3") && socket.contains("unacked")
+        });
+        bed.third_party(2 * MIB, 10, || {
+            bed.signal(Role::Agent(0), Signal::CONT);
+            assert_eq!(reader.join().unwrap(), End::Complete);
+        });
+    });
+    eventually("the release of the pins", || bed.count("/pins") == 0);
+    assert!(!bed.log(Role::Redirector).contains("do not reach"));
+    drop(client);
     bed.finish();
 }
 

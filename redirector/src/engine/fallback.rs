@@ -1,12 +1,15 @@
 //! Notices that a node's packets do not reach a client, and remembers it.
 //!
-//! The sign is one segment that the server keeps resending. From the third time on, each resend goes
-//! from the node first, and from the server if that brings no ACK. Only an ACK that follows the
-//! server's copy blames the path, so a client that was merely away does not.
+//! The sign is one segment that the server keeps resending. From the third time on, each resend is a
+//! trial. The node sends it, and then returns a copy, which proves that it has. If no ACK follows, the
+//! server sends the copy. Only an ACK after that blames the path, so a slow node or a client that was
+//! merely away does not.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
+
+use nbd_proto::tunnel::Packet;
 
 use super::NodeId;
 use super::shrink::{Segment, Sender};
@@ -15,8 +18,6 @@ const MIN_RESENDS: u32 = 3;
 /// Only resends by time-out take this long: 200 ms at the least, doubling.
 const MIN_STALL: Duration = Duration::from_millis(900);
 const MIN_ACK_WAIT: Duration = Duration::from_millis(200);
-/// A node that takes longer to return the bytes was itself the cause of the stall.
-const PROMPT: Duration = Duration::from_millis(300);
 const MAX_PATHS: usize = 65_536;
 const MAX_BACKOFF: u32 = 64;
 
@@ -32,23 +33,29 @@ pub struct Stall {
 
 enum Trial {
     Counting,
-    Direct { segment: Segment, until: Instant },
-    Relayed { since: Instant, prompt: bool },
+    Fetching { seq: u32, ack_wait: Duration },
+    Holding { copy: Packet, until: Instant },
+    Relayed,
 }
 
 impl Stall {
-    pub fn note_resend(stall: &mut Option<Self>, segment: &Segment, now: Instant) {
-        let (Sender::Node(node), offset) = (segment.sender, segment.range.start) else { return };
+    /// Returns whether a trial begins: the segment is to be fetched too, right behind its resend.
+    pub fn note_resend(stall: &mut Option<Self>, segment: &Segment, now: Instant) -> bool {
+        let (Sender::Node(node), offset) = (segment.sender, segment.range.start) else {
+            return false;
+        };
         match stall {
-            Some(stall) if offset > stall.offset => {}
+            Some(stall) if offset > stall.offset => false,
             Some(stall) if offset == stall.offset => {
                 stall.resends += 1;
-                if stall.resends >= MIN_RESENDS && now - stall.first >= MIN_STALL {
-                    // The time-out doubled since the last resend, and is never below a round trip.
-                    let until = now + MIN_ACK_WAIT.max((now - stall.last) / 4);
-                    stall.trial = Trial::Direct { segment: segment.clone(), until };
+                // The time-out has doubled at least twice, from no less than a round trip.
+                let ack_wait =
+                    MIN_ACK_WAIT.max((now - std::mem::replace(&mut stall.last, now)) / 4);
+                let begins = stall.resends >= MIN_RESENDS && now - stall.first >= MIN_STALL;
+                if begins {
+                    stall.trial = Trial::Fetching { seq: segment.header.seq(), ack_wait };
                 }
-                stall.last = now;
+                begins
             }
             _ => {
                 *stall = Some(Self {
@@ -58,32 +65,34 @@ impl Stall {
                     first: now,
                     last: now,
                     trial: Trial::Counting,
-                })
+                });
+                false
             }
         }
     }
 
-    /// Called while the segment is known to be unacknowledged. Returns it when the server should send it.
-    pub fn due(&mut self, now: Instant) -> Option<Segment> {
-        let Trial::Direct { segment, until } = &self.trial else { return None };
-        let segment = (now >= *until).then(|| segment.clone())?;
-        self.trial = Trial::Relayed { since: now, prompt: false };
-        Some(segment)
-    }
-
-    pub fn is_relaying(&self, node: NodeId) -> bool {
-        self.node == node && matches!(self.trial, Trial::Relayed { .. })
-    }
-
-    pub fn fetched(&mut self, now: Instant) {
-        if let Trial::Relayed { since, prompt } = &mut self.trial {
-            *prompt |= now - *since <= PROMPT;
+    /// Keeps a fetched packet if it is the trial's, and otherwise gives it back.
+    pub fn hold(&mut self, packet: Packet, packet_seq: u32, now: Instant) -> Option<Packet> {
+        match self.trial {
+            Trial::Fetching { seq, ack_wait } if seq == packet_seq => {
+                self.trial = Trial::Holding { copy: packet, until: now + ack_wait };
+                None
+            }
+            _ => Some(packet),
         }
     }
 
-    /// Whether, now that the segment is acknowledged, it was the server's copy that arrived.
-    pub fn blames_path(&self) -> bool {
-        matches!(self.trial, Trial::Relayed { prompt: true, .. })
+    /// Called while the segment is known to be unacknowledged. Returns the copy when the server should send it.
+    pub fn due(&mut self, now: Instant) -> Option<Packet> {
+        let Trial::Holding { copy, until } = &self.trial else { return None };
+        let copy = (now >= *until).then(|| copy.clone())?;
+        self.trial = Trial::Relayed;
+        Some(copy)
+    }
+
+    /// Whether the server's copy was the last to go out, so that an ACK blames the node's path.
+    pub fn is_relayed(&self) -> bool {
+        matches!(self.trial, Trial::Relayed)
     }
 }
 

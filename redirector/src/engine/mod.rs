@@ -218,7 +218,7 @@ impl Engine {
         let (acked, client) = (flow.ledger.acked(), flow.tuple.client.ip());
 
         if let Some(stall) = flow.stall.take_if(|stall| acked > stall.offset)
-            && stall.blames_path()
+            && stall.is_relayed()
         {
             flow.blocked_node = Some(stall.node);
             if self.paths.block(stall.node, client, now) {
@@ -229,8 +229,8 @@ impl Engine {
         let broken = flow.lost.take().filter(|(needed, _)| acked < *needed);
 
         done.iter().for_each(|entry| self.release(entry.pin));
-        if let Some(segment) = overdue {
-            self.dispatch(id, segment, now);
+        if let Some(copy) = overdue {
+            self.relay(copy);
         }
         if let Some((_, why)) = broken {
             self.reset(id, why);

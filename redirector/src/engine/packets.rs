@@ -129,8 +129,13 @@ impl Engine {
 
         // A resend fills a gap, so it has no order to keep and no time to lose.
         if resent {
-            Stall::note_resend(&mut flow.stall, &segments[0], now);
-            return segments.into_iter().for_each(|segment| self.dispatch(id, segment, now));
+            let trial =
+                Stall::note_resend(&mut flow.stall, &segments[0], now).then(|| segments[0].clone());
+            segments.into_iter().for_each(|segment| self.dispatch(id, segment, now));
+            if let Some(segment @ Segment { sender: Sender::Node(node), .. }) = trial {
+                self.actions.push(Action::Tunnel(node, ToNode::Fetch(segment.into_packet(id))));
+            }
+            return;
         }
         let len = range.end - range.start;
         self.batch.bytes += len;
@@ -154,30 +159,26 @@ impl Engine {
         }
     }
 
-    pub(super) fn dispatch(&mut self, id: FlowId, segment: Segment, now: Instant) {
-        let Segment { sender, header, mss, pieces, .. } = segment;
-        let Sender::Node(node) = sender else {
+    fn dispatch(&mut self, id: FlowId, segment: Segment, now: Instant) {
+        let Sender::Node(node) = segment.sender else {
+            let Segment { header, mss, pieces, .. } = segment;
             return self.actions.push(Action::Transmit {
                 header,
                 mss,
                 payload: literal_payload(pieces),
             });
         };
-        let on_trial = self
-            .flows
-            .get(&id)
-            .and_then(|flow| flow.stall.as_ref())
-            .is_some_and(|stall| stall.is_relaying(node));
-        let packet =
-            Packet { flow: id, mss, header: Bytes::copy_from_slice(header.as_bytes()), pieces };
-        let relay = on_trial || self.is_blocked(id, node, now);
-        self.actions.push(Action::Tunnel(
-            node,
-            if relay { ToNode::Fetch(packet) } else { ToNode::Transmit(packet) },
-        ));
+        let on_trial =
+            self.flows.get(&id).and_then(|flow| flow.stall.as_ref()).is_some_and(Stall::is_relayed);
+        let message = if on_trial || self.is_blocked(id, node, now) {
+            ToNode::Fetch
+        } else {
+            ToNode::Transmit
+        };
+        self.actions.push(Action::Tunnel(node, message(segment.into_packet(id))));
     }
 
-    /// Sends what a node has inflated, if it belongs to a connection that has placeholders on that node.
+    /// Takes what a node has inflated, if it belongs to a connection that has placeholders on that node.
     pub(super) fn fetched(&mut self, node: NodeId, packet: Packet, now: Instant) {
         let (Ok(header), [] | [Piece::Literal(_)]) =
             (Header::parse(&packet.header), &packet.pieces[..])
@@ -191,9 +192,16 @@ impl Engine {
         let Some(flow) = self.flows.get_mut(&packet.flow).filter(expected) else {
             return self.counters.dropped(Dropped::AlreadyAcknowledged, 1);
         };
-        if let Some(stall) = &mut flow.stall {
-            stall.fetched(now);
-        }
+        let unheld = match &mut flow.stall {
+            Some(stall) => stall.hold(packet, header.seq(), now),
+            None => Some(packet),
+        };
+        unheld.into_iter().for_each(|packet| self.relay(packet));
+    }
+
+    /// Sends a packet that [`Self::fetched`] has checked.
+    pub(super) fn relay(&mut self, packet: Packet) {
+        let Ok(header) = Header::parse(&packet.header) else { return };
         self.counters.relayed_bytes += packet.payload_len() as u64;
         self.actions.push(Action::Transmit {
             header,

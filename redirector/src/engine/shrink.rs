@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use nbd_proto::tunnel::{MAX_PAYLOAD_BYTES, MAX_PIECES, Piece};
+use nbd_proto::tunnel::{FlowId, MAX_PAYLOAD_BYTES, MAX_PIECES, Packet, Piece};
 use spiral_datalink::Header;
 
 use super::NodeId;
@@ -87,6 +87,15 @@ pub fn payload_index(range: &Range<u64>, offset: u64) -> usize {
 }
 
 impl Segment {
+    pub fn into_packet(self, flow: FlowId) -> Packet {
+        Packet {
+            flow,
+            mss: self.mss,
+            header: Bytes::copy_from_slice(self.header.as_bytes()),
+            pieces: self.pieces,
+        }
+    }
+
     pub fn literal_bytes(&self) -> usize {
         self.pieces
             .iter()

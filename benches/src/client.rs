@@ -33,6 +33,7 @@ struct Timed<R> {
 
 impl<R: Read> Read for Timed<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        spiral_lab::signals::check().map_err(io::Error::other)?;
         let started = Instant::now();
         let result = self.reader.read(buffer);
         self.longest = self.longest.max(started.elapsed());

@@ -224,6 +224,7 @@ impl Soak<'_> {
         let download = seed
             .map(|seed| download(self.lab, &format!("/vol0/{seed}"), Pattern(seed)))
             .transpose()?;
+        spiral_lab::signals::check()?;
         let (Some(seed), Some(download)) = (seed, download) else {
             std::thread::sleep(Duration::from_millis(20));
             return Ok(());

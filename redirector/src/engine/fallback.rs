@@ -96,35 +96,101 @@ impl Stall {
     }
 }
 
-/// The pairs of node and client between which packets were lost.
-pub struct BlockedPaths {
-    paths: HashMap<(NodeId, IpAddr), (Instant, u32)>,
+/// What is known of the ways from nodes to clients.
+pub struct Paths {
+    /// Until when each is avoided, and the backoff that led to that.
+    blocked: HashMap<Path, (Instant, u32)>,
+    /// A time after which each is known to have delivered something.
+    delivered: HashMap<Path, Instant>,
     retry_after: Duration,
 }
 
-impl BlockedPaths {
+type Path = (NodeId, IpAddr);
+
+impl Paths {
     pub fn new(retry_after: Duration) -> Self {
-        Self { paths: HashMap::new(), retry_after }
+        Self { blocked: HashMap::new(), delivered: HashMap::new(), retry_after }
     }
 
-    pub fn is_blocked(&self, node: NodeId, client: IpAddr, now: Instant) -> bool {
-        self.paths.get(&(node, client)).is_some_and(|(until, _)| now < *until)
+    pub fn is_blocked(&self, path: Path, now: Instant) -> bool {
+        self.blocked.get(&path).is_some_and(|(until, _)| now < *until)
     }
 
-    /// Returns whether this is news: the path has not failed before, or not for a long time.
-    pub fn block(&mut self, node: NodeId, client: IpAddr, now: Instant) -> bool {
-        if self.is_blocked(node, client, now) {
-            return false;
+    pub fn note_delivery(&mut self, path: Path, after: Instant) {
+        let latest = self.delivered.get(&path).map_or(after, |known| after.max(*known));
+        insert_bounded(&mut self.delivered, path, latest);
+    }
+
+    /// Takes a stall that only the server's copy ended. Returns until when its flow should avoid the
+    /// nodes, and whether a blocked path is news: it has not failed before, or not for a long time.
+    ///
+    /// Many clients may share an address, so one flow's bad luck does not block a path that has
+    /// delivered to another meanwhile.
+    pub fn blame(&mut self, stall: &Stall, client: IpAddr, now: Instant) -> (Instant, bool) {
+        let path = (stall.node, client);
+        let backoff = match self.blocked.get(&path) {
+            Some(&(until, _)) if now < until => return (until, false),
+            _ if self.delivered.get(&path).is_some_and(|after| *after > stall.first) => {
+                return (now + self.retry_after, false);
+            }
+            Some(&(until, backoff)) if now < until + self.retry_after * MAX_BACKOFF => {
+                (backoff * 4).min(MAX_BACKOFF)
+            }
+            _ => 1,
+        };
+        let until = now + self.retry_after * backoff;
+        insert_bounded(&mut self.blocked, path, (until, backoff));
+        (until, backoff == 1)
+    }
+}
+
+/// Forgetting costs no more than finding out again.
+fn insert_bounded<T>(table: &mut HashMap<Path, T>, path: Path, value: T) {
+    if table.len() >= MAX_PATHS {
+        table.clear();
+    }
+    table.insert(path, value);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RETRY: Duration = Duration::from_secs(30);
+    const PATH: Path = (NodeId(0), IpAddr::V4(std::net::Ipv4Addr::LOCALHOST));
+
+    fn stall(first: Instant) -> Stall {
+        Stall {
+            node: PATH.0,
+            offset: 0,
+            resends: MIN_RESENDS,
+            first,
+            last: first,
+            trial: Trial::Relayed,
         }
-        if self.paths.len() >= MAX_PATHS {
-            self.paths.clear();
+    }
+
+    #[test]
+    fn each_failure_quadruples_the_wait_and_only_the_first_is_news() {
+        let (mut paths, mut now) = (Paths::new(RETRY), Instant::now());
+        for backoff in [1, 4, 16, 64, 64] {
+            assert!(!paths.is_blocked(PATH, now));
+            assert_eq!(
+                paths.blame(&stall(now), PATH.1, now),
+                (now + RETRY * backoff, backoff == 1)
+            );
+            assert!(paths.is_blocked(PATH, now));
+            now += RETRY * backoff;
         }
-        let recent = self
-            .paths
-            .get(&(node, client))
-            .filter(|(until, _)| now < *until + self.retry_after * MAX_BACKOFF);
-        let backoff = recent.map_or(1, |(_, backoff)| (backoff * 4).min(MAX_BACKOFF));
-        self.paths.insert((node, client), (now + self.retry_after * backoff, backoff));
-        backoff == 1
+    }
+
+    #[test]
+    fn a_path_that_delivered_during_the_stall_is_not_blocked() {
+        let (mut paths, start) = (Paths::new(RETRY), Instant::now());
+        let [during, later] = [1, 2].map(|seconds| start + Duration::from_secs(seconds));
+        paths.note_delivery(PATH, during);
+        assert_eq!(paths.blame(&stall(start), PATH.1, later), (later + RETRY, false));
+        assert!(!paths.is_blocked(PATH, later));
+        assert_eq!(paths.blame(&stall(later), PATH.1, later), (later + RETRY, true));
     }
 }

@@ -6,7 +6,6 @@ use std::time::Instant;
 use nbd_proto::reason::Reason;
 use spiral_datalink::Tuple;
 
-use super::NodeId;
 use super::counters::Broken;
 use super::fallback::Stall;
 use super::handover::Handover;
@@ -27,8 +26,10 @@ pub struct Flow {
     pub window: Option<Window>,
     pub handover: Handover,
     pub stall: Option<Stall>,
-    /// The node whose packets this flow last found not to arrive.
-    pub blocked_node: Option<NodeId>,
+    /// Set when a node's packets did not arrive.
+    pub avoids_nodes_until: Instant,
+    /// When the client's progress was last looked up.
+    pub polled: Instant,
     /// A pin is gone: the flow survives only if the client has acknowledged this offset.
     pub lost: Option<(u64, Broken)>,
     /// The socket's lowest backoff since a packet of it was last captured.

@@ -24,7 +24,7 @@ use spiral_datalink::{Header, Tuple};
 use spiral_sys::tcp::Progress;
 
 pub use self::counters::{Broken, Counters, Dropped};
-use self::fallback::BlockedPaths;
+use self::fallback::{Paths, Stall};
 use self::flow::{Flow, State, sequence_number};
 use self::learning::Learning;
 pub use self::pins::Located;
@@ -61,7 +61,7 @@ pub struct Engine {
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
     next_pin: u64,
-    paths: BlockedPaths,
+    paths: Paths,
     /// Flows whose queues may have something to send.
     unflushed: BTreeSet<FlowId>,
     batch: packets::Batch,
@@ -70,7 +70,7 @@ pub struct Engine {
 impl Engine {
     pub fn new(retry_blocked_after: Duration) -> Self {
         let (actions, counters, flows, by_tuple, pins, unflushed, batch) = Default::default();
-        let paths = BlockedPaths::new(retry_blocked_after);
+        let paths = Paths::new(retry_blocked_after);
         Self { actions, counters, flows, by_tuple, pins, next_pin: 0, paths, unflushed, batch }
     }
 
@@ -119,7 +119,8 @@ impl Engine {
             handover,
             stall,
             lost,
-            blocked_node: None,
+            avoids_nodes_until: now,
+            polled: now,
             quiet_backoff: None,
             fin_seen: false,
         };
@@ -214,16 +215,24 @@ impl Engine {
     pub fn progress(&mut self, id: FlowId, acked: u64, now: Instant) {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         flow.sent = flow.sent.max(acked);
-        let done: Vec<_> = flow.ledger.acknowledge(acked).collect();
-        let (acked, client) = (flow.ledger.acked(), flow.tuple.client.ip());
-
-        if let Some(stall) = flow.stall.take_if(|stall| acked > stall.offset)
-            && stall.is_relayed()
-        {
-            flow.blocked_node = Some(stall.node);
-            if self.paths.block(stall.node, client, now) {
-                self.actions.push(Action::Blocked(stall.node, client));
+        let (client, since) = (flow.tuple.client.ip(), std::mem::replace(&mut flow.polled, now));
+        // Unless the server may have relayed them, placeholders that are now acknowledged came from their nodes.
+        if flow.stall.is_none() && flow.avoids_nodes_until <= since {
+            for (node, _) in flow.ledger.spans(0..acked).filter_map(|span| span.source) {
+                if !self.paths.is_blocked((node, client), since) {
+                    self.paths.note_delivery((node, client), since);
+                }
             }
+        }
+        let done: Vec<_> = flow.ledger.acknowledge(acked).collect();
+        let acked = flow.ledger.acked();
+
+        if let Some(stall) =
+            flow.stall.take_if(|stall| acked > stall.offset).filter(Stall::is_relayed)
+        {
+            let is_news;
+            (flow.avoids_nodes_until, is_news) = self.paths.blame(&stall, client, now);
+            self.actions.extend(is_news.then_some(Action::Blocked(stall.node, client)));
         }
         let overdue = flow.stall.as_mut().and_then(|stall| stall.due(now));
         let broken = flow.lost.take().filter(|(needed, _)| acked < *needed);

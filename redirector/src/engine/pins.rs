@@ -39,11 +39,8 @@ impl Engine {
     /// share a network, and finding out about each would stall the flow once more.
     pub fn is_blocked(&self, id: FlowId, node: NodeId, now: Instant) -> bool {
         self.flows.get(&id).is_some_and(|flow| {
-            let client = flow.tuple.client.ip();
-            [Some(node), flow.blocked_node]
-                .into_iter()
-                .flatten()
-                .any(|node| self.paths.is_blocked(node, client, now))
+            now < flow.avoids_nodes_until
+                || self.paths.is_blocked((node, flow.tuple.client.ip()), now)
         })
     }
 

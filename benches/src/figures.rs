@@ -10,6 +10,8 @@ use spiral_lab::{Lab, Options, Role};
 use crate::client::{Outcome, download};
 use crate::{MIB, start_lab};
 
+const MAX_STOLEN_PERCENT: u64 = 3;
+
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Experiment {
     /// Throughput by number of nodes, on 1 Gbit/s links
@@ -29,7 +31,7 @@ pub struct Args {
     /// Which to run [default: all]
     experiments: Vec<Experiment>,
     /// Each figure is the median of this many runs
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// The server's congestion control [default: the machine's]
     #[arg(long)]
@@ -54,12 +56,20 @@ impl Args {
     pub fn run(&self) -> Result<()> {
         let all = <Experiment as clap::ValueEnum>::value_variants();
         for experiment in if self.experiments.is_empty() { all } else { &self.experiments } {
+            let before = processor_ticks()?;
             match experiment {
                 Experiment::Scaling => self.scaling()?,
                 Experiment::Bypass => self.bypass()?,
                 Experiment::Stripes => self.stripes()?,
                 Experiment::Fallback => self.fallback()?,
                 Experiment::SlowDisk => self.slow_disk()?,
+            }
+            let after = processor_ticks()?;
+            let stolen = 100 * (after.0 - before.0) / (after.1 - before.1).max(1);
+            if stolen > MAX_STOLEN_PERCENT {
+                println!(
+                    "\nThe hypervisor took {stolen}% of the processors' time, so discard this table."
+                );
             }
         }
         Ok(())
@@ -224,6 +234,14 @@ impl Args {
     fn repeat(&self, run: impl Fn() -> Result<Sample>) -> Result<Vec<Sample>> {
         (0..self.runs).map(|_| spiral_lab::signals::check().and_then(|()| run())).collect()
     }
+}
+
+/// The time that the hypervisor has taken, and all time.
+fn processor_ticks() -> Result<(u64, u64)> {
+    let stat = std::fs::read_to_string("/proc/stat")?;
+    let ticks: Vec<u64> =
+        stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<_, _>>()?;
+    Ok((ticks[7], ticks.iter().sum()))
 }
 
 fn gigabit() -> Option<String> {

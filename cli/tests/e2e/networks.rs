@@ -91,9 +91,12 @@ fn a_routed_client_whose_path_mtu_shrinks_in_mid_transfer() {
         client.get("/vol0/file", "");
         client.check(pattern, MIB);
         // The router's ICMP goes to the server, whose resends then have other boundaries.
-        router.run(&format!("ip link set far mtu {mtu}")).unwrap();
         let resent = bed.resent_share(|| {
-            assert_eq!(bed.third_party(LEN - 2 * MIB, 20, || client.finish(pattern)), End::Complete)
+            router.run(&format!("ip link set far mtu {mtu}")).unwrap();
+            assert_eq!(
+                bed.third_party(LEN - 2 * MIB, 20, || client.finish(pattern)),
+                End::Complete
+            );
         });
         assert!(resent.unwrap() > 0.0);
     }

@@ -8,18 +8,23 @@ use crate::support::*;
 
 const LEN: u64 = 64 * MIB;
 
+/// The download starts from the nodes, and the server finishes it on the same connection.
+fn download_across_a_new_spoofing_rule(bed: &Bed, pattern: Pattern) -> Client {
+    let mut client = bed.connect_narrow();
+    client.get("/vol0/file", "");
+    bed.third_party(7 * MIB, 20, || client.check(pattern, 8 * MIB));
+    bed.forbid_spoofing(true).unwrap();
+    assert_eq!(bed.ordinary(LEN - 9 * MIB, || client.finish(pattern)), End::Complete);
+    client
+}
+
 #[test]
 fn an_anti_spoofing_rule_in_mid_download_is_noticed_remembered_and_tried_again() {
     let bed = Bed::with(|options| {
         options.server_config = "redirector.retry_blocked_after = \"4s\"".into()
     });
     let pattern = bed.put("file", 1, LEN);
-    let mut client = bed.connect_narrow();
-    client.get("/vol0/file", "");
-    bed.third_party(7 * MIB, 20, || client.check(pattern, 8 * MIB));
-
-    bed.forbid_spoofing(true).unwrap();
-    assert_eq!(bed.ordinary(LEN - 9 * MIB, || client.finish(pattern)), End::Complete);
+    let mut client = download_across_a_new_spoofing_rule(&bed, pattern);
     assert!(bed.count("/relayed_bytes") > 0);
     // The next download does not try the node at all.
     let (granted, relayed) = (bed.count("/third_party_bytes"), bed.count("/relayed_bytes"));
@@ -43,11 +48,7 @@ fn an_anti_spoofing_rule_in_mid_download_is_noticed_remembered_and_tried_again()
 fn a_striped_download_stalls_once_and_not_for_each_node() {
     let bed = Bed::with(|options| (options.nodes, options.stripe) = (4, Some(Size(MIB))));
     let pattern = bed.put("file", 1, LEN);
-    let mut client = bed.connect_narrow();
-    client.get("/vol0/file", "");
-    bed.third_party(7 * MIB, 20, || client.check(pattern, 8 * MIB));
-    bed.forbid_spoofing(true).unwrap();
-    assert_eq!(bed.ordinary(LEN - 9 * MIB, || client.finish(pattern)), End::Complete);
+    let client = download_across_a_new_spoofing_rule(&bed, pattern);
     assert_eq!(bed.log(Role::Redirector).matches("do not reach").count(), 1);
     drop(client);
     bed.finish();

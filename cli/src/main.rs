@@ -50,7 +50,7 @@ enum Command {
         #[command(flatten)]
         host: HostArgs,
     },
-    /// Serve directories over HTTP
+    /// Serve directories over HTTP and NFS
     Serve(serve::Args),
     /// Choose whether files are sent third-party
     Tp(files::Args),

@@ -5,14 +5,14 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_config::{Export, HostArgs, Period};
+use spiral_config::{Config, Export, HostArgs, Network, NfsRule, Period, Squash, daemon};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A directory to serve at /, or at /PATH. These replace the configuration's exports
     #[arg(value_name = "[/PATH=]DIR", value_parser = export)]
     exports: Vec<Export>,
-    /// Where to listen; may be repeated [default: [::]:8080]
+    /// Where to listen for HTTP; may be repeated [default: [::]:8080]
     #[arg(long, value_name = "ADDRESS:PORT")]
     listen: Vec<SocketAddr>,
     /// List directories that have no index file
@@ -24,17 +24,57 @@ pub struct Args {
     /// Never ask the redirector
     #[arg(long)]
     no_third_party: bool,
-    /// Further connections are refused [default: 16384]
+    /// Further HTTP connections are refused [default: 16384]
     #[arg(long, value_name = "COUNT")]
     max_connections: Option<NonZeroUsize>,
-    /// How long to wait for a request [default: 30s]
+    /// How long to wait for an HTTP request [default: 30s]
     #[arg(long, value_name = "TIME")]
     idle_timeout: Option<Period>,
     /// How long to wait for a client that reads nothing [default: 60s]
     #[arg(long, value_name = "TIME")]
     send_timeout: Option<Period>,
+    /// Serve just one protocol, so that HTTP can have a process without NFS's privileges
+    #[arg(long, value_name = "PROTOCOL")]
+    only: Option<Protocol>,
+    #[command(flatten)]
+    nfs: NfsArgs,
     #[command(flatten)]
     host: HostArgs,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Protocol {
+    Http,
+    Nfs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "NFS")]
+struct NfsArgs {
+    /// Serve the directories on the command line over NFS, to this address or network; may be repeated
+    #[arg(long = "nfs", value_name = "CLIENTS", requires = "exports")]
+    clients: Vec<Network>,
+    /// Let those clients write
+    #[arg(long, requires = "clients")]
+    writable: bool,
+    /// Which of their users act as nobody [default: root]
+    #[arg(long, value_name = "WHO", requires = "clients")]
+    squash: Option<Squash>,
+    /// Take their requests from unprivileged ports too
+    #[arg(long, requires = "clients")]
+    any_port: bool,
+    /// Serve those directories over HTTP as well, to anyone
+    #[arg(long, requires = "clients")]
+    http: bool,
+    /// Where to listen for NFS and MOUNT; may be repeated [default: [::]:2049]
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    nfs_listen: Vec<SocketAddr>,
+    /// Also serve NFSv3 over UDP
+    #[arg(long)]
+    udp: bool,
+    /// Where NFS keeps what must outlast a restart [default: /var/lib/spiral]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
 }
 
 impl Args {
@@ -53,7 +93,42 @@ impl Args {
         http.max_connections = self.max_connections.unwrap_or(http.max_connections);
         http.idle_timeout = self.idle_timeout.unwrap_or(http.idle_timeout);
         http.send_timeout = self.send_timeout.unwrap_or(http.send_timeout);
-        Ok(spiral_http::run(&config)?)
+        config.nfs.third_party &= !self.no_third_party;
+        config.nfs.send_timeout = self.send_timeout.unwrap_or(config.nfs.send_timeout);
+        self.nfs.apply(&mut config);
+
+        let has_nfs = config.exports.iter().any(|export| !export.nfs.is_empty());
+        let has_http = config.exports.iter().any(Export::is_for_http);
+        let (nfs, http) = match self.only {
+            Some(only) => (only == Protocol::Nfs, only == Protocol::Http),
+            None => (has_nfs, has_http || !has_nfs),
+        };
+        daemon::serve(|runtime| {
+            let nfs = nfs.then(|| spiral_nfs::start(runtime, &config)).transpose()?;
+            Ok((nfs, http.then(|| spiral_http::start(runtime, &config)).transpose()?))
+        })
+    }
+}
+
+impl NfsArgs {
+    fn apply(self, config: &mut Config) {
+        if !self.clients.is_empty() {
+            let rule = NfsRule {
+                writable: self.writable,
+                squash: self.squash.unwrap_or_default(),
+                privileged_port: !self.any_port,
+                ..NfsRule::new(self.clients)
+            };
+            for export in &mut config.exports {
+                (export.nfs, export.http) = (vec![rule.clone()], Some(self.http));
+            }
+        }
+        let nfs = &mut config.nfs;
+        if !self.nfs_listen.is_empty() {
+            nfs.listen = self.nfs_listen;
+        }
+        nfs.udp |= self.udp;
+        nfs.state_dir = self.state_dir.unwrap_or(std::mem::take(&mut nfs.state_dir));
     }
 }
 

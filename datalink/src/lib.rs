@@ -1,5 +1,6 @@
 //! Packet views, checksums, next hop and raw transmit, shared by the redirector and the agent.
 
+mod datagram;
 mod header;
 mod route;
 mod transmit;

@@ -22,6 +22,8 @@ pub struct Route {
     pub mtu: u32,
     /// Whether the destination is this host.
     pub local: bool,
+    /// Whether it is one other host, and no broadcast or multicast address.
+    pub unicast: bool,
 }
 
 /// A routing socket. Its queries need no privilege.
@@ -79,8 +81,16 @@ impl Routes {
             }
         }
         let interface = interface::describe(&self.socket, interface_index)?;
-        let local = answer.header.kind == RouteType::Local;
-        Ok(Route { interface_index, interface, next_hop, mtu: mtu.min(interface.mtu), local })
+        let [local, unicast] =
+            [RouteType::Local, RouteType::Unicast].map(|kind| answer.header.kind == kind);
+        Ok(Route {
+            interface_index,
+            interface,
+            next_hop,
+            mtu: mtu.min(interface.mtu),
+            local,
+            unicast,
+        })
     }
 
     /// The next hop's hardware address, unless the kernel has none or wants to confirm it.

@@ -1,4 +1,4 @@
-//! Sends TCP packets whose source address need not be this host's.
+//! Sends TCP packets and UDP datagrams whose source address need not be this host's.
 //!
 //! The fast path hands 64 KiB at a time to a packet socket, and the device cuts segments and sums
 //! them. The software path does both here and sends through a raw IP socket, so the kernel finds the
@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use socket2::{Domain, Protocol, Socket, Type};
 use spiral_sys::packet::{PacketSocket, VNET_HEADER_LEN};
 
-use crate::{Header, Routes};
+use crate::{Header, Routes, Tuple, datagram};
 
 /// How long a change of route, MTU or neighbour can go unnoticed.
 const HOP_LIFETIME: Duration = Duration::from_secs(1);
@@ -110,6 +110,28 @@ impl Transmitter {
         Ok(())
     }
 
+    /// Sends `payload` in IP packets of at most `mtu` bytes, or smaller ones if this host's route demands it.
+    /// The addresses must be of one family, and the payload must fit a datagram.
+    pub fn send_datagram(
+        &mut self,
+        tuple: Tuple,
+        id: u32,
+        mtu: u16,
+        payload: &[u8],
+    ) -> io::Result<()> {
+        let client = tuple.client.ip();
+        let hop = self.hop(client)?;
+        for (headers, part) in datagram::packets(tuple, id, hop.mtu.min(mtu.into()), payload) {
+            match (&self.offload, hop.link) {
+                (Some(socket), Some(link)) => {
+                    link.send(socket, [0; VNET_HEADER_LEN], &headers, part)?
+                }
+                _ => self.send_raw(client, &headers, part)?,
+            }
+        }
+        Ok(())
+    }
+
     fn send_in_software(
         &self,
         client: IpAddr,
@@ -117,18 +139,23 @@ impl Transmitter {
         mss: usize,
         payload: &[u8],
     ) -> io::Result<()> {
-        let socket = if client.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
-        let socket = socket.ok_or_else(|| io::Error::other("this host has no IPv6"))?;
-        let address = SocketAddr::new(client, 0).into();
         for (number, (mut header, segment)) in header.split(payload, mss).enumerate() {
             header.advance_id(number);
             header.seal(segment);
-            socket.send_to_vectored(
-                &[IoSlice::new(header.as_bytes()), IoSlice::new(segment)],
-                &address,
-            )?;
+            self.send_raw(client, header.as_bytes(), segment)?;
         }
         Ok(())
+    }
+
+    fn send_raw(&self, client: IpAddr, headers: &[u8], payload: &[u8]) -> io::Result<()> {
+        let socket = if client.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
+        let socket = socket.ok_or_else(|| io::Error::other("this host has no IPv6"))?;
+        socket
+            .send_to_vectored(
+                &[headers, payload].map(IoSlice::new),
+                &SocketAddr::new(client, 0).into(),
+            )
+            .map(drop)
     }
 
     fn hop(&mut self, client: IpAddr) -> io::Result<Hop> {
@@ -164,10 +191,10 @@ fn send_offloaded(
     const NEEDS_CHECKSUM: u8 = 1;
     const GSO_ECN: u8 = 0x80;
     const TCP_CHECKSUM_AT: usize = 16;
-    let (ether_type, gso_type) = if header.is_ipv4() { (0x0800u16, 1) } else { (0x86DD, 4) };
+    let gso_type = if header.is_ipv4() { 1 } else { 4 };
     header.seal_for_offload(payload.len());
 
-    let mut prefix = [0; VNET_HEADER_LEN + ETHERNET_LEN];
+    let mut prefix = [0; VNET_HEADER_LEN];
     let segmented = payload.len() > mss;
     prefix[0] = NEEDS_CHECKSUM;
     if segmented {
@@ -179,18 +206,29 @@ fn send_offloaded(
         ETHERNET_LEN + header.tcp_offset(),
         TCP_CHECKSUM_AT,
     ];
-    for (slot, field) in prefix[2..VNET_HEADER_LEN].chunks_mut(2).zip(fields) {
+    for (slot, field) in prefix[2..].chunks_mut(2).zip(fields) {
         slot.copy_from_slice(
             &u16::try_from(field).expect("all lie inside one IP packet").to_ne_bytes(),
         );
     }
-    prefix[VNET_HEADER_LEN..][..12].copy_from_slice(link.macs.as_flattened());
-    prefix[VNET_HEADER_LEN + 12..].copy_from_slice(&ether_type.to_be_bytes());
-    socket.send(
-        link.interface,
-        ether_type,
-        &[IoSlice::new(&prefix), IoSlice::new(header.as_bytes()), IoSlice::new(payload)],
-    )
+    link.send(socket, prefix, header.as_bytes(), payload)
+}
+
+impl Link {
+    fn send(
+        self,
+        socket: &PacketSocket,
+        vnet: [u8; VNET_HEADER_LEN],
+        headers: &[u8],
+        payload: &[u8],
+    ) -> io::Result<()> {
+        let ether_type: u16 = if headers[0] >> 4 == 4 { 0x0800 } else { 0x86DD };
+        let mut prefix = [0; VNET_HEADER_LEN + ETHERNET_LEN];
+        prefix[..VNET_HEADER_LEN].copy_from_slice(&vnet);
+        prefix[VNET_HEADER_LEN..][..12].copy_from_slice(self.macs.as_flattened());
+        prefix[VNET_HEADER_LEN + 12..].copy_from_slice(&ether_type.to_be_bytes());
+        socket.send(self.interface, ether_type, &[&prefix, headers, payload].map(IoSlice::new))
+    }
 }
 
 fn note_refusal(error: &io::Error) {

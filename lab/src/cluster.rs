@@ -21,6 +21,7 @@ use crate::supervisor::Supervisor;
 use crate::{Host, Role, hosts, wait_until};
 
 const HTTP_PORT: u16 = 8080;
+const NFS_PORT: u16 = 2049;
 const MAX_NODES: usize = 64;
 const START_PATIENCE: Duration = Duration::from_secs(60);
 
@@ -149,6 +150,11 @@ impl Lab {
         [(self.server.addr, HTTP_PORT).into(), (self.server.addr6, HTTP_PORT).into()]
     }
 
+    /// Where NFS and MOUNT are served, over IPv4 and over IPv6.
+    pub fn nfs_addresses(&self) -> [SocketAddr; 2] {
+        [(self.server.addr, NFS_PORT).into(), (self.server.addr6, NFS_PORT).into()]
+    }
+
     pub fn image(&self, node: usize) -> PathBuf {
         self.cluster_dir().join(format!("node{node}.img"))
     }
@@ -230,7 +236,10 @@ impl Lab {
 
     pub(crate) fn is_ready(&self, role: Role) -> bool {
         let serve_is_known = |status: Value| {
-            status["ports"].as_array().is_some_and(|ports| ports.contains(&HTTP_PORT.into()))
+            let has = |port: u16| {
+                status["ports"].as_array().is_some_and(|ports| ports.contains(&port.into()))
+            };
+            has(HTTP_PORT) && (has(NFS_PORT) || !self.server.listens_on(NFS_PORT))
         };
         self.pid(role).is_some()
             && match role {

@@ -116,14 +116,20 @@ impl Lab {
                 path = path
                 dir = dir
                 listing = true
+                http = true
+                nfs = [{ clients = ["0.0.0.0/0", "::/0"], writable = true, squash = "none", privileged_port = false }]
             });
         }
         let (run_dir, credentials) = (text(&self.run_dir)?, text(&self.server_credentials())?);
+        let state_dir = text(&self.cluster_dir().join("server-state"))?;
         let config = toml! {
             run_dir = run_dir
             credentials = credentials
             volume = volumes
             export = exports
+            [nfs]
+            udp = true
+            state_dir = state_dir
         };
         write(self.server_config(), config, &options.server_config)
     }

@@ -149,14 +149,14 @@ impl<'a> Negotiation<'a> {
                 self.reply(reply::CLAIMED, &claimed.encode());
                 return Ok(Step::Done(Purpose::Nbd(handle)));
             }
-            Request::Tunnel(nbd_proto::tunnel::VERSION) => {
+            Request::Tunnel(1..=nbd_proto::tunnel::VERSION) => {
                 let transmitter =
                     self.node.transmitter().map_err(|error| (reply::POLICY, error.to_string()))?;
                 Step::Done(Purpose::Tunnel(Box::new(transmitter)))
             }
             Request::Tunnel(version) => {
                 let message = format!(
-                    "this node speaks tunnel version {}, not {version}",
+                    "this node speaks tunnel versions up to {}, not {version}",
                     nbd_proto::tunnel::VERSION
                 );
                 return Err((reply::UNSUPPORTED, message));

@@ -2,22 +2,32 @@
 //!
 //! Each message is one packet of a Unix sequenced-packet socket. A reply repeats its request's id.
 
-use bytes::{Buf, BufMut};
+use std::net::{IpAddr, SocketAddr};
+
+use bytes::{Buf, BufMut, Bytes};
 
 use crate::reason::Reason;
-use crate::{Error, finish, text};
+use crate::tunnel::MAX_DATAGRAM_BYTES;
+use crate::{Error, finish, get_ip, put_ip, text};
 
-pub const VERSION: u16 = 1;
+/// The newest. Each version only adds messages, and redirectors speak every older one.
+pub const VERSION: u16 = 2;
+/// The version that added holds and datagrams.
+pub const HOLD_VERSION: u16 = 2;
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
-pub const MAX_REQUEST_BYTES: usize = 64;
+pub const MAX_REQUEST_BYTES: usize = 64 + MAX_DATAGRAM_LITERAL_BYTES;
+/// A datagram's head and tail together.
+pub const MAX_DATAGRAM_LITERAL_BYTES: usize = 1024;
 pub const MAX_REPLY_BYTES: usize = 128 << 10;
 /// The most bytes that one `Read` is granted.
 pub const MAX_WINDOW_BYTES: u32 = crate::tunnel::MAX_PIN_BYTES;
 /// How many requests one connection may have unanswered.
 pub const MAX_IN_FLIGHT: usize = 256;
+/// How many holds one connection may have that are neither placed nor dropped.
+pub const MAX_HOLDS: usize = 16_384;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Request {
     /// Must come first.
     Hello {
@@ -42,6 +52,38 @@ pub enum Request {
         ranges: u64,
         bytes: u64,
     },
+    /// The first half of a `Read`, with the same descriptors: pins the range and leaves the socket
+    /// alone. If a run is granted as placeholders, this request's id names the hold.
+    Hold(Span),
+    /// The second half. Carries the socket, on which the hold's runs will be written at `stream_offset`.
+    /// The hold ends, whatever the reply.
+    Place {
+        hold: u64,
+        stream_offset: u64,
+    },
+    /// Ends a hold, also one that is not granted yet.
+    Drop {
+        hold: u64,
+    },
+    /// Carries a UDP socket and the file. A node sends all of it, or the reply is `Declined`.
+    Datagram(Datagram),
+}
+
+/// A range of a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    pub offset: u64,
+    pub len: u32,
+}
+
+/// A range of a file between two literals, from the socket's port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    pub source: IpAddr,
+    pub destination: SocketAddr,
+    pub head: Bytes,
+    pub span: Span,
+    pub tail: Bytes,
 }
 
 /// Where a range lies in the stream and in the file.
@@ -69,6 +111,8 @@ pub enum Reply {
     /// A JSON document.
     Status(String),
     Refused(String),
+    /// The range is to be sent the ordinary way.
+    Declined(Reason),
 }
 
 /// Consecutive bytes that are all sent the same way.
@@ -110,28 +154,38 @@ impl Request {
                 out.put_u64(ranges);
                 out.put_u64(bytes);
             }
+            Self::Hold(span) => {
+                out.put_u8(8);
+                span.encode(&mut out);
+            }
+            Self::Place { hold, stream_offset } => {
+                out.put_u8(9);
+                out.put_u64(hold);
+                out.put_u64(stream_offset);
+            }
+            Self::Drop { hold } => {
+                out.put_u8(10);
+                out.put_u64(hold);
+            }
+            Self::Datagram(ref datagram) => {
+                out.put_u8(11);
+                datagram.encode(&mut out);
+            }
         }
         out
     }
 
     pub fn decode(mut input: &[u8]) -> Result<(u64, Self), Error> {
-        /// Leaves room to add any length to an offset.
-        const MAX_OFFSET: u64 = 1 << 62;
         let id = input.try_get_u64()?;
         let request = match input.try_get_u8()? {
             1 => Self::Hello { version: input.try_get_u16()? },
             2 => Self::Register { port: input.try_get_u16()? },
             3 => {
-                let (stream_offset, file_offset, len) =
-                    (input.try_get_u64()?, input.try_get_u64()?, input.try_get_u32()?);
-                if stream_offset.max(file_offset) > MAX_OFFSET
-                    || !(1..=MAX_WINDOW_BYTES).contains(&len)
-                {
-                    return Err(Error::OutOfRange("a read"));
-                }
+                let (stream_offset, Span { offset, len }) =
+                    (get_offset(&mut input)?, Span::decode(&mut input)?);
                 Self::Read(Window {
                     stream_offset,
-                    file_offset,
+                    file_offset: offset,
                     len,
                     ahead: input.try_get_u8()? != 0,
                 })
@@ -144,6 +198,10 @@ impl Request {
                 ranges: input.try_get_u64()?,
                 bytes: input.try_get_u64()?,
             },
+            8 => Self::Hold(Span::decode(&mut input)?),
+            9 => Self::Place { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? },
+            10 => Self::Drop { hold: input.try_get_u64()? },
+            11 => Self::Datagram(Datagram::decode(&mut input)?),
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))
@@ -171,6 +229,7 @@ impl Reply {
                 out.put_u8(if matches!(self, Self::Status(_)) { 4 } else { 5 });
                 out.put(text.as_bytes());
             }
+            Self::Declined(reason) => out.extend([6, *reason as u8]),
         }
         out
     }
@@ -193,8 +252,68 @@ impl Reply {
             }
             4 => Self::Status(text(std::mem::take(&mut input))?),
             5 => Self::Refused(text(std::mem::take(&mut input))?),
+            6 => Self::Declined(Reason::from_code(input.try_get_u8()?)),
             kind => return Err(Error::Unknown("control reply", kind.into())),
         };
         finish(input, (id, reply))
     }
+}
+
+impl Span {
+    /// Whether a request may name it.
+    pub fn is_valid(self) -> bool {
+        self.offset <= MAX_OFFSET && (1..=MAX_WINDOW_BYTES).contains(&self.len)
+    }
+
+    fn encode(self, out: &mut Vec<u8>) {
+        out.put_u64(self.offset);
+        out.put_u32(self.len);
+    }
+
+    fn decode(input: &mut &[u8]) -> Result<Self, Error> {
+        let span = Self { offset: input.try_get_u64()?, len: input.try_get_u32()? };
+        if span.is_valid() { Ok(span) } else { Err(Error::OutOfRange("a read")) }
+    }
+}
+
+impl Datagram {
+    /// Whether a request may carry it.
+    pub fn is_valid(&self) -> bool {
+        let literals = self.head.len() + self.tail.len();
+        self.span.is_valid()
+            && literals <= MAX_DATAGRAM_LITERAL_BYTES
+            && literals + self.span.len as usize <= MAX_DATAGRAM_BYTES
+            && self.source.is_ipv4() == self.destination.is_ipv4()
+    }
+
+    fn encode(&self, out: &mut Vec<u8>) {
+        put_ip(out, self.source);
+        put_ip(out, self.destination.ip());
+        out.put_u16(self.destination.port());
+        self.span.encode(out);
+        out.put_u16(self.head.len().try_into().expect("only valid datagrams are sent"));
+        out.put(&self.head[..]);
+        out.put(&self.tail[..]);
+    }
+
+    fn decode(input: &mut &[u8]) -> Result<Self, Error> {
+        let source = get_ip(input)?;
+        let destination = SocketAddr::new(get_ip(input)?, input.try_get_u16()?);
+        let (span, head_len) = (Span::decode(input)?, input.try_get_u16()?);
+        let (head, tail) =
+            std::mem::take(input).split_at_checked(head_len.into()).ok_or(Error::Truncated)?;
+        let [head, tail] = [head, tail].map(Bytes::copy_from_slice);
+        Some(Self { source, destination, head, span, tail })
+            .filter(Self::is_valid)
+            .ok_or(Error::OutOfRange("a datagram"))
+    }
+}
+
+/// Leaves room to add any length to an offset.
+const MAX_OFFSET: u64 = 1 << 62;
+
+fn get_offset(input: &mut &[u8]) -> Result<u64, Error> {
+    Some(input.try_get_u64()?)
+        .filter(|offset| *offset <= MAX_OFFSET)
+        .ok_or(Error::OutOfRange("a read"))
 }

@@ -11,6 +11,8 @@ pub mod reason;
 pub mod transmission;
 pub mod tunnel;
 
+use std::net::{IpAddr, Ipv6Addr};
+
 use bytes::{Buf, TryGetError};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -55,4 +57,16 @@ fn text(bytes: &[u8]) -> Result<String, Error> {
 /// A length that the format's limits keep far below 4 GiB.
 fn len32(len: usize) -> u32 {
     len.try_into().expect("messages are bounded")
+}
+
+/// An IPv4 address travels in its IPv4-mapped form.
+fn put_ip(out: &mut Vec<u8>, ip: IpAddr) {
+    out.extend(match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+        IpAddr::V6(ip) => ip.octets(),
+    });
+}
+
+fn get_ip(input: &mut impl Buf) -> Result<IpAddr, Error> {
+    Ok(Ipv6Addr::from(input.try_get_u128()?).to_canonical())
 }

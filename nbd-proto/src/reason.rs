@@ -67,4 +67,8 @@ reasons! {
     CaptureDown = 18, "capture-down";
     /// The node's packets did not reach this client a short while ago.
     PathBlocked = 19, "path-blocked";
+    /// The redirector or the node is of a release that cannot do this.
+    Outdated = 20, "outdated";
+    /// A datagram's bytes lie on more than one node.
+    SeveralNodes = 21, "several-nodes";
 }

@@ -3,13 +3,19 @@
 //! A frame is one byte of kind, three of length, and a body. Pins belong to the connection: the node
 //! forgets them when it ends.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-use crate::{Error, finish, len32};
+use crate::{Error, finish, get_ip, len32, put_ip};
 
-pub const VERSION: u16 = 1;
+/// The newest. Each version only adds messages, and nodes speak every older one.
+pub const VERSION: u16 = 2;
+/// The version that added [`ToNode::Datagram`].
+pub const DATAGRAM_VERSION: u16 = 2;
+/// The longest payload of a UDP datagram over IPv4.
+pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
 pub const MAX_PIN_BYTES: u32 = 16 << 20;
 /// The longest payload of one packet, once inflated.
@@ -66,6 +72,18 @@ pub struct Packet {
     pub pieces: Vec<Piece>,
 }
 
+/// One UDP datagram. Its addresses are of one family.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    pub source: SocketAddr,
+    pub destination: SocketAddr,
+    /// For its fragments. IPv4 has room for the low 16 bits.
+    pub id: u32,
+    /// The longest IP packet.
+    pub mtu: u16,
+    pub pieces: Vec<Piece>,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ToNode {
     /// Keep the range as it is now, on the export that is claimed with `token`.
@@ -85,6 +103,8 @@ pub enum ToNode {
     Ping,
     /// Answer `Pinned` again if nothing has written to the range since it was pinned. Otherwise release it.
     Check(PinSeq),
+    /// Inflate the datagram and send it, and then release its pins.
+    Datagram(Datagram),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -135,6 +155,7 @@ impl ToNode {
             Self::Fence(flow) => frame(out, 5, |out| out.put_u64(flow.0)),
             Self::Ping => frame(out, 6, |_| {}),
             Self::Check(seq) => frame(out, 7, |out| out.put_u64(seq.0)),
+            Self::Datagram(datagram) => frame(out, 8, |out| datagram.encode(out)),
         }
     }
 
@@ -156,6 +177,7 @@ impl ToNode {
             5 => Self::Fence(FlowId(body.try_get_u64()?)),
             6 => Self::Ping,
             7 => Self::Check(PinSeq(body.try_get_u64()?)),
+            8 => Self::Datagram(Datagram::decode(&mut body)?),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
@@ -232,19 +254,7 @@ impl Packet {
         out.put_u16(self.mss);
         out.put_u8(self.header.len().try_into().expect("headers are at most 120 bytes"));
         out.put(&self.header[..]);
-        for piece in &self.pieces {
-            match piece {
-                Piece::Literal(bytes) => {
-                    out.put_u32(len32(bytes.len()));
-                    out.put(&bytes[..]);
-                }
-                Piece::Dli(dli) => {
-                    out.put_u32(DLI_BIT | dli.len);
-                    out.put_u64(dli.pin.0);
-                    out.put_u32(dli.offset);
-                }
-            }
-        }
+        put_pieces(out, &self.pieces);
     }
 
     fn decode(body: &mut Bytes) -> Result<Self, Error> {
@@ -253,27 +263,70 @@ impl Packet {
         if mss == 0 || header_len > MAX_HEADER_BYTES {
             return Err(Error::OutOfRange("a packet's segment size or header length"));
         }
-        let mut packet = Self { flow, mss, header: take(body, header_len)?, pieces: Vec::new() };
-        let mut room = MAX_PAYLOAD_BYTES;
-        while body.has_remaining() {
-            let word = body.try_get_u32()?;
-            let len = word & !DLI_BIT;
-            room = room.checked_sub(len as usize).ok_or(Error::OutOfRange("a packet's length"))?;
-            if packet.pieces.len() == MAX_PIECES {
-                return Err(Error::OutOfRange("the number of pieces"));
-            }
-            packet.pieces.push(if word & DLI_BIT == 0 {
-                Piece::Literal(take(body, len as usize)?)
-            } else {
-                let (pin, offset) = (PinSeq(body.try_get_u64()?), body.try_get_u32()?);
-                if offset > MAX_PIN_BYTES - len {
-                    return Err(Error::OutOfRange("a DLI"));
-                }
-                Piece::Dli(Dli { pin, offset, len })
-            });
-        }
-        Ok(packet)
+        let header = take(body, header_len)?;
+        Ok(Self { flow, mss, header, pieces: take_pieces(body, MAX_PAYLOAD_BYTES)? })
     }
+}
+
+impl Datagram {
+    fn encode(&self, out: &mut Vec<u8>) {
+        for address in [self.source, self.destination] {
+            put_ip(out, address.ip());
+            out.put_u16(address.port());
+        }
+        out.put_u32(self.id);
+        out.put_u16(self.mtu);
+        put_pieces(out, &self.pieces);
+    }
+
+    fn decode(body: &mut Bytes) -> Result<Self, Error> {
+        let source = SocketAddr::new(get_ip(body)?, body.try_get_u16()?);
+        let destination = SocketAddr::new(get_ip(body)?, body.try_get_u16()?);
+        if source.is_ipv4() != destination.is_ipv4() {
+            return Err(Error::OutOfRange("a datagram's address family"));
+        }
+        let (id, mtu) = (body.try_get_u32()?, body.try_get_u16()?);
+        Ok(Self { source, destination, id, mtu, pieces: take_pieces(body, MAX_DATAGRAM_BYTES)? })
+    }
+}
+
+fn put_pieces(out: &mut Vec<u8>, pieces: &[Piece]) {
+    for piece in pieces {
+        match piece {
+            Piece::Literal(bytes) => {
+                out.put_u32(len32(bytes.len()));
+                out.put(&bytes[..]);
+            }
+            Piece::Dli(dli) => {
+                out.put_u32(DLI_BIT | dli.len);
+                out.put_u64(dli.pin.0);
+                out.put_u32(dli.offset);
+            }
+        }
+    }
+}
+
+/// Takes the rest of `body`, which may stand for `room` bytes.
+fn take_pieces(body: &mut Bytes, mut room: usize) -> Result<Vec<Piece>, Error> {
+    let mut pieces = Vec::new();
+    while body.has_remaining() {
+        let word = body.try_get_u32()?;
+        let len = word & !DLI_BIT;
+        room = room.checked_sub(len as usize).ok_or(Error::OutOfRange("a packet's length"))?;
+        if pieces.len() == MAX_PIECES {
+            return Err(Error::OutOfRange("the number of pieces"));
+        }
+        pieces.push(if word & DLI_BIT == 0 {
+            Piece::Literal(take(body, len as usize)?)
+        } else {
+            let (pin, offset) = (PinSeq(body.try_get_u64()?), body.try_get_u32()?);
+            if offset > MAX_PIN_BYTES - len {
+                return Err(Error::OutOfRange("a DLI"));
+            }
+            Piece::Dli(Dli { pin, offset, len })
+        });
+    }
+    Ok(pieces)
 }
 
 fn frame(out: &mut Vec<u8>, kind: u8, body: impl FnOnce(&mut Vec<u8>)) {

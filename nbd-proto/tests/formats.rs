@@ -8,7 +8,7 @@ use nbd_proto::handshake::{self, Claim};
 use nbd_proto::label::Label;
 use nbd_proto::layout::Layout;
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{Dli, FlowId, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
+use nbd_proto::tunnel::{self, Dli, FlowId, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 
 fn hex(text: &str) -> Vec<u8> {
     let digits: Vec<u8> = text.bytes().filter(|byte| *byte != b' ').collect();
@@ -66,6 +66,50 @@ fn control_version_1() {
     let granted =
         control::Reply::decode(&hex("0000000000000001 03 00000005 00 00000006 09 00000007 ee"));
     assert_eq!(granted, Ok((1, control::Reply::Granted { runs: runs.into() })));
+}
+
+#[test]
+fn tunnel_version_2() {
+    let (source, destination) = ("10.0.0.1:2049".parse().unwrap(), "10.0.0.2:7".parse().unwrap());
+    let pieces = vec![Piece::Literal("hi".into())];
+    let from = "00000000000000000000ffff0a000001 0801";
+    let to = |family| {
+        format!(
+            "08 000030 {from} 00000000000000000000{family}0a000002 0007 00000009 05dc 00000002 6869"
+        )
+    };
+    let datagram = tunnel::Datagram { source, destination, id: 9, mtu: 1500, pieces };
+    assert_eq!(to_node(&to("ffff")), Ok(Some(ToNode::Datagram(datagram))));
+    assert_eq!(to_node(&to("0001")), Err(Error::OutOfRange("a datagram's address family")));
+}
+
+#[test]
+fn control_version_2() {
+    let span = control::Span { offset: 3, len: 4 };
+    let (source, destination) = ("::1".parse().unwrap(), "[::2]:7".parse().unwrap());
+    let datagram =
+        control::Datagram { source, destination, head: "hi".into(), span, tail: "!".into() };
+    let addresses = "00000000000000000000000000000001 00000000000000000000000000000002 0007";
+    for (request, text) in [
+        (control::Request::Hold(span), "08 0000000000000003 00000004"),
+        (
+            control::Request::Place { hold: 5, stream_offset: 6 },
+            "09 0000000000000005 0000000000000006",
+        ),
+        (control::Request::Drop { hold: 5 }, "0a 0000000000000005"),
+        (
+            control::Request::Datagram(datagram),
+            &format!("0b {addresses} 0000000000000003 00000004 0002 6869 21"),
+        ),
+    ] {
+        let bytes = hex(&format!("0000000000000001 {text}"));
+        assert_eq!(request.encode(1), bytes);
+        assert_eq!(control::Request::decode(&bytes), Ok((1, request)));
+    }
+    assert_eq!(
+        control::Reply::Declined(Reason::SeveralNodes).encode(1),
+        hex("0000000000000001 06 15")
+    );
 }
 
 #[test]

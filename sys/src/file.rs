@@ -19,6 +19,17 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
         == Ok(len)
 }
 
+/// Fills `buffer`, or as much of it as the file has, and returns how much.
+pub fn read_up_to(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+    let mut done = 0;
+    while done < buffer.len()
+        && let more @ 1.. = file.read_at(&mut buffer[done..], offset + done as u64)?
+    {
+        done += more;
+    }
+    Ok(done)
+}
+
 /// Whether a range seems to be in the page cache, going by one byte of each MiB and the last.
 pub fn seems_cached(file: &File, offset: u64, len: u64) -> bool {
     let last = offset.saturating_add(len.saturating_sub(1));

@@ -8,6 +8,8 @@ pub mod diag;
 pub mod fds;
 pub mod fiemap;
 pub mod file;
+pub mod handle;
+pub mod identity;
 pub mod interface;
 pub mod packet;
 pub mod process;

@@ -8,6 +8,7 @@ use nbd_proto::label::Label;
 use nbd_proto::tunnel::{FromNode, MAX_PAYLOAD_BYTES, ToNode};
 use nbd_proto::{Error, control, handshake, transmission};
 use spiral_datalink::{Header, Transmitter};
+pub use spiral_nfs::fuzz::rpc;
 
 /// Negotiation, transmission and the stripe label.
 pub fn nbd(input: &[u8]) {
@@ -122,7 +123,42 @@ mod tests {
             control::Run { len: 1, ordinary: None },
             control::Run { len: 2, ordinary: Some(Reason::NoBlocks) },
         ];
+        let words =
+            |words: &[u32]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
         let samples = [
+            // CREATE with AUTH_SYS as a record, and the portmapper's GETADDR as a datagram.
+            words(&[
+                1 << 31 | 112,
+                1,
+                0,
+                2,
+                100_003,
+                3,
+                8,
+                1,
+                24,
+                0,
+                0,
+                5,
+                5,
+                1,
+                9,
+                0,
+                0,
+                4,
+                7,
+                1,
+                0x6100_0000,
+                1,
+                1,
+                0o644,
+                0,
+                0,
+                0,
+                1,
+                1,
+            ]),
+            words(&[1, 0, 2, 100_000, 4, 3, 0, 0, 0, 0, 100_003, 3, 3, 0x7463_7000, 0, 0]),
             [v4, vec![1; 30]].concat(),
             [v6, vec![1; 30]].concat(),
             frames,
@@ -149,7 +185,7 @@ mod tests {
                     [0, 0xFF, random.u8(..), input[at] ^ 1 << random.u8(..8)][random.usize(..4)];
             }
             input.truncate(random.usize(..4 * input.len()));
-            [nbd, tunnel, control, packet].iter().for_each(|check| check(&input));
+            [nbd, tunnel, control, packet, rpc].iter().for_each(|check| check(&input));
         }
     }
 }

@@ -32,6 +32,7 @@ fn the_lab_describes_itself_restarts_its_daemons_and_leaves_nothing() {
             .map(text),
         ["10.77.0.2", "10.77.0.1", "fd77::1", "10.77.0.12", "http://10.77.0.1:8080/vol1"]
     );
+    assert_eq!(text("/exports/1/nfs"), "/vol1");
     assert_eq!(fs::metadata(text("/nodes/0/image")).unwrap().len(), 256 * MIB);
     fails_with(Command::new(SPIRAL).args(flags).arg(&dir), "is another lab running there?");
 

@@ -197,7 +197,7 @@ fn only_the_servers_credentials_make_a_node_send() {
             .unwrap();
         }
         let attempt = async {
-            let mut channel = Dialer::new(dir.path())
+            let (mut channel, _) = Dialer::new(dir.path())
                 .unwrap()
                 .tunnel(&node.to_string().parse().unwrap())
                 .await

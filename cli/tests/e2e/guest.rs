@@ -1,7 +1,6 @@
 //! Attach on the real nbd driver, in a guest that boots Debian's kernel.
 
 use std::path::Path;
-use std::process::Command;
 
 use spiral_lab::Role;
 
@@ -9,7 +8,7 @@ use crate::attach::assert_clean_ext4;
 use crate::support::*;
 
 const SCRIPT: &str = r#"
-set -ex
+set -x
 attach() {
     /files/spiral attach --credentials /files/server --run-dir /tmp/run 10.77.0.11/disk0 /mnt "$@" &
     until grep -q ' /mnt ' /proc/mounts; do kill -0 $!; sleep 0.2; done
@@ -36,17 +35,7 @@ fn attach_works_on_the_kernels_nbd_driver() {
     let bed = Bed::new();
     let pattern = bed.put("from-host", 1, 8 * MIB);
     bed.stop(Role::Attach(0));
-    bed.switch.run("ip tuntap add dev guest mode tap").unwrap();
-    bed.switch.run("ip link set guest master br0 up").unwrap();
-    let script = bed.dir.path().join("script");
-    std::fs::write(&script, SCRIPT).unwrap();
-
-    let mut guest = Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../lab/kernel-guest"));
-    succeeds(guest.args([&bed.switch.netns, "guest", "10.77.0.3/24"]).args([
-        &script,
-        Path::new(SPIRAL),
-        &bed.server_credentials(),
-    ]));
+    Guest::boot(&bed, 3, &[Path::new(SPIRAL), &bed.server_credentials()]).run(SCRIPT);
 
     assert_clean_ext4(&bed);
     bed.resume(Role::Attach(0)).unwrap();

@@ -12,6 +12,7 @@ mod guards;
 mod guest;
 mod http;
 mod networks;
+mod nfs;
 mod striping;
 mod support;
 mod tp_read;

@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use nbd_proto::control::{self, Reply, Request, Run, Window};
+use nbd_proto::control::{self, Datagram, Reply, Request, Run, Span, Window};
 use rustix::process::Signal;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use spiral_lab::{Host, Role};
@@ -27,17 +27,17 @@ fn pair(bed: &Bed, host: &Host, port: u16) -> (TcpStream, TcpStream) {
 struct Control(Socket);
 
 impl Control {
-    fn open(bed: &Bed) -> Self {
+    fn open(bed: &Bed, version: u16) -> Self {
         let socket = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
         socket.connect(&SockAddr::unix(bed.control_socket()).unwrap()).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         let control = Self(socket);
         assert!(
-            matches!(control.ask(Request::Hello { version: 99 }, &[]), Reply::Refused(why) if why.contains("version 1"))
+            matches!(control.ask(Request::Hello { version: 99 }, &[]), Reply::Refused(why) if why.contains("versions 1 to"))
         );
         assert!(matches!(
-            control.ask(Request::Hello { version: control::VERSION }, &[]),
-            Reply::Hello { .. }
+            control.ask(Request::Hello { version }, &[]),
+            Reply::Hello { version: agreed, .. } if agreed == version
         ));
         control
     }
@@ -98,7 +98,7 @@ fn ports_are_registered_in_the_configuration_or_at_run_time() {
     assert_eq!(bed.ordinary(LEN, || transfer(9003)), (0, Some(Reason::PortNotRegistered)));
     drop((library, pieces));
     eventually("the end of the registration", || {
-        bed.status().unwrap()["ports"] == serde_json::json!([8080, 9001])
+        bed.status().unwrap()["ports"] == serde_json::json!([2049, 8080, 9001])
     });
     bed.finish();
 }
@@ -107,7 +107,7 @@ fn ports_are_registered_in_the_configuration_or_at_run_time() {
 fn a_program_is_granted_only_what_it_could_read_and_send() {
     let bed = Bed::with(|options| options.server_config = "redirector.ports = [9000]".into());
     bed.put("file", 1, LEN);
-    let (control, file) = (Control::open(&bed), File::open(bed.path("file")).unwrap());
+    let (control, file) = (Control::open(&bed, 1), File::open(bed.path("file")).unwrap());
     let (server, client) = pair(&bed, &bed.server, 9000);
     let refused = |reason| vec![(1000, Some(reason))];
 
@@ -199,5 +199,78 @@ fn a_missed_syn_ack_never_leaves_a_stale_base() {
         bed.count("/ordinary/no-sequence-base/ranges") > 0 && bed.count("/resets/wrong-base") == 0
     );
     drop(client);
+    bed.finish();
+}
+
+#[test]
+fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
+    let bed = Bed::new();
+    let (pattern, control) = (bed.put("file", 1, LEN), Control::open(&bed, 2));
+    let (file, span) = (bed.open("file"), Span { offset: 5, len: 1000 });
+    let bind = |host: &Host| host.enter(|| UdpSocket::bind("0.0.0.0:9000")).unwrap().unwrap();
+    let (server, client) = (bind(&bed.server), bind(&bed.client));
+    let send = |control: &Control, socket: BorrowedFd<'_>, [source, destination]: [u8; 2], span| {
+        let (source, destination) =
+            ([10, 77, 0, source].into(), ([10, 77, 0, destination], 9000).into());
+        let datagram = Datagram { source, destination, head: "<".into(), span, tail: ">".into() };
+        control.ask(Request::Datagram(datagram), &[socket, file.as_fd()])
+    };
+    let (tcp, _peer) = pair(&bed, &bed.server, 9000);
+    for (socket, hosts) in [
+        (tcp.as_fd(), [1, 2]),
+        (client.as_fd(), [1, 2]),
+        (server.as_fd(), [77, 2]),
+        (server.as_fd(), [1, 255]),
+    ] {
+        assert_eq!(send(&control, socket, hosts, span), Reply::Declined(Reason::UnsupportedSocket));
+    }
+    let past_the_end = Span { offset: LEN - 1, len: 2 };
+    assert_eq!(
+        send(&control, server.as_fd(), [1, 2], past_the_end),
+        Reply::Declined(Reason::NoBlocks)
+    );
+    // The kernel notes who connects by the thread that does.
+    let stranger = bed.server.enter(|| {
+        rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(1234)).unwrap();
+        Control::open(&bed, 2)
+    });
+    assert_eq!(
+        send(&stranger.unwrap(), server.as_fd(), [1, 2], span),
+        Reply::Declined(Reason::PortNotRegistered)
+    );
+
+    assert_eq!(send(&control, server.as_fd(), [1, 2], span), Reply::Done);
+    let mut got = [0; 2000];
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    let len = client.recv(&mut got).unwrap();
+    assert_eq!(got[..len], [b"<", &pattern.bytes(5..1005)[..], b">"].concat());
+    drop(file);
+    bed.finish();
+}
+
+#[test]
+fn a_hold_ends_when_it_is_dropped_or_placed_or_its_application_leaves() {
+    let bed = Bed::new();
+    bed.put("file", 1, LEN);
+    let (file, control) = (bed.open("file"), Control::open(&bed, 2));
+    control.ask(Request::Register { port: 9001 }, &[]);
+    let (socket, peer) = pair(&bed, &bed.server, 9001);
+    let hold = || {
+        control.ask(Request::Hold(Span { offset: 5, len: 1000 }), &[socket.as_fd(), file.as_fd()])
+    };
+    let place =
+        |stream_offset| control.ask(Request::Place { hold: 1, stream_offset }, &[socket.as_fd()]);
+    assert_eq!(
+        (hold(), bed.count("/holds")),
+        (Reply::Granted { runs: vec![Run { len: 1000, ordinary: None }] }, 1)
+    );
+    assert_eq!((control.ask(Request::Drop { hold: 1 }, &[]), bed.count("/pins")), (Reply::Done, 0));
+    assert!(matches!(place(0), Reply::Refused(_)));
+    hold();
+    assert_eq!(place(0), Reply::Done);
+    hold();
+    assert_eq!((place(999), bed.count("/pins")), (Reply::Declined(Reason::UnsupportedSocket), 1));
+    hold();
+    drop((control, file, socket, peer));
     bed.finish();
 }

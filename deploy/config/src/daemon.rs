@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Logs to standard error at the level in `SPIRAL_LOG`, and turns any panic into an abort: a daemon
@@ -22,6 +23,17 @@ pub fn start() {
         report(panic);
         std::process::abort();
     }));
+}
+
+/// Runs a file server on all processors: calls `begin`, and keeps what that returns until SIGINT or SIGTERM.
+pub fn serve<T, E: From<io::Error>>(begin: impl FnOnce(&Runtime) -> Result<T, E>) -> Result<(), E> {
+    start();
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let mut stop = runtime.block_on(async { StopSignals::new() })?;
+    let result = begin(&runtime).map(|_running| runtime.block_on(stop.next()));
+    // A thread may be stuck on a volume whose node is away.
+    runtime.shutdown_background();
+    result
 }
 
 /// SIGINT and SIGTERM. From its creation on, neither kills the process.

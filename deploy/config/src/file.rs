@@ -161,7 +161,9 @@ mod tests {
         let mut sample = parse(SAMPLE.as_bytes()).unwrap();
         let volume = sample.volumes.pop().unwrap();
         assert_eq!(volume, crate::Volume::new(volume.mount.clone(), volume.members.clone()));
-        let export = sample.exports.pop().unwrap();
+        let mut export = sample.exports.pop().unwrap();
+        let rule = export.nfs.pop().unwrap();
+        assert_eq!(rule, crate::NfsRule::new(rule.clients.clone()));
         assert_eq!(export, crate::Export::new(export.path.clone(), export.dir.clone()));
         sample.agent.disks.clear();
         assert_eq!(sample, Config::default());
@@ -179,7 +181,17 @@ mod tests {
 
     #[test]
     fn each_mistake_is_reported_with_its_line() {
-        let cases: [(&[u8], usize, &str); 9] = [
+        let cases: [(&[u8], usize, &str); 11] = [
+            (
+                b"[[export]]\npath = \"/\"\ndir = \"/\"\n[[export.nfs]]\nclients = []",
+                5,
+                "at least one address",
+            ),
+            (
+                b"[[export]]\npath = \"/\"\ndir = \"/\"\n[[export.nfs]]\nwritable = true",
+                4,
+                "missing field `clients`",
+            ),
             (b"[http]\n\nlisen = []", 3, "unknown field `lisen`"),
             (b"[redirector]\nthreshold = \"big\"", 2, "\"big\" is not a size"),
             (b"[redirector]\nports = [80,\n 0]", 3, "nonzero"),

@@ -23,6 +23,7 @@ pub struct Config {
     pub volumes: Vec<Volume>,
     pub redirector: Redirector,
     pub http: Http,
+    pub nfs: Nfs,
     #[serde(rename = "export")]
     pub exports: Vec<Export>,
 }
@@ -36,6 +37,7 @@ impl Default for Config {
             volumes: Vec::new(),
             redirector: Redirector::default(),
             http: Http::default(),
+            nfs: Nfs::default(),
             exports: Vec::new(),
         }
     }
@@ -179,7 +181,38 @@ impl Default for Http {
     }
 }
 
-/// A directory that clients may read.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Nfs {
+    pub listen: Vec<SocketAddr>,
+    pub udp: bool,
+    pub portmapper: bool,
+    #[serde(deserialize_with = "absolute")]
+    pub state_dir: PathBuf,
+    pub third_party: bool,
+    pub threshold: Size,
+    pub udp_threshold: Size,
+    pub max_connections: NonZeroUsize,
+    pub send_timeout: Period,
+}
+
+impl Default for Nfs {
+    fn default() -> Self {
+        Self {
+            listen: vec![(Ipv6Addr::UNSPECIFIED, 2049).into()],
+            udp: false,
+            portmapper: true,
+            state_dir: "/var/lib/spiral".into(),
+            third_party: true,
+            threshold: Size(64 << 10),
+            udp_threshold: Size(8 << 10),
+            max_connections: const { NonZeroUsize::new(1024).unwrap() },
+            send_timeout: Period::seconds(60),
+        }
+    }
+}
+
+/// A directory that clients may use.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Export {
@@ -190,12 +223,85 @@ pub struct Export {
     pub listing: bool,
     #[serde(default = "index")]
     pub index: Vec<String>,
+    #[serde(default)]
+    pub http: Option<bool>,
+    /// The first rule that names a client applies to it.
+    #[serde(default)]
+    pub nfs: Vec<NfsRule>,
 }
 
 impl Export {
     pub fn new(path: UrlPath, dir: PathBuf) -> Self {
-        Self { path, dir, listing: false, index: index() }
+        Self { path, dir, listing: false, index: index(), http: None, nfs: Vec::new() }
     }
+
+    /// HTTP knows no users, so an NFS export's files are not served over it unless that is asked for.
+    pub fn is_for_http(&self) -> bool {
+        self.http.unwrap_or(self.nfs.is_empty())
+    }
+}
+
+/// What some NFS clients may do with an export.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NfsRule {
+    #[serde(deserialize_with = "some_networks")]
+    pub clients: Vec<Network>,
+    #[serde(default)]
+    pub writable: bool,
+    #[serde(default)]
+    pub squash: Squash,
+    #[serde(default = "nobody", deserialize_with = "id")]
+    pub anonymous_uid: u32,
+    #[serde(default = "nobody", deserialize_with = "id")]
+    pub anonymous_gid: u32,
+    #[serde(default = "yes")]
+    pub privileged_port: bool,
+}
+
+impl NfsRule {
+    pub fn new(clients: Vec<Network>) -> Self {
+        Self {
+            clients,
+            writable: false,
+            squash: Squash::Root,
+            anonymous_uid: nobody(),
+            anonymous_gid: nobody(),
+            privileged_port: true,
+        }
+    }
+}
+
+/// Which of a client's users act as the anonymous one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Squash {
+    #[default]
+    Root,
+    All,
+    None,
+}
+
+fn nobody() -> u32 {
+    65_534
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    Some(u32::deserialize(deserializer)?)
+        .filter(|id| *id != u32::MAX)
+        .ok_or(D::Error::custom("4294967295 is no user's or group's id"))
+}
+
+fn some_networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {
+    Some(Vec::deserialize(deserializer)?).filter(|networks| !networks.is_empty()).ok_or(
+        D::Error::custom(
+            "name at least one address or network; [\"0.0.0.0/0\", \"::/0\"] is everyone",
+        ),
+    )
 }
 
 fn index() -> Vec<String> {

@@ -93,6 +93,12 @@ impl FromStr for Network {
     }
 }
 
+impl fmt::Display for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// The name of a node's export. It is also part of a file name, so its characters are few.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ExportName(String);
@@ -187,6 +193,12 @@ pub struct UrlPath(Vec<String>);
 impl UrlPath {
     pub fn segments(&self) -> &[String] {
         &self.0
+    }
+}
+
+impl fmt::Display for UrlPath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "/{}", self.0.join("/"))
     }
 }
 

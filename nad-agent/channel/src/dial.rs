@@ -48,11 +48,17 @@ impl Dialer {
         Ok(Self(spiral_credentials::for_server(credentials)?.into()))
     }
 
-    pub async fn tunnel(&self, node: &NodeAddress) -> Result<Channel, DialError> {
-        Ok(self
-            .dial(node, Request::Tunnel(nbd_proto::tunnel::VERSION), reply::ACK, TUNNEL_TIMEOUT)
-            .await?
-            .0)
+    /// Returns the tunnel, and its version: the newest that the node speaks.
+    pub async fn tunnel(&self, node: &NodeAddress) -> Result<(Channel, u16), DialError> {
+        let mut version = nbd_proto::tunnel::VERSION;
+        loop {
+            match self.dial(node, Request::Tunnel(version), reply::ACK, TUNNEL_TIMEOUT).await {
+                Err(DialError::Refused { kind: reply::UNSUPPORTED, .. }) if version > 1 => {
+                    version -= 1
+                }
+                dialled => return dialled.map(|(channel, _)| (channel, version)),
+            }
+        }
     }
 
     /// On success the channel is in NBD's transmission phase.

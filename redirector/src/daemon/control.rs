@@ -2,6 +2,8 @@
 //!
 //! Any local user may connect: a request proves its rights by the descriptors it carries.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::OwnedFd;
@@ -9,7 +11,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use nbd_proto::control::{self, MAX_IN_FLIGHT, Reply, Request, Window};
+use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT, Reply, Request, Span};
 use rustix::net::{SocketFlags, accept_with};
 use serde_json::json;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -20,9 +22,9 @@ use tokio::task::JoinSet;
 use tracing::debug;
 
 use super::foreign::Foreign;
-use super::read::read;
+use super::read::{self, Hold};
 use super::socket::ClientSocket;
-use super::{Hub, Shared};
+use super::{Hub, Shared, datagram};
 use crate::Error;
 
 const MAX_APPLICATIONS: usize = 1024;
@@ -70,7 +72,9 @@ impl Listener {
                 Ok(socket) if applications.len() < MAX_APPLICATIONS => {
                     let mut application = Application {
                         hub: hub.clone(),
+                        trusted: is_trusted(&socket),
                         socket: Rc::new(socket),
+                        holds: Rc::default(),
                         ports: Vec::new(),
                         reads: JoinSet::new(),
                     };
@@ -98,7 +102,10 @@ impl Drop for Listener {
 struct Application {
     hub: Shared,
     socket: Rc<Watched>,
+    trusted: bool,
     ports: Vec<u16>,
+    /// By the id of the request. `None` is one that is still being pinned.
+    holds: Rc<RefCell<HashMap<u64, Option<Hold>>>>,
     reads: JoinSet<()>,
 }
 
@@ -108,24 +115,45 @@ impl Application {
         loop {
             let mut buffer = [0; control::MAX_REQUEST_BYTES];
             let (len, fds) = self.socket.receive(&mut buffer).await?;
-            let fds = fds.into_iter().map(Foreign::new).collect();
+            let mut fds: Vec<_> = fds.into_iter().map(Foreign::new).collect();
             if len == 0 {
                 return Ok(());
             }
             let (id, request) = Request::decode(&buffer[..len])?;
-            greeted |= request == Request::Hello { version: control::VERSION };
+            let hub = self.hub.clone();
             let reply = match request {
-                _ if !greeted => Reply::Refused(format!(
-                    "this redirector speaks version {} of the control protocol",
-                    control::VERSION
-                )),
-                Request::Hello { .. } => Reply::Hello {
-                    version: control::VERSION,
-                    threshold: self.hub.borrow().threshold,
-                },
+                Request::Hello { version: version @ 1..=control::VERSION } => {
+                    greeted = true;
+                    Reply::Hello { version, threshold: hub.borrow().threshold }
+                }
+                Request::Hello { .. } => wrong_version(),
+                _ if !greeted => wrong_version(),
                 Request::Read(window) => {
-                    self.start_read(id, window, fds).await;
+                    self.start(id, async move { read::read(&hub, window, fds).await }).await;
                     continue;
+                }
+                Request::Hold(span) => {
+                    self.start_hold(id, span, fds).await?;
+                    continue;
+                }
+                Request::Datagram(datagram) => {
+                    let trusted = self.trusted;
+                    self.start(
+                        id,
+                        async move { datagram::send(&hub, datagram, fds, trusted).await },
+                    )
+                    .await;
+                    continue;
+                }
+                Request::Place { hold, stream_offset } => {
+                    match self.holds.borrow_mut().remove(&hold) {
+                        Some(Some(hold)) => read::place(&hub, &hold, stream_offset, fds.pop()),
+                        _ => Reply::Refused("there is no such hold".into()),
+                    }
+                }
+                Request::Drop { hold } => {
+                    self.holds.borrow_mut().remove(&hold);
+                    Reply::Done
                 }
                 Request::Register { port } => self
                     .register(port)
@@ -142,16 +170,38 @@ impl Application {
         }
     }
 
-    async fn start_read(&mut self, id: u64, window: Window, fds: Vec<Foreign<OwnedFd>>) {
+    /// Answers a request that takes time, while later ones go on.
+    async fn start(&mut self, id: u64, work: impl Future<Output = Reply> + 'static) {
         while self.reads.try_join_next().is_some() {}
         if self.reads.len() >= MAX_IN_FLIGHT {
             self.reads.join_next().await;
         }
-        let (hub, socket) = (self.hub.clone(), self.socket.clone());
+        let socket = self.socket.clone();
         // If the reply cannot be sent, the connection is ending.
-        self.reads.spawn_local(async move {
-            drop(send(&socket, id, read(&hub, window, fds).await).await)
-        });
+        self.reads.spawn_local(async move { drop(send(&socket, id, work.await).await) });
+    }
+
+    async fn start_hold(
+        &mut self,
+        id: u64,
+        span: Span,
+        fds: Vec<Foreign<OwnedFd>>,
+    ) -> io::Result<()> {
+        let (hub, holds) = (self.hub.clone(), self.holds.clone());
+        let has_room = holds.borrow().len() < MAX_HOLDS;
+        if holds.borrow_mut().insert(id, None).is_some() {
+            return Err(io::Error::other("a hold's id was used twice"));
+        }
+        let work = async move {
+            let (reply, hold) = read::hold(&hub, span, fds, has_room).await;
+            let mut holds = holds.borrow_mut();
+            if holds.remove(&id).is_some() && hold.is_some() {
+                holds.insert(id, hold);
+            }
+            reply
+        };
+        self.start(id, work).await;
+        Ok(())
     }
 
     fn register(&mut self, port: u16) -> io::Result<()> {
@@ -181,6 +231,19 @@ impl Drop for Application {
     }
 }
 
+/// Root, and the redirector's own user, could send any packet without the redirector's help.
+fn is_trusted(socket: &Watched) -> bool {
+    rustix::net::sockopt::socket_peercred(socket.get_ref())
+        .is_ok_and(|peer| peer.uid.is_root() || peer.uid == rustix::process::geteuid())
+}
+
+fn wrong_version() -> Reply {
+    Reply::Refused(format!(
+        "this redirector speaks versions 1 to {} of the control protocol",
+        control::VERSION
+    ))
+}
+
 async fn send(socket: &Watched, id: u64, reply: Reply) -> io::Result<()> {
     let mut message = reply.encode(id);
     if message.len() > control::MAX_REPLY_BYTES {
@@ -193,6 +256,7 @@ fn status(hub: &Hub) -> String {
     let mut status = json!(hub.engine.counters);
     status["flows"] = hub.engine.flow_count().into();
     status["pins"] = hub.engine.pin_count().into();
+    status["holds"] = hub.holds.into();
     status["ports"] = hub.handshakes.ports().collect();
     status["nodes"] = hub.nodes.status().into();
     status.to_string()

@@ -3,12 +3,14 @@
 
 mod capture;
 mod control;
+mod datagram;
 mod foreign;
 mod handshakes;
 mod nodes;
 mod read;
 mod socket;
 mod storage;
+mod window;
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
@@ -32,7 +34,7 @@ use self::capture::Capture;
 use self::handshakes::Handshakes;
 use self::nodes::Nodes;
 use crate::Error;
-use crate::engine::{Action, Broken, Dropped, Engine};
+use crate::engine::{Action, Broken, Dropped, Engine, WindowId};
 use crate::network::DEVICE;
 
 /// How often flows that wait for ACKs are looked up. All others are on every tenth time.
@@ -50,9 +52,14 @@ struct Hub {
     transmitter: Transmitter,
     routes: Routes,
     diag: Diag,
-    /// The flows that have a `tp_read` under way, and those of them that wait for their pins.
+    /// The flows that have a `Read` under way.
     reading: HashSet<FlowId>,
-    waiting: HashMap<FlowId, oneshot::Sender<()>>,
+    /// The windows whose nodes have yet to answer.
+    waiting: HashMap<WindowId, oneshot::Sender<()>>,
+    /// How many pinned ranges wait for their place in a stream.
+    holds: usize,
+    /// The ports that the configuration names.
+    listed_ports: Vec<u16>,
     /// When a flow from each port was last found mute.
     mute_ports: HashMap<u16, Instant>,
     retry_after: Duration,
@@ -121,6 +128,8 @@ impl Hub {
             diag: Diag::open()?,
             reading: HashSet::new(),
             waiting: HashMap::new(),
+            holds: 0,
+            listed_ports: config.redirector.ports.iter().map(|port| port.get()).collect(),
             mute_ports: HashMap::new(),
             retry_after: config.redirector.retry_blocked_after.0,
             run_dir: config.run_dir.clone(),
@@ -143,7 +152,7 @@ impl Hub {
                     }
                 }
                 // Dropping the sender wakes the request.
-                Action::Answered(flow) => drop(self.waiting.remove(&flow)),
+                Action::Answered(window) => drop(self.waiting.remove(&window)),
                 Action::Blocked(node, client) => warn!(
                     "packets from {} do not reach {client}, so the server sends them; the likely cause is a \
                      reverse-path filter, an anti-spoofing rule or a cloud's source check, or a missing route on the node",
@@ -198,8 +207,8 @@ impl Hub {
         }
     }
 
-    /// Checks that a connection can be redirected, and returns the MTU of its real route.
-    fn check_path(&mut self, tuple: Tuple) -> Result<u32, Reason> {
+    /// Checks that a node can stand in for the server towards this client, and returns the MTU of the real route.
+    fn check_route(&mut self, tuple: Tuple) -> Result<u32, Reason> {
         let route = self
             .routes
             .lookup(tuple.client.ip(), Some(tuple.server.ip()), 0)
@@ -208,14 +217,20 @@ impl Hub {
             return Err(Reason::LocalClient);
         }
         // Anything but Ethernet may be a VPN, which a node would go around.
-        if route.interface.mac.is_none() {
+        if route.interface.mac.is_none() || !route.unicast {
             return Err(Reason::UnsupportedSocket);
         }
+        Ok(route.mtu)
+    }
+
+    /// The same, and that a connection's marked packets would be captured.
+    fn check_path(&mut self, tuple: Tuple) -> Result<u32, Reason> {
+        let mtu = self.check_route(tuple)?;
         let mute = self
             .mute_ports
             .get(&tuple.server.port())
             .is_some_and(|since| since.elapsed() < self.retry_after);
-        if !mute && self.is_captured(tuple) { Ok(route.mtu) } else { Err(Reason::CaptureDown) }
+        if !mute && self.is_captured(tuple) { Ok(mtu) } else { Err(Reason::CaptureDown) }
     }
 
     fn is_captured(&mut self, tuple: Tuple) -> bool {

@@ -35,6 +35,8 @@ struct Node {
     link: watch::Sender<Link>,
     wanted: Instant,
     stats: NodeStats,
+    /// Of the latest tunnel.
+    version: u16,
 }
 
 #[derive(Clone)]
@@ -60,9 +62,14 @@ impl Nodes {
         matches!(*self.nodes[id.0].link.borrow(), Link::Up(_))
     }
 
+    pub fn speaks(&self, id: NodeId, version: u16) -> bool {
+        self.nodes[id.0].version >= version
+    }
+
     /// False if a packet had to be dropped. Other messages only matter while the tunnel lasts.
     pub fn send(&self, id: NodeId, message: &ToNode) -> bool {
-        let is_packet = matches!(message, ToNode::Transmit(_) | ToNode::Fetch(_));
+        let is_packet =
+            matches!(message, ToNode::Transmit(_) | ToNode::Fetch(_) | ToNode::Datagram(_));
         match &*self.nodes[id.0].link.borrow() {
             Link::Up(outbox) if !(is_packet && outbox.is_congested()) => {
                 outbox.push(|out| message.encode(out))
@@ -98,6 +105,7 @@ impl Nodes {
             link,
             wanted,
             stats: NodeStats::default(),
+            version: 0,
         });
         self.by_address.insert(address.clone(), id);
         Ok(id)
@@ -131,8 +139,9 @@ async fn keep_open(hub: Shared, id: NodeId) {
     let mut last_complaint = String::new();
     while hub.borrow().nodes.nodes[id.0].wanted.elapsed() < GIVE_UP_AFTER {
         let complaint = match dialer.tunnel(&address).await {
-            Ok(channel) => {
+            Ok((channel, version)) => {
                 info!("{address}: tunnel open");
+                hub.borrow_mut().nodes.nodes[id.0].version = version;
                 let outbox = Rc::new(Outbox::default());
                 link.send_replace(Link::Up(outbox.clone()));
                 last_complaint.clear();

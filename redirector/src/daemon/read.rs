@@ -1,4 +1,7 @@
-//! `tp_read`: check the socket, map, pin, map again, check the pins, mark, and say what to write.
+//! `tp_read` for TCP: check the socket, pin, mark, and say what to write.
+//!
+//! A `Read` does all of that. A `Hold` stops after the pins, so that many can be under way for one
+//! socket, and a `Place` does the rest once the reply's turn has come.
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
@@ -6,36 +9,41 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nbd_proto::control::{Reply, Run, Window};
+use nbd_proto::control::{Reply, Run, Span, Window};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
-use spiral_config::attached::Attached;
-use tokio::sync::oneshot;
 
-use super::foreign::{Foreign, on_disk_thread};
+use super::foreign::Foreign;
 use super::socket::ClientSocket;
-use super::{Hub, Shared, nodes, storage};
-use crate::engine::{Engine, Located};
-use crate::resolve::{self, Plan};
+use super::window::{self, Pinned};
+use super::{Hub, Shared};
 
-/// How often a file that changes under the pins is mapped before it goes the ordinary way.
-const MAX_TRIES: usize = 3;
-/// A pin's answer waits for the disk. A dead node is noticed sooner, by its pings.
-const PIN_TIMEOUT: Duration = Duration::from_secs(30);
 const LEARNING_STEP: Duration = Duration::from_millis(2);
 const LEARNING_STEPS: usize = 150;
 /// How much goes the ordinary way at a time while a base is being learnt.
 const LEARNING_BYTES: u32 = 256 << 10;
 
+/// A pinned range that waits for its place in a stream.
+pub struct Hold {
+    pinned: Pinned,
+    placeholder_bytes: u32,
+}
+
+impl Hold {
+    fn new(hub: &Shared, pinned: Pinned, placeholder_bytes: u32) -> Self {
+        hub.borrow_mut().holds += 1;
+        Self { pinned, placeholder_bytes }
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.pinned.hub.borrow_mut().holds -= 1;
+    }
+}
+
 pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> Reply {
-    let everything = |reason| vec![Run { len: window.len, ordinary: Some(reason) }];
-    let namespace = hub.borrow().namespace;
-    // A descriptor that did not arrive was one past this process's limit.
-    let opened = <[_; 2]>::try_from(fds).map_err(|_| Reason::Busy);
-    let opened = opened.and_then(|[socket, file]| {
-        Ok((Rc::new(ClientSocket::inspect(socket, namespace)?), Arc::new(file.map(File::from))))
-    });
-    let runs = match opened {
+    let runs = match open(hub, fds) {
         Ok((socket, file)) => {
             let granted = grant(hub, &socket, &file, window).await;
             if socket.is_marked() && granted.iter().flatten().all(|run| run.ordinary.is_some()) {
@@ -48,13 +56,78 @@ pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> R
                 Err(reason @ Reason::NoSequenceBase)
                     if hub.borrow().engine.is_learning(socket.id) =>
                 {
-                    vec![Run { len: window.len.min(LEARNING_BYTES), ordinary: Some(reason) }]
+                    ordinary(window.len.min(LEARNING_BYTES), reason)
                 }
-                granted => granted.unwrap_or_else(everything),
+                granted => granted.unwrap_or_else(|reason| ordinary(window.len, reason)),
             }
         }
-        Err(reason) => everything(reason),
+        Err(reason) => ordinary(window.len, reason),
     };
+    counted(hub, runs)
+}
+
+/// `has_room` is whether the application may have one more hold.
+pub async fn hold(
+    hub: &Shared,
+    span: Span,
+    fds: Vec<Foreign<OwnedFd>>,
+    has_room: bool,
+) -> (Reply, Option<Hold>) {
+    let pin = async {
+        has_room.then_some(()).ok_or(Reason::Busy)?;
+        let (socket, file) = open(hub, fds)?;
+        hub.borrow_mut().admit(&socket)?;
+        let id = socket.id;
+        drop(socket);
+        // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
+        window::pin(hub, Some(id), &file, span, |_, _| match &hub.borrow().engine {
+            engine if engine.may_learn(id, Instant::now()) || engine.is_learning(id) => Ok(()),
+            engine => engine.takes_placeholders(id),
+        })
+        .await
+    };
+    let (runs, pinned) = pin.await.unwrap_or_else(|reason| (ordinary(span.len, reason), None));
+    let placeholder_bytes =
+        runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
+    (counted(hub, runs), pinned.map(|pinned| Hold::new(hub, pinned, placeholder_bytes)))
+}
+
+pub fn place(
+    hub: &Shared,
+    hold: &Hold,
+    stream_offset: u64,
+    socket: Option<Foreign<OwnedFd>>,
+) -> Reply {
+    let namespace = hub.borrow().namespace;
+    let placed = socket.ok_or(Reason::Busy).and_then(|socket| {
+        let socket = Rc::new(ClientSocket::inspect(socket, namespace)?);
+        let admitted = hub.borrow_mut().admit(&socket);
+        let placed = admitted
+            .and_then(|()| require_base(hub, &socket))
+            .and_then(|()| hub.borrow_mut().commit(&hold.pinned, &socket, stream_offset));
+        if placed.is_err() && socket.is_marked() {
+            hub.borrow_mut().unmark(&socket, None);
+        }
+        placed
+    });
+    hub.borrow_mut().conclude(placed, hold.placeholder_bytes)
+}
+
+fn open(
+    hub: &Shared,
+    fds: Vec<Foreign<OwnedFd>>,
+) -> Result<(Rc<ClientSocket>, Arc<Foreign<File>>), Reason> {
+    // A descriptor that did not arrive was one past this process's limit.
+    let [socket, file] = <[_; 2]>::try_from(fds).map_err(|_| Reason::Busy)?;
+    let socket = ClientSocket::inspect(socket, hub.borrow().namespace)?;
+    Ok((Rc::new(socket), Arc::new(file.map(File::from))))
+}
+
+fn ordinary(len: u32, reason: Reason) -> Vec<Run> {
+    vec![Run { len, ordinary: Some(reason) }]
+}
+
+fn counted(hub: &Shared, runs: Vec<Run>) -> Reply {
     let counters = &mut hub.borrow_mut().engine.counters;
     for run in &runs {
         run.ordinary.inspect(|reason| counters.went_ordinary(*reason, 1, run.len.into()));
@@ -62,14 +135,12 @@ pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> R
     Reply::Granted { runs }
 }
 
-/// One flow's turn to read. However that ends, pins that were not committed are released.
+/// One flow's turn to read.
 struct Turn<'a>(&'a Shared, FlowId);
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        let mut hub = self.0.borrow_mut();
-        hub.reading.remove(&self.1);
-        hub.cancel(self.1);
+        self.0.borrow_mut().reading.remove(&self.1);
     }
 }
 
@@ -80,99 +151,23 @@ async fn grant(
     window: Window,
 ) -> Result<Vec<Run>, Reason> {
     hub.borrow_mut().admit(socket)?;
+    hub.borrow_mut().reading.insert(socket.id).then_some(()).ok_or(Reason::Busy)?;
     let _turn = Turn(hub, socket.id);
-    for _ in 1..MAX_TRIES {
-        match try_grant(hub, socket, file, window).await {
-            Err(Reason::FileChanging) => hub.borrow_mut().cancel(socket.id),
-            outcome => return outcome,
-        }
+    let span = Span { offset: window.file_offset, len: window.len };
+    let (runs, pinned) =
+        window::pin(hub, Some(socket.id), file, span, |_, _| require_base(hub, socket)).await?;
+    if let Some(pinned) = &pinned {
+        hub.borrow_mut().commit(pinned, socket, window.stream_offset)?;
     }
-    try_grant(hub, socket, file, window).await
-}
-
-async fn try_grant(
-    hub: &Shared,
-    socket: &Rc<ClientSocket>,
-    file: &Arc<Foreign<File>>,
-    window: Window,
-) -> Result<Vec<Run>, Reason> {
-    let run_dir = hub.borrow().run_dir.clone();
-    let (volume, plan) = on_disk_thread(file, move |file| {
-        Ok((
-            storage::volume_of(file, &run_dir)?,
-            resolve::plan(file, window.file_offset, window.len)?,
-        ))
-    })
-    .await?;
-    let (parts, runs) = locate(hub, socket.id, &volume, &plan).await?;
-    if parts.is_empty() {
-        return Ok(runs);
-    }
-    if !hub.borrow().engine.has_base(socket.id) && !hub.borrow_mut().learn(socket) {
-        start_learning(hub, socket)?;
-        return Err(Reason::NoSequenceBase);
-    }
-    ask_nodes(hub, socket.id, |engine| engine.pin(socket.id, &parts)).await?;
-    on_disk_thread(file, move |file| resolve::confirm(file, &plan)).await?;
-    ask_nodes(hub, socket.id, |engine| engine.check(socket.id)).await?;
-    hub.borrow_mut().commit(socket, window.stream_offset)?;
     Ok(runs)
 }
 
-/// Waits until the nodes have answered what `ask` sends them about the flow's window.
-async fn ask_nodes(
-    hub: &Shared,
-    id: FlowId,
-    ask: impl FnOnce(&mut Engine) -> Result<(), Reason>,
-) -> Result<(), Reason> {
-    let (sender, answered) = oneshot::channel();
-    {
-        let mut hub = hub.borrow_mut();
-        ask(&mut hub.engine)?;
-        hub.waiting.insert(id, sender);
-        hub.act();
+/// Whether the flow takes placeholders. If it only lacks a base, learning one begins.
+fn require_base(hub: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reason> {
+    if !hub.borrow().engine.has_base(socket.id) && !hub.borrow_mut().learn(socket) {
+        start_learning(hub, socket)?;
     }
-    // Whatever ended the wait, the engine knows the outcome.
-    drop(tokio::time::timeout(PIN_TIMEOUT, answered).await);
-    hub.borrow().engine.pinned(id)
-}
-
-/// Translates the plan to the nodes: the parts to pin, and the runs that the application will write.
-async fn locate(
-    hub: &Shared,
-    id: FlowId,
-    volume: &Attached,
-    plan: &Plan,
-) -> Result<(Vec<Located>, Vec<Run>), Reason> {
-    let mut nodes = Vec::new();
-    for (address, _) in &volume.members {
-        nodes.push(nodes::reach(hub, address).await?);
-    }
-    let (hub, now) = (hub.borrow(), Instant::now());
-    let (mut parts, mut runs) = (Vec::new(), Vec::<Run>::new());
-    let mut add_run = |len, ordinary| match runs.last_mut() {
-        _ if len == 0 => {}
-        Some(last) if last.ordinary == ordinary => last.len += len,
-        _ => runs.push(Run { len, ordinary }),
-    };
-    let mut skip = 0;
-    for placed in &plan.placed {
-        add_run(placed.skip - skip, Some(Reason::NoBlocks));
-        skip = placed.skip;
-        for chunk in volume.layout.chunks(placed.volume_offset, placed.len) {
-            let (node, token) = (nodes[chunk.member], volume.members[chunk.member].1);
-            let obstacle = (!hub.nodes.is_up(node))
-                .then_some(Reason::NodeDown)
-                .or(hub.engine.is_blocked(id, node, now).then_some(Reason::PathBlocked));
-            if obstacle.is_none() {
-                parts.push(Located { skip, len: chunk.len, node, token, offset: chunk.offset });
-            }
-            add_run(chunk.len, obstacle);
-            skip += chunk.len;
-        }
-    }
-    add_run(plan.len - skip, Some(Reason::NoBlocks));
-    Ok((parts, runs))
+    hub.borrow().engine.takes_placeholders(socket.id)
 }
 
 /// Marks the socket while it sends ordinary bytes, to learn its base from them.
@@ -231,7 +226,7 @@ impl Hub {
         known
     }
 
-    /// Checks that the socket can be redirected now, and gives it the turn to read.
+    /// Checks that the socket can be redirected now, and makes sure that it has a flow.
     fn admit(&mut self, socket: &ClientSocket) -> Result<(), Reason> {
         let (id, tuple, progress, now) =
             (socket.id, socket.tuple, socket.progress()?, Instant::now());
@@ -250,18 +245,25 @@ impl Hub {
         self.engine.set_mtu(id, mtu);
         self.engine.progress(id, progress.acked, now);
         self.act();
-        if self.reading.insert(id) { Ok(()) } else { Err(Reason::Busy) }
+        Ok(())
     }
 
-    fn cancel(&mut self, id: FlowId) {
-        self.waiting.remove(&id);
-        self.engine.cancel(id);
-        self.act();
-    }
-
-    fn commit(&mut self, socket: &ClientSocket, stream_offset: u64) -> Result<(), Reason> {
+    fn commit(
+        &mut self,
+        pinned: &Pinned,
+        socket: &ClientSocket,
+        stream_offset: u64,
+    ) -> Result<(), Reason> {
+        self.engine.takes_placeholders(socket.id)?;
         let before = socket.progress()?;
         socket.set_marked(true)?;
-        self.engine.commit(socket.id, stream_offset, &before, &socket.progress()?)
+        self.engine.commit(pinned.id, socket.id, stream_offset, &before, &socket.progress()?)
+    }
+
+    /// The reply to a request whose `len` bytes go third-party all together, or not at all.
+    pub(super) fn conclude(&mut self, outcome: Result<(), Reason>, len: u32) -> Reply {
+        let Err(reason) = outcome else { return Reply::Done };
+        self.engine.counters.went_ordinary(reason, 1, len.into());
+        Reply::Declined(reason)
     }
 }

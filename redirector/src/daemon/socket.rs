@@ -61,6 +61,18 @@ impl ClientSocket {
     }
 }
 
+/// Where a UDP socket of this namespace is bound, if its datagrams take the ordinary routes.
+pub fn udp_address(fd: Foreign<OwnedFd>, namespace: u64) -> Option<SocketAddr> {
+    let socket = fd.map(Socket::from);
+    let plain = socket.r#type().ok()? == Type::DGRAM
+        && socket.protocol().ok()? == Some(Protocol::UDP)
+        && tcp::namespace_cookie(&*socket).ok()? == namespace
+        && socket.device().ok()?.is_none()
+        && socket.mark().ok()? == 0;
+    Some(canonical(socket.local_addr().ok()?.as_socket()?))
+        .filter(|bound| plain && bound.port() != 0)
+}
+
 /// As in a packet's header: no IPv4-mapped form, flow label or scope.
 fn canonical(address: SocketAddr) -> SocketAddr {
     SocketAddr::new(address.ip().to_canonical(), address.port())

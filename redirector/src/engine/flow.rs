@@ -3,14 +3,13 @@
 use std::ops::{Range, RangeInclusive};
 use std::time::Instant;
 
-use nbd_proto::reason::Reason;
 use spiral_datalink::Tuple;
 
 use super::counters::Broken;
 use super::fallback::Stall;
 use super::handover::Handover;
 use super::learning::Learning;
-use super::ledger::{Entry, Ledger};
+use super::ledger::Ledger;
 
 pub struct Flow {
     pub tuple: Tuple,
@@ -23,7 +22,6 @@ pub struct Flow {
     pub sent: u64,
     /// The latest acknowledgement number that the server sent.
     pub ack: u32,
-    pub window: Option<Window>,
     pub handover: Handover,
     pub stall: Option<Stall>,
     /// Set when a node's packets did not arrive.
@@ -58,14 +56,6 @@ pub enum State {
         base: u32,
         tries_left: u32,
     },
-}
-
-/// The pins of one `tp_read` that is not granted yet.
-pub struct Window {
-    /// Starts count from the window's.
-    pub entries: Vec<Entry>,
-    pub unanswered: usize,
-    pub failure: Option<Reason>,
 }
 
 impl Flow {

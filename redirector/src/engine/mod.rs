@@ -4,6 +4,7 @@
 //! the way of a captured packet.
 
 mod counters;
+mod datagrams;
 mod fallback;
 mod flow;
 mod handover;
@@ -27,7 +28,7 @@ pub use self::counters::{Broken, Counters, Dropped};
 use self::fallback::{Paths, Stall};
 use self::flow::{Flow, State, sequence_number};
 use self::learning::Learning;
-pub use self::pins::Located;
+pub use self::pins::{Located, WindowId};
 use crate::bases::Base;
 
 const MAX_FLOWS: usize = 262_144;
@@ -47,8 +48,8 @@ pub enum Action {
         mss: u16,
         payload: Bytes,
     },
-    /// The flow's window is pinned, or has failed.
-    Answered(FlowId),
+    /// The window is pinned, or has failed.
+    Answered(WindowId),
     /// The node's packets do not reach the client. Said once for each path.
     Blocked(NodeId, IpAddr),
 }
@@ -60,7 +61,10 @@ pub struct Engine {
     flows: BTreeMap<FlowId, Flow>,
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
-    next_pin: u64,
+    windows: BTreeMap<WindowId, pins::Window>,
+    /// Of pins and windows.
+    last_number: u64,
+    fragment_ids: datagrams::FragmentIds,
     paths: Paths,
     /// Flows whose queues may have something to send.
     unflushed: BTreeSet<FlowId>,
@@ -71,7 +75,20 @@ impl Engine {
     pub fn new(retry_blocked_after: Duration) -> Self {
         let (actions, counters, flows, by_tuple, pins, unflushed, batch) = Default::default();
         let paths = Paths::new(retry_blocked_after);
-        Self { actions, counters, flows, by_tuple, pins, next_pin: 0, paths, unflushed, batch }
+        let (windows, last_number, fragment_ids) = Default::default();
+        Self {
+            actions,
+            counters,
+            flows,
+            by_tuple,
+            pins,
+            windows,
+            last_number,
+            fragment_ids,
+            paths,
+            unflushed,
+            batch,
+        }
     }
 
     pub fn knows(&self, id: FlowId) -> bool {
@@ -105,7 +122,7 @@ impl Engine {
             Some(base) => State::Unverified { base: base.seq, first: 0..=0, doubted: None },
             None => State::Baseless { learn_after: now },
         };
-        let (ledger, window, handover, stall, lost) = Default::default();
+        let (ledger, handover, stall, lost) = Default::default();
         let ack = base.map_or(0, |base| base.ack);
         let flow = Flow {
             tuple,
@@ -115,7 +132,6 @@ impl Engine {
             ledger,
             sent: 0,
             ack,
-            window,
             handover,
             stall,
             lost,
@@ -277,9 +293,6 @@ impl Engine {
         (flow.handover, flow.stall, flow.lost) = Default::default();
         let ledger = std::mem::take(&mut flow.ledger);
         ledger.entries().iter().for_each(|entry| self.release(entry.pin));
-        if self.cancel(id) {
-            self.actions.push(Action::Answered(id));
-        }
     }
 
     /// A client obeys only a reset at the very byte it expects. The old ACK that follows draws an

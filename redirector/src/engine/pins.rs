@@ -1,4 +1,6 @@
 //! `tp_read`'s steps in the engine (pin, check, then commit or cancel), and what the nodes say back.
+//!
+//! Pins begin in a window, which belongs to whoever asked for it. A commit hands them to a flow.
 
 use std::time::Instant;
 
@@ -6,7 +8,7 @@ use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, FromNode, PinSeq, Refusal, ToNode};
 use spiral_sys::tcp::Progress;
 
-use super::flow::{State, Window};
+use super::flow::State;
 use super::ledger::Entry;
 use super::{Action, Broken, Engine, NodeId};
 
@@ -26,12 +28,33 @@ pub struct Located {
     pub offset: u64,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct WindowId(u64);
+
+/// The pins of one range that has no place in a stream yet.
+pub struct Window {
+    /// Starts count from the window's.
+    pub(super) entries: Vec<Entry>,
+    unanswered: usize,
+    failure: Option<Reason>,
+}
+
 pub struct Pin {
-    flow: FlowId,
     node: NodeId,
-    answered: bool,
-    /// Where its placeholders end in the stream, once committed.
-    end: Option<u64>,
+    owner: Owner,
+}
+
+#[derive(Clone, Copy)]
+enum Owner {
+    Window {
+        id: WindowId,
+        answered: bool,
+    },
+    /// `end` is where the pin's placeholders end in the stream.
+    Flow {
+        id: FlowId,
+        end: u64,
+    },
 }
 
 impl Engine {
@@ -44,73 +67,74 @@ impl Engine {
         })
     }
 
-    /// Asks for the pins of a window, whose parts are in order. [`Action::Answered`] follows.
-    pub fn pin(&mut self, id: FlowId, parts: &[Located]) -> Result<(), Reason> {
-        let flow = self.flows.get_mut(&id).ok_or(Reason::UnsupportedSocket)?;
-        match flow.state {
-            State::Unverified { .. } | State::Verified { .. } => {}
-            State::Baseless { .. } | State::Learning(_) => return Err(Reason::NoSequenceBase),
-            State::Reset { .. } => return Err(Reason::UnsupportedSocket),
+    /// Whether a window could be committed to the flow now.
+    pub fn takes_placeholders(&self, id: FlowId) -> Result<(), Reason> {
+        match self.flows.get(&id).map(|flow| &flow.state) {
+            Some(State::Unverified { .. } | State::Verified { .. }) => Ok(()),
+            Some(State::Baseless { .. } | State::Learning(_)) => Err(Reason::NoSequenceBase),
+            Some(State::Reset { .. }) | None => Err(Reason::UnsupportedSocket),
         }
-        if flow.window.is_some()
-            || flow.ledger.entries().len() + parts.len() > MAX_PINS_PER_FLOW
-            || self.pins.len() + parts.len() > MAX_PINS
-        {
+    }
+
+    /// Asks for the pins of a window, whose parts are in order. [`Action::Answered`] follows.
+    pub fn pin(&mut self, parts: &[Located]) -> Result<WindowId, Reason> {
+        if self.pins.len() + parts.len() > MAX_PINS {
             return Err(Reason::Busy);
         }
+        self.last_number += 1;
+        let id = WindowId(self.last_number);
         let entries = parts.iter().map(|&Located { skip, len, node, token, offset }| {
-            self.next_pin += 1;
-            let pin = PinSeq(self.next_pin);
-            self.pins.insert(pin, Pin { flow: id, node, answered: false, end: None });
+            self.last_number += 1;
+            let pin = PinSeq(self.last_number);
+            self.pins.insert(pin, Pin { node, owner: Owner::Window { id, answered: false } });
             self.actions.push(Action::Tunnel(node, ToNode::Pin { seq: pin, token, offset, len }));
             Entry { start: skip.into(), len, node, pin }
         });
-        flow.window =
-            Some(Window { entries: entries.collect(), unanswered: parts.len(), failure: None });
-        Ok(())
+        let window = Window { entries: entries.collect(), unanswered: parts.len(), failure: None };
+        self.windows.insert(id, window);
+        Ok(id)
     }
 
     /// Whether all the window's pins are in place.
-    pub fn pinned(&self, id: FlowId) -> Result<(), Reason> {
-        match self.flows.get(&id).and_then(|flow| flow.window.as_ref()) {
-            None => Err(Reason::UnsupportedSocket),
+    pub fn pinned(&self, id: WindowId) -> Result<(), Reason> {
+        match self.windows.get(&id) {
             Some(Window { failure: Some(reason), .. }) => Err(*reason),
-            Some(Window { unanswered: 1.., .. }) => Err(Reason::NodeDown),
-            Some(_) => Ok(()),
+            Some(Window { unanswered: 0, .. }) => Ok(()),
+            _ => Err(Reason::NodeDown),
         }
     }
 
     /// Asks the nodes whether the window's pins are untouched. [`Action::Answered`] follows.
-    pub fn check(&mut self, id: FlowId) -> Result<(), Reason> {
+    pub fn check(&mut self, id: WindowId) -> Result<(), Reason> {
         self.pinned(id)?;
-        let window = self
-            .flows
-            .get_mut(&id)
-            .and_then(|flow| flow.window.as_mut())
-            .ok_or(Reason::UnsupportedSocket)?;
+        let window = self.windows.get_mut(&id).ok_or(Reason::NodeDown)?;
         window.unanswered = window.entries.len();
         for entry in &window.entries {
-            self.pins.entry(entry.pin).and_modify(|pin| pin.answered = false);
+            self.pins
+                .entry(entry.pin)
+                .and_modify(|pin| pin.owner = Owner::Window { id, answered: false });
             self.actions.push(Action::Tunnel(entry.node, ToNode::Check(entry.pin)));
         }
         Ok(())
     }
 
-    /// Records the pinned window at `stream_offset`; the application may then write its placeholders.
+    /// Records a checked window at `stream_offset`; the application may then write its placeholders.
     /// The socket is marked by now, and `before` and `after` were read on either side of that.
     pub fn commit(
         &mut self,
+        window: WindowId,
         id: FlowId,
         stream_offset: u64,
         before: &Progress,
         after: &Progress,
     ) -> Result<(), Reason> {
-        self.pinned(id)?;
+        self.pinned(window).and(self.takes_placeholders(id))?;
         let flow = self.flows.get_mut(&id).ok_or(Reason::UnsupportedSocket)?;
         if stream_offset < after.written.max(flow.ledger.end()) {
             return Err(Reason::UnsupportedSocket);
         }
-        if stream_offset - after.acked > MAX_BYTES_AHEAD {
+        let pins = flow.ledger.entries().len() + self.windows[&window].entries.len();
+        if stream_offset - after.acked > MAX_BYTES_AHEAD || pins > MAX_PINS_PER_FLOW {
             return Err(Reason::Busy);
         }
         if !std::mem::replace(&mut flow.marked, true) {
@@ -119,21 +143,22 @@ impl Engine {
                 *first = before.acked..=after.sent;
             }
         }
-        for entry in flow.window.take().into_iter().flat_map(|window| window.entries) {
+        for entry in self.windows.remove(&window).into_iter().flat_map(|window| window.entries) {
             let entry = Entry { start: stream_offset + entry.start, ..entry };
             flow.ledger.record(entry);
-            self.pins.entry(entry.pin).and_modify(|pin| pin.end = Some(entry.end()));
+            self.pins
+                .entry(entry.pin)
+                .and_modify(|pin| pin.owner = Owner::Flow { id, end: entry.end() });
             self.counters.third_party_bytes += u64::from(entry.len);
         }
         Ok(())
     }
 
-    /// Releases the flow's uncommitted window. Returns whether there was one.
-    pub fn cancel(&mut self, id: FlowId) -> bool {
-        let window = self.flows.get_mut(&id).and_then(|flow| flow.window.take());
-        window
-            .inspect(|window| window.entries.iter().for_each(|entry| self.release(entry.pin)))
-            .is_some()
+    /// Releases a window, unless it was committed.
+    pub fn cancel(&mut self, id: WindowId) {
+        for entry in self.windows.remove(&id).into_iter().flat_map(|window| window.entries) {
+            self.release(entry.pin);
+        }
     }
 
     pub fn node_said(&mut self, node: NodeId, message: FromNode, now: Instant) {
@@ -178,34 +203,37 @@ impl Engine {
     }
 
     fn pin_taken(&mut self, node: NodeId, seq: PinSeq) {
-        if let Some(pin) = self.pins.get_mut(&seq).filter(|pin| pin.node == node && !pin.answered)
-            && let Some(window) =
-                self.flows.get_mut(&pin.flow).and_then(|flow| flow.window.as_mut())
+        if let Some(pin) = self.pins.get_mut(&seq).filter(|pin| pin.node == node)
+            && let Owner::Window { id, answered: answered @ false } = &mut pin.owner
+            && let Some(window) = self.windows.get_mut(id)
         {
-            pin.answered = true;
+            *answered = true;
             window.unanswered -= 1;
             if window.unanswered == 0 {
-                self.actions.push(Action::Answered(pin.flow));
+                self.actions.push(Action::Answered(*id));
             }
         }
     }
 
     /// A committed pin's flow is judged at its next poll, since the client may have all the bytes already.
     fn pin_gone(&mut self, node: NodeId, seq: PinSeq, reason: Reason, broken: Broken) {
-        let Some(&Pin { flow: id, end, .. }) = self.pins.get(&seq).filter(|pin| pin.node == node)
-        else {
+        let Some(&Pin { owner, .. }) = self.pins.get(&seq).filter(|pin| pin.node == node) else {
             return;
         };
         // The node remembers a lost pin's number until it is released.
         self.release(seq);
-        let Some(flow) = self.flows.get_mut(&id) else { return };
-        match (end, &mut flow.window) {
-            (Some(end), _) => flow.lost = flow.lost.max(Some((end, broken))),
-            (None, Some(window)) => {
-                window.failure.get_or_insert(reason);
+        match owner {
+            Owner::Flow { id, end } => {
+                self.flows
+                    .entry(id)
+                    .and_modify(|flow| flow.lost = flow.lost.max(Some((end, broken))));
+            }
+            Owner::Window { id, .. } => {
+                self.windows
+                    .entry(id)
+                    .and_modify(|window| window.failure = window.failure.or(Some(reason)));
                 self.actions.push(Action::Answered(id));
             }
-            (None, None) => {}
         }
     }
 }

@@ -14,7 +14,7 @@ use super::storage::{BLOCK, FILE_BLOCKS, FILES, Open, Storage, random_bytes};
 use super::tcp::Socket;
 use super::{Sabotage, Tally, index, percent, short};
 use crate::bases::Base;
-use crate::engine::{Engine, Located, NodeId};
+use crate::engine::{Engine, Located, NodeId, WindowId};
 use crate::resolve::{self, Plan};
 
 /// What the application may touch in one tick.
@@ -43,6 +43,8 @@ enum Step {
     Pinning(Read),
     Confirmed(Read),
     Checking(Read),
+    /// Checked, and waiting for its turn in the stream.
+    Held(Read),
 }
 
 pub struct Connection {
@@ -51,6 +53,7 @@ pub struct Connection {
     pub client: Client,
     /// Whether something happened that may cost the connection.
     pub excused: bool,
+    pub window: Option<WindowId>,
     pub answered: bool,
     /// Whether the SYN-ACK was seen.
     has_base: bool,
@@ -75,6 +78,7 @@ impl Connection {
             socket,
             client,
             excused,
+            window: None,
             answered,
             has_base,
             windows_left,
@@ -93,7 +97,7 @@ impl Connection {
 
     /// The library takes the mark off if it can, and is otherwise left to the new redirector's resets.
     pub fn redirector_died(&mut self) {
-        (self.step, self.has_base) = (Step::Idle, false);
+        (self.step, self.window, self.has_base) = (Step::Idle, None, false);
         self.socket.marked &= self.socket.acked < self.placeholders_end;
         self.excused |= self.socket.marked;
     }
@@ -134,13 +138,15 @@ impl Connection {
             }
             Step::Confirmed(read) => {
                 self.answered = false;
-                if context.engine.check(id).is_ok() {
+                if self.window.is_some_and(|window| context.engine.check(window).is_ok()) {
                     Step::Checking(read)
                 } else {
                     self.give_up(read, context)
                 }
             }
+            Step::Checking(read) if self.answered && percent(30) => Step::Held(read),
             Step::Checking(read) if self.answered => self.commit(read, context),
+            Step::Held(read) if percent(10) => self.commit(read, context),
             waiting => waiting,
         };
     }
@@ -207,11 +213,8 @@ impl Connection {
             }
         }
         self.answered = false;
-        if !read.parts.is_empty() && context.engine.pin(self.id, &read.parts).is_ok() {
-            Step::Pinning(read)
-        } else {
-            self.give_up(read, context)
-        }
+        self.window = (!read.parts.is_empty()).then(|| context.engine.pin(&read.parts).unwrap());
+        if self.window.is_some() { Step::Pinning(read) } else { self.give_up(read, context) }
     }
 
     fn confirm(&mut self, read: Read, context: &mut Context<'_>) -> Step {
@@ -221,7 +224,11 @@ impl Connection {
                 .filter(|_| context.storage.sabotage == Some(Sabotage::SecondMap)),
         );
         let open = Open { storage: RefCell::new(context.storage), file: read.file, last_map };
-        if context.engine.pinned(self.id).and_then(|()| resolve::confirm(&open, &read.plan)).is_ok()
+        if context
+            .engine
+            .pinned(self.window.unwrap())
+            .and_then(|()| resolve::confirm(&open, &read.plan))
+            .is_ok()
         {
             return Step::Confirmed(read);
         }
@@ -233,7 +240,13 @@ impl Connection {
         let progress = self.socket.progress();
         if context
             .engine
-            .commit(self.id, progress.written + self.unwritten.len() as u64, &progress, &progress)
+            .commit(
+                self.window.unwrap(),
+                self.id,
+                progress.written + self.unwritten.len() as u64,
+                &progress,
+                &progress,
+            )
             .is_err()
         {
             return self.give_up(read, context);
@@ -243,7 +256,7 @@ impl Connection {
     }
 
     fn give_up(&mut self, read: Read, context: &mut Context<'_>) -> Step {
-        context.engine.cancel(self.id);
+        self.window.take().into_iter().for_each(|window| context.engine.cancel(window));
         self.write(&Read { parts: Vec::new(), ..read }, context)
     }
 

@@ -172,6 +172,9 @@ impl World {
             }
             connection.socket.gone = connection.is_complete();
         }
+        for connection in self.connections.iter_mut().filter(|connection| connection.socket.gone) {
+            connection.window.take().into_iter().for_each(|window| self.engine.cancel(window));
+        }
         direct
             .into_iter()
             .for_each(|(header, payload)| self.send(InFlight::ToClient(header, payload)));
@@ -234,7 +237,10 @@ impl World {
             Action::Transmit { header, payload, .. } => {
                 self.send(InFlight::ToClient(header, payload.into()))
             }
-            Action::Answered(id) => self.connections[index(id.0)].answered = true,
+            Action::Answered(window) => self
+                .connections
+                .iter_mut()
+                .for_each(|connection| connection.answered |= connection.window == Some(window)),
             Action::Blocked(..) => self.count("path blocked"),
         }
     }

@@ -1,4 +1,4 @@
-//! `spiral serve`: HTTP/1.0 and 1.1 for files, as in RFC 9110 and RFC 9112.
+//! HTTP/1.0 and 1.1 for files, as in RFC 9110 and RFC 9112.
 //!
 //! Responses are lists of pieces for `spiral_tp`, which must own the socket to send placeholders or
 //! use `sendfile`. So `httparse` reads the requests, and the connection loop is our own.
@@ -18,7 +18,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use listener::run;
+pub use listener::{Running, start};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

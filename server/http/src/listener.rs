@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use rustix::net::SendFlags;
-use spiral_config::daemon::{self, StopSignals};
-use spiral_config::{Config, Export};
+use spiral_config::{Config, Export, daemon};
 use spiral_tp::{Client, Connection};
 use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 use tracing::info;
 
@@ -24,19 +24,23 @@ pub struct Server {
     slots: Arc<Semaphore>,
 }
 
-/// Serves until SIGINT or SIGTERM.
-pub fn run(config: &Config) -> Result<(), Error> {
-    daemon::start();
-    spiral_sys::process::raise_descriptor_limit();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let result = runtime.block_on(serve(config));
-    // A thread may be stuck on a volume whose node is away.
-    runtime.shutdown_background();
-    result
+/// A server at work. Dropping it writes out the access log.
+pub struct Running(Arc<Server>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.access_log.iter().for_each(AccessLog::finish);
+    }
 }
 
-async fn serve(config: &Config) -> Result<(), Error> {
-    let (http, exports, mut stop) = (&config.http, checked_exports(config)?, StopSignals::new()?);
+/// Serves the exports that are for HTTP, for as long as the runtime lasts.
+pub fn start(runtime: &Runtime, config: &Config) -> Result<Running, Error> {
+    spiral_sys::process::raise_descriptor_limit();
+    runtime.block_on(listen(config))
+}
+
+async fn listen(config: &Config) -> Result<Running, Error> {
+    let (http, exports) = (&config.http, checked_exports(config)?);
     let open_log = |path: &std::path::PathBuf| {
         AccessLog::open(path).map_err(|error| Error::AccessLog(path.clone(), error))
     };
@@ -60,14 +64,12 @@ async fn serve(config: &Config) -> Result<(), Error> {
         info!("listening on http://{address}");
         tokio::spawn(accept(server.clone(), listener));
     }
-    stop.next().await;
-    server.access_log.iter().for_each(AccessLog::finish);
-    Ok(())
+    Ok(Running(server))
 }
 
 fn checked_exports(config: &Config) -> Result<Vec<Arc<Export>>, Error> {
     let mut exports: Vec<Arc<Export>> = Vec::new();
-    for export in &config.exports {
+    for export in config.exports.iter().filter(|export| export.is_for_http()) {
         crate::files::open_root(&export.dir, true)
             .map_err(|errno| Error::Export(export.dir.clone(), errno.into()))?;
         if exports.iter().any(|earlier| earlier.path == export.path) {

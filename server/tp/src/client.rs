@@ -13,8 +13,8 @@ use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 use tracing::{info, warn};
 
-use crate::Reason;
 use crate::session::Session;
+use crate::{Policy, Reason};
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(100);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
@@ -59,11 +59,31 @@ impl Client {
         lock(&self.shared.session).clone()
     }
 
+    /// The session to send `len` bytes of `file` under, if it speaks `version`. With no `threshold`, the redirector's counts.
+    pub(crate) fn choose(
+        &self,
+        file: &File,
+        len: u64,
+        threshold: Option<u64>,
+        version: u16,
+    ) -> Result<Arc<Session>, Reason> {
+        let session = self.session().ok_or(Reason::NoRedirector)?;
+        match Policy::of(file) {
+            Policy::Off => Err(Reason::AttributeOff),
+            Policy::Auto if len < threshold.unwrap_or(session.threshold) => {
+                Err(Reason::BelowThreshold)
+            }
+            _ if session.version < version => Err(Reason::Outdated),
+            Policy::Auto | Policy::On => Ok(session),
+        }
+    }
+
     pub(crate) fn zeros(&self) -> &File {
         &self.shared.zeros
     }
 
-    pub(crate) fn count(&self, reason: Reason, bytes: u64) {
+    /// Adds a range that the application sent the ordinary way, for a reason of its own, to `spiral status`.
+    pub fn count(&self, reason: Reason, bytes: u64) {
         let mut uncounted = lock(&self.shared.uncounted);
         let count = uncounted.entry(reason).or_default();
         *count = (count.0 + 1, count.1.saturating_add(bytes));

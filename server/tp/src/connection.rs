@@ -13,10 +13,9 @@ use rustix::fs::sendfile;
 use spiral_sys::zeros;
 use tokio::net::TcpStream;
 
-use crate::ordinary::GATHER_BYTES;
 use crate::session::{Answer, Session};
 use crate::socket::Socket;
-use crate::{Client, Policy, Reason};
+use crate::{Client, Reason};
 
 /// A window is what one request pins. It doubles while the client takes it faster than
 /// [`WINDOW_TIME`] and halves otherwise, so that a slow client holds little of a node's memory.
@@ -58,6 +57,8 @@ pub struct Connection {
     pub(crate) sent: Sent,
     /// Bytes that wait to go out with the next write.
     pub(crate) gathered: Vec<u8>,
+    /// When a snapshot last went third-party.
+    pub(crate) placed: Instant,
     window_bytes: u32,
     /// Set during a send. If it stays set, the redirector may expect placeholders that never came.
     unfinished: bool,
@@ -67,11 +68,13 @@ impl Connection {
     /// With no `client`, everything is sent the ordinary way. A peer that takes nothing for
     /// `send_timeout` is reset.
     pub fn new(stream: TcpStream, client: Option<Client>, send_timeout: Duration) -> Self {
+        let stream = Arc::new(stream);
         let socket = Socket { stream, client, exposure: None, placeholders_end: 0, send_timeout };
         Self {
             socket,
             sent: Sent::default(),
             gathered: Vec::new(),
+            placed: Instant::now(),
             window_bytes: FIRST_WINDOW_BYTES,
             unfinished: false,
         }
@@ -85,22 +88,10 @@ impl Connection {
     /// Writes a reply. A file that ends before its range does gives `UnexpectedEof`. After an error, or if
     /// the future is dropped, nothing more can be sent: [close](Self::close) the connection.
     pub async fn send(&mut self, pieces: &[Piece]) -> io::Result<()> {
-        self.sent = Sent::default();
-        if std::mem::replace(&mut self.unfinished, true) {
-            return Err(io::Error::new(
-                io::ErrorKind::BrokenPipe,
-                "an earlier reply was left unfinished",
-            ));
-        }
+        self.begin()?;
         for piece in pieces {
             match piece {
-                Piece::Literal(bytes) if bytes.len() <= GATHER_BYTES => {
-                    self.gathered.extend_from_slice(bytes)
-                }
-                Piece::Literal(bytes) => {
-                    self.flush(true).await?;
-                    self.write_literal(bytes, false).await?;
-                }
+                Piece::Literal(bytes) => self.send_literal(bytes).await?,
                 Piece::File { file, offset, len } => {
                     let end = offset
                         .checked_add(*len)
@@ -109,13 +100,9 @@ impl Connection {
                     self.send_file(file, *offset..end).await?;
                 }
             }
-            if self.gathered.len() > 4 * GATHER_BYTES {
-                self.flush(false).await?;
-            }
+            self.limit_gathered().await?;
         }
-        self.flush(false).await?;
-        self.unfinished = false;
-        Ok(())
+        self.finish().await
     }
 
     /// What the latest [`send`](Self::send) wrote, also if it failed.
@@ -130,11 +117,29 @@ impl Connection {
         drop(self.socket.close().await);
     }
 
+    pub(crate) fn begin(&mut self) -> io::Result<()> {
+        self.sent = Sent::default();
+        if std::mem::replace(&mut self.unfinished, true) {
+            return Err(io::Error::new(
+                io::ErrorKind::BrokenPipe,
+                "an earlier reply was left unfinished",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn finish(&mut self) -> io::Result<()> {
+        self.flush(false).await?;
+        self.unfinished = false;
+        Ok(())
+    }
+
     async fn send_file(&mut self, file: &Arc<File>, mut range: Range<u64>) -> io::Result<()> {
         let len = range.end - range.start;
         while !range.is_empty() {
             self.socket.recover_if_stranded().await?;
-            match self.choose(file, len) {
+            let client = self.socket.client.as_ref().ok_or(Reason::NoRedirector);
+            match client.and_then(|client| client.choose(file, len, None, 1)) {
                 Ok(session) => self.send_third_party(&session, file, &mut range).await?,
                 Err(reason) => {
                     // A long range looks for a redirector again after each window.
@@ -150,16 +155,6 @@ impl Connection {
             }
         }
         Ok(())
-    }
-
-    fn choose(&self, file: &File, len: u64) -> Result<Arc<Session>, Reason> {
-        let session =
-            self.socket.client.as_ref().and_then(Client::session).ok_or(Reason::NoRedirector)?;
-        match Policy::of(file) {
-            Policy::Off => Err(Reason::AttributeOff),
-            Policy::Auto if len < session.threshold => Err(Reason::BelowThreshold),
-            Policy::Auto | Policy::On => Ok(session),
-        }
     }
 
     /// Sends from the start of `range`, and advances it, until it is empty or the session ends. Each
@@ -254,7 +249,7 @@ impl Connection {
     }
 
     /// Returns how many were written, which is fewer than `len` only if the session ended.
-    async fn write_placeholders(
+    pub(crate) async fn write_placeholders(
         &mut self,
         session: &Session,
         stream_offset: u64,

@@ -22,16 +22,24 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! A protocol with many requests in flight reads through the connection's [`Peer`], takes a [`Snapshot`]
+//! for each request at once, and gives the replies to [`Connection::send_parts`] as they get ready. For
+//! UDP there is [`Client::send_datagram`].
 #![warn(missing_docs)]
 
 mod client;
 mod connection;
+mod datagram;
 mod ordinary;
 mod policy;
 mod session;
+mod snapshot;
 mod socket;
 
 pub use client::{Client, status};
 pub use connection::{Connection, Piece, Sent};
+pub use datagram::Datagram;
 pub use nbd_proto::reason::Reason;
 pub use policy::Policy;
+pub use snapshot::{Part, Peer, Snapshot};

@@ -14,12 +14,25 @@ use tokio::task::spawn_blocking;
 use crate::{Connection, Reason};
 
 /// Pieces up to this size are gathered into one write.
-pub const GATHER_BYTES: usize = 16 << 10;
+const GATHER_BYTES: usize = 16 << 10;
 /// How much of a range is brought into memory at a time.
 const PREFETCH_BYTES: u64 = 2 << 20;
 const COPY_BYTES: usize = 64 << 10;
 
 impl Connection {
+    pub(crate) async fn send_literal(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if bytes.len() <= GATHER_BYTES {
+            self.gathered.extend_from_slice(bytes);
+            return Ok(());
+        }
+        self.flush(true).await?;
+        self.write_literal(bytes, false).await
+    }
+
+    pub(crate) async fn limit_gathered(&mut self) -> io::Result<()> {
+        if self.gathered.len() > 4 * GATHER_BYTES { self.flush(false).await } else { Ok(()) }
+    }
+
     pub(crate) async fn send_ordinary(
         &mut self,
         file: &Arc<File>,
@@ -76,7 +89,11 @@ impl Connection {
         Ok(())
     }
 
-    async fn send_copy(&mut self, file: &Arc<File>, range: Range<u64>) -> io::Result<()> {
+    pub(crate) async fn send_copy(
+        &mut self,
+        file: &Arc<File>,
+        range: Range<u64>,
+    ) -> io::Result<()> {
         for start in range.clone().step_by(COPY_BYTES) {
             self.flush(true).await?;
             let part = start..range.end.min(start + COPY_BYTES as u64);
@@ -114,7 +131,7 @@ impl Connection {
         self.write_literal(&gathered, more).await
     }
 
-    pub(crate) async fn write_literal(&mut self, mut bytes: &[u8], more: bool) -> io::Result<()> {
+    async fn write_literal(&mut self, mut bytes: &[u8], more: bool) -> io::Result<()> {
         let flags = SendFlags::NOSIGNAL | if more { SendFlags::MORE } else { SendFlags::empty() };
         while !bytes.is_empty() {
             let written = self

@@ -25,6 +25,7 @@ type Pending = HashMap<u64, (oneshot::Sender<Reply>, Option<OwnedSemaphorePermit
 
 pub struct Session {
     socket: Watched,
+    pub version: u16,
     pub threshold: u64,
     next_id: AtomicU64,
     /// `None` once the session has ended.
@@ -33,24 +34,39 @@ pub struct Session {
     ended: watch::Sender<bool>,
 }
 
+/// Takes back a request whose sending failed or was cancelled.
+struct Unsent<'a>(&'a Session, u64);
+
+impl Drop for Unsent<'_> {
+    fn drop(&mut self) {
+        lock(&self.0.pending).as_mut().map(|pending| pending.remove(&self.1));
+    }
+}
+
 impl Session {
     pub async fn open(path: &Path, ports: &[u16]) -> io::Result<Self> {
         let socket = Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)?;
         socket.connect(&SockAddr::unix(path)?)?;
         let mut session = Self {
             socket: Watched::new(socket, Interest::READABLE | Interest::WRITABLE)?,
+            version: control::VERSION,
             threshold: 0,
             next_id: AtomicU64::new(0),
             pending: Mutex::new(Some(HashMap::new())),
             read_slots: Arc::new(Semaphore::new(control::MAX_IN_FLIGHT)),
             ended: watch::Sender::new(false),
         };
-        let Reply::Hello { threshold, .. } =
-            session.exchange(Request::Hello { version: control::VERSION }).await?
-        else {
-            return Err(io::Error::other("the redirector did not answer the greeting"));
+        session.threshold = loop {
+            session
+                .socket
+                .send(&Request::Hello { version: session.version }.encode(0), &[])
+                .await?;
+            match session.next_reply(&mut [0; 256]).await?.1 {
+                Reply::Hello { threshold, .. } => break threshold,
+                Reply::Refused(_) if session.version > 1 => session.version -= 1,
+                _ => return Err(io::Error::other("the redirector did not answer the greeting")),
+            }
         };
-        session.threshold = threshold;
         for &port in ports {
             session.exchange(Request::Register { port }).await?;
         }
@@ -85,16 +101,24 @@ impl Session {
 
     /// Sends a request without waiting for its reply.
     pub async fn ask(&self, request: Request, fds: &[BorrowedFd<'_>]) -> Answer {
-        let is_read = matches!(request, Request::Read(_));
+        self.ask_as(self.new_id(), request, fds).await
+    }
+
+    pub fn new_id(&self) -> u64 {
+        self.next_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    pub async fn ask_as(&self, id: u64, request: Request, fds: &[BorrowedFd<'_>]) -> Answer {
+        let is_read = matches!(request, Request::Read(_) | Request::Hold(_) | Request::Datagram(_));
         let slot = if is_read { self.read_slots.clone().acquire_owned().await.ok() } else { None };
-        let (id, (sender, answer)) =
-            (self.next_id.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        let (sender, answer) = oneshot::channel();
         let registered = lock(&self.pending)
             .as_mut()
             .map(|pending| pending.insert(id, (sender, slot)))
             .is_some();
-        if registered && self.socket.send(&request.encode(id), fds).await.is_err() {
-            lock(&self.pending).as_mut().map(|pending| pending.remove(&id));
+        let unsent = Unsent(self, id);
+        if registered && self.socket.send(&request.encode(id), fds).await.is_ok() {
+            std::mem::forget(unsent);
         }
         answer
     }

@@ -23,10 +23,12 @@ use crate::session::Session;
 const RECOVERY: Duration = Duration::from_secs(3);
 /// After all is acknowledged, how long a closing socket waits for the client's own FIN.
 const LINGER: Duration = Duration::from_secs(2);
+/// How long a marked socket stays marked with nothing to send.
+const QUIET: Duration = Duration::from_millis(250);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Socket {
-    pub stream: TcpStream,
+    pub stream: Arc<TcpStream>,
     pub client: Option<Client>,
     /// The session under which the socket may be marked.
     pub exposure: Option<Arc<Session>>,
@@ -88,6 +90,17 @@ impl Socket {
             self.exposure = None;
         }
         self.recover_if_stranded().await
+    }
+
+    /// Looks after a socket that nobody writes to, until that fails. It is safe to cancel.
+    pub async fn tend(&mut self) -> io::Error {
+        while let Some(session) = self.exposure.clone() {
+            let _quiet = timeout(QUIET, session.until_ended()).await;
+            if let Err(error) = self.settle().await {
+                return error;
+            }
+        }
+        std::future::pending().await
     }
 
     /// Once this returns, no grant of an ended session may be used: the socket may be unmarked.

@@ -1,4 +1,4 @@
-//! What arrives on a host's interface from the HTTP port, as a second parser sees it.
+//! What crosses a host's interface, as a second parser sees it.
 
 use std::net::IpAddr;
 
@@ -31,17 +31,31 @@ impl Capture {
         Self(socket)
     }
 
-    /// The segments so far, in order of arrival. Connections must not overlap.
+    /// The segments so far from the HTTP port, in order of arrival. Connections must not overlap.
     pub fn segments(&self) -> Vec<Segment> {
-        assert_eq!(self.0.take_drops().unwrap(), 0, "the capture is incomplete");
-        let (mut segments, mut buffer, mut base) = (Vec::new(), vec![0; 1 << 17], 0);
-        while let Ok(len) = self.0.take(&mut buffer) {
-            segments.extend(parse(
-                &EthernetPacket::new(&buffer[VNET_HEADER_LEN..len]).unwrap(),
-                &mut base,
-            ));
+        let mut base = 0;
+        self.frames()
+            .filter_map(|frame| parse(&EthernetPacket::new(&frame).unwrap(), &mut base))
+            .collect()
+    }
+
+    /// Writes the frames so far as a pcap file, without their times.
+    pub fn save(&self, path: &std::path::Path) {
+        let mut file =
+            [0xA1B2_C3D4u32, 0x0004_0002, 0, 0, 1 << 17, 1].map(u32::to_le_bytes).concat();
+        for frame in self.frames() {
+            let len = frame.len().try_into().unwrap();
+            file.extend([0, 0, len, len].map(u32::to_le_bytes).concat().into_iter().chain(frame));
         }
-        segments
+        std::fs::write(path, file).unwrap();
+    }
+
+    fn frames(&self) -> impl Iterator<Item = Vec<u8>> {
+        assert_eq!(self.0.take_drops().unwrap(), 0, "the capture is incomplete");
+        let mut buffer = vec![0; 1 << 17];
+        std::iter::from_fn(move || {
+            self.0.take(&mut buffer).ok().map(|len| buffer[VNET_HEADER_LEN..len].to_vec())
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod capture;
 mod client;
+mod guest;
 
 use std::fs::File;
 use std::net::SocketAddr;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 pub use capture::Capture;
 pub use client::{Client, End, Head};
+pub use guest::Guest;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 pub use spiral_lab::pattern::Pattern;

@@ -3,6 +3,8 @@
 //! A packet whose bytes are in memory is sent at once. One that needs the disk starts a lane for its
 //! flow, in which that flow's later packets and fences wait their turn while other flows go on.
 
+mod datagram;
+
 use std::cell::RefCell;
 use std::collections::{HashMap, VecDeque};
 use std::io;
@@ -125,6 +127,7 @@ impl Tunnel {
             }
             ToNode::Transmit(packet) => self.accept(shared, packet, false)?,
             ToNode::Fetch(packet) => self.accept(shared, packet, true)?,
+            ToNode::Datagram(datagram) => self.accept_datagram(shared, datagram, deadline),
             ToNode::Fence(flow) => match self.lanes.get_mut(&flow) {
                 Some(lane) if matches!(lane.back(), Some(None)) => {
                     return Err(io::Error::other("a flow has two fences"));

@@ -1,0 +1,164 @@
+//! The Linux kernel's client and the tools of nfs-utils, in a guest.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use spiral_lab::Role;
+
+use super::model::{self, Access, NOISE, NOISE_LEN};
+use crate::support::*;
+
+/// A guest with the first volume on /mnt.
+fn mounted(bed: &Bed, options: &str, files: &[&Path]) -> Guest {
+    let noise = bed.dir.path().join("noise");
+    NOISE.create(&noise, NOISE_LEN).unwrap();
+    let guest = Guest::boot(bed, 3, &[&[noise.as_path()], files].concat());
+    guest.run(&format!("mount.nfs {}:/vol0 /mnt {options}", bed.server.addr));
+    guest
+}
+
+/// Each step opens the file anew, which is when an NFS client looks for changes.
+impl Access for &Guest {
+    fn write(&mut self, offset: u64, Range { start, end }: Range<u64>) {
+        let (len, flags) =
+            (end - start, "iflag=skip_bytes,count_bytes oflag=seek_bytes conv=notrunc status=none");
+        self.run(&format!(
+            "dd if=/files/noise of=/mnt/model bs=1M skip={start} count={len} seek={offset} {flags}"
+        ));
+    }
+
+    fn truncate(&mut self, size: u64) {
+        self.run(&format!("truncate -s {size} /mnt/model"));
+    }
+
+    fn read(&mut self, offset: u64, count: u32) -> Vec<u8> {
+        self.bytes(&format!("dd if=/mnt/model bs=1M skip={offset} count={count} iflag=skip_bytes,count_bytes status=none"))
+    }
+}
+
+/// Five parts of 1,000 files each, so that the guest can work on them at once.
+fn make_tree(bed: &Bed) -> PathBuf {
+    let tree = bed.dir.path().join("tree");
+    for number in 0..5000 {
+        let directory = tree.join(format!("{}/dir {}", number % 5, number % 35));
+        std::fs::create_dir_all(&directory).unwrap();
+        let len = if number % 499 == 0 { 300_001 } else { number % 3000 };
+        std::fs::write(
+            directory.join(format!("filé {number}")),
+            Pattern(number).bytes(0..len.into()),
+        )
+        .unwrap();
+    }
+    std::os::unix::fs::symlink("filé 0", tree.join("0/dir 0/symbolic")).unwrap();
+    std::fs::hard_link(tree.join("0/dir 0/filé 0"), tree.join("0/hard")).unwrap();
+    tree
+}
+
+fn unpack_compare_rename_and_remove(bed: &Bed, guest: &Guest, tree: &Path) {
+    let each = |script: &str| {
+        guest.run(&format!("for n in 0 1 2 3 4; do ({script}) & all=\"$all $!\"; done; for job in $all; do wait $job; done"))
+    };
+    // Owners, modes and times are set in one part only, since each takes a journal commit.
+    each(
+        "mkdir -p /mnt/tree; [ $n = 0 ] || quick='-om --no-same-permissions'; tar -xf /files/$n.tar $quick -C /mnt/tree",
+    );
+    succeeds(Command::new("diff").args(["-r", "--no-dereference"]).args([tree, &bed.path("tree")]));
+    let modified = |tree: &Path| {
+        std::os::unix::fs::MetadataExt::mtime(&tree.join("0/hard").metadata().unwrap())
+    };
+    assert_eq!(modified(&bed.path("tree")), modified(tree));
+
+    guest.run("echo 3 > /proc/sys/vm/drop_caches; mv /mnt/tree /mnt/moved");
+    each(
+        "cd /mnt/moved; md5sum -sc /files/$n.md5; [ $(find $n -type f | wc -l) = $(wc -l < /files/$n.md5) ]",
+    );
+    each("cd /mnt/moved/$n; mkdir all; mv \"dir $n\"/* all");
+    let in_all = (0..5)
+        .map(|part| std::fs::read_dir(bed.path(&format!("moved/{part}/all"))).unwrap().count());
+    assert_eq!(in_all.sum::<usize>(), 5 * 143 + 1);
+    each("rm -r /mnt/moved/$n");
+    guest.run("rmdir /mnt/moved");
+    assert!(!bed.path("moved").exists());
+}
+
+/// A writer and a reader keep their files open while the server is killed under them.
+fn carry_on_across_kills(bed: &Bed, guest: &Guest) {
+    const ROUNDS: u64 = 24;
+    let work = format!(
+        "exec 3>/mnt/log 4</mnt/kept; for n in $(seq {ROUNDS}); do cat /files/noise >&3; [ $((n % 3)) != 0 ] || sync /mnt/log
+         dd bs=1M count=2 iflag=fullblock status=none <&4 | cmp - /files/noise; mkdir -p /mnt/round-$n; done; exec 3>&-"
+    );
+    let all = NOISE.bytes(0..NOISE_LEN).repeat(ROUNDS.try_into().unwrap());
+    std::fs::write(bed.path("kept"), &all).unwrap();
+    std::thread::scope(|scope| {
+        let worker = scope.spawn(|| guest.run(&work));
+        for round in [4, 14] {
+            eventually("the guest's progress", || {
+                bed.path(&format!("round-{round}")).exists() || worker.is_finished()
+            });
+            bed.kill(Role::Serve);
+            assert!(!worker.is_finished(), "{:?}", worker.join());
+            bed.resume(Role::Serve).unwrap();
+        }
+    });
+    assert!(std::fs::read(bed.path("log")).unwrap() == all);
+}
+
+fn linux_works(options: &str, version: &str) {
+    let bed = Bed::new();
+    let tree = make_tree(&bed);
+    let pack = "for n in 0 1 2 3 4; do tar -cf ../$n.tar $n; find $n -type f -exec md5sum {} + > ../$n.md5; done";
+    succeeds(Command::new("sh").args(["-ec", pack]).current_dir(&tree));
+    let packed: Vec<_> = (0..5)
+        .flat_map(|part| ["tar", "md5"].map(|kind| bed.dir.path().join(format!("{part}.{kind}"))))
+        .collect();
+    let guest = mounted(&bed, options, &packed.iter().map(PathBuf::as_path).collect::<Vec<_>>());
+    assert!(
+        guest.run("grep /mnt /proc/mounts").contains(&format!(",vers={version},rsize=1048576,"))
+    );
+
+    let pattern = bed.put("big", 1, 32 * MIB);
+    bed.third_party(32 * MIB, 10, || guest.run("dd if=/mnt/big of=/tmp/big bs=1M iflag=direct"));
+    assert!(guest.bytes("cat /tmp/big; rm /tmp/big") == pattern.bytes(0..32 * MIB));
+    model::check(&bed, &mut &guest, 1, 120, 1 << 19);
+    unpack_compare_rename_and_remove(&bed, &guest, &tree);
+    carry_on_across_kills(&bed, &guest);
+    guest.run("umount /mnt");
+    drop(guest);
+    bed.finish();
+}
+
+#[test]
+fn linux_works_on_a_tree_matches_the_model_and_outlives_the_server_over_v3() {
+    linux_works("-o vers=3,nolock", "3");
+}
+
+#[test]
+fn showmount_and_mount_find_the_server_through_its_portmapper_or_rpcbind() {
+    let bed = Bed::with(|options| options.server_config = "nfs.udp = false".into());
+    bed.put("file", 1, 1);
+    let guest = mounted(&bed, "-o vers=3,nolock", &[Path::new(SPIRAL)]);
+    assert_eq!(
+        guest.run("showmount -e --no-headers 10.77.0.1; showmount -a --no-headers 10.77.0.1"),
+        "/vol0 0.0.0.0/0,::/0\n10.77.0.3:/vol0\n"
+    );
+    assert_eq!(guest.run("ls /mnt; umount /mnt"), "file\nlost+found\n");
+    let programs = guest.run("rpcinfo -p 10.77.0.1; rpcinfo 10.77.0.1");
+    assert!(
+        programs.contains("100005    3   tcp   2049")
+            && programs.contains("0.0.0.0.8.1")
+            && !programs.contains("udp"),
+        "{programs}"
+    );
+
+    let with_rpcbind = "
+        rpcbind; mkdir /srv; mount -t tmpfs none /srv; echo hello > /srv/file
+        /files/spiral serve --nfs 10.77.0.3 --nfs-listen 0.0.0.0:3049 /srv=/srv 2>/tmp/log &
+        until grep -q nfs:// /tmp/log; do kill -0 $!; sleep 0.1; done
+        mount.nfs 10.77.0.3:/srv /mnt -o vers=3,nolock; cat /mnt/file; touch /mnt/new || true; umount /mnt
+        rpcinfo -p | grep -c '100005.*3049'; kill $!; wait $!; rpcinfo -p | grep -c 3049 || true";
+    assert_eq!(guest.run(with_rpcbind), "hello\ntouch: /mnt/new: Read-only file system\n1\n0\n");
+    drop(guest);
+    bed.finish();
+}

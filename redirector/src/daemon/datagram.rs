@@ -1,0 +1,77 @@
+//! `tp_read` for UDP: there is nothing to capture, so the application describes the whole datagram.
+
+use std::fs::File;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use nbd_proto::control::{Datagram, Reply, Run};
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES};
+use spiral_datalink::Tuple;
+
+use super::foreign::Foreign;
+use super::{Hub, Shared, socket, window};
+use crate::engine::Located;
+
+/// A datagram never meets this host's firewall. So unless the application is `trusted`, its port must
+/// be one that the configuration names.
+pub async fn send(
+    hub: &Shared,
+    datagram: Datagram,
+    fds: Vec<Foreign<OwnedFd>>,
+    trusted: bool,
+) -> Reply {
+    let span = datagram.span;
+    let send = async {
+        let [socket, file] = <[_; 2]>::try_from(fds).map_err(|_| Reason::Busy)?;
+        let (tuple, mtu) = hub.borrow_mut().admit_datagram(socket, &datagram, trusted)?;
+        let fits = |parts: &[Located], runs: &[Run]| {
+            if let Some(reason) = runs.iter().find_map(|run| run.ordinary) {
+                Err(reason)
+            } else if runs[0].len < span.len || parts.len() + 2 > MAX_PIECES {
+                Err(Reason::Busy)
+            } else if parts.iter().any(|part| part.node != parts[0].node) {
+                Err(Reason::SeveralNodes)
+            } else {
+                hub.borrow()
+                    .nodes
+                    .speaks(parts[0].node, DATAGRAM_VERSION)
+                    .then_some(())
+                    .ok_or(Reason::Outdated)
+            }
+        };
+        let (runs, pinned) =
+            window::pin(hub, None, &Arc::new(file.map(File::from)), span, fits).await?;
+        let pinned = pinned.ok_or(runs[0].ordinary.unwrap_or(Reason::NoBlocks))?;
+        hub.borrow_mut().engine.send_datagram(pinned.id, tuple, mtu, [datagram.head, datagram.tail])
+    };
+    let sent = send.await;
+    hub.borrow_mut().conclude(sent, span.len)
+}
+
+impl Hub {
+    /// Checks that the socket itself could send between these addresses, and returns them with the route's MTU.
+    fn admit_datagram(
+        &mut self,
+        socket: Foreign<OwnedFd>,
+        datagram: &Datagram,
+        trusted: bool,
+    ) -> Result<(Tuple, u16), Reason> {
+        let (source, client) = (datagram.source, datagram.destination);
+        let bound = socket::udp_address(socket, self.namespace).ok_or(Reason::UnsupportedSocket)?;
+        if !trusted && !self.listed_ports.contains(&bound.port()) {
+            return Err(Reason::PortNotRegistered);
+        }
+        let is_ours = (bound.ip().is_unspecified() || bound.ip() == source)
+            && !source.is_unspecified()
+            && self.routes.lookup(source, None, 0).is_ok_and(|route| route.local);
+        // A node could not tell which link such an address is on.
+        let is_scoped = matches!(client.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local());
+        if !is_ours || is_scoped {
+            return Err(Reason::UnsupportedSocket);
+        }
+        let tuple = Tuple { server: SocketAddr::new(source, bound.port()), client };
+        Ok((tuple, self.check_route(tuple)?.try_into().unwrap_or(u16::MAX)))
+    }
+}

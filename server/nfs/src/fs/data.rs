@@ -1,0 +1,144 @@
+//! Reading, writing and committing a file's bytes.
+
+use std::fs::{File, Metadata};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use rustix::fs::{Access, OFlags};
+use spiral_config::attached::Attached;
+
+use super::{Changed, Kind, Object};
+use crate::status::{Outcome, Status};
+
+/// Numbered as in all NFS versions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stability {
+    Unstable = 0,
+    DataSync = 1,
+    FileSync = 2,
+}
+
+/// A read that is allowed, and cut to the file's size.
+pub struct Reading {
+    pub file: Arc<File>,
+    pub offset: u64,
+    pub len: u32,
+    /// From before the bytes are taken. Newer attributes would let a client cache old bytes for good.
+    pub metadata: Metadata,
+}
+
+impl Stability {
+    pub fn from_number(number: u32) -> Option<Self> {
+        [Self::Unstable, Self::DataSync, Self::FileSync].get(number as usize).copied()
+    }
+}
+
+impl Reading {
+    /// Whether the file ends after `got` bytes. If it shrank meanwhile, the client finds out with its next read.
+    pub fn is_at_end(&self, got: usize) -> bool {
+        self.offset.saturating_add(got as u64) >= self.metadata.len() || got == 0 && self.len > 0
+    }
+
+    /// Takes the bytes the ordinary way.
+    pub fn copy(&self) -> Outcome<Vec<u8>> {
+        let mut bytes = vec![0; self.len as usize];
+        let got = spiral_sys::file::read_up_to(&self.file, &mut bytes, self.offset)?;
+        bytes.truncate(got);
+        Ok(bytes)
+    }
+}
+
+impl Object {
+    /// Running a program means reading it, so the right to execute will do.
+    pub fn read(&self, offset: u64, count: u32) -> Outcome<Reading> {
+        self.require_regular()?;
+        if !self.is_callers() {
+            self.as_caller(|| {
+                self.probe(Access::READ_OK).or_else(|_| self.probe(Access::EXEC_OK))
+            })?;
+        }
+        let (file, metadata) = (Arc::new(self.reopen(OFlags::RDONLY)?), self.stat()?);
+        let len = u32::try_from(metadata.len().saturating_sub(offset))
+            .map_or(count, |rest| rest.min(count));
+        Ok(Reading { file, offset, len, metadata })
+    }
+
+    /// Returns the write verifier too.
+    pub fn write(
+        &self,
+        offset: u64,
+        bytes: &[u8],
+        stability: Stability,
+    ) -> Outcome<(Changed, u64)> {
+        let file = self.open_for_writing()?;
+        offset
+            .checked_add(bytes.len() as u64)
+            .and_then(|end| i64::try_from(end).ok())
+            .ok_or(Status::FBig)?;
+        // Taken first, so that a loss at any time after the write shows in a later verifier.
+        let verifier = self.verifier();
+        let ((), changed) =
+            self.change(|_| self.as_caller(|| Ok(file.write_all_at(bytes, offset)?)))?;
+        self.watch(match stability {
+            Stability::Unstable => Ok(()),
+            Stability::DataSync => file.sync_data(),
+            Stability::FileSync => file.sync_all(),
+        })?;
+        Ok((changed, verifier))
+    }
+
+    /// Returns the write verifier.
+    pub fn commit(&self) -> Outcome<u64> {
+        self.require_regular().and_then(|()| self.sync()).map(|()| self.verifier())
+    }
+
+    pub fn require_regular(&self) -> Outcome<()> {
+        match self.kind() {
+            Kind::Regular => Ok(()),
+            Kind::Directory => Err(Status::IsDir),
+            _ => Err(Status::Inval),
+        }
+    }
+
+    pub(super) fn open_for_writing(&self) -> Outcome<File> {
+        self.require_regular().and(self.require_writable())?;
+        if !self.is_callers() {
+            self.as_caller(|| self.probe(Access::WRITE_OK))?;
+        }
+        self.reopen(OFlags::WRONLY)
+    }
+
+    pub(super) fn sync(&self) -> Outcome<()> {
+        self.watch(match self.kind() {
+            Kind::Regular | Kind::Directory => self.reopen(OFlags::RDONLY)?.sync_all(),
+            // Linux cannot sync any other inode by itself.
+            _ => rustix::fs::syncfs(&self.visit.root).map_err(io::Error::from),
+        })
+    }
+
+    /// A local program keeps its access to an open file whatever the mode becomes. The server cannot tell
+    /// what a client has open, so the owner, who could change the mode anyway, may always read and write.
+    fn is_callers(&self) -> bool {
+        self.metadata.uid() == self.visit.user.uid
+    }
+
+    /// The kernel reports a failed write-back once, perhaps not to the client whose data it was. A new
+    /// verifier makes every client write its uncommitted data again.
+    fn watch(&self, synced: io::Result<()>) -> Outcome<()> {
+        if synced.is_err() {
+            self.export().write_epoch.fetch_add(1, SeqCst);
+        }
+        Ok(synced?)
+    }
+
+    /// It also changes with the volume's attach, whose death loses dirty pages under a running server.
+    fn verifier(&self) -> u64 {
+        let (export, mut hasher) = (self.export(), DefaultHasher::new());
+        let attach = Attached::find(&export.run_dir, self.metadata.dev());
+        (export.write_epoch.load(SeqCst), attach.map(|attach| attach.members)).hash(&mut hasher);
+        hasher.finish()
+    }
+}

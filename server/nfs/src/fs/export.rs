@@ -1,0 +1,204 @@
+//! Exports, and what their rules make of a caller.
+
+use std::fs::File;
+use std::io;
+use std::net::IpAddr;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxAttributes, StatxFlags, open, openat, statx};
+use spiral_config::{Config, NfsRule, Squash, UrlPath};
+use spiral_sys::handle::Handle;
+use spiral_sys::identity::User;
+use tracing::warn;
+
+use super::handle::{Claimed, path_id};
+use super::{Caller, Key};
+use crate::status::{Outcome, Status};
+use crate::{Error, Seldom};
+
+/// A client could otherwise make each request climb as far as it has cared to nest.
+const MAX_DEPTH: usize = 2048;
+
+pub struct Export {
+    pub path: UrlPath,
+    /// In handles, and as the file system's id.
+    pub id: u64,
+    pub rules: Vec<NfsRule>,
+    dir: PathBuf,
+    /// The mount point of the configured volume that `dir` lies on.
+    volume: Option<PathBuf>,
+    key: Key,
+    pub(super) run_dir: PathBuf,
+    /// Random at the start, and moved on whenever unstable writes may have been lost.
+    pub(super) write_epoch: AtomicU64,
+}
+
+/// An export as one request sees it.
+pub struct Visit {
+    pub export: Arc<Export>,
+    pub root: File,
+    pub root_inode: Handle,
+    pub user: User,
+    pub writable: bool,
+}
+
+impl Export {
+    pub(super) fn all(config: &Config) -> Result<Vec<Arc<Self>>, Error> {
+        let wanted: Vec<_> =
+            config.exports.iter().filter(|export| !export.nfs.is_empty()).collect();
+        if wanted.is_empty() {
+            return Err(Error::NoExports);
+        }
+        User { uid: 65_534, gid: 65_534, groups: Vec::new() }
+            .act(|| ())
+            .map_err(|_| Error::Privileges)?;
+        let (key, mut exports) = (Key::load(&config.nfs.state_dir)?, Vec::<Arc<Self>>::new());
+        for export in wanted {
+            let mounts = config.volumes.iter().map(|volume| &volume.mount);
+            let export = Self {
+                path: export.path.clone(),
+                id: path_id(&export.path),
+                rules: export.nfs.clone(),
+                dir: export.dir.clone(),
+                volume: mounts.filter(|mount| export.dir.starts_with(mount)).max().cloned(),
+                key: key.clone(),
+                run_dir: config.run_dir.clone(),
+                write_epoch: crate::random_u64()?.into(),
+            };
+            if exports.iter().any(|earlier| earlier.id == export.id) {
+                return Err(Error::SamePath(export.path));
+            }
+            export.try_out()?;
+            exports.push(Arc::new(export));
+        }
+        Ok(exports)
+    }
+
+    pub fn rule(&self, client: IpAddr) -> Option<&NfsRule> {
+        self.rules.iter().find(|rule| rule.clients.iter().any(|network| network.contains(client)))
+    }
+
+    pub(super) fn visit(self: &Arc<Self>, caller: &Caller) -> Outcome<Arc<Visit>> {
+        static LOG: Seldom = Seldom::new();
+        let (client, path) = (caller.address, &self.path);
+        let Some(rule) = self.rule(client.ip()) else {
+            LOG.run(|| warn!("{client}: refused {path}, which has no NFS rule for this address"));
+            return Err(Status::Access);
+        };
+        if rule.privileged_port && client.port() >= 1024 {
+            LOG.run(|| warn!("{client}: refused {path}, because the port is not privileged; mount with resvport, or set privileged_port = false"));
+            return Err(Status::Perm);
+        }
+        // The bare mount point would make every handle stale, and take writes that belong on the volume.
+        let root = self.open_root();
+        if !self.is_mounted() || root.as_ref().is_ok_and(|root| self.is_beneath_mount(root)) {
+            LOG.run(|| warn!("{client}: asked to wait for {path}, whose volume is not attached"));
+            return Err(Status::Delay);
+        }
+        let root = root.map_err(super::gone)?;
+        let user = squashed(rule, caller.user.as_ref());
+        Ok(Arc::new(Visit {
+            export: self.clone(),
+            root_inode: Handle::of(&root)?,
+            root,
+            user,
+            writable: rule.writable,
+        }))
+    }
+
+    fn open_root(&self) -> io::Result<File> {
+        Ok(open(&self.dir, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?
+            .into())
+    }
+
+    fn is_mounted(&self) -> bool {
+        self.volume.as_ref().is_none_or(|mount| is_mount_root(CWD, mount))
+    }
+
+    /// Whether the root was opened just before its volume was mounted over it.
+    fn is_beneath_mount(&self, root: &File) -> bool {
+        self.volume.as_ref() == Some(&self.dir) && !is_mount_root(root, "")
+    }
+
+    /// Finds at the start what would fail for every request.
+    fn try_out(&self) -> Result<(), Error> {
+        if !self.is_mounted() {
+            warn!(
+                "the volume under {} is not attached; NFS clients will wait for it",
+                self.dir.display()
+            );
+            return Ok(());
+        }
+        let root = self.open_root().map_err(|error| Error::Export(self.dir.clone(), error))?;
+        match Handle::of(&root).and_then(|handle| handle.open(&root, OFlags::PATH)) {
+            Ok(_) => Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Err(Error::Privileges),
+            Err(error) => Err(Error::NoHandles(self.dir.clone(), error)),
+        }
+    }
+}
+
+impl Visit {
+    pub fn sign(&self, inode: &Handle) -> Vec<u8> {
+        self.export.key.sign(self.export.id, &self.root_inode, inode)
+    }
+
+    pub fn verify(&self, claimed: &Claimed<'_>) -> Option<Handle> {
+        self.export.key.verify(&self.root_inode, claimed)
+    }
+
+    /// Whether a directory of the export's file system lies inside the export.
+    pub fn contains(&self, directory: &File) -> Outcome<bool> {
+        let identity =
+            |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
+        // Nothing can leave a whole volume.
+        if self.export.volume.as_ref() == Some(&self.export.dir) {
+            return Ok(true);
+        }
+        let (root, mut at, mut above) = (identity(&self.root)?, identity(directory)?, None);
+        for _ in 0..MAX_DEPTH {
+            if at == root {
+                return Ok(true);
+            }
+            let parent = match openat(
+                above.as_ref().unwrap_or(directory),
+                "..",
+                OFlags::PATH | OFlags::CLOEXEC,
+                Mode::empty(),
+            ) {
+                // Under a bind mount, the kernel itself refuses to climb from outside it.
+                Err(rustix::io::Errno::NOENT) => return Ok(false),
+                parent => parent?,
+            };
+            let parent = above.insert(File::from(parent));
+            if std::mem::replace(&mut at, identity(parent)?) == at {
+                break;
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn is_mount_root(from: impl std::os::fd::AsFd, path: impl rustix::path::Arg) -> bool {
+    statx(from, path, AtFlags::EMPTY_PATH, StatxFlags::empty())
+        .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+fn squashed(rule: &NfsRule, claimed: Option<&User>) -> User {
+    let (uid, gid) = (rule.anonymous_uid, rule.anonymous_gid);
+    let Some(user) = claimed.filter(|_| rule.squash != Squash::All) else {
+        return User { uid, gid, groups: Vec::new() };
+    };
+    // To the kernel the highest id means "no change", which would leave the server's own in place.
+    let map = |id, anonymous| {
+        if id == u32::MAX || id == 0 && rule.squash == Squash::Root { anonymous } else { id }
+    };
+    User {
+        uid: map(user.uid, uid),
+        gid: map(user.gid, gid),
+        groups: user.groups.iter().map(|group| map(*group, gid)).collect(),
+    }
+}

@@ -1,0 +1,215 @@
+//! The file-system layer under every NFS version. All of it may block.
+//!
+//! A handle is opened with the server's rights, and gives an [`Object`] that knows its caller. Whatever
+//! needs permission is then done, or checked, as that user, so the kernel applies modes, ACLs and quotas.
+//! A change is on stable storage when its function returns, unless it is an unstable write.
+//!
+//! No descriptor outlives its request, so a volume can be detached under a running server.
+
+mod attributes;
+mod busy;
+mod data;
+mod export;
+mod handle;
+mod listing;
+mod names;
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, OFlags};
+use rustix::io::Errno;
+use spiral_config::Config;
+use spiral_sys::handle::Handle;
+use spiral_sys::identity::User;
+
+pub use self::attributes::{Changes, Kind, Time};
+pub use self::data::{Reading, Stability};
+pub use self::export::Export;
+use self::export::Visit;
+pub use self::handle::Claimed;
+use self::handle::Key;
+pub use self::names::{Create, MAX_NAME_BYTES, New};
+use crate::Error;
+use crate::status::{Outcome, Status};
+
+/// The bits of `ACCESS`, which are the same in all versions.
+pub mod access {
+    pub const READ: u32 = 1;
+    pub const LOOKUP: u32 = 2;
+    pub const MODIFY: u32 = 4;
+    pub const EXTEND: u32 = 8;
+    pub const DELETE: u32 = 16;
+    pub const EXECUTE: u32 = 32;
+}
+
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub address: SocketAddr,
+    /// As the client claims it.
+    pub user: Option<User>,
+}
+
+pub struct Fs {
+    pub exports: Vec<Arc<Export>>,
+}
+
+/// A file of any kind, in the hands of one caller.
+#[derive(Clone)]
+pub struct Object {
+    visit: Arc<Visit>,
+    /// Opened with `O_PATH`.
+    path: Arc<File>,
+    inode: Handle,
+    /// As of when it was found.
+    pub metadata: Metadata,
+}
+
+/// A file's attributes on either side of a change, with no other NFS request's change between them.
+pub struct Changed {
+    pub before: Metadata,
+    pub after: Metadata,
+}
+
+impl Fs {
+    pub fn open(config: &Config) -> Result<Self, Error> {
+        Ok(Self { exports: Export::all(config)? })
+    }
+
+    /// Whether any export has a rule for this client.
+    pub fn knows(&self, client: IpAddr) -> bool {
+        self.exports.iter().any(|export| export.rule(client).is_some())
+    }
+
+    pub fn resolve(&self, caller: &Caller, handle: &[u8]) -> Outcome<Object> {
+        let claimed = Claimed::parse(handle).ok_or(Status::BadHandle)?;
+        let export =
+            self.exports.iter().find(|export| export.id == claimed.export).ok_or(Status::Stale)?;
+        let visit = export.visit(caller)?;
+        let inode = visit.verify(&claimed).ok_or(Status::Stale)?;
+        let path = inode.open(&visit.root, OFlags::PATH).map_err(gone)?;
+        let object = Object { metadata: path.metadata()?, path: Arc::new(path), inode, visit };
+        // A directory that was moved out of the export would lead to everything around it.
+        let is_inside = object.kind() != Kind::Directory || object.visit.contains(&object.path)?;
+        if is_inside && object.metadata.nlink() > 0 { Ok(object) } else { Err(Status::Stale) }
+    }
+}
+
+impl Object {
+    pub fn root(export: &Arc<Export>, caller: &Caller) -> Outcome<Self> {
+        let visit = export.visit(caller)?;
+        Self::new(&visit, visit.root.try_clone()?)
+    }
+
+    pub fn handle(&self) -> Vec<u8> {
+        self.visit.sign(&self.inode)
+    }
+
+    pub fn export(&self) -> &Arc<Export> {
+        &self.visit.export
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.inode == self.visit.root_inode
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(&self.metadata)
+    }
+
+    /// Its attributes as they are now.
+    pub fn stat(&self) -> Outcome<Metadata> {
+        Ok(self.path.metadata()?)
+    }
+
+    pub fn usage(&self) -> Outcome<rustix::fs::StatVfs> {
+        Ok(rustix::fs::fstatvfs(&self.visit.root)?)
+    }
+
+    /// The bits of [`access`] that mean anything for its kind.
+    pub fn meaningful_access(&self) -> u32 {
+        let shared = access::READ | access::MODIFY | access::EXTEND;
+        shared
+            | if self.kind() == Kind::Directory {
+                access::LOOKUP | access::DELETE
+            } else {
+                access::EXECUTE
+            }
+    }
+
+    /// Those of the `wanted` bits of [`access`] that the caller has.
+    pub fn access(&self, wanted: u32) -> Outcome<u32> {
+        use rustix::fs::Access;
+        let changing = if self.kind() == Kind::Directory {
+            Access::WRITE_OK | Access::EXEC_OK
+        } else {
+            Access::WRITE_OK
+        };
+        let changes =
+            if self.visit.writable { access::MODIFY | access::EXTEND | access::DELETE } else { 0 };
+        let needs = [
+            (access::READ, Access::READ_OK),
+            (access::LOOKUP | access::EXECUTE, Access::EXEC_OK),
+            (changes, changing),
+        ];
+        let wanted = wanted & self.meaningful_access();
+        self.as_caller(|| {
+            let granted = needs
+                .into_iter()
+                .filter(|(bits, need)| bits & wanted != 0 && self.probe(*need).is_ok());
+            Ok(granted.fold(0, |all, (bits, _)| all | bits) & wanted)
+        })
+    }
+
+    pub fn require_writable(&self) -> Outcome<()> {
+        if self.visit.writable { Ok(()) } else { Err(Status::RoFs) }
+    }
+
+    fn new(visit: &Arc<Visit>, path: File) -> Outcome<Self> {
+        Ok(Self {
+            visit: visit.clone(),
+            inode: Handle::of(&path)?,
+            metadata: path.metadata()?,
+            path: Arc::new(path),
+        })
+    }
+
+    fn as_caller<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+        self.visit.user.act(work)?
+    }
+
+    /// Whether the thread's present user has a right.
+    fn probe(&self, need: rustix::fs::Access) -> Outcome<()> {
+        Ok(rustix::fs::accessat(rustix::fs::CWD, self.proc_path(), need, AtFlags::EACCESS)?)
+    }
+
+    /// For the calls that take no `O_PATH` descriptor. It names a symbolic link itself, not its target.
+    fn proc_path(&self) -> String {
+        format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&*self.path))
+    }
+
+    /// With the server's rights, and only for a regular file or a directory: opening a device has effects.
+    fn reopen(&self, flags: OFlags) -> Outcome<File> {
+        assert!(matches!(self.kind(), Kind::Regular | Kind::Directory));
+        // A local program's lease would hold the thread up.
+        self.inode.open(&self.visit.root, flags | OFlags::NONBLOCK).map_err(gone)
+    }
+
+    /// Runs `work` while no other request changes this object.
+    fn change<T>(&self, work: impl FnOnce(&Metadata) -> Outcome<T>) -> Outcome<(T, Changed)> {
+        let _turn = busy::wait_for(&[&self.metadata]);
+        let before = self.stat()?;
+        Ok((work(&before)?, Changed { before, after: self.stat()? }))
+    }
+}
+
+/// File systems have several ways to say that a handle's inode is no more.
+fn gone(error: io::Error) -> Status {
+    match Errno::from_io_error(&error) {
+        Some(Errno::NOENT | Errno::INVAL) => Status::Stale,
+        _ => error.into(),
+    }
+}

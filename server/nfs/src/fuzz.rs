@@ -1,0 +1,69 @@
+//! Entry points for the fuzzers in `benches/fuzz`. They are no part of any interface.
+
+use bytes::Bytes;
+
+use crate::portmap::{self, Mapping};
+use crate::rpc::record::Records;
+use crate::rpc::{self, Message};
+use crate::{mount, v3};
+
+/// Takes `input` as a datagram and as a stream, and decodes each call as every program would.
+pub fn rpc(input: &[u8]) {
+    const MAX_BYTES: usize = 2048;
+    message(Bytes::copy_from_slice(input));
+    let records = |step: usize| {
+        let (mut stream, mut taken) = (Records::new(MAX_BYTES), Vec::new());
+        for bytes in input.chunks(step) {
+            stream.input().extend_from_slice(bytes);
+            taken.extend(std::iter::from_fn(|| stream.take().ok().flatten()));
+        }
+        taken
+    };
+    let taken = records(usize::MAX);
+    assert_eq!(taken, records(7), "records do not depend on how the stream is cut");
+    for record in taken {
+        assert!(record.len() <= MAX_BYTES);
+        message(record);
+    }
+}
+
+fn message(record: Bytes) {
+    let len = record.len();
+    match Message::decode(record) {
+        Message::Call(call) => {
+            let start = rpc::call(
+                call.xid,
+                [call.program, call.version, call.procedure],
+                call.user.as_ref(),
+            );
+            let again = Message::decode(start.into_bytes());
+            assert!(
+                matches!(again, Message::Call(again) if (again.xid, &again.user) == (call.xid, &call.user))
+            );
+            if let Ok(request) = v3::Request::decode(call.procedure, &mut call.arguments.clone()) {
+                assert!(request.handle.len() < len && request.bulk_bytes(1 << 20) <= 1 << 20);
+                crate::fs::Claimed::parse(&request.handle);
+            }
+            drop(mount::Request::decode(call.procedure, &mut call.arguments.clone()));
+            let mapping = Mapping {
+                program: 100_003,
+                version: 3,
+                is_udp: false,
+                address: ([0u8; 16], 2049).into(),
+            };
+            let (xid, results) =
+                (call.xid, portmap::answer(&[mapping], [192, 0, 2, 1].into(), false, call));
+            check_reply(xid, results);
+        }
+        Message::Refused(xid, why) => check_reply(xid, Err(why)),
+        Message::Reply(..) | Message::Noise => {}
+    }
+}
+
+fn check_reply(xid: u32, results: Result<crate::xdr::Writer, rpc::Refusal>) {
+    let (succeeded, reply) = (results.is_ok(), rpc::reply(xid, results).into_bytes());
+    assert!(reply.len().is_multiple_of(4));
+    assert!(
+        matches!(Message::decode(reply), Message::Reply(again, results) if (again, results.is_some()) == (xid, succeeded))
+    );
+}

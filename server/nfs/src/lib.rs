@@ -1,0 +1,78 @@
+//! The NFS server: NFSv3 and MOUNT (RFC 1813) over TCP and UDP, and a portmapper. docs/nfs.md says what is supported.
+//!
+//! A call goes from `transport` through `server` to its program, which works on `fs`.
+
+mod fs;
+#[doc(hidden)]
+pub mod fuzz;
+mod listener;
+mod mount;
+mod portmap;
+mod rpc;
+mod server;
+mod stable_file;
+mod status;
+mod transport;
+mod v3;
+mod xdr;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+pub use listener::{Running, start};
+use spiral_config::UrlPath;
+
+/// The most of a directory that one reply holds.
+const MAX_LISTING_BYTES: u32 = 64 << 10;
+/// ext4's limit, which is the lower one.
+const MAX_LINKS: u32 = 65_000;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "there is nothing to serve over NFS: give --nfs and a directory, or an [[export.nfs]] table"
+    )]
+    NoExports,
+    #[error("two exports have the path {0}")]
+    SamePath(UrlPath),
+    #[error(
+        "NFS acts as other users and opens files by handle: run it as root, or with CAP_SETUID, CAP_SETGID, CAP_DAC_READ_SEARCH and CAP_DAC_OVERRIDE"
+    )]
+    Privileges,
+    #[error("cannot serve {0}: {1}")]
+    Export(PathBuf, io::Error),
+    #[error("cannot serve {0} over NFS, because its file system gives no usable file handles: {1}")]
+    NoHandles(PathBuf, io::Error),
+    #[error("cannot use {0}: {1}")]
+    State(PathBuf, io::Error),
+    #[error("there is no address to listen on for NFS")]
+    NoAddress,
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+/// Keeps a client from flooding the log with a message.
+struct Seldom(Mutex<Option<Instant>>);
+
+impl Seldom {
+    const fn new() -> Self {
+        Self(Mutex::new(None))
+    }
+
+    fn run(&self, log: impl FnOnce()) {
+        let mut last = spiral_sys::lock(&self.0);
+        if last.is_none_or(|last| last.elapsed() >= Duration::from_secs(1)) {
+            *last = Some(Instant::now());
+            log();
+        }
+    }
+}
+
+fn random_u64() -> io::Result<u64> {
+    Ok((spiral_sys::random_u128()? >> 64) as u64)
+}

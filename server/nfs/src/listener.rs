@@ -1,0 +1,124 @@
+//! Starts the server: its sockets, its link to the redirector, and the portmapper.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use spiral_config::{Config, daemon};
+use spiral_tp::Client;
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+use tracing::{info, warn};
+
+use crate::Error;
+use crate::fs::Fs;
+use crate::portmap::{self, Mapping, Registration};
+use crate::server::{MOUNT_PROGRAM, NFS_PROGRAM, Server};
+use crate::transport::{DatagramSocket, tcp, udp};
+
+/// A server at work. Dropping it takes its entries out of rpcbind.
+pub struct Running {
+    _registration: Option<Registration>,
+}
+
+struct Sockets {
+    address: SocketAddr,
+    tcp: TcpListener,
+    udp: Option<DatagramSocket>,
+}
+
+/// Serves the exports that have NFS rules, for as long as the runtime lasts.
+pub fn start(runtime: &Runtime, config: &Config) -> Result<Running, Error> {
+    spiral_sys::process::raise_descriptor_limit();
+    runtime.block_on(listen(config))
+}
+
+async fn listen(config: &Config) -> Result<Running, Error> {
+    let (nfs, fs) = (&config.nfs, Fs::open(config)?);
+    let bind = |address: &SocketAddr| {
+        Sockets::bind(*address, nfs.udp).map_err(|error| Error::Listen(*address, error))
+    };
+    let own = nfs.listen.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
+    if own.is_empty() {
+        return Err(Error::NoAddress);
+    }
+    let ports: Vec<u16> = own.iter().map(|sockets| sockets.address.port()).collect();
+    let client = if nfs.third_party {
+        Some(Client::start(config.control_socket(), &ports).await?)
+    } else {
+        None
+    };
+
+    let mut mappings: Vec<_> = own
+        .iter()
+        .flat_map(|sockets| sockets.mappings(&[(NFS_PROGRAM, 3), (MOUNT_PROGRAM, 3)]))
+        .collect();
+    let (portmappers, registration) =
+        if nfs.portmapper { advertise(&own, &mappings, nfs.udp) } else { Default::default() };
+    mappings.extend(portmappers.iter().flat_map(|sockets| {
+        sockets.mappings(&[2, 3, 4].map(|version| (portmap::PROGRAM, version)))
+    }));
+
+    let (server, slots) = (
+        Arc::new(Server::new(nfs.clone(), fs, client, mappings)),
+        Arc::new(tcp::Slots::new(nfs.max_connections.get())),
+    );
+    for (all, is_portmapper) in [(portmappers, true), (own, false)] {
+        for sockets in all {
+            info!(
+                "listening on {}://{}",
+                if is_portmapper { "portmap" } else { "nfs" },
+                sockets.address
+            );
+            tokio::spawn(tcp::accept(server.clone(), sockets.tcp, slots.clone(), is_portmapper));
+            sockets
+                .udp
+                .map(|socket| tokio::spawn(udp::serve(server.clone(), socket, is_portmapper)));
+        }
+    }
+    Ok(Running { _registration: registration })
+}
+
+/// Takes the portmapper's port or, if rpcbind has that, registers there. Clients can do without either.
+fn advertise(
+    own: &[Sockets],
+    mappings: &[Mapping],
+    udp: bool,
+) -> (Vec<Sockets>, Option<Registration>) {
+    let ips: std::collections::BTreeSet<_> =
+        own.iter().map(|sockets| sockets.address.ip()).collect();
+    let error =
+        match ips.into_iter().map(|ip| Sockets::bind((ip, portmap::PORT).into(), udp)).collect() {
+            Ok(portmappers) => return (portmappers, None),
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                match Registration::new(mappings) {
+                    Ok(registration) => {
+                        info!("registered with rpcbind");
+                        return (Vec::new(), Some(registration));
+                    }
+                    Err(error) => {
+                        format!("port 111 is taken, and registering with rpcbind failed: {error}")
+                    }
+                }
+            }
+            Err(error) => format!("cannot listen on port 111: {error}"),
+        };
+    let port = own[0].address.port();
+    warn!("{error}; NFSv3 clients must mount with port={port},mountport={port},mountproto=tcp");
+    Default::default()
+}
+
+impl Sockets {
+    fn bind(address: SocketAddr, udp: bool) -> io::Result<Self> {
+        let tcp = daemon::listen(address)?;
+        let address = tcp.local_addr()?;
+        Ok(Self { address, tcp, udp: udp.then(|| DatagramSocket::bind(address)).transpose()? })
+    }
+
+    fn mappings(&self, programs: &[(u32, u32)]) -> Vec<Mapping> {
+        let all = programs.iter().flat_map(|&(program, version)| {
+            [false, true].map(|is_udp| Mapping { program, version, is_udp, address: self.address })
+        });
+        all.filter(|mapping| !mapping.is_udp || self.udp.is_some()).collect()
+    }
+}

@@ -1,0 +1,112 @@
+//! The MOUNT protocol, version 3 (RFC 1813, appendix I). It may block.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Mutex;
+
+use bytes::Bytes;
+use spiral_sys::lock;
+
+use crate::fs::{Caller, Fs, Object};
+use crate::rpc::{AUTH_SYS, Refusal};
+use crate::status::{Outcome, Status};
+use crate::xdr::{Reader, Writer};
+
+const MAX_PATH_BYTES: usize = 1024;
+/// The list only informs `showmount`. Mounts past this work, and are not listed.
+const MAX_LISTED: usize = 4096;
+/// A list ends early rather than outgrow a datagram.
+const MAX_LIST_BYTES: usize = 60_000;
+
+#[derive(Debug)]
+pub enum Request {
+    Mount(Bytes),
+    Dump,
+    Unmount(Bytes),
+    UnmountAll,
+    Export,
+}
+
+/// Who has mounted what since the server started.
+#[derive(Default)]
+pub struct Mounts(Mutex<BTreeSet<(IpAddr, Vec<u8>)>>);
+
+impl Request {
+    pub fn decode(number: u32, input: &mut Reader) -> Result<Self, Refusal> {
+        Ok(match number {
+            1 => Self::Mount(input.bytes(MAX_PATH_BYTES)?),
+            2 => Self::Dump,
+            3 => Self::Unmount(input.bytes(MAX_PATH_BYTES)?),
+            4 => Self::UnmountAll,
+            5 => Self::Export,
+            _ => return Err(Refusal::NoProcedure),
+        })
+    }
+}
+
+impl Mounts {
+    pub fn run(&self, fs: &Fs, caller: &Caller, request: &Request) -> Writer {
+        let (client, mut out) = (caller.address.ip(), Writer::default());
+        match request {
+            Request::Mount(path) => match find(fs, caller, path) {
+                Ok(directory) => {
+                    let mut mounts = lock(&self.0);
+                    if mounts.len() < MAX_LISTED {
+                        mounts.insert((client, path.to_vec()));
+                    }
+                    out.u32(0).bytes(directory.handle()).count(1).u32(AUTH_SYS);
+                }
+                // MOUNT has only some of the statuses. `mount` takes no other as a reason to try again.
+                Err(
+                    status @ (Status::NoEnt
+                    | Status::Access
+                    | Status::NotDir
+                    | Status::NameTooLong
+                    | Status::Perm),
+                ) => {
+                    out.u32(status as u32);
+                }
+                Err(Status::Stale | Status::Delay) => drop(out.u32(Status::NoEnt as u32)),
+                Err(_) => drop(out.u32(Status::Io as u32)),
+            },
+            Request::Dump => {
+                for (host, path) in lock(&self.0).iter().filter(|_| fs.knows(client)) {
+                    if out.size() < MAX_LIST_BYTES {
+                        out.bool(true).bytes(host.to_string()).bytes(path);
+                    }
+                }
+                out.bool(false);
+            }
+            Request::Unmount(path) => drop(lock(&self.0).remove(&(client, path.to_vec()))),
+            Request::UnmountAll => lock(&self.0).retain(|(host, _)| *host != client),
+            Request::Export => {
+                for export in fs.exports.iter().filter(|export| export.rule(client).is_some()) {
+                    let networks = export.rules.iter().flat_map(|rule| &rule.clients);
+                    out.bool(true).bytes(export.path.to_string());
+                    networks
+                        .fold(&mut out, |out, network| out.bool(true).bytes(network.to_string()))
+                        .bool(false);
+                }
+                out.bool(false);
+            }
+        }
+        out
+    }
+}
+
+/// A client may mount any directory of an export that it could have looked up.
+fn find(fs: &Fs, caller: &Caller, path: &[u8]) -> Outcome<Object> {
+    let names: Vec<&[u8]> =
+        path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect();
+    let holders = fs.exports.iter().filter(|export| {
+        let segments = export.path.segments();
+        names.len() >= segments.len()
+            && segments.iter().zip(&names).all(|(segment, name)| segment.as_bytes() == *name)
+    });
+    let export = holders.max_by_key(|export| export.path.segments().len()).ok_or(Status::NoEnt)?;
+    let below = &names[export.path.segments().len()..];
+    let found = below
+        .iter()
+        .try_fold(Object::root(export, caller)?, |directory, name| directory.lookup(name))?;
+    found.require_directory().map(|()| found)
+}

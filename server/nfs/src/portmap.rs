@@ -1,0 +1,155 @@
+//! The portmapper (RFC 1833, versions 2 to 4), for this server's own programs, and registration with rpcbind.
+
+use std::io::{self, Read, Write};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use crate::rpc::record::{Records, frame};
+use crate::rpc::{self, Call, Message, Refusal};
+use crate::xdr::Writer;
+
+pub const PROGRAM: u32 = 100_000;
+pub const PORT: u16 = 111;
+
+const RPCBIND_SOCKET: &str = "/run/rpcbind.sock";
+const SET: u32 = 1;
+const UNSET: u32 = 2;
+const TCP: u32 = 6;
+const UDP: u32 = 17;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub program: u32,
+    pub version: u32,
+    pub is_udp: bool,
+    /// Where it is served.
+    pub address: SocketAddr,
+}
+
+/// `local` is the address that the call came to.
+pub fn answer(
+    mappings: &[Mapping],
+    local: IpAddr,
+    over_udp: bool,
+    mut call: Call,
+) -> Result<Writer, Refusal> {
+    let (input, mut out) = (&mut call.arguments, Writer::default());
+    let here = || {
+        mappings.iter().filter(|mapping| {
+            mapping.address.ip().is_unspecified() || mapping.address.ip() == local
+        })
+    };
+    // For an unknown version, any other's port will do: the program then says which versions it has.
+    let find = |program, version, is_udp, exact: bool| {
+        let same = here().filter(|mapping| (mapping.program, mapping.is_udp) == (program, is_udp));
+        let best = same.max_by_key(|mapping| mapping.version == version);
+        best.filter(|mapping| !exact || mapping.version == version)
+            .map(|mapping| mapping.address.port())
+    };
+    match (call.version, call.procedure) {
+        (..2 | 5.., _) => return Err(Refusal::NoVersion(2, 4)),
+        (_, 0) => &mut out,
+        (_, SET | UNSET) => out.bool(false),
+        (2, 3) => {
+            let (program, version, protocol) = (input.u32()?, input.u32()?, input.u32()?);
+            let port = find(program, version, protocol == UDP, false)
+                .filter(|_| matches!(protocol, TCP | UDP));
+            out.u32(port.unwrap_or(0).into())
+        }
+        (2, 4) => {
+            for mapping in here() {
+                let protocol = if mapping.is_udp { UDP } else { TCP };
+                out.bool(true)
+                    .u32(mapping.program)
+                    .u32(mapping.version)
+                    .u32(protocol)
+                    .u32(mapping.address.port().into());
+            }
+            out.bool(false)
+        }
+        (3 | 4, 3) | (4, 9) => {
+            let (program, version, netid) = (input.u32()?, input.u32()?, input.bytes(64)?);
+            let is_udp = if netid.is_empty() { over_udp } else { netid.starts_with(b"udp") };
+            let port = find(program, version, is_udp, call.procedure == 9);
+            out.bytes(port.map(|port| universal(local, port)).unwrap_or_default())
+        }
+        (_, 4) => mappings
+            .iter()
+            .flat_map(Mapping::per_family)
+            .fold(&mut out, |out, mapping| mapping.encode(out.bool(true)))
+            .bool(false),
+        // That includes CALLIT, which would forward calls from forged addresses.
+        _ => return Err(Refusal::NoProcedure),
+    };
+    Ok(out)
+}
+
+/// Mappings that rpcbind holds for this server. Dropping it takes them back.
+pub struct Registration(Vec<Mapping>);
+
+impl Registration {
+    pub fn new(mappings: &[Mapping]) -> io::Result<Self> {
+        let mut registration = Self(Vec::new());
+        for mapping in mappings.iter().flat_map(Mapping::per_family) {
+            // An entry that is there already is that of a server that died, since its port was free.
+            ask_rpcbind(UNSET, &mapping)?;
+            if !ask_rpcbind(SET, &mapping)? {
+                return Err(io::Error::other(format!(
+                    "rpcbind refused program {}",
+                    mapping.program
+                )));
+            }
+            registration.0.push(mapping);
+        }
+        Ok(registration)
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        // If rpcbind is gone, so are its entries.
+        drop(self.0.iter().try_for_each(|mapping| ask_rpcbind(UNSET, mapping).map(drop)));
+    }
+}
+
+impl Mapping {
+    /// A listener on `[::]` takes IPv4 too.
+    fn per_family(&self) -> Vec<Self> {
+        let ipv4 = Self { address: (Ipv4Addr::UNSPECIFIED, self.address.port()).into(), ..*self };
+        if self.address.ip() == Ipv6Addr::UNSPECIFIED { vec![ipv4, *self] } else { vec![*self] }
+    }
+
+    /// As an `rpcb`.
+    fn encode<'a>(&self, out: &'a mut Writer) -> &'a mut Writer {
+        let netid = [
+            if self.is_udp { "udp" } else { "tcp" },
+            if self.address.is_ipv4() { "" } else { "6" },
+        ]
+        .concat();
+        out.u32(self.program).u32(self.version).bytes(netid);
+        out.bytes(universal(self.address.ip(), self.address.port())).bytes("superuser")
+    }
+}
+
+fn universal(ip: IpAddr, port: u16) -> String {
+    format!("{ip}.{}.{}", port >> 8, port & 0xFF)
+}
+
+fn ask_rpcbind(procedure: u32, mapping: &Mapping) -> io::Result<bool> {
+    let (mut call, mut socket) =
+        (rpc::call(1, [PROGRAM, 3, procedure], None), UnixStream::connect(RPCBIND_SOCKET)?);
+    mapping.encode(&mut call);
+    socket.set_read_timeout(Some(Duration::from_secs(3)))?;
+    socket.write_all(&frame(call).into_bytes())?;
+    let (mut records, mut buffer) = (Records::new(256), [0; 256]);
+    while let len @ 1.. = socket.read(&mut buffer)? {
+        records.input().extend_from_slice(&buffer[..len]);
+        match records.take().map(|record| record.map(Message::decode)) {
+            Ok(None) => {}
+            Ok(Some(Message::Reply(1, Some(mut results)))) => return Ok(results.bool() == Ok(true)),
+            _ => break,
+        }
+    }
+    Err(io::Error::other("rpcbind gave no proper answer"))
+}

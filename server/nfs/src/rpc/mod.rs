@@ -1,0 +1,134 @@
+//! ONC RPC (RFC 5531): calls and replies, with `AUTH_NONE` and `AUTH_SYS`.
+
+pub mod duplicates;
+pub mod record;
+
+use bytes::Bytes;
+use spiral_sys::identity::User;
+
+use crate::xdr::{Decoded, Garbage, Reader, Writer};
+
+pub const AUTH_NONE: u32 = 0;
+pub const AUTH_SYS: u32 = 1;
+
+const VERSION: u32 = 2;
+const CALL: u32 = 0;
+const REPLY: u32 = 1;
+const MAX_AUTH_BYTES: usize = 400;
+
+#[derive(Debug)]
+pub struct Call {
+    pub xid: u32,
+    pub program: u32,
+    pub version: u32,
+    pub procedure: u32,
+    /// Who the client says is calling. `None` is `AUTH_NONE`.
+    pub user: Option<User>,
+    pub arguments: Reader,
+}
+
+#[derive(Debug)]
+pub enum Message {
+    Call(Call),
+    Refused(u32, Refusal),
+    /// A reply to a call of ours: its xid, and its results if the call was carried out.
+    Reply(u32, Option<Reader>),
+    /// There is nothing to answer.
+    Noise,
+}
+
+/// Why a call is not carried out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    RpcVersion,
+    BadCredential,
+    BadVerifier,
+    NoProgram,
+    /// With the lowest and the highest that are served.
+    NoVersion(u32, u32),
+    NoProcedure,
+    GarbageArguments,
+}
+
+impl From<Garbage> for Refusal {
+    fn from(_: Garbage) -> Self {
+        Self::GarbageArguments
+    }
+}
+
+impl Message {
+    pub fn decode(record: Bytes) -> Self {
+        let mut input = Reader(record);
+        match (input.u32(), input.u32()) {
+            (Ok(xid), Ok(CALL)) => {
+                decode_call(xid, input).map_or_else(|why| Self::Refused(xid, why), Self::Call)
+            }
+            (Ok(xid), Ok(REPLY)) => {
+                Self::Reply(xid, (was_carried_out(&mut input) == Ok(true)).then_some(input))
+            }
+            _ => Self::Noise,
+        }
+    }
+}
+
+fn decode_call(xid: u32, mut input: Reader) -> Result<Call, Refusal> {
+    if input.u32()? != VERSION {
+        return Err(Refusal::RpcVersion);
+    }
+    let (program, version, procedure) = (input.u32()?, input.u32()?, input.u32()?);
+    let user = match auth(&mut input) {
+        Ok((AUTH_NONE, _)) => None,
+        Ok((AUTH_SYS, mut body)) => {
+            Some(decode_user(&mut body).map_err(|_| Refusal::BadCredential)?)
+        }
+        _ => return Err(Refusal::BadCredential),
+    };
+    auth(&mut input).ok().filter(|(flavor, _)| *flavor == AUTH_NONE).ok_or(Refusal::BadVerifier)?;
+    Ok(Call { xid, program, version, procedure, user, arguments: input })
+}
+
+fn auth(input: &mut Reader) -> Decoded<(u32, Reader)> {
+    Ok((input.u32()?, Reader(input.bytes(MAX_AUTH_BYTES)?)))
+}
+
+/// `authsys_parms`.
+pub fn decode_user(input: &mut Reader) -> Decoded<User> {
+    let (_stamp, _machine) = (input.u32()?, input.bytes(255)?);
+    Ok(User { uid: input.u32()?, gid: input.u32()?, groups: input.list(16, Reader::u32)? })
+}
+
+fn was_carried_out(input: &mut Reader) -> Decoded<bool> {
+    Ok(input.u32()? == 0 && auth(input).is_ok() && input.u32()? == 0)
+}
+
+/// The start of a call.
+pub fn call(xid: u32, [program, version, procedure]: [u32; 3], user: Option<&User>) -> Writer {
+    let (mut out, mut credential) = (Writer::default(), Writer::default());
+    if let Some(user) = user {
+        credential.u32(0).bytes("").u32(user.uid).u32(user.gid).count(user.groups.len());
+        user.groups.iter().fold(&mut credential, |out, group| out.u32(*group));
+    }
+    out.u32(xid).u32(CALL).u32(VERSION).u32(program).u32(version).u32(procedure);
+    out.u32(if user.is_some() { AUTH_SYS } else { AUTH_NONE }).bytes(credential.into_bytes());
+    out.u32(AUTH_NONE).bytes([]);
+    out
+}
+
+/// A whole reply.
+pub fn reply(xid: u32, results: Result<Writer, Refusal>) -> Writer {
+    // An accepted reply begins with 0 and an empty verifier, and a denied one with 1.
+    let words: &[u32] = match results.as_ref().err() {
+        None => &[0, AUTH_NONE, 0, 0],
+        Some(Refusal::NoProgram) => &[0, AUTH_NONE, 0, 1],
+        Some(&Refusal::NoVersion(low, high)) => &[0, AUTH_NONE, 0, 2, low, high],
+        Some(Refusal::NoProcedure) => &[0, AUTH_NONE, 0, 3],
+        Some(Refusal::GarbageArguments) => &[0, AUTH_NONE, 0, 4],
+        Some(Refusal::RpcVersion) => &[1, 0, VERSION, VERSION],
+        Some(Refusal::BadCredential) => &[1, 1, 1],
+        Some(Refusal::BadVerifier) => &[1, 1, 3],
+    };
+    let mut out = Writer::default();
+    words.iter().fold(out.u32(xid).u32(REPLY), |out, word| out.u32(*word));
+    out.append(results.unwrap_or_default());
+    out
+}

@@ -1,0 +1,142 @@
+//! What all connections share, and the way from a call to its program.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use spiral_sys::lock;
+use spiral_tp::Client;
+use tokio::sync::Semaphore;
+
+use crate::fs::{Caller, Fs};
+use crate::mount::{self, Mounts};
+use crate::portmap::{self, Mapping};
+use crate::rpc::duplicates::{self, Duplicates};
+use crate::rpc::{Call, Refusal};
+use crate::transport::{Budget, Transport};
+use crate::v3;
+use crate::xdr::Writer;
+
+pub const NFS_PROGRAM: u32 = 100_003;
+pub const MOUNT_PROGRAM: u32 = 100_005;
+/// Half of the runtime's, so that a volume whose node is away leaves threads for everything else.
+const MAX_THREADS: usize = 256;
+
+pub struct Server {
+    pub config: spiral_config::Nfs,
+    pub fs: Fs,
+    pub client: Option<Client>,
+    pub budget: Budget,
+    mappings: Vec<Mapping>,
+    mounts: Mounts,
+    duplicates: Mutex<Duplicates>,
+    threads: Semaphore,
+}
+
+/// The two ends of a call's way.
+#[derive(Clone, Copy)]
+pub struct Ends {
+    pub client: SocketAddr,
+    pub local: IpAddr,
+    /// On the portmapper's port, no other program answers.
+    pub is_portmapper: bool,
+}
+
+impl Ends {
+    pub fn new(client: SocketAddr, local: IpAddr, is_portmapper: bool) -> Self {
+        Self {
+            client: SocketAddr::new(client.ip().to_canonical(), client.port()),
+            local: local.to_canonical(),
+            is_portmapper,
+        }
+    }
+}
+
+impl Server {
+    pub fn new(
+        config: spiral_config::Nfs,
+        fs: Fs,
+        client: Option<Client>,
+        mappings: Vec<Mapping>,
+    ) -> Self {
+        let (budget, mounts, duplicates) = Default::default();
+        Self {
+            config,
+            fs,
+            client,
+            budget,
+            mappings,
+            mounts,
+            duplicates,
+            threads: Semaphore::new(MAX_THREADS),
+        }
+    }
+
+    /// Returns the results, or `None` if a node has sent the reply. It must be run to its end.
+    pub async fn answer(
+        self: &Arc<Self>,
+        ends: Ends,
+        transport: &mut Transport<'_>,
+        mut call: Call,
+    ) -> Result<Option<Writer>, Refusal> {
+        let caller = Caller { address: ends.client, user: call.user.clone() };
+        let results = match (call.program, call.version, call.procedure) {
+            (portmap::PROGRAM, ..) if ends.is_portmapper => {
+                portmap::answer(&self.mappings, ends.local, transport.is_udp(), call)?
+            }
+            _ if ends.is_portmapper => return Err(Refusal::NoProgram),
+            (NFS_PROGRAM | MOUNT_PROGRAM, 3, 0) => Writer::default(),
+            (NFS_PROGRAM, 3, _) => return self.answer_v3(caller, transport, call).await,
+            (MOUNT_PROGRAM, 3, number) => {
+                let request = mount::Request::decode(number, &mut call.arguments)?;
+                transport.reserve(self, crate::MAX_LISTING_BYTES).await;
+                self.on_disk_thread(move |server| server.mounts.run(&server.fs, &caller, &request))
+                    .await
+            }
+            (NFS_PROGRAM | MOUNT_PROGRAM, ..) => return Err(Refusal::NoVersion(3, 3)),
+            _ => return Err(Refusal::NoProgram),
+        };
+        Ok(Some(results))
+    }
+
+    pub async fn on_disk_thread<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let (_turn, server) = (self.threads.acquire().await, self.clone());
+        match tokio::task::spawn_blocking(move || work(&server)).await {
+            Ok(result) => result,
+            // A panic aborts the process, so the runtime is shutting down.
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    async fn answer_v3(
+        self: &Arc<Self>,
+        caller: Caller,
+        transport: &mut Transport<'_>,
+        call: Call,
+    ) -> Result<Option<Writer>, Refusal> {
+        let request = v3::Request::decode(call.procedure, &mut call.arguments.clone())?;
+        let max_io_bytes = transport.max_io_bytes();
+        transport.reserve(self, request.bulk_bytes(max_io_bytes)).await;
+        // A stranger changes nothing, and must not push others out of the cache.
+        let is_cached = request.procedure.changes_anything() && self.fs.knows(caller.address.ip());
+        let entry =
+            is_cached.then(|| lock(&self.duplicates).entry(caller.address, &call, Instant::now()));
+        let run = self.on_disk_thread(move |server| request.run(&server.fs, &caller, max_io_bytes));
+        let Some(entry) = entry else {
+            return Ok(match run.await {
+                v3::Results::Whole(results) => Some(results),
+                v3::Results::Read(read) => transport.read_v3(self, call.xid, read).await,
+            });
+        };
+        let first = entry.get_or_try_init(async || match run.await {
+            v3::Results::Whole(results) => duplicates::worth_keeping(results.into_bytes()),
+            v3::Results::Read(_) => unreachable!("a READ changes nothing"),
+        });
+        let mut results = Writer::default();
+        results.raw(&first.await.cloned().unwrap_or_else(|unkept| unkept));
+        Ok(Some(results))
+    }
+}

@@ -1,0 +1,221 @@
+//! RPC over TCP. A connection's calls run at once, each in its own task, and are answered as they finish.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use spiral_config::daemon;
+use spiral_tp::{Connection, Peer, Snapshot};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::timeout;
+use tracing::{debug, warn};
+
+use super::Transport;
+use super::budget::{Reserved, Share};
+use crate::Seldom;
+use crate::fs::Reading;
+use crate::rpc::record::{Records, TooLong, frame};
+use crate::rpc::{self, Message, Refusal};
+use crate::server::{Ends, Server};
+use crate::status::Outcome;
+use crate::xdr::Writer;
+
+pub const MAX_IO_BYTES: u32 = 1 << 20;
+pub const MAX_RECORD_BYTES: u32 = MAX_IO_BYTES + (16 << 10);
+/// Past this many, a connection is not read until a reply has gone out.
+const MAX_CALLS: usize = 128;
+/// For the next whole call to arrive. Clients reconnect when they need to.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(360);
+/// A client that no export names is told so, but can hold little, and not for long.
+const MAX_STRANGERS: usize = 16;
+const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
+/// How long the xid of a record that is too long is waited for.
+const XID_PATIENCE: Duration = Duration::from_millis(500);
+
+/// One connection, as its calls see it.
+pub struct Link {
+    peer: Peer,
+    pub(super) share: Share,
+    outbox: mpsc::UnboundedSender<Outgoing>,
+}
+
+/// A record, and what it holds until it is written. The slots bound the queue.
+struct Outgoing(Writer, (Option<OwnedSemaphorePermit>, Reserved));
+
+/// The connections that all listeners together may have.
+pub struct Slots {
+    clients: Arc<Semaphore>,
+    strangers: Arc<Semaphore>,
+}
+
+impl Slots {
+    pub fn new(max_connections: usize) -> Self {
+        let [clients, strangers] = [max_connections.min(Semaphore::MAX_PERMITS), MAX_STRANGERS]
+            .map(|count| Arc::new(Semaphore::new(count)));
+        Self { clients, strangers }
+    }
+}
+
+impl Link {
+    pub async fn snapshot(&self, server: &Server, reading: &Reading) -> Outcome<Snapshot> {
+        Ok(self
+            .peer
+            .snapshot(reading.file.clone(), reading.offset, reading.len, server.config.threshold.0)
+            .await?)
+    }
+
+    fn send(&self, message: Writer, held: (Option<OwnedSemaphorePermit>, Reserved)) {
+        // If the connection is gone, the client will call again on another.
+        drop(self.outbox.send(Outgoing(frame(message), held)));
+    }
+}
+
+pub async fn accept(
+    server: Arc<Server>,
+    listener: TcpListener,
+    slots: Arc<Slots>,
+    is_portmapper: bool,
+) {
+    loop {
+        let accepted = listener
+            .accept()
+            .await
+            .and_then(|(stream, client)| Ok((stream.local_addr()?, stream, client)));
+        let (local, stream, client) = match accepted {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                daemon::pause_after(error).await;
+                continue;
+            }
+        };
+        let (ends, is_known) =
+            (Ends::new(client, local.ip(), is_portmapper), server.fs.knows(client.ip()));
+        let Ok(slot) =
+            if is_known { &slots.clients } else { &slots.strangers }.clone().try_acquire_owned()
+        else {
+            static LOG: Seldom = Seldom::new();
+            is_known.then(|| {
+                LOG.run(|| {
+                    warn!("{}: refused, because nfs.max_connections is reached", ends.client)
+                })
+            });
+            continue;
+        };
+        let served = serve(server.clone(), stream, ends);
+        tokio::spawn(async move {
+            let ended = if is_known {
+                served.await
+            } else {
+                timeout(STRANGER_LIFETIME, served).await.unwrap_or(Ok(()))
+            };
+            if let Err(error) = ended {
+                debug!("{}: {error}", ends.client);
+            }
+            drop(slot);
+        });
+    }
+}
+
+async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result<()> {
+    let mut connection =
+        Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
+    let (outbox, queued) = mpsc::unbounded_channel();
+    let link = Arc::new(Link { peer: connection.peer(), share: Share::default(), outbox });
+    // Writing goes on after the client's FIN, until the last call is answered.
+    let ended = tokio::try_join!(read(&server, link, ends), write(&mut connection, queued));
+    connection.close().await;
+    ended.map(drop)
+}
+
+async fn read(server: &Arc<Server>, link: Arc<Link>, ends: Ends) -> io::Result<()> {
+    let (mut records, calls) =
+        (Records::new(MAX_RECORD_BYTES as usize), Arc::new(Semaphore::new(MAX_CALLS)));
+    loop {
+        let slot = calls.clone().acquire_owned().await.ok();
+        let record = match timeout(IDLE_TIMEOUT, next_record(&link.peer, &mut records))
+            .await
+            .unwrap_or(Ok(None))?
+        {
+            None => return Ok(()),
+            Some(Ok(record)) => record,
+            Some(Err(TooLong { xid })) => {
+                static LOG: Seldom = Seldom::new();
+                LOG.run(|| {
+                    warn!(
+                        "{}: disconnected for a call of more than {MAX_RECORD_BYTES} bytes",
+                        ends.client
+                    )
+                });
+                xid.inspect(|xid| {
+                    link.send(rpc::reply(*xid, Err(Refusal::GarbageArguments)), Default::default())
+                });
+                return Ok(());
+            }
+        };
+        let memory = server.budget.for_call(record.len()).await;
+        match Message::decode(record) {
+            Message::Call(call) => {
+                let (server, link) = (server.clone(), link.clone());
+                tokio::spawn(async move {
+                    let (xid, mut reserved) = (call.xid, Reserved::default());
+                    let results =
+                        server.answer(ends, &mut Transport::Tcp(&link, &mut reserved), call).await;
+                    drop(memory);
+                    if let Some(results) = results.transpose() {
+                        link.send(rpc::reply(xid, results), (slot, reserved));
+                    }
+                });
+            }
+            Message::Refused(xid, why) => {
+                link.send(rpc::reply(xid, Err(why)), (slot, Reserved::default()))
+            }
+            Message::Reply(..) => {}
+            // Whatever this stream is, it is not RPC.
+            Message::Noise => return Ok(()),
+        }
+    }
+}
+
+/// `None` is the end of the stream.
+async fn next_record(
+    peer: &Peer,
+    records: &mut Records,
+) -> io::Result<Option<Result<bytes::Bytes, TooLong>>> {
+    loop {
+        match records.take().transpose() {
+            Some(Err(TooLong { xid: None }))
+                if matches!(
+                    timeout(XID_PATIENCE, peer.read(records.input())).await,
+                    Ok(Ok(1..))
+                ) => {}
+            None if peer.read(records.input()).await? > 0 => {}
+            taken => return Ok(taken),
+        }
+    }
+}
+
+async fn write(
+    connection: &mut Connection,
+    mut queued: mpsc::UnboundedReceiver<Outgoing>,
+) -> io::Result<()> {
+    /// Small replies that are ready together go out in one write.
+    const BATCH_BYTES: usize = 64 << 10;
+    loop {
+        let mut next = tokio::select! {
+            biased;
+            next = queued.recv() => next,
+            error = connection.idle() => return Err(error),
+        };
+        let (mut batch, mut held) = (Writer::default(), Vec::new());
+        while let Some(Outgoing(record, its)) = next {
+            batch.append(record);
+            held.push(its);
+            next = (batch.size() < BATCH_BYTES).then(|| queued.try_recv().ok()).flatten();
+        }
+        if held.is_empty() {
+            return Ok(());
+        }
+        connection.send_parts(batch.into_parts()).await?;
+    }
+}

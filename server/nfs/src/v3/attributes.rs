@@ -1,0 +1,48 @@
+//! Attributes in NFSv3's replies.
+
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+
+use crate::fs::{Changed, Kind, Object};
+use crate::xdr::Writer;
+
+/// The protocol's times run from 1970 to 2106.
+pub fn time(seconds: i64, nanoseconds: i64) -> (u32, u32) {
+    (seconds.max(0).try_into().unwrap_or(u32::MAX), nanoseconds.try_into().unwrap_or(0))
+}
+
+impl Writer {
+    pub(super) fn fattr3(&mut self, fsid: u64, file: &Metadata) -> &mut Self {
+        self.u32(Kind::of(file) as u32)
+            .u32(file.mode() & 0o7777)
+            .u32(file.nlink().try_into().unwrap_or(u32::MAX));
+        self.u32(file.uid()).u32(file.gid()).u64(file.len()).u64(file.blocks().saturating_mul(512));
+        self.u32(rustix::fs::major(file.rdev()))
+            .u32(rustix::fs::minor(file.rdev()))
+            .u64(fsid)
+            .u64(file.ino());
+        self.nfstime3(file.atime(), file.atime_nsec()).modified_and_changed(file)
+    }
+
+    /// The object's attributes as of when it was found.
+    pub(super) fn post_op_attr(&mut self, object: &Object) -> &mut Self {
+        self.bool(true).fattr3(object.export().id, &object.metadata)
+    }
+
+    pub(super) fn wcc_data(&mut self, fsid: u64, Changed { before, after }: &Changed) -> &mut Self {
+        self.bool(true)
+            .u64(before.len())
+            .modified_and_changed(before)
+            .bool(true)
+            .fattr3(fsid, after)
+    }
+
+    fn modified_and_changed(&mut self, file: &Metadata) -> &mut Self {
+        self.nfstime3(file.mtime(), file.mtime_nsec()).nfstime3(file.ctime(), file.ctime_nsec())
+    }
+
+    fn nfstime3(&mut self, seconds: i64, nanoseconds: i64) -> &mut Self {
+        let (seconds, nanoseconds) = time(seconds, nanoseconds);
+        self.u32(seconds).u32(nanoseconds)
+    }
+}

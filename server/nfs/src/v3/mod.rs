@@ -1,0 +1,204 @@
+//! NFSv3 (RFC 1813). Everything here may block.
+
+mod attributes;
+mod request;
+
+use std::os::unix::fs::MetadataExt;
+
+pub use self::request::{Procedure, Request};
+use crate::fs::{Caller, Changed, Changes, Fs, Kind, MAX_NAME_BYTES, Object, Reading};
+use crate::status::{Outcome, Status};
+use crate::xdr::Writer;
+use crate::{MAX_LINKS, MAX_LISTING_BYTES};
+
+const OK: u32 = 0;
+
+/// What a request comes to.
+pub enum Results {
+    Whole(Writer),
+    /// The transport takes the bytes, in its own way.
+    Read(Box<Read>),
+}
+
+pub struct Read {
+    pub reading: Reading,
+    fsid: u64,
+}
+
+impl Read {
+    /// The results up to the opaque, if that has `got` bytes.
+    pub fn head(&self, got: usize) -> Writer {
+        let mut out = Writer::default();
+        out.u32(OK)
+            .bool(true)
+            .fattr3(self.fsid, &self.reading.metadata)
+            .count(got)
+            .bool(self.reading.is_at_end(got));
+        out
+    }
+
+    pub fn failure(status: Status) -> Writer {
+        failure(status, 1)
+    }
+}
+
+impl Request {
+    /// How large its results can get, if that is more than a few hundred bytes.
+    pub fn bulk_bytes(&self, max_io_bytes: u32) -> u32 {
+        match self.procedure {
+            Procedure::Read { count, .. } => count.min(max_io_bytes),
+            Procedure::ReadDir { count, .. } => count.min(max_io_bytes).min(MAX_LISTING_BYTES),
+            _ => 0,
+        }
+    }
+
+    /// `max_io_bytes` is the most that the transport reads or writes at once.
+    pub fn run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Results {
+        self.try_run(fs, caller, max_io_bytes).unwrap_or_else(|status| {
+            Results::Whole(failure(status, self.procedure.attributes_in_failure()))
+        })
+    }
+
+    fn try_run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Outcome<Results> {
+        let (object, mut out) = (fs.resolve(caller, &self.handle)?, Writer::default());
+        let fsid = object.export().id;
+        out.u32(OK);
+        match &self.procedure {
+            Procedure::GetAttr => out.fattr3(fsid, &object.metadata),
+            Procedure::SetAttr(changes, guard) => {
+                let changed = object.set(changes, |before| {
+                    let holds = guard.is_none_or(|ctime| {
+                        ctime == attributes::time(before.ctime(), before.ctime_nsec())
+                    });
+                    if holds { Ok(()) } else { Err(Status::NotSync) }
+                });
+                out.wcc_data(fsid, &changed?)
+            }
+            Procedure::Lookup(name) => match object.lookup(name) {
+                Ok(found) => out.bytes(found.handle()).post_op_attr(&found).post_op_attr(&object),
+                // With the directory's attributes, the client can remember that the name is not there.
+                Err(status) => {
+                    out = failure(status, 0);
+                    out.post_op_attr(&object)
+                }
+            },
+            Procedure::Access(wanted) => out.post_op_attr(&object).u32(object.access(*wanted)?),
+            Procedure::ReadLink => out.post_op_attr(&object).bytes(object.read_link()?),
+            Procedure::Read { offset, .. } => {
+                let reading = object.read(*offset, self.bulk_bytes(max_io_bytes))?;
+                return Ok(Results::Read(Box::new(Read { reading, fsid })));
+            }
+            Procedure::Write { offset, stability, data } => {
+                let (changed, verifier) = object.write(*offset, data, *stability)?;
+                out.wcc_data(fsid, &changed).count(data.len()).u32(*stability as u32).u64(verifier)
+            }
+            Procedure::Create(name, how, changes) => {
+                let mut created = object.create(name, *how, changes)?;
+                if created.object.kind() != Kind::Regular {
+                    return Err(Status::Exist);
+                }
+                if let (false, size @ Some(_)) = (created.is_new, changes.size) {
+                    created.object.metadata = created
+                        .object
+                        .set(&Changes { size, ..Changes::default() }, |_| Ok(()))?
+                        .after;
+                }
+                made(&mut out, &created.object, &created.directory)
+            }
+            Procedure::Make(name, new, changes) => {
+                let (new, changed) =
+                    object.make(name, new.as_ref().ok_or(Status::BadType)?, changes)?;
+                made(&mut out, &new, &changed)
+            }
+            Procedure::Remove { name, directory } => {
+                out.wcc_data(fsid, &object.remove(name, *directory)?)
+            }
+            Procedure::Rename { name, to, new_name } => {
+                let [from, to] = object.rename(name, &fs.resolve(caller, to)?, new_name)?;
+                out.wcc_data(fsid, &from).wcc_data(fsid, &to)
+            }
+            Procedure::Link { directory, name } => {
+                let changed = fs.resolve(caller, directory)?.link(name, &object)?;
+                out.bool(true).fattr3(fsid, &object.stat()?).wcc_data(fsid, &changed)
+            }
+            Procedure::ReadDir { cookie, plus, .. } => {
+                // Cookies never go bad, so their verifier is always zero.
+                out.post_op_attr(&object).u64(0);
+                list(&mut out, &object, *cookie, self.bulk_bytes(max_io_bytes) as usize, *plus)?
+            }
+            Procedure::FsStat => {
+                let usage = object.usage()?;
+                let bytes = [usage.f_blocks, usage.f_bfree, usage.f_bavail]
+                    .map(|blocks| blocks.saturating_mul(usage.f_frsize));
+                let numbers =
+                    bytes.into_iter().chain([usage.f_files, usage.f_ffree, usage.f_favail]);
+                numbers.fold(out.post_op_attr(&object), Writer::u64).u32(0)
+            }
+            Procedure::FsInfo => {
+                /// Hard links, symbolic links, one `PATHCONF` for all files, and times that can be set.
+                const PROPERTIES: u32 = 0x1B;
+                // The greatest and the preferred size, and a good multiple, for reading and for writing.
+                let sizes = [[max_io_bytes, max_io_bytes, 4096]; 2].into_iter().flatten();
+                sizes
+                    .fold(out.post_op_attr(&object), Writer::u32)
+                    .u32(max_io_bytes.min(MAX_LISTING_BYTES));
+                out.u64(i64::MAX.cast_unsigned()).u32(0).u32(1).u32(PROPERTIES)
+            }
+            Procedure::PathConf => {
+                let (refuses_long_names, only_root_gives_away, ignores_case, keeps_case) =
+                    (true, true, false, true);
+                out.post_op_attr(&object).u32(MAX_LINKS).count(MAX_NAME_BYTES);
+                out.bool(refuses_long_names)
+                    .bool(only_root_gives_away)
+                    .bool(ignores_case)
+                    .bool(keeps_case)
+            }
+            Procedure::Commit => {
+                let verifier = object.commit()?;
+                out.bool(false).bool(true).fattr3(fsid, &object.stat()?).u64(verifier)
+            }
+        };
+        Ok(Results::Whole(out))
+    }
+}
+
+fn failure(status: Status, absent_attributes: usize) -> Writer {
+    let mut out = Writer::default();
+    (0..absent_attributes).fold(out.u32(status as u32), |out, _| out.bool(false));
+    out
+}
+
+fn made<'a>(out: &'a mut Writer, new: &Object, directory: &Changed) -> &'a mut Writer {
+    out.bool(true).bytes(new.handle()).post_op_attr(new).wcc_data(new.export().id, directory)
+}
+
+/// Adds entries while `out` stays within `max_bytes`.
+fn list<'a>(
+    out: &'a mut Writer,
+    directory: &Object,
+    cookie: u64,
+    max_bytes: usize,
+    plus: Option<u32>,
+) -> Outcome<&'a mut Writer> {
+    /// The end of the list, and `eof`.
+    const TAIL_BYTES: usize = 8;
+    let (empty, mut name_bytes) = (out.size(), 0);
+    let at_end = directory.list(cookie, |entry| {
+        let mut item = Writer::default();
+        item.bool(true).u64(entry.file_id).bytes(entry.name).u64(entry.cookie);
+        name_bytes += item.size();
+        match plus.map(|_| entry.object()) {
+            Some(Ok(object)) => item.post_op_attr(&object).bool(true).bytes(object.handle()),
+            Some(Err(_)) => item.bool(false).bool(false),
+            None => &mut item,
+        };
+        let fits = out.size() + item.size() + TAIL_BYTES <= max_bytes
+            && plus.is_none_or(|limit| name_bytes <= limit as usize || out.size() == empty);
+        Ok(fits.then(|| out.append(item)).is_some())
+    })?;
+    if !at_end && out.size() == empty {
+        Err(Status::TooSmall)
+    } else {
+        Ok(out.bool(false).bool(at_end))
+    }
+}

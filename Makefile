@@ -46,7 +46,7 @@ fuzz:
 	@deploy/install-packages test
 	RUSTFLAGS='--cfg fuzzing -Cpasses=sancov-module $(COVERAGE:%=-Cllvm-args=-sanitizer-coverage-%)' \
 	    cargo build --release --locked -p spiral-fuzz --all-features --target host-tuple --target-dir target/fuzz
-	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet rpc); do \
+	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet rpc compound); do \
 	    mkdir -p corpus/$$parser; \
 	    ./*/release/fuzz-$$parser -max_total_time=$(or $(SECONDS),300) -use_value_profile=1 corpus/$$parser; \
 	done

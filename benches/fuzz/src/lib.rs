@@ -8,7 +8,7 @@ use nbd_proto::label::Label;
 use nbd_proto::tunnel::{FromNode, MAX_PAYLOAD_BYTES, ToNode};
 use nbd_proto::{Error, control, handshake, transmission};
 use spiral_datalink::{Header, Transmitter};
-pub use spiral_nfs::fuzz::rpc;
+pub use spiral_nfs::fuzz::{compound, rpc};
 
 /// Negotiation, transmission and the stripe label.
 pub fn nbd(input: &[u8]) {
@@ -126,6 +126,40 @@ mod tests {
         let words =
             |words: &[u32]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
         let samples = [
+            // A COMPOUND of PUTROOTFH, OPEN that creates, and SETATTR.
+            words(&[
+                0,
+                1,
+                3,
+                24,
+                18,
+                0,
+                3,
+                0,
+                0,
+                0,
+                1,
+                0x6100_0000,
+                1,
+                0,
+                0,
+                0,
+                0,
+                1,
+                0x6100_0000,
+                34,
+                1,
+                0,
+                0,
+                0,
+                2,
+                16,
+                2,
+                12,
+                0,
+                9,
+                0o644,
+            ]),
             // CREATE with AUTH_SYS as a record, and the portmapper's GETADDR as a datagram.
             words(&[
                 1 << 31 | 112,
@@ -185,7 +219,7 @@ mod tests {
                     [0, 0xFF, random.u8(..), input[at] ^ 1 << random.u8(..8)][random.usize(..4)];
             }
             input.truncate(random.usize(..4 * input.len()));
-            [nbd, tunnel, control, packet, rpc].iter().for_each(|check| check(&input));
+            [nbd, tunnel, control, packet, rpc, compound].iter().for_each(|check| check(&input));
         }
     }
 }

@@ -192,6 +192,8 @@ pub struct Nfs {
     pub third_party: bool,
     pub threshold: Size,
     pub udp_threshold: Size,
+    #[serde(deserialize_with = "lease")]
+    pub lease: Period,
     pub max_connections: NonZeroUsize,
     pub send_timeout: Period,
 }
@@ -206,6 +208,7 @@ impl Default for Nfs {
             third_party: true,
             threshold: Size(64 << 10),
             udp_threshold: Size(8 << 10),
+            lease: Period::seconds(30),
             max_connections: const { NonZeroUsize::new(1024).unwrap() },
             send_timeout: Period::seconds(60),
         }
@@ -294,6 +297,12 @@ fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
     Some(u32::deserialize(deserializer)?)
         .filter(|id| *id != u32::MAX)
         .ok_or(D::Error::custom("4294967295 is no user's or group's id"))
+}
+
+fn lease<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Period, D::Error> {
+    Some(Period::deserialize(deserializer)?)
+        .filter(|Period(time)| time.subsec_millis() == 0 && time.as_secs() <= 3600)
+        .ok_or(D::Error::custom("a lease is a whole number of seconds, and at most an hour"))
 }
 
 fn some_networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {

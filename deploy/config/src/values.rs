@@ -187,12 +187,17 @@ impl fmt::Display for RemoteExport {
 }
 
 /// Where a directory appears to clients: `/`, `/vol0`, `/pub/iso`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct UrlPath(Vec<String>);
 
 impl UrlPath {
     pub fn segments(&self) -> &[String] {
         &self.0
+    }
+
+    /// The path of its first `count` segments.
+    pub fn prefix(&self, count: usize) -> Self {
+        Self(self.0.iter().take(count).cloned().collect())
     }
 }
 

@@ -1,11 +1,16 @@
 //! Entry points for the fuzzers in `benches/fuzz`. They are no part of any interface.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
 use crate::portmap::{self, Mapping};
 use crate::rpc::record::Records;
 use crate::rpc::{self, Message};
-use crate::{mount, v3};
+use crate::v4::attributes::Context;
+use crate::v4::request::{Compound, FileOperation, Operation};
+use crate::xdr::{Reader, Writer};
+use crate::{mount, v3, v4};
 
 /// Takes `input` as a datagram and as a stream, and decodes each call as every program would.
 pub fn rpc(input: &[u8]) {
@@ -24,6 +29,29 @@ pub fn rpc(input: &[u8]) {
     for record in taken {
         assert!(record.len() <= MAX_BYTES);
         message(record);
+    }
+}
+
+/// Takes `input` as a COMPOUND's arguments, and as a script for the state machine.
+pub fn compound(input: &[u8]) {
+    v4::state::stress::run(input);
+    let Ok(compound) = Compound::decode(&mut Reader(Bytes::copy_from_slice(input))) else { return };
+    assert!(
+        compound.operations.len() <= v4::MAX_OPERATIONS as usize
+            && compound.reply_bytes() <= v4::MAX_REPLY_BYTES
+    );
+    for (_, operation) in &compound.operations {
+        let given = match operation {
+            Operation::File(
+                FileOperation::SetAttr(_, given) | FileOperation::Create(.., given),
+            ) => given,
+            _ => continue,
+        };
+        let context = Context { minor: compound.minor, lease: Duration::ZERO, started: 0 };
+        assert!(
+            given.changes(context).is_err()
+                || given.values.len() >= 4 * given.bits.0.count_ones() as usize
+        );
     }
 }
 
@@ -60,7 +88,7 @@ fn message(record: Bytes) {
     }
 }
 
-fn check_reply(xid: u32, results: Result<crate::xdr::Writer, rpc::Refusal>) {
+fn check_reply(xid: u32, results: Result<Writer, rpc::Refusal>) {
     let (succeeded, reply) = (results.is_ok(), rpc::reply(xid, results).into_bytes());
     assert!(reply.len().is_multiple_of(4));
     assert!(

@@ -1,4 +1,4 @@
-//! The NFS server: NFSv3 and MOUNT (RFC 1813) over TCP and UDP, and a portmapper. docs/nfs.md says what is supported.
+//! The NFS server: versions 3, 4.0 and 4.1, MOUNT and a portmapper. docs/nfs.md says what is supported.
 //!
 //! A call goes from `transport` through `server` to its program, which works on `fs`.
 
@@ -14,6 +14,7 @@ mod stable_file;
 mod status;
 mod transport;
 mod v3;
+mod v4;
 mod xdr;
 
 use std::io;

@@ -10,11 +10,11 @@ use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tracing::{info, warn};
 
-use crate::Error;
 use crate::fs::Fs;
 use crate::portmap::{self, Mapping, Registration};
 use crate::server::{MOUNT_PROGRAM, NFS_PROGRAM, Server};
 use crate::transport::{DatagramSocket, tcp, udp};
+use crate::{Error, v4};
 
 /// A server at work. Dropping it takes its entries out of rpcbind.
 pub struct Running {
@@ -35,6 +35,7 @@ pub fn start(runtime: &Runtime, config: &Config) -> Result<Running, Error> {
 
 async fn listen(config: &Config) -> Result<Running, Error> {
     let (nfs, fs) = (&config.nfs, Fs::open(config)?);
+    let v4 = v4::Service::open(nfs)?;
     let bind = |address: &SocketAddr| {
         Sockets::bind(*address, nfs.udp).map_err(|error| Error::Listen(*address, error))
     };
@@ -51,7 +52,9 @@ async fn listen(config: &Config) -> Result<Running, Error> {
 
     let mut mappings: Vec<_> = own
         .iter()
-        .flat_map(|sockets| sockets.mappings(&[(NFS_PROGRAM, 3), (MOUNT_PROGRAM, 3)]))
+        .flat_map(|sockets| {
+            sockets.mappings(&[(NFS_PROGRAM, 3), (NFS_PROGRAM, 4), (MOUNT_PROGRAM, 3)])
+        })
         .collect();
     let (portmappers, registration) =
         if nfs.portmapper { advertise(&own, &mappings, nfs.udp) } else { Default::default() };
@@ -60,9 +63,10 @@ async fn listen(config: &Config) -> Result<Running, Error> {
     }));
 
     let (server, slots) = (
-        Arc::new(Server::new(nfs.clone(), fs, client, mappings)),
+        Arc::new(Server::new(nfs.clone(), fs, v4, client, mappings)),
         Arc::new(tcp::Slots::new(nfs.max_connections.get())),
     );
+    tokio::spawn(v4::keep_time(server.clone()));
     for (all, is_portmapper) in [(portmappers, true), (own, false)] {
         for sockets in all {
             info!(
@@ -119,6 +123,10 @@ impl Sockets {
         let all = programs.iter().flat_map(|&(program, version)| {
             [false, true].map(|is_udp| Mapping { program, version, is_udp, address: self.address })
         });
-        all.filter(|mapping| !mapping.is_udp || self.udp.is_some()).collect()
+        all.filter(|mapping| {
+            !mapping.is_udp
+                || self.udp.is_some() && (mapping.program, mapping.version) != (NFS_PROGRAM, 4)
+        })
+        .collect()
     }
 }

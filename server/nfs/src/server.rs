@@ -14,8 +14,9 @@ use crate::portmap::{self, Mapping};
 use crate::rpc::duplicates::{self, Duplicates};
 use crate::rpc::{Call, Refusal};
 use crate::transport::{Budget, Transport};
-use crate::v3;
+use crate::v4::request::{Compound, Operation};
 use crate::xdr::Writer;
+use crate::{v3, v4};
 
 pub const NFS_PROGRAM: u32 = 100_003;
 pub const MOUNT_PROGRAM: u32 = 100_005;
@@ -27,6 +28,7 @@ pub struct Server {
     pub fs: Fs,
     pub client: Option<Client>,
     pub budget: Budget,
+    pub v4: v4::Service,
     mappings: Vec<Mapping>,
     mounts: Mounts,
     duplicates: Mutex<Duplicates>,
@@ -56,6 +58,7 @@ impl Server {
     pub fn new(
         config: spiral_config::Nfs,
         fs: Fs,
+        v4: v4::Service,
         client: Option<Client>,
         mappings: Vec<Mapping>,
     ) -> Self {
@@ -65,6 +68,7 @@ impl Server {
             fs,
             client,
             budget,
+            v4,
             mappings,
             mounts,
             duplicates,
@@ -93,6 +97,10 @@ impl Server {
                 self.on_disk_thread(move |server| server.mounts.run(&server.fs, &caller, &request))
                     .await
             }
+            (NFS_PROGRAM, 4, _) if !transport.is_udp() => {
+                self.answer_v4(caller, transport, call).await?
+            }
+            (NFS_PROGRAM, ..) if !transport.is_udp() => return Err(Refusal::NoVersion(3, 4)),
             (NFS_PROGRAM | MOUNT_PROGRAM, ..) => return Err(Refusal::NoVersion(3, 3)),
             _ => return Err(Refusal::NoProgram),
         };
@@ -120,23 +128,61 @@ impl Server {
         let request = v3::Request::decode(call.procedure, &mut call.arguments.clone())?;
         let max_io_bytes = transport.max_io_bytes();
         transport.reserve(self, request.bulk_bytes(max_io_bytes)).await;
-        // A stranger changes nothing, and must not push others out of the cache.
-        let is_cached = request.procedure.changes_anything() && self.fs.knows(caller.address.ip());
-        let entry =
-            is_cached.then(|| lock(&self.duplicates).entry(caller.address, &call, Instant::now()));
+        let (client, is_change) = (caller.address, request.procedure.changes_anything());
         let run = self.on_disk_thread(move |server| request.run(&server.fs, &caller, max_io_bytes));
-        let Some(entry) = entry else {
-            return Ok(match run.await {
+        let answer = async {
+            match run.await {
                 v3::Results::Whole(results) => Some(results),
                 v3::Results::Read(read) => transport.read_v3(self, call.xid, read).await,
-            });
+            }
         };
-        let first = entry.get_or_try_init(async || match run.await {
-            v3::Results::Whole(results) => duplicates::worth_keeping(results.into_bytes()),
-            v3::Results::Read(_) => unreachable!("a READ changes nothing"),
-        });
-        let mut results = Writer::default();
+        Ok(if is_change {
+            Some(self.once(client, &call, async { answer.await.unwrap_or_default() }).await)
+        } else {
+            answer.await
+        })
+    }
+
+    async fn answer_v4(
+        self: &Arc<Self>,
+        caller: Caller,
+        transport: &mut Transport<'_>,
+        call: Call,
+    ) -> Result<Writer, Refusal> {
+        let (link, compound) = match (&*transport, call.procedure) {
+            (_, 0) => return Ok(Writer::default()),
+            (Transport::Tcp(link, _), 1) => (*link, Compound::decode(&mut call.arguments.clone())?),
+            _ => return Err(Refusal::NoProcedure),
+        };
+        transport.reserve(self, compound.reply_bytes()).await;
+        // From 4.1 on, sessions do this. A reply with a READ may hold pins, and so cannot be kept.
+        let has = |test: fn(&Operation) -> bool| {
+            compound.operations.iter().any(|(_, operation)| test(operation))
+        };
+        let is_kept = compound.minor == 0
+            && has(Operation::changes_anything)
+            && !has(|operation| matches!(operation, Operation::Read { .. }));
+        let (client, answer) =
+            (caller.address, v4::answer(self, link, caller, compound, call.bytes));
+        Ok(if is_kept { self.once(client, &call, answer).await } else { answer.await })
+    }
+
+    /// Runs `work`, unless the call is a duplicate. Its results must have no snapshot.
+    async fn once(
+        &self,
+        client: SocketAddr,
+        call: &Call,
+        work: impl Future<Output = Writer>,
+    ) -> Writer {
+        // A stranger changes nothing, and must not push others out of the cache.
+        if !self.fs.knows(client.ip()) {
+            return work.await;
+        }
+        let (entry, mut results) =
+            (lock(&self.duplicates).entry(client, call, Instant::now()), Writer::default());
+        let first =
+            entry.get_or_try_init(async || duplicates::worth_keeping(work.await.into_bytes()));
         results.raw(&first.await.cloned().unwrap_or_else(|unkept| unkept));
-        Ok(Some(results))
+        results
     }
 }

@@ -5,6 +5,8 @@ use std::io;
 use rustix::io::Errno;
 use tracing::warn;
 
+use crate::xdr::Garbage;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     Perm = 1,
@@ -33,9 +35,61 @@ pub enum Status {
     BadType = 10_007,
     /// Version 3 calls it `JUKEBOX`.
     Delay = 10_008,
+    // The rest are version 4's.
+    Same = 10_009,
+    Denied = 10_010,
+    Expired = 10_011,
+    Locked = 10_012,
+    Grace = 10_013,
+    ShareDenied = 10_015,
+    ClidInUse = 10_017,
+    Resource = 10_018,
+    NoFileHandle = 10_020,
+    MinorVersMismatch = 10_021,
+    StaleClientId = 10_022,
+    StaleStateId = 10_023,
+    OldStateId = 10_024,
+    BadStateId = 10_025,
+    BadSeqId = 10_026,
+    NotSame = 10_027,
+    Symlink = 10_029,
+    RestoreFh = 10_030,
+    AttrNotSupp = 10_032,
+    NoGrace = 10_033,
+    ReclaimBad = 10_034,
+    ReclaimConflict = 10_035,
+    BadXdr = 10_036,
+    LocksHeld = 10_037,
+    OpenMode = 10_038,
+    BadOwner = 10_039,
+    BadChar = 10_040,
+    BadName = 10_041,
+    OpIllegal = 10_044,
+    BadSession = 10_052,
+    BadSlot = 10_053,
+    CompleteAlready = 10_054,
+    SeqMisordered = 10_063,
+    SequencePos = 10_064,
+    ReqTooBig = 10_065,
+    RepTooBig = 10_066,
+    RepTooBigToCache = 10_067,
+    RetryUncachedRep = 10_068,
+    TooManyOps = 10_070,
+    OpNotInSession = 10_071,
+    ClientIdBusy = 10_074,
+    SeqFalseRetry = 10_076,
+    EncrAlgUnsupp = 10_079,
+    NotOnlyOp = 10_081,
+    WrongType = 10_083,
 }
 
 pub type Outcome<T> = Result<T, Status>;
+
+impl From<Garbage> for Status {
+    fn from(_: Garbage) -> Self {
+        Self::BadXdr
+    }
+}
 
 impl From<Errno> for Status {
     fn from(errno: Errno) -> Self {

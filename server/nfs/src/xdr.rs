@@ -3,6 +3,8 @@
 use bytes::{Buf, BufMut, Bytes};
 use spiral_tp::{Part, Snapshot};
 
+use crate::status::Outcome;
+
 /// The input ends early, or holds a value that its type does not allow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Garbage;
@@ -19,6 +21,10 @@ impl Reader {
 
     pub fn u64(&mut self) -> Decoded<u64> {
         self.0.try_get_u64().map_err(|_| Garbage)
+    }
+
+    pub fn u128(&mut self) -> Decoded<u128> {
+        self.0.try_get_u128().map_err(|_| Garbage)
     }
 
     pub fn bool(&mut self) -> Decoded<bool> {
@@ -38,6 +44,11 @@ impl Reader {
         let bytes = self.0.split_to(len);
         self.0.advance(padding(len).len());
         Ok(bytes)
+    }
+
+    /// An opaque or a string that the protocol sets no limit on. A name that is too long gets its own error later.
+    pub fn text(&mut self) -> Decoded<Bytes> {
+        self.bytes(usize::MAX)
     }
 
     pub fn optional<T>(
@@ -74,6 +85,14 @@ impl Writer {
     pub fn u64(&mut self, value: u64) -> &mut Self {
         self.bytes.put_u64(value);
         self
+    }
+
+    pub fn u128(&mut self, value: u128) -> &mut Self {
+        self.raw(&value.to_be_bytes())
+    }
+
+    pub fn status(&mut self, outcome: Outcome<()>) -> &mut Self {
+        self.u32(outcome.err().map_or(0, |status| status as u32))
     }
 
     pub fn bool(&mut self, value: bool) -> &mut Self {
@@ -114,6 +133,11 @@ impl Writer {
 
     pub fn size(&self) -> usize {
         self.bytes.len() + self.snapshots.iter().map(|(_, snapshot)| snapshot.size()).sum::<usize>()
+    }
+
+    /// `None` if it has a snapshot.
+    pub fn as_bytes(&self) -> Option<&[u8]> {
+        self.snapshots.is_empty().then_some(&self.bytes)
     }
 
     /// For a message that has no snapshot.

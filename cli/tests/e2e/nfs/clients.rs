@@ -73,11 +73,12 @@ fn nfs_rs_works(version: &str) {
     let work = || {
         let mut library = Library::open(&bed, version, "big", OPEN_READ);
         bed.third_party(BIG, 100, || {
-            for offset in (0..BIG).step_by(1 << 20) {
-                assert!(
-                    library.read(offset, 1 << 20) == pattern.bytes(offset..offset + MIB),
-                    "at {offset}"
-                );
+            let mut offset = 0;
+            while offset < BIG {
+                // Over 4.1 the library takes a little less, to stay within the reply size that it asked for.
+                let (bytes, start) = (library.read(offset, 1 << 20), offset);
+                offset += bytes.len() as u64;
+                assert!(offset > start && bytes == pattern.bytes(start..offset), "at {start}");
             }
         });
         let mount = &library.mount;
@@ -99,7 +100,7 @@ fn nfs_rs_works(version: &str) {
         library.close();
 
         let mut library = Library::open(&bed, version, "model", OPEN_BOTH);
-        model::check(&bed, &mut library, 1, 300, 1 << 20);
+        model::check(&bed, &mut library, 1, 300, 1_000_000);
         library.close();
     };
     bed.client.enter(work).unwrap();
@@ -109,6 +110,16 @@ fn nfs_rs_works(version: &str) {
 #[test]
 fn nfs_rs_reads_512_mib_from_the_node_and_matches_the_model_over_v3() {
     nfs_rs_works("3");
+}
+
+#[test]
+fn nfs_rs_reads_512_mib_from_the_node_and_matches_the_model_over_v4_0() {
+    nfs_rs_works("4.0");
+}
+
+#[test]
+fn nfs_rs_reads_512_mib_from_the_node_and_matches_the_model_over_v4_1() {
+    nfs_rs_works("4.1");
 }
 
 #[test]
@@ -128,5 +139,14 @@ fn libnfs_lists_and_copies_both_ways() {
     });
     succeeds(bed.client.command("nfs-cp").arg(&copy).arg(url("back")));
     assert!(is_right(copy) && is_right(bed.path("back")));
+
+    let copy = bed.dir.path().join("copy over v4");
+    bed.third_party(LEN, 50, || {
+        succeeds(bed.client.command("nfs-cp").arg(url("a dir/file?version=4")).arg(&copy))
+    });
+    assert!(
+        is_right(copy)
+            && succeeds(bed.client.command("nfs-ls").arg(url("?version=4"))).contains(" back\n")
+    );
     bed.finish();
 }

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use spiral_lab::Role;
 
+use super::locks::{restart, with_lease};
 use super::model::{self, Access, NOISE, NOISE_LEN};
 use crate::support::*;
 
@@ -106,7 +107,8 @@ fn carry_on_across_kills(bed: &Bed, guest: &Guest) {
 }
 
 fn linux_works(options: &str, version: &str) {
-    let bed = Bed::new();
+    // Version 4.0 waits out a whole grace period after each kill.
+    let bed = with_lease(3);
     let tree = make_tree(&bed);
     let pack = "for n in 0 1 2 3 4; do tar -cf ../$n.tar $n; find $n -type f -exec md5sum {} + > ../$n.md5; done";
     succeeds(Command::new("sh").args(["-ec", pack]).current_dir(&tree));
@@ -135,6 +137,53 @@ fn linux_works_on_a_tree_matches_the_model_and_outlives_the_server_over_v3() {
 }
 
 #[test]
+fn linux_works_on_a_tree_matches_the_model_and_outlives_the_server_over_v4_0() {
+    linux_works("-o vers=4.0", "4.0");
+}
+
+#[test]
+fn linux_works_on_a_tree_matches_the_model_and_outlives_the_server_with_no_version_given() {
+    linux_works("", "4.1");
+}
+
+/// To the server, a host that mounts with both minor versions is two clients.
+#[test]
+fn two_linux_clients_contend_for_locks_and_keep_them_across_a_kill() {
+    let bed = with_lease(8);
+    let flock = succeeds(Command::new("sh").args(["-c", "command -v flock"]));
+    let guest = mounted(&bed, "-o vers=4.1", &[Path::new(flock.trim())]);
+    model::check(&bed, &mut &guest, 2, 60, 1 << 19);
+    guest.run("mkdir /old; mount.nfs 10.77.0.1:/vol0 /old -o vers=4.0; mkfifo /tmp/a /tmp/b; touch /mnt/a /mnt/b");
+    // A write under a lock that was lost fails.
+    let in_background = |path: &str, script: &str| {
+        guest.run(&format!("(exec 5>>{path}; /files/flock 5; {script}) >/dev/null 2>&1 &"));
+    };
+    let says = |name, words: &str| {
+        eventually(words, || std::fs::read_to_string(bed.path(name)).unwrap() == words)
+    };
+    for (mount, name) in [("/mnt", "a"), ("/old", "b")] {
+        in_background(
+            &format!("{mount}/{name}"),
+            &format!("echo held >&5; sync; cat /tmp/{name}; echo kept >&5"),
+        );
+        says(name, "held\n");
+    }
+    let try_both = || {
+        guest.run("for path in /old/a /mnt/b; do /files/flock -n -E 9 5 5>>$path || echo $?; done")
+    };
+    assert_eq!(try_both(), "9\n9\n");
+    restart(&bed);
+    assert_eq!(try_both(), "9\n9\n");
+    for (mount, name) in [("/old", "a"), ("/mnt", "b")] {
+        in_background(&format!("{mount}/{name}"), "echo next >&5");
+        guest.run(&format!("sleep 1; echo > /tmp/{name}"));
+        says(name, "held\nkept\nnext\n");
+    }
+    drop(guest);
+    bed.finish();
+}
+
+#[test]
 fn showmount_and_mount_find_the_server_through_its_portmapper_or_rpcbind() {
     let bed = Bed::with(|options| options.server_config = "nfs.udp = false".into());
     bed.put("file", 1, 1);
@@ -144,6 +193,10 @@ fn showmount_and_mount_find_the_server_through_its_portmapper_or_rpcbind() {
         "/vol0 0.0.0.0/0,::/0\n10.77.0.3:/vol0\n"
     );
     assert_eq!(guest.run("ls /mnt; umount /mnt"), "file\nlost+found\n");
+    assert_eq!(
+        guest.run("mount.nfs 10.77.0.1:/ /mnt; ls /mnt /mnt/vol0; umount /mnt/vol0 /mnt"),
+        "/mnt:\nvol0\n\n/mnt/vol0:\nfile\nlost+found\n"
+    );
     let programs = guest.run("rpcinfo -p 10.77.0.1; rpcinfo 10.77.0.1");
     assert!(
         programs.contains("100005    3   tcp   2049")

@@ -1,11 +1,14 @@
 //! The NFS server, against clients and codecs that others wrote.
 
 mod clients;
+mod compounds;
 mod guards;
 mod linux;
+mod locks;
 mod model;
 mod procedures;
 mod reads;
 mod rpc;
 mod udp;
 mod v3;
+mod v4;

@@ -2,21 +2,19 @@
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command};
+use std::process::Command;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process_group};
 use spiral_lab::{Host, wait_until};
 
-use super::Bed;
+use super::{Bed, Running};
 
 /// The first boot downloads the kernel, and all of them are emulated.
 const GUEST_PATIENCE: Duration = Duration::from_secs(600);
 
 pub struct Guest {
-    qemu: Child,
+    qemu: Running,
     driver: Host,
     address: SocketAddr,
 }
@@ -33,13 +31,15 @@ impl Guest {
         bed.switch.run(&format!("ip link set {tap} master br0 up")).unwrap();
         // NFSv4 tells clients apart by their host names.
         std::fs::write(&script, format!("hostname {tap}; nc -ll -p 23 -e sh")).unwrap();
-        let mut command =
-            Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../lab/kernel-guest"));
+        let mut command = Command::new("setpriv");
+        command
+            .args(["--pdeathsig", "TERM"])
+            .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("../lab/kernel-guest"));
         command.args([&bed.switch.netns, &tap, &format!("{ip}/24")]).arg(script).args(files);
-        let qemu = command.env("GUEST_TIMEOUT", "900").process_group(0).spawn().unwrap();
+        let qemu = Running(command.env("GUEST_TIMEOUT", "900").spawn().unwrap());
         let mut guest = Self { qemu, driver: bed.client.clone(), address: (ip, 23).into() };
         let is_up = || {
-            assert_eq!(guest.qemu.try_wait().unwrap(), None, "the guest ended");
+            assert_eq!(guest.qemu.0.try_wait().unwrap(), None, "the guest ended");
             guest.connect(Duration::from_millis(300)).is_ok()
         };
         assert!(wait_until(GUEST_PATIENCE, is_up), "the guest did not boot");
@@ -76,14 +76,5 @@ impl Guest {
 
     fn connect(&self, patience: Duration) -> std::io::Result<TcpStream> {
         self.driver.enter(|| TcpStream::connect_timeout(&self.address, patience)).unwrap()
-    }
-}
-
-impl Drop for Guest {
-    fn drop(&mut self) {
-        if let Ok(None) = self.qemu.try_wait() {
-            kill_process_group(Pid::from_child(&self.qemu), Signal::TERM).unwrap();
-            self.qemu.wait().unwrap();
-        }
     }
 }

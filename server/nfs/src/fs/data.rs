@@ -52,14 +52,25 @@ impl Reading {
 }
 
 impl Object {
-    /// Running a program means reading it, so the right to execute will do.
-    pub fn read(&self, offset: u64, count: u32) -> Outcome<Reading> {
-        self.require_regular()?;
-        if !self.is_callers() {
-            self.as_caller(|| {
-                self.probe(Access::READ_OK).or_else(|_| self.probe(Access::EXEC_OK))
-            })?;
+    /// Whether the caller may read, and write. Running a program means reading it, so the right to execute will do.
+    ///
+    /// A local program keeps its access to an open file whatever the mode becomes. So with `owner_may`, the
+    /// owner, who could change the mode anyway, needs no permission.
+    pub fn check_open(&self, read: bool, write: bool, owner_may: bool) -> Outcome<()> {
+        self.require_regular().and(if write { self.require_writable() } else { Ok(()) })?;
+        if owner_may && self.metadata.uid() == self.visit.user.uid {
+            return Ok(());
         }
+        self.as_caller(|| {
+            if read {
+                self.probe(Access::READ_OK).or_else(|_| self.probe(Access::EXEC_OK))?;
+            }
+            if write { self.probe(Access::WRITE_OK) } else { Ok(()) }
+        })
+    }
+
+    pub fn read(&self, offset: u64, count: u32) -> Outcome<Reading> {
+        self.check_open(true, false, true)?;
         let (file, metadata) = (Arc::new(self.reopen(OFlags::RDONLY)?), self.stat()?);
         let len = u32::try_from(metadata.len().saturating_sub(offset))
             .map_or(count, |rest| rest.min(count));
@@ -95,7 +106,7 @@ impl Object {
         self.require_regular().and_then(|()| self.sync()).map(|()| self.verifier())
     }
 
-    pub fn require_regular(&self) -> Outcome<()> {
+    fn require_regular(&self) -> Outcome<()> {
         match self.kind() {
             Kind::Regular => Ok(()),
             Kind::Directory => Err(Status::IsDir),
@@ -104,10 +115,7 @@ impl Object {
     }
 
     pub(super) fn open_for_writing(&self) -> Outcome<File> {
-        self.require_regular().and(self.require_writable())?;
-        if !self.is_callers() {
-            self.as_caller(|| self.probe(Access::WRITE_OK))?;
-        }
+        self.check_open(false, true, true)?;
         self.reopen(OFlags::WRONLY)
     }
 
@@ -117,12 +125,6 @@ impl Object {
             // Linux cannot sync any other inode by itself.
             _ => rustix::fs::syncfs(&self.visit.root).map_err(io::Error::from),
         })
-    }
-
-    /// A local program keeps its access to an open file whatever the mode becomes. The server cannot tell
-    /// what a client has open, so the owner, who could change the mode anyway, may always read and write.
-    fn is_callers(&self) -> bool {
-        self.metadata.uid() == self.visit.user.uid
     }
 
     /// The kernel reports a failed write-back once, perhaps not to the client whose data it was. A new

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -46,17 +46,9 @@ pub struct Visit {
 }
 
 impl Export {
-    pub(super) fn all(config: &Config) -> Result<Vec<Arc<Self>>, Error> {
-        let wanted: Vec<_> =
-            config.exports.iter().filter(|export| !export.nfs.is_empty()).collect();
-        if wanted.is_empty() {
-            return Err(Error::NoExports);
-        }
-        User { uid: 65_534, gid: 65_534, groups: Vec::new() }
-            .act(|| ())
-            .map_err(|_| Error::Privileges)?;
-        let (key, mut exports) = (Key::load(&config.nfs.state_dir)?, Vec::<Arc<Self>>::new());
-        for export in wanted {
+    pub(super) fn all(config: &Config, key: &Key) -> Result<Vec<Arc<Self>>, Error> {
+        let mut exports = Vec::<Arc<Self>>::new();
+        for export in config.exports.iter().filter(|export| !export.nfs.is_empty()) {
             let mounts = config.volumes.iter().map(|volume| &volume.mount);
             let export = Self {
                 path: export.path.clone(),
@@ -81,9 +73,9 @@ impl Export {
         self.rules.iter().find(|rule| rule.clients.iter().any(|network| network.contains(client)))
     }
 
-    pub(super) fn visit(self: &Arc<Self>, caller: &Caller) -> Outcome<Arc<Visit>> {
+    pub(super) fn admit(&self, client: SocketAddr) -> Outcome<&NfsRule> {
         static LOG: Seldom = Seldom::new();
-        let (client, path) = (caller.address, &self.path);
+        let path = &self.path;
         let Some(rule) = self.rule(client.ip()) else {
             LOG.run(|| warn!("{client}: refused {path}, which has no NFS rule for this address"));
             return Err(Status::Access);
@@ -92,6 +84,12 @@ impl Export {
             LOG.run(|| warn!("{client}: refused {path}, because the port is not privileged; mount with resvport, or set privileged_port = false"));
             return Err(Status::Perm);
         }
+        Ok(rule)
+    }
+
+    pub(super) fn visit(self: &Arc<Self>, caller: &Caller) -> Outcome<Arc<Visit>> {
+        static LOG: Seldom = Seldom::new();
+        let (rule, client, path) = (self.admit(caller.address)?, caller.address, &self.path);
         // The bare mount point would make every handle stale, and take writes that belong on the volume.
         let root = self.open_root();
         if !self.is_mounted() || root.as_ref().is_ok_and(|root| self.is_beneath_mount(root)) {
@@ -114,7 +112,8 @@ impl Export {
             .into())
     }
 
-    fn is_mounted(&self) -> bool {
+    /// False while its volume is not attached.
+    pub fn is_mounted(&self) -> bool {
         self.volume.as_ref().is_none_or(|mount| is_mount_root(CWD, mount))
     }
 

@@ -73,6 +73,14 @@ impl Key {
         handle
     }
 
+    /// A name that only this key gives. No handle's signature covers a text that begins so.
+    pub fn name(&self) -> String {
+        let tag = hmac::sign(&self.0, b"the server's name");
+        tag.as_ref()[..TAG_BYTES]
+            .iter()
+            .fold("spiral-".into(), |name, byte| format!("{name}{byte:02x}"))
+    }
+
     pub fn verify(&self, root: &Handle, claimed: &Claimed<'_>) -> Option<Handle> {
         let expected = self.sign(claimed.export, root, &claimed.inode);
         constant_time::verify_slices_are_equal(&expected, claimed.whole)

@@ -30,8 +30,8 @@ pub use self::attributes::{Changes, Kind, Time};
 pub use self::data::{Reading, Stability};
 pub use self::export::Export;
 use self::export::Visit;
-pub use self::handle::Claimed;
 use self::handle::Key;
+pub use self::handle::{Claimed, path_id};
 pub use self::names::{Create, MAX_NAME_BYTES, New};
 use crate::Error;
 use crate::status::{Outcome, Status};
@@ -55,6 +55,8 @@ pub struct Caller {
 
 pub struct Fs {
     pub exports: Vec<Arc<Export>>,
+    /// Tells this server from others, and stays the same for as long as its handles do.
+    pub name: String,
 }
 
 /// A file of any kind, in the hands of one caller.
@@ -76,12 +78,27 @@ pub struct Changed {
 
 impl Fs {
     pub fn open(config: &Config) -> Result<Self, Error> {
-        Ok(Self { exports: Export::all(config)? })
+        if config.exports.iter().all(|export| export.nfs.is_empty()) {
+            return Err(Error::NoExports);
+        }
+        // A thread that changes its user forgets the signal that it is to get when its parent dies.
+        let trial =
+            std::thread::spawn(|| User { uid: 65_534, gid: 65_534, groups: Vec::new() }.act(|| ()));
+        trial.join().ok().and_then(Result::ok).ok_or(Error::Privileges)?;
+        let key = Key::load(&config.nfs.state_dir)?;
+        Ok(Self { exports: Export::all(config, &key)?, name: key.name() })
     }
 
     /// Whether any export has a rule for this client.
     pub fn knows(&self, client: IpAddr) -> bool {
         self.exports.iter().any(|export| export.rule(client).is_some())
+    }
+
+    /// Whether any export would take a request from this address and port.
+    pub fn admit(&self, client: SocketAddr) -> Outcome<()> {
+        let rules = self.exports.iter().map(|export| (export, export.rule(client.ip())));
+        let best = rules.max_by_key(|(_, rule)| rule.map(|rule| !rule.privileged_port));
+        best.ok_or(Status::Access)?.0.admit(client).map(drop)
     }
 
     pub fn resolve(&self, caller: &Caller, handle: &[u8]) -> Outcome<Object> {

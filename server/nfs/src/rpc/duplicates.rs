@@ -13,6 +13,8 @@ use super::Call;
 use crate::status::Status;
 
 const MAX_ENTRIES: usize = 131_072;
+/// More than the reply to any one change.
+const MAX_KEPT_BYTES: usize = 2048;
 /// Longer than a Linux client waits before it sends a call again over TCP.
 const LIFETIME: Duration = Duration::from_secs(150);
 /// As much of a call's arguments as tells it from another with the same xid.
@@ -61,10 +63,13 @@ impl Duplicates {
 
 /// Sorts results for [`OnceCell::get_or_try_init`]. A client that is told to wait may come back with the same xid.
 pub fn worth_keeping(results: Bytes) -> Result<Bytes, Bytes> {
-    if results.starts_with(&(Status::Delay as u32).to_be_bytes()) {
+    let is_wait = [Status::Delay, Status::Grace]
+        .iter()
+        .any(|status| results.starts_with(&(*status as u32).to_be_bytes()));
+    if is_wait || results.len() > MAX_KEPT_BYTES {
         Err(results)
     } else {
-        Ok(results)
+        Ok(Bytes::copy_from_slice(&results))
     }
 }
 
@@ -84,6 +89,7 @@ mod tests {
                 procedure: 12,
                 user: None,
                 arguments: Reader(arguments.into()),
+                bytes: 0,
             };
             cache.entry(([192, 0, 2, 1], port).into(), &call, now).set(Bytes::new()).is_err()
         };

@@ -25,6 +25,8 @@ pub struct Call {
     /// Who the client says is calling. `None` is `AUTH_NONE`.
     pub user: Option<User>,
     pub arguments: Reader,
+    /// The length of the whole message.
+    pub bytes: usize,
 }
 
 #[derive(Debug)]
@@ -72,6 +74,7 @@ impl Message {
 }
 
 fn decode_call(xid: u32, mut input: Reader) -> Result<Call, Refusal> {
+    let bytes = 8 + input.0.len();
     if input.u32()? != VERSION {
         return Err(Refusal::RpcVersion);
     }
@@ -84,7 +87,7 @@ fn decode_call(xid: u32, mut input: Reader) -> Result<Call, Refusal> {
         _ => return Err(Refusal::BadCredential),
     };
     auth(&mut input).ok().filter(|(flavor, _)| *flavor == AUTH_NONE).ok_or(Refusal::BadVerifier)?;
-    Ok(Call { xid, program, version, procedure, user, arguments: input })
+    Ok(Call { xid, program, version, procedure, user, arguments: input, bytes })
 }
 
 fn auth(input: &mut Reader) -> Decoded<(u32, Reader)> {

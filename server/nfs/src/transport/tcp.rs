@@ -1,13 +1,16 @@
 //! RPC over TCP. A connection's calls run at once, each in its own task, and are answered as they finish.
 
+use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use spiral_config::daemon;
+use spiral_sys::lock;
 use spiral_tp::{Connection, Peer, Snapshot};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 use tracing::{debug, warn};
 
@@ -19,7 +22,7 @@ use crate::rpc::record::{Records, TooLong, frame};
 use crate::rpc::{self, Message, Refusal};
 use crate::server::{Ends, Server};
 use crate::status::Outcome;
-use crate::xdr::Writer;
+use crate::xdr::{Reader, Writer};
 
 pub const MAX_IO_BYTES: u32 = 1 << 20;
 pub const MAX_RECORD_BYTES: u32 = MAX_IO_BYTES + (16 << 10);
@@ -33,9 +36,14 @@ const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
 /// How long the xid of a record that is too long is waited for.
 const XID_PATIENCE: Duration = Duration::from_millis(500);
 
+const CALLBACK_PATIENCE: Duration = Duration::from_secs(10);
+
 /// One connection, as its calls see it.
 pub struct Link {
+    pub id: u64,
     peer: Peer,
+    /// The server's own calls that await their replies, by xid.
+    callbacks: Mutex<HashMap<u32, oneshot::Sender<Reader>>>,
     pub(super) share: Share,
     outbox: mpsc::UnboundedSender<Outgoing>,
 }
@@ -63,6 +71,17 @@ impl Link {
             .peer
             .snapshot(reading.file.clone(), reading.offset, reading.len, server.config.threshold.0)
             .await?)
+    }
+
+    /// Calls the client with the message for an xid. Returns the results, if it was carried out in time.
+    pub async fn call(&self, message: impl FnOnce(u32) -> Writer) -> Option<Reader> {
+        static NEXT_XID: AtomicU32 = AtomicU32::new(1);
+        let (xid, (sender, answer)) = (NEXT_XID.fetch_add(1, Relaxed), oneshot::channel());
+        lock(&self.callbacks).insert(xid, sender);
+        self.send(message(xid), Default::default());
+        let results = timeout(CALLBACK_PATIENCE, answer).await;
+        lock(&self.callbacks).remove(&xid);
+        results.ok()?.ok()
     }
 
     fn send(&self, message: Writer, held: (Option<OwnedSemaphorePermit>, Reserved)) {
@@ -118,12 +137,15 @@ pub async fn accept(
 }
 
 async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result<()> {
+    static NEXT_ID: AtomicU64 = AtomicU64::new(0);
     let mut connection =
         Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
     let (outbox, queued) = mpsc::unbounded_channel();
-    let link = Arc::new(Link { peer: connection.peer(), share: Share::default(), outbox });
+    let (id, (share, callbacks)) = (NEXT_ID.fetch_add(1, Relaxed), Default::default());
+    let link = Arc::new(Link { id, peer: connection.peer(), callbacks, share, outbox });
     // Writing goes on after the client's FIN, until the last call is answered.
     let ended = tokio::try_join!(read(&server, link, ends), write(&mut connection, queued));
+    server.v4.lose_connection(id);
     connection.close().await;
     ended.map(drop)
 }
@@ -170,7 +192,12 @@ async fn read(server: &Arc<Server>, link: Arc<Link>, ends: Ends) -> io::Result<(
             Message::Refused(xid, why) => {
                 link.send(rpc::reply(xid, Err(why)), (slot, Reserved::default()))
             }
-            Message::Reply(..) => {}
+            Message::Reply(xid, results) => {
+                if let (Some(caller), Some(results)) = (lock(&link.callbacks).remove(&xid), results)
+                {
+                    drop(caller.send(results));
+                }
+            }
             // Whatever this stream is, it is not RPC.
             Message::Noise => return Ok(()),
         }

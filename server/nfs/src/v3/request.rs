@@ -78,7 +78,7 @@ impl Procedure {
                 changes(input)?,
                 input.optional(|input| Ok((input.u32()?, input.u32()?)))?,
             ),
-            3 => Self::Lookup(text(input)?),
+            3 => Self::Lookup(input.text()?),
             4 => Self::Access(input.u32()?),
             5 => Self::ReadLink,
             6 => Self::Read { offset: input.u64()?, count: input.u32()? },
@@ -89,7 +89,7 @@ impl Procedure {
                     Some(input.bytes(count)?).filter(|data| data.len() == count).ok_or(Garbage)?;
                 Self::Write { offset, stability, data }
             }
-            8 => match (text(input)?, input.u32()?) {
+            8 => match (input.text()?, input.u32()?) {
                 (name, 0) => Self::Create(name, Create::Unchecked, changes(input)?),
                 (name, 1) => Self::Create(name, Create::Guarded, changes(input)?),
                 (name, 2) => {
@@ -97,15 +97,15 @@ impl Procedure {
                 }
                 _ => return Err(Garbage),
             },
-            9 => Self::Make(text(input)?, Some(New::Directory), changes(input)?),
+            9 => Self::Make(input.text()?, Some(New::Directory), changes(input)?),
             10 => {
-                let (name, changes) = (text(input)?, changes(input)?);
-                Self::Make(name, Some(New::Link(text(input)?)), changes)
+                let (name, changes) = (input.text()?, changes(input)?);
+                Self::Make(name, Some(New::Link(input.text()?)), changes)
             }
-            11 => node(text(input)?, input)?,
-            12 | 13 => Self::Remove { name: text(input)?, directory: number == 13 },
-            14 => Self::Rename { name: text(input)?, to: handle(input)?, new_name: text(input)? },
-            15 => Self::Link { directory: handle(input)?, name: text(input)? },
+            11 => node(input.text()?, input)?,
+            12 | 13 => Self::Remove { name: input.text()?, directory: number == 13 },
+            14 => Self::Rename { name: input.text()?, to: handle(input)?, new_name: input.text()? },
+            15 => Self::Link { directory: handle(input)?, name: input.text()? },
             16 | 17 => {
                 let (cookie, _verifier) = (input.u64()?, input.u64()?);
                 let plus = (number == 17).then(|| input.u32()).transpose()?;
@@ -165,11 +165,6 @@ fn node(name: Bytes, input: &mut Reader) -> Decoded<Procedure> {
 
 fn handle(input: &mut Reader) -> Decoded<Bytes> {
     input.bytes(MAX_HANDLE_BYTES)
-}
-
-/// The protocol sets no limit on a name or a path. One that is too long gets its own error later.
-fn text(input: &mut Reader) -> Decoded<Bytes> {
-    input.bytes(usize::MAX)
 }
 
 fn changes(input: &mut Reader) -> Decoded<Changes> {

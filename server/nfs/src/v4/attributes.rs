@@ -1,0 +1,292 @@
+//! NFSv4's attributes. Owners are numbers in decimal, as clients expect with `AUTH_SYS`.
+
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::place::Place;
+use crate::MAX_LINKS;
+use crate::fs::{Changed, Changes, Kind, MAX_NAME_BYTES, Time};
+use crate::status::{Outcome, Status};
+use crate::transport::tcp::MAX_IO_BYTES;
+use crate::xdr::{Decoded, Reader, Writer};
+
+pub const SIZE: u32 = 4;
+pub const RDATTR_ERROR: u32 = 11;
+const MODE: u32 = 33;
+const OWNER: u32 = 36;
+const OWNER_GROUP: u32 = 37;
+const TIME_ACCESS: u32 = 47;
+const TIME_ACCESS_SET: u32 = 48;
+const TIME_MODIFY: u32 = 53;
+const TIME_MODIFY_SET: u32 = 54;
+const SUPPATTR_EXCLCREAT: u32 = 75;
+
+const READABLE: Bitmap = Bitmap::of(&[
+    0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 13, 15, 16, 17, 18, 19, 20, 21, 22, 23, 26, 27, 28, 29,
+    30, 31, 33, 34, 35, 36, 37, 41, 42, 43, 44, 45, 47, 51, 52, 53, 55,
+]);
+const WRITE_ONLY: Bitmap = Bitmap::of(&[TIME_ACCESS_SET, TIME_MODIFY_SET]);
+/// An exclusive create keeps its verifier in the times, and can set the rest.
+pub const VERIFIER_TIMES: Bitmap = Bitmap::of(&[TIME_ACCESS, TIME_MODIFY]);
+pub const EXCLUSIVE: Bitmap = Bitmap::of(&[SIZE, MODE, OWNER, OWNER_GROUP]);
+/// Those that describe how full the file system is.
+const USAGE: Bitmap = Bitmap::of(&[21, 22, 23, 42, 43, 44]);
+
+/// A set of attributes. The highest bit stands for all from there on, none of which is supported.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Bitmap(pub u128);
+
+/// Attributes in a request, with their values still encoded.
+#[derive(Clone, Debug, Default)]
+pub struct Given {
+    pub bits: Bitmap,
+    pub values: Bytes,
+}
+
+/// What the values depend on, besides the file.
+#[derive(Clone, Copy)]
+pub struct Context {
+    pub minor: u32,
+    pub lease: Duration,
+    /// In seconds since 1970. It is the time of all that is not a file.
+    pub started: i64,
+}
+
+impl Bitmap {
+    pub const fn of(mut numbers: &[u32]) -> Self {
+        let mut bits = 0;
+        while let [number, rest @ ..] = numbers {
+            (bits, numbers) = (bits | 1 << *number, rest);
+        }
+        Self(bits)
+    }
+
+    pub fn decode(input: &mut Reader) -> Decoded<Self> {
+        let words = (0..).zip(input.list(64, Reader::u32)?);
+        Ok(Self(words.fold(0, |bits, (at, word)| {
+            bits | u128::from(word).checked_shl(32 * at).unwrap_or(u128::from(word > 0) << 127)
+        })))
+    }
+
+    pub fn has(self, number: u32) -> bool {
+        self.0 >> number & 1 == 1
+    }
+
+    pub fn is_within(self, other: Self) -> bool {
+        self.0 & !other.0 == 0
+    }
+
+    /// Refuses to read what can only be set.
+    pub fn check_readable(self) -> Outcome<()> {
+        if self.0 & WRITE_ONLY.0 == 0 { Ok(()) } else { Err(Status::Inval) }
+    }
+
+    fn numbers(self) -> impl Iterator<Item = u32> {
+        (0..128 - self.0.leading_zeros()).filter(move |number| self.has(*number))
+    }
+}
+
+impl Given {
+    pub fn decode(input: &mut Reader) -> Decoded<Self> {
+        Ok(Self { bits: Bitmap::decode(input)?, values: input.text()? })
+    }
+
+    pub fn changes(&self, context: Context) -> Outcome<Changes> {
+        context.check_supported(self.bits)?;
+        let (mut changes, input) = (Changes::default(), &mut Reader(self.values.clone()));
+        for number in self.bits.numbers() {
+            match number {
+                SIZE => changes.size = Some(input.u64()?),
+                MODE => changes.mode = Some(input.u32()?),
+                OWNER => changes.uid = Some(id(&input.text()?)?),
+                OWNER_GROUP => changes.gid = Some(id(&input.text()?)?),
+                TIME_ACCESS_SET => changes.atime = Some(time(input)?),
+                TIME_MODIFY_SET => changes.mtime = Some(time(input)?),
+                _ => return Err(Status::Inval),
+            }
+        }
+        if input.0.is_empty() { Ok(changes) } else { Err(Status::BadXdr) }
+    }
+
+    /// Those that a new file has got. A caller cannot choose just any owner for one.
+    pub fn applied(&self, changes: &Changes, made: &Metadata) -> Bitmap {
+        let missed = [(OWNER, changes.uid, made.uid()), (OWNER_GROUP, changes.gid, made.gid())];
+        let missed = missed.into_iter().filter(|(_, wanted, got)| *wanted != Some(*got));
+        Bitmap(missed.fold(self.bits.0, |bits, (number, ..)| bits & !(1 << number)))
+    }
+}
+
+impl Context {
+    pub fn check_supported(self, bits: Bitmap) -> Outcome<()> {
+        if bits.is_within(self.supported()) { Ok(()) } else { Err(Status::AttrNotSupp) }
+    }
+
+    /// An `fattr4` with those of the `wanted` that are supported.
+    pub fn describe(self, place: &Place, wanted: Bitmap) -> Outcome<Writer> {
+        let (bits, mut out) = (Bitmap(wanted.0 & self.supported().0), Writer::default());
+        out.bitmap(bits).bytes(self.values(place, bits)?);
+        Ok(out)
+    }
+
+    /// The values of attributes that are all supported, going by what the file was like when it was found.
+    pub fn values(self, place: &Place, bits: Bitmap) -> Outcome<Bytes> {
+        bits.check_readable()?;
+        let (file, mut out) = (Facts::of(place, self.started)?, Writer::default());
+        let usage = place
+            .object()
+            .ok()
+            .filter(|_| bits.0 & USAGE.0 != 0)
+            .map(|object| object.usage())
+            .transpose()?;
+        let [files, space] = usage.map_or([[0; 3]; 2], |usage| {
+            let blocks = [usage.f_bavail, usage.f_bfree, usage.f_blocks];
+            [
+                [usage.f_favail, usage.f_ffree, usage.f_files],
+                blocks.map(|blocks| blocks.saturating_mul(usage.f_frsize)),
+            ]
+        });
+        for number in bits.numbers() {
+            match number {
+                0 => out.bitmap(self.supported()),
+                1 => out.u32(file.kind as u32),
+                // Handles never expire; this entry has no error; there are no ACLs.
+                2 | RDATTR_ERROR | 13 => out.u32(0),
+                3 => out.u64(change(file.ctime)),
+                SIZE => out.u64(file.size),
+                // Links of both kinds, unique handles, times that can be set, names that keep their case,
+                // owners that only root changes, one answer for all files, and no cutting of names.
+                5 | 6 | 9 | 15 | 17 | 18 | 26 | 34 => out.bool(true),
+                // Named attributes, and ignoring case.
+                7 | 16 => out.bool(false),
+                8 => out.u64(file.fsid).u64(0),
+                10 => out.u32(self.lease.as_secs().try_into().unwrap_or(u32::MAX)),
+                19 => out.bytes(place.handle()),
+                20 => out.u64(file.id),
+                21..=23 => out.u64(files[number as usize - 21]),
+                27 => out.u64(i64::MAX.cast_unsigned()),
+                28 => out.u32(MAX_LINKS),
+                29 => out.count(MAX_NAME_BYTES),
+                30 | 31 => out.u64(MAX_IO_BYTES.into()),
+                MODE => out.u32(file.mode),
+                35 => out.u32(file.links),
+                OWNER | OWNER_GROUP => {
+                    out.bytes(file.owners[(number - OWNER) as usize].to_string())
+                }
+                41 => out.u32(rustix::fs::major(file.device)).u32(rustix::fs::minor(file.device)),
+                42..=44 => out.u64(space[number as usize - 42]),
+                45 => out.u64(file.used),
+                TIME_ACCESS => out.nfstime4(file.atime),
+                51 => out.nfstime4((0, 1)),
+                52 => out.nfstime4(file.ctime),
+                TIME_MODIFY => out.nfstime4(file.mtime),
+                55 => out.u64(file.mounted_on),
+                SUPPATTR_EXCLCREAT => out.bitmap(EXCLUSIVE),
+                _ => return Err(Status::AttrNotSupp),
+            };
+        }
+        Ok(out.into_bytes())
+    }
+
+    fn supported(self) -> Bitmap {
+        Bitmap(READABLE.0 | WRITE_ONLY.0 | u128::from(self.minor > 0) << SUPPATTR_EXCLCREAT)
+    }
+}
+
+/// Seconds and nanoseconds.
+type Moment = (i64, i64);
+
+struct Facts {
+    kind: Kind,
+    mode: u32,
+    links: u32,
+    owners: [u32; 2],
+    size: u64,
+    used: u64,
+    device: u64,
+    fsid: u64,
+    id: u64,
+    mounted_on: u64,
+    atime: Moment,
+    mtime: Moment,
+    ctime: Moment,
+}
+
+impl Facts {
+    fn of(place: &Place, started: i64) -> Outcome<Self> {
+        if let Place::Pseudo(path) = place {
+            let (id, [atime, mtime, ctime]) = (crate::fs::path_id(path), [(started, 0); 3]);
+            let (kind, (size, used, device, fsid)) = (Kind::Directory, Default::default());
+            return Ok(Self {
+                kind,
+                mode: 0o555,
+                links: 2,
+                owners: [0; 2],
+                size,
+                used,
+                device,
+                fsid,
+                id,
+                mounted_on: id,
+                atime,
+                mtime,
+                ctime,
+            });
+        }
+        let object = place.object()?;
+        let (file, fsid) = (&object.metadata, object.export().id);
+        Ok(Self {
+            kind: object.kind(),
+            mode: file.mode() & 0o7777,
+            links: file.nlink().try_into().unwrap_or(u32::MAX),
+            owners: [file.uid(), file.gid()],
+            size: file.len(),
+            used: file.blocks().saturating_mul(512),
+            device: file.rdev(),
+            fsid,
+            id: file.ino(),
+            mounted_on: if object.is_root() { fsid } else { file.ino() },
+            atime: (file.atime(), file.atime_nsec()),
+            mtime: (file.mtime(), file.mtime_nsec()),
+            ctime: (file.ctime(), file.ctime_nsec()),
+        })
+    }
+}
+
+impl Writer {
+    pub(super) fn bitmap(&mut self, bits: Bitmap) -> &mut Self {
+        let (words, bytes) = ((128 - bits.0.leading_zeros()).div_ceil(32), bits.0.to_le_bytes());
+        bytes.as_chunks().0[..words as usize]
+            .iter()
+            .fold(self.u32(words), |out, word| out.u32(u32::from_le_bytes(*word)))
+    }
+
+    pub(super) fn change_info(&mut self, Changed { before, after }: &Changed) -> &mut Self {
+        [before, after]
+            .iter()
+            .fold(self.bool(true), |out, file| out.u64(change((file.ctime(), file.ctime_nsec()))))
+    }
+
+    fn nfstime4(&mut self, (seconds, nanoseconds): Moment) -> &mut Self {
+        self.u64(seconds.cast_unsigned()).u32(nanoseconds.try_into().unwrap_or(0))
+    }
+}
+
+/// The change attribute is the change time, so that local changes move it too.
+fn change((seconds, nanoseconds): Moment) -> u64 {
+    seconds.wrapping_mul(1_000_000_000).wrapping_add(nanoseconds).cast_unsigned()
+}
+
+fn id(text: &[u8]) -> Outcome<u32> {
+    let number = str::from_utf8(text)
+        .ok()
+        .filter(|_| text.iter().all(u8::is_ascii_digit))
+        .and_then(|text| text.parse().ok());
+    number.ok_or(if text.is_empty() { Status::Inval } else { Status::BadOwner })
+}
+
+fn time(input: &mut Reader) -> Decoded<Time> {
+    Ok(if input.bool()? { Time::At(input.u64()?.cast_signed(), input.u32()?) } else { Time::Now })
+}

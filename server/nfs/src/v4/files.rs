@@ -1,0 +1,219 @@
+//! The operations on files and names.
+
+use super::attributes::{Bitmap, Given, RDATTR_ERROR};
+use super::place::{Place, check_name};
+use super::request::FileOperation;
+use super::run::{Results, Run};
+use super::state::WRITE;
+use crate::MAX_LISTING_BYTES;
+use crate::fs::{Kind, Object, access};
+use crate::rpc::AUTH_SYS;
+use crate::status::{Outcome, Status};
+use crate::xdr::Writer;
+
+/// The cookies below this are reserved.
+const FIRST_COOKIE: u64 = 3;
+
+impl Run {
+    pub fn run_on_file(&mut self, operation: FileOperation) -> Results {
+        let mut out = Writer::default();
+        match operation {
+            FileOperation::PutFh(handle) => self.put(&handle)?,
+            FileOperation::PutRootFh => self.go_to(self.view().root()?),
+            FileOperation::Lookup(name) => self.go_to(self.view().lookup(self.place()?, &name)?),
+            FileOperation::LookupParent => self.go_to(self.view().parent(self.place()?)?),
+            FileOperation::SaveFh => {
+                self.saved = Some(self.current.clone().ok_or(Status::NoFileHandle)?)
+            }
+            FileOperation::RestoreFh => {
+                let absent = if self.minor == 0 { Status::RestoreFh } else { Status::NoFileHandle };
+                self.current = Some(self.saved.clone().ok_or(absent)?);
+            }
+            FileOperation::GetFh => _ = out.bytes(self.place()?.handle()),
+            FileOperation::GetAttr(wanted) => {
+                out = self.context().describe(&self.refreshed()?, wanted)?
+            }
+            FileOperation::Verify { same, given } => self.verify(same, &given)?,
+            FileOperation::Access(wanted) => {
+                let (supported, granted) = match self.place()? {
+                    Place::Pseudo(_) => (!access::EXECUTE & 0x3F, access::READ | access::LOOKUP),
+                    place => (place.object()?.meaningful_access(), place.object()?.access(wanted)?),
+                };
+                out.u32(supported & wanted).u32(granted & wanted);
+            }
+            FileOperation::ReadLink if self.place()?.kind() != Kind::Link => {
+                return Err(if self.minor == 0 { Status::Inval } else { Status::WrongType }.into());
+            }
+            FileOperation::ReadLink => _ = out.bytes(self.place()?.object()?.read_link()?),
+            FileOperation::ReadDir { cookie, count, wanted } => {
+                out = self.list(cookie, count.min(MAX_LISTING_BYTES) as usize, wanted)?
+            }
+            FileOperation::SecInfo(name) => {
+                out = self.security(self.view().lookup(self.place()?, &name).map(drop))?
+            }
+            FileOperation::SecInfoNoName { of_parent: true } => {
+                out = self.security(self.view().parent(self.place()?).map(drop))?
+            }
+            FileOperation::SecInfoNoName { of_parent: false } => {
+                out = self.security(self.place().map(drop))?
+            }
+            FileOperation::LockTest(wanted, client_id, owner) => {
+                self.test_lock(wanted, client_id, &owner)?
+            }
+            FileOperation::Commit => _ = out.u64(self.regular(Status::Inval)?.object()?.commit()?),
+            FileOperation::Write { id, offset, stability, data } => {
+                self.check_io(id, WRITE)?;
+                let (_, verifier) = self.place()?.object()?.write(offset, &data, stability)?;
+                out.count(data.len()).u32(stability as u32).u64(verifier);
+            }
+            FileOperation::SetAttr(id, given) => {
+                let (object, changes) = (self.place()?.object()?, given.changes(self.context())?);
+                if changes.size.is_some() {
+                    self.check_io(id, WRITE)?;
+                }
+                object.set(&changes, |_| Ok(()))?;
+                out.bitmap(given.bits);
+            }
+            FileOperation::Create(new, name, given) => {
+                let (directory, changes) =
+                    (directory(self.place()?, &name)?, given.changes(self.context())?);
+                let (made, changed) =
+                    directory.make(&name, &new.ok_or(Status::BadType)?, &changes)?;
+                out.change_info(&changed).bitmap(given.applied(&changes, &made.metadata));
+                self.go_to(made.into());
+            }
+            FileOperation::Remove(name) => {
+                let directory = directory(self.place()?, &name)?;
+                out.change_info(&match directory.remove(&name, false) {
+                    Err(Status::IsDir) => directory.remove(&name, true)?,
+                    removed => removed?,
+                });
+            }
+            FileOperation::Link(name) => {
+                let (place, file) = (self.place()?, self.saved_place()?);
+                out.change_info(&directory(place, &name)?.link(&name, file.object()?)?);
+            }
+            FileOperation::Rename(name, new_name) => {
+                let (to, from) = (self.place()?, self.saved_place()?);
+                let [from, to] =
+                    directory(from, &name)?.rename(&name, directory(to, &new_name)?, &new_name)?;
+                out.change_info(&from).change_info(&to);
+            }
+        }
+        Ok(out)
+    }
+
+    pub fn go_to(&mut self, place: Place) {
+        self.current = Some((place, None));
+    }
+
+    pub fn put(&mut self, handle: &[u8]) -> Outcome<()> {
+        self.go_to(match self.view().resolve(handle) {
+            Err(Status::Stale) if self.state(|state| state.is_open(handle)) => {
+                Place::Gone(handle.into())
+            }
+            place => place?,
+        });
+        Ok(())
+    }
+
+    /// The current file, if it is a regular one. `otherwise` is version 4.0's status for all but a directory.
+    pub fn regular(&self, otherwise: Status) -> Outcome<&Place> {
+        match self.place()?.kind() {
+            Kind::Regular => self.place(),
+            Kind::Directory => Err(Status::IsDir),
+            _ if self.minor == 0 => Err(otherwise),
+            Kind::Link => Err(Status::Symlink),
+            _ => Err(Status::WrongType),
+        }
+    }
+
+    fn saved_place(&self) -> Outcome<&Place> {
+        self.saved.as_ref().map(|(place, _)| place).ok_or(Status::NoFileHandle)
+    }
+
+    /// The current file, as earlier operations have left it.
+    fn refreshed(&self) -> Outcome<Place> {
+        let mut place = self.place()?.clone();
+        if let Place::Object(object) = &mut place {
+            object.metadata = object.stat()?;
+        }
+        Ok(place)
+    }
+
+    fn verify(&self, same: bool, given: &Given) -> Outcome<()> {
+        let place = self.refreshed()?;
+        self.context().check_supported(given.bits)?;
+        match self.context().values(&place, given.bits)? == given.values {
+            _ if given.bits.has(RDATTR_ERROR) => Err(Status::Inval),
+            true if !same => Err(Status::Same),
+            false if same => Err(Status::NotSame),
+            _ => Ok(()),
+        }
+    }
+
+    fn security(&mut self, found: Outcome<()>) -> Outcome<Writer> {
+        found?;
+        self.current.take_if(|_| self.minor > 0);
+        let mut out = Writer::default();
+        out.count(1).u32(AUTH_SYS);
+        Ok(out)
+    }
+
+    fn list(&self, cookie: u64, max_bytes: usize, wanted: Bitmap) -> Outcome<Writer> {
+        /// The verifier, which is always zero, the end of the list, and `eof`.
+        const FRAME_BYTES: usize = 16;
+        let (directory, mut entries) = (self.place()?, Writer::default());
+        wanted.check_readable()?;
+        if (1..FIRST_COOKIE).contains(&cookie) {
+            return Err(Status::BadCookie);
+        }
+        let mut take = |name: &[u8], cookie: u64, found: Outcome<Place>| {
+            let mut entry = Writer::default();
+            entry.bool(true).u64(cookie).bytes(name);
+            match found.and_then(|place| self.context().describe(&place, wanted)) {
+                Ok(attributes) => entry.append(attributes),
+                Err(Status::NoEnt) => return Ok(true),
+                Err(_) if wanted == Bitmap::default() => entry.bitmap(wanted).bytes([]),
+                Err(status) if wanted.has(RDATTR_ERROR) => {
+                    entry.bitmap(Bitmap::of(&[RDATTR_ERROR])).bytes((status as u32).to_be_bytes())
+                }
+                Err(status) => return Err(status),
+            };
+            let fits = FRAME_BYTES + entries.size() + entry.size() <= max_bytes;
+            Ok(fits.then(|| entries.append(entry)).is_some())
+        };
+        let at_end = match directory {
+            Place::Pseudo(path) => {
+                let mut rest =
+                    (FIRST_COOKIE..).zip(self.view().names(path)).filter(|(at, _)| *at > cookie);
+                rest.try_fold(true, |goes_on, (at, name)| {
+                    Outcome::Ok(
+                        goes_on
+                            && take(
+                                name.as_bytes(),
+                                at,
+                                self.view().lookup(directory, name.as_bytes()),
+                            )?,
+                    )
+                })?
+            }
+            _ => directory.object()?.list(cookie, |entry| {
+                Ok(matches!(entry.name, b"." | b"..")
+                    || take(entry.name, entry.cookie, entry.object().map(Place::from))?)
+            })?,
+        };
+        if max_bytes < FRAME_BYTES || !at_end && entries.size() == 0 {
+            return Err(Status::TooSmall);
+        }
+        let mut out = Writer::default();
+        out.u64(0).append(entries).bool(false).bool(at_end);
+        Ok(out)
+    }
+}
+
+/// The directory in which `name` is to be changed.
+pub fn directory<'a>(place: &'a Place, name: &[u8]) -> Outcome<&'a Object> {
+    let object = place.object()?;
+    object.require_directory().and(check_name(name)).map(|()| object)
+}

@@ -1,0 +1,214 @@
+//! The operations that open, close, lock and unlock.
+
+use super::attributes::{Bitmap, EXCLUSIVE, Given, SIZE, VERIFIER_TIMES};
+use super::files::directory;
+use super::place::Place;
+use super::request::{Claim, Open, OwnedOperation, Wanted};
+use super::run::{Failure, Results, Run};
+use super::state::{Answered, Denied, Lock, Locker, Name, READ, Sequenced, Share, StateId, WRITE};
+use crate::fs::{Changed, Changes, Create};
+use crate::status::{Outcome, Status};
+use crate::xdr::Writer;
+
+/// In OPEN's access, from version 4.1 on: which delegation the client wants, and how badly.
+const WISH: u32 = 0xFF00;
+const WISH_FLAGS: u32 = 0x3_0000;
+
+/// What an OPEN found or made.
+#[derive(Default)]
+struct Found {
+    is_new: bool,
+    truncate: bool,
+    directory: Option<Changed>,
+    set: Bitmap,
+}
+
+impl Run {
+    /// In version 4.0 an owner's requests are numbered, and the last one can be sent again.
+    pub fn run_for_owner(&mut self, number: u32, seq: u32, operation: OwnedOperation) -> Results {
+        self.place()?;
+        if self.minor > 0 {
+            return self.run_once(operation);
+        }
+        let who = match &operation {
+            OwnedOperation::Open(open) => Sequenced::ByName(open.client_id, open.owner.clone()),
+            OwnedOperation::Confirm(id)
+            | OwnedOperation::Downgrade(id, _)
+            | OwnedOperation::Close(id)
+            | OwnedOperation::Unlock(id, _)
+            | OwnedOperation::Lock {
+                locker: Locker::New { open: id, .. } | Locker::Known(id),
+                ..
+            } => Sequenced::ByStateId(*id),
+        };
+        let answered = match self.state(|state| state.begin_turn(&who, number, seq))? {
+            Ok(turn) => {
+                let (status, body) = match self.run_once(operation) {
+                    Ok(results) => (Ok(()), results.into_bytes()),
+                    Err(Failure(status, results)) => (Err(status), results),
+                };
+                let opened = self
+                    .place()
+                    .ok()
+                    .filter(|_| status.is_ok() && matches!(who, Sequenced::ByName(..)));
+                let answered =
+                    Answered { operation: number, status, body, file: opened.map(Place::handle) };
+                self.state(|state| state.end_turn(turn, answered.clone()));
+                answered
+            }
+            Err(answered) => {
+                answered.file.as_ref().map_or(Ok(()), |file| self.put(file)).map(|()| answered)?
+            }
+        };
+        answered.status.map_err(|status| Failure(status, answered.body.clone()))?;
+        let mut out = Writer::default();
+        out.raw(&answered.body);
+        Ok(out)
+    }
+
+    pub fn test_lock(&self, wanted: Wanted, client_id: u64, owner: &Name) -> Result<(), Failure> {
+        let (file, lock) = (self.regular(Status::Inval)?.handle(), wanted.lock()?);
+        self.state(|state| state.test_lock(client_id, self.via(), owner, &file, lock))?
+            .map_or(Ok(()), |denied| Err(refusal(&denied)))
+    }
+
+    fn run_once(&mut self, operation: OwnedOperation) -> Results {
+        let (file, via) = (self.place()?.handle(), self.via());
+        let id = match operation {
+            OwnedOperation::Open(open) => return Ok(self.open(&open)?),
+            OwnedOperation::Confirm(id) => self.state(|state| state.confirm_open(id, &file))?,
+            OwnedOperation::Downgrade(id, asked) => self
+                .state(|state| state.downgrade(self.meant(id)?, via, &file, self.share(asked)?))?,
+            OwnedOperation::Close(id) => {
+                self.state(|state| state.close(self.meant(id)?, via, &file))?
+            }
+            OwnedOperation::Unlock(id, range) => self.state(|state| {
+                state.unlock(self.meant(id)?, via, &file, range.ok_or(Status::Inval)?)
+            })?,
+            OwnedOperation::Lock { wanted, is_reclaim, mut locker } => {
+                let (Locker::New { open: id, .. } | Locker::Known(id)) = &mut locker;
+                *id = self.regular(Status::Inval).and(self.meant(*id))?;
+                self.state(|state| state.lock(&locker, via, &file, wanted.lock()?, is_reclaim))?
+                    .map_err(|denied| refusal(&denied))?
+            }
+        };
+        Ok(self.give(id))
+    }
+
+    /// Makes it the current stateid, and begins results with it.
+    fn give(&mut self, id: StateId) -> Writer {
+        self.current.iter_mut().for_each(|(_, current)| *current = Some(id));
+        let mut out = Writer::default();
+        out.u32(id.seq).u32(id.epoch).u32(id.client).u32(id.number);
+        out
+    }
+
+    fn share(&self, [access, deny]: [u32; 2]) -> Outcome<Share> {
+        let access = if self.minor > 0 { access & !(WISH | WISH_FLAGS) } else { access };
+        if (1..=3).contains(&access) && deny <= 3 {
+            Ok(Share { access, deny })
+        } else {
+            Err(Status::Inval)
+        }
+    }
+
+    fn open(&mut self, open: &Open) -> Outcome<Writer> {
+        const MUST_CONFIRM: u32 = 2;
+        const POSIX_LOCKS: u32 = 4;
+        const MAY_NOTIFY: u32 = 0x20;
+        let (share, is_reclaim) = (self.share(open.share)?, matches!(open.claim, Claim::Previous));
+        let client = self.state(|state| {
+            let client = state.renew(open.client_id, self.via())?;
+            state.may_take(client, is_reclaim).map(|()| client)
+        })?;
+        let found = match (&open.claim, &open.create) {
+            (Claim::Delegation, _) => return Err(Status::NotSupp),
+            (Claim::Name(name), Some((how, given))) => self.create(name, *how, given)?,
+            (Claim::Name(name), None) => {
+                let before =
+                    self.place()?.object().ok().map(|directory| directory.metadata.clone());
+                self.go_to(self.view().lookup(self.place()?, name)?);
+                Found {
+                    directory: before.map(|before| Changed { after: before.clone(), before }),
+                    ..Found::default()
+                }
+            }
+            (Claim::Handle, Some(_)) => return Err(Status::Inval),
+            (Claim::Previous | Claim::Handle, _) => Found::default(),
+        };
+        let place = self.regular(Status::Symlink)?;
+        let (object, file) = (place.object()?, place.handle());
+        // Whoever has just made the file, or had it open, needs no leave from its mode.
+        object.check_open(
+            share.access & READ != 0,
+            share.access & WRITE != 0,
+            found.is_new || is_reclaim,
+        )?;
+        if found.truncate {
+            self.state(|state| {
+                state.may_share(&file, Share { access: share.access | WRITE, ..share })
+            })?;
+            object.set(&Changes { size: Some(0), ..Changes::default() }, |_| Ok(()))?;
+        }
+        let (id, must_confirm) =
+            self.state(|state| state.open(client, &open.owner, &file, share, is_reclaim))?;
+
+        let mut out = self.give(id);
+        match &found.directory {
+            Some(changed) => out.change_info(changed),
+            None => out.bool(false).u64(0).u64(0),
+        };
+        let flags = POSIX_LOCKS
+            | if must_confirm { MUST_CONFIRM } else { 0 }
+            | if self.minor > 0 { MAY_NOTIFY } else { 0 };
+        // No delegation. A client that has said what it wants is told why: it wanted none, or called
+        // it off, or this kind of file has none.
+        let delegation: &[u32] = match (open.share[0] & WISH) >> 8 {
+            0 => &[0],
+            4 => &[3, 0],
+            5 => &[3, 7],
+            _ => &[3, 3],
+        };
+        delegation.iter().fold(out.u32(flags).bitmap(found.set), |out, word| out.u32(*word));
+        Ok(out)
+    }
+
+    /// Goes to the file, which it makes if need be.
+    fn create(&mut self, name: &[u8], how: Create, given: &Given) -> Outcome<Found> {
+        let (place, is_exclusive) = (self.place()?, matches!(how, Create::Exclusive(_)));
+        let (directory, changes) = (
+            place.require_directory().and(directory(place, name))?,
+            given.changes(self.context())?,
+        );
+        if is_exclusive && !given.bits.is_within(EXCLUSIVE) {
+            return Err(Status::Inval);
+        }
+        let created = directory.create(name, how, &changes)?;
+        let truncate = !created.is_new && how == Create::Unchecked && changes.size == Some(0);
+        let set = match given.applied(&changes, &created.object.metadata) {
+            // The client then knows to set the times itself.
+            applied if is_exclusive => Bitmap(applied.0 | VERIFIER_TIMES.0),
+            applied if created.is_new => applied,
+            _ => Bitmap(u128::from(truncate) << SIZE),
+        };
+        self.go_to(created.object.into());
+        Ok(Found { is_new: created.is_new, truncate, directory: Some(created.directory), set })
+    }
+}
+
+impl Wanted {
+    fn lock(self) -> Outcome<Lock> {
+        Ok(Lock {
+            range: self.range.ok_or(Status::Inval)?,
+            exclusive: self.exclusive,
+            waits: self.waits,
+        })
+    }
+}
+
+fn refusal(denied: &Denied) -> Failure {
+    let mut out = Writer::default();
+    out.u64(denied.range.first).u64(denied.range.length()).u32(1 + u32::from(denied.exclusive));
+    out.u64(denied.client_id).bytes(&denied.owner);
+    Failure(Status::Denied, out.into_bytes())
+}

@@ -1,0 +1,172 @@
+//! What a file handle stands for: a file of an export, or a directory of the pseudo file system that leads to the exports.
+//!
+//! A client sees only the ways to the exports that have a rule for it.
+
+use std::collections::BTreeSet;
+
+use spiral_config::UrlPath;
+
+use super::state::File;
+use crate::fs::{Caller, Fs, Kind, MAX_NAME_BYTES, Object, path_id};
+use crate::status::{Outcome, Status};
+
+/// The first byte of a pseudo directory's handle. The id of its path follows.
+const PSEUDO_FORMAT: u8 = 0x81;
+
+#[derive(Clone)]
+pub enum Place {
+    Pseudo(UrlPath),
+    Object(Box<Object>),
+    /// A file that was removed while a client had it open.
+    Gone(File),
+}
+
+/// The name space of one caller.
+#[derive(Clone, Copy)]
+pub struct View<'a> {
+    pub fs: &'a Fs,
+    pub caller: &'a Caller,
+}
+
+impl From<Object> for Place {
+    fn from(object: Object) -> Self {
+        Self::Object(Box::new(object))
+    }
+}
+
+impl Place {
+    pub fn handle(&self) -> File {
+        match self {
+            Self::Pseudo(path) => {
+                [&[PSEUDO_FORMAT][..], &path_id(path).to_be_bytes()].concat().into()
+            }
+            Self::Object(object) => object.handle().into(),
+            Self::Gone(handle) => handle.clone(),
+        }
+    }
+
+    /// For changing it.
+    pub fn object(&self) -> Outcome<&Object> {
+        match self {
+            Self::Pseudo(_) => Err(Status::RoFs),
+            Self::Object(object) => Ok(object),
+            Self::Gone(_) => Err(Status::Stale),
+        }
+    }
+
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Pseudo(_) => Kind::Directory,
+            Self::Object(object) => object.kind(),
+            Self::Gone(_) => Kind::Regular,
+        }
+    }
+
+    /// Before a name is looked up in it.
+    pub fn require_directory(&self) -> Outcome<()> {
+        match self.kind() {
+            Kind::Directory => Ok(()),
+            Kind::Link => Err(Status::Symlink),
+            _ => Err(Status::NotDir),
+        }
+    }
+
+    /// Where it is in the pseudo file system, if it is part of that or an export's root.
+    fn path(&self) -> Option<&UrlPath> {
+        match self {
+            Self::Pseudo(path) => Some(path),
+            Self::Object(object) if object.is_root() => Some(&object.export().path),
+            _ => None,
+        }
+    }
+}
+
+impl<'a> View<'a> {
+    pub fn root(self) -> Outcome<Place> {
+        self.at(UrlPath::default())
+    }
+
+    pub fn resolve(self, handle: &[u8]) -> Outcome<Place> {
+        let Some(id) = handle.strip_prefix(&[PSEUDO_FORMAT]) else {
+            return self.fs.resolve(self.caller, handle).map(Place::from);
+        };
+        let id = u64::from_be_bytes(id.try_into().map_err(|_| Status::BadHandle)?);
+        let mut ways = self
+            .exports()
+            .flat_map(|path| (0..path.segments().len()).map(|depth| path.prefix(depth)));
+        ways.find(|way| path_id(way) == id).map(Place::Pseudo).ok_or(Status::Stale)
+    }
+
+    /// In an export's root, the name of another export leads there. A longer way to one is taken only if no file has its name.
+    pub fn lookup(self, directory: &Place, name: &[u8]) -> Outcome<Place> {
+        directory.require_directory().and(check_name(name))?;
+        let way = directory
+            .path()
+            .and_then(|path| self.ways_from(path).find(|way| last_name(way).as_bytes() == name));
+        let found = match directory {
+            Place::Object(object) if !self.exports().any(|path| Some(path) == way.as_ref()) => {
+                object.lookup(name).map(Place::from)
+            }
+            _ => Err(Status::NoEnt),
+        };
+        match (found, way) {
+            (Err(Status::NoEnt), Some(way)) => self.at(way),
+            (found, _) => found,
+        }
+    }
+
+    pub fn parent(self, directory: &Place) -> Outcome<Place> {
+        directory.require_directory()?;
+        match directory.path() {
+            Some(path) => {
+                self.at(path.prefix(path.segments().len().checked_sub(1).ok_or(Status::NoEnt)?))
+            }
+            None => directory.object()?.lookup(b"..").map(Place::from),
+        }
+    }
+
+    /// The names in a pseudo directory, in order.
+    pub fn names(self, path: &UrlPath) -> BTreeSet<String> {
+        self.ways_from(path).map(|way| last_name(&way).to_owned()).collect()
+    }
+
+    fn at(self, path: UrlPath) -> Outcome<Place> {
+        match self
+            .fs
+            .exports
+            .iter()
+            .find(|export| export.path == path && export.rule(self.caller.address.ip()).is_some())
+        {
+            Some(export) => Object::root(export, self.caller).map(Place::from),
+            None => Ok(Place::Pseudo(path)),
+        }
+    }
+
+    fn exports(self) -> impl Iterator<Item = &'a UrlPath> {
+        let visible =
+            self.fs.exports.iter().filter(|export| export.rule(self.caller.address.ip()).is_some());
+        visible.map(|export| &export.path)
+    }
+
+    /// One step from `path` towards each export below it.
+    fn ways_from(self, path: &UrlPath) -> impl Iterator<Item = UrlPath> {
+        let below = self.exports().filter(move |export| {
+            *export != path && export.segments().starts_with(path.segments())
+        });
+        below.map(|export| export.prefix(path.segments().len() + 1))
+    }
+}
+
+pub fn check_name(name: &[u8]) -> Outcome<()> {
+    match name {
+        b"" => Err(Status::Inval),
+        b"." | b".." => Err(Status::BadName),
+        _ if name.len() > MAX_NAME_BYTES => Err(Status::NameTooLong),
+        _ if name.contains(&b'/') || name.contains(&0) => Err(Status::BadChar),
+        _ => Ok(()),
+    }
+}
+
+fn last_name(path: &UrlPath) -> &str {
+    path.segments().last().map_or("", String::as_str)
+}

@@ -1,0 +1,448 @@
+//! The operations of a COMPOUND.
+//!
+//! Decoding ends at the first operation that cannot be carried out, since nothing after it would run.
+
+use bytes::Bytes;
+use rustix::fs::FileType;
+use spiral_sys::identity::User;
+
+use super::attributes::{Bitmap, Given};
+use super::state::{Channel, Locker, Name, Range, SessionId, StateId};
+use super::{MAX_OPERATIONS, MAX_REPLY_BYTES};
+use crate::MAX_LISTING_BYTES;
+use crate::fs::{Create, New, Stability};
+use crate::rpc::{AUTH_NONE, AUTH_SYS, decode_user};
+use crate::status::Status;
+use crate::transport::tcp::MAX_IO_BYTES;
+use crate::xdr::{Decoded, Garbage, Reader};
+
+pub const SETATTR: u32 = 34;
+pub const ILLEGAL: u32 = 10_044;
+/// For tags, and the names of clients and owners.
+const MAX_OPAQUE_BYTES: usize = 1024;
+const MAX_HANDLE_BYTES: usize = 128;
+const MAX_TESTED_STATE_IDS: usize = 1000;
+
+#[derive(Debug)]
+pub struct Compound {
+    pub tag: Bytes,
+    pub minor: u32,
+    /// As the request says. Past [`MAX_OPERATIONS`], only the first is decoded.
+    pub count: u32,
+    /// Each with its number.
+    pub operations: Vec<(u32, Operation)>,
+    /// What follows the first operation.
+    pub rest: Bytes,
+}
+
+#[derive(Debug)]
+pub enum Operation {
+    File(FileOperation),
+    /// With the sequence number by which version 4.0 orders an owner's requests.
+    Owned(u32, OwnedOperation),
+    Client(ClientOperation),
+    Read {
+        id: StateId,
+        offset: u64,
+        count: u32,
+    },
+    Sequence {
+        session: SessionId,
+        seq: u32,
+        slot: u32,
+        cache: bool,
+    },
+    Refused(Status),
+}
+
+#[derive(Debug)]
+pub enum FileOperation {
+    Access(u32),
+    Commit,
+    /// `None` is a kind that CREATE does not make.
+    Create(Option<New>, Bytes, Given),
+    GetAttr(Bitmap),
+    GetFh,
+    Link(Bytes),
+    LockTest(Wanted, u64, Name),
+    Lookup(Bytes),
+    LookupParent,
+    PutFh(Bytes),
+    PutRootFh,
+    ReadDir {
+        cookie: u64,
+        count: u32,
+        wanted: Bitmap,
+    },
+    ReadLink,
+    Remove(Bytes),
+    Rename(Bytes, Bytes),
+    RestoreFh,
+    SaveFh,
+    SecInfo(Bytes),
+    SecInfoNoName {
+        of_parent: bool,
+    },
+    SetAttr(StateId, Given),
+    /// VERIFY, or NVERIFY.
+    Verify {
+        same: bool,
+        given: Given,
+    },
+    Write {
+        id: StateId,
+        offset: u64,
+        stability: Stability,
+        data: Bytes,
+    },
+}
+
+#[derive(Debug)]
+pub enum OwnedOperation {
+    Open(Box<Open>),
+    Confirm(StateId),
+    Downgrade(StateId, [u32; 2]),
+    Close(StateId),
+    Lock { wanted: Wanted, is_reclaim: bool, locker: Locker },
+    Unlock(StateId, Option<Range>),
+}
+
+#[derive(Debug)]
+pub enum ClientOperation {
+    SetClientId { verifier: u64, name: Bytes },
+    Confirm { id: u64, token: u64 },
+    Renew(u64),
+    ReleaseLockOwner(u64, Name),
+    ExchangeId { verifier: u64, name: Bytes, flags: u32, protection: u32 },
+    CreateSession { id: u64, seq: u32, flags: u32, channels: [Channel; 2], callback: Program },
+    DestroySession(SessionId),
+    DestroyClientId(u64),
+    Bind(SessionId, u32),
+    BackChannel(Program),
+    ReclaimComplete { of_one_fs: bool },
+    TestStateIds(Vec<StateId>),
+    FreeStateId(StateId),
+}
+
+#[derive(Debug)]
+pub struct Open {
+    /// Access, with the wishes about delegations, and deny.
+    pub share: [u32; 2],
+    pub client_id: u64,
+    pub owner: Name,
+    pub create: Option<(Create, Given)>,
+    pub claim: Claim,
+}
+
+#[derive(Debug)]
+pub enum Claim {
+    Name(Bytes),
+    Previous,
+    Handle,
+    Delegation,
+}
+
+/// A lock as it is asked for. `range` is `None` if it is empty or wraps.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub exclusive: bool,
+    pub waits: bool,
+    pub range: Option<Range>,
+}
+
+/// A client's callback program.
+#[derive(Debug)]
+pub struct Program {
+    pub number: u32,
+    /// The first of the offered credentials that the server can use.
+    pub credential: Option<Option<User>>,
+}
+
+impl Compound {
+    pub fn decode(input: &mut Reader) -> Decoded<Self> {
+        let (tag, minor, count) = (input.bytes(MAX_OPAQUE_BYTES)?, input.u32()?, input.u32()?);
+        let mut compound = Self { tag, minor, count, operations: Vec::new(), rest: Bytes::new() };
+        for index in 0..if count > MAX_OPERATIONS { 1 } else { count } {
+            let last = match minor {
+                0 => 39,
+                1 => 58,
+                _ => break,
+            };
+            let (number, operation) = match input.u32()? {
+                number @ 3.. if number <= last => (
+                    number,
+                    Operation::decode(number, minor, input)
+                        .unwrap_or(Operation::Refused(Status::BadXdr)),
+                ),
+                _ => (ILLEGAL, Operation::Refused(Status::OpIllegal)),
+            };
+            let is_last = matches!(operation, Operation::Refused(_));
+            compound.operations.push((number, operation));
+            if index == 0 {
+                compound.rest = input.0.clone();
+            }
+            if is_last {
+                break;
+            }
+        }
+        Ok(compound)
+    }
+
+    /// How large its results can get.
+    pub fn reply_bytes(&self) -> u32 {
+        let sizes = self.operations.iter().map(|(_, operation)| match operation {
+            Operation::Read { count, .. } => *count.min(&MAX_IO_BYTES),
+            Operation::File(FileOperation::ReadDir { count, .. }) => *count.min(&MAX_LISTING_BYTES),
+            Operation::File(FileOperation::ReadLink)
+            | Operation::Client(ClientOperation::TestStateIds(_)) => 4096,
+            _ => 512,
+        });
+        sizes.sum::<u32>().min(MAX_REPLY_BYTES)
+    }
+}
+
+impl Operation {
+    /// Whether running it a second time could give another result, or undo a later change.
+    pub fn changes_anything(&self) -> bool {
+        use FileOperation::{Create, Link, Remove, Rename, SetAttr, Write};
+        matches!(
+            self,
+            Self::Owned(..)
+                | Self::File(
+                    Create(..) | Link(_) | Remove(_) | Rename(..) | SetAttr(..) | Write { .. }
+                )
+        )
+    }
+
+    /// Whether it needs no session, if it is alone.
+    pub fn may_stand_alone(&self) -> bool {
+        use ClientOperation::{Bind, CreateSession, DestroyClientId, DestroySession, ExchangeId};
+        matches!(
+            self,
+            Self::Client(
+                Bind(..)
+                    | CreateSession { .. }
+                    | DestroyClientId(_)
+                    | DestroySession(_)
+                    | ExchangeId { .. }
+            )
+        )
+    }
+
+    fn decode(number: u32, minor: u32, input: &mut Reader) -> Decoded<Self> {
+        Ok(match number {
+            // What sessions have replaced.
+            20 | 30 | 35 | 36 | 39 if minor > 0 => Self::Refused(Status::NotSupp),
+            // Delegations, named attributes, pNFS and SSV.
+            7 | 19 | 46..=51 | 54 | 56 => Self::Refused(Status::NotSupp),
+            8 => Self::Refused(Status::BadStateId),
+            25 => Self::Read { id: state_id(input)?, offset: input.u64()?, count: input.u32()? },
+            53 => {
+                let (session, seq, slot, _highest_slot) =
+                    (input.u128()?, input.u32()?, input.u32()?, input.u32()?);
+                Self::Sequence { session, seq, slot, cache: input.bool()? }
+            }
+            4 | 12 | 14 | 18 | 20 | 21 => owned(number, minor, input)?,
+            30 | 35 | 36 | 39..=45 | 55 | 57 | 58 => Self::Client(client(number, input)?),
+            _ => Self::File(file(number, input)?),
+        })
+    }
+}
+
+fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
+    use FileOperation as Op;
+    Ok(match number {
+        3 => Op::Access(input.u32()?),
+        5 => {
+            // The whole file is committed, whatever the range.
+            let (_offset, _count) = (input.u64()?, input.u32()?);
+            Op::Commit
+        }
+        6 => Op::Create(new(input)?, input.text()?, Given::decode(input)?),
+        9 => Op::GetAttr(Bitmap::decode(input)?),
+        10 => Op::GetFh,
+        11 => Op::Link(input.text()?),
+        13 => Op::LockTest(wanted(input.u32()?, input)?, input.u64()?, owner(input)?),
+        15 => Op::Lookup(input.text()?),
+        16 => Op::LookupParent,
+        17 | 37 => Op::Verify { same: number == 37, given: Given::decode(input)? },
+        22 => Op::PutFh(input.bytes(MAX_HANDLE_BYTES)?),
+        23 | 24 => Op::PutRootFh,
+        26 => {
+            let (cookie, _verifier, _hint) = (input.u64()?, input.u64()?, input.u32()?);
+            Op::ReadDir { cookie, count: input.u32()?, wanted: Bitmap::decode(input)? }
+        }
+        27 => Op::ReadLink,
+        28 => Op::Remove(input.text()?),
+        29 => Op::Rename(input.text()?, input.text()?),
+        31 => Op::RestoreFh,
+        32 => Op::SaveFh,
+        33 => Op::SecInfo(input.text()?),
+        SETATTR => Op::SetAttr(state_id(input)?, Given::decode(input)?),
+        38 => {
+            let (id, offset, stability) = (
+                state_id(input)?,
+                input.u64()?,
+                Stability::from_number(input.u32()?).ok_or(Garbage)?,
+            );
+            Op::Write { id, offset, stability, data: input.bytes(usize::MAX)? }
+        }
+        52 => Op::SecInfoNoName { of_parent: input.bool()? },
+        _ => unreachable!("every other operation is decoded elsewhere"),
+    })
+}
+
+fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {
+    use OwnedOperation as Op;
+    let (seq, operation) = match number {
+        4 => (input.u32()?, Op::Close(state_id(input)?)),
+        12 => {
+            let (kind, is_reclaim) = (input.u32()?, input.bool()?);
+            let wanted = wanted(kind, input)?;
+            if input.bool()? {
+                let (open_seq, open, seq) = (input.u32()?, state_id(input)?, input.u32()?);
+                let locker =
+                    Locker::New { open, seq, client_id: input.u64()?, owner: owner(input)? };
+                (open_seq, Op::Lock { wanted, is_reclaim, locker })
+            } else {
+                let locker = Locker::Known(state_id(input)?);
+                (input.u32()?, Op::Lock { wanted, is_reclaim, locker })
+            }
+        }
+        14 => {
+            let (kind, seq, id) = (input.u32()?, input.u32()?, state_id(input)?);
+            (seq, Op::Unlock(id, wanted(kind, input)?.range))
+        }
+        18 => (input.u32()?, Op::Open(Box::new(open(minor, input)?))),
+        _ => {
+            let (id, seq) = (state_id(input)?, input.u32()?);
+            (
+                seq,
+                if number == 20 {
+                    Op::Confirm(id)
+                } else {
+                    Op::Downgrade(id, [input.u32()?, input.u32()?])
+                },
+            )
+        }
+    };
+    Ok(Operation::Owned(seq, operation))
+}
+
+fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
+    use ClientOperation as Op;
+    Ok(match number {
+        30 => Op::Renew(input.u64()?),
+        35 => {
+            let (verifier, name) = (input.u64()?, input.bytes(MAX_OPAQUE_BYTES)?);
+            // Without delegations, version 4.0 has no callbacks.
+            let (_program, _netid, _address, _ident) =
+                (input.u32()?, input.text()?, input.text()?, input.u32()?);
+            Op::SetClientId { verifier, name }
+        }
+        36 => Op::Confirm { id: input.u64()?, token: input.u64()? },
+        39 => Op::ReleaseLockOwner(input.u64()?, owner(input)?),
+        40 => Op::BackChannel(program(input)?),
+        41 => {
+            let (session, direction, _rdma) = (input.u128()?, input.u32()?, input.bool()?);
+            Op::Bind(session, direction)
+        }
+        42 => {
+            let (verifier, name, flags, protection) =
+                (input.u64()?, input.bytes(MAX_OPAQUE_BYTES)?, input.u32()?, input.u32()?);
+            // A request for any protection is refused, whatever else it says.
+            if protection == 0 {
+                input.list(1, |input| {
+                    Ok((input.text()?, input.text()?, input.u64()?, input.u32()?))
+                })?;
+            }
+            Op::ExchangeId { verifier, name, flags, protection }
+        }
+        43 => {
+            let (id, seq, flags) = (input.u64()?, input.u32()?, input.u32()?);
+            Op::CreateSession {
+                id,
+                seq,
+                flags,
+                channels: [channel(input)?, channel(input)?],
+                callback: program(input)?,
+            }
+        }
+        44 => Op::DestroySession(input.u128()?),
+        45 => Op::FreeStateId(state_id(input)?),
+        55 => Op::TestStateIds(input.list(MAX_TESTED_STATE_IDS, state_id)?),
+        57 => Op::DestroyClientId(input.u64()?),
+        _ => Op::ReclaimComplete { of_one_fs: input.bool()? },
+    })
+}
+
+fn open(minor: u32, input: &mut Reader) -> Decoded<Open> {
+    let (share, client_id, owner) = ([input.u32()?, input.u32()?], input.u64()?, owner(input)?);
+    let create = input.optional(|input| match input.u32()? {
+        0 => Ok((Create::Unchecked, Given::decode(input)?)),
+        1 => Ok((Create::Guarded, Given::decode(input)?)),
+        2 => Ok((Create::Exclusive(input.u64()?), Given::default())),
+        3 if minor > 0 => Ok((Create::Exclusive(input.u64()?), Given::decode(input)?)),
+        _ => Err(Garbage),
+    })?;
+    let claim = match input.u32()? {
+        0 => Claim::Name(input.text()?),
+        1 => input.u32().map(|_delegation| Claim::Previous)?,
+        4 if minor > 0 => Claim::Handle,
+        2..=6 => Claim::Delegation,
+        _ => return Err(Garbage),
+    };
+    Ok(Open { share, client_id, owner, create, claim })
+}
+
+fn new(input: &mut Reader) -> Decoded<Option<New>> {
+    Ok(Some(match input.u32()? {
+        2 => New::Directory,
+        3 => New::Special(FileType::BlockDevice, input.u32()?, input.u32()?),
+        4 => New::Special(FileType::CharacterDevice, input.u32()?, input.u32()?),
+        5 => New::Link(input.text()?),
+        6 => New::Special(FileType::Socket, 0, 0),
+        7 => New::Special(FileType::Fifo, 0, 0),
+        _ => return Ok(None),
+    }))
+}
+
+fn wanted(kind: u32, input: &mut Reader) -> Decoded<Wanted> {
+    let range = Range::new(input.u64()?, input.u64()?);
+    (1..=4)
+        .contains(&kind)
+        .then_some(Wanted { exclusive: kind.is_multiple_of(2), waits: kind > 2, range })
+        .ok_or(Garbage)
+}
+
+fn channel(input: &mut Reader) -> Decoded<Channel> {
+    let (_padding, request_bytes, reply_bytes, cached_bytes) =
+        (input.u32()?, input.u32()?, input.u32()?, input.u32()?);
+    let (operations, slots, _rdma) = (input.u32()?, input.u32()?, input.list(1, Reader::u32)?);
+    Ok(Channel { request_bytes, reply_bytes, cached_bytes, operations, slots })
+}
+
+fn program(input: &mut Reader) -> Decoded<Program> {
+    const RPCSEC_GSS: u32 = 6;
+    let number = input.u32()?;
+    let offered = input.list(16, |input| match input.u32()? {
+        AUTH_NONE => Ok(Some(None)),
+        AUTH_SYS => Ok(Some(Some(decode_user(input)?))),
+        RPCSEC_GSS => input.u32().and(input.text()).and(input.text()).map(|_| None),
+        _ => Err(Garbage),
+    })?;
+    Ok(Program { number, credential: offered.into_iter().flatten().next() })
+}
+
+fn state_id(input: &mut Reader) -> Decoded<StateId> {
+    Ok(StateId {
+        seq: input.u32()?,
+        epoch: input.u32()?,
+        client: input.u32()?,
+        number: input.u32()?,
+    })
+}
+
+fn owner(input: &mut Reader) -> Decoded<Name> {
+    Ok(input.bytes(MAX_OPAQUE_BYTES)?[..].into())
+}

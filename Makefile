@@ -12,7 +12,7 @@ HOST := $(shell rustc -vV 2>/dev/null | sed -n 's/^host: //p' | tr a-z- A-Z_)
 CARGO := $(if $(AS_ROOT),CARGO_TARGET_$(HOST)_RUNNER='$(AS_ROOT) -E') cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: build demo test lint bench soak simulate fuzz
+.PHONY: build demo test lint bench soak simulate tree fuzz
 
 build:
 	@deploy/install-packages build
@@ -23,8 +23,9 @@ demo:
 	cargo build --release --locked
 	$(AS_ROOT) $(TARGET)/spiral demo $${FILE:+-- "$$FILE"}
 
+# The tests often wait for timers, so one more of them runs than there are processors.
 test: lint
-	$(CARGO) test --release --locked --no-fail-fast
+	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test --release --locked --no-fail-fast
 
 lint:
 	@deploy/install-packages test
@@ -39,6 +40,10 @@ bench soak: build
 simulate:
 	@deploy/install-packages build
 	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test --release --locked --lib simulation -- --nocapture
+
+tree:
+	@deploy/install-packages test
+	SPIRAL_TREE_FILES=5000 $(CARGO) test --release --locked --test e2e linux_works
 
 # libFuzzer, with the coverage flags that stable Rust accepts. Findings land in target/fuzz.
 COVERAGE := level=4 inline-8bit-counters pc-table trace-compares

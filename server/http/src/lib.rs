@@ -22,7 +22,9 @@ pub use listener::{Running, start};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("there is nothing to serve: give a directory, or an [[export]] table")]
+    #[error(
+        "there is nothing to serve over HTTP: give a directory, or an [[export]] table, with http = true if it has an NFS rule"
+    )]
     NoExports,
     #[error("two exports have the path /{0}")]
     SamePath(String),

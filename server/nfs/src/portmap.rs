@@ -12,6 +12,7 @@ use crate::xdr::Writer;
 pub const PROGRAM: u32 = 100_000;
 pub const PORT: u16 = 111;
 
+const NFS_PORT: u16 = 2049;
 const RPCBIND_SOCKET: &str = "/run/rpcbind.sock";
 const SET: u32 = 1;
 const UNSET: u32 = 2;
@@ -92,11 +93,12 @@ impl Registration {
     pub fn new(mappings: &[Mapping]) -> io::Result<Self> {
         let mut registration = Self(Vec::new());
         for mapping in mappings.iter().flat_map(Mapping::per_family) {
-            // An entry that is there already is that of a server that died, since its port was free.
-            ask_rpcbind(UNSET, &mapping)?;
-            if !ask_rpcbind(SET, &mapping)? {
+            // Since the usual port was free, an entry that is in the way is that of a server that died.
+            let replace =
+                || io::Result::Ok(ask_rpcbind(UNSET, &mapping)? && ask_rpcbind(SET, &mapping)?);
+            if !(ask_rpcbind(SET, &mapping)? || mapping.address.port() == NFS_PORT && replace()?) {
                 return Err(io::Error::other(format!(
-                    "rpcbind refused program {}",
+                    "another server has program {}",
                     mapping.program
                 )));
             }

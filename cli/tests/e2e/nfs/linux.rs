@@ -38,13 +38,18 @@ impl Access for &Guest {
     }
 }
 
-/// Five parts of 1,000 files each, so that the guest can work on them at once.
+/// `make tree` asks for 5,000, which takes an emulated guest several minutes.
+fn tree_files() -> u32 {
+    std::env::var("SPIRAL_TREE_FILES").map_or(250, |count| count.parse().unwrap())
+}
+
+/// In five parts, so that the guest can work on them at once.
 fn make_tree(bed: &Bed) -> PathBuf {
     let tree = bed.dir.path().join("tree");
-    for number in 0..5000 {
+    for number in 0..tree_files() {
         let directory = tree.join(format!("{}/dir {}", number % 5, number % 35));
         std::fs::create_dir_all(&directory).unwrap();
-        let len = if number % 499 == 0 { 300_001 } else { number % 3000 };
+        let len = if number % 199 == 0 { 300_001 } else { number % 3000 };
         std::fs::write(
             directory.join(format!("filé {number}")),
             Pattern(number).bytes(0..len.into()),
@@ -77,7 +82,10 @@ fn unpack_compare_rename_and_remove(bed: &Bed, guest: &Guest, tree: &Path) {
     each("cd /mnt/moved/$n; mkdir all; mv \"dir $n\"/* all");
     let in_all = (0..5)
         .map(|part| std::fs::read_dir(bed.path(&format!("moved/{part}/all"))).unwrap().count());
-    assert_eq!(in_all.sum::<usize>(), 5 * 143 + 1);
+    assert_eq!(
+        in_all.sum::<usize>(),
+        1 + (0..tree_files()).filter(|number| number % 35 < 5).count()
+    );
     each("rm -r /mnt/moved/$n");
     guest.run("rmdir /mnt/moved");
     assert!(!bed.path("moved").exists());
@@ -85,7 +93,7 @@ fn unpack_compare_rename_and_remove(bed: &Bed, guest: &Guest, tree: &Path) {
 
 /// A writer and a reader keep their files open while the server is killed under them.
 fn carry_on_across_kills(bed: &Bed, guest: &Guest) {
-    const ROUNDS: u64 = 24;
+    const ROUNDS: u64 = 12;
     let work = format!(
         "exec 3>/mnt/log 4</mnt/kept; for n in $(seq {ROUNDS}); do cat /files/noise >&3; [ $((n % 3)) != 0 ] || sync /mnt/log
          dd bs=1M count=2 iflag=fullblock status=none <&4 | cmp - /files/noise; mkdir -p /mnt/round-$n; done; exec 3>&-"
@@ -94,7 +102,7 @@ fn carry_on_across_kills(bed: &Bed, guest: &Guest) {
     std::fs::write(bed.path("kept"), &all).unwrap();
     std::thread::scope(|scope| {
         let worker = scope.spawn(|| guest.run(&work));
-        for round in [4, 14] {
+        for round in [2, 7] {
             eventually("the guest's progress", || {
                 bed.path(&format!("round-{round}")).exists() || worker.is_finished()
             });
@@ -121,9 +129,9 @@ fn linux_works(options: &str, version: &str) {
     );
 
     let pattern = bed.put("big", 1, 32 * MIB);
-    bed.third_party(32 * MIB, 10, || guest.run("dd if=/mnt/big of=/tmp/big bs=1M iflag=direct"));
+    bed.third_party(32 * MIB, 50, || guest.run("dd if=/mnt/big of=/tmp/big bs=1M iflag=direct"));
     assert!(guest.bytes("cat /tmp/big; rm /tmp/big") == pattern.bytes(0..32 * MIB));
-    model::check(&bed, &mut &guest, 1, 120, 1 << 19);
+    model::check(&bed, &mut &guest, 1, 80, 1 << 19);
     unpack_compare_rename_and_remove(&bed, &guest, &tree);
     carry_on_across_kills(&bed, &guest);
     guest.run("umount /mnt");

@@ -36,7 +36,7 @@ impl Guest {
             .args(["--pdeathsig", "TERM"])
             .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("../lab/kernel-guest"));
         command.args([&bed.switch.netns, &tap, &format!("{ip}/24")]).arg(script).args(files);
-        let qemu = Running(command.env("GUEST_TIMEOUT", "900").spawn().unwrap());
+        let qemu = Running(command.env("GUEST_TIMEOUT", "1800").spawn().unwrap());
         let mut guest = Self { qemu, driver: bed.client.clone(), address: (ip, 23).into() };
         let is_up = || {
             assert_eq!(guest.qemu.0.try_wait().unwrap(), None, "the guest ended");

@@ -39,7 +39,7 @@ impl Transport<'_> {
     /// Returns the results, or `None` if a node has sent the reply.
     pub async fn read_v3(&self, server: &Arc<Server>, xid: u32, read: Box<Read>) -> Option<Writer> {
         let results = match self {
-            Self::Tcp(link, _) => link.snapshot(server, &read.reading).await.map(|snapshot| {
+            Self::Tcp(link, _) => link.snapshot(&read.reading).await.map(|snapshot| {
                 let mut results = read.head(snapshot.size());
                 results.snapshot(snapshot);
                 results

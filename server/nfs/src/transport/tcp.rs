@@ -41,6 +41,7 @@ const CALLBACK_PATIENCE: Duration = Duration::from_secs(10);
 /// One connection, as its calls see it.
 pub struct Link {
     pub id: u64,
+    server: Arc<Server>,
     peer: Peer,
     /// The server's own calls that await their replies, by xid.
     callbacks: Mutex<HashMap<u32, oneshot::Sender<Reader>>>,
@@ -66,10 +67,15 @@ impl Slots {
 }
 
 impl Link {
-    pub async fn snapshot(&self, server: &Server, reading: &Reading) -> Outcome<Snapshot> {
+    pub async fn snapshot(&self, reading: &Reading) -> Outcome<Snapshot> {
         Ok(self
             .peer
-            .snapshot(reading.file.clone(), reading.offset, reading.len, server.config.threshold.0)
+            .snapshot(
+                reading.file.clone(),
+                reading.offset,
+                reading.len,
+                self.server.config.threshold.0,
+            )
             .await?)
     }
 
@@ -87,6 +93,12 @@ impl Link {
     fn send(&self, message: Writer, held: (Option<OwnedSemaphorePermit>, Reserved)) {
         // If the connection is gone, the client will call again on another.
         drop(self.outbox.send(Outgoing(frame(message), held)));
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.server.v4.lose_connection(self.id);
     }
 }
 
@@ -142,10 +154,16 @@ async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result
         Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
     let (outbox, queued) = mpsc::unbounded_channel();
     let (id, (share, callbacks)) = (NEXT_ID.fetch_add(1, Relaxed), Default::default());
-    let link = Arc::new(Link { id, peer: connection.peer(), callbacks, share, outbox });
+    let link = Arc::new(Link {
+        id,
+        server: server.clone(),
+        peer: connection.peer(),
+        callbacks,
+        share,
+        outbox,
+    });
     // Writing goes on after the client's FIN, until the last call is answered.
     let ended = tokio::try_join!(read(&server, link, ends), write(&mut connection, queued));
-    server.v4.lose_connection(id);
     connection.close().await;
     ended.map(drop)
 }

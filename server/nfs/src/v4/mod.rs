@@ -93,7 +93,7 @@ pub async fn answer(
         let reading;
         (reading, run) = server.on_disk_thread(move |_| (run.advance(), run)).await;
         if let Some(reading) = reading {
-            let snapshot = link.snapshot(server, &reading).await;
+            let snapshot = link.snapshot(&reading).await;
             run.conclude_read(&reading, snapshot);
         }
     }

@@ -36,7 +36,7 @@ const MAX_ITEMS: usize = 262_144;
 const MAX_ITEMS_PER_CLIENT: usize = 65_536;
 /// How long past its lease a client keeps what is in nobody's way.
 const COURTESY: Duration = Duration::from_secs(24 * 3600);
-/// A client that has nothing open for this long need not hold up the next restart.
+/// A client that has nothing open for this long, or is silent for two leases, need not hold up the next restart.
 const FORGET_AFTER: Duration = Duration::from_secs(3);
 
 /// A file, by its handle.
@@ -133,9 +133,13 @@ impl State {
             if now - client.renewed > patience {
                 gone.push(number);
             }
-            if client.remembered && client.opens == 0 && now - client.last_closed > FORGET_AFTER {
-                client.remembered = false;
-                self.actions.push(Action::Forget(client.identity.key));
+            let is_active =
+                client.opens > 0 || client.remembered && now - client.last_closed <= FORGET_AFTER;
+            let is_awaited = is_active && now - client.renewed <= 2 * lease;
+            if std::mem::replace(&mut client.remembered, is_awaited) != is_awaited {
+                self.actions.push(if is_awaited { Action::Remember } else { Action::Forget }(
+                    client.identity.key,
+                ));
             }
             client.sweep_owners(now, lease);
         }

@@ -284,10 +284,7 @@ impl Driver<'_> {
                 (client.opens, client.ranges),
                 (opens.len() - before.0, locks.len() - before.1)
             );
-            assert!(
-                client.opens == 0 || self.stored.contains(&client.identity.key),
-                "who holds anything can reclaim it"
-            );
+            assert!(!client.remembered || self.stored.contains(&client.identity.key));
         }
         for key in self.stored.iter().filter(|_| !state.is_in_grace()) {
             let holds = |client: &Client| client.identity.key == *key && client.remembered;

@@ -141,3 +141,25 @@ fn the_grace_period_waits_for_the_volumes_but_not_for_ever() {
     pass(&mut state, LEASE, false);
     assert!(!state.is_in_grace() && state.actions == [Action::Forget(identity(0).key)]);
 }
+
+#[test]
+fn only_a_client_with_open_files_and_a_recent_word_holds_up_a_restart() {
+    let (mut state, key) = (new_state(), identity(0).key);
+    let (id, client) = old_client(&mut state, 0).unwrap();
+    let actions_after = |state: &mut State, time| {
+        pass(state, time, true);
+        std::mem::take(&mut state.actions)
+    };
+    assert_eq!(actions_after(&mut state, Duration::ZERO), []);
+    let (open, _) = state.open(client, &name(0), &name(0), BOTH, false).unwrap();
+    assert_eq!(state.actions, [Action::Remember(key)]);
+    assert_eq!(actions_after(&mut state, 3 * LEASE), [Action::Remember(key), Action::Forget(key)]);
+    state.renew(id, None).unwrap();
+    assert_eq!(actions_after(&mut state, Duration::ZERO), [Action::Remember(key)]);
+    let open = state.confirm_open(open, &name(0)).unwrap();
+    state.close(open, None, &name(0)).unwrap();
+    assert_eq!(
+        [FORGET_AFTER; 2].map(|time| actions_after(&mut state, time)),
+        [vec![], vec![Action::Forget(key)]]
+    );
+}

@@ -31,11 +31,17 @@ lint:
 	@deploy/install-packages test
 	cargo fmt --all --check
 	cargo clippy --release --locked --all-targets --all-features -- -D warnings
-	shellcheck .ci/run deploy/install-packages lab/kernel-guest
+	shellcheck .ci/run deploy/install-packages lab/kernel-guest lab/unpack-packages
 
+bench: target/peers
 bench soak: build
 	@deploy/install-packages test
 	$(AS_ROOT) $(TARGET)/spiral-bench $@ $(ARGS)
+
+target/peers:
+	$(AS_ROOT) apt-get -qq update
+	lab/unpack-packages $@.new nginx haproxy nfs-ganesha nfs-ganesha-vfs nbdkit wrk
+	mv $@.new $@
 
 simulate:
 	@deploy/install-packages build

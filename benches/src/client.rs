@@ -1,15 +1,15 @@
 //! A download over kernel TCP that checks every byte as it arrives.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use spiral_lab::Lab;
+use spiral_lab::Host;
 use spiral_lab::pattern::Pattern;
 
 /// A connection that is silent for this long hangs.
-const HANG: Duration = Duration::from_secs(60);
+pub const HANG: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -42,10 +42,8 @@ impl<R: Read> Read for Timed<R> {
 }
 
 /// A wrong byte or a hang is an error.
-pub fn download(lab: &Lab, path: &str, pattern: Pattern) -> Result<Download> {
-    let Ok(mut stream) =
-        lab.client.enter(|| TcpStream::connect_timeout(&lab.http_addresses()[0], HANG))?
-    else {
+pub fn download(host: &Host, server: SocketAddr, path: &str, pattern: Pattern) -> Result<Download> {
+    let Ok(mut stream) = host.enter(|| TcpStream::connect_timeout(&server, HANG))? else {
         return Ok(Download { outcome: Outcome::Broken, bytes: 0, longest_stall: Duration::ZERO });
     };
     stream.set_read_timeout(Some(HANG))?;
@@ -55,8 +53,9 @@ pub fn download(lab: &Lab, path: &str, pattern: Pattern) -> Result<Download> {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") && matches!(reader.read_line(&mut head), Ok(1..)) {}
     let len = head
+        .to_ascii_lowercase()
         .lines()
-        .find_map(|line| line.strip_prefix("Content-Length: ")?.parse().ok())
+        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
         .filter(|_| head.ends_with("\r\n\r\n"));
     let (outcome, bytes) = match (head.split(' ').nth(1), len) {
         (Some("200"), Some(len)) => match pattern.verify(0, (&mut reader).take(len)) {

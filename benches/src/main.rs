@@ -1,7 +1,12 @@
 //! Measurements on the lab. They need root, and an otherwise idle machine.
 
 mod client;
-mod figures;
+mod experiments;
+mod measure;
+mod nfs;
+mod peers;
+mod processor;
+mod report;
 mod soak;
 
 use anyhow::{Result, ensure};
@@ -15,7 +20,7 @@ const MIB: u64 = 1 << 20;
 #[derive(Parser)]
 enum Command {
     /// Print the figures of docs/performance.md
-    Bench(figures::Args),
+    Bench(experiments::Args),
     /// Download under loss, writers and kills, and check every byte
     Soak(soak::Args),
 }

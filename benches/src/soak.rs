@@ -1,4 +1,4 @@
-//! Many clients under loss, while writers recycle the volume's blocks and daemons are killed.
+//! Many HTTP and NFS clients under loss, while writers recycle the volume's blocks and daemons are killed.
 //!
 //! It fails on a wrong byte, a hang, a download that broke for no reason, a daemon that grows, too few
 //! bytes from the nodes, anything left over, or a file system that is not clean.
@@ -20,7 +20,9 @@ use spiral_lab::{Lab, Role, wait_until};
 use spiral_sys::lock;
 use spiral_volume::FileSystem;
 
-use crate::client::{Outcome, download};
+use crate::client::Outcome;
+use crate::measure::{Stored, Way};
+use crate::nfs::{Dialect, Reader};
 use crate::{MIB, start_lab};
 
 const NODES: usize = 2;
@@ -221,15 +223,31 @@ impl Soak<'_> {
     fn read(&self, random: &mut fastrand::Rng) -> Result<()> {
         let (epoch, seed) =
             (self.kill_epoch.load(SeqCst), random.choice(lock(&self.live).iter().copied()));
-        let download = seed
-            .map(|seed| download(self.lab, &format!("/vol0/{seed}"), Pattern(seed)))
-            .transpose()?;
+        let way = match random.choice([None, Some(Dialect::V3), Some(Dialect::V4)]).flatten() {
+            Some(Dialect::V3) if random.u8(..8) == 0 => {
+                Way::Nfs(Reader::new(self.lab.nfs_addresses()[0], Dialect::V3Udp))
+            }
+            Some(dialect) => Way::Nfs(Reader {
+                read_bytes: random.u32(70_000..=1 << 20),
+                ..Reader::new(self.lab.nfs_addresses()[0], dialect)
+            }),
+            None => Way::spiral(self.lab),
+        };
+        let download =
+            seed.map(|seed| way.download(self.lab, Stored { volume: 0, seed })).transpose()?;
         spiral_lab::signals::check()?;
         let (Some(seed), Some(download)) = (seed, download) else {
             std::thread::sleep(Duration::from_millis(20));
             return Ok(());
         };
-        self.count("KiB checked", download.bytes >> 10);
+        self.count(
+            if matches!(way, Way::Nfs(_)) {
+                "KiB checked over NFS"
+            } else {
+                "KiB checked over HTTP"
+            },
+            download.bytes >> 10,
+        );
         let what = match download.outcome {
             Outcome::Complete => "downloads completed",
             Outcome::NotFound => "requests for a file just deleted",

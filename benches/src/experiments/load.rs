@@ -1,0 +1,118 @@
+//! What a transfer costs the server's processor.
+
+use anyhow::Result;
+use spiral_tp::Policy;
+
+use super::{Args, gigabit};
+use crate::MIB;
+use crate::measure::{Sample, Way, evict, store, store_on_origins, throughput};
+use crate::nfs::{Dialect, Reader};
+use crate::processor::{Apart, used_during};
+use crate::report::{Figure, Table};
+
+impl Args {
+    pub(super) fn load(&self) -> Result<Table> {
+        let names = [
+            "Spiral, HTTP",
+            "Spiral, NFS",
+            "HAProxy",
+            "nginx as a proxy",
+            "nginx from the server's memory",
+        ];
+        let (apart, mut rows) = (Apart::new()?, names.map(|_| Vec::new()));
+        for congestion in ["reno", "bbr"] {
+            let results = self.with_lab_under(
+                Some(congestion),
+                |options| options.nodes = 4,
+                |peers| {
+                    let (lab, _origins) = (peers.lab, peers.origins()?);
+                    let files = store_on_origins(peers, 1, 512 * MIB)
+                        .and_then(|_| store(lab, 1, 512 * MIB, Policy::Auto))?;
+                    let servers =
+                        [peers.haproxy()?, peers.nginx_proxy()?, peers.nginx_on_volumes()?];
+                    apart.place(lab)?;
+                    let own = [
+                        Way::spiral(lab),
+                        Way::Nfs(Reader::new(lab.nfs_addresses()[0], Dialect::V3)),
+                    ];
+                    let ways: Vec<Way> = own
+                        .into_iter()
+                        .chain(servers.iter().map(|server| Way::Http(server.address)))
+                        .collect();
+                    self.alternate(&ways, |way| used_during(|| way.measure(lab, &files)))
+                },
+            )?;
+            for (row, runs) in rows.iter_mut().zip(results) {
+                row.push(Figure::of(&runs, 0, |(sample, seconds)| seconds * 1e12 / sample.bytes));
+                row.push(throughput(
+                    &runs.into_iter().map(|(sample, _)| sample).collect::<Vec<Sample>>(),
+                ));
+            }
+        }
+        let columns = ["Server", "Reno, ms/GB", "Reno, Gbit/s", "BBR, ms/GB", "BBR, Gbit/s"];
+        let mut table = Table::new(
+            "load",
+            "The server's processor time, with four nodes on unshaped links",
+            &columns,
+        );
+        names.into_iter().zip(rows).for_each(|(name, figures)| table.row(name, figures));
+        Ok(table)
+    }
+
+    /// One node's link holds all to the same rate. The ordinary way fetches each byte from the node first.
+    pub(super) fn headroom(&self) -> Result<Table> {
+        let (apart, columns) = (Apart::new()?, ["Protocol and server", "Left, %", "Gbit/s"]);
+        let mut table = Table::new(
+            "headroom",
+            "What is left of the server's processor, with one node on 1 Gbit/s links",
+            &columns,
+        );
+        self.with_lab(
+            |options| options.rate = gigabit(),
+            |peers| {
+                let (lab, nginx, ganesha) =
+                    (peers.lab, peers.nginx_on_volumes()?, peers.ganesha()?);
+                let [on, off] = [
+                    store(lab, 1, 128 * MIB, Policy::Auto)?,
+                    store(lab, 2, 128 * MIB, Policy::Off)?,
+                ];
+                let [tcp, udp] = [Dialect::V3, Dialect::V3Udp]
+                    .map(|dialect| Way::Nfs(Reader::new(lab.nfs_addresses()[0], dialect)));
+                let cases = [
+                    ("HTTP, Spiral", Way::spiral(lab), &on),
+                    ("HTTP, third-party off", Way::spiral(lab), &off),
+                    ("HTTP, nginx", Way::Http(nginx.address), &off),
+                    ("NFS over TCP, Spiral", tcp, &on),
+                    ("NFS over TCP, third-party off", tcp, &off),
+                    (
+                        "NFS over TCP, NFS-Ganesha",
+                        Way::Nfs(Reader::new(ganesha.address, Dialect::V4)),
+                        &off,
+                    ),
+                    ("NFS over UDP, Spiral", udp, &on),
+                    ("NFS over UDP, third-party off", udp, &off),
+                ];
+                apart.place(lab)?;
+                let results = self.alternate(&cases, |(_, way, files)| {
+                    evict(lab, files).and_then(|()| used_during(|| way.measure(lab, files)))
+                })?;
+                for ((name, ..), runs) in cases.iter().zip(results) {
+                    let left = Figure::of(&runs, 0, |(sample, seconds)| {
+                        100.0 * (1.0 - seconds / sample.seconds)
+                    });
+                    table.row(
+                        name,
+                        [
+                            left,
+                            throughput(
+                                &runs.into_iter().map(|(sample, _)| sample).collect::<Vec<_>>(),
+                            ),
+                        ],
+                    );
+                }
+                Ok(())
+            },
+        )?;
+        Ok(table)
+    }
+}

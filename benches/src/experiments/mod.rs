@@ -1,0 +1,151 @@
+//! `spiral-bench bench`: the experiments, and what they share.
+
+mod load;
+mod rivals;
+mod scaling;
+mod transfers;
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::ValueEnum;
+use spiral_lab::{Options, Role};
+
+use crate::peers::Peers;
+use crate::processor::ticks;
+use crate::start_lab;
+
+const MAX_STOLEN_PERCENT: u64 = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Experiment {
+    /// Throughput by number of nodes on 1 Gbit/s links, over HTTP and NFS, beside the peers
+    Scaling,
+    /// The same with four nodes, and the server's link at 100 Mbit/s
+    NarrowServer,
+    /// The server's processor time for each GB, beside the proxies
+    Load,
+    /// What is left of the server's processor at equal throughput
+    Headroom,
+    /// The server's share of the bytes
+    Bypass,
+    /// Requests a second for small files, beside nginx
+    SmallFiles,
+    /// One NFS reader, beside NFS-Ganesha
+    OneReader,
+    /// Plain NBD, beside nbdkit
+    Nbd,
+    /// Throughput and resends by stripe size
+    Stripes,
+    /// The stall when a node's packets stop arriving
+    Fallback,
+    /// A cold download from a disk with 10 ms added to each read
+    SlowDisk,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Which to run [default: all]
+    experiments: Vec<Experiment>,
+    /// Each figure is the median of this many runs
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// Every host's congestion control [default: the machine's]
+    #[arg(long)]
+    congestion: Option<String>,
+    /// TOML for the server's configuration, such as 'redirector.capture_buffer = "416KiB"'
+    #[arg(long, default_value = "")]
+    server_config: String,
+    /// Where the JSON and the charts go
+    #[arg(long, default_value = "target/bench")]
+    out: PathBuf,
+    /// Where the peers' packages are unpacked
+    #[arg(long, default_value = "target/peers")]
+    peers: PathBuf,
+}
+
+impl Args {
+    pub fn run(&self) -> Result<()> {
+        for experiment in if self.experiments.is_empty() {
+            Experiment::value_variants()
+        } else {
+            &self.experiments
+        } {
+            let before = ticks("cpu")?;
+            let tables = match experiment {
+                Experiment::Scaling => self.scaling()?,
+                Experiment::NarrowServer => vec![self.narrow_server()?],
+                Experiment::Load => vec![self.load()?],
+                Experiment::Headroom => vec![self.headroom()?],
+                Experiment::Bypass => vec![self.bypass()?],
+                Experiment::SmallFiles => vec![self.small_files()?],
+                Experiment::OneReader => vec![self.one_reader()?],
+                Experiment::Nbd => vec![self.nbd()?],
+                Experiment::Stripes => vec![self.stripes()?],
+                Experiment::Fallback => vec![self.fallback()?],
+                Experiment::SlowDisk => vec![self.slow_disk()?],
+            };
+            let after = ticks("cpu")?;
+            let stolen = 100 * (after.0 - before.0) / (after.1 - before.1).max(1);
+            tables.iter().try_for_each(|table| table.publish(&self.out, stolen))?;
+            if stolen > MAX_STOLEN_PERCENT {
+                println!(
+                    "\nThe hypervisor took {stolen}% of the processors' time, so discard these figures."
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn with_lab<T>(
+        &self,
+        adjust: impl FnOnce(&mut Options),
+        experiment: impl FnOnce(&Peers<'_>) -> Result<T>,
+    ) -> Result<T> {
+        self.with_lab_under(self.congestion.as_deref(), adjust, experiment)
+    }
+
+    fn with_lab_under<T>(
+        &self,
+        congestion: Option<&str>,
+        adjust: impl FnOnce(&mut Options),
+        experiment: impl FnOnce(&Peers<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let (dir, lab) = start_lab(|options| {
+            options.server_config = self.server_config.clone();
+            adjust(options);
+        })?;
+        if let Some(algorithm) = congestion {
+            for host in lab.nodes.iter().chain([&lab.server, &lab.client]) {
+                host.sysctl("ipv4/tcp_congestion_control", algorithm)?;
+            }
+            // A connection inherits the algorithm from the listener.
+            lab.stop(Role::Serve);
+            lab.resume(Role::Serve)?;
+        }
+        let (root, workers) =
+            (std::path::absolute(&self.peers)?, std::thread::available_parallelism()?.get());
+        experiment(&Peers { lab: &lab, root: &root, dir: dir.path(), workers })
+    }
+
+    /// Runs each case once, and all again and again, so that a change in the machine's speed meets them alike.
+    /// Returns each case's runs.
+    fn alternate<C, T>(&self, cases: &[C], run: impl Fn(&C) -> Result<T>) -> Result<Vec<Vec<T>>> {
+        let mut results: Vec<Vec<T>> = cases.iter().map(|_| Vec::new()).collect();
+        for _ in 0..self.runs {
+            for (case, runs) in cases.iter().zip(&mut results) {
+                spiral_lab::signals::check()?;
+                runs.push(run(case)?);
+            }
+        }
+        Ok(results)
+    }
+
+    fn repeat<T>(&self, run: impl Fn() -> Result<T>) -> Result<Vec<T>> {
+        Ok(self.alternate(&[()], |()| run())?.remove(0))
+    }
+}
+
+fn gigabit() -> Option<String> {
+    Some("1gbit".into())
+}

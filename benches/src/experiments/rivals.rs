@@ -1,0 +1,141 @@
+//! Work that third-party transfer is not made for, beside the servers that are.
+
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use spiral_config::Size;
+use spiral_lab::Role;
+use spiral_lab::pattern::Pattern;
+use spiral_tp::Policy;
+
+use super::Args;
+use crate::MIB;
+use crate::measure::{Way, evict, store, throughput};
+use crate::nfs::{Dialect, Reader};
+use crate::processor::succeed;
+use crate::report::{Figure, Table};
+
+impl Args {
+    pub(super) fn small_files(&self) -> Result<Table> {
+        let mut table = Table::new(
+            "small-files",
+            "A file of 4 KiB, to wrk on 32 connections",
+            &["Server", "Requests a second"],
+        );
+        self.with_lab(
+            |_| {},
+            |peers| {
+                let (lab, nginx) = (peers.lab, peers.nginx_on_volumes()?);
+                let (files, spiral) = (store(lab, 1, 4096, Policy::Auto)?, lab.http_addresses()[0]);
+                let cases = [
+                    ("Spiral", spiral, true),
+                    ("Spiral, with no redirector", spiral, false),
+                    ("nginx", nginx.address, true),
+                ];
+                let results = self.alternate(&cases, |&(_, address, has_redirector)| {
+                    if has_redirector {
+                        lab.resume(Role::Redirector)?
+                    } else {
+                        lab.stop(Role::Redirector)
+                    }
+                    Way::Http(address).measure(lab, &files)?;
+                    let said = succeed(peers.command(&lab.client, "usr/bin/wrk")?.args([
+                        "-t1",
+                        "-c32",
+                        "-d2s",
+                        &format!("http://{address}/vol0/1"),
+                    ]))?;
+                    ensure!(!said.contains("Non-2xx") && !said.contains("errors"), "{said}");
+                    said.lines()
+                        .find_map(|line| line.strip_prefix("Requests/sec:")?.trim().parse().ok())
+                        .context("wrk gave no rate")
+                })?;
+                cases.iter().zip(results).for_each(|((name, ..), runs)| {
+                    table.row(name, [Figure::of(&runs, 0, |rate| *rate)])
+                });
+                Ok(())
+            },
+        )?;
+        Ok(table)
+    }
+
+    pub(super) fn one_reader(&self) -> Result<Table> {
+        let columns = [
+            "READs",
+            "Spiral",
+            "NFS-Ganesha, from the node",
+            "NFS-Ganesha, from the server's memory",
+        ];
+        let mut table =
+            Table::new("one-reader", "One NFSv4.0 reader on unshaped links, Gbit/s", &columns);
+        self.with_lab(
+            |_| {},
+            |peers| {
+                let (lab, ganesha) = (peers.lab, peers.ganesha()?);
+                let files = store(lab, 1, 256 * MIB, Policy::Auto)?;
+                for (name, read_bytes, in_flight) in [
+                    ("128 KiB, 2 at once", 128 << 10, 2),
+                    ("1 MiB, one at a time", 1 << 20, 1),
+                    ("1 MiB, 8 at once", 1 << 20, 8),
+                ] {
+                    let cases = [
+                        (lab.nfs_addresses()[0], true),
+                        (ganesha.address, true),
+                        (ganesha.address, false),
+                    ];
+                    let results = self.alternate(&cases, |&(server, is_cold)| {
+                        is_cold.then(|| evict(lab, &files)).transpose()?;
+                        Way::Nfs(Reader { server, dialect: Dialect::V4, read_bytes, in_flight })
+                            .measure(lab, &files)
+                    })?;
+                    table.row(name, results.iter().map(|runs| throughput(runs)));
+                }
+                Ok(())
+            },
+        )?;
+        Ok(table)
+    }
+
+    pub(super) fn nbd(&self) -> Result<Table> {
+        const LEN: u64 = 512 * MIB;
+        let mut table =
+            Table::new("nbd", "Plain NBD with nbdcopy, Gbit/s", &["Server", "Write", "Read"]);
+        let adjust = |options: &mut spiral_lab::Options| {
+            (options.disk_size, options.node_config) =
+                (Size(LEN), "agent.plain_nbd_from = ['10.77.0.2']".into());
+        };
+        self.with_lab(adjust, |peers| {
+            let (lab, source, image) =
+                (peers.lab, peers.dir.join("source"), peers.dir.join("image"));
+            lab.stop(Role::Attach(0));
+            for (seed, path) in [(1, &source), (2, &image), (2, &lab.image(0))] {
+                Pattern(seed).create(path, LEN)?;
+            }
+            let nbdkit = peers.nbdkit(&image)?;
+            let cases = [
+                ("nad-agent", format!("nbd://{}/disk0", lab.nodes[0].addr)),
+                ("nbdkit", format!("nbd://{}", nbdkit.address)),
+            ];
+            let rate = |command: &mut Command| {
+                let started = Instant::now();
+                succeed(command).map(|_| LEN as f64 * 8e-9 / started.elapsed().as_secs_f64())
+            };
+            let results = self.alternate(&cases, |(_, url)| {
+                let written = rate(lab.client.command("nbdcopy").arg(&source).arg(url))?;
+                Ok([written, rate(lab.client.command("nbdcopy").args([url, "null:"]))?])
+            })?;
+            for ((name, url), runs) in cases.iter().zip(results) {
+                let copy = peers.dir.join("copy");
+                succeed(lab.client.command("nbdcopy").arg(url).arg(&copy))?;
+                ensure!(
+                    Pattern(1).verify(0, std::fs::File::open(copy)?) == Ok(LEN),
+                    "{name} gave a wrong byte"
+                );
+                table.row(name, [0, 1].map(|which| Figure::of(&runs, 2, |rates| rates[which])));
+            }
+            Ok(())
+        })?;
+        Ok(table)
+    }
+}

@@ -1,0 +1,133 @@
+//! Throughput from several nodes, beside servers that carry every byte themselves.
+
+use anyhow::Result;
+use spiral_tp::Policy;
+
+use super::{Args, gigabit};
+use crate::MIB;
+use crate::measure::{Stored, Way, store, store_on_origins, throughput};
+use crate::nfs::{Dialect, Reader};
+use crate::peers::Peers;
+use crate::report::{Figure, Table};
+
+const HTTP: [&str; 6] = [
+    "Spiral",
+    "Spiral, third-party off",
+    "nginx on the volumes",
+    "HAProxy",
+    "nginx as a proxy",
+    "Straight from the nodes",
+];
+const NFS: [&str; 5] = [
+    "Spiral, TCP",
+    "Spiral, UDP",
+    "Third-party off, TCP",
+    "Third-party off, UDP",
+    "NFS-Ganesha, TCP",
+];
+
+impl Args {
+    pub(super) fn scaling(&self) -> Result<Vec<Table>> {
+        let mut http = Table::chart(
+            "scaling-http",
+            "HTTP on 1 Gbit/s links, Gbit/s",
+            &[&["Nodes"], &HTTP[..]].concat(),
+        );
+        let mut nfs = Table::chart(
+            "scaling-nfs",
+            "NFS on 1 Gbit/s links, Gbit/s",
+            &[&["Nodes"], &NFS[..]].concat(),
+        );
+        for nodes in [1, 2, 4, 8] {
+            let mut figures = self.with_lab(
+                |options| (options.nodes, options.rate) = (nodes, gigabit()),
+                |peers| self.every_way(peers, 256 * MIB, 128 * MIB),
+            )?;
+            nfs.row(nodes, figures.split_off(HTTP.len()));
+            http.row(nodes, figures);
+        }
+        Ok(vec![http, nfs])
+    }
+
+    pub(super) fn narrow_server(&self) -> Result<Table> {
+        let figures = self.with_lab(
+            |options| (options.nodes, options.rate) = (4, gigabit()),
+            |peers| {
+                let narrow = || {
+                    peers.lab.server.run(
+                        "tc qdisc change dev eth0 root tbf rate 100mbit burst 128kb latency 30ms",
+                    )
+                };
+                let stored = Files::store(peers, 256 * MIB, 24 * MIB)?;
+                narrow().and_then(|_| self.measure_every_way(peers, &stored))
+            },
+        )?;
+        let mut table = Table::new(
+            "narrow-server",
+            "Four nodes, and the server's link at 100 Mbit/s",
+            &["Way", "Gbit/s"],
+        );
+        let names = HTTP
+            .map(|name| format!("HTTP: {name}"))
+            .into_iter()
+            .chain(NFS.map(|name| format!("NFS: {name}")));
+        names.zip(figures).for_each(|(name, figure)| table.row(name, [figure]));
+        Ok(table)
+    }
+
+    fn every_way(
+        &self,
+        peers: &Peers<'_>,
+        each_node: u64,
+        through_server: u64,
+    ) -> Result<Vec<Figure>> {
+        self.measure_every_way(peers, &Files::store(peers, each_node, through_server)?)
+    }
+
+    /// The figures for [`HTTP`], then for [`NFS`].
+    fn measure_every_way(&self, peers: &Peers<'_>, files: &Files) -> Result<Vec<Figure>> {
+        let (lab, _origins, ganesha) = (peers.lab, peers.origins()?, peers.ganesha()?);
+        let [nginx, haproxy, proxy] =
+            [peers.nginx_on_volumes()?, peers.haproxy()?, peers.nginx_proxy()?];
+        let [tcp, udp] = [Dialect::V3, Dialect::V3Udp]
+            .map(|dialect| Way::Nfs(Reader::new(lab.nfs_addresses()[0], dialect)));
+        let cases = [
+            (Way::spiral(lab), &files.third_party),
+            (Way::spiral(lab), &files.ordinary),
+            (Way::Http(nginx.address), &files.ordinary),
+            (Way::Http(haproxy.address), &files.proxied),
+            (Way::Http(proxy.address), &files.proxied),
+            (Way::Direct, &files.direct),
+            (tcp, &files.third_party),
+            (udp, &files.third_party),
+            (tcp, &files.ordinary),
+            (udp, &files.ordinary),
+            (Way::Nfs(Reader::new(ganesha.address, Dialect::V4)), &files.ordinary),
+        ];
+        Ok(self
+            .alternate(&cases, |(way, files)| way.measure(lab, files))?
+            .iter()
+            .map(|runs| throughput(runs))
+            .collect())
+    }
+}
+
+/// One file on each node for each way. Those that pass the server's link are smaller, so that every run is about as long.
+struct Files {
+    third_party: Vec<Stored>,
+    ordinary: Vec<Stored>,
+    direct: Vec<Stored>,
+    proxied: Vec<Stored>,
+}
+
+impl Files {
+    fn store(peers: &Peers<'_>, each_node: u64, through_server: u64) -> Result<Self> {
+        let (lab, share) = (peers.lab, through_server / peers.lab.nodes.len() as u64);
+        Ok(Self {
+            third_party: store(lab, 1, each_node, Policy::Auto)?,
+            ordinary: store(lab, 2, share, Policy::Off)?,
+            direct: store_on_origins(peers, 1, each_node)?,
+            proxied: store_on_origins(peers, 2, share)?,
+        })
+    }
+}

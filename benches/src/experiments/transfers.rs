@@ -1,0 +1,156 @@
+//! How third-party transfer itself behaves: on the server's link, over stripes, when blocked, and from a slow disk.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use spiral_config::Size;
+use spiral_lab::{Lab, Role};
+use spiral_tp::Policy;
+
+use super::{Args, gigabit};
+use crate::MIB;
+use crate::measure::{Sample, Stored, Way, bypass, resent, store, throughput};
+use crate::nfs::{Dialect, Reader};
+use crate::report::{Figure, Table};
+
+/// HTTP, and NFSv3 over TCP.
+fn ways(lab: &Lab) -> [Way; 2] {
+    [Way::spiral(lab), Way::Nfs(Reader::new(lab.nfs_addresses()[0], Dialect::V3))]
+}
+
+impl Args {
+    pub(super) fn bypass(&self) -> Result<Table> {
+        let columns =
+            ["Links and client", "HTTP, Gbit/s", "HTTP, ratio", "NFS, Gbit/s", "NFS, ratio"];
+        let mut table =
+            Table::new("bypass", "Client bytes for each byte on the server's interface", &columns);
+        for (name, rate, offloads) in [
+            ("unshaped", None, true),
+            ("1 Gbit/s", gigabit(), true),
+            ("1 Gbit/s, no receive offload", gigabit(), false),
+        ] {
+            let len = if rate.is_none() { 1024 * MIB } else { 256 * MIB };
+            let results = self.with_lab(
+                |options| options.rate = rate,
+                |peers| {
+                    let (lab, files) = (peers.lab, store(peers.lab, 1, len, Policy::Auto)?);
+                    if !offloads {
+                        lab.lose_packets(0)?;
+                    }
+                    self.alternate(&ways(lab), |way| way.measure(lab, &files))
+                },
+            )?;
+            table.row(name, results.iter().flat_map(|runs| [throughput(runs), bypass(runs)]));
+        }
+        Ok(table)
+    }
+
+    pub(super) fn stripes(&self) -> Result<Table> {
+        let columns = [
+            "Stripe",
+            "One connection, Gbit/s",
+            "Resent, %",
+            "Eight connections, Gbit/s",
+            "Resent, %",
+            "One, small bucket, Gbit/s",
+        ];
+        let mut table =
+            Table::new("stripes", "Four nodes on 1 Gbit/s links, by stripe size", &columns);
+        for stripe in ["64KiB", "256KiB", "1MiB", "4MiB", "16MiB"] {
+            let size: Size = stripe.parse().map_err(anyhow::Error::msg)?;
+            let figures = self.with_lab(
+                |options| {
+                    (options.nodes, options.stripe, options.rate) = (4, Some(size), gigabit())
+                },
+                |peers| {
+                    let (lab, way) = (peers.lab, Way::spiral(peers.lab));
+                    let files = (1..=8)
+                        .map(|seed| store(lab, seed, 128 * MIB, Policy::Auto))
+                        .collect::<Result<Vec<_>>>()?
+                        .concat();
+                    let runs =
+                        self.alternate(&[&files[..1], &files], |files| way.measure(lab, files))?;
+                    // An idle node saves up a bucket's worth of its rate, which a real link cannot.
+                    for node in &lab.nodes {
+                        node.run(
+                            "tc qdisc change dev eth0 root tbf rate 1gbit burst 80kb latency 30ms",
+                        )?;
+                    }
+                    let even = self.repeat(|| way.measure(lab, &files[..1]))?;
+                    Ok([
+                        throughput(&runs[0]),
+                        resent(&runs[0]),
+                        throughput(&runs[1]),
+                        resent(&runs[1]),
+                        throughput(&even),
+                    ])
+                },
+            )?;
+            table.row(stripe, figures);
+        }
+        Ok(table)
+    }
+
+    pub(super) fn fallback(&self) -> Result<Table> {
+        let mut table = Table::new(
+            "fallback",
+            "An anti-spoofing rule in mid-download",
+            &["Volume", "Longest stall, s"],
+        );
+        for (name, nodes, stripe) in
+            [("one node", 1, None), ("striped over four", 4, Some(Size(MIB)))]
+        {
+            let runs = self.with_lab(
+                |options| {
+                    (options.nodes, options.stripe, options.rate) = (nodes, stripe, gigabit())
+                },
+                |peers| {
+                    let files = store(peers.lab, 1, 256 * MIB, Policy::Auto)?;
+                    self.repeat(|| measure_blocked(peers.lab, &files))
+                },
+            )?;
+            table.row(name, [Figure::of(&runs, 2, |sample| sample.stall_seconds)]);
+        }
+        Ok(table)
+    }
+
+    pub(super) fn slow_disk(&self) -> Result<Table> {
+        let mut table = Table::new(
+            "slow-disk",
+            "A cold disk with 10 ms added to each read",
+            &["Protocol", "Gbit/s", "Resent, %"],
+        );
+        let results = self.with_lab(
+            |options| {
+                (options.rate, options.read_delay) = (gigabit(), Some(Duration::from_millis(10)))
+            },
+            |peers| {
+                let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
+                let disk = lab.slow_disk().context("the lab has no slow disk")?;
+                self.alternate(&ways(lab), |way| {
+                    disk.drop_cache().and_then(|()| way.measure(lab, &files))
+                })
+            },
+        )?;
+        ["HTTP", "NFS"]
+            .into_iter()
+            .zip(results)
+            .for_each(|(name, runs)| table.row(name, [throughput(&runs), resent(&runs)]));
+        Ok(table)
+    }
+}
+
+/// Measures a download, with an anti-spoofing rule switched on in its middle.
+fn measure_blocked(lab: &Lab, files: &[Stored]) -> Result<Sample> {
+    // A new redirector does not know that the path was blocked.
+    lab.stop(Role::Redirector);
+    lab.resume(Role::Redirector)?;
+    let sample = std::thread::scope(|scope| {
+        let download = scope.spawn(|| Way::spiral(lab).measure(lab, files));
+        std::thread::sleep(Duration::from_millis(300));
+        lab.forbid_spoofing(true)?;
+        download.join().ok().context("the download panicked")?
+    });
+    ensure!(lab.status()?["relayed_bytes"] != 0, "the rule came too late to matter");
+    lab.forbid_spoofing(false).and(sample)
+}

@@ -1,0 +1,114 @@
+//! Gives the lab's server one processor to itself, and measures how much of it is used.
+//!
+//! The kernel's receive work is charged to no process. So the server's processes and the receive work of its
+//! interfaces go on processor 0, all else on processor 1, and what counts is the time that a spinner of idle
+//! priority loses on processor 0.
+
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
+use spiral_lab::{Host, Lab};
+
+const SERVERS: usize = 0;
+const OTHERS: usize = 1;
+/// The spinner reads the clock in far less, so a longer gap is time that it did not have.
+const GAP: Duration = Duration::from_nanos(500);
+
+/// While it lasts, this thread and all that it starts run on the other processor.
+pub struct Apart(CpuSet);
+
+impl Apart {
+    pub fn new() -> Result<Self> {
+        let before = sched_getaffinity(None)?;
+        ensure!(
+            before.is_set(SERVERS) && before.is_set(OTHERS),
+            "measuring the server's load takes processors 0 and 1"
+        );
+        run_on(OTHERS).map(|()| Self(before))
+    }
+
+    /// Moves what runs on the lab's server now, and steers each interface's receive work.
+    pub fn place(&self, lab: &Lab) -> Result<()> {
+        for pid in succeed(Command::new("ip").args(["netns", "pids", &lab.server.netns]))?.lines() {
+            succeed(Command::new("taskset").args(["-acp", &SERVERS.to_string(), pid]))?;
+        }
+        let others = lab.nodes.iter().chain([&lab.client, &lab.switch]).map(|host| (host, OTHERS));
+        others
+            .chain([(&lab.server, SERVERS)])
+            .try_for_each(|(host, processor)| steer(host, processor))
+    }
+}
+
+impl Drop for Apart {
+    fn drop(&mut self) {
+        let _: Result<(), _> = sched_setaffinity(None, &self.0);
+    }
+}
+
+/// Returns the seconds of the server's processor that were used during `work`, less what the hypervisor took.
+pub fn used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let (done, (ready, is_ready)) = (AtomicBool::new(false), mpsc::channel::<()>());
+    std::thread::scope(|scope| {
+        let spinner = scope.spawn(|| {
+            run_on(SERVERS)?;
+            succeed(Command::new("chrt").args([
+                "--idle",
+                "--pid",
+                "0",
+                &gettid().as_raw_nonzero().to_string(),
+            ]))?;
+            let (stolen, mut lost, mut last) = (ticks("cpu0")?.0, Duration::ZERO, Instant::now());
+            drop(ready);
+            while !done.load(Relaxed) {
+                let now = Instant::now();
+                lost += Some(now - std::mem::replace(&mut last, now))
+                    .filter(|gap| *gap > GAP)
+                    .unwrap_or_default();
+            }
+            anyhow::Ok(
+                (lost + last.elapsed()).as_secs_f64() - (ticks("cpu0")?.0 - stolen) as f64 / 100.0,
+            )
+        });
+        let _closed = is_ready.recv();
+        let result = work();
+        done.store(true, Relaxed);
+        Ok((result?, spinner.join().ok().context("the spinner panicked")??))
+    })
+}
+
+/// The hundredths of a second that the hypervisor has taken from a processor, or from all as `cpu`, and all its time.
+pub fn ticks(processor: &str) -> Result<(u64, u64)> {
+    let stat = std::fs::read_to_string("/proc/stat")?;
+    let row = stat
+        .lines()
+        .find_map(|line| line.strip_prefix(processor)?.strip_prefix(' '))
+        .context("no such processor")?;
+    let ticks: Vec<u64> =
+        row.split_whitespace().take(8).map(str::parse).collect::<Result<_, _>>()?;
+    Ok((ticks[7], ticks.iter().sum()))
+}
+
+fn run_on(processor: usize) -> Result<()> {
+    let mut set = CpuSet::new();
+    set.set(processor);
+    Ok(sched_setaffinity(None, &set)?)
+}
+
+/// Only `ip netns exec` shows a namespace's own interfaces in /sys.
+fn steer(host: &Host, processor: usize) -> Result<()> {
+    let script = format!(
+        "for queue in /sys/class/net/*/queues/rx-*; do echo {} > $queue/rps_cpus; done",
+        1 << processor
+    );
+    succeed(Command::new("ip").args(["netns", "exec", &host.netns, "sh", "-ec", &script])).map(drop)
+}
+
+pub fn succeed(command: &mut Command) -> Result<String> {
+    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}

@@ -7,12 +7,12 @@ use smoltcp::wire::{IpProtocol, Ipv4Packet, Ipv6Packet, checksum};
 use crate::Tuple;
 
 const UDP_LEN: usize = 8;
-const IPV4_LEN: usize = 20;
+pub const IPV4_LEN: usize = 20;
 const IPV6_LEN: usize = 40;
 const FRAGMENT_HEADER_LEN: usize = 8;
 const HOP_LIMIT: u8 = 64;
 /// Below this, a peer could multiply the work of fragmenting.
-const MIN_MTU: usize = 552;
+pub const MIN_MTU: usize = 552;
 
 /// All that precedes a packet's share of the payload.
 pub type Headers = heapless::Vec<u8, { IPV6_LEN + FRAGMENT_HEADER_LEN + UDP_LEN }>;

@@ -91,14 +91,7 @@ impl Transmitter {
             header.advance_id(number * (burst_len / mss));
             if let (Some(socket), Some(link)) = (&self.offload, hop.link) {
                 match send_offloaded(socket, link, header.clone(), mss, burst) {
-                    Err(error)
-                        if matches!(
-                            error.kind(),
-                            io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported
-                        ) =>
-                    {
-                        note_refusal(&error);
-                    }
+                    Err(error) if is_refusal(&error) => note_refusal(&error),
                     result => {
                         result?;
                         continue;
@@ -121,7 +114,23 @@ impl Transmitter {
     ) -> io::Result<()> {
         let client = tuple.client.ip();
         let hop = self.hop(client)?;
-        for (headers, part) in datagram::packets(tuple, id, hop.mtu.min(mtu.into()), payload) {
+        let mtu = hop.mtu.min(mtu.into()).max(datagram::MIN_MTU);
+        // Linux gives up on an IPv4 datagram if 64 other fragments from its source come between two of its own,
+        // and all nodes are one source. The kernel's fragments leave with no pause for other nodes to fill.
+        // For IPv6 it would choose the id itself.
+        if let (Some(socket), Some(link), true) =
+            (&self.offload, hop.link, client.is_ipv4() && payload.len() > mtu)
+            && let Some((headers, _)) =
+                datagram::packets(tuple, id, MAX_IP_PACKET_BYTES, payload).next()
+        {
+            const GSO_UDP: u8 = 3;
+            let fields = [ETHERNET_LEN + headers.len(), (mtu - datagram::IPV4_LEN) & !7, 0, 0];
+            match link.send(socket, vnet_header(0, GSO_UDP, fields), &headers, payload) {
+                Err(error) if is_refusal(&error) => {}
+                result => return result,
+            }
+        }
+        for (headers, part) in datagram::packets(tuple, id, mtu, payload) {
             match (&self.offload, hop.link) {
                 (Some(socket), Some(link)) => {
                     link.send(socket, [0; VNET_HEADER_LEN], &headers, part)?
@@ -194,24 +203,32 @@ fn send_offloaded(
     let gso_type = if header.is_ipv4() { 1 } else { 4 };
     header.seal_for_offload(payload.len());
 
-    let mut prefix = [0; VNET_HEADER_LEN];
-    let segmented = payload.len() > mss;
-    prefix[0] = NEEDS_CHECKSUM;
-    if segmented {
-        prefix[1] = gso_type | if header.is_cwr() { GSO_ECN } else { 0 };
-    }
+    let (gso_type, gso_size) = match payload.len() > mss {
+        true => (gso_type | if header.is_cwr() { GSO_ECN } else { 0 }, mss),
+        false => (0, 0),
+    };
     let fields = [
         ETHERNET_LEN + header.size(),
-        if segmented { mss } else { 0 },
+        gso_size,
         ETHERNET_LEN + header.tcp_offset(),
         TCP_CHECKSUM_AT,
     ];
-    for (slot, field) in prefix[2..].chunks_mut(2).zip(fields) {
+    link.send(socket, vnet_header(NEEDS_CHECKSUM, gso_type, fields), header.as_bytes(), payload)
+}
+
+/// `fields` are the headers' length, a segment's, and where the checksum starts and where in that it goes.
+fn vnet_header(flags: u8, gso_type: u8, fields: [usize; 4]) -> [u8; VNET_HEADER_LEN] {
+    let mut header = [flags, gso_type, 0, 0, 0, 0, 0, 0, 0, 0];
+    for (slot, field) in header[2..].chunks_mut(2).zip(fields) {
         slot.copy_from_slice(
             &u16::try_from(field).expect("all lie inside one IP packet").to_ne_bytes(),
         );
     }
-    link.send(socket, prefix, header.as_bytes(), payload)
+    header
+}
+
+fn is_refusal(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported)
 }
 
 impl Link {

@@ -106,7 +106,7 @@ impl Table {
             |at: &usize| self.rows.get(*at).map(|(label, _)| label.clone()).unwrap_or_default();
         let mut mesh = chart.configure_mesh();
         mesh.disable_x_mesh()
-            .max_light_lines(0)
+            .light_line_style(TRANSPARENT)
             .label_style(("sans-serif", 16))
             .x_desc(&self.columns[0])
             .x_label_formatter(&label)

@@ -41,7 +41,7 @@ impl Args {
         for nodes in [1, 2, 4, 8] {
             let mut figures = self.with_lab(
                 |options| (options.nodes, options.rate) = (nodes, gigabit()),
-                |peers| self.every_way(peers, 256 * MIB, 128 * MIB),
+                |peers| self.measure_every_way(peers, &Files::store(peers, 512 * MIB, 128 * MIB)?),
             )?;
             nfs.row(nodes, figures.split_off(HTTP.len()));
             http.row(nodes, figures);
@@ -75,15 +75,6 @@ impl Args {
         Ok(table)
     }
 
-    fn every_way(
-        &self,
-        peers: &Peers<'_>,
-        each_node: u64,
-        through_server: u64,
-    ) -> Result<Vec<Figure>> {
-        self.measure_every_way(peers, &Files::store(peers, each_node, through_server)?)
-    }
-
     /// The figures for [`HTTP`], then for [`NFS`].
     fn measure_every_way(&self, peers: &Peers<'_>, files: &Files) -> Result<Vec<Figure>> {
         let (lab, _origins, ganesha) = (peers.lab, peers.origins()?, peers.ganesha()?);
@@ -99,7 +90,7 @@ impl Args {
             (Way::Http(proxy.address), &files.proxied),
             (Way::Direct, &files.direct),
             (tcp, &files.third_party),
-            (udp, &files.third_party),
+            (udp, &files.datagrams),
             (tcp, &files.ordinary),
             (udp, &files.ordinary),
             (Way::Nfs(Reader::new(ganesha.address, Dialect::V4)), &files.ordinary),
@@ -112,9 +103,10 @@ impl Args {
     }
 }
 
-/// One file on each node for each way. Those that pass the server's link are smaller, so that every run is about as long.
+/// One file on each node for each way. Those of the slower ways are smaller, so that every run is about as long.
 struct Files {
     third_party: Vec<Stored>,
+    datagrams: Vec<Stored>,
     ordinary: Vec<Stored>,
     direct: Vec<Stored>,
     proxied: Vec<Stored>,
@@ -125,6 +117,7 @@ impl Files {
         let (lab, share) = (peers.lab, through_server / peers.lab.nodes.len() as u64);
         Ok(Self {
             third_party: store(lab, 1, each_node, Policy::Auto)?,
+            datagrams: store(lab, 3, share, Policy::Auto)?,
             ordinary: store(lab, 2, share, Policy::Off)?,
             direct: store_on_origins(peers, 1, each_node)?,
             proxied: store_on_origins(peers, 2, share)?,

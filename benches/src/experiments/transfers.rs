@@ -29,11 +29,10 @@ impl Args {
             ("1 Gbit/s", gigabit(), true),
             ("1 Gbit/s, no receive offload", gigabit(), false),
         ] {
-            let len = if rate.is_none() { 1024 * MIB } else { 256 * MIB };
             let results = self.with_lab(
                 |options| options.rate = rate,
                 |peers| {
-                    let (lab, files) = (peers.lab, store(peers.lab, 1, len, Policy::Auto)?);
+                    let (lab, files) = (peers.lab, store(peers.lab, 1, 1024 * MIB, Policy::Auto)?);
                     if !offloads {
                         lab.lose_packets(0)?;
                     }
@@ -125,7 +124,7 @@ impl Args {
                 (options.rate, options.read_delay) = (gigabit(), Some(Duration::from_millis(10)))
             },
             |peers| {
-                let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
+                let (lab, files) = (peers.lab, store(peers.lab, 1, 512 * MIB, Policy::Auto)?);
                 let disk = lab.slow_disk().context("the lab has no slow disk")?;
                 self.alternate(&ways(lab), |way| {
                     disk.drop_cache().and_then(|()| way.measure(lab, &files))

@@ -69,6 +69,27 @@ impl Header {
         })
     }
 
+    /// The same for a packet that Linux has yet to cut into segments. Also returns where its payload begins:
+    /// past 64 KiB an IPv6 packet has a jumbo option, which is left out.
+    pub fn parse_unsegmented(packet: &[u8]) -> Result<(Self, usize), HeaderError> {
+        const TCP: u8 = 6;
+        let Some((
+            mut ip @ [0x60..=0x6F, _, _, _, _, _, 0, ..],
+            [TCP, 0, 0xC2, 4, _, _, _, _, rest @ ..],
+        )) = packet.split_first_chunk::<IPV6_LEN>().map(|(ip, rest)| (*ip, rest))
+        else {
+            let header = Self::parse(packet)?;
+            let payload_at = header.size();
+            return Ok((header, payload_at));
+        };
+        Ipv6Packet::new_unchecked(&mut ip[..]).set_next_header(IpProtocol::Tcp);
+        let plain: heapless::Vec<u8, MAX_LEN> =
+            ip.iter().chain(rest).copied().take(MAX_LEN).collect();
+        let header = Self::parse(&plain)?;
+        let payload_at = packet.len() - rest.len() + header.size() - IPV6_LEN;
+        Ok((header, payload_at))
+    }
+
     /// The header of a bare ACK from the server.
     pub fn bare(tuple: Tuple, seq: u32, ack: u32) -> Self {
         const HOP_LIMIT: u8 = 64;
@@ -362,6 +383,19 @@ mod tests {
         assert_eq!(with(0, 0x41), HeaderError::BadLength);
         assert_eq!(with(32, 0x40), HeaderError::BadLength);
         assert_eq!(with(32, 0x60), HeaderError::Truncated);
+    }
+
+    #[test]
+    fn a_jumbo_option_is_left_out_and_no_other_is() {
+        let plain = Header::bare(tuple("[2001:db8::1]:80", "[2001:db8::2]:4000"), 1, 1);
+        let (ip, tcp) = plain.as_bytes().split_at(IPV6_LEN);
+        let mut jumbo = [ip, &[6, 0, 0xC2, 4, 0, 1, 0, 28], tcp, &[9; 200]].concat();
+        jumbo[6] = 0;
+        assert_eq!(Header::parse_unsegmented(plain.as_bytes()), Ok((plain.clone(), 60)));
+        assert_eq!(Header::parse_unsegmented(&jumbo), Ok((plain, 68)));
+        assert_eq!(Header::parse_unsegmented(&jumbo[..67]), Err(HeaderError::Truncated));
+        jumbo[42] = 1;
+        assert_eq!(Header::parse_unsegmented(&jumbo), Err(HeaderError::NotTcp));
     }
 
     #[test]

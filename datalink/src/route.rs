@@ -3,7 +3,8 @@
 use std::io::{self, Read};
 use std::net::IpAddr;
 
-use netlink_packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::link::{LinkAttribute, LinkMessage};
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
 use netlink_packet_route::route::{
     RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
@@ -58,8 +59,8 @@ impl Routes {
             query.header.source_prefix_length = bits;
             query.attributes.push(RouteAttribute::Source(source.into()));
         }
-        let RouteNetlinkMessage::NewRoute(answer) =
-            self.ask(RouteNetlinkMessage::GetRoute(query))?
+        let Some(RouteNetlinkMessage::NewRoute(answer)) =
+            self.ask(RouteNetlinkMessage::GetRoute(query), 0)?
         else {
             return Err(io::Error::other("the kernel answered a route query with something else"));
         };
@@ -93,14 +94,26 @@ impl Routes {
         })
     }
 
+    /// Lets TCP hand a device packets of up to `bytes`, which needs `CAP_NET_ADMIN`. Past 64 KiB, Linux refuses
+    /// that before 5.19, and ignores it for IPv4 before 6.3. Debian 12's `ip` cannot ask for the latter.
+    pub fn allow_packets(&mut self, device: &str, bytes: u32) -> io::Result<()> {
+        let mut change = LinkMessage::default();
+        change.attributes = vec![
+            LinkAttribute::IfName(device.into()),
+            LinkAttribute::GsoMaxSize(bytes),
+            LinkAttribute::GsoIpv4MaxSize(bytes),
+        ];
+        self.ask(RouteNetlinkMessage::SetLink(change), NLM_F_ACK).map(drop)
+    }
+
     /// The next hop's hardware address, unless the kernel has none or wants to confirm it.
     pub(crate) fn neighbour(&mut self, route: &Route) -> Option<[u8; 6]> {
         let mut query = NeighbourMessage::default();
         query.header.family = family(route.next_hop);
         query.header.ifindex = route.interface_index;
         query.attributes = vec![NeighbourAttribute::Destination(route.next_hop.into())];
-        let Ok(RouteNetlinkMessage::NewNeighbour(answer)) =
-            self.ask(RouteNetlinkMessage::GetNeighbour(query))
+        let Ok(Some(RouteNetlinkMessage::NewNeighbour(answer))) =
+            self.ask(RouteNetlinkMessage::GetNeighbour(query), 0)
         else {
             return None;
         };
@@ -114,10 +127,15 @@ impl Routes {
         })
     }
 
-    fn ask(&mut self, query: RouteNetlinkMessage) -> io::Result<RouteNetlinkMessage> {
+    /// `None` is a bare acknowledgement.
+    fn ask(
+        &mut self,
+        query: RouteNetlinkMessage,
+        flags: u16,
+    ) -> io::Result<Option<RouteNetlinkMessage>> {
         self.seq = self.seq.wrapping_add(1);
         let mut message = NetlinkMessage::from(query);
-        message.header.flags = NLM_F_REQUEST;
+        message.header.flags = NLM_F_REQUEST | flags;
         message.header.sequence_number = self.seq;
         message.finalize();
         let mut buffer = [0; 4096];
@@ -129,7 +147,8 @@ impl Routes {
             let answer = NetlinkMessage::deserialize(&buffer[..len]).map_err(io::Error::other)?;
             match answer.payload {
                 _ if answer.header.sequence_number != self.seq => {}
-                NetlinkPayload::InnerMessage(answer) => return Ok(answer),
+                NetlinkPayload::InnerMessage(answer) => return Ok(Some(answer)),
+                NetlinkPayload::Error(error) if error.code.is_none() => return Ok(None),
                 NetlinkPayload::Error(error) => return Err(error.to_io()),
                 _ => {}
             }

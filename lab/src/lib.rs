@@ -6,6 +6,7 @@ pub mod demo;
 mod faults;
 mod foreground;
 mod hosts;
+mod memory;
 mod network;
 pub mod pattern;
 pub mod signals;
@@ -14,7 +15,8 @@ mod supervisor;
 
 pub use cluster::{Lab, Options};
 pub use foreground::up;
-pub use network::{Host, Traffic};
+pub use memory::MemoryCap;
+pub use network::{Host, Traffic, output};
 pub use slow_disk::SlowDisk;
 pub use supervisor::Role;
 

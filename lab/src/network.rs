@@ -71,19 +71,19 @@ impl Host {
             .with_context(|| format!("cannot set {key}"))
     }
 
+    /// The processes in this host's network.
+    pub fn pids(&self) -> Result<Vec<u32>> {
+        let list = output(Command::new("ip").args(["netns", "pids", &self.netns]))?;
+        Ok(list.lines().map(str::parse).collect::<Result<_, _>>()?)
+    }
+
     pub fn traffic(&self) -> Result<Traffic> {
-        let table = self.net_file("dev")?;
-        let row = table
-            .lines()
-            .find_map(|line| line.trim_start().strip_prefix("eth0:"))
-            .context("the host has no eth0")?;
-        let column = |index| {
-            row.split_whitespace()
-                .nth(index)
-                .and_then(|count| count.parse().ok())
-                .context("cannot read eth0's counters")
-        };
-        Ok(Traffic { received: column(0)?, sent: column(8)? })
+        let counters = self.device_counters("eth0")?;
+        Ok(Traffic { received: counters[0], sent: counters[8] })
+    }
+
+    pub fn packets_sent(&self, device: &str) -> Result<u64> {
+        Ok(self.device_counters(device)?[9])
     }
 
     /// A counter from the `Tcp` row of `/proc/net/snmp`, such as `RetransSegs`.
@@ -106,6 +106,15 @@ impl Host {
         ["tcp6", "tcp"]
             .iter()
             .any(|file| self.net_file(file).is_ok_and(|table| table.lines().any(listening)))
+    }
+
+    fn device_counters(&self, device: &str) -> Result<Vec<u64>> {
+        let table = self.net_file("dev")?;
+        let row = table
+            .lines()
+            .find_map(|line| line.trim_start().strip_prefix(device)?.strip_prefix(':'));
+        let row = row.with_context(|| format!("the host has no {device}"))?;
+        Ok(row.split_whitespace().map(str::parse).collect::<Result<_, _>>()?)
     }
 
     fn net_file(&self, name: &str) -> Result<String> {
@@ -179,6 +188,7 @@ impl Drop for Network {
     }
 }
 
+/// Runs a command, and returns what it printed. Its failure is an error.
 pub fn output(command: &mut Command) -> Result<String> {
     let output =
         command.output().with_context(|| format!("cannot run {:?}", command.get_program()))?;

@@ -8,6 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 const STEP_BYTES: usize = 256 << 10;
+const MULTIPLIER: u64 = 0x9E37_79B9_7F4A_7C15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pattern(pub u32);
@@ -21,6 +22,22 @@ impl Pattern {
         let first = offset.div_ceil(8);
         words.iter_mut().zip(first..).for_each(|(word, number)| *word = self.word(number));
         tail.copy_from_slice(&self.word(first + words.len() as u64)[..tail.len()]);
+    }
+
+    /// Whether these are the bytes at `offset`. It costs a benchmark's client less than receiving them does.
+    pub fn matches(self, offset: u64, bytes: &[u8]) -> bool {
+        let (head, rest) = bytes.split_at(((offset.wrapping_neg() % 8) as usize).min(bytes.len()));
+        let (words, tail) = rest.as_chunks();
+        let (mut mixed, mut difference) = (self.mix(offset.div_ceil(8)), 0);
+        for word in words {
+            difference |= u64::from_le_bytes(*word) ^ mixed ^ mixed >> 29;
+            mixed = mixed.wrapping_add(MULTIPLIER);
+        }
+        let is_at =
+            |at: u64, few: &[u8]| few.is_empty() || few == self.bytes(at..at + few.len() as u64);
+        difference == 0
+            && is_at(offset, head)
+            && is_at(offset + (bytes.len() - tail.len()) as u64, tail)
     }
 
     pub fn bytes(self, range: Range<u64>) -> Vec<u8> {
@@ -46,10 +63,10 @@ impl Pattern {
 
     /// Reads to the end or to an error, and returns how many bytes came. The error is the offset of a wrong one.
     pub fn verify(self, offset: u64, mut reader: impl Read) -> Result<u64, u64> {
-        let (mut got, mut expected, mut at) = (vec![0; STEP_BYTES], vec![0; STEP_BYTES], offset);
+        let (mut got, mut at) = (vec![0; STEP_BYTES], offset);
         while let Ok(len @ 1..) = reader.read(&mut got) {
-            self.fill(at, &mut expected[..len]);
-            if got[..len] != expected[..len] {
+            if !self.matches(at, &got[..len]) {
+                let expected = self.bytes(at..at + len as u64);
                 return Err(at
                     + got
                         .iter()
@@ -64,8 +81,12 @@ impl Pattern {
 
     /// Both steps can be undone, so no two pairs of seed and place give one word.
     fn word(self, number: u64) -> [u8; 8] {
-        let mixed = (u64::from(self.0) << 36 ^ (number + 1)).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+        let mixed = self.mix(number);
         (mixed ^ mixed >> 29).to_le_bytes()
+    }
+
+    fn mix(self, number: u64) -> u64 {
+        (u64::from(self.0) << 36).wrapping_add(number + 1).wrapping_mul(MULTIPLIER)
     }
 }
 
@@ -83,7 +104,10 @@ mod tests {
             );
         }
         assert!(Pattern(2).verify(0, &whole[..]).is_err());
-        whole[21] ^= 1;
-        assert_eq!(Pattern(1).verify(3, &whole[3..]), Err(21));
+        for wrong in 3..37 {
+            whole[wrong] ^= 1;
+            assert_eq!(Pattern(1).verify(3, &whole[3..37]), Err(wrong as u64));
+            whole[wrong] ^= 1;
+        }
     }
 }

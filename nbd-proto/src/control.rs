@@ -11,9 +11,11 @@ use crate::tunnel::MAX_DATAGRAM_BYTES;
 use crate::{Error, finish, get_ip, put_ip, text};
 
 /// The newest. Each version only adds messages, and redirectors speak every older one.
-pub const VERSION: u16 = 2;
+pub const VERSION: u16 = 3;
 /// The version that added holds and datagrams.
 pub const HOLD_VERSION: u16 = 2;
+/// The version that added holds ahead of a reader. From it on, a socket that is marked need not come with a place.
+pub const AHEAD_VERSION: u16 = 3;
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
 pub const MAX_REQUEST_BYTES: usize = 64 + MAX_DATAGRAM_LITERAL_BYTES;
@@ -67,6 +69,16 @@ pub enum Request {
     },
     /// Carries a UDP socket and the file. A node sends all of it, or the reply is `Declined`.
     Datagram(Datagram),
+    /// A `Hold` for bytes that nobody has asked for yet, so none counts as sent the ordinary way. Any
+    /// buffered write that had begun is in the pins.
+    Ahead(Span),
+    /// As `Place`, for `len` bytes that begin `skip` bytes into the hold. The hold goes on.
+    PlacePart {
+        hold: u64,
+        stream_offset: u64,
+        skip: u32,
+        len: u32,
+    },
 }
 
 /// A range of a file.
@@ -171,6 +183,17 @@ impl Request {
                 out.put_u8(11);
                 datagram.encode(&mut out);
             }
+            Self::Ahead(span) => {
+                out.put_u8(12);
+                span.encode(&mut out);
+            }
+            Self::PlacePart { hold, stream_offset, skip, len } => {
+                out.put_u8(13);
+                out.put_u64(hold);
+                out.put_u64(stream_offset);
+                out.put_u32(skip);
+                out.put_u32(len);
+            }
         }
         out
     }
@@ -202,6 +225,15 @@ impl Request {
             9 => Self::Place { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? },
             10 => Self::Drop { hold: input.try_get_u64()? },
             11 => Self::Datagram(Datagram::decode(&mut input)?),
+            12 => Self::Ahead(Span::decode(&mut input)?),
+            13 => {
+                let (hold, stream_offset) = (input.try_get_u64()?, get_offset(&mut input)?);
+                let (skip, len) = (input.try_get_u32()?, input.try_get_u32()?);
+                if len == 0 || skip.saturating_add(len) > MAX_WINDOW_BYTES {
+                    return Err(Error::OutOfRange("a part of a hold"));
+                }
+                Self::PlacePart { hold, stream_offset, skip, len }
+            }
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))

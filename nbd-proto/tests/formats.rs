@@ -96,6 +96,11 @@ fn control_version_2() {
             control::Request::Place { hold: 5, stream_offset: 6 },
             "09 0000000000000005 0000000000000006",
         ),
+        (control::Request::Ahead(span), "0c 0000000000000003 00000004"),
+        (
+            control::Request::PlacePart { hold: 5, stream_offset: 6, skip: 7, len: 8 },
+            "0d 0000000000000005 0000000000000006 00000007 00000008",
+        ),
         (control::Request::Drop { hold: 5 }, "0a 0000000000000005"),
         (
             control::Request::Datagram(datagram),

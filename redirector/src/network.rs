@@ -10,12 +10,16 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use nbd_proto::control::MARK;
+use spiral_datalink::Routes;
 
 /// The end of the veth pair that marked packets are routed into.
 pub const DEVICE: &str = "spiral0";
 /// The end that the redirector captures on.
 pub const CAPTURE_DEVICE: &str = "spiral1";
 
+/// `sendfile` hands TCP 64 KiB at a time. Under the usual limit, which is a little less, some of those become
+/// two packets. A packet has at most 17 pages, so no higher limit makes placeholders' any larger.
+const PACKET_BYTES: u32 = 128 << 10;
 const TABLE: u32 = MARK;
 /// Right after the rule for local addresses, and ahead of those that VPNs usually add.
 const RULE_PRIORITY: u32 = 8;
@@ -48,6 +52,8 @@ pub fn up() -> Result<(), Error> {
         }
         run(&format!("ip link set {device} up"), "")?;
     }
+    // Where the kernel refuses, packets are a fifth smaller and all else is the same.
+    drop(Routes::open().and_then(|mut routes| routes.allow_packets(DEVICE, PACKET_BYTES)));
     for family in families() {
         run(&format!("ip {family} route replace blackhole default metric 2 table {TABLE}"), "")?;
         run(&format!("ip {family} route replace default dev {DEVICE} metric 1 table {TABLE}"), "")?;

@@ -19,15 +19,16 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
         == Ok(len)
 }
 
-/// Fills `buffer`, or as much of it as the file has, and returns how much.
-pub fn read_up_to(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-    let mut done = 0;
-    while done < buffer.len()
-        && let more @ 1.. = file.read_at(&mut buffer[done..], offset + done as u64)?
+/// Reads `len` bytes, or as many as the file has.
+pub fn read_up_to(file: &File, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+    let (mut bytes, mut done) = (vec![0; len], 0);
+    while done < len
+        && let more @ 1.. = file.read_at(&mut bytes[done..], offset + done as u64)?
     {
         done += more;
     }
-    Ok(done)
+    bytes.truncate(done);
+    Ok(bytes)
 }
 
 /// Whether a range seems to be in the page cache, going by one byte of each MiB and the last.

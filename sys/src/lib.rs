@@ -13,6 +13,7 @@ pub mod identity;
 pub mod interface;
 pub mod packet;
 pub mod process;
+pub mod ring;
 pub mod tcp;
 pub mod zeros;
 
@@ -20,7 +21,7 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// Locks `mutex`. Daemons abort on a panic, so a poisoned lock is never seen there.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -62,11 +63,16 @@ fn socket_option<T: FromBytes + IntoBytes>(
     Ok(value)
 }
 
-fn set_socket_option(fd: BorrowedFd<'_>, level: i32, name: i32, value: i32) -> io::Result<()> {
-    let pointer = (&raw const value).cast();
-    // SAFETY: the kernel reads one `i32` at the pointer.
+fn set_socket_option(
+    fd: BorrowedFd<'_>,
+    level: i32,
+    name: i32,
+    value: impl IntoBytes + Immutable,
+) -> io::Result<()> {
+    let bytes = value.as_bytes();
+    // SAFETY: the kernel reads no more than these bytes.
     check(unsafe {
-        libc::setsockopt(fd.as_raw_fd(), level, name, pointer, socklen(size_of::<i32>()))
+        libc::setsockopt(fd.as_raw_fd(), level, name, bytes.as_ptr().cast(), socklen(bytes.len()))
     })
     .map(drop)
 }

@@ -1,7 +1,7 @@
 //! `AF_PACKET` sockets. Opening one needs `CAP_NET_RAW`.
 
 use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::net::RecvFlags;
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
@@ -48,14 +48,9 @@ impl PacketSocket {
         self.0.recv_buffer_size()
     }
 
-    /// Copies the start of the next packet and leaves it queued. Returns its whole length.
-    pub fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.read(buffer, RecvFlags::PEEK)
-    }
-
     /// Copies the start of the next packet and discards the rest. Returns its whole length.
     pub fn take(&self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.read(buffer, RecvFlags::empty())
+        Ok(rustix::net::recv(self, buffer, RecvFlags::TRUNC | RecvFlags::DONTWAIT)?.1)
     }
 
     /// How many packets the kernel dropped for lack of buffer since the last call.
@@ -68,21 +63,11 @@ impl PacketSocket {
     pub fn send(&self, interface: u32, ether_type: u16, frame: &[IoSlice<'_>]) -> io::Result<()> {
         self.0.send_to_vectored(frame, &link_address(interface, ether_type)).map(drop)
     }
-
-    fn read(&self, buffer: &mut [u8], flags: RecvFlags) -> io::Result<usize> {
-        Ok(rustix::net::recv(self, buffer, flags | RecvFlags::TRUNC | RecvFlags::DONTWAIT)?.1)
-    }
 }
 
 impl AsFd for PacketSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
-    }
-}
-
-impl AsRawFd for PacketSocket {
-    fn as_raw_fd(&self) -> RawFd {
-        self.0.as_raw_fd()
     }
 }
 

@@ -63,6 +63,11 @@ pub fn progress(socket: impl AsFd) -> io::Result<Progress> {
     Err(io::Error::other("the socket's counters never held still"))
 }
 
+/// Makes a read wait for this many bytes, or for the end of the stream.
+pub fn set_low_water(socket: impl AsFd, bytes: i32) -> io::Result<()> {
+    crate::set_socket_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
+}
+
 /// Whether an upper-layer protocol, such as kernel TLS, rewrites what the application sends.
 pub fn has_upper_layer(socket: impl AsFd) -> io::Result<bool> {
     let name: [u8; 16] = crate::socket_option(socket.as_fd(), libc::IPPROTO_TCP, libc::TCP_ULP)?;

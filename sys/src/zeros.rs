@@ -13,8 +13,8 @@ pub const LEN: usize = 2 << 20;
 
 /// A memory file of [`LEN`] zero bytes, in one huge page where the kernel grants it.
 ///
-/// Adjacent parts of a huge page merge into one fragment of a socket buffer, so TCP takes one page
-/// reference for a super-packet instead of sixteen.
+/// A huge page is looked up once for each splice, and all its parts share one reference count, which
+/// stays in the processor's cache.
 pub fn create() -> io::Result<File> {
     let file = File::from(rustix::fs::memfd_create("spiral-placeholders", MemfdFlags::CLOEXEC)?);
     file.write_all_at(&vec![0; LEN], 0)?;

@@ -63,7 +63,8 @@ pub fn control(input: &[u8]) {
 
 /// Parses the headers, then cuts and seals the payload as a sender would.
 pub fn packet(input: &[u8]) {
-    let Ok(header) = Header::parse(input) else { return };
+    let Ok((header, payload_at)) = Header::parse_unsegmented(input) else { return };
+    assert!((header.size()..=input.len()).contains(&payload_at));
     let payload = &input[header.size()..];
     let (signed, mss) = (header.is_signed(), 1 + usize::from(header.tuple().client.port()));
     let mut seq = header.seq();

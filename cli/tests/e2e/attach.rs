@@ -189,23 +189,18 @@ fn a_second_signal_detaches_by_force() {
 fn writing_under_memory_pressure_does_not_deadlock() {
     // Dirty pages fill the writer's whole allowance, so that it reclaims by waiting on attach.
     let bed = Bed::new();
-    let name = format!("{}-pressure", bed.server.netns);
-    let own_groups = fs::read_to_string("/proc/self/cgroup").unwrap();
-    let (group, limit) = match own_groups.lines().find_map(|line| line.split_once(":memory:/")) {
-        Some((_, own)) => {
-            (PathBuf::from("/sys/fs/cgroup/memory").join(own).join(name), "memory.limit_in_bytes")
-        }
-        // In version 2 a group that holds processes can have no limited child.
-        None => (PathBuf::from("/sys/fs/cgroup").join(name), "memory.max"),
-    };
-    fs::create_dir(&group).unwrap();
-    fs::write(group.join(limit), (48 * MIB).to_string()).unwrap();
-    let script = "echo $$ > \"$0/cgroup.procs\" && exec dd if=/dev/zero of=\"$1\" bs=1M count=400 conv=fsync status=none";
+    let cap = spiral_lab::MemoryCap::new(&bed.server.netns, 48 * MIB).unwrap();
+    let script =
+        "echo $$ > \"$0\" && exec dd if=/dev/zero of=\"$1\" bs=1M count=400 conv=fsync status=none";
     let code = Running(
-        Command::new("sh").args(["-c", script]).args([&group, &bed.path("flood")]).spawn().unwrap(),
+        Command::new("sh")
+            .args(["-c", script])
+            .args([cap.members(), bed.path("flood")])
+            .spawn()
+            .unwrap(),
     )
     .wait();
-    fs::remove_dir(&group).unwrap();
+    drop(cap);
     assert_eq!((code, bed.path("flood").metadata().unwrap().len()), (Some(0), 400 * MIB));
     bed.finish();
 }

@@ -71,15 +71,6 @@ fn survives_as_it_is(bed: &Bed, pattern: Pattern, change: impl FnOnce(File)) {
     assert_eq!(bed.third_party(2 * MIB, 10, || client.finish(pattern)), End::Complete);
 }
 
-fn xfs_io(bed: &Bed, name: &str, commands: &[&str]) {
-    succeeds(
-        Command::new("xfs_io")
-            .arg("-f")
-            .args(commands.iter().flat_map(|command| ["-c", command]))
-            .arg(bed.path(name)),
-    );
-}
-
 #[test]
 fn fresh_writes_and_mapped_stores_are_sent_as_they_are_now() {
     on_both_file_systems(|bed, _| {
@@ -95,7 +86,7 @@ fn fresh_writes_and_mapped_stores_are_sent_as_they_are_now() {
         // After these the map looks clean, while the disk holds the old bytes.
         Pattern(2).write(&bed.open("fresh"), MIB + 1..2 * MIB).unwrap();
         matches_local_read(bed, "fresh", 8 * MIB + 5);
-        xfs_io(bed, "fresh", &["mmap -w 0 8m", "mwrite -S 0x5a 3000001 1000000"]);
+        bed.xfs_io("fresh", &["mmap -w 0 8m", "mwrite -S 0x5a 3000001 1000000"]);
         matches_local_read(bed, "fresh", 8 * MIB + 5);
     });
 }
@@ -154,7 +145,7 @@ fn a_download_survives_an_overwrite_a_punch_and_a_truncation() {
     on_both_file_systems(|bed, _| {
         survives(bed, |file| Pattern(2).write(&file, 0..LEN).unwrap());
         bed.curl_third_party("file", Pattern(2), LEN);
-        survives(bed, |_| xfs_io(bed, "file", &["mmap -w 0 3m", "mwrite -S 0x5a 0 3m"]));
+        survives(bed, |_| bed.xfs_io("file", &["mmap -w 0 3m", "mwrite -S 0x5a 0 3m"]));
         survives(bed, |file| {
             fallocate(&file, PUNCH, 0, LEN).unwrap();
             reuse_free_blocks(bed);

@@ -1,7 +1,7 @@
 //! The library and the control socket, used by an application of the test's own.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -272,5 +272,36 @@ fn a_hold_ends_when_it_is_dropped_or_placed_or_its_application_leaves() {
     assert_eq!((place(999), bed.count("/pins")), (Reply::Declined(Reason::UnsupportedSocket), 1));
     hold();
     drop((control, file, socket, peer));
+    bed.finish();
+}
+
+#[test]
+fn a_hold_is_placed_in_parts_on_one_socket_and_its_pin_outlasts_it() {
+    let bed = Bed::new();
+    let (pattern, file, control) =
+        (bed.put("file", 1, LEN), bed.open("file"), Control::open(&bed, 3));
+    control.ask(Request::Register { port: 9001 }, &[]);
+    let [(mut socket, mut peer), (other, other_peer)] =
+        [(); 2].map(|()| pair(&bed, &bed.server, 9001));
+    control.ask(Request::Ahead(Span { offset: 5, len: 100_000 }), &[socket.as_fd(), file.as_fd()]);
+    let place = |stream_offset, skip, fds: &[BorrowedFd<'_>]| {
+        control.ask(Request::PlacePart { hold: 1, stream_offset, skip, len: 40_000 }, fds)
+    };
+    assert_eq!(place(0, 0, &[]), Reply::Declined(Reason::Busy), "the socket is not marked yet");
+    assert_eq!(place(0, 60_000, &[socket.as_fd()]), Reply::Done);
+    assert_eq!(place(0, 0, &[other.as_fd()]), Reply::Declined(Reason::UnsupportedSocket));
+    assert_eq!(place(39_999, 7, &[]), Reply::Declined(Reason::UnsupportedSocket));
+    assert_eq!(place(40_000, 7, &[]), Reply::Done);
+    assert_eq!(control.ask(Request::Drop { hold: 1 }, &[]), Reply::Done);
+    let mut got = vec![0; 80_000];
+    for (got, start) in got.chunks_mut(40_000).zip([60_005, 12]) {
+        bed.third_party(40_000, 4, || {
+            socket.write_all(got).and_then(|()| peer.read_exact(got)).unwrap()
+        });
+        assert!(got == pattern.bytes(start..start + 40_000));
+        // Long enough for the redirector to see the ACK.
+        std::thread::sleep(std::time::Duration::from_millis(300));
+    }
+    drop((control, file, socket, peer, other, other_peer));
     bed.finish();
 }

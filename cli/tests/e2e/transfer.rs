@@ -1,7 +1,8 @@
 //! The main job: an unmodified client gets a large file from a node.
 
 use std::collections::HashSet;
-use std::process::Command;
+use std::io::Read;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use spiral_config::Size;
@@ -32,9 +33,44 @@ fn it_bypasses_the_server_on_gigabit_links() {
 
 #[test]
 fn five_gibibytes_wrap_the_sequence_numbers() {
-    let bed = Bed::with(|options| options.disk_size = Size(6 * GIB));
-    let pattern = bed.put("huge", 1, 5 * GIB);
-    bed.third_party(5 * GIB, 300, || bed.curl("huge", pattern, 5 * GIB));
+    /// The file is one stretch again and again, in shared blocks. No power of two is a multiple of it.
+    const STRETCH: u64 = 129 * MIB;
+    const REPEATS: u64 = 40;
+    let bed = Bed::with(|options| {
+        (options.disk_size, options.file_system) = (Size(8 * GIB), FileSystem::Xfs)
+    });
+    // XFS spreads directories over the disk, so that one of these has its blocks past 4 GiB.
+    let mut names = (0..4).map(|number| format!("{number}/stretch"));
+    let is_high = |name: &String| {
+        std::fs::create_dir(bed.path(name).parent().unwrap()).unwrap();
+        bed.put(name, 1, 1);
+        spiral_sys::fiemap::map(bed.open(name), 0, 1).unwrap()[0].physical > 4 * GIB
+    };
+    let name = names.find(is_high).unwrap();
+    let (pattern, source, huge) = (bed.put(&name, 1, STRETCH), bed.open(&name), bed.open("huge"));
+    for _ in 0..REPEATS {
+        let copied = rustix::fs::copy_file_range(
+            &source,
+            Some(&mut 0),
+            &huge,
+            None,
+            STRETCH.try_into().unwrap(),
+        );
+        assert_eq!(copied.map(|len| len as u64), Ok(STRETCH));
+    }
+    bed.third_party(REPEATS * STRETCH, 300, || {
+        let mut curl = curl(bed.client.command("curl"))
+            .arg(bed.url(0) + "/huge")
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut body = curl.stdout.take().unwrap();
+        for _ in 0..REPEATS {
+            assert_eq!(pattern.verify(0, (&mut body).take(STRETCH)), Ok(STRETCH));
+        }
+        assert_eq!((body.read(&mut [0]).unwrap(), curl.wait().unwrap().code()), (0, Some(0)));
+    });
+    drop((source, huge));
     bed.finish();
 }
 
@@ -194,5 +230,52 @@ fn a_cold_download_from_a_slow_disk_resends_little() {
         "{resent} resent, {} reads",
         disk.reads() - reads
     );
+    bed.finish();
+}
+
+#[test]
+fn packets_over_64_kib_are_understood_and_placeholders_need_no_capture_buffer() {
+    const LEN: u64 = 64 * MIB;
+    let bed =
+        Bed::with(|options| options.server_config = "redirector.capture_buffer = '4KiB'".into());
+    let pattern = bed.put("file", 1, LEN);
+    assert!(bed.server.run("ip -d link show spiral0").unwrap().contains(" gso_max_size 131072 "));
+    for address in bed.http_addresses() {
+        bed.third_party(LEN, 50, || {
+            bed.curl_from(&bed.client, &format!("http://{address}/vol0/file"), pattern, LEN)
+        });
+    }
+    assert_eq!(bed.count("/drops/malformed") + bed.count("/drops/capture-overflow"), 0);
+
+    // The parts' headers lie anywhere in their packets, and some of those find the buffer full.
+    let ranges: Vec<_> = (0..16)
+        .map(|part| format!("{}-{}", part * 4 * MIB, (part * 4 + 1) * MIB + part * 1000))
+        .collect();
+    eventually("a literal to be lost", || {
+        let mut client = bed.connect();
+        client.get("/vol0/file", &format!("Range: bytes={}\r\n", ranges.join(",")));
+        let body = client.body();
+        let mut rest = &body[..];
+        for (part, range) in (0..).zip(&ranges) {
+            let head_len = rest.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4;
+            let expected = pattern.bytes(part * 4 * MIB..(part * 4 + 1) * MIB + part * 1000 + 1);
+            assert!(std::str::from_utf8(&rest[..head_len]).unwrap().contains(range));
+            rest = rest[head_len..].strip_prefix(&expected[..]).unwrap();
+        }
+        bed.count("/drops/capture-overflow") > 0
+    });
+    bed.finish();
+}
+
+#[test]
+fn a_new_attribute_counts_for_a_file_that_was_known_to_have_none() {
+    const LEN: u64 = 32 << 10;
+    let bed = Bed::new();
+    let pattern = bed.put("small", 1, LEN);
+    bed.let_settle("small");
+    bed.ordinary(2 * LEN, || (0..2).for_each(|_| bed.curl("small", pattern, LEN)));
+    spiral_tp::Policy::On.set(&bed.open("small")).unwrap();
+    bed.curl("small", pattern, LEN);
+    bed.third_party(LEN, 4, || bed.curl("small", pattern, LEN));
     bed.finish();
 }

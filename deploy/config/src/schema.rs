@@ -146,7 +146,7 @@ impl Default for Redirector {
     fn default() -> Self {
         Self {
             ports: Vec::new(),
-            threshold: Size(256 << 10),
+            threshold: Size(128 << 10),
             capture_buffer: Size(256 << 20),
             retry_blocked_after: Period::seconds(30),
             offload: true,
@@ -207,7 +207,7 @@ impl Default for Nfs {
             state_dir: "/var/lib/spiral".into(),
             third_party: true,
             threshold: Size(64 << 10),
-            udp_threshold: Size(8 << 10),
+            udp_threshold: Size(32 << 10),
             lease: Period::seconds(30),
             max_connections: const { NonZeroUsize::new(1024).unwrap() },
             send_timeout: Period::seconds(60),

@@ -4,12 +4,12 @@ use std::io;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use spiral_config::Size;
 use spiral_datalink::Header;
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
-use spiral_sys::packet::{PacketSocket, VNET_HEADER_LEN};
+use spiral_sys::packet::VNET_HEADER_LEN;
+use spiral_sys::ring::{Frame, Ring};
 use tokio::io::Interest;
 use tracing::{info, warn};
 
@@ -20,31 +20,32 @@ use crate::network::{CAPTURE_DEVICE, DEVICE};
 const ENOUGH_BUFFER_BYTES: u64 = 8 << 20;
 /// The virtio-net and Ethernet headers.
 const PREFIX_LEN: usize = VNET_HEADER_LEN + 14;
-const PEEK_BYTES: usize = PREFIX_LEN + nbd_proto::tunnel::MAX_HEADER_BYTES;
 const GSO_SIZE_AT: usize = 4;
 /// Packets taken before other tasks get a turn.
 const BUDGET: usize = 256;
 /// How long bulk packets wait for company, so that one tunnel write and one wake-up carry several.
-const BATCH_DELAY: Duration = Duration::from_micros(300);
+const BATCH_DELAY: Duration = Duration::from_micros(500);
 
 pub struct Capture {
-    socket: PacketSocket,
+    ring: Ring,
+    /// Packets with literals for which the buffer had no room, since the last count.
+    cut_short: u32,
     /// The indexes of the veth pair's near and far end.
     pair: Option<(u32, u32)>,
 }
 
 impl Capture {
-    /// The kernel charges the buffer with each packet's full length, though placeholders take no memory.
+    /// Only literals need the buffer, but the kernel charges it with each packet's full length.
     pub fn open(Size(buffer_bytes): Size) -> io::Result<Self> {
-        let socket = PacketSocket::offloading()?;
+        let ring = Ring::open()?;
         let granted =
-            socket.grow_receive_buffer((buffer_bytes / 2).try_into().unwrap_or(i32::MAX))?;
+            ring.socket().grow_receive_buffer((buffer_bytes / 2).try_into().unwrap_or(i32::MAX))?;
         if (granted as u64) < buffer_bytes.min(ENOUGH_BUFFER_BYTES) {
             warn!(
                 "the capture buffer holds only {granted} bytes, which limits throughput; raise net.core.rmem_max to {buffer_bytes}"
             );
         }
-        let mut capture = Self { socket, pair: None };
+        let mut capture = Self { ring, cut_short: 0, pair: None };
         capture.follow_device();
         if capture.pair.is_none() {
             warn!(
@@ -55,12 +56,13 @@ impl Capture {
     }
 
     pub fn namespace(&self) -> io::Result<u64> {
-        spiral_sys::tcp::namespace_cookie(&self.socket)
+        spiral_sys::tcp::namespace_cookie(self.ring.socket())
     }
 
     /// How many packets were lost for lack of buffer since the last call.
-    pub fn take_drops(&self) -> u32 {
-        self.socket.take_drops().unwrap_or(0)
+    pub fn take_drops(&mut self) -> u32 {
+        std::mem::take(&mut self.cut_short)
+            .saturating_add(self.ring.socket().take_drops().unwrap_or(0))
     }
 
     /// Whether packets that are routed to this interface arrive here.
@@ -70,10 +72,10 @@ impl Capture {
 
     /// Binds to the veth pair, which may have been made or replaced since the last call.
     pub fn follow_device(&mut self) {
-        let pair =
-            index_of(&self.socket, DEVICE).ok().zip(index_of(&self.socket, CAPTURE_DEVICE).ok());
+        let socket = self.ring.socket();
+        let pair = index_of(socket, DEVICE).ok().zip(index_of(socket, CAPTURE_DEVICE).ok());
         if pair != self.pair {
-            self.pair = pair.filter(|(_, far)| self.socket.listen(*far).is_ok());
+            self.pair = pair.filter(|(_, far)| socket.listen(*far).is_ok());
             if self.pair.is_some() {
                 info!("capturing on {CAPTURE_DEVICE}");
             }
@@ -83,7 +85,7 @@ impl Capture {
 
 pub async fn run(hub: &Shared) -> io::Result<()> {
     let socket = Watched::new(
-        hub.borrow().capture.socket.as_fd().try_clone_to_owned()?,
+        hub.borrow().capture.ring.socket().as_fd().try_clone_to_owned()?,
         Interest::READABLE,
     )?;
     loop {
@@ -94,11 +96,12 @@ pub async fn run(hub: &Shared) -> io::Result<()> {
             std::thread::sleep(BATCH_DELAY);
             emptied = hub.borrow_mut().take_packets();
         }
+        hub.borrow_mut().flush();
         if emptied {
             ready.clear_ready();
+        } else {
+            tokio::task::yield_now().await;
         }
-        hub.borrow_mut().flush();
-        tokio::task::yield_now().await;
     }
 }
 
@@ -125,46 +128,41 @@ impl Hub {
         self.act();
     }
 
-    /// Returns whether the socket is empty.
+    /// Returns whether the ring is empty.
     fn take_packets(&mut self) -> bool {
         let now = Instant::now();
-        // Any other error is the one-time notice that the device went down.
-        (0..BUDGET).any(|_| {
-            self.take_packet(now).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
-        })
+        let mut take = || {
+            for _ in 0..BUDGET {
+                let Some(frame) = self.capture.ring.pop() else {
+                    return self.capture.ring.tidy().map(|()| true);
+                };
+                self.take_packet(&frame, now)?;
+            }
+            self.capture.ring.tidy().map(|()| false)
+        };
+        // Out of step, the queue would give one packet another's literals.
+        take().expect("the kernel queues what the ring says")
     }
 
-    fn take_packet(&mut self, now: Instant) -> io::Result<()> {
-        let socket = &self.capture.socket;
-        let mut peeked = [0; PEEK_BYTES];
-        let len = match socket.peek(&mut peeked) {
-            // A packet that has no virtio-net description would block the queue for good.
-            Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
-                return socket.take(&mut peeked).map(drop);
-            }
-            len => len?,
-        };
-        let Ok(header) =
-            Header::parse(peeked.get(PREFIX_LEN..len.min(PEEK_BYTES)).unwrap_or_default())
+    fn take_packet(&mut self, frame: &Frame, now: Instant) -> io::Result<()> {
+        let (start, ring) = (frame.start(), &mut self.capture.ring);
+        let Ok((header, header_len)) =
+            Header::parse_unsegmented(start.get(PREFIX_LEN..).unwrap_or_default())
         else {
             self.engine.counters.dropped(Dropped::Malformed, 1);
-            return socket.take(&mut peeked).map(drop);
+            return ring.take(frame, 0..0).map(drop);
         };
-        let payload_at = PREFIX_LEN + header.size();
-        let payload_len = u32::try_from(len - payload_at).map_err(io::Error::other)?;
-        let mss = match u16::from_ne_bytes([peeked[GSO_SIZE_AT], peeked[GSO_SIZE_AT + 1]]) {
+        let payload_at = PREFIX_LEN + header_len;
+        let payload_len = u32::try_from(frame.whole_len - payload_at).map_err(io::Error::other)?;
+        let mss = match u16::from_ne_bytes([start[GSO_SIZE_AT], start[GSO_SIZE_AT + 1]]) {
             0 => u16::try_from(payload_len).unwrap_or(u16::MAX),
             gso_size => gso_size,
         };
-        let literals = match self.engine.literal_len(&header, payload_len) {
-            0 => socket.take(&mut peeked[..VNET_HEADER_LEN]).map(|_| Bytes::new())?,
-            wanted => {
-                let mut packet = vec![0; payload_at + wanted];
-                socket.take(&mut packet)?;
-                Bytes::from(packet).slice(payload_at..)
-            }
-        };
-        self.engine.packet(header, payload_len, mss, literals, now);
+        let literals = payload_at..payload_at + self.engine.literal_len(&header, payload_len);
+        match ring.take(frame, literals)? {
+            Some(literals) => self.engine.packet(header, payload_len, mss, literals.into(), now),
+            None => self.capture.cut_short += 1,
+        }
         Ok(())
     }
 }

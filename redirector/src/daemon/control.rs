@@ -26,6 +26,7 @@ use super::read::{self, Hold};
 use super::socket::ClientSocket;
 use super::{Hub, Shared, datagram};
 use crate::Error;
+use crate::engine::WHOLE;
 
 const MAX_APPLICATIONS: usize = 1024;
 const MAX_PORTS_PER_APPLICATION: usize = 64;
@@ -132,8 +133,8 @@ impl Application {
                     self.start(id, async move { read::read(&hub, window, fds).await }).await;
                     continue;
                 }
-                Request::Hold(span) => {
-                    self.start_hold(id, span, fds).await?;
+                Request::Hold(span) | Request::Ahead(span) => {
+                    self.start_hold(id, span, matches!(request, Request::Ahead(_)), fds).await?;
                     continue;
                 }
                 Request::Datagram(datagram) => {
@@ -146,10 +147,13 @@ impl Application {
                     continue;
                 }
                 Request::Place { hold, stream_offset } => {
-                    match self.holds.borrow_mut().remove(&hold) {
-                        Some(Some(hold)) => read::place(&hub, &hold, stream_offset, fds.pop()),
-                        _ => Reply::Refused("there is no such hold".into()),
-                    }
+                    let hold = self.holds.borrow_mut().remove(&hold).flatten();
+                    read::place(&hub, hold.as_ref(), WHOLE, stream_offset, fds.pop())
+                }
+                Request::PlacePart { hold, stream_offset, skip, len } => {
+                    let holds = self.holds.borrow();
+                    let hold = holds.get(&hold).and_then(Option::as_ref);
+                    read::place(&hub, hold, skip..skip + len, stream_offset, fds.pop())
                 }
                 Request::Drop { hold } => {
                     self.holds.borrow_mut().remove(&hold);
@@ -185,20 +189,22 @@ impl Application {
         &mut self,
         id: u64,
         span: Span,
+        is_ahead: bool,
         fds: Vec<Foreign<OwnedFd>>,
     ) -> io::Result<()> {
         let (hub, holds) = (self.hub.clone(), self.holds.clone());
-        let has_room = holds.borrow().len() < MAX_HOLDS;
+        // Guesses must not crowd out what clients have asked for.
+        let has_room = holds.borrow().len() < if is_ahead { MAX_HOLDS / 2 } else { MAX_HOLDS };
         if holds.borrow_mut().insert(id, None).is_some() {
             return Err(io::Error::other("a hold's id was used twice"));
         }
         let work = async move {
-            let (reply, hold) = read::hold(&hub, span, fds, has_room).await;
+            let (runs, hold) = read::hold(&hub, span, fds, has_room).await;
             let mut holds = holds.borrow_mut();
             if holds.remove(&id).is_some() && hold.is_some() {
                 holds.insert(id, hold);
             }
-            reply
+            if is_ahead { Reply::Granted { runs } } else { read::counted(&hub, runs) }
         };
         self.start(id, work).await;
         Ok(())

@@ -1,9 +1,10 @@
 //! `tp_read` for TCP: check the socket, pin, mark, and say what to write.
 //!
 //! A `Read` does all of that. A `Hold` stops after the pins, so that many can be under way for one
-//! socket, and a `Place` does the rest once the reply's turn has come.
+//! socket, and a `Place` does the rest once the reply's turn has come, for all of the hold or for a part.
 
 use std::fs::File;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use super::foreign::Foreign;
 use super::socket::ClientSocket;
 use super::window::{self, Pinned};
 use super::{Hub, Shared};
+use crate::engine::WHOLE;
 
 const LEARNING_STEP: Duration = Duration::from_millis(2);
 const LEARNING_STEPS: usize = 150;
@@ -26,13 +28,14 @@ const LEARNING_BYTES: u32 = 256 << 10;
 /// A pinned range that waits for its place in a stream.
 pub struct Hold {
     pinned: Pinned,
+    flow: FlowId,
     placeholder_bytes: u32,
 }
 
 impl Hold {
-    fn new(hub: &Shared, pinned: Pinned, placeholder_bytes: u32) -> Self {
+    fn new(hub: &Shared, pinned: Pinned, flow: FlowId, placeholder_bytes: u32) -> Self {
         hub.borrow_mut().holds += 1;
-        Self { pinned, placeholder_bytes }
+        Self { pinned, flow, placeholder_bytes }
     }
 }
 
@@ -72,7 +75,7 @@ pub async fn hold(
     span: Span,
     fds: Vec<Foreign<OwnedFd>>,
     has_room: bool,
-) -> (Reply, Option<Hold>) {
+) -> (Vec<Run>, Option<Hold>) {
     let pin = async {
         has_room.then_some(()).ok_or(Reason::Busy)?;
         let (socket, file) = open(hub, fds)?;
@@ -80,37 +83,44 @@ pub async fn hold(
         let id = socket.id;
         drop(socket);
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
-        window::pin(hub, Some(id), &file, span, |_, _| match &hub.borrow().engine {
-            engine if engine.may_learn(id, Instant::now()) || engine.is_learning(id) => Ok(()),
-            engine => engine.takes_placeholders(id),
-        })
-        .await
+        let (runs, pinned) =
+            window::pin(hub, Some(id), &file, span, |_, _| match &hub.borrow().engine {
+                engine if engine.may_learn(id, Instant::now()) || engine.is_learning(id) => Ok(()),
+                engine => engine.takes_placeholders(id),
+            })
+            .await?;
+        let placeholder_bytes =
+            runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
+        Ok((runs, pinned.map(|pinned| Hold::new(hub, pinned, id, placeholder_bytes))))
     };
-    let (runs, pinned) = pin.await.unwrap_or_else(|reason| (ordinary(span.len, reason), None));
-    let placeholder_bytes =
-        runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
-    (counted(hub, runs), pinned.map(|pinned| Hold::new(hub, pinned, placeholder_bytes)))
+    pin.await.unwrap_or_else(|reason| (ordinary(span.len, reason), None))
 }
 
+/// With no `socket`, the hold's own must be marked already. That saves some thirty system calls.
 pub fn place(
     hub: &Shared,
-    hold: &Hold,
+    hold: Option<&Hold>,
+    part: Range<u32>,
     stream_offset: u64,
     socket: Option<Foreign<OwnedFd>>,
 ) -> Reply {
-    let namespace = hub.borrow().namespace;
-    let placed = socket.ok_or(Reason::Busy).and_then(|socket| {
-        let socket = Rc::new(ClientSocket::inspect(socket, namespace)?);
-        let admitted = hub.borrow_mut().admit(&socket);
-        let placed = admitted
-            .and_then(|()| require_base(hub, &socket))
-            .and_then(|()| hub.borrow_mut().commit(&hold.pinned, &socket, stream_offset));
-        if placed.is_err() && socket.is_marked() {
-            hub.borrow_mut().unmark(&socket, None);
-        }
-        placed
-    });
-    hub.borrow_mut().conclude(placed, hold.placeholder_bytes)
+    let Some(hold) = hold else { return Reply::Refused("there is no such hold".into()) };
+    let (namespace, len) =
+        (hub.borrow().namespace, hold.placeholder_bytes.min(part.end - part.start));
+    let placed = match socket {
+        None => hub.borrow_mut().engine.commit(hold.pinned.id, part, hold.flow, stream_offset),
+        Some(socket) => ClientSocket::inspect(socket, namespace).map(Rc::new).and_then(|socket| {
+            let admitted = hub.borrow_mut().admit(&socket);
+            let placed = admitted
+                .and_then(|()| require_base(hub, &socket))
+                .and_then(|()| hub.borrow_mut().commit(&hold.pinned, part, &socket, stream_offset));
+            if placed.is_err() && socket.is_marked() {
+                hub.borrow_mut().unmark(&socket, None);
+            }
+            placed
+        }),
+    };
+    hub.borrow_mut().conclude(placed, len)
 }
 
 fn open(
@@ -127,7 +137,7 @@ fn ordinary(len: u32, reason: Reason) -> Vec<Run> {
     vec![Run { len, ordinary: Some(reason) }]
 }
 
-fn counted(hub: &Shared, runs: Vec<Run>) -> Reply {
+pub fn counted(hub: &Shared, runs: Vec<Run>) -> Reply {
     let counters = &mut hub.borrow_mut().engine.counters;
     for run in &runs {
         run.ordinary.inspect(|reason| counters.went_ordinary(*reason, 1, run.len.into()));
@@ -157,7 +167,7 @@ async fn grant(
     let (runs, pinned) =
         window::pin(hub, Some(socket.id), file, span, |_, _| require_base(hub, socket)).await?;
     if let Some(pinned) = &pinned {
-        hub.borrow_mut().commit(pinned, socket, window.stream_offset)?;
+        hub.borrow_mut().commit(pinned, WHOLE, socket, window.stream_offset)?;
     }
     Ok(runs)
 }
@@ -251,13 +261,19 @@ impl Hub {
     fn commit(
         &mut self,
         pinned: &Pinned,
+        part: Range<u32>,
         socket: &ClientSocket,
         stream_offset: u64,
     ) -> Result<(), Reason> {
         self.engine.takes_placeholders(socket.id)?;
         let before = socket.progress()?;
         socket.set_marked(true)?;
-        self.engine.commit(pinned.id, socket.id, stream_offset, &before, &socket.progress()?)
+        let after = socket.progress()?;
+        self.engine.note_mark(socket.id, &before, &after);
+        if stream_offset < after.written {
+            return Err(Reason::UnsupportedSocket);
+        }
+        self.engine.commit(pinned.id, part, socket.id, stream_offset)
     }
 
     /// The reply to a request whose `len` bytes go third-party all together, or not at all.

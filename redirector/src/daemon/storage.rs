@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use nbd_proto::reason::Reason;
@@ -65,6 +65,9 @@ impl Mapped for File {
         // ext4's defragmentation switches a page to its new block a moment before it marks it dirty, and
         // holds the inode's lock throughout. This seek waits for that lock, then fails and moves nothing.
         let _: Result<u64, _> = rustix::fs::seek(self, SeekFrom::Data(i64::MAX.cast_unsigned()));
+        // A buffered write moves the change time first, and holds the same lock until it has copied its last
+        // byte. XFS takes that lock for a read, not for a seek. This one is past the end of any file.
+        drop(self.read_at(&mut [0], i64::MAX.cast_unsigned() - 1));
         spiral_sys::file::write_back(self, offset, len)
     }
 }

@@ -20,7 +20,7 @@ const MAX_TRIES: usize = 3;
 /// A pin's answer waits for the disk. A dead node is noticed sooner, by its pings.
 const PIN_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A window in the engine. Dropping it releases the pins, unless they were committed.
+/// A window in the engine. Dropping it releases the pins that were not committed.
 pub struct Pinned {
     pub hub: Shared,
     pub id: WindowId,

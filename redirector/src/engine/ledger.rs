@@ -10,18 +10,28 @@ use nbd_proto::tunnel::{Dli, PinSeq};
 
 use super::NodeId;
 
-/// Placeholders that stand for the whole of one pin.
+/// Placeholders that stand for one pin, or a part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub start: u64,
     pub len: u32,
     pub node: NodeId,
     pub pin: PinSeq,
+    /// From the start of the pin.
+    pub offset: u32,
 }
 
 impl Entry {
     pub fn end(&self) -> u64 {
         self.start + u64::from(self.len)
+    }
+
+    /// What lies inside `range`, if anything.
+    pub fn within(&self, range: &Range<u64>) -> Option<Self> {
+        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
+        let len = u32::try_from(end.checked_sub(start)?).ok().filter(|len| *len > 0)?;
+        let offset = self.offset + u32::try_from(start - self.start).ok()?;
+        Some(Self { start, len, offset, ..*self })
     }
 }
 
@@ -83,7 +93,7 @@ impl Ledger {
                         entry.node,
                         Dli {
                             pin: entry.pin,
-                            offset: (start - entry.start) as u32,
+                            offset: entry.offset + (start - entry.start) as u32,
                             len: (at - start) as u32,
                         },
                     ))
@@ -110,6 +120,7 @@ mod tests {
             len,
             node: NodeId(0),
             pin: PinSeq(pin),
+            offset: 0,
         });
         entries.into_iter().for_each(|entry| ledger.record(entry));
         let seen = |ledger: &Ledger, range| -> Vec<_> {

@@ -28,7 +28,7 @@ pub use self::counters::{Broken, Counters, Dropped};
 use self::fallback::{Paths, Stall};
 use self::flow::{Flow, State, sequence_number};
 use self::learning::Learning;
-pub use self::pins::{Located, WindowId};
+pub use self::pins::{Located, WHOLE, WindowId};
 use crate::bases::Base;
 
 const MAX_FLOWS: usize = 262_144;
@@ -253,7 +253,7 @@ impl Engine {
         let overdue = flow.stall.as_mut().and_then(|stall| stall.due(now));
         let broken = flow.lost.take().filter(|(needed, _)| acked < *needed);
 
-        done.iter().for_each(|entry| self.release(entry.pin));
+        done.iter().for_each(|entry| self.retire(entry));
         if let Some(copy) = overdue {
             self.relay(copy);
         }
@@ -292,7 +292,7 @@ impl Engine {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         (flow.handover, flow.stall, flow.lost) = Default::default();
         let ledger = std::mem::take(&mut flow.ledger);
-        ledger.entries().iter().for_each(|entry| self.release(entry.pin));
+        ledger.entries().iter().for_each(|entry| self.retire(entry));
     }
 
     /// A client obeys only a reset at the very byte it expects. The old ACK that follows draws an

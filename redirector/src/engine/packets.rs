@@ -14,7 +14,7 @@ use super::shrink::{Segment, Sender, payload_index, shrink};
 use super::{Action, Broken, Dropped, Engine, NodeId};
 
 /// A batch is worth sending once it stands for this much.
-const FULL_BATCH_BYTES: u64 = 512 << 10;
+const FULL_BATCH_BYTES: u64 = 1 << 20;
 /// TCP sends packets this large only at a rate that soon fills a batch.
 const BULK_PACKET_BYTES: u32 = 32 << 10;
 /// With the right base, a resend starts where it should within this time.
@@ -139,7 +139,8 @@ impl Engine {
         }
         let len = range.end - range.start;
         self.batch.bytes += len;
-        self.batch.urgent |= len < BULK_PACKET_BYTES.into() || range.end >= flow.ledger.end();
+        self.batch.urgent |=
+            len < BULK_PACKET_BYTES.into() || range.end + FULL_BATCH_BYTES > flow.ledger.end();
         self.unflushed.insert(id);
         for segment in segments {
             if !flow.handover.push(segment) {

@@ -1,7 +1,9 @@
 //! `tp_read`'s steps in the engine (pin, check, then commit or cancel), and what the nodes say back.
 //!
-//! Pins begin in a window, which belongs to whoever asked for it. A commit hands them to a flow.
+//! Pins begin in a window, which belongs to whoever asked for it. A commit shares them with a flow, and
+//! a pin lasts until neither needs it.
 
+use std::ops::Range;
 use std::time::Instant;
 
 use nbd_proto::reason::Reason;
@@ -12,6 +14,8 @@ use super::flow::State;
 use super::ledger::Entry;
 use super::{Action, Broken, Engine, NodeId};
 
+/// As a part of a window, all of it.
+pub const WHOLE: Range<u32> = 0..u32::MAX;
 const MAX_PINS: usize = 1 << 20;
 const MAX_PINS_PER_FLOW: usize = 16_384;
 /// Several windows and a large send buffer. More would let a program pin without ever sending.
@@ -37,24 +41,17 @@ pub struct Window {
     pub(super) entries: Vec<Entry>,
     unanswered: usize,
     failure: Option<Reason>,
+    /// The one flow that it may be committed to, once it has been.
+    flow: Option<FlowId>,
 }
 
 pub struct Pin {
     node: NodeId,
-    owner: Owner,
-}
-
-#[derive(Clone, Copy)]
-enum Owner {
-    Window {
-        id: WindowId,
-        answered: bool,
-    },
-    /// `end` is where the pin's placeholders end in the stream.
-    Flow {
-        id: FlowId,
-        end: u64,
-    },
+    /// Until it is cancelled.
+    window: Option<WindowId>,
+    answered: bool,
+    /// Where the pin's last placeholders end in the flow's stream, until they are acknowledged.
+    placed: Option<(FlowId, u64)>,
 }
 
 impl Engine {
@@ -86,11 +83,16 @@ impl Engine {
         let entries = parts.iter().map(|&Located { skip, len, node, token, offset }| {
             self.last_number += 1;
             let pin = PinSeq(self.last_number);
-            self.pins.insert(pin, Pin { node, owner: Owner::Window { id, answered: false } });
+            self.pins.insert(pin, Pin { node, window: Some(id), answered: false, placed: None });
             self.actions.push(Action::Tunnel(node, ToNode::Pin { seq: pin, token, offset, len }));
-            Entry { start: skip.into(), len, node, pin }
+            Entry { start: skip.into(), len, node, pin, offset: 0 }
         });
-        let window = Window { entries: entries.collect(), unanswered: parts.len(), failure: None };
+        let window = Window {
+            entries: entries.collect(),
+            unanswered: parts.len(),
+            failure: None,
+            flow: None,
+        };
         self.windows.insert(id, window);
         Ok(id)
     }
@@ -110,54 +112,65 @@ impl Engine {
         let window = self.windows.get_mut(&id).ok_or(Reason::NodeDown)?;
         window.unanswered = window.entries.len();
         for entry in &window.entries {
-            self.pins
-                .entry(entry.pin)
-                .and_modify(|pin| pin.owner = Owner::Window { id, answered: false });
+            self.pins.entry(entry.pin).and_modify(|pin| pin.answered = false);
             self.actions.push(Action::Tunnel(entry.node, ToNode::Check(entry.pin)));
         }
         Ok(())
     }
 
-    /// Records a checked window at `stream_offset`; the application may then write its placeholders.
-    /// The socket is marked by now, and `before` and `after` were read on either side of that.
-    pub fn commit(
-        &mut self,
-        window: WindowId,
-        id: FlowId,
-        stream_offset: u64,
-        before: &Progress,
-        after: &Progress,
-    ) -> Result<(), Reason> {
-        self.pinned(window).and(self.takes_placeholders(id))?;
-        let flow = self.flows.get_mut(&id).ok_or(Reason::UnsupportedSocket)?;
-        if stream_offset < after.written.max(flow.ledger.end()) {
-            return Err(Reason::UnsupportedSocket);
-        }
-        let pins = flow.ledger.entries().len() + self.windows[&window].entries.len();
-        if stream_offset - after.acked > MAX_BYTES_AHEAD || pins > MAX_PINS_PER_FLOW {
-            return Err(Reason::Busy);
-        }
+    /// The flow's socket has just been marked, and `before` and `after` were read on either side of that.
+    pub fn note_mark(&mut self, id: FlowId, before: &Progress, after: &Progress) {
+        let Some(flow) = self.flows.get_mut(&id) else { return };
         if !std::mem::replace(&mut flow.marked, true) {
             (flow.sent, flow.quiet_backoff) = (flow.sent.max(before.sent), None);
             if let State::Unverified { first, .. } = &mut flow.state {
                 *first = before.acked..=after.sent;
             }
         }
-        for entry in self.windows.remove(&window).into_iter().flat_map(|window| window.entries) {
-            let entry = Entry { start: stream_offset + entry.start, ..entry };
+    }
+
+    /// Records `part` of a checked window at `stream_offset`; the application may then write its placeholders.
+    /// The flow must be [marked](Self::note_mark).
+    pub fn commit(
+        &mut self,
+        window: WindowId,
+        part: Range<u32>,
+        id: FlowId,
+        stream_offset: u64,
+    ) -> Result<(), Reason> {
+        self.pinned(window).and(self.takes_placeholders(id))?;
+        let (flow, window) = self
+            .flows
+            .get_mut(&id)
+            .zip(self.windows.get_mut(&window))
+            .ok_or(Reason::UnsupportedSocket)?;
+        if stream_offset < flow.sent.max(flow.ledger.end()) || *window.flow.get_or_insert(id) != id
+        {
+            return Err(Reason::UnsupportedSocket);
+        }
+        let part = u64::from(part.start)..u64::from(part.end);
+        let first = window.entries.partition_point(|entry| entry.end() <= part.start);
+        let entries = window.entries[first..].iter().map_while(|entry| entry.within(&part));
+        let pins = flow.ledger.entries().len() + entries.clone().count();
+        if !flow.marked
+            || stream_offset - flow.ledger.acked() > MAX_BYTES_AHEAD
+            || pins > MAX_PINS_PER_FLOW
+        {
+            return Err(Reason::Busy);
+        }
+        for entry in entries {
+            let entry = Entry { start: stream_offset + (entry.start - part.start), ..entry };
             flow.ledger.record(entry);
-            self.pins
-                .entry(entry.pin)
-                .and_modify(|pin| pin.owner = Owner::Flow { id, end: entry.end() });
+            self.pins.entry(entry.pin).and_modify(|pin| pin.placed = Some((id, entry.end())));
             self.counters.third_party_bytes += u64::from(entry.len);
         }
         Ok(())
     }
 
-    /// Releases a window, unless it was committed.
+    /// Ends a window, and releases those of its pins that no flow needs.
     pub fn cancel(&mut self, id: WindowId) {
         for entry in self.windows.remove(&id).into_iter().flat_map(|window| window.entries) {
-            self.release(entry.pin);
+            self.let_go(entry.pin, |pin| pin.window = None);
         }
     }
 
@@ -196,44 +209,54 @@ impl Engine {
         self.flush(now);
     }
 
-    pub(super) fn release(&mut self, seq: PinSeq) {
+    /// The entry has left its flow's ledger.
+    pub(super) fn retire(&mut self, entry: &Entry) {
+        self.let_go(entry.pin, |pin| pin.placed = pin.placed.filter(|(_, end)| *end > entry.end()));
+    }
+
+    fn let_go(&mut self, seq: PinSeq, change: impl FnOnce(&mut Pin)) {
+        let Some(pin) = self.pins.get_mut(&seq) else { return };
+        change(pin);
+        if pin.window.is_none() && pin.placed.is_none() {
+            self.release(seq);
+        }
+    }
+
+    fn release(&mut self, seq: PinSeq) {
         if let Some(pin) = self.pins.remove(&seq) {
             self.actions.push(Action::Tunnel(pin.node, ToNode::Release(seq)));
         }
     }
 
     fn pin_taken(&mut self, node: NodeId, seq: PinSeq) {
-        if let Some(pin) = self.pins.get_mut(&seq).filter(|pin| pin.node == node)
-            && let Owner::Window { id, answered: answered @ false } = &mut pin.owner
-            && let Some(window) = self.windows.get_mut(id)
+        if let Some(pin) = self.pins.get_mut(&seq).filter(|pin| pin.node == node && !pin.answered)
+            && let Some(id) = pin.window
+            && let Some(window) = self.windows.get_mut(&id)
         {
-            *answered = true;
+            pin.answered = true;
             window.unanswered -= 1;
             if window.unanswered == 0 {
-                self.actions.push(Action::Answered(*id));
+                self.actions.push(Action::Answered(id));
             }
         }
     }
 
     /// A committed pin's flow is judged at its next poll, since the client may have all the bytes already.
     fn pin_gone(&mut self, node: NodeId, seq: PinSeq, reason: Reason, broken: Broken) {
-        let Some(&Pin { owner, .. }) = self.pins.get(&seq).filter(|pin| pin.node == node) else {
+        let Some(&Pin { window, placed, .. }) = self.pins.get(&seq).filter(|pin| pin.node == node)
+        else {
             return;
         };
         // The node remembers a lost pin's number until it is released.
         self.release(seq);
-        match owner {
-            Owner::Flow { id, end } => {
-                self.flows
-                    .entry(id)
-                    .and_modify(|flow| flow.lost = flow.lost.max(Some((end, broken))));
-            }
-            Owner::Window { id, .. } => {
-                self.windows
-                    .entry(id)
-                    .and_modify(|window| window.failure = window.failure.or(Some(reason)));
-                self.actions.push(Action::Answered(id));
-            }
+        if let Some((id, end)) = placed {
+            self.flows.entry(id).and_modify(|flow| flow.lost = flow.lost.max(Some((end, broken))));
+        }
+        if let Some(id) = window {
+            self.windows
+                .entry(id)
+                .and_modify(|window| window.failure = window.failure.or(Some(reason)));
+            self.actions.push(Action::Answered(id));
         }
     }
 }

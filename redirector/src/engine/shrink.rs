@@ -121,8 +121,9 @@ impl Segment {
         (self.header, self.range.end) = (next.header, next.range.end);
         for piece in next.pieces {
             match (self.pieces.last_mut(), piece) {
-                // Adjacent in the stream and of one pin, so adjacent in the pin.
-                (Some(Piece::Dli(last)), Piece::Dli(dli)) if last.pin == dli.pin => {
+                (Some(Piece::Dli(last)), Piece::Dli(dli))
+                    if (last.pin, last.offset + last.len) == (dli.pin, dli.offset) =>
+                {
                     last.len += dli.len
                 }
                 (_, piece) => self.pieces.push(piece),

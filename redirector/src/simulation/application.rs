@@ -236,43 +236,60 @@ impl Connection {
         self.give_up(read, context)
     }
 
+    /// Now and then only a part is committed, and the window is held for more.
     fn commit(&mut self, read: Read, context: &mut Context<'_>) -> Step {
-        let progress = self.socket.progress();
-        if context
-            .engine
-            .commit(
-                self.window.unwrap(),
-                self.id,
-                progress.written + self.unwritten.len() as u64,
-                &progress,
-                &progress,
-            )
-            .is_err()
-        {
+        let (progress, window, len) = (
+            self.socket.progress(),
+            self.window.unwrap(),
+            short(read.range.end - read.range.start),
+        );
+        let is_last = percent(60);
+        let skip = if is_last { 0 } else { fastrand::u32(..len) };
+        let part = skip..if is_last { len } else { fastrand::u32(skip + 1..=len) };
+        if context.engine.takes_placeholders(self.id).is_ok() {
+            self.socket.marked = true;
+            context.engine.note_mark(self.id, &progress, &progress);
+        }
+        let stream_offset = progress.written + self.unwritten.len() as u64;
+        if context.engine.commit(window, part.clone(), self.id, stream_offset).is_err() {
             return self.give_up(read, context);
         }
-        self.socket.marked = true;
-        self.write(&read, context)
+        self.write(&read, part, context);
+        if is_last {
+            context.engine.cancel(window);
+            self.window = None;
+            return Step::Idle;
+        }
+        *context.tally.entry("parts").or_default() += 1;
+        Step::Held(read)
     }
 
     fn give_up(&mut self, read: Read, context: &mut Context<'_>) -> Step {
         self.window.take().into_iter().for_each(|window| context.engine.cancel(window));
-        self.write(&Read { parts: Vec::new(), ..read }, context)
+        let len = short(read.range.end - read.range.start);
+        self.write(&Read { parts: Vec::new(), ..read }, 0..len, context);
+        Step::Idle
     }
 
-    /// Queues the window: placeholders for its parts, and the file's bytes between them.
-    fn write(&mut self, read: &Read, context: &mut Context<'_>) -> Step {
+    /// Queues `wanted` of the window: placeholders for what is pinned, and the file's bytes between them.
+    fn write(&mut self, read: &Read, wanted: Range<u32>, context: &mut Context<'_>) {
         let start = self.socket.stream.len() + self.unwritten.len();
-        let mut bytes = context.storage.read(read.file, read.range.clone());
+        let [from, to] = [wanted.start, wanted.end].map(|skip| read.range.start + u64::from(skip));
+        let mut bytes = context.storage.read(read.file, from..to);
         let mut third_party = 0;
         for part in &read.parts {
-            let (skip, len) = (part.skip as usize, part.len as usize);
+            let first = part.skip.max(wanted.start);
+            let len @ 1.. = (part.skip + part.len).min(wanted.end).saturating_sub(first) as usize
+            else {
+                continue;
+            };
+            let skip = (first - wanted.start) as usize;
             bytes[skip..skip + len].fill(0);
             self.client.promises.push(Promise {
                 at: start + skip,
                 len,
                 file: read.file,
-                offset: read.range.start + skip as u64,
+                offset: from + skip as u64,
                 since: read.since,
             });
             self.placeholders_end = self.socket.origin + (start + skip + len) as u64;
@@ -282,7 +299,6 @@ impl Connection {
         *context.tally.entry("ordinary bytes").or_default() +=
             (bytes.len() - index(third_party)) as u64;
         self.unwritten.extend(bytes);
-        Step::Idle
     }
 
     fn write_literal(&mut self, len: usize) {

@@ -68,6 +68,7 @@ fn every_client_byte_is_its_files() {
         "relayed",
         "path blocked",
         "learnt",
+        "parts",
         "unmarked",
     ];
     for event in events {

@@ -39,7 +39,7 @@ pub async fn serve(server: &Server, mut connection: Connection, peer: IpAddr) {
         if request.is_none_or(|request| request.method != "HEAD") {
             pieces.extend(response.body);
         }
-        let result = connection.send(&pieces).await;
+        let result = connection.send_knowing(&pieces, response.metadata.as_ref()).await;
         drop(pieces);
         if let Some(log) = &server.access_log {
             log.write(&Entry { peer, request, status, head_len, sent: connection.sent() });

@@ -2,9 +2,9 @@
 
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
@@ -74,12 +74,25 @@ fn look_up(
     as_directory: bool,
     may_wait: bool,
 ) -> Result<Found, Errno> {
-    let root = open_root(&export.dir, may_wait)?;
     let open = |path: PathBuf| {
         // Without O_NONBLOCK, opening a named pipe would wait for a writer.
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
-        let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS | patience(may_wait);
-        let file = File::from(openat2(&root, &path, flags, Mode::empty(), resolve)?);
+        let open_at = |from: BorrowedFd<'_>, path: &Path, resolve| {
+            openat2(from, path, flags, Mode::empty(), resolve | patience(may_wait))
+        };
+        // A path of plain names with no link in it cannot leave the export, and needs one call instead of three.
+        let is_plain =
+            path.components().all(|part| matches!(part, Component::CurDir | Component::Normal(_)));
+        let file = File::from(
+            match is_plain.then(|| open_at(CWD, &export.dir.join(&path), ResolveFlags::NO_SYMLINKS))
+            {
+                None | Some(Err(Errno::LOOP | Errno::NAMETOOLONG)) => {
+                    let confined = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
+                    open_at(open_root(&export.dir, may_wait)?.as_fd(), &path, confined)?
+                }
+                Some(opened) => opened?,
+            },
+        );
         match file.metadata().map_err(|_| Errno::IO)? {
             metadata if metadata.is_file() => Ok(Found::File { file, metadata, path }),
             metadata if metadata.is_dir() => Ok(Found::Directory(file)),

@@ -13,6 +13,7 @@ mod ranges;
 mod request;
 mod respond;
 mod response;
+mod shared_files;
 
 use std::io;
 use std::net::SocketAddr;

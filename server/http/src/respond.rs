@@ -12,10 +12,10 @@ use spiral_tp::Piece;
 
 use crate::conditions::Validators;
 use crate::files::{self, Found, NOT_FOUND};
-use crate::listing;
 use crate::ranges::{self, Selection};
 use crate::request::{Request, Target};
 use crate::response::{Failure, Response, Status};
+use crate::{listing, shared_files};
 
 pub async fn respond(exports: &[Arc<Export>], request: &Request) -> Result<Response, Failure> {
     const ONLY_READS: &str = "This server takes only GET and HEAD.";
@@ -37,7 +37,10 @@ pub async fn respond(exports: &[Arc<Export>], request: &Request) -> Result<Respo
     let export = exports.iter().find(holds_target).ok_or(NOT_FOUND)?;
     let inside = &target.segments[export.path.segments().len()..];
     match files::find(export, inside, target.ends_in_slash).await? {
-        Found::File { file, metadata, path } => send_file(request, file, &metadata, &path),
+        Found::File { file, metadata, path } => {
+            let response = send_file(request, file, &metadata, &path)?;
+            Ok(response.of_file(metadata))
+        }
         Found::Directory(_) if !target.ends_in_slash => {
             // Built from the decoded names, so that it cannot begin with two slashes and name another host.
             let path: String =
@@ -79,7 +82,7 @@ fn send_file(
         .filter(|_| request.method == "GET" && validators.allows_range(&request.fields));
     let content_type =
         mime_guess::from_path(path).first_raw().unwrap_or("application/octet-stream");
-    let file = Arc::new(file);
+    let file = shared_files::share(file, metadata);
     let piece = |range: &Range<u64>| Piece::File {
         file: file.clone(),
         offset: range.start,

@@ -1,6 +1,7 @@
 //! A response, and how its head is written.
 
 use std::fmt::{Display, Write};
+use std::fs::Metadata;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -38,11 +39,13 @@ pub struct Response {
     /// Whole lines.
     fields: String,
     pub body: Vec<Piece>,
+    /// Of the file that the body is from.
+    pub metadata: Option<Metadata>,
 }
 
 impl Response {
     pub fn new(status: Status) -> Self {
-        Self { status, fields: String::with_capacity(256), body: Vec::new() }
+        Self { status, fields: String::with_capacity(256), body: Vec::new(), metadata: None }
     }
 
     /// `value` must hold no control character.
@@ -53,6 +56,10 @@ impl Response {
 
     pub fn with_body(self, content_type: impl Display, body: Vec<Piece>) -> Self {
         Self { body, ..self }.with("Content-Type", content_type)
+    }
+
+    pub fn of_file(self, metadata: Metadata) -> Self {
+        Self { metadata: Some(metadata), ..self }
     }
 
     pub fn head(&self, connection: Option<&str>) -> Vec<u8> {

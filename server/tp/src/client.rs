@@ -1,7 +1,7 @@
 //! An application's standing link to the redirector.
 
 use std::collections::BTreeMap;
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 use tracing::{info, warn};
 
+use crate::policy::Known;
 use crate::session::Session;
 use crate::{Policy, Reason};
 
@@ -28,6 +29,7 @@ pub struct Client {
 
 struct Shared {
     zeros: File,
+    known: Known,
     session: Mutex<Option<Arc<Session>>>,
     /// Ranges and bytes that went the ordinary way without the redirector being asked.
     uncounted: Mutex<BTreeMap<Reason, (u64, u64)>>,
@@ -41,6 +43,7 @@ impl Client {
     pub async fn start(control_socket: impl Into<PathBuf>, ports: &[u16]) -> io::Result<Self> {
         let shared = Arc::new(Shared {
             zeros: spiral_sys::zeros::create()?,
+            known: Known::default(),
             session: Mutex::default(),
             uncounted: Mutex::default(),
         });
@@ -63,12 +66,15 @@ impl Client {
     pub(crate) fn choose(
         &self,
         file: &File,
+        metadata: Option<&Metadata>,
         len: u64,
         threshold: Option<u64>,
         version: u16,
     ) -> Result<Arc<Session>, Reason> {
         let session = self.session().ok_or(Reason::NoRedirector)?;
-        match Policy::of(file) {
+        match metadata
+            .map_or_else(|| Policy::of(file), |metadata| self.shared.known.policy(file, metadata))
+        {
             Policy::Off => Err(Reason::AttributeOff),
             Policy::Auto if len < threshold.unwrap_or(session.threshold) => {
                 Err(Reason::BelowThreshold)

@@ -1,6 +1,6 @@
 //! Sends replies: chooses the way for each file range, asks the redirector, and writes placeholders.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsFd;
@@ -88,6 +88,16 @@ impl Connection {
     /// Writes a reply. A file that ends before its range does gives `UnexpectedEof`. After an error, or if
     /// the future is dropped, nothing more can be sent: [close](Self::close) the connection.
     pub async fn send(&mut self, pieces: &[Piece]) -> io::Result<()> {
+        self.send_knowing(pieces, None).await
+    }
+
+    /// The same for a reply whose ranges are all of one file. Its `metadata`, if just read, spares most replies
+    /// a system call, which matters for small files.
+    pub async fn send_knowing(
+        &mut self,
+        pieces: &[Piece],
+        metadata: Option<&Metadata>,
+    ) -> io::Result<()> {
         self.begin()?;
         for piece in pieces {
             match piece {
@@ -97,7 +107,7 @@ impl Connection {
                         .checked_add(*len)
                         .filter(|end| *end < 1 << 62)
                         .ok_or(io::ErrorKind::InvalidInput)?;
-                    self.send_file(file, *offset..end).await?;
+                    self.send_file(file, metadata, *offset..end).await?;
                 }
             }
             self.limit_gathered().await?;
@@ -134,12 +144,17 @@ impl Connection {
         Ok(())
     }
 
-    async fn send_file(&mut self, file: &Arc<File>, mut range: Range<u64>) -> io::Result<()> {
+    async fn send_file(
+        &mut self,
+        file: &Arc<File>,
+        metadata: Option<&Metadata>,
+        mut range: Range<u64>,
+    ) -> io::Result<()> {
         let len = range.end - range.start;
         while !range.is_empty() {
             self.socket.recover_if_stranded().await?;
             let client = self.socket.client.as_ref().ok_or(Reason::NoRedirector);
-            match client.and_then(|client| client.choose(file, len, None, 1)) {
+            match client.and_then(|client| client.choose(file, metadata, len, None, 1)) {
                 Ok(session) => self.send_third_party(&session, file, &mut range).await?,
                 Err(reason) => {
                     // A long range looks for a redirector again after each window.

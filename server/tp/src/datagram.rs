@@ -50,7 +50,7 @@ impl Client {
             tail,
         };
         let session = self
-            .choose(file, len.into(), Some(threshold), HOLD_VERSION)
+            .choose(file, None, len.into(), Some(threshold), HOLD_VERSION)
             .and_then(|session| request.is_valid().then_some(session).ok_or(Reason::Busy))
             .inspect_err(|reason| self.count(*reason, len.into()))?;
         match session.ask(Request::Datagram(request), &[socket.as_fd(), file.as_fd()]).await.await {

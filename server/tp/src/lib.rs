@@ -28,14 +28,17 @@
 //! UDP there is [`Client::send_datagram`].
 #![warn(missing_docs)]
 
+mod ahead;
 mod client;
 mod connection;
 mod datagram;
+mod hold;
 mod ordinary;
 mod policy;
 mod session;
 mod snapshot;
 mod socket;
+mod stamp;
 
 pub use client::{Client, status};
 pub use connection::{Connection, Piece, Sent};

@@ -1,12 +1,17 @@
 //! The per-file attribute that overrides the size threshold.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
+use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rustix::fs::XattrFlags;
 use rustix::io::Errno;
 
+use crate::stamp::Stamp;
+
 const ATTRIBUTE: &str = "user.spiral.tp";
+const KNOWN_FILES: usize = 16_384;
 
 /// Whether a file is sent third-party. It is stored in the extended attribute `user.spiral.tp`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,5 +43,38 @@ impl Policy {
             Self::Auto => rustix::fs::fremovexattr(file, ATTRIBUTE),
         };
         if result == Err(Errno::NODATA) { Ok(()) } else { Ok(result?) }
+    }
+}
+
+/// Hashes of files that are known to have no attribute. Setting one moves the file's change time.
+pub struct Known {
+    hasher: RandomState,
+    hashes: Box<[AtomicU64]>,
+}
+
+impl Default for Known {
+    fn default() -> Self {
+        Self {
+            hasher: RandomState::new(),
+            hashes: (0..KNOWN_FILES).map(|_| AtomicU64::new(0)).collect(),
+        }
+    }
+}
+
+impl Known {
+    /// As [`Policy::of`], mostly with no system call. `metadata` must be the file's.
+    pub fn policy(&self, file: &File, metadata: &Metadata) -> Policy {
+        let stamp = Stamp::of(metadata);
+        let hash = self.hasher.hash_one(stamp);
+        #[expect(clippy::cast_possible_truncation, reason = "any bits of a hash will do")]
+        let slot = &self.hashes[hash as usize % KNOWN_FILES];
+        if slot.load(Relaxed) == hash {
+            return Policy::Auto;
+        }
+        let (is_settled, policy) = (stamp.is_settled(), Policy::of(file));
+        if is_settled && policy == Policy::Auto {
+            slot.store(hash, Relaxed);
+        }
+        policy
     }
 }

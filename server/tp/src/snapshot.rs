@@ -7,12 +7,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use nbd_proto::control::{HOLD_VERSION, MAX_WINDOW_BYTES, Reply, Request, Run, Span};
+use nbd_proto::control::{
+    AHEAD_VERSION, HOLD_VERSION, MAX_WINDOW_BYTES, Reply, Request, Run, Span,
+};
 use spiral_sys::file::{read_cached, read_up_to};
 use tokio::net::TcpStream;
-use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 
+use crate::ahead::{Ahead, Share};
+use crate::hold::Hold;
 use crate::session::Session;
 use crate::{Client, Connection, Reason};
 
@@ -24,6 +27,7 @@ const KEEP_MARK: Duration = Duration::from_millis(500);
 pub struct Peer {
     stream: Arc<TcpStream>,
     client: Option<Client>,
+    ahead: Arc<Ahead>,
 }
 
 /// A range of a file as it was at one time: pinned on its nodes, or copied into memory.
@@ -31,7 +35,7 @@ pub struct Snapshot {
     file: Arc<File>,
     offset: u64,
     stretches: Vec<Stretch>,
-    hold: Option<Hold>,
+    hold: Option<Pins>,
     ordinary: Option<Reason>,
 }
 
@@ -40,11 +44,10 @@ enum Stretch {
     Pinned(u32),
 }
 
-/// Pins that the redirector keeps. Dropping this releases them, unless they were placed.
-struct Hold {
-    session: Arc<Session>,
-    id: u64,
-    runtime: Option<Handle>,
+enum Pins {
+    Own(Hold),
+    /// With the length.
+    Shared(Share, u32),
 }
 
 /// A part of a reply whose ranges are taken already.
@@ -69,7 +72,8 @@ impl Peer {
     }
 
     /// Takes `len` bytes, at most 16 MiB, or fewer if the file ends first. A range under `threshold` is
-    /// copied, unless the file's [`Policy`](crate::Policy) says otherwise.
+    /// copied, unless the file's [`Policy`](crate::Policy) says otherwise. Ranges that follow each other
+    /// in a file that has not changed lately are pinned ahead, for up to a second.
     pub async fn snapshot(
         &self,
         file: Arc<File>,
@@ -107,28 +111,25 @@ impl Peer {
     }
 
     /// The runs cover no more than the span.
-    async fn hold(&self, file: &File, span: Span, threshold: u64) -> (Vec<Run>, Option<Hold>) {
+    async fn hold(&self, file: &Arc<File>, span: Span, threshold: u64) -> (Vec<Run>, Option<Pins>) {
         let ordinary = |reason| (vec![Run { len: span.len, ordinary: Some(reason) }], None);
         let Some(client) = self.client.as_ref().filter(|_| span.is_valid()) else {
             return ordinary(Reason::NoRedirector);
         };
-        let reason = match client.choose(file, span.len.into(), Some(threshold), HOLD_VERSION) {
+        let reason = match client.choose(file, None, span.len.into(), Some(threshold), HOLD_VERSION)
+        {
             Ok(session) => {
-                let mut hold =
-                    Hold { id: session.new_id(), session, runtime: Some(Handle::current()) };
-                let asked = hold
-                    .session
-                    .ask_as(hold.id, Request::Hold(span), &[self.stream.as_fd(), file.as_fd()])
-                    .await;
-                match asked.await {
-                    Ok(Reply::Granted { runs })
-                        if runs.iter().map(|run| u64::from(run.len)).sum::<u64>()
-                            <= span.len.into() =>
-                    {
-                        hold.runtime.take_if(|_| runs.iter().all(|run| run.ordinary.is_some()));
-                        return (runs, Some(hold).filter(|hold| hold.runtime.is_some()));
-                    }
-                    _ => Reason::NoRedirector,
+                if session.version >= AHEAD_VERSION
+                    && let Some(share) = self.ahead.read(&session, &self.stream, file, span).await
+                {
+                    return (
+                        vec![Run { len: span.len, ordinary: None }],
+                        Some(Pins::Shared(share, span.len)),
+                    );
+                }
+                match Hold::ask(session, Request::Hold, span, &self.stream, file).await {
+                    Some((runs, hold)) => return (runs, hold.map(Pins::Own)),
+                    None => Reason::NoRedirector,
                 }
             }
             Err(reason) => reason,
@@ -154,19 +155,14 @@ impl Stretch {
     }
 }
 
-impl Drop for Hold {
-    fn drop(&mut self) {
-        if let Some(runtime) = self.runtime.take() {
-            let (session, hold) = (self.session.clone(), self.id);
-            runtime.spawn(async move { drop(session.ask(Request::Drop { hold }, &[]).await) });
-        }
-    }
-}
-
 impl Connection {
     /// The connection stays open until this and all its clones are dropped too.
     pub fn peer(&self) -> Peer {
-        Peer { stream: self.socket.stream.clone(), client: self.socket.client.clone() }
+        Peer {
+            stream: self.socket.stream.clone(),
+            client: self.socket.client.clone(),
+            ahead: Arc::default(),
+        }
     }
 
     /// As [`send`](Self::send). A snapshot whose pins were lost meanwhile is read from its file again.
@@ -175,6 +171,8 @@ impl Connection {
         if self.placed.elapsed() > KEEP_MARK {
             self.socket.settle().await?;
         }
+        // This reply may have cut short the recovery in `idle`, and a new redirector resets what it does not know.
+        self.socket.recover_if_stranded().await?;
         for part in parts {
             match part {
                 Part::Literal(bytes) => self.send_literal(&bytes).await?,
@@ -218,9 +216,13 @@ impl Connection {
     }
 
     /// Returns the session and where in the stream the snapshot begins, if its pins are to be used.
-    async fn place(&mut self, mut hold: Hold) -> io::Result<Option<(Arc<Session>, u64)>> {
+    async fn place(&mut self, mut pins: Pins) -> io::Result<Option<(Arc<Session>, u64)>> {
         self.socket.recover_if_stranded().await?;
-        let session = hold.session.clone();
+        let hold = match &pins {
+            Pins::Own(hold) => hold,
+            Pins::Shared(share, _) => share.hold(),
+        };
+        let (session, hold) = (hold.session.clone(), hold.id);
         let reason = if session.has_ended()
             || self
                 .socket
@@ -232,10 +234,19 @@ impl Connection {
         } else {
             (self.socket.exposure, self.placed) = (Some(session.clone()), Instant::now());
             let stream_offset = self.socket.progress()?.written + self.gathered.len() as u64;
+            let request = match &pins {
+                Pins::Own(_) => Request::Place { hold, stream_offset },
+                Pins::Shared(share, len) => {
+                    Request::PlacePart { hold, stream_offset, skip: share.skip, len: *len }
+                }
+            };
+            let needs_socket = session.version < AHEAD_VERSION || !self.socket.is_marked();
             let asked = session
-                .ask(Request::Place { hold: hold.id, stream_offset }, &[self.socket.stream.as_fd()])
+                .ask(request, needs_socket.then(|| self.socket.stream.as_fd()).as_slice())
                 .await;
-            hold.runtime = None;
+            if let Pins::Own(hold) = &mut pins {
+                hold.end();
+            }
             match asked.await {
                 Ok(Reply::Done) if self.socket.is_marked() => {
                     return Ok(Some((session, stream_offset)));
@@ -262,10 +273,5 @@ async fn copy(file: &Arc<File>, offset: u64, len: u32) -> io::Result<Vec<u8>> {
         return Ok(bytes);
     }
     let file = file.clone();
-    let read = move || {
-        let got = read_up_to(&file, &mut bytes, offset)?;
-        bytes.truncate(got);
-        Ok(bytes)
-    };
-    spawn_blocking(read).await?
+    spawn_blocking(move || read_up_to(&file, offset, len as usize)).await?
 }

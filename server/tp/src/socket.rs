@@ -41,7 +41,17 @@ impl Socket {
     pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             self.ready(Interest::READABLE).await?;
-            match self.stream.try_read(buffer) {
+            // A short read has emptied the socket. Saying so saves the call that would find that out.
+            let mut got = None;
+            let attempt = self.stream.try_io(Interest::READABLE, || {
+                let len = *got.insert(rustix::io::read(&self.stream, &mut *buffer)?);
+                if (1..buffer.len()).contains(&len) {
+                    Err(io::ErrorKind::WouldBlock.into())
+                } else {
+                    Ok(len)
+                }
+            });
+            match got.ok_or(()).or(attempt) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 result => return result,
             }

@@ -1,5 +1,6 @@
 //! The NFS server, against clients and codecs that others wrote.
 
+mod ahead;
 mod clients;
 mod compounds;
 mod guards;

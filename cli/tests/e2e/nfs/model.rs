@@ -25,9 +25,7 @@ impl Access for File {
     }
 
     fn read(&mut self, offset: u64, count: u32) -> Vec<u8> {
-        let mut bytes = vec![0; count as usize];
-        let len = spiral_sys::file::read_up_to(self, &mut bytes, offset).unwrap();
-        bytes[..len].to_vec()
+        spiral_sys::file::read_up_to(self, offset, count as usize).unwrap()
     }
 }
 

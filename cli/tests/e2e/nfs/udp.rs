@@ -15,6 +15,7 @@ use crate::support::*;
 
 const LEN: u64 = 4 * MIB + 1;
 const FULL: u32 = 32 << 10;
+const LOW_THRESHOLD: &str = "nfs.udp_threshold = '8KiB'";
 
 /// Some fields of the packets that match, as Wireshark sees them.
 fn tshark(bed: &Bed, capture: &Capture, queries: &[(&str, &[&str])]) -> Vec<Vec<Vec<String>>> {
@@ -43,7 +44,10 @@ fn tshark(bed: &Bed, capture: &Capture, queries: &[(&str, &[&str])]) -> Vec<Vec<
 }
 
 fn reads_are_right(offload: bool) {
-    let bed = Bed::with(|options| options.node_config = format!("agent.offload = {offload}"));
+    let bed = Bed::with(|options| {
+        options.node_config = format!("agent.offload = {offload}");
+        options.server_config = LOW_THRESHOLD.into();
+    });
     let pattern = bed.put("file", 1, LEN);
     // From here on the client checks every checksum.
     bed.lose_packets(0).unwrap();
@@ -196,7 +200,7 @@ fn a_read_that_is_sent_again_comes_from_the_server_and_soon_all_do() {
 
 #[test]
 fn replies_come_from_the_address_that_was_called_and_match_a_model() {
-    let bed = Bed::new();
+    let bed = Bed::with(|options| options.server_config = LOW_THRESHOLD.into());
     bed.server.run("ip address add 10.77.0.99/24 dev eth0").unwrap();
     drop(bed.open("model"));
     // The socket is connected, so it takes datagrams from this address alone.

@@ -7,6 +7,7 @@ mod guest;
 use std::fs::File;
 use std::net::SocketAddr;
 use std::ops::Deref;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
@@ -67,6 +68,22 @@ impl Bed {
     pub fn put(&self, name: &str, seed: u32, len: u64) -> Pattern {
         Pattern(seed).create(&self.path(name), len).unwrap();
         Pattern(seed)
+    }
+
+    pub fn xfs_io(&self, name: &str, commands: &[&str]) {
+        let commands = commands.iter().flat_map(|command| ["-c", command]);
+        succeeds(Command::new("xfs_io").arg("-f").args(commands).arg(self.path(name)));
+    }
+
+    /// Waits until the file's last change is so old that the server relies on its change time.
+    pub fn let_settle(&self, name: &str) {
+        let metadata = self.path(name).metadata().unwrap();
+        let changed = Duration::new(
+            metadata.ctime().try_into().unwrap(),
+            metadata.ctime_nsec().try_into().unwrap(),
+        );
+        let age = std::time::UNIX_EPOCH.elapsed().unwrap().saturating_sub(changed);
+        std::thread::sleep(Duration::from_secs(2).saturating_sub(age));
     }
 
     pub fn connect(&self) -> Client {

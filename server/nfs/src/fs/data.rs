@@ -44,10 +44,7 @@ impl Reading {
 
     /// Takes the bytes the ordinary way.
     pub fn copy(&self) -> Outcome<Vec<u8>> {
-        let mut bytes = vec![0; self.len as usize];
-        let got = spiral_sys::file::read_up_to(&self.file, &mut bytes, self.offset)?;
-        bytes.truncate(got);
-        Ok(bytes)
+        Ok(spiral_sys::file::read_up_to(&self.file, self.offset, self.len as usize)?)
     }
 }
 

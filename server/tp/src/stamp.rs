@@ -1,0 +1,37 @@
+//! Tells from a file's attributes that it has not changed.
+
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::time::{Duration, SystemTime};
+
+/// ext4 with small inodes keeps whole seconds.
+const SETTLED: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Stamp {
+    /// With its device.
+    pub inode: (u64, u64),
+    pub size: u64,
+    /// Seconds and nanoseconds.
+    pub changed: (i64, i64),
+}
+
+impl Stamp {
+    pub fn of(metadata: &Metadata) -> Self {
+        Self {
+            inode: (metadata.dev(), metadata.ino()),
+            size: metadata.len(),
+            changed: (metadata.ctime(), metadata.ctime_nsec()),
+        }
+    }
+
+    /// Whether any change from now on gives another stamp, however coarse the file system's clock.
+    pub fn is_settled(&self) -> bool {
+        let age = || {
+            let changed =
+                Duration::new(self.changed.0.try_into().ok()?, self.changed.1.try_into().ok()?);
+            SystemTime::UNIX_EPOCH.elapsed().ok()?.checked_sub(changed)
+        };
+        age().is_some_and(|age| age >= SETTLED)
+    }
+}

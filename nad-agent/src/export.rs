@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nbd_proto::handshake::{Claim, Claimed};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag, export_flag};
@@ -18,12 +18,16 @@ use crate::Error;
 use crate::claim_file::ClaimFile;
 use crate::claims::{Claims, ConnectionId, Denied};
 use crate::disk::Disk;
-use crate::versions::{PinId, Versions, index};
+use crate::versions::{BLOCK_BYTES, PinId, Versions, index};
 
 /// Reads for pins and packets that may wait on one disk at once. Other disks keep their threads.
 const MAX_COLD_READS: usize = 64;
 /// Old blocks are read and saved this much at a time.
 const SAVE_STEP_BYTES: usize = 1 << 20;
+const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
+/// A write that takes this long has waited for the disk, as when the kernel holds too many dirty pages.
+const SLOW_WRITE: Duration = Duration::from_millis(10);
+const SLOW_SPELL: Duration = Duration::from_millis(500);
 
 /// The tunnel that took a pin, and its name for it.
 pub type PinOwner = (Arc<Outbox>, PinSeq);
@@ -39,6 +43,7 @@ pub struct Export {
 struct State {
     claims: Claims<ClaimFile>,
     versions: Versions<PinOwner>,
+    slow_until: Instant,
 }
 
 impl Export {
@@ -51,6 +56,7 @@ impl Export {
         let state = State {
             claims: Claims::new(record, file, Instant::now()),
             versions: Versions::new(agent.saved_versions.0),
+            slow_until: Instant::now(),
         };
         Ok(Self {
             name,
@@ -160,6 +166,20 @@ impl Handle {
         &self.export.disk
     }
 
+    /// Whether this is a write that will most likely just be copied into memory. Handing it to another thread
+    /// would cost more than it does. After a wrong guess, writes are not quick for a while.
+    pub fn is_quick_write(&self, request: &Request) -> bool {
+        let range = request.offset..request.offset + u64::from(request.len);
+        let is_plain = request.command == Command::Write
+            && request.flags & command_flag::FUA == 0
+            && request.len <= MAX_QUICK_WRITE_BYTES
+            && (range.start | range.end).is_multiple_of(BLOCK_BYTES);
+        is_plain && {
+            let state = lock(&self.export.state);
+            state.slow_until <= Instant::now() && state.versions.unsaved(&range).is_none()
+        }
+    }
+
     /// Carries out a validated request, and blocks meanwhile. `buffer` is its payload, or room for it.
     pub fn execute(&self, request: &Request, buffer: &mut [u8]) -> Result<(), Errno> {
         let (disk, offset, len) = (self.disk(), request.offset, u64::from(request.len));
@@ -215,8 +235,13 @@ impl Handle {
             state.versions.begin_write(range.clone())
         };
         export.save_pinned_blocks(&range);
-        let result = change();
-        lock(&export.state).versions.end_write(write);
+        let (started, result, ended) = (Instant::now(), change(), Instant::now());
+        let mut state = lock(&export.state);
+        state.versions.end_write(write);
+        if ended - started > SLOW_WRITE {
+            state.slow_until = ended + SLOW_SPELL;
+        }
+        drop(state);
         export.write_ended.notify_all();
         // A whole flush: attach counts on FUA making all earlier writes durable too.
         Ok(result.and_then(|()| {

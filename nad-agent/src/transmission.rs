@@ -1,9 +1,11 @@
 //! NBD's transmission phase: many requests in flight, answered as they finish.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
+use bytes::Buf;
 use nbd_proto::transmission::{Command, Errno, MAX_PAYLOAD_BYTES, Reply, Request};
+use spiral_sys::lock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
@@ -15,16 +17,25 @@ const MAX_IN_FLIGHT_BYTES: usize = 2 * MAX_PAYLOAD_BYTES as usize;
 /// Each request counts for at least this, which allows 128 at once.
 const MIN_REQUEST_BYTES: u32 = 512 << 10;
 
-/// A reply, its data, and the room that it gives back once it is written.
-type Answer = (Reply, Vec<u8>, OwnedSemaphorePermit);
+/// Shorter replies are gathered into one write.
+const WRITE_BYTES: usize = 64 << 10;
+/// What a connection keeps of its buffers, whose pages would otherwise be faulted in for each request.
+const MAX_SPARE_BUFFERS: usize = 32;
+const MAX_SPARE_BYTES: usize = 1 << 20;
+
+/// A reply, its request's buffer, how much of that is data, and the room that it gives back once it is written.
+type Answer = (Reply, Vec<u8>, usize, OwnedSemaphorePermit);
+type Spare = Mutex<Vec<Vec<u8>>>;
 
 pub async fn serve(stream: Box<dyn Duplex>, handle: Handle) -> io::Result<()> {
     let (reader, mut writer) = tokio::io::split(stream);
     let handle = Arc::new(handle);
-    let (answers, answered) = mpsc::unbounded_channel();
+    let (spare, (answers, answered)) = (Spare::default(), mpsc::unbounded_channel());
     // The writer ends when the reader and every request have dropped their senders.
-    let (disconnected, ()) =
-        tokio::try_join!(read(reader, &handle, answers), write(&mut writer, answered))?;
+    let (disconnected, ()) = tokio::try_join!(
+        read(reader, &handle, &spare, answers),
+        write(&mut writer, &spare, answered)
+    )?;
     if disconnected {
         handle.release()?;
     }
@@ -37,6 +48,7 @@ pub async fn serve(stream: Box<dyn Duplex>, handle: Handle) -> io::Result<()> {
 async fn read(
     reader: impl AsyncRead + Unpin,
     handle: &Arc<Handle>,
+    spare: &Spare,
     answers: mpsc::UnboundedSender<Answer>,
 ) -> io::Result<bool> {
     let mut reader = BufReader::new(reader);
@@ -64,41 +76,53 @@ async fn read(
             .acquire_many_owned(len.max(MIN_REQUEST_BYTES))
             .await
             .map_err(io::Error::other)?;
-        let mut buffer = vec![0; len as usize];
+        let mut buffer = lock(spare).pop().unwrap_or_default();
+        buffer.resize(len as usize, 0);
         reader.read_exact(&mut buffer[..request.payload_len()]).await?;
 
         let answers = answers.clone();
         let answer = move |result: Result<(), Errno>, buffer| {
-            let data = if result.is_ok() && request.command == Command::Read {
-                buffer
-            } else {
-                Vec::new()
-            };
+            let data_len = if result.is_ok() && request.command == Command::Read { len } else { 0 };
             // If the writer has failed, the connection is ending anyway.
-            drop(answers.send((Reply { cookie: request.cookie, result }, data, permit)));
+            drop(answers.send((
+                Reply { cookie: request.cookie, result },
+                buffer,
+                data_len as usize,
+                permit,
+            )));
         };
         if valid.is_err()
             || request.command == Command::Read
                 && handle.disk().read_cached(&mut buffer, request.offset)
         {
             answer(valid, buffer);
+        } else if handle.is_quick_write(&request) {
+            answer(handle.execute(&request, &mut buffer), buffer);
         } else {
             let handle = handle.clone();
             tokio::task::spawn_blocking(move || {
                 answer(handle.execute(&request, &mut buffer), buffer)
             });
+            continue;
+        }
+        // The writer sends the bytes, and gives the buffer back, while they are in the processor's cache.
+        if len as usize >= WRITE_BYTES {
+            tokio::task::yield_now().await;
         }
     }
 }
 
 async fn write(
     writer: impl AsyncWrite + Unpin,
+    spare: &Spare,
     mut answered: mpsc::UnboundedReceiver<Answer>,
 ) -> io::Result<()> {
-    let mut writer = BufWriter::with_capacity(64 << 10, writer);
-    while let Some((reply, data, _room)) = answered.recv().await {
-        writer.write_all(&reply.encode()).await?;
-        writer.write_all(&data).await?;
+    let mut writer = BufWriter::with_capacity(WRITE_BYTES, writer);
+    while let Some((reply, buffer, data_len, _room)) = answered.recv().await {
+        writer.write_all_buf(&mut Buf::chain(&reply.encode()[..], &buffer[..data_len])).await?;
+        if buffer.capacity() <= MAX_SPARE_BYTES && lock(spare).len() < MAX_SPARE_BUFFERS {
+            lock(spare).push(buffer);
+        }
         if answered.is_empty() {
             writer.flush().await?;
         }

@@ -1,4 +1,4 @@
-//! A download over kernel TCP that checks every byte as it arrives.
+//! Downloads over kernel TCP that check every byte as it arrives.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -10,6 +10,7 @@ use spiral_lab::pattern::Pattern;
 
 /// A connection that is silent for this long hangs.
 pub const HANG: Duration = Duration::from_secs(60);
+pub const READ_BYTES: usize = 256 << 10;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -25,48 +26,120 @@ pub struct Download {
     pub longest_stall: Duration,
 }
 
+pub struct Connection(BufReader<Timed>);
+
 /// Watches the gaps between reads.
-struct Timed<R> {
-    reader: R,
+struct Timed {
+    stream: TcpStream,
     longest: Duration,
 }
 
-impl<R: Read> Read for Timed<R> {
+impl Read for Timed {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         spiral_lab::signals::check().map_err(io::Error::other)?;
         let started = Instant::now();
-        let result = self.reader.read(buffer);
+        let result = self.stream.read(buffer);
         self.longest = self.longest.max(started.elapsed());
         result
     }
 }
 
-/// A wrong byte or a hang is an error.
-pub fn download(host: &Host, server: SocketAddr, path: &str, pattern: Pattern) -> Result<Download> {
-    let Ok(mut stream) = host.enter(|| TcpStream::connect_timeout(&server, HANG))? else {
+impl Connection {
+    /// From the calling thread's network namespace.
+    pub fn open(server: SocketAddr) -> io::Result<Self> {
+        let stream = TcpStream::connect_timeout(&server, HANG)?;
+        stream.set_read_timeout(Some(HANG))?;
+        Ok(Self(BufReader::with_capacity(READ_BYTES, Timed { stream, longest: Duration::ZERO })))
+    }
+
+    pub fn stream(&self) -> &TcpStream {
+        &self.0.get_ref().stream
+    }
+
+    /// `is_right` sees each stretch of the body, with its offset. A wrong byte or a hang is an error.
+    pub fn get(
+        &mut self,
+        path: &str,
+        is_last: bool,
+        mut is_right: impl FnMut(u64, &[u8]) -> bool,
+    ) -> Result<Download> {
+        // If this fails, so does the reading.
+        drop(self.stream().write_all(request(path, is_last).as_bytes()));
+        let (reader, mut head, mut bytes) = (&mut self.0, String::new(), 0);
+        while !head.ends_with("\r\n\r\n") && matches!(reader.read_line(&mut head), Ok(1..)) {}
+        let len = head
+            .to_ascii_lowercase()
+            .lines()
+            .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
+            .filter(|_| head.ends_with("\r\n\r\n"));
+        let outcome = match (head.split(' ').nth(1), len) {
+            (Some("200"), Some(len)) => {
+                let mut body = reader.take(len);
+                while let Ok(got @ [_, ..]) = body.fill_buf() {
+                    let got_len = got.len();
+                    ensure!(
+                        is_right(bytes, got),
+                        "{path}: a wrong byte among the {got_len} at offset {bytes}"
+                    );
+                    bytes += got_len as u64;
+                    body.consume(got_len);
+                }
+                if bytes == len { Outcome::Complete } else { Outcome::Broken }
+            }
+            (Some("404"), _) => Outcome::NotFound,
+            (_, None) => Outcome::Broken,
+            _ => bail!("{path}: {head}"),
+        };
+        let longest_stall = self.0.get_ref().longest;
+        ensure!(longest_stall < HANG, "{path}: a hang after {bytes} bytes");
+        Ok(Download { outcome, bytes, longest_stall })
+    }
+}
+
+impl Download {
+    /// Its bytes, if it is complete.
+    pub fn whole(&self) -> Result<u64> {
+        ensure!(self.outcome == Outcome::Complete, "a download ended as {:?}", self.outcome);
+        Ok(self.bytes)
+    }
+}
+
+pub fn request(path: &str, is_last: bool) -> String {
+    let close = if is_last { "Connection: close\r\n" } else { "" };
+    format!("GET {path} HTTP/1.1\r\nHost: lab\r\n{close}\r\n")
+}
+
+/// One file on a connection of its own, which `prepare` sees first.
+pub fn download(
+    host: &Host,
+    server: SocketAddr,
+    path: &str,
+    pattern: Pattern,
+    prepare: impl FnOnce(&TcpStream) -> io::Result<()>,
+) -> Result<Download> {
+    let Ok(mut connection) = host.enter(|| Connection::open(server))? else {
         return Ok(Download { outcome: Outcome::Broken, bytes: 0, longest_stall: Duration::ZERO });
     };
-    stream.set_read_timeout(Some(HANG))?;
-    // If this fails, so does the reading.
-    drop(stream.write_all(format!("GET {path} HTTP/1.1\r\nHost: lab\r\n\r\n").as_bytes()));
-    let mut reader = BufReader::new(Timed { reader: stream, longest: Duration::ZERO });
-    let mut head = String::new();
-    while !head.ends_with("\r\n\r\n") && matches!(reader.read_line(&mut head), Ok(1..)) {}
-    let len = head
-        .to_ascii_lowercase()
-        .lines()
-        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
-        .filter(|_| head.ends_with("\r\n\r\n"));
-    let (outcome, bytes) = match (head.split(' ').nth(1), len) {
-        (Some("200"), Some(len)) => match pattern.verify(0, (&mut reader).take(len)) {
-            Ok(bytes) => (if bytes == len { Outcome::Complete } else { Outcome::Broken }, bytes),
-            Err(offset) => bail!("{path}: a wrong byte at offset {offset}"),
-        },
-        (Some("404"), _) => (Outcome::NotFound, 0),
-        (_, None) => (Outcome::Broken, 0),
-        _ => bail!("{path}: {head}"),
-    };
-    let longest_stall = reader.get_ref().longest;
-    ensure!(longest_stall < HANG, "{path}: a hang after {bytes} bytes");
-    Ok(Download { outcome, bytes, longest_stall })
+    prepare(connection.stream())?;
+    connection.get(path, true, |offset, bytes| pattern.matches(offset, bytes))
+}
+
+/// Runs `count` clients at once, each on a thread in the host's network. Returns their results, and the seconds.
+pub fn at_once<T: Send>(
+    host: &Host,
+    count: usize,
+    client: impl Fn(usize) -> Result<T> + Sync,
+) -> Result<(Vec<T>, f64)> {
+    host.enter(|| {
+        let (started, client) = (Instant::now(), &client);
+        let results = std::thread::scope(|scope| {
+            let threads: Vec<_> =
+                (0..count).map(|index| scope.spawn(move || client(index))).collect();
+            let results = threads.into_iter().map(|thread| thread.join());
+            results
+                .map(|result| result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+                .collect::<Result<_>>()
+        });
+        Ok((results?, started.elapsed().as_secs_f64()))
+    })?
 }

@@ -2,15 +2,16 @@
 
 use std::fs::File;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::ops::Range;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use rustix::fs::{Advice, fadvise};
 use spiral_lab::Lab;
 use spiral_lab::pattern::Pattern;
 use spiral_tp::Policy;
 
-use crate::client::{Download, Outcome, download};
+use crate::client::{Connection, Download, at_once, download};
 use crate::nfs::Reader;
 use crate::peers::{ORIGIN_PORT, Peers};
 use crate::report::Figure;
@@ -25,6 +26,8 @@ pub struct Stored {
 #[derive(Clone, Copy)]
 pub enum Way {
     Http(SocketAddr),
+    /// The same, to a client that acknowledges every second segment.
+    Eager(SocketAddr),
     /// From nginx on the volume's node.
     Direct,
     Nfs(Reader),
@@ -32,6 +35,8 @@ pub enum Way {
 
 pub struct Sample {
     pub bytes: f64,
+    /// The TCP segments that the client sent.
+    pub acks: f64,
     pub seconds: f64,
     /// All that crossed the server's interface, in plus out.
     pub server_bytes: f64,
@@ -40,8 +45,15 @@ pub struct Sample {
 }
 
 impl Stored {
-    fn path(self) -> String {
+    pub fn path(self) -> String {
         format!("/vol{}/{}", self.volume, self.seed)
+    }
+
+    /// Returns its length.
+    pub fn get(self, connection: &mut Connection, is_last: bool) -> Result<u64> {
+        connection
+            .get(&self.path(), is_last, |at, bytes| Pattern(self.seed).matches(at, bytes))?
+            .whole()
     }
 
     pub fn open(self, lab: &Lab) -> Result<File> {
@@ -57,41 +69,31 @@ impl Way {
     pub fn download(self, lab: &Lab, file: Stored) -> Result<Download> {
         let (path, pattern) = (file.path(), Pattern(file.seed));
         match self {
-            Self::Http(address) => download(&lab.client, address, &path, pattern),
-            Self::Direct => download(
-                &lab.client,
-                (lab.nodes[file.volume].addr, ORIGIN_PORT).into(),
-                &path,
-                pattern,
-            ),
+            Self::Http(address) => download(&lab.client, address, &path, pattern, |_| Ok(())),
+            // Linux holds its ACKs back while the window would not grow, but not for a reader that waits for more.
+            Self::Eager(address) => download(&lab.client, address, &path, pattern, |stream| {
+                spiral_sys::tcp::set_low_water(stream, 2 << 20)
+            }),
+            Self::Direct => {
+                let origin = (lab.nodes[file.volume].addr, ORIGIN_PORT).into();
+                download(&lab.client, origin, &path, pattern, |_| Ok(()))
+            }
             Self::Nfs(reader) => reader.download(&lab.client, &path, pattern),
         }
     }
 
     /// The time is from the first request to the last byte.
     pub fn measure(self, lab: &Lab, files: &[Stored]) -> Result<Sample> {
-        let (before, mut downloads, mut seconds) = (lab.server.traffic()?, Vec::new(), 0.0);
+        let (before, acks, mut result) =
+            (lab.server.traffic()?, lab.client.tcp_counter("OutSegs")?, None);
         let resent = lab.resent_share(|| {
-            let started = Instant::now();
-            downloads = std::thread::scope(|scope| {
-                let clients: Vec<_> = files
-                    .iter()
-                    .map(|file| scope.spawn(move || self.download(lab, *file)))
-                    .collect();
-                clients
-                    .into_iter()
-                    .map(|client| client.join().ok().context("a download panicked")?)
-                    .collect()
-            });
-            seconds = started.elapsed().as_secs_f64();
+            result =
+                Some(at_once(&lab.client, files.len(), |index| self.download(lab, files[index])));
         })?;
-        let downloads = downloads.into_iter().collect::<Result<Vec<_>>>()?;
-        ensure!(
-            downloads.iter().all(|download| download.outcome == Outcome::Complete),
-            "a download was cut short"
-        );
+        let (downloads, seconds) = result.expect("the work was done")?;
         Ok(Sample {
-            bytes: downloads.iter().map(|download| download.bytes).sum::<u64>() as f64,
+            bytes: downloads.iter().map(Download::whole).sum::<Result<u64>>()? as f64,
+            acks: (lab.client.tcp_counter("OutSegs")? - acks) as f64,
             seconds,
             server_bytes: lab.server.traffic()?.since(before).total() as f64,
             resent_percent: resent * 100.0,
@@ -116,7 +118,29 @@ pub fn store(lab: &Lab, seed: u32, len: u64, policy: Policy) -> Result<Vec<Store
     (0..lab.volumes.len()).map(create).collect()
 }
 
-/// The same for the nodes' own nginx, which all serve one copy.
+/// Makes a file for each seed, on the volumes in turn.
+pub fn store_many(lab: &Lab, seeds: Range<u32>, len: u64) -> Result<Vec<Stored>> {
+    let create = |(seed, volume): (u32, usize)| {
+        Pattern(seed).write(&File::create(lab.volumes[volume].join(seed.to_string()))?, 0..len)?;
+        Ok(Stored { volume, seed })
+    };
+    let files = seeds.zip((0..lab.volumes.len()).cycle()).map(create).collect();
+    lab.volumes
+        .iter()
+        .try_for_each(|volume| anyhow::Ok(rustix::fs::syncfs(File::open(volume)?)?))?;
+    files
+}
+
+pub fn set_policy(lab: &Lab, files: &[Stored], policy: Policy) -> Result<()> {
+    files.iter().try_for_each(|file| Ok(policy.set(&file.open(lab)?)?))
+}
+
+/// Waits until new files are like any that a server holds: Spiral assumes less of one that has just changed.
+pub fn let_settle() {
+    std::thread::sleep(Duration::from_secs(2));
+}
+
+/// As [`store`], for the nodes' own nginx, which all serve one copy.
 pub fn store_on_origins(peers: &Peers<'_>, seed: u32, len: u64) -> Result<Vec<Stored>> {
     let copy = peers.dir.join(seed.to_string());
     Pattern(seed).create(&copy, len)?;

@@ -112,7 +112,7 @@ impl Reader {
     ) -> Result<()> {
         connection.socket.connect(&self.server.into())?;
         let file = self.find(connection, path)?;
-        let (mut next, mut is_at_end, mut expected) = (0, false, vec![0; 64 << 10]);
+        let (mut next, mut is_at_end) = (0, false);
         loop {
             while !is_at_end && connection.asked.len() < self.in_flight {
                 self.ask_to_read(connection, &file, next, self.read_bytes)?;
@@ -129,10 +129,7 @@ impl Reader {
             };
             results = results.get(skipped..).context("a reply is too short")?;
             let (eof, data) = (results.try_get_u32()? == 1, opaque(&mut results)?);
-            for (at, got) in (offset..).step_by(expected.len()).zip(data.chunks(expected.len())) {
-                pattern.fill(at, &mut expected[..got.len()]);
-                ensure!(got == &expected[..got.len()], "a wrong byte within 64 KiB of offset {at}");
-            }
+            ensure!(pattern.matches(offset, data), "a wrong byte in the reply for offset {offset}");
             let (len, end) = (data.len() as u64, offset + data.len() as u64);
             (*bytes, is_at_end) = (*bytes + len, is_at_end || eof);
             if !eof && !end.is_multiple_of(self.read_bytes.into()) {

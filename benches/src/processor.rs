@@ -1,4 +1,4 @@
-//! Gives the lab's server one processor to itself, and measures how much of it is used.
+//! Gives the lab's server one processor to itself, and measures how much of it, and of memory, is used.
 //!
 //! The kernel's receive work is charged to no process. So the server's processes and the receive work of its
 //! interfaces go on processor 0, all else on processor 1, and what counts is the time that a spinner of idle
@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
-use spiral_lab::{Host, Lab};
+use spiral_lab::{Host, Lab, output};
 
 const SERVERS: usize = 0;
 const OTHERS: usize = 1;
@@ -33,8 +33,8 @@ impl Apart {
 
     /// Moves what runs on the lab's server now, and steers each interface's receive work.
     pub fn place(&self, lab: &Lab) -> Result<()> {
-        for pid in succeed(Command::new("ip").args(["netns", "pids", &lab.server.netns]))?.lines() {
-            succeed(Command::new("taskset").args(["-acp", &SERVERS.to_string(), pid]))?;
+        for pid in lab.server.pids()? {
+            output(Command::new("taskset").args(["-acp", &SERVERS.to_string(), &pid.to_string()]))?;
         }
         let others = lab.nodes.iter().chain([&lab.client, &lab.switch]).map(|host| (host, OTHERS));
         others
@@ -55,7 +55,7 @@ pub fn used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     std::thread::scope(|scope| {
         let spinner = scope.spawn(|| {
             run_on(SERVERS)?;
-            succeed(Command::new("chrt").args([
+            output(Command::new("chrt").args([
                 "--idle",
                 "--pid",
                 "0",
@@ -92,6 +92,26 @@ pub fn ticks(processor: &str) -> Result<(u64, u64)> {
     Ok((ticks[7], ticks.iter().sum()))
 }
 
+/// The processor time of all of a process's threads.
+pub fn seconds_used(pid: u32) -> Result<f64> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    let times = stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(2);
+    Ok(times.map(str::parse::<f64>).sum::<Result<f64, _>>()? / 100.0)
+}
+
+/// That of its first thread.
+pub fn main_thread_seconds(pid: u32) -> Result<f64> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/schedstat"))?;
+    Ok(stat.split(' ').next().unwrap_or_default().parse::<f64>()? / 1e9)
+}
+
+/// A field of a process's status, such as `VmRSS`.
+pub fn memory_kib(pid: u32, field: &str) -> Result<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let value = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
+    Ok(value.context("no such field")?.parse()?)
+}
+
 fn run_on(processor: usize) -> Result<()> {
     let mut set = CpuSet::new();
     set.set(processor);
@@ -104,11 +124,5 @@ fn steer(host: &Host, processor: usize) -> Result<()> {
         "for queue in /sys/class/net/*/queues/rx-*; do echo {} > $queue/rps_cpus; done",
         1 << processor
     );
-    succeed(Command::new("ip").args(["netns", "exec", &host.netns, "sh", "-ec", &script])).map(drop)
-}
-
-pub fn succeed(command: &mut Command) -> Result<String> {
-    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
-    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(String::from_utf8(output.stdout)?)
+    output(Command::new("ip").args(["netns", "exec", &host.netns, "sh", "-ec", &script])).map(drop)
 }

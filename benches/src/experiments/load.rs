@@ -1,17 +1,18 @@
 //! What a transfer costs the server's processor.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
+use spiral_lab::Role;
 use spiral_tp::Policy;
 
 use super::{Args, gigabit};
 use crate::MIB;
-use crate::measure::{Sample, Way, evict, store, store_on_origins, throughput};
+use crate::measure::{Sample, Way, evict, let_settle, store, store_on_origins, throughput};
 use crate::nfs::{Dialect, Reader};
-use crate::processor::{Apart, used_during};
+use crate::processor::{Apart, main_thread_seconds, used_during};
 use crate::report::{Figure, Table};
 
 impl Args {
-    pub(super) fn load(&self) -> Result<Table> {
+    pub(super) fn load(&self) -> Result<Vec<Table>> {
         let names = [
             "Spiral, HTTP",
             "Spiral, NFS",
@@ -20,6 +21,9 @@ impl Args {
             "nginx from the server's memory",
         ];
         let (apart, mut rows) = (Apart::new()?, names.map(|_| Vec::new()));
+        let columns =
+            ["Congestion control", "KiB", "Server, µs", "Of that the redirector's thread, µs"];
+        let mut packets = Table::new("packet", "One captured packet of Spiral's HTTP", &columns);
         for congestion in ["reno", "bbr"] {
             let results = self.with_lab_under(
                 Some(congestion),
@@ -31,6 +35,7 @@ impl Args {
                     let servers =
                         [peers.haproxy()?, peers.nginx_proxy()?, peers.nginx_on_volumes()?];
                     apart.place(lab)?;
+                    let_settle();
                     let own = [
                         Way::spiral(lab),
                         Way::Nfs(Reader::new(lab.nfs_addresses()[0], Dialect::V3)),
@@ -39,13 +44,32 @@ impl Args {
                         .into_iter()
                         .chain(servers.iter().map(|server| Way::Http(server.address)))
                         .collect();
-                    self.alternate(&ways, |way| used_during(|| way.measure(lab, &files)))
+                    let redirector = lab.pid(Role::Redirector).context("the redirector died")?;
+                    let counters = || {
+                        anyhow::Ok([
+                            lab.server.packets_sent("spiral0")? as f64,
+                            main_thread_seconds(redirector)?,
+                        ])
+                    };
+                    self.alternate(&ways, |way| {
+                        let (before, (sample, seconds), after) =
+                            (counters()?, used_during(|| way.measure(lab, &files))?, counters()?);
+                        let totals =
+                            [sample.bytes / 1024.0, seconds * 1e6, (after[1] - before[1]) * 1e6];
+                        Ok((sample, seconds, totals.map(|total| total / (after[0] - before[0]))))
+                    })
                 },
             )?;
+            packets.row(
+                congestion,
+                [0, 1, 2].map(|which| Figure::of(&results[0], 1, |run| run.2[which])),
+            );
             for (row, runs) in rows.iter_mut().zip(results) {
-                row.push(Figure::of(&runs, 0, |(sample, seconds)| seconds * 1e12 / sample.bytes));
+                row.push(Figure::of(&runs, 0, |(sample, seconds, _)| {
+                    seconds * 1e12 / sample.bytes
+                }));
                 row.push(throughput(
-                    &runs.into_iter().map(|(sample, _)| sample).collect::<Vec<Sample>>(),
+                    &runs.into_iter().map(|(sample, ..)| sample).collect::<Vec<Sample>>(),
                 ));
             }
         }
@@ -56,7 +80,7 @@ impl Args {
             &columns,
         );
         names.into_iter().zip(rows).for_each(|(name, figures)| table.row(name, figures));
-        Ok(table)
+        Ok(vec![table, packets])
     }
 
     /// One node's link holds all to the same rate. The ordinary way fetches each byte from the node first.
@@ -93,6 +117,7 @@ impl Args {
                     ("NFS over UDP, third-party off", udp, &off),
                 ];
                 apart.place(lab)?;
+                let_settle();
                 let results = self.alternate(&cases, |(_, way, files)| {
                     evict(lab, files).and_then(|()| used_during(|| way.measure(lab, files)))
                 })?;

@@ -1,10 +1,14 @@
 //! `spiral-bench bench`: the experiments, and what they share.
 
+mod growth;
 mod load;
+mod mixed;
 mod rivals;
 mod scaling;
+mod sizes;
 mod transfers;
 
+use std::cell::Cell;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -27,6 +31,16 @@ enum Experiment {
     Load,
     /// What is left of the server's processor at equal throughput
     Headroom,
+    /// Small files' latency during large transfers, with the server's memory capped
+    Latency,
+    /// Throughput by file size, and by READ size
+    Sizes,
+    /// The paper's mixed web workload
+    Web,
+    /// 1,000 and 10,000 downloads at once
+    Crowd,
+    /// Memory for a download of 50 GiB
+    HugeFile,
     /// The server's share of the bytes
     Bypass,
     /// Requests a second for small files, beside nginx
@@ -62,6 +76,22 @@ pub struct Args {
     /// Where the peers' packages are unpacked
     #[arg(long, default_value = "target/peers")]
     peers: PathBuf,
+    /// How often a run is made again if the hypervisor took over 3% of the processors during it
+    #[arg(long, default_value_t = 2)]
+    retries: u16,
+    /// During the runs that were kept.
+    #[arg(skip)]
+    stolen: Cell<Stolen>,
+}
+
+/// The ticks that the hypervisor took, and all.
+#[derive(Clone, Copy, Default)]
+struct Stolen(u64, u64);
+
+impl Stolen {
+    fn percent(self) -> u64 {
+        100 * self.0 / self.1.max(1)
+    }
 }
 
 impl Args {
@@ -71,11 +101,15 @@ impl Args {
         } else {
             &self.experiments
         } {
-            let before = ticks("cpu")?;
             let tables = match experiment {
                 Experiment::Scaling => self.scaling()?,
                 Experiment::NarrowServer => vec![self.narrow_server()?],
-                Experiment::Load => vec![self.load()?],
+                Experiment::Load => self.load()?,
+                Experiment::Latency => vec![self.latency()?],
+                Experiment::Sizes => self.sizes()?,
+                Experiment::Web => vec![self.web()?],
+                Experiment::Crowd => vec![self.crowd()?],
+                Experiment::HugeFile => vec![self.huge_file()?],
                 Experiment::Headroom => vec![self.headroom()?],
                 Experiment::Bypass => vec![self.bypass()?],
                 Experiment::SmallFiles => vec![self.small_files()?],
@@ -85,8 +119,7 @@ impl Args {
                 Experiment::Fallback => vec![self.fallback()?],
                 Experiment::SlowDisk => vec![self.slow_disk()?],
             };
-            let after = ticks("cpu")?;
-            let stolen = 100 * (after.0 - before.0) / (after.1 - before.1).max(1);
+            let stolen = self.stolen.take().percent();
             tables.iter().try_for_each(|table| table.publish(&self.out, stolen))?;
             if stolen > MAX_STOLEN_PERCENT {
                 println!(
@@ -134,11 +167,27 @@ impl Args {
         let mut results: Vec<Vec<T>> = cases.iter().map(|_| Vec::new()).collect();
         for _ in 0..self.runs {
             for (case, runs) in cases.iter().zip(&mut results) {
-                spiral_lab::signals::check()?;
-                runs.push(run(case)?);
+                runs.push(self.undisturbed(|| run(case))?);
             }
         }
         Ok(results)
+    }
+
+    /// Keeps the try that the hypervisor disturbed least, whatever its result.
+    fn undisturbed<T>(&self, run: impl Fn() -> Result<T>) -> Result<T> {
+        let attempt = || {
+            spiral_lab::signals::check()?;
+            let (before, result, after) = (ticks("cpu")?, run()?, ticks("cpu")?);
+            anyhow::Ok((Stolen(after.0 - before.0, after.1 - before.1), result))
+        };
+        let mut best = attempt()?;
+        for _ in 0..self.retries {
+            if best.0.percent() > MAX_STOLEN_PERCENT {
+                best = std::cmp::min_by_key(best, attempt()?, |(stolen, _)| stolen.percent());
+            }
+        }
+        self.stolen.update(|sum| Stolen(sum.0 + best.0.0, sum.1 + best.0.1));
+        Ok(best.1)
     }
 
     fn repeat<T>(&self, run: impl Fn() -> Result<T>) -> Result<Vec<T>> {

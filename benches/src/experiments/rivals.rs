@@ -5,15 +5,14 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use spiral_config::Size;
-use spiral_lab::Role;
 use spiral_lab::pattern::Pattern;
+use spiral_lab::{Role, output};
 use spiral_tp::Policy;
 
 use super::Args;
 use crate::MIB;
-use crate::measure::{Way, evict, store, throughput};
+use crate::measure::{Way, evict, let_settle, store, throughput};
 use crate::nfs::{Dialect, Reader};
-use crate::processor::succeed;
 use crate::report::{Figure, Table};
 
 impl Args {
@@ -28,6 +27,7 @@ impl Args {
             |peers| {
                 let (lab, nginx) = (peers.lab, peers.nginx_on_volumes()?);
                 let (files, spiral) = (store(lab, 1, 4096, Policy::Auto)?, lab.http_addresses()[0]);
+                let_settle();
                 let cases = [
                     ("Spiral", spiral, true),
                     ("Spiral, with no redirector", spiral, false),
@@ -40,7 +40,7 @@ impl Args {
                         lab.stop(Role::Redirector)
                     }
                     Way::Http(address).measure(lab, &files)?;
-                    let said = succeed(peers.command(&lab.client, "usr/bin/wrk")?.args([
+                    let said = output(peers.command(&lab.client, "usr/bin/wrk")?.args([
                         "-t1",
                         "-c32",
                         "-d2s",
@@ -65,6 +65,7 @@ impl Args {
             "READs",
             "Spiral",
             "NFS-Ganesha, from the node",
+            "Third-party off, from the server's memory",
             "NFS-Ganesha, from the server's memory",
         ];
         let mut table =
@@ -73,21 +74,26 @@ impl Args {
             |_| {},
             |peers| {
                 let (lab, ganesha) = (peers.lab, peers.ganesha()?);
-                let files = store(lab, 1, 256 * MIB, Policy::Auto)?;
+                let [on, off] = [
+                    store(lab, 1, 256 * MIB, Policy::Auto)?,
+                    store(lab, 2, 256 * MIB, Policy::Off)?,
+                ];
+                let_settle();
                 for (name, read_bytes, in_flight) in [
                     ("128 KiB, 2 at once", 128 << 10, 2),
                     ("1 MiB, one at a time", 1 << 20, 1),
                     ("1 MiB, 8 at once", 1 << 20, 8),
                 ] {
                     let cases = [
-                        (lab.nfs_addresses()[0], true),
-                        (ganesha.address, true),
-                        (ganesha.address, false),
+                        (lab.nfs_addresses()[0], &on, true),
+                        (ganesha.address, &off, true),
+                        (lab.nfs_addresses()[0], &off, false),
+                        (ganesha.address, &off, false),
                     ];
-                    let results = self.alternate(&cases, |&(server, is_cold)| {
-                        is_cold.then(|| evict(lab, &files)).transpose()?;
+                    let results = self.alternate(&cases, |&(server, files, is_cold)| {
+                        is_cold.then(|| evict(lab, files)).transpose()?;
                         Way::Nfs(Reader { server, dialect: Dialect::V4, read_bytes, in_flight })
-                            .measure(lab, &files)
+                            .measure(lab, files)
                     })?;
                     table.row(name, results.iter().map(|runs| throughput(runs)));
                 }
@@ -98,7 +104,7 @@ impl Args {
     }
 
     pub(super) fn nbd(&self) -> Result<Table> {
-        const LEN: u64 = 512 * MIB;
+        const LEN: u64 = 1024 * MIB;
         let mut table =
             Table::new("nbd", "Plain NBD with nbdcopy, Gbit/s", &["Server", "Write", "Read"]);
         let adjust = |options: &mut spiral_lab::Options| {
@@ -119,7 +125,7 @@ impl Args {
             ];
             let rate = |command: &mut Command| {
                 let started = Instant::now();
-                succeed(command).map(|_| LEN as f64 * 8e-9 / started.elapsed().as_secs_f64())
+                output(command).map(|_| LEN as f64 * 8e-9 / started.elapsed().as_secs_f64())
             };
             let results = self.alternate(&cases, |(_, url)| {
                 let written = rate(lab.client.command("nbdcopy").arg(&source).arg(url))?;
@@ -127,7 +133,7 @@ impl Args {
             })?;
             for ((name, url), runs) in cases.iter().zip(results) {
                 let copy = peers.dir.join("copy");
-                succeed(lab.client.command("nbdcopy").arg(url).arg(&copy))?;
+                output(lab.client.command("nbdcopy").arg(url).arg(&copy))?;
                 ensure!(
                     Pattern(1).verify(0, std::fs::File::open(copy)?) == Ok(LEN),
                     "{name} gave a wrong byte"

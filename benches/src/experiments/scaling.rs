@@ -41,7 +41,12 @@ impl Args {
         for nodes in [1, 2, 4, 8] {
             let mut figures = self.with_lab(
                 |options| (options.nodes, options.rate) = (nodes, gigabit()),
-                |peers| self.measure_every_way(peers, &Files::store(peers, 512 * MIB, 128 * MIB)?),
+                |peers| {
+                    self.measure_every_way(
+                        peers,
+                        &Files::store(peers, (64 * nodes as u64).max(192) * MIB, 96 * MIB)?,
+                    )
+                },
             )?;
             nfs.row(nodes, figures.split_off(HTTP.len()));
             http.row(nodes, figures);
@@ -58,7 +63,7 @@ impl Args {
                         "tc qdisc change dev eth0 root tbf rate 100mbit burst 128kb latency 30ms",
                     )
                 };
-                let stored = Files::store(peers, 256 * MIB, 24 * MIB)?;
+                let stored = Files::store(peers, 192 * MIB, 12 * MIB)?;
                 narrow().and_then(|_| self.measure_every_way(peers, &stored))
             },
         )?;

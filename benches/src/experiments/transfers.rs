@@ -9,9 +9,12 @@ use spiral_tp::Policy;
 
 use super::{Args, gigabit};
 use crate::MIB;
-use crate::measure::{Sample, Stored, Way, bypass, resent, store, throughput};
+use crate::measure::{Sample, Stored, Way, bypass, let_settle, resent, store, throughput};
 use crate::nfs::{Dialect, Reader};
 use crate::report::{Figure, Table};
+
+/// With a 1,500-byte MTU and timestamps.
+const SEGMENT_BYTES: f64 = 1448.0;
 
 /// HTTP, and NFSv3 over TCP.
 fn ways(lab: &Lab) -> [Way; 2] {
@@ -20,26 +23,34 @@ fn ways(lab: &Lab) -> [Way; 2] {
 
 impl Args {
     pub(super) fn bypass(&self) -> Result<Table> {
-        let columns =
-            ["Links and client", "HTTP, Gbit/s", "HTTP, ratio", "NFS, Gbit/s", "NFS, ratio"];
+        let columns = ["Protocol, links and client", "Ratio", "Segments for each ACK", "Gbit/s"];
         let mut table =
             Table::new("bypass", "Client bytes for each byte on the server's interface", &columns);
-        for (name, rate, offloads) in [
-            ("unshaped", None, true),
-            ("1 Gbit/s", gigabit(), true),
-            ("1 Gbit/s, no receive offload", gigabit(), false),
-        ] {
-            let results = self.with_lab(
+        let mut add = |name: String, runs: &[Sample]| {
+            let per_ack = Figure::of(runs, 1, |sample| sample.bytes / SEGMENT_BYTES / sample.acks);
+            table.row(name, [bypass(runs), per_ack, throughput(runs)]);
+        };
+        for (links, rate, len) in
+            [("unshaped", None, 1024 * MIB), ("1 Gbit/s", gigabit(), 256 * MIB)]
+        {
+            self.with_lab(
                 |options| options.rate = rate,
                 |peers| {
-                    let (lab, files) = (peers.lab, store(peers.lab, 1, 1024 * MIB, Policy::Auto)?);
-                    if !offloads {
-                        lab.lose_packets(0)?;
-                    }
-                    self.alternate(&ways(lab), |way| way.measure(lab, &files))
+                    let (lab, files) = (peers.lab, store(peers.lab, 1, len, Policy::Auto)?);
+                    let short = store(lab, 2, 128 * MIB, Policy::Auto)?;
+                    let_settle();
+                    let results = self.alternate(&ways(lab), |way| way.measure(lab, &files))?;
+                    ["HTTP", "NFS"]
+                        .iter()
+                        .zip(results)
+                        .for_each(|(name, runs)| add(format!("{name}, {links}"), &runs));
+                    lab.lose_packets(0)?;
+                    let runs =
+                        self.repeat(|| Way::Eager(lab.http_addresses()[0]).measure(lab, &short))?;
+                    add(format!("HTTP, {links}, eager ACKs"), &runs);
+                    Ok(())
                 },
             )?;
-            table.row(name, results.iter().flat_map(|runs| [throughput(runs), bypass(runs)]));
         }
         Ok(table)
     }
@@ -64,7 +75,7 @@ impl Args {
                 |peers| {
                     let (lab, way) = (peers.lab, Way::spiral(peers.lab));
                     let files = (1..=8)
-                        .map(|seed| store(lab, seed, 128 * MIB, Policy::Auto))
+                        .map(|seed| store(lab, seed, 64 * MIB, Policy::Auto))
                         .collect::<Result<Vec<_>>>()?
                         .concat();
                     let runs =
@@ -124,7 +135,8 @@ impl Args {
                 (options.rate, options.read_delay) = (gigabit(), Some(Duration::from_millis(10)))
             },
             |peers| {
-                let (lab, files) = (peers.lab, store(peers.lab, 1, 512 * MIB, Policy::Auto)?);
+                let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
+                let_settle();
                 let disk = lab.slow_disk().context("the lab has no slow disk")?;
                 self.alternate(&ways(lab), |way| {
                     disk.drop_cache().and_then(|()| way.measure(lab, &files))

@@ -29,7 +29,7 @@ fn main() -> Result<()> {
     let command = Command::parse();
     spiral_lab::signals::catch()?;
     match command {
-        Command::Bench(args) => args.run(),
+        Command::Bench(args) => processor::awake_during(|| args.run()),
         Command::Soak(args) => args.run(),
     }
 }

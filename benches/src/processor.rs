@@ -18,6 +18,43 @@ const OTHERS: usize = 1;
 /// The spinner reads the clock in far less, so a longer gap is time that it did not have.
 const GAP: Duration = Duration::from_nanos(500);
 
+/// Set while [`used_during`] has its own spinner on the server's processor.
+static MEASURING: AtomicBool = AtomicBool::new(false);
+
+/// Runs `work` with a spinner of idle priority on each processor, to the same effect as `idle=poll`. A virtual
+/// processor that halts can wait milliseconds for a busy host to wake it, which would swamp what is measured.
+pub fn awake_during<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    struct Done<'a>(&'a AtomicBool);
+    impl Drop for Done<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let (done, processors) = (AtomicBool::new(false), sched_getaffinity(None)?);
+    let spin = |processor| {
+        idle_on(processor)?;
+        while !done.load(Relaxed) {
+            if processor == SERVERS && MEASURING.load(Relaxed) {
+                std::thread::sleep(Duration::from_millis(100));
+            }
+            std::hint::spin_loop();
+        }
+        anyhow::Ok(())
+    };
+    std::thread::scope(|scope| {
+        let ours = (0..CpuSet::MAX_CPU).filter(|processor| processors.is_set(*processor));
+        let spinners: Vec<_> = ours.map(|processor| scope.spawn(move || spin(processor))).collect();
+        let result = {
+            let _done = Done(&done);
+            work()
+        };
+        spinners
+            .into_iter()
+            .try_for_each(|spinner| spinner.join().ok().context("a spinner panicked")?)
+            .and(result)
+    })
+}
+
 /// While it lasts, this thread and all that it starts run on the other processor.
 pub struct Apart(CpuSet);
 
@@ -52,15 +89,10 @@ impl Drop for Apart {
 /// Returns the seconds of the server's processor that were used during `work`, less what the hypervisor took.
 pub fn used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     let (done, (ready, is_ready)) = (AtomicBool::new(false), mpsc::channel::<()>());
+    MEASURING.store(true, Relaxed);
     std::thread::scope(|scope| {
         let spinner = scope.spawn(|| {
-            run_on(SERVERS)?;
-            output(Command::new("chrt").args([
-                "--idle",
-                "--pid",
-                "0",
-                &gettid().as_raw_nonzero().to_string(),
-            ]))?;
+            idle_on(SERVERS)?;
             let (stolen, mut lost, mut last) = (ticks("cpu0")?.0, Duration::ZERO, Instant::now());
             drop(ready);
             while !done.load(Relaxed) {
@@ -76,6 +108,7 @@ pub fn used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
         let _closed = is_ready.recv();
         let result = work();
         done.store(true, Relaxed);
+        MEASURING.store(false, Relaxed);
         Ok((result?, spinner.join().ok().context("the spinner panicked")??))
     })
 }
@@ -110,6 +143,13 @@ pub fn memory_kib(pid: u32, field: &str) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
     let value = status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1));
     Ok(value.context("no such field")?.parse()?)
+}
+
+fn idle_on(processor: usize) -> Result<()> {
+    let thread = gettid().as_raw_nonzero().to_string();
+    run_on(processor)
+        .and_then(|()| output(Command::new("chrt").args(["--idle", "--pid", "0", &thread])))
+        .map(drop)
 }
 
 fn run_on(processor: usize) -> Result<()> {

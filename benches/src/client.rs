@@ -2,11 +2,13 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use spiral_lab::Host;
+use rustls::ClientConfig;
 use spiral_lab::pattern::Pattern;
+use spiral_lab::{Host, Stream};
 
 /// A connection that is silent for this long hangs.
 pub const HANG: Duration = Duration::from_secs(60);
@@ -30,8 +32,10 @@ pub struct Connection(BufReader<Timed>);
 
 /// Watches the gaps between reads.
 struct Timed {
-    stream: TcpStream,
+    stream: Stream,
     longest: Duration,
+    /// Why TLS refused what came.
+    forged: Option<String>,
 }
 
 impl Read for Timed {
@@ -40,20 +44,28 @@ impl Read for Timed {
         let started = Instant::now();
         let result = self.stream.read(buffer);
         self.longest = self.longest.max(started.elapsed());
-        result
+        result.inspect_err(|error| {
+            self.forged = (error.kind() == io::ErrorKind::InvalidData).then(|| error.to_string());
+        })
     }
 }
 
 impl Connection {
     /// From the calling thread's network namespace.
     pub fn open(server: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect_timeout(&server, HANG)?;
-        stream.set_read_timeout(Some(HANG))?;
-        Ok(Self(BufReader::with_capacity(READ_BYTES, Timed { stream, longest: Duration::ZERO })))
+        Self::open_with(server, None)
+    }
+
+    fn open_with(server: SocketAddr, tls: Option<Arc<ClientConfig>>) -> io::Result<Self> {
+        let socket = TcpStream::connect_timeout(&server, HANG)?;
+        socket.set_read_timeout(Some(HANG))?;
+        let timed =
+            Timed { stream: Stream::new(socket, tls)?, longest: Duration::ZERO, forged: None };
+        Ok(Self(BufReader::with_capacity(READ_BYTES, timed)))
     }
 
     pub fn stream(&self) -> &TcpStream {
-        &self.0.get_ref().stream
+        self.0.get_ref().stream.socket()
     }
 
     /// `is_right` sees each stretch of the body, with its offset. A wrong byte or a hang is an error.
@@ -64,7 +76,7 @@ impl Connection {
         mut is_right: impl FnMut(u64, &[u8]) -> bool,
     ) -> Result<Download> {
         // If this fails, so does the reading.
-        drop(self.stream().write_all(request(path, is_last).as_bytes()));
+        drop(self.0.get_mut().stream.write_all(request(path, is_last).as_bytes()));
         let (reader, mut head, mut bytes) = (&mut self.0, String::new(), 0);
         while !head.ends_with("\r\n\r\n") && matches!(reader.read_line(&mut head), Ok(1..)) {}
         let len = head
@@ -90,6 +102,9 @@ impl Connection {
             (_, None) => Outcome::Broken,
             _ => bail!("{path}: {head}"),
         };
+        if let Some(why) = &self.0.get_ref().forged {
+            bail!("{path}: a wrong byte after {bytes}: {why}");
+        }
         let longest_stall = self.0.get_ref().longest;
         ensure!(longest_stall < HANG, "{path}: a hang after {bytes} bytes");
         Ok(Download { outcome, bytes, longest_stall })
@@ -113,11 +128,12 @@ pub fn request(path: &str, is_last: bool) -> String {
 pub fn download(
     host: &Host,
     server: SocketAddr,
+    tls: Option<Arc<ClientConfig>>,
     path: &str,
     pattern: Pattern,
     prepare: impl FnOnce(&TcpStream) -> io::Result<()>,
 ) -> Result<Download> {
-    let Ok(mut connection) = host.enter(|| Connection::open(server))? else {
+    let Ok(mut connection) = host.enter(|| Connection::open_with(server, tls))? else {
         return Ok(Download { outcome: Outcome::Broken, bytes: 0, longest_stall: Duration::ZERO });
     };
     prepare(connection.stream())?;

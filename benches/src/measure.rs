@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rustix::fs::{Advice, fadvise};
+use rustls::SupportedCipherSuite;
+use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use spiral_lab::Lab;
 use spiral_lab::pattern::Pattern;
 use spiral_tp::Policy;
 
 use crate::client::{Connection, Download, at_once, download};
-use crate::nfs::Reader;
+use crate::nfs::{Dialect, Reader};
 use crate::peers::{ORIGIN_PORT, Peers};
 use crate::report::Figure;
 
@@ -28,6 +30,7 @@ pub enum Way {
     Http(SocketAddr),
     /// The same, to a client that acknowledges every second segment.
     Eager(SocketAddr),
+    Https(SocketAddr, SupportedCipherSuite),
     /// From nginx on the volume's node.
     Direct,
     Nfs(Reader),
@@ -66,17 +69,33 @@ impl Way {
         Self::Http(lab.http_addresses()[0])
     }
 
+    /// Spiral's HTTP, and its NFSv3 over TCP.
+    pub fn http_and_nfs(lab: &Lab) -> [Self; 2] {
+        [Self::spiral(lab), Self::Nfs(Reader::new(lab.nfs_addresses()[0], Dialect::V3))]
+    }
+
+    /// With the cipher that browsers prefer.
+    pub fn https(address: SocketAddr) -> Self {
+        Self::Https(address, TLS13_AES_128_GCM_SHA256)
+    }
+
     pub fn download(self, lab: &Lab, file: Stored) -> Result<Download> {
         let (path, pattern) = (file.path(), Pattern(file.seed));
         match self {
-            Self::Http(address) => download(&lab.client, address, &path, pattern, |_| Ok(())),
+            Self::Http(address) => download(&lab.client, address, None, &path, pattern, |_| Ok(())),
             // Linux holds its ACKs back while the window would not grow, but not for a reader that waits for more.
-            Self::Eager(address) => download(&lab.client, address, &path, pattern, |stream| {
-                spiral_sys::tcp::set_low_water(stream, 2 << 20)
-            }),
+            Self::Eager(address) => {
+                download(&lab.client, address, None, &path, pattern, |stream| {
+                    spiral_sys::tcp::set_low_water(stream, 2 << 20)
+                })
+            }
+            Self::Https(address, suite) => {
+                let tls = lab.certificates.client(suite)?.into();
+                download(&lab.client, address, Some(tls), &path, pattern, |_| Ok(()))
+            }
             Self::Direct => {
                 let origin = (lab.nodes[file.volume].addr, ORIGIN_PORT).into();
-                download(&lab.client, origin, &path, pattern, |_| Ok(()))
+                download(&lab.client, origin, None, &path, pattern, |_| Ok(()))
             }
             Self::Nfs(reader) => reader.download(&lab.client, &path, pattern),
         }

@@ -24,6 +24,9 @@ pub struct Peers<'a> {
     pub workers: usize,
 }
 
+/// A peer's port for HTTPS is this far above its port for HTTP.
+const TLS_PORT_DISTANCE: u16 = 400;
+
 /// Dropping it stops it.
 pub struct Peer {
     child: Child,
@@ -62,13 +65,16 @@ impl Peers<'_> {
         self.nginx(&self.lab.server, 8083, self.workers, &upstreams, &site)
     }
 
-    /// It splices, through pipes of 1 MiB.
+    /// It splices, through pipes of 1 MiB. TLS has to be copied, and gets large buffers.
     pub fn haproxy(&self) -> Result<Peer> {
+        let (both, certificates) = (self.dir.join("haproxy.pem"), &self.lab.certificates);
+        fs::write(&both, [fs::read(&certificates.chain)?, fs::read(&certificates.key)?].concat())?;
         let mut config = format!(
-            "global\n nbthread {}\n maxconn 4000\n tune.pipesize 1048576
+            "global\n nbthread {}\n maxconn 4000\n tune.pipesize 1048576\n tune.bufsize 262144
              defaults\n mode http\n option splice-response\n http-reuse always\n timeout client 60s\n timeout server 60s\n timeout connect 5s
-             frontend all\n bind :8084\n use_backend %[path,field(2,/)]\n",
-            self.workers
+             frontend all\n bind :8084\n bind :{} ssl crt {both:?}\n use_backend %[path,field(2,/)]\n",
+            self.workers,
+            8084 + TLS_PORT_DISTANCE
         );
         for (index, node) in self.lab.nodes.iter().enumerate() {
             writeln!(config, "backend vol{index}\n server node {}:{ORIGIN_PORT}", node.addr)?;
@@ -148,8 +154,9 @@ impl Peers<'_> {
         let config = format!(
             "daemon off; user root; worker_processes {workers}; pid {}-{port}.pid; events {{ worker_connections 4096; }}
              http {{ access_log off; sendfile on; tcp_nopush on; keepalive_requests 1000000; open_file_cache max=10000; {temporaries}
-                     {upstreams} server {{ listen {port} reuseport; {site} }} }}",
-            host.switch_port
+                     {upstreams} server {{ listen {port} reuseport; listen {} ssl reuseport; ssl_protocols TLSv1.3;
+                     ssl_certificate {:?}; ssl_certificate_key {:?}; output_buffers 1 256k; {site} }} }}",
+            host.switch_port, port + TLS_PORT_DISTANCE, self.lab.certificates.chain, self.lab.certificates.key
         );
         self.start(host, port, "usr/sbin/nginx", &config, |command, config| {
             command.args(["-e", "stderr", "-p"]).arg(self.dir).arg("-c").arg(config)
@@ -183,6 +190,13 @@ impl Peers<'_> {
             fs::read_to_string(log)?
         );
         Ok(peer)
+    }
+}
+
+impl Peer {
+    /// Of nginx and HAProxy.
+    pub fn https_address(&self) -> SocketAddr {
+        (self.address.ip(), self.address.port() + TLS_PORT_DISTANCE).into()
     }
 }
 

@@ -1,4 +1,4 @@
-//! Many HTTP and NFS clients under loss, while writers recycle the volume's blocks and daemons are killed.
+//! Many HTTP, HTTPS and NFS clients under loss, while writers recycle the volume's blocks and daemons are killed.
 //!
 //! It fails on a wrong byte, a hang, a download that broke for no reason, a daemon that grows, too few
 //! bytes from the nodes, anything left over, or a file system that is not clean.
@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nbd_proto::layout::Layout;
+use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
 use spiral_config::{Period, Size};
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Lab, Role, wait_until};
@@ -72,6 +73,7 @@ impl Args {
         let (dir, lab) = start_lab(|options| {
             (options.nodes, options.stripe, options.disk_size, options.file_system) =
                 (NODES, Some(STRIPE), DISK_SIZE, self.file_system);
+            options.server_config = "https.key_update_after = '2MiB'".into();
         })?;
         lab.lose_packets(self.loss)?;
         lab.count_senders()?;
@@ -223,7 +225,8 @@ impl Soak<'_> {
     fn read(&self, random: &mut fastrand::Rng) -> Result<()> {
         let (epoch, seed) =
             (self.kill_epoch.load(SeqCst), random.choice(lock(&self.live).iter().copied()));
-        let way = match random.choice([None, Some(Dialect::V3), Some(Dialect::V4)]).flatten() {
+        let way = match random.choice([None, None, Some(Dialect::V3), Some(Dialect::V4)]).flatten()
+        {
             Some(Dialect::V3) if random.u8(..8) == 0 => {
                 Way::Nfs(Reader::new(self.lab.nfs_addresses()[0], Dialect::V3Udp))
             }
@@ -231,6 +234,11 @@ impl Soak<'_> {
                 read_bytes: random.u32(70_000..=1 << 20),
                 ..Reader::new(self.lab.nfs_addresses()[0], dialect)
             }),
+            None if random.bool() => {
+                let suites: Vec<_> =
+                    ALL_CIPHER_SUITES.iter().filter(|suite| suite.tls13().is_some()).collect();
+                Way::Https(self.lab.https_addresses()[0], *suites[random.usize(..suites.len())])
+            }
             None => Way::spiral(self.lab),
         };
         let download =
@@ -241,10 +249,10 @@ impl Soak<'_> {
             return Ok(());
         };
         self.count(
-            if matches!(way, Way::Nfs(_)) {
-                "KiB checked over NFS"
-            } else {
-                "KiB checked over HTTP"
+            match way {
+                Way::Nfs(_) => "KiB checked over NFS",
+                Way::Https(..) => "KiB checked over HTTPS",
+                _ => "KiB checked over HTTP",
             },
             download.bytes >> 10,
         );

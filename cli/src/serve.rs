@@ -37,15 +37,34 @@ pub struct Args {
     #[arg(long, value_name = "PROTOCOL")]
     only: Option<Protocol>,
     #[command(flatten)]
-    nfs: NfsArgs,
-    #[command(flatten)]
     host: HostArgs,
+    #[command(flatten)]
+    https: HttpsArgs,
+    #[command(flatten)]
+    nfs: NfsArgs,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Protocol {
     Http,
     Nfs,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "HTTPS")]
+struct HttpsArgs {
+    /// Serve HTTPS too, with this PEM certificate chain. SIGHUP reads it again
+    #[arg(long, value_name = "FILE")]
+    certificate: Option<PathBuf>,
+    /// Its private key [default: in the same file]
+    #[arg(long, value_name = "FILE", requires = "certificate")]
+    key: Option<PathBuf>,
+    /// Where to listen for HTTPS; may be repeated [default: [::]:8443]
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    https_listen: Vec<SocketAddr>,
+    /// Do not listen for plain HTTP
+    #[arg(long, conflicts_with = "listen")]
+    https_only: bool,
 }
 
 #[derive(clap::Args)]
@@ -95,6 +114,7 @@ impl Args {
         http.send_timeout = self.send_timeout.unwrap_or(http.send_timeout);
         config.nfs.third_party &= !self.no_third_party;
         config.nfs.send_timeout = self.send_timeout.unwrap_or(config.nfs.send_timeout);
+        self.https.apply(&mut config);
         self.nfs.apply(&mut config);
 
         let has_nfs = config.exports.iter().any(|export| !export.nfs.is_empty());
@@ -107,6 +127,21 @@ impl Args {
             let nfs = nfs.then(|| spiral_nfs::start(runtime, &config)).transpose()?;
             Ok((nfs, http.then(|| spiral_http::start(runtime, &config)).transpose()?))
         })
+    }
+}
+
+impl HttpsArgs {
+    fn apply(self, config: &mut Config) {
+        let https = &mut config.https;
+        if self.certificate.is_some() {
+            (https.certificate, https.key) = (self.certificate, self.key);
+        }
+        if !self.https_listen.is_empty() {
+            https.listen = Some(self.https_listen);
+        }
+        if self.https_only {
+            config.http.listen.clear();
+        }
     }
 }
 

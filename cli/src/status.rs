@@ -55,8 +55,10 @@ fn lines(status: &Value) -> Vec<String> {
         let (sent, saved) = (bytes(&node["sent_bytes"]), bytes(&node["saved_bytes"]));
         let state = match node["connected"].as_bool() {
             Some(true) => format!(
-                "sent {sent}, dropped {} packets, holds {} pins and {saved} of saved versions",
-                node["dropped_packets"], node["pins"]
+                "sent {sent}, sealed {}, dropped {} packets, holds {} pins and {saved} of saved versions",
+                bytes(&node["sealed_bytes"]),
+                node["dropped_packets"],
+                node["pins"]
             ),
             _ => "down".to_owned(),
         };

@@ -18,9 +18,10 @@ use spiral_volume::FileSystem;
 use crate::network::{Network, output};
 use crate::slow_disk::SlowDisk;
 use crate::supervisor::Supervisor;
-use crate::{Host, Role, hosts, wait_until};
+use crate::{Certificates, Host, Role, hosts, wait_until};
 
 const HTTP_PORT: u16 = 8080;
+const HTTPS_PORT: u16 = 8443;
 const NFS_PORT: u16 = 2049;
 const MAX_NODES: usize = 64;
 const START_PATIENCE: Duration = Duration::from_secs(60);
@@ -76,6 +77,7 @@ pub struct Lab {
     pub volumes: Vec<PathBuf>,
     /// Whether the redirector and the agents run as `nobody`. They do if that user can reach the lab's directory.
     pub unprivileged: bool,
+    pub certificates: Certificates,
     pub(crate) dir: PathBuf,
     /// Outside `dir`, because a socket's path must be short.
     pub(crate) run_dir: PathBuf,
@@ -116,7 +118,12 @@ impl Lab {
                 })?;
             }
         }
+        let certificates = Certificates::make(
+            &files.dir.join("cluster"),
+            &[server.addr.into(), server.addr6.into()],
+        )?;
         let mut lab = Self {
+            certificates,
             switch,
             client,
             server,
@@ -143,6 +150,16 @@ impl Lab {
     /// The URL of a volume, with no slash at its end.
     pub fn url(&self, volume: usize) -> String {
         format!("http://{}:{HTTP_PORT}/vol{volume}", self.server.addr)
+    }
+
+    /// The same for HTTPS.
+    pub fn https_url(&self, volume: usize) -> String {
+        format!("https://{}/vol{volume}", self.https_addresses()[0])
+    }
+
+    /// Where HTTPS is served, over IPv4 and over IPv6.
+    pub fn https_addresses(&self) -> [SocketAddr; 2] {
+        self.http_addresses().map(|address| (address.ip(), HTTPS_PORT).into())
     }
 
     /// Where HTTP is served, over IPv4 and over IPv6.
@@ -239,7 +256,10 @@ impl Lab {
             let has = |port: u16| {
                 status["ports"].as_array().is_some_and(|ports| ports.contains(&port.into()))
             };
-            has(HTTP_PORT) && (has(NFS_PORT) || !self.server.listens_on(NFS_PORT))
+            has(HTTP_PORT)
+                && [HTTPS_PORT, NFS_PORT]
+                    .into_iter()
+                    .all(|port| has(port) || !self.server.listens_on(port))
         };
         self.pid(role).is_some()
             && match role {

@@ -54,10 +54,10 @@ fn describe(lab: &Lab) -> Option<Value> {
         nodes.push(node);
     }
     for (index, dir) in lab.volumes.iter().enumerate() {
-        exports.push(json!({"dir": dir, "http": lab.url(index), "nfs": format!("/vol{index}"), "attach_pid": lab.pid(Role::Attach(index))?}));
+        exports.push(json!({"dir": dir, "http": lab.url(index), "https": lab.https_url(index), "nfs": format!("/vol{index}"), "attach_pid": lab.pid(Role::Attach(index))?}));
     }
     Some(
-        json!({"switch": {"netns": lab.switch.netns}, "client": host(&lab.client), "server": server, "nodes": nodes, "exports": exports}),
+        json!({"switch": {"netns": lab.switch.netns}, "client": host(&lab.client), "server": server, "nodes": nodes, "exports": exports, "ca": lab.certificates.ca}),
     )
 }
 
@@ -74,6 +74,12 @@ fn greet(lab: &Lab) {
     );
     eprintln!("  cp FILE {}/", lab.volumes[0].display());
     eprintln!("  ip netns exec {} curl -O {}/FILE", lab.client.netns, lab.url(0));
+    eprintln!(
+        "  ip netns exec {} curl -O --cacert {} {}/FILE",
+        lab.client.netns,
+        lab.certificates.ca.display(),
+        lab.https_url(0)
+    );
     eprintln!("  ip netns exec {} nfs-cp nfs://{}/vol0/FILE .", lab.client.netns, lab.server.addr);
     eprintln!("  spiral status --config {}", lab.server_config().display());
 }

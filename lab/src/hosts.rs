@@ -122,11 +122,15 @@ impl Lab {
         }
         let (run_dir, credentials) = (text(&self.run_dir)?, text(&self.server_credentials())?);
         let state_dir = text(&self.cluster_dir().join("server-state"))?;
+        let (certificate, key) = (text(&self.certificates.chain)?, text(&self.certificates.key)?);
         let config = toml! {
             run_dir = run_dir
             credentials = credentials
             volume = volumes
             export = exports
+            [https]
+            certificate = certificate
+            key = key
             [nfs]
             udp = true
             state_dir = state_dir

@@ -6,6 +6,7 @@ pub mod demo;
 mod faults;
 mod foreground;
 mod hosts;
+mod https;
 mod memory;
 mod network;
 pub mod pattern;
@@ -15,6 +16,7 @@ mod supervisor;
 
 pub use cluster::{Lab, Options};
 pub use foreground::up;
+pub use https::{Certificates, Stream};
 pub use memory::MemoryCap;
 pub use network::{Host, Traffic, output};
 pub use slow_disk::SlowDisk;

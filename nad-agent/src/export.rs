@@ -110,6 +110,16 @@ impl Export {
         lock(&self.state).versions.release(pin);
     }
 
+    /// The pin at `offset` no longer gives the bytes that it gave.
+    pub fn give_up_changed(&self, pin: PinId, offset: u64) {
+        let Some((outbox, seq)) = lock(&self.state).versions.release(pin) else { return };
+        warn!(
+            "{}: bytes after offset {offset} changed without a write; the disk is failing, or another program writes to it",
+            self.name
+        );
+        outbox.push(|out| FromNode::Lost(seq).encode(out));
+    }
+
     pub fn is_untouched(&self, pin: PinId) -> bool {
         lock(&self.state).versions.is_untouched(pin)
     }

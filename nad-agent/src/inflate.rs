@@ -1,12 +1,12 @@
 //! Turns a shrunk packet's pieces back into its payload.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use nbd_proto::tunnel::{Piece, PinSeq};
 
 use crate::export::Export;
+use crate::sealed::{Sealed, Unsealed};
 use crate::versions::PinId;
 
 /// A pin that a tunnel holds.
@@ -14,12 +14,14 @@ use crate::versions::PinId;
 pub struct Held {
     pub export: Arc<Export>,
     pub id: PinId,
-    pub range: Range<u64>,
+    pub offset: u64,
+    pub len: u32,
+    pub sealed: Option<Arc<Sealed>>,
 }
 
 enum Source {
     Literal(Bytes),
-    Pinned { pin: Held, offset: u64, len: usize },
+    Pinned { pin: Held, offset: u32, len: usize },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,12 +42,9 @@ impl Payload {
             Piece::Literal(bytes) => Some(Source::Literal(bytes)),
             Piece::Dli(dli) => {
                 let pin = find(dli.pin)?;
-                let offset = pin.range.start + u64::from(dli.offset);
-                (offset + u64::from(dli.len) <= pin.range.end).then_some(Source::Pinned {
-                    pin,
-                    offset,
-                    len: dli.len as usize,
-                })
+                let size = pin.sealed.as_ref().map_or(pin.len, |sealed| sealed.size());
+                let (offset, len) = (dli.offset, dli.len as usize);
+                (dli.offset + dli.len <= size).then_some(Source::Pinned { pin, offset, len })
             }
         });
         sources.collect::<Option<_>>().map(Self)
@@ -78,20 +77,43 @@ impl Payload {
                 _ if len == 0 => {}
                 Source::Literal(bytes) => part.copy_from_slice(&bytes[skip..skip + len]),
                 Source::Pinned { pin, offset, .. } => {
-                    let (disk, offset) = (&pin.export.disk, offset + skip as u64);
-                    if may_wait {
-                        disk.read(part, offset).map_err(|_| Failure::Unavailable)?;
-                    } else if !disk.read_cached(part, offset) {
-                        return Err(Failure::Cold);
-                    }
-                    if !pin.export.overlay(pin.id, offset, part) {
-                        return Err(Failure::Unavailable);
-                    }
+                    let skip = u32::try_from(skip).expect("an offset inside a DLI");
+                    pin.fill(offset + skip, part, may_wait)?
                 }
             }
             skip = skip.saturating_sub(source.size());
         }
         Ok(())
+    }
+}
+
+impl Held {
+    pub fn release(&self) {
+        self.export.release(self.id);
+        self.sealed.iter().for_each(|sealed| sealed.wipe());
+    }
+
+    fn fill(&self, offset: u32, buffer: &mut [u8], may_wait: bool) -> Result<(), Failure> {
+        let Some(sealed) = &self.sealed else { return self.read(offset, buffer, may_wait) };
+        match sealed.fill(offset, buffer, |at, plaintext| self.read(at, plaintext, may_wait)) {
+            Ok(()) => Ok(()),
+            Err(Unsealed::Unread(failure)) => Err(failure),
+            Err(Unsealed::Wiped) => Err(Failure::Unavailable),
+            Err(Unsealed::Changed) => {
+                self.export.give_up_changed(self.id, self.offset);
+                Err(Failure::Unavailable)
+            }
+        }
+    }
+
+    fn read(&self, offset: u32, buffer: &mut [u8], may_wait: bool) -> Result<(), Failure> {
+        let (disk, offset) = (&self.export.disk, self.offset + u64::from(offset));
+        if may_wait {
+            disk.read(buffer, offset).map_err(|_| Failure::Unavailable)?;
+        } else if !disk.read_cached(buffer, offset) {
+            return Err(Failure::Cold);
+        }
+        self.export.overlay(self.id, offset, buffer).then_some(()).ok_or(Failure::Unavailable)
     }
 }
 

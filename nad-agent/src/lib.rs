@@ -1,7 +1,7 @@
 //! The disk node: an NBD server that keeps pending versions of pinned blocks, and inflates and
 //! transmits the packets that a redirector tunnels to it.
 //!
-//! A node knows blocks and packets. It has no file system, no HTTP and no TCP state.
+//! A node knows blocks, packets and, for TLS, a send key. It has no file system, no HTTP and no TCP state.
 
 mod args;
 mod claim_file;
@@ -11,6 +11,7 @@ mod export;
 mod inflate;
 mod listener;
 mod negotiate;
+pub mod sealed;
 mod transmission;
 mod tunnel;
 pub mod versions;

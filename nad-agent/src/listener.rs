@@ -173,9 +173,9 @@ async fn serve(stream: std::net::TcpStream, negotiating: Negotiating) -> io::Res
     match negotiated {
         None => Ok(()),
         Some((stream, Purpose::Nbd(handle))) => transmission::serve(stream, handle).await,
-        Some((stream, Purpose::Tunnel(transmitter))) => {
+        Some((stream, Purpose::Tunnel(version, transmitter))) => {
             info!("{peer}: tunnel open");
-            tunnel::serve(stream, node, *transmitter).await
+            tunnel::serve(stream, version, node, *transmitter).await
         }
     }
 }

@@ -21,7 +21,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
 
 pub enum Purpose {
     Nbd(Handle),
-    Tunnel(Box<Transmitter>),
+    /// With its version.
+    Tunnel(u16, Box<Transmitter>),
 }
 
 enum Step {
@@ -149,10 +150,10 @@ impl<'a> Negotiation<'a> {
                 self.reply(reply::CLAIMED, &claimed.encode());
                 return Ok(Step::Done(Purpose::Nbd(handle)));
             }
-            Request::Tunnel(1..=nbd_proto::tunnel::VERSION) => {
+            Request::Tunnel(version @ 1..=nbd_proto::tunnel::VERSION) => {
                 let transmitter =
                     self.node.transmitter().map_err(|error| (reply::POLICY, error.to_string()))?;
-                Step::Done(Purpose::Tunnel(Box::new(transmitter)))
+                Step::Done(Purpose::Tunnel(version, Box::new(transmitter)))
             }
             Request::Tunnel(version) => {
                 let message = format!(

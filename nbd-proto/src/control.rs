@@ -7,6 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::reason::Reason;
+use crate::record::Sealing;
 use crate::tunnel::MAX_DATAGRAM_BYTES;
 use crate::{Error, finish, get_ip, put_ip, text};
 
@@ -16,6 +17,8 @@ pub const VERSION: u16 = 3;
 pub const HOLD_VERSION: u16 = 2;
 /// The version that added holds ahead of a reader. From it on, a socket that is marked need not come with a place.
 pub const AHEAD_VERSION: u16 = 3;
+/// The version that added TLS records.
+pub const SEAL_VERSION: u16 = 3;
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
 pub const MAX_REQUEST_BYTES: usize = 64 + MAX_DATAGRAM_LITERAL_BYTES;
@@ -78,6 +81,15 @@ pub enum Request {
         stream_offset: u64,
         skip: u32,
         len: u32,
+    },
+    /// A `Hold` that may be sealed. Each of its runs of placeholders is one pin.
+    HoldRecords(Span),
+    /// As `Place`, with the hold's runs written as TLS records. Each run of placeholders has records of its own,
+    /// and so has each stretch of other runs. Unless it is declined or refused, the nodes may use those numbers.
+    Seal {
+        hold: u64,
+        stream_offset: u64,
+        sealing: Sealing,
     },
 }
 
@@ -194,6 +206,16 @@ impl Request {
                 out.put_u32(skip);
                 out.put_u32(len);
             }
+            Self::HoldRecords(span) => {
+                out.put_u8(14);
+                span.encode(&mut out);
+            }
+            Self::Seal { hold, stream_offset, ref sealing } => {
+                out.put_u8(15);
+                out.put_u64(hold);
+                out.put_u64(stream_offset);
+                sealing.encode(&mut out);
+            }
         }
         out
     }
@@ -234,6 +256,12 @@ impl Request {
                 }
                 Self::PlacePart { hold, stream_offset, skip, len }
             }
+            14 => Self::HoldRecords(Span::decode(&mut input)?),
+            15 => Self::Seal {
+                hold: input.try_get_u64()?,
+                stream_offset: get_offset(&mut input)?,
+                sealing: Sealing::decode(&mut input)?,
+            },
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))

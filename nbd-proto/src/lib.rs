@@ -8,6 +8,7 @@ pub mod handshake;
 pub mod label;
 pub mod layout;
 pub mod reason;
+pub mod record;
 pub mod transmission;
 pub mod tunnel;
 

@@ -71,4 +71,6 @@ reasons! {
     Outdated = 20, "outdated";
     /// A datagram's bytes lie on more than one node.
     SeveralNodes = 21, "several-nodes";
+    /// The client speaks TLS 1.2, whose records the nodes do not make.
+    OldTls = 22, "old-tls";
 }

@@ -8,12 +8,15 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
+use crate::record::{Sealing, sealed_len};
 use crate::{Error, finish, get_ip, len32, put_ip};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
-pub const VERSION: u16 = 2;
+pub const VERSION: u16 = 3;
 /// The version that added [`ToNode::Datagram`].
 pub const DATAGRAM_VERSION: u16 = 2;
+/// The version that added [`ToNode::Seal`].
+pub const SEAL_VERSION: u16 = 3;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -105,6 +108,8 @@ pub enum ToNode {
     Check(PinSeq),
     /// Inflate the datagram and send it, and then release its pins.
     Datagram(Datagram),
+    /// From here on, DLIs count in the TLS records that the pin's bytes make. The key ends with the pin.
+    Seal(PinSeq, Sealing),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -112,12 +117,14 @@ pub enum FromNode {
     /// The range is pinned, and in the node's memory.
     Pinned(PinSeq),
     Refused(PinSeq, Refusal),
-    /// The node gave up the pin to stay within its memory limit.
+    /// The node gave up the pin: to stay within its memory limit, or because its disk changed by itself.
     Lost(PinSeq),
     /// The answer to `Fetch`: only literal pieces.
     Fetched(Packet),
     Fenced(FlowId),
     Pong(NodeStats),
+    /// The plaintext that was sealed for this tunnel so far. It comes before each pong, once there is any.
+    SealedBytes(u64),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -156,6 +163,10 @@ impl ToNode {
             Self::Ping => frame(out, 6, |_| {}),
             Self::Check(seq) => frame(out, 7, |out| out.put_u64(seq.0)),
             Self::Datagram(datagram) => frame(out, 8, |out| datagram.encode(out)),
+            Self::Seal(seq, sealing) => frame(out, 9, |out| {
+                out.put_u64(seq.0);
+                sealing.encode(out);
+            }),
         }
     }
 
@@ -178,6 +189,7 @@ impl ToNode {
             6 => Self::Ping,
             7 => Self::Check(PinSeq(body.try_get_u64()?)),
             8 => Self::Datagram(Datagram::decode(&mut body)?),
+            9 => Self::Seal(PinSeq(body.try_get_u64()?), Sealing::decode(&mut body)?),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
@@ -202,6 +214,7 @@ impl FromNode {
                     out.put_u64(counter);
                 }
             }),
+            Self::SealedBytes(bytes) => frame(out, 7, |out| out.put_u64(*bytes)),
         }
     }
 
@@ -220,6 +233,7 @@ impl FromNode {
                 sent_bytes: body.try_get_u64()?,
                 dropped_packets: body.try_get_u64()?,
             }),
+            7 => Self::SealedBytes(body.try_get_u64()?),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
@@ -320,7 +334,7 @@ fn take_pieces(body: &mut Bytes, mut room: usize) -> Result<Vec<Piece>, Error> {
             Piece::Literal(take(body, len as usize)?)
         } else {
             let (pin, offset) = (PinSeq(body.try_get_u64()?), body.try_get_u32()?);
-            if offset > MAX_PIN_BYTES - len {
+            if offset > sealed_len(MAX_PIN_BYTES) - len {
                 return Err(Error::OutOfRange("a DLI"));
             }
             Piece::Dli(Dli { pin, offset, len })

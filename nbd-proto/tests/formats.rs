@@ -8,6 +8,7 @@ use nbd_proto::handshake::{self, Claim};
 use nbd_proto::label::Label;
 use nbd_proto::layout::Layout;
 use nbd_proto::reason::Reason;
+use nbd_proto::record::{Cipher, Sealer, Sealing, SendKey};
 use nbd_proto::tunnel::{self, Dli, FlowId, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 
 fn hex(text: &str) -> Vec<u8> {
@@ -20,6 +21,14 @@ fn hex(text: &str) -> Vec<u8> {
 
 fn to_node(text: &str) -> Result<Option<ToNode>, Error> {
     ToNode::decode(&mut BytesMut::from(&hex(text)[..]))
+}
+
+fn assert_requests(requests: [(control::Request, &str); 4]) {
+    for (request, text) in requests {
+        let bytes = hex(&format!("0000000000000001 {text}"));
+        assert_eq!(request.encode(1), bytes);
+        assert_eq!(control::Request::decode(&bytes), Ok((1, request)));
+    }
 }
 
 #[test]
@@ -90,30 +99,69 @@ fn control_version_2() {
     let datagram =
         control::Datagram { source, destination, head: "hi".into(), span, tail: "!".into() };
     let addresses = "00000000000000000000000000000001 00000000000000000000000000000002 0007";
-    for (request, text) in [
+    assert_requests([
         (control::Request::Hold(span), "08 0000000000000003 00000004"),
         (
             control::Request::Place { hold: 5, stream_offset: 6 },
             "09 0000000000000005 0000000000000006",
-        ),
-        (control::Request::Ahead(span), "0c 0000000000000003 00000004"),
-        (
-            control::Request::PlacePart { hold: 5, stream_offset: 6, skip: 7, len: 8 },
-            "0d 0000000000000005 0000000000000006 00000007 00000008",
         ),
         (control::Request::Drop { hold: 5 }, "0a 0000000000000005"),
         (
             control::Request::Datagram(datagram),
             &format!("0b {addresses} 0000000000000003 00000004 0002 6869 21"),
         ),
-    ] {
-        let bytes = hex(&format!("0000000000000001 {text}"));
-        assert_eq!(request.encode(1), bytes);
-        assert_eq!(control::Request::decode(&bytes), Ok((1, request)));
-    }
+    ]);
     assert_eq!(
         control::Reply::Declined(Reason::SeveralNodes).encode(1),
         hex("0000000000000001 06 15")
+    );
+}
+
+/// With its bytes.
+fn sealing() -> (Sealing, String) {
+    let key = SendKey::new(Cipher::Aes128Gcm, &[0xaa; 16], &[0xbb; 12]).unwrap();
+    let text =
+        format!("0000000000000009 1301 {} {}{}", "bb".repeat(12), "aa".repeat(16), "00".repeat(16));
+    (Sealing { key, first: 9 }, text)
+}
+
+#[test]
+fn tunnel_version_3() {
+    let (sealing, text) = sealing();
+    assert!(!format!("{sealing:?}").contains("170"), "a key could reach a log");
+    let seal = format!("09 00003e 0000000000000007 {text}");
+    assert_eq!(to_node(&seal), Ok(Some(ToNode::Seal(PinSeq(7), sealing))));
+    assert_eq!(to_node(&seal.replace("1301", "1304")), Err(Error::Unknown("cipher suite", 0x1304)));
+    let mut counted = Vec::new();
+    FromNode::SealedBytes(5).encode(&mut counted);
+    assert_eq!(counted, hex("07 000008 0000000000000005"));
+}
+
+#[test]
+fn control_version_3() {
+    let (span, (sealing, sealing_text)) = (control::Span { offset: 3, len: 4 }, sealing());
+    assert_requests([
+        (control::Request::Ahead(span), "0c 0000000000000003 00000004"),
+        (
+            control::Request::PlacePart { hold: 5, stream_offset: 6, skip: 7, len: 8 },
+            "0d 0000000000000005 0000000000000006 00000007 00000008",
+        ),
+        (control::Request::HoldRecords(span), "0e 0000000000000003 00000004"),
+        (
+            control::Request::Seal { hold: 5, stream_offset: 6, sealing },
+            &format!("0f 0000000000000005 0000000000000006 {sealing_text}"),
+        ),
+    ]);
+}
+
+#[test]
+fn a_stretch_of_plaintext_makes_full_records_and_a_last_one() {
+    let (mut next, mut records) = (9, Vec::new());
+    Sealer::new(&sealing().0.key).append(&mut next, 23, &[0; 16_385], &mut records);
+    assert_eq!((next, records.len(), nbd_proto::record::sealed_len(16_385)), (11, 16_429, 16_429));
+    assert_eq!(
+        [&records[..5], &records[16_406..16_411]].concat(),
+        hex("17 0303 4011 17 0303 0012")
     );
 }
 

@@ -92,6 +92,7 @@ fn frames<M: Debug>(
 #[cfg(test)]
 mod tests {
     use nbd_proto::reason::Reason;
+    use nbd_proto::record::{Cipher, Sealing, SendKey};
     use nbd_proto::tunnel::{Dli, FlowId, Packet, Piece, PinSeq};
     use spiral_datalink::Tuple;
 
@@ -119,6 +120,9 @@ mod tests {
         ToNode::Transmit(Packet { flow: FlowId(1), mss: 1448, header: v4.clone().into(), pieces })
             .encode(&mut frames);
         ToNode::Pin { seq: PinSeq(1), token: 2, offset: 3, len: 4 }.encode(&mut frames);
+        let key = SendKey::new(Cipher::Aes256Gcm, &[1; 32], &[2; 12]).unwrap();
+        let sealing = Sealing { key, first: 3 };
+        ToNode::Seal(PinSeq(1), sealing.clone()).encode(&mut frames);
         let claim = handshake::Claim { token: 1, writable: true, resume: Some(2) };
         let runs = vec![
             control::Run { len: 1, ordinary: None },
@@ -207,6 +211,7 @@ mod tests {
                 ahead: true,
             })
             .encode(4),
+            control::Request::Seal { hold: 1, stream_offset: 2, sealing }.encode(3),
             control::Reply::Granted { runs }.encode(1),
             Label { volume: 1, index: 0, members: 2, stripe: 1 << 20, volume_size: 1 << 30 }
                 .encode(),

@@ -19,6 +19,10 @@ impl Args {
             "HAProxy",
             "nginx as a proxy",
             "nginx from the server's memory",
+            "Spiral, HTTPS",
+            "HAProxy, HTTPS",
+            "nginx as a proxy, HTTPS",
+            "nginx from the server's memory, HTTPS",
         ];
         let (apart, mut rows) = (Apart::new()?, names.map(|_| Vec::new()));
         let columns =
@@ -30,19 +34,17 @@ impl Args {
                 |options| options.nodes = 4,
                 |peers| {
                     let (lab, _origins) = (peers.lab, peers.origins()?);
-                    let files = store_on_origins(peers, 1, 512 * MIB)
-                        .and_then(|_| store(lab, 1, 512 * MIB, Policy::Auto))?;
+                    let files = store_on_origins(peers, 1, 256 * MIB)
+                        .and_then(|_| store(lab, 1, 256 * MIB, Policy::Auto))?;
                     let servers =
                         [peers.haproxy()?, peers.nginx_proxy()?, peers.nginx_on_volumes()?];
                     apart.place(lab)?;
                     let_settle();
-                    let own = [
-                        Way::spiral(lab),
-                        Way::Nfs(Reader::new(lab.nfs_addresses()[0], Dialect::V3)),
-                    ];
-                    let ways: Vec<Way> = own
+                    let ways: Vec<Way> = Way::http_and_nfs(lab)
                         .into_iter()
                         .chain(servers.iter().map(|server| Way::Http(server.address)))
+                        .chain([Way::https(lab.https_addresses()[0])])
+                        .chain(servers.iter().map(|server| Way::https(server.https_address())))
                         .collect();
                     let redirector = lab.pid(Role::Redirector).context("the redirector died")?;
                     let counters = || {

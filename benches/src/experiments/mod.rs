@@ -25,8 +25,12 @@ const MAX_STOLEN_PERCENT: u64 = 3;
 enum Experiment {
     /// Throughput by number of nodes on 1 Gbit/s links, over HTTP and NFS, beside the peers
     Scaling,
-    /// The same with four nodes, and the server's link at 100 Mbit/s
+    /// Spiral alone with eight nodes, by congestion control
+    EightNodes,
+    /// As scaling, with four nodes and the server's link at 100 Mbit/s
     NarrowServer,
+    /// HTTPS from four nodes by cipher, beside proxies that terminate TLS
+    Https,
     /// The server's processor time for each GB, beside the proxies
     Load,
     /// What is left of the server's processor at equal throughput
@@ -103,7 +107,9 @@ impl Args {
         } {
             let tables = match experiment {
                 Experiment::Scaling => self.scaling()?,
+                Experiment::EightNodes => vec![self.eight_nodes()?],
                 Experiment::NarrowServer => vec![self.narrow_server()?],
+                Experiment::Https => vec![self.https()?],
                 Experiment::Load => self.load()?,
                 Experiment::Latency => vec![self.latency()?],
                 Experiment::Sizes => self.sizes()?,

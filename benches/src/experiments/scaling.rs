@@ -1,11 +1,14 @@
 //! Throughput from several nodes, beside servers that carry every byte themselves.
 
 use anyhow::Result;
+use rustls::crypto::aws_lc_rs::cipher_suite::{
+    TLS13_AES_256_GCM_SHA384, TLS13_CHACHA20_POLY1305_SHA256,
+};
 use spiral_tp::Policy;
 
 use super::{Args, gigabit};
 use crate::MIB;
-use crate::measure::{Stored, Way, store, store_on_origins, throughput};
+use crate::measure::{Stored, Way, bypass, let_settle, store, store_on_origins, throughput};
 use crate::nfs::{Dialect, Reader};
 use crate::peers::Peers;
 use crate::report::{Figure, Table};
@@ -80,6 +83,65 @@ impl Args {
         Ok(table)
     }
 
+    pub(super) fn eight_nodes(&self) -> Result<Table> {
+        let columns = ["Congestion control", "HTTP", "NFS"];
+        let mut table =
+            Table::new("eight-nodes", "Eight nodes on 1 Gbit/s links, Gbit/s", &columns);
+        for congestion in ["reno", "bbr"] {
+            let results = self.with_lab_under(
+                Some(congestion),
+                |options| (options.nodes, options.rate) = (8, gigabit()),
+                |peers| {
+                    let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
+                    let_settle();
+                    self.alternate(&Way::http_and_nfs(lab), |way| way.measure(lab, &files))
+                },
+            )?;
+            table.row(congestion, results.iter().map(|runs| throughput(runs)));
+        }
+        Ok(table)
+    }
+
+    pub(super) fn https(&self) -> Result<Table> {
+        let columns = ["Server and cipher", "Gbit/s", "Client bytes for each of the server's"];
+        let mut table = Table::new("https", "HTTPS, with four nodes on 1 Gbit/s links", &columns);
+        self.with_lab(
+            |options| (options.nodes, options.rate) = (4, gigabit()),
+            |peers| {
+                let (lab, files) = (peers.lab, Files::store(peers, 256 * MIB, 96 * MIB)?);
+                let (_origins, haproxy, nginx) =
+                    (peers.origins()?, peers.haproxy()?, peers.nginx_proxy()?);
+                let spiral = lab.https_addresses()[0];
+                let cases = [
+                    ("Spiral, AES-128-GCM", Way::https(spiral), &files.third_party),
+                    (
+                        "Spiral, AES-256-GCM",
+                        Way::Https(spiral, TLS13_AES_256_GCM_SHA384),
+                        &files.third_party,
+                    ),
+                    (
+                        "Spiral, ChaCha20-Poly1305",
+                        Way::Https(spiral, TLS13_CHACHA20_POLY1305_SHA256),
+                        &files.third_party,
+                    ),
+                    ("Third-party off, AES-128-GCM", Way::https(spiral), &files.ordinary),
+                    ("HAProxy, AES-128-GCM", Way::https(haproxy.https_address()), &files.proxied),
+                    (
+                        "nginx as a proxy, AES-128-GCM",
+                        Way::https(nginx.https_address()),
+                        &files.proxied,
+                    ),
+                ];
+                let results = self.alternate(&cases, |(_, way, files)| way.measure(lab, files))?;
+                for ((name, ..), runs) in cases.iter().zip(results) {
+                    table.row(name, [throughput(&runs), bypass(&runs)]);
+                }
+                Ok(())
+            },
+        )?;
+        Ok(table)
+    }
+
     /// The figures for [`HTTP`], then for [`NFS`].
     fn measure_every_way(&self, peers: &Peers<'_>, files: &Files) -> Result<Vec<Figure>> {
         let (lab, _origins, ganesha) = (peers.lab, peers.origins()?, peers.ganesha()?);
@@ -97,7 +159,7 @@ impl Args {
             (tcp, &files.third_party),
             (udp, &files.datagrams),
             (tcp, &files.ordinary),
-            (udp, &files.ordinary),
+            (udp, &files.ordinary_datagrams),
             (Way::Nfs(Reader::new(ganesha.address, Dialect::V4)), &files.ordinary),
         ];
         Ok(self
@@ -113,6 +175,7 @@ struct Files {
     third_party: Vec<Stored>,
     datagrams: Vec<Stored>,
     ordinary: Vec<Stored>,
+    ordinary_datagrams: Vec<Stored>,
     direct: Vec<Stored>,
     proxied: Vec<Stored>,
 }
@@ -122,7 +185,8 @@ impl Files {
         let (lab, share) = (peers.lab, through_server / peers.lab.nodes.len() as u64);
         Ok(Self {
             third_party: store(lab, 1, each_node, Policy::Auto)?,
-            datagrams: store(lab, 3, share, Policy::Auto)?,
+            datagrams: store(lab, 3, share / 4, Policy::Auto)?,
+            ordinary_datagrams: store(lab, 4, share / 4, Policy::Off)?,
             ordinary: store(lab, 2, share, Policy::Off)?,
             direct: store_on_origins(peers, 1, each_node)?,
             proxied: store_on_origins(peers, 2, share)?,

@@ -10,16 +10,10 @@ use spiral_tp::Policy;
 use super::{Args, gigabit};
 use crate::MIB;
 use crate::measure::{Sample, Stored, Way, bypass, let_settle, resent, store, throughput};
-use crate::nfs::{Dialect, Reader};
 use crate::report::{Figure, Table};
 
 /// With a 1,500-byte MTU and timestamps.
 const SEGMENT_BYTES: f64 = 1448.0;
-
-/// HTTP, and NFSv3 over TCP.
-fn ways(lab: &Lab) -> [Way; 2] {
-    [Way::spiral(lab), Way::Nfs(Reader::new(lab.nfs_addresses()[0], Dialect::V3))]
-}
 
 impl Args {
     pub(super) fn bypass(&self) -> Result<Table> {
@@ -39,7 +33,8 @@ impl Args {
                     let (lab, files) = (peers.lab, store(peers.lab, 1, len, Policy::Auto)?);
                     let short = store(lab, 2, 128 * MIB, Policy::Auto)?;
                     let_settle();
-                    let results = self.alternate(&ways(lab), |way| way.measure(lab, &files))?;
+                    let results =
+                        self.alternate(&Way::http_and_nfs(lab), |way| way.measure(lab, &files))?;
                     ["HTTP", "NFS"]
                         .iter()
                         .zip(results)
@@ -138,7 +133,7 @@ impl Args {
                 let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
                 let_settle();
                 let disk = lab.slow_disk().context("the lab has no slow disk")?;
-                self.alternate(&ways(lab), |way| {
+                self.alternate(&Way::http_and_nfs(lab), |way| {
                     disk.drop_cache().and_then(|()| way.measure(lab, &files))
                 })
             },

@@ -50,7 +50,12 @@ fn the_lab_describes_itself_restarts_its_daemons_and_leaves_nothing() {
         let counters = &serde_json::from_str::<Value>(&link).unwrap()[0]["stats64"];
         counters["rx"]["bytes"].as_u64().unwrap() + counters["tx"]["bytes"].as_u64().unwrap()
     };
-    for pointer in ["/server/pids/redirector", "/server/pids/serve", "/nodes/1/pid"] {
+    assert_eq!(text("/exports/1/https"), "https://10.77.0.1:8443/vol1");
+    for (pointer, url) in [
+        ("/server/pids/redirector", "/exports/1/http"),
+        ("/server/pids/serve", "/exports/1/https"),
+        ("/nodes/1/pid", "/exports/1/https"),
+    ] {
         let pid = || description(&dir).unwrap().pointer(pointer).unwrap().as_i64().unwrap();
         let old = pid();
         kill_process(Pid::from_raw(old.try_into().unwrap()).unwrap(), Signal::KILL).unwrap();
@@ -59,7 +64,7 @@ fn the_lab_describes_itself_restarts_its_daemons_and_leaves_nothing() {
         let (before, mut in_client) = (server_port_bytes(), Command::new("ip"));
         in_client.args(["netns", "exec", text("/client/netns"), "curl"]);
         let got = curl(in_client)
-            .arg(format!("{}/file", text("/exports/1/http")))
+            .args(["--cacert", text("/ca"), &format!("{}/file", text(url))])
             .output()
             .unwrap()
             .stdout;

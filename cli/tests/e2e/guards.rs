@@ -197,11 +197,12 @@ fn only_the_servers_credentials_make_a_node_send() {
             .unwrap();
         }
         let attempt = async {
-            let (mut channel, _) = Dialer::new(dir.path())
+            let mut channel = Dialer::new(dir.path())
                 .unwrap()
                 .tunnel(&node.to_string().parse().unwrap())
                 .await
-                .ok()?;
+                .ok()?
+                .channel;
             channel.write_all(&frame(text)).await.ok()?;
             channel.read_u8().await.ok()
         };

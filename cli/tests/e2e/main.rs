@@ -11,6 +11,7 @@ mod files;
 mod guards;
 mod guest;
 mod http;
+mod https;
 mod networks;
 mod nfs;
 mod striping;

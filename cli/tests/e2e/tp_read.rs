@@ -98,7 +98,7 @@ fn ports_are_registered_in_the_configuration_or_at_run_time() {
     assert_eq!(bed.ordinary(LEN, || transfer(9003)), (0, Some(Reason::PortNotRegistered)));
     drop((library, pieces));
     eventually("the end of the registration", || {
-        bed.status().unwrap()["ports"] == serde_json::json!([2049, 8080, 9001])
+        bed.status().unwrap()["ports"] == serde_json::json!([2049, 8080, 8443, 9001])
     });
     bed.finish();
 }

@@ -30,6 +30,8 @@ pub fn serve<T, E: From<io::Error>>(begin: impl FnOnce(&Runtime) -> Result<T, E>
     start();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let mut stop = runtime.block_on(async { StopSignals::new() })?;
+    // SIGHUP asks for a reload, so it must not end a server that has nothing to reload.
+    let _hangups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
     let result = begin(&runtime).map(|_running| runtime.block_on(stop.next()));
     // A thread may be stuck on a volume whose node is away.
     runtime.shutdown_background();

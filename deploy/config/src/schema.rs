@@ -23,6 +23,7 @@ pub struct Config {
     pub volumes: Vec<Volume>,
     pub redirector: Redirector,
     pub http: Http,
+    pub https: Https,
     pub nfs: Nfs,
     #[serde(rename = "export")]
     pub exports: Vec<Export>,
@@ -37,6 +38,7 @@ impl Default for Config {
             volumes: Vec::new(),
             redirector: Redirector::default(),
             http: Http::default(),
+            https: Https::default(),
             nfs: Nfs::default(),
             exports: Vec::new(),
         }
@@ -178,6 +180,33 @@ impl Default for Http {
             idle_timeout: Period::seconds(30),
             send_timeout: Period::seconds(60),
         }
+    }
+}
+
+/// All else is as for HTTP.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Https {
+    /// `None` is port 8443, if there is a certificate.
+    pub listen: Option<Vec<SocketAddr>>,
+    #[serde(deserialize_with = "some_absolute")]
+    pub certificate: Option<PathBuf>,
+    #[serde(deserialize_with = "some_absolute")]
+    pub key: Option<PathBuf>,
+    #[serde(deserialize_with = "key_update_after")]
+    pub key_update_after: Size,
+}
+
+impl Default for Https {
+    fn default() -> Self {
+        Self { listen: None, certificate: None, key: None, key_update_after: Size(128 << 30) }
+    }
+}
+
+impl Https {
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        let default = self.certificate.iter().map(|_| (Ipv6Addr::UNSPECIFIED, 8443).into());
+        self.listen.clone().unwrap_or(default.collect())
     }
 }
 
@@ -329,6 +358,16 @@ fn absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Er
     } else {
         Err(D::Error::custom(format!("{path:?} must be an absolute path")))
     }
+}
+
+fn some_absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PathBuf>, D::Error> {
+    absolute(deserializer).map(Some)
+}
+
+fn key_update_after<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
+    Some(Size::deserialize(deserializer)?)
+        .filter(|size| (1 << 20..=128 << 30).contains(&size.0))
+        .ok_or(D::Error::custom("a key covers from 1MiB to 128GiB"))
 }
 
 fn stripe<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Size>, D::Error> {

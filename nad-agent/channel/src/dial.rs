@@ -5,17 +5,28 @@ use std::path::Path;
 use std::time::Duration;
 
 use nbd_proto::handshake::{self, Claim, Claimed, Request, reply};
+use nbd_proto::tunnel::SEAL_VERSION;
 use rustls::pki_types::ServerName;
 use spiral_config::{NodeAddress, RemoteExport};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use crate::Veil;
+
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A claim waits for the disk: for writes under way, and for its own record.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub type Channel = tokio_rustls::client::TlsStream<TcpStream>;
+
+pub struct Tunnel {
+    pub channel: Channel,
+    /// The newest that the node speaks.
+    pub version: u16,
+    /// If that version has keys.
+    pub veil: Option<Veil>,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum DialError {
@@ -48,17 +59,22 @@ impl Dialer {
         Ok(Self(spiral_credentials::for_server(credentials)?.into()))
     }
 
-    /// Returns the tunnel, and its version: the newest that the node speaks.
-    pub async fn tunnel(&self, node: &NodeAddress) -> Result<(Channel, u16), DialError> {
+    pub async fn tunnel(&self, node: &NodeAddress) -> Result<Tunnel, DialError> {
         let mut version = nbd_proto::tunnel::VERSION;
-        loop {
+        let mut channel = loop {
             match self.dial(node, Request::Tunnel(version), reply::ACK, TUNNEL_TIMEOUT).await {
                 Err(DialError::Refused { kind: reply::UNSUPPORTED, .. }) if version > 1 => {
                     version -= 1
                 }
-                dialled => return dialled.map(|(channel, _)| (channel, version)),
+                dialled => break dialled?.0,
             }
+        };
+        let mut veil = None;
+        if version >= SEAL_VERSION {
+            let agreed = tokio::time::timeout(TUNNEL_TIMEOUT, Veil::agree(&mut channel)).await;
+            veil = Some(agreed.map_err(|_| DialError::Timeout)??);
         }
+        Ok(Tunnel { channel, version, veil })
     }
 
     /// On success the channel is in NBD's transmission phase.

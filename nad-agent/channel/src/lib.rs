@@ -3,6 +3,7 @@
 
 mod dial;
 mod frames;
+mod veil;
 
 use std::io;
 use std::time::Duration;
@@ -10,8 +11,9 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 
-pub use dial::{Channel, DialError, Dialer};
+pub use dial::{Channel, DialError, Dialer, Tunnel};
 pub use frames::{Outbox, read_available};
+pub use veil::Veil;
 
 /// Makes TCP give up on a silent peer within about ten seconds, and send small messages at once.
 pub fn tune(stream: &TcpStream) -> io::Result<()> {

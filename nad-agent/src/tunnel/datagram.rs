@@ -15,7 +15,7 @@ struct Owned(Vec<Held>);
 
 impl Drop for Owned {
     fn drop(&mut self) {
-        self.0.iter().for_each(|pin| pin.export.release(pin.id));
+        self.0.iter().for_each(Held::release);
     }
 }
 

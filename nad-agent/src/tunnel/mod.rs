@@ -14,8 +14,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
-use nbd_proto::tunnel::{FlowId, FromNode, NodeStats, Packet, Piece, PinSeq, Refusal, ToNode};
-use spiral_channel::{Outbox, read_available};
+use nbd_proto::record::Sealing;
+use nbd_proto::tunnel::{
+    FlowId, FromNode, NodeStats, Packet, Piece, PinSeq, Refusal, SEAL_VERSION, ToNode,
+};
+use spiral_channel::{Outbox, Veil, read_available};
 use spiral_datalink::{Header, Transmitter};
 use tokio::io::AsyncRead;
 use tokio::task::{spawn_blocking, spawn_local};
@@ -24,6 +27,7 @@ use tracing::{debug, warn};
 use crate::inflate::{Failure, Held, Payload};
 use crate::listener::Node;
 use crate::negotiate::Duplex;
+use crate::sealed::{Account, Sealed};
 
 /// A redirector that has missed this many seconds of pings is dead, and its pins are freed.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -37,18 +41,25 @@ const JOB_BYTES: usize = 4096;
 const MAX_READ_AHEADS: usize = 65_536;
 
 pub async fn serve(
-    stream: Box<dyn Duplex>,
+    mut stream: Box<dyn Duplex>,
+    version: u16,
     node: Arc<Node>,
     transmitter: Transmitter,
 ) -> io::Result<()> {
+    let mut veil = None;
+    if version >= SEAL_VERSION {
+        veil = Some(tokio::time::timeout(SILENCE, Veil::agree(&mut stream)).await??);
+    }
     let (reader, writer) = tokio::io::split(stream);
     let outbox = Arc::new(Outbox::default());
-    let (pins, lanes) = Default::default();
+    let (pins, lanes, account) = Default::default();
     let buffer = vec![0; usize::from(u16::MAX)];
     let tunnel = Tunnel {
         node,
         outbox: outbox.clone(),
         transmitter,
+        veil,
+        account,
         pins,
         lanes,
         waiting_bytes: 0,
@@ -67,6 +78,8 @@ struct Tunnel {
     node: Arc<Node>,
     outbox: Arc<Outbox>,
     transmitter: Transmitter,
+    veil: Option<Veil>,
+    account: Arc<Account>,
     pins: HashMap<PinSeq, Held>,
     /// `None` is a fence.
     lanes: HashMap<FlowId, VecDeque<Option<Job>>>,
@@ -106,7 +119,7 @@ impl Tunnel {
                 return Err(io::Error::other("a pin's number was used twice"));
             }
             ToNode::Pin { seq, token, offset, len } => {
-                if let Err(refusal) = self.pin(shared, seq, token, offset, len.into()) {
+                if let Err(refusal) = self.pin(shared, seq, token, offset, len) {
                     self.say(&FromNode::Refused(seq, refusal));
                 }
             }
@@ -119,6 +132,7 @@ impl Tunnel {
                 self.release(seq);
                 self.say(&FromNode::Refused(seq, Refusal::BeingWritten));
             }
+            ToNode::Seal(seq, sealing) => self.seal(seq, sealing)?,
             ToNode::Release(seq) => self.release(seq),
             ToNode::Transmit(packet)
                 if packet.payload_len() > packet.mss.into() && Instant::now() > deadline =>
@@ -135,7 +149,12 @@ impl Tunnel {
                 Some(lane) => lane.push_back(None),
                 None => self.say(&FromNode::Fenced(flow)),
             },
-            ToNode::Ping => self.say(&FromNode::Pong(self.stats())),
+            ToNode::Ping => {
+                if let bytes @ 1.. = self.account.sealed_bytes() {
+                    self.say(&FromNode::SealedBytes(bytes));
+                }
+                self.say(&FromNode::Pong(self.stats()));
+            }
         }
         Ok(())
     }
@@ -148,12 +167,12 @@ impl Tunnel {
         seq: PinSeq,
         token: u128,
         offset: u64,
-        len: u64,
+        len: u32,
     ) -> Result<(), Refusal> {
         if self.read_aheads >= MAX_READ_AHEADS {
             return Err(Refusal::TooManyPins);
         }
-        let range = offset..offset + len;
+        let range = offset..offset + u64::from(len);
         let mut tries =
             self.node.exports.iter().map(|export| {
                 (export, export.pin(token, range.clone(), (self.outbox.clone(), seq)))
@@ -161,8 +180,8 @@ impl Tunnel {
         let (export, id) =
             tries.find(|(_, id)| *id != Err(Refusal::NotClaimed)).ok_or(Refusal::NotClaimed)?;
         let export = export.clone();
-        self.pins.insert(seq, Held { export: export.clone(), id: id?, range });
-        if export.disk.seems_cached(offset, len) {
+        self.pins.insert(seq, Held { export: export.clone(), id: id?, offset, len, sealed: None });
+        if export.disk.seems_cached(offset, len.into()) {
             self.say(&FromNode::Pinned(seq));
             return Ok(());
         }
@@ -172,7 +191,7 @@ impl Tunnel {
             let _turn = export.cold_reads.acquire().await;
             let (reader, wanted) = (export.clone(), shared.borrow().pins.contains_key(&seq));
             let result = if wanted {
-                spawn_blocking(move || reader.disk.prefetch(offset, len)).await
+                spawn_blocking(move || reader.disk.prefetch(offset, len.into())).await
             } else {
                 Ok(Ok(()))
             };
@@ -190,10 +209,21 @@ impl Tunnel {
         Ok(())
     }
 
-    fn release(&mut self, seq: PinSeq) {
-        if let Some(pin) = self.pins.remove(&seq) {
-            pin.export.release(pin.id);
+    fn seal(&mut self, seq: PinSeq, mut sealing: Sealing) -> io::Result<()> {
+        let veil = self
+            .veil
+            .as_mut()
+            .ok_or_else(|| io::Error::other("this tunnel's version has no keys"))?;
+        veil.toggle(&mut sealing.key);
+        let Some(pin) = self.pins.get_mut(&seq) else { return Ok(()) };
+        match pin.sealed.replace(Sealed::new(&sealing, pin.len, self.account.clone()).into()) {
+            Some(_) => Err(io::Error::other("a pin was sealed twice")),
+            None => Ok(()),
         }
+    }
+
+    fn release(&mut self, seq: PinSeq) {
+        self.pins.remove(&seq).iter().for_each(Held::release);
     }
 
     fn accept(&mut self, shared: &Shared, packet: Packet, fetch: bool) -> io::Result<()> {
@@ -318,8 +348,6 @@ async fn run_lane(shared: Shared, flow: FlowId) {
 
 impl Drop for Tunnel {
     fn drop(&mut self) {
-        for (_, pin) in self.pins.drain() {
-            pin.export.release(pin.id);
-        }
+        self.pins.values().for_each(Held::release);
     }
 }

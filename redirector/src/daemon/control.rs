@@ -24,9 +24,10 @@ use tracing::debug;
 use super::foreign::Foreign;
 use super::read::{self, Hold};
 use super::socket::ClientSocket;
+use super::window::Purpose;
 use super::{Hub, Shared, datagram};
 use crate::Error;
-use crate::engine::WHOLE;
+use crate::engine::Placement;
 
 const MAX_APPLICATIONS: usize = 1024;
 const MAX_PORTS_PER_APPLICATION: usize = 64;
@@ -133,8 +134,8 @@ impl Application {
                     self.start(id, async move { read::read(&hub, window, fds).await }).await;
                     continue;
                 }
-                Request::Hold(span) | Request::Ahead(span) => {
-                    self.start_hold(id, span, matches!(request, Request::Ahead(_)), fds).await?;
+                Request::Hold(span) | Request::Ahead(span) | Request::HoldRecords(span) => {
+                    self.start_hold(id, &request, span, fds).await?;
                     continue;
                 }
                 Request::Datagram(datagram) => {
@@ -148,12 +149,28 @@ impl Application {
                 }
                 Request::Place { hold, stream_offset } => {
                     let hold = self.holds.borrow_mut().remove(&hold).flatten();
-                    read::place(&hub, hold.as_ref(), WHOLE, stream_offset, fds.pop())
+                    read::place(&hub, hold.as_ref(), Placement::WHOLE, stream_offset, fds.pop())
+                }
+                Request::Seal { hold, stream_offset, sealing } => {
+                    let hold = self.holds.borrow_mut().remove(&hold).flatten();
+                    read::place(
+                        &hub,
+                        hold.as_ref(),
+                        Placement::Sealed(sealing),
+                        stream_offset,
+                        fds.pop(),
+                    )
                 }
                 Request::PlacePart { hold, stream_offset, skip, len } => {
                     let holds = self.holds.borrow();
                     let hold = holds.get(&hold).and_then(Option::as_ref);
-                    read::place(&hub, hold, skip..skip + len, stream_offset, fds.pop())
+                    read::place(
+                        &hub,
+                        hold,
+                        Placement::Part(skip..skip + len),
+                        stream_offset,
+                        fds.pop(),
+                    )
                 }
                 Request::Drop { hold } => {
                     self.holds.borrow_mut().remove(&hold);
@@ -188,18 +205,24 @@ impl Application {
     async fn start_hold(
         &mut self,
         id: u64,
+        request: &Request,
         span: Span,
-        is_ahead: bool,
         fds: Vec<Foreign<OwnedFd>>,
     ) -> io::Result<()> {
         let (hub, holds) = (self.hub.clone(), self.holds.clone());
+        let is_ahead = matches!(request, Request::Ahead(_));
+        let purpose = if matches!(request, Request::HoldRecords(_)) {
+            Purpose::Records
+        } else {
+            Purpose::Stream
+        };
         // Guesses must not crowd out what clients have asked for.
         let has_room = holds.borrow().len() < if is_ahead { MAX_HOLDS / 2 } else { MAX_HOLDS };
         if holds.borrow_mut().insert(id, None).is_some() {
             return Err(io::Error::other("a hold's id was used twice"));
         }
         let work = async move {
-            let (runs, hold) = read::hold(&hub, span, fds, has_room).await;
+            let (runs, hold) = read::hold(&hub, span, fds, purpose, has_room).await;
             let mut holds = holds.borrow_mut();
             if holds.remove(&id).is_some() && hold.is_some() {
                 holds.insert(id, hold);

@@ -41,8 +41,14 @@ pub async fn send(
                     .ok_or(Reason::Outdated)
             }
         };
-        let (runs, pinned) =
-            window::pin(hub, None, &Arc::new(file.map(File::from)), span, fits).await?;
+        let (runs, pinned) = window::pin(
+            hub,
+            window::Purpose::Datagram,
+            &Arc::new(file.map(File::from)),
+            span,
+            fits,
+        )
+        .await?;
         let pinned = pinned.ok_or(runs[0].ordinary.unwrap_or(Reason::NoBlocks))?;
         hub.borrow_mut().engine.send_datagram(pinned.id, tuple, mtu, [datagram.head, datagram.tail])
     };

@@ -142,7 +142,7 @@ impl Hub {
         for action in self.engine.actions.drain(..) {
             match action {
                 Action::Tunnel(node, message) => {
-                    if !self.nodes.send(node, &message) {
+                    if !self.nodes.send(node, message) {
                         self.engine.counters.dropped(Dropped::TunnelUnavailable, 1);
                     }
                 }

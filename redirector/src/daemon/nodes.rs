@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FromNode, NodeStats, PING_INTERVAL, ToNode};
 use serde_json::{Value, json};
-use spiral_channel::{Channel, Dialer, Outbox, read_available};
+use spiral_channel::{Channel, Dialer, Outbox, Tunnel, Veil, read_available};
 use spiral_config::NodeAddress;
 use tokio::sync::watch;
 use tracing::{info, warn};
@@ -37,6 +37,8 @@ struct Node {
     stats: NodeStats,
     /// Of the latest tunnel.
     version: u16,
+    veil: Option<Veil>,
+    sealed_bytes: u64,
 }
 
 #[derive(Clone)]
@@ -67,11 +69,15 @@ impl Nodes {
     }
 
     /// False if a packet had to be dropped. Other messages only matter while the tunnel lasts.
-    pub fn send(&self, id: NodeId, message: &ToNode) -> bool {
+    pub fn send(&mut self, id: NodeId, mut message: ToNode) -> bool {
         let is_packet =
             matches!(message, ToNode::Transmit(_) | ToNode::Fetch(_) | ToNode::Datagram(_));
-        match &*self.nodes[id.0].link.borrow() {
+        let node = &mut self.nodes[id.0];
+        match &*node.link.borrow() {
             Link::Up(outbox) if !(is_packet && outbox.is_congested()) => {
+                if let (ToNode::Seal(_, sealing), Some(veil)) = (&mut message, &mut node.veil) {
+                    veil.toggle(&mut sealing.key);
+                }
                 outbox.push(|out| message.encode(out))
             }
             _ => return !is_packet,
@@ -80,16 +86,19 @@ impl Nodes {
     }
 
     pub fn status(&self) -> Vec<Value> {
-        let nodes = self.nodes.iter().enumerate().map(|(index, Node { address, stats, .. })| {
-            json!({
-                "address": address.to_string(),
-                "connected": self.is_up(NodeId(index)),
-                "pins": stats.pins,
-                "saved_bytes": stats.saved_bytes,
-                "sent_bytes": stats.sent_bytes,
-                "dropped_packets": stats.dropped_packets,
-            })
-        });
+        let nodes = self.nodes.iter().enumerate().map(
+            |(index, Node { address, stats, sealed_bytes, .. })| {
+                json!({
+                    "address": address.to_string(),
+                    "connected": self.is_up(NodeId(index)),
+                    "pins": stats.pins,
+                    "saved_bytes": stats.saved_bytes,
+                    "sent_bytes": stats.sent_bytes,
+                    "sealed_bytes": sealed_bytes,
+                    "dropped_packets": stats.dropped_packets,
+                })
+            },
+        );
         nodes.collect()
     }
 
@@ -106,6 +115,8 @@ impl Nodes {
             wanted,
             stats: NodeStats::default(),
             version: 0,
+            veil: None,
+            sealed_bytes: 0,
         });
         self.by_address.insert(address.clone(), id);
         Ok(id)
@@ -139,9 +150,12 @@ async fn keep_open(hub: Shared, id: NodeId) {
     let mut last_complaint = String::new();
     while hub.borrow().nodes.nodes[id.0].wanted.elapsed() < GIVE_UP_AFTER {
         let complaint = match dialer.tunnel(&address).await {
-            Ok((channel, version)) => {
+            Ok(Tunnel { channel, version, veil }) => {
                 info!("{address}: tunnel open");
-                hub.borrow_mut().nodes.nodes[id.0].version = version;
+                {
+                    let node = &mut hub.borrow_mut().nodes.nodes[id.0];
+                    (node.version, node.veil, node.sealed_bytes) = (version, veil, 0);
+                }
                 let outbox = Rc::new(Outbox::default());
                 link.send_replace(Link::Up(outbox.clone()));
                 last_complaint.clear();
@@ -177,6 +191,7 @@ async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> i
             while let Some(message) = FromNode::decode(&mut input)? {
                 match message {
                     FromNode::Pong(stats) => hub.nodes.nodes[id.0].stats = stats,
+                    FromNode::SealedBytes(bytes) => hub.nodes.nodes[id.0].sealed_bytes = bytes,
                     message => hub.engine.node_said(id, message, now),
                 }
             }

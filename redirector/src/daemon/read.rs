@@ -2,9 +2,9 @@
 //!
 //! A `Read` does all of that. A `Hold` stops after the pins, so that many can be under way for one
 //! socket, and a `Place` does the rest once the reply's turn has come, for all of the hold or for a part.
+//! A `Seal` is a `Place` that also passes a TLS key on to the nodes.
 
 use std::fs::File;
-use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -16,9 +16,9 @@ use nbd_proto::tunnel::FlowId;
 
 use super::foreign::Foreign;
 use super::socket::ClientSocket;
-use super::window::{self, Pinned};
+use super::window::{self, Pinned, Purpose};
 use super::{Hub, Shared};
-use crate::engine::WHOLE;
+use crate::engine::Placement;
 
 const LEARNING_STEP: Duration = Duration::from_millis(2);
 const LEARNING_STEPS: usize = 150;
@@ -30,13 +30,7 @@ pub struct Hold {
     pinned: Pinned,
     flow: FlowId,
     placeholder_bytes: u32,
-}
-
-impl Hold {
-    fn new(hub: &Shared, pinned: Pinned, flow: FlowId, placeholder_bytes: u32) -> Self {
-        hub.borrow_mut().holds += 1;
-        Self { pinned, flow, placeholder_bytes }
-    }
+    may_be_sealed: bool,
 }
 
 impl Drop for Hold {
@@ -74,6 +68,7 @@ pub async fn hold(
     hub: &Shared,
     span: Span,
     fds: Vec<Foreign<OwnedFd>>,
+    purpose: fn(FlowId) -> Purpose,
     has_room: bool,
 ) -> (Vec<Run>, Option<Hold>) {
     let pin = async {
@@ -84,14 +79,16 @@ pub async fn hold(
         drop(socket);
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
         let (runs, pinned) =
-            window::pin(hub, Some(id), &file, span, |_, _| match &hub.borrow().engine {
+            window::pin(hub, purpose(id), &file, span, |_, _| match &hub.borrow().engine {
                 engine if engine.may_learn(id, Instant::now()) || engine.is_learning(id) => Ok(()),
                 engine => engine.takes_placeholders(id),
             })
             .await?;
         let placeholder_bytes =
             runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
-        Ok((runs, pinned.map(|pinned| Hold::new(hub, pinned, id, placeholder_bytes))))
+        let may_be_sealed = matches!(purpose(id), Purpose::Records(_));
+        hub.borrow_mut().holds += usize::from(pinned.is_some());
+        Ok((runs, pinned.map(|pinned| Hold { pinned, flow: id, placeholder_bytes, may_be_sealed })))
     };
     pin.await.unwrap_or_else(|reason| (ordinary(span.len, reason), None))
 }
@@ -100,26 +97,31 @@ pub async fn hold(
 pub fn place(
     hub: &Shared,
     hold: Option<&Hold>,
-    part: Range<u32>,
+    placement: Placement,
     stream_offset: u64,
     socket: Option<Foreign<OwnedFd>>,
 ) -> Reply {
     let Some(hold) = hold else { return Reply::Refused("there is no such hold".into()) };
-    let (namespace, len) =
-        (hub.borrow().namespace, hold.placeholder_bytes.min(part.end - part.start));
+    let len = match &placement {
+        Placement::Part(part) => hold.placeholder_bytes.min(part.end - part.start),
+        Placement::Sealed(_) if hold.may_be_sealed => hold.placeholder_bytes,
+        Placement::Sealed(_) => return Reply::Refused("this hold is not for records".into()),
+    };
+    let namespace = hub.borrow().namespace;
     let placed = match socket {
-        None => hub.borrow_mut().engine.commit(hold.pinned.id, part, hold.flow, stream_offset),
+        None => hub.borrow_mut().engine.commit(hold.pinned.id, placement, hold.flow, stream_offset),
         Some(socket) => ClientSocket::inspect(socket, namespace).map(Rc::new).and_then(|socket| {
             let admitted = hub.borrow_mut().admit(&socket);
-            let placed = admitted
-                .and_then(|()| require_base(hub, &socket))
-                .and_then(|()| hub.borrow_mut().commit(&hold.pinned, part, &socket, stream_offset));
+            let placed = admitted.and_then(|()| require_base(hub, &socket)).and_then(|()| {
+                hub.borrow_mut().commit(&hold.pinned, placement, &socket, stream_offset)
+            });
             if placed.is_err() && socket.is_marked() {
                 hub.borrow_mut().unmark(&socket, None);
             }
             placed
         }),
     };
+    hub.borrow_mut().act();
     hub.borrow_mut().conclude(placed, len)
 }
 
@@ -165,9 +167,10 @@ async fn grant(
     let _turn = Turn(hub, socket.id);
     let span = Span { offset: window.file_offset, len: window.len };
     let (runs, pinned) =
-        window::pin(hub, Some(socket.id), file, span, |_, _| require_base(hub, socket)).await?;
+        window::pin(hub, Purpose::Stream(socket.id), file, span, |_, _| require_base(hub, socket))
+            .await?;
     if let Some(pinned) = &pinned {
-        hub.borrow_mut().commit(pinned, WHOLE, socket, window.stream_offset)?;
+        hub.borrow_mut().commit(pinned, Placement::WHOLE, socket, window.stream_offset)?;
     }
     Ok(runs)
 }
@@ -261,7 +264,7 @@ impl Hub {
     fn commit(
         &mut self,
         pinned: &Pinned,
-        part: Range<u32>,
+        placement: Placement,
         socket: &ClientSocket,
         stream_offset: u64,
     ) -> Result<(), Reason> {
@@ -273,7 +276,7 @@ impl Hub {
         if stream_offset < after.written {
             return Err(Reason::UnsupportedSocket);
         }
-        self.engine.commit(pinned.id, part, socket.id, stream_offset)
+        self.engine.commit(pinned.id, placement, socket.id, stream_offset)
     }
 
     /// The reply to a request whose `len` bytes go third-party all together, or not at all.

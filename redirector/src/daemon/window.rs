@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::control::{Run, Span};
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::FlowId;
+use nbd_proto::tunnel::{FlowId, SEAL_VERSION};
 use spiral_config::attached::Attached;
 use tokio::sync::oneshot;
 
@@ -19,6 +19,15 @@ use crate::resolve::{self, Plan};
 const MAX_TRIES: usize = 3;
 /// A pin's answer waits for the disk. A dead node is noticed sooner, by its pings.
 const PIN_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// What the pins are for.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Datagram,
+    Stream(FlowId),
+    /// Each pin gets a run of its own.
+    Records(FlowId),
+}
 
 /// A window in the engine. Dropping it releases the pins that were not committed.
 pub struct Pinned {
@@ -35,11 +44,11 @@ impl Drop for Pinned {
     }
 }
 
-/// Returns the runs to write, and the pins if any run is placeholders. Nodes whose packets do not reach
-/// `flow` are left out. `approve` sees the parts before they are pinned.
+/// Returns the runs to write, and the pins if any run is placeholders. Nodes that cannot serve the purpose
+/// are left out. `approve` sees the parts before they are pinned.
 pub async fn pin(
     hub: &Shared,
-    flow: Option<FlowId>,
+    purpose: Purpose,
     file: &Arc<Foreign<File>>,
     span: Span,
     approve: impl Fn(&[Located], &[Run]) -> Result<(), Reason>,
@@ -50,7 +59,7 @@ pub async fn pin(
             Ok((storage::volume_of(file, &run_dir)?, resolve::plan(file, span.offset, span.len)?))
         };
         let (volume, plan) = on_disk_thread(file, map).await?;
-        let (parts, runs) = locate(hub, flow, &volume, &plan).await?;
+        let (parts, runs) = locate(hub, purpose, &volume, &plan).await?;
         if parts.is_empty() {
             return Ok((runs, None));
         }
@@ -87,7 +96,7 @@ impl Pinned {
 /// Translates the plan to the nodes: the parts to pin, and the runs that the application will write.
 async fn locate(
     hub: &Shared,
-    flow: Option<FlowId>,
+    purpose: Purpose,
     volume: &Attached,
     plan: &Plan,
 ) -> Result<(Vec<Located>, Vec<Run>), Reason> {
@@ -97,9 +106,12 @@ async fn locate(
     }
     let (hub, now) = (hub.borrow(), Instant::now());
     let (mut parts, mut runs) = (Vec::new(), Vec::<Run>::new());
-    let mut add_run = |len, ordinary| match runs.last_mut() {
+    let is_for_records = matches!(purpose, Purpose::Records(_));
+    let mut add_run = |len, ordinary: Option<Reason>| match runs.last_mut() {
         _ if len == 0 => {}
-        Some(last) if last.ordinary == ordinary => last.len += len,
+        Some(last) if last.ordinary == ordinary && (ordinary.is_some() || !is_for_records) => {
+            last.len += len
+        }
         _ => runs.push(Run { len, ordinary }),
     };
     let mut skip = 0;
@@ -108,9 +120,16 @@ async fn locate(
         skip = placed.skip;
         for chunk in volume.layout.chunks(placed.volume_offset, placed.len) {
             let (node, token) = (nodes[chunk.member], volume.members[chunk.member].1);
-            let obstacle = (!hub.nodes.is_up(node)).then_some(Reason::NodeDown).or(flow
-                .is_some_and(|id| hub.engine.is_blocked(id, node, now))
-                .then_some(Reason::PathBlocked));
+            let obstacle = match purpose {
+                _ if !hub.nodes.is_up(node) => Some(Reason::NodeDown),
+                Purpose::Records(_) if !hub.nodes.speaks(node, SEAL_VERSION) => {
+                    Some(Reason::Outdated)
+                }
+                Purpose::Stream(id) | Purpose::Records(id) => {
+                    hub.engine.is_blocked(id, node, now).then_some(Reason::PathBlocked)
+                }
+                Purpose::Datagram => None,
+            };
             if obstacle.is_none() {
                 parts.push(Located { skip, len: chunk.len, node, token, offset: chunk.offset });
             }

@@ -24,7 +24,7 @@ pub enum Dropped {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Broken {
-    /// A node gave up a pin to stay within its memory limit.
+    /// A node gave up a pin, mostly to stay within its memory limit.
     PinLost,
     NodeDown,
     CaptureDown,

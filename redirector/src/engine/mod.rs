@@ -28,7 +28,7 @@ pub use self::counters::{Broken, Counters, Dropped};
 use self::fallback::{Paths, Stall};
 use self::flow::{Flow, State, sequence_number};
 use self::learning::Learning;
-pub use self::pins::{Located, WHOLE, WindowId};
+pub use self::pins::{Located, Placement, WindowId};
 use crate::bases::Base;
 
 const MAX_FLOWS: usize = 262_144;

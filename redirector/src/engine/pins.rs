@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use nbd_proto::reason::Reason;
+use nbd_proto::record::{self, Sealing};
 use nbd_proto::tunnel::{FlowId, FromNode, PinSeq, Refusal, ToNode};
 use spiral_sys::tcp::Progress;
 
@@ -14,8 +15,6 @@ use super::flow::State;
 use super::ledger::Entry;
 use super::{Action, Broken, Engine, NodeId};
 
-/// As a part of a window, all of it.
-pub const WHOLE: Range<u32> = 0..u32::MAX;
 const MAX_PINS: usize = 1 << 20;
 const MAX_PINS_PER_FLOW: usize = 16_384;
 /// Several windows and a large send buffer. More would let a program pin without ever sending.
@@ -30,6 +29,18 @@ pub struct Located {
     pub node: NodeId,
     pub token: u128,
     pub offset: u64,
+}
+
+/// How a window goes into a stream.
+pub enum Placement {
+    /// These of its bytes, as they are.
+    Part(Range<u32>),
+    /// All of it, as TLS records. That ends the window.
+    Sealed(Sealing),
+}
+
+impl Placement {
+    pub const WHOLE: Self = Self::Part(0..u32::MAX);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -129,26 +140,31 @@ impl Engine {
         }
     }
 
-    /// Records `part` of a checked window at `stream_offset`; the application may then write its placeholders.
-    /// The flow must be [marked](Self::note_mark).
+    /// Records a checked window at `stream_offset`; the application may then write its placeholders. The flow
+    /// must be [marked](Self::note_mark). After an error, no node has heard of it.
     pub fn commit(
         &mut self,
-        window: WindowId,
-        part: Range<u32>,
+        window_id: WindowId,
+        placement: Placement,
         id: FlowId,
         stream_offset: u64,
     ) -> Result<(), Reason> {
-        self.pinned(window).and(self.takes_placeholders(id))?;
+        self.pinned(window_id).and(self.takes_placeholders(id))?;
         let (flow, window) = self
             .flows
             .get_mut(&id)
-            .zip(self.windows.get_mut(&window))
+            .zip(self.windows.get_mut(&window_id))
             .ok_or(Reason::UnsupportedSocket)?;
+        let (part, mut sealing) = match placement {
+            Placement::Part(part) => (u64::from(part.start)..u64::from(part.end), None),
+            // A seal would change what the DLIs of an earlier part mean.
+            Placement::Sealed(_) if window.flow.is_some() => return Err(Reason::UnsupportedSocket),
+            Placement::Sealed(sealing) => (0..u64::MAX, Some(sealing)),
+        };
         if stream_offset < flow.sent.max(flow.ledger.end()) || *window.flow.get_or_insert(id) != id
         {
             return Err(Reason::UnsupportedSocket);
         }
-        let part = u64::from(part.start)..u64::from(part.end);
         let first = window.entries.partition_point(|entry| entry.end() <= part.start);
         let entries = window.entries[first..].iter().map_while(|entry| entry.within(&part));
         let pins = flow.ledger.entries().len() + entries.clone().count();
@@ -158,11 +174,24 @@ impl Engine {
         {
             return Err(Reason::Busy);
         }
+        let (mut in_window, mut in_stream) = (part.start, stream_offset);
         for entry in entries {
-            let entry = Entry { start: stream_offset + (entry.start - part.start), ..entry };
-            flow.ledger.record(entry);
-            self.pins.entry(entry.pin).and_modify(|pin| pin.placed = Some((id, entry.end())));
+            let (mut gap, mut len) = (window_len(entry.start - in_window), entry.len);
+            if let Some(sealing) = &mut sealing {
+                sealing.first += u64::from(record::count(gap));
+                self.actions
+                    .push(Action::Tunnel(entry.node, ToNode::Seal(entry.pin, sealing.clone())));
+                sealing.first += u64::from(record::count(len));
+                [gap, len] = [gap, len].map(record::sealed_len);
+            }
+            let placed = Entry { start: in_stream + u64::from(gap), len, ..entry };
+            (in_window, in_stream) = (entry.end(), placed.end());
+            flow.ledger.record(placed);
+            self.pins.entry(entry.pin).and_modify(|pin| pin.placed = Some((id, placed.end())));
             self.counters.third_party_bytes += u64::from(entry.len);
+        }
+        if sealing.is_some() {
+            self.cancel(window_id);
         }
         Ok(())
     }
@@ -194,7 +223,7 @@ impl Engine {
                     self.flush_flow(id, now);
                 }
             }
-            FromNode::Pong(_) => {}
+            FromNode::Pong(_) | FromNode::SealedBytes(_) => {}
         }
     }
 
@@ -259,4 +288,8 @@ impl Engine {
             self.actions.push(Action::Answered(id));
         }
     }
+}
+
+fn window_len(len: u64) -> u32 {
+    len.try_into().expect("a length inside a window")
 }

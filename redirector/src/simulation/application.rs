@@ -12,9 +12,10 @@ use spiral_sys::fiemap::Extent;
 use super::client::{Client, Promise};
 use super::storage::{BLOCK, FILE_BLOCKS, FILES, Open, Storage, random_bytes};
 use super::tcp::Socket;
-use super::{Sabotage, Tally, index, percent, short};
+use super::tls::Keys;
+use super::{Sabotage, Tally, percent, short};
 use crate::bases::Base;
-use crate::engine::{Engine, Located, NodeId, WindowId};
+use crate::engine::{Engine, Located, NodeId, Placement, WindowId};
 use crate::resolve::{self, Plan};
 
 /// What the application may touch in one tick.
@@ -62,6 +63,7 @@ pub struct Connection {
     /// Granted or literal bytes that wait for room in the socket.
     unwritten: VecDeque<u8>,
     placeholders_end: u64,
+    keys: Option<Keys>,
 }
 
 impl Connection {
@@ -70,7 +72,9 @@ impl Connection {
             server: ([10, 0, 0, 1], 80).into(),
             client: ([10, 0, 0, 2 + u8::from(percent(50))], 1000 + number).into(),
         };
-        let (client, excused, answered, unwritten, placeholders_end) = Default::default();
+        let (excused, answered, unwritten, placeholders_end) = Default::default();
+        let (keys, mut client) = (percent(40).then(Keys::random), Client::default());
+        client.keys = keys;
         let (id, socket, has_base, windows_left) =
             (FlowId(number.into()), Socket::new(tuple), percent(85), fastrand::u32(1..8));
         Self {
@@ -85,6 +89,7 @@ impl Connection {
             step: Step::Idle,
             unwritten,
             placeholders_end,
+            keys,
         }
     }
 
@@ -243,15 +248,22 @@ impl Connection {
             self.window.unwrap(),
             short(read.range.end - read.range.start),
         );
-        let is_last = percent(60);
+        let is_last = percent(60) || self.keys.is_some();
         let skip = if is_last { 0 } else { fastrand::u32(..len) };
         let part = skip..if is_last { len } else { fastrand::u32(skip + 1..=len) };
+        if let Some(keys) = self.keys.as_mut().filter(|_| percent(20)) {
+            self.unwritten.extend(keys.update());
+            *context.tally.entry("key updates").or_default() += 1;
+        }
         if context.engine.takes_placeholders(self.id).is_ok() {
             self.socket.marked = true;
             context.engine.note_mark(self.id, &progress, &progress);
         }
         let stream_offset = progress.written + self.unwritten.len() as u64;
-        if context.engine.commit(window, part.clone(), self.id, stream_offset).is_err() {
+        let placement = self
+            .keys
+            .map_or(Placement::Part(part.clone()), |keys| Placement::Sealed(keys.sealing()));
+        if context.engine.commit(window, placement, self.id, stream_offset).is_err() {
             return self.give_up(read, context);
         }
         self.write(&read, part, context);
@@ -273,10 +285,10 @@ impl Connection {
 
     /// Queues `wanted` of the window: placeholders for what is pinned, and the file's bytes between them.
     fn write(&mut self, read: &Read, wanted: Range<u32>, context: &mut Context<'_>) {
-        let start = self.socket.stream.len() + self.unwritten.len();
+        let start = self.client.meant.len();
         let [from, to] = [wanted.start, wanted.end].map(|skip| read.range.start + u64::from(skip));
         let mut bytes = context.storage.read(read.file, from..to);
-        let mut third_party = 0;
+        let mut pins = Vec::new();
         for part in &read.parts {
             let first = part.skip.max(wanted.start);
             let len @ 1.. = (part.skip + part.len).min(wanted.end).saturating_sub(first) as usize
@@ -292,16 +304,30 @@ impl Connection {
                 offset: from + skip as u64,
                 since: read.since,
             });
-            self.placeholders_end = self.socket.origin + (start + skip + len) as u64;
-            third_party += len as u64;
+            pins.push(skip..skip + len);
         }
-        *context.tally.entry("third-party bytes").or_default() += third_party;
-        *context.tally.entry("ordinary bytes").or_default() +=
-            (bytes.len() - index(third_party)) as u64;
-        self.unwritten.extend(bytes);
+        let third_party: usize = pins.iter().map(Range::len).sum();
+        *context.tally.entry("third-party bytes").or_default() += third_party as u64;
+        *context.tally.entry("ordinary bytes").or_default() += (bytes.len() - third_party) as u64;
+        *context.tally.entry("sealed").or_default() +=
+            u64::from(self.keys.is_some() && third_party > 0);
+        self.queue(bytes, &pins);
     }
 
     fn write_literal(&mut self, len: usize) {
-        self.unwritten.extend(random_bytes(len));
+        self.queue(random_bytes(len), &[]);
+    }
+
+    fn queue(&mut self, plaintext: Vec<u8>, pins: &[Range<usize>]) {
+        self.client.meant.extend(&plaintext);
+        let (bytes, placeholders_end) = match &mut self.keys {
+            Some(keys) => keys.frame(&plaintext, pins),
+            None => (plaintext, pins.last().map_or(0, |pin| pin.end)),
+        };
+        if !pins.is_empty() {
+            self.placeholders_end =
+                self.socket.progress().written + (self.unwritten.len() + placeholders_end) as u64;
+        }
+        self.unwritten.extend(bytes);
     }
 }

@@ -4,9 +4,10 @@ use spiral_datalink::Header;
 
 use super::storage::{BLOCK, Storage};
 use super::tcp::Socket;
+use super::tls::Keys;
 use super::{Verdict, index};
 
-/// Placeholders at `at` in the stream, counted from its origin, and what they stand for.
+/// Placeholders at `at` in the plaintext, and what they stand for.
 pub struct Promise {
     pub at: usize,
     pub len: usize,
@@ -24,10 +25,15 @@ pub enum Answer {
 #[derive(Default)]
 pub struct Client {
     pub promises: Vec<Promise>,
+    /// The plaintext as the application wrote it: placeholders are zeros.
+    pub meant: Vec<u8>,
+    pub keys: Option<Keys>,
     pub was_reset: bool,
     /// How many bytes it has without a gap.
     pub contiguous: usize,
     received: Vec<Option<u8>>,
+    /// How much of the stream is opened, and the plaintext that gave.
+    opened: (usize, usize),
 }
 
 impl Client {
@@ -44,17 +50,32 @@ impl Client {
             return Ok(None);
         }
         if !payload.is_empty() {
-            self.check(at, payload, socket, storage)?;
+            if self.keys.is_none() {
+                self.check(at, payload, storage)?;
+            }
+            self.keep(at, payload)?;
         }
         if self.was_reset {
             return Ok(Some(Answer::Reset));
         }
         self.contiguous +=
             self.received[self.contiguous..].iter().take_while(|byte| byte.is_some()).count();
+        while let Some(keys) = &mut self.keys
+            && let Some((len, plaintext)) =
+                keys.open(&self.received[self.opened.0..self.contiguous])?
+        {
+            self.check(self.opened.1, &plaintext, storage)?;
+            self.opened = (self.opened.0 + len, self.opened.1 + plaintext.len());
+        }
         Ok(Some(Answer::Ack(socket.origin + self.contiguous as u64)))
     }
 
-    fn check(&mut self, at: usize, payload: &[u8], socket: &Socket, storage: &Storage) -> Verdict {
+    /// Whether it has checked all of the plaintext, given that it has all of the stream.
+    pub fn has_opened_all(&self) -> bool {
+        self.keys.is_none() || self.opened.1 == self.meant.len()
+    }
+
+    fn check(&self, at: usize, payload: &[u8], storage: &Storage) -> Verdict {
         let (end, mut next) = (at + payload.len(), at);
         while next < end {
             let rest = &payload[next - at..];
@@ -71,13 +92,21 @@ impl Client {
                     later => {
                         let len =
                             rest.len().min(later.map_or(usize::MAX, |promise| promise.at - next));
-                        (len, socket.stream.get(next..next + len) == Some(&rest[..len]))
+                        (len, self.meant.get(next..next + len) == Some(&rest[..len]))
                     }
                 };
             if !right {
                 return Err(format!("wrong bytes at {next}"));
             }
             next += len;
+        }
+        Ok(())
+    }
+
+    fn keep(&mut self, at: usize, payload: &[u8]) -> Verdict {
+        let end = at + payload.len();
+        if end > 1 << 24 {
+            return Err(format!("wrong bytes at {at}, far past the stream's end"));
         }
         self.received.resize(self.received.len().max(end), None);
         if self.received[at..end]

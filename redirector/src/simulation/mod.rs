@@ -1,8 +1,9 @@
-//! A seeded simulation of the real engine, resolver, tunnel format and pending versions, among models
+//! A seeded simulation of the real engine, resolver, tunnel format, pending versions and sealing, among models
 //! of a file system, TCP and a network that loses, repeats and reorders, with writers and crashes.
 //!
 //! The checker is the client: each byte must be its file's at some time since it was asked for, and the
-//! same whenever it arrives again. When the faults stop, each connection must have finished or been reset
+//! same whenever it arrives again. Over TLS each record must open under the next number, so that with one value
+//! for each byte no nonce covers two plaintexts. When the faults stop, each connection must have finished or been reset
 //! for a cause, and no flow or pin may be left. `SPIRAL_SEEDS` sets how many seeds run.
 
 mod application;
@@ -10,6 +11,7 @@ mod client;
 mod node;
 mod storage;
 mod tcp;
+mod tls;
 mod world;
 
 use world::World;
@@ -70,6 +72,8 @@ fn every_client_byte_is_its_files() {
         "learnt",
         "parts",
         "unmarked",
+        "sealed",
+        "key updates",
     ];
     for event in events {
         assert!(

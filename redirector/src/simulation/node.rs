@@ -1,11 +1,14 @@
-//! A node: the agent's own pending versions, between a tunnel in the real format and a disk in memory.
+//! A node: the agent's own pending versions and sealing, between a tunnel in the real format and a disk in memory.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::BytesMut;
+use nad_agent::sealed::{Sealed, Unsealed};
 use nad_agent::versions::{PinId, Versions};
-use nbd_proto::tunnel::{FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
+use nbd_proto::tunnel::{Dli, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 
 use super::storage::{BLOCK, VOLUME_BLOCKS, random_bytes};
 use super::{index, percent};
@@ -19,7 +22,7 @@ pub struct Node {
     /// Whether a write has saved a block.
     pub has_saved: bool,
     limit_bytes: u64,
-    pins: BTreeMap<PinSeq, Source>,
+    pins: BTreeMap<PinSeq, Held>,
     reading: Option<Reading>,
 }
 
@@ -27,11 +30,19 @@ pub struct Node {
 struct Reading {
     packet: Packet,
     fetch: bool,
-    parts: Vec<(Option<Source>, Vec<u8>)>,
+    parts: Vec<Part>,
 }
 
-/// A pin, and an offset on the disk.
-type Source = (PinId, u64);
+/// A literal, or a DLI with all of its pin's bytes.
+type Part = (Option<(Held, Dli)>, Vec<u8>);
+
+#[derive(Clone)]
+struct Held {
+    id: PinId,
+    offset: u64,
+    len: u32,
+    sealed: Option<Rc<Sealed>>,
+}
 
 impl Node {
     pub fn new(limit_bytes: u64) -> Self {
@@ -55,8 +66,8 @@ impl Node {
     }
 
     pub fn close_tunnel(&mut self) {
-        for (id, _) in std::mem::take(&mut self.pins).into_values() {
-            self.versions.release(id);
+        for pin in std::mem::take(&mut self.pins).into_values() {
+            self.versions.release(pin.id);
         }
         (self.inbox, self.outbox, self.reading) = Default::default();
     }
@@ -88,7 +99,7 @@ impl Node {
                 Some(ToNode::Pin { seq, offset, len, .. }) => {
                     match self.versions.pin(offset..offset + u64::from(len), seq) {
                         Ok(id) => {
-                            self.pins.insert(seq, (id, offset));
+                            self.pins.insert(seq, Held { id, offset, len, sealed: None });
                             self.say(&FromNode::Pinned(seq));
                         }
                         Err(refusal) => self.say(&FromNode::Refused(seq, refusal)),
@@ -98,13 +109,18 @@ impl Node {
                     if self
                         .pins
                         .get(&seq)
-                        .is_some_and(|(id, _)| self.versions.is_untouched(*id)) =>
+                        .is_some_and(|pin| self.versions.is_untouched(pin.id)) =>
                 {
                     self.say(&FromNode::Pinned(seq));
                 }
                 Some(ToNode::Check(seq)) => {
                     self.release(seq);
                     self.say(&FromNode::Refused(seq, Refusal::BeingWritten));
+                }
+                Some(ToNode::Seal(seq, sealing)) => {
+                    if let Some(pin) = self.pins.get_mut(&seq) {
+                        pin.sealed = Some(Sealed::new(&sealing, pin.len, Arc::default()).into());
+                    }
                 }
                 Some(ToNode::Release(seq)) => self.release(seq),
                 Some(ToNode::Transmit(packet)) => self.reading = self.read(packet, false),
@@ -118,16 +134,18 @@ impl Node {
     }
 
     fn release(&mut self, seq: PinSeq) {
-        self.pins.remove(&seq).map(|(id, _)| self.versions.release(id));
+        self.pins.remove(&seq).map(|pin| self.versions.release(pin.id));
     }
 
     fn read(&self, packet: Packet, fetch: bool) -> Option<Reading> {
         let parts = packet.pieces.iter().map(|piece| match piece {
             Piece::Literal(bytes) => Some((None, bytes.to_vec())),
             Piece::Dli(dli) => {
-                let (id, start) = self.pins.get(&dli.pin)?;
-                let offset = start + u64::from(dli.offset);
-                Some((Some((*id, offset)), self.disk[index(offset)..][..dli.len as usize].to_vec()))
+                let pin = self.pins.get(&dli.pin)?;
+                Some((
+                    Some((pin.clone(), *dli)),
+                    self.disk[index(pin.offset)..][..pin.len as usize].to_vec(),
+                ))
             }
         });
         Some(Reading { parts: parts.collect::<Option<_>>()?, packet, fetch })
@@ -135,10 +153,11 @@ impl Node {
 
     fn finish(&mut self, Reading { packet, fetch, parts }: Reading) -> Option<(Packet, Vec<u8>)> {
         let mut payload = Vec::new();
-        for (source, mut bytes) in parts {
-            source
-                .is_none_or(|(id, offset)| self.versions.overlay(id, offset, &mut bytes))
-                .then(|| payload.extend(bytes))?;
+        for (source, bytes) in parts {
+            payload.extend(match source {
+                Some((pin, dli)) => self.inflate(&pin, dli, &bytes)?,
+                None => bytes,
+            });
         }
         if !fetch {
             return Some((packet, payload));
@@ -148,6 +167,20 @@ impl Node {
             ..packet
         }));
         None
+    }
+
+    fn inflate(&self, pin: &Held, dli: Dli, from_disk: &[u8]) -> Option<Vec<u8>> {
+        let read = |at: u32, part: &mut [u8]| {
+            part.copy_from_slice(&from_disk[at as usize..][..part.len()]);
+            self.versions.overlay(pin.id, pin.offset + u64::from(at), part).then_some(()).ok_or(())
+        };
+        let mut bytes = vec![0; dli.len as usize];
+        match pin.sealed.as_ref().map(|sealed| sealed.fill(dli.offset, &mut bytes, read)) {
+            None => read(dli.offset, &mut bytes).ok().map(|()| bytes),
+            // These disks never fail, so the last guard must never be needed. The checker gets to see it.
+            Some(Err(Unsealed::Changed)) => Some(bytes),
+            Some(filled) => filled.ok().map(|()| bytes),
+        }
     }
 
     fn say(&mut self, message: &FromNode) {

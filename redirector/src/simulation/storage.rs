@@ -86,7 +86,8 @@ impl Storage {
     /// The node that holds a byte of the volume, and how many more follow it there.
     pub fn node_of(&self, offset: u64) -> (usize, u64) {
         let stripe = STRIPE_BLOCKS * BLOCK;
-        (index(offset / stripe) % self.nodes.len(), stripe - offset % stripe)
+        let room = if self.nodes.len() == 1 { u32::MAX.into() } else { stripe - offset % stripe };
+        (index(offset / stripe) % self.nodes.len(), room)
     }
 
     /// What a local reader would see.

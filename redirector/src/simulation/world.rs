@@ -95,6 +95,9 @@ impl World {
             if !connection.is_complete() && !connection.excused {
                 return Err(format!("{:?} was reset without a cause", connection.id));
             }
+            if connection.is_complete() && !connection.client.has_opened_all() {
+                return Err(format!("wrong bytes: {:?} ends inside a record", connection.id));
+            }
             *self
                 .tally
                 .entry(if connection.is_complete() { "completed" } else { "reset" })

@@ -3,11 +3,13 @@
 use std::io;
 use std::net::IpAddr;
 
-use spiral_tp::{Connection, Piece};
+use spiral_tp::{Connection, Piece, TlsAcceptor};
+use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use tracing::{debug, warn};
 
 use crate::access_log::Entry;
+use crate::link::Link;
 use crate::listener::Server;
 use crate::request::Request;
 use crate::respond::respond;
@@ -15,7 +17,31 @@ use crate::response::{Failure, Response, Status};
 
 const READ_BYTES: usize = 2048;
 
-pub async fn serve(server: &Server, mut connection: Connection, peer: IpAddr) {
+/// The handshake has as long as a request's head.
+pub async fn serve_tls(server: &Server, acceptor: &TlsAcceptor, stream: TcpStream, peer: IpAddr) {
+    let (deadline, mut first) = (Instant::now() + server.config.idle_timeout.0, [0]);
+    let Ok(Ok(1)) = timeout_at(deadline, stream.peek(&mut first)).await else { return };
+    let connection = server.connection(stream);
+    // A method begins with a letter, and no TLS record does.
+    if first[0].is_ascii_alphabetic() {
+        return refuse_plain(connection).await;
+    }
+    match timeout_at(deadline, acceptor.accept(connection)).await.map_err(io::Error::from).flatten()
+    {
+        Ok(connection) => serve(server, connection, peer).await,
+        Err(error) => debug!("{peer}: no TLS handshake: {error}"),
+    }
+}
+
+async fn refuse_plain(mut connection: Connection) {
+    let response = Response::from((Status::BAD_REQUEST, "This port is for HTTPS: use https://."));
+    let pieces =
+        [vec![Piece::Literal(response.head(Some("close")).into())], response.body].concat();
+    drop(connection.send(&pieces).await);
+    connection.close().await;
+}
+
+pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr) {
     let mut input = Vec::new();
     while let Some(head) = read_head(server, &mut connection, &mut input).await {
         let (request, response) = match head {
@@ -68,7 +94,7 @@ pub async fn serve(server: &Server, mut connection: Connection, peer: IpAddr) {
 /// Takes the next request's head off `input`, reading as needed. `None` if the connection is over.
 async fn read_head(
     server: &Server,
-    connection: &mut Connection,
+    connection: &mut impl Link,
     input: &mut Vec<u8>,
 ) -> Option<Result<Request, Failure>> {
     let limit = usize::try_from(server.config.max_header.0).unwrap_or(usize::MAX);

@@ -1,12 +1,14 @@
-//! HTTP/1.0 and 1.1 for files, as in RFC 9110 and RFC 9112.
+//! HTTP/1.0 and 1.1 for files, plain and over TLS, as in RFC 9110 and RFC 9112.
 //!
 //! Responses are lists of pieces for `spiral_tp`, which must own the socket to send placeholders or
 //! use `sendfile`. So `httparse` reads the requests, and the connection loop is our own.
 
 mod access_log;
+mod certificate;
 mod conditions;
 mod connection;
 mod files;
+mod link;
 mod listener;
 mod listing;
 mod ranges;
@@ -31,8 +33,12 @@ pub enum Error {
     SamePath(String),
     #[error("cannot serve {0}: {1}")]
     Export(PathBuf, io::Error),
-    #[error("there is no address to listen on")]
+    #[error("there is no address to listen on, and HTTPS needs a certificate to have one")]
     NoAddress,
+    #[error("HTTPS needs a certificate: give --certificate, or https.certificate")]
+    NoCertificate,
+    #[error("cannot use {0}: {1}")]
+    Certificate(PathBuf, String),
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
     #[error("cannot open the access log {0}: {1}")]

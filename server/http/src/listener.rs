@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use rustix::net::SendFlags;
 use spiral_config::{Config, Export, daemon};
-use spiral_tp::{Client, Connection};
-use tokio::net::TcpListener;
+use spiral_tp::{Client, Connection, TlsAcceptor};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 use tracing::info;
 
 use crate::access_log::AccessLog;
 use crate::response::{Response, Status};
-use crate::{Error, connection};
+use crate::{Error, certificate, connection};
 
 /// What all connections share.
 pub struct Server {
@@ -22,6 +22,12 @@ pub struct Server {
     pub access_log: Option<AccessLog>,
     client: Option<Client>,
     slots: Arc<Semaphore>,
+}
+
+impl Server {
+    pub fn connection(&self, stream: TcpStream) -> Connection {
+        Connection::new(stream, self.client.clone(), self.config.send_timeout.0)
+    }
 }
 
 /// A server at work. Dropping it writes out the access log.
@@ -47,7 +53,13 @@ async fn listen(config: &Config) -> Result<Running, Error> {
     let access_log = http.access_log.as_ref().map(open_log).transpose()?;
     let listen =
         |address: &_| daemon::listen(*address).map_err(|error| Error::Listen(*address, error));
-    let listeners = http.listen.iter().map(listen).collect::<Result<Vec<_>, _>>()?;
+    let acceptor = certificate::acceptor(&config.https)?;
+    let listeners = http
+        .listen
+        .iter()
+        .chain(&config.https.addresses())
+        .map(listen)
+        .collect::<Result<Vec<_>, _>>()?;
     let addresses = listeners.iter().map(TcpListener::local_addr).collect::<Result<Vec<_>, _>>()?;
     if addresses.is_empty() {
         return Err(Error::NoAddress);
@@ -60,9 +72,10 @@ async fn listen(config: &Config) -> Result<Running, Error> {
     };
     let slots = Arc::new(Semaphore::new(http.max_connections.get().min(Semaphore::MAX_PERMITS)));
     let server = Arc::new(Server { exports, config: http.clone(), access_log, client, slots });
-    for (listener, address) in listeners.into_iter().zip(addresses) {
-        info!("listening on http://{address}");
-        tokio::spawn(accept(server.clone(), listener));
+    for (index, (listener, address)) in listeners.into_iter().zip(addresses).enumerate() {
+        let acceptor = acceptor.clone().filter(|_| index >= http.listen.len());
+        info!("listening on {}://{address}", if acceptor.is_some() { "https" } else { "http" });
+        tokio::spawn(accept(server.clone(), listener, acceptor));
     }
     Ok(Running(server))
 }
@@ -81,7 +94,7 @@ fn checked_exports(config: &Config) -> Result<Vec<Arc<Export>>, Error> {
     if exports.is_empty() { Err(Error::NoExports) } else { Ok(exports) }
 }
 
-async fn accept(server: Arc<Server>, listener: TcpListener) {
+async fn accept(server: Arc<Server>, listener: TcpListener, acceptor: Option<TlsAcceptor>) {
     loop {
         let (stream, peer) = match listener.accept().await {
             Ok(accepted) => accepted,
@@ -91,18 +104,24 @@ async fn accept(server: Arc<Server>, listener: TcpListener) {
             }
         };
         let Ok(slot) = server.slots.clone().try_acquire_owned() else {
-            // One write that does not wait, so that a refusal holds nothing.
-            let refusal =
-                Response::new(Status::UNAVAILABLE).with("Retry-After", 1).head(Some("close"));
-            let _: Result<_, _> = rustix::net::send(&stream, &refusal, SendFlags::NOSIGNAL);
+            // One write that does not wait, so that a refusal holds nothing. Over TLS it would take a handshake.
+            if acceptor.is_none() {
+                let refusal =
+                    Response::new(Status::UNAVAILABLE).with("Retry-After", 1).head(Some("close"));
+                let _: Result<_, _> = rustix::net::send(&stream, &refusal, SendFlags::NOSIGNAL);
+            }
             continue;
         };
-        let server = server.clone();
-        tokio::spawn(async move {
-            let connection =
-                Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
-            connection::serve(&server, connection, peer.ip().to_canonical()).await;
-            drop(slot);
-        });
+        let (server, peer) = (server.clone(), peer.ip().to_canonical());
+        match acceptor.clone() {
+            Some(acceptor) => tokio::spawn(async move {
+                connection::serve_tls(&server, &acceptor, stream, peer).await;
+                drop(slot);
+            }),
+            None => tokio::spawn(async move {
+                connection::serve(&server, server.connection(stream), peer).await;
+                drop(slot);
+            }),
+        };
     }
 }

@@ -59,9 +59,9 @@ pub struct Connection {
     pub(crate) gathered: Vec<u8>,
     /// When a snapshot last went third-party.
     pub(crate) placed: Instant,
-    window_bytes: u32,
+    pub(crate) window_bytes: u32,
     /// Set during a send. If it stays set, the redirector may expect placeholders that never came.
-    unfinished: bool,
+    pub(crate) unfinished: bool,
 }
 
 impl Connection {
@@ -103,11 +103,7 @@ impl Connection {
             match piece {
                 Piece::Literal(bytes) => self.send_literal(bytes).await?,
                 Piece::File { file, offset, len } => {
-                    let end = offset
-                        .checked_add(*len)
-                        .filter(|end| *end < 1 << 62)
-                        .ok_or(io::ErrorKind::InvalidInput)?;
-                    self.send_file(file, metadata, *offset..end).await?;
+                    self.send_file(file, metadata, file_range(*offset, *len)?).await?
                 }
             }
             self.limit_gathered().await?;
@@ -237,14 +233,15 @@ impl Connection {
                 }
             }
             self.flush(!range.is_empty()).await?;
-            let resized = if started.elapsed() < WINDOW_TIME {
-                self.window_bytes * 2
-            } else {
-                self.window_bytes / 2
-            };
-            self.window_bytes = resized.clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
+            self.resize_window(started.elapsed());
         }
         Ok(())
+    }
+
+    pub(crate) fn resize_window(&mut self, last_took: Duration) {
+        let resized =
+            if last_took < WINDOW_TIME { self.window_bytes * 2 } else { self.window_bytes / 2 };
+        self.window_bytes = resized.clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
     }
 
     async fn ask(
@@ -288,4 +285,9 @@ impl Connection {
         }
         Ok(done)
     }
+}
+
+pub(crate) fn file_range(offset: u64, len: u64) -> io::Result<Range<u64>> {
+    let end = offset.checked_add(len).filter(|end| *end < 1 << 62);
+    Ok(offset..end.ok_or(io::ErrorKind::InvalidInput)?)
 }

@@ -25,7 +25,7 @@
 //!
 //! A protocol with many requests in flight reads through the connection's [`Peer`], takes a [`Snapshot`]
 //! for each request at once, and gives the replies to [`Connection::send_parts`] as they get ready. For
-//! UDP there is [`Client::send_datagram`].
+//! UDP there is [`Client::send_datagram`], and for TLS a [`TlsAcceptor`] makes a connection into a [`TlsConnection`].
 #![warn(missing_docs)]
 
 mod ahead;
@@ -39,6 +39,7 @@ mod session;
 mod snapshot;
 mod socket;
 mod stamp;
+mod tls;
 
 pub use client::{Client, status};
 pub use connection::{Connection, Piece, Sent};
@@ -46,3 +47,4 @@ pub use datagram::Datagram;
 pub use nbd_proto::reason::Reason;
 pub use policy::Policy;
 pub use snapshot::{Part, Peer, Snapshot};
+pub use tls::{BadCertificate, TlsAcceptor, TlsConnection};

@@ -16,8 +16,8 @@ use crate::{Connection, Reason};
 /// Pieces up to this size are gathered into one write.
 const GATHER_BYTES: usize = 16 << 10;
 /// How much of a range is brought into memory at a time.
-const PREFETCH_BYTES: u64 = 2 << 20;
-const COPY_BYTES: usize = 64 << 10;
+pub(crate) const PREFETCH_BYTES: usize = 2 << 20;
+pub(crate) const COPY_BYTES: usize = 64 << 10;
 
 impl Connection {
     pub(crate) async fn send_literal(&mut self, bytes: &[u8]) -> io::Result<()> {
@@ -40,7 +40,9 @@ impl Connection {
         reason: Reason,
     ) -> io::Result<()> {
         self.sent.ordinary.get_or_insert(reason);
-        if self.gather(file, &range, GATHER_BYTES) {
+        if range.end - range.start <= GATHER_BYTES as u64
+            && append_cached(file, &range, &mut self.gathered)
+        {
             return Ok(());
         }
         // `sendfile` queues the file's own pages, so a later write or truncation changes what is sent or
@@ -52,15 +54,8 @@ impl Connection {
                 | Reason::AttributeOff
                 | Reason::NotAttached
         );
-        let mut start = range.start;
-        while start < range.end {
-            let step = start..range.end.min(start + PREFETCH_BYTES);
-            // A cold read would stall every connection on this thread.
-            if !seems_cached(file, start, step.end - start) {
-                let (file, len) = (file.clone(), step.end - start);
-                spawn_blocking(move || prefetch(&file, start, len)).await??;
-            }
-            start = step.end;
+        for step in steps(range, PREFETCH_BYTES) {
+            bring_in(file, &step).await?;
             if by_choice {
                 self.send_pages(file, step).await?
             } else {
@@ -94,36 +89,11 @@ impl Connection {
         file: &Arc<File>,
         range: Range<u64>,
     ) -> io::Result<()> {
-        for start in range.clone().step_by(COPY_BYTES) {
+        for part in steps(range, COPY_BYTES) {
             self.flush(true).await?;
-            let part = start..range.end.min(start + COPY_BYTES as u64);
-            if !self.gather(file, &part, COPY_BYTES) {
-                let (file, mut bytes) = (
-                    file.clone(),
-                    vec![0; usize::try_from(part.end - start).unwrap_or(COPY_BYTES)],
-                );
-                let read =
-                    spawn_blocking(move || file.read_exact_at(&mut bytes, start).map(|()| bytes))
-                        .await?;
-                self.gathered = read.map_err(|error| {
-                    if error.kind() == io::ErrorKind::UnexpectedEof { shrank() } else { error }
-                })?;
-            }
+            append(file, part, &mut self.gathered).await?;
         }
         Ok(())
-    }
-
-    /// Adds a range of at most `limit` bytes to the next write, if it is in memory.
-    fn gather(&mut self, file: &File, range: &Range<u64>, limit: usize) -> bool {
-        let Some(len) = usize::try_from(range.end - range.start).ok().filter(|len| *len <= limit)
-        else {
-            return false;
-        };
-        let at = self.gathered.len();
-        self.gathered.resize(at + len, 0);
-        let cached = read_cached(file, &mut self.gathered[at..], range.start);
-        self.gathered.truncate(if cached { at + len } else { at });
-        cached
     }
 
     pub(crate) async fn flush(&mut self, more: bool) -> io::Result<()> {
@@ -144,6 +114,53 @@ impl Connection {
         }
         Ok(())
     }
+}
+
+pub(crate) fn steps(range: Range<u64>, len: usize) -> impl Iterator<Item = Range<u64>> {
+    range.clone().step_by(len).map(move |start| start..range.end.min(start + len as u64))
+}
+
+/// A cold read would stall every connection on this thread.
+pub(crate) async fn bring_in(file: &Arc<File>, range: &Range<u64>) -> io::Result<()> {
+    let (start, len) = (range.start, range.end - range.start);
+    if seems_cached(file, start, len) {
+        return Ok(());
+    }
+    let file = file.clone();
+    spawn_blocking(move || prefetch(&file, start, len)).await?
+}
+
+/// Appends a range of at most [`COPY_BYTES`].
+pub(crate) async fn append(
+    file: &Arc<File>,
+    range: Range<u64>,
+    out: &mut Vec<u8>,
+) -> io::Result<()> {
+    if append_cached(file, &range, out) {
+        return Ok(());
+    }
+    let (file, mut bytes) = (file.clone(), vec![0; short_len(&range)]);
+    match spawn_blocking(move || file.read_exact_at(&mut bytes, range.start).map(|()| bytes))
+        .await?
+    {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(shrank()),
+        read => read.map(|bytes| out.extend(bytes)),
+    }
+}
+
+/// The same if it is in memory. Returns whether it was.
+fn append_cached(file: &File, range: &Range<u64>, out: &mut Vec<u8>) -> bool {
+    let at = out.len();
+    out.resize(at + short_len(range), 0);
+    let cached = read_cached(file, &mut out[at..], range.start);
+    if !cached {
+        out.truncate(at);
+    }
+    cached
+}
+
+fn short_len(range: &Range<u64>) -> usize {
+    (range.end - range.start).try_into().expect("a range that is copied at once")
 }
 
 fn shrank() -> io::Error {

@@ -111,7 +111,11 @@ impl Session {
     pub async fn ask_as(&self, id: u64, request: Request, fds: &[BorrowedFd<'_>]) -> Answer {
         let is_read = matches!(
             request,
-            Request::Read(_) | Request::Hold(_) | Request::Ahead(_) | Request::Datagram(_)
+            Request::Read(_)
+                | Request::Hold(_)
+                | Request::Ahead(_)
+                | Request::HoldRecords(_)
+                | Request::Datagram(_)
         );
         let slot = if is_read { self.read_slots.clone().acquire_owned().await.ok() } else { None };
         let (sender, answer) = oneshot::channel();

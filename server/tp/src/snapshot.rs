@@ -2,20 +2,17 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use nbd_proto::control::{
-    AHEAD_VERSION, HOLD_VERSION, MAX_WINDOW_BYTES, Reply, Request, Run, Span,
-};
+use nbd_proto::control::{AHEAD_VERSION, HOLD_VERSION, MAX_WINDOW_BYTES, Request, Run, Span};
 use spiral_sys::file::{read_cached, read_up_to};
 use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
 
 use crate::ahead::{Ahead, Share};
-use crate::hold::Hold;
+use crate::hold::{Hold, Placed};
 use crate::session::Session;
 use crate::{Client, Connection, Reason};
 
@@ -193,7 +190,7 @@ impl Connection {
         let Snapshot { file, mut offset, stretches, hold, ordinary } = snapshot;
         self.sent.ordinary = self.sent.ordinary.or(ordinary);
         let mut placed = match hold {
-            Some(hold) => self.place(hold).await?,
+            Some(hold) => self.place_pins(hold).await?,
             None => None,
         };
         for stretch in stretches {
@@ -216,50 +213,21 @@ impl Connection {
     }
 
     /// Returns the session and where in the stream the snapshot begins, if its pins are to be used.
-    async fn place(&mut self, mut pins: Pins) -> io::Result<Option<(Arc<Session>, u64)>> {
-        self.socket.recover_if_stranded().await?;
-        let hold = match &pins {
-            Pins::Own(hold) => hold,
-            Pins::Shared(share, _) => share.hold(),
+    async fn place_pins(&mut self, pins: Pins) -> io::Result<Option<(Arc<Session>, u64)>> {
+        let (Hold { session, id, .. }, part) = match &pins {
+            Pins::Own(hold) => (hold, None),
+            Pins::Shared(share, len) => (share.hold(), Some((share.skip, *len))),
         };
-        let (session, hold) = (hold.session.clone(), hold.id);
-        let reason = if session.has_ended()
-            || self
-                .socket
-                .exposure
-                .as_ref()
-                .is_some_and(|exposure| !Arc::ptr_eq(exposure, &session))
-        {
-            Reason::NoRedirector
-        } else {
-            (self.socket.exposure, self.placed) = (Some(session.clone()), Instant::now());
-            let stream_offset = self.socket.progress()?.written + self.gathered.len() as u64;
-            let request = match &pins {
-                Pins::Own(_) => Request::Place { hold, stream_offset },
-                Pins::Shared(share, len) => {
-                    Request::PlacePart { hold, stream_offset, skip: share.skip, len: *len }
-                }
-            };
-            let needs_socket = session.version < AHEAD_VERSION || !self.socket.is_marked();
-            let asked = session
-                .ask(request, needs_socket.then(|| self.socket.stream.as_fd()).as_slice())
-                .await;
-            if let Pins::Own(hold) = &mut pins {
-                hold.end();
-            }
-            match asked.await {
-                Ok(Reply::Done) if self.socket.is_marked() => {
-                    return Ok(Some((session, stream_offset)));
-                }
-                Ok(Reply::Done) => {
-                    return Err(self.socket.abort(
-                        io::ErrorKind::InvalidData,
-                        "the redirector's grant does not fit the socket",
-                    ));
-                }
-                Ok(Reply::Declined(reason)) => reason,
-                _ => Reason::NoRedirector,
-            }
+        let (session, hold) = (session.clone(), *id);
+        let request = |stream_offset| match part {
+            Some((skip, len)) => Request::PlacePart { hold, stream_offset, skip, len },
+            None => Request::Place { hold, stream_offset },
+        };
+        let ending = if let Pins::Own(hold) = pins { Some(hold) } else { None };
+        let reason = match self.place(&session, request, ending).await? {
+            Placed::At(stream_offset) => return Ok(Some((session, stream_offset))),
+            Placed::Declined(reason) => reason,
+            Placed::Unanswered => Reason::NoRedirector,
         };
         self.sent.ordinary.get_or_insert(reason);
         Ok(None)

@@ -1,5 +1,6 @@
 //! What crosses a host's interface, as a second parser sees it.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 
 use pnet_packet::ethernet::{EtherTypes, EthernetPacket};
@@ -13,6 +14,7 @@ pub struct Capture(PacketSocket);
 pub struct Segment {
     pub source: IpAddr,
     pub source_mac: String,
+    pub client_port: u16,
     /// Of the IP packet.
     pub len: usize,
     /// Only meaningful with offloads off on the last hop.
@@ -31,11 +33,11 @@ impl Capture {
         Self(socket)
     }
 
-    /// The segments so far from the HTTP port, in order of arrival. Connections must not overlap.
+    /// The segments so far from the HTTP and HTTPS ports, in order of arrival.
     pub fn segments(&self) -> Vec<Segment> {
-        let mut base = 0;
+        let mut bases = HashMap::new();
         self.frames()
-            .filter_map(|frame| parse(&EthernetPacket::new(&frame).unwrap(), &mut base))
+            .filter_map(|frame| parse(&EthernetPacket::new(&frame).unwrap(), &mut bases))
             .collect()
     }
 
@@ -59,7 +61,7 @@ impl Capture {
     }
 }
 
-fn parse(frame: &EthernetPacket<'_>, base: &mut u32) -> Option<Segment> {
+fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<u16, u32>) -> Option<Segment> {
     let (source, segment, checksums_valid) = match frame.get_ethertype() {
         EtherTypes::Ipv4 => {
             let ip = ipv4::Ipv4Packet::new(frame.payload())
@@ -88,16 +90,18 @@ fn parse(frame: &EthernetPacket<'_>, base: &mut u32) -> Option<Segment> {
         }
         _ => return None,
     };
-    if segment.get_source() != 8080 {
+    if ![8080, 8443].contains(&segment.get_source()) {
         return None;
     }
+    let client_port = segment.get_destination();
+    let base = bases.entry(client_port).or_default();
     if segment.get_flags() & tcp::TcpFlags::SYN != 0 {
         *base = segment.get_sequence().wrapping_add(1);
     }
     let (source_mac, len) = (frame.get_source().to_string(), frame.payload().len());
     let (offset, payload) =
         (segment.get_sequence().wrapping_sub(*base), segment.payload().to_vec());
-    Some(Segment { source, source_mac, len, checksums_valid, offset, payload })
+    Some(Segment { source, source_mac, client_port, len, checksums_valid, offset, payload })
 }
 
 /// One's complement has two zeros, and the kernel writes the other one.

@@ -1,16 +1,18 @@
-//! An HTTP client on kernel TCP that reads only when told to, so that a test can hold a transfer still.
+//! An HTTP or HTTPS client on kernel TCP that reads only when told to, so that a test can hold a transfer still.
 
 use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
 
+use rustls::{ClientConfig, ClientConnection};
 use socket2::{Domain, Socket, Type};
-use spiral_lab::Host;
+use spiral_lab::{Host, Stream};
 
 use super::{PATIENCE, Pattern};
 
 pub struct Client {
-    reader: BufReader<TcpStream>,
+    reader: BufReader<Stream>,
     /// Of the current body: how much was read, and how much is promised.
     done: u64,
     len: u64,
@@ -43,15 +45,31 @@ impl Client {
 
     pub fn new(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        Self { reader: BufReader::new(stream), done: 0, len: 0 }
+        Self { reader: BufReader::new(Stream::new(stream, None).unwrap()), done: 0, len: 0 }
+    }
+
+    /// The handshake comes with the first request.
+    pub fn over_tls(self, config: impl Into<Arc<ClientConfig>>) -> Self {
+        let stream = Stream::new(self.stream().try_clone().unwrap(), Some(config.into()));
+        Self { reader: BufReader::new(stream.unwrap()), ..self }
+    }
+
+    pub fn tls(&mut self) -> &mut ClientConnection {
+        self.reader.get_mut().tls.as_mut().unwrap()
     }
 
     pub fn stream(&self) -> &TcpStream {
-        self.reader.get_ref()
+        self.reader.get_ref().socket()
+    }
+
+    /// The error with which the connection ends, once all before it is read.
+    pub fn error(&mut self) -> io::Error {
+        io::copy(&mut self.reader, &mut io::sink()).unwrap_err()
     }
 
     pub fn send(&mut self, text: &str) {
-        self.reader.get_mut().write_all(text.as_bytes()).unwrap();
+        let stream = self.reader.get_mut();
+        stream.write_all(text.as_bytes()).and_then(|()| stream.flush()).unwrap();
     }
 
     /// `fields` are whole lines.
@@ -106,7 +124,7 @@ impl Client {
         if self.done == self.len { End::Complete } else { End::Broken }
     }
 
-    /// Asserts that the server closes the connection, and sends nothing more.
+    /// Asserts that the server closes the connection, over TLS with `close_notify`, and sends nothing more.
     #[track_caller]
     pub fn assert_closed(&mut self) {
         assert_eq!(self.reader.fill_buf().unwrap(), b"");
@@ -117,7 +135,14 @@ impl Client {
 impl Read for Client {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = match (&mut self.reader).take(self.len - self.done).read(buffer) {
-            Err(error) if error.kind() == io::ErrorKind::ConnectionReset => 0,
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::ConnectionReset | io::ErrorKind::UnexpectedEof
+                ) =>
+            {
+                0
+            }
             result => result.unwrap_or_else(|error| {
                 panic!("the download hung or failed at byte {}: {error}", self.done)
             }),

@@ -1,0 +1,103 @@
+//! A server's certificate and TLS settings.
+
+use std::io;
+use std::sync::{Arc, Mutex};
+
+use nbd_proto::record::MAX_PLAINTEXT_BYTES;
+use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use rustls::{InconsistentKeys, ServerConfig};
+use spiral_sys::lock;
+
+use super::TlsConnection;
+use crate::Connection;
+
+/// Half of what AES-GCM allows under one key (RFC 8446, 5.5).
+const MAX_RECORDS_PER_KEY: u32 = 1 << 23;
+const MIN_RECORDS_PER_KEY: u32 = 64;
+
+/// Does the server's side of TLS 1.3 and 1.2 handshakes. Clones share the certificate and the tickets' key.
+#[derive(Clone)]
+pub struct TlsAcceptor {
+    config: Arc<ServerConfig>,
+    current: Arc<Current>,
+    records_per_key: u32,
+}
+
+#[derive(Debug)]
+struct Current(Mutex<Arc<CertifiedKey>>);
+
+/// Why a certificate and its key cannot be used. It never quotes the key.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BadCertificate {
+    /// No certificate, or one that is damaged.
+    #[error("the certificate is missing, cut short or not in PEM")]
+    Chain,
+    /// No private key that can be read.
+    #[error("the private key is missing, encrypted, cut short or not in PEM")]
+    Key,
+    /// A key of another kind or size.
+    #[error("the private key is not RSA of 2,048 to 8,192 bits, ECDSA on a NIST curve, or Ed25519")]
+    KeyType,
+    /// The two do not belong together.
+    #[error("the private key is not that of the first certificate")]
+    Mismatch,
+}
+
+impl TlsAcceptor {
+    /// `chain` is the server's certificate and then its issuers', and `key` its private key, both in PEM.
+    /// `protocols` are the names for ALPN, with the preferred one first.
+    pub fn new(chain: &[u8], key: &[u8], protocols: &[&str]) -> Result<Self, BadCertificate> {
+        let current = Arc::new(Current(Mutex::new(certify(chain, key)?)));
+        let mut config = ServerConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()
+            .expect("the provider has both versions")
+            .with_no_client_auth()
+            .with_cert_resolver(current.clone());
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
+        config.ticketer = Ticketer::new().expect("the kernel has randomness");
+        config.enable_secret_extraction = true;
+        Ok(Self { config: config.into(), current, records_per_key: MAX_RECORDS_PER_KEY })
+    }
+
+    /// Changes keys before one has covered `bytes`, which are brought into 1 MiB to 128 GiB. The default is the most.
+    pub fn update_keys_after(self, bytes: u64) -> Self {
+        let records = u32::try_from(bytes / u64::from(MAX_PLAINTEXT_BYTES)).unwrap_or(u32::MAX);
+        Self { records_per_key: records.clamp(MIN_RECORDS_PER_KEY, MAX_RECORDS_PER_KEY), ..self }
+    }
+
+    /// Shows this certificate in later handshakes. After an error the old one stays.
+    pub fn set_certificate(&self, chain: &[u8], key: &[u8]) -> Result<(), BadCertificate> {
+        certify(chain, key).map(|new| *lock(&self.current.0) = new)
+    }
+
+    /// Does the handshake on a connection that has not been used. It waits for the client without limit.
+    pub async fn accept(&self, connection: Connection) -> io::Result<TlsConnection> {
+        TlsConnection::accept(connection, self.config.clone(), self.records_per_key).await
+    }
+}
+
+impl ResolvesServerCert for Current {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        Some(lock(&self.0).clone())
+    }
+}
+
+fn certify(chain: &[u8], key: &[u8]) -> Result<Arc<CertifiedKey>, BadCertificate> {
+    let chain = CertificateDer::pem_slice_iter(chain).collect::<Result<Vec<_>, _>>();
+    let chain = chain.ok().filter(|chain| !chain.is_empty()).ok_or(BadCertificate::Chain)?;
+    let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| BadCertificate::Key)?;
+    let key = default_provider().key_provider.load_private_key(key);
+    let certified = CertifiedKey::new(chain, key.map_err(|_| BadCertificate::KeyType)?);
+    match certified.keys_match() {
+        Ok(()) => Ok(certified.into()),
+        Err(rustls::Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) => {
+            Err(BadCertificate::Mismatch)
+        }
+        Err(_) => Err(BadCertificate::Chain),
+    }
+}

@@ -1,0 +1,268 @@
+//! Reads and writes plaintext on a TLS connection.
+
+use std::fs::{File, Metadata};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Buf;
+use nbd_proto::control::{MAX_WINDOW_BYTES, SEAL_VERSION};
+use nbd_proto::record::{self, MAX_PLAINTEXT_BYTES};
+use rustls::ServerConfig;
+
+use super::Input;
+use super::library::Library;
+use super::records::Records;
+use crate::connection::file_range;
+use crate::ordinary::{COPY_BYTES, PREFETCH_BYTES, append, bring_in, steps};
+use crate::{Connection, Piece, Reason, Sent};
+
+const READ_BYTES: usize = 4096;
+/// What the peer may have sent ahead before a key update behind it has to wait for the reply's end.
+const MAX_UNREAD_BYTES: usize = 64 << 10;
+
+/// As a [`Connection`], for the plaintext. With TLS 1.3, the nodes seal the ranges that they send.
+pub struct TlsConnection {
+    pub(super) wire: Connection,
+    pub(super) layer: Layer,
+    pub(super) sent: Sent,
+    input: Input,
+    /// Less than a record, which waits for what follows.
+    unsealed: Vec<u8>,
+}
+
+pub(super) enum Layer {
+    /// During the handshake, and for TLS 1.2.
+    Library(Box<Library>),
+    Own(Box<Records>),
+    /// Nothing may follow the alert that is gathered.
+    Failed,
+}
+
+impl TlsConnection {
+    pub(super) async fn accept(
+        wire: Connection,
+        config: Arc<ServerConfig>,
+        records_per_key: u32,
+    ) -> io::Result<Self> {
+        let (layer, (sent, input, unsealed)) =
+            (Layer::Library(Library::new(config)?.into()), Default::default());
+        let mut this = Self { wire, layer, sent, input, unsealed };
+        while matches!(&this.layer, Layer::Library(library) if library.is_handshaking()) {
+            if !this.receive().await? {
+                return Err(io::Error::new(
+                    io::ErrorKind::UnexpectedEof,
+                    "the client left during the handshake",
+                ));
+            }
+            let opened = this.open();
+            opened.and(this.wire.flush(false).await)?;
+        }
+        this.layer = match this.layer {
+            Layer::Library(library) if library.is_tls_1_3() => {
+                Layer::Own(library.into_records(records_per_key)?.into())
+            }
+            other => other,
+        };
+        Ok(this)
+    }
+
+    /// Reads from the peer; 0 is the end of its stream, with or without `close_notify`. It is safe to cancel.
+    pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.open()?;
+        while self.input.opened.is_empty() && self.receive().await? {
+            self.open()?;
+        }
+        let len = buffer.len().min(self.input.opened.len());
+        self.input.opened.copy_to_slice(&mut buffer[..len]);
+        Ok(len)
+    }
+
+    /// As [`Connection::send`].
+    pub async fn send(&mut self, pieces: &[Piece]) -> io::Result<()> {
+        self.send_knowing(pieces, None).await
+    }
+
+    /// As [`Connection::send_knowing`].
+    pub async fn send_knowing(
+        &mut self,
+        pieces: &[Piece],
+        metadata: Option<&Metadata>,
+    ) -> io::Result<()> {
+        self.sent = Sent::default();
+        self.wire.begin()?;
+        for piece in pieces {
+            match piece {
+                Piece::Literal(bytes) => {
+                    for part in bytes.chunks(COPY_BYTES) {
+                        self.make_room(record::count(
+                            part.len().try_into().map_err(io::Error::other)?,
+                        ))?;
+                        self.unsealed.extend_from_slice(part);
+                        self.seal_full_records(part.len() as u64).await?;
+                    }
+                }
+                Piece::File { file, offset, len } => {
+                    self.send_file(file, metadata, file_range(*offset, *len)?).await?
+                }
+            }
+        }
+        self.end_record()?;
+        self.wire.finish().await
+    }
+
+    /// The plaintext that the latest [`send`](Self::send) wrote, also if it failed.
+    pub fn sent(&self) -> Sent {
+        self.sent
+    }
+
+    /// As [`Connection::close`]. The peer gets `close_notify` only if every reply was sent whole.
+    pub async fn close(mut self) {
+        let out = &mut self.wire.gathered;
+        match &mut self.layer {
+            _ if self.wire.unfinished => out.clear(),
+            Layer::Library(library) => drop(library.close(&mut self.input, out)),
+            Layer::Own(records) => records.close(out),
+            Layer::Failed => {}
+        }
+        // An error means that the connection is over already.
+        if self.wire.socket.recover_if_stranded().await.is_ok()
+            && self.wire.flush(true).await.is_ok()
+        {
+            self.wire.close().await;
+        }
+    }
+
+    async fn send_file(
+        &mut self,
+        file: &Arc<File>,
+        metadata: Option<&Metadata>,
+        mut range: Range<u64>,
+    ) -> io::Result<()> {
+        let len = range.end - range.start;
+        while !range.is_empty() {
+            self.wire.socket.recover_if_stranded().await?;
+            let client = self.wire.socket.client.as_ref().ok_or(Reason::NoRedirector);
+            let reason = match client
+                .and_then(|client| client.choose(file, metadata, len, None, SEAL_VERSION))
+            {
+                Ok(session) if matches!(self.layer, Layer::Own(_)) => {
+                    self.send_third_party(&session, file, &mut range).await?;
+                    continue;
+                }
+                Ok(_) => Reason::OldTls,
+                Err(reason) => reason,
+            };
+            // A long range looks for a redirector again after each window.
+            let window = self.first_window(&range, MAX_WINDOW_BYTES);
+            range.start += u64::from(window);
+            self.wire.socket.client.iter().for_each(|client| client.count(reason, window.into()));
+            self.wire.socket.settle().await?;
+            self.make_room(record::count(window))?;
+            self.send_ordinary(file, range.start - u64::from(window)..range.start, reason).await?;
+        }
+        Ok(())
+    }
+
+    /// How much of the range to send under one key, at most `limit`.
+    pub(super) fn first_window(&self, range: &Range<u64>, limit: u32) -> u32 {
+        let per_key =
+            if let Layer::Own(records) = &self.layer { records.bytes_per_key() } else { u64::MAX };
+        u32::try_from(per_key.min(range.end - range.start)).map_or(limit, |len| len.min(limit))
+    }
+
+    /// Looks for a key update from the peer, and [makes room](Records::make_room).
+    pub(super) fn make_room(&mut self, count: u32) -> io::Result<()> {
+        if !matches!(self.layer, Layer::Own(_)) {
+            return Ok(());
+        }
+        if !self.input.ended && self.input.opened.len() < MAX_UNREAD_BYTES {
+            let mut buffer = [0; READ_BYTES];
+            match self.wire.socket.stream.try_read(&mut buffer) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                len => self.input.sealed.extend_from_slice(&buffer[..len?]),
+            }
+            self.open()?;
+        }
+        self.layer.records()?.make_room(count, &mut self.wire.gathered)
+    }
+
+    /// The bytes are read once and sealed once, so a resend cannot differ.
+    pub(super) async fn send_ordinary(
+        &mut self,
+        file: &Arc<File>,
+        range: Range<u64>,
+        reason: Reason,
+    ) -> io::Result<()> {
+        self.sent.ordinary.get_or_insert(reason);
+        for step in steps(range, PREFETCH_BYTES) {
+            if step.end - step.start > COPY_BYTES as u64 {
+                bring_in(file, &step).await?;
+            }
+            for part in steps(step, COPY_BYTES) {
+                append(file, part.clone(), &mut self.unsealed).await?;
+                self.seal_full_records(part.end - part.start).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Seals what waits, so that the next byte begins a record.
+    pub(super) fn end_record(&mut self) -> io::Result<()> {
+        self.seal(self.unsealed.len())?;
+        self.unsealed = Vec::new();
+        Ok(())
+    }
+
+    async fn seal_full_records(&mut self, added: u64) -> io::Result<()> {
+        self.sent.bytes += added;
+        let len = self.unsealed.len();
+        self.seal(len - len % MAX_PLAINTEXT_BYTES as usize)?;
+        self.wire.limit_gathered().await
+    }
+
+    fn seal(&mut self, len: usize) -> io::Result<()> {
+        let (plaintext, out) = (&self.unsealed[..len], &mut self.wire.gathered);
+        match &mut self.layer {
+            _ if len == 0 => {}
+            Layer::Library(library) => library.seal(&mut self.input, plaintext, out)?,
+            Layer::Own(records) => records.seal(plaintext, out),
+            Layer::Failed => return Err(failed()),
+        }
+        self.unsealed.drain(..len);
+        Ok(())
+    }
+
+    /// Returns whether anything came.
+    async fn receive(&mut self) -> io::Result<bool> {
+        if self.input.ended {
+            return Ok(false);
+        }
+        // Records without plaintext could keep this task busy.
+        tokio::task::coop::consume_budget().await;
+        let mut buffer = [0; READ_BYTES];
+        let len = self.wire.read(&mut buffer).await?;
+        self.input.sealed.extend_from_slice(&buffer[..len]);
+        Ok(len > 0)
+    }
+
+    fn open(&mut self) -> io::Result<()> {
+        let (input, out) = (&mut self.input, &mut self.wire.gathered);
+        let opened = match &mut self.layer {
+            Layer::Library(library) => library.open(input, out),
+            Layer::Own(records) => records.open(input, out),
+            Layer::Failed => Err(failed()),
+        };
+        opened.inspect_err(|_| self.layer = Layer::Failed)
+    }
+}
+
+impl Layer {
+    pub fn records(&mut self) -> io::Result<&mut Records> {
+        if let Self::Own(records) = self { Ok(records) } else { Err(failed()) }
+    }
+}
+
+fn failed() -> io::Error {
+    io::Error::new(io::ErrorKind::BrokenPipe, "TLS has failed on this connection")
+}

@@ -12,35 +12,50 @@ HOST := $(shell rustc -vV 2>/dev/null | sed -n 's/^host: //p' | tr a-z- A-Z_)
 CARGO := $(if $(AS_ROOT),CARGO_TARGET_$(HOST)_RUNNER='$(AS_ROOT) -E') cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)/release
 
-.PHONY: build demo test lint bench soak simulate tree fuzz
+.PHONY: build deb static-agent demo test lint bench soak simulate tree fuzz
 
 build:
 	@deploy/install-packages build
 	cargo build --release --locked
+
+deb: build
+	@deploy/install-packages deb
+	deploy/make-debs $(TARGET) $(TARGET)/../deb
+
+static-agent:
+	@deploy/install-packages build
+	RUSTFLAGS=-Ctarget-feature=+crt-static cargo build --profile appliance --locked -p nad-agent --target host-tuple
+	@ls -l $(TARGET)/../*/appliance/nad-agent
 
 demo:
 	@deploy/install-packages lab
 	cargo build --release --locked
 	$(AS_ROOT) $(TARGET)/spiral demo $${FILE:+-- "$$FILE"}
 
-# The tests often wait for timers, so one more of them runs than there are processors.
-test: lint
+# `cargo test` alone builds no shared library. The tests often wait for timers, so one more of them runs than
+# there are processors.
+test: lint $(TARGET)/stock
+	cargo build --release --locked --lib --bins --tests --examples
 	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test --release --locked --no-fail-fast
 
 lint:
 	@deploy/install-packages test
 	cargo fmt --all --check
 	cargo clippy --release --locked --all-targets --all-features -- -D warnings
-	shellcheck .ci/run deploy/install-packages lab/kernel-guest lab/unpack-packages
+	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/debian/p* \
+	    lab/kernel-guest lab/systemd-host lab/unpack-packages
 
 bench: target/peers
 bench soak: build
 	@deploy/install-packages test
 	$(AS_ROOT) $(TARGET)/spiral-bench $@ $(ARGS)
 
-target/peers:
+# Servers that installing would start: those for the tests, and those for the benchmarks.
+$(TARGET)/stock: PACKAGES := nginx apache2-bin prometheus
+target/peers: PACKAGES := nginx haproxy nfs-ganesha nfs-ganesha-vfs nbdkit wrk
+$(TARGET)/stock target/peers:
 	$(AS_ROOT) apt-get -qq update
-	lab/unpack-packages $@.new nginx haproxy nfs-ganesha nfs-ganesha-vfs nbdkit wrk
+	lab/unpack-packages $@.new $(PACKAGES)
 	mv $@.new $@
 
 simulate:

@@ -19,6 +19,9 @@ pub struct Args {
     /// Let --format destroy existing data
     #[arg(long, requires = "format")]
     overwrite: bool,
+    /// Exit after formatting, and leave the mounting to a service
+    #[arg(long, requires = "format")]
+    no_mount: bool,
     /// The stripe size of a new volume [default: 1MiB]
     #[arg(long, value_name = "SIZE")]
     stripe: Option<Size>,
@@ -64,8 +67,11 @@ impl Args {
         volume.options = self.options.unwrap_or(volume.options);
         volume.driver = self.driver.unwrap_or(volume.driver);
         volume.node_timeout = self.node_timeout.unwrap_or(volume.node_timeout);
-        let format =
-            self.format.map(|file_system| Format { file_system, overwrite: self.overwrite });
+        let format = self.format.map(|file_system| Format {
+            file_system,
+            overwrite: self.overwrite,
+            then_mount: !self.no_mount,
+        });
         Ok(spiral_volume::run(&config, &volume, format)?)
     }
 }

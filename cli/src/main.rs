@@ -1,17 +1,22 @@
 //! The `spiral` binary: arguments and output. The work is done in the crates below it.
 
 mod attach;
+mod doctor;
 mod files;
 mod lab;
+mod manuals;
 mod serve;
+mod services;
 mod status;
 
+use std::io;
+use std::net::SocketAddr;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use spiral_config::{HostArgs, Size};
 
 /// A file server whose disk nodes send large reads straight to unmodified clients
@@ -54,8 +59,25 @@ enum Command {
     Serve(serve::Args),
     /// Choose whether files are sent third-party
     Tp(files::Args),
-    /// Show the redirector's counters
+    /// Show what the nodes send, and what goes the ordinary way and why
     Status(status::Args),
+    /// Check the server, its nodes and their way to a client, and name a remedy for each fault
+    Doctor(doctor::Args),
+    /// Show where a file lies, and whether it would go third-party
+    Explain(doctor::ExplainArgs),
+    /// Serve Prometheus metrics, a health check and a live page
+    Admin {
+        /// Where to listen [default: 127.0.0.1:9753]
+        #[arg(long, value_name = "ADDRESS:PORT")]
+        listen: Option<SocketAddr>,
+        #[command(flatten)]
+        host: HostArgs,
+    },
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages and completions that the packages hold
+    #[command(hide = true)]
+    Manuals { dir: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -69,6 +91,14 @@ enum Net {
 fn main() -> ExitCode {
     match run(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
+        // As when the output goes to `head`.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::FAILURE
+        }
         Err(error) => {
             eprintln!("spiral: {error:#}");
             ExitCode::FAILURE
@@ -101,6 +131,15 @@ fn run(command: Command) -> Result<()> {
         Command::Serve(args) => args.run()?,
         Command::Tp(args) => args.run()?,
         Command::Status(args) => args.run()?,
+        Command::Doctor(args) => args.run()?,
+        Command::Explain(args) => args.run()?,
+        Command::Admin { listen, host } => spiral_admin::run(host, listen)?,
+        Command::Completions { shell } => manuals::print_completions(Command::command(), shell)?,
+        Command::Manuals { dir } => manuals::write_all(Command::command(), &dir)?,
     }
     Ok(())
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
+    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
 }

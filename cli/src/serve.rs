@@ -5,9 +5,11 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_config::{Config, Export, HostArgs, Network, NfsRule, Period, Squash, daemon};
+use spiral_config::{Config, Export, HostArgs, Network, NfsRule, Period, Squash};
 
-#[derive(clap::Args)]
+use crate::services::{self, Protocol};
+
+#[derive(Clone, clap::Args)]
 pub struct Args {
     /// A directory to serve at /, or at /PATH. These replace the configuration's exports
     #[arg(value_name = "[/PATH=]DIR", value_parser = export)]
@@ -44,13 +46,7 @@ pub struct Args {
     nfs: NfsArgs,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Protocol {
-    Http,
-    Nfs,
-}
-
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "HTTPS")]
 struct HttpsArgs {
     /// Serve HTTPS too, with this PEM certificate chain. SIGHUP reads it again
@@ -67,7 +63,7 @@ struct HttpsArgs {
     https_only: bool,
 }
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 #[command(next_help_heading = "NFS")]
 struct NfsArgs {
     /// Serve the directories on the command line over NFS, to this address or network; may be repeated
@@ -98,6 +94,10 @@ struct NfsArgs {
 
 impl Args {
     pub fn run(self) -> Result<()> {
+        services::run(self.only, move || self.clone().into_config())
+    }
+
+    fn into_config(self) -> Result<Config> {
         let mut config = self.host.load()?;
         if !self.exports.is_empty() {
             config.exports = self.exports;
@@ -116,17 +116,7 @@ impl Args {
         config.nfs.send_timeout = self.send_timeout.unwrap_or(config.nfs.send_timeout);
         self.https.apply(&mut config);
         self.nfs.apply(&mut config);
-
-        let has_nfs = config.exports.iter().any(|export| !export.nfs.is_empty());
-        let has_http = config.exports.iter().any(Export::is_for_http);
-        let (nfs, http) = match self.only {
-            Some(only) => (only == Protocol::Nfs, only == Protocol::Http),
-            None => (has_nfs, has_http || !has_nfs),
-        };
-        daemon::serve(|runtime| {
-            let nfs = nfs.then(|| spiral_nfs::start(runtime, &config)).transpose()?;
-            Ok((nfs, http.then(|| spiral_http::start(runtime, &config)).transpose()?))
-        })
+        Ok(config)
     }
 }
 

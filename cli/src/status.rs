@@ -1,71 +1,46 @@
 //! `spiral status`.
 
-use std::io::Write;
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
 
-use anyhow::{Context, Result};
-use indicatif::HumanBytes;
-use serde_json::Value;
+use anyhow::Result;
+use spiral_admin::Status;
 use spiral_config::HostArgs;
+
+const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Print it again every second, until Ctrl-C; with --json, one line each time
+    #[arg(long)]
+    watch: bool,
     #[command(flatten)]
     host: HostArgs,
 }
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let socket = self.host.load()?.control_socket();
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let json = runtime
-            .block_on(spiral_tp::status(&socket))
-            .with_context(|| format!("no redirector answers at {}", socket.display()))?;
-        let text = if self.json { json } else { lines(&serde_json::from_str(&json)?).join("\n") };
-        Ok(writeln!(std::io::stdout(), "{text}")?)
-    }
-}
-
-fn lines(status: &Value) -> Vec<String> {
-    let bytes = |count: &Value| HumanBytes(count.as_u64().unwrap_or(0));
-    let entries = |key: &str| status[key].as_object().into_iter().flatten();
-    let mut lines = vec![
-        format!(
-            "flows        {}, with {} pins, on ports {}",
-            status["flows"], status["pins"], status["ports"]
-        ),
-        format!(
-            "third-party  {}, of which the server relayed {}",
-            bytes(&status["third_party_bytes"]),
-            bytes(&status["relayed_bytes"])
-        ),
-    ];
-    lines.extend(entries("ordinary").map(|(why, amount)| {
-        format!("ordinary     {why}: {} in {} ranges", bytes(&amount["bytes"]), amount["ranges"])
-    }));
-    lines.extend(
-        entries("drops").map(|(why, count)| format!("dropped      {why}: {count} packets")),
-    );
-    lines.extend(
-        entries("resets").map(|(why, count)| format!("reset        {why}: {count} connections")),
-    );
-    for node in status["nodes"].as_array().into_iter().flatten() {
-        let (sent, saved) = (bytes(&node["sent_bytes"]), bytes(&node["saved_bytes"]));
-        let state = match node["connected"].as_bool() {
-            Some(true) => format!(
-                "sent {sent}, sealed {}, dropped {} packets, holds {} pins and {saved} of saved versions",
-                bytes(&node["sealed_bytes"]),
-                node["dropped_packets"],
-                node["pins"]
-            ),
-            _ => "down".to_owned(),
+        let (config, mut out) = (self.host.load()?, io::stdout());
+        let (before, after) = match self.watch && !self.json {
+            true if out.is_terminal() => (CLEAR_SCREEN, ""),
+            true => ("", "\n"),
+            false => ("", ""),
         };
-        lines.push(format!(
-            "node         {}: {state}",
-            node["address"].as_str().unwrap_or_default()
-        ));
+        loop {
+            match crate::block_on(Status::fetch(&config))? {
+                Ok(status) if self.json => writeln!(out, "{}", status.json)?,
+                Ok(status) => write!(out, "{before}{status}{after}")?,
+                Err(error) if self.watch => eprintln!("{before}spiral: {error}"),
+                Err(error) => return Err(error.into()),
+            }
+            if !self.watch {
+                return Ok(());
+            }
+            std::thread::sleep(WATCH_INTERVAL);
+        }
     }
-    lines
 }

@@ -94,6 +94,11 @@ impl Routes {
         })
     }
 
+    /// Whether the route's device cuts TCP segments and sums them.
+    pub fn offloads(&self, route: &Route) -> bool {
+        interface::offloads_segments(&self.socket, route.interface_index).unwrap_or(false)
+    }
+
     /// Lets TCP hand a device packets of up to `bytes`, which needs `CAP_NET_ADMIN`. Past 64 KiB, Linux refuses
     /// that before 5.19, and ignores it for IPv4 before 6.3. Debian 12's `ip` cannot ask for the latter.
     pub fn allow_packets(&mut self, device: &str, bytes: u32) -> io::Result<()> {

@@ -10,6 +10,7 @@ use std::io::{self, IoSlice};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
+use nbd_proto::tunnel::Way;
 use socket2::{Domain, Protocol, Socket, Type};
 use spiral_sys::packet::{PacketSocket, VNET_HEADER_LEN};
 
@@ -73,6 +74,16 @@ impl Transmitter {
             tune(socket.socket())?;
         }
         Ok(Self { offload, raw_v4, raw_v6, routes: Routes::open()?, hops: HashMap::new() })
+    }
+
+    pub fn way_to(&mut self, address: IpAddr) -> Option<Way> {
+        let route = self.routes.lookup(address, None, 0).ok()?;
+        Some(Way {
+            next_hop: route.next_hop,
+            mtu: route.mtu,
+            sends_bursts: self.offload.is_some() && route.interface.mac.is_some(),
+            offloads: self.routes.offloads(&route),
+        })
     }
 
     /// The most payload that goes out in one call to the kernel, in whole segments.

@@ -23,6 +23,8 @@ use crate::{Certificates, Host, Role, hosts, wait_until};
 const HTTP_PORT: u16 = 8080;
 const HTTPS_PORT: u16 = 8443;
 const NFS_PORT: u16 = 2049;
+/// Registered, and left free for a stock server.
+pub const PRELOAD_PORT: u16 = 8081;
 const MAX_NODES: usize = 64;
 const START_PATIENCE: Duration = Duration::from_secs(60);
 
@@ -197,6 +199,15 @@ impl Lab {
         Config { run_dir: self.run_dir.clone(), ..Config::default() }.control_socket()
     }
 
+    /// The environment under which a stock server uses the shim, if that lies where a build or the package puts it.
+    pub fn preload_env(&self) -> Option<[(&'static str, PathBuf); 2]> {
+        let places = ["libspiral_preload.so", "../lib/spiral/libspiral_preload.so"];
+        let shim = places
+            .iter()
+            .find_map(|place| self.spiral.with_file_name(place).canonicalize().ok())?;
+        Some([("LD_PRELOAD", shim), ("SPIRAL_RUN_DIR", self.run_dir.clone())])
+    }
+
     /// One more host on the switch, at 10.77.0.`number`.
     pub fn add_host(&self, name: &str, number: u8) -> Result<Host> {
         self.network.add_host(&self.switch, name, number)
@@ -236,6 +247,12 @@ impl Lab {
     /// Stops a daemon cleanly, and keeps it down.
     pub fn stop(&self, role: Role) {
         self.supervisor.stop(role);
+    }
+
+    /// Sends a daemon one SIGTERM, and keeps it down once it has exited.
+    pub fn ask_to_stop(&self, role: Role) {
+        self.supervisor.set_wanted(role, false);
+        self.signal(role, Signal::TERM);
     }
 
     /// Ends a daemon with SIGKILL, and keeps it down.

@@ -1,12 +1,13 @@
 //! `spiral lab up`: keeps a lab running, and `lab.json` true, until a signal comes.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::{Host, Lab, Options, Role, signals, wait_until};
+use crate::{Host, Lab, Options, PRELOAD_PORT, Role, signals, wait_until};
 
 /// After a restart, `lab.json` waits this long for every service to answer again.
 const RESTART_PATIENCE: Duration = Duration::from_secs(3);
@@ -56,9 +57,11 @@ fn describe(lab: &Lab) -> Option<Value> {
     for (index, dir) in lab.volumes.iter().enumerate() {
         exports.push(json!({"dir": dir, "http": lab.url(index), "https": lab.https_url(index), "nfs": format!("/vol{index}"), "attach_pid": lab.pid(Role::Attach(index))?}));
     }
-    Some(
-        json!({"switch": {"netns": lab.switch.netns}, "client": host(&lab.client), "server": server, "nodes": nodes, "exports": exports, "ca": lab.certificates.ca}),
-    )
+    let mut description = json!({"switch": {"netns": lab.switch.netns}, "client": host(&lab.client), "server": server, "nodes": nodes, "exports": exports, "ca": lab.certificates.ca});
+    if let Some(env) = lab.preload_env() {
+        description["preload"] = json!({"port": PRELOAD_PORT, "env": BTreeMap::from(env)});
+    }
+    Some(description)
 }
 
 fn greet(lab: &Lab) {

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use spiral_volume::FileSystem;
 use toml::{Table, Value, toml};
 
-use crate::{Host, Lab, Options};
+use crate::{Host, Lab, Options, PRELOAD_PORT};
 
 /// The user and group `nobody`.
 const UNPRIVILEGED_ID: u32 = 65_534;
@@ -128,6 +128,8 @@ impl Lab {
             credentials = credentials
             volume = volumes
             export = exports
+            [redirector]
+            ports = [PRELOAD_PORT]
             [https]
             certificate = certificate
             key = key

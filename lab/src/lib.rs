@@ -14,11 +14,11 @@ pub mod signals;
 mod slow_disk;
 mod supervisor;
 
-pub use cluster::{Lab, Options};
+pub use cluster::{Lab, Options, PRELOAD_PORT};
 pub use foreground::up;
 pub use https::{Certificates, Stream};
 pub use memory::MemoryCap;
-pub use network::{Host, Traffic, output};
+pub use network::{Host, Network, Traffic, output};
 pub use slow_disk::SlowDisk;
 pub use supervisor::Role;
 

@@ -98,7 +98,7 @@ impl Host {
         Ok(count.parse()?)
     }
 
-    pub(crate) fn listens_on(&self, port: u16) -> bool {
+    pub fn listens_on(&self, port: u16) -> bool {
         let listening = |line: &str| {
             let columns: Vec<_> = line.split_whitespace().collect();
             matches!(columns[..], [_, local, _, "0A", ..] if local.ends_with(&format!(":{port:04X}")))

@@ -14,6 +14,7 @@ use spiral_sys::lock;
 use crate::wait_until;
 
 const RESTART_DELAY: Duration = Duration::from_millis(100);
+const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
 const STOP_PATIENCE: Duration = Duration::from_secs(20);
 
 /// A daemon of the lab. They are stopped in this order.
@@ -90,12 +91,15 @@ impl Supervisor {
         }
     }
 
-    /// Ends the daemon for good, as gently as it allows. A second SIGTERM forces an attach off.
+    /// Ends the daemon for good, as gently as it allows. A second SIGTERM cuts transfers short, or forces an attach off.
     pub fn stop(&self, role: Role) {
         self.set_wanted(role, false);
-        for signal in [Signal::TERM, Signal::TERM, Signal::KILL] {
+        let first = if matches!(role, Role::Attach(_)) { STOP_PATIENCE } else { DRAIN_PATIENCE };
+        for (signal, patience) in
+            [(Signal::TERM, first), (Signal::TERM, STOP_PATIENCE), (Signal::KILL, STOP_PATIENCE)]
+        {
             self.signal(role, signal);
-            if wait_until(STOP_PATIENCE, || self.pid(role).is_none()) {
+            if wait_until(patience, || self.pid(role).is_none()) {
                 return;
             }
         }

@@ -23,6 +23,9 @@ use std::path::PathBuf;
 pub use args::Args;
 pub use listener::run;
 
+pub const ABOUT: &str =
+    "Export disks over NBD, and send their blocks straight to a Spiral server's clients";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]

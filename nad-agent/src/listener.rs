@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::AtomicU64;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use spiral_config::daemon::{self, StopSignals};
 use spiral_config::{Config, Network};
 use spiral_datalink::Transmitter;
 use spiral_sys::lock;
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
@@ -29,6 +29,7 @@ const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_DISK_THREADS: usize = 256;
 /// How long a send may wait for room in the interface's queue.
 const SEND_PATIENCE: Duration = Duration::from_millis(50);
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What all connections share.
 pub struct Node {
@@ -38,11 +39,13 @@ pub struct Node {
     pub plain_nbd_from: Vec<Network>,
     pub sent_bytes: AtomicU64,
     pub dropped_packets: AtomicU64,
+    /// No pin is taken from then on.
+    pub is_stopping: AtomicBool,
     offload: bool,
     negotiating: Mutex<HashMap<IpAddr, usize>>,
 }
 
-/// Serves until SIGINT or SIGTERM.
+/// Serves until SIGINT or SIGTERM, and then until its pins are released.
 pub fn run(config: &Config) -> Result<(), Error> {
     daemon::start();
     spiral_sys::process::raise_descriptor_limit();
@@ -50,10 +53,18 @@ pub fn run(config: &Config) -> Result<(), Error> {
     if let Err(error) = node.transmitter() {
         warn!("{error}; until then this node serves NBD only");
     }
-    Builder::new_current_thread()
-        .enable_all()
-        .build()?
-        .block_on(accept(&node, config.agent.listen))?;
+    Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let (mut stop, address) = (StopSignals::new()?, config.agent.listen);
+        let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+        info!("listening on {}", listener.local_addr()?);
+        daemon::notify_ready();
+        tokio::select! {
+            () = stop.next() => {}
+            result = accept(&node, listener) => result?,
+        }
+        stop.drain(config.drain_timeout, node.drain()).await;
+        Ok::<_, Error>(())
+    })?;
     node.exports.iter().try_for_each(|export| export.disk.flush())?;
     Ok(())
 }
@@ -77,7 +88,7 @@ impl Node {
             }
             exports.push(Arc::new(Export::open(disk, agent)?));
         }
-        let (sent_bytes, dropped_packets, negotiating) = Default::default();
+        let (sent_bytes, dropped_packets, is_stopping, negotiating) = Default::default();
         let plain_nbd_from = agent.plain_nbd_from.clone();
         Ok(Self {
             exports,
@@ -85,9 +96,17 @@ impl Node {
             plain_nbd_from,
             sent_bytes,
             dropped_packets,
+            is_stopping,
             offload: agent.offload,
             negotiating,
         })
+    }
+
+    async fn drain(&self) {
+        self.is_stopping.store(true, Relaxed);
+        while self.exports.iter().any(|export| export.usage().0 > 0) {
+            tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
+        }
     }
 
     pub fn transmitter(&self) -> io::Result<Transmitter> {
@@ -122,21 +141,15 @@ impl Drop for Negotiating {
     }
 }
 
-async fn accept(node: &Arc<Node>, address: SocketAddr) -> Result<(), Error> {
-    let mut stop = StopSignals::new()?;
-    let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
-    info!("listening on {}", listener.local_addr()?);
+async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
-        let (stream, peer) = tokio::select! {
-            () = stop.next() => return Ok(()),
-            accepted = listener.accept() => match accepted {
-                Ok((stream, peer)) => (stream.into_std()?, peer.ip().to_canonical()),
-                Err(error) => {
-                    daemon::pause_after(error).await;
-                    continue;
-                }
-            },
+        let (stream, peer) = match listener.accept().await {
+            Ok((stream, peer)) => (stream.into_std()?, peer.ip().to_canonical()),
+            Err(error) => {
+                daemon::pause_after(error).await;
+                continue;
+            }
         };
         let (Ok(slot), Some(negotiating)) =
             (slots.clone().try_acquire_owned(), Negotiating::begin(node, peer))

@@ -4,9 +4,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Export disks over NBD, and send their blocks straight to a Spiral server's clients
 #[derive(Parser)]
-#[command(version)]
+#[command(version, about = nad_agent::ABOUT)]
 struct Command {
     #[command(flatten)]
     args: nad_agent::Args,

@@ -19,6 +19,9 @@ pub const HOLD_VERSION: u16 = 2;
 pub const AHEAD_VERSION: u16 = 3;
 /// The version that added TLS records.
 pub const SEAL_VERSION: u16 = 3;
+/// The version that added what a stock server needs: trims, and brief use of descriptors.
+pub const TRIM_VERSION: u16 = 3;
+pub const SOCKET_IN_RUN_DIR: &str = "redirector/control.sock";
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
 pub const MAX_REQUEST_BYTES: usize = 64 + MAX_DATAGRAM_LITERAL_BYTES;
@@ -91,6 +94,14 @@ pub enum Request {
         stream_offset: u64,
         sealing: Sealing,
     },
+    /// Takes back all that is placed on the hold's socket from `stream_offset` on, of which nothing was written.
+    Trim {
+        hold: u64,
+        stream_offset: u64,
+    },
+    /// From here on, a request's descriptors are closed before its reply. While another process has a socket, closing
+    /// it does not take it out of an epoll set, and stock servers count on that. No sequence base is learnt for a hold.
+    Brief,
 }
 
 /// A range of a file.
@@ -216,6 +227,12 @@ impl Request {
                 out.put_u64(stream_offset);
                 sealing.encode(&mut out);
             }
+            Self::Trim { hold, stream_offset } => {
+                out.put_u8(16);
+                out.put_u64(hold);
+                out.put_u64(stream_offset);
+            }
+            Self::Brief => out.put_u8(17),
         }
         out
     }
@@ -262,6 +279,8 @@ impl Request {
                 stream_offset: get_offset(&mut input)?,
                 sealing: Sealing::decode(&mut input)?,
             },
+            16 => Self::Trim { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? },
+            17 => Self::Brief,
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))

@@ -53,7 +53,7 @@ reasons! {
     IoError = 11, "io-error";
     /// The node has no working tunnel.
     NodeDown = 12, "node-down";
-    /// The node does not hold the attach's claim, or awaits its replay.
+    /// The node does not hold the attach's claim, awaits its replay, or is stopping.
     NodeNotReady = 13, "node-not-ready";
     /// The socket is not plain, open TCP in the redirector's namespace, routed over Ethernet.
     UnsupportedSocket = 14, "unsupported-socket";
@@ -73,4 +73,6 @@ reasons! {
     SeveralNodes = 21, "several-nodes";
     /// The client speaks TLS 1.2, whose records the nodes do not make.
     OldTls = 22, "old-tls";
+    /// The redirector is stopping, and waits for earlier transfers.
+    Stopping = 23, "stopping";
 }

@@ -3,7 +3,7 @@
 //! A frame is one byte of kind, three of length, and a body. Pins belong to the connection: the node
 //! forgets them when it ends.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
@@ -17,6 +17,8 @@ pub const VERSION: u16 = 3;
 pub const DATAGRAM_VERSION: u16 = 2;
 /// The version that added [`ToNode::Seal`].
 pub const SEAL_VERSION: u16 = 3;
+/// The version that added [`ToNode::Inspect`].
+pub const INSPECT_VERSION: u16 = 3;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -110,6 +112,8 @@ pub enum ToNode {
     Datagram(Datagram),
     /// From here on, DLIs count in the TLS records that the pin's bytes make. The key ends with the pin.
     Seal(PinSeq, Sealing),
+    /// Describe the way to this address.
+    Inspect(IpAddr),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -125,11 +129,25 @@ pub enum FromNode {
     Pong(NodeStats),
     /// The plaintext that was sealed for this tunnel so far. It comes before each pong, once there is any.
     SealedBytes(u64),
+    /// `None` if the node has no route there.
+    Inspected(Option<Way>),
+}
+
+/// How a node reaches an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Way {
+    /// A router, or the address itself.
+    pub next_hop: IpAddr,
+    pub mtu: u32,
+    /// Whether the agent hands whole bursts to an Ethernet interface.
+    pub sends_bursts: bool,
+    /// Whether that interface cuts and sums them, or else the kernel.
+    pub offloads: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
-    /// No export has that claim, or its attach has yet to replay its writes.
+    /// No export has that claim, its attach has yet to replay its writes, or the node is stopping.
     NotClaimed = 1,
     /// A write to the range is under way or, for a check, has come since the pin.
     BeingWritten = 2,
@@ -167,6 +185,7 @@ impl ToNode {
                 out.put_u64(seq.0);
                 sealing.encode(out);
             }),
+            Self::Inspect(address) => frame(out, 10, |out| put_ip(out, *address)),
         }
     }
 
@@ -190,6 +209,7 @@ impl ToNode {
             7 => Self::Check(PinSeq(body.try_get_u64()?)),
             8 => Self::Datagram(Datagram::decode(&mut body)?),
             9 => Self::Seal(PinSeq(body.try_get_u64()?), Sealing::decode(&mut body)?),
+            10 => Self::Inspect(get_ip(&mut body)?),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
@@ -215,6 +235,13 @@ impl FromNode {
                 }
             }),
             Self::SealedBytes(bytes) => frame(out, 7, |out| out.put_u64(*bytes)),
+            Self::Inspected(way) => frame(out, 8, |out| {
+                if let Some(way) = way {
+                    put_ip(out, way.next_hop);
+                    out.put_u32(way.mtu);
+                    out.extend([way.sends_bursts, way.offloads].map(u8::from));
+                }
+            }),
         }
     }
 
@@ -234,6 +261,13 @@ impl FromNode {
                 dropped_packets: body.try_get_u64()?,
             }),
             7 => Self::SealedBytes(body.try_get_u64()?),
+            8 if body.is_empty() => Self::Inspected(None),
+            8 => Self::Inspected(Some(Way {
+                next_hop: get_ip(&mut body)?,
+                mtu: body.try_get_u32()?,
+                sends_bursts: body.try_get_u8()? != 0,
+                offloads: body.try_get_u8()? != 0,
+            })),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))

@@ -23,7 +23,7 @@ fn to_node(text: &str) -> Result<Option<ToNode>, Error> {
     ToNode::decode(&mut BytesMut::from(&hex(text)[..]))
 }
 
-fn assert_requests(requests: [(control::Request, &str); 4]) {
+fn assert_requests<const N: usize>(requests: [(control::Request, &str); N]) {
     for (request, text) in requests {
         let bytes = hex(&format!("0000000000000001 {text}"));
         assert_eq!(request.encode(1), bytes);
@@ -135,6 +135,13 @@ fn tunnel_version_3() {
     let mut counted = Vec::new();
     FromNode::SealedBytes(5).encode(&mut counted);
     assert_eq!(counted, hex("07 000008 0000000000000005"));
+
+    let (next_hop, address) = ("::2".parse().unwrap(), "00000000000000000000000000000002");
+    assert_eq!(to_node(&format!("0a 000010 {address}")), Ok(Some(ToNode::Inspect(next_hop))));
+    let (way, mut inspected) =
+        (tunnel::Way { next_hop, mtu: 1500, sends_bursts: true, offloads: false }, Vec::new());
+    [Some(way), None].into_iter().for_each(|way| FromNode::Inspected(way).encode(&mut inspected));
+    assert_eq!(inspected, hex(&format!("08 000016 {address} 000005dc 01 00  08 000000")));
 }
 
 #[test]
@@ -151,6 +158,11 @@ fn control_version_3() {
             control::Request::Seal { hold: 5, stream_offset: 6, sealing },
             &format!("0f 0000000000000005 0000000000000006 {sealing_text}"),
         ),
+        (
+            control::Request::Trim { hold: 5, stream_offset: 6 },
+            "10 0000000000000005 0000000000000006",
+        ),
+        (control::Request::Brief, "11"),
     ]);
 }
 

@@ -6,10 +6,12 @@
 mod bases;
 mod daemon;
 mod engine;
+pub mod locate;
 pub mod network;
 mod resolve;
 #[cfg(test)]
 mod simulation;
+mod storage;
 
 use std::io;
 use std::path::PathBuf;

@@ -64,6 +64,31 @@ pub fn up() -> Result<(), Error> {
     Ok(())
 }
 
+/// The parts of the set-up that are not in place. The firewall can be seen only with `CAP_NET_ADMIN`.
+pub fn missing() -> Result<Vec<String>, Error> {
+    let mut missing = Vec::new();
+    if !run(&format!("ip link show {DEVICE}"), "").is_ok_and(|link| link.contains("LOWER_UP")) {
+        missing.push(format!("the device {DEVICE}"));
+    }
+    for family in families() {
+        let routes = run(&format!("ip {family} route list table {TABLE}"), "").unwrap_or_default();
+        let parts = [
+            ("rule", has_rule(family)?),
+            ("routes", routes.contains(DEVICE) && routes.contains("blackhole")),
+        ];
+        let absent = parts.into_iter().filter(|(_, is_there)| !is_there);
+        missing.extend(absent.map(|(part, _)| format!("the IPv{} {part}", &family[1..])));
+    }
+    match run("nft list tables", "") {
+        Ok(tables) if !tables.lines().any(|line| line == "table inet spiral") => {
+            missing.push("the firewall's table".into())
+        }
+        Ok(_) | Err(Error::NotPermitted) => {}
+        Err(error) => return Err(error),
+    }
+    Ok(missing)
+}
+
 /// Undoes the set-up, unless a marked socket exists: without the guards it would send its placeholders.
 pub fn down() -> Result<(), Error> {
     run("nft list tables", "")?;

@@ -40,6 +40,22 @@ pub fn describe(socket: impl AsFd, index: u32) -> io::Result<Interface> {
     })
 }
 
+/// Whether the device itself cuts TCP segments and sums them.
+pub fn offloads_segments(socket: impl AsFd, index: u32) -> io::Result<bool> {
+    const ETHTOOL_GTSO: u32 = 0x1e;
+    let (mut request, mut command) = (Request::new_zeroed(), [ETHTOOL_GTSO, 0]);
+    request.value[..4].copy_from_slice(&index.to_ne_bytes());
+    // SAFETY: the first call reads and writes one `struct ifreq`. The second follows the pointer in it to a
+    // `struct ethtool_value`, which is two `u32`s.
+    unsafe {
+        crate::ioctl(socket.as_fd(), libc::SIOCGIFNAME, &mut request)?;
+        let address = command.as_mut_ptr().expose_provenance().to_ne_bytes();
+        request.value[..address.len()].copy_from_slice(&address);
+        crate::ioctl(socket.as_fd(), libc::SIOCETHTOOL, &mut request)?;
+    }
+    Ok(command[1] != 0)
+}
+
 pub fn index_of(socket: impl AsFd, name: &str) -> io::Result<u32> {
     Ok(rustix::net::netdevice::name_to_index(socket, name)?)
 }

@@ -14,6 +14,7 @@ pub mod interface;
 pub mod packet;
 pub mod process;
 pub mod ring;
+pub mod stamp;
 pub mod tcp;
 pub mod zeros;
 

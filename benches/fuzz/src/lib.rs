@@ -123,6 +123,7 @@ mod tests {
         let key = SendKey::new(Cipher::Aes256Gcm, &[1; 32], &[2; 12]).unwrap();
         let sealing = Sealing { key, first: 3 };
         ToNode::Seal(PinSeq(1), sealing.clone()).encode(&mut frames);
+        ToNode::Inspect([192, 0, 2, 2].into()).encode(&mut frames);
         let claim = handshake::Claim { token: 1, writable: true, resume: Some(2) };
         let runs = vec![
             control::Run { len: 1, ordinary: None },

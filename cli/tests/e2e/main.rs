@@ -3,17 +3,22 @@
 //! The ordinary path delivers a correct file too, so each third-party test also checks by the interface
 //! counters who sent the bytes, and ends with a check that no pin, flow, mount or namespace is left.
 
+mod admin;
 mod attach;
 mod commands;
 mod crashes;
+mod deployment;
+mod doctor;
 mod fallback;
 mod files;
 mod guards;
 mod guest;
 mod http;
 mod https;
+mod lifecycle;
 mod networks;
 mod nfs;
+mod preload;
 mod striping;
 mod support;
 mod tp_read;

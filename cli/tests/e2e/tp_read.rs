@@ -305,3 +305,20 @@ fn a_hold_is_placed_in_parts_on_one_socket_and_its_pin_outlasts_it() {
     drop((control, file, socket, peer, other, other_peer));
     bed.finish();
 }
+
+#[test]
+fn the_example_server_sends_its_file_third_party() {
+    let bed = Bed::new();
+    let (pattern, mut example) =
+        (bed.put("file", 1, 16 * MIB), bed.server.command(built("examples/one_file")));
+    let example = Running(
+        example.arg(bed.path("file")).arg("9000").arg(bed.control_socket()).spawn().unwrap(),
+    );
+    await_port(&bed.server, 9000);
+    bed.third_party(16 * MIB, 50, || {
+        let client = Client::connect(&bed.client, (bed.server.addr, 9000).into(), |_| {});
+        assert_eq!(pattern.verify(0, client.stream()), Ok(16 * MIB));
+    });
+    drop(example);
+    bed.finish();
+}

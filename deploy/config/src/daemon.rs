@@ -2,10 +2,16 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net as unix;
 
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use crate::Period;
 
 /// Logs to standard error at the level in `SPIRAL_LOG`, and turns any panic into an abort: a daemon
 /// with one thread gone would hang its peers, while a dead one is noticed and restarted.
@@ -25,24 +31,27 @@ pub fn start() {
     }));
 }
 
-/// Runs a file server on all processors: calls `begin`, and keeps what that returns until SIGINT or SIGTERM.
-pub fn serve<T, E: From<io::Error>>(begin: impl FnOnce(&Runtime) -> Result<T, E>) -> Result<(), E> {
-    start();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let mut stop = runtime.block_on(async { StopSignals::new() })?;
-    // SIGHUP asks for a reload, so it must not end a server that has nothing to reload.
-    let _hangups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
-    let result = begin(&runtime).map(|_running| runtime.block_on(stop.next()));
-    // A thread may be stuck on a volume whose node is away.
-    runtime.shutdown_background();
-    result
+/// Tells the service manager, if there is one, that the daemon is at work.
+pub fn notify_ready() {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match name.as_bytes().strip_prefix(b"@") {
+        Some(name) => unix::SocketAddr::from_abstract_name(name),
+        None => unix::SocketAddr::from_pathname(&name),
+    };
+    let sent = address
+        .and_then(|address| unix::UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address));
+    if let Err(error) = sent {
+        warn!("cannot tell the service manager that this daemon is ready: {error}");
+    }
 }
 
-/// SIGINT and SIGTERM. From its creation on, neither kills the process.
+/// SIGINT and SIGTERM. From its creation on, neither kills the process, and nor does SIGHUP.
 pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
     pub fn new() -> io::Result<Self> {
+        // A handler stays in place when its listener is dropped.
+        drop(signal(SignalKind::hangup())?);
         Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
     }
 
@@ -52,6 +61,41 @@ impl StopSignals {
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
         }
+    }
+
+    /// Waits until the transfers under way have `ended`, for at most `limit` or until another signal.
+    pub async fn drain(&mut self, Period(limit): Period, ended: impl Future<Output = ()>) {
+        info!("stopping once the transfers under way have ended; a second signal stops at once");
+        tokio::select! {
+            () = self.next() => {}
+            result = tokio::time::timeout(limit, ended) => {
+                result.unwrap_or_else(|_| warn!("some transfers have not ended within drain_timeout, and are cut short"));
+            }
+        }
+    }
+}
+
+/// Held by each of a file server's listeners and connections. The server stops when none is left.
+#[derive(Clone)]
+pub struct Shift(watch::Receiver<bool>);
+
+impl Shift {
+    /// Returns the first, and a future that ends the shift and then waits until all are dropped.
+    pub fn begin() -> (Self, impl Future<Output = ()>) {
+        let (sender, receiver) = watch::channel(false);
+        (Self(receiver), async move {
+            sender.send_replace(true);
+            sender.closed().await;
+        })
+    }
+
+    pub fn is_over(&self) -> bool {
+        *self.0.borrow()
+    }
+
+    /// Returns when no new work is to be taken.
+    pub async fn over(&self) {
+        drop(self.0.clone().wait_for(|is_over| *is_over).await);
     }
 }
 
@@ -80,7 +124,7 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 /// Rides out a failed `accept`, which mostly means that descriptors are short for the moment.
 pub async fn pause_after(error: io::Error) {
     if error.kind() != io::ErrorKind::ConnectionAborted {
-        tracing::warn!("cannot accept a connection: {error}");
+        warn!("cannot accept a connection: {error}");
         tokio::time::sleep(std::time::Duration::from_millis(100)).await;
     }
 }

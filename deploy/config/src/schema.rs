@@ -1,6 +1,6 @@
 //! The keys of the configuration file, and their defaults.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroUsize};
 use std::path::PathBuf;
 
@@ -18,6 +18,7 @@ pub struct Config {
     pub run_dir: PathBuf,
     #[serde(deserialize_with = "absolute")]
     pub credentials: PathBuf,
+    pub drain_timeout: Period,
     pub agent: Agent,
     #[serde(rename = "volume")]
     pub volumes: Vec<Volume>,
@@ -27,6 +28,7 @@ pub struct Config {
     pub nfs: Nfs,
     #[serde(rename = "export")]
     pub exports: Vec<Export>,
+    pub admin: Admin,
 }
 
 impl Default for Config {
@@ -34,6 +36,7 @@ impl Default for Config {
         Self {
             run_dir: "/run/spiral".into(),
             credentials: "/etc/spiral/credentials".into(),
+            drain_timeout: Period::seconds(30),
             agent: Agent::default(),
             volumes: Vec::new(),
             redirector: Redirector::default(),
@@ -41,13 +44,14 @@ impl Default for Config {
             https: Https::default(),
             nfs: Nfs::default(),
             exports: Vec::new(),
+            admin: Admin::default(),
         }
     }
 }
 
 impl Config {
     pub fn control_socket(&self) -> PathBuf {
-        self.run_dir.join("redirector/control.sock")
+        self.run_dir.join(nbd_proto::control::SOCKET_IN_RUN_DIR)
     }
 }
 
@@ -241,6 +245,18 @@ impl Default for Nfs {
             max_connections: const { NonZeroUsize::new(1024).unwrap() },
             send_timeout: Period::seconds(60),
         }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Admin {
+    pub listen: SocketAddr,
+}
+
+impl Default for Admin {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 9753).into() }
     }
 }
 

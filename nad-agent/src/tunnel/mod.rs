@@ -149,6 +149,10 @@ impl Tunnel {
                 Some(lane) => lane.push_back(None),
                 None => self.say(&FromNode::Fenced(flow)),
             },
+            ToNode::Inspect(address) => {
+                let way = self.transmitter.way_to(address);
+                self.say(&FromNode::Inspected(way));
+            }
             ToNode::Ping => {
                 if let bytes @ 1.. = self.account.sealed_bytes() {
                     self.say(&FromNode::SealedBytes(bytes));
@@ -171,6 +175,9 @@ impl Tunnel {
     ) -> Result<(), Refusal> {
         if self.read_aheads >= MAX_READ_AHEADS {
             return Err(Refusal::TooManyPins);
+        }
+        if self.node.is_stopping.load(Relaxed) {
+            return Err(Refusal::NotClaimed);
         }
         let range = offset..offset + u64::from(len);
         let mut tries =

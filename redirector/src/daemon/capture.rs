@@ -32,6 +32,7 @@ pub struct Capture {
     cut_short: u32,
     /// The indexes of the veth pair's near and far end.
     pair: Option<(u32, u32)>,
+    pub is_buffer_short: bool,
 }
 
 impl Capture {
@@ -40,12 +41,13 @@ impl Capture {
         let ring = Ring::open()?;
         let granted =
             ring.socket().grow_receive_buffer((buffer_bytes / 2).try_into().unwrap_or(i32::MAX))?;
-        if (granted as u64) < buffer_bytes.min(ENOUGH_BUFFER_BYTES) {
+        let is_buffer_short = (granted as u64) < buffer_bytes.min(ENOUGH_BUFFER_BYTES);
+        if is_buffer_short {
             warn!(
                 "the capture buffer holds only {granted} bytes, which limits throughput; raise net.core.rmem_max to {buffer_bytes}"
             );
         }
-        let mut capture = Self { ring, cut_short: 0, pair: None };
+        let mut capture = Self { ring, cut_short: 0, pair: None, is_buffer_short };
         capture.follow_device();
         if capture.pair.is_none() {
             warn!(
@@ -63,6 +65,10 @@ impl Capture {
     pub fn take_drops(&mut self) -> u32 {
         std::mem::take(&mut self.cut_short)
             .saturating_add(self.ring.socket().take_drops().unwrap_or(0))
+    }
+
+    pub fn is_bound(&self) -> bool {
+        self.pair.is_some()
     }
 
     /// Whether packets that are routed to this interface arrive here.

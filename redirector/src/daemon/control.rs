@@ -13,7 +13,6 @@ use std::rc::Rc;
 
 use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT, Reply, Request, Span};
 use rustix::net::{SocketFlags, accept_with};
-use serde_json::json;
 use socket2::{Domain, SockAddr, Socket, Type};
 use spiral_config::daemon;
 use spiral_sys::fds::Watched;
@@ -21,11 +20,11 @@ use tokio::io::Interest;
 use tokio::task::JoinSet;
 use tracing::debug;
 
-use super::foreign::Foreign;
+use super::foreign::{self, Foreign};
 use super::read::{self, Hold};
 use super::socket::ClientSocket;
 use super::window::Purpose;
-use super::{Hub, Shared, datagram};
+use super::{Shared, datagram};
 use crate::Error;
 use crate::engine::Placement;
 
@@ -75,6 +74,7 @@ impl Listener {
                     let mut application = Application {
                         hub: hub.clone(),
                         trusted: is_trusted(&socket),
+                        is_brief: false,
                         socket: Rc::new(socket),
                         holds: Rc::default(),
                         ports: Vec::new(),
@@ -105,6 +105,7 @@ struct Application {
     hub: Shared,
     socket: Rc<Watched>,
     trusted: bool,
+    is_brief: bool,
     ports: Vec<u16>,
     /// By the id of the request. `None` is one that is still being pinned.
     holds: Rc<RefCell<HashMap<u64, Option<Hold>>>>,
@@ -117,7 +118,8 @@ impl Application {
         loop {
             let mut buffer = [0; control::MAX_REQUEST_BYTES];
             let (len, fds) = self.socket.receive(&mut buffer).await?;
-            let mut fds: Vec<_> = fds.into_iter().map(Foreign::new).collect();
+            let has_fds = !fds.is_empty();
+            let (mut fds, closed) = foreign::receive(fds, self.is_brief);
             if len == 0 {
                 return Ok(());
             }
@@ -131,11 +133,13 @@ impl Application {
                 Request::Hello { .. } => wrong_version(),
                 _ if !greeted => wrong_version(),
                 Request::Read(window) => {
-                    self.start(id, async move { read::read(&hub, window, fds).await }).await;
+                    self.start(id, async move { read::read(&hub, window, fds).await }, closed)
+                        .await;
                     continue;
                 }
                 Request::Hold(span) | Request::Ahead(span) | Request::HoldRecords(span) => {
-                    self.start_hold(id, &request, span, fds).await?;
+                    let work = self.hold(id, &request, span, fds)?;
+                    self.start(id, work, closed).await;
                     continue;
                 }
                 Request::Datagram(datagram) => {
@@ -143,6 +147,7 @@ impl Application {
                     self.start(
                         id,
                         async move { datagram::send(&hub, datagram, fds, trusted).await },
+                        closed,
                     )
                     .await;
                     continue;
@@ -172,6 +177,15 @@ impl Application {
                         fds.pop(),
                     )
                 }
+                Request::Trim { hold, stream_offset } => read::trim(
+                    &hub,
+                    self.holds.borrow().get(&hold).and_then(Option::as_ref),
+                    stream_offset,
+                ),
+                Request::Brief => {
+                    self.is_brief = true;
+                    Reply::Done
+                }
                 Request::Drop { hold } => {
                     self.holds.borrow_mut().remove(&hold);
                     Reply::Done
@@ -179,37 +193,50 @@ impl Application {
                 Request::Register { port } => self
                     .register(port)
                     .map_or_else(|error| Reply::Refused(error.to_string()), |()| Reply::Done),
-                Request::Unmark { placeholders_end } => self.unmark(fds, placeholders_end),
-                Request::Status => Reply::Status(status(&self.hub.borrow())),
+                Request::Unmark { placeholders_end } => self.unmark(fds.pop(), placeholders_end),
+                Request::Status => Reply::Status(hub.borrow().status()),
                 Request::Ping => Reply::Done,
                 Request::Count { reason, ranges, bytes } => {
                     self.hub.borrow_mut().engine.counters.went_ordinary(reason, ranges, bytes);
                     Reply::Done
                 }
             };
-            send(&self.socket, id, reply).await?;
+            if self.is_brief && has_fds {
+                self.start(id, async { reply }, closed).await;
+            } else {
+                send(&self.socket, id, reply).await?;
+            }
         }
     }
 
     /// Answers a request that takes time, while later ones go on.
-    async fn start(&mut self, id: u64, work: impl Future<Output = Reply> + 'static) {
+    async fn start(
+        &mut self,
+        id: u64,
+        work: impl Future<Output = Reply> + 'static,
+        closed: impl Future<Output = ()> + 'static,
+    ) {
         while self.reads.try_join_next().is_some() {}
         if self.reads.len() >= MAX_IN_FLIGHT {
             self.reads.join_next().await;
         }
         let socket = self.socket.clone();
         // If the reply cannot be sent, the connection is ending.
-        self.reads.spawn_local(async move { drop(send(&socket, id, work.await).await) });
+        self.reads.spawn_local(async move {
+            let reply = work.await;
+            closed.await;
+            drop(send(&socket, id, reply).await);
+        });
     }
 
-    async fn start_hold(
-        &mut self,
+    fn hold(
+        &self,
         id: u64,
         request: &Request,
         span: Span,
         fds: Vec<Foreign<OwnedFd>>,
-    ) -> io::Result<()> {
-        let (hub, holds) = (self.hub.clone(), self.holds.clone());
+    ) -> io::Result<impl Future<Output = Reply> + use<>> {
+        let (hub, holds, may_learn) = (self.hub.clone(), self.holds.clone(), !self.is_brief);
         let is_ahead = matches!(request, Request::Ahead(_));
         let purpose = if matches!(request, Request::HoldRecords(_)) {
             Purpose::Records
@@ -221,16 +248,14 @@ impl Application {
         if holds.borrow_mut().insert(id, None).is_some() {
             return Err(io::Error::other("a hold's id was used twice"));
         }
-        let work = async move {
-            let (runs, hold) = read::hold(&hub, span, fds, purpose, has_room).await;
+        Ok(async move {
+            let (runs, hold) = read::hold(&hub, span, fds, purpose, has_room, may_learn).await;
             let mut holds = holds.borrow_mut();
             if holds.remove(&id).is_some() && hold.is_some() {
                 holds.insert(id, hold);
             }
             if is_ahead { Reply::Granted { runs } } else { read::counted(&hub, runs) }
-        };
-        self.start(id, work).await;
-        Ok(())
+        })
     }
 
     fn register(&mut self, port: u16) -> io::Result<()> {
@@ -242,9 +267,9 @@ impl Application {
         self.hub.borrow_mut().handshakes.register(port).map(|()| self.ports.push(port))
     }
 
-    fn unmark(&self, mut fds: Vec<Foreign<OwnedFd>>, placeholders_end: u64) -> Reply {
+    fn unmark(&self, socket: Option<Foreign<OwnedFd>>, placeholders_end: u64) -> Reply {
         let mut hub = self.hub.borrow_mut();
-        match fds.pop().and_then(|fd| ClientSocket::inspect(fd, hub.namespace).ok()) {
+        match socket.and_then(|fd| ClientSocket::inspect(fd, hub.namespace).ok()) {
             Some(socket) if !socket.is_marked() || hub.unmark(&socket, Some(placeholders_end)) => {
                 Reply::Done
             }
@@ -279,14 +304,4 @@ async fn send(socket: &Watched, id: u64, reply: Reply) -> io::Result<()> {
         message = Reply::Refused("the reply is too long".into()).encode(id);
     }
     socket.send(&message, &[]).await
-}
-
-fn status(hub: &Hub) -> String {
-    let mut status = json!(hub.engine.counters);
-    status["flows"] = hub.engine.flow_count().into();
-    status["pins"] = hub.engine.pin_count().into();
-    status["holds"] = hub.holds.into();
-    status["ports"] = hub.handshakes.ports().collect();
-    status["nodes"] = hub.nodes.status().into();
-    status.to_string()
 }

@@ -5,11 +5,12 @@
 
 use std::fs::File;
 use std::ops::Deref;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nbd_proto::reason::Reason;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::spawn_blocking;
 
 const MAX_RESOLVERS: usize = 128;
@@ -18,16 +19,25 @@ pub const MAX_THREADS: usize = MAX_RESOLVERS + 64;
 /// If every resolver is stuck on a volume whose node is away, other volumes' reads go the ordinary way.
 const RESOLVER_PATIENCE: Duration = Duration::from_secs(2);
 
-/// A descriptor that is closed on another thread.
-pub struct Foreign<T: Send + 'static>(Option<T>);
+/// A descriptor that is closed on another thread. Its receipt is dropped after it.
+pub struct Foreign<T: Send + 'static>(Option<T>, Option<mpsc::Sender<()>>);
+
+/// Wraps a request's descriptors. If they are `awaited`, the future waits until all are closed.
+pub fn receive(
+    fds: Vec<OwnedFd>,
+    awaited: bool,
+) -> (Vec<Foreign<OwnedFd>>, impl Future<Output = ()>) {
+    let (receipt, receipts) = (awaited && !fds.is_empty()).then(|| mpsc::channel(1)).unzip();
+    (fds.into_iter().map(|fd| Foreign(Some(fd), receipt.clone())).collect(), async move {
+        if let Some(mut receipts) = receipts {
+            receipts.recv().await;
+        }
+    })
+}
 
 impl<T: Send> Foreign<T> {
-    pub fn new(descriptor: T) -> Self {
-        Self(Some(descriptor))
-    }
-
     pub fn map<U: Send>(mut self, convert: impl FnOnce(T) -> U) -> Foreign<U> {
-        Foreign(self.0.take().map(convert))
+        Foreign(self.0.take().map(convert), self.1.take())
     }
 }
 
@@ -44,7 +54,8 @@ impl<T: Send> Drop for Foreign<T> {
         if let (Some(descriptor), Ok(runtime)) =
             (self.0.take(), tokio::runtime::Handle::try_current())
         {
-            runtime.spawn_blocking(move || drop(descriptor));
+            let in_order = (descriptor, self.1.take());
+            runtime.spawn_blocking(move || drop(in_order));
         }
     }
 }

@@ -9,7 +9,7 @@ mod handshakes;
 mod nodes;
 mod read;
 mod socket;
-mod storage;
+mod status;
 mod window;
 
 use std::cell::RefCell;
@@ -66,9 +66,10 @@ struct Hub {
     run_dir: PathBuf,
     threshold: u64,
     namespace: u64,
+    started: Instant,
 }
 
-/// Runs until SIGINT or SIGTERM.
+/// Runs until SIGINT or SIGTERM, and then until no socket is marked.
 pub fn run(config: &Config) -> Result<(), Error> {
     daemon::start();
     spiral_sys::process::raise_descriptor_limit();
@@ -81,8 +82,13 @@ pub fn run(config: &Config) -> Result<(), Error> {
         let hub = Rc::new(RefCell::new(Hub::open(config)?));
         let listener = control::Listener::bind(&config.control_socket())?;
         info!("listening on {}", config.control_socket().display());
+        daemon::notify_ready();
+        let stopped = async {
+            stop.next().await;
+            stop.drain(config.drain_timeout, drain(&hub)).await;
+        };
         tokio::select! {
-            () = stop.next() => Ok(()),
+            () = stopped => Ok(()),
             () = listener.serve(&hub) => Ok(()),
             () = poll(&hub) => Ok(()),
             result = capture::run(&hub) => Ok(result?),
@@ -92,6 +98,18 @@ pub fn run(config: &Config) -> Result<(), Error> {
     // A resolver may be stuck on a volume whose node is away.
     runtime.shutdown_background();
     result
+}
+
+/// Transfers go on the ordinary way, and their applications take the marks off as soon as they can.
+async fn drain(hub: &Shared) {
+    hub.borrow_mut().engine.is_stopping = true;
+    loop {
+        hub.borrow_mut().poll_sockets(true);
+        if !hub.borrow().engine.has_marked_flows() {
+            return;
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
 }
 
 async fn poll(hub: &Shared) {
@@ -134,6 +152,7 @@ impl Hub {
             retry_after: config.redirector.retry_blocked_after.0,
             run_dir: config.run_dir.clone(),
             threshold: config.redirector.threshold.0,
+            started: Instant::now(),
         })
     }
 

@@ -35,6 +35,10 @@ struct Node {
     link: watch::Sender<Link>,
     wanted: Instant,
     stats: NodeStats,
+    /// When they came.
+    reported: Option<Instant>,
+    /// Between the last two reports.
+    bytes_per_second: u64,
     /// Of the latest tunnel.
     version: u16,
     veil: Option<Veil>,
@@ -87,13 +91,14 @@ impl Nodes {
 
     pub fn status(&self) -> Vec<Value> {
         let nodes = self.nodes.iter().enumerate().map(
-            |(index, Node { address, stats, sealed_bytes, .. })| {
+            |(index, Node { address, stats, bytes_per_second, sealed_bytes, .. })| {
                 json!({
                     "address": address.to_string(),
                     "connected": self.is_up(NodeId(index)),
                     "pins": stats.pins,
                     "saved_bytes": stats.saved_bytes,
                     "sent_bytes": stats.sent_bytes,
+                    "bytes_per_second": bytes_per_second,
                     "sealed_bytes": sealed_bytes,
                     "dropped_packets": stats.dropped_packets,
                 })
@@ -114,12 +119,25 @@ impl Nodes {
             link,
             wanted,
             stats: NodeStats::default(),
+            reported: None,
+            bytes_per_second: 0,
             version: 0,
             veil: None,
             sealed_bytes: 0,
         });
         self.by_address.insert(address.clone(), id);
         Ok(id)
+    }
+}
+
+impl Node {
+    fn take_report(&mut self, stats: NodeStats, at: Option<Instant>) {
+        let sent = u128::from(stats.sent_bytes.saturating_sub(self.stats.sent_bytes));
+        let rate = at
+            .zip(self.reported)
+            .and_then(|(at, before)| (sent * 1000).checked_div((at - before).as_millis()));
+        self.bytes_per_second = rate.and_then(|rate| rate.try_into().ok()).unwrap_or(0);
+        (self.stats, self.reported) = (stats, at);
     }
 }
 
@@ -167,7 +185,7 @@ async fn keep_open(hub: Shared, id: NodeId) {
         };
         if let Link::Up(_) = link.send_replace(Link::Down) {
             let mut hub = hub.borrow_mut();
-            hub.nodes.nodes[id.0].stats = NodeStats::default();
+            hub.nodes.nodes[id.0].take_report(NodeStats::default(), None);
             hub.engine.node_down(id, Instant::now());
             hub.poll_sockets(false);
         }
@@ -190,7 +208,7 @@ async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> i
             let (mut hub, now) = (hub.borrow_mut(), Instant::now());
             while let Some(message) = FromNode::decode(&mut input)? {
                 match message {
-                    FromNode::Pong(stats) => hub.nodes.nodes[id.0].stats = stats,
+                    FromNode::Pong(stats) => hub.nodes.nodes[id.0].take_report(stats, Some(now)),
                     FromNode::SealedBytes(bytes) => hub.nodes.nodes[id.0].sealed_bytes = bytes,
                     message => hub.engine.node_said(id, message, now),
                 }

@@ -63,13 +63,14 @@ pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> R
     counted(hub, runs)
 }
 
-/// `has_room` is whether the application may have one more hold.
+/// `has_room` is whether the application may have one more hold, and `may_learn` whether its socket may be kept for that.
 pub async fn hold(
     hub: &Shared,
     span: Span,
     fds: Vec<Foreign<OwnedFd>>,
     purpose: fn(FlowId) -> Purpose,
     has_room: bool,
+    may_learn: bool,
 ) -> (Vec<Run>, Option<Hold>) {
     let pin = async {
         has_room.then_some(()).ok_or(Reason::Busy)?;
@@ -80,7 +81,12 @@ pub async fn hold(
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
         let (runs, pinned) =
             window::pin(hub, purpose(id), &file, span, |_, _| match &hub.borrow().engine {
-                engine if engine.may_learn(id, Instant::now()) || engine.is_learning(id) => Ok(()),
+                engine
+                    if may_learn
+                        && (engine.may_learn(id, Instant::now()) || engine.is_learning(id)) =>
+                {
+                    Ok(())
+                }
                 engine => engine.takes_placeholders(id),
             })
             .await?;
@@ -123,6 +129,14 @@ pub fn place(
     };
     hub.borrow_mut().act();
     hub.borrow_mut().conclude(placed, len)
+}
+
+pub fn trim(hub: &Shared, hold: Option<&Hold>, stream_offset: u64) -> Reply {
+    let Some(hold) = hold else { return Reply::Refused("there is no such hold".into()) };
+    let mut hub = hub.borrow_mut();
+    let is_trimmed = hub.engine.trim(hold.flow, stream_offset);
+    hub.act();
+    if is_trimmed { Reply::Done } else { Reply::Refused("those placeholders are sent".into()) }
 }
 
 fn open(

@@ -11,9 +11,10 @@ use spiral_config::attached::Attached;
 use tokio::sync::oneshot;
 
 use super::foreign::{Foreign, on_disk_thread};
-use super::{Shared, nodes, storage};
+use super::{Shared, nodes};
 use crate::engine::{Located, WindowId};
 use crate::resolve::{self, Plan};
+use crate::storage;
 
 /// How often a file that changes under the pins is mapped before it goes the ordinary way.
 const MAX_TRIES: usize = 3;

@@ -68,6 +68,19 @@ impl Ledger {
         self.entries.push_back(entry);
     }
 
+    /// Removes and returns what lies from `end` on.
+    pub fn trim(&mut self, end: u64) -> Vec<Entry> {
+        let whole = self.entries.partition_point(|entry| entry.end() <= end);
+        let cut = self.entries.split_off(whole);
+        self.entries.extend(cut.front().and_then(|entry| entry.within(&(0..end))));
+        cut.iter().filter_map(|entry| entry.within(&(end..u64::MAX))).collect()
+    }
+
+    /// Where the pin's last placeholders end.
+    pub fn end_of(&self, pin: PinSeq) -> Option<u64> {
+        self.entries.iter().rfind(|entry| entry.pin == pin).map(Entry::end)
+    }
+
     /// Removes and returns the entries that are now acknowledged whole.
     pub fn acknowledge(&mut self, acked: u64) -> impl Iterator<Item = Entry> {
         self.acked = self.acked.max(acked);

@@ -58,6 +58,8 @@ pub struct Engine {
     /// To be carried out in order.
     pub actions: Vec<Action>,
     pub counters: Counters,
+    /// No more placeholders are granted.
+    pub is_stopping: bool,
     flows: BTreeMap<FlowId, Flow>,
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
@@ -79,6 +81,7 @@ impl Engine {
         Self {
             actions,
             counters,
+            is_stopping: false,
             flows,
             by_tuple,
             pins,
@@ -97,6 +100,11 @@ impl Engine {
 
     pub fn flow_count(&self) -> usize {
         self.flows.len()
+    }
+
+    /// Whether any socket would be mute without this redirector.
+    pub fn has_marked_flows(&self) -> bool {
+        self.flows.values().any(|flow| flow.marked)
     }
 
     pub fn pin_count(&self) -> usize {
@@ -171,9 +179,10 @@ impl Engine {
     }
 
     pub fn may_learn(&self, id: FlowId, now: Instant) -> bool {
-        self.flows.get(&id).is_some_and(
-            |flow| matches!(flow.state, State::Baseless { learn_after } if learn_after <= now),
-        )
+        !self.is_stopping
+            && self.flows.get(&id).is_some_and(
+                |flow| matches!(flow.state, State::Baseless { learn_after } if learn_after <= now),
+            )
     }
 
     /// The socket of a flow that [may learn](Self::may_learn) has just been marked. See [`Learning`].

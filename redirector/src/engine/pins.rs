@@ -78,6 +78,7 @@ impl Engine {
     /// Whether a window could be committed to the flow now.
     pub fn takes_placeholders(&self, id: FlowId) -> Result<(), Reason> {
         match self.flows.get(&id).map(|flow| &flow.state) {
+            _ if self.is_stopping => Err(Reason::Stopping),
             Some(State::Unverified { .. } | State::Verified { .. }) => Ok(()),
             Some(State::Baseless { .. } | State::Learning(_)) => Err(Reason::NoSequenceBase),
             Some(State::Reset { .. }) | None => Err(Reason::UnsupportedSocket),
@@ -196,6 +197,22 @@ impl Engine {
         Ok(())
     }
 
+    /// Takes back what was committed to the flow from `end` on. Returns false if some of that was sent.
+    pub fn trim(&mut self, id: FlowId, end: u64) -> bool {
+        let Some(flow) = self.flows.get_mut(&id).filter(|flow| flow.sent <= end) else {
+            return false;
+        };
+        let cut = flow.ledger.trim(end);
+        // A pin that an earlier entry has too is needed until that one is acknowledged.
+        let kept: Vec<_> = cut.iter().map(|entry| flow.ledger.end_of(entry.pin)).collect();
+        for (entry, kept) in cut.iter().zip(kept) {
+            self.counters.third_party_bytes =
+                self.counters.third_party_bytes.saturating_sub(entry.len.into());
+            self.let_go(entry.pin, |pin| pin.placed = kept.map(|end| (id, end)));
+        }
+        true
+    }
+
     /// Ends a window, and releases those of its pins that no flow needs.
     pub fn cancel(&mut self, id: WindowId) {
         for entry in self.windows.remove(&id).into_iter().flat_map(|window| window.entries) {
@@ -223,7 +240,7 @@ impl Engine {
                     self.flush_flow(id, now);
                 }
             }
-            FromNode::Pong(_) | FromNode::SealedBytes(_) => {}
+            FromNode::Pong(_) | FromNode::SealedBytes(_) | FromNode::Inspected(_) => {}
         }
     }
 

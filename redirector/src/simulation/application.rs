@@ -250,7 +250,7 @@ impl Connection {
         );
         let is_last = percent(60) || self.keys.is_some();
         let skip = if is_last { 0 } else { fastrand::u32(..len) };
-        let part = skip..if is_last { len } else { fastrand::u32(skip + 1..=len) };
+        let mut part = skip..if is_last { len } else { fastrand::u32(skip + 1..=len) };
         if let Some(keys) = self.keys.as_mut().filter(|_| percent(20)) {
             self.unwritten.extend(keys.update());
             *context.tally.entry("key updates").or_default() += 1;
@@ -265,6 +265,12 @@ impl Connection {
             .map_or(Placement::Part(part.clone()), |keys| Placement::Sealed(keys.sealing()));
         if context.engine.commit(window, placement, self.id, stream_offset).is_err() {
             return self.give_up(read, context);
+        }
+        // A short `sendfile`, after which anything may follow.
+        if self.keys.is_none() && percent(30) {
+            part.end = fastrand::u32(part.start..part.end);
+            assert!(context.engine.trim(self.id, stream_offset + u64::from(part.end - part.start)));
+            *context.tally.entry("trimmed").or_default() += 1;
         }
         self.write(&read, part, context);
         if is_last {

@@ -71,6 +71,7 @@ fn every_client_byte_is_its_files() {
         "path blocked",
         "learnt",
         "parts",
+        "trimmed",
         "unmarked",
         "sealed",
         "key updates",

@@ -126,7 +126,9 @@ impl Node {
                 Some(ToNode::Transmit(packet)) => self.reading = self.read(packet, false),
                 Some(ToNode::Fetch(packet)) => self.reading = self.read(packet, true),
                 Some(ToNode::Fence(flow)) => self.say(&FromNode::Fenced(flow)),
-                Some(ToNode::Datagram(_)) => unreachable!("the simulation is of TCP"),
+                Some(ToNode::Datagram(_) | ToNode::Inspect(_)) => {
+                    unreachable!("the simulation is of TCP")
+                }
                 Some(ToNode::Ping) | None => break,
             }
         }

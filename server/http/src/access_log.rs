@@ -31,6 +31,7 @@ pub struct Entry<'a> {
 
 enum Message {
     Line(String),
+    Reopen,
     /// The sender is dropped once all earlier lines are written.
     Finish(SyncSender<()>),
 }
@@ -43,14 +44,11 @@ pub struct AccessLog {
 impl AccessLog {
     /// Appends to `path`. `-` is standard output.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let out: Box<dyn Write + Send> = match path.to_str() {
-            Some("-") => Box::new(io::stdout()),
-            _ => Box::new(File::options().append(true).create(true).open(path)?),
-        };
+        let (out, path) = (open(path)?, path.to_owned());
         let (queue, queued) = mpsc::sync_channel(MAX_QUEUED_LINES);
         std::thread::Builder::new()
             .name("access-log".into())
-            .spawn(move || write_lines(&queued, BufWriter::new(out)))?;
+            .spawn(move || write_lines(&queued, out, &path))?;
         Ok(Self { queue, dropped: AtomicU64::new(0) })
     }
 
@@ -63,6 +61,12 @@ impl AccessLog {
         }
     }
 
+    pub fn reopen(&self) {
+        if self.queue.try_send(Message::Reopen).is_err() {
+            warn!("the access log is too far behind to be opened anew");
+        }
+    }
+
     /// Waits a moment for the queued lines to be written.
     pub fn finish(&self) {
         let (done, written) = mpsc::sync_channel(0);
@@ -71,12 +75,24 @@ impl AccessLog {
     }
 }
 
-fn write_lines(queued: &Receiver<Message>, mut out: impl Write) {
+type Output = BufWriter<Box<dyn Write + Send>>;
+
+fn open(path: &Path) -> io::Result<Output> {
+    Ok(BufWriter::new(match path.to_str() {
+        Some("-") => Box::new(io::stdout()),
+        _ => Box::new(File::options().append(true).create(true).open(path)?),
+    }))
+}
+
+fn write_lines(queued: &Receiver<Message>, mut out: Output, path: &Path) {
     let mut failing = false;
     while let Ok(first) = queued.recv() {
         let result =
             std::iter::once(first).chain(queued.try_iter()).try_for_each(|message| match message {
                 Message::Line(line) => out.write_all(line.as_bytes()),
+                Message::Reopen => {
+                    open(path).and_then(|new| std::mem::replace(&mut out, new).flush())
+                }
                 Message::Finish(_done) => out.flush(),
             });
         let result = result.and_then(|()| out.flush());

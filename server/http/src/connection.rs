@@ -2,7 +2,10 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::pin::pin;
+use std::time::Duration;
 
+use spiral_config::daemon::Shift;
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
@@ -16,11 +19,23 @@ use crate::respond::respond;
 use crate::response::{Failure, Response, Status};
 
 const READ_BYTES: usize = 2048;
+/// When the server stops, how long it waits for a request that may be on its way.
+const LAST_CALL: Duration = Duration::from_millis(500);
 
 /// The handshake has as long as a request's head.
-pub async fn serve_tls(server: &Server, acceptor: &TlsAcceptor, stream: TcpStream, peer: IpAddr) {
+pub async fn serve_tls(
+    server: &Server,
+    acceptor: &TlsAcceptor,
+    stream: TcpStream,
+    peer: IpAddr,
+    shift: &Shift,
+) {
     let (deadline, mut first) = (Instant::now() + server.config.idle_timeout.0, [0]);
-    let Ok(Ok(1)) = timeout_at(deadline, stream.peek(&mut first)).await else { return };
+    let peeked = tokio::select! {
+        peeked = timeout_at(deadline, stream.peek(&mut first)) => peeked,
+        () = last_call(shift) => return,
+    };
+    let Ok(Ok(1)) = peeked else { return };
     let connection = server.connection(stream);
     // A method begins with a letter, and no TLS record does.
     if first[0].is_ascii_alphabetic() {
@@ -28,7 +43,7 @@ pub async fn serve_tls(server: &Server, acceptor: &TlsAcceptor, stream: TcpStrea
     }
     match timeout_at(deadline, acceptor.accept(connection)).await.map_err(io::Error::from).flatten()
     {
-        Ok(connection) => serve(server, connection, peer).await,
+        Ok(connection) => serve(server, connection, peer, shift).await,
         Err(error) => debug!("{peer}: no TLS handshake: {error}"),
     }
 }
@@ -41,19 +56,23 @@ async fn refuse_plain(mut connection: Connection) {
     connection.close().await;
 }
 
-pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr) {
-    let mut input = Vec::new();
-    while let Some(head) = read_head(server, &mut connection, &mut input).await {
+pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shift: &Shift) {
+    let (mut input, mut too_late) = (Vec::new(), pin!(last_call(shift)));
+    while let Some(head) = tokio::select! {
+        biased;
+        head = read_head(server, &mut connection, &mut input) => head,
+        () = &mut too_late => None,
+    } {
         let (request, response) = match head {
             Ok(request) => {
                 let response =
-                    respond(&server.exports, &request).await.unwrap_or_else(Response::from);
+                    respond(&server.exports(), &request).await.unwrap_or_else(Response::from);
                 (Some(request), response)
             }
             Err(failure) => (None, failure.into()),
         };
         let request = request.as_ref();
-        let keep_alive = request.is_some_and(|request| request.keep_alive);
+        let keep_alive = request.is_some_and(|request| request.keep_alive) && !shift.is_over();
         let persistence = match request {
             _ if !keep_alive => Some("close"),
             Some(Request { minor_version: 0, .. }) => Some("keep-alive"),
@@ -89,6 +108,11 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr) {
         break;
     }
     connection.close().await;
+}
+
+async fn last_call(shift: &Shift) {
+    shift.over().await;
+    tokio::time::sleep(LAST_CALL).await;
 }
 
 /// Takes the next request's head off `input`, reading as needed. `None` if the connection is over.

@@ -21,7 +21,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use listener::{Running, start};
+pub use listener::{Exports, Running, start};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -1,12 +1,13 @@
 //! Starts the server and accepts connections, up to their limit.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
-use spiral_config::{Config, Export, daemon};
+use spiral_config::daemon::{self, Shift};
+use spiral_config::{Config, Export};
+use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::runtime::Runtime;
 use tokio::sync::Semaphore;
 use tracing::info;
 
@@ -16,15 +17,22 @@ use crate::{Error, certificate, connection};
 
 /// What all connections share.
 pub struct Server {
-    /// Longest path first, so that the first match is the right one.
-    pub exports: Vec<Arc<Export>>,
+    exports: Mutex<Exports>,
     pub config: spiral_config::Http,
     pub access_log: Option<AccessLog>,
     client: Option<Client>,
     slots: Arc<Semaphore>,
 }
 
+/// Longest path first, so that the first match is the right one.
+#[derive(Clone)]
+pub struct Exports(Arc<[Arc<Export>]>);
+
 impl Server {
+    pub fn exports(&self) -> Arc<[Arc<Export>]> {
+        lock(&self.exports).0.clone()
+    }
+
     pub fn connection(&self, stream: TcpStream) -> Connection {
         Connection::new(stream, self.client.clone(), self.config.send_timeout.0)
     }
@@ -33,20 +41,27 @@ impl Server {
 /// A server at work. Dropping it writes out the access log.
 pub struct Running(Arc<Server>);
 
+impl Running {
+    /// Responses under way go on. The access log is opened anew, for a tool that has moved it.
+    pub fn reload(&self, exports: Exports) {
+        *lock(&self.0.exports) = exports;
+        self.0.access_log.iter().for_each(AccessLog::reopen);
+    }
+}
+
 impl Drop for Running {
     fn drop(&mut self) {
         self.0.access_log.iter().for_each(AccessLog::finish);
     }
 }
 
-/// Serves the exports that are for HTTP, for as long as the runtime lasts.
-pub fn start(runtime: &Runtime, config: &Config) -> Result<Running, Error> {
+/// Serves the exports until the shift is over.
+pub async fn start(config: &Config, exports: Exports, shift: &Shift) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
-    runtime.block_on(listen(config))
-}
-
-async fn listen(config: &Config) -> Result<Running, Error> {
-    let (http, exports) = (&config.http, checked_exports(config)?);
+    if exports.0.is_empty() {
+        return Err(Error::NoExports);
+    }
+    let (http, exports) = (&config.http, Mutex::new(exports));
     let open_log = |path: &std::path::PathBuf| {
         AccessLog::open(path).map_err(|error| Error::AccessLog(path.clone(), error))
     };
@@ -75,28 +90,41 @@ async fn listen(config: &Config) -> Result<Running, Error> {
     for (index, (listener, address)) in listeners.into_iter().zip(addresses).enumerate() {
         let acceptor = acceptor.clone().filter(|_| index >= http.listen.len());
         info!("listening on {}://{address}", if acceptor.is_some() { "https" } else { "http" });
-        tokio::spawn(accept(server.clone(), listener, acceptor));
+        tokio::spawn(accept(server.clone(), listener, acceptor, shift.clone()));
     }
     Ok(Running(server))
 }
 
-fn checked_exports(config: &Config) -> Result<Vec<Arc<Export>>, Error> {
-    let mut exports: Vec<Arc<Export>> = Vec::new();
-    for export in config.exports.iter().filter(|export| export.is_for_http()) {
-        crate::files::open_root(&export.dir, true)
-            .map_err(|errno| Error::Export(export.dir.clone(), errno.into()))?;
-        if exports.iter().any(|earlier| earlier.path == export.path) {
-            return Err(Error::SamePath(export.path.segments().join("/")));
+impl Exports {
+    /// Those that are for HTTP. It may block.
+    pub fn check(config: &Config) -> Result<Self, Error> {
+        let mut exports: Vec<Arc<Export>> = Vec::new();
+        for export in config.exports.iter().filter(|export| export.is_for_http()) {
+            crate::files::open_root(&export.dir, true)
+                .map_err(|errno| Error::Export(export.dir.clone(), errno.into()))?;
+            if exports.iter().any(|earlier| earlier.path == export.path) {
+                return Err(Error::SamePath(export.path.segments().join("/")));
+            }
+            exports.push(Arc::new(export.clone()));
         }
-        exports.push(Arc::new(export.clone()));
+        exports.sort_by_key(|export| std::cmp::Reverse(export.path.segments().len()));
+        Ok(Self(exports.into()))
     }
-    exports.sort_by_key(|export| std::cmp::Reverse(export.path.segments().len()));
-    if exports.is_empty() { Err(Error::NoExports) } else { Ok(exports) }
 }
 
-async fn accept(server: Arc<Server>, listener: TcpListener, acceptor: Option<TlsAcceptor>) {
+async fn accept(
+    server: Arc<Server>,
+    listener: TcpListener,
+    acceptor: Option<TlsAcceptor>,
+    shift: Shift,
+) {
     loop {
-        let (stream, peer) = match listener.accept().await {
+        let accepted = tokio::select! {
+            biased;
+            () = shift.over() => return,
+            accepted = listener.accept() => accepted,
+        };
+        let (stream, peer) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
                 daemon::pause_after(error).await;
@@ -112,14 +140,14 @@ async fn accept(server: Arc<Server>, listener: TcpListener, acceptor: Option<Tls
             }
             continue;
         };
-        let (server, peer) = (server.clone(), peer.ip().to_canonical());
+        let (server, shift, peer) = (server.clone(), shift.clone(), peer.ip().to_canonical());
         match acceptor.clone() {
             Some(acceptor) => tokio::spawn(async move {
-                connection::serve_tls(&server, &acceptor, stream, peer).await;
+                connection::serve_tls(&server, &acceptor, stream, peer, &shift).await;
                 drop(slot);
             }),
             None => tokio::spawn(async move {
-                connection::serve(&server, server.connection(stream), peer).await;
+                connection::serve(&server, server.connection(stream), peer, &shift).await;
                 drop(slot);
             }),
         };

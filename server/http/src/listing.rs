@@ -15,7 +15,8 @@ use crate::response::{Failure, Response, Status};
 const MAX_ENTRIES: usize = 100_000;
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const STYLE: &str = ":root{color-scheme:light dark}body{font:15px system-ui,sans-serif;margin:2em}h1{font-size:1.3em}\
-    th,td{padding:.2em 2em .2em 0;text-align:left}:is(th,td):nth-child(2){text-align:right}a{white-space:pre-wrap}";
+    th,td{padding:.2em 2em .2em 0;text-align:left;white-space:nowrap}:is(th,td):nth-child(2){text-align:right}\
+    a,h1{white-space:pre-wrap;overflow-wrap:anywhere}";
 
 /// A file's name as one segment of a URL. Nothing in it can end the segment or start a scheme.
 pub fn link(name: &[u8]) -> PercentEncode<'_> {

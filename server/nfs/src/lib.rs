@@ -23,6 +23,7 @@ use std::path::PathBuf;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+pub use fs::Exports;
 pub use listener::{Running, start};
 use spiral_config::UrlPath;
 

@@ -4,13 +4,13 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use spiral_config::{Config, daemon};
+use spiral_config::Config;
+use spiral_config::daemon::{self, Shift};
 use spiral_tp::Client;
 use tokio::net::TcpListener;
-use tokio::runtime::Runtime;
 use tracing::{info, warn};
 
-use crate::fs::Fs;
+use crate::fs::{Exports, Fs};
 use crate::portmap::{self, Mapping, Registration};
 use crate::server::{MOUNT_PROGRAM, NFS_PROGRAM, Server};
 use crate::transport::{DatagramSocket, tcp, udp};
@@ -18,7 +18,19 @@ use crate::{Error, v4};
 
 /// A server at work. Dropping it takes its entries out of rpcbind.
 pub struct Running {
+    server: Arc<Server>,
     _registration: Option<Registration>,
+}
+
+impl Running {
+    /// It may block.
+    pub fn check(&self, config: &Config) -> Result<Exports, Error> {
+        self.server.fs.check_exports(config)
+    }
+
+    pub fn reload(&self, exports: Exports) {
+        self.server.fs.set_exports(exports);
+    }
 }
 
 struct Sockets {
@@ -27,13 +39,9 @@ struct Sockets {
     udp: Option<DatagramSocket>,
 }
 
-/// Serves the exports that have NFS rules, for as long as the runtime lasts.
-pub fn start(runtime: &Runtime, config: &Config) -> Result<Running, Error> {
+/// Serves the exports that have NFS rules, until the shift is over. It may block.
+pub async fn start(config: &Config, shift: &Shift) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
-    runtime.block_on(listen(config))
-}
-
-async fn listen(config: &Config) -> Result<Running, Error> {
     let (nfs, fs) = (&config.nfs, Fs::open(config)?);
     let v4 = v4::Service::open(nfs)?;
     let bind = |address: &SocketAddr| {
@@ -74,13 +82,19 @@ async fn listen(config: &Config) -> Result<Running, Error> {
                 if is_portmapper { "portmap" } else { "nfs" },
                 sockets.address
             );
-            tokio::spawn(tcp::accept(server.clone(), sockets.tcp, slots.clone(), is_portmapper));
-            sockets
-                .udp
-                .map(|socket| tokio::spawn(udp::serve(server.clone(), socket, is_portmapper)));
+            tokio::spawn(tcp::accept(
+                server.clone(),
+                sockets.tcp,
+                slots.clone(),
+                is_portmapper,
+                shift.clone(),
+            ));
+            sockets.udp.map(|socket| {
+                tokio::spawn(udp::serve(server.clone(), socket, is_portmapper, shift.clone()))
+            });
         }
     }
-    Ok(Running { _registration: registration })
+    Ok(Running { server, _registration: registration })
 }
 
 /// Takes the portmapper's port or, if rpcbind has that, registers there. Clients can do without either.

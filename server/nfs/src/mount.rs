@@ -80,7 +80,7 @@ impl Mounts {
             Request::Unmount(path) => drop(lock(&self.0).remove(&(client, path.to_vec()))),
             Request::UnmountAll => lock(&self.0).retain(|(host, _)| *host != client),
             Request::Export => {
-                for export in fs.exports.iter().filter(|export| export.rule(client).is_some()) {
+                for export in fs.exports().filter(|export| export.rule(client).is_some()) {
                     let networks = export.rules.iter().flat_map(|rule| &rule.clients);
                     out.bool(true).bytes(export.path.to_string());
                     networks
@@ -98,7 +98,7 @@ impl Mounts {
 fn find(fs: &Fs, caller: &Caller, path: &[u8]) -> Outcome<Object> {
     let names: Vec<&[u8]> =
         path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect();
-    let holders = fs.exports.iter().filter(|export| {
+    let holders = fs.exports().filter(|export| {
         let segments = export.path.segments();
         names.len() >= segments.len()
             && segments.iter().zip(&names).all(|(segment, name)| segment.as_bytes() == *name)
@@ -107,6 +107,6 @@ fn find(fs: &Fs, caller: &Caller, path: &[u8]) -> Outcome<Object> {
     let below = &names[export.path.segments().len()..];
     let found = below
         .iter()
-        .try_fold(Object::root(export, caller)?, |directory, name| directory.lookup(name))?;
+        .try_fold(Object::root(&export, caller)?, |directory, name| directory.lookup(name))?;
     found.require_directory().map(|()| found)
 }

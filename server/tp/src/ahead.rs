@@ -18,12 +18,12 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::control::{Request, Run, Span};
 use spiral_sys::lock;
+use spiral_sys::stamp::Stamp;
 use tokio::net::TcpStream;
 use tokio::sync::SetOnce;
 
 use crate::hold::Hold;
 use crate::session::Session;
-use crate::stamp::Stamp;
 
 const LIFETIME: Duration = Duration::from_secs(1);
 const MAX_WINDOW_BYTES: u64 = 16 << 20;

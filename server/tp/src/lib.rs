@@ -23,6 +23,8 @@
 //! # }
 //! ```
 //!
+//! `examples/one_file.rs` is a whole server.
+//!
 //! A protocol with many requests in flight reads through the connection's [`Peer`], takes a [`Snapshot`]
 //! for each request at once, and gives the replies to [`Connection::send_parts`] as they get ready. For
 //! UDP there is [`Client::send_datagram`], and for TLS a [`TlsAcceptor`] makes a connection into a [`TlsConnection`].
@@ -38,7 +40,6 @@ mod policy;
 mod session;
 mod snapshot;
 mod socket;
-mod stamp;
 mod tls;
 
 pub use client::{Client, status};

@@ -7,8 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rustix::fs::XattrFlags;
 use rustix::io::Errno;
-
-use crate::stamp::Stamp;
+use spiral_sys::stamp::Stamp;
 
 const ATTRIBUTE: &str = "user.spiral.tp";
 const KNOWN_FILES: usize = 16_384;

@@ -40,7 +40,16 @@ pub struct Socket {
 impl Socket {
     pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            self.ready(Interest::READABLE).await?;
+            if self.exposure.is_none() {
+                self.stream.readable().await?;
+            } else {
+                let stream = self.stream.clone();
+                tokio::select! {
+                    biased;
+                    ready = stream.readable() => ready?,
+                    error = self.tend() => return Err(error),
+                }
+            }
             // A short read has emptied the socket. Saying so saves the call that would find that out.
             let mut got = None;
             let attempt = self.stream.try_io(Interest::READABLE, || {
@@ -72,8 +81,7 @@ impl Socket {
         // Room comes in large steps, so a slow client is judged by its ACKs instead.
         let mut acked = None;
         loop {
-            if let Ok(result) = timeout(self.send_timeout / 2, self.ready(Interest::WRITABLE)).await
-            {
+            if let Ok(result) = timeout(self.send_timeout / 2, self.writable()).await {
                 return result.map(|()| None);
             }
             let now = Some(self.progress()?.acked);
@@ -188,13 +196,13 @@ impl Socket {
         session.ask(request, &[self.stream.as_fd()]).await.await == Ok(Reply::Done)
     }
 
-    async fn ready(&mut self, interest: Interest) -> io::Result<()> {
+    async fn writable(&mut self) -> io::Result<()> {
         let Some(session) = &self.exposure else {
-            return self.stream.ready(interest).await.map(drop);
+            return self.stream.writable().await;
         };
         tokio::select! {
             biased;
-            ready = self.stream.ready(interest) => ready.map(drop),
+            ready = self.stream.writable() => ready,
             () = session.until_ended() => self.recover_if_stranded().await,
         }
     }

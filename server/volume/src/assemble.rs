@@ -37,6 +37,8 @@ pub struct Format {
     pub file_system: FileSystem,
     /// Whether existing data may be destroyed.
     pub overwrite: bool,
+    /// Otherwise the attach ends once the file system is made.
+    pub then_mount: bool,
 }
 
 /// Opens a volume that exists. Nothing is written.

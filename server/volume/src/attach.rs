@@ -136,7 +136,13 @@ impl Attach<'_> {
         };
         let volume = Arc::new(volume);
         let (device, keep_alive) = block_in_place(|| self.make_device(volume.clone()))?;
-        let result = self.keep_mounted(&volume, &device, file_system, format.is_some()).await;
+        let mut result = Ok(());
+        if format.is_some() {
+            result = mount::format(&device, file_system).await;
+        }
+        if result.is_ok() && format.is_none_or(|format| format.then_mount) {
+            result = self.keep_mounted(&volume, &device, file_system).await;
+        }
         if matches!(result, Err(Error::Forced)) {
             // Releasing the device in order could wait for the very node that is away.
             std::mem::forget(keep_alive);
@@ -175,12 +181,8 @@ impl Attach<'_> {
         volume: &Volume,
         device: &Path,
         file_system: FileSystem,
-        format: bool,
     ) -> Result<(), Error> {
         let (mount_point, number) = (&self.config.mount, device.metadata()?.rdev());
-        if format {
-            mount::format(device, file_system).await?;
-        }
         let record = Attached {
             device: device.file_name().unwrap_or_default().to_string_lossy().into_owned(),
             layout: volume.layout,
@@ -195,6 +197,7 @@ impl Attach<'_> {
             .map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
         mount::mount(device, file_system, self.config).await?;
         info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
+        daemon::notify_ready();
 
         let is_mounted_here = || mount::device_at(mount_point) == Some(number);
         let (stop, failed) = (&mut self.stop, &mut self.failed);

@@ -167,24 +167,9 @@ fn chromium_downloads_and_hashes_a_file() {
     fs::write(bed.dir.path().join("hash"), digest(&SHA256, &key)).unwrap();
     let hash = succeeds(Command::new("base64").arg(bed.dir.path().join("hash")));
 
-    let (log, mut command) = (bed.dir.path().join("chromium.log"), bed.client.command("chromium"));
-    command.args([
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--no-proxy-server",
-        "--disable-sync",
-    ]);
-    command.args([
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--enable-logging=stderr",
-    ]);
-    command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+    let (log, mut command) = (bed.dir.path().join("chromium.log"), chromium(&bed, &bed.client));
     command.arg(format!("--ignore-certificate-errors-spki-list={}", hash.trim()));
-    command.arg(format!("--user-data-dir={}", bed.dir.path().join("profile").display()));
-    command.arg(format!("{}/page.html", bed.https_url(0))).env("HOME", bed.dir.path());
+    command.arg(format!("{}/page.html", bed.https_url(0)));
     let said = bed.third_party(LEN, 50, || {
         let _browser = Running(command.stderr(fs::File::create(&log).unwrap()).spawn().unwrap());
         let said = || fs::read_to_string(&log).unwrap();

@@ -90,7 +90,7 @@ fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<u16, u32>) -> Option<Se
         }
         _ => return None,
     };
-    if ![8080, 8443].contains(&segment.get_source()) {
+    if ![8080, spiral_lab::PRELOAD_PORT, 8443].contains(&segment.get_source()) {
         return None;
     }
     let client_port = segment.get_destination();

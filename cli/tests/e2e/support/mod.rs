@@ -1,8 +1,10 @@
 //! A lab for one test, and the checks that all tests share.
 
+mod browser;
 mod capture;
 mod client;
 mod guest;
+mod topology;
 
 use std::fs::File;
 use std::net::SocketAddr;
@@ -12,6 +14,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
 
+pub use browser::{chromium, render};
 pub use capture::Capture;
 pub use client::{Client, End, Head};
 pub use guest::Guest;
@@ -20,6 +23,7 @@ use serde_json::Value;
 pub use spiral_lab::pattern::Pattern;
 use spiral_lab::{Host, Lab, Options, Role, wait_until};
 use tempfile::TempDir;
+pub use topology::*;
 
 pub const SPIRAL: &str = env!("CARGO_BIN_EXE_spiral");
 pub const MIB: u64 = 1 << 20;
@@ -84,6 +88,13 @@ impl Bed {
         );
         let age = std::time::UNIX_EPOCH.elapsed().unwrap().saturating_sub(changed);
         std::thread::sleep(Duration::from_secs(2).saturating_sub(age));
+    }
+
+    /// One of `spiral`'s commands on the server, with its configuration.
+    pub fn spiral(&self, arguments: &[&str]) -> Command {
+        let mut command = self.server.command(SPIRAL);
+        command.args(arguments).arg("--config").arg(self.server_config());
+        command
     }
 
     pub fn connect(&self) -> Client {
@@ -266,6 +277,17 @@ impl Drop for Running {
 /// One that `nobody` can enter, so that the lab's daemons run unprivileged.
 pub fn public_dir() -> TempDir {
     spiral_lab::scratch_dir("spiral-test-").unwrap()
+}
+
+/// Something that `make test` leaves beside the `spiral` binary.
+pub fn built(path: &str) -> PathBuf {
+    let path = Path::new(SPIRAL).with_file_name(path);
+    assert!(path.exists(), "{} is missing; `make test` makes it", path.display());
+    path
+}
+
+pub fn await_port(host: &Host, port: u16) {
+    eventually("a listener", || host.listens_on(port));
 }
 
 pub fn curl(mut command: Command) -> Command {

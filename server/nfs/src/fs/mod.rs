@@ -18,13 +18,14 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rustix::fs::{AtFlags, OFlags};
 use rustix::io::Errno;
 use spiral_config::Config;
 use spiral_sys::handle::Handle;
 use spiral_sys::identity::User;
+use spiral_sys::lock;
 
 pub use self::attributes::{Changes, Kind, Time};
 pub use self::data::{Reading, Stability};
@@ -54,10 +55,14 @@ pub struct Caller {
 }
 
 pub struct Fs {
-    pub exports: Vec<Arc<Export>>,
+    exports: Mutex<Exports>,
+    key: Key,
     /// Tells this server from others, and stays the same for as long as its handles do.
     pub name: String,
 }
+
+/// The exports of one reading of the configuration.
+pub struct Exports(Arc<[Arc<Export>]>);
 
 /// A file of any kind, in the hands of one caller.
 #[derive(Clone)]
@@ -86,25 +91,44 @@ impl Fs {
             std::thread::spawn(|| User { uid: 65_534, gid: 65_534, groups: Vec::new() }.act(|| ()));
         trial.join().ok().and_then(Result::ok).ok_or(Error::Privileges)?;
         let key = Key::load(&config.nfs.state_dir)?;
-        Ok(Self { exports: Export::all(config, &key)?, name: key.name() })
+        Ok(Self {
+            exports: Exports(Export::all(config, &key)?.into()).into(),
+            name: key.name(),
+            key,
+        })
+    }
+
+    pub fn check_exports(&self, config: &Config) -> Result<Exports, Error> {
+        Ok(Exports(Export::all(config, &self.key)?.into()))
+    }
+
+    /// Handles stay good under the same path. Write verifiers change, so clients send unstable writes again.
+    pub fn set_exports(&self, exports: Exports) {
+        *lock(&self.exports) = exports;
+    }
+
+    pub fn exports(&self) -> impl Iterator<Item = Arc<Export>> + use<> {
+        let exports = lock(&self.exports).0.clone();
+        (0..exports.len()).map(move |index| exports[index].clone())
     }
 
     /// Whether any export has a rule for this client.
     pub fn knows(&self, client: IpAddr) -> bool {
-        self.exports.iter().any(|export| export.rule(client).is_some())
+        self.exports().any(|export| export.rule(client).is_some())
     }
 
     /// Whether any export would take a request from this address and port.
     pub fn admit(&self, client: SocketAddr) -> Outcome<()> {
-        let rules = self.exports.iter().map(|export| (export, export.rule(client.ip())));
-        let best = rules.max_by_key(|(_, rule)| rule.map(|rule| !rule.privileged_port));
-        best.ok_or(Status::Access)?.0.admit(client).map(drop)
+        let best = self
+            .exports()
+            .max_by_key(|export| export.rule(client.ip()).map(|rule| !rule.privileged_port));
+        best.ok_or(Status::Access)?.admit(client).map(drop)
     }
 
     pub fn resolve(&self, caller: &Caller, handle: &[u8]) -> Outcome<Object> {
         let claimed = Claimed::parse(handle).ok_or(Status::BadHandle)?;
         let export =
-            self.exports.iter().find(|export| export.id == claimed.export).ok_or(Status::Stale)?;
+            self.exports().find(|export| export.id == claimed.export).ok_or(Status::Stale)?;
         let visit = export.visit(caller)?;
         let inode = visit.verify(&claimed).ok_or(Status::Stale)?;
         let path = inode.open(&visit.root, OFlags::PATH).map_err(gone)?;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use spiral_config::daemon;
+use spiral_config::daemon::{self, Shift};
 use spiral_sys::lock;
 use spiral_tp::{Connection, Peer, Snapshot};
 use tokio::net::{TcpListener, TcpStream};
@@ -107,12 +107,16 @@ pub async fn accept(
     listener: TcpListener,
     slots: Arc<Slots>,
     is_portmapper: bool,
+    shift: Shift,
 ) {
     loop {
-        let accepted = listener
-            .accept()
-            .await
-            .and_then(|(stream, client)| Ok((stream.local_addr()?, stream, client)));
+        let accepted = tokio::select! {
+            biased;
+            () = shift.over() => return,
+            accepted = listener.accept() => accepted,
+        };
+        let accepted =
+            accepted.and_then(|(stream, client)| Ok((stream.local_addr()?, stream, client)));
         let (local, stream, client) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
@@ -133,7 +137,7 @@ pub async fn accept(
             });
             continue;
         };
-        let served = serve(server.clone(), stream, ends);
+        let served = serve(server.clone(), stream, ends, shift.clone());
         tokio::spawn(async move {
             let ended = if is_known {
                 served.await
@@ -148,7 +152,7 @@ pub async fn accept(
     }
 }
 
-async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result<()> {
+async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends, shift: Shift) -> io::Result<()> {
     static NEXT_ID: AtomicU64 = AtomicU64::new(0);
     let mut connection =
         Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
@@ -162,8 +166,14 @@ async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends) -> io::Result
         share,
         outbox,
     });
-    // Writing goes on after the client's FIN, until the last call is answered.
-    let ended = tokio::try_join!(read(&server, link, ends), write(&mut connection, queued));
+    let reading = async {
+        tokio::select! {
+            ended = read(&server, link, ends) => ended,
+            () = shift.over() => Ok(()),
+        }
+    };
+    // Writing goes on after the reading has ended, until the last call is answered.
+    let ended = tokio::try_join!(reading, write(&mut connection, queued));
     connection.close().await;
     ended.map(drop)
 }

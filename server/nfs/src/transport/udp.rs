@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
+use spiral_config::daemon::Shift;
 use spiral_sys::lock;
 use spiral_tp::{Datagram, Reason};
 use tokio::sync::Semaphore;
@@ -26,13 +27,18 @@ pub struct Port {
     resends: Mutex<Resends>,
 }
 
-pub async fn serve(server: Arc<Server>, socket: DatagramSocket, is_portmapper: bool) {
+pub async fn serve(server: Arc<Server>, socket: DatagramSocket, is_portmapper: bool, shift: Shift) {
     let (port, calls) =
         (Arc::new(Port { socket, resends: Mutex::default() }), Arc::new(Semaphore::new(MAX_CALLS)));
     let mut buffer = vec![0; 1 << 16];
     loop {
-        let slot = calls.clone().acquire_owned().await;
-        let (len, way) = match port.socket.receive(&mut buffer).await {
+        let held = (calls.clone().acquire_owned().await, shift.clone());
+        let received = tokio::select! {
+            biased;
+            () = shift.over() => return,
+            received = port.socket.receive(&mut buffer) => received,
+        };
+        let (len, way) = match received {
             // Even a refusal could be aimed at somebody by forging the address.
             Ok((_, way)) if !server.fs.knows(way.client.ip()) => continue,
             Ok(received) => received,
@@ -58,7 +64,7 @@ pub async fn serve(server: Arc<Server>, socket: DatagramSocket, is_portmapper: b
             {
                 debug!("{}: {error}", ends.client);
             }
-            drop(slot);
+            drop(held);
         });
     }
 }

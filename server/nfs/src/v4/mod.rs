@@ -108,8 +108,7 @@ pub async fn keep_time(server: Arc<Server>) {
         // Not among the calls, which may all be waiting for a volume.
         let tick = move || {
             let is_in_grace = server.v4.lock().is_in_grace();
-            let can_reclaim =
-                !is_in_grace || server.fs.exports.iter().all(|export| export.is_mounted());
+            let can_reclaim = !is_in_grace || server.fs.exports().all(|export| export.is_mounted());
             with_state(&server, |state| state.tick(can_reclaim));
         };
         drop(tokio::task::spawn_blocking(tick).await);

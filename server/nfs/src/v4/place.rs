@@ -81,7 +81,7 @@ impl Place {
     }
 }
 
-impl<'a> View<'a> {
+impl View<'_> {
     pub fn root(self) -> Outcome<Place> {
         self.at(UrlPath::default())
     }
@@ -93,7 +93,7 @@ impl<'a> View<'a> {
         let id = u64::from_be_bytes(id.try_into().map_err(|_| Status::BadHandle)?);
         let mut ways = self
             .exports()
-            .flat_map(|path| (0..path.segments().len()).map(|depth| path.prefix(depth)));
+            .flat_map(|path| (0..path.segments().len()).map(move |depth| path.prefix(depth)));
         ways.find(|way| path_id(way) == id).map(Place::Pseudo).ok_or(Status::Stale)
     }
 
@@ -104,7 +104,7 @@ impl<'a> View<'a> {
             .path()
             .and_then(|path| self.ways_from(path).find(|way| last_name(way).as_bytes() == name));
         let found = match directory {
-            Place::Object(object) if !self.exports().any(|path| Some(path) == way.as_ref()) => {
+            Place::Object(object) if !self.exports().any(|path| Some(path) == way) => {
                 object.lookup(name).map(Place::from)
             }
             _ => Err(Status::NoEnt),
@@ -133,26 +133,25 @@ impl<'a> View<'a> {
     fn at(self, path: UrlPath) -> Outcome<Place> {
         match self
             .fs
-            .exports
-            .iter()
+            .exports()
             .find(|export| export.path == path && export.rule(self.caller.address.ip()).is_some())
         {
-            Some(export) => Object::root(export, self.caller).map(Place::from),
+            Some(export) => Object::root(&export, self.caller).map(Place::from),
             None => Ok(Place::Pseudo(path)),
         }
     }
 
-    fn exports(self) -> impl Iterator<Item = &'a UrlPath> {
+    fn exports(self) -> impl Iterator<Item = UrlPath> {
         let visible =
-            self.fs.exports.iter().filter(|export| export.rule(self.caller.address.ip()).is_some());
-        visible.map(|export| &export.path)
+            self.fs.exports().filter(move |export| export.rule(self.caller.address.ip()).is_some());
+        visible.map(|export| export.path.clone())
     }
 
     /// One step from `path` towards each export below it.
     fn ways_from(self, path: &UrlPath) -> impl Iterator<Item = UrlPath> {
-        let below = self.exports().filter(move |export| {
-            *export != path && export.segments().starts_with(path.segments())
-        });
+        let below = self
+            .exports()
+            .filter(move |export| export != path && export.segments().starts_with(path.segments()));
         below.map(|export| export.prefix(path.segments().len() + 1))
     }
 }

@@ -43,10 +43,15 @@ pub fn volume_of(file: &File, run_dir: &Path) -> Result<Attached, Reason> {
 /// for files with extents and under these two options. Otherwise a map can show a fresh block as plain
 /// while it holds another file's bytes. `data=journal` turns both options off.
 fn ext4_is_trusted(file: &File, device: &str) -> io::Result<bool> {
+    let has_extents = rustix::fs::ioctl_getflags(file)?.bits() & EXT4_EXTENTS_FLAG != 0;
+    Ok(has_extents && has_trusted_options(device)?)
+}
+
+/// Of a device that is mounted as ext4.
+pub fn has_trusted_options(device: &str) -> io::Result<bool> {
     let options = std::fs::read_to_string(format!("/proc/fs/ext4/{device}/options"))?;
     let has = |wanted| options.lines().any(|option| option == wanted);
-    let has_extents = rustix::fs::ioctl_getflags(file)?.bits() & EXT4_EXTENTS_FLAG != 0;
-    Ok(has_extents && has("delalloc") && has("dioread_nolock") && !has("data=journal"))
+    Ok(has("delalloc") && has("dioread_nolock") && !has("data=journal"))
 }
 
 impl Mapped for File {

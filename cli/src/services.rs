@@ -1,0 +1,108 @@
+//! The life of `spiral serve`: starts its protocols, reloads their exports on SIGHUP, and drains them at the end.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use anyhow::Result;
+use spiral_config::daemon::{self, Shift, StopSignals};
+use spiral_config::{Config, Export};
+use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::{error, info, warn};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Protocol {
+    Http,
+    Nfs,
+}
+
+struct Services {
+    only: Option<Protocol>,
+    /// As at the start.
+    config: Config,
+    http: OnceLock<spiral_http::Running>,
+    nfs: OnceLock<spiral_nfs::Running>,
+}
+
+pub fn run(
+    only: Option<Protocol>,
+    load: impl Fn() -> Result<Config> + Clone + Send + 'static,
+) -> Result<()> {
+    let config = load()?;
+    daemon::start();
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let result = runtime.block_on(async {
+        let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+        let (shift, drained) = Shift::begin();
+        let services =
+            Arc::new(Services { only, config, http: OnceLock::new(), nfs: OnceLock::new() });
+        services.apply(&services.config, &shift).await?;
+        daemon::notify_ready();
+        let weak = Arc::downgrade(&services);
+        let reloads = async move {
+            while hangups.recv().await.is_some() {
+                let (services, load, shift) = (weak.clone(), load.clone(), shift.clone());
+                drop(tokio::task::spawn_blocking(move || reload(&services, load(), &shift)).await);
+            }
+        };
+        tokio::select! {
+            () = stop.next() => {}
+            () = reloads => {}
+        }
+        stop.drain(services.config.drain_timeout, drained).await;
+        Ok(())
+    });
+    // A thread may be stuck on a volume whose node is away.
+    runtime.shutdown_background();
+    result
+}
+
+fn reload(services: &Weak<Services>, loaded: Result<Config>, shift: &Shift) {
+    let Some(services) = services.upgrade() else { return };
+    let reloaded = loaded.and_then(|new| {
+        let config = Config {
+            exports: new.exports.clone(),
+            volumes: new.volumes.clone(),
+            ..services.config.clone()
+        };
+        if (&config.http, &config.https, &config.nfs) != (&new.http, &new.https, &new.nfs) {
+            warn!("changes to [http], [https] and [nfs] take a restart");
+        }
+        Handle::current().block_on(services.apply(&config, shift))
+    });
+    match reloaded {
+        Ok(()) => info!("reloaded the exports"),
+        Err(why) => error!("{why:#}; the old exports stay in use"),
+    }
+}
+
+impl Services {
+    /// Starts what the exports need. A protocol that runs already takes them only if all are good. It may block.
+    async fn apply(&self, config: &Config, shift: &Shift) -> Result<()> {
+        let has_nfs = config.exports.iter().any(|export| !export.nfs.is_empty());
+        let has_http = config.exports.iter().any(Export::is_for_http);
+        let (nfs, http) = match self.only {
+            Some(only) => (only == Protocol::Nfs, only == Protocol::Http),
+            None => (has_nfs, has_http || !has_nfs && self.nfs.get().is_none()),
+        };
+        let for_http = (http || self.http.get().is_some())
+            .then(|| spiral_http::Exports::check(config))
+            .transpose()?;
+        let for_nfs = self
+            .nfs
+            .get()
+            .map(|running| running.check(config).map(|new| (running, new)))
+            .transpose()?;
+        if nfs && for_nfs.is_none() {
+            drop(self.nfs.set(spiral_nfs::start(config, shift).await?));
+        }
+        match (self.http.get(), for_http) {
+            (Some(running), Some(exports)) => running.reload(exports),
+            (None, Some(exports)) => {
+                drop(self.http.set(spiral_http::start(config, exports, shift).await?))
+            }
+            (_, None) => {}
+        }
+        for_nfs.into_iter().for_each(|(running, exports)| running.reload(exports));
+        Ok(())
+    }
+}

@@ -1,0 +1,110 @@
+//! Debian's nginx and Apache.
+
+use std::fs;
+
+use spiral_lab::{PRELOAD_PORT, Role};
+
+use super::{address, with_shim};
+use crate::support::*;
+
+const LEN: u64 = 128 * MIB + 5;
+
+/// Both servers' workers are forked, and run as `nobody`.
+fn serves_through_the_shim(start: impl Fn(&Bed) -> Running) {
+    let bed = Bed::new();
+    let (pattern, small) = (bed.put("file", 1, LEN), bed.put("small", 2, 3000));
+    bed.let_settle("file");
+    let server = start(&bed);
+    await_port(&bed.server, PRELOAD_PORT);
+    let whole =
+        || bed.curl_from(&bed.client, &format!("http://{}/file", address(&bed)), pattern, LEN);
+    bed.third_party(LEN, 150, whole);
+
+    let mut client = Client::connect(&bed.client, address(&bed), |_| {});
+    let ranges = [(1, 40 * MIB), (LEN - 24 * MIB, 24 * MIB), (77_777_777, 300_001), (5, 10)];
+    bed.third_party(ranges.iter().map(|(_, len)| len).sum::<u64>() - 10, 150, || {
+        for (start, len) in ranges {
+            assert_eq!(
+                client
+                    .get("/file", &format!("Range: bytes={start}-{}\r\n", start + len - 1))
+                    .status,
+                206
+            );
+            assert_eq!(pattern.verify(start, &mut client), Ok(len));
+            client.get("/small", "");
+            assert_eq!(client.finish(small), End::Complete);
+        }
+    });
+
+    // The redirector stops in the middle of one download, and is away for the next.
+    let mut slow = bed.connect_narrow_to(address(&bed));
+    slow.get("/file", "");
+    bed.third_party(3 * MIB, 20, || slow.check(pattern, 4 * MIB));
+    bed.ask_to_stop(Role::Redirector);
+    assert_eq!(slow.finish(pattern), End::Complete);
+    eventually("the redirector's end", || bed.pid(Role::Redirector).is_none());
+    assert!(!bed.log(Role::Redirector).contains("cut short"));
+    bed.ordinary(LEN, || {
+        client.get("/file", "");
+        assert_eq!(client.finish(pattern), End::Complete);
+    });
+
+    bed.resume(Role::Redirector).unwrap();
+    eventually("third-party transfer", || {
+        whole();
+        bed.count("/third_party_bytes") >= LEN
+    });
+
+    // A crash breaks the download that is under way, and no other.
+    let capture = Capture::start(&bed.client);
+    let mut slow = bed.connect_narrow_to(address(&bed));
+    slow.get("/file", "");
+    bed.third_party(3 * MIB, 20, || slow.check(pattern, 4 * MIB));
+    bed.kill(Role::Redirector);
+    assert_eq!(slow.finish(pattern), End::Broken);
+    crate::guards::assert_no_placeholder(&capture);
+    bed.ordinary(LEN, whole);
+    drop(client);
+    assert_eq!(server.stop(), Some(0));
+    bed.finish();
+}
+
+#[test]
+fn nginx() {
+    serves_through_the_shim(|bed| {
+        let (dir, root) = (bed.dir.path(), &bed.volumes[0]);
+        let temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path temp;"));
+        let config = format!(
+            "daemon off; worker_processes 2; user nobody nogroup; pid nginx.pid; events {{}}
+             http {{ access_log off; sendfile on; tcp_nopush on; {} server {{ listen {PRELOAD_PORT}; root {root:?}; }} }}",
+            temporaries.concat()
+        );
+        fs::write(dir.join("nginx.conf"), config).unwrap();
+        let mut nginx = with_shim(bed, built("stock/usr/sbin/nginx"));
+        Running(nginx.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(dir).spawn().unwrap())
+    });
+}
+
+#[test]
+fn apache() {
+    serves_through_the_shim(|bed| {
+        let (dir, root, modules) =
+            (bed.dir.path(), &bed.volumes[0], built("stock/usr/lib/apache2/modules"));
+        let load = ["mpm_event", "authz_core"].map(|name| {
+            format!("LoadModule {name}_module {:?}\n", modules.join(format!("mod_{name}.so")))
+        });
+        let config = format!(
+            "{}ServerName lab\nListen {PRELOAD_PORT}\nUser nobody\nGroup nogroup\nPidFile apache.pid\nDefaultRuntimeDir .
+             ErrorLog apache.log\nDocumentRoot {root:?}\nEnableSendfile On\nKeepAliveTimeout 60\n",
+            load.concat()
+        );
+        fs::write(dir.join("apache.conf"), config).unwrap();
+        let mut apache = with_shim(bed, built("stock/usr/sbin/apache2"));
+        apache.env(
+            "LD_LIBRARY_PATH",
+            built(&format!("stock/usr/lib/{}-linux-gnu", std::env::consts::ARCH)),
+        );
+        Running(apache.args(["-DFOREGROUND", "-f", "apache.conf", "-d"]).arg(dir).spawn().unwrap())
+    });
+}

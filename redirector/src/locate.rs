@@ -1,0 +1,55 @@
+//! Where a file lies, by the same steps as a read but with no pins.
+
+use std::fs::File;
+use std::path::Path;
+
+use nbd_proto::control::MAX_WINDOW_BYTES;
+use nbd_proto::reason::Reason;
+use spiral_config::attached::Attached;
+
+pub use crate::storage::has_trusted_options;
+use crate::{resolve, storage};
+
+pub struct Location {
+    pub volume: Attached,
+    /// In the file's order. What is not listed has no blocks that could be pinned.
+    pub extents: Vec<Extent>,
+    /// How many of those bytes each member holds.
+    pub member_bytes: Vec<u64>,
+}
+
+/// Bytes of a file that lie together on its volume.
+pub struct Extent {
+    pub file_offset: u64,
+    pub volume_offset: u64,
+    pub len: u64,
+}
+
+/// Writes the file back, as a read would.
+pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
+    let volume = storage::volume_of(file, run_dir)?;
+    let (mut extents, mut member_bytes) = (Vec::<Extent>::new(), vec![0; volume.members.len()]);
+    let mut at = 0;
+    // Seeking skips holes, however large.
+    while let Ok(offset) = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(at)) {
+        let plan = resolve::plan(file, offset, MAX_WINDOW_BYTES)?;
+        for placed in &plan.placed {
+            for chunk in volume.layout.chunks(placed.volume_offset, placed.len) {
+                member_bytes[chunk.member] += u64::from(chunk.len);
+            }
+            let (file_offset, volume_offset, len) =
+                (offset + u64::from(placed.skip), placed.volume_offset, placed.len.into());
+            match extents.last_mut() {
+                Some(last)
+                    if (last.file_offset + last.len, last.volume_offset + last.len)
+                        == (file_offset, volume_offset) =>
+                {
+                    last.len += len
+                }
+                _ => extents.push(Extent { file_offset, volume_offset, len }),
+            }
+        }
+        at = offset + u64::from(plan.len);
+    }
+    Ok(Location { volume, extents, member_bytes })
+}

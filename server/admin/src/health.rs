@@ -1,0 +1,41 @@
+//! Whether large reads can go third-party now. Nothing here touches a volume, which could hang.
+
+use std::path::Path;
+
+use spiral_config::Config;
+use spiral_config::attached::Attached;
+
+use crate::{Error, Status};
+
+/// One sentence for each. None means healthy.
+pub fn problems(config: &Config, status: &Result<Status, Error>) -> Vec<String> {
+    let mut problems = Vec::new();
+    match status {
+        Err(error) => problems.push(error.to_string()),
+        Ok(status) if status.stopping => problems.push("the redirector is stopping".into()),
+        Ok(status) if status.capturing == Some(false) => {
+            problems.push("the capture device is missing; run `spiral net up`".into())
+        }
+        Ok(_) => {}
+    }
+    for volume in &config.volumes {
+        let mount = volume.mount.display();
+        if attached_at(&volume.mount, &config.run_dir).is_none() {
+            problems.push(format!("the volume at {mount} is not attached"));
+        }
+        let down = volume
+            .members
+            .iter()
+            .filter(|member| status.as_ref().is_ok_and(|status| status.is_down(&member.node)));
+        problems.extend(down.map(|member| format!("the node {} of {mount} is down", member.node)));
+    }
+    problems
+}
+
+/// The record of the running attach that holds a mount point.
+pub fn attached_at(mount_point: &Path, run_dir: &Path) -> Option<Attached> {
+    let in_real_parent =
+        || Some(mount_point.parent()?.canonicalize().ok()?.join(mount_point.file_name()?));
+    let linked = || mount_point.is_symlink().then(|| mount_point.canonicalize().ok())?;
+    Attached::find(run_dir, spiral_volume::mounted_device(&linked().or_else(in_real_parent)?)?)
+}

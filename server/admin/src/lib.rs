@@ -1,0 +1,32 @@
+//! What an operator sees of a running server: the status as text, as Prometheus metrics and as a live page,
+//! and the health check.
+
+mod health;
+mod metrics;
+mod page;
+mod port;
+mod reasons;
+mod status;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+pub use health::attached_at;
+pub use port::run;
+pub use reasons::advice;
+pub use status::Status;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no redirector answers at {0}: {1}")]
+    NoRedirector(PathBuf, io::Error),
+    #[error("the redirector's status cannot be read: {0}")]
+    Unreadable(#[from] serde_json::Error),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
+    #[error(transparent)]
+    Config(#[from] spiral_config::Error),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}

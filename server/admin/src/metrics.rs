@@ -1,0 +1,96 @@
+//! The status in Prometheus's text format, version 0.0.4. Names and labels keep their meaning in later releases.
+
+use crate::Status;
+use crate::status::Node;
+
+#[derive(Default)]
+struct Metrics(String);
+
+pub fn render(status: Option<&Status>, is_healthy: bool) -> String {
+    let mut out = Metrics::default();
+    out.one("redirector_up", "Whether the redirector answers.", status.is_some().into());
+    out.one("healthy", "Whether the health check passes.", is_healthy.into());
+    let Some(status) = status else { return out.0 };
+    out.one(
+        "redirector_uptime_seconds",
+        "Time since the redirector started.",
+        status.uptime_seconds,
+    );
+    out.one("flows", "Connections that the redirector knows.", status.flows);
+    out.one("pins", "Ranges that are pinned on the nodes.", status.pins);
+    out.one(
+        "third_party_bytes_total",
+        "File bytes that were granted as placeholders.",
+        status.third_party_bytes,
+    );
+    out.one(
+        "relayed_bytes_total",
+        "Those that the server fetched and sent after all.",
+        status.relayed_bytes,
+    );
+
+    let ordinary = || status.ordinary.iter();
+    out.by(
+        "reason",
+        "ordinary_bytes_total",
+        "File bytes that went the ordinary way.",
+        ordinary().map(|(why, amount)| (why, amount.bytes)),
+    );
+    out.by(
+        "reason",
+        "ordinary_ranges_total",
+        "Ranges that went the ordinary way.",
+        ordinary().map(|(why, amount)| (why, amount.ranges)),
+    );
+    for (name, help, counts) in [
+        ("dropped_packets_total", "Captured packets that were not passed on.", &status.drops),
+        ("resets_total", "Connections that the redirector reset.", &status.resets),
+    ] {
+        out.by("reason", name, help, counts.iter().map(|(why, count)| (why, *count)));
+    }
+
+    let mut by_node = |name, help, value: fn(&Node) -> u64| {
+        out.by("node", name, help, status.nodes.iter().map(|node| (&node.address, value(node))))
+    };
+    by_node("node_up", "Whether the node's tunnel is open.", |node| node.connected.into());
+    by_node("node_sent_bytes_total", "Payload that the node sent to clients.", |node| {
+        node.sent_bytes
+    });
+    by_node("node_sealed_bytes_total", "Plaintext that the node sealed as TLS records.", |node| {
+        node.sealed_bytes
+    });
+    by_node("node_dropped_packets_total", "Packets that the node could not send.", |node| {
+        node.dropped_packets
+    });
+    by_node("node_pins", "Ranges that the node keeps pinned.", |node| node.pins);
+    by_node("node_saved_bytes", "Memory in the node's saved block versions.", |node| {
+        node.saved_bytes
+    });
+    out.0
+}
+
+impl Metrics {
+    fn one(&mut self, name: &str, help: &str, value: u64) {
+        self.describe(name, help);
+        self.0 += &format!("spiral_{name} {value}\n");
+    }
+
+    fn by<'a>(
+        &mut self,
+        label: &str,
+        name: &str,
+        help: &str,
+        samples: impl Iterator<Item = (&'a String, u64)>,
+    ) {
+        self.describe(name, help);
+        for (text, value) in samples {
+            let text = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+            self.0 += &format!("spiral_{name}{{{label}=\"{text}\"}} {value}\n");
+        }
+    }
+
+    fn describe(&mut self, name: &str, help: &str) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.0 += &format!("# HELP spiral_{name} {help}\n# TYPE spiral_{name} {kind}\n");
+    }
+}

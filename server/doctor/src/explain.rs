@@ -1,0 +1,94 @@
+//! `spiral explain`: where a file lies, and whether a read of it would go third-party now.
+
+use std::fs::File;
+use std::io;
+use std::path::Path;
+
+use indicatif::HumanBytes;
+use spiral_admin::{Status, advice};
+use spiral_config::Config;
+use spiral_redirector::locate::{Location, locate};
+use spiral_tp::{Policy, Reason};
+
+const MAX_LISTED_EXTENTS: usize = 8;
+
+/// Returns the lines to print.
+pub async fn explain(config: &Config, path: &Path) -> io::Result<Vec<String>> {
+    // Opening a named pipe would wait.
+    if !path.metadata()?.is_file() {
+        return Err(io::Error::other("not a regular file"));
+    }
+    let file = File::open(path)?;
+    let (size, policy, location) =
+        (file.metadata()?.len(), Policy::of(&file), locate(&file, &config.run_dir));
+    let mut lines = vec![
+        format!("file         {}, {}", crate::printable(&path.to_string_lossy()), HumanBytes(size)),
+        format!("attribute    {}", format!("{policy:?}").to_lowercase()),
+    ];
+    lines.extend(location.iter().flat_map(describe));
+    let status = Status::fetch(config).await.ok();
+    let obstacles =
+        location.and_then(|location| obstacles(&location, size, policy, status.as_ref()));
+    let obstacles = obstacles.unwrap_or_else(|reason| vec![(reason, size)]);
+    lines.push(match size.saturating_sub(obstacles.iter().map(|(_, bytes)| bytes).sum()) {
+        0 => "third-party  no".into(),
+        all if all == size => "third-party  yes".into(),
+        part => format!("third-party  in part: {}", HumanBytes(part)),
+    });
+    lines.extend(obstacles.iter().map(|(why, bytes)| {
+        format!("ordinary     {}: {}. {}", why.name(), HumanBytes(*bytes), advice(why.name()))
+    }));
+    Ok(lines)
+}
+
+fn describe(Location { volume, extents, member_bytes }: &Location) -> Vec<String> {
+    let stripes = volume
+        .layout
+        .stripe()
+        .map_or(String::new(), |stripe| format!(", in stripes of {}", HumanBytes(stripe)));
+    let mut lines = vec![format!("volume       {}{stripes}", volume.device)];
+    lines.extend(
+        volume
+            .members
+            .iter()
+            .zip(member_bytes)
+            .map(|((node, _), bytes)| format!("node         {node} holds {}", HumanBytes(*bytes))),
+    );
+    lines.extend(extents.iter().take(MAX_LISTED_EXTENTS).map(|extent| {
+        format!(
+            "extent       {} from byte {} of the file, at byte {} of the volume",
+            HumanBytes(extent.len),
+            extent.file_offset,
+            extent.volume_offset
+        )
+    }));
+    if let more @ 1.. = extents.len().saturating_sub(MAX_LISTED_EXTENTS) {
+        lines.push(format!("extent       and {more} more"));
+    }
+    lines
+}
+
+/// What holds back some of the bytes, and how many. An error holds back all.
+fn obstacles(
+    location: &Location,
+    size: u64,
+    policy: Policy,
+    status: Option<&Status>,
+) -> Result<Vec<(Reason, u64)>, Reason> {
+    let status = status.ok_or(Reason::NoRedirector)?;
+    match policy {
+        Policy::Off => return Err(Reason::AttributeOff),
+        Policy::Auto if Some(size) < status.threshold_bytes => return Err(Reason::BelowThreshold),
+        _ if status.stopping => return Err(Reason::Stopping),
+        _ if status.capturing == Some(false) => return Err(Reason::CaptureDown),
+        _ => {}
+    }
+    let members = location.volume.members.iter().zip(&location.member_bytes);
+    let unreachable =
+        members.filter(|((node, _), _)| status.is_down(node)).map(|(_, bytes)| bytes).sum();
+    let holes = size.saturating_sub(location.member_bytes.iter().sum());
+    Ok([(Reason::NoBlocks, holes), (Reason::NodeDown, unreachable)]
+        .into_iter()
+        .filter(|(_, bytes)| *bytes > 0)
+        .collect())
+}

@@ -1,0 +1,126 @@
+//! The server itself: its kernel, its network set-up, and the redirector with its capability.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+
+use rustix::thread::CapabilitySet;
+use spiral_admin::Status;
+use spiral_redirector::network;
+
+use crate::Report;
+
+/// From here on `CAP_NET_RAW` is enough to mark a socket.
+const OLDEST_KERNEL: (u32, u32) = (5, 17);
+
+pub fn check(status: &Result<Status, spiral_admin::Error>, report: &mut Report<'_>) {
+    check_kernel(report);
+    match network::missing() {
+        Ok(missing) if missing.is_empty() => report.good("network", "the capture device and its routes are in place"),
+        Ok(missing) => report.failure(
+            "network",
+            format!("the set-up lacks {}", missing.join(", ")),
+            "Run `spiral net up` as root. It needs veth, policy routing and nftables with `socket` in the kernel.",
+        ),
+        Err(error) => report.failure("network", error, "Then run `spiral net up` as root."),
+    }
+    match status {
+        Ok(status) => check_redirector(status, report),
+        Err(error) => {
+            report.failure(
+                "redirector",
+                error,
+                "Start it: `systemctl start spiral-redirector`, or `spiral redirector`.",
+            );
+            if !rustix::thread::capabilities(None)
+                .is_ok_and(|sets| sets.effective.contains(CapabilitySet::NET_RAW))
+            {
+                report.failure(
+                    "capabilities",
+                    "this process lacks CAP_NET_RAW, so a redirector that is started in the same way cannot run",
+                    "Use the packaged unit, or grant it: AmbientCapabilities=CAP_NET_RAW, or a container's --cap-add NET_RAW.",
+                );
+            }
+        }
+    }
+}
+
+pub fn check_secrecy(credentials: &Path, report: &mut Report<'_>) {
+    let others_may = |path: &Path, bit: u32| {
+        path.metadata().is_ok_and(|metadata| metadata.permissions().mode() & bit != 0)
+    };
+    let mut files =
+        fs::read_dir(credentials).into_iter().flatten().flatten().map(|entry| entry.path());
+    if others_may(credentials, 1)
+        && files.any(|file| file.to_string_lossy().ends_with("-key.pem") && others_may(&file, 4))
+    {
+        let dir = credentials.display();
+        report.warning(
+            "credentials",
+            format!("any user can read the key in {dir}, and with it every disk"),
+            "Take the permissions of others off that folder.",
+        );
+    }
+}
+
+fn check_kernel(report: &mut Report<'_>) {
+    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    let (release, has) = (release.trim(), |device: &str| Path::new(device).exists());
+    if numbers.next().zip(numbers.next()) < Some(OLDEST_KERNEL) {
+        report.failure(
+            "kernel",
+            format!("Linux {release} is too old"),
+            "Boot Linux 5.17 or later.",
+        );
+    } else if has("/dev/nbd0") {
+        report.good("kernel", format!("Linux {release}, with the nbd driver"));
+    } else if has("/dev/fuse") && has("/dev/loop-control") {
+        report.good("kernel", format!("Linux {release}, with loop and FUSE"));
+    } else {
+        report.failure(
+            "kernel",
+            "there is no nbd driver, nor loop and FUSE",
+            "Run `modprobe nbd`, or `modprobe -a loop fuse`.",
+        );
+    }
+}
+
+fn check_redirector(status: &Status, report: &mut Report<'_>) {
+    if status.ports.is_empty() {
+        report.warning(
+            "redirector",
+            "it runs, but no file server has registered a port",
+            "Start `spiral serve`, or put a stock server's port in redirector.ports.",
+        );
+    } else {
+        report.good(
+            "redirector",
+            format!("it runs with CAP_NET_RAW, and watches ports {:?}", status.ports),
+        );
+    }
+    if status.capture_buffer_short {
+        report.warning(
+            "redirector",
+            "its capture buffer is under 8 MiB, which limits throughput",
+            "Set net.core.rmem_max to 134217728, and restart it.",
+        );
+    }
+    for reason in [
+        "capture-down",
+        "port-not-registered",
+        "path-blocked",
+        "stored-indirectly",
+        "outdated",
+        "io-error",
+    ] {
+        if let Some(amount) = status.ordinary.get(reason) {
+            report.warning(
+                "redirector",
+                format!("{} ranges have gone the ordinary way as {reason}", amount.ranges),
+                spiral_admin::advice(reason),
+            );
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! A tunnel of the doctor's own to one node: whether it opens, and what the node says of its link.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bytes::BytesMut;
+use nbd_proto::tunnel::{FromNode, INSPECT_VERSION, ToNode, Way};
+use spiral_channel::{Channel, DialError, Dialer, read_available};
+use spiral_config::NodeAddress;
+use spiral_datalink::Routes;
+use tokio::io::AsyncWriteExt;
+
+use crate::Report;
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Node {
+    pub address: NodeAddress,
+    channel: Channel,
+    input: BytesMut,
+}
+
+impl Node {
+    pub async fn reach(
+        dialer: &Dialer,
+        address: NodeAddress,
+        report: &mut Report<'_>,
+    ) -> Option<Self> {
+        match dialer.tunnel(&address).await {
+            Ok(tunnel) if tunnel.version >= INSPECT_VERSION => {
+                report.good("node", format!("{address} takes this server's credentials, and has CAP_NET_RAW"));
+                return Some(Self { address, channel: tunnel.channel, input: BytesMut::new() });
+            }
+            Ok(_) => report.warning("node", format!("{address} works, but is too old to be examined or to send HTTPS"), "Upgrade its agent."),
+            Err(DialError::Tls(error)) => report.failure(
+                "credentials",
+                format!("{address} and this server have credentials that do not match ({error})"),
+                format!("Both need theirs from one `spiral keygen` folder, and the node's must be made for the name {}.", address.host),
+            ),
+            Err(DialError::Refused { message, .. }) if message.contains("CAP_NET_RAW") => report.failure(
+                "capabilities",
+                format!("the agent at {address} lacks CAP_NET_RAW, so it serves its disks but cannot send to clients"),
+                "Run it from the packaged unit, or with AmbientCapabilities=CAP_NET_RAW.",
+            ),
+            Err(error) => report.failure(
+                "node",
+                format!("{address}: {error}"),
+                format!("Start its agent with credentials, and let this server reach TCP port {} there.", address.port),
+            ),
+        }
+        None
+    }
+
+    /// The server's end of the tunnel, and the node's.
+    pub fn ends(&self) -> io::Result<[SocketAddr; 2]> {
+        let stream = self.channel.get_ref().0;
+        Ok([stream.local_addr()?, stream.peer_addr()?])
+    }
+
+    /// With no client to go by, the link between the two stands for their ways to all.
+    pub async fn check_link(&mut self, report: &mut Report<'_>) -> io::Result<()> {
+        let [server, node] = self.ends()?;
+        let server_mtu = Routes::open()?.lookup(node.ip(), None, 0)?.mtu;
+        let way = self.way_to(server.ip()).await?.ok_or(io::ErrorKind::NetworkUnreachable)?;
+        self.judge(way, server_mtu, report);
+        Ok(())
+    }
+
+    pub fn judge(&self, way: Way, server_mtu: u32, report: &mut Report<'_>) {
+        let (address, mtu) = (&self.address, way.mtu);
+        if mtu < server_mtu {
+            report.warning(
+                "MTU",
+                format!("{address} has a small MTU: {mtu}, where the server has {server_mtu}, so it cuts segments again"),
+                "Give the node's interface and route the server's MTU.",
+            );
+        } else {
+            report.good("MTU", format!("{address} has {mtu}, and the server {server_mtu}"));
+        }
+        if !way.sends_bursts {
+            report.warning(
+                "offloads",
+                format!("{address} sends one segment at a time, which is slow"),
+                "Give it an Ethernet route, and leave agent.offload on.",
+            );
+        } else if !way.offloads {
+            report.warning(
+                "offloads",
+                format!("the interface of {address} does not cut segments, so its kernel does"),
+                "On the node, run `ethtool -K INTERFACE tx on sg on tso on`.",
+            );
+        } else {
+            report.good("offloads", format!("the interface of {address} cuts and sums segments"));
+        }
+    }
+
+    /// The answer also shows that the node has acted on all that was sent before.
+    pub async fn way_to(&mut self, address: IpAddr) -> io::Result<Option<Way>> {
+        self.send(&ToNode::Inspect(address)).await?;
+        loop {
+            match FromNode::decode(&mut self.input)? {
+                Some(FromNode::Inspected(way)) => return Ok(way),
+                Some(_) => {
+                    return Err(io::Error::other("it answered something that was not asked"));
+                }
+                None => read_available(&mut self.channel, &mut self.input, PATIENCE).await?,
+            }
+        }
+    }
+
+    pub async fn send(&mut self, message: &ToNode) -> io::Result<()> {
+        let mut frame = Vec::new();
+        message.encode(&mut frame);
+        self.channel.write_all(&frame).await?;
+        self.channel.flush().await
+    }
+}

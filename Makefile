@@ -51,7 +51,7 @@ bench soak: build
 	$(AS_ROOT) $(TARGET)/spiral-bench $@ $(ARGS)
 
 # Servers that installing would start: those for the tests, and those for the benchmarks.
-$(TARGET)/stock: PACKAGES := nginx apache2-bin prometheus
+$(TARGET)/stock: PACKAGES := nginx apache2-bin prometheus nfs-ganesha nfs-ganesha-vfs
 target/peers: PACKAGES := nginx haproxy nfs-ganesha nfs-ganesha-vfs nbdkit wrk
 $(TARGET)/stock target/peers:
 	$(AS_ROOT) apt-get -qq update

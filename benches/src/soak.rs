@@ -52,6 +52,9 @@ pub struct Args {
     /// Percent of the client's packets that are lost, in each direction
     #[arg(long, default_value_t = 2)]
     loss: u32,
+    /// Give each node a commit log
+    #[arg(long)]
+    commit_log: bool,
 }
 
 struct Soak<'a> {
@@ -74,6 +77,7 @@ impl Args {
             (options.nodes, options.stripe, options.disk_size, options.file_system) =
                 (NODES, Some(STRIPE), DISK_SIZE, self.file_system);
             options.server_config = "https.key_update_after = '2MiB'".into();
+            options.commit_log = self.commit_log;
         })?;
         lab.lose_packets(self.loss)?;
         lab.count_senders()?;

@@ -34,12 +34,16 @@ pub enum Command {
         /// Add this to each read of the first node's disk, such as 10ms
         #[arg(long, value_name = "TIME")]
         read_delay: Option<Period>,
+        /// Give each node a commit log
+        #[arg(long)]
+        commit_log: bool,
     },
 }
 
 impl Command {
     pub fn run(self) -> Result<()> {
-        let Self::Up { dir, nodes, rate, stripe, disk_size, file_system, read_delay } = self;
+        let Self::Up { dir, nodes, rate, stripe, disk_size, file_system, read_delay, commit_log } =
+            self;
         let read_delay = read_delay.map(|delay| delay.0);
         spiral_lab::up(&Options {
             nodes,
@@ -48,6 +52,7 @@ impl Command {
             disk_size,
             file_system,
             read_delay,
+            commit_log,
             ..Options::new(current_exe()?, dir)
         })
     }

@@ -1,13 +1,18 @@
 //! The `spiral` binary: arguments and output. The work is done in the crates below it.
 
 mod attach;
+mod bench;
 mod doctor;
 mod files;
+mod journal;
 mod lab;
 mod manuals;
+mod nfs;
+mod object;
 mod serve;
 mod services;
 mod status;
+mod transfer;
 
 use std::io;
 use std::net::SocketAddr;
@@ -57,8 +62,20 @@ enum Command {
     },
     /// Serve directories over HTTP and NFS
     Serve(serve::Args),
+    /// List, read and write files on any NFSv4.1 server, with no mount
+    #[command(subcommand)]
+    Nfs(nfs::Command),
+    /// Store pathless objects, and find them by their attributes
+    #[command(subcommand)]
+    Object(object::Command),
     /// Choose whether files are sent third-party
     Tp(files::Args),
+    /// Choose whether ext4 journals a file's data too
+    #[command(subcommand)]
+    Journal(journal::Command),
+    /// Measure, in a lab that is made for it
+    #[command(subcommand)]
+    Bench(bench::Command),
     /// Show what the nodes send, and what goes the ordinary way and why
     Status(status::Args),
     /// Check the server, its nodes and their way to a client, and name a remedy for each fault
@@ -129,7 +146,11 @@ fn run(command: Command) -> Result<()> {
             spiral_redirector::run(&config)?;
         }
         Command::Serve(args) => args.run()?,
+        Command::Nfs(command) => block_on(command.run())??,
+        Command::Object(command) => command.run()?,
         Command::Tp(args) => args.run()?,
+        Command::Journal(command) => command.run()?,
+        Command::Bench(command) => command.run()?,
         Command::Status(args) => args.run()?,
         Command::Doctor(args) => args.run()?,
         Command::Explain(args) => args.run()?,
@@ -141,5 +162,9 @@ fn run(command: Command) -> Result<()> {
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {
-    Ok(tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work))
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(work);
+    // A thread may still be waiting for standard input.
+    runtime.shutdown_background();
+    Ok(result)
 }

@@ -11,7 +11,7 @@ use crate::services::{self, Protocol};
 
 #[derive(Clone, clap::Args)]
 pub struct Args {
-    /// A directory to serve at /, or at /PATH. These replace the configuration's exports
+    /// A directory to serve at /, or at /PATH. These replace the configuration's exports and objects
     #[arg(value_name = "[/PATH=]DIR", value_parser = export)]
     exports: Vec<Export>,
     /// Where to listen for HTTP; may be repeated [default: [::]:8080]
@@ -100,7 +100,7 @@ impl Args {
     fn into_config(self) -> Result<Config> {
         let mut config = self.host.load()?;
         if !self.exports.is_empty() {
-            config.exports = self.exports;
+            (config.exports, config.objects) = (self.exports, Default::default());
         }
         config.exports.iter_mut().for_each(|export| export.listing |= self.listing);
         let http = &mut config.http;

@@ -62,6 +62,8 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shift: &Shift) {
         let config = Config {
             exports: new.exports.clone(),
             volumes: new.volumes.clone(),
+            objects: new.objects.clone(),
+            journal: new.journal.clone(),
             ..services.config.clone()
         };
         if (&config.http, &config.https, &config.nfs) != (&new.http, &new.https, &new.nfs) {
@@ -78,8 +80,9 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shift: &Shift) {
 impl Services {
     /// Starts what the exports need. A protocol that runs already takes them only if all are good. It may block.
     async fn apply(&self, config: &Config, shift: &Shift) -> Result<()> {
-        let has_nfs = config.exports.iter().any(|export| !export.nfs.is_empty());
-        let has_http = config.exports.iter().any(Export::is_for_http);
+        let has_nfs = config.is_for_nfs();
+        let has_http =
+            config.exports.iter().any(Export::is_for_http) || config.objects.is_for_http();
         let (nfs, http) = match self.only {
             Some(only) => (only == Protocol::Nfs, only == Protocol::Http),
             None => (has_nfs, has_http || !has_nfs && self.nfs.get().is_none()),

@@ -42,6 +42,12 @@ pub struct Options {
     pub file_system: FileSystem,
     /// Added to each read of the first node's disk.
     pub read_delay: Option<Duration>,
+    /// Added to each flush of the first node's disk and commit log.
+    pub flush_delay: Option<Duration>,
+    /// Whether each node has one, beside its image.
+    pub commit_log: bool,
+    /// The features of an ext4 that is made on each image beforehand, with all its blocks allocated.
+    pub ext4_features: Option<String>,
     /// TOML that is merged into the server's file, each of its volumes, and each node's file.
     pub server_config: String,
     pub volume_config: String,
@@ -63,6 +69,9 @@ impl Options {
             disk_size,
             file_system,
             read_delay,
+            flush_delay: None,
+            commit_log: false,
+            ext4_features: None,
             server_config,
             volume_config,
             node_config,
@@ -86,7 +95,8 @@ pub struct Lab {
     spiral: PathBuf,
     // Dropped in this order.
     supervisor: Supervisor,
-    slow_disk: Option<SlowDisk>,
+    /// The first node's disk, and its commit log.
+    slow_disks: Vec<SlowDisk>,
     network: Network,
     _files: Files,
 }
@@ -136,7 +146,7 @@ impl Lab {
             run_dir: files.run_dir.clone(),
             spiral: options.spiral.clone(),
             supervisor: Supervisor::new()?,
-            slow_disk: None,
+            slow_disks: Vec::new(),
             network,
             _files: files,
         };
@@ -178,9 +188,13 @@ impl Lab {
         self.cluster_dir().join(format!("node{node}.img"))
     }
 
-    /// What the first node exports, if it has a read delay.
+    /// What the first node exports, if it has a delay.
     pub fn slow_disk(&self) -> Option<&SlowDisk> {
-        self.slow_disk.as_ref()
+        self.slow_disks.first()
+    }
+
+    pub fn commit_log(&self, node: usize) -> PathBuf {
+        self.state_dir(node).join("disk0.commits")
     }
 
     pub fn server_config(&self) -> PathBuf {
@@ -315,15 +329,37 @@ impl Lab {
             [&image, &self.state_dir(index), &self.node_credentials(index)]
                 .into_iter()
                 .try_for_each(|path| hosts::hand_over(path))?;
-            if let (0, Some(delay)) = (index, options.read_delay) {
-                self.slow_disk = Some(SlowDisk::new(&image, delay)?);
+            if let Some(features) = &options.ext4_features {
+                hosts::fill_with_zeros(&image, options.disk_size.0)?;
+                let extended = "nodiscard,assume_storage_prezeroed=1";
+                output(
+                    Command::new("mkfs.ext4")
+                        .args(["-qF", "-b4096", "-E", extended, "-O", features])
+                        .arg(&image),
+                )?;
             }
-            let device = self.slow_disk().map(|disk| disk.device.as_path()).filter(|_| index == 0);
-            let config = self.write_node_config(index, device.unwrap_or(&image), options)?;
+            let mut paths: Vec<_> = [image]
+                .into_iter()
+                .chain(options.commit_log.then(|| self.commit_log(index)))
+                .collect();
+            let is_slow = index == 0 && options.read_delay.or(options.flush_delay).is_some();
+            for path in paths.iter_mut().filter(|_| is_slow) {
+                if !path.exists() {
+                    hosts::fill_with_zeros(path, 64 << 20)?;
+                }
+                let slow = SlowDisk::new(
+                    path,
+                    options.read_delay.unwrap_or_default(),
+                    options.flush_delay.unwrap_or_default(),
+                )?;
+                path.clone_from(&slow.device);
+                self.slow_disks.push(slow);
+            }
+            let config = self.write_node_config(index, &paths[0], paths.get(1), options)?;
             self.launch(
                 Role::Agent(index),
                 &self.nodes[index],
-                self.unprivileged && device.is_none(),
+                self.unprivileged && !is_slow,
                 config,
                 |command, _| command.arg("agent"),
             );
@@ -341,14 +377,15 @@ impl Lab {
             .try_for_each(|path| hosts::hand_over(path))?;
 
         for (index, mount_point) in self.volumes.iter().cloned().enumerate() {
-            let format = ["--format", options.file_system.name()];
+            let (format, is_blank) =
+                (["--format", options.file_system.name()], options.ext4_features.is_none());
             self.launch(
                 Role::Attach(index),
                 &self.server,
                 false,
                 config.clone(),
                 move |command, first| {
-                    command.arg("attach").arg(&mount_point).args(if first {
+                    command.arg("attach").arg(&mount_point).args(if first && is_blank {
                         &format[..]
                     } else {
                         &[]

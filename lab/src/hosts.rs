@@ -58,6 +58,16 @@ pub fn hand_over(path: &Path) -> Result<()> {
         .try_for_each(|path| Ok(chown(path, Some(UNPRIVILEGED_ID), Some(UNPRIVILEGED_ID))?))
 }
 
+/// So that a later write changes none of the machine's own metadata, as on a real disk.
+pub fn fill_with_zeros(path: &Path, len: u64) -> Result<()> {
+    let mut file = fs::File::create(path)?;
+    std::io::copy(
+        &mut std::io::Read::take(std::io::repeat(0), len),
+        &mut std::io::BufWriter::with_capacity(1 << 20, &mut file),
+    )?;
+    Ok(file.sync_all()?)
+}
+
 /// `spiral` on a host, tied to the lab's life. If `unprivileged`, as `nobody` with `CAP_NET_RAW` alone.
 pub fn daemon(host: &Host, spiral: &Path, unprivileged: bool) -> Command {
     let mut command = host.command("setpriv");
@@ -81,17 +91,26 @@ impl Lab {
         &self,
         index: usize,
         disk: &Path,
+        commit_log: Option<&PathBuf>,
         options: &Options,
     ) -> Result<PathBuf> {
         let credentials = text(&self.node_credentials(index))?;
         let (state_dir, disk) = (text(&self.state_dir(index))?, text(disk)?);
+        let mut disk = toml! {
+            name = "disk0"
+            path = disk
+        };
+        disk.extend(
+            commit_log
+                .map(|path| text(path))
+                .transpose()?
+                .map(|path| ("commit_log".to_owned(), path.into())),
+        );
         let config = toml! {
             credentials = credentials
             [agent]
             state_dir = state_dir
-            [[agent.disk]]
-            name = "disk0"
-            path = disk
+            disk = [disk]
         };
         write(self.cluster_dir().join(format!("node{index}.toml")), config, &options.node_config)
     }
@@ -123,6 +142,7 @@ impl Lab {
         let (run_dir, credentials) = (text(&self.run_dir)?, text(&self.server_credentials())?);
         let state_dir = text(&self.cluster_dir().join("server-state"))?;
         let (certificate, key) = (text(&self.certificates.chain)?, text(&self.certificates.key)?);
+        let dirs = self.volumes.iter().map(|dir| text(dir)).collect::<Result<Vec<_>>>()?;
         let config = toml! {
             run_dir = run_dir
             credentials = credentials
@@ -133,6 +153,9 @@ impl Lab {
             [https]
             certificate = certificate
             key = key
+            [objects]
+            volumes = dirs
+            rule = [{ clients = ["0.0.0.0/0", "::/0"], writable = true, squash = "none", privileged_port = false, http = true }]
             [nfs]
             udp = true
             state_dir = state_dir

@@ -7,6 +7,7 @@ mod faults;
 mod foreground;
 mod hosts;
 mod https;
+pub mod journal;
 mod memory;
 mod network;
 pub mod pattern;

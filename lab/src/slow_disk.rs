@@ -1,4 +1,4 @@
-//! A real block device on which every read takes longer, for a node to export.
+//! A real block device on which every read or flush takes longer, for a node to export.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -27,16 +27,18 @@ struct Delayed {
     image: File,
     size: u64,
     delay: Mutex<Duration>,
+    flush_delay: Duration,
     reads: AtomicU64,
 }
 
 impl SlowDisk {
-    pub fn new(image: &Path, delay: Duration) -> Result<Self> {
+    pub fn new(image: &Path, delay: Duration, flush_delay: Duration) -> Result<Self> {
         let image = File::options().read(true).write(true).open(image)?;
         let delayed = Arc::new(Delayed {
             size: image.metadata()?.len(),
             image,
             delay: delay.into(),
+            flush_delay,
             reads: 0.into(),
         });
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_time().build()?;
@@ -81,7 +83,11 @@ impl Backing for Delayed {
                 self.image.read_exact_at(&mut read, offset)
             }
             Command::Write => self.image.write_all_at(&data, offset),
-            Command::Flush => self.image.sync_data(),
+            Command::Flush => {
+                // A timer would add up to a millisecond of its own.
+                tokio::task::block_in_place(|| std::thread::sleep(self.flush_delay));
+                self.image.sync_data()
+            }
             _ => rustix::fs::fallocate(
                 &self.image,
                 FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,

@@ -12,6 +12,9 @@ pub struct Args {
     /// Export an image file or a block device; may be repeated
     #[arg(long = "disk", value_name = "NAME=PATH", value_parser = disk)]
     disks: Vec<Disk>,
+    /// Give that disk a commit log, which is a file or a device; may be repeated
+    #[arg(long = "commit-log", value_name = "NAME=PATH", value_parser = disk)]
+    commit_logs: Vec<Disk>,
     /// Export every disk read-only
     #[arg(long)]
     read_only: bool,
@@ -42,6 +45,11 @@ impl Args {
         if !self.disks.is_empty() {
             agent.disks = self.disks;
         }
+        for Disk { name, path, .. } in self.commit_logs {
+            let disk = agent.disks.iter_mut().find(|disk| disk.name == name);
+            disk.ok_or_else(|| Error::NoSuchDisk(name.as_str().into()))?.commit_log =
+                Some(std::path::absolute(path)?);
+        }
         if !self.plain_nbd_from.is_empty() {
             agent.plain_nbd_from = self.plain_nbd_from;
         }
@@ -58,5 +66,5 @@ impl Args {
 
 fn disk(text: &str) -> Result<Disk, String> {
     let (name, path) = text.split_once('=').ok_or("write NAME=PATH")?;
-    Ok(Disk { name: name.parse()?, path: path.into(), read_only: false })
+    Ok(Disk::new(name.parse()?, path.into()))
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use nbd_proto::batch;
 use nbd_proto::handshake::{Claim, Claimed};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag, export_flag};
 use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
@@ -17,6 +18,7 @@ use tracing::warn;
 use crate::Error;
 use crate::claim_file::ClaimFile;
 use crate::claims::{Claims, ConnectionId, Denied};
+use crate::commit_log::Logged;
 use crate::disk::Disk;
 use crate::versions::{BLOCK_BYTES, PinId, Versions, index};
 
@@ -35,6 +37,7 @@ pub type PinOwner = (Arc<Outbox>, PinSeq);
 pub struct Export {
     pub name: String,
     pub disk: Disk,
+    logged: Option<Logged>,
     pub cold_reads: Semaphore,
     state: Mutex<State>,
     write_ended: Condvar,
@@ -53,6 +56,8 @@ impl Export {
             .map_err(|error| Error::Disk(config.path.clone(), error))?;
         let (file, record) = ClaimFile::open(&agent.state_dir, &name, !config.read_only)
             .map_err(|error| Error::State(agent.state_dir.clone(), error))?;
+        let logged = Logged::open(config, &agent.state_dir, &disk)
+            .map_err(|error| Error::Log(config.path.clone(), error))?;
         let state = State {
             claims: Claims::new(record, file, Instant::now()),
             versions: Versions::new(agent.saved_versions.0),
@@ -61,10 +66,25 @@ impl Export {
         Ok(Self {
             name,
             disk,
+            logged,
             cold_reads: Semaphore::new(MAX_COLD_READS),
             state: Mutex::new(state),
             write_ended: Condvar::new(),
         })
+    }
+
+    pub fn has_log(&self) -> bool {
+        self.logged.is_some()
+    }
+
+    /// Call it about once a second. It may block.
+    pub fn tend(&self) -> io::Result<()> {
+        self.logged.as_ref().map_or(Ok(()), |logged| logged.tend(&self.disk))
+    }
+
+    /// Leaves all writes in the disk itself.
+    pub fn close(&self) -> io::Result<()> {
+        self.logged.as_ref().map_or_else(|| self.disk.flush(), |logged| logged.close(&self.disk))
     }
 
     /// The transmission flags for an ordinary NBD client, to which an attached export is read-only.
@@ -136,6 +156,21 @@ impl Export {
         (state.versions.pin_count() as u64, state.versions.saved_bytes())
     }
 
+    fn flush(&self) -> io::Result<()> {
+        self.logged
+            .as_ref()
+            .map_or_else(|| self.disk.flush(), |logged| logged.log.flush(&self.disk))
+    }
+
+    /// Tells the commit log of a change to the disk, with its `data` if it was a write that worked.
+    fn note(&self, range: Range<u64>, data: Option<&[u8]>) {
+        match (&self.logged, data) {
+            (Some(logged), Some(data)) => logged.log.wrote(range.start, data),
+            (Some(logged), None) => logged.log.bypassed(range),
+            (None, _) => {}
+        }
+    }
+
     fn save_pinned_blocks(&self, written: &Range<u64>) {
         for start in written.clone().step_by(SAVE_STEP_BYTES) {
             let step = start..written.end.min(start + SAVE_STEP_BYTES as u64);
@@ -194,15 +229,33 @@ impl Handle {
     pub fn execute(&self, request: &Request, buffer: &mut [u8]) -> Result<(), Errno> {
         let (disk, offset, len) = (self.disk(), request.offset, u64::from(request.len));
         let may_punch = request.flags & command_flag::NO_HOLE == 0;
-        let result = match request.command {
+        let (range, export) = (offset..offset.saturating_add(len), &self.export);
+        let write = |offset: u64, data: &[u8]| {
+            self.modify(offset..offset + data.len() as u64, Some(data), || disk.write(data, offset))
+        };
+        let mut result = match request.command {
             Command::Read => disk.read(buffer, offset),
-            Command::Flush => disk.flush(),
-            Command::Write => self.modify(request, || disk.write(buffer, offset))?,
-            Command::Trim => self.modify(request, || disk.trim(offset, len))?,
-            Command::WriteZeroes => self.modify(request, || disk.zero(offset, len, may_punch))?,
-            Command::Ready if lock(&self.export.state).claims.set_ready(self.id) => Ok(()),
+            Command::Flush => export.flush(),
+            Command::Write => write(offset, buffer)?,
+            Command::Trim => self.modify(range, None, || disk.trim(offset, len))?,
+            Command::WriteZeroes => {
+                self.modify(range, None, || disk.zero(offset, len, may_punch))?
+            }
+            Command::Ready if lock(&export.state).claims.set_ready(self.id) => Ok(()),
+            Command::Batch if self.claimed && (len > 0 || export.has_log()) => {
+                let writes = batch::decode(buffer, disk.size).map_err(|_| Errno::INVAL)?;
+                writes
+                    .into_iter()
+                    .map(|(offset, data)| write(offset, data))
+                    .find(|result| !matches!(result, Ok(Ok(()))))
+                    .unwrap_or(Ok(Ok(())))?
+            }
             _ => return Err(Errno::INVAL),
         };
+        // A whole flush: attach counts on FUA making all earlier writes durable too.
+        if request.command.modifies() && request.flags & command_flag::FUA != 0 {
+            result = result.and_then(|()| export.flush());
+        }
         result.map_err(|error| {
             warn!(
                 "{}: {:?} of {len} bytes at {offset} failed: {error}",
@@ -225,11 +278,11 @@ impl Handle {
     /// The outer error is a refusal, the inner one the disk's.
     fn modify(
         &self,
-        request: &Request,
+        range: Range<u64>,
+        data: Option<&[u8]>,
         change: impl FnOnce() -> io::Result<()>,
     ) -> Result<io::Result<()>, Errno> {
         let export = &self.export;
-        let range = request.offset..request.offset + u64::from(request.len);
         let write = {
             let mut state = lock(&export.state);
             if !state.claims.may_write(self.id) {
@@ -246,6 +299,7 @@ impl Handle {
         };
         export.save_pinned_blocks(&range);
         let (started, result, ended) = (Instant::now(), change(), Instant::now());
+        export.note(range, data.filter(|_| result.is_ok()));
         let mut state = lock(&export.state);
         state.versions.end_write(write);
         if ended - started > SLOW_WRITE {
@@ -253,10 +307,7 @@ impl Handle {
         }
         drop(state);
         export.write_ended.notify_all();
-        // A whole flush: attach counts on FUA making all earlier writes durable too.
-        Ok(result.and_then(|()| {
-            if request.flags & command_flag::FUA == 0 { Ok(()) } else { export.disk.flush() }
-        }))
+        Ok(result)
     }
 }
 

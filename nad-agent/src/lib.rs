@@ -6,6 +6,7 @@
 mod args;
 mod claim_file;
 mod claims;
+pub mod commit_log;
 mod disk;
 mod export;
 mod inflate;
@@ -34,6 +35,8 @@ pub enum Error {
     Credentials(#[from] spiral_credentials::Error),
     #[error("there is nothing to export: give --disk NAME=PATH, or an [[agent.disk]] table")]
     NoDisks,
+    #[error("--commit-log names {0}, and there is no such disk")]
+    NoSuchDisk(String),
     #[error("two disks are named {0}")]
     SameName(String),
     #[error("cannot export {0}: {1}")]
@@ -42,6 +45,8 @@ pub enum Error {
         "cannot keep state in {0}: {1}; give a folder that this user can write with --state-dir"
     )]
     State(PathBuf, io::Error),
+    #[error("cannot export {0}: {1}")]
+    Log(PathBuf, commit_log::Error),
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
     #[error(transparent)]

@@ -53,6 +53,10 @@ pub fn run(config: &Config) -> Result<(), Error> {
     if let Err(error) = node.transmitter() {
         warn!("{error}; until then this node serves NBD only");
     }
+    for export in node.exports.iter().filter(|export| export.has_log()) {
+        let export = export.clone();
+        std::thread::Builder::new().name("checkpoint".into()).spawn(move || tend(&export))?;
+    }
     Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut stop, address) = (StopSignals::new()?, config.agent.listen);
         let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
@@ -65,8 +69,17 @@ pub fn run(config: &Config) -> Result<(), Error> {
         stop.drain(config.drain_timeout, node.drain()).await;
         Ok::<_, Error>(())
     })?;
-    node.exports.iter().try_for_each(|export| export.disk.flush())?;
+    node.exports.iter().try_for_each(|export| export.close())?;
     Ok(())
+}
+
+fn tend(export: &Export) {
+    loop {
+        std::thread::sleep(Duration::from_secs(1));
+        if let Err(error) = export.tend() {
+            return warn!("{}: a checkpoint failed: {error}", export.name);
+        }
+    }
 }
 
 impl Node {

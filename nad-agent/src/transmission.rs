@@ -64,13 +64,9 @@ async fn read(
             return Ok(true);
         }
         let valid = request.validate(handle.disk().size);
-        let len = if request.command == Command::Write
-            || request.command == Command::Read && valid.is_ok()
-        {
-            request.len
-        } else {
-            0
-        };
+        let has_data =
+            request.payload_len() > 0 || request.command == Command::Read && valid.is_ok();
+        let len = if has_data { request.len } else { 0 };
         let permit = room
             .clone()
             .acquire_many_owned(len.max(MIN_REQUEST_BYTES))

@@ -3,6 +3,7 @@
 //! Integers are big-endian. A decoder checks every length and limit, so what it returns is safe to
 //! act on; bad input gives an [`Error`] and never a panic.
 
+pub mod batch;
 pub mod control;
 pub mod handshake;
 pub mod label;

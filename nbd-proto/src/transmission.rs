@@ -45,11 +45,14 @@ pub enum Command {
     WriteZeroes,
     /// Spiral's own: the attach has replayed its writes, so the disk's contents may be pinned.
     Ready,
+    /// Spiral's own: [several writes](crate::batch) in their order. With no writes, it asks whether the export has a
+    /// commit log.
+    Batch,
     Other(u16),
 }
 
 impl Command {
-    const NUMBERS: [(Self, u16); 7] = [
+    const NUMBERS: [(Self, u16); 8] = [
         (Self::Read, 0),
         (Self::Write, 1),
         (Self::Disconnect, 2),
@@ -57,11 +60,12 @@ impl Command {
         (Self::Trim, 4),
         (Self::WriteZeroes, 6),
         (Self::Ready, 0x5350),
+        (Self::Batch, 0x5351),
     ];
 
     /// Whether the command changes the disk's contents.
     pub fn modifies(self) -> bool {
-        matches!(self, Self::Write | Self::Trim | Self::WriteZeroes)
+        matches!(self, Self::Write | Self::Trim | Self::WriteZeroes | Self::Batch)
     }
 
     fn from_number(number: u16) -> Self {
@@ -134,7 +138,7 @@ impl Request {
 
     /// How many bytes follow the request.
     pub fn payload_len(&self) -> usize {
-        if self.command == Command::Write { self.len as usize } else { 0 }
+        if matches!(self.command, Command::Write | Command::Batch) { self.len as usize } else { 0 }
     }
 
     /// Checks flags and range against an export of `size` bytes, with the errors that NBD prescribes.

@@ -8,6 +8,7 @@ use std::path::Path;
 use nbd_proto::reason::Reason;
 use rustix::fs::{OFlags, SeekFrom};
 use spiral_config::attached::Attached;
+use spiral_config::progress::Progress;
 use spiral_sys::fiemap::{self, Extent};
 
 use crate::resolve::{Mapped, Stamp};
@@ -52,6 +53,35 @@ pub fn has_trusted_options(device: &str) -> io::Result<bool> {
     let options = std::fs::read_to_string(format!("/proc/fs/ext4/{device}/options"))?;
     let has = |wanted| options.lines().any(|option| option == wanted);
     Ok(has("delalloc") && has("dioread_nolock") && !has("data=journal"))
+}
+
+/// A file whose write-back ends at the nodes, also if its attach gathers writes.
+pub struct OnVolume<'a> {
+    pub file: &'a File,
+    pub volume: &'a Attached,
+    pub run_dir: &'a Path,
+}
+
+impl Mapped for OnVolume<'_> {
+    fn stamp(&self) -> io::Result<Stamp> {
+        self.file.stamp()
+    }
+
+    fn map(&self, offset: u64, len: u64) -> io::Result<Vec<Extent>> {
+        self.file.map(offset, len)
+    }
+
+    fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.file.write_back(offset, len)?;
+        if self.volume.gathers {
+            Progress::await_applied(
+                self.run_dir,
+                self.file.metadata()?.dev(),
+                self.volume.members.len(),
+            )?;
+        }
+        Ok(())
+    }
 }
 
 impl Mapped for File {

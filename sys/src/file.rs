@@ -81,3 +81,10 @@ pub fn is_stored_indirectly(file: &File) -> io::Result<bool> {
     Ok(flags & (COMPRESSED | ENCRYPTED | JOURNAL_DATA | VERITY | INLINE_DATA) != 0
         || fsxattr[0] & XFLAG_REALTIME != 0)
 }
+
+/// Whether something is mounted at the path, or with an empty one, whether `from` is a mount's root.
+pub fn is_mount_root(from: impl std::os::fd::AsFd, path: impl rustix::path::Arg) -> bool {
+    use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, statx};
+    statx(from, path, AtFlags::EMPTY_PATH, StatxFlags::empty())
+        .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}

@@ -14,6 +14,7 @@ pub mod interface;
 pub mod packet;
 pub mod process;
 pub mod ring;
+pub mod stable_file;
 pub mod stamp;
 pub mod tcp;
 pub mod zeros;

@@ -1,8 +1,10 @@
 //! `spiral-bench bench`: the experiments, and what they share.
 
+mod callbacks;
 mod growth;
 mod load;
 mod mixed;
+mod objects;
 mod rivals;
 mod scaling;
 mod sizes;
@@ -59,6 +61,10 @@ enum Experiment {
     Fallback,
     /// A cold download from a disk with 10 ms added to each read
     SlowDisk,
+    /// Asynchronous NFS reads beside ordinary ones, on a slow disk and a quick one
+    AsyncRead,
+    /// Searches among 100,000 and 1,000,000 objects
+    Objects,
 }
 
 #[derive(clap::Args)]
@@ -123,6 +129,8 @@ impl Args {
                 Experiment::Nbd => vec![self.nbd()?],
                 Experiment::Stripes => vec![self.stripes()?],
                 Experiment::Fallback => vec![self.fallback()?],
+                Experiment::AsyncRead => self.async_read()?,
+                Experiment::Objects => vec![self.objects()?],
                 Experiment::SlowDisk => vec![self.slow_disk()?],
             };
             let stolen = self.stolen.take().percent();

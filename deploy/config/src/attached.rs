@@ -13,7 +13,8 @@ use nbd_proto::layout::Layout;
 
 use crate::NodeAddress;
 
-const FIRST_LINE: &str = "spiral-volume 1";
+/// The second is for an attach that gathers writes. A redirector that does not know to wait for those must not read it.
+const FIRST_LINES: [&str; 2] = ["spiral-volume 1", "spiral-volume 2"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attached {
@@ -22,6 +23,8 @@ pub struct Attached {
     pub layout: Layout,
     /// Each member's node and claim token. A token is of no use without the server's credentials.
     pub members: Vec<(NodeAddress, u128)>,
+    /// Whether it keeps a [`Progress`](crate::progress::Progress).
+    pub gathers: bool,
 }
 
 /// A record in place. Dropping it takes the record away.
@@ -32,8 +35,12 @@ pub struct Published {
 
 impl Attached {
     pub fn publish(&self, run_dir: &Path, device_number: u64) -> io::Result<Published> {
-        let mut text =
-            format!("{FIRST_LINE}\n{} {}\n", self.device, self.layout.stripe().unwrap_or(0));
+        let mut text = format!(
+            "{}\n{} {}\n",
+            FIRST_LINES[usize::from(self.gathers)],
+            self.device,
+            self.layout.stripe().unwrap_or(0)
+        );
         for (node, token) in &self.members {
             writeln!(text, "{node} {token}").map_err(io::Error::other)?;
         }
@@ -53,11 +60,9 @@ impl Attached {
         let file = File::open(record_path(run_dir, device_number)).ok()?;
         let Err(TryLockError::WouldBlock) = file.try_lock_shared() else { return None };
         let text = io::read_to_string(file).ok()?;
-        let mut lines = text
-            .strip_prefix(FIRST_LINE)?
-            .strip_prefix('\n')?
-            .lines()
-            .map(|line| line.split_once(' '));
+        let (first, rest) = text.split_once('\n')?;
+        let gathers = FIRST_LINES.iter().position(|known| *known == first)? == 1;
+        let mut lines = rest.lines().map(|line| line.split_once(' '));
         let (device, stripe) = lines.next()??;
         let member =
             |line: Option<(&str, &str)>| Some((line?.0.parse().ok()?, line?.1.parse().ok()?));
@@ -66,7 +71,7 @@ impl Attached {
             0 if members.len() == 1 => Layout::PLAIN,
             stripe => Layout::striped(members.len(), stripe).ok()?,
         };
-        Some(Self { device: device.to_owned(), layout, members })
+        Some(Self { device: device.to_owned(), layout, members, gathers })
     }
 
     /// Whether the device was attached by a process that died without detaching it.
@@ -93,7 +98,7 @@ pub fn create_public_dir(dir: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn record_path(run_dir: &Path, device_number: u64) -> PathBuf {
+pub(crate) fn record_path(run_dir: &Path, device_number: u64) -> PathBuf {
     run_dir.join(format!(
         "volumes/{}:{}",
         rustix::fs::major(device_number),
@@ -113,6 +118,7 @@ mod tests {
             device: "loop3".into(),
             layout: Layout::striped(2, 1 << 20).unwrap(),
             members,
+            gathers: true,
         };
         let published = record.publish(dir.path(), 0x703).unwrap();
         assert_eq!(Attached::find(dir.path(), 0x703), Some(record));

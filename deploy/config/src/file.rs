@@ -165,7 +165,18 @@ mod tests {
         let rule = export.nfs.pop().unwrap();
         assert_eq!(rule, crate::NfsRule::new(rule.clients.clone()));
         assert_eq!(export, crate::Export::new(export.path.clone(), export.dir.clone()));
-        sample.agent.disks.clear();
+        let rule = sample.objects.rules.pop().unwrap();
+        assert_eq!(
+            rule,
+            crate::ObjectRule {
+                sets: None,
+                http: false,
+                nfs: crate::NfsRule::new(rule.nfs.clients.clone())
+            }
+        );
+        let disk = sample.agent.disks.pop().unwrap();
+        assert_eq!(disk, crate::Disk::new(disk.name.clone(), disk.path.clone()));
+        sample.journal.rules.clear();
         assert_eq!(sample, Config::default());
     }
 

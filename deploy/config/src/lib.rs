@@ -6,9 +6,14 @@
 pub mod attached;
 pub mod daemon;
 mod file;
+mod journal;
+pub mod progress;
+mod rules;
 mod schema;
 mod values;
 
 pub use file::{Error, HostArgs};
+pub use journal::{Journal, JournalMode, JournalRule};
+pub use rules::*;
 pub use schema::*;
 pub use values::*;

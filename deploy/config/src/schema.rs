@@ -9,7 +9,9 @@ use nbd_proto::layout::Layout;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use crate::{ExportName, Network, Period, RemoteExport, Size, UrlPath};
+use crate::{
+    ExportName, Journal, Network, NfsRule, ObjectRule, Period, RemoteExport, Size, UrlPath,
+};
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -28,6 +30,8 @@ pub struct Config {
     pub nfs: Nfs,
     #[serde(rename = "export")]
     pub exports: Vec<Export>,
+    pub objects: Objects,
+    pub journal: Journal,
     pub admin: Admin,
 }
 
@@ -44,12 +48,18 @@ impl Default for Config {
             https: Https::default(),
             nfs: Nfs::default(),
             exports: Vec::new(),
+            objects: Objects::default(),
+            journal: Journal::default(),
             admin: Admin::default(),
         }
     }
 }
 
 impl Config {
+    pub fn is_for_nfs(&self) -> bool {
+        self.exports.iter().any(|export| !export.nfs.is_empty()) || !self.objects.rules.is_empty()
+    }
+
     pub fn control_socket(&self) -> PathBuf {
         self.run_dir.join(nbd_proto::control::SOCKET_IN_RUN_DIR)
     }
@@ -90,6 +100,16 @@ pub struct Disk {
     pub path: PathBuf,
     #[serde(default)]
     pub read_only: bool,
+    #[serde(default, deserialize_with = "some_absolute")]
+    pub commit_log: Option<PathBuf>,
+    #[serde(default = "commit_log_size")]
+    pub commit_log_size: Size,
+}
+
+impl Disk {
+    pub fn new(name: ExportName, path: PathBuf) -> Self {
+        Self { name, path, read_only: false, commit_log: None, commit_log_size: commit_log_size() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -227,6 +247,8 @@ pub struct Nfs {
     pub udp_threshold: Size,
     #[serde(deserialize_with = "lease")]
     pub lease: Period,
+    pub async_workers: NonZeroU16,
+    pub async_queue: NonZeroU16,
     pub max_connections: NonZeroUsize,
     pub send_timeout: Period,
 }
@@ -242,6 +264,8 @@ impl Default for Nfs {
             threshold: Size(64 << 10),
             udp_threshold: Size(32 << 10),
             lease: Period::seconds(30),
+            async_workers: const { NonZeroU16::new(128).unwrap() },
+            async_queue: const { NonZeroU16::new(1024).unwrap() },
             max_connections: const { NonZeroUsize::new(1024).unwrap() },
             send_timeout: Period::seconds(60),
         }
@@ -257,6 +281,35 @@ pub struct Admin {
 impl Default for Admin {
     fn default() -> Self {
         Self { listen: (Ipv4Addr::LOCALHOST, 9753).into() }
+    }
+}
+
+/// The store of pathless objects. It runs if it has a rule.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Objects {
+    #[serde(deserialize_with = "all_absolute")]
+    pub volumes: Vec<PathBuf>,
+    pub group: Option<String>,
+    pub http_path: UrlPath,
+    #[serde(rename = "rule")]
+    pub rules: Vec<ObjectRule>,
+}
+
+impl Default for Objects {
+    fn default() -> Self {
+        Self {
+            volumes: Vec::new(),
+            group: None,
+            http_path: "/objects".parse().expect("a path"),
+            rules: Vec::new(),
+        }
+    }
+}
+
+impl Objects {
+    pub fn is_for_http(&self) -> bool {
+        self.rules.iter().any(|rule| rule.http)
     }
 }
 
@@ -289,77 +342,18 @@ impl Export {
     }
 }
 
-/// What some NFS clients may do with an export.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct NfsRule {
-    #[serde(deserialize_with = "some_networks")]
-    pub clients: Vec<Network>,
-    #[serde(default)]
-    pub writable: bool,
-    #[serde(default)]
-    pub squash: Squash,
-    #[serde(default = "nobody", deserialize_with = "id")]
-    pub anonymous_uid: u32,
-    #[serde(default = "nobody", deserialize_with = "id")]
-    pub anonymous_gid: u32,
-    #[serde(default = "yes")]
-    pub privileged_port: bool,
-}
-
-impl NfsRule {
-    pub fn new(clients: Vec<Network>) -> Self {
-        Self {
-            clients,
-            writable: false,
-            squash: Squash::Root,
-            anonymous_uid: nobody(),
-            anonymous_gid: nobody(),
-            privileged_port: true,
-        }
-    }
-}
-
-/// Which of a client's users act as the anonymous one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Squash {
-    #[default]
-    Root,
-    All,
-    None,
-}
-
-fn nobody() -> u32 {
-    65_534
-}
-
-fn yes() -> bool {
-    true
-}
-
-fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
-    Some(u32::deserialize(deserializer)?)
-        .filter(|id| *id != u32::MAX)
-        .ok_or(D::Error::custom("4294967295 is no user's or group's id"))
-}
-
 fn lease<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Period, D::Error> {
     Some(Period::deserialize(deserializer)?)
         .filter(|Period(time)| time.subsec_millis() == 0 && time.as_secs() <= 3600)
         .ok_or(D::Error::custom("a lease is a whole number of seconds, and at most an hour"))
 }
 
-fn some_networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {
-    Some(Vec::deserialize(deserializer)?).filter(|networks| !networks.is_empty()).ok_or(
-        D::Error::custom(
-            "name at least one address or network; [\"0.0.0.0/0\", \"::/0\"] is everyone",
-        ),
-    )
-}
-
 fn index() -> Vec<String> {
     vec!["index.html".into()]
+}
+
+fn commit_log_size() -> Size {
+    Size(64 << 20)
 }
 
 fn node_timeout() -> Period {
@@ -374,6 +368,12 @@ fn absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Er
     } else {
         Err(D::Error::custom(format!("{path:?} must be an absolute path")))
     }
+}
+
+fn all_absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<PathBuf>, D::Error> {
+    #[derive(Deserialize)]
+    struct Absolute(#[serde(deserialize_with = "absolute")] PathBuf);
+    Ok(Vec::deserialize(deserializer)?.into_iter().map(|Absolute(path)| path).collect())
 }
 
 fn some_absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PathBuf>, D::Error> {

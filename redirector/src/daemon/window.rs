@@ -15,6 +15,7 @@ use super::{Shared, nodes};
 use crate::engine::{Located, WindowId};
 use crate::resolve::{self, Plan};
 use crate::storage;
+use crate::storage::OnVolume;
 
 /// How often a file that changes under the pins is mapped before it goes the ordinary way.
 const MAX_TRIES: usize = 3;
@@ -57,9 +58,15 @@ pub async fn pin(
     let attempt = async || {
         let run_dir = hub.borrow().run_dir.clone();
         let map = move |file: &File| {
-            Ok((storage::volume_of(file, &run_dir)?, resolve::plan(file, span.offset, span.len)?))
+            let volume = storage::volume_of(file, &run_dir)?;
+            let plan = resolve::plan(
+                &OnVolume { file, volume: &volume, run_dir: &run_dir },
+                span.offset,
+                span.len,
+            )?;
+            Ok((volume, run_dir, plan))
         };
-        let (volume, plan) = on_disk_thread(file, map).await?;
+        let (volume, run_dir, plan) = on_disk_thread(file, map).await?;
         let (parts, runs) = locate(hub, purpose, &volume, &plan).await?;
         if parts.is_empty() {
             return Ok((runs, None));
@@ -68,7 +75,10 @@ pub async fn pin(
         let id = hub.borrow_mut().engine.pin(&parts)?;
         let pinned = Pinned { hub: hub.clone(), id };
         pinned.answer().await?;
-        on_disk_thread(file, move |file| resolve::confirm(file, &plan)).await?;
+        let confirm = move |file: &File| {
+            resolve::confirm(&OnVolume { file, volume: &volume, run_dir: &run_dir }, &plan)
+        };
+        on_disk_thread(file, confirm).await?;
         hub.borrow_mut().engine.check(id)?;
         pinned.answer().await?;
         Ok((runs, Some(pinned)))

@@ -66,7 +66,7 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shi
         let (request, response) = match head {
             Ok(request) => {
                 let response =
-                    respond(&server.exports(), &request).await.unwrap_or_else(Response::from);
+                    respond(&server.exports(), peer, &request).await.unwrap_or_else(Response::from);
                 (Some(request), response)
             }
             Err(failure) => (None, failure.into()),

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
@@ -77,22 +77,28 @@ fn look_up(
     let open = |path: PathBuf| {
         // Without O_NONBLOCK, opening a named pipe would wait for a writer.
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
-        let open_at = |from: BorrowedFd<'_>, path: &Path, resolve| {
+        let open_at = |from: BorrowedFd<'_>, path: &Path, flags, resolve| {
             openat2(from, path, flags, Mode::empty(), resolve | patience(may_wait))
         };
-        // A path of plain names with no link in it cannot leave the export, and needs one call instead of three.
+        // A path of plain names with no link in it cannot leave the export, and needs one call instead of several.
         let is_plain =
             path.components().all(|part| matches!(part, Component::CurDir | Component::Normal(_)));
-        let file = File::from(
-            match is_plain.then(|| open_at(CWD, &export.dir.join(&path), ResolveFlags::NO_SYMLINKS))
-            {
-                None | Some(Err(Errno::LOOP | Errno::NAMETOOLONG)) => {
-                    let confined = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
-                    open_at(open_root(&export.dir, may_wait)?.as_fd(), &path, confined)?
-                }
-                Some(opened) => opened?,
-            },
-        );
+        let (whole, direct) = (export.dir.join(&path), ResolveFlags::NO_SYMLINKS);
+        refuse_store(&whole)?;
+        let file = File::from(match is_plain.then(|| open_at(CWD, &whole, flags, direct)) {
+            None | Some(Err(Errno::LOOP | Errno::NAMETOOLONG)) => {
+                // Closing the catalog would take this process's locks off it, so the place is judged before it is opened.
+                let (root, confined) = (
+                    open_root(&export.dir, may_wait)?,
+                    ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS,
+                );
+                let place = open_at(root.as_fd(), &path, OFlags::PATH | OFlags::CLOEXEC, confined)?;
+                let link = PathBuf::from(format!("/proc/self/fd/{}", place.as_raw_fd()));
+                refuse_store(&link.read_link().map_err(|_| Errno::NAMETOOLONG)?)?;
+                rustix::fs::open(&link, flags, Mode::empty())?
+            }
+            Some(opened) => opened?,
+        });
         match file.metadata().map_err(|_| Errno::IO)? {
             metadata if metadata.is_file() => Ok(Found::File { file, metadata, path }),
             metadata if metadata.is_dir() => Ok(Found::Directory(file)),
@@ -109,6 +115,11 @@ fn look_up(
         }
         found => Ok(found),
     }
+}
+
+/// Objects have access rules of their own.
+fn refuse_store(path: &Path) -> Result<(), Errno> {
+    if path.iter().any(|name| name == spiral_objects::FOLDER) { Err(Errno::NOENT) } else { Ok(()) }
 }
 
 fn patience(may_wait: bool) -> ResolveFlags {

@@ -11,6 +11,7 @@ mod files;
 mod link;
 mod listener;
 mod listing;
+mod objects;
 mod ranges;
 mod request;
 mod respond;
@@ -43,6 +44,8 @@ pub enum Error {
     Listen(SocketAddr, io::Error),
     #[error("cannot open the access log {0}: {1}")]
     AccessLog(PathBuf, io::Error),
+    #[error(transparent)]
+    Objects(#[from] spiral_objects::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
 }

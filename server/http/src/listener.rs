@@ -4,7 +4,8 @@ use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
 use spiral_config::daemon::{self, Shift};
-use spiral_config::{Config, Export};
+use spiral_config::{Config, Export, UrlPath};
+use spiral_objects::Store;
 use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
 use tokio::net::{TcpListener, TcpStream};
@@ -24,13 +25,16 @@ pub struct Server {
     slots: Arc<Semaphore>,
 }
 
-/// Longest path first, so that the first match is the right one.
 #[derive(Clone)]
-pub struct Exports(Arc<[Arc<Export>]>);
+pub struct Exports {
+    /// Longest path first, so that the first match is the right one.
+    pub(crate) files: Arc<[Arc<Export>]>,
+    pub(crate) objects: Option<Arc<(UrlPath, Store)>>,
+}
 
 impl Server {
-    pub fn exports(&self) -> Arc<[Arc<Export>]> {
-        lock(&self.exports).0.clone()
+    pub fn exports(&self) -> Exports {
+        lock(&self.exports).clone()
     }
 
     pub fn connection(&self, stream: TcpStream) -> Connection {
@@ -58,7 +62,7 @@ impl Drop for Running {
 /// Serves the exports until the shift is over.
 pub async fn start(config: &Config, exports: Exports, shift: &Shift) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
-    if exports.0.is_empty() {
+    if exports.files.is_empty() && exports.objects.is_none() {
         return Err(Error::NoExports);
     }
     let (http, exports) = (&config.http, Mutex::new(exports));
@@ -108,7 +112,11 @@ impl Exports {
             exports.push(Arc::new(export.clone()));
         }
         exports.sort_by_key(|export| std::cmp::Reverse(export.path.segments().len()));
-        Ok(Self(exports.into()))
+        let store = config.objects.is_for_http().then(|| Store::new(config)).transpose()?;
+        Ok(Self {
+            files: exports.into(),
+            objects: store.map(|store| Arc::new((config.objects.http_path.clone(), store))),
+        })
     }
 }
 

@@ -37,6 +37,7 @@ pub fn page(directory: &File, path: &[Vec<u8>], has_parent: bool) -> Result<Resp
             "This directory has over 100,000 entries, which is too many to list.",
         ));
     }
+    names.retain(|name| name != spiral_objects::FOLDER.as_bytes());
     names.sort_unstable();
 
     let title: String = path.iter().map(|name| format!("/{}", text(name))).collect();

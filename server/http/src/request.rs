@@ -1,6 +1,7 @@
 //! A request's head, parsed and checked.
 
 use percent_encoding::percent_decode_str;
+use spiral_config::UrlPath;
 
 use crate::response::{Failure, Status};
 
@@ -122,6 +123,12 @@ impl<'a> Target<'a> {
             }
         }
         Ok(Self { segments, ends_in_slash: path.ends_with('/'), query })
+    }
+
+    /// The segments after `path`, if it begins with that.
+    pub fn inside(&self, path: &UrlPath) -> Option<&[Vec<u8>]> {
+        let (start, rest) = self.segments.split_at_checked(path.segments().len())?;
+        path.segments().iter().zip(start).all(|(a, b)| a.as_bytes() == b).then_some(rest)
     }
 }
 

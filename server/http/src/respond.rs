@@ -1,23 +1,28 @@
 //! Decides the response to one request.
 
 use std::fs::{File, Metadata};
+use std::net::IpAddr;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
-use spiral_config::Export;
 use spiral_tp::Piece;
 
 use crate::conditions::Validators;
 use crate::files::{self, Found, NOT_FOUND};
+use crate::listener::Exports;
+use crate::objects::{self, Answer};
 use crate::ranges::{self, Selection};
 use crate::request::{Request, Target};
 use crate::response::{Failure, Response, Status};
 use crate::{listing, shared_files};
 
-pub async fn respond(exports: &[Arc<Export>], request: &Request) -> Result<Response, Failure> {
+pub async fn respond(
+    exports: &Exports,
+    peer: IpAddr,
+    request: &Request,
+) -> Result<Response, Failure> {
     const ONLY_READS: &str = "This server takes only GET and HEAD.";
     match request.method.as_str() {
         "GET" | "HEAD" => {}
@@ -29,13 +34,19 @@ pub async fn respond(exports: &[Arc<Export>], request: &Request) -> Result<Respo
         _ => return Err((Status::NOT_IMPLEMENTED, ONLY_READS)),
     }
     let target = Target::parse(&request.target)?;
-    let holds_target = |export: &&Arc<Export>| {
-        let prefix = export.path.segments();
-        prefix.len() <= target.segments.len()
-            && prefix.iter().zip(&target.segments).all(|(a, b)| a.as_bytes() == b)
-    };
-    let export = exports.iter().find(holds_target).ok_or(NOT_FOUND)?;
-    let inside = &target.segments[export.path.segments().len()..];
+    if let Some((path, store)) = exports.objects.as_deref()
+        && let Some(inside) = target.inside(path)
+    {
+        return match objects::answer(store, peer, inside, target.query).await? {
+            Answer::Whole(response) => Ok(response),
+            Answer::Object { file, metadata, name } => {
+                Ok(send_file(request, file, &metadata, name.as_ref())?.of_file(metadata))
+            }
+        };
+    }
+    let mut matches =
+        exports.files.iter().filter_map(|export| Some((export, target.inside(&export.path)?)));
+    let (export, inside) = matches.next().ok_or(NOT_FOUND)?;
     match files::find(export, inside, target.ends_in_slash).await? {
         Found::File { file, metadata, path } => {
             let response = send_file(request, file, &metadata, &path)?;

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use spiral_nfs_proto::record::Records;
+use spiral_nfs_proto::rpc::{self, Message};
+use spiral_nfs_proto::search::{Query, Tags};
 
 use crate::portmap::{self, Mapping};
-use crate::rpc::record::Records;
-use crate::rpc::{self, Message};
 use crate::v4::attributes::Context;
 use crate::v4::request::{Compound, FileOperation, Operation};
 use crate::xdr::{Reader, Writer};
@@ -32,9 +33,15 @@ pub fn rpc(input: &[u8]) {
     }
 }
 
-/// Takes `input` as a COMPOUND's arguments, and as a script for the state machine.
+/// Takes `input` as a COMPOUND's arguments, as a query, as tags, and as a script for the state machine.
 pub fn compound(input: &[u8]) {
     v4::state::stress::run(input);
+    if let Ok(query) = String::from_utf8_lossy(input).parse::<Query>() {
+        assert_eq!(Query::decode(&mut Reader(query.encode())), Ok(query));
+    }
+    if let Ok(tags) = Tags::decode(&mut Reader(Bytes::copy_from_slice(input))) {
+        assert_eq!(Tags::decode(&mut Reader(tags.encode())), Ok(tags));
+    }
     let Ok(compound) = Compound::decode(&mut Reader(Bytes::copy_from_slice(input))) else { return };
     assert!(
         compound.operations.len() <= v4::MAX_OPERATIONS as usize
@@ -45,9 +52,18 @@ pub fn compound(input: &[u8]) {
             Operation::File(
                 FileOperation::SetAttr(_, given) | FileOperation::Create(.., given),
             ) => given,
+            Operation::File(FileOperation::Search(query)) => {
+                query.matches(1, &Tags::default());
+                continue;
+            }
             _ => continue,
         };
-        let context = Context { minor: compound.minor, lease: Duration::ZERO, started: 0 };
+        let context = Context {
+            minor: compound.minor,
+            is_pathless: false,
+            lease: Duration::ZERO,
+            started: 0,
+        };
         assert!(
             given.changes(context).is_err()
                 || given.values.len() >= 4 * given.bits.0.count_ones() as usize
@@ -59,7 +75,7 @@ fn message(record: Bytes) {
     let len = record.len();
     match Message::decode(record) {
         Message::Call(call) => {
-            let start = rpc::call(
+            let start: Writer = rpc::call(
                 call.xid,
                 [call.program, call.version, call.procedure],
                 call.user.as_ref(),

@@ -2,15 +2,14 @@
 //!
 //! A call goes from `transport` through `server` to its program, which works on `fs`.
 
+mod duplicates;
 mod fs;
 #[doc(hidden)]
 pub mod fuzz;
 mod listener;
 mod mount;
 mod portmap;
-mod rpc;
 mod server;
-mod stable_file;
 mod status;
 mod transport;
 mod v3;
@@ -54,6 +53,8 @@ pub enum Error {
     NoAddress,
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
+    #[error(transparent)]
+    Objects(#[from] spiral_objects::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
 }

@@ -75,6 +75,7 @@ pub async fn start(config: &Config, shift: &Shift) -> Result<Running, Error> {
         Arc::new(tcp::Slots::new(nfs.max_connections.get())),
     );
     tokio::spawn(v4::keep_time(server.clone()));
+    tokio::spawn(tidy_objects(server.clone()));
     for (all, is_portmapper) in [(portmappers, true), (own, false)] {
         for sockets in all {
             info!(
@@ -95,6 +96,18 @@ pub async fn start(config: &Config, shift: &Shift) -> Result<Running, Error> {
         }
     }
     Ok(Running { server, _registration: registration })
+}
+
+async fn tidy_objects(server: Arc<Server>) {
+    loop {
+        if let Some(Err(error)) = server
+            .on_disk_thread(|server| server.fs.objects().map(|objects| objects.store.tidy()))
+            .await
+        {
+            warn!("cannot tidy the object store: {error}");
+        }
+        tokio::time::sleep(std::time::Duration::from_secs(3600)).await;
+    }
 }
 
 /// Takes the portmapper's port or, if rpcbind has that, registers there. Clients can do without either.

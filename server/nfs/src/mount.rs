@@ -5,10 +5,10 @@ use std::net::IpAddr;
 use std::sync::Mutex;
 
 use bytes::Bytes;
+use spiral_nfs_proto::rpc::{AUTH_SYS, Refusal};
 use spiral_sys::lock;
 
 use crate::fs::{Caller, Fs, Object};
-use crate::rpc::{AUTH_SYS, Refusal};
 use crate::status::{Outcome, Status};
 use crate::xdr::{Reader, Writer};
 

@@ -5,8 +5,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use crate::rpc::record::{Records, frame};
-use crate::rpc::{self, Call, Message, Refusal};
+use spiral_nfs_proto::record::{Records, frame};
+use spiral_nfs_proto::rpc::{self, Call, Message, Refusal};
+
 use crate::xdr::Writer;
 
 pub const PROGRAM: u32 = 100_000;

@@ -4,15 +4,15 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use spiral_nfs_proto::rpc::{Call, Refusal};
 use spiral_sys::lock;
 use spiral_tp::Client;
 use tokio::sync::Semaphore;
 
+use crate::duplicates::{self, Duplicates};
 use crate::fs::{Caller, Fs};
 use crate::mount::{self, Mounts};
 use crate::portmap::{self, Mapping};
-use crate::rpc::duplicates::{self, Duplicates};
-use crate::rpc::{Call, Refusal};
 use crate::transport::{Budget, Transport};
 use crate::v4::request::{Compound, Operation};
 use crate::xdr::Writer;
@@ -93,7 +93,7 @@ impl Server {
             (NFS_PROGRAM, 3, _) => return self.answer_v3(caller, transport, call).await,
             (MOUNT_PROGRAM, 3, number) => {
                 let request = mount::Request::decode(number, &mut call.arguments)?;
-                transport.reserve(self, crate::MAX_LISTING_BYTES).await;
+                transport.reserve(crate::MAX_LISTING_BYTES).await;
                 self.on_disk_thread(move |server| server.mounts.run(&server.fs, &caller, &request))
                     .await
             }
@@ -109,7 +109,7 @@ impl Server {
 
     pub async fn on_disk_thread<T: Send + 'static>(
         self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> T + Send + 'static,
+        work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
     ) -> T {
         let (_turn, server) = (self.threads.acquire().await, self.clone());
         match tokio::task::spawn_blocking(move || work(&server)).await {
@@ -127,7 +127,7 @@ impl Server {
     ) -> Result<Option<Writer>, Refusal> {
         let request = v3::Request::decode(call.procedure, &mut call.arguments.clone())?;
         let max_io_bytes = transport.max_io_bytes();
-        transport.reserve(self, request.bulk_bytes(max_io_bytes)).await;
+        transport.reserve(request.bulk_bytes(max_io_bytes)).await;
         let (client, is_change) = (caller.address, request.procedure.changes_anything());
         let run = self.on_disk_thread(move |server| request.run(&server.fs, &caller, max_io_bytes));
         let answer = async {
@@ -154,7 +154,7 @@ impl Server {
             (Transport::Tcp(link, _), 1) => (*link, Compound::decode(&mut call.arguments.clone())?),
             _ => return Err(Refusal::NoProcedure),
         };
-        transport.reserve(self, compound.reply_bytes()).await;
+        transport.reserve(compound.reply_bytes()).await;
         // From 4.1 on, sessions do this. A reply with a READ may hold pins, and so cannot be kept.
         let has = |test: fn(&Operation) -> bool| {
             compound.operations.iter().any(|(_, operation)| test(operation))

@@ -65,6 +65,7 @@ pub enum Status {
     BadChar = 10_040,
     BadName = 10_041,
     OpIllegal = 10_044,
+    CbPathDown = 10_048,
     BadSession = 10_052,
     BadSlot = 10_053,
     CompleteAlready = 10_054,

@@ -72,6 +72,12 @@ pub async fn open(
     }
 }
 
+pub async fn ext4_has_journal(volume: &Volume) -> Result<bool, Error> {
+    const COMPATIBLE_FEATURES: usize = 1024 + 0x5C;
+    let start = volume.execute(Request::new(Command::Read, 0, 4096), Bytes::new()).await?;
+    Ok(start[COMPATIBLE_FEATURES] & 4 != 0)
+}
+
 /// Lays out a new volume, for a file system to be made on. All checks come before the first write.
 pub async fn create(
     members: Vec<Arc<Member>>,

@@ -12,6 +12,7 @@ use rustix::thread::CapabilitySet;
 use spiral_channel::Dialer;
 use spiral_config::attached::Attached;
 use spiral_config::daemon::{self, StopSignals};
+use spiral_config::progress::Progress;
 use spiral_config::{Config, Driver};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::watch;
@@ -176,6 +177,23 @@ impl Attach<'_> {
         Ok((path, Box::new(device)))
     }
 
+    /// Gathers the writes for each member whose node has a commit log, and returns whether there is one.
+    async fn gather(&self, device_number: u64) -> std::io::Result<bool> {
+        let mut shared: Option<Arc<Progress>> = None;
+        for (index, member) in self.members.iter().enumerate() {
+            if member.has_commit_log().await {
+                info!("{} has a commit log", member.export);
+                let create = || {
+                    Progress::create(self.run_dir, device_number, self.members.len()).map(Arc::new)
+                };
+                let progress = shared.take().map_or_else(create, Ok)?;
+                shared = Some(progress.clone());
+                member.gather(Box::new(move |begun, applied| progress.set(index, begun, applied)));
+            }
+        }
+        Ok(shared.is_some())
+    }
+
     async fn keep_mounted(
         &mut self,
         volume: &Volume,
@@ -183,7 +201,10 @@ impl Attach<'_> {
         file_system: FileSystem,
     ) -> Result<(), Error> {
         let (mount_point, number) = (&self.config.mount, device.metadata()?.rdev());
+        let gathers =
+            self.gather(number).await.map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
         let record = Attached {
+            gathers,
             device: device.file_name().unwrap_or_default().to_string_lossy().into_owned(),
             layout: volume.layout,
             members: volume
@@ -195,7 +216,9 @@ impl Attach<'_> {
         let _published = record
             .publish(self.run_dir, number)
             .map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
-        mount::mount(device, file_system, self.config).await?;
+        let has_journal =
+            file_system == FileSystem::Ext4 && assemble::ext4_has_journal(volume).await?;
+        mount::mount(device, file_system, has_journal, self.config).await?;
         info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
         daemon::notify_ready();
 

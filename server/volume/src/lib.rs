@@ -6,6 +6,7 @@
 mod assemble;
 mod attach;
 pub mod fuse;
+pub mod gather;
 mod kernel_nbd;
 mod member;
 mod mount;

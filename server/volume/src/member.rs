@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -19,8 +19,9 @@ use tokio::sync::{Notify, oneshot, watch};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
-use crate::Error;
+use crate::gather::{Gatherer, Publish};
 use crate::replay::{Position, ReplayLog};
+use crate::{Backing, Error};
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 /// A little more than a node keeps a vanished attach's place.
@@ -42,6 +43,8 @@ pub struct Member {
     pub export: RemoteExport,
     pub token: u128,
     pub size: u64,
+    /// Once it is there, the volume's requests go through it.
+    pub gatherer: OnceLock<Arc<Gatherer>>,
     epoch: u128,
     settings: Arc<Settings>,
     queue: Mutex<Queue>,
@@ -108,6 +111,7 @@ impl Member {
             export,
             token: claim.token,
             size: claimed.size,
+            gatherer: OnceLock::new(),
             epoch: claimed.epoch,
             settings,
             queue,
@@ -118,6 +122,25 @@ impl Member {
         // An attach that died may have left writes in the node's cache, which this one could not replay.
         member.call(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
         Ok(member)
+    }
+
+    pub async fn has_commit_log(&self) -> bool {
+        // With FUA it is not kept for a replay, which a node that has lost its log would refuse.
+        let ask = Request { flags: command_flag::FUA, ..Request::new(Command::Batch, 0, 0) };
+        self.settings.writable && self.call(ask, Bytes::new()).await.is_ok()
+    }
+
+    pub fn gather(self: &Arc<Self>, publish: Publish) {
+        let (member, gatherer) =
+            (self.clone(), self.gatherer.get_or_init(|| Gatherer::new(publish)).clone());
+        tokio::spawn(async move {
+            let errno = gatherer.run(&*member).await;
+            let why = format!(
+                "{}: the node failed writes that were acknowledged: {errno}",
+                member.export
+            );
+            member.settings.failure.send_modify(|failure| _ = failure.get_or_insert(why));
+        });
     }
 
     /// Queues a request. It waits only if the replay log is full.
@@ -271,6 +294,20 @@ impl Member {
             ];
             reader.read_exact(&mut data).await?;
             lock(&self.queue).complete(cookie, result.map(|()| data.into()));
+        }
+    }
+}
+
+impl Backing for Member {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    async fn execute(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
+        if request.command == Command::Flush && !self.has_unflushed_writes() {
+            Ok(data)
+        } else {
+            self.call(request, data).await
         }
     }
 }

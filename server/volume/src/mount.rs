@@ -24,11 +24,32 @@ pub async fn format(device: &Path, file_system: FileSystem) -> Result<(), Error>
     }
 }
 
-pub async fn mount(device: &Path, file_system: FileSystem, volume: &Volume) -> Result<(), Error> {
+/// `has_journal` is of ext4. docs/databases.md says why these are the fastest options that are safe.
+pub async fn mount(
+    device: &Path,
+    file_system: FileSystem,
+    has_journal: bool,
+    volume: &Volume,
+) -> Result<(), Error> {
+    let given = |start: &str| volume.options.split(',').any(|option| option.starts_with(start));
+    if let Some(option) =
+        ["data=writeback", "nobarrier", "barrier=0"].into_iter().find(|option| given(option))
+    {
+        tracing::warn!(
+            "with {option}, a crash can lose synced writes or show another file's bytes"
+        );
+    }
     let options = [
         "noatime,nodev,nosuid",
         // The redirector trusts ext4's maps only with this, which is not the default for small blocks.
         if file_system == FileSystem::Ext4 { "dioread_nolock" } else { "" },
+        // A file system can bear other defaults.
+        match () {
+            () if !has_journal => "",
+            () if given("data=journal") => "barrier,journal_async_commit",
+            () if given("data=") => "barrier",
+            () => "barrier,data=ordered",
+        },
         &volume.options,
         if volume.read_only { "ro" } else { "" },
     ];

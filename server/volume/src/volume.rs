@@ -7,12 +7,19 @@ use nbd_proto::layout::Layout;
 use nbd_proto::transmission::{Command, Errno, Request};
 
 use crate::Backing;
-use crate::member::Member;
+use crate::gather::{Gatherer, Taken};
+use crate::member::{Member, Ticket};
 
 pub struct Volume {
     pub members: Vec<Arc<Member>>,
     pub layout: Layout,
     pub size: u64,
+}
+
+/// One member's part of a request, on its way.
+enum Part<'a> {
+    Sent(Ticket),
+    Gathered(&'a Gatherer, u64),
 }
 
 impl Backing for Volume {
@@ -24,16 +31,23 @@ impl Backing for Volume {
         request.validate(self.size)?;
         let mut tickets = Vec::new();
         if request.command == Command::Flush {
-            for member in self.members.iter().filter(|member| member.has_unflushed_writes()) {
-                tickets.push(member.submit(request, Bytes::new()).await);
+            for member in self
+                .members
+                .iter()
+                .filter(|member| member.gatherer.get().is_some() || member.has_unflushed_writes())
+            {
+                tickets.push(Part::begin(member, request, Bytes::new()).await);
             }
         } else {
             for chunk in self.layout.chunks(request.offset, request.len) {
                 let part = Request { offset: chunk.offset, len: chunk.len, ..request };
                 tickets.push(
-                    self.members[chunk.member]
-                        .submit(part, data.split_to(part.payload_len()))
-                        .await,
+                    Part::begin(
+                        &self.members[chunk.member],
+                        part,
+                        data.split_to(part.payload_len()),
+                    )
+                    .await,
                 );
             }
         }
@@ -44,5 +58,24 @@ impl Backing for Volume {
         }
         let mut parts = results.into_iter().collect::<Result<Vec<_>, _>>()?;
         Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
+    }
+}
+
+impl<'a> Part<'a> {
+    async fn begin(member: &'a Member, request: Request, mut data: Bytes) -> Result<Self, Errno> {
+        if let Some(gatherer) = member.gatherer.get() {
+            match gatherer.take(request, data).await? {
+                Taken::Until(batch) => return Ok(Self::Gathered(gatherer, batch)),
+                Taken::Not(returned) => data = returned,
+            }
+        }
+        member.submit(request, data).await.map(Self::Sent)
+    }
+
+    async fn wait(self) -> Result<Bytes, Errno> {
+        match self {
+            Self::Sent(ticket) => ticket.wait().await,
+            Self::Gathered(gatherer, batch) => gatherer.wait(batch).await.map(|()| Bytes::new()),
+        }
     }
 }

@@ -2,11 +2,14 @@
 
 mod ahead;
 mod clients;
+mod commands;
 mod compounds;
+mod deferred;
 mod guards;
 mod linux;
 mod locks;
 mod model;
+mod pathless;
 mod procedures;
 mod reads;
 mod rpc;

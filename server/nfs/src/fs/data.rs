@@ -1,14 +1,11 @@
 //! Reading, writing and committing a file's bytes.
 
 use std::fs::{File, Metadata};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::fs::{Access, OFlags};
-use spiral_config::attached::Attached;
 
 use super::{Changed, Kind, Object};
 use crate::status::{Outcome, Status};
@@ -37,6 +34,13 @@ impl Stability {
 }
 
 impl Reading {
+    pub(super) fn new(file: File, offset: u64, count: u32) -> Outcome<Self> {
+        let metadata = file.metadata()?;
+        let len = u32::try_from(metadata.len().saturating_sub(offset))
+            .map_or(count, |rest| rest.min(count));
+        Ok(Self { file: Arc::new(file), offset, len, metadata })
+    }
+
     /// Whether the file ends after `got` bytes. If it shrank meanwhile, the client finds out with its next read.
     pub fn is_at_end(&self, got: usize) -> bool {
         self.offset.saturating_add(got as u64) >= self.metadata.len() || got == 0 && self.len > 0
@@ -68,10 +72,7 @@ impl Object {
 
     pub fn read(&self, offset: u64, count: u32) -> Outcome<Reading> {
         self.check_open(true, false, true)?;
-        let (file, metadata) = (Arc::new(self.reopen(OFlags::RDONLY)?), self.stat()?);
-        let len = u32::try_from(metadata.len().saturating_sub(offset))
-            .map_or(count, |rest| rest.min(count));
-        Ok(Reading { file, offset, len, metadata })
+        Reading::new(self.reopen(OFlags::RDONLY)?, offset, count)
     }
 
     /// Returns the write verifier too.
@@ -82,10 +83,7 @@ impl Object {
         stability: Stability,
     ) -> Outcome<(Changed, u64)> {
         let file = self.open_for_writing()?;
-        offset
-            .checked_add(bytes.len() as u64)
-            .and_then(|end| i64::try_from(end).ok())
-            .ok_or(Status::FBig)?;
+        check_end(offset, bytes)?;
         // Taken first, so that a loss at any time after the write shows in a later verifier.
         let verifier = self.verifier();
         let ((), changed) =
@@ -124,20 +122,19 @@ impl Object {
         })
     }
 
-    /// The kernel reports a failed write-back once, perhaps not to the client whose data it was. A new
-    /// verifier makes every client write its uncommitted data again.
     fn watch(&self, synced: io::Result<()>) -> Outcome<()> {
-        if synced.is_err() {
-            self.export().write_epoch.fetch_add(1, SeqCst);
-        }
-        Ok(synced?)
+        Ok(self.export().verifier.watch(synced)?)
     }
 
-    /// It also changes with the volume's attach, whose death loses dirty pages under a running server.
     fn verifier(&self) -> u64 {
-        let (export, mut hasher) = (self.export(), DefaultHasher::new());
-        let attach = Attached::find(&export.run_dir, self.metadata.dev());
-        (export.write_epoch.load(SeqCst), attach.map(|attach| attach.members)).hash(&mut hasher);
-        hasher.finish()
+        self.export().verifier.of(&self.metadata)
     }
+}
+
+pub(super) fn check_end(offset: u64, bytes: &[u8]) -> Outcome<()> {
+    offset
+        .checked_add(bytes.len() as u64)
+        .and_then(|end| i64::try_from(end).ok())
+        .map(drop)
+        .ok_or(Status::FBig)
 }

@@ -6,15 +6,16 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxAttributes, StatxFlags, open, openat, statx};
-use spiral_config::{Config, NfsRule, Squash, UrlPath};
+use rustix::fs::{CWD, Mode, OFlags, open, openat};
+use spiral_config::{Config, Journal, NfsRule, UrlPath};
+use spiral_sys::file::is_mount_root;
 use spiral_sys::handle::Handle;
 use spiral_sys::identity::User;
 use tracing::warn;
 
 use super::handle::{Claimed, path_id};
+use super::verifier::Verifier;
 use super::{Caller, Key};
 use crate::status::{Outcome, Status};
 use crate::{Error, Seldom};
@@ -31,9 +32,8 @@ pub struct Export {
     /// The mount point of the configured volume that `dir` lies on.
     volume: Option<PathBuf>,
     key: Key,
-    pub(super) run_dir: PathBuf,
-    /// Random at the start, and moved on whenever unstable writes may have been lost.
-    pub(super) write_epoch: AtomicU64,
+    pub(super) verifier: Verifier,
+    pub(super) journal: Journal,
 }
 
 /// An export as one request sees it.
@@ -57,8 +57,8 @@ impl Export {
                 dir: export.dir.clone(),
                 volume: mounts.filter(|mount| export.dir.starts_with(mount)).max().cloned(),
                 key: key.clone(),
-                run_dir: config.run_dir.clone(),
-                write_epoch: crate::random_u64()?.into(),
+                verifier: Verifier::new(config)?,
+                journal: config.journal.clone(),
             };
             if exports.iter().any(|earlier| earlier.id == export.id) {
                 return Err(Error::SamePath(export.path));
@@ -70,7 +70,7 @@ impl Export {
     }
 
     pub fn rule(&self, client: IpAddr) -> Option<&NfsRule> {
-        self.rules.iter().find(|rule| rule.clients.iter().any(|network| network.contains(client)))
+        self.rules.iter().find(|rule| rule.names(client))
     }
 
     pub(super) fn admit(&self, client: SocketAddr) -> Outcome<&NfsRule> {
@@ -97,7 +97,7 @@ impl Export {
             return Err(Status::Delay);
         }
         let root = root.map_err(super::gone)?;
-        let user = squashed(rule, caller.user.as_ref());
+        let user = rule.squashed(caller.user.as_ref());
         Ok(Arc::new(Visit {
             export: self.clone(),
             root_inode: Handle::of(&root)?,
@@ -178,26 +178,5 @@ impl Visit {
             }
         }
         Ok(false)
-    }
-}
-
-fn is_mount_root(from: impl std::os::fd::AsFd, path: impl rustix::path::Arg) -> bool {
-    statx(from, path, AtFlags::EMPTY_PATH, StatxFlags::empty())
-        .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
-}
-
-fn squashed(rule: &NfsRule, claimed: Option<&User>) -> User {
-    let (uid, gid) = (rule.anonymous_uid, rule.anonymous_gid);
-    let Some(user) = claimed.filter(|_| rule.squash != Squash::All) else {
-        return User { uid, gid, groups: Vec::new() };
-    };
-    // To the kernel the highest id means "no change", which would leave the server's own in place.
-    let map = |id, anonymous| {
-        if id == u32::MAX || id == 0 && rule.squash == Squash::Root { anonymous } else { id }
-    };
-    User {
-        uid: map(user.uid, uid),
-        gid: map(user.gid, gid),
-        groups: user.groups.iter().map(|group| map(*group, gid)).collect(),
     }
 }

@@ -50,7 +50,7 @@ impl Key {
         let read = || {
             if !path.try_exists()? {
                 let text = format!("{KEY_PREFIX}{:032x}\n", spiral_sys::random_u128()?);
-                crate::stable_file::replace(&path, text.as_bytes())?;
+                spiral_sys::stable_file::replace(&path, text.as_bytes())?;
             }
             Self::parse(&fs::read(&path)?).ok_or(io::Error::other(
                 "it is damaged or from a later release; restore it, or remove it and have every client mount again",

@@ -43,6 +43,9 @@ impl Object {
         let mut entries = RawDir::new(&directory, &mut buffer);
         while let Some(entry) = entries.next().transpose()? {
             let name = entry.file_name().to_bytes();
+            if name == spiral_objects::FOLDER.as_bytes() {
+                continue;
+            }
             let file_id =
                 if name == b".." && self.is_root() { self.metadata.ino() } else { entry.ino() };
             if !take(&Entry {

@@ -13,6 +13,8 @@ mod export;
 mod handle;
 mod listing;
 mod names;
+mod pathless;
+mod verifier;
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -34,6 +36,7 @@ use self::export::Visit;
 use self::handle::Key;
 pub use self::handle::{Claimed, path_id};
 pub use self::names::{Create, MAX_NAME_BYTES, New};
+pub use self::pathless::{Objects, Pathless};
 use crate::Error;
 use crate::status::{Outcome, Status};
 
@@ -62,7 +65,7 @@ pub struct Fs {
 }
 
 /// The exports of one reading of the configuration.
-pub struct Exports(Arc<[Arc<Export>]>);
+pub struct Exports(Arc<[Arc<Export>]>, Option<Objects>);
 
 /// A file of any kind, in the hands of one caller.
 #[derive(Clone)]
@@ -83,7 +86,7 @@ pub struct Changed {
 
 impl Fs {
     pub fn open(config: &Config) -> Result<Self, Error> {
-        if config.exports.iter().all(|export| export.nfs.is_empty()) {
+        if !config.is_for_nfs() {
             return Err(Error::NoExports);
         }
         // A thread that changes its user forgets the signal that it is to get when its parent dies.
@@ -92,14 +95,14 @@ impl Fs {
         trial.join().ok().and_then(Result::ok).ok_or(Error::Privileges)?;
         let key = Key::load(&config.nfs.state_dir)?;
         Ok(Self {
-            exports: Exports(Export::all(config, &key)?.into()).into(),
+            exports: Exports(Export::all(config, &key)?.into(), Objects::new(config)?).into(),
             name: key.name(),
             key,
         })
     }
 
     pub fn check_exports(&self, config: &Config) -> Result<Exports, Error> {
-        Ok(Exports(Export::all(config, &self.key)?.into()))
+        Ok(Exports(Export::all(config, &self.key)?.into(), Objects::new(config)?))
     }
 
     /// Handles stay good under the same path. Write verifiers change, so clients send unstable writes again.
@@ -112,13 +115,27 @@ impl Fs {
         (0..exports.len()).map(move |index| exports[index].clone())
     }
 
-    /// Whether any export has a rule for this client.
-    pub fn knows(&self, client: IpAddr) -> bool {
-        self.exports().any(|export| export.rule(client).is_some())
+    pub fn objects(&self) -> Option<Objects> {
+        lock(&self.exports).1.clone()
     }
 
-    /// Whether any export would take a request from this address and port.
+    /// Whether any export or set has a rule for this client.
+    pub fn knows(&self, client: IpAddr) -> bool {
+        self.exports().any(|export| export.rule(client).is_some())
+            || self
+                .objects()
+                .is_some_and(|objects| objects.store.admits((client, 0).into()).is_some())
+    }
+
+    /// Whether any export or set would take a request from this address and port.
     pub fn admit(&self, client: SocketAddr) -> Outcome<()> {
+        match self.objects().and_then(|objects| objects.store.admits(client)) {
+            Some(true) => return Ok(()),
+            Some(false) if self.exports().all(|export| export.rule(client.ip()).is_none()) => {
+                return Err(Status::Perm);
+            }
+            _ => {}
+        }
         let best = self
             .exports()
             .max_by_key(|export| export.rule(client.ip()).map(|rule| !rule.privileged_port));

@@ -122,6 +122,11 @@ impl Object {
                 }?)
             })?;
             let object = self.child(name)?;
+            if *new == New::Regular {
+                let open =
+                    || object.inode.open(&self.visit.root, OFlags::RDONLY | OFlags::NONBLOCK);
+                self.export().journal.apply(&String::from_utf8_lossy(name), open);
+            }
             object.apply(&rest).map(|()| object)
         })?;
         if matches!(object.kind(), Kind::Regular | Kind::Directory) {
@@ -179,6 +184,9 @@ impl Object {
 
     /// With the server's rights. It follows no link, enters no other mount, and does not climb out of the export.
     pub(super) fn child(&self, name: &[u8]) -> Outcome<Self> {
+        if name == spiral_objects::FOLDER.as_bytes() {
+            return Err(Status::NoEnt);
+        }
         let name = if name == b".." && self.is_root() { b"." } else { name };
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let path = match rustix::fs::openat2(
@@ -217,7 +225,11 @@ impl Object {
     /// Checks a name that is to be changed. `for_dots` is the answer to `.` and `..`.
     fn check_entry(&self, name: &[u8], for_dots: Status) -> Outcome<()> {
         self.check_name(name).and(self.require_writable())?;
-        if matches!(name, b"." | b"..") { Err(for_dots) } else { Ok(()) }
+        match name {
+            b"." | b".." => Err(for_dots),
+            _ if name == spiral_objects::FOLDER.as_bytes() => Err(Status::Access),
+            _ => Ok(()),
+        }
     }
 
     fn require_same_export(&self, other: &Self) -> Outcome<()> {

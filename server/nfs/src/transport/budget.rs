@@ -51,6 +51,11 @@ impl Budget {
         self.calls.clone().acquire_many_owned(bytes).await.ok()
     }
 
+    /// For a call's data that outlasts its reply.
+    pub fn try_for_call(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.calls.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
+    }
+
     pub async fn for_reply(&self, share: &Share, bytes: u32) -> Reserved {
         if bytes <= SMALL_BYTES {
             return Reserved::default();

@@ -8,15 +8,15 @@ pub mod udp;
 
 use std::sync::Arc;
 
-pub use self::budget::Budget;
+pub use self::budget::{Budget, Reserved};
 pub use self::datagram_socket::DatagramSocket;
 use crate::server::{Ends, Server};
 use crate::v3::Read;
-use crate::xdr::Writer;
+use crate::xdr::{WriteResults, Writer};
 
 /// The way back for one call.
 pub enum Transport<'a> {
-    Tcp(&'a Arc<tcp::Link>, &'a mut budget::Reserved),
+    Tcp(&'a Arc<tcp::Link>, &'a mut Reserved),
     Udp(&'a udp::Port, Ends),
 }
 
@@ -30,9 +30,9 @@ impl Transport<'_> {
     }
 
     /// Waits until there is memory for a reply with this many bytes of data. Over UDP, the limit on calls is enough.
-    pub async fn reserve(&mut self, server: &Server, bytes: u32) {
+    pub async fn reserve(&mut self, bytes: u32) {
         if let Self::Tcp(link, reserved) = self {
-            **reserved = server.budget.for_reply(&link.share, bytes).await;
+            **reserved = link.reserve(bytes).await;
         }
     }
 

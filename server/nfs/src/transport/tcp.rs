@@ -3,12 +3,14 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use spiral_config::daemon::{self, Shift};
+use spiral_nfs_proto::record::{Records, TooLong, frame};
+use spiral_nfs_proto::rpc::{self, Message, Refusal};
 use spiral_sys::lock;
-use spiral_tp::{Connection, Peer, Snapshot};
+use spiral_tp::{Connection, Part, Peer, Snapshot};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
@@ -18,8 +20,6 @@ use super::Transport;
 use super::budget::{Reserved, Share};
 use crate::Seldom;
 use crate::fs::Reading;
-use crate::rpc::record::{Records, TooLong, frame};
-use crate::rpc::{self, Message, Refusal};
 use crate::server::{Ends, Server};
 use crate::status::Outcome;
 use crate::xdr::{Reader, Writer};
@@ -36,17 +36,24 @@ const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
 /// How long the xid of a record that is too long is waited for.
 const XID_PATIENCE: Duration = Duration::from_millis(500);
 
-const CALLBACK_PATIENCE: Duration = Duration::from_secs(10);
-
 /// One connection, as its calls see it.
 pub struct Link {
     pub id: u64,
     server: Arc<Server>,
     peer: Peer,
     /// The server's own calls that await their replies, by xid.
-    callbacks: Mutex<HashMap<u32, oneshot::Sender<Reader>>>,
-    pub(super) share: Share,
+    callbacks: Mutex<HashMap<u32, OnReply>>,
+    share: Share,
     outbox: mpsc::UnboundedSender<Outgoing>,
+}
+
+/// Takes a reply's results, or `None` if the call was not carried out. It runs before the next record is read.
+type OnReply = Box<dyn FnOnce(Option<Reader>) + Send>;
+
+/// A call of the server's. Dropping it ends the wait for its reply.
+pub struct Awaited {
+    link: Weak<Link>,
+    xid: u32,
 }
 
 /// A record, and what it holds until it is written. The slots bound the queue.
@@ -79,20 +86,49 @@ impl Link {
             .await?)
     }
 
+    /// Waits until there is memory for a message with this many bytes of data.
+    pub async fn reserve(&self, bytes: u32) -> Reserved {
+        self.server.budget.for_reply(&self.share, bytes).await
+    }
+
     /// Calls the client with the message for an xid. Returns the results, if it was carried out in time.
-    pub async fn call(&self, message: impl FnOnce(u32) -> Writer) -> Option<Reader> {
+    pub async fn call(
+        self: &Arc<Self>,
+        patience: Duration,
+        message: impl FnOnce(u32) -> Writer,
+    ) -> Option<Reader> {
+        let (sender, answer) = oneshot::channel();
+        let _awaited = self
+            .begin_call(None, message, Reserved::default(), |results| drop(sender.send(results)));
+        timeout(patience, answer).await.ok()?.ok()?
+    }
+
+    /// The same, without the wait. A call that repeats an `earlier` one keeps its xid.
+    pub fn begin_call(
+        self: &Arc<Self>,
+        earlier: Option<Awaited>,
+        message: impl FnOnce(u32) -> Writer,
+        reserved: Reserved,
+        on_reply: impl FnOnce(Option<Reader>) + Send + 'static,
+    ) -> Awaited {
         static NEXT_XID: AtomicU32 = AtomicU32::new(1);
-        let (xid, (sender, answer)) = (NEXT_XID.fetch_add(1, Relaxed), oneshot::channel());
-        lock(&self.callbacks).insert(xid, sender);
-        self.send(message(xid), Default::default());
-        let results = timeout(CALLBACK_PATIENCE, answer).await;
-        lock(&self.callbacks).remove(&xid);
-        results.ok()?.ok()
+        let xid = earlier.map_or_else(|| NEXT_XID.fetch_add(1, Relaxed), |earlier| earlier.xid);
+        lock(&self.callbacks).insert(xid, Box::new(on_reply));
+        self.send(message(xid), (None, reserved));
+        Awaited { link: Arc::downgrade(self), xid }
     }
 
     fn send(&self, message: Writer, held: (Option<OwnedSemaphorePermit>, Reserved)) {
         // If the connection is gone, the client will call again on another.
         drop(self.outbox.send(Outgoing(frame(message), held)));
+    }
+}
+
+impl Drop for Awaited {
+    fn drop(&mut self) {
+        if let Some(link) = self.link.upgrade() {
+            lock(&link.callbacks).remove(&self.xid);
+        }
     }
 }
 
@@ -221,10 +257,8 @@ async fn read(server: &Arc<Server>, link: Arc<Link>, ends: Ends) -> io::Result<(
                 link.send(rpc::reply(xid, Err(why)), (slot, Reserved::default()))
             }
             Message::Reply(xid, results) => {
-                if let (Some(caller), Some(results)) = (lock(&link.callbacks).remove(&xid), results)
-                {
-                    drop(caller.send(results));
-                }
+                let on_reply = lock(&link.callbacks).remove(&xid);
+                on_reply.into_iter().for_each(|on_reply| on_reply(results.clone()));
             }
             // Whatever this stream is, it is not RPC.
             Message::Noise => return Ok(()),
@@ -271,6 +305,6 @@ async fn write(
         if held.is_empty() {
             return Ok(());
         }
-        connection.send_parts(batch.into_parts()).await?;
+        connection.send_parts(batch.into_parts(Part::Literal, Part::Snapshot)).await?;
     }
 }

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use spiral_config::daemon::Shift;
+use spiral_nfs_proto::rpc::{self, Message};
 use spiral_sys::lock;
 use spiral_tp::{Datagram, Reason};
 use tokio::sync::Semaphore;
@@ -13,7 +14,6 @@ use tracing::{debug, warn};
 use super::resends::Resends;
 use super::{DatagramSocket, Transport};
 use crate::Seldom;
-use crate::rpc::{self, Message};
 use crate::server::{Ends, Server};
 use crate::v3::Read;
 use crate::xdr::padding;

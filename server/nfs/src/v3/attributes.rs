@@ -11,8 +11,17 @@ pub fn time(seconds: i64, nanoseconds: i64) -> (u32, u32) {
     (seconds.max(0).try_into().unwrap_or(u32::MAX), nanoseconds.try_into().unwrap_or(0))
 }
 
-impl Writer {
-    pub(super) fn fattr3(&mut self, fsid: u64, file: &Metadata) -> &mut Self {
+pub trait WriteAttributes {
+    fn fattr3(&mut self, fsid: u64, file: &Metadata) -> &mut Self;
+    /// The object's attributes as of when it was found.
+    fn post_op_attr(&mut self, object: &Object) -> &mut Self;
+    fn wcc_data(&mut self, fsid: u64, changed: &Changed) -> &mut Self;
+    fn modified_and_changed(&mut self, file: &Metadata) -> &mut Self;
+    fn nfstime3(&mut self, seconds: i64, nanoseconds: i64) -> &mut Self;
+}
+
+impl WriteAttributes for Writer {
+    fn fattr3(&mut self, fsid: u64, file: &Metadata) -> &mut Self {
         self.u32(Kind::of(file) as u32)
             .u32(file.mode() & 0o7777)
             .u32(file.nlink().try_into().unwrap_or(u32::MAX));
@@ -24,12 +33,11 @@ impl Writer {
         self.nfstime3(file.atime(), file.atime_nsec()).modified_and_changed(file)
     }
 
-    /// The object's attributes as of when it was found.
-    pub(super) fn post_op_attr(&mut self, object: &Object) -> &mut Self {
+    fn post_op_attr(&mut self, object: &Object) -> &mut Self {
         self.bool(true).fattr3(object.export().id, &object.metadata)
     }
 
-    pub(super) fn wcc_data(&mut self, fsid: u64, Changed { before, after }: &Changed) -> &mut Self {
+    fn wcc_data(&mut self, fsid: u64, Changed { before, after }: &Changed) -> &mut Self {
         self.bool(true)
             .u64(before.len())
             .modified_and_changed(before)

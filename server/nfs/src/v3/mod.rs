@@ -5,6 +5,7 @@ mod request;
 
 use std::os::unix::fs::MetadataExt;
 
+use self::attributes::WriteAttributes;
 pub use self::request::{Procedure, Request};
 use crate::fs::{Caller, Changed, Changes, Fs, Kind, MAX_NAME_BYTES, Object, Reading};
 use crate::status::{Outcome, Status};

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use rustix::fs::FileType;
+use spiral_nfs_proto::rpc::Refusal;
 
 use crate::fs::{Changes, Create, New, Stability, Time};
-use crate::rpc::Refusal;
 use crate::xdr::{Decoded, Garbage, Reader};
 
 const MAX_HANDLE_BYTES: usize = 64;

@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::facts::{Facts, Moment, change};
+use super::pathless;
 use super::place::Place;
 use crate::MAX_LINKS;
-use crate::fs::{Changed, Changes, Kind, MAX_NAME_BYTES, Time};
+use crate::fs::{Changed, Changes, MAX_NAME_BYTES, Time};
 use crate::status::{Outcome, Status};
 use crate::transport::tcp::MAX_IO_BYTES;
 use crate::xdr::{Decoded, Reader, Writer};
 
 pub const SIZE: u32 = 4;
 pub const RDATTR_ERROR: u32 = 11;
-const MODE: u32 = 33;
-const OWNER: u32 = 36;
-const OWNER_GROUP: u32 = 37;
+pub const MODE: u32 = 33;
+pub const OWNER: u32 = 36;
+pub const OWNER_GROUP: u32 = 37;
 const TIME_ACCESS: u32 = 47;
 const TIME_ACCESS_SET: u32 = 48;
 const TIME_MODIFY: u32 = 53;
@@ -50,6 +52,7 @@ pub struct Given {
 #[derive(Clone, Copy)]
 pub struct Context {
     pub minor: u32,
+    pub is_pathless: bool,
     pub lease: Duration,
     /// In seconds since 1970. It is the time of all that is not a file.
     pub started: i64,
@@ -84,7 +87,7 @@ impl Bitmap {
         if self.0 & WRITE_ONLY.0 == 0 { Ok(()) } else { Err(Status::Inval) }
     }
 
-    fn numbers(self) -> impl Iterator<Item = u32> {
+    pub fn numbers(self) -> impl Iterator<Item = u32> {
         (0..128 - self.0.leading_zeros()).filter(move |number| self.has(*number))
     }
 }
@@ -134,7 +137,7 @@ impl Context {
     /// The values of attributes that are all supported, going by what the file was like when it was found.
     pub fn values(self, place: &Place, bits: Bitmap) -> Outcome<Bytes> {
         bits.check_readable()?;
-        let (file, mut out) = (Facts::of(place, self.started)?, Writer::default());
+        let (file, mut out) = (Facts::of(place, bits, self.started)?, Writer::default());
         let usage = place
             .object()
             .ok()
@@ -149,19 +152,24 @@ impl Context {
             ]
         });
         for number in bits.numbers() {
+            if let Some(object) = place.pathless()
+                && pathless::write_attribute(&object.item, number, &mut out)?
+            {
+                continue;
+            }
             match number {
                 0 => out.bitmap(self.supported()),
                 1 => out.u32(file.kind as u32),
                 // Handles never expire; this entry has no error; there are no ACLs.
                 2 | RDATTR_ERROR | 13 => out.u32(0),
-                3 => out.u64(change(file.ctime)),
+                3 => out.u64(file.change),
                 SIZE => out.u64(file.size),
                 // Links of both kinds, unique handles, times that can be set, names that keep their case,
                 // owners that only root changes, one answer for all files, and no cutting of names.
                 5 | 6 | 9 | 15 | 17 | 18 | 26 | 34 => out.bool(true),
                 // Named attributes, and ignoring case.
                 7 | 16 => out.bool(false),
-                8 => out.u64(file.fsid).u64(0),
+                8 => out.u64(file.fsid).u64(self.is_pathless.into()),
                 10 => out.u32(self.lease.as_secs().try_into().unwrap_or(u32::MAX)),
                 19 => out.bytes(place.handle()),
                 20 => out.u64(file.id),
@@ -191,79 +199,28 @@ impl Context {
     }
 
     fn supported(self) -> Bitmap {
+        if self.is_pathless {
+            return Bitmap(READABLE.0 & !USAGE.0 | pathless::OWN.0);
+        }
         Bitmap(READABLE.0 | WRITE_ONLY.0 | u128::from(self.minor > 0) << SUPPATTR_EXCLCREAT)
     }
 }
 
-/// Seconds and nanoseconds.
-type Moment = (i64, i64);
-
-struct Facts {
-    kind: Kind,
-    mode: u32,
-    links: u32,
-    owners: [u32; 2],
-    size: u64,
-    used: u64,
-    device: u64,
-    fsid: u64,
-    id: u64,
-    mounted_on: u64,
-    atime: Moment,
-    mtime: Moment,
-    ctime: Moment,
+pub trait WriteAttributes {
+    fn bitmap(&mut self, bits: Bitmap) -> &mut Self;
+    fn change_info(&mut self, changed: &Changed) -> &mut Self;
+    fn nfstime4(&mut self, moment: Moment) -> &mut Self;
 }
 
-impl Facts {
-    fn of(place: &Place, started: i64) -> Outcome<Self> {
-        if let Place::Pseudo(path) = place {
-            let (id, [atime, mtime, ctime]) = (crate::fs::path_id(path), [(started, 0); 3]);
-            let (kind, (size, used, device, fsid)) = (Kind::Directory, Default::default());
-            return Ok(Self {
-                kind,
-                mode: 0o555,
-                links: 2,
-                owners: [0; 2],
-                size,
-                used,
-                device,
-                fsid,
-                id,
-                mounted_on: id,
-                atime,
-                mtime,
-                ctime,
-            });
-        }
-        let object = place.object()?;
-        let (file, fsid) = (&object.metadata, object.export().id);
-        Ok(Self {
-            kind: object.kind(),
-            mode: file.mode() & 0o7777,
-            links: file.nlink().try_into().unwrap_or(u32::MAX),
-            owners: [file.uid(), file.gid()],
-            size: file.len(),
-            used: file.blocks().saturating_mul(512),
-            device: file.rdev(),
-            fsid,
-            id: file.ino(),
-            mounted_on: if object.is_root() { fsid } else { file.ino() },
-            atime: (file.atime(), file.atime_nsec()),
-            mtime: (file.mtime(), file.mtime_nsec()),
-            ctime: (file.ctime(), file.ctime_nsec()),
-        })
-    }
-}
-
-impl Writer {
-    pub(super) fn bitmap(&mut self, bits: Bitmap) -> &mut Self {
+impl WriteAttributes for Writer {
+    fn bitmap(&mut self, bits: Bitmap) -> &mut Self {
         let (words, bytes) = ((128 - bits.0.leading_zeros()).div_ceil(32), bits.0.to_le_bytes());
         bytes.as_chunks().0[..words as usize]
             .iter()
             .fold(self.u32(words), |out, word| out.u32(u32::from_le_bytes(*word)))
     }
 
-    pub(super) fn change_info(&mut self, Changed { before, after }: &Changed) -> &mut Self {
+    fn change_info(&mut self, Changed { before, after }: &Changed) -> &mut Self {
         [before, after]
             .iter()
             .fold(self.bool(true), |out, file| out.u64(change((file.ctime(), file.ctime_nsec()))))
@@ -274,12 +231,7 @@ impl Writer {
     }
 }
 
-/// The change attribute is the change time, so that local changes move it too.
-fn change((seconds, nanoseconds): Moment) -> u64 {
-    seconds.wrapping_mul(1_000_000_000).wrapping_add(nanoseconds).cast_unsigned()
-}
-
-fn id(text: &[u8]) -> Outcome<u32> {
+pub fn id(text: &[u8]) -> Outcome<u32> {
     let number = str::from_utf8(text)
         .ok()
         .filter(|_| text.iter().all(u8::is_ascii_digit))

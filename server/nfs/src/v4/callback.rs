@@ -2,18 +2,24 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
 
+use spiral_nfs_proto::rpc;
 use spiral_sys::lock;
 
-use super::state::{Callback, SessionId};
-use crate::rpc;
+use super::state::{Callback, SessionId, Ticket, Way};
 use crate::server::Server;
-use crate::status::Status;
+use crate::status::{Outcome, Status};
 use crate::transport::tcp::Link;
+use crate::xdr::{Reader, Writer};
 
+const CB_NULL: u32 = 0;
 const CB_COMPOUND: u32 = 1;
 const CB_SEQUENCE: u32 = 11;
 const CB_NOTIFY_LOCK: u32 = 13;
+const NOTICE_PATIENCE: Duration = Duration::from_secs(10);
+/// A request waits for this long.
+const PROOF_PATIENCE: Duration = Duration::from_secs(3);
 
 /// The connections that sessions have chosen for their callbacks.
 #[derive(Default)]
@@ -30,44 +36,63 @@ impl BackLinks {
     pub fn remove(&self, id: u64) -> bool {
         lock(&self.0).remove(&id).is_some()
     }
-}
 
-/// Makes a session's callbacks, one at a time, until none is left.
-pub async fn deliver(server: Arc<Server>, session: SessionId) {
-    let next = || server.v4.lock().next_callback(session);
-    while let Some(callback) = next() {
-        let taken = call(&server, session, &callback).await;
-        server.v4.lock().end_callback(session, &callback, taken);
+    pub fn of(&self, way: &Way) -> Option<Arc<Link>> {
+        lock(&self.0).get(&way.channel.connection?)?.upgrade()
     }
 }
 
-/// Returns whether the client's slot took the call, or `None` if no answer came.
-async fn call(server: &Server, session: SessionId, callback: &Callback) -> Option<bool> {
-    let link = lock(&server.v4.back_links.0).get(&callback.channel.connection?)?.upgrade()?;
-    let answer = link.call(|xid| {
-        let mut out = rpc::call(
-            xid,
-            [callback.channel.program, 1, CB_COMPOUND],
-            callback.channel.user.as_ref(),
-        );
-        let (tag, minor, ident, slot, cache, referring_calls) = ("", 1, 0, 0, false, 0);
-        out.bytes(tag).u32(minor).u32(ident).count(2);
-        out.u32(CB_SEQUENCE)
-            .u128(session)
-            .u32(callback.seq)
-            .u32(slot)
-            .u32(slot)
-            .bool(cache)
-            .count(referring_calls);
-        out.u32(CB_NOTIFY_LOCK)
-            .bytes(&callback.file)
-            .u64(callback.client_id)
-            .bytes(&callback.owner);
-        out
-    });
-    let mut results = answer.await?;
+/// Makes sure that the client answers calls that go this way.
+pub async fn prove(server: &Server, way: &Way) -> Outcome<()> {
+    let link = server.v4.back_links.of(way).ok_or(Status::CbPathDown)?;
+    let is_answered =
+        way.is_proved || link.call(PROOF_PATIENCE, |xid| begin(xid, way, CB_NULL)).await.is_some();
+    server.v4.lock().note_answer(way, is_answered);
+    if is_answered { Ok(()) } else { Err(Status::CbPathDown) }
+}
+
+/// Gives a session its notices, one at a time, until none is left.
+pub async fn deliver(server: Arc<Server>, session: SessionId) {
+    let next = || server.v4.lock().next_callback(session);
+    while let Some(callback) = next() {
+        let taken = notify(&server, &callback).await;
+        server.v4.lock().end_callback(&callback, taken);
+    }
+}
+
+/// A CB_COMPOUND of CB_SEQUENCE and one more operation, which comes of the request `cause`.
+pub fn compound(xid: u32, way: &Way, cause: Option<Ticket>, operation: Writer) -> Writer {
+    let (mut out, (tag, minor, ident, cache)) = (begin(xid, way, CB_COMPOUND), ("", 1, 0, false));
+    out.bytes(tag).u32(minor).u32(ident).count(2);
+    out.u32(CB_SEQUENCE)
+        .u128(way.session)
+        .u32(way.seq)
+        .u32(way.slot)
+        .u32(way.highest_slot)
+        .bool(cache);
+    match cause {
+        Some(cause) => out.count(1).u128(cause.session).count(1).u32(cause.seq).u32(cause.slot),
+        None => out.count(0),
+    }
+    .append(operation);
+    out
+}
+
+/// Whether the client's slot took the call that has these results.
+pub fn was_taken(mut results: Reader) -> Option<bool> {
     let (_status, _tag, _count, _operation) =
         (results.u32().ok()?, results.text().ok()?, results.u32().ok()?, results.u32().ok()?);
     // The second means that it had taken an earlier call, whose answer was lost.
     Some([0, Status::RetryUncachedRep as u32].contains(&results.u32().ok()?))
+}
+
+/// `None` if no answer came.
+async fn notify(server: &Server, callback: &Callback) -> Option<bool> {
+    let (link, mut notice) = (server.v4.back_links.of(&callback.way)?, Writer::default());
+    notice.u32(CB_NOTIFY_LOCK).bytes(&callback.file).u64(callback.client_id).bytes(&callback.owner);
+    was_taken(link.call(NOTICE_PATIENCE, |xid| compound(xid, &callback.way, None, notice)).await?)
+}
+
+fn begin(xid: u32, way: &Way, procedure: u32) -> Writer {
+    rpc::call(xid, [way.channel.program, 1, procedure], way.channel.user.as_ref())
 }

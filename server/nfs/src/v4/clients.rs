@@ -6,7 +6,7 @@ use super::request::{ClientOperation, Program};
 use super::run::{Failure, Results, Run};
 use super::state::{BackChannel, Channel, Identity, SessionId};
 use crate::status::{Outcome, Status};
-use crate::xdr::Writer;
+use crate::xdr::{WriteResults, Writer};
 
 // EXCHANGE_ID's flags.
 const NOT_PNFS: u32 = 0x1_0000;
@@ -75,7 +75,9 @@ impl Run {
                 } else {
                     0
                 });
-                out.channel(session.fore).channel(session.back);
+                [session.fore, session.back]
+                    .into_iter()
+                    .for_each(|channel| write_channel(&mut out, channel));
             }
             ClientOperation::DestroySession(id) if self.session() == Ok(id) && !self.is_done() => {
                 return Err(Status::NotOnlyOp.into());
@@ -140,9 +142,7 @@ fn with_no_address(status: Status) -> Failure {
     Failure(status, out.into_bytes())
 }
 
-impl Writer {
-    fn channel(&mut self, channel: Channel) -> &mut Self {
-        self.u32(0).u32(channel.request_bytes).u32(channel.reply_bytes).u32(channel.cached_bytes);
-        self.u32(channel.operations).u32(channel.slots).count(0)
-    }
+fn write_channel(out: &mut Writer, channel: Channel) {
+    out.u32(0).u32(channel.request_bytes).u32(channel.reply_bytes).u32(channel.cached_bytes);
+    out.u32(channel.operations).u32(channel.slots).count(0);
 }

@@ -1,13 +1,15 @@
 //! The operations on files and names.
 
-use super::attributes::{Bitmap, Given, RDATTR_ERROR};
+use spiral_nfs_proto::rpc::AUTH_SYS;
+use spiral_nfs_proto::search::Query;
+
+use super::attributes::{Bitmap, Given, RDATTR_ERROR, WriteAttributes};
 use super::place::{Place, check_name};
 use super::request::FileOperation;
 use super::run::{Results, Run};
 use super::state::WRITE;
 use crate::MAX_LISTING_BYTES;
 use crate::fs::{Kind, Object, access};
-use crate::rpc::AUTH_SYS;
 use crate::status::{Outcome, Status};
 use crate::xdr::Writer;
 
@@ -17,7 +19,19 @@ const FIRST_COOKIE: u64 = 3;
 impl Run {
     pub fn run_on_file(&mut self, operation: FileOperation) -> Results {
         let mut out = Writer::default();
+        let is_pathless = self.context().is_pathless;
         match operation {
+            FileOperation::PutObjRootFh => self
+                .go_to(self.server.fs.objects().ok_or(Status::NotSupp)?.root(&self.caller)?.into()),
+            FileOperation::Search(query) => self.begin_search(query)?,
+            FileOperation::CreatePathless { is_set, name, given } => {
+                out = self.create_pathless(is_set, &name, &given)?
+            }
+            FileOperation::Create(..) if is_pathless => return Err(Status::BadType.into()),
+            FileOperation::SetAttr(id, given) if is_pathless => {
+                out = self.set_pathless(id, &given)?
+            }
+            FileOperation::Remove(name) if is_pathless => out = self.remove_pathless(&name)?,
             FileOperation::PutFh(handle) => self.put(&handle)?,
             FileOperation::PutRootFh => self.go_to(self.view().root()?),
             FileOperation::Lookup(name) => self.go_to(self.view().lookup(self.place()?, &name)?),
@@ -37,6 +51,7 @@ impl Run {
             FileOperation::Access(wanted) => {
                 let (supported, granted) = match self.place()? {
                     Place::Pseudo(_) => (!access::EXECUTE & 0x3F, access::READ | access::LOOKUP),
+                    Place::Pathless(pathless) => pathless.access(),
                     place => (place.object()?.meaningful_access(), place.object()?.access(wanted)?),
                 };
                 out.u32(supported & wanted).u32(granted & wanted);
@@ -60,10 +75,10 @@ impl Run {
             FileOperation::LockTest(wanted, client_id, owner) => {
                 self.test_lock(wanted, client_id, &owner)?
             }
-            FileOperation::Commit => _ = out.u64(self.regular(Status::Inval)?.object()?.commit()?),
+            FileOperation::Commit => _ = out.u64(self.regular(Status::Inval)?.commit()?),
             FileOperation::Write { id, offset, stability, data } => {
                 self.check_io(id, WRITE)?;
-                let (_, verifier) = self.place()?.object()?.write(offset, &data, stability)?;
+                let verifier = self.place()?.write(offset, &data, stability)?;
                 out.count(data.len()).u32(stability as u32).u64(verifier);
             }
             FileOperation::SetAttr(id, given) => {
@@ -109,6 +124,7 @@ impl Run {
 
     pub fn put(&mut self, handle: &[u8]) -> Outcome<()> {
         self.go_to(match self.view().resolve(handle) {
+            Ok(Place::Pathless(_)) if self.minor == 0 => return Err(Status::BadHandle),
             Err(Status::Stale) if self.state(|state| state.is_open(handle)) => {
                 Place::Gone(handle.into())
             }
@@ -135,8 +151,10 @@ impl Run {
     /// The current file, as earlier operations have left it.
     fn refreshed(&self) -> Outcome<Place> {
         let mut place = self.place()?.clone();
-        if let Place::Object(object) = &mut place {
-            object.metadata = object.stat()?;
+        match &mut place {
+            Place::Object(object) => object.metadata = object.stat()?,
+            Place::Pathless(pathless) => pathless.item = pathless.item.refreshed()?,
+            Place::Pseudo(_) | Place::Gone(_) => {}
         }
         Ok(place)
     }
@@ -160,9 +178,10 @@ impl Run {
         Ok(out)
     }
 
-    fn list(&self, cookie: u64, max_bytes: usize, wanted: Bitmap) -> Outcome<Writer> {
+    fn list(&mut self, cookie: u64, max_bytes: usize, wanted: Bitmap) -> Outcome<Writer> {
         /// The verifier, which is always zero, the end of the list, and `eof`.
         const FRAME_BYTES: usize = 16;
+        let query = std::mem::replace(&mut self.query, Query::EVERYTHING);
         let (directory, mut entries) = (self.place()?, Writer::default());
         wanted.check_readable()?;
         if (1..FIRST_COOKIE).contains(&cookie) {
@@ -173,7 +192,7 @@ impl Run {
             entry.bool(true).u64(cookie).bytes(name);
             match found.and_then(|place| self.context().describe(&place, wanted)) {
                 Ok(attributes) => entry.append(attributes),
-                Err(Status::NoEnt) => return Ok(true),
+                Err(Status::NoEnt | Status::Stale) => return Ok(true),
                 Err(_) if wanted == Bitmap::default() => entry.bitmap(wanted).bytes([]),
                 Err(status) if wanted.has(RDATTR_ERROR) => {
                     entry.bitmap(Bitmap::of(&[RDATTR_ERROR])).bytes((status as u32).to_be_bytes())
@@ -197,6 +216,24 @@ impl Run {
                             )?,
                     )
                 })?
+            }
+            Place::Pathless(set) => {
+                let (after, mut taken) = (
+                    cookie
+                        .saturating_sub(FIRST_COOKIE)
+                        .try_into()
+                        .map_err(|_| Status::BadCookie)?,
+                    Ok(true),
+                );
+                let at_end = set.item.search(&query, after, |member| {
+                    let (name, cookie) = (
+                        member.row.name.clone().unwrap_or_default(),
+                        member.row.id.cast_unsigned() + FIRST_COOKIE,
+                    );
+                    taken = take(name.as_bytes(), cookie, Ok(set.beside(member).into()));
+                    taken == Ok(true)
+                })?;
+                taken? && at_end
             }
             _ => directory.object()?.list(cookie, |entry| {
                 Ok(matches!(entry.name, b"." | b"..")

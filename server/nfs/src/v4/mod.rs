@@ -1,13 +1,16 @@
 //! NFSv4.0 (RFC 7530) and 4.1 (RFC 8881), over TCP.
 //!
-//! `request` decodes a COMPOUND and `run` steps through it. `files`, `opening` and `clients` carry out its
-//! operations, on the file-system layer and on `state`.
+//! `request` decodes a COMPOUND and `run` steps through it. `files`, `opening`, `clients`, `deferred` and `pathless`
+//! carry out its operations, on the file-system layer and on `state`.
 
 pub mod attributes;
 mod callback;
 mod clients;
+mod deferred;
+mod facts;
 mod files;
 mod opening;
+mod pathless;
 mod place;
 mod recovery;
 pub mod request;
@@ -21,9 +24,10 @@ use spiral_sys::lock;
 use tracing::info;
 
 use self::callback::BackLinks;
+use self::deferred::Pool;
 use self::recovery::Records;
 use self::request::Compound;
-use self::run::Run;
+use self::run::{Pause, Run};
 use self::state::{Action, State};
 use crate::Error;
 use crate::fs::Caller;
@@ -40,6 +44,7 @@ pub struct Service {
     /// Held from taking the state's actions until they are on the disk.
     records: Mutex<Records>,
     back_links: BackLinks,
+    deferred: Pool,
     /// In seconds since 1970.
     started: i64,
 }
@@ -60,6 +65,7 @@ impl Service {
             state: Mutex::new(State::new(Instant::now(), config.lease.0, remembered, grace)),
             records: Mutex::new(records),
             back_links: BackLinks::default(),
+            deferred: Pool::new(config),
             started: SystemTime::UNIX_EPOCH
                 .elapsed()
                 .map_or(0, |time| time.as_secs().cast_signed()),
@@ -90,11 +96,17 @@ pub async fn answer(
 ) -> Writer {
     let mut run = Box::new(Run::new(server.clone(), link.clone(), caller, compound, bytes));
     while !run.is_done() {
-        let reading;
-        (reading, run) = server.on_disk_thread(move |_| (run.advance(), run)).await;
-        if let Some(reading) = reading {
-            let snapshot = link.snapshot(&reading).await;
-            run.conclude_read(&reading, snapshot);
+        let pause;
+        (pause, run) = server.on_disk_thread(move |_| (run.advance(), run)).await;
+        match pause {
+            Some(Pause::Read(reading)) => {
+                run.conclude_read(&reading, link.snapshot(&reading).await)
+            }
+            Some(Pause::Deferred(number, accepted)) => {
+                let proved = callback::prove(server, &accepted.way).await;
+                run.conclude_deferred(number, accepted, proved);
+            }
+            None => {}
         }
     }
     run.finish()
@@ -122,8 +134,12 @@ fn with_state<T>(server: &Arc<Server>, work: impl FnOnce(&mut State) -> T) -> T 
     let actions = std::mem::take(&mut lock(&server.v4.state).actions);
     records.apply(&actions);
     for action in actions {
-        if let Action::CallBack(session) = action {
-            tokio::spawn(callback::deliver(server.clone(), session));
+        match action {
+            Action::CallBack(session) => {
+                drop(tokio::spawn(callback::deliver(server.clone(), session)))
+            }
+            Action::Repeat(ticket) => server.v4.deferred.wake(ticket),
+            Action::Remember(_) | Action::Forget(_) => {}
         }
     }
     result

@@ -1,12 +1,12 @@
 //! The operations that open, close, lock and unlock.
 
-use super::attributes::{Bitmap, EXCLUSIVE, Given, SIZE, VERIFIER_TIMES};
+use super::attributes::{Bitmap, EXCLUSIVE, Given, SIZE, VERIFIER_TIMES, WriteAttributes};
 use super::files::directory;
 use super::place::Place;
 use super::request::{Claim, Open, OwnedOperation, Wanted};
 use super::run::{Failure, Results, Run};
 use super::state::{Answered, Denied, Lock, Locker, Name, READ, Sequenced, Share, StateId, WRITE};
-use crate::fs::{Changed, Changes, Create};
+use crate::fs::{Changed, Create};
 use crate::status::{Outcome, Status};
 use crate::xdr::Writer;
 
@@ -123,6 +123,11 @@ impl Run {
         })?;
         let found = match (&open.claim, &open.create) {
             (Claim::Delegation, _) => return Err(Status::NotSupp),
+            (Claim::Name(name), Some((how, given))) if self.place()?.pathless().is_some() => {
+                let (is_new, truncate) = self.open_pathless(name, *how, given)?;
+                let set = if is_new { given.bits } else { Bitmap(u128::from(truncate) << SIZE) };
+                Found { is_new, truncate, directory: None, set }
+            }
             (Claim::Name(name), Some((how, given))) => self.create(name, *how, given)?,
             (Claim::Name(name), None) => {
                 let before =
@@ -137,9 +142,9 @@ impl Run {
             (Claim::Previous | Claim::Handle, _) => Found::default(),
         };
         let place = self.regular(Status::Symlink)?;
-        let (object, file) = (place.object()?, place.handle());
+        let file = place.handle();
         // Whoever has just made the file, or had it open, needs no leave from its mode.
-        object.check_open(
+        place.check_open(
             share.access & READ != 0,
             share.access & WRITE != 0,
             found.is_new || is_reclaim,
@@ -148,7 +153,7 @@ impl Run {
             self.state(|state| {
                 state.may_share(&file, Share { access: share.access | WRITE, ..share })
             })?;
-            object.set(&Changes { size: Some(0), ..Changes::default() }, |_| Ok(()))?;
+            place.empty()?;
         }
         let (id, must_confirm) =
             self.state(|state| state.open(client, &open.owner, &file, share, is_reclaim))?;

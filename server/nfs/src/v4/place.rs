@@ -1,4 +1,5 @@
-//! What a file handle stands for: a file of an export, or a directory of the pseudo file system that leads to the exports.
+//! What a file handle stands for: a file of an export, a directory of the pseudo file system that leads to the exports,
+//! or a pathless object.
 //!
 //! A client sees only the ways to the exports that have a rule for it.
 
@@ -7,7 +8,9 @@ use std::collections::BTreeSet;
 use spiral_config::UrlPath;
 
 use super::state::File;
-use crate::fs::{Caller, Fs, Kind, MAX_NAME_BYTES, Object, path_id};
+use crate::fs::{
+    Caller, Changes, Fs, Kind, MAX_NAME_BYTES, Object, Pathless, Reading, Stability, path_id,
+};
 use crate::status::{Outcome, Status};
 
 /// The first byte of a pseudo directory's handle. The id of its path follows.
@@ -17,6 +20,7 @@ const PSEUDO_FORMAT: u8 = 0x81;
 pub enum Place {
     Pseudo(UrlPath),
     Object(Box<Object>),
+    Pathless(Box<Pathless>),
     /// A file that was removed while a client had it open.
     Gone(File),
 }
@@ -34,6 +38,12 @@ impl From<Object> for Place {
     }
 }
 
+impl From<Pathless> for Place {
+    fn from(pathless: Pathless) -> Self {
+        Self::Pathless(Box::new(pathless))
+    }
+}
+
 impl Place {
     pub fn handle(&self) -> File {
         match self {
@@ -41,6 +51,7 @@ impl Place {
                 [&[PSEUDO_FORMAT][..], &path_id(path).to_be_bytes()].concat().into()
             }
             Self::Object(object) => object.handle().into(),
+            Self::Pathless(pathless) => pathless.handle().into(),
             Self::Gone(handle) => handle.clone(),
         }
     }
@@ -50,6 +61,7 @@ impl Place {
         match self {
             Self::Pseudo(_) => Err(Status::RoFs),
             Self::Object(object) => Ok(object),
+            Self::Pathless(_) => Err(Status::NotSupp),
             Self::Gone(_) => Err(Status::Stale),
         }
     }
@@ -58,7 +70,50 @@ impl Place {
         match self {
             Self::Pseudo(_) => Kind::Directory,
             Self::Object(object) => object.kind(),
-            Self::Gone(_) => Kind::Regular,
+            Self::Pathless(pathless) if pathless.item.row.is_set() => Kind::Directory,
+            Self::Pathless(_) | Self::Gone(_) => Kind::Regular,
+        }
+    }
+
+    pub fn pathless(&self) -> Option<&Pathless> {
+        if let Self::Pathless(pathless) = self { Some(pathless) } else { None }
+    }
+
+    /// As [`Object::check_open`].
+    pub fn check_open(&self, read: bool, write: bool, owner_may: bool) -> Outcome<()> {
+        match self {
+            Self::Pathless(pathless) => pathless.check_open(read, write, owner_may),
+            _ => self.object()?.check_open(read, write, owner_may),
+        }
+    }
+
+    pub fn read(&self, offset: u64, count: u32) -> Outcome<Reading> {
+        match self {
+            Self::Pathless(pathless) => pathless.read(offset, count),
+            _ => self.object()?.read(offset, count),
+        }
+    }
+
+    /// Returns the write verifier.
+    pub fn write(&self, offset: u64, bytes: &[u8], stability: Stability) -> Outcome<u64> {
+        match self {
+            Self::Pathless(pathless) => pathless.write(offset, bytes, stability),
+            _ => Ok(self.object()?.write(offset, bytes, stability)?.1),
+        }
+    }
+
+    /// Returns the write verifier.
+    pub fn commit(&self) -> Outcome<u64> {
+        self.pathless().map_or_else(|| self.object()?.commit(), Pathless::commit)
+    }
+
+    pub fn empty(&self) -> Outcome<()> {
+        match self {
+            Self::Pathless(pathless) => pathless.resize(0),
+            _ => self
+                .object()?
+                .set(&Changes { size: Some(0), ..Changes::default() }, |_| Ok(()))
+                .map(drop),
         }
     }
 
@@ -87,6 +142,14 @@ impl View<'_> {
     }
 
     pub fn resolve(self, handle: &[u8]) -> Outcome<Place> {
+        if Pathless::is_handle(handle) {
+            return self
+                .fs
+                .objects()
+                .ok_or(Status::Stale)?
+                .resolve(self.caller, handle)
+                .map(Place::from);
+        }
         let Some(id) = handle.strip_prefix(&[PSEUDO_FORMAT]) else {
             return self.fs.resolve(self.caller, handle).map(Place::from);
         };
@@ -99,6 +162,9 @@ impl View<'_> {
 
     /// In an export's root, the name of another export leads there. A longer way to one is taken only if no file has its name.
     pub fn lookup(self, directory: &Place, name: &[u8]) -> Outcome<Place> {
+        if let Some(set) = directory.pathless() {
+            return Ok(set.beside(set.item.lookup(super::pathless::text(name)?)?).into());
+        }
         directory.require_directory().and(check_name(name))?;
         let way = directory
             .path()
@@ -116,6 +182,9 @@ impl View<'_> {
     }
 
     pub fn parent(self, directory: &Place) -> Outcome<Place> {
+        if let Some(member) = directory.pathless() {
+            return Ok(member.beside(member.item.parent()?).into());
+        }
         directory.require_directory()?;
         match directory.path() {
             Some(path) => {

@@ -49,7 +49,7 @@ impl Records {
         static LOG: Seldom = Seldom::new();
         let mut removed = false;
         let results = actions.iter().map(|action| match action {
-            Action::Remember(key) => crate::stable_file::replace(
+            Action::Remember(key) => spiral_sys::stable_file::replace(
                 &self.path(key),
                 format!("{PREFIX}{}\n", self.lease.as_secs()).as_bytes(),
             ),
@@ -59,7 +59,7 @@ impl Records {
                     if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
                 })
             }
-            Action::CallBack(_) => Ok(()),
+            Action::CallBack(_) | Action::Repeat(_) => Ok(()),
         });
         let failure = results.filter_map(Result::err).last();
         let synced =

@@ -2,8 +2,15 @@
 //!
 //! Decoding ends at the first operation that cannot be carried out, since nothing after it would run.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use rustix::fs::FileType;
+use spiral_nfs_proto::extension::{
+    ASYNC_READ, ASYNC_WRITE, NOPATHOBJ, OBJSET, PUTOBJROOTFH, PUTSRCHATTR, SRCHATTRLIST,
+};
+use spiral_nfs_proto::rpc::{AUTH_NONE, AUTH_SYS, decode_user};
+use spiral_nfs_proto::search::Query;
 use spiral_sys::identity::User;
 
 use super::attributes::{Bitmap, Given};
@@ -11,13 +18,13 @@ use super::state::{Channel, Locker, Name, Range, SessionId, StateId};
 use super::{MAX_OPERATIONS, MAX_REPLY_BYTES};
 use crate::MAX_LISTING_BYTES;
 use crate::fs::{Create, New, Stability};
-use crate::rpc::{AUTH_NONE, AUTH_SYS, decode_user};
 use crate::status::Status;
 use crate::transport::tcp::MAX_IO_BYTES;
 use crate::xdr::{Decoded, Garbage, Reader};
 
 pub const SETATTR: u32 = 34;
 pub const ILLEGAL: u32 = 10_044;
+const EXTENSIONS: [u32; 4] = [ASYNC_READ, ASYNC_WRITE, PUTOBJROOTFH, PUTSRCHATTR];
 /// For tags, and the names of clients and owners.
 const MAX_OPAQUE_BYTES: usize = 1024;
 const MAX_HANDLE_BYTES: usize = 128;
@@ -52,7 +59,24 @@ pub enum Operation {
         slot: u32,
         cache: bool,
     },
+    Deferred(Deferred),
     Refused(Status),
+}
+
+/// ASYNC_READ or ASYNC_WRITE.
+#[derive(Debug)]
+pub struct Deferred {
+    pub id: u64,
+    pub state_id: StateId,
+    pub offset: u64,
+    pub transfer: Transfer,
+    pub timeout: Duration,
+}
+
+#[derive(Debug)]
+pub enum Transfer {
+    Read(u32),
+    Write(Stability, Bytes),
 }
 
 #[derive(Debug)]
@@ -61,6 +85,11 @@ pub enum FileOperation {
     Commit,
     /// `None` is a kind that CREATE does not make.
     Create(Option<New>, Bytes, Given),
+    CreatePathless {
+        is_set: bool,
+        name: Bytes,
+        given: Given,
+    },
     GetAttr(Bitmap),
     GetFh,
     Link(Bytes),
@@ -68,6 +97,7 @@ pub enum FileOperation {
     Lookup(Bytes),
     LookupParent,
     PutFh(Bytes),
+    PutObjRootFh,
     PutRootFh,
     ReadDir {
         cookie: u64,
@@ -79,6 +109,8 @@ pub enum FileOperation {
     Rename(Bytes, Bytes),
     RestoreFh,
     SaveFh,
+    /// PUTSRCHATTR.
+    Search(Query),
     SecInfo(Bytes),
     SecInfoNoName {
         of_parent: bool,
@@ -169,7 +201,7 @@ impl Compound {
                 _ => break,
             };
             let (number, operation) = match input.u32()? {
-                number @ 3.. if number <= last => (
+                number @ 3.. if number <= last || minor > 0 && EXTENSIONS.contains(&number) => (
                     number,
                     Operation::decode(number, minor, input)
                         .unwrap_or(Operation::Refused(Status::BadXdr)),
@@ -193,6 +225,9 @@ impl Compound {
         let sizes = self.operations.iter().map(|(_, operation)| match operation {
             Operation::Read { count, .. } => *count.min(&MAX_IO_BYTES),
             Operation::File(FileOperation::ReadDir { count, .. }) => *count.min(&MAX_LISTING_BYTES),
+            Operation::File(FileOperation::GetAttr(wanted)) if wanted.has(SRCHATTRLIST) => {
+                MAX_LISTING_BYTES
+            }
             Operation::File(FileOperation::ReadLink)
             | Operation::Client(ClientOperation::TestStateIds(_)) => 4096,
             _ => 512,
@@ -204,12 +239,19 @@ impl Compound {
 impl Operation {
     /// Whether running it a second time could give another result, or undo a later change.
     pub fn changes_anything(&self) -> bool {
-        use FileOperation::{Create, Link, Remove, Rename, SetAttr, Write};
+        use FileOperation::{Create, CreatePathless, Link, Remove, Rename, SetAttr, Write};
         matches!(
             self,
             Self::Owned(..)
+                | Self::Deferred(Deferred { transfer: Transfer::Write(..), .. })
                 | Self::File(
-                    Create(..) | Link(_) | Remove(_) | Rename(..) | SetAttr(..) | Write { .. }
+                    Create(..)
+                        | CreatePathless { .. }
+                        | Link(_)
+                        | Remove(_)
+                        | Rename(..)
+                        | SetAttr(..)
+                        | Write { .. }
                 )
         )
     }
@@ -242,6 +284,12 @@ impl Operation {
                     (input.u128()?, input.u32()?, input.u32()?, input.u32()?);
                 Self::Sequence { session, seq, slot, cache: input.bool()? }
             }
+            ASYNC_READ | ASYNC_WRITE => Self::Deferred(deferred(number, input)?),
+            PUTOBJROOTFH => Self::File(FileOperation::PutObjRootFh),
+            PUTSRCHATTR => match Query::decode(input) {
+                Ok(query) => Self::File(FileOperation::Search(query)),
+                Err(invalid) => Self::Refused(invalid.into()),
+            },
             4 | 12 | 14 | 18 | 20 | 21 => owned(number, minor, input)?,
             30 | 35 | 36 | 39..=45 | 55 | 57 | 58 => Self::Client(client(number, input)?),
             _ => Self::File(file(number, input)?),
@@ -258,6 +306,11 @@ fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
             let (_offset, _count) = (input.u64()?, input.u32()?);
             Op::Commit
         }
+        6 if matches!(input.clone().u32()?, NOPATHOBJ | OBJSET) => Op::CreatePathless {
+            is_set: input.u32()? == OBJSET,
+            name: input.text()?,
+            given: Given::decode(input)?,
+        },
         6 => Op::Create(new(input)?, input.text()?, Given::decode(input)?),
         9 => Op::GetAttr(Bitmap::decode(input)?),
         10 => Op::GetFh,
@@ -279,17 +332,32 @@ fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
         32 => Op::SaveFh,
         33 => Op::SecInfo(input.text()?),
         SETATTR => Op::SetAttr(state_id(input)?, Given::decode(input)?),
-        38 => {
-            let (id, offset, stability) = (
-                state_id(input)?,
-                input.u64()?,
-                Stability::from_number(input.u32()?).ok_or(Garbage)?,
-            );
-            Op::Write { id, offset, stability, data: input.bytes(usize::MAX)? }
-        }
+        38 => Op::Write {
+            id: state_id(input)?,
+            offset: input.u64()?,
+            stability: stability(input)?,
+            data: input.text()?,
+        },
         52 => Op::SecInfoNoName { of_parent: input.bool()? },
         _ => unreachable!("every other operation is decoded elsewhere"),
     })
+}
+
+fn deferred(number: u32, input: &mut Reader) -> Decoded<Deferred> {
+    Ok(Deferred {
+        id: input.u64()?,
+        state_id: state_id(input)?,
+        offset: input.u64()?,
+        transfer: match number {
+            ASYNC_READ => Transfer::Read(input.u32()?),
+            _ => Transfer::Write(stability(input)?, input.text()?),
+        },
+        timeout: Duration::from_millis(input.u32()?.into()),
+    })
+}
+
+fn stability(input: &mut Reader) -> Decoded<Stability> {
+    Stability::from_number(input.u32()?).ok_or(Garbage)
 }
 
 fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {

@@ -7,9 +7,11 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use spiral_nfs_proto::search::Query;
 use spiral_tp::Snapshot;
 
-use super::attributes::{Bitmap, Context};
+use super::attributes::{Bitmap, Context, WriteAttributes};
+use super::deferred::Accepted;
 use super::place::{Place, View};
 use super::request::{ClientOperation, Compound, Operation, SETATTR};
 use super::state::{READ, Sequence, State, StateId, Via};
@@ -18,7 +20,7 @@ use crate::fs::{Caller, Reading};
 use crate::server::Server;
 use crate::status::{Outcome, Status};
 use crate::transport::tcp::{Link, MAX_IO_BYTES};
-use crate::xdr::Writer;
+use crate::xdr::{WriteResults, Writer};
 
 /// An RPC reply's header, and a COMPOUND's status and count.
 const ENVELOPE_BYTES: usize = 32;
@@ -35,6 +37,13 @@ pub type Results = Result<Writer, Failure>;
 /// A file handle, and the stateid that the last operation gave for it.
 pub type Current = (Place, Option<StateId>);
 
+/// An operation that is concluded off the disk thread.
+pub enum Pause {
+    Read(Reading),
+    /// With its number.
+    Deferred(u32, Box<Accepted>),
+}
+
 pub struct Run {
     pub server: Arc<Server>,
     pub link: Arc<Link>,
@@ -44,6 +53,8 @@ pub struct Run {
     pub saved: Option<Current>,
     /// The slot that it holds, and the session's client.
     pub slot: Option<(Sequence, u32)>,
+    /// For the READDIR that comes next.
+    pub query: Query,
     tag: Bytes,
     /// All but the fields of SEQUENCE.
     request: Sequence,
@@ -57,6 +68,8 @@ pub struct Run {
     cached_bytes: usize,
     /// A retry's first reply, without the tag.
     replay: Option<Bytes>,
+    /// To be started once the slot has the reply.
+    deferred: Option<Box<Accepted>>,
 }
 
 impl<T: Into<Status>> From<T> for Failure {
@@ -85,6 +98,7 @@ impl Run {
             current: None,
             saved: None,
             slot: None,
+            query: Query::EVERYTHING,
             tag,
             request: Sequence {
                 session: 0,
@@ -102,6 +116,7 @@ impl Run {
             limit: (MAX_REPLY_BYTES as usize, Status::Resource),
             cached_bytes: 0,
             replay: None,
+            deferred: None,
         }
     }
 
@@ -109,10 +124,14 @@ impl Run {
         self.left.is_empty()
     }
 
-    /// Runs to the end, or to a READ whose bytes the caller takes for [`Self::conclude_read`]. It may block.
-    pub fn advance(&mut self) -> Option<Reading> {
-        let mut reading = None;
-        while reading.is_none()
+    pub fn next_operation(&self) -> Option<&Operation> {
+        self.left.front().map(|(_, operation)| operation)
+    }
+
+    /// Runs to the end, or to an operation that the caller concludes. It may block.
+    pub fn advance(&mut self) -> Option<Pause> {
+        let mut pause = None;
+        while pause.is_none()
             && let Some((number, operation)) = self.left.pop_front()
         {
             let results = match self.check_turn(&operation).map(|()| operation) {
@@ -123,6 +142,13 @@ impl Run {
                 Ok(Operation::Sequence { session, seq, slot, cache }) => {
                     self.sequence(Sequence { session, seq, slot, cache, ..self.request })
                 }
+                Ok(Operation::Deferred(request)) => match self.accept(request) {
+                    Ok(accepted) => {
+                        pause = Some(Pause::Deferred(number, accepted.into()));
+                        continue;
+                    }
+                    Err(status) => Err(status.into()),
+                },
                 Ok(Operation::Read { id, offset, count }) => match self.read(id, offset, count) {
                     // A reply that must be kept cannot hold pins, which end when the client has the bytes.
                     Ok(read) if self.must_be_cached() => {
@@ -133,7 +159,7 @@ impl Run {
                         })
                     }
                     Ok(read) => {
-                        reading = Some(read);
+                        pause = Some(Pause::Read(read));
                         continue;
                     }
                     Err(status) => Err(status.into()),
@@ -145,7 +171,16 @@ impl Run {
         if self.is_done() {
             (self.current, self.saved) = (None, None);
         }
-        reading
+        pause
+    }
+
+    pub fn conclude_deferred(&mut self, number: u32, accepted: Box<Accepted>, proved: Outcome<()>) {
+        self.record(number, proved.map(|()| Writer::default()).map_err(Failure::from));
+        self.deferred = self.status.is_ok().then_some(accepted);
+    }
+
+    pub fn call_bytes(&self) -> usize {
+        self.request.bytes
     }
 
     pub fn conclude_read(&mut self, reading: &Reading, snapshot: Outcome<Snapshot>) {
@@ -180,7 +215,8 @@ impl Run {
                         .unwrap_or_default(),
                 )
             });
-            self.server.v4.lock().free_slot(request, kept);
+            self.server.v4.lock().free_slot(request, kept, self.deferred.is_some());
+            self.deferred.into_iter().for_each(|accepted| accepted.start());
         }
         out.status(self.status).bytes(&self.tag).u32(self.done).append(self.results);
         out
@@ -202,6 +238,7 @@ impl Run {
     pub fn context(&self) -> Context {
         Context {
             minor: self.minor,
+            is_pathless: matches!(self.place(), Ok(Place::Pathless(_))),
             lease: self.server.config.lease.0,
             started: self.server.v4.started,
         }
@@ -227,7 +264,7 @@ impl Run {
 
     fn read(&self, id: StateId, offset: u64, count: u32) -> Outcome<Reading> {
         self.check_io(id, READ)?;
-        let mut reading = self.place()?.object()?.read(offset, count.min(MAX_IO_BYTES))?;
+        let mut reading = self.place()?.read(offset, count.min(MAX_IO_BYTES))?;
         let room =
             u32::try_from(self.room().saturating_sub(READ_HEAD_BYTES) & !3).unwrap_or(u32::MAX);
         if reading.len > room && (room == 0 || self.must_be_cached()) {

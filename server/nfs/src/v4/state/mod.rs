@@ -4,6 +4,7 @@
 //! A client whose lease has run out keeps its opens and locks until they are in another's way, or their
 //! room is needed. It then loses all of them at once.
 
+mod back;
 mod clients;
 mod grace;
 mod locks;
@@ -19,6 +20,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+pub use self::back::{BackChannel, Callback, Ticket, Way};
 use self::clients::{Client, Known};
 pub use self::clients::{Identity, Key};
 use self::grace::Grace;
@@ -28,7 +30,7 @@ pub use self::opens::{READ, Share, WRITE};
 pub use self::owners::{Answered, Sequenced, Turn};
 pub use self::ranges::Range;
 use self::sessions::Session;
-pub use self::sessions::{BackChannel, Callback, Channel, Sequence, SessionId};
+pub use self::sessions::{Channel, Sequence, SessionId};
 use crate::status::{Outcome, Status};
 
 /// Owners, opens, lock stateids and locked ranges each count as one item.
@@ -62,6 +64,8 @@ pub enum Action {
     Forget(Key),
     /// Ask [`State::next_callback`].
     CallBack(SessionId),
+    /// Make this request's callback again, if it [is still held](State::is_held).
+    Repeat(Ticket),
 }
 
 pub struct State {

@@ -1,19 +1,17 @@
-//! Version 4.1's sessions: slots that run each request once, and the back channel (RFC 8881, 2.10).
-
-use std::collections::VecDeque;
+//! Version 4.1's sessions: slots that run each request once (RFC 8881, 2.10).
 
 use bytes::Bytes;
-use spiral_sys::identity::User;
+use spiral_nfs_proto::extension::MIN_CALLBACK_BYTES;
 
+use super::back::{Back, BackChannel, Ticket};
 use super::clients::MAX_CLIENTS;
-use super::{Action, File, Name, State};
+use super::{Action, State};
 use crate::status::{Outcome, Status};
 
 const MAX_SESSIONS_PER_CLIENT: usize = 8;
 const MAX_SLOTS: usize = 131_072;
 /// Past half of [`MAX_SLOTS`], new sessions get no more than this.
 const FEW_SLOTS: u32 = 4;
-const MAX_NOTICES: usize = 64;
 /// Too little for an RPC header and a SEQUENCE.
 const TOO_SMALL_BYTES: u32 = 80;
 
@@ -27,14 +25,6 @@ pub struct Channel {
     pub cached_bytes: u32,
     pub operations: u32,
     pub slots: u32,
-}
-
-/// How to call a client back.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BackChannel {
-    pub connection: Option<u64>,
-    pub program: u32,
-    pub user: Option<User>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,36 +59,29 @@ pub struct Slotted {
     pub cached: Option<Bytes>,
 }
 
-/// Tells a lock owner that it may have luck now. Report the outcome with [`State::end_callback`].
-#[derive(Clone, Debug)]
-pub struct Callback {
-    pub channel: BackChannel,
-    pub seq: u32,
-    pub client_id: u64,
-    pub file: File,
-    pub owner: Name,
-}
-
 pub(super) struct Session {
-    client: u32,
+    pub client: u32,
     limits: Channel,
-    slots: Vec<Slot>,
-    back: BackChannel,
-    /// It had a back channel, and has none now.
-    is_back_down: bool,
-    /// The back channel's one slot: its last sequence number, and whether a call is out.
-    back_slot: (u32, bool),
-    notices: VecDeque<(File, Name)>,
+    pub slots: Vec<Slot>,
+    pub back: Back,
 }
 
 #[derive(Clone, Default)]
-struct Slot {
-    seq: u32,
+pub(super) struct Slot {
+    pub seq: u32,
     busy: bool,
+    /// Its request has been replied to, and its callback has yet to be answered.
+    pub is_held: bool,
     /// `None` until the slot is first used.
     digest: Option<u64>,
     /// Only bytes: a reply that held pins is never kept.
     reply: Option<Bytes>,
+}
+
+impl Sequence {
+    pub fn ticket(&self) -> Ticket {
+        Ticket { session: self.session, slot: self.slot, seq: self.seq }
+    }
 }
 
 impl Channel {
@@ -152,7 +135,9 @@ impl State {
             FEW_SLOTS
         })?;
         // A client may insist on its own number of operations for callbacks.
-        let limits = Channel { operations: wanted[1].operations, ..wanted[1].granted(1)? };
+        let back_slots =
+            if wanted[1].request_bytes < MIN_CALLBACK_BYTES { 1 } else { fore.slots + 1 };
+        let limits = Channel { operations: wanted[1].operations, ..wanted[1].granted(back_slots)? };
         if client.sessions.len() >= MAX_SESSIONS_PER_CLIENT
             || self.slots + fore.slots as usize > MAX_SLOTS
         {
@@ -163,15 +148,8 @@ impl State {
             NewSession { id, fore, back: limits, has_back_channel: back.connection.is_some() };
         let slots = vec![Slot::default(); fore.slots as usize];
         self.slots += slots.len();
-        let session = Session {
-            client: number,
-            limits: fore,
-            slots,
-            back,
-            is_back_down: false,
-            back_slot: (0, false),
-            notices: VecDeque::new(),
-        };
+        let session =
+            Session { client: number, limits: fore, slots, back: Back::new(back, limits) };
         self.sessions.insert(id, session);
         let client = self.client(number)?;
         client.sessions.push(id);
@@ -187,8 +165,12 @@ impl State {
     }
 
     pub fn take_slot(&mut self, request: &Sequence) -> Outcome<Slotted> {
-        let session = self.session(request.session)?;
+        let session = self.sessions.get_mut(&request.session).ok_or(Status::BadSession)?;
         let slot = session.slots.get_mut(request.slot as usize).ok_or(Status::BadSlot)?;
+        // The client has missed either the callback, or that its answer was lost.
+        if slot.is_held && request.seq.wrapping_sub(slot.seq) <= 1 {
+            self.actions.push(Action::Repeat(Ticket { seq: slot.seq, ..request.ticket() }));
+        }
         let (limits, is_retry) = (session.limits, request.seq == slot.seq && slot.digest.is_some());
         match () {
             () if request.bytes > limits.request_bytes as usize => return Err(Status::ReqTooBig),
@@ -204,15 +186,20 @@ impl State {
             () if slot.busy || request.seq != slot.seq.wrapping_add(1) => {
                 return Err(Status::SeqMisordered);
             }
+            () if slot.is_held => return Err(Status::Delay),
             () => {
-                *slot =
-                    Slot { seq: request.seq, busy: true, digest: Some(request.digest), reply: None }
+                *slot = Slot {
+                    seq: request.seq,
+                    busy: true,
+                    digest: Some(request.digest),
+                    ..Slot::default()
+                }
             }
         }
         let slotted = Slotted {
             client: session.client,
             limits,
-            is_back_channel_down: session.is_back_down,
+            is_back_channel_down: session.back.is_down,
             is_retry,
             cached: slot.reply.clone(),
         };
@@ -220,83 +207,21 @@ impl State {
         Ok(slotted)
     }
 
-    pub fn free_slot(&mut self, request: &Sequence, reply: Option<Bytes>) {
+    /// With `hold`, the slot takes no new request until [`State::end_held`].
+    pub fn free_slot(&mut self, request: &Sequence, reply: Option<Bytes>, hold: bool) {
         let Some(session) = self.sessions.get_mut(&request.session) else { return };
         let slot = &mut session.slots[request.slot as usize];
-        (slot.busy, slot.reply) = (false, reply);
+        (slot.busy, slot.is_held, slot.reply) = (false, hold, reply);
         self.clients.entry(session.client).and_modify(|client| client.renewed = self.now);
-    }
-
-    /// BIND_CONN_TO_SESSION. Any connection may carry requests; one carries the callbacks.
-    pub fn bind(&mut self, id: SessionId, back_connection: Option<u64>) -> Outcome<()> {
-        let session = self.session(id)?;
-        if back_connection.is_some() {
-            (session.back.connection, session.is_back_down) = (back_connection, false);
-            self.actions.push(Action::CallBack(id));
-        }
-        Ok(())
-    }
-
-    /// BACKCHANNEL_CTL.
-    pub fn set_callback_program(
-        &mut self,
-        id: SessionId,
-        program: u32,
-        user: Option<User>,
-    ) -> Outcome<()> {
-        let back = &mut self.session(id)?.back;
-        (back.program, back.user) = (program, user);
-        Ok(())
-    }
-
-    /// Sessions whose callbacks went this way are told so, and bind another connection.
-    pub fn lose_connection(&mut self, connection: u64) {
-        for session in
-            self.sessions.values_mut().filter(|session| session.back.connection == Some(connection))
-        {
-            (session.back.connection, session.is_back_down) = (None, true);
-        }
-    }
-
-    pub fn next_callback(&mut self, id: SessionId) -> Option<Callback> {
-        let session = self
-            .sessions
-            .get_mut(&id)
-            .filter(|session| session.back.connection.is_some() && !session.back_slot.1)?;
-        let (file, owner) = session.notices.pop_front()?;
-        session.back_slot.1 = true;
-        let (channel, seq, client) =
-            (session.back.clone(), session.back_slot.0.wrapping_add(1), session.client);
-        Some(Callback { channel, seq, client_id: self.client_id(client), file, owner })
-    }
-
-    /// `taken` is whether the client's slot took the call, or `None` if no answer came.
-    pub fn end_callback(&mut self, id: SessionId, callback: &Callback, taken: Option<bool>) {
-        let Ok(session) = self.session(id) else { return };
-        session.back_slot =
-            (if taken == Some(true) { callback.seq } else { session.back_slot.0 }, false);
-        if taken.is_none() && session.back.connection == callback.channel.connection {
-            (session.back.connection, session.is_back_down) = (None, true);
-        }
-    }
-
-    pub(super) fn notify(&mut self, client: u32, file: &File, owner: Name) {
-        let mut sessions =
-            self.clients.get(&client).into_iter().flat_map(|client| &client.sessions);
-        let Some(&id) = sessions.find(|id| self.sessions[id].back.connection.is_some()) else {
-            return;
-        };
-        if let Some(session) =
-            self.sessions.get_mut(&id).filter(|session| session.notices.len() < MAX_NOTICES)
-        {
-            session.notices.push_back((file.clone(), owner));
-            self.actions.push(Action::CallBack(id));
-        }
     }
 
     pub(super) fn remove_session(&mut self, id: SessionId) {
         if let Some(session) = self.sessions.remove(&id) {
             self.slots -= session.slots.len();
+            let held = (0..).zip(&session.slots).filter(|(_, slot)| slot.is_held);
+            self.actions.extend(held.map(|(slot, Slot { seq, .. })| {
+                Action::Repeat(Ticket { session: id, slot, seq: *seq })
+            }));
             self.clients
                 .entry(session.client)
                 .and_modify(|client| client.sessions.retain(|other| *other != id));
@@ -307,7 +232,7 @@ impl State {
         self.clients.len() > MAX_CLIENTS / 8 * 7 || self.slots > MAX_SLOTS / 2
     }
 
-    fn session(&mut self, id: SessionId) -> Outcome<&mut Session> {
+    pub(super) fn session(&mut self, id: SessionId) -> Outcome<&mut Session> {
         self.sessions.get_mut(&id).ok_or(Status::BadSession)
     }
 }

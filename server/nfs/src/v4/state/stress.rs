@@ -146,7 +146,7 @@ impl Driver<'_> {
         let is_update = self.below(8) == 0;
         let (id, seq, _) = self.state.exchange_id(identity, is_update)?;
         let channel = Channel {
-            request_bytes: 999,
+            request_bytes: 1 << 20,
             reply_bytes: 999,
             cached_bytes: 999,
             operations: 9,
@@ -185,7 +185,10 @@ impl Driver<'_> {
                     slotted.is_retry.then_some(&reply),
                     "a retry gets its own reply"
                 );
-                self.state.free_slot(&request, Some(reply));
+                if !slotted.is_retry {
+                    let hold = digest == 0 && self.state.way_back(request.ticket()).is_ok();
+                    self.state.free_slot(&request, Some(reply), hold);
+                }
             }
         }
         Ok(())
@@ -256,12 +259,22 @@ impl Driver<'_> {
             match action {
                 Action::Remember(key) => _ = self.stored.insert(key),
                 Action::Forget(key) => _ = self.stored.remove(&key),
+                Action::Repeat(ticket) => {
+                    let seq = self
+                        .state
+                        .way_back(ticket)
+                        .map(|way| way.seq + u32::from(self.state.is_held(ticket)));
+                    self.state.end_held(ticket);
+                    assert!(
+                        !self.state.is_held(ticket)
+                            && self.state.way_back(ticket).map(|way| way.seq) == seq
+                    );
+                }
                 Action::CallBack(session) => {
                     while let Some(callback) = self.state.next_callback(session) {
                         self.state.end_callback(
-                            session,
                             &callback,
-                            [None, Some(true)][callback.seq as usize % 2],
+                            [None, Some(true)][callback.way.seq as usize % 2],
                         );
                     }
                 }

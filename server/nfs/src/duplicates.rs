@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use tokio::sync::OnceCell;
 
-use super::Call;
 use crate::status::Status;
+use spiral_nfs_proto::rpc::Call;
 
 const MAX_ENTRIES: usize = 131_072;
 /// More than the reply to any one change.

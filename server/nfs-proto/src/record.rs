@@ -70,7 +70,7 @@ impl Records {
 }
 
 /// A message as a record of one fragment.
-pub fn frame(message: Writer) -> Writer {
+pub fn frame<B>(message: Writer<B>) -> Writer<B> {
     let mut record = Writer::default();
     record.count(LAST_FRAGMENT as usize | message.size()).append(message);
     record

@@ -1,8 +1,5 @@
 //! ONC RPC (RFC 5531): calls and replies, with `AUTH_NONE` and `AUTH_SYS`.
 
-pub mod duplicates;
-pub mod record;
-
 use bytes::Bytes;
 use spiral_sys::identity::User;
 
@@ -105,8 +102,12 @@ fn was_carried_out(input: &mut Reader) -> Decoded<bool> {
 }
 
 /// The start of a call.
-pub fn call(xid: u32, [program, version, procedure]: [u32; 3], user: Option<&User>) -> Writer {
-    let (mut out, mut credential) = (Writer::default(), Writer::default());
+pub fn call<B>(
+    xid: u32,
+    [program, version, procedure]: [u32; 3],
+    user: Option<&User>,
+) -> Writer<B> {
+    let (mut out, mut credential) = (Writer::default(), Writer::<B>::default());
     if let Some(user) = user {
         credential.u32(0).bytes("").u32(user.uid).u32(user.gid).count(user.groups.len());
         user.groups.iter().fold(&mut credential, |out, group| out.u32(*group));
@@ -118,7 +119,7 @@ pub fn call(xid: u32, [program, version, procedure]: [u32; 3], user: Option<&Use
 }
 
 /// A whole reply.
-pub fn reply(xid: u32, results: Result<Writer, Refusal>) -> Writer {
+pub fn reply<B>(xid: u32, results: Result<Writer<B>, Refusal>) -> Writer<B> {
     // An accepted reply begins with 0 and an empty verifier, and a denied one with 1.
     let words: &[u32] = match results.as_ref().err() {
         None => &[0, AUTH_NONE, 0, 0],

@@ -1,0 +1,352 @@
+//! `spiral object`.
+
+use std::io::{BufWriter, Write, stdout};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde_json::json;
+use spiral_config::HostArgs;
+use spiral_nfs_client::{Client, Object, Options, Query, Set, Status, Tags, Url, Value, quoted};
+use spiral_objects::{Audit, Store};
+
+use crate::transfer::{self, Source, interruptible, printable, with_client};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    #[command(flatten)]
+    Remote(Remote),
+    /// On the server: verify that the catalog and the objects' files agree
+    Check {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        host: HostArgs,
+    },
+}
+
+#[derive(clap::Subcommand)]
+pub enum Remote {
+    /// Make a set; nfs://HOST/OUTER/SET makes it inside another
+    Mkset {
+        #[command(flatten)]
+        at: At,
+        /// Its permissions, as for a directory
+        #[arg(long, default_value = "755", value_parser = mode)]
+        mode: u32,
+    },
+    /// List all sets, or those inside one
+    Sets {
+        #[command(flatten)]
+        at: At,
+    },
+    /// Store a file as a new object, and print its id
+    Put {
+        #[command(flatten)]
+        at: At,
+        /// A file, or - for standard input
+        file: PathBuf,
+        #[command(flatten)]
+        attributes: Attributes,
+        /// Its permissions [default: the file's]
+        #[arg(long, value_parser = mode)]
+        mode: Option<u32>,
+        #[command(flatten)]
+        transfer: transfer::Args,
+    },
+    /// Write an object to standard output
+    Get {
+        #[command(flatten)]
+        at: At,
+        id: u64,
+        /// Write it to this file instead
+        #[arg(short, long, value_name = "FILE", default_value = "-", hide_default_value = true)]
+        output: PathBuf,
+        #[command(flatten)]
+        transfer: transfer::Args,
+    },
+    /// Print the ids of the objects that match a query
+    Find {
+        #[command(flatten)]
+        at: At,
+        /// Such as 'year > 2020 and not (kind = "raw" or draft)' [default: all]
+        query: Option<String>,
+        /// Stop after this many
+        #[arg(long, value_name = "COUNT")]
+        limit: Option<std::num::NonZeroU64>,
+    },
+    /// Show an object's attributes, or change them; --attr replaces a name's values
+    Tag {
+        #[command(flatten)]
+        at: At,
+        id: u64,
+        #[command(flatten)]
+        attributes: Attributes,
+        /// Add a value to those that the name has
+        #[arg(long, value_name = "NAME[=VALUE]", value_parser = attribute)]
+        add: Vec<Attribute>,
+        /// Remove an attribute, or one of its values
+        #[arg(long, value_name = "NAME[=VALUE]", value_parser = attribute)]
+        remove: Vec<Attribute>,
+    },
+    /// Remove objects, or with no id the set itself, if it is empty
+    Rm {
+        #[command(flatten)]
+        at: At,
+        #[arg(value_name = "ID")]
+        ids: Vec<u64>,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct At {
+    /// nfs://HOST[:PORT]/SET
+    url: Url,
+    /// Print JSON, one object a line
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Attributes {
+    /// May be repeated, also for one name. A value that reads as an integer is one, unless it is in double quotes
+    #[arg(long = "attr", value_name = "NAME[=VALUE]", value_parser = attribute)]
+    given: Vec<Attribute>,
+}
+
+type Attribute = (String, Option<Value>);
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Remote(command) => crate::block_on(command.run())?,
+            Self::Check { json, host } => check(&host, json),
+        }
+    }
+}
+
+impl Remote {
+    async fn run(self) -> Result<()> {
+        let (at, options) = match &self {
+            Self::Put { at, transfer, .. } | Self::Get { at, transfer, .. } => {
+                (at, transfer.options())
+            }
+            Self::Mkset { at, .. }
+            | Self::Sets { at }
+            | Self::Find { at, .. }
+            | Self::Tag { at, .. }
+            | Self::Rm { at, .. } => (at, Options::default()),
+        };
+        let query = match &self {
+            Self::Find { query: Some(text), .. } => {
+                text.parse().map_err(|error| anyhow!("in the query, {error}"))?
+            }
+            _ => Query::EVERYTHING,
+        };
+        let path = at.url.path().to_str().context("a set's name is UTF-8")?;
+        let mut names = path.rsplit('/').filter(|name| !name.is_empty());
+        let name = names.next().unwrap_or_default();
+        ensure!(
+            !name.is_empty() || matches!(self, Self::Sets { .. }),
+            "the URL names no set; write nfs://HOST/SET"
+        );
+        let in_set = if matches!(self, Self::Mkset { .. }) {
+            names.next().unwrap_or_default()
+        } else {
+            name
+        };
+        with_client(&at.url, options, async |client| {
+            self.run_in(find_set(client, in_set).await?, name, &query, at.json).await
+        })
+        .await
+    }
+
+    async fn run_in(&self, set: Set, name: &str, query: &Query, json: bool) -> Result<()> {
+        let mut out = BufWriter::new(stdout());
+        match self {
+            Self::Mkset { mode, .. } => drop(
+                set.create_set(name, *mode)
+                    .await
+                    .with_context(|| format!("cannot make the set {name:?}"))?,
+            ),
+            Self::Sets { .. } => {
+                let mut names = set.sets().await?;
+                names.sort_unstable();
+                for name in names {
+                    writeln!(
+                        out,
+                        "{}",
+                        if json { json!({"name": name}).to_string() } else { printable(&name) }
+                    )?;
+                }
+            }
+            Self::Put { file, attributes, mode, transfer, .. } => {
+                let (source, mut tags) = (Source::open(file)?, Tags::default());
+                add(&mut tags, &attributes.given);
+                if let Some(name) =
+                    file.file_name().filter(|name| *name != "-" && !tags.0.contains_key("objname"))
+                {
+                    tags.add("objname", &*name.to_string_lossy());
+                }
+                let object =
+                    put(&set, &tags, mode.unwrap_or(source.mode), source, transfer).await?;
+                writeln!(out, "{}", if json { describe(&object) } else { object.id.into() })?;
+            }
+            Self::Get { id, output, transfer, .. } => {
+                transfer.save(&find_object(&set, *id).await?.file(), output).await?
+            }
+            Self::Find { limit, .. } => {
+                let mut left = limit.map_or(u64::MAX, Into::into);
+                let mut print = |line: serde_json::Value| {
+                    left -= 1;
+                    writeln!(out, "{line}").map(|()| left > 0)
+                };
+                let found = if json {
+                    set.find(query, |object| print(describe(&object))).await
+                } else {
+                    set.find_ids(query, |id| print(id.into())).await
+                };
+                found.map_err(transfer::local_error)?;
+            }
+            Self::Tag { id, attributes: Attributes { given }, add: added, remove, .. } => {
+                let (mut object, only_shows) = (
+                    find_object(&set, *id).await?,
+                    [given, added, remove].iter().all(|list| list.is_empty()),
+                );
+                if !only_shows {
+                    object.retag(|tags| change(tags, given, added, remove)).await?;
+                }
+                if json {
+                    writeln!(out, "{}", describe(&object))?;
+                } else if only_shows {
+                    show(&object.tags, &mut out)?;
+                }
+            }
+            Self::Rm { ids, .. } if ids.is_empty() => {
+                set.remove().await.with_context(|| format!("cannot remove the set {name:?}"))?
+            }
+            Self::Rm { ids, .. } => {
+                for id in ids {
+                    find_object(&set, *id)
+                        .await?
+                        .remove()
+                        .await
+                        .with_context(|| format!("cannot remove object {id}"))?;
+                }
+            }
+        }
+        Ok(out.flush()?)
+    }
+}
+
+async fn find_set(client: &Client, name: &str) -> Result<Set> {
+    client.set(name).await.or_else(|error| match error.status() {
+        Some(Status(2)) => bail!("there is no set {name:?} that this client may use"),
+        Some(Status(10_004 | 10_044)) => bail!(
+            "this server keeps no objects; a Spiral server needs [objects] in its configuration"
+        ),
+        _ => Err(error.into()),
+    })
+}
+
+async fn find_object(set: &Set, id: u64) -> Result<Object> {
+    set.object(id)
+        .await?
+        .with_context(|| format!("the set has no object {id} that this user may read"))
+}
+
+async fn put(
+    set: &Set,
+    tags: &Tags,
+    mode: u32,
+    source: Source,
+    transfer: &transfer::Args,
+) -> Result<Object> {
+    let (progress, mut object) = (transfer.progress(source.size)?, set.begin(tags, mode).await?);
+    let upload =
+        async { anyhow::Ok(interruptible(object.file().upload(source.input, progress)).await??) };
+    match upload.await {
+        Ok(size) => object.size = size,
+        Err(error) => {
+            drop(tokio::time::timeout(Duration::from_secs(5), object.remove()).await);
+            return Err(error);
+        }
+    }
+    Ok(object.finish().await.map(|()| object)?)
+}
+
+fn change(tags: &mut Tags, replaced: &[Attribute], added: &[Attribute], removed: &[Attribute]) {
+    for (name, value) in removed {
+        let is_emptied = |value| {
+            tags.0.get_mut(name).is_some_and(|values| values.remove(value) && values.is_empty())
+        };
+        if value.as_ref().is_none_or(is_emptied) {
+            tags.0.remove(name);
+        }
+    }
+    tags.0.retain(|name, _| replaced.iter().all(|(other, _)| name != other));
+    [replaced, added].iter().for_each(|attributes| add(tags, attributes));
+}
+
+fn add(tags: &mut Tags, attributes: &[Attribute]) {
+    attributes
+        .iter()
+        .for_each(|(name, value)| tags.0.entry(name.clone()).or_default().extend(value.clone()));
+}
+
+/// One line for each value, as a query would spell it.
+fn show(tags: &Tags, out: &mut impl Write) -> Result<()> {
+    for (name, values) in &tags.0 {
+        let name =
+            if name.parse() == Ok(Query::test(name, None)) { name.clone() } else { quoted(name) };
+        for line in values
+            .iter()
+            .map(|value| format!("{name} = {value}"))
+            .chain(values.is_empty().then(|| name.clone()))
+        {
+            writeln!(out, "{}", printable(&line))?;
+        }
+    }
+    Ok(())
+}
+
+fn describe(object: &Object) -> serde_json::Value {
+    json!({"id": object.id, "size": object.size, "attributes": object.tags})
+}
+
+fn check(host: &HostArgs, json: bool) -> Result<()> {
+    let Audit { sets, objects, pending, problems } =
+        Store::new(&host.load()?)?.check(|problem| eprintln!("{problem}"))?;
+    match json {
+        true => writeln!(
+            stdout(),
+            "{}",
+            json!({"sets": sets, "objects": objects, "pending": pending, "problems": problems})
+        ),
+        false => writeln!(
+            stdout(),
+            "{sets} sets, {objects} objects, {pending} unfinished uploads, {problems} problems"
+        ),
+    }?;
+    ensure!(problems == 0, "the catalog and the files do not agree");
+    Ok(())
+}
+
+fn attribute(text: &str) -> Result<Attribute, String> {
+    let (name, value) =
+        text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value)));
+    let value = match value.map(str::parse).transpose() {
+        // A name is text, whatever it looks like.
+        Ok(Some(Value::Number(_))) | Err(_) if name == "objname" => value.map(Value::from),
+        parsed => parsed.map_err(|error| error.message)?,
+    };
+    Ok((name.into(), value))
+}
+
+fn mode(text: &str) -> Result<u32, &'static str> {
+    u32::from_str_radix(text, 8)
+        .ok()
+        .filter(|mode| *mode <= 0o7777)
+        .ok_or("write it in octal, such as 640")
+}

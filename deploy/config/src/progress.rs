@@ -1,0 +1,69 @@
+//! How an attach that gathers writes tells the redirector that the nodes have them.
+//!
+//! Such an attach acknowledges a small write before it sends it, so the end of a write-back is not yet proof. Beside
+//! its record it keeps, for each member, the numbers of the last batch that it has begun and the last that the node has.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+/// The two numbers, and a third by which a read that met a write is known.
+const SLOT_BYTES: usize = 24;
+const PATIENCE: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
+
+/// Dropping it removes the file.
+pub struct Progress {
+    file: File,
+    path: PathBuf,
+}
+
+impl Progress {
+    /// Make it before the record is published.
+    pub fn create(run_dir: &Path, device_number: u64, members: usize) -> io::Result<Self> {
+        let path = path(run_dir, device_number);
+        crate::attached::create_public_dir(&path.with_file_name(""))?;
+        let progress = Self { file: File::create(&path)?, path };
+        progress.file.set_permissions(Permissions::from_mode(0o644))?;
+        (0..members).try_for_each(|member| progress.set(member, 0, 0)).map(|()| progress)
+    }
+
+    pub fn set(&self, member: usize, begun: u64, applied: u64) -> io::Result<()> {
+        let slot = [begun, applied, seal(begun, applied)].map(u64::to_ne_bytes);
+        self.file.write_all_at(slot.as_flattened(), (member * SLOT_BYTES) as u64)
+    }
+
+    /// Waits until the nodes have every write that the device has acknowledged so far.
+    pub fn await_applied(run_dir: &Path, device_number: u64, members: usize) -> io::Result<()> {
+        let (file, started) = (File::open(path(run_dir, device_number))?, Instant::now());
+        let (mut slots, mut targets) = (vec![[[0; 8]; 3]; members], vec![None; members]);
+        loop {
+            file.read_exact_at(slots.as_flattened_mut().as_flattened_mut(), 0)?;
+            let behind = slots.iter().zip(&mut targets).map(|(slot, target)| {
+                let [begun, applied, check] = slot.map(u64::from_ne_bytes);
+                check != seal(begun, applied) || applied < *target.get_or_insert(begun)
+            });
+            match behind.filter(|is_behind| *is_behind).count() {
+                0 => return Ok(()),
+                _ if started.elapsed() > PATIENCE => return Err(io::ErrorKind::TimedOut.into()),
+                _ => std::thread::sleep(POLL_INTERVAL),
+            }
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        drop(std::fs::remove_file(&self.path));
+    }
+}
+
+fn path(run_dir: &Path, device_number: u64) -> PathBuf {
+    crate::attached::record_path(run_dir, device_number).with_extension("progress")
+}
+
+fn seal(begun: u64, applied: u64) -> u64 {
+    (begun.wrapping_mul(0x9E37_79B9_7F4A_7C15) ^ applied).wrapping_mul(0xD6E8_FEB8_6659_FD93) ^ 1
+}

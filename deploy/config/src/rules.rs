@@ -1,0 +1,152 @@
+//! Who may do what with an export, or with sets of objects.
+
+use std::net::IpAddr;
+
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+use spiral_sys::identity::User;
+
+use crate::Network;
+
+/// What some NFS clients may do with an export.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NfsRule {
+    #[serde(deserialize_with = "some_networks")]
+    pub clients: Vec<Network>,
+    #[serde(default)]
+    pub writable: bool,
+    #[serde(default)]
+    pub squash: Squash,
+    #[serde(default = "nobody", deserialize_with = "id")]
+    pub anonymous_uid: u32,
+    #[serde(default = "nobody", deserialize_with = "id")]
+    pub anonymous_gid: u32,
+    #[serde(default = "yes")]
+    pub privileged_port: bool,
+}
+
+impl NfsRule {
+    pub fn new(clients: Vec<Network>) -> Self {
+        Self {
+            clients,
+            writable: false,
+            squash: Squash::Root,
+            anonymous_uid: nobody(),
+            anonymous_gid: nobody(),
+            privileged_port: true,
+        }
+    }
+
+    pub fn names(&self, client: IpAddr) -> bool {
+        self.clients.iter().any(|network| network.contains(client))
+    }
+
+    /// Who a caller acts as.
+    pub fn squashed(&self, claimed: Option<&User>) -> User {
+        let (uid, gid) = (self.anonymous_uid, self.anonymous_gid);
+        let Some(user) = claimed.filter(|_| self.squash != Squash::All) else {
+            return User { uid, gid, groups: Vec::new() };
+        };
+        // To the kernel the highest id means "no change", which would leave the server's own in place.
+        let map = |id, anonymous| {
+            if id == u32::MAX || id == 0 && self.squash == Squash::Root { anonymous } else { id }
+        };
+        User {
+            uid: map(user.uid, uid),
+            gid: map(user.gid, gid),
+            groups: user.groups.iter().map(|group| map(*group, gid)).collect(),
+        }
+    }
+}
+
+/// What some clients may do with some sets of objects.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(from = "ObjectRuleKeys")]
+pub struct ObjectRule {
+    /// With the sets inside them. `None` is all.
+    pub sets: Option<Vec<String>>,
+    /// Whether the clients may also read over HTTP, as the anonymous user.
+    pub http: bool,
+    pub nfs: NfsRule,
+}
+
+/// Flattening [`NfsRule`] into it would let unknown keys pass, and lose the lines of mistakes.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ObjectRuleKeys {
+    sets: Option<Vec<String>>,
+    #[serde(default)]
+    http: bool,
+    #[serde(deserialize_with = "some_networks")]
+    clients: Vec<Network>,
+    #[serde(default)]
+    writable: bool,
+    #[serde(default)]
+    squash: Squash,
+    #[serde(default = "nobody", deserialize_with = "id")]
+    anonymous_uid: u32,
+    #[serde(default = "nobody", deserialize_with = "id")]
+    anonymous_gid: u32,
+    #[serde(default = "yes")]
+    privileged_port: bool,
+}
+
+impl From<ObjectRuleKeys> for ObjectRule {
+    fn from(keys: ObjectRuleKeys) -> Self {
+        let ObjectRuleKeys {
+            sets,
+            http,
+            clients,
+            writable,
+            squash,
+            anonymous_uid,
+            anonymous_gid,
+            privileged_port,
+        } = keys;
+        Self {
+            sets,
+            http,
+            nfs: NfsRule {
+                clients,
+                writable,
+                squash,
+                anonymous_uid,
+                anonymous_gid,
+                privileged_port,
+            },
+        }
+    }
+}
+
+/// Which of a client's users act as the anonymous one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Squash {
+    #[default]
+    Root,
+    All,
+    None,
+}
+
+fn nobody() -> u32 {
+    65_534
+}
+
+fn yes() -> bool {
+    true
+}
+
+fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    Some(u32::deserialize(deserializer)?)
+        .filter(|id| *id != u32::MAX)
+        .ok_or(D::Error::custom("4294967295 is no user's or group's id"))
+}
+
+fn some_networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {
+    Some(Vec::deserialize(deserializer)?).filter(|networks| !networks.is_empty()).ok_or(
+        D::Error::custom(
+            "name at least one address or network; [\"0.0.0.0/0\", \"::/0\"] is everyone",
+        ),
+    )
+}

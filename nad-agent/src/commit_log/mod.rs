@@ -1,0 +1,256 @@
+//! A commit log: makes a flush one sequential append, whatever the writes before it.
+//!
+//! Every write goes to the image's cache at once, so reads and pins never look here. Small writes are also kept
+//! until the next flush, which appends them as one record. A checkpoint syncs the image and ends all records.
+//!
+//! After a large write, a flush syncs the image instead. Replay would put an older record over any write that becomes
+//! durable in that way, so if there is such a record, that flush is a checkpoint.
+
+mod files;
+mod format;
+
+use std::collections::BTreeSet;
+use std::io;
+use std::ops::Range;
+use std::sync::Mutex;
+
+use nbd_proto::batch::{self, MAX_SMALL_WRITE_BYTES};
+use spiral_sys::lock;
+
+pub(crate) use self::files::Logged;
+use self::format::{BLOCK_BYTES, FIRST_RECORD, Header, RECORD_HEADER_LEN};
+
+/// More than this between two flushes counts as a large write.
+const MAX_RECORD_BYTES: usize = 4 << 20;
+
+/// An image or a log. A write is durable after the next sync.
+pub trait Medium {
+    fn size(&self) -> u64;
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "it was not stopped cleanly, and flushed writes may be only in its commit log, {0}; give it that log again. If the log is lost for good, {1}, and check the file system"
+    )]
+    Missing(String, String),
+    #[error(
+        "its commit log holds writes for another image; start that image with it, or give this one another log"
+    )]
+    Foreign,
+    #[error("its commit log holds other data; zero its first MiB if that may be destroyed")]
+    HoldsData,
+    #[error("its commit log is damaged, and flushed writes are lost")]
+    Damaged,
+    #[error("its commit log is from a later release")]
+    Later,
+    #[error("its commit log must be from 1MiB to 1GiB long")]
+    Size,
+    #[error("its commit log: {0}")]
+    Io(#[from] io::Error),
+}
+
+pub struct CommitLog<M> {
+    medium: M,
+    /// Held for a whole flush, and taken before `unflushed`.
+    tail: Mutex<Tail>,
+    unflushed: Mutex<Unflushed>,
+}
+
+struct Tail {
+    header: Header,
+    end: u64,
+    /// It is not known what the log holds since then.
+    has_failed: bool,
+    /// The image no longer says that it has a log.
+    is_closed: bool,
+}
+
+#[derive(Default)]
+struct Unflushed {
+    /// Empty, or room for a record's header and then the writes.
+    record: Vec<u8>,
+    has_large: bool,
+    overlaps_logged: bool,
+    /// The numbers of the image's blocks that live records write to.
+    logged: BTreeSet<u64>,
+}
+
+/// What a log holds.
+pub struct Contents {
+    header: Header,
+    records: Vec<Vec<u8>>,
+}
+
+impl Contents {
+    /// `None` if the medium has no whole header.
+    pub fn read(medium: &impl Medium) -> Result<Option<Self>, Error> {
+        let mut log =
+            vec![0; usize::try_from(medium.size().min(FIRST_RECORD)).map_err(io::Error::other)?];
+        medium.read_at(&mut log, 0)?;
+        let headers =
+            log.chunks_exact(BLOCK_BYTES).map(Header::decode).collect::<Result<Vec<_>, _>>()?;
+        let Some(header) = headers.into_iter().flatten().max_by_key(|header| header.generation)
+        else {
+            return Ok(None);
+        };
+        let size = usize::try_from(header.size)
+            .ok()
+            .filter(|_| header.size <= medium.size())
+            .ok_or(Error::Damaged)?;
+        log.resize(size, 0);
+        medium.read_at(&mut log, 0)?;
+
+        let (mut records, mut next) = (Vec::new(), 2 * BLOCK_BYTES);
+        for at in (next..size).step_by(BLOCK_BYTES) {
+            match header
+                .record(&log[at..], at as u64)
+                .filter(|record| record.generation >= header.generation)
+            {
+                None => {}
+                Some(record) if record.generation == header.generation && at == next => {
+                    records.push(log[at + RECORD_HEADER_LEN..][..record.len].to_vec());
+                    next += (RECORD_HEADER_LEN + record.len).next_multiple_of(BLOCK_BYTES);
+                }
+                // A record is written only when all before it is durable, so no power cut leaves a gap.
+                Some(_) => return Err(Error::Damaged),
+            }
+        }
+        Ok(Some(Self { header, records }))
+    }
+
+    /// Brings the image up to date, and makes that durable.
+    pub fn replay(&self, image: &impl Medium) -> Result<(), Error> {
+        if image.size() < self.header.image_size {
+            return Err(Error::Foreign);
+        }
+        for record in &self.records {
+            let writes = batch::decode(record, image.size()).map_err(|_| Error::Damaged)?;
+            writes.into_iter().try_for_each(|(offset, data)| image.write_at(data, offset))?;
+        }
+        Ok(image.sync()?)
+    }
+}
+
+impl<M: Medium> CommitLog<M> {
+    /// Begins an empty log of `size` bytes. What it `held` must be replayed.
+    pub fn begin(
+        medium: M,
+        size: u64,
+        image: &impl Medium,
+        id: u128,
+        held: Option<&Contents>,
+    ) -> io::Result<Self> {
+        let generation = held.map_or(0, |held| held.header.generation + 1);
+        let header = Header {
+            id,
+            generation,
+            size: size - size % BLOCK_BYTES as u64,
+            image_size: image.size(),
+        };
+        medium.write_at(&header.encode(), header.offset()).and_then(|()| medium.sync())?;
+        let tail = Tail { header, end: FIRST_RECORD, has_failed: false, is_closed: false };
+        Ok(Self { medium, tail: tail.into(), unflushed: Mutex::default() })
+    }
+
+    /// Call it once the image has the write.
+    pub fn wrote(&self, offset: u64, data: &[u8]) {
+        let mut unflushed = lock(&self.unflushed);
+        let is_small = data.len() <= MAX_SMALL_WRITE_BYTES
+            && unflushed.record.len() + data.len() <= MAX_RECORD_BYTES;
+        unflushed.note(offset..offset + data.len() as u64, !is_small);
+        if !unflushed.has_large && !data.is_empty() {
+            let len = unflushed.record.len().max(RECORD_HEADER_LEN);
+            unflushed.record.resize(len, 0);
+            batch::put(&mut unflushed.record, offset, data);
+        }
+    }
+
+    /// Call it once the image has a change that is not to be logged.
+    pub fn bypassed(&self, range: Range<u64>) {
+        lock(&self.unflushed).note(range, true);
+    }
+
+    /// Makes all that was noted before durable.
+    pub fn flush(&self, image: &impl Medium) -> io::Result<()> {
+        self.with_tail(|tail| {
+            let mut unflushed = lock(&self.unflushed);
+            let Unflushed { mut record, has_large, overlaps_logged, mut logged } =
+                std::mem::take(&mut *unflushed);
+            let is_full = tail.end + record.len() as u64 > tail.header.size;
+            let appends = !(has_large || is_full || tail.is_closed || record.is_empty());
+            if appends {
+                let writes = batch::decode(&record[RECORD_HEADER_LEN..], u64::MAX)
+                    .map_err(io::Error::other)?;
+                logged.extend(
+                    writes
+                        .into_iter()
+                        .flat_map(|(offset, data)| blocks(offset..offset + data.len() as u64)),
+                );
+            }
+            unflushed.logged = logged;
+            drop(unflushed);
+            if appends {
+                tail.header.seal(&mut record, tail.end);
+                self.medium.write_at(&record, tail.end).and_then(|()| self.medium.sync())?;
+                tail.end += record.len() as u64;
+            } else if is_full || overlaps_logged {
+                self.end_records(tail, image)?;
+            } else if has_large || tail.is_closed {
+                image.sync()?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Leaves the image whole, and the log empty. With `close`, it stays so.
+    pub fn checkpoint(&self, image: &impl Medium, close: bool) -> io::Result<()> {
+        self.with_tail(|tail| {
+            tail.is_closed |= close;
+            self.end_records(tail, image)
+        })
+    }
+
+    /// How many bytes of records it holds.
+    pub fn used(&self) -> u64 {
+        lock(&self.tail).end - FIRST_RECORD
+    }
+
+    fn with_tail(&self, work: impl FnOnce(&mut Tail) -> io::Result<()>) -> io::Result<()> {
+        let mut tail = lock(&self.tail);
+        if tail.has_failed {
+            return Err(io::Error::other(
+                "an earlier flush failed; check the disk and the commit log, then restart the agent",
+            ));
+        }
+        work(&mut tail).inspect_err(|_| tail.has_failed = true)
+    }
+
+    fn end_records(&self, tail: &mut Tail, image: &impl Medium) -> io::Result<()> {
+        image.sync()?;
+        if tail.end > FIRST_RECORD {
+            (tail.header.generation, tail.end) = (tail.header.generation + 1, FIRST_RECORD);
+            self.medium
+                .write_at(&tail.header.encode(), tail.header.offset())
+                .and_then(|()| self.medium.sync())?;
+            lock(&self.unflushed).logged.clear();
+        }
+        Ok(())
+    }
+}
+
+impl Unflushed {
+    fn note(&mut self, range: Range<u64>, is_large: bool) {
+        self.overlaps_logged |= self.logged.range(blocks(range)).next().is_some();
+        if is_large {
+            (self.has_large, self.record) = (true, Vec::new());
+        }
+    }
+}
+
+fn blocks(bytes: Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK_BYTES as u64..bytes.end.div_ceil(BLOCK_BYTES as u64)
+}

@@ -1,0 +1,98 @@
+//! The client's side of the back channel.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use spiral_nfs_proto::extension::{ASYNC_READ, ASYNC_WRITE};
+use spiral_nfs_proto::rpc::{Call, Refusal};
+use spiral_nfs_proto::xdr::{Decoded, Reader, Writer};
+use spiral_sys::lock;
+use tokio::sync::oneshot;
+
+use crate::Status;
+
+pub const PROGRAM: u32 = 0x4000_0000;
+/// One for each slot of the fore channel, and one for the server's notices.
+pub const SLOTS: u32 = crate::session::MAX_SLOTS + 1;
+const CB_SEQUENCE: u32 = 11;
+
+/// Who waits for a callback, and the `READ4res` or `WRITE4res` that came.
+type Delivery = (oneshot::Sender<Reader>, Reader);
+
+/// Of one session.
+#[derive(Default)]
+pub struct Callbacks(Mutex<Expected>);
+
+#[derive(Default)]
+struct Expected {
+    last_id: u64,
+    /// By operation and request id.
+    waiters: HashMap<(u32, u64), oneshot::Sender<Reader>>,
+    /// Of each slot's last call.
+    seqs: HashMap<u32, u32>,
+}
+
+impl Callbacks {
+    /// Returns a new request id, and where its results will come.
+    pub fn expect(&self, operation: u32) -> (u64, oneshot::Receiver<Reader>) {
+        let (mut expected, (waiter, results)) = (lock(&self.0), oneshot::channel());
+        expected.waiters.retain(|_, waiter| !waiter.is_closed());
+        expected.last_id += 1;
+        let id = expected.last_id;
+        expected.waiters.insert((operation, id), waiter);
+        (id, results)
+    }
+
+    pub fn answer(&self, call: Call) -> (Result<Writer, Refusal>, Option<Delivery>) {
+        match (call.program, call.procedure) {
+            (PROGRAM, 0) => (Ok(Writer::default()), None),
+            (PROGRAM, 1) => match lock(&self.0).run(call.arguments) {
+                Ok((results, delivery)) => (Ok(results), delivery),
+                Err(garbage) => (Err(garbage.into()), None),
+            },
+            (PROGRAM, _) => (Err(Refusal::NoProcedure), None),
+            _ => (Err(Refusal::NoProgram), None),
+        }
+    }
+}
+
+impl Expected {
+    /// A CB_COMPOUND. Nothing after its second operation is run.
+    fn run(&mut self, mut input: Reader) -> Decoded<(Writer, Option<Delivery>)> {
+        const OP_NOT_IN_SESSION: u32 = 10_071;
+        let (tag, _minor, _ident, count) =
+            (input.bytes(1024)?, input.u32()?, input.u32()?, input.u32()?);
+        let (mut out, first) = (Writer::default(), input.u32()?);
+        if first != CB_SEQUENCE {
+            out.u32(OP_NOT_IN_SESSION).bytes(tag).count(1).u32(first).u32(OP_NOT_IN_SESSION);
+            return Ok((out, None));
+        }
+        let (session, seq, slot, _highest, _cache) =
+            (input.u128()?, input.u32()?, input.u32()?, input.u32()?, input.bool()?);
+        input.list(16, |input| input.u128().and_then(|_session| input.list(64, Reader::u64)))?;
+        let refusal = match seq.wrapping_sub(self.seqs.get(&slot).copied().unwrap_or(0)) {
+            _ if slot >= SLOTS => Some(Status::BADSLOT),
+            0 => Some(Status::RETRY_UNCACHED_REP),
+            1 => None,
+            _ => Some(Status::SEQ_MISORDERED),
+        };
+        if let Some(Status(status)) = refusal {
+            out.u32(status).bytes(tag).count(1).u32(CB_SEQUENCE).u32(status);
+            return Ok((out, None));
+        }
+        let second = (count > 1).then(|| input.u32()).transpose()?;
+        let (status, waiter) = match second {
+            None => (0, None),
+            Some(operation @ (ASYNC_READ | ASYNC_WRITE)) => {
+                let waiter = self.waiters.remove(&(operation, input.u64()?));
+                (if waiter.is_some() { 0 } else { Status::NOENT.0 }, waiter)
+            }
+            Some(_) => (Status::NOTSUPP.0, None),
+        };
+        self.seqs.insert(slot, seq);
+        out.u32(status).bytes(tag).u32(count.clamp(1, 2));
+        out.u32(CB_SEQUENCE).u32(0).u128(session).u32(seq).u32(slot).u32(SLOTS - 1).u32(SLOTS - 1);
+        second.inspect(|operation| _ = out.u32(*operation).u32(status));
+        Ok((out, waiter.map(|waiter| (waiter, input))))
+    }
+}

@@ -1,0 +1,115 @@
+//! A COMPOUND's operations after SEQUENCE, and their results.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path};
+
+use bytes::Bytes;
+use spiral_nfs_proto::xdr::{Reader, Writer};
+
+use crate::{Error, Result, Status};
+
+pub mod op {
+    pub const CLOSE: u32 = 4;
+    pub const COMMIT: u32 = 5;
+    pub const CREATE: u32 = 6;
+    pub const GETATTR: u32 = 9;
+    pub const GETFH: u32 = 10;
+    pub const LOOKUP: u32 = 15;
+    pub const LOOKUPP: u32 = 16;
+    pub const OPEN: u32 = 18;
+    pub const PUTFH: u32 = 22;
+    pub const PUTROOTFH: u32 = 24;
+    pub const READ: u32 = 25;
+    pub const READDIR: u32 = 26;
+    pub const REMOVE: u32 = 28;
+    pub const RENAME: u32 = 29;
+    pub const SAVEFH: u32 = 32;
+    pub const SETATTR: u32 = 34;
+    pub const VERIFY: u32 = 37;
+    pub const WRITE: u32 = 38;
+    pub const BIND_CONN_TO_SESSION: u32 = 41;
+    pub const EXCHANGE_ID: u32 = 42;
+    pub const CREATE_SESSION: u32 = 43;
+    pub const DESTROY_SESSION: u32 = 44;
+    pub const SEQUENCE: u32 = 53;
+    pub const DESTROY_CLIENTID: u32 = 57;
+    pub const RECLAIM_COMPLETE: u32 = 58;
+}
+
+#[derive(Clone, Default)]
+pub struct Operations {
+    pub count: u32,
+    pub body: Writer,
+    /// Whether the server must keep the reply, since running them twice would do harm.
+    pub once: bool,
+}
+
+/// What is left of a COMPOUND's results.
+pub struct Results(pub Reader);
+
+impl Operations {
+    pub fn on(handle: &[u8]) -> Self {
+        let mut operations = Self::default();
+        operations.add(op::PUTFH).bytes(handle);
+        operations
+    }
+
+    /// Returns where to write its arguments.
+    pub fn add(&mut self, number: u32) -> &mut Writer {
+        self.count += 1;
+        self.body.u32(number)
+    }
+
+    pub fn add_once(&mut self, number: u32) -> &mut Writer {
+        self.once = true;
+        self.add(number)
+    }
+
+    pub fn add_step(&mut self, step: Component<'_>) {
+        match step {
+            Component::ParentDir => self.add(op::LOOKUPP),
+            name => self.add(op::LOOKUP).bytes(name.as_os_str().as_bytes()),
+        };
+    }
+
+    /// With the start of the COMPOUND.
+    pub fn into_arguments(self) -> Writer {
+        let (mut out, (tag, minor)) = (Writer::default(), ("", 1));
+        out.bytes(tag).u32(minor).u32(self.count).append(self.body);
+        out
+    }
+}
+
+impl Results {
+    /// Returns the COMPOUND's status too.
+    pub fn begin(mut reply: Reader) -> Result<(Result<()>, Self)> {
+        let (status, _tag, _count) = (reply.u32()?, reply.text()?, reply.u32()?);
+        Ok((Status::check(status), Self(reply)))
+    }
+
+    /// Passes operations that have no results, and returns the results of the next, which must be this one.
+    pub fn of(&mut self, number: u32) -> Result<&mut Reader> {
+        while (self.0.u32()?, Status::check(self.0.u32()?)?).0 != number {}
+        Ok(&mut self.0)
+    }
+
+    pub fn handle(&mut self) -> Result<Bytes> {
+        handle(self.of(op::GETFH)?)
+    }
+}
+
+/// A copy, so that it does not keep its reply in memory.
+pub fn handle(input: &mut Reader) -> Result<Bytes> {
+    Ok(Bytes::copy_from_slice(&input.bytes(128)?))
+}
+
+pub fn steps(path: &Path) -> Vec<Component<'_>> {
+    path.components()
+        .filter(|step| matches!(step, Component::Normal(_) | Component::ParentDir))
+        .collect()
+}
+
+/// A file's directory and name.
+pub fn split(path: &Path) -> Result<(&Path, &[u8])> {
+    path.parent().zip(path.file_name().map(OsStrExt::as_bytes)).ok_or(Error::Refused(Status::ISDIR))
+}

@@ -1,0 +1,7 @@
+//! What the NFS server and client share of their wire formats. It does no I/O.
+
+pub mod extension;
+pub mod record;
+pub mod rpc;
+pub mod search;
+pub mod xdr;

@@ -1,0 +1,36 @@
+//! The write verifier, whose change makes every client write its uncommitted data again.
+
+use std::fs::Metadata;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use spiral_config::Config;
+use spiral_config::attached::Attached;
+
+pub struct Verifier {
+    run_dir: PathBuf,
+    /// Random at the start, and moved on whenever unstable writes may have been lost.
+    epoch: AtomicU64,
+}
+
+impl Verifier {
+    pub fn new(config: &Config) -> io::Result<Self> {
+        Ok(Self { run_dir: config.run_dir.clone(), epoch: crate::random_u64()?.into() })
+    }
+
+    /// It also changes with the volume's attach, whose death loses dirty pages under a running server.
+    pub fn of(&self, file: &Metadata) -> u64 {
+        let (attach, mut hasher) =
+            (Attached::find(&self.run_dir, file.dev()), DefaultHasher::new());
+        (self.epoch.load(SeqCst), attach.map(|attach| attach.members)).hash(&mut hasher);
+        hasher.finish()
+    }
+
+    /// The kernel reports a failed write-back once, perhaps not to the client whose data it was.
+    pub fn watch<E>(&self, synced: Result<(), E>) -> Result<(), E> {
+        synced.inspect_err(|_| _ = self.epoch.fetch_add(1, SeqCst))
+    }
+}

@@ -1,0 +1,161 @@
+//! The operations and attributes that are peculiar to pathless objects. docs/objects-protocol.md describes them.
+
+use spiral_nfs_proto::extension::{NOPATHOBJ, OBJPENDING, OBJSET, SATTRSUPPORT, SRCHATTRLIST};
+use spiral_nfs_proto::search::{Query, Tags};
+use spiral_objects::{Changes, Item, New};
+
+use super::attributes::{self, Bitmap, Given, MODE, OWNER, OWNER_GROUP, SIZE, WriteAttributes};
+use super::request::{FileOperation, Operation};
+use super::run::Run;
+use super::state::{StateId, WRITE};
+use crate::fs::{Create, Pathless};
+use crate::status::{Outcome, Status};
+use crate::xdr::{Reader, Writer};
+
+const FS_LOCATIONS: u32 = 24;
+const FS_LOCATIONS_INFO: u32 = 67;
+/// The attributes that files do not have.
+pub const OWN: Bitmap =
+    Bitmap::of(&[FS_LOCATIONS, FS_LOCATIONS_INFO, SATTRSUPPORT, SRCHATTRLIST, OBJPENDING]);
+
+impl Run {
+    pub fn begin_search(&mut self, query: Query) -> Outcome<()> {
+        if !matches!(self.next_operation(), Some(Operation::File(FileOperation::ReadDir { .. }))) {
+            return Err(Status::OpIllegal);
+        }
+        self.place()?.pathless().filter(|set| set.item.row.is_set()).ok_or(Status::WrongType)?;
+        self.query = query;
+        Ok(())
+    }
+
+    pub fn create_pathless(&mut self, is_set: bool, name: &[u8], given: &Given) -> Outcome<Writer> {
+        let (set, (size, with)) =
+            (self.place()?.pathless().ok_or(Status::BadType)?, self.changes(given)?);
+        if is_set && size.is_some() {
+            return Err(Status::Inval);
+        }
+        let made = set.beside(set.item.create(New { is_set, name: text(name)?.into(), with })?);
+        size.filter(|size| *size > 0).map_or(Ok(()), |size| made.resize(size))?;
+        let mut out = change_info(set);
+        out.bitmap(given.bits);
+        self.go_to(made.into());
+        Ok(out)
+    }
+
+    /// Goes to the object, which it makes if need be. Returns whether it is new, and whether it is to be emptied.
+    pub fn open_pathless(
+        &mut self,
+        name: &[u8],
+        how: Create,
+        given: &Given,
+    ) -> Outcome<(bool, bool)> {
+        let found = if name.is_empty() {
+            Err(Status::NoEnt)
+        } else {
+            self.view().lookup(self.place()?, name)
+        };
+        match (how, found) {
+            (Create::Exclusive(_), _) => Err(Status::NotSupp),
+            (_, Err(Status::NoEnt)) => {
+                self.create_pathless(false, name, given).map(|_| (true, false))
+            }
+            (Create::Guarded, Ok(_) | Err(Status::WrongType)) => Err(Status::Exist),
+            (_, found) => {
+                let truncate = self.changes(given)?.0 == Some(0);
+                self.go_to(found?);
+                Ok((false, truncate))
+            }
+        }
+    }
+
+    pub fn set_pathless(&mut self, id: StateId, given: &Given) -> Outcome<Writer> {
+        let (mut pathless, (size, changes)) = (self.pathless()?.clone(), self.changes(given)?);
+        if let Some(size) = size {
+            self.check_io(id, WRITE).and_then(|()| pathless.resize(size))?;
+        }
+        if !given.bits.is_within(Bitmap::of(&[SIZE])) {
+            pathless.item.change(changes)?;
+        }
+        self.current.iter_mut().for_each(|(place, _)| *place = pathless.clone().into());
+        let mut out = Writer::default();
+        out.bitmap(given.bits);
+        Ok(out)
+    }
+
+    /// An empty name means the current object or set itself.
+    pub fn remove_pathless(&self, name: &[u8]) -> Outcome<Writer> {
+        let current = self.pathless()?;
+        if name.is_empty() {
+            current.item.remove()
+        } else {
+            current.item.lookup(text(name)?)?.remove()
+        }?;
+        Ok(change_info(current))
+    }
+
+    fn pathless(&self) -> Outcome<&Pathless> {
+        self.place()?.pathless().ok_or(Status::WrongType)
+    }
+
+    /// With a new size, if one is given.
+    fn changes(&self, given: &Given) -> Outcome<(Option<u64>, Changes)> {
+        self.context().check_supported(given.bits)?;
+        let (mut size, mut changes, input) =
+            (None, Changes::default(), &mut Reader(given.values.clone()));
+        let id = |input: &mut Reader| {
+            attributes::id(&input.text()?)
+                .and_then(|id| (id != u32::MAX).then_some(id).ok_or(Status::Inval))
+        };
+        for number in given.bits.numbers() {
+            match number {
+                SIZE => size = Some(input.u64()?),
+                MODE => changes.mode = Some(input.u32()?),
+                OWNER => changes.uid = Some(id(input)?),
+                OWNER_GROUP => changes.gid = Some(id(input)?),
+                SRCHATTRLIST => changes.tags = Some(Tags::decode(input)?),
+                OBJPENDING => changes.pending = Some(input.bool()?),
+                _ => return Err(Status::Inval),
+            }
+        }
+        if input.0.is_empty() { Ok((size, changes)) } else { Err(Status::BadXdr) }
+    }
+}
+
+/// Writes an attribute whose value is not as for a file, and returns whether it is one of those.
+pub fn write_attribute(item: &Item, number: u32, out: &mut Writer) -> Outcome<bool> {
+    // A set is a file system's root, on the server that the client is talking to.
+    let path = |out: &mut Writer| {
+        let name = item.set().and_then(|set| set.name.as_ref());
+        name.iter().fold(out.count(name.iter().count()), |out, name| out.bytes(name));
+    };
+    match number {
+        1 => _ = out.u32(if item.row.is_set() { OBJSET } else { NOPATHOBJ }),
+        // Links of either kind, and times that can be set.
+        5 | 6 | 15 => _ = out.bool(false),
+        FS_LOCATIONS => {
+            path(out);
+            path(out.count(1).count(1).bytes(""));
+        }
+        FS_LOCATIONS_INFO => {
+            let (flags, valid_for, currency, info, server) = (0, 0, 0, [], "");
+            path(out.u32(flags).u32(valid_for));
+            path(out.count(1).count(1).u32(currency).bytes(info).bytes(server));
+        }
+        SATTRSUPPORT => _ = out.bool(true),
+        SRCHATTRLIST => _ = out.raw(&item.tags()?.encode()),
+        OBJPENDING => _ = out.bool(item.row.pending),
+        _ => return Ok(false),
+    }
+    Ok(true)
+}
+
+pub fn text(name: &[u8]) -> Outcome<&str> {
+    str::from_utf8(name).map_err(|_| Status::BadChar)
+}
+
+/// It is not atomic, so a client takes only that something has changed.
+fn change_info(set: &Pathless) -> Writer {
+    let (mut out, before) = (Writer::default(), set.item.row.changed.cast_unsigned());
+    out.bool(false).u64(before).u64(before + 1);
+    out
+}

@@ -1,0 +1,141 @@
+//! Finds the catalog and the folders. It holds nothing open while it is idle, so that volumes can be detached.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+
+use spiral_config::{Config, Journal, ObjectRule};
+use spiral_sys::lock;
+
+use crate::catalog::Catalog;
+use crate::volumes::{Folder, Label, Volumes};
+use crate::{Error, Result, random};
+
+const IDLE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct Store(Arc<Shared>);
+
+struct Shared {
+    rules: Vec<ObjectRule>,
+    volumes: Volumes,
+    journal: Journal,
+    /// With when it was last asked for.
+    open: Mutex<Option<(Arc<Catalog>, Instant)>>,
+    /// By their numbers.
+    folders: Mutex<HashMap<i64, PathBuf>>,
+}
+
+impl Store {
+    /// It touches no volume. The first set makes the catalog.
+    pub fn new(config: &Config) -> Result<Self> {
+        let (rules, volumes, (open, folders)) =
+            (config.objects.rules.clone(), Volumes::new(config)?, Default::default());
+        Ok(Self(Arc::new(Shared {
+            rules,
+            volumes,
+            journal: config.journal.clone(),
+            open,
+            folders,
+        })))
+    }
+
+    /// Whether any rule names this client, and if so, whether one takes its port.
+    pub fn admits(&self, client: SocketAddr) -> Option<bool> {
+        let rules = self.0.rules.iter().filter(|rule| rule.nfs.names(client.ip()));
+        rules.map(|rule| !rule.nfs.privileged_port || client.port() < 1024).max()
+    }
+
+    pub(crate) fn rules(&self) -> &[ObjectRule] {
+        &self.0.rules
+    }
+
+    /// [`Error::Missing`] if there is none, and it is not to be made.
+    pub(crate) fn catalog(&self, make: bool) -> Result<Arc<Catalog>> {
+        let mut open = lock(&self.0.open);
+        let catalog = match open.take().filter(|(catalog, _)| catalog.is_in_place()) {
+            Some((catalog, _)) => catalog,
+            None => {
+                let catalog = Arc::new(self.find_catalog(make)?);
+                let (shared, its) = (Arc::downgrade(&self.0), Arc::downgrade(&catalog));
+                std::thread::Builder::new().spawn(move || close_when_idle(&shared, &its))?;
+                lock(&self.0.folders).clear();
+                catalog
+            }
+        };
+        *open = Some((catalog.clone(), Instant::now()));
+        Ok(catalog)
+    }
+
+    pub(crate) fn folder(&self, number: i64) -> Result<PathBuf> {
+        let known = || lock(&self.0.folders).get(&number).cloned();
+        known().map_or_else(|| self.folders()?.remove(&number).ok_or(Error::Unavailable), Ok)
+    }
+
+    /// Those that can be read now.
+    pub(crate) fn folders(&self) -> Result<HashMap<i64, PathBuf>> {
+        let store = self.catalog(false)?.store;
+        let own = |Folder { path, label }| {
+            Some((label.filter(|label| label.store == store)?.number, path))
+        };
+        let folders: HashMap<_, _> = self.0.volumes.scan().0.into_iter().filter_map(own).collect();
+        lock(&self.0.folders).clone_from(&folders);
+        Ok(folders)
+    }
+
+    /// The numbers of the folders that new objects may go to. Call it with the catalog's writer in hand.
+    pub(crate) fn folders_with_room(&self, store: i64) -> Result<Vec<i64>> {
+        let mut found = Vec::new();
+        for mut folder in self.0.volumes.scan().0 {
+            let Some(has_room) = folder.has_room() else { continue };
+            if folder.label.is_none() && has_room {
+                self.0
+                    .volumes
+                    .prepare(&mut folder, Label { store, number: random()? }, |_| Ok(()))?;
+            }
+            found.extend(
+                folder
+                    .label
+                    .filter(|label| label.store == store)
+                    .map(|label| (has_room, label.number)),
+            );
+        }
+        let best = found.iter().map(|(has_room, _)| *has_room).max().ok_or(Error::ReadOnly)?;
+        Ok(found
+            .into_iter()
+            .filter_map(|(has_room, number)| (has_room == best).then_some(number))
+            .collect())
+    }
+
+    fn find_catalog(&self, make: bool) -> Result<Catalog> {
+        let (mut folders, trouble) = self.0.volumes.scan();
+        if folders.iter().all(|folder| folder.label.is_none()) {
+            // It may be on the volume that is away.
+            trouble.or((!make).then_some(Error::Missing)).map_or(Ok(()), Err)?;
+            self.0.volumes.prepare(
+                &mut folders[0],
+                Label { store: random()?, number: 0 },
+                |folder| Catalog::create(folder, &self.0.journal),
+            )?;
+        }
+        let mut labelled = folders.iter().filter_map(|folder| Some((&folder.path, folder.label?)));
+        let (path, Label { store, .. }) =
+            labelled.clone().find(|(_, label)| label.number == 0).ok_or(Error::Unavailable)?;
+        match labelled.find(|(_, label)| label.store != store) {
+            Some((other, _)) => Err(Error::Foreign(other.clone())),
+            None => Catalog::open(path, store),
+        }
+    }
+}
+
+fn close_when_idle(shared: &Weak<Shared>, catalog: &Weak<Catalog>) {
+    while catalog.strong_count() > 0 {
+        std::thread::sleep(IDLE / 4);
+        let Some(shared) = shared.upgrade() else { return };
+        let idle = lock(&shared.open)
+            .take_if(|(open, used)| Arc::strong_count(open) == 1 && used.elapsed() >= IDLE);
+        drop(idle);
+    }
+}

@@ -5,7 +5,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use spiral_config::HostArgs;
 use spiral_lab::Lab;
-use spiral_nfs_client::{Client, Options, Query, Set, Tags};
+use spiral_nfs_client::{Client, Options, Query, Tags, Url};
 use spiral_objects::{Caller, Changes, New, Store};
 
 use super::Args;
@@ -39,34 +39,23 @@ impl Args {
             "A search's first page over NFS, ms",
             &["Query", "100,000 objects", "1,000,000 objects"],
         );
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let prepare = |lab: &Lab, size| {
-            fill(lab, size)?;
-            let url = format!("nfs://{}", lab.server.addr).parse()?;
-            let connect =
-                async { Client::connect(&url, Options::default()).await?.set("set").await };
-            anyhow::Ok((lab.client.enter(|| runtime.block_on(connect))??, size))
+        let mut compare = |labs: [&Lab; 2]| {
+            let sides = [(labs[0], SIZES[0]), (labs[1], SIZES[1])];
+            sides.iter().try_for_each(|(lab, size)| fill(lab, *size))?;
+            for case in CASES {
+                let runs = self.alternate(&sides, |(lab, size)| {
+                    let runtime =
+                        tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+                    let url = format!("nfs://{}", lab.server.addr).parse()?;
+                    lab.client.enter(|| runtime.block_on(time(&url, *size, case)))?
+                })?;
+                table.row(case.0, runs.iter().map(|runs| Figure::of(runs, 2, |time| *time)));
+            }
+            Ok(())
         };
         self.with_lab(
             |_| {},
-            |small| {
-                self.with_lab(
-                    |_| {},
-                    |large| {
-                        let sets = [prepare(small.lab, SIZES[0])?, prepare(large.lab, SIZES[1])?];
-                        for case in CASES {
-                            let runs = self.alternate(&sets, |(set, size)| {
-                                runtime.block_on(time(set, *size, case))
-                            })?;
-                            table.row(
-                                case.0,
-                                runs.iter().map(|runs| Figure::of(runs, 2, |time| *time)),
-                            );
-                        }
-                        Ok(())
-                    },
-                )
-            },
+            |small| self.with_lab(|_| {}, |large| compare([small.lab, large.lab])),
         )?;
         Ok(table)
     }
@@ -102,7 +91,8 @@ fn fill(lab: &Lab, size: i64) -> Result<()> {
     })
 }
 
-async fn time(set: &Set, size: i64, (name, wanted, text): Case) -> Result<f64> {
+async fn time(url: &Url, size: i64, (name, wanted, text): Case) -> Result<f64> {
+    let set = Client::connect(url, Options::default()).await?.set("set").await?;
     let mut times = Vec::new();
     for _ in 0..TRIES {
         let (query, mut found): (Query, _) = (text(fastrand::i64(200..size)).parse()?, 0);

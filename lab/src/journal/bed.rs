@@ -23,6 +23,8 @@ const BOOT_PATIENCE: Duration = Duration::from_secs(600);
 pub struct Bed {
     commands: Box<dyn Write>,
     answers: Box<dyn BufRead>,
+    /// The sum of the answers.
+    spent: [f64; 3],
     // Dropped in this order.
     _worker: Worker,
     lab: Lab,
@@ -54,22 +56,27 @@ impl Bed {
                 worker.0.stdin.take().zip(worker.0.stdout.take()).context("no pipes")?;
             (worker, Box::new(input), Box::new(BufReader::new(output)))
         };
-        Ok(Self { commands, answers, _worker: worker, lab, _dir: dir })
+        Ok(Self { commands, answers, spent: [0.0; 3], _worker: worker, lab, _dir: dir })
     }
 
-    /// Returns the cost for each of the command's `commits`.
-    pub fn ask(&mut self, command: &str, commits: u32) -> Result<Cost> {
+    pub fn ask(&mut self, command: &str) -> Result<()> {
         crate::signals::check()?;
-        let (before, mut answer) = (self.replies()?, String::new());
+        let mut answer = String::new();
         self.commands.write_all(format!("{command}\n").as_bytes())?;
         self.answers.read_line(&mut answer)?;
         let figures =
             answer.split_whitespace().map(str::parse).collect::<Result<Vec<f64>, _>>().ok();
-        let [seconds, flushes, bytes] = figures
-            .and_then(|figures| figures.try_into().ok())
+        let figures = figures
+            .filter(|figures| figures.len() == self.spent.len())
             .with_context(|| format!("the worker failed: {answer}"))?;
-        Ok([seconds * 1e3, self.replies()? - before, flushes, bytes]
-            .map(|total| total / f64::from(commits)))
+        self.spent.iter_mut().zip(figures).for_each(|(sum, figure)| *sum += figure);
+        Ok(())
+    }
+
+    /// Of all commands so far.
+    pub fn cost(&self) -> Result<Cost> {
+        let [seconds, flushes, bytes] = self.spent;
+        Ok([seconds * 1e3, self.replies()?, flushes, bytes])
     }
 
     /// How many packets with replies the node has sent. Requests that it answers together make one round trip.

@@ -67,6 +67,7 @@ const OPERATIONS: [&str; 3] = ["insert", "update", "delete"];
 const LOGS: [(&str, &str); 2] = [("wal", "wal"), ("rollback", "delete")];
 /// With 1,000 operations a transaction.
 const MANY_RECORDS: u32 = 10_000;
+const SMALL_COMMITS_IN_TURN: u32 = 5;
 
 pub struct Plan {
     pub quick: bool,
@@ -88,7 +89,6 @@ pub fn run(spiral: &Path, plan: &Plan) -> Result<Report> {
 /// A set-up, a case and one round's cost.
 type Sample = (Setup, String, Cost);
 
-/// The set-ups take turns, so that a change in the machine's speed meets them alike.
 fn measure(
     spiral: &Path,
     setups: &[Setup],
@@ -103,14 +103,15 @@ fn measure(
     let mut samples = Vec::new();
     for (log, mode) in LOGS {
         for (bed, setup) in beds.iter_mut().zip(setups) {
-            bed.ask(&format!("open {}", if setup.is_unprotected { "off" } else { mode }), 1)?;
+            bed.ask(&format!("open {}", if setup.is_unprotected { "off" } else { mode }))?;
         }
         let mut round = |operations: &[&str], records: u32, size: u32, name: Option<&str>| {
             for operation in operations {
-                for (bed, setup) in beds.iter_mut().zip(setups) {
-                    let cost = bed.ask(&format!("{operation} {records} {size}"), records / size)?;
+                let costs = in_turns(&mut beds, operation, records, size)?;
+                if let Some(name) = name {
+                    let case = format!("{name}, {operation}, {size}");
                     samples.extend(
-                        name.map(|name| (*setup, format!("{name}, {operation}, {size}"), cost)),
+                        setups.iter().zip(costs).map(|(setup, cost)| (*setup, case.clone(), cost)),
                     );
                 }
             }
@@ -128,4 +129,22 @@ fn measure(
         }
     }
     Ok(samples)
+}
+
+/// Returns each bed's cost for one commit. They take short turns in random order, since a disk's speed changes from
+/// one second to the next.
+fn in_turns(beds: &mut [Bed], operation: &str, records: u32, size: u32) -> Result<Vec<Cost>> {
+    beds.iter_mut().try_for_each(|bed| bed.ask(&format!("plan {operation} {records}")))?;
+    let before = beds.iter().map(Bed::cost).collect::<Result<Vec<_>>>()?;
+    let (commits, turn) = (records / size, if size == 1 { SMALL_COMMITS_IN_TURN } else { 1 });
+    let mut order: Vec<_> = beds.iter_mut().collect();
+    for _ in 0..commits / turn {
+        fastrand::shuffle(&mut order);
+        order.iter_mut().try_for_each(|bed| bed.ask(&format!("commit {turn} {size}")))?;
+    }
+    let each = |(bed, before): (&Bed, Cost)| {
+        let after = bed.cost()?;
+        Ok(std::array::from_fn(|which| (after[which] - before[which]) / f64::from(commits)))
+    };
+    beds.iter().zip(before).map(each).collect()
 }

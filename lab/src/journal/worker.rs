@@ -9,13 +9,14 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
+use fastrand::Rng;
 use rusqlite::{Connection, params};
 use spiral_config::JournalMode;
 
 /// With `adaptive`, a rollback log is data-journalled.
 ///
-/// `open MODE` begins a database with that `journal_mode`. `OPERATION RECORDS SIZE` does all of them, in transactions
-/// of that size. The answer is the seconds, and the device's flushes and written bytes.
+/// `open MODE` begins a database with that `journal_mode`. `plan OPERATION RECORDS` lines up that many, and
+/// `commit COUNT SIZE` does the next transactions. The answer is the seconds, and the device's flushes and written bytes.
 pub fn serve(volume: &Path, adaptive: bool) -> Result<()> {
     let device = volume.metadata()?.dev();
     let counters = || {
@@ -34,20 +35,19 @@ pub fn serve(volume: &Path, adaptive: bool) -> Result<()> {
         };
         anyhow::Ok([field(15)?, field(6)? * 512])
     };
-    let (mut database, mut rng) = (None, fastrand::Rng::with_seed(1));
+    let (mut database, mut plan, mut rng) = (None, Plan::default(), Rng::with_seed(1));
     for (number, line) in stdin().lines().enumerate() {
         let (line, before, started) = (line?, counters()?, Instant::now());
         match line.split(' ').collect::<Vec<_>>()[..] {
             ["open", mode] => {
                 database = Some(open(&volume.join(number.to_string()), mode, adaptive)?)
             }
-            [operation, records, size] => run(
-                database.as_mut().context("no database")?,
-                operation,
-                records.parse()?,
-                size.parse()?,
-                &mut rng,
-            )?,
+            ["plan", operation, records] => plan = Plan::new(operation, records.parse()?, &mut rng),
+            ["commit", count, size] => {
+                let (database, size) = (database.as_mut().context("no database")?, size.parse()?);
+                (0..count.parse::<u32>()?)
+                    .try_for_each(|_| plan.commit(database, size, &mut rng))?;
+            }
             _ => bail!("{line:?} is no command"),
         }
         let (seconds, after) = (started.elapsed().as_secs_f64(), counters()?);
@@ -70,31 +70,35 @@ fn open(dir: &Path, mode: &str, adaptive: bool) -> Result<Connection> {
     Ok(database)
 }
 
-fn run(
-    database: &mut Connection,
-    operation: &str,
-    records: u32,
-    size: usize,
-    rng: &mut fastrand::Rng,
-) -> Result<()> {
-    let sql = match operation {
-        "insert" => "INSERT INTO record VALUES (?1, ?2)",
-        "update" => "UPDATE record SET value = ?2 WHERE key = ?1",
-        _ => "DELETE FROM record WHERE key = ?1 AND ?2 NOT NULL",
-    };
-    let mut keys: Vec<_> = (0..records).collect();
-    if operation != "insert" {
-        rng.shuffle(&mut keys);
+#[derive(Default)]
+struct Plan {
+    sql: &'static str,
+    keys: std::vec::IntoIter<u32>,
+}
+
+impl Plan {
+    fn new(operation: &str, records: u32, rng: &mut Rng) -> Self {
+        let sql = match operation {
+            "insert" => "INSERT INTO record VALUES (?1, ?2)",
+            "update" => "UPDATE record SET value = ?2 WHERE key = ?1",
+            _ => "DELETE FROM record WHERE key = ?1 AND ?2 NOT NULL",
+        };
+        let mut keys: Vec<_> = (0..records).collect();
+        if operation != "insert" {
+            rng.shuffle(&mut keys);
+        }
+        Self { sql, keys: keys.into_iter() }
     }
-    for keys in keys.chunks(size) {
+
+    fn commit(&mut self, database: &mut Connection, size: u32, rng: &mut Rng) -> Result<()> {
         let transaction = database.transaction()?;
-        for key in keys {
+        for _ in 0..size {
+            let key = self.keys.next().context("no more records are planned")?;
             let changed = transaction
-                .prepare_cached(sql)?
+                .prepare_cached(self.sql)?
                 .execute(params![key, format!("{:0100}", rng.u64(..))])?;
             anyhow::ensure!(changed == 1, "record {key} is missing");
         }
-        transaction.commit()?;
+        Ok(transaction.commit()?)
     }
-    Ok(())
 }

@@ -101,10 +101,11 @@ impl Row {
 
     pub(crate) fn set_tags(&self, catalog: &Connection, tags: &Tags) -> Result<()> {
         catalog.prepare_cached("DELETE FROM tag WHERE item = ?")?.execute([self.id])?;
-        let mut insert = catalog.prepare_cached("INSERT INTO tag VALUES (?, ?, ?, ?)")?;
+        let mut insert = catalog.prepare_cached("INSERT INTO tag VALUES (?, ?, ?, ?, ?)")?;
         for (name, values) in &tags.0 {
-            for value in values.iter().map(sql_value).chain(values.is_empty().then_some(NO_VALUE)) {
-                insert.execute(params![self.id, name, value, self.parent])?;
+            let rows = values.iter().map(sql_value).chain(values.is_empty().then_some(NO_VALUE));
+            for (index, value) in rows.enumerate() {
+                insert.execute(params![self.id, name, value, self.parent, index == 1])?;
             }
         }
         Ok(())

@@ -26,9 +26,12 @@ CREATE TABLE tag (
     name TEXT NOT NULL,
     value ANY NOT NULL,
     parent INTEGER NOT NULL,
+    -- Set in one row of a tag that has several values.
+    is_second INTEGER NOT NULL,
     PRIMARY KEY (item, name, value)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX by_value ON tag (parent, name, value, item);
+CREATE INDEX several ON tag (parent, name, item) WHERE is_second;
 
 -- Removed objects whose files may still exist.
 CREATE TABLE trash (id INTEGER PRIMARY KEY, generation INTEGER NOT NULL, volume INTEGER NOT NULL) STRICT;

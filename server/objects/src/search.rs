@@ -65,8 +65,10 @@ impl<'a> Candidates<'a> {
         match query {
             Query::Test(test) => return self.cover_test(test),
             Query::All(parts) => {
-                for part in parts {
-                    sum = sum.into_iter().chain(self.cover(part)?).reduce(Cover::intersect);
+                let ranges =
+                    ranges(parts).map(|(name, low, high)| self.cover_between(name, low, high));
+                for cover in ranges.chain(parts.iter().map(|part| self.cover(part))) {
+                    sum = sum.into_iter().chain(cover?).reduce(Cover::intersect);
                     // Trying those few costs less than another test's budget.
                     if sum.as_ref().is_some_and(|sum| {
                         sum.end == i64::MAX && sum.ids.len() < (self.budget / MEMBER_COST) as usize
@@ -110,13 +112,54 @@ impl<'a> Candidates<'a> {
             None => (ValueRef::Real(f64::NEG_INFINITY), ValueRef::Blob(b"\0")),
         };
         let query = "SELECT item FROM tag INDEXED BY by_value WHERE parent = ? AND name = ? AND value > ? AND value < ? LIMIT ?";
-        let mut ids = ids(self.catalog, query, params![set, name, above, below, budget])?;
-        Ok((ids.len() < budget as usize).then(|| {
-            ids.retain(|id| *id > after);
+        Ok(self.whole(ids(self.catalog, query, params![set, name, above, below, budget])?))
+    }
+
+    /// An object with several values may meet each bound with another, and have none between them.
+    fn cover_between(&self, name: &str, low: &Value, high: &Value) -> Result<Option<Cover>> {
+        let (set, after, budget) = (self.set, self.after, self.budget);
+        let query = "SELECT item FROM tag INDEXED BY by_value WHERE parent = ? AND name = ? AND value BETWEEN ? AND ? LIMIT ?";
+        let between =
+            ids(self.catalog, query, params![set, name, sql_value(low), sql_value(high), budget])?;
+        let Some(between) = self.whole(between) else { return Ok(None) };
+        let query = "SELECT item FROM tag INDEXED BY several WHERE is_second AND parent = ? AND name = ? AND item > ? ORDER BY item LIMIT ?";
+        let several =
+            Cover::first(ids(self.catalog, query, params![set, name, after, budget])?, budget);
+        Ok(Some(between.unite(several, budget as usize)))
+    }
+
+    /// From the matches of a range, unless the budget has cut them short.
+    fn whole(&self, mut ids: Vec<i64>) -> Option<Cover> {
+        (ids.len() < self.budget as usize).then(|| {
+            ids.retain(|id| *id > self.after);
             ids.sort_unstable();
             ids.dedup();
             Cover { ids, end: i64::MAX }
-        }))
+        })
+    }
+}
+
+/// For each lower bound among tests that must all hold, the lowest upper bound on the same tag.
+fn ranges(parts: &[Query]) -> impl Iterator<Item = (&str, &Value, &Value)> {
+    let bounds = |relation| parts.iter().filter_map(move |part| bound(part, relation));
+    bounds(Relation::Greater).filter(|(name, _)| *name != OBJID).filter_map(move |(name, low)| {
+        let highs = bounds(Relation::Less).filter(|(other, _)| *other == name);
+        Some((name, low, highs.map(|(_, high)| high).min()?))
+    })
+}
+
+/// The tag and the value, if the query is such a comparison, with or without equality.
+fn bound(query: &Query, relation: Relation) -> Option<(&str, &Value)> {
+    match query {
+        Query::Test(Test { name, wanted: Some((its, value)), negated: false }) => {
+            (*its == relation).then_some((name, value))
+        }
+        Query::Any(parts) => match &parts[..] {
+            [strict, equal] => bound(strict, relation)
+                .filter(|strict| bound(equal, Relation::Equal) == Some(*strict)),
+            _ => None,
+        },
+        _ => None,
     }
 }
 

@@ -34,7 +34,7 @@ fn value(rng: &mut Rng) -> Value {
 impl Expression {
     fn random(rng: &mut Rng, depth: u8) -> Self {
         let name = rng.choice(NAMES).unwrap();
-        match rng.u8(..if depth == 0 { 5 } else { 11 }) {
+        match rng.u8(..if depth == 0 { 5 } else { 13 }) {
             0 => Self::Has(name),
             1..5 => Self::Compare(
                 name,
@@ -42,6 +42,12 @@ impl Expression {
                 value(rng),
             ),
             5 => Self::Not(Self::random(rng, depth - 1).into()),
+            6..8 => Self::Join(
+                "and",
+                [[">", ">="], ["<", "<="]]
+                    .map(|signs| Self::Compare(name, rng.choice(signs).unwrap(), value(rng)))
+                    .into(),
+            ),
             _ => Self::Join(
                 rng.choice(["and", "or"]).unwrap(),
                 (0..rng.u8(2..4)).map(|_| Self::random(rng, depth - 1)).collect(),

@@ -193,6 +193,11 @@ impl Lab {
         self.slow_disks.first()
     }
 
+    /// The device of that node's commit log.
+    pub fn slow_log(&self) -> Option<&SlowDisk> {
+        self.slow_disks.get(1)
+    }
+
     pub fn commit_log(&self, node: usize) -> PathBuf {
         self.state_dir(node).join("disk0.commits")
     }

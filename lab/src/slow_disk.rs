@@ -29,6 +29,7 @@ struct Delayed {
     delay: Mutex<Duration>,
     flush_delay: Duration,
     reads: AtomicU64,
+    flushes: AtomicU64,
 }
 
 impl SlowDisk {
@@ -40,6 +41,7 @@ impl SlowDisk {
             delay: delay.into(),
             flush_delay,
             reads: 0.into(),
+            flushes: 0.into(),
         });
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_time().build()?;
         let (device, open) =
@@ -54,6 +56,10 @@ impl SlowDisk {
     /// How many reads have begun.
     pub fn reads(&self) -> u64 {
         self.delayed.reads.load(Ordering::Relaxed)
+    }
+
+    pub fn flushes(&self) -> u64 {
+        self.delayed.flushes.load(Ordering::Relaxed)
     }
 
     /// Takes the disk's contents out of the node's memory.
@@ -84,6 +90,7 @@ impl Backing for Delayed {
             }
             Command::Write => self.image.write_all_at(&data, offset),
             Command::Flush => {
+                self.flushes.fetch_add(1, Ordering::Relaxed);
                 // A timer would add up to a millisecond of its own.
                 tokio::task::block_in_place(|| std::thread::sleep(self.flush_delay));
                 self.image.sync_data()

@@ -125,7 +125,8 @@ fn measure(
         round(&OPERATIONS, MANY_RECORDS, 1000, None)?;
         for _ in 0..rounds {
             round(&OPERATIONS, few_records, 1, Some(log))?;
-            round(&OPERATIONS, MANY_RECORDS, 1000, Some(log))?;
+            // These have few commits, and so more noise.
+            (0..3).try_for_each(|_| round(&OPERATIONS, MANY_RECORDS, 1000, Some(log)))?;
         }
     }
     Ok(samples)

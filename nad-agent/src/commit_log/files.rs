@@ -36,8 +36,10 @@ pub struct Logged {
 pub struct LogFile {
     /// It keeps other agents away.
     held: Disk,
-    /// Each write is durable by itself, which takes one request where a device has FUA.
     appender: File,
+    /// Then each write is durable by itself, which takes one request where the disk has FUA. A bare device would be
+    /// flushed twice for that: once for FUA, and once more as the call returns.
+    is_file: bool,
 }
 
 struct Mark {
@@ -116,15 +118,18 @@ impl LogFile {
         if !path.exists() {
             File::options().write(true).create_new(true).mode(0o600).open(path)?;
         }
+        let is_file = path.is_file();
+        let durable = if is_file { OFlags::DSYNC } else { OFlags::empty() };
         let open = |flags: OFlags| {
             File::options()
                 .write(true)
-                .custom_flags((flags | OFlags::DSYNC).bits().cast_signed())
+                .custom_flags((flags | durable).bits().cast_signed())
                 .open(path)
         };
         Ok(Self {
             held: Disk::open(path, false)?,
             appender: open(OFlags::DIRECT).or_else(|_| open(OFlags::empty()))?,
+            is_file,
         })
     }
 
@@ -138,7 +143,7 @@ impl LogFile {
 
     /// Returns how much of it is to be used. A file's blocks are all written, so that no append changes its metadata.
     fn grow(&mut self, path: &Path, wanted: u64) -> io::Result<u64> {
-        if path.is_file() && self.size() < wanted {
+        if self.is_file && self.size() < wanted {
             let (zeros, start) = (vec![0; STEP_BYTES], self.size());
             (start..wanted)
                 .step_by(STEP_BYTES)
@@ -169,7 +174,7 @@ impl Medium for LogFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        Ok(())
+        if self.is_file { Ok(()) } else { self.appender.sync_data() }
     }
 }
 

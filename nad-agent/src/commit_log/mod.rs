@@ -21,7 +21,10 @@ pub(crate) use self::files::Logged;
 use self::format::{BLOCK_BYTES, FIRST_RECORD, Header, RECORD_HEADER_LEN};
 
 /// More than this between two flushes counts as a large write.
-const MAX_RECORD_BYTES: usize = 4 << 20;
+const MAX_RECORD_BYTES: usize = MAX_SMALL_WRITE_BYTES;
+/// So many small flushes after a large one leave an empty log empty. They are likely parts of a large commit, and the
+/// next one would overwrite their blocks and so need a checkpoint.
+const FLUSHES_AFTER_LARGE: u8 = 2;
 
 /// An image or a log. A write is durable after the next sync.
 pub trait Medium {
@@ -67,6 +70,8 @@ struct Tail {
     has_failed: bool,
     /// The image no longer says that it has a log.
     is_closed: bool,
+    /// What is left of [`FLUSHES_AFTER_LARGE`].
+    after_large: u8,
 }
 
 #[derive(Default)]
@@ -152,15 +157,15 @@ impl<M: Medium> CommitLog<M> {
             image_size: image.size(),
         };
         medium.write_at(&header.encode(), header.offset()).and_then(|()| medium.sync())?;
-        let tail = Tail { header, end: FIRST_RECORD, has_failed: false, is_closed: false };
+        let tail =
+            Tail { header, end: FIRST_RECORD, has_failed: false, is_closed: false, after_large: 0 };
         Ok(Self { medium, tail: tail.into(), unflushed: Mutex::default() })
     }
 
     /// Call it once the image has the write.
     pub fn wrote(&self, offset: u64, data: &[u8]) {
         let mut unflushed = lock(&self.unflushed);
-        let is_small = data.len() <= MAX_SMALL_WRITE_BYTES
-            && unflushed.record.len() + data.len() <= MAX_RECORD_BYTES;
+        let is_small = unflushed.record.len() + data.len() <= MAX_RECORD_BYTES;
         unflushed.note(offset..offset + data.len() as u64, !is_small);
         if !unflushed.has_large && !data.is_empty() {
             let len = unflushed.record.len().max(RECORD_HEADER_LEN);
@@ -181,7 +186,12 @@ impl<M: Medium> CommitLog<M> {
             let Unflushed { mut record, has_large, overlaps_logged, mut logged } =
                 std::mem::take(&mut *unflushed);
             let is_full = tail.end + record.len() as u64 > tail.header.size;
-            let appends = !(has_large || is_full || tail.is_closed || record.is_empty());
+            let follows_large =
+                tail.after_large > 0 && tail.end == FIRST_RECORD && !record.is_empty();
+            let bypasses = has_large || follows_large || tail.is_closed;
+            tail.after_large =
+                if has_large { FLUSHES_AFTER_LARGE } else { tail.after_large.saturating_sub(1) };
+            let appends = !(bypasses || is_full || record.is_empty());
             if appends {
                 let writes = batch::decode(&record[RECORD_HEADER_LEN..], u64::MAX)
                     .map_err(io::Error::other)?;
@@ -199,7 +209,7 @@ impl<M: Medium> CommitLog<M> {
                 tail.end += record.len() as u64;
             } else if is_full || overlaps_logged {
                 self.end_records(tail, image)?;
-            } else if has_large || tail.is_closed {
+            } else if bypasses {
                 image.sync()?;
             }
             Ok(())

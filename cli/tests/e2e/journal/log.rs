@@ -140,5 +140,13 @@ fn attach_rides_out_the_death_of_a_node_whose_disk_and_log_are_devices() {
     assert!((0..150).all(
         |seed| fs::read(bed.path(&seed.to_string())).unwrap() == Pattern(seed).bytes(0..20_000)
     ));
+
+    let (file, log) = (bed.open("0"), bed.slow_log().unwrap());
+    let before = log.flushes();
+    (0..40).for_each(|seed| {
+        Pattern(seed).write(&file, 0..4096).and_then(|()| file.sync_data()).unwrap()
+    });
+    assert!((35..60).contains(&(log.flushes() - before)), "a commit is one flush of the log");
+    drop(file);
     bed.finish();
 }

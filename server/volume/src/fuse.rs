@@ -1,7 +1,7 @@
 //! A block device for kernels without nbd: a loop device on a FUSE file.
 //!
 //! The FUSE file system is one file, and is mounted nowhere, so nothing is left behind however the
-//! process ends. It has no cache: when the kernel's write-back ends, the bytes are at the node.
+//! process ends. It has no cache: when the kernel's write-back ends, the backing has the bytes.
 
 use std::fs::File;
 use std::io;

@@ -19,6 +19,8 @@ const MOUNT: u32 = 100_005;
 const RESEND_AFTER: Duration = Duration::from_millis(300);
 /// `NOENT` and `STALE`.
 const GONE: [u32; 2] = [2, 70];
+/// Ask again. ext4 causes it for a deleted file while a new one is being given its inode.
+const DELAY: u32 = 10_008;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -226,7 +228,13 @@ impl Connection {
                 }
                 len => len?,
             };
-            if let Some((_, offset)) = self.asked.remove(&(&self.buffer[..len]).try_get_u32()?) {
+            let xid = (&self.buffer[..len]).try_get_u32()?;
+            let is_delayed = self.buffer[4..len].starts_with(&words(&[1, 0, 0, 0, 0, DELAY]));
+            if let Some((message, _)) =
+                self.asked.get(&xid).filter(|_| is_delayed && started.elapsed() < HANG)
+            {
+                (&self.socket).write_all(message)?;
+            } else if let Some((_, offset)) = self.asked.remove(&xid) {
                 break (offset, len);
             }
         };

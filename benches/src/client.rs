@@ -2,11 +2,13 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use rustls::ClientConfig;
+use socket2::{SockRef, TcpKeepalive};
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Host, Stream};
 
@@ -59,6 +61,7 @@ impl Connection {
     fn open_with(server: SocketAddr, tls: Option<Arc<ClientConfig>>) -> io::Result<Self> {
         let socket = TcpStream::connect_timeout(&server, HANG)?;
         socket.set_read_timeout(Some(HANG))?;
+        keep_alive(&socket)?;
         let timed =
             Timed { stream: Stream::new(socket, tls)?, longest: Duration::ZERO, forged: None };
         Ok(Self(BufReader::with_capacity(READ_BYTES, timed)))
@@ -158,4 +161,10 @@ pub fn at_once<T: Send>(
         });
         Ok((results?, started.elapsed().as_secs_f64()))
     })?
+}
+
+/// The kernel resets a killed server's connection once. If that packet is lost, only a probe finds out.
+pub fn keep_alive(socket: &impl AsFd) -> io::Result<()> {
+    let probes = TcpKeepalive::new().with_time(HANG / 4).with_interval(Duration::from_secs(2));
+    SockRef::from(socket).set_tcp_keepalive(&probes)
 }

@@ -11,7 +11,7 @@ use socket2::{Domain, Socket, Type};
 use spiral_lab::Host;
 use spiral_lab::pattern::Pattern;
 
-use crate::client::{Download, HANG, Outcome};
+use crate::client::{Download, HANG, Outcome, keep_alive};
 
 const NFS: u32 = 100_003;
 const MOUNT: u32 = 100_005;
@@ -70,7 +70,7 @@ impl Reader {
         if is_udp {
             socket.set_recv_buffer_size(4 << 20)?
         } else {
-            socket.set_tcp_nodelay(true)?
+            socket.set_tcp_nodelay(true).and_then(|()| keep_alive(&socket))?
         }
         let buffer = vec![0; self.read_bytes as usize + 4096];
         let mut connection = Connection {

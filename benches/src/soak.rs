@@ -71,6 +71,13 @@ struct Soak<'a> {
 /// Resident bytes and open descriptors.
 type Usage = (u64, u64);
 
+/// The peak of memory, and the median of descriptors: requests pile up for a moment whenever a node is killed.
+fn summary(mut samples: Vec<Usage>) -> Usage {
+    samples.sort_unstable_by_key(|(_, descriptors)| *descriptors);
+    let peak = samples.iter().map(|(bytes, _)| *bytes).max().unwrap_or(0);
+    (peak, samples.get(samples.len() / 2).map_or(0, |(_, descriptors)| *descriptors))
+}
+
 impl Args {
     pub fn run(&self) -> Result<()> {
         let (dir, lab) = start_lab(|options| {
@@ -83,7 +90,7 @@ impl Args {
         lab.count_senders()?;
         let (live, truncated, kill_epoch, counts, over) = Default::default();
         let soak = Soak { lab: &lab, live, truncated, kill_epoch, counts, over };
-        let peaks = std::thread::scope(|scope| {
+        let usages = std::thread::scope(|scope| {
             let soak = &soak;
             let writers = (0..WRITERS).map(|first| {
                 scope.spawn(move || {
@@ -97,21 +104,21 @@ impl Args {
                     .spawn(move || soak.until_over(WRITERS + number, |_, random| soak.read(random)))
             });
             let workers: Vec<_> = writers.chain(clients).collect();
-            let peaks = self.watch(soak);
+            let usages = self.watch(soak);
             soak.over.store(true, SeqCst);
             workers
                 .into_iter()
                 .try_for_each(|worker| worker.join().ok().context("a worker panicked")?)
-                .and(peaks)
+                .and(usages)
         })?;
 
         lock(&soak.counts).iter().for_each(|(what, count)| println!("{what}: {count}"));
         let (from_server, from_nodes) = lab.senders()?;
         let share = 100.0 * from_nodes as f64 / (from_server + from_nodes) as f64;
         println!("from the nodes: {share:.1}% of the bytes sent to the client");
-        for (role, [early, late]) in &peaks {
+        for (role, [early, late]) in &usages {
             println!(
-                "{role:?}: peak {} MiB and {} descriptors in the first half, {} MiB and {} in the second",
+                "{role:?}: at most {} MiB and usually {} descriptors in the first half, {} MiB and {} in the second",
                 early.0 / MIB,
                 early.1,
                 late.0 / MIB,
@@ -122,7 +129,7 @@ impl Args {
         let is_flat = |[early, late]: &[Usage; 2]| {
             late.0 <= early.0 * 5 / 4 + 8 * MIB && late.1 <= early.1 * 5 / 4 + 32
         };
-        ensure!(peaks.values().all(is_flat), "a daemon grew");
+        ensure!(usages.values().all(is_flat), "a daemon grew");
         ensure!(
             wait_until(Duration::from_secs(60), || lab.is_idle().unwrap_or(false)),
             "flows or pins are left: {}",
@@ -138,18 +145,16 @@ impl Args {
         Ok(())
     }
 
-    /// Kills daemons until the time is up. Returns each daemon's peak usage in the first and second half.
+    /// Kills daemons until the time is up. Returns each daemon's [`summary`] for the first and second half.
     fn watch(&self, soak: &Soak<'_>) -> Result<BTreeMap<Role, [Usage; 2]>> {
-        let (started, mut kills, mut peaks) =
-            (Instant::now(), 0, BTreeMap::<Role, [Usage; 2]>::new());
+        let (started, mut kills, mut samples) =
+            (Instant::now(), 0, BTreeMap::<Role, [Vec<Usage>; 2]>::new());
         while started.elapsed() < self.duration.0 && !soak.over.load(SeqCst) {
             spiral_lab::signals::check()?;
             std::thread::sleep(Duration::from_millis(250));
             let half = usize::from(started.elapsed() > self.duration.0 / 2);
             for role in soak.lab.roles() {
-                let (now, peak) =
-                    (usage(soak.lab, role)?, &mut peaks.entry(role).or_default()[half]);
-                *peak = (peak.0.max(now.0), peak.1.max(now.1));
+                samples.entry(role).or_default()[half].push(usage(soak.lab, role)?);
             }
             if started.elapsed() >= self.kill_every.0 * (kills + 1) {
                 let victim = VICTIMS[kills as usize % VICTIMS.len()];
@@ -161,7 +166,7 @@ impl Args {
                 soak.count("kills", 1);
             }
         }
-        Ok(peaks)
+        Ok(samples.into_iter().map(|(role, halves)| (role, halves.map(summary))).collect())
     }
 
     /// Joins the members' stripes into one image, and gives that to the file system's own checker.

@@ -139,11 +139,24 @@ fn advertise(
     Default::default()
 }
 
+/// For a moment the redirector may still hold the socket of a server that was killed.
+fn bind_udp(address: SocketAddr) -> io::Result<DatagramSocket> {
+    for _ in 0..20 {
+        match DatagramSocket::bind(address) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                std::thread::sleep(std::time::Duration::from_millis(100))
+            }
+            bound => return bound,
+        }
+    }
+    DatagramSocket::bind(address)
+}
+
 impl Sockets {
     fn bind(address: SocketAddr, udp: bool) -> io::Result<Self> {
         let tcp = daemon::listen(address)?;
         let address = tcp.local_addr()?;
-        Ok(Self { address, tcp, udp: udp.then(|| DatagramSocket::bind(address)).transpose()? })
+        Ok(Self { address, tcp, udp: udp.then(|| bind_udp(address)).transpose()? })
     }
 
     fn mappings(&self, programs: &[(u32, u32)]) -> Vec<Mapping> {

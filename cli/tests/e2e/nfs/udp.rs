@@ -212,3 +212,19 @@ fn replies_come_from_the_address_that_was_called_and_match_a_model() {
     model::check(&bed, &mut Modelled(rpc, file), 4, 1500, FULL);
     bed.finish();
 }
+
+#[test]
+fn a_new_server_waits_a_moment_for_its_port() {
+    let (bed, serve) = (Bed::with(|_| {}), spiral_lab::Role::Serve);
+    bed.stop(serve);
+    let held = bed.server.enter(|| std::net::UdpSocket::bind("[::]:2049")).unwrap().unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            std::thread::sleep(Duration::from_secs(1));
+            drop(held);
+        });
+        bed.resume(serve).unwrap();
+    });
+    assert!(!bed.log(serve).contains("cannot listen"));
+    bed.finish();
+}

@@ -70,7 +70,8 @@ impl Mounts {
                 Err(_) => drop(out.u32(Status::Io as u32)),
             },
             Request::Dump => {
-                for (host, path) in lock(&self.0).iter().filter(|_| fs.knows(client)) {
+                let may_mount = fs.exports().any(|export| export.rule(client).is_some());
+                for (host, path) in lock(&self.0).iter().filter(|_| may_mount) {
                     if out.size() < MAX_LIST_BYTES {
                         out.bool(true).bytes(host.to_string()).bytes(path);
                     }

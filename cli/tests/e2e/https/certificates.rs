@@ -71,8 +71,7 @@ impl Server {
         let log = || fs::read_to_string(self.dir.path().join("log")).unwrap();
         let before = log().len();
         self.running.signal(Signal::HUP);
-        eventually("a line in the log", || log()[before..].ends_with('\n'));
-        assert!(log()[before..].contains(expected), "{}", log());
+        eventually(expected, || log()[before..].contains(expected));
     }
 }
 

@@ -26,7 +26,7 @@ journal = { sqlite = true, rule = [{ names = ["catalog.db"], mode = "data" }] }
 END
 $spiral serve --config /tmp/config >/tmp/serve.log 2>&1 &
 serve=$!
-until grep -q 'listening on nfs' /tmp/serve.log; do kill -0 $serve; sleep 0.2; done
+until grep -qs 'listening on nfs' /tmp/serve.log; do kill -0 $serve; sleep 0.2; done
 mkdir /nfs
 mount.nfs -n -o vers=3,nolock,port=2049,mountport=2049,mountproto=tcp 127.0.0.1:/ /nfs
 touch /nfs/a.db /nfs/a.db-journal /nfs/dir/a.db-wal

@@ -24,6 +24,8 @@ pub fn with_exports(exports: &str) -> Bed {
         fs::set_permissions(bed.path(name), Permissions::from_mode(0o777)).unwrap();
     }
     let config = fs::read_to_string(bed.server_config()).unwrap();
+    // The lab's objects are open to all, so nobody would be a stranger.
+    let config = config.replace(r#"clients = ["0.0.0.0/0", "::/0"]"#, "clients = ['10.77.0.2']");
     let (start, end) = (config.find("[[export]]").unwrap(), config.find("[nfs]").unwrap());
     let exports = format!("[[export]]\npath = '/web'\ndir = 'DIR/b'\n{exports}\n")
         .replace("DIR", bed.volumes[0].to_str().unwrap());

@@ -216,7 +216,7 @@ fn showmount_and_mount_find_the_server_through_its_portmapper_or_rpcbind() {
     let with_rpcbind = "
         rpcbind; mkdir /srv; mount -t tmpfs none /srv; echo hello > /srv/file
         /files/spiral serve --nfs 10.77.0.3 --nfs-listen 0.0.0.0:3049 /srv=/srv 2>/tmp/log &
-        until grep -q nfs:// /tmp/log; do kill -0 $!; sleep 0.1; done
+        until grep -qs nfs:// /tmp/log; do kill -0 $!; sleep 0.1; done
         mount.nfs 10.77.0.3:/srv /mnt -o vers=3,nolock; cat /mnt/file; touch /mnt/new || true; umount /mnt
         rpcinfo -p | grep -c '100005.*3049'; kill $!; wait $!; rpcinfo -p | grep -c 3049 || true";
     assert_eq!(guest.run(with_rpcbind), "hello\ntouch: /mnt/new: Read-only file system\n1\n0\n");

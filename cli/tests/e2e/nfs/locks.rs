@@ -90,8 +90,9 @@ fn a_waiting_owner_is_called_back_also_after_its_connection_is_replaced() {
         holder.unlock(&file, held, WHOLE).unwrap();
         let mut call = Results(waiter.rpc.receive_message().unwrap());
         let xid = call.u32();
+        // This client has asked for a back channel with many slots.
         let operations =
-            xdr![11, waiter.session, seq, 0, 0, 0, 0, 13, &file[..], waiter.id, "locker"];
+            xdr![11, waiter.session, seq, 0, 64, 0, 0, 13, &file[..], waiter.id, "locker"];
         assert_eq!(call.0, xdr![0, 2, 0x4000_0000, 1, 1, 0, 0, 0, 0, "", 1, 0, 2, operations]);
         waiter.rpc.send(&xdr![
             xid,

@@ -65,10 +65,9 @@ type Mistake = (usize, String);
 fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
     let text = decode(bytes)?;
     let from_toml = |error: toml::de::Error| {
-        (
-            line_at(text.as_bytes(), error.span().map_or(0, |span| span.start)),
-            error.message().to_owned(),
-        )
+        let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
+        let hint = text.lines().nth(line - 1).and_then(look_alike).unwrap_or_default();
+        (line, format!("{}{hint}", error.message()))
     };
     let config = toml::from_str(&text).map_err(from_toml)?;
     let names: Names = toml::from_str(&text).map_err(from_toml)?;
@@ -106,6 +105,18 @@ fn decode(bytes: &[u8]) -> Result<String, Mistake> {
         }
         None => Ok(text),
     }
+}
+
+/// Text that is copied from a page often has spaces and quotes that only look like TOML's.
+fn look_alike(line: &str) -> Option<String> {
+    line.chars().find_map(|character| {
+        let plain = match character {
+            '\u{2018}'..='\u{201F}' => "quote",
+            _ if character.is_whitespace() && !character.is_ascii() => "space",
+            _ => return None,
+        };
+        Some(format!("; the line has U+{:04X}, which is not a plain {plain}", u32::from(character)))
+    })
 }
 
 fn line_at(text: &[u8], offset: usize) -> usize {
@@ -192,7 +203,7 @@ mod tests {
 
     #[test]
     fn each_mistake_is_reported_with_its_line() {
-        let cases: [(&[u8], usize, &str); 11] = [
+        let cases: [(&[u8], usize, &str); 13] = [
             (
                 b"[[export]]\npath = \"/\"\ndir = \"/\"\n[[export.nfs]]\nclients = []",
                 5,
@@ -215,6 +226,8 @@ mod tests {
                 "an earlier export",
             ),
             (b"\n# caf\xE9", 2, "not UTF-8"),
+            ("\nrun_dir\u{A0}= \"/a\"".as_bytes(), 2, "U+00A0, which is not a plain space"),
+            ("run_dir = \u{201C}/a\u{201D}".as_bytes(), 1, "U+201C, which is not a plain quote"),
             (b"[http]\nidle_timeout = 30s", 2, "quote"),
         ];
         for (text, line, words) in cases {

@@ -65,7 +65,7 @@ impl Stream {
         }
     }
 
-    /// Whether the last call stopped short just there.
+    /// Whether the last call ended just there, and was long or stopped short.
     pub fn goes_on(&self, stamp: Stamp, offset: u64) -> bool {
         self.work.try_lock().is_ok_and(|work| work.windows.goes_on(stamp, offset))
     }
@@ -98,7 +98,9 @@ impl Stream {
                 }
             }
         }
-        work.windows.end(call.stamp, at, at < range.end);
+        // Servers cut a response into calls, and its last may be of any length.
+        let may_go_on = at < range.end || range.end - range.start >= call.session.threshold;
+        work.windows.end(call.stamp, at, may_go_on);
         if at > range.start { Ok(at - range.start) } else { result.map(|()| 0) }
     }
 

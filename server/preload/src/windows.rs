@@ -27,7 +27,7 @@ pub struct Windows {
     next_bytes: u32,
     /// How far into the file the current call may pin.
     limit: u64,
-    /// The file and offset at which the last call ended, and whether that was short of its range.
+    /// The file and offset at which the last call ended, and whether a short call may go on from there.
     last: Option<(Stamp, u64, bool)>,
 }
 
@@ -70,8 +70,8 @@ impl Windows {
         self.limit = if follows && call.is_settled { call.stamp.size } else { range.end };
     }
 
-    pub fn end(&mut self, stamp: Stamp, offset: u64, is_short: bool) {
-        self.last = Some((stamp, offset, is_short));
+    pub fn end(&mut self, stamp: Stamp, offset: u64, may_go_on: bool) {
+        self.last = Some((stamp, offset, may_go_on));
     }
 
     /// How the start of `range` is to be sent. It waits for the pins, as an ordinary call would for the disk.

@@ -136,3 +136,15 @@ os._exit(0)
     receives(&bed, (python, stream), &parts(&[0..2 * MIB, 2 * MIB + 4..3 * MIB]));
     bed.finish();
 }
+
+#[test]
+fn one_short_call_may_continue_a_long_one() {
+    let bed = bed();
+    let script = "
+for at, count in (0, 2 * M), (2 * M, 1000), (2 * M + 1000, 500):
+    assert os.sendfile(s, f, at, count) == count
+";
+    receives(&bed, start(&bed, script), &FILE.bytes(0..2 * MIB + 1500));
+    assert_eq!(bed.count("/third_party_bytes"), 2 * MIB + 1000);
+    bed.finish();
+}

@@ -22,7 +22,8 @@ fn serves_through_the_shim(start: impl Fn(&Bed) -> Running) {
 
     let mut client = Client::connect(&bed.client, address(&bed), |_| {});
     let ranges = [(1, 40 * MIB), (LEN - 24 * MIB, 24 * MIB), (77_777_777, 300_001), (5, 10)];
-    bed.third_party(ranges.iter().map(|(_, len)| len).sum::<u64>() - 10, 150, || {
+    // After a pause, the end of a range counts as a call of its own, which may be below the threshold.
+    bed.third_party(64 * MIB, 150, || {
         for (start, len) in ranges {
             assert_eq!(
                 client

@@ -250,7 +250,7 @@ impl Connection {
 
     fn next_message(&mut self) -> io::Result<usize> {
         if self.is_udp {
-            return self.socket.read(&mut self.buffer);
+            return spiral_sys::uninterrupted(|| self.socket.read(&mut self.buffer));
         }
         let (mut mark, mut len) = ([0; 4], 0);
         while mark[0] < 0x80 {

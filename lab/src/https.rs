@@ -123,7 +123,7 @@ impl Write for Stream {
 
 impl Read for Socket {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer)
+        spiral_sys::uninterrupted(|| self.0.read(buffer))
     }
 }
 

@@ -64,7 +64,7 @@ impl Pattern {
     /// Reads to the end or to an error, and returns how many bytes came. The error is the offset of a wrong one.
     pub fn verify(self, offset: u64, mut reader: impl Read) -> Result<u64, u64> {
         let (mut got, mut at) = (vec![0; STEP_BYTES], offset);
-        while let Ok(len @ 1..) = reader.read(&mut got) {
+        while let Ok(len @ 1..) = spiral_sys::uninterrupted(|| reader.read(&mut got)) {
             if !self.matches(at, &got[..len]) {
                 let expected = self.bytes(at..at + len as u64);
                 return Err(at

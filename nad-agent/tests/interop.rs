@@ -165,7 +165,7 @@ fn a_peer_without_credentials_reads_nothing() {
         assert!(agent.run(line).is_err_and(|text| !text.contains("export=")), "{line}");
     }
     let mut stream = agent.negotiate(&handshake::Request::ExportName("disk".into()));
-    assert_eq!(stream.read(&mut [0; 8]).unwrap(), 0);
+    assert_eq!(spiral_sys::uninterrupted(|| stream.read(&mut [0; 8])).unwrap(), 0);
 
     // Trusting the node is not enough, and neither is a certificate from another authority.
     spiral_credentials::keygen(&agent.path("foreign"), &[]).unwrap();
@@ -210,7 +210,7 @@ fn bad_requests_get_their_errors_and_change_nothing() {
             assert_eq!(Reply::decode(&reply).unwrap().result, Err(*errno), "{request:?}");
         }
         stream.write_all(&Request::new(Write, 0, u32::MAX).encode()).unwrap();
-        assert_eq!(stream.read(&mut [0; 8]).unwrap(), 0);
+        assert_eq!(spiral_sys::uninterrupted(|| stream.read(&mut [0; 8])).unwrap(), 0);
         assert!(agent.holds("disk.img", &random_bytes(1)));
     }
 }

@@ -30,6 +30,17 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+/// Repeats `call` until no signal cuts it short. The kernel never restarts a call on a socket that has a time-out,
+/// and with several threads even a child's exit can end one.
+pub fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
 /// An unpredictable number from the kernel.
 pub fn random_u128() -> io::Result<u128> {
     let mut bytes = [0; 16];

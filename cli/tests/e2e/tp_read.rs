@@ -45,7 +45,7 @@ impl Control {
     fn ask(&self, request: Request, fds: &[BorrowedFd<'_>]) -> Reply {
         spiral_sys::fds::send(&self.0, &request.encode(1), fds).unwrap();
         let mut buffer = vec![0; control::MAX_REPLY_BYTES];
-        let len = (&self.0).read(&mut buffer).unwrap();
+        let len = spiral_sys::uninterrupted(|| (&self.0).read(&mut buffer)).unwrap();
         Reply::decode(&buffer[..len]).unwrap().1
     }
 
@@ -147,7 +147,7 @@ fn a_program_is_granted_only_what_it_could_read_and_send() {
     assert_eq!(Pattern(1).verify(LEN - 400, &client), Ok(300));
 
     spiral_sys::fds::send(&control.0, b"garbage", &[]).unwrap();
-    assert_eq!((&control.0).read(&mut [0; 16]).unwrap(), 0);
+    assert_eq!(spiral_sys::uninterrupted(|| (&control.0).read(&mut [0; 16])).unwrap(), 0);
     drop((client, file));
     bed.finish();
 }
@@ -242,7 +242,7 @@ fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
     assert_eq!(send(&control, server.as_fd(), [1, 2], span), Reply::Done);
     let mut got = [0; 2000];
     client.set_read_timeout(Some(PATIENCE)).unwrap();
-    let len = client.recv(&mut got).unwrap();
+    let len = spiral_sys::uninterrupted(|| client.recv(&mut got)).unwrap();
     assert_eq!(got[..len], [b"<", &pattern.bytes(5..1005)[..], b">"].concat());
     drop(file);
     bed.finish();

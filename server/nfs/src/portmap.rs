@@ -146,7 +146,7 @@ fn ask_rpcbind(procedure: u32, mapping: &Mapping) -> io::Result<bool> {
     socket.set_read_timeout(Some(Duration::from_secs(3)))?;
     socket.write_all(&frame(call).into_bytes())?;
     let (mut records, mut buffer) = (Records::new(256), [0; 256]);
-    while let len @ 1.. = socket.read(&mut buffer)? {
+    while let len @ 1.. = spiral_sys::uninterrupted(|| socket.read(&mut buffer))? {
         records.input().extend_from_slice(&buffer[..len]);
         match records.take().map(|record| record.map(Message::decode)) {
             Ok(None) => {}

@@ -12,7 +12,7 @@ use std::time::Duration;
 use nbd_proto::control::{MAX_IN_FLIGHT, MAX_REPLY_BYTES, Reply, Request, TRIM_VERSION};
 use rustix::fs::MemfdFlags;
 use socket2::{Domain, SockAddr, Socket, Type};
-use spiral_sys::{fds, lock};
+use spiral_sys::{fds, lock, uninterrupted};
 
 use crate::own::{Inherited, Own};
 
@@ -109,13 +109,4 @@ fn send(socket: &Own, message: &[u8], fds: &[BorrowedFd<'_>]) -> io::Result<()> 
 fn receive(socket: &Own, buffer: &mut [u8]) -> io::Result<(u64, Reply)> {
     let (len, _) = uninterrupted(|| fds::receive(socket.get()?, buffer))?;
     Ok(Reply::decode(&buffer[..len])?)
-}
-
-fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    loop {
-        match call() {
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            result => return result,
-        }
-    }
 }

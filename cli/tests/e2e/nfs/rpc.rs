@@ -86,7 +86,8 @@ impl Rpc {
     pub fn receive_message(&self) -> std::io::Result<Vec<u8>> {
         if self.is_udp {
             let mut datagram = vec![0; 1 << 16];
-            return (&self.socket).read(&mut datagram).map(|len| datagram[..len].to_vec());
+            return spiral_sys::uninterrupted(|| (&self.socket).read(&mut datagram))
+                .map(|len| datagram[..len].to_vec());
         }
         let mut mark = [0; 4];
         (&self.socket).read_exact(&mut mark)?;

@@ -9,8 +9,12 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::Advice;
 use rustix::io::ReadWriteFlags;
 
+use crate::stamp::Stamp;
+
 /// The kernel cuts one read-ahead request to the device's window, which is 128 KiB by default.
 const READ_AHEAD_STEP_BYTES: usize = 128 << 10;
+/// How often a range is read while its file keeps changing.
+const MAX_TRIES: usize = 4;
 
 /// Fills `buffer` from the page cache. False if that would wait for the disk, or failed.
 pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
@@ -19,16 +23,40 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
         == Ok(len)
 }
 
+/// As [`read_cached`], for a file that may be truncated meanwhile. False also if it changed.
+pub fn read_cached_steadily(file: &File, buffer: &mut [u8], offset: u64) -> bool {
+    watched(file, || Ok(read_cached(file, buffer, offset))).is_ok_and(|(read, same)| read && same)
+}
+
 /// Reads `len` bytes, or as many as the file has.
 pub fn read_up_to(file: &File, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-    let (mut bytes, mut done) = (vec![0; len], 0);
-    while done < len
-        && let more @ 1.. = file.read_at(&mut bytes[done..], offset + done as u64)?
-    {
-        done += more;
+    steadily(file, || {
+        let (mut bytes, mut done) = (vec![0; len], 0);
+        while done < len
+            && let more @ 1.. = file.read_at(&mut bytes[done..], offset + done as u64)?
+        {
+            done += more;
+        }
+        bytes.truncate(done);
+        Ok(bytes)
+    })
+}
+
+/// Repeats a read during which the file changed. ext4 takes no lock for a read, and a truncation zeroes
+/// the rest of a large folio in place, so the read can return zeros that the file never held.
+fn steadily<T>(file: &File, mut read: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    for _ in 1..MAX_TRIES {
+        if let (result, true) = watched(file, &mut read)? {
+            return Ok(result);
+        }
     }
-    bytes.truncate(done);
-    Ok(bytes)
+    read()
+}
+
+/// Also returns whether the file kept its stamp.
+fn watched<T>(file: &File, read: impl FnOnce() -> io::Result<T>) -> io::Result<(T, bool)> {
+    let before = Stamp::of(&file.metadata()?);
+    Ok((read()?, Stamp::of(&file.metadata()?) == before))
 }
 
 /// Whether a range seems to be in the page cache, going by one byte of each MiB and the last.
@@ -87,4 +115,27 @@ pub fn is_mount_root(from: impl std::os::fd::AsFd, path: impl rustix::path::Arg)
     use rustix::fs::{AtFlags, StatxAttributes, StatxFlags, statx};
     statx(from, path, AtFlags::EMPTY_PATH, StatxFlags::empty())
         .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_read_is_repeated_while_the_file_changes_but_not_for_ever() {
+        let file = tempfile::tempfile().unwrap();
+        file.set_len(100).unwrap();
+        let tries = [0, 2, 50].map(|cuts| {
+            let mut tries = 0;
+            let read = || {
+                tries += 1;
+                if tries <= cuts {
+                    file.set_len(file.metadata()?.len() - 1)?;
+                }
+                Ok(tries)
+            };
+            steadily(&file, read).unwrap()
+        });
+        assert_eq!(tries, [1, 3, MAX_TRIES]);
+    }
 }

@@ -3,12 +3,11 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use rustix::fs::sendfile;
 use rustix::net::SendFlags;
-use spiral_sys::file::{prefetch, read_cached, seems_cached};
+use spiral_sys::file::{prefetch, read_cached_steadily, read_up_to, seems_cached};
 use tokio::task::spawn_blocking;
 
 use crate::{Connection, Reason};
@@ -139,20 +138,20 @@ pub(crate) async fn append(
     if append_cached(file, &range, out) {
         return Ok(());
     }
-    let (file, mut bytes) = (file.clone(), vec![0; short_len(&range)]);
-    match spawn_blocking(move || file.read_exact_at(&mut bytes, range.start).map(|()| bytes))
-        .await?
-    {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(shrank()),
-        read => read.map(|bytes| out.extend(bytes)),
+    let (file, len) = (file.clone(), short_len(&range));
+    let bytes = spawn_blocking(move || read_up_to(&file, range.start, len)).await??;
+    if bytes.len() < len {
+        return Err(shrank());
     }
+    out.extend(bytes);
+    Ok(())
 }
 
 /// The same if it is in memory. Returns whether it was.
 fn append_cached(file: &File, range: &Range<u64>, out: &mut Vec<u8>) -> bool {
     let at = out.len();
     out.resize(at + short_len(range), 0);
-    let cached = read_cached(file, &mut out[at..], range.start);
+    let cached = read_cached_steadily(file, &mut out[at..], range.start);
     if !cached {
         out.truncate(at);
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use nbd_proto::control::{AHEAD_VERSION, HOLD_VERSION, MAX_WINDOW_BYTES, Request, Run, Span};
-use spiral_sys::file::{read_cached, read_up_to};
+use spiral_sys::file::{read_cached_steadily, read_up_to};
 use tokio::net::TcpStream;
 use tokio::task::spawn_blocking;
 
@@ -237,7 +237,7 @@ impl Connection {
 /// Reads `len` bytes, or as many as the file has.
 async fn copy(file: &Arc<File>, offset: u64, len: u32) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; len as usize];
-    if read_cached(file, &mut bytes, offset) {
+    if read_cached_steadily(file, &mut bytes, offset) {
         return Ok(bytes);
     }
     let file = file.clone();

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -49,6 +49,7 @@ impl SlowDisk {
         Ok(Self { device, delayed, open, _runtime: runtime })
     }
 
+    /// It also counts for reads that are waiting.
     pub fn set_delay(&self, delay: Duration) {
         *lock(&self.delayed.delay) = delay;
     }
@@ -69,6 +70,18 @@ impl SlowDisk {
     }
 }
 
+impl Delayed {
+    async fn wait(&self) {
+        const STEP: Duration = Duration::from_millis(100);
+        let began = Instant::now();
+        let left = || lock(&self.delay).checked_sub(began.elapsed());
+        self.reads.fetch_add(1, Ordering::Relaxed);
+        while let Some(left) = left() {
+            tokio::time::sleep(left.min(STEP)).await;
+        }
+    }
+}
+
 impl Backing for Delayed {
     fn size(&self) -> u64 {
         self.size
@@ -82,9 +95,7 @@ impl Backing for Delayed {
         let mut read = Vec::new();
         let result = match command {
             Command::Read => {
-                let delay = *lock(&self.delay);
-                self.reads.fetch_add(1, Ordering::Relaxed);
-                tokio::time::sleep(delay).await;
+                self.wait().await;
                 read.resize(len as usize, 0);
                 self.image.read_exact_at(&mut read, offset)
             }

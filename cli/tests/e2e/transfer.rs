@@ -192,7 +192,6 @@ fn redirector_and_agent_need_only_net_raw() {
 
 #[test]
 fn a_slow_read_holds_up_only_its_own_connection() {
-    const DELAY: Duration = Duration::from_secs(3);
     let bed = Bed::with(|options| options.read_delay = Some(Duration::ZERO));
     let (cold, warm) = (bed.put("cold", 1, 3 * MIB), bed.put("warm", 2, 16 * MIB));
     let mut waiting = bed.stall("cold");
@@ -200,7 +199,7 @@ fn a_slow_read_holds_up_only_its_own_connection() {
     let disk = bed.slow_disk().unwrap();
     disk.drop_cache().unwrap();
     bed.curl("warm", warm, 16 * MIB);
-    disk.set_delay(DELAY);
+    disk.set_delay(PATIENCE);
 
     std::thread::scope(|scope| {
         let reads = disk.reads();

@@ -266,7 +266,7 @@ fn callbacks_overtake_each_other_and_a_full_queue_asks_to_wait() {
     let (pattern, disk, mut asker) =
         (bed.put("file", 1, 64 * MIB), bed.slow_disk().unwrap(), Asker::new(&bed, "asker"));
     disk.drop_cache().unwrap();
-    disk.set_delay(Duration::from_millis(1500));
+    disk.set_delay(PATIENCE);
     // Short reads come from the server's memory, and long ones from the disk.
     let (slow, quick) =
         (|id| async_read(id, ANONYMOUS, id * 20 * MIB, 1 << 16), async_read(9, ANONYMOUS, 0, 100));
@@ -280,6 +280,7 @@ fn callbacks_overtake_each_other_and_a_full_queue_asks_to_wait() {
     assert_eq!(asker.ask((3, 1), &quick), DELAY);
     // The client's time is up, and it asks again.
     assert_eq!([asker.ask((1, 1), &slow(1)), asker.ask((1, 1), &slow(1))], [0, 0]);
+    disk.set_delay(Duration::ZERO);
     let mut late = [asker.callback(), asker.callback()];
     late.sort_by_key(|callback| callback.operation.0[11]);
     for (callback, id) in late.iter().zip(1..) {
@@ -289,7 +290,6 @@ fn callbacks_overtake_each_other_and_a_full_queue_asks_to_wait() {
         );
         asker.answer(callback);
     }
-    disk.set_delay(Duration::ZERO);
     assert_eq!(asker.ask((3, 2), &quick), 0);
     asker.expect(&brings(9, false, &pattern.bytes(0..100)));
     assert_eq!(bed.count("/third_party_bytes"), 2 << 16, "each was read once");

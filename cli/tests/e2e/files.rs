@@ -51,7 +51,12 @@ fn reuse_free_blocks(bed: &Bed) {
         std::io::ErrorKind::StorageFull
     );
     filler.sync_all().unwrap();
+    drop(filler);
     fs::remove_file(bed.path("filler")).unwrap();
+    // XFS frees a removed file's blocks in the background.
+    eventually("the free space", || {
+        rustix::fs::statvfs(&bed.volumes[0]).is_ok_and(|fs| fs.f_bavail * fs.f_frsize > 64 * MIB)
+    });
 }
 
 /// Changes a file while its download stands still. The node must have saved the old blocks, and must send those.

@@ -13,11 +13,11 @@ use crate::support::*;
 
 /// Returns how many bytes came more than once.
 fn assert_one_value_for_each_byte(capture: &Capture) -> usize {
-    let (mut streams, mut repeated) = (HashMap::<u16, Vec<Option<u8>>>::new(), 0);
+    let (mut streams, mut repeated) = (HashMap::<_, Vec<Option<u8>>>::new(), 0);
     for segment in capture.segments().into_iter().filter(|segment| !segment.payload.is_empty()) {
         assert!(!segment.payload.windows(16).any(|run| run == [0; 16]), "a placeholder");
         let (stream, at) =
-            (streams.entry(segment.client_port).or_default(), segment.offset as usize);
+            (streams.entry(segment.connection).or_default(), segment.offset as usize);
         stream.resize(stream.len().max(at + segment.payload.len()), None);
         for (slot, byte) in stream[at..].iter_mut().zip(segment.payload) {
             let earlier = slot.replace(byte);

@@ -14,7 +14,8 @@ pub struct Capture(PacketSocket);
 pub struct Segment {
     pub source: IpAddr,
     pub source_mac: String,
-    pub client_port: u16,
+    /// Its ports, and its first sequence number, since ports are used again.
+    pub connection: ([u16; 2], u32),
     /// Of the IP packet.
     pub len: usize,
     /// Only meaningful with offloads off on the last hop.
@@ -61,7 +62,7 @@ impl Capture {
     }
 }
 
-fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<u16, u32>) -> Option<Segment> {
+fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<[u16; 2], u32>) -> Option<Segment> {
     let (source, segment, checksums_valid) = match frame.get_ethertype() {
         EtherTypes::Ipv4 => {
             let ip = ipv4::Ipv4Packet::new(frame.payload())
@@ -93,15 +94,23 @@ fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<u16, u32>) -> Option<Se
     if ![8080, spiral_lab::PRELOAD_PORT, 8443].contains(&segment.get_source()) {
         return None;
     }
-    let client_port = segment.get_destination();
-    let base = bases.entry(client_port).or_default();
+    let ports = [segment.get_source(), segment.get_destination()];
+    let base = bases.entry(ports).or_default();
     if segment.get_flags() & tcp::TcpFlags::SYN != 0 {
         *base = segment.get_sequence().wrapping_add(1);
     }
     let (source_mac, len) = (frame.get_source().to_string(), frame.payload().len());
     let (offset, payload) =
         (segment.get_sequence().wrapping_sub(*base), segment.payload().to_vec());
-    Some(Segment { source, source_mac, client_port, len, checksums_valid, offset, payload })
+    Some(Segment {
+        source,
+        source_mac,
+        connection: (ports, *base),
+        len,
+        checksums_valid,
+        offset,
+        payload,
+    })
 }
 
 /// One's complement has two zeros, and the kernel writes the other one.

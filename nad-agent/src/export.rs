@@ -214,7 +214,7 @@ impl Handle {
     /// Whether this is a write that will most likely just be copied into memory. Handing it to another thread
     /// would cost more than it does. After a wrong guess, writes are not quick for a while.
     pub fn is_quick_write(&self, request: &Request) -> bool {
-        let range = request.offset..request.offset + u64::from(request.len);
+        let range = request.offset..request.offset.saturating_add(request.len.into());
         let is_plain = request.command == Command::Write
             && request.flags & command_flag::FUA == 0
             && request.len <= MAX_QUICK_WRITE_BYTES

@@ -182,7 +182,7 @@ fn a_peer_without_credentials_reads_nothing() {
 
 #[test]
 fn bad_requests_get_their_errors_and_change_nothing() {
-    use transmission::Command::{Other, Read, Ready, Trim, Write, WriteZeroes};
+    use transmission::Command::{Batch, Other, Read, Ready, Trim, Write, WriteZeroes};
     let end = LEN as u64;
     let writable = [
         (Request::new(Read, end, 1), Errno::INVAL),
@@ -194,6 +194,8 @@ fn bad_requests_get_their_errors_and_change_nothing() {
         (Request { flags: 1 << 9, ..Request::new(Write, 0, 1) }, Errno::INVAL),
         (Request::new(Other(77), 0, 0), Errno::INVAL),
         (Request::new(Ready, 0, 0), Errno::INVAL),
+        (Request::new(Ready, u64::MAX, 2), Errno::INVAL),
+        (Request::new(Batch, u64::MAX, 2), Errno::INVAL),
     ];
     let read_only =
         [Write, Trim, WriteZeroes].map(|command| (Request::new(command, 0, 512), Errno::PERM));

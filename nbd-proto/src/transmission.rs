@@ -142,6 +142,7 @@ impl Request {
     }
 
     /// Checks flags and range against an export of `size` bytes, with the errors that NBD prescribes.
+    /// A command that has no range, such as a flush or a batch, passes with any offset.
     pub fn validate(&self, size: u64) -> Result<(), Errno> {
         let no_hole = if self.command == Command::WriteZeroes { command_flag::NO_HOLE } else { 0 };
         let inside = self.offset.checked_add(self.len.into()).is_some_and(|end| end <= size);

@@ -6,12 +6,13 @@ use std::fmt::Debug;
 use bytes::BytesMut;
 use nbd_proto::label::Label;
 use nbd_proto::tunnel::{FromNode, MAX_PAYLOAD_BYTES, ToNode};
-use nbd_proto::{Error, control, handshake, transmission};
+use nbd_proto::{Error, batch, control, handshake, transmission};
 use spiral_datalink::{Header, Transmitter};
 pub use spiral_nfs::fuzz::{compound, rpc};
 
-/// Negotiation, transmission and the stripe label.
+/// Negotiation, transmission, batches and the stripe label.
 pub fn nbd(input: &[u8]) {
+    const DISK_BYTES: u64 = 1 << 30;
     let option = |input: &[u8]| {
         let (header, rest) = input.split_first_chunk()?;
         let (number, len) = handshake::Request::decode_header(header).ok()?;
@@ -29,9 +30,19 @@ pub fn nbd(input: &[u8]) {
     }
     if let Some(Ok(request)) = input.first_chunk().map(transmission::Request::decode) {
         assert!(input.starts_with(&request.encode()));
-        if request.validate(1 << 30).is_ok() && request.command.modifies() {
-            assert!(request.offset + u64::from(request.len) <= 1 << 30);
+        let has_range =
+            request.command.modifies() && request.command != transmission::Command::Batch;
+        if request.validate(DISK_BYTES).is_ok() && has_range {
+            assert!(request.offset + u64::from(request.len) <= DISK_BYTES);
         }
+    }
+    if let Ok(writes) = batch::decode(input, DISK_BYTES) {
+        let mut again = Vec::new();
+        for (offset, data) in writes {
+            assert!(offset + data.len() as u64 <= DISK_BYTES);
+            batch::put(&mut again, offset, data);
+        }
+        assert_eq!(again, input);
     }
     if let Some(Ok(reply)) = input.first_chunk().map(transmission::Reply::decode) {
         assert!(input.starts_with(&reply.encode()));
@@ -124,6 +135,8 @@ mod tests {
         let sealing = Sealing { key, first: 3 };
         ToNode::Seal(PinSeq(1), sealing.clone()).encode(&mut frames);
         ToNode::Inspect([192, 0, 2, 2].into()).encode(&mut frames);
+        let mut writes = Vec::new();
+        [0, (1 << 30) - 2].into_iter().for_each(|offset| batch::put(&mut writes, offset, b"ab"));
         let claim = handshake::Claim { token: 1, writable: true, resume: Some(2) };
         let runs = vec![
             control::Run { len: 1, ordinary: None },
@@ -205,6 +218,8 @@ mod tests {
             handshake::Request::Go("disk".into()).encode(),
             handshake::Request::Claim("disk".into(), claim).encode(),
             transmission::Request::new(transmission::Command::Write, 1, 2).encode().to_vec(),
+            transmission::Request::new(transmission::Command::Batch, u64::MAX, 2).encode().to_vec(),
+            writes,
             control::Request::Read(control::Window {
                 stream_offset: 1,
                 file_offset: 2,

@@ -265,12 +265,19 @@ impl FromNode {
             8 => Self::Inspected(Some(Way {
                 next_hop: get_ip(&mut body)?,
                 mtu: body.try_get_u32()?,
-                sends_bursts: body.try_get_u8()? != 0,
-                offloads: body.try_get_u8()? != 0,
+                sends_bursts: get_bool(&mut body)?,
+                offloads: get_bool(&mut body)?,
             })),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
+    }
+}
+
+fn get_bool(input: &mut impl Buf) -> Result<bool, Error> {
+    match input.try_get_u8()? {
+        byte @ (0 | 1) => Ok(byte == 1),
+        _ => Err(Error::OutOfRange("a flag")),
     }
 }
 

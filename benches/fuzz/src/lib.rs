@@ -104,7 +104,7 @@ fn frames<M: Debug>(
 mod tests {
     use nbd_proto::reason::Reason;
     use nbd_proto::record::{Cipher, Sealing, SendKey};
-    use nbd_proto::tunnel::{Dli, FlowId, Packet, Piece, PinSeq};
+    use nbd_proto::tunnel::{Dli, FlowId, Packet, Piece, PinSeq, Way};
     use spiral_datalink::Tuple;
 
     use super::*;
@@ -135,6 +135,10 @@ mod tests {
         let sealing = Sealing { key, first: 3 };
         ToNode::Seal(PinSeq(1), sealing.clone()).encode(&mut frames);
         ToNode::Inspect([192, 0, 2, 2].into()).encode(&mut frames);
+        let mut answer = Vec::new();
+        let way =
+            Way { next_hop: [192, 0, 2, 9].into(), mtu: 1500, sends_bursts: true, offloads: false };
+        FromNode::Inspected(Some(way)).encode(&mut answer);
         let mut writes = Vec::new();
         [0, (1 << 30) - 2].into_iter().for_each(|offset| batch::put(&mut writes, offset, b"ab"));
         let claim = handshake::Claim { token: 1, writable: true, resume: Some(2) };
@@ -215,6 +219,7 @@ mod tests {
             [v4, vec![1; 30]].concat(),
             [v6, vec![1; 30]].concat(),
             frames,
+            answer,
             handshake::Request::Go("disk".into()).encode(),
             handshake::Request::Claim("disk".into(), claim).encode(),
             transmission::Request::new(transmission::Command::Write, 1, 2).encode().to_vec(),

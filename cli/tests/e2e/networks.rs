@@ -196,7 +196,8 @@ fn a_client_that_never_reads_is_reset_and_its_pins_are_freed() {
     let pattern = bed.put("file", 1, LEN);
     let mut client = bed.connect_narrow();
     client.get("/vol0/file", "");
-    assert!(bed.count("/pins") > 0);
+    // The head can arrive before the first pin is taken.
+    eventually("a pinned window", || bed.count("/third_party_bytes") > 0);
     eventually("the reset", || bed.count("/flows") == 0);
     assert_eq!(client.finish(pattern), End::Broken);
     bed.finish();

@@ -11,6 +11,9 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,$(shell command -v sudo))
 HOST := $(shell rustc -vV 2>/dev/null | sed -n 's/^host: //p' | tr a-z- A-Z_)
 CARGO := $(if $(AS_ROOT),CARGO_TARGET_$(HOST)_RUNNER='$(AS_ROOT) -E') cargo
 TARGET := $(or $(CARGO_TARGET_DIR),target)/release
+# The tests have a profile of their own, which is quicker to build.
+QUICK := --profile quick --locked
+STOCK := $(dir $(TARGET))quick/stock
 
 .PHONY: build deb static-agent demo test lint bench soak simulate tree fuzz
 
@@ -34,14 +37,14 @@ demo:
 
 # `cargo test` alone builds no shared library. The tests often wait for timers, so one more of them runs than
 # there are processors.
-test: lint $(TARGET)/stock
-	cargo build --release --locked --lib --bins --tests --examples
-	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test --release --locked --no-fail-fast
+test: lint $(STOCK)
+	cargo build $(QUICK) --lib --bins --tests --examples
+	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test $(QUICK) --no-fail-fast
 
 lint:
 	@deploy/install-packages test
 	cargo fmt --all --check
-	cargo clippy --release --locked --all-targets --all-features -- -D warnings
+	cargo clippy $(QUICK) --all-targets --all-features -- -D warnings
 	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/debian/p* \
 	    lab/kernel-guest lab/systemd-host lab/unpack-packages
 
@@ -51,28 +54,28 @@ bench soak: build
 	$(AS_ROOT) $(TARGET)/spiral-bench $@ $(ARGS)
 
 # Servers that installing would start: those for the tests, and those for the benchmarks.
-$(TARGET)/stock: PACKAGES := nginx apache2-bin prometheus nfs-ganesha nfs-ganesha-vfs
+$(STOCK): PACKAGES := nginx apache2-bin prometheus nfs-ganesha nfs-ganesha-vfs
 target/peers: PACKAGES := nginx haproxy nfs-ganesha nfs-ganesha-vfs nbdkit wrk
-$(TARGET)/stock target/peers:
+$(STOCK) target/peers:
 	$(AS_ROOT) apt-get -qq update
 	lab/unpack-packages $@.new $(PACKAGES)
 	mv $@.new $@
 
 simulate:
 	@deploy/install-packages build
-	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test --release --locked --lib simulation -- --nocapture
+	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test $(QUICK) --lib simulation -- --nocapture
 
 tree:
 	@deploy/install-packages test
-	SPIRAL_TREE_FILES=5000 $(CARGO) test --release --locked --test e2e linux_works
+	SPIRAL_TREE_FILES=5000 $(CARGO) test $(QUICK) --test e2e linux_works
 
 # libFuzzer, with the coverage flags that stable Rust accepts. Findings land in target/fuzz.
 COVERAGE := level=4 inline-8bit-counters pc-table trace-compares
 fuzz:
 	@deploy/install-packages test
 	RUSTFLAGS='--cfg fuzzing -Cpasses=sancov-module $(COVERAGE:%=-Cllvm-args=-sanitizer-coverage-%)' \
-	    cargo build --release --locked -p spiral-fuzz --all-features --target host-tuple --target-dir target/fuzz
+	    cargo build $(QUICK) -p spiral-fuzz --all-features --target host-tuple --target-dir target/fuzz
 	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet rpc compound); do \
 	    mkdir -p corpus/$$parser; \
-	    ./*/release/fuzz-$$parser -max_total_time=$(or $(SECONDS),300) -use_value_profile=1 corpus/$$parser; \
+	    ./*/quick/fuzz-$$parser -max_total_time=$(or $(SECONDS),300) -use_value_profile=1 corpus/$$parser; \
 	done

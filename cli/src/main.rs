@@ -103,6 +103,8 @@ enum Net {
     Up,
     /// Remove them, unless a connection still needs them
     Down,
+    /// Hold the firewall table that no flush removes, in the foreground; `up` starts this if it is not running
+    Guard,
 }
 
 fn main() -> ExitCode {
@@ -137,7 +139,12 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Agent(args) => nad_agent::run(&args.into_config()?)?,
         Command::Attach(args) => args.run()?,
-        Command::Net(Net::Up) => spiral_redirector::network::up()?,
+        Command::Net(Net::Up) => {
+            let mut guard = std::process::Command::new(std::env::current_exe()?);
+            guard.args(["net", "guard"]);
+            spiral_redirector::network::up(guard)?;
+        }
+        Command::Net(Net::Guard) => spiral_redirector::network::hold_guard()?,
         Command::Net(Net::Down) => spiral_redirector::network::down()?,
         Command::Redirector { ports, threshold, host } => {
             let mut config = host.load()?;

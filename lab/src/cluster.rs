@@ -95,6 +95,7 @@ pub struct Lab {
     spiral: PathBuf,
     // Dropped in this order.
     supervisor: Supervisor,
+    _guard: DetachedGuard,
     /// The first node's disk, and its commit log.
     slow_disks: Vec<SlowDisk>,
     network: Network,
@@ -135,6 +136,7 @@ impl Lab {
             &[server.addr.into(), server.addr6.into()],
         )?;
         let mut lab = Self {
+            _guard: DetachedGuard(server.clone()),
             certificates,
             switch,
             client,
@@ -305,6 +307,7 @@ impl Lab {
                 Role::Redirector => self
                     .status()
                     .is_ok_and(|status| self.pid(Role::Serve).is_none() || serve_is_known(status)),
+                Role::Guard => self.server.run("nft list table inet spiral_guard").is_ok(),
                 Role::Serve => {
                     self.server.listens_on(HTTP_PORT)
                         && self.status().ok().is_none_or(serve_is_known)
@@ -374,6 +377,15 @@ impl Lab {
 
     fn start_server(&self, options: &Options) -> Result<()> {
         let config = self.write_server_config(options)?;
+        let server = self.server.clone();
+        let spiral = self.spiral.clone();
+        let guard = move |_| {
+            let mut command = hosts::daemon(&server, &spiral, false);
+            command.args(["net", "guard"]);
+            command
+        };
+        self.supervisor.add(Role::Guard, self.cluster_dir().join("guard.log"), Box::new(guard));
+        self.await_ready(Role::Guard)?;
         output(self.server.command(&self.spiral).args(["net", "up"]))?;
         let socket_dir = self.control_socket().with_file_name("");
         create_public_dir(&socket_dir)?;
@@ -439,6 +451,17 @@ impl Lab {
             self.log(role)
         );
         Ok(())
+    }
+}
+
+/// A later `spiral net up` on this host may start a guard of its own, which would keep the namespace alive.
+struct DetachedGuard(Host);
+
+impl Drop for DetachedGuard {
+    fn drop(&mut self) {
+        if let Ok(Err(error)) = self.0.enter(spiral_redirector::network::release_guard) {
+            eprintln!("cannot end the guard in {}: {error}", self.0.netns);
+        }
     }
 }
 

@@ -37,7 +37,9 @@ fn is_whole(lab: &Lab) -> bool {
     let tunnels_up = |status: Value| {
         status["nodes"].as_array().into_iter().flatten().all(|node| node["connected"] == true)
     };
-    lab.roles().into_iter().all(|role| lab.is_ready(role)) && lab.status().is_ok_and(tunnels_up)
+    // The guard may have been ended on purpose, by `spiral net down`.
+    let mut services = lab.roles().into_iter().filter(|role| *role != Role::Guard);
+    services.all(|role| lab.is_ready(role)) && lab.status().is_ok_and(tunnels_up)
 }
 
 /// `None` while a daemon is down.

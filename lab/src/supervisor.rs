@@ -26,12 +26,15 @@ pub enum Role {
     Attach(usize),
     /// Of the node with this number.
     Agent(usize),
+    /// `spiral net guard`. When `spiral net down` ends it, it stays down.
+    Guard,
 }
 
 /// Makes the daemon's command. The argument says whether this is its first start.
 pub type Launch = Box<dyn Fn(bool) -> Command + Send>;
 
 struct Daemon {
+    role: Role,
     launch: Launch,
     log: PathBuf,
     child: Option<Child>,
@@ -56,7 +59,7 @@ impl Supervisor {
     pub fn add(&self, role: Role, log: PathBuf, launch: Launch) {
         lock(&self.0).insert(
             role,
-            Daemon { launch, log, child: None, start_at: Some(Instant::now()), starts: 0 },
+            Daemon { role, launch, log, child: None, start_at: Some(Instant::now()), starts: 0 },
         );
     }
 
@@ -125,8 +128,9 @@ fn supervise(daemons: &Weak<Daemons>) {
 impl Daemon {
     fn tend(&mut self) {
         let now = Instant::now();
-        if self.child.take_if(|child| !matches!(child.try_wait(), Ok(None))).is_some() {
-            self.start_at = self.start_at.map(|_| now + RESTART_DELAY);
+        if let Some(mut child) = self.child.take_if(|child| !matches!(child.try_wait(), Ok(None))) {
+            let is_done = self.role == Role::Guard && child.wait().is_ok_and(|end| end.success());
+            self.start_at = self.start_at.filter(|_| !is_done).map(|_| now + RESTART_DELAY);
         }
         if self.child.is_none() && self.start_at.is_some_and(|at| at <= now) {
             let spawn = || {

@@ -1,16 +1,20 @@
 //! The one-time network set-up, which needs `CAP_NET_ADMIN`.
 //!
-//! Marked packets are routed into a veth pair that leads nowhere. Three independent things keep a
-//! placeholder off the wire if that route is lost: a blackhole route behind it, a firewall rule that
-//! drops marked packets on any other interface, and one that drops a marked socket's packets whose
-//! mark some other rule has changed. Resets carry no payload, and are let out the ordinary way.
+//! Marked packets are routed into a veth pair that leads nowhere. If that route is lost, a blackhole route
+//! lies behind it, and whatever becomes of the routes, `guard` keeps them off every other interface.
 
-use std::io::{self, Write};
+mod guard;
+mod nftables;
+
+use std::io;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use nbd_proto::control::MARK;
 use spiral_datalink::Routes;
+
+pub(crate) use self::guard::CANARY_MARK;
+pub use self::guard::{hold_guard, release_guard};
 
 /// The end of the veth pair that marked packets are routed into.
 pub const DEVICE: &str = "spiral0";
@@ -26,12 +30,20 @@ const RULE_PRIORITY: u32 = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot run `{0}` ({1}); install iproute2 and nftables")]
+    #[error("cannot run `{0}` ({1}); install iproute2")]
     Missing(String, io::Error),
     #[error("`{0}` failed: {1}")]
     Failed(String, String),
     #[error("changing routes needs CAP_NET_ADMIN; run this as root")]
     NotPermitted,
+    #[error("nftables refused the guards ({0}); the kernel needs nf_tables and nft_socket")]
+    Nftables(io::Error),
+    #[error("cannot start `spiral net guard`: {0}")]
+    GuardProcess(io::Error),
+    #[error("`spiral net guard` ended at once; run it by hand to see why")]
+    GuardEnded,
+    #[error("`spiral net guard` did not {0} in time; is its process stopped?")]
+    GuardTimeout(&'static str),
     #[error(
         "{0} connections may still hold placeholders; stop the file server, and wait for them to end"
     )]
@@ -39,26 +51,27 @@ pub enum Error {
 }
 
 /// Makes or repairs the set-up. The guards go in first, so that no step leaves a leak.
-pub fn up() -> Result<(), Error> {
-    run("nft -f -", &firewall())?;
+/// `guard_holder` is a command that calls [`hold_guard`].
+pub fn up(guard_holder: Command) -> Result<(), Error> {
+    guard::install(guard_holder)?;
     if !has_device() {
-        run(&format!("ip link add {DEVICE} type veth peer name {CAPTURE_DEVICE}"), "")?;
+        run(&format!("ip link add {DEVICE} type veth peer name {CAPTURE_DEVICE}"))?;
     }
     for device in [DEVICE, CAPTURE_DEVICE] {
         // The largest MTU, so that segments are sized by the client's MSS and the real routes alone.
-        run(&format!("ip link set {device} arp off multicast off mtu 65535"), "")?;
+        run(&format!("ip link set {device} arp off multicast off mtu 65535"))?;
         if has_ipv6() {
-            run(&format!("ip link set {device} addrgenmode none"), "")?;
+            run(&format!("ip link set {device} addrgenmode none"))?;
         }
-        run(&format!("ip link set {device} up"), "")?;
+        run(&format!("ip link set {device} up"))?;
     }
     // Where the kernel refuses, packets are a fifth smaller and all else is the same.
     drop(Routes::open().and_then(|mut routes| routes.allow_packets(DEVICE, PACKET_BYTES)));
     for family in families() {
-        run(&format!("ip {family} route replace blackhole default metric 2 table {TABLE}"), "")?;
-        run(&format!("ip {family} route replace default dev {DEVICE} metric 1 table {TABLE}"), "")?;
+        run(&format!("ip {family} route replace blackhole default metric 2 table {TABLE}"))?;
+        run(&format!("ip {family} route replace default dev {DEVICE} metric 1 table {TABLE}"))?;
         if !has_rule(family)? {
-            run(&format!("ip {family} rule add {}", rule()), "")?;
+            run(&format!("ip {family} rule add {}", rule()))?;
         }
     }
     Ok(())
@@ -67,11 +80,11 @@ pub fn up() -> Result<(), Error> {
 /// The parts of the set-up that are not in place. The firewall can be seen only with `CAP_NET_ADMIN`.
 pub fn missing() -> Result<Vec<String>, Error> {
     let mut missing = Vec::new();
-    if !run(&format!("ip link show {DEVICE}"), "").is_ok_and(|link| link.contains("LOWER_UP")) {
+    if !run(&format!("ip link show {DEVICE}")).is_ok_and(|link| link.contains("LOWER_UP")) {
         missing.push(format!("the device {DEVICE}"));
     }
     for family in families() {
-        let routes = run(&format!("ip {family} route list table {TABLE}"), "").unwrap_or_default();
+        let routes = run(&format!("ip {family} route list table {TABLE}")).unwrap_or_default();
         let parts = [
             ("rule", has_rule(family)?),
             ("routes", routes.contains(DEVICE) && routes.contains("blackhole")),
@@ -79,11 +92,9 @@ pub fn missing() -> Result<Vec<String>, Error> {
         let absent = parts.into_iter().filter(|(_, is_there)| !is_there);
         missing.extend(absent.map(|(part, _)| format!("the IPv{} {part}", &family[1..])));
     }
-    match run("nft list tables", "") {
-        Ok(tables) if !tables.lines().any(|line| line == "table inet spiral") => {
-            missing.push("the firewall's table".into())
-        }
-        Ok(_) | Err(Error::NotPermitted) => {}
+    match guard::missing() {
+        Ok(tables) => missing.extend(tables),
+        Err(Error::NotPermitted) => {}
         Err(error) => return Err(error),
     }
     Ok(missing)
@@ -91,41 +102,24 @@ pub fn missing() -> Result<Vec<String>, Error> {
 
 /// Undoes the set-up, unless a marked socket exists: without the guards it would send its placeholders.
 pub fn down() -> Result<(), Error> {
-    run("nft list tables", "")?;
+    // This fails without the capability, before anything is changed.
+    guard::missing()?;
     refuse_while_marked()?;
     if has_device() {
-        run(&format!("ip link delete {DEVICE}"), "")?;
+        run(&format!("ip link delete {DEVICE}"))?;
         // With the device gone no socket gets marked any more, but one may have been just now.
         refuse_while_marked()?;
     }
     for family in families() {
         if has_rule(family)? {
-            run(&format!("ip {family} rule delete {}", rule()), "")?;
+            run(&format!("ip {family} rule delete {}", rule()))?;
         }
         // Replacing first makes deleting succeed whether or not the route was there.
         for verb in ["replace", "delete"] {
-            run(&format!("ip {family} route {verb} blackhole default metric 2 table {TABLE}"), "")?;
+            run(&format!("ip {family} route {verb} blackhole default metric 2 table {TABLE}"))?;
         }
     }
-    run("nft -f -", "add table inet spiral\ndelete table inet spiral\n").map(drop)
-}
-
-fn firewall() -> String {
-    format!(
-        "add table inet spiral
-        delete table inet spiral
-        table inet spiral {{
-            chain resets {{
-                type route hook output priority 2000000000
-                meta mark {MARK} tcp flags & rst == rst meta mark set 0 accept
-                meta mark != {MARK} tcp flags & rst == 0 socket mark {MARK} counter drop
-            }}
-            chain placeholders {{
-                type filter hook postrouting priority 2000000000
-                meta mark {MARK} oifname != \"{DEVICE}\" counter drop
-            }}
-        }}\n"
-    )
+    guard::remove()
 }
 
 fn rule() -> String {
@@ -134,10 +128,9 @@ fn rule() -> String {
 
 fn refuse_while_marked() -> Result<(), Error> {
     // In the two states left out, all that was sent is acknowledged.
-    let sockets = run(
-        &format!("ss -Htn state connected exclude time-wait exclude fin-wait-2 fwmark = {MARK}"),
-        "",
-    )?;
+    let sockets = run(&format!(
+        "ss -Htn state connected exclude time-wait exclude fin-wait-2 fwmark = {MARK}"
+    ))?;
     match sockets.lines().count() {
         0 => Ok(()),
         live => Err(Error::FlowsLive(live)),
@@ -145,11 +138,11 @@ fn refuse_while_marked() -> Result<(), Error> {
 }
 
 fn has_rule(family: &str) -> Result<bool, Error> {
-    Ok(!run(&format!("ip {family} rule list {}", rule()), "")?.is_empty())
+    Ok(!run(&format!("ip {family} rule list {}", rule()))?.is_empty())
 }
 
 fn has_device() -> bool {
-    run(&format!("ip link show {DEVICE}"), "").is_ok()
+    run(&format!("ip link show {DEVICE}")).is_ok()
 }
 
 fn has_ipv6() -> bool {
@@ -161,20 +154,10 @@ fn families() -> &'static [&'static str] {
     if has_ipv6() { &["-4", "-6"] } else { &["-4"] }
 }
 
-fn run(line: &str, input: &str) -> Result<String, Error> {
+fn run(line: &str) -> Result<String, Error> {
     let mut words = line.split(' ');
     let program = words.next().unwrap_or_default();
-    let output = (|| {
-        let mut child = Command::new(program)
-            .args(words)
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()?;
-        // A program that stops reading has failed, and says why itself.
-        drop(child.stdin.take().map(|mut stdin| stdin.write_all(input.as_bytes())));
-        child.wait_with_output()
-    })();
+    let output = Command::new(program).args(words).output();
     let output = output.map_err(|error| Error::Missing(program.to_owned(), error))?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     match output.status.success() {

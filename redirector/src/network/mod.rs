@@ -5,6 +5,7 @@
 
 mod guard;
 mod nftables;
+mod rule;
 
 use std::io;
 use std::path::Path;
@@ -15,6 +16,7 @@ use spiral_datalink::Routes;
 
 pub(crate) use self::guard::CANARY_MARK;
 pub use self::guard::{hold_guard, release_guard};
+use self::rule::Rules;
 
 /// The end of the veth pair that marked packets are routed into.
 pub const DEVICE: &str = "spiral0";
@@ -25,8 +27,6 @@ pub const CAPTURE_DEVICE: &str = "spiral1";
 /// two packets. A packet has at most 17 pages, so no higher limit makes placeholders' any larger.
 const PACKET_BYTES: u32 = 128 << 10;
 const TABLE: u32 = MARK;
-/// Right after the rule for local addresses, and ahead of those that VPNs usually add.
-const RULE_PRIORITY: u32 = 8;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -36,6 +36,10 @@ pub enum Error {
     Failed(String, String),
     #[error("changing routes needs CAP_NET_ADMIN; run this as root")]
     NotPermitted,
+    #[error(
+        "a rule of priority 0 in `ip {0} rule` comes ahead of any that could be added; give it priority 2 or more"
+    )]
+    Outranked(&'static str),
     #[error("nftables refused the guards ({0}); the kernel needs nf_tables and nft_socket")]
     Nftables(io::Error),
     #[error("cannot start `spiral net guard`: {0}")]
@@ -70,11 +74,10 @@ pub fn up(guard_holder: Command) -> Result<(), Error> {
     for family in families() {
         run(&format!("ip {family} route replace blackhole default metric 2 table {TABLE}"))?;
         run(&format!("ip {family} route replace default dev {DEVICE} metric 1 table {TABLE}"))?;
-        if !has_rule(family)? {
-            run(&format!("ip {family} rule add {}", rule()))?;
-        }
     }
-    Ok(())
+    // If one family's rule cannot be repaired, the other's still is.
+    let repairs: Vec<_> = families().iter().map(|family| Rules::read(family)?.repair()).collect();
+    repairs.into_iter().collect()
 }
 
 /// The parts of the set-up that are not in place. The firewall can be seen only with `CAP_NET_ADMIN`.
@@ -85,8 +88,15 @@ pub fn missing() -> Result<Vec<String>, Error> {
     }
     for family in families() {
         let routes = run(&format!("ip {family} route list table {TABLE}")).unwrap_or_default();
+        let rules = Rules::read(family)?;
+        if let Some(priority) = rules.outranked_by().filter(|_| rules.has_ours()) {
+            let version = &family[1..];
+            missing.push(format!(
+                "an IPv{version} rule ahead of another of priority {priority}, which outranks it"
+            ));
+        }
         let parts = [
-            ("rule", has_rule(family)?),
+            ("rule", rules.has_ours()),
             ("routes", routes.contains(DEVICE) && routes.contains("blackhole")),
         ];
         let absent = parts.into_iter().filter(|(_, is_there)| !is_there);
@@ -111,19 +121,13 @@ pub fn down() -> Result<(), Error> {
         refuse_while_marked()?;
     }
     for family in families() {
-        if has_rule(family)? {
-            run(&format!("ip {family} rule delete {}", rule()))?;
-        }
+        Rules::read(family)?.remove()?;
         // Replacing first makes deleting succeed whether or not the route was there.
         for verb in ["replace", "delete"] {
             run(&format!("ip {family} route {verb} blackhole default metric 2 table {TABLE}"))?;
         }
     }
     guard::remove()
-}
-
-fn rule() -> String {
-    format!("priority {RULE_PRIORITY} fwmark {MARK} table {TABLE}")
 }
 
 fn refuse_while_marked() -> Result<(), Error> {
@@ -135,10 +139,6 @@ fn refuse_while_marked() -> Result<(), Error> {
         0 => Ok(()),
         live => Err(Error::FlowsLive(live)),
     }
-}
-
-fn has_rule(family: &str) -> Result<bool, Error> {
-    Ok(!run(&format!("ip {family} rule list {}", rule()))?.is_empty())
 }
 
 fn has_device() -> bool {

@@ -8,6 +8,7 @@ mod nftables;
 mod rule;
 
 use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 use std::process::Command;
 
@@ -27,6 +28,10 @@ pub const CAPTURE_DEVICE: &str = "spiral1";
 /// two packets. A packet has at most 17 pages, so no higher limit makes placeholders' any larger.
 const PACKET_BYTES: u32 = 128 << 10;
 const TABLE: u32 = MARK;
+/// Without a gateway, each client would take an entry in the neighbour table, which all interfaces share. Nothing
+/// has these addresses; the first is RFC 7600's dummy.
+pub(crate) const GATEWAY_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);
+const GATEWAY_V6: Ipv6Addr = Ipv6Addr::new(0xFE80, 0, 0, 0, 0, 0, 0, 0x5350);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -73,7 +78,10 @@ pub fn up(guard_holder: Command) -> Result<(), Error> {
     drop(Routes::open().and_then(|mut routes| routes.allow_packets(DEVICE, PACKET_BYTES)));
     for family in families() {
         run(&format!("ip {family} route replace blackhole default metric 2 table {TABLE}"))?;
-        run(&format!("ip {family} route replace default dev {DEVICE} metric 1 table {TABLE}"))?;
+        let gateway = if *family == "-4" { GATEWAY_V4.to_string() } else { GATEWAY_V6.to_string() };
+        run(&format!(
+            "ip {family} route replace default via {gateway} dev {DEVICE} onlink metric 1 table {TABLE}"
+        ))?;
     }
     // If one family's rule cannot be repaired, the other's still is.
     let repairs: Vec<_> = families().iter().map(|family| Rules::read(family)?.repair()).collect();

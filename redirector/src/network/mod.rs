@@ -27,6 +27,10 @@ pub const CAPTURE_DEVICE: &str = "spiral1";
 /// `sendfile` hands TCP 64 KiB at a time. Under the usual limit, which is a little less, some of those become
 /// two packets. A packet has at most 17 pages, so no higher limit makes placeholders' any larger.
 const PACKET_BYTES: u32 = 128 << 10;
+/// Once a socket has sent through `fq`, it leaves pacing to the queue for good, and only writes a departure time
+/// on each packet. This queue honours those times. With `nopacing` it does not take over from other sockets, which
+/// would lose their pacing when they are unmarked. TCP itself limits what a socket queues here.
+const PACING_QUEUE: &str = "fq nopacing limit 1000000 flow_limit 10000";
 const TABLE: u32 = MARK;
 /// Without a gateway, each client would take an entry in the neighbour table, which all interfaces share. Nothing
 /// has these addresses; the first is RFC 7600's dummy.
@@ -76,6 +80,8 @@ pub fn up(guard_holder: Command) -> Result<(), Error> {
     }
     // Where the kernel refuses, packets are a fifth smaller and all else is the same.
     drop(Routes::open().and_then(|mut routes| routes.allow_packets(DEVICE, PACKET_BYTES)));
+    // A kernel that refuses has no fq, so its sockets pace themselves.
+    drop(run(&format!("tc qdisc replace dev {DEVICE} root {PACING_QUEUE}")));
     for family in families() {
         run(&format!("ip {family} route replace blackhole default metric 2 table {TABLE}"))?;
         let gateway = if *family == "-4" { GATEWAY_V4.to_string() } else { GATEWAY_V6.to_string() };

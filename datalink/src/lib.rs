@@ -7,4 +7,4 @@ mod transmit;
 
 pub use header::{Header, HeaderError, Tuple};
 pub use route::{Route, Routes};
-pub use transmit::Transmitter;
+pub use transmit::{Routing, Transmitter};

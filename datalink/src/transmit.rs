@@ -11,7 +11,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::Way;
+use rustix::net::SendFlags;
 use socket2::{Domain, Protocol, Socket, Type};
+use spiral_sys::ancillary::Ancillary;
 use spiral_sys::packet::{PacketSocket, VNET_HEADER_LEN};
 
 use crate::{Header, Routes, Tuple, datagram};
@@ -33,11 +35,25 @@ pub struct Transmitter {
     raw_v4: Socket,
     raw_v6: Option<Socket>,
     routes: Routes,
-    hops: HashMap<IpAddr, Hop>,
+    routing: Routing,
+    /// By the source, if that counts, and the destination.
+    hops: HashMap<(Option<IpAddr>, IpAddr), Hop>,
+}
+
+/// What a packet's route depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Routing {
+    /// For a node, whose kernel would refuse a route from the server's address.
+    ByDestination,
+    /// For the server, whose rules may give each of its addresses other routes.
+    BySourceToo,
 }
 
 #[derive(Clone, Copy)]
 struct Hop {
+    destination: IpAddr,
+    /// The source address and the interface, if the kernel is to be told them.
+    origin: Option<(IpAddr, u32)>,
     mtu: usize,
     link: Option<Link>,
     expires: Instant,
@@ -52,7 +68,7 @@ struct Link {
 
 impl Transmitter {
     /// Needs `CAP_NET_RAW`. A send waits up to `patience` for room in the interface's queue.
-    pub fn open(offload: bool, patience: Duration) -> io::Result<Self> {
+    pub fn open(routing: Routing, offload: bool, patience: Duration) -> io::Result<Self> {
         let tune = |socket: &Socket| {
             socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
             if patience.is_zero() {
@@ -73,7 +89,7 @@ impl Transmitter {
         if let Some(socket) = &offload {
             tune(socket.socket())?;
         }
-        Ok(Self { offload, raw_v4, raw_v6, routes: Routes::open()?, hops: HashMap::new() })
+        Ok(Self { offload, raw_v4, raw_v6, routes: Routes::open()?, routing, hops: HashMap::new() })
     }
 
     pub fn way_to(&mut self, address: IpAddr) -> Option<Way> {
@@ -94,8 +110,7 @@ impl Transmitter {
 
     /// Sends `payload` in segments of at most `mss` bytes, or smaller ones if this host's route demands it.
     pub fn send(&mut self, header: &Header, mss: u16, payload: &[u8]) -> io::Result<()> {
-        let client = header.tuple().client.ip();
-        let hop = self.hop(client)?;
+        let hop = self.hop(header.tuple())?;
         let mss = usize::from(mss).min(hop.mtu.saturating_sub(header.size())).max(MIN_MSS);
         let burst_len = Self::burst_len(header, mss);
         for (number, (mut header, burst)) in header.split(payload, burst_len).enumerate() {
@@ -109,7 +124,7 @@ impl Transmitter {
                     }
                 }
             }
-            self.send_in_software(client, &header, mss.min(burst_len), burst)?;
+            self.send_in_software(hop, &header, mss.min(burst_len), burst)?;
         }
         Ok(())
     }
@@ -124,7 +139,7 @@ impl Transmitter {
         payload: &[u8],
     ) -> io::Result<()> {
         let client = tuple.client.ip();
-        let hop = self.hop(client)?;
+        let hop = self.hop(tuple)?;
         let mtu = hop.mtu.min(mtu.into()).max(datagram::MIN_MTU);
         // Linux gives up on an IPv4 datagram if 64 other fragments from its source come between two of its own,
         // and all nodes are one source. The kernel's fragments leave with no pause for other nodes to fill.
@@ -146,7 +161,7 @@ impl Transmitter {
                 (Some(socket), Some(link)) => {
                     link.send(socket, [0; VNET_HEADER_LEN], &headers, part)?
                 }
-                _ => self.send_raw(client, &headers, part)?,
+                _ => self.send_raw(hop, &headers, part)?,
             }
         }
         Ok(())
@@ -154,7 +169,7 @@ impl Transmitter {
 
     fn send_in_software(
         &self,
-        client: IpAddr,
+        hop: Hop,
         header: &Header,
         mss: usize,
         payload: &[u8],
@@ -162,29 +177,39 @@ impl Transmitter {
         for (number, (mut header, segment)) in header.split(payload, mss).enumerate() {
             header.advance_id(number);
             header.seal(segment);
-            self.send_raw(client, header.as_bytes(), segment)?;
+            self.send_raw(hop, header.as_bytes(), segment)?;
         }
         Ok(())
     }
 
-    fn send_raw(&self, client: IpAddr, headers: &[u8], payload: &[u8]) -> io::Result<()> {
-        let socket = if client.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
+    fn send_raw(&self, hop: Hop, headers: &[u8], payload: &[u8]) -> io::Result<()> {
+        let socket =
+            if hop.destination.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
         let socket = socket.ok_or_else(|| io::Error::other("this host has no IPv6"))?;
-        socket
-            .send_to_vectored(
-                &[headers, payload].map(IoSlice::new),
-                &SocketAddr::new(client, 0).into(),
-            )
-            .map(drop)
+        // The kernel routes by this, and not by the header.
+        let ancillary = match hop.origin {
+            Some((source, interface)) => Ancillary::default().source(source, interface),
+            None => Ancillary::default(),
+        };
+        let parts = [headers, payload].map(IoSlice::new);
+        ancillary.send(socket, SocketAddr::new(hop.destination, 0), &parts, SendFlags::empty())
     }
 
-    fn hop(&mut self, client: IpAddr) -> io::Result<Hop> {
+    fn hop(&mut self, tuple: Tuple) -> io::Result<Hop> {
         let now = Instant::now();
-        if let Some(hop) = self.hops.get(&client).filter(|hop| now < hop.expires) {
+        let destination = tuple.client.ip();
+        let source = (self.routing == Routing::BySourceToo).then(|| tuple.server.ip());
+        if let Some(hop) = self.hops.get(&(source, destination)).filter(|hop| now < hop.expires) {
             return Ok(*hop);
         }
-        let route = self.routes.lookup(client, None, 0)?;
-        let mut hop = Hop { mtu: route.mtu as usize, link: None, expires: now + HOP_LIFETIME };
+        let route = self.routes.lookup(destination, source, 0)?;
+        let mut hop = Hop {
+            destination,
+            origin: source.map(|source| (source, route.interface_index)),
+            mtu: route.mtu as usize,
+            link: None,
+            expires: now + HOP_LIFETIME,
+        };
         if let (Some(own), false) = (route.interface.mac, route.local) {
             match self.routes.neighbour(&route) {
                 Some(next) => {
@@ -196,7 +221,7 @@ impl Transmitter {
         if self.hops.len() >= MAX_HOPS {
             self.hops.clear();
         }
-        self.hops.insert(client, hop);
+        self.hops.insert((source, destination), hop);
         Ok(hop)
     }
 }

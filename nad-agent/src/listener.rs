@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use spiral_config::daemon::{self, StopSignals};
 use spiral_config::{Config, Network};
-use spiral_datalink::Transmitter;
+use spiral_datalink::{Routing, Transmitter};
 use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
@@ -123,7 +123,7 @@ impl Node {
     }
 
     pub fn transmitter(&self) -> io::Result<Transmitter> {
-        Transmitter::open(self.offload, SEND_PATIENCE).map_err(|error| {
+        Transmitter::open(Routing::ByDestination, self.offload, SEND_PATIENCE).map_err(|error| {
             io::Error::other(format!(
                 "the agent cannot open a raw socket ({error}): give it CAP_NET_RAW"
             ))

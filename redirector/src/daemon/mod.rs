@@ -24,7 +24,7 @@ use nbd_proto::tunnel::FlowId;
 use spiral_channel::Dialer;
 use spiral_config::Config;
 use spiral_config::daemon::{self, StopSignals};
-use spiral_datalink::{Routes, Transmitter, Tuple};
+use spiral_datalink::{Routes, Routing, Transmitter, Tuple};
 use spiral_sys::diag::{Diag, Found, SocketId};
 use tokio::sync::oneshot;
 use tokio::time::MissedTickBehavior;
@@ -140,8 +140,12 @@ impl Hub {
             handshakes,
             nodes,
             // This thread serves every flow, so it never waits for the interface.
-            transmitter: Transmitter::open(config.redirector.offload, Duration::ZERO)
-                .map_err(Error::RawSocket)?,
+            transmitter: Transmitter::open(
+                Routing::BySourceToo,
+                config.redirector.offload,
+                Duration::ZERO,
+            )
+            .map_err(Error::RawSocket)?,
             routes: Routes::open()?,
             diag: Diag::open()?,
             reading: HashSet::new(),

@@ -2,9 +2,11 @@
 
 mod datagram;
 mod header;
+mod link;
 mod route;
 mod transmit;
 
 pub use header::{Header, HeaderError, Tuple};
-pub use route::{Route, Routes};
+pub use link::Links;
+pub use route::{Route, Routes, Sender};
 pub use transmit::{Routing, Transmitter};

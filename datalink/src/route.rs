@@ -7,11 +7,13 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST, NetlinkMessage, NetlinkPaylo
 use netlink_packet_route::link::{LinkAttribute, LinkMessage};
 use netlink_packet_route::neighbour::{NeighbourAttribute, NeighbourMessage, NeighbourState};
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteMessage, RouteMetric, RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteMessage, RouteMetric, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use socket2::{Domain, Socket, Type};
 use spiral_sys::interface::{self, Interface};
+
+use crate::Tuple;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
@@ -25,6 +27,19 @@ pub struct Route {
     pub local: bool,
     /// Whether it is one other host, and no broadcast or multicast address.
     pub unicast: bool,
+    /// The routing table that it comes from.
+    pub table: u32,
+    /// Whether the route itself wraps its packets, as in MPLS or segment routing.
+    pub encapsulates: bool,
+}
+
+/// What a routing rule can ask of a socket, beside its addresses, ports and mark.
+#[derive(Clone, Copy, Debug)]
+pub struct Sender {
+    /// The IP protocol's number.
+    pub protocol: u8,
+    /// The socket's owner.
+    pub uid: u32,
 }
 
 /// A routing socket. Its queries need no privilege.
@@ -35,11 +50,7 @@ pub struct Routes {
 
 impl Routes {
     pub fn open() -> io::Result<Self> {
-        let netlink = i32::from(rustix::net::AddressFamily::NETLINK.as_raw());
-        let socket = Socket::new(Domain::from(netlink), Type::DGRAM, None)?;
-        // The kernel answers inside `send`, so an empty queue is an error and never a wait.
-        socket.set_nonblocking(true)?;
-        Ok(Self { socket, seq: 0 })
+        Ok(Self { socket: open_socket()?, seq: 0 })
     }
 
     /// The route of a packet to `destination` with this firewall mark. A `source` must be this host's.
@@ -49,12 +60,37 @@ impl Routes {
         source: Option<IpAddr>,
         mark: u32,
     ) -> io::Result<Route> {
+        self.query(destination, source, vec![RouteAttribute::Mark(mark)])
+    }
+
+    /// The same for the packets of one socket, which rules may tell apart by port, protocol or user.
+    pub fn lookup_flow(&mut self, tuple: Tuple, sender: Sender, mark: u32) -> io::Result<Route> {
+        let selectors = vec![
+            RouteAttribute::Mark(mark),
+            RouteAttribute::IpProto(sender.protocol),
+            RouteAttribute::Uid(sender.uid),
+            RouteAttribute::Sport(tuple.server.port()),
+            RouteAttribute::Dport(tuple.client.port()),
+        ];
+        self.query(tuple.client.ip(), Some(tuple.server.ip()), selectors)
+    }
+
+    fn query(
+        &mut self,
+        destination: IpAddr,
+        source: Option<IpAddr>,
+        selectors: Vec<RouteAttribute>,
+    ) -> io::Result<Route> {
         let mut query = RouteMessage::default();
         let bits = if destination.is_ipv4() { 32 } else { 128 };
         query.header.address_family = family(destination);
         query.header.destination_prefix_length = bits;
-        query.attributes =
-            vec![RouteAttribute::Destination(destination.into()), RouteAttribute::Mark(mark)];
+        if destination.is_ipv4() {
+            // IPv6 names the table unasked.
+            query.header.flags = RouteFlags::LookupTable;
+        }
+        query.attributes = selectors;
+        query.attributes.push(RouteAttribute::Destination(destination.into()));
         if let Some(source) = source {
             query.header.source_prefix_length = bits;
             query.attributes.push(RouteAttribute::Source(source.into()));
@@ -65,8 +101,12 @@ impl Routes {
             return Err(io::Error::other("the kernel answered a route query with something else"));
         };
         let (mut interface_index, mut next_hop, mut mtu) = (0, destination, u32::MAX);
+        let mut table = answer.header.table.into();
+        let mut encapsulates = false;
         for attribute in answer.attributes {
             match attribute {
+                RouteAttribute::Table(number) => table = number,
+                RouteAttribute::Encap(_) => encapsulates = true,
                 RouteAttribute::Oif(index) => interface_index = index,
                 RouteAttribute::Gateway(RouteAddress::Inet(ip)) => next_hop = ip.into(),
                 RouteAttribute::Gateway(RouteAddress::Inet6(ip))
@@ -91,6 +131,8 @@ impl Routes {
             mtu: mtu.min(interface.mtu),
             local,
             unicast,
+            table,
+            encapsulates,
         })
     }
 
@@ -111,25 +153,37 @@ impl Routes {
         self.ask(RouteNetlinkMessage::SetLink(change), NLM_F_ACK).map(drop)
     }
 
-    /// The next hop's hardware address, unless the kernel has none or wants to confirm it.
-    pub(crate) fn neighbour(&mut self, route: &Route) -> Option<[u8; 6]> {
+    /// The next hop's hardware address, and whether the kernel would use it without confirming it.
+    pub(crate) fn neighbour(&mut self, route: &Route) -> Option<([u8; 6], bool)> {
         let mut query = NeighbourMessage::default();
         query.header.family = family(route.next_hop);
         query.header.ifindex = route.interface_index;
         query.attributes = vec![NeighbourAttribute::Destination(route.next_hop.into())];
-        let Ok(Some(RouteNetlinkMessage::NewNeighbour(answer))) =
-            self.ask(RouteNetlinkMessage::GetNeighbour(query), 0)
-        else {
-            return None;
-        };
+        let answer = self.ask_neighbour(query)?;
         use NeighbourState::{Delay, Noarp, Permanent, Probe, Reachable};
-        if !matches!(answer.header.state, Reachable | Delay | Probe | Permanent | Noarp) {
-            return None;
-        }
+        let is_fresh = matches!(answer.header.state, Reachable | Delay | Probe | Permanent | Noarp);
         answer.attributes.into_iter().find_map(|attribute| match attribute {
-            NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
+            NeighbourAttribute::LinkLayerAddress(mac) => Some((mac.try_into().ok()?, is_fresh)),
             _ => None,
         })
+    }
+
+    /// The port on which a bridge has learnt a hardware address, outside any VLAN.
+    pub(crate) fn bridge_port(&mut self, bridge: u32, mac: [u8; 6]) -> Option<u32> {
+        let mut query = NeighbourMessage::default();
+        query.header.family = AddressFamily::Bridge;
+        query.attributes = vec![
+            NeighbourAttribute::Controller(bridge),
+            NeighbourAttribute::LinkLayerAddress(mac.into()),
+        ];
+        Some(self.ask_neighbour(query)?.header.ifindex)
+    }
+
+    fn ask_neighbour(&mut self, query: NeighbourMessage) -> Option<NeighbourMessage> {
+        match self.ask(RouteNetlinkMessage::GetNeighbour(query), 0) {
+            Ok(Some(RouteNetlinkMessage::NewNeighbour(answer))) => Some(answer),
+            _ => None,
+        }
     }
 
     /// `None` is a bare acknowledgement.
@@ -139,14 +193,8 @@ impl Routes {
         flags: u16,
     ) -> io::Result<Option<RouteNetlinkMessage>> {
         self.seq = self.seq.wrapping_add(1);
-        let mut message = NetlinkMessage::from(query);
-        message.header.flags = NLM_F_REQUEST | flags;
-        message.header.sequence_number = self.seq;
-        message.finalize();
+        send(&self.socket, query.into(), NLM_F_REQUEST | flags, self.seq)?;
         let mut buffer = [0; 4096];
-        let request = &mut buffer[..message.buffer_len()];
-        message.serialize(request);
-        self.socket.send(request)?;
         loop {
             let len = self.socket.read(&mut buffer)?;
             let answer = NetlinkMessage::deserialize(&buffer[..len]).map_err(io::Error::other)?;
@@ -159,6 +207,28 @@ impl Routes {
             }
         }
     }
+}
+
+pub(crate) fn open_socket() -> io::Result<Socket> {
+    let netlink = i32::from(rustix::net::AddressFamily::NETLINK.as_raw());
+    let socket = Socket::new(Domain::from(netlink), Type::DGRAM, None)?;
+    // The kernel answers inside `send`, so an empty queue is an error and never a wait.
+    socket.set_nonblocking(true)?;
+    Ok(socket)
+}
+
+pub(crate) fn send(
+    socket: &Socket,
+    mut message: NetlinkMessage<RouteNetlinkMessage>,
+    flags: u16,
+    seq: u32,
+) -> io::Result<()> {
+    message.header.flags = flags;
+    message.header.sequence_number = seq;
+    message.finalize();
+    let mut request = vec![0; message.buffer_len()];
+    message.serialize(&mut request);
+    socket.send(&request).map(drop)
 }
 
 fn family(address: IpAddr) -> AddressFamily {

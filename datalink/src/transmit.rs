@@ -212,10 +212,10 @@ impl Transmitter {
         };
         if let (Some(own), false) = (route.interface.mac, route.local) {
             match self.routes.neighbour(&route) {
-                Some(next) => {
+                Some((next, true)) => {
                     hop.link = Some(Link { interface: route.interface_index, macs: [next, own] })
                 }
-                None => hop.expires = now + UNRESOLVED_LIFETIME,
+                _ => hop.expires = now + UNRESOLVED_LIFETIME,
             }
         }
         if self.hops.len() >= MAX_HOPS {

@@ -55,7 +55,7 @@ reasons! {
     NodeDown = 12, "node-down";
     /// The node does not hold the attach's claim, awaits its replay, or is stopping.
     NodeNotReady = 13, "node-not-ready";
-    /// The socket is not plain, open TCP in the redirector's namespace, routed over Ethernet.
+    /// The socket is not plain TCP in the redirector's namespace.
     UnsupportedSocket = 14, "unsupported-socket";
     /// The server's port is not registered.
     PortNotRegistered = 15, "port-not-registered";
@@ -75,4 +75,6 @@ reasons! {
     OldTls = 22, "old-tls";
     /// The redirector is stopping, and waits for earlier transfers.
     Stopping = 23, "stopping";
+    /// The server reaches the client through a tunnel or an overlay, or by a rule for this port or user.
+    UnsupportedRoute = 24, "unsupported-route";
 }

@@ -11,7 +11,8 @@ use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES};
 use spiral_datalink::Tuple;
 
 use super::foreign::Foreign;
-use super::{Hub, Shared, socket, window};
+use super::socket::DatagramSocket;
+use super::{Hub, Shared, window};
 use crate::engine::Located;
 
 /// A datagram never meets this host's firewall. So unless the application is `trusted`, its port must
@@ -65,7 +66,9 @@ impl Hub {
         trusted: bool,
     ) -> Result<(Tuple, u16), Reason> {
         let (source, client) = (datagram.source, datagram.destination);
-        let bound = socket::udp_address(socket, self.namespace).ok_or(Reason::UnsupportedSocket)?;
+        let socket =
+            DatagramSocket::inspect(socket, self.namespace).ok_or(Reason::UnsupportedSocket)?;
+        let bound = socket.bound;
         if !trusted && !self.listed_ports.contains(&bound.port()) {
             return Err(Reason::PortNotRegistered);
         }
@@ -78,6 +81,6 @@ impl Hub {
             return Err(Reason::UnsupportedSocket);
         }
         let tuple = Tuple { server: SocketAddr::new(source, bound.port()), client };
-        Ok((tuple, self.check_route(tuple)?.try_into().unwrap_or(u16::MAX)))
+        Ok((tuple, self.check_route(tuple, socket.sender)?.try_into().unwrap_or(u16::MAX)))
     }
 }

@@ -7,6 +7,7 @@ mod datagram;
 mod foreign;
 mod handshakes;
 mod nodes;
+mod path;
 mod read;
 mod socket;
 mod status;
@@ -18,13 +19,11 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use nbd_proto::control::MARK;
-use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use spiral_channel::Dialer;
 use spiral_config::Config;
 use spiral_config::daemon::{self, StopSignals};
-use spiral_datalink::{Routes, Routing, Transmitter, Tuple};
+use spiral_datalink::{Links, Routes, Routing, Transmitter};
 use spiral_sys::diag::{Diag, Found, SocketId};
 use tokio::sync::oneshot;
 use tokio::time::MissedTickBehavior;
@@ -35,7 +34,6 @@ use self::handshakes::Handshakes;
 use self::nodes::Nodes;
 use crate::Error;
 use crate::engine::{Action, Broken, Dropped, Engine, WindowId};
-use crate::network::DEVICE;
 
 /// How often flows that wait for ACKs are looked up. All others are on every tenth time.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -51,6 +49,7 @@ struct Hub {
     nodes: Nodes,
     transmitter: Transmitter,
     routes: Routes,
+    links: Links,
     diag: Diag,
     /// The flows that have a `Read` under way.
     reading: HashSet<FlowId>,
@@ -147,6 +146,7 @@ impl Hub {
             )
             .map_err(Error::RawSocket)?,
             routes: Routes::open()?,
+            links: Links::open()?,
             diag: Diag::open()?,
             reading: HashSet::new(),
             waiting: HashMap::new(),
@@ -213,53 +213,5 @@ impl Hub {
             self.engine.progress(id, acked, now);
         }
         self.act();
-    }
-
-    /// A broken route shows when the next connection is checked. A firewall's doing does not, so it is remembered.
-    fn note_mute(&mut self, tuple: Tuple, now: Instant) {
-        let port = tuple.server.port();
-        if !self.is_captured(tuple) {
-            warn!(
-                "{}: reset, because marked packets are not routed to {DEVICE}; run `spiral net up`",
-                tuple.client
-            );
-        } else if self.mute_ports.insert(port, now).is_none() {
-            warn!(
-                "marked packets from port {port} do not reach {DEVICE}; a firewall rule probably drops them or changes their mark"
-            );
-        }
-    }
-
-    /// Checks that a node can stand in for the server towards this client, and returns the MTU of the real route.
-    fn check_route(&mut self, tuple: Tuple) -> Result<u32, Reason> {
-        let route = self
-            .routes
-            .lookup(tuple.client.ip(), Some(tuple.server.ip()), 0)
-            .map_err(|_| Reason::UnsupportedSocket)?;
-        if route.local {
-            return Err(Reason::LocalClient);
-        }
-        // Anything but Ethernet may be a VPN, which a node would go around.
-        if route.interface.mac.is_none() || !route.unicast {
-            return Err(Reason::UnsupportedSocket);
-        }
-        Ok(route.mtu)
-    }
-
-    /// The same, and that a connection's marked packets would be captured.
-    fn check_path(&mut self, tuple: Tuple) -> Result<u32, Reason> {
-        let mtu = self.check_route(tuple)?;
-        let mute = self
-            .mute_ports
-            .get(&tuple.server.port())
-            .is_some_and(|since| since.elapsed() < self.retry_after);
-        if !mute && self.is_captured(tuple) { Ok(mtu) } else { Err(Reason::CaptureDown) }
-    }
-
-    fn is_captured(&mut self, tuple: Tuple) -> bool {
-        let route = self.routes.lookup(tuple.client.ip(), Some(tuple.server.ip()), MARK);
-        route.is_ok_and(|route| {
-            route.interface.running && self.capture.is_behind(route.interface_index)
-        })
     }
 }

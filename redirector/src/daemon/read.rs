@@ -264,7 +264,7 @@ impl Hub {
         if !known && !self.handshakes.is_registered(tuple.server.port()) {
             return Err(Reason::PortNotRegistered);
         }
-        let mtu = self.check_path(tuple)?;
+        let mtu = self.check_path(tuple, socket.sender)?;
         if !known {
             self.drain_capture();
             self.engine.open(id, tuple, self.handshakes.take_base(tuple), now)?;

@@ -8,7 +8,7 @@ use nbd_proto::control::MARK;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use socket2::{Protocol, Socket, Type};
-use spiral_datalink::Tuple;
+use spiral_datalink::{Sender, Tuple};
 use spiral_sys::tcp::{self, Progress};
 
 use super::foreign::Foreign;
@@ -17,6 +17,7 @@ pub struct ClientSocket {
     socket: Foreign<Socket>,
     pub id: FlowId,
     pub tuple: Tuple,
+    pub sender: Sender,
 }
 
 impl ClientSocket {
@@ -57,20 +58,36 @@ impl ClientSocket {
             && matches!(socket.mark().ok()?, 0 | MARK)
             && dialled.ok().and_then(|address| address.as_socket()).is_none_or(|address| canonical(address) == tuple.server);
         let id = FlowId(socket.cookie().ok()?);
-        plain.then_some(Self { socket, id, tuple })
+        let sender = sender(&socket, Protocol::TCP)?;
+        plain.then_some(Self { socket, id, tuple, sender })
     }
 }
 
-/// Where a UDP socket of this namespace is bound, if its datagrams take the ordinary routes.
-pub fn udp_address(fd: Foreign<OwnedFd>, namespace: u64) -> Option<SocketAddr> {
-    let socket = fd.map(Socket::from);
-    let plain = socket.r#type().ok()? == Type::DGRAM
-        && socket.protocol().ok()? == Some(Protocol::UDP)
-        && tcp::namespace_cookie(&*socket).ok()? == namespace
-        && socket.device().ok()?.is_none()
-        && socket.mark().ok()? == 0;
-    Some(canonical(socket.local_addr().ok()?.as_socket()?))
-        .filter(|bound| plain && bound.port() != 0)
+/// A bound UDP socket of this namespace, whose datagrams take the ordinary routes.
+pub struct DatagramSocket {
+    pub socket: Foreign<Socket>,
+    pub bound: SocketAddr,
+    pub sender: Sender,
+}
+
+impl DatagramSocket {
+    pub fn inspect(fd: Foreign<OwnedFd>, namespace: u64) -> Option<Self> {
+        let socket = fd.map(Socket::from);
+        let bound = canonical(socket.local_addr().ok()?.as_socket()?);
+        let plain = socket.r#type().ok()? == Type::DGRAM
+            && socket.protocol().ok()? == Some(Protocol::UDP)
+            && tcp::namespace_cookie(&*socket).ok()? == namespace
+            && socket.device().ok()?.is_none()
+            && socket.mark().ok()? == 0
+            && bound.port() != 0;
+        let sender = sender(&socket, Protocol::UDP)?;
+        plain.then_some(Self { socket, bound, sender })
+    }
+}
+
+fn sender(socket: &Socket, protocol: Protocol) -> Option<Sender> {
+    let uid = rustix::fs::fstat(socket).ok()?.st_uid;
+    Some(Sender { protocol: i32::from(protocol).try_into().ok()?, uid })
 }
 
 /// As in a packet's header: no IPv4-mapped form, flow label or scope.

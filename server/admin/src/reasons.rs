@@ -24,7 +24,10 @@ pub fn advice(reason: &str) -> &'static str {
         }
         "local-client" => "The client runs on the server.",
         "unsupported-socket" => {
-            "Under NAT, a VPN, kernel TLS or MPTCP, or bound to a device or marked by another program."
+            "Under NAT, kernel TLS or MPTCP, or bound to a device or marked by another program."
+        }
+        "unsupported-route" => {
+            "The way to the client is a tunnel or an overlay, or is chosen by port or user."
         }
         "no-sequence-base" => "The connection is older than the redirector.",
         "several-nodes" => "A UDP reply lay across the end of a stripe.",

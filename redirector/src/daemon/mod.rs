@@ -4,6 +4,7 @@
 mod capture;
 mod control;
 mod datagram;
+mod filter;
 mod foreign;
 mod handshakes;
 mod nodes;

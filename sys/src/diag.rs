@@ -3,18 +3,21 @@
 //! This sees a socket after its application has closed it, and needs no privilege.
 
 use std::io::{self, Read};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use socket2::{Domain, Protocol, Socket, Type};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::tcp::{BACKOFF_AT, BYTES_ACKED_AT, state};
+use crate::tcp::{Info, state};
 
 /// Replies to one batch must fit the socket's default receive buffer, at about 1 KiB each.
 const BATCH: usize = 64;
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const NLMSG_ERROR: u16 = 2;
+const NLMSG_DONE: u16 = 3;
 const NLM_F_REQUEST: u16 = 1;
+const NLM_F_DUMP: u16 = 0x300;
 const INET_DIAG_INFO: u16 = 2;
 const INET_DIAG_MSG_LEN: usize = 72;
 
@@ -32,6 +35,14 @@ pub struct Found {
     pub acked: u64,
     /// How many resends or window probes in a row went unanswered.
     pub backoff: u8,
+    /// How many bytes have come from the peer.
+    pub received: u64,
+    /// How many segments have, bare ACKs too. It wraps.
+    pub segments_in: u32,
+    /// How many bytes the peer has room for.
+    pub window: u32,
+    /// The longest that a round trip is likely to take.
+    pub round_trip: Duration,
 }
 
 #[repr(C)]
@@ -72,6 +83,29 @@ impl Diag {
         // The kernel answers inside `send`, so an empty queue is an error and never a wait.
         socket.set_nonblocking(true)?;
         Ok(Self { socket, next_seq: 0 })
+    }
+
+    /// Whether the kernel has `tcp_diag`, or can load it. Without that, [`Self::query`] finds no socket at all.
+    pub fn is_available(&mut self) -> bool {
+        let nowhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+        let seq = self.next_seq;
+        self.next_seq = seq.wrapping_add(1);
+        // A list of the sockets in no state is empty, and ends with the error that a lookup would hide.
+        let mut list = request(&SocketId { local: nowhere, remote: nowhere, cookie: 0 }, seq);
+        list.header.flags |= NLM_F_DUMP;
+        list.states = 0;
+        if self.socket.send(list.as_bytes()).is_err() {
+            return false;
+        }
+        let mut buffer = [0; 4096];
+        while let Ok(len) = self.socket.read(&mut buffer) {
+            if let Ok((header, error)) = NetlinkHeader::read_from_prefix(&buffer[..len])
+                && header.seq == seq
+            {
+                return header.kind == NLMSG_DONE && error.starts_with(0i32.as_bytes());
+            }
+        }
+        false
     }
 
     /// One answer for each of `sockets`, in order. `None` if it is gone, or has nothing left that it could send.
@@ -142,11 +176,15 @@ fn answer(kind: u16, body: &[u8]) -> io::Result<Option<Found>> {
     }
     while let Ok(([len, kind], value)) = <[u16; 2]>::read_from_prefix(attributes) {
         if kind == INET_DIAG_INFO {
-            let acked =
-                value.get(BYTES_ACKED_AT..).and_then(<[u8]>::first_chunk).ok_or_else(malformed)?;
+            let (info, _) = Info::read_from_prefix(value).map_err(|_| malformed())?;
             return Ok(Some(Found {
-                acked: u64::from_ne_bytes(*acked),
-                backoff: value[BACKOFF_AT],
+                acked: info.bytes_acked,
+                backoff: info.backoff,
+                received: info.bytes_received,
+                segments_in: info.segs_in,
+                window: info.snd_wnd,
+                // As in RFC 6298, 2.3.
+                round_trip: Duration::from_micros(u64::from(info.rtt) + 4 * u64::from(info.rttvar)),
             }));
         }
         attributes =

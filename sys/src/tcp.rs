@@ -3,20 +3,41 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use zerocopy::{FromBytes, IntoBytes};
+
 /// Kernel TCP states, as in `tcpi_state`.
 pub mod state {
     pub const ESTABLISHED: u8 = 1;
+    pub const SYN_RECV: u8 = 3;
     pub const FIN_WAIT2: u8 = 5;
     pub const TIME_WAIT: u8 = 6;
     pub const CLOSE_WAIT: u8 = 8;
 }
 
-// Offsets in `struct tcp_info`, which only ever grows at its end.
-const INFO_LEN: usize = 216;
-pub(crate) const BACKOFF_AT: usize = 4;
-pub(crate) const BYTES_ACKED_AT: usize = 120;
-const NOTSENT_BYTES_AT: usize = 144;
-const BYTES_RETRANS_AT: usize = 208;
+/// The start of `struct tcp_info`, which only ever grows at its end. Times are in microseconds.
+#[repr(C)]
+#[derive(FromBytes, IntoBytes)]
+pub(crate) struct Info {
+    pub state: u8,
+    _ca_state_to_probes: [u8; 3],
+    pub backoff: u8,
+    _options_to_flags: [u8; 3],
+    _rto_to_rcv_ssthresh: [u32; 15],
+    pub rtt: u32,
+    pub rttvar: u32,
+    _snd_ssthresh_to_total_retrans: [u32; 7],
+    _pacing_rates: [u64; 2],
+    pub bytes_acked: u64,
+    pub bytes_received: u64,
+    _segs_out: u32,
+    pub segs_in: u32,
+    pub notsent_bytes: u32,
+    _min_rtt_to_delivered_ce: [u32; 13],
+    pub bytes_sent: u64,
+    pub bytes_retrans: u64,
+    _dsack_dups_to_rcv_ooopack: [u32; 3],
+    pub snd_wnd: u32,
+}
 
 /// Each try takes about a microsecond, so only a stream of back-to-back ACKs can spoil one.
 const MAX_TRIES: usize = 1000;
@@ -26,6 +47,8 @@ const MAX_TRIES: usize = 1000;
 pub struct Progress {
     /// Whether the socket can still send: established, or closed by the peer only.
     pub open: bool,
+    /// Whether its handshake has yet to end, as after TCP Fast Open. `sent` and `written` are then only estimates.
+    pub opening: bool,
     /// The first byte that the peer has not acknowledged.
     pub acked: u64,
     /// The first byte that was never transmitted.
@@ -34,28 +57,39 @@ pub struct Progress {
     pub written: u64,
     /// How many bytes were transmitted again.
     pub resent: u64,
+    /// How many bytes have come from the peer.
+    pub received: u64,
 }
 
 /// Reads the socket's progress. No one call gives all of it, so the queue's length is read between
 /// two equal readings of the rest.
 pub fn progress(socket: impl AsFd) -> io::Result<Progress> {
     let socket = socket.as_fd();
+    let steady =
+        |info: &Info| (info.state, info.bytes_acked, info.notsent_bytes, info.bytes_retrans);
     let mut before = info(socket)?;
     for _ in 0..MAX_TRIES {
         let mut queued: u32 = 0;
         // SAFETY: SIOCOUTQ, which is TIOCOUTQ by another name, writes one `int`.
         unsafe { crate::ioctl(socket, libc::TIOCOUTQ, &mut queued) }?;
         let after = info(socket)?;
-        let (state, acked, unsent, resent) = after;
-        if before == after && unsent <= queued {
-            let written = acked + u64::from(queued);
-            let open = matches!(state, state::ESTABLISHED | state::CLOSE_WAIT);
+        let opening = after.state == state::SYN_RECV;
+        let unsent = u64::from(after.notsent_bytes);
+        // Until the handshake ends, the kernel says that the queue is empty, whatever was written.
+        let queued = match opening {
+            true => after.bytes_sent.saturating_sub(after.bytes_retrans) + unsent,
+            false => queued.into(),
+        };
+        if steady(&before) == steady(&after) && unsent <= queued {
+            let written = after.bytes_acked + queued;
             return Ok(Progress {
-                open,
-                acked,
-                sent: written - u64::from(unsent),
+                open: matches!(after.state, state::ESTABLISHED | state::CLOSE_WAIT),
+                opening,
+                acked: after.bytes_acked,
+                sent: written - unsent,
                 written,
-                resent,
+                resent: after.bytes_retrans,
+                received: after.bytes_received,
             });
         }
         before = after;
@@ -80,18 +114,8 @@ pub fn namespace_cookie(socket: impl AsFd) -> io::Result<u64> {
     crate::socket_option(socket.as_fd(), libc::SOL_SOCKET, SO_NETNS_COOKIE)
 }
 
-fn info(socket: BorrowedFd<'_>) -> io::Result<(u8, u64, u32, u64)> {
-    let info: [u8; INFO_LEN] = crate::socket_option(socket, libc::IPPROTO_TCP, libc::TCP_INFO)?;
-    Ok((
-        info[0],
-        u64::from_ne_bytes(field(&info, BYTES_ACKED_AT)),
-        u32::from_ne_bytes(field(&info, NOTSENT_BYTES_AT)),
-        u64::from_ne_bytes(field(&info, BYTES_RETRANS_AT)),
-    ))
-}
-
-fn field<const N: usize>(info: &[u8; INFO_LEN], at: usize) -> [u8; N] {
-    std::array::from_fn(|i| info[at + i])
+fn info(socket: BorrowedFd<'_>) -> io::Result<Info> {
+    crate::socket_option(socket, libc::IPPROTO_TCP, libc::TCP_INFO)
 }
 
 #[cfg(test)]
@@ -100,7 +124,7 @@ mod tests {
     use std::net::{TcpListener, TcpStream};
 
     use super::*;
-    use crate::diag::{Diag, Found, SocketId};
+    use crate::diag::{Diag, SocketId};
 
     #[test]
     fn progress_and_diag_count_stream_bytes_from_zero() {
@@ -119,7 +143,12 @@ mod tests {
         let cookie = rustix::net::sockopt::socket_cookie(&server).unwrap();
         let id = SocketId { local: server.local_addr().unwrap(), remote, cookie };
         let stranger = SocketId { cookie: cookie + 1000, ..id };
-        let found = Diag::open().unwrap().query(&[id, stranger]).unwrap();
-        assert_eq!(found, [Some(Found { acked: 1000, backoff: 0 }), None]);
+        let mut diag = Diag::open().unwrap();
+        assert!(diag.is_available());
+        let [Some(found), None] = diag.query(&[id, stranger]).unwrap()[..] else {
+            panic!("only the socket's own cookie should find it")
+        };
+        assert_eq!((found.acked, found.received, found.backoff), (1000, 1, 0));
+        assert!(found.window >= 1000 && (2..10).contains(&found.segments_in), "{found:?}");
     }
 }

@@ -203,7 +203,7 @@ impl Hub {
         }
         let now = Instant::now();
         for ((id, tuple), found) in flows.into_iter().zip(found) {
-            let Some(Found { acked, backoff }) = found else {
+            let Some(Found { acked, backoff, .. }) = found else {
                 self.engine.close(id);
                 continue;
             };

@@ -63,7 +63,8 @@ mod tests {
             server: "192.0.2.1:80".parse().unwrap(),
             client: "192.0.2.2:4000".parse().unwrap(),
         };
-        let start = Progress { open: true, acked, sent: 1000, written: 9000, resent: 0 };
+        let start =
+            Progress { open: true, acked, sent: 1000, written: 9000, ..Progress::default() };
         let mut learning = Learning::new(start);
         for offset in captured {
             learning.observe(&Header::bare(tuple, BASE.wrapping_add(*offset), 0), 100);

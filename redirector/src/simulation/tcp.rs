@@ -58,6 +58,7 @@ impl Socket {
             sent: self.sent,
             written,
             resent: self.resent,
+            ..Progress::default()
         }
     }
 

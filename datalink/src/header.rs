@@ -225,6 +225,18 @@ impl Header {
         })
     }
 
+    pub(crate) fn window(&self) -> u16 {
+        self.tcp().window_len()
+    }
+
+    pub(crate) fn set_hop_limit(&mut self, limit: u8) {
+        if self.is_ipv4() {
+            Ipv4Packet::new_unchecked(&mut self.bytes[..]).set_hop_limit(limit);
+        } else {
+            Ipv6Packet::new_unchecked(&mut self.bytes[..]).set_hop_limit(limit);
+        }
+    }
+
     pub(crate) fn is_ipv4(&self) -> bool {
         self.bytes[0] >> 4 == 4
     }

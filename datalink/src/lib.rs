@@ -3,6 +3,7 @@
 mod datagram;
 mod header;
 mod link;
+pub mod probe;
 mod route;
 mod transmit;
 

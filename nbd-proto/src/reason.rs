@@ -77,4 +77,14 @@ reasons! {
     Stopping = 23, "stopping";
     /// The server reaches the client through a tunnel or an overlay, or by a rule for this port or user.
     UnsupportedRoute = 24, "unsupported-route";
+    /// The server's NAT, IPsec or firewall changes, hides or marks the packets to this client.
+    Rewritten = 25, "rewritten";
+    /// The firewall lacks the table that keeps placeholders in, whatever else changes.
+    Unguarded = 26, "unguarded";
+    /// The kernel cannot report on TCP sockets, since it has no `tcp_diag`.
+    NoSocketDiag = 27, "no-tcp-diag";
+    /// The connection's handshake has yet to end, as after TCP Fast Open.
+    Handshaking = 28, "handshaking";
+    /// The connection has ended, so nothing can be sent in any way. This is never counted.
+    Closed = 29, "closed";
 }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use spiral_datalink::{Header, Tuple};
+use spiral_sys::tcp::Progress;
 
 /// Two generations of this many are kept. A connection that outlives its entry learns its base anew.
 const GENERATION: usize = 65_536;
@@ -12,6 +13,22 @@ const GENERATION: usize = 65_536;
 pub struct Base {
     pub seq: u32,
     pub ack: u32,
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "sequence numbers wrap")]
+impl Base {
+    /// The numbers that follow so many bytes in each direction.
+    pub fn after(self, sent: u64, received: u64) -> Self {
+        Self {
+            seq: self.seq.wrapping_add(sent as u32),
+            ack: self.ack.wrapping_add(received as u32),
+        }
+    }
+
+    /// The base of a connection that has reached these numbers with this progress.
+    pub fn before(self, progress: &Progress) -> Self {
+        self.after(progress.sent.wrapping_neg(), progress.received.wrapping_neg())
+    }
 }
 
 #[derive(Clone, Copy)]

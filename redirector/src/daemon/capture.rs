@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use spiral_config::Size;
-use spiral_datalink::Header;
+use spiral_datalink::{Header, probe};
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
 use spiral_sys::packet::VNET_HEADER_LEN;
@@ -13,6 +13,7 @@ use spiral_sys::ring::{Frame, Ring};
 use tokio::io::Interest;
 use tracing::{info, warn};
 
+use super::probe::Prober;
 use super::{Hub, Shared};
 use crate::engine::Dropped;
 use crate::network::{CAPTURE_DEVICE, DEVICE};
@@ -28,6 +29,7 @@ const BATCH_DELAY: Duration = Duration::from_micros(500);
 
 pub struct Capture {
     ring: Ring,
+    pub prober: Prober,
     /// Packets with literals for which the buffer had no room, since the last count.
     cut_short: u32,
     /// The indexes of the veth pair's near and far end.
@@ -47,7 +49,8 @@ impl Capture {
                 "the capture buffer holds only {granted} bytes, which limits throughput; raise net.core.rmem_max to {buffer_bytes}"
             );
         }
-        let mut capture = Self { ring, cut_short: 0, pair: None, is_buffer_short };
+        let mut capture =
+            Self { ring, prober: Prober::open()?, cut_short: 0, pair: None, is_buffer_short };
         capture.follow_device();
         if capture.pair.is_none() {
             warn!(
@@ -81,7 +84,8 @@ impl Capture {
         let socket = self.ring.socket();
         let pair = index_of(socket, DEVICE).ok().zip(index_of(socket, CAPTURE_DEVICE).ok());
         if pair != self.pair {
-            self.pair = pair.filter(|(_, far)| socket.listen(*far).is_ok());
+            self.pair = pair
+                .filter(|(near, far)| socket.listen(*far).and(self.prober.follow(*near)).is_ok());
             if self.pair.is_some() {
                 info!("capturing on {CAPTURE_DEVICE}");
             }
@@ -152,9 +156,11 @@ impl Hub {
 
     fn take_packet(&mut self, frame: &Frame, now: Instant) -> io::Result<()> {
         let (start, ring) = (frame.start(), &mut self.capture.ring);
-        let Ok((header, header_len)) =
-            Header::parse_unsegmented(start.get(PREFIX_LEN..).unwrap_or_default())
-        else {
+        let packet = start.get(PREFIX_LEN..).unwrap_or_default();
+        if start.len() == frame.whole_len && probe::is_probe(packet) {
+            return ring.take(frame, 0..0).map(drop);
+        }
+        let Ok((header, header_len)) = Header::parse_unsegmented(packet) else {
             self.engine.counters.dropped(Dropped::Malformed, 1);
             return ring.take(frame, 0..0).map(drop);
         };

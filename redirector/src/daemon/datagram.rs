@@ -15,7 +15,7 @@ use super::socket::DatagramSocket;
 use super::{Hub, Shared, window};
 use crate::engine::Located;
 
-/// A datagram never meets this host's firewall. So unless the application is `trusted`, its port must
+/// Only a probe of the datagram meets this host's firewall. So unless the application is `trusted`, its port must
 /// be one that the configuration names.
 pub async fn send(
     hub: &Shared,
@@ -81,6 +81,8 @@ impl Hub {
             return Err(Reason::UnsupportedSocket);
         }
         let tuple = Tuple { server: SocketAddr::new(source, bound.port()), client };
-        Ok((tuple, self.check_route(tuple, socket.sender)?.try_into().unwrap_or(u16::MAX)))
+        let mtu = self.check_route(tuple, socket.sender)?;
+        self.check_datagram(&socket, tuple)?;
+        Ok((tuple, mtu.try_into().unwrap_or(u16::MAX)))
     }
 }

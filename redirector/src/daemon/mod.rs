@@ -9,7 +9,9 @@ mod foreign;
 mod handshakes;
 mod nodes;
 mod path;
+mod probe;
 mod read;
+mod sightings;
 mod socket;
 mod status;
 mod window;
@@ -33,6 +35,8 @@ use tracing::{info, warn};
 use self::capture::Capture;
 use self::handshakes::Handshakes;
 use self::nodes::Nodes;
+use self::path::Paths;
+use self::sightings::Sightings;
 use crate::Error;
 use crate::engine::{Action, Broken, Dropped, Engine, WindowId};
 
@@ -47,6 +51,8 @@ struct Hub {
     engine: Engine,
     capture: Capture,
     handshakes: Handshakes,
+    sightings: Sightings,
+    paths: Paths,
     nodes: Nodes,
     transmitter: Transmitter,
     routes: Routes,
@@ -60,8 +66,9 @@ struct Hub {
     holds: usize,
     /// The ports that the configuration names.
     listed_ports: Vec<u16>,
-    /// When a flow from each port was last found mute.
-    mute_ports: HashMap<u16, Instant>,
+    /// As at the latest sweep.
+    has_diag: bool,
+    is_unguarded: bool,
     retry_after: Duration,
     run_dir: PathBuf,
     threshold: u64,
@@ -80,6 +87,7 @@ pub fn run(config: &Config) -> Result<(), Error> {
     let result = tokio::task::LocalSet::new().block_on(&runtime, async {
         let mut stop = StopSignals::new()?;
         let hub = Rc::new(RefCell::new(Hub::open(config)?));
+        hub.borrow_mut().sweep_paths();
         let listener = control::Listener::bind(&config.control_socket())?;
         info!("listening on {}", config.control_socket().display());
         daemon::notify_ready();
@@ -119,8 +127,9 @@ async fn poll(hub: &Shared) {
         ticks.tick().await;
         let mut hub = hub.borrow_mut();
         if tick == 0 {
-            hub.capture.follow_device();
+            hub.sweep_paths();
         }
+        hub.sightings.catch_up();
         hub.poll_sockets(tick == 0);
     }
 }
@@ -138,6 +147,8 @@ impl Hub {
             namespace: capture.namespace()?,
             capture,
             handshakes,
+            sightings: Sightings::open().map_err(Error::RawSocket)?,
+            paths: Paths::default(),
             nodes,
             // This thread serves every flow, so it never waits for the interface.
             transmitter: Transmitter::open(
@@ -153,7 +164,8 @@ impl Hub {
             waiting: HashMap::new(),
             holds: 0,
             listed_ports: config.redirector.ports.iter().map(|port| port.get()).collect(),
-            mute_ports: HashMap::new(),
+            has_diag: true,
+            is_unguarded: false,
             retry_after: config.redirector.retry_blocked_after.0,
             run_dir: config.run_dir.clone(),
             threshold: config.redirector.threshold.0,
@@ -203,13 +215,13 @@ impl Hub {
         }
         let now = Instant::now();
         for ((id, tuple), found) in flows.into_iter().zip(found) {
-            let Some(Found { acked, backoff, .. }) = found else {
+            let Some(Found { acked, backoff, received, .. }) = found else {
                 self.engine.close(id);
                 continue;
             };
             if self.engine.is_mute(id, backoff) {
                 self.engine.reset(id, Broken::CaptureDown);
-                self.note_mute(tuple, now);
+                self.note_mute(id, tuple, acked, received);
             }
             self.engine.progress(id, acked, now);
         }

@@ -1,33 +1,70 @@
-//! Decides whether a node can stand in for the server towards a client.
+//! Decides whether a node can stand in for the server towards a client. It can if all of these hold:
+//!
+//! 1. The server's own route to the client is plain Ethernet.
+//! 2. The guards are in place, and marked packets are routed to the capture device.
+//! 3. A packet of the connection was seen to leave as the socket made it: its SYN-ACK, or else a later one.
+//! 4. A probe with its addresses arrives at the capture device unchanged.
 
+use std::collections::HashMap;
 use std::io;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nbd_proto::control::MARK;
 use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::FlowId;
 use spiral_datalink::{Sender, Tuple};
-use tracing::warn;
+use spiral_sys::tcp::Progress;
+use tracing::{info, warn};
 
 use super::Hub;
+use super::socket::{ClientSocket, DatagramSocket};
+use crate::bases::Base;
 use crate::network::DEVICE;
 
-impl Hub {
-    /// A broken route shows when the next connection is checked. A firewall's doing does not, so it is remembered.
-    pub(super) fn note_mute(&mut self, tuple: Tuple, now: Instant) {
-        let port = tuple.server.port();
-        if !self.is_captured(tuple) {
-            warn!(
-                "{}: reset, because marked packets are not routed to {DEVICE}; run `spiral net up`",
-                tuple.client
-            );
-        } else if self.mute_ports.insert(port, now).is_none() {
-            warn!(
-                "marked packets from port {port} do not reach {DEVICE}; a firewall rule probably drops them or changes their mark"
-            );
-        }
+/// A client's requests come in bursts, and one probe serves a burst.
+const APPROVAL_LIFETIME: Duration = Duration::from_millis(100);
+const REFUSAL_LIFETIME: Duration = Duration::from_secs(1);
+const MAX_REFUSED_DATAGRAM_PATHS: usize = 65_536;
+
+/// What the checks have found.
+#[derive(Default)]
+pub struct Paths {
+    connections: HashMap<FlowId, Connection>,
+    /// A failed probe can take time, so it is not repeated for each datagram. The next sweep forgets these.
+    refused_datagrams: HashMap<Tuple, Reason>,
+    /// When a flow from each port was last found mute although its probe arrived.
+    mute_ports: HashMap<u16, Instant>,
+}
+
+struct Connection {
+    /// Near enough for a probe. It is known once a packet was seen.
+    base: Option<Base>,
+    verdict: Result<(), Reason>,
+    /// `None` for a verdict that is final.
+    expires: Option<Instant>,
+    sender: Sender,
+}
+
+impl Paths {
+    /// `base` is that of the SYN-ACK, if it was seen.
+    pub fn open(&mut self, socket: &ClientSocket, base: Option<Base>) {
+        let expires = Some(Instant::now());
+        let connection = Connection { base, verdict: Ok(()), expires, sender: socket.sender };
+        self.connections.insert(socket.id, connection);
     }
 
-    /// Checks that a node can stand in for the server towards this client, and returns the MTU of the real route.
+    /// The connection gets no more placeholders.
+    pub fn refuse_for_good(&mut self, id: FlowId, reason: Reason) -> Reason {
+        if let Some(connection) = self.connections.get_mut(&id) {
+            connection.verdict = Err(reason);
+            connection.expires = None;
+        }
+        reason
+    }
+}
+
+impl Hub {
+    /// Checks the server's own route to a client, and returns its MTU.
     pub(super) fn check_route(&mut self, tuple: Tuple, sender: Sender) -> Result<u32, Reason> {
         let mut check = || {
             let route = self.routes.lookup_flow(tuple, sender, 0)?;
@@ -44,19 +81,123 @@ impl Hub {
         check().unwrap_or(Err(Reason::UnsupportedRoute))
     }
 
-    /// The same, and that a connection's marked packets would be captured.
-    pub(super) fn check_path(&mut self, tuple: Tuple, sender: Sender) -> Result<u32, Reason> {
-        let mtu = self.check_route(tuple, sender)?;
-        let mute = self
-            .mute_ports
-            .get(&tuple.server.port())
-            .is_some_and(|since| since.elapsed() < self.retry_after);
-        if !mute && self.is_captured(tuple) { Ok(mtu) } else { Err(Reason::CaptureDown) }
+    /// Checks that a connection's marked packets would be captured, and could get nowhere else.
+    pub(super) fn check_capture(&mut self, socket: &ClientSocket) -> Result<(), Reason> {
+        let mute_since = self.paths.mute_ports.get(&socket.tuple.server.port());
+        if !self.has_diag {
+            Err(Reason::NoSocketDiag)
+        } else if mute_since.is_some_and(|since| since.elapsed() < self.retry_after)
+            || !self.is_captured(socket.tuple, socket.sender)
+        {
+            Err(Reason::CaptureDown)
+        } else if !self.capture.prober.is_guarded() {
+            Err(Reason::Unguarded)
+        } else {
+            Ok(())
+        }
     }
 
-    fn is_captured(&mut self, tuple: Tuple) -> bool {
-        let route = self.routes.lookup(tuple.client.ip(), Some(tuple.server.ip()), MARK);
-        route.is_ok_and(|route| {
+    /// Checks that nothing on this host changes a flow's packets. While it is marked, its own packets show that.
+    pub(super) fn check_connection(
+        &mut self,
+        socket: &ClientSocket,
+        progress: &Progress,
+    ) -> Result<(), Reason> {
+        let connection = self.paths.connections.get_mut(&socket.id).ok_or(Reason::Closed)?;
+        let now = Instant::now();
+        if connection.expires.is_none_or(|expires| now < expires) {
+            return connection.verdict;
+        }
+        if socket.is_marked() {
+            return Ok(());
+        }
+        let base = connection.base.map_or_else(|| self.sightings.take(socket), Ok);
+        if base == Err(Reason::NoSequenceBase) {
+            return base.map(drop);
+        }
+        connection.base = base.ok();
+        connection.verdict = base.and_then(|base| {
+            let current = base.after(progress.acked, progress.received);
+            self.capture.prober.try_connection(socket.tuple, current.seq, current.ack)
+        });
+        let lifetime =
+            if connection.verdict.is_ok() { APPROVAL_LIFETIME } else { REFUSAL_LIFETIME };
+        connection.expires = Some(now + lifetime);
+        connection.verdict
+    }
+
+    /// Checks that nothing on this host would drop, rewrite or encrypt a datagram that the socket sent itself.
+    pub(super) fn check_datagram(
+        &mut self,
+        socket: &DatagramSocket,
+        tuple: Tuple,
+    ) -> Result<(), Reason> {
+        if let Some(reason) = self.paths.refused_datagrams.get(&tuple) {
+            return Err(*reason);
+        }
+        let verdict = match self.is_captured(tuple, socket.sender) {
+            true => self.capture.prober.try_datagram(&socket.socket, tuple),
+            false => Err(Reason::CaptureDown),
+        };
+        if let Err(reason) = verdict
+            && self.paths.refused_datagrams.len() < MAX_REFUSED_DATAGRAM_PATHS
+        {
+            self.paths.refused_datagrams.insert(tuple, reason);
+        }
+        verdict
+    }
+
+    /// A flow was reset because none of its packets was captured. If the checks can see why, they will stop the
+    /// next connection too. Otherwise its port is avoided for a while.
+    pub(super) fn note_mute(&mut self, id: FlowId, tuple: Tuple, acked: u64, received: u64) {
+        let Some(&Connection { base: Some(base), sender, .. }) = self.paths.connections.get(&id)
+        else {
+            return;
+        };
+        let current = base.after(acked, received);
+        let client = tuple.client;
+        let port = tuple.server.port();
+        if !self.is_captured(tuple, sender) {
+            warn!(
+                "{client}: reset, because marked packets are not routed to {DEVICE}; run `spiral net up`"
+            );
+        } else if self.capture.prober.try_connection(tuple, current.seq, current.ack).is_err() {
+            warn!(
+                "{client}: reset, because the firewall or IPsec now drops or changes marked packets"
+            );
+        } else if self.paths.mute_ports.insert(port, Instant::now()).is_none() {
+            warn!(
+                "marked packets from port {port} do not reach {DEVICE}; a firewall rule probably drops them or changes their mark"
+            );
+        }
+    }
+
+    /// Called every second: follows the host's set-up, and forgets what has ended.
+    pub(super) fn sweep_paths(&mut self) {
+        self.capture.follow_device();
+        self.paths.connections.retain(|id, _| self.engine.knows(*id));
+        self.paths.refused_datagrams.clear();
+        self.sightings.retain(|id| self.engine.knows(id));
+
+        let has_diag = self.diag.is_available();
+        if std::mem::replace(&mut self.has_diag, has_diag) && !has_diag {
+            warn!(
+                "the kernel has no tcp_diag, so TCP goes the ordinary way; run `modprobe tcp_diag`"
+            );
+        }
+        // Without the device, its own warning says the same.
+        let is_unguarded = self.capture.is_bound() && !self.capture.prober.is_guarded();
+        match (std::mem::replace(&mut self.is_unguarded, is_unguarded), is_unguarded) {
+            (false, true) => warn!(
+                "`spiral net guard` is not running, so TCP goes the ordinary way; run `spiral net up` as root"
+            ),
+            (true, false) => info!("the guard is back"),
+            _ => {}
+        }
+    }
+
+    fn is_captured(&mut self, tuple: Tuple, sender: Sender) -> bool {
+        self.routes.lookup_flow(tuple, sender, MARK).is_ok_and(|route| {
             route.interface.running && self.capture.is_behind(route.interface_index)
         })
     }

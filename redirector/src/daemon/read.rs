@@ -51,7 +51,8 @@ pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> R
                     return Reply::Done;
                 }
                 Err(reason @ Reason::NoSequenceBase)
-                    if hub.borrow().engine.is_learning(socket.id) =>
+                    if hub.borrow().engine.is_learning(socket.id)
+                        || hub.borrow().sightings.is_watched(socket.id) =>
                 {
                     ordinary(window.len.min(LEARNING_BYTES), reason)
                 }
@@ -176,7 +177,12 @@ async fn grant(
     file: &Arc<Foreign<File>>,
     window: Window,
 ) -> Result<Vec<Run>, Reason> {
-    hub.borrow_mut().admit(socket)?;
+    let admitted = hub.borrow_mut().admit(socket);
+    // Each of its later windows would be as far off, and might not show it.
+    if window.stream_offset < socket.progress()?.written {
+        return Err(hub.borrow_mut().paths.refuse_for_good(socket.id, Reason::UnsupportedSocket));
+    }
+    admitted?;
     hub.borrow_mut().reading.insert(socket.id).then_some(()).ok_or(Reason::Busy)?;
     let _turn = Turn(hub, socket.id);
     let span = Span { offset: window.file_offset, len: window.len };
@@ -255,24 +261,36 @@ impl Hub {
 
     /// Checks that the socket can be redirected now, and makes sure that it has a flow.
     fn admit(&mut self, socket: &ClientSocket) -> Result<(), Reason> {
-        let (id, tuple, progress, now) =
-            (socket.id, socket.tuple, socket.progress()?, Instant::now());
+        let id = socket.id;
+        let progress = socket.progress()?;
         let known = self.engine.knows(id);
-        if !progress.open || !known && socket.is_marked() {
-            return Err(Reason::UnsupportedSocket);
+        // A socket that only an earlier redirector knew has yet to be recovered by its application.
+        if !known && socket.is_marked() {
+            return Err(Reason::NoRedirector);
         }
-        if !known && !self.handshakes.is_registered(tuple.server.port()) {
+        if !progress.open && !progress.opening {
+            return Err(Reason::Closed);
+        }
+        if !known && !self.handshakes.is_registered(socket.tuple.server.port()) {
             return Err(Reason::PortNotRegistered);
         }
-        let mtu = self.check_path(tuple, socket.sender)?;
+        let mtu = self.check_route(socket.tuple, socket.sender)?;
+        self.check_capture(socket)?;
+        let now = Instant::now();
         if !known {
             self.drain_capture();
-            self.engine.open(id, tuple, self.handshakes.take_base(tuple), now)?;
+            let base = self.handshakes.take_base(socket.tuple);
+            self.engine.open(id, socket.tuple, base, now)?;
+            self.paths.open(socket, base);
+        }
+        // An application that asks now cannot know its place in the stream, and may count on from a wrong one.
+        if progress.opening {
+            return Err(self.paths.refuse_for_good(id, Reason::Handshaking));
         }
         self.engine.set_mtu(id, mtu);
         self.engine.progress(id, progress.acked, now);
         self.act();
-        Ok(())
+        self.check_connection(socket, &progress)
     }
 
     fn commit(

@@ -1,13 +1,14 @@
 //! An application's socket, held only for the length of one request: a descriptor kept any longer
 //! would hold back the application's FIN.
 
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 
 use nbd_proto::control::MARK;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
-use socket2::{Protocol, Socket, Type};
+use socket2::{Protocol, SockAddr, Socket, Type};
 use spiral_datalink::{Sender, Tuple};
 use spiral_sys::tcp::{self, Progress};
 
@@ -23,7 +24,15 @@ pub struct ClientSocket {
 impl ClientSocket {
     /// Takes only a connected TCP socket of this namespace, whose bytes go on the wire as written.
     pub fn inspect(fd: Foreign<OwnedFd>, namespace: u64) -> Result<Self, Reason> {
-        Self::check(fd.map(Socket::from), namespace).ok_or(Reason::UnsupportedSocket)
+        let socket = fd.map(Socket::from);
+        // A socket that its client has reset has no peer any more.
+        match socket.peer_addr() {
+            Ok(client) => Self::check(socket, &client, namespace).ok_or(Reason::UnsupportedSocket),
+            Err(error) if error.kind() == io::ErrorKind::NotConnected && is_tcp(&socket) => {
+                Err(Reason::Closed)
+            }
+            Err(_) => Err(Reason::UnsupportedSocket),
+        }
     }
 
     pub fn is_marked(&self) -> bool {
@@ -38,25 +47,17 @@ impl ClientSocket {
         tcp::progress(&*self.socket).map_err(|_| Reason::UnsupportedSocket)
     }
 
-    fn check(socket: Foreign<Socket>, namespace: u64) -> Option<Self> {
+    fn check(socket: Foreign<Socket>, client: &SockAddr, namespace: u64) -> Option<Self> {
         let tuple = Tuple {
             server: canonical(socket.local_addr().ok()?.as_socket()?),
-            client: canonical(socket.peer_addr().ok()?.as_socket()?),
+            client: canonical(client.as_socket()?),
         };
-        // If this host's NAT rewrites the connection, the client knows the server by another address.
-        let dialled = if tuple.server.is_ipv4() {
-            socket.original_dst_v4()
-        } else {
-            socket.original_dst_v6()
-        };
-        let plain = socket.r#type().ok()? == Type::STREAM
-            && socket.protocol().ok()? == Some(Protocol::TCP)
+        let plain = is_tcp(&socket)
             && tcp::namespace_cookie(&*socket).ok()? == namespace
             && !tcp::has_upper_layer(&*socket).ok()?
             // Either would route the socket around the capture device.
             && socket.device().ok()?.is_none()
-            && matches!(socket.mark().ok()?, 0 | MARK)
-            && dialled.ok().and_then(|address| address.as_socket()).is_none_or(|address| canonical(address) == tuple.server);
+            && matches!(socket.mark().ok()?, 0 | MARK);
         let id = FlowId(socket.cookie().ok()?);
         let sender = sender(&socket, Protocol::TCP)?;
         plain.then_some(Self { socket, id, tuple, sender })
@@ -83,6 +84,10 @@ impl DatagramSocket {
         let sender = sender(&socket, Protocol::UDP)?;
         plain.then_some(Self { socket, bound, sender })
     }
+}
+
+fn is_tcp(socket: &Socket) -> bool {
+    matches!((socket.r#type(), socket.protocol()), (Ok(Type::STREAM), Ok(Some(Protocol::TCP))))
 }
 
 fn sender(socket: &Socket, protocol: Protocol) -> Option<Sender> {

@@ -21,6 +21,8 @@ impl Hub {
         status["uptime_seconds"] = self.started.elapsed().as_secs().into();
         status["stopping"] = self.engine.is_stopping.into();
         status["capturing"] = self.capture.is_bound().into();
+        status["guarded"] = self.capture.prober.is_guarded().into();
+        status["tcp_diag"] = self.has_diag.into();
         status["capture_buffer_short"] = self.capture.is_buffer_short.into();
         status.to_string()
     }

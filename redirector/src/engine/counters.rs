@@ -55,6 +55,9 @@ impl Counters {
 
     /// Applications report some of these, so they must not overflow.
     pub fn went_ordinary(&mut self, why: Reason, ranges: u64, bytes: u64) {
+        if why == Reason::Closed {
+            return;
+        }
         let amount = self.ordinary.entry(why.name()).or_default();
         *amount = Amount {
             ranges: amount.ranges.saturating_add(ranges),

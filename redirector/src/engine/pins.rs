@@ -81,7 +81,7 @@ impl Engine {
             _ if self.is_stopping => Err(Reason::Stopping),
             Some(State::Unverified { .. } | State::Verified { .. }) => Ok(()),
             Some(State::Baseless { .. } | State::Learning(_)) => Err(Reason::NoSequenceBase),
-            Some(State::Reset { .. }) | None => Err(Reason::UnsupportedSocket),
+            Some(State::Reset { .. }) | None => Err(Reason::Closed),
         }
     }
 
@@ -151,11 +151,8 @@ impl Engine {
         stream_offset: u64,
     ) -> Result<(), Reason> {
         self.pinned(window_id).and(self.takes_placeholders(id))?;
-        let (flow, window) = self
-            .flows
-            .get_mut(&id)
-            .zip(self.windows.get_mut(&window_id))
-            .ok_or(Reason::UnsupportedSocket)?;
+        let (flow, window) =
+            self.flows.get_mut(&id).zip(self.windows.get_mut(&window_id)).ok_or(Reason::Closed)?;
         let (part, mut sealing) = match placement {
             Placement::Part(part) => (u64::from(part.start)..u64::from(part.end), None),
             // A seal would change what the DLIs of an earlier part mean.

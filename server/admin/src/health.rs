@@ -13,10 +13,7 @@ pub fn problems(config: &Config, status: &Result<Status, Error>) -> Vec<String> 
     match status {
         Err(error) => problems.push(error.to_string()),
         Ok(status) if status.stopping => problems.push("the redirector is stopping".into()),
-        Ok(status) if status.capturing == Some(false) => {
-            problems.push("the capture device is missing; run `spiral net up`".into())
-        }
-        Ok(_) => {}
+        Ok(status) => problems.extend(status.faults().into_iter().map(str::to_owned)),
     }
     for volume in &config.volumes {
         let mount = volume.mount.display();

@@ -24,11 +24,15 @@ pub fn advice(reason: &str) -> &'static str {
         }
         "local-client" => "The client runs on the server.",
         "unsupported-socket" => {
-            "Under NAT, kernel TLS or MPTCP, or bound to a device or marked by another program."
+            "Under kernel TLS or MPTCP, or bound to a device or marked by another program."
         }
         "unsupported-route" => {
             "The way to the client is a tunnel or an overlay, or is chosen by port or user."
         }
+        "rewritten" => "The server's NAT, IPsec or firewall changes, hides or marks the packets.",
+        "unguarded" => "The guard is missing, or has failed. Run `spiral net up`.",
+        "no-tcp-diag" => "The kernel has no tcp_diag. Run `modprobe tcp_diag`.",
+        "handshaking" => "The request came with TCP Fast Open, before the handshake ended.",
         "no-sequence-base" => "The connection is older than the redirector.",
         "several-nodes" => "A UDP reply lay across the end of a stripe.",
         "old-tls" => "The client speaks TLS 1.2.",

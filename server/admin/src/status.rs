@@ -30,6 +30,8 @@ pub struct Status {
     pub uptime_seconds: u64,
     pub stopping: bool,
     pub capturing: Option<bool>,
+    pub guarded: Option<bool>,
+    pub tcp_diag: Option<bool>,
     pub capture_buffer_short: bool,
 }
 
@@ -61,6 +63,20 @@ impl Status {
         Ok(Self { json, ..status })
     }
 
+    /// What keeps every connection from going third-party, each with its remedy.
+    pub fn faults(&self) -> Vec<&'static str> {
+        let has_device = self.capturing != Some(false);
+        let faults = [
+            (!has_device, "the capture device is missing; run `spiral net up`"),
+            (
+                has_device && self.guarded == Some(false),
+                "the guard is not running, or the capture device is down; run `spiral net up`",
+            ),
+            (self.tcp_diag == Some(false), "the kernel has no tcp_diag; run `modprobe tcp_diag`"),
+        ];
+        faults.into_iter().filter_map(|(is_there, fault)| is_there.then_some(fault)).collect()
+    }
+
     /// The redirector opens a tunnel only when a read first needs it, so a node that it does not list is not down.
     pub fn is_down(&self, node: &spiral_config::NodeAddress) -> bool {
         self.nodes.iter().any(|known| !known.connected && known.address == node.to_string())
@@ -71,6 +87,9 @@ impl fmt::Display for Status {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.stopping {
             writeln!(out, "stopping     once the transfers under way have ended")?;
+        }
+        for fault in self.faults() {
+            writeln!(out, "fault        {fault}")?;
         }
         writeln!(
             out,

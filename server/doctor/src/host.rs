@@ -100,6 +100,9 @@ fn check_redirector(status: &Status, report: &mut Report<'_>) {
             format!("it runs with CAP_NET_RAW, and watches ports {:?}", status.ports),
         );
     }
+    for fault in status.faults() {
+        report.failure("redirector", fault, "Until then, connections go the ordinary way.");
+    }
     if status.capture_buffer_short {
         report.warning(
             "redirector",
@@ -109,6 +112,7 @@ fn check_redirector(status: &Status, report: &mut Report<'_>) {
     }
     for reason in [
         "capture-down",
+        "rewritten",
         "port-not-registered",
         "path-blocked",
         "stored-indirectly",

@@ -97,6 +97,11 @@ pub fn progress(socket: impl AsFd) -> io::Result<Progress> {
     Err(io::Error::other("the socket's counters never held still"))
 }
 
+/// [`Progress::opening`], in one system call. Once it is false, it stays so.
+pub fn is_opening(socket: impl AsFd) -> bool {
+    info(socket.as_fd()).is_ok_and(|info| info.state == state::SYN_RECV)
+}
+
 /// Makes a read wait for this many bytes, or for the end of the stream.
 pub fn set_low_water(socket: impl AsFd, bytes: i32) -> io::Result<()> {
     crate::set_socket_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)

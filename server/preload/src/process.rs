@@ -104,6 +104,9 @@ pub fn send(
         if spiral_sys::tcp::has_upper_layer(socket).unwrap_or(true) {
             return Err(Reason::UnsupportedSocket);
         }
+        if spiral_sys::tcp::is_opening(socket) {
+            return Err(Reason::Handshaking);
+        }
         Ok((session, process.stream(socket).ok_or(Reason::Busy)?))
     };
     Some(match choose() {

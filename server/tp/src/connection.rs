@@ -149,12 +149,16 @@ impl Connection {
         let len = range.end - range.start;
         while !range.is_empty() {
             self.socket.recover_if_stranded().await?;
-            let client = self.socket.client.as_ref().ok_or(Reason::NoRedirector);
-            match client.and_then(|client| client.choose(file, metadata, len, None, 1)) {
+            match self.socket.choose(file, metadata, len, 1) {
                 Ok(session) => self.send_third_party(&session, file, &mut range).await?,
                 Err(reason) => {
                     // A long range looks for a redirector again after each window.
-                    let end = range.end.min(range.start + u64::from(MAX_WINDOW_BYTES));
+                    let window = if reason == Reason::Handshaking {
+                        MIN_WINDOW_BYTES
+                    } else {
+                        MAX_WINDOW_BYTES
+                    };
+                    let end = range.end.min(range.start + u64::from(window));
                     self.socket
                         .client
                         .iter()

@@ -14,6 +14,7 @@ use tokio::task::spawn_blocking;
 use crate::ahead::{Ahead, Share};
 use crate::hold::{Hold, Placed};
 use crate::session::Session;
+use crate::socket::require_handshake;
 use crate::{Client, Connection, Reason};
 
 /// A socket that goes on sending loses its mark after this long without placeholders.
@@ -113,7 +114,9 @@ impl Peer {
         let Some(client) = self.client.as_ref().filter(|_| span.is_valid()) else {
             return ordinary(Reason::NoRedirector);
         };
-        let reason = match client.choose(file, None, span.len.into(), Some(threshold), HOLD_VERSION)
+        let chosen = client.choose(file, None, span.len.into(), Some(threshold), HOLD_VERSION);
+        let reason = match chosen
+            .and_then(|session| require_handshake(&self.stream).map(|()| session))
         {
             Ok(session) => {
                 if session.version >= AHEAD_VERSION

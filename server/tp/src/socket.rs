@@ -3,6 +3,7 @@
 //! A marked socket is mute without its redirector: not even an ACK or a FIN gets out. So every wait
 //! here also watches the session, and when that ends the socket is recovered or reset.
 
+use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -15,8 +16,8 @@ use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Client;
 use crate::session::Session;
+use crate::{Client, Reason};
 
 /// How long a marked socket waits for a new redirector, which can unmark it or, unlike this process,
 /// repeat a reset until the client has it.
@@ -89,6 +90,19 @@ impl Socket {
                 return Err(self.abort(io::ErrorKind::TimedOut, "the client stopped reading"));
             }
         }
+    }
+
+    /// As [`Client::choose`], with the redirector's threshold.
+    pub fn choose(
+        &self,
+        file: &File,
+        metadata: Option<&Metadata>,
+        len: u64,
+        version: u16,
+    ) -> Result<Arc<Session>, Reason> {
+        let client = self.client.as_ref().ok_or(Reason::NoRedirector)?;
+        let session = client.choose(file, metadata, len, None, version)?;
+        require_handshake(&self.stream).map(|()| session)
     }
 
     pub fn progress(&self) -> io::Result<Progress> {
@@ -206,4 +220,10 @@ impl Socket {
             () = session.until_ended() => self.recover_if_stranded().await,
         }
     }
+}
+
+/// After TCP Fast Open a request can be answered before the handshake ends. Until it does, the kernel does not
+/// say where in the stream the next byte will lie.
+pub fn require_handshake(stream: &TcpStream) -> Result<(), Reason> {
+    if tcp::is_opening(stream) { Err(Reason::Handshaking) } else { Ok(()) }
 }

@@ -6,10 +6,10 @@ use std::time::Instant;
 use spiral_datalink::Tuple;
 
 use super::counters::Broken;
-use super::fallback::Stall;
 use super::handover::Handover;
 use super::learning::Learning;
 use super::ledger::Ledger;
+use super::stall::Stall;
 
 pub struct Flow {
     pub tuple: Tuple,

@@ -13,6 +13,7 @@ mod ledger;
 mod packets;
 mod pins;
 mod shrink;
+mod stall;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -25,10 +26,11 @@ use spiral_datalink::{Header, Tuple};
 use spiral_sys::tcp::Progress;
 
 pub use self::counters::{Broken, Counters, Dropped};
-use self::fallback::{Paths, Stall};
+use self::fallback::Paths;
 use self::flow::{Flow, State, sequence_number};
 use self::learning::Learning;
 pub use self::pins::{Located, Placement, WindowId};
+use self::stall::Stall;
 use crate::bases::Base;
 
 const MAX_FLOWS: usize = 262_144;
@@ -256,7 +258,8 @@ impl Engine {
             flow.stall.take_if(|stall| acked > stall.offset).filter(Stall::is_relayed)
         {
             let is_news;
-            (flow.avoids_nodes_until, is_news) = self.paths.blame(&stall, client, now);
+            (flow.avoids_nodes_until, is_news) =
+                self.paths.blame((stall.node, client), stall.first, now);
             self.actions.extend(is_news.then_some(Action::Blocked(stall.node, client)));
         }
         let overdue = flow.stall.as_mut().and_then(|stall| stall.due(now));

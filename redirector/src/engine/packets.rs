@@ -7,10 +7,10 @@ use bytes::Bytes;
 use nbd_proto::tunnel::{FlowId, Packet, Piece, ToNode};
 use spiral_datalink::Header;
 
-use super::fallback::Stall;
 use super::flow::{Flow, State};
 use super::handover::Step;
 use super::shrink::{Segment, Sender, payload_index, shrink};
+use super::stall::Stall;
 use super::{Action, Broken, Dropped, Engine, NodeId};
 
 /// A batch is worth sending once it stands for this much.

@@ -51,7 +51,6 @@ pub enum Routing {
 
 #[derive(Clone, Copy)]
 struct Hop {
-    destination: IpAddr,
     /// The source address and the interface, if the kernel is to be told them.
     origin: Option<(IpAddr, u32)>,
     mtu: usize,
@@ -161,10 +160,16 @@ impl Transmitter {
                 (Some(socket), Some(link)) => {
                     link.send(socket, [0; VNET_HEADER_LEN], &headers, part)?
                 }
-                _ => self.send_raw(hop, &headers, part)?,
+                _ => self.send_raw(client, hop.origin, &headers, part)?,
             }
         }
         Ok(())
+    }
+
+    /// Hands this host's own TCP a packet without payload, as if it came from the header's source.
+    pub fn send_to_self(&self, mut header: Header) -> io::Result<()> {
+        header.seal(&[]);
+        self.send_raw(header.tuple().client.ip(), None, header.as_bytes(), &[])
     }
 
     fn send_in_software(
@@ -177,22 +182,27 @@ impl Transmitter {
         for (number, (mut header, segment)) in header.split(payload, mss).enumerate() {
             header.advance_id(number);
             header.seal(segment);
-            self.send_raw(hop, header.as_bytes(), segment)?;
+            self.send_raw(header.tuple().client.ip(), hop.origin, header.as_bytes(), segment)?;
         }
         Ok(())
     }
 
-    fn send_raw(&self, hop: Hop, headers: &[u8], payload: &[u8]) -> io::Result<()> {
-        let socket =
-            if hop.destination.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
+    fn send_raw(
+        &self,
+        destination: IpAddr,
+        origin: Option<(IpAddr, u32)>,
+        headers: &[u8],
+        payload: &[u8],
+    ) -> io::Result<()> {
+        let socket = if destination.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
         let socket = socket.ok_or_else(|| io::Error::other("this host has no IPv6"))?;
         // The kernel routes by this, and not by the header.
-        let ancillary = match hop.origin {
+        let ancillary = match origin {
             Some((source, interface)) => Ancillary::default().source(source, interface),
             None => Ancillary::default(),
         };
         let parts = [headers, payload].map(IoSlice::new);
-        ancillary.send(socket, SocketAddr::new(hop.destination, 0), &parts, SendFlags::empty())
+        ancillary.send(socket, SocketAddr::new(destination, 0), &parts, SendFlags::empty())
     }
 
     fn hop(&mut self, tuple: Tuple) -> io::Result<Hop> {
@@ -204,7 +214,6 @@ impl Transmitter {
         }
         let route = self.routes.lookup(destination, source, 0)?;
         let mut hop = Hop {
-            destination,
             origin: source.map(|source| (source, route.interface_index)),
             mtu: route.mtu as usize,
             link: None,

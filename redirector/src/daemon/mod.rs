@@ -26,8 +26,8 @@ use nbd_proto::tunnel::FlowId;
 use spiral_channel::Dialer;
 use spiral_config::Config;
 use spiral_config::daemon::{self, StopSignals};
-use spiral_datalink::{Links, Routes, Routing, Transmitter};
-use spiral_sys::diag::{Diag, Found, SocketId};
+use spiral_datalink::{Header, Links, Routes, Routing, Transmitter, Tuple};
+use spiral_sys::diag::{Diag, SocketId};
 use tokio::sync::oneshot;
 use tokio::time::MissedTickBehavior;
 use tracing::{info, warn};
@@ -38,6 +38,7 @@ use self::nodes::Nodes;
 use self::path::Paths;
 use self::sightings::Sightings;
 use crate::Error;
+use crate::bases::Base;
 use crate::engine::{Action, Broken, Dropped, Engine, WindowId};
 
 /// How often flows that wait for ACKs are looked up. All others are on every tenth time.
@@ -175,7 +176,8 @@ impl Hub {
 
     /// Carries out what the engine has decided.
     fn act(&mut self) {
-        for action in self.engine.actions.drain(..) {
+        let mut actions = std::mem::take(&mut self.engine.actions);
+        for action in actions.drain(..) {
             match action {
                 Action::Tunnel(node, message) => {
                     if !self.nodes.send(node, message) {
@@ -191,9 +193,37 @@ impl Hub {
                 Action::Answered(window) => drop(self.waiting.remove(&window)),
                 Action::Blocked(node, client) => warn!(
                     "packets from {} do not reach {client}, so the server sends them; the likely cause is a \
-                     reverse-path filter, an anti-spoofing rule or a cloud's source check, or a missing route on the node",
+                     reverse-path filter, an anti-spoofing rule or a cloud's source check, a stateful firewall, or a \
+                     missing route on the node",
                     self.nodes.address(node)
                 ),
+                Action::Unreachable(client) => warn!(
+                    "{client} answers, but acknowledges neither a node's packets nor the server's copies; its connection \
+                     is reset, and its next ones go the ordinary way"
+                ),
+                Action::Abort { id, tuple, current } => self.abort(id, tuple, current),
+            }
+        }
+        // Its room is used again.
+        self.engine.actions = actions;
+    }
+
+    /// Ends the server's socket, which the redirector has no privilege to close, with a reset in the client's name.
+    /// The ACK that follows finds no socket, so the kernel sends the client a reset of its own, the ordinary way.
+    fn abort(&mut self, id: FlowId, tuple: Tuple, current: Base) {
+        let socket = SocketId { local: tuple.server, remote: tuple.client, cookie: id.0 };
+        let Ok([Some(found)]) = self.diag.query(&[socket]).as_deref().map(|found| [found[0]])
+        else {
+            return;
+        };
+        // Only the very number that the socket expects will do. The captured one is old if the capture has failed.
+        let counted = self.paths.base(id).map(|base| base.after(0, found.received).ack);
+        let from_client = Tuple { server: tuple.client, client: tuple.server };
+        let resets = [current.ack].into_iter().chain(counted);
+        let resets = resets.map(|seq| Header::bare(from_client, seq, current.seq).into_reset());
+        for header in resets.chain([Header::bare(from_client, current.ack, current.seq)]) {
+            if self.transmitter.send_to_self(header).is_err() {
+                self.engine.counters.dropped(Dropped::SendFailed, 1);
             }
         }
     }
@@ -215,15 +245,16 @@ impl Hub {
         }
         let now = Instant::now();
         for ((id, tuple), found) in flows.into_iter().zip(found) {
-            let Some(Found { acked, backoff, received, .. }) = found else {
+            let Some(found) = found else {
                 self.engine.close(id);
                 continue;
             };
-            if self.engine.is_mute(id, backoff) {
-                self.engine.reset(id, Broken::CaptureDown);
-                self.note_mute(id, tuple, acked, received);
+            if self.engine.is_mute(id, found.backoff) {
+                self.engine.reset(id, Broken::CaptureDown, now);
+                self.note_mute(id, tuple, &found);
             }
-            self.engine.progress(id, acked, now);
+            self.engine.progress(id, found.acked, now);
+            self.engine.check_stall(id, &found, now);
         }
         self.act();
     }

@@ -13,6 +13,7 @@ use nbd_proto::control::MARK;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use spiral_datalink::{Sender, Tuple};
+use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
 use tracing::{info, warn};
 
@@ -51,6 +52,10 @@ impl Paths {
         let expires = Some(Instant::now());
         let connection = Connection { base, verdict: Ok(()), expires, sender: socket.sender };
         self.connections.insert(socket.id, connection);
+    }
+
+    pub fn base(&self, id: FlowId) -> Option<Base> {
+        self.connections.get(&id)?.base
     }
 
     /// The connection gets no more placeholders.
@@ -149,12 +154,12 @@ impl Hub {
 
     /// A flow was reset because none of its packets was captured. If the checks can see why, they will stop the
     /// next connection too. Otherwise its port is avoided for a while.
-    pub(super) fn note_mute(&mut self, id: FlowId, tuple: Tuple, acked: u64, received: u64) {
+    pub(super) fn note_mute(&mut self, id: FlowId, tuple: Tuple, socket: &Found) {
         let Some(&Connection { base: Some(base), sender, .. }) = self.paths.connections.get(&id)
         else {
             return;
         };
-        let current = base.after(acked, received);
+        let current = base.after(socket.acked, socket.received);
         let client = tuple.client;
         let port = tuple.server.port();
         if !self.is_captured(tuple, sender) {

@@ -29,6 +29,8 @@ pub enum Broken {
     NodeDown,
     CaptureDown,
     WrongBase,
+    /// The client answers, but acknowledges neither the node's copy of a segment nor the server's.
+    Stalled,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]

@@ -1,6 +1,7 @@
 //! Remembers which nodes' packets do not reach which clients.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -15,6 +16,8 @@ pub struct Paths {
     blocked: HashMap<Path, (Instant, u32)>,
     /// A time after which each is known to have delivered something.
     delivered: HashMap<Path, Instant>,
+    /// The same as `blocked`, for clients that neither a node nor the redirector could reach.
+    unreachable: HashMap<IpAddr, (Instant, u32)>,
     retry_after: Duration,
 }
 
@@ -22,11 +25,17 @@ type Path = (NodeId, IpAddr);
 
 impl Paths {
     pub fn new(retry_after: Duration) -> Self {
-        Self { blocked: HashMap::new(), delivered: HashMap::new(), retry_after }
+        Self {
+            blocked: HashMap::new(),
+            delivered: HashMap::new(),
+            unreachable: HashMap::new(),
+            retry_after,
+        }
     }
 
     pub fn is_blocked(&self, path: Path, now: Instant) -> bool {
-        self.blocked.get(&path).is_some_and(|(until, _)| now < *until)
+        let entries = [self.blocked.get(&path), self.unreachable.get(&path.1)];
+        entries.into_iter().flatten().any(|(until, _)| now < *until)
     }
 
     pub fn note_delivery(&mut self, path: Path, after: Instant) {
@@ -40,28 +49,45 @@ impl Paths {
     /// Many clients may share an address, so one flow's bad luck does not block a path that has
     /// delivered to another meanwhile.
     pub fn blame(&mut self, path: Path, stalled: Instant, now: Instant) -> (Instant, bool) {
-        let backoff = match self.blocked.get(&path) {
-            Some(&(until, _)) if now < until => return (until, false),
-            _ if self.delivered.get(&path).is_some_and(|after| *after > stalled) => {
-                return (now + self.retry_after, false);
-            }
-            Some(&(until, backoff)) if now < until + self.retry_after * MAX_BACKOFF => {
-                (backoff * 4).min(MAX_BACKOFF)
-            }
-            _ => 1,
-        };
-        let until = now + self.retry_after * backoff;
-        insert_bounded(&mut self.blocked, path, (until, backoff));
-        (until, backoff == 1)
+        let has_delivered = self.delivered.get(&path).is_some_and(|after| *after > stalled);
+        if has_delivered && !self.blocked.get(&path).is_some_and(|(until, _)| now < *until) {
+            return (now + self.retry_after, false);
+        }
+        block(&mut self.blocked, path, self.retry_after, now)
+    }
+
+    /// Takes a stall that nothing ended. The client is then avoided by every node, or its next connection could
+    /// end in the same way. Returns whether that is news.
+    pub fn give_up(&mut self, client: IpAddr, now: Instant) -> bool {
+        block(&mut self.unreachable, client, self.retry_after, now).1
     }
 }
 
+/// Blocks `key`, for four times as long as before if that was not long ago. Returns until when, and whether it is news.
+fn block<K: Eq + Hash>(
+    table: &mut HashMap<K, (Instant, u32)>,
+    key: K,
+    retry_after: Duration,
+    now: Instant,
+) -> (Instant, bool) {
+    let backoff = match table.get(&key) {
+        Some(&(until, _)) if now < until => return (until, false),
+        Some(&(until, backoff)) if now < until + retry_after * MAX_BACKOFF => {
+            (backoff * 4).min(MAX_BACKOFF)
+        }
+        _ => 1,
+    };
+    let until = now + retry_after * backoff;
+    insert_bounded(table, key, (until, backoff));
+    (until, backoff == 1)
+}
+
 /// Forgetting costs no more than finding out again.
-fn insert_bounded<T>(table: &mut HashMap<Path, T>, path: Path, value: T) {
+fn insert_bounded<K: Eq + Hash, T>(table: &mut HashMap<K, T>, key: K, value: T) {
     if table.len() >= MAX_PATHS {
         table.clear();
     }
-    table.insert(path, value);
+    table.insert(key, value);
 }
 
 #[cfg(test)]

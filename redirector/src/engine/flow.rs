@@ -55,6 +55,8 @@ pub enum State {
     Reset {
         base: u32,
         tries_left: u32,
+        /// From this time on, the server's own socket is sent resets too.
+        abort_from: Option<Instant>,
     },
 }
 
@@ -79,6 +81,11 @@ impl Flow {
         let distance = seq.wrapping_sub(sequence_number(self.base()?, self.sent)).cast_signed();
         let start = self.sent.checked_add_signed(distance.into())?;
         Some(start..start + u64::from(len))
+    }
+
+    /// The sequence number that follows all that was sent.
+    pub fn next_seq(&self) -> Option<u32> {
+        Some(sequence_number(self.base()?, self.sent + u64::from(self.fin_seen)))
     }
 
     /// Whether the client's progress could change anything at the moment.

@@ -1,7 +1,7 @@
 //! The redirector's logic. It takes events and the time, and leaves [`Action`]s; it has no sockets.
 //!
-//! This file has the life of a flow. `pins` has `tp_read`'s steps and the nodes' answers, and `packets`
-//! the way of a captured packet.
+//! This file has the life of a flow. `pins` has `tp_read`'s steps and the nodes' answers, `packets`
+//! the way of a captured packet, and `recovery` what is done for a flow that cannot go on.
 
 mod counters;
 mod datagrams;
@@ -12,6 +12,7 @@ mod learning;
 mod ledger;
 mod packets;
 mod pins;
+mod recovery;
 mod shrink;
 mod stall;
 
@@ -27,15 +28,13 @@ use spiral_sys::tcp::Progress;
 
 pub use self::counters::{Broken, Counters, Dropped};
 use self::fallback::Paths;
-use self::flow::{Flow, State, sequence_number};
+use self::flow::{Flow, State};
 use self::learning::Learning;
 pub use self::pins::{Located, Placement, WindowId};
 use self::stall::Stall;
 use crate::bases::Base;
 
 const MAX_FLOWS: usize = 262_144;
-/// At one for each poll, ten seconds' worth.
-const RESET_TRIES: u32 = 100;
 const LEARNING_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -54,6 +53,14 @@ pub enum Action {
     Answered(WindowId),
     /// The node's packets do not reach the client. Said once for each path.
     Blocked(NodeId, IpAddr),
+    /// Nor do the server's copies, so a connection was reset. Said once for each client.
+    Unreachable(IpAddr),
+    /// End the server's own socket. These are its numbers, as far as its captured packets show them.
+    Abort {
+        id: FlowId,
+        tuple: Tuple,
+        current: Base,
+    },
 }
 
 pub struct Engine {
@@ -255,41 +262,21 @@ impl Engine {
         let acked = flow.ledger.acked();
 
         if let Some(stall) =
-            flow.stall.take_if(|stall| acked > stall.offset).filter(Stall::is_relayed)
+            flow.stall.take_if(|stall| acked > stall.offset()).filter(Stall::is_relayed)
         {
             let is_news;
             (flow.avoids_nodes_until, is_news) =
                 self.paths.blame((stall.node, client), stall.first, now);
             self.actions.extend(is_news.then_some(Action::Blocked(stall.node, client)));
         }
-        let overdue = flow.stall.as_mut().and_then(|stall| stall.due(now));
         let broken = flow.lost.take().filter(|(needed, _)| acked < *needed);
 
         done.iter().for_each(|entry| self.retire(entry));
-        if let Some(copy) = overdue {
-            self.relay(copy);
-        }
+        self.relay_overdue(id, now);
         if let Some((_, why)) = broken {
-            self.reset(id, why);
+            self.reset(id, why, now);
         }
-        if let Some(flow) = self.flows.get_mut(&id)
-            && let State::Reset { base, tries_left: tries_left @ 1.. } = &mut flow.state
-        {
-            *tries_left -= 1;
-            let (tuple, seq, ack) = (flow.tuple, sequence_number(*base, acked), flow.ack);
-            self.send_reset(tuple, seq, ack);
-        }
-    }
-
-    /// Gives up on a connection whose placeholders cannot be filled in.
-    pub fn reset(&mut self, id: FlowId, why: Broken) {
-        let Some(flow) = self.flows.get_mut(&id) else { return };
-        let (State::Unverified { base, .. } | State::Verified { base }) = flow.state else {
-            return;
-        };
-        flow.state = State::Reset { base, tries_left: RESET_TRIES };
-        *self.counters.resets.entry(why).or_default() += 1;
-        self.release_all(id);
+        self.repeat_reset(id, now);
     }
 
     /// The socket is gone.
@@ -305,17 +292,5 @@ impl Engine {
         (flow.handover, flow.stall, flow.lost) = Default::default();
         let ledger = std::mem::take(&mut flow.ledger);
         ledger.entries().iter().for_each(|entry| self.retire(entry));
-    }
-
-    /// A client obeys only a reset at the very byte it expects. The old ACK that follows draws an
-    /// answer either way: a client that is still open says where it is, and a closed one sends the
-    /// reset that ends the server's socket, which the redirector has no privilege to do itself.
-    fn send_reset(&mut self, tuple: Tuple, seq: u32, ack: u32) {
-        for header in [
-            Header::bare(tuple, seq, ack).into_reset(),
-            Header::bare(tuple, seq.wrapping_sub(1), ack),
-        ] {
-            self.actions.push(Action::Transmit { header, mss: u16::MAX, payload: Bytes::new() });
-        }
     }
 }

@@ -72,7 +72,7 @@ impl Engine {
             Err(hopeless) => {
                 self.counters.dropped(Dropped::BaseUnverified, 1);
                 if hopeless {
-                    self.reset(id, Broken::WrongBase);
+                    self.reset(id, Broken::WrongBase, now);
                     self.send_reset(tuple, header.seq(), header.ack());
                 }
             }
@@ -104,6 +104,8 @@ impl Engine {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         let resent = range.start < flow.sent;
         flow.sent = flow.sent.max(range.end);
+        let is_fin_repeated = flow.fin_seen;
+        flow.fin_seen |= header.is_fin();
         let carrier = if resent || flow.ledger.entries().is_empty() {
             Sender::Server
         } else {
@@ -115,8 +117,7 @@ impl Engine {
                 return self.counters.dropped(Dropped::AlreadyAcknowledged, 1);
             }
             // A FIN without payload is sent as often as it takes, so its resends must not rely on a node.
-            let sender =
-                if std::mem::replace(&mut flow.fin_seen, true) { Sender::Server } else { carrier };
+            let sender = if is_fin_repeated { Sender::Server } else { carrier };
             let header = header.part(payload_index(&range, range.end), true);
             segments.push(Segment {
                 sender,
@@ -129,12 +130,15 @@ impl Engine {
 
         // A resend fills a gap, so it has no order to keep and no time to lose.
         if resent {
-            let trial =
-                Stall::note_resend(&mut flow.stall, &segments[0], now).then(|| segments[0].clone());
+            let node = match segments[0].sender {
+                Sender::Node(node) => Some(node),
+                Sender::Server => flow.ledger.entries().front().map(|entry| entry.node),
+            };
+            let trial = node
+                .is_some_and(|node| Stall::note_resend(&mut flow.stall, &segments[0], node, now))
+                .then(|| segments[0].clone());
             segments.into_iter().for_each(|segment| self.dispatch(id, segment, now));
-            if let Some(segment @ Segment { sender: Sender::Node(node), .. }) = trial {
-                self.actions.push(Action::Tunnel(node, ToNode::Fetch(segment.into_packet(id))));
-            }
+            trial.into_iter().for_each(|segment| self.fetch_for_trial(id, segment, now));
             return;
         }
         let len = range.end - range.start;
@@ -160,7 +164,7 @@ impl Engine {
         }
     }
 
-    fn dispatch(&mut self, id: FlowId, segment: Segment, now: Instant) {
+    pub(super) fn dispatch(&mut self, id: FlowId, segment: Segment, now: Instant) {
         let Sender::Node(node) = segment.sender else {
             let Segment { header, mss, pieces, .. } = segment;
             return self.actions.push(Action::Transmit {

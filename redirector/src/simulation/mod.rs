@@ -69,6 +69,7 @@ fn every_client_byte_is_its_files() {
         "fenced",
         "relayed",
         "path blocked",
+        "invalid ACK",
         "learnt",
         "parts",
         "trimmed",

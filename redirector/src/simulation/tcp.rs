@@ -1,11 +1,13 @@
 //! The server's socket: a window, time-outs with backoff, and resends with any boundaries.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use spiral_datalink::{Header, Tuple};
+use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
 
-use super::{index, percent};
+use super::{index, percent, short};
 
 const WINDOW_BYTES: u64 = 20_000;
 const FIRST_TIMEOUT_TICKS: u64 = 20;
@@ -26,6 +28,7 @@ pub struct Socket {
     resent: u64,
     idle_ticks: u64,
     duplicate_acks: u32,
+    segments_in: u32,
 }
 
 impl Socket {
@@ -47,6 +50,7 @@ impl Socket {
             resent,
             idle_ticks,
             duplicate_acks,
+            segments_in: 0,
         }
     }
 
@@ -67,7 +71,19 @@ impl Socket {
         self.base.wrapping_add(offset as u32)
     }
 
+    pub fn found(&self) -> Found {
+        Found {
+            acked: self.acked,
+            backoff: self.backoff,
+            received: 0,
+            segments_in: self.segments_in,
+            window: short(WINDOW_BYTES),
+            round_trip: Duration::from_millis(20),
+        }
+    }
+
     pub fn acknowledge(&mut self, offset: u64) {
+        self.segments_in += 1;
         if offset > self.acked {
             (self.acked, self.backoff, self.idle_ticks) = (offset, 0, 0);
             // After a partial ACK the next gap is resent at once.

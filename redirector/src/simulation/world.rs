@@ -37,6 +37,8 @@ pub struct World {
     outages: Vec<Option<(u64, u64)>>,
     /// The tick from which each node's packets reach no client.
     blocked_from: Vec<u64>,
+    /// If the server is behind a stateful firewall, how far that has seen each connection's stream.
+    firewall: Option<BTreeMap<usize, u64>>,
     loss_percent: u32,
     crashes: bool,
     start: Instant,
@@ -60,6 +62,7 @@ impl World {
                 .map(|_| if percent(10) { fastrand::u64(..40) } else { u64::MAX })
                 .collect(),
             storage: Storage::new(nodes, sabotage),
+            firewall: percent(10).then(BTreeMap::new),
             loss_percent: if percent(25) { 0 } else { fastrand::u32(..15) },
             crashes: percent(40),
             start: Instant::now(),
@@ -138,7 +141,8 @@ impl World {
             let noticed = self.tick + fastrand::u64(..30);
             self.outages[node] = Some((noticed, noticed + fastrand::u64(1..30)));
         }
-        if self.crashes && fastrand::u32(..200) == 0 {
+        // A new redirector cannot reset a client whose answers the firewall hides, since nobody knows where it is.
+        if self.crashes && self.firewall.is_none() && fastrand::u32(..200) == 0 {
             self.engine = Engine::new(RETRY_BLOCKED_AFTER);
             self.captured.clear();
             self.storage.nodes.iter_mut().for_each(Node::close_tunnel);
@@ -178,9 +182,7 @@ impl World {
         for connection in self.connections.iter_mut().filter(|connection| connection.socket.gone) {
             connection.window.take().into_iter().for_each(|window| self.engine.cancel(window));
         }
-        direct
-            .into_iter()
-            .for_each(|(header, payload)| self.send(InFlight::ToClient(header, payload)));
+        direct.into_iter().for_each(|(header, payload)| self.send_from_server(header, payload));
     }
 
     fn step_redirector(&mut self) {
@@ -217,7 +219,8 @@ impl World {
                 if socket.gone {
                     self.engine.close(id)
                 } else {
-                    self.engine.progress(id, socket.acked, now)
+                    self.engine.progress(id, socket.acked, now);
+                    self.engine.check_stall(id, &socket.found(), now);
                 }
             }
         }
@@ -238,13 +241,15 @@ impl World {
             }
             Action::Tunnel(..) => {}
             Action::Transmit { header, payload, .. } => {
-                self.send(InFlight::ToClient(header, payload.into()))
+                self.send_from_server(header, payload.into())
             }
             Action::Answered(window) => self
                 .connections
                 .iter_mut()
                 .for_each(|connection| connection.answered |= connection.window == Some(window)),
             Action::Blocked(..) => self.count("path blocked"),
+            Action::Unreachable(_) => self.count("given up"),
+            Action::Abort { id, .. } => self.connections[index(id.0)].socket.gone = true,
         }
     }
 
@@ -260,6 +265,25 @@ impl World {
                 }
             }
         }
+    }
+
+    fn send_from_server(&mut self, header: Header, payload: Vec<u8>) {
+        let socket = &self.connections[connection_number(&header)].socket;
+        let start = header.seq().wrapping_sub(socket.seq(socket.origin)).cast_signed();
+        let end = socket.origin.saturating_add_signed(start.into()) + payload.len() as u64;
+        if let Some(seen) =
+            self.firewall.as_mut().map(|seen| seen.entry(connection_number(&header)))
+        {
+            let seen = seen.or_default();
+            *seen = end.max(*seen);
+        }
+        self.send(InFlight::ToClient(header, payload));
+    }
+
+    /// Whether a stateful firewall would take this ACK for one of data that was never sent.
+    fn is_invalid(&self, number: usize, acked: u64) -> bool {
+        let origin = self.connections[number].socket.origin;
+        self.firewall.as_ref().is_some_and(|seen| acked > *seen.get(&number).unwrap_or(&origin))
     }
 
     fn send(&mut self, packet: InFlight) {
@@ -278,13 +302,18 @@ impl World {
         for packet in self.network.remove(&self.tick).unwrap_or_default() {
             match packet {
                 InFlight::ToClient(header, payload) => {
-                    let number = usize::from(header.tuple().client.port() - 1000);
+                    let number = connection_number(&header);
                     let Connection { client, socket, .. } = &mut self.connections[number];
                     if let Some(answer) =
                         client.receive(&header, &payload, socket, &self.storage)?
                     {
                         self.send(InFlight::ToServer(number, answer));
                     }
+                }
+                InFlight::ToServer(number, Answer::Ack(offset))
+                    if self.is_invalid(number, offset) =>
+                {
+                    self.count("invalid ACK")
                 }
                 InFlight::ToServer(number, Answer::Ack(offset)) => {
                     self.connections[number].socket.acknowledge(offset)
@@ -296,4 +325,8 @@ impl World {
         }
         Ok(())
     }
+}
+
+fn connection_number(header: &Header) -> usize {
+    usize::from(header.tuple().client.port() - 1000)
 }

@@ -74,9 +74,14 @@ impl Capture {
         self.pair.is_some()
     }
 
+    /// The index of the interface that marked packets are routed into.
+    pub fn device(&self) -> Option<u32> {
+        self.pair.map(|(near, _)| near)
+    }
+
     /// Whether packets that are routed to this interface arrive here.
     pub fn is_behind(&self, interface: u32) -> bool {
-        self.pair.is_some_and(|(near, _)| near == interface)
+        self.device() == Some(interface)
     }
 
     /// Binds to the veth pair, which may have been made or replaced since the last call.

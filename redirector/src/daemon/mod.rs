@@ -70,6 +70,7 @@ struct Hub {
     /// As at the latest sweep.
     has_diag: bool,
     is_unguarded: bool,
+    has_leaked: bool,
     retry_after: Duration,
     run_dir: PathBuf,
     threshold: u64,
@@ -167,6 +168,7 @@ impl Hub {
             listed_ports: config.redirector.ports.iter().map(|port| port.get()).collect(),
             has_diag: true,
             is_unguarded: false,
+            has_leaked: false,
             retry_after: config.redirector.retry_blocked_after.0,
             run_dir: config.run_dir.clone(),
             threshold: config.redirector.threshold.0,
@@ -229,7 +231,7 @@ impl Hub {
     }
 
     fn poll_sockets(&mut self, all: bool) {
-        let flows = self.engine.to_poll(all);
+        let flows = self.engine.begin_poll(all);
         let sockets: Vec<_> = flows
             .iter()
             .map(|(id, tuple)| SocketId { local: tuple.server, remote: tuple.client, cookie: id.0 })
@@ -240,10 +242,10 @@ impl Hub {
         };
         // What a socket sent just before it went must not be taken for an unknown flow's.
         self.drain_capture();
-        if let drops @ 1.. = self.capture.take_drops() {
-            self.engine.capture_overflowed(drops.into());
-        }
         let now = Instant::now();
+        if let drops @ 1.. = self.capture.take_drops() {
+            self.engine.capture_overflowed(drops.into(), now);
+        }
         for ((id, tuple), found) in flows.into_iter().zip(found) {
             let Some(found) = found else {
                 self.engine.close(id);

@@ -15,7 +15,7 @@ use nbd_proto::tunnel::FlowId;
 use spiral_datalink::{Sender, Tuple};
 use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
 use super::Hub;
 use super::socket::{ClientSocket, DatagramSocket};
@@ -35,6 +35,8 @@ pub struct Paths {
     refused_datagrams: HashMap<Tuple, Reason>,
     /// When a flow from each port was last found mute although its probe arrived.
     mute_ports: HashMap<u16, Instant>,
+    /// What the latest `spiral net up` wrote on the capture device.
+    set_up_stamp: Option<String>,
 }
 
 struct Connection {
@@ -180,6 +182,7 @@ impl Hub {
     /// Called every second: follows the host's set-up, and forgets what has ended.
     pub(super) fn sweep_paths(&mut self) {
         self.capture.follow_device();
+        self.follow_repairs();
         self.paths.connections.retain(|id, _| self.engine.knows(*id));
         self.paths.refused_datagrams.clear();
         self.sightings.retain(|id| self.engine.knows(id));
@@ -197,6 +200,25 @@ impl Hub {
                 "`spiral net guard` is not running, so TCP goes the ordinary way; run `spiral net up` as root"
             ),
             (true, false) => info!("the guard is back"),
+            _ => {}
+        }
+    }
+
+    /// Reports a leak, and forgets what went wrong once `spiral net up` has run again.
+    fn follow_repairs(&mut self) {
+        let stamp = self.capture.device().and_then(|device| self.links.alias(device).ok()?);
+        if stamp.is_some() && stamp != self.paths.set_up_stamp {
+            self.paths.set_up_stamp = stamp;
+            self.paths.mute_ports.clear();
+            self.engine.forget_leaks();
+        }
+        let leak = self.engine.leaked(Instant::now());
+        match (std::mem::replace(&mut self.has_leaked, leak.is_some()), leak) {
+            (false, Some(Tuple { client, .. })) => error!(
+                "{client} acknowledged placeholders that were never captured, so it may have wrong bytes; TCP goes \
+                 the ordinary way until `spiral net up` is run again"
+            ),
+            (true, None) => info!("placeholders are granted again"),
             _ => {}
         }
     }

@@ -1,5 +1,7 @@
 //! The document behind `spiral status`. A field keeps its name and meaning in later releases.
 
+use std::time::Instant;
+
 use serde_json::json;
 
 use super::Hub;
@@ -22,6 +24,7 @@ impl Hub {
         status["stopping"] = self.engine.is_stopping.into();
         status["capturing"] = self.capture.is_bound().into();
         status["guarded"] = self.capture.prober.is_guarded().into();
+        status["leaked"] = self.engine.leaked(Instant::now()).is_some().into();
         status["tcp_diag"] = self.has_diag.into();
         status["capture_buffer_short"] = self.capture.is_buffer_short.into();
         status.to_string()

@@ -31,6 +31,8 @@ pub enum Broken {
     WrongBase,
     /// The client answers, but acknowledges neither the node's copy of a segment nor the server's.
     Stalled,
+    /// The client acknowledged placeholders that were never captured.
+    Leaked,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]

@@ -32,6 +32,10 @@ pub struct Flow {
     pub lost: Option<(u64, Broken)>,
     /// The socket's lowest backoff since a packet of it was last captured.
     pub quiet_backoff: Option<u8>,
+    /// For how many polls it has had placeholders to send, with no packet captured.
+    pub quiet_polls: u8,
+    /// Placeholders before this offset may have reached the capture device and yet not the ledger.
+    pub maybe_missed: u64,
     pub fin_seen: bool,
 }
 
@@ -86,6 +90,14 @@ impl Flow {
     /// The sequence number that follows all that was sent.
     pub fn next_seq(&self) -> Option<u32> {
         Some(sequence_number(self.base()?, self.sent + u64::from(self.fin_seen)))
+    }
+
+    /// Counts a poll. Returns true, once, when no packet was captured between two of them although there are
+    /// placeholders to send. Mostly the client has paused, but this is also how a leak begins.
+    pub fn falls_quiet(&mut self) -> bool {
+        let has_more = self.ledger.first_uncaptured().is_some();
+        self.quiet_polls = if has_more { self.quiet_polls.saturating_add(1) } else { 0 };
+        self.quiet_polls == 2
     }
 
     /// Whether the client's progress could change anything at the moment.

@@ -7,6 +7,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use nbd_proto::tunnel::{Dli, PinSeq};
+use rangemap::RangeSet;
 
 use super::NodeId;
 
@@ -47,6 +48,8 @@ pub struct Ledger {
     acked: u64,
     /// In stream order, not overlapping.
     entries: VecDeque<Entry>,
+    /// The placeholders that no captured packet has carried yet.
+    uncaptured: RangeSet<u64>,
 }
 
 impl Ledger {
@@ -66,10 +69,29 @@ impl Ledger {
     pub fn record(&mut self, entry: Entry) {
         assert!(entry.start >= self.end(), "entries are recorded in order");
         self.entries.push_back(entry);
+        self.uncaptured.insert(entry.start..entry.end());
+    }
+
+    pub fn first_uncaptured(&self) -> Option<u64> {
+        self.uncaptured.first().map(|range| range.start)
+    }
+
+    /// Takes note of a captured packet.
+    pub fn capture(&mut self, range: Range<u64>) {
+        if !range.is_empty() {
+            self.uncaptured.remove(range);
+        }
+    }
+
+    /// Removes and returns all entries.
+    pub fn clear(&mut self) -> VecDeque<Entry> {
+        self.uncaptured.clear();
+        std::mem::take(&mut self.entries)
     }
 
     /// Removes and returns what lies from `end` on.
     pub fn trim(&mut self, end: u64) -> Vec<Entry> {
+        self.uncaptured.remove(end..u64::MAX);
         let whole = self.entries.partition_point(|entry| entry.end() <= end);
         let cut = self.entries.split_off(whole);
         self.entries.extend(cut.front().and_then(|entry| entry.within(&(0..end))));

@@ -1,13 +1,15 @@
 //! The redirector's logic. It takes events and the time, and leaves [`Action`]s; it has no sockets.
 //!
 //! This file has the life of a flow. `pins` has `tp_read`'s steps and the nodes' answers, `packets`
-//! the way of a captured packet, and `recovery` what is done for a flow that cannot go on.
+//! the way of a captured packet, `recovery` what is done for a flow that cannot go on, and `leaks`
+//! the check that every placeholder came this way.
 
 mod counters;
 mod datagrams;
 mod fallback;
 mod flow;
 mod handover;
+mod leaks;
 mod learning;
 mod ledger;
 mod packets;
@@ -77,6 +79,7 @@ pub struct Engine {
     last_number: u64,
     fragment_ids: datagrams::FragmentIds,
     paths: Paths,
+    leaks: Vec<leaks::Leak>,
     /// Flows whose queues may have something to send.
     unflushed: BTreeSet<FlowId>,
     batch: packets::Batch,
@@ -98,6 +101,7 @@ impl Engine {
             last_number,
             fragment_ids,
             paths,
+            leaks: Vec::new(),
             unflushed,
             batch,
         }
@@ -155,6 +159,8 @@ impl Engine {
             avoids_nodes_until: now,
             polled: now,
             quiet_backoff: None,
+            quiet_polls: 0,
+            maybe_missed: 0,
             fin_seen: false,
         };
         self.flows.insert(id, flow);
@@ -189,6 +195,7 @@ impl Engine {
 
     pub fn may_learn(&self, id: FlowId, now: Instant) -> bool {
         !self.is_stopping
+            && self.leaks.is_empty()
             && self.flows.get(&id).is_some_and(
                 |flow| matches!(flow.state, State::Baseless { learn_after } if learn_after <= now),
             )
@@ -219,12 +226,11 @@ impl Engine {
     }
 
     /// The flows to report [`Self::progress`] on: those that wait for it, or all.
-    pub fn to_poll(&self, all: bool) -> Vec<(FlowId, Tuple)> {
-        self.flows
-            .iter()
-            .filter(|(_, flow)| all || flow.awaits_acks())
-            .map(|(id, flow)| (*id, flow.tuple))
-            .collect()
+    pub fn begin_poll(&mut self, all: bool) -> Vec<(FlowId, Tuple)> {
+        let due = |(id, flow): (&FlowId, &mut Flow)| {
+            (flow.falls_quiet() || all || flow.awaits_acks()).then_some((*id, flow.tuple))
+        };
+        self.flows.iter_mut().filter_map(due).collect()
     }
 
     /// Whether the socket keeps resending while nothing of it is captured, so that something on this host
@@ -240,13 +246,15 @@ impl Engine {
     }
 
     /// Packets of any flow may have been lost for lack of buffer.
-    pub fn capture_overflowed(&mut self, packets: u64) {
+    pub fn capture_overflowed(&mut self, packets: u64, now: Instant) {
+        self.excuse_all(now);
         self.counters.dropped(Dropped::CaptureOverflow, packets);
         self.flows.values_mut().for_each(|flow| flow.quiet_backoff = None);
     }
 
     /// Takes the kernel's word on a socket: releases what is acknowledged, and acts on what is not.
     pub fn progress(&mut self, id: FlowId, acked: u64, now: Instant) {
+        self.check_for_leak(id, acked, now);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         flow.sent = flow.sent.max(acked);
         let (client, since) = (flow.tuple.client.ip(), std::mem::replace(&mut flow.polled, now));
@@ -290,7 +298,6 @@ impl Engine {
     fn release_all(&mut self, id: FlowId) {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         (flow.handover, flow.stall, flow.lost) = Default::default();
-        let ledger = std::mem::take(&mut flow.ledger);
-        ledger.entries().iter().for_each(|entry| self.retire(entry));
+        flow.ledger.clear().iter().for_each(|entry| self.retire(entry));
     }
 }

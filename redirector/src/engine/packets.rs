@@ -47,6 +47,7 @@ impl Engine {
 
     /// Takes a captured packet with `len` bytes of payload, which the kernel wanted cut at `mss`.
     pub fn packet(&mut self, header: Header, len: u32, mss: u16, literals: Bytes, now: Instant) {
+        self.acquit(&header, len);
         let tuple = header.tuple();
         let found = self.by_tuple.get(&tuple).and_then(|id| Some((*id, self.flows.get_mut(id)?)));
         let Some((id, flow)) = found.filter(|(_, flow)| !matches!(flow.state, State::Reset { .. }))
@@ -57,7 +58,9 @@ impl Engine {
             self.counters.dropped(Dropped::NoFlow, 1);
             return self.send_reset(tuple, header.seq(), header.ack());
         };
-        (flow.ack, flow.quiet_backoff) = (header.ack(), None);
+        flow.ack = header.ack();
+        flow.quiet_backoff = None;
+        flow.quiet_polls = 0;
         let room = (flow.mtu as usize).saturating_sub(header.size());
         let mss = mss.min(room.try_into().unwrap_or(u16::MAX)).max(1);
 
@@ -70,6 +73,7 @@ impl Engine {
         match verified_range(flow, &header, len, now) {
             Ok(range) => self.pass_on(id, header, range, mss, &literals, now),
             Err(hopeless) => {
+                flow.maybe_missed = flow.ledger.end();
                 self.counters.dropped(Dropped::BaseUnverified, 1);
                 if hopeless {
                     self.reset(id, Broken::WrongBase, now);
@@ -102,6 +106,7 @@ impl Engine {
         now: Instant,
     ) {
         let Some(flow) = self.flows.get_mut(&id) else { return };
+        flow.ledger.capture(range.clone());
         let resent = range.start < flow.sent;
         flow.sent = flow.sent.max(range.end);
         let is_fin_repeated = flow.fin_seen;

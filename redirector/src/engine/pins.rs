@@ -79,9 +79,10 @@ impl Engine {
     pub fn takes_placeholders(&self, id: FlowId) -> Result<(), Reason> {
         match self.flows.get(&id).map(|flow| &flow.state) {
             _ if self.is_stopping => Err(Reason::Stopping),
+            Some(State::Reset { .. }) | None => Err(Reason::Closed),
+            _ if !self.leaks.is_empty() => Err(Reason::Unguarded),
             Some(State::Unverified { .. } | State::Verified { .. }) => Ok(()),
             Some(State::Baseless { .. } | State::Learning(_)) => Err(Reason::NoSequenceBase),
-            Some(State::Reset { .. }) | None => Err(Reason::Closed),
         }
     }
 

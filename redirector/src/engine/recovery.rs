@@ -47,8 +47,12 @@ impl Engine {
         let (State::Unverified { base, .. } | State::Verified { base }) = flow.state else {
             return;
         };
-        // Otherwise the socket stays, so that a client that is away gets its reset when it is back.
-        let abort_from = (why == Broken::Stalled).then_some(now + ABORT_DELAY);
+        let abort_from = match why {
+            Broken::Leaked => Some(now),
+            Broken::Stalled => Some(now + ABORT_DELAY),
+            // The socket stays, so that a client that is away gets its reset when it is back.
+            _ => None,
+        };
         flow.state = State::Reset { base, tries_left: RESET_TRIES, abort_from };
         *self.counters.resets.entry(why).or_default() += 1;
         self.release_all(id);

@@ -11,6 +11,7 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use nbd_proto::control::MARK;
 use spiral_datalink::Routes;
@@ -91,7 +92,10 @@ pub fn up(guard_holder: Command) -> Result<(), Error> {
     }
     // If one family's rule cannot be repaired, the other's still is.
     let repairs: Vec<_> = families().iter().map(|family| Rules::read(family)?.repair()).collect();
-    repairs.into_iter().collect()
+    repairs.into_iter().collect::<Result<(), _>>()?;
+    // A redirector that has seen placeholders leak grants none until this changes.
+    let stamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
+    run(&format!("ip link set {DEVICE} alias set-up-{stamp}")).map(drop)
 }
 
 /// The parts of the set-up that are not in place. The firewall can be seen only with `CAP_NET_ADMIN`.

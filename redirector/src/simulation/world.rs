@@ -12,7 +12,7 @@ use super::client::Answer;
 use super::node::Node;
 use super::storage::{BLOCK, Storage};
 use super::{Sabotage, Tally, Verdict, index, percent, short};
-use crate::engine::{Action, Engine, NodeId};
+use crate::engine::{Action, Broken, Engine, NodeId};
 
 const TICK: Duration = Duration::from_millis(10);
 const POLL_TICKS: u64 = 10;
@@ -93,6 +93,9 @@ impl World {
             self.step_redirector();
             self.step_nodes();
             self.step_network()?;
+        }
+        if self.engine.counters.resets.contains_key(&Broken::Leaked) {
+            return Err("a flow whose packets are captured was taken for a leak".into());
         }
         for connection in &self.connections {
             if !connection.is_complete() && !connection.excused {
@@ -189,7 +192,7 @@ impl World {
         let (now, polling) = (self.now(), self.tick.is_multiple_of(POLL_TICKS));
         while let Some((header, payload)) = self.captured.pop_front_if(|_| polling || percent(90)) {
             if percent(self.loss_percent / 3) {
-                self.engine.capture_overflowed(1);
+                self.engine.capture_overflowed(1, now);
                 continue;
             }
             let len = short(payload.len() as u64);
@@ -210,7 +213,7 @@ impl World {
             }
         }
         if polling {
-            for (id, _) in self.engine.to_poll(self.tick.is_multiple_of(10 * POLL_TICKS)) {
+            for (id, _) in self.engine.begin_poll(self.tick.is_multiple_of(10 * POLL_TICKS)) {
                 let socket = &self.connections[index(id.0)].socket;
                 assert!(
                     !self.engine.is_mute(id, socket.backoff),

@@ -31,6 +31,7 @@ pub struct Status {
     pub stopping: bool,
     pub capturing: Option<bool>,
     pub guarded: Option<bool>,
+    pub leaked: bool,
     pub tcp_diag: Option<bool>,
     pub capture_buffer_short: bool,
 }
@@ -71,6 +72,10 @@ impl Status {
             (
                 has_device && self.guarded == Some(false),
                 "the guard is not running, or the capture device is down; run `spiral net up`",
+            ),
+            (
+                self.leaked,
+                "placeholders have reached a client, whom the redirector's log names; run `spiral net up`",
             ),
             (self.tcp_diag == Some(false), "the kernel has no tcp_diag; run `modprobe tcp_diag`"),
         ];

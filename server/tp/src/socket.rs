@@ -162,6 +162,8 @@ impl Socket {
     /// Sends a FIN, and stays until the client has everything. Closing over unread input would reset the
     /// connection, and nobody would be left to reset a marked one if its redirector died.
     pub async fn close(&mut self) -> io::Result<()> {
+        // Once the connection has ended, the redirector can no longer check what the client acknowledged.
+        self.settle().await?;
         SockRef::from(&self.stream).shutdown(std::net::Shutdown::Write)?;
         let (mut acked, mut moved, mut input_ended) = (0, Instant::now(), false);
         let mut next_look = moved + POLL_INTERVAL;

@@ -35,6 +35,13 @@ pub const fn sealed_len(len: u32) -> u32 {
     len + count(len) * OVERHEAD_BYTES
 }
 
+/// How much plaintext the first `sealed` bytes of such records stand for. A record's overhead counts first.
+pub const fn plaintext_len(sealed: u64) -> u64 {
+    let whole = sealed / MAX_RECORD_BYTES as u64;
+    let rest = sealed % MAX_RECORD_BYTES as u64;
+    whole * MAX_PLAINTEXT_BYTES as u64 + rest.saturating_sub(OVERHEAD_BYTES as u64)
+}
+
 /// By its cipher suite's number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cipher {

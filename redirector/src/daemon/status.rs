@@ -16,6 +16,7 @@ impl Hub {
             (bypassed / (counters.third_party_bytes as f64 + ordinary).max(1.0)).into();
         status["flows"] = self.engine.flow_count().into();
         status["pins"] = self.engine.pin_count().into();
+        status["pending_bytes"] = self.engine.pending_bytes().into();
         status["holds"] = self.holds.into();
         status["ports"] = self.handshakes.ports().collect();
         status["nodes"] = self.nodes.status().into();

@@ -43,7 +43,7 @@ pub struct Amount {
 
 #[derive(Debug, Default, Serialize)]
 pub struct Counters {
-    /// Granted as placeholders.
+    /// File bytes whose placeholders were passed on to a node. A resend does not count again.
     pub third_party_bytes: u64,
     /// Fetched from a node and sent by the server.
     pub relayed_bytes: u64,

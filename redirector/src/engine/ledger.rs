@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
+use nbd_proto::record;
 use nbd_proto::tunnel::{Dli, PinSeq};
 use rangemap::RangeSet;
 
@@ -50,6 +51,8 @@ pub struct Ledger {
     entries: VecDeque<Entry>,
     /// The placeholders that no captured packet has carried yet.
     uncaptured: RangeSet<u64>,
+    /// Whether the placeholders stand for TLS records, which are longer than the file's bytes.
+    pub is_sealed: bool,
 }
 
 impl Ledger {
@@ -76,11 +79,28 @@ impl Ledger {
         self.uncaptured.first().map(|range| range.start)
     }
 
-    /// Takes note of a captured packet.
-    pub fn capture(&mut self, range: Range<u64>) {
-        if !range.is_empty() {
-            self.uncaptured.remove(range);
+    /// Takes note of a captured packet. Returns how many file bytes it carries for the first time.
+    pub fn capture(&mut self, range: Range<u64>) -> u64 {
+        if range.is_empty() {
+            return 0;
         }
+        let file_bytes = self.uncaptured_bytes(&range);
+        self.uncaptured.remove(range);
+        file_bytes
+    }
+
+    /// How many file bytes the placeholders in `range` stand for that were never captured.
+    pub fn uncaptured_bytes(&self, range: &Range<u64>) -> u64 {
+        let file_offset = |in_pin: u32| match self.is_sealed {
+            true => record::plaintext_len(in_pin.into()),
+            false => in_pin.into(),
+        };
+        self.uncaptured
+            .overlapping(range)
+            .flat_map(|part| self.spans(part.start.max(range.start)..part.end.min(range.end)))
+            .filter_map(|span| span.source)
+            .map(|(_, dli)| file_offset(dli.offset + dli.len) - file_offset(dli.offset))
+            .sum()
     }
 
     /// Removes and returns all entries.
@@ -146,6 +166,21 @@ impl Ledger {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_file_byte_counts_once_however_its_records_are_cut_and_resent() {
+        const FILE_BYTES: u32 = 40_000;
+        let mut ledger = Ledger { is_sealed: true, ..Ledger::default() };
+        let len = record::sealed_len(FILE_BYTES);
+        ledger.record(Entry { start: 100, len, node: NodeId(0), pin: PinSeq(1), offset: 0 });
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut counted = 0;
+        while ledger.first_uncaptured().is_some() {
+            let start = random.u64(..ledger.end());
+            counted += ledger.capture(start..start + random.u64(..3000));
+            assert_eq!(counted + ledger.uncaptured_bytes(&(0..u64::MAX)), u64::from(FILE_BYTES));
+        }
+    }
 
     #[test]
     fn any_cut_of_the_stream_is_described_and_acknowledged_bytes_never_are() {

@@ -124,6 +124,11 @@ impl Engine {
         self.pins.len()
     }
 
+    /// File bytes whose placeholders are granted, and have yet to leave their sockets.
+    pub fn pending_bytes(&self) -> u64 {
+        self.flows.values().map(|flow| flow.ledger.uncaptured_bytes(&(0..u64::MAX))).sum()
+    }
+
     /// Starts a flow for an unmarked socket. Packets of any earlier socket with these addresses must
     /// have been taken in first.
     pub fn open(

@@ -106,7 +106,7 @@ impl Engine {
         now: Instant,
     ) {
         let Some(flow) = self.flows.get_mut(&id) else { return };
-        flow.ledger.capture(range.clone());
+        self.counters.third_party_bytes += flow.ledger.capture(range.clone());
         let resent = range.start < flow.sent;
         flow.sent = flow.sent.max(range.end);
         let is_fin_repeated = flow.fin_seen;

@@ -173,6 +173,7 @@ impl Engine {
         {
             return Err(Reason::Busy);
         }
+        flow.ledger.is_sealed = sealing.is_some();
         let (mut in_window, mut in_stream) = (part.start, stream_offset);
         for entry in entries {
             let (mut gap, mut len) = (window_len(entry.start - in_window), entry.len);
@@ -187,7 +188,6 @@ impl Engine {
             (in_window, in_stream) = (entry.end(), placed.end());
             flow.ledger.record(placed);
             self.pins.entry(entry.pin).and_modify(|pin| pin.placed = Some((id, placed.end())));
-            self.counters.third_party_bytes += u64::from(entry.len);
         }
         if sealing.is_some() {
             self.cancel(window_id);
@@ -204,8 +204,6 @@ impl Engine {
         // A pin that an earlier entry has too is needed until that one is acknowledged.
         let kept: Vec<_> = cut.iter().map(|entry| flow.ledger.end_of(entry.pin)).collect();
         for (entry, kept) in cut.iter().zip(kept) {
-            self.counters.third_party_bytes =
-                self.counters.third_party_bytes.saturating_sub(entry.len.into());
             self.let_go(entry.pin, |pin| pin.placed = kept.map(|end| (id, end)));
         }
         true

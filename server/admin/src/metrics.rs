@@ -19,8 +19,13 @@ pub fn render(status: Option<&Status>, is_healthy: bool) -> String {
     out.one("flows", "Connections that the redirector knows.", status.flows);
     out.one("pins", "Ranges that are pinned on the nodes.", status.pins);
     out.one(
+        "pending_bytes",
+        "File bytes that are granted as placeholders, and have yet to be sent.",
+        status.pending_bytes,
+    );
+    out.one(
         "third_party_bytes_total",
-        "File bytes that were granted as placeholders.",
+        "File bytes that were passed on to the nodes to send.",
         status.third_party_bytes,
     );
     out.one(

@@ -20,6 +20,7 @@ pub struct Status {
     pub pins: u64,
     pub ports: Vec<u16>,
     pub third_party_bytes: u64,
+    pub pending_bytes: u64,
     pub relayed_bytes: u64,
     pub bypassed_share: Option<f64>,
     pub ordinary: BTreeMap<String, Amount>,

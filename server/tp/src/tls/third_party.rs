@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nbd_proto::control::{Request, Run, Span};
-use nbd_proto::record::{self, MAX_RECORD_BYTES, OVERHEAD_BYTES};
+use nbd_proto::record;
 
 use super::TlsConnection;
 use crate::Reason;
@@ -118,8 +118,7 @@ impl TlsConnection {
         let (sealed_len, before) = (record::sealed_len(len).into(), self.wire.sent.third_party);
         let result = self.wire.write_placeholders(session, stream_offset, sealed_len).await;
         let written = self.wire.sent.third_party - before;
-        let plaintext = written
-            .saturating_sub(written.div_ceil(MAX_RECORD_BYTES.into()) * u64::from(OVERHEAD_BYTES));
+        let plaintext = record::plaintext_len(written);
         self.sent.bytes += plaintext;
         self.sent.third_party += plaintext;
         if result? < sealed_len { Err(self.give_up().await) } else { Ok(()) }

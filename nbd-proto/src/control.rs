@@ -11,8 +11,8 @@ use crate::record::Sealing;
 use crate::tunnel::MAX_DATAGRAM_BYTES;
 use crate::{Error, finish, get_ip, put_ip, text};
 
-/// The newest. Each version only adds messages, and redirectors speak every older one.
-pub const VERSION: u16 = 3;
+/// The newest. Redirectors speak every older one too.
+pub const VERSION: u16 = 4;
 /// The version that added holds and datagrams.
 pub const HOLD_VERSION: u16 = 2;
 /// The version that added holds ahead of a reader. From it on, a socket that is marked need not come with a place.
@@ -21,6 +21,9 @@ pub const AHEAD_VERSION: u16 = 3;
 pub const SEAL_VERSION: u16 = 3;
 /// The version that added what a stock server needs: trims, and brief use of descriptors.
 pub const TRIM_VERSION: u16 = 3;
+/// From this version on, what a `Read`, `HoldRecords` or `Seal` leaves to the ordinary way is for the application
+/// to count. Only it knows how much of that was written before the client left.
+pub const OWN_COUNT_VERSION: u16 = 4;
 pub const SOCKET_IN_RUN_DIR: &str = "redirector/control.sock";
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
@@ -54,7 +57,7 @@ pub enum Request {
     },
     Status,
     Ping,
-    /// Adds what the application sent the ordinary way without asking to the redirector's counters.
+    /// Adds what the application sent the ordinary way to the redirector's counters.
     Count {
         reason: Reason,
         ranges: u64,

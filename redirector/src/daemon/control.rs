@@ -21,7 +21,7 @@ use tokio::task::JoinSet;
 use tracing::debug;
 
 use super::foreign::{self, Foreign};
-use super::read::{self, Hold};
+use super::read::{self, Counter, Hold};
 use super::socket::ClientSocket;
 use super::window::Purpose;
 use super::{Shared, datagram};
@@ -75,6 +75,7 @@ impl Listener {
                         hub: hub.clone(),
                         trusted: is_trusted(&socket),
                         is_brief: false,
+                        counter: Counter::Redirector,
                         socket: Rc::new(socket),
                         holds: Rc::default(),
                         ports: Vec::new(),
@@ -106,6 +107,8 @@ struct Application {
     socket: Rc<Watched>,
     trusted: bool,
     is_brief: bool,
+    /// For the windows of a long range.
+    counter: Counter,
     ports: Vec<u16>,
     /// By the id of the request. `None` is one that is still being pinned.
     holds: Rc<RefCell<HashMap<u64, Option<Hold>>>>,
@@ -128,13 +131,17 @@ impl Application {
             let reply = match request {
                 Request::Hello { version: version @ 1..=control::VERSION } => {
                     greeted = true;
+                    if version >= control::OWN_COUNT_VERSION {
+                        self.counter = Counter::Application;
+                    }
                     Reply::Hello { version, threshold: hub.borrow().threshold }
                 }
                 Request::Hello { .. } => wrong_version(),
                 _ if !greeted => wrong_version(),
                 Request::Read(window) => {
-                    self.start(id, async move { read::read(&hub, window, fds).await }, closed)
-                        .await;
+                    let counter = self.counter;
+                    let work = async move { read::read(&hub, window, fds, counter).await };
+                    self.start(id, work, closed).await;
                     continue;
                 }
                 Request::Hold(span) | Request::Ahead(span) | Request::HoldRecords(span) => {
@@ -154,7 +161,14 @@ impl Application {
                 }
                 Request::Place { hold, stream_offset } => {
                     let hold = self.holds.borrow_mut().remove(&hold).flatten();
-                    read::place(&hub, hold.as_ref(), Placement::WHOLE, stream_offset, fds.pop())
+                    read::place(
+                        &hub,
+                        hold.as_ref(),
+                        Placement::WHOLE,
+                        stream_offset,
+                        fds.pop(),
+                        Counter::Redirector,
+                    )
                 }
                 Request::Seal { hold, stream_offset, sealing } => {
                     let hold = self.holds.borrow_mut().remove(&hold).flatten();
@@ -164,6 +178,7 @@ impl Application {
                         Placement::Sealed(sealing),
                         stream_offset,
                         fds.pop(),
+                        self.counter,
                     )
                 }
                 Request::PlacePart { hold, stream_offset, skip, len } => {
@@ -175,6 +190,7 @@ impl Application {
                         Placement::Part(skip..skip + len),
                         stream_offset,
                         fds.pop(),
+                        Counter::Redirector,
                     )
                 }
                 Request::Trim { hold, stream_offset } => read::trim(
@@ -243,6 +259,11 @@ impl Application {
         } else {
             Purpose::Stream
         };
+        let counter = match request {
+            Request::Hold(_) => Counter::Redirector,
+            Request::HoldRecords(_) => self.counter,
+            _ => Counter::Application,
+        };
         // Guesses must not crowd out what clients have asked for.
         let has_room = holds.borrow().len() < if is_ahead { MAX_HOLDS / 2 } else { MAX_HOLDS };
         if holds.borrow_mut().insert(id, None).is_some() {
@@ -254,7 +275,7 @@ impl Application {
             if holds.remove(&id).is_some() && hold.is_some() {
                 holds.insert(id, hold);
             }
-            if is_ahead { Reply::Granted { runs } } else { read::counted(&hub, runs) }
+            read::granted(&hub, runs, counter)
         })
     }
 

@@ -25,6 +25,13 @@ const LEARNING_STEPS: usize = 150;
 /// How much goes the ordinary way at a time while a base is being learnt.
 const LEARNING_BYTES: u32 = 256 << 10;
 
+/// Who counts the bytes that a reply leaves to the ordinary way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Counter {
+    Redirector,
+    Application,
+}
+
 /// A pinned range that waits for its place in a stream.
 pub struct Hold {
     pinned: Pinned,
@@ -39,7 +46,12 @@ impl Drop for Hold {
     }
 }
 
-pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> Reply {
+pub async fn read(
+    hub: &Shared,
+    window: Window,
+    fds: Vec<Foreign<OwnedFd>>,
+    counter: Counter,
+) -> Reply {
     let runs = match open(hub, fds) {
         Ok((socket, file)) => {
             let granted = grant(hub, &socket, &file, window).await;
@@ -61,7 +73,7 @@ pub async fn read(hub: &Shared, window: Window, fds: Vec<Foreign<OwnedFd>>) -> R
         }
         Err(reason) => ordinary(window.len, reason),
     };
-    counted(hub, runs)
+    granted(hub, runs, counter)
 }
 
 /// `has_room` is whether the application may have one more hold, and `may_learn` whether its socket may be kept for that.
@@ -107,6 +119,7 @@ pub fn place(
     placement: Placement,
     stream_offset: u64,
     socket: Option<Foreign<OwnedFd>>,
+    counter: Counter,
 ) -> Reply {
     let Some(hold) = hold else { return Reply::Refused("there is no such hold".into()) };
     let len = match &placement {
@@ -129,7 +142,10 @@ pub fn place(
         }),
     };
     hub.borrow_mut().act();
-    hub.borrow_mut().conclude(placed, len)
+    match counter {
+        Counter::Redirector => hub.borrow_mut().conclude(placed, len),
+        Counter::Application => placed.map_or_else(Reply::Declined, |()| Reply::Done),
+    }
 }
 
 pub fn trim(hub: &Shared, hold: Option<&Hold>, stream_offset: u64) -> Reply {
@@ -154,9 +170,9 @@ fn ordinary(len: u32, reason: Reason) -> Vec<Run> {
     vec![Run { len, ordinary: Some(reason) }]
 }
 
-pub fn counted(hub: &Shared, runs: Vec<Run>) -> Reply {
+pub fn granted(hub: &Shared, runs: Vec<Run>, counter: Counter) -> Reply {
     let counters = &mut hub.borrow_mut().engine.counters;
-    for run in &runs {
+    for run in runs.iter().filter(|_| counter == Counter::Redirector) {
         run.ordinary.inspect(|reason| counters.went_ordinary(*reason, 1, run.len.into()));
     }
     Reply::Granted { runs }

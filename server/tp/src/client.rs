@@ -31,7 +31,7 @@ struct Shared {
     zeros: File,
     known: Known,
     session: Mutex<Option<Arc<Session>>>,
-    /// Ranges and bytes that went the ordinary way without the redirector being asked.
+    /// Ranges and bytes that went the ordinary way, and that the redirector has yet to hear of.
     uncounted: Mutex<BTreeMap<Reason, (u64, u64)>>,
 }
 
@@ -90,9 +90,20 @@ impl Client {
 
     /// Adds a range that the application sent the ordinary way, for a reason of its own, to `spiral status`.
     pub fn count(&self, reason: Reason, bytes: u64) {
+        self.add(reason, 1, bytes);
+    }
+
+    pub(crate) fn add(&self, reason: Reason, ranges: u64, bytes: u64) {
         let mut uncounted = lock(&self.shared.uncounted);
         let count = uncounted.entry(reason).or_default();
-        *count = (count.0 + 1, count.1.saturating_add(bytes));
+        *count = (count.0 + ranges, count.1.saturating_add(bytes));
+    }
+
+    /// Tells the redirector now what it would otherwise hear with the next ping.
+    pub(crate) async fn report_counts(&self) {
+        if let Some(session) = self.session() {
+            self.shared.report_counts(&session).await;
+        }
     }
 }
 
@@ -137,16 +148,16 @@ impl Shared {
 
     async fn ping(&self, session: &Session) {
         loop {
-            let uncounted = std::mem::take(&mut *lock(&self.uncounted));
-            let counts = uncounted.into_iter().map(|(reason, (ranges, bytes))| Request::Count {
-                reason,
-                ranges,
-                bytes,
-            });
-            for request in counts.chain([Request::Ping]) {
-                drop(session.ask(request, &[]).await);
-            }
+            self.report_counts(session).await;
+            drop(session.ask(Request::Ping, &[]).await);
             tokio::time::sleep(PING_INTERVAL).await;
+        }
+    }
+
+    async fn report_counts(&self, session: &Session) {
+        let uncounted = std::mem::take(&mut *lock(&self.uncounted));
+        for (reason, (ranges, bytes)) in uncounted {
+            drop(session.ask(Request::Count { reason, ranges, bytes }, &[]).await);
         }
     }
 }

@@ -13,6 +13,7 @@ use rustix::fs::sendfile;
 use spiral_sys::zeros;
 use tokio::net::TcpStream;
 
+use crate::ordinary::Cause;
 use crate::session::{Answer, Session};
 use crate::socket::Socket;
 use crate::{Client, Reason};
@@ -49,6 +50,15 @@ pub struct Sent {
     pub third_party: u64,
     /// Why file bytes went the ordinary way, if any did. Of several reasons, the first.
     pub ordinary: Option<Reason>,
+}
+
+impl Sent {
+    pub(crate) fn note(&mut self, reason: Reason) {
+        // Nothing goes any way on a connection that has ended.
+        if reason != Reason::Closed {
+            self.ordinary.get_or_insert(reason);
+        }
+    }
 }
 
 /// An accepted TCP connection that can send third-party.
@@ -159,12 +169,8 @@ impl Connection {
                         MAX_WINDOW_BYTES
                     };
                     let end = range.end.min(range.start + u64::from(window));
-                    self.socket
-                        .client
-                        .iter()
-                        .for_each(|client| client.count(reason, end - range.start));
                     self.socket.settle().await?;
-                    self.send_ordinary(file, range.start..end, reason).await?;
+                    self.send_ordinary(file, range.start..end, Cause::own(reason)).await?;
                     range.start = end;
                 }
             }
@@ -225,7 +231,11 @@ impl Connection {
                 let len = u64::from(run.len);
                 let written = match run.ordinary {
                     Some(reason) => self
-                        .send_ordinary(file, range.start..range.start + len, reason)
+                        .send_ordinary(
+                            file,
+                            range.start..range.start + len,
+                            Cause::told(reason, session),
+                        )
                         .await
                         .map(|()| len)?,
                     None => self.write_placeholders(session, stream_offset, len).await?,

@@ -191,7 +191,7 @@ impl Connection {
 
     async fn send_snapshot(&mut self, snapshot: Snapshot) -> io::Result<()> {
         let Snapshot { file, mut offset, stretches, hold, ordinary } = snapshot;
-        self.sent.ordinary = self.sent.ordinary.or(ordinary);
+        ordinary.into_iter().for_each(|reason| self.sent.note(reason));
         let mut placed = match hold {
             Some(hold) => self.place_pins(hold).await?,
             None => None,
@@ -232,7 +232,7 @@ impl Connection {
             Placed::Declined(reason) => reason,
             Placed::Unanswered => Reason::NoRedirector,
         };
-        self.sent.ordinary.get_or_insert(reason);
+        self.sent.note(reason);
         Ok(None)
     }
 }

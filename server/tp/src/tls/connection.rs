@@ -14,7 +14,7 @@ use super::Input;
 use super::library::Library;
 use super::records::Records;
 use crate::connection::file_range;
-use crate::ordinary::{COPY_BYTES, PREFETCH_BYTES, append, bring_in, steps};
+use crate::ordinary::{COPY_BYTES, Cause, PREFETCH_BYTES, append, bring_in, steps};
 use crate::{Connection, Piece, Reason, Sent};
 
 const READ_BYTES: usize = 4096;
@@ -152,11 +152,11 @@ impl TlsConnection {
             };
             // A long range looks for a redirector again after each window.
             let window = self.first_window(&range, MAX_WINDOW_BYTES);
-            range.start += u64::from(window);
-            self.wire.socket.client.iter().for_each(|client| client.count(reason, window.into()));
+            let end = range.start + u64::from(window);
             self.wire.socket.settle().await?;
             self.make_room(record::count(window))?;
-            self.send_ordinary(file, range.start - u64::from(window)..range.start, reason).await?;
+            self.send_ordinary(file, range.start..end, Cause::own(reason)).await?;
+            range.start = end;
         }
         Ok(())
     }
@@ -189,15 +189,16 @@ impl TlsConnection {
         &mut self,
         file: &Arc<File>,
         range: Range<u64>,
-        reason: Reason,
+        cause: Cause,
     ) -> io::Result<()> {
-        self.sent.ordinary.get_or_insert(reason);
-        for step in steps(range, PREFETCH_BYTES) {
+        self.sent.note(cause.reason);
+        for step in steps(range.clone(), PREFETCH_BYTES) {
             if step.end - step.start > COPY_BYTES as u64 {
                 bring_in(file, &step).await?;
             }
             for part in steps(step, COPY_BYTES) {
                 append(file, part.clone(), &mut self.unsealed).await?;
+                self.wire.count(cause, &part, &range).await;
                 self.seal_full_records(part.end - part.start).await?;
             }
         }

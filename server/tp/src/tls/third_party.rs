@@ -16,6 +16,7 @@ use nbd_proto::record;
 use super::TlsConnection;
 use crate::Reason;
 use crate::hold::{Hold, Placed};
+use crate::ordinary::Cause;
 use crate::session::Session;
 
 impl TlsConnection {
@@ -77,7 +78,7 @@ impl TlsConnection {
             offset = range.end;
             match (run.ordinary, placed) {
                 (Some(reason), _) | (None, Err(reason)) => {
-                    self.send_ordinary(file, range, reason).await?
+                    self.send_ordinary(file, range, Cause::told(reason, session)).await?
                 }
                 (None, Ok(stream_offset)) => {
                     self.end_record()?;

@@ -7,6 +7,7 @@ pub mod attached;
 pub mod daemon;
 mod file;
 mod journal;
+pub mod logging;
 pub mod progress;
 mod rules;
 mod schema;

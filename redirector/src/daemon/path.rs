@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::MARK;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
+use spiral_config::logging::RateLimit;
 use spiral_datalink::{Sender, Tuple};
 use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
@@ -164,14 +165,15 @@ impl Hub {
         let current = base.after(socket.acked, socket.received);
         let client = tuple.client;
         let port = tuple.server.port();
+        static LOG: RateLimit = RateLimit::new();
         if !self.is_captured(tuple, sender) {
-            warn!(
+            LOG.run(|| warn!(
                 "{client}: reset, because marked packets are not routed to {DEVICE}; run `spiral net up`"
-            );
+            ));
         } else if self.capture.prober.try_connection(tuple, current.seq, current.ack).is_err() {
-            warn!(
+            LOG.run(|| warn!(
                 "{client}: reset, because the firewall or IPsec now drops or changes marked packets"
-            );
+            ));
         } else if self.paths.mute_ports.insert(port, Instant::now()).is_none() {
             warn!(
                 "marked packets from port {port} do not reach {DEVICE}; a firewall rule probably drops them or changes their mark"

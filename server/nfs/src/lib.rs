@@ -19,8 +19,6 @@ mod xdr;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Mutex;
-use std::time::{Duration, Instant};
 
 pub use fs::Exports;
 pub use listener::{Running, start};
@@ -57,23 +55,6 @@ pub enum Error {
     Objects(#[from] spiral_objects::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
-}
-
-/// Keeps a client from flooding the log with a message.
-struct Seldom(Mutex<Option<Instant>>);
-
-impl Seldom {
-    const fn new() -> Self {
-        Self(Mutex::new(None))
-    }
-
-    fn run(&self, log: impl FnOnce()) {
-        let mut last = spiral_sys::lock(&self.0);
-        if last.is_none_or(|last| last.elapsed() >= Duration::from_secs(1)) {
-            *last = Some(Instant::now());
-            log();
-        }
-    }
 }
 
 fn random_u64() -> io::Result<u64> {

@@ -3,6 +3,7 @@
 use std::io;
 
 use rustix::io::Errno;
+use spiral_config::logging::RateLimit;
 use tracing::warn;
 
 use crate::xdr::Garbage;
@@ -114,7 +115,7 @@ impl From<Errno> for Status {
             Errno::OPNOTSUPP => Self::NotSupp,
             Errno::AGAIN | Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::INTR => Self::Delay,
             _ => {
-                static LOG: crate::Seldom = crate::Seldom::new();
+                static LOG: RateLimit = RateLimit::new();
                 LOG.run(|| warn!("an NFS operation failed: {errno}"));
                 Self::Io
             }

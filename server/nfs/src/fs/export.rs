@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags, open, openat};
+use spiral_config::logging::RateLimit;
 use spiral_config::{Config, Journal, NfsRule, UrlPath};
 use spiral_sys::file::is_mount_root;
 use spiral_sys::handle::Handle;
@@ -17,8 +18,8 @@ use tracing::warn;
 use super::handle::{Claimed, path_id};
 use super::verifier::Verifier;
 use super::{Caller, Key};
+use crate::Error;
 use crate::status::{Outcome, Status};
-use crate::{Error, Seldom};
 
 /// A client could otherwise make each request climb as far as it has cared to nest.
 const MAX_DEPTH: usize = 2048;
@@ -74,7 +75,7 @@ impl Export {
     }
 
     pub(super) fn admit(&self, client: SocketAddr) -> Outcome<&NfsRule> {
-        static LOG: Seldom = Seldom::new();
+        static LOG: RateLimit = RateLimit::new();
         let path = &self.path;
         let Some(rule) = self.rule(client.ip()) else {
             LOG.run(|| warn!("{client}: refused {path}, which has no NFS rule for this address"));
@@ -88,7 +89,7 @@ impl Export {
     }
 
     pub(super) fn visit(self: &Arc<Self>, caller: &Caller) -> Outcome<Arc<Visit>> {
-        static LOG: Seldom = Seldom::new();
+        static LOG: RateLimit = RateLimit::new();
         let (rule, client, path) = (self.admit(caller.address)?, caller.address, &self.path);
         // The bare mount point would make every handle stale, and take writes that belong on the volume.
         let root = self.open_root();

@@ -4,6 +4,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use spiral_config::Config;
+use spiral_config::logging::RateLimit;
 use spiral_nfs_proto::search::Invalid;
 use spiral_objects::{Error, Item, READ, Store, WRITE};
 use tracing::warn;
@@ -11,7 +12,6 @@ use tracing::warn;
 use super::data::check_end;
 use super::verifier::Verifier;
 use super::{Caller, Reading, Stability, access};
-use crate::Seldom;
 use crate::status::{Outcome, Status};
 
 /// The first byte of a handle. The id and the generation follow.
@@ -137,7 +137,7 @@ impl From<Invalid> for Status {
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        static LOG: Seldom = Seldom::new();
+        static LOG: RateLimit = RateLimit::new();
         match error {
             Error::Missing => Self::NoEnt,
             Error::Ambiguous => Self::WrongType,

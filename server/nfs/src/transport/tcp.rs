@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use spiral_config::daemon::{self, Shift};
+use spiral_config::logging::RateLimit;
 use spiral_nfs_proto::record::{Records, TooLong, frame};
 use spiral_nfs_proto::rpc::{self, Message, Refusal};
 use spiral_sys::lock;
@@ -18,7 +19,6 @@ use tracing::{debug, warn};
 
 use super::Transport;
 use super::budget::{Reserved, Share};
-use crate::Seldom;
 use crate::fs::Reading;
 use crate::server::{Ends, Server};
 use crate::status::Outcome;
@@ -165,7 +165,7 @@ pub async fn accept(
         let Ok(slot) =
             if is_known { &slots.clients } else { &slots.strangers }.clone().try_acquire_owned()
         else {
-            static LOG: Seldom = Seldom::new();
+            static LOG: RateLimit = RateLimit::new();
             is_known.then(|| {
                 LOG.run(|| {
                     warn!("{}: refused, because nfs.max_connections is reached", ends.client)
@@ -226,7 +226,7 @@ async fn read(server: &Arc<Server>, link: Arc<Link>, ends: Ends) -> io::Result<(
             None => return Ok(()),
             Some(Ok(record)) => record,
             Some(Err(TooLong { xid })) => {
-                static LOG: Seldom = Seldom::new();
+                static LOG: RateLimit = RateLimit::new();
                 LOG.run(|| {
                     warn!(
                         "{}: disconnected for a call of more than {MAX_RECORD_BYTES} bytes",

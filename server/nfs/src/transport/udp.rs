@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use spiral_config::daemon::Shift;
+use spiral_config::logging::RateLimit;
 use spiral_nfs_proto::rpc::{self, Message};
 use spiral_sys::lock;
 use spiral_tp::{Datagram, Reason};
@@ -13,7 +14,6 @@ use tracing::{debug, warn};
 
 use super::resends::Resends;
 use super::{DatagramSocket, Transport};
-use crate::Seldom;
 use crate::server::{Ends, Server};
 use crate::v3::Read;
 use crate::xdr::padding;
@@ -83,7 +83,7 @@ impl Port {
         let call = (xid, reading.offset, reading.len);
         let verdict = lock(&self.resends).judge(ends.client, call, Instant::now());
         if let Err(is_news) = verdict {
-            static LOG: Seldom = Seldom::new();
+            static LOG: RateLimit = RateLimit::new();
             is_news.then(|| LOG.run(|| warn!(
                 "datagrams from the nodes seem not to reach {}, so the server sends them; the likely cause is an anti-spoofing \
                  rule, a reverse-path filter, or a firewall that drops fragments",

@@ -5,10 +5,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use spiral_config::logging::RateLimit;
 use tracing::warn;
 
 use super::state::{Action, Key};
-use crate::{Error, Seldom};
+use crate::Error;
 
 const DIRECTORY: &str = "nfs-clients";
 const PREFIX: &str = "spiral-nfs-client 1 ";
@@ -46,7 +47,7 @@ impl Records {
 
     /// Returns when the records are on the disk. It does nothing for other actions.
     pub fn apply(&self, actions: &[Action]) {
-        static LOG: Seldom = Seldom::new();
+        static LOG: RateLimit = RateLimit::new();
         let mut removed = false;
         let results = actions.iter().map(|action| match action {
             Action::Remember(key) => spiral_sys::stable_file::replace(

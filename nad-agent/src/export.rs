@@ -11,6 +11,7 @@ use nbd_proto::handshake::{Claim, Claimed};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag, export_flag};
 use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
 use spiral_channel::Outbox;
+use spiral_config::logging::{Failures, RateLimit};
 use spiral_sys::lock;
 use tokio::sync::Semaphore;
 use tracing::warn;
@@ -39,6 +40,7 @@ pub struct Export {
     pub disk: Disk,
     logged: Option<Logged>,
     pub cold_reads: Semaphore,
+    pub io_errors: Arc<Failures>,
     state: Mutex<State>,
     write_ended: Condvar,
 }
@@ -50,7 +52,11 @@ struct State {
 }
 
 impl Export {
-    pub fn open(config: &spiral_config::Disk, agent: &spiral_config::Agent) -> Result<Self, Error> {
+    pub fn open(
+        config: &spiral_config::Disk,
+        agent: &spiral_config::Agent,
+        io_errors: Arc<Failures>,
+    ) -> Result<Self, Error> {
         let name = config.name.as_str().to_owned();
         let disk = Disk::open(&config.path, config.read_only)
             .map_err(|error| Error::Disk(config.path.clone(), error))?;
@@ -68,6 +74,7 @@ impl Export {
             disk,
             logged,
             cold_reads: Semaphore::new(MAX_COLD_READS),
+            io_errors,
             state: Mutex::new(state),
             write_ended: Condvar::new(),
         })
@@ -133,11 +140,19 @@ impl Export {
     /// The pin at `offset` no longer gives the bytes that it gave.
     pub fn give_up_changed(&self, pin: PinId, offset: u64) {
         let Some((outbox, seq)) = lock(&self.state).versions.release(pin) else { return };
-        warn!(
+        self.io_errors.note("changed", format_args!(
             "{}: bytes after offset {offset} changed without a write; the disk is failing, or another program writes to it",
             self.name
-        );
+        ));
         outbox.push(|out| FromNode::Lost(seq).encode(out));
+    }
+
+    /// Counts and logs an `operation` that the disk has failed.
+    pub fn note_error(&self, operation: &'static str, offset: u64, len: u64, error: &io::Error) {
+        let name = &self.name;
+        let message =
+            format_args!("{name}: {operation} of {len} bytes at {offset} failed: {error}");
+        self.io_errors.note(if is_full(error) { "no-space" } else { operation }, message);
     }
 
     pub fn is_untouched(&self, pin: PinId) -> bool {
@@ -179,7 +194,7 @@ impl Export {
             let lost = match self.disk.read(&mut old, blocks.start) {
                 Ok(()) => lock(&self.state).versions.save(&step, blocks.start, &old),
                 Err(error) => {
-                    warn!("{}: cannot save pinned blocks at {}: {error}", self.name, blocks.start);
+                    self.note_error("save", blocks.start, old.len() as u64, &error);
                     lock(&self.state).versions.abandon(&step)
                 }
             };
@@ -257,16 +272,15 @@ impl Handle {
             result = result.and_then(|()| export.flush());
         }
         result.map_err(|error| {
-            warn!(
-                "{}: {:?} of {len} bytes at {offset} failed: {error}",
-                self.export.name, request.command
-            );
-            use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-            if matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge) {
-                Errno::NOSPC
-            } else {
-                Errno::IO
-            }
+            let operation = match request.command {
+                Command::Read => "read",
+                Command::Flush => "flush",
+                Command::Trim => "trim",
+                Command::WriteZeroes => "zero",
+                _ => "write",
+            };
+            export.note_error(operation, offset, len, &error);
+            if is_full(&error) { Errno::NOSPC } else { Errno::IO }
         })
     }
 
@@ -291,7 +305,8 @@ impl Handle {
                 }
                 let epoch = spiral_sys::random_u128().map_err(|_| Errno::IO)?;
                 state.claims.admit_writer(self.id, epoch, Instant::now()).map_err(|denied| {
-                    warn!("{}: a write was refused: {denied}", export.name);
+                    static LOG: RateLimit = RateLimit::new();
+                    LOG.run(|| warn!("{}: a write was refused: {denied}", export.name));
                     Errno::PERM
                 })?;
             }
@@ -315,4 +330,9 @@ impl Drop for Handle {
     fn drop(&mut self) {
         lock(&self.export.state).claims.connection_lost(self.id, Instant::now());
     }
+}
+
+fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
 }

@@ -28,8 +28,11 @@ enum Source {
 pub enum Failure {
     /// The bytes are not in memory, and the caller would not wait.
     Cold,
-    /// A pin is gone, or the disk failed.
-    Unavailable,
+    /// The pin was given up, or released meanwhile.
+    PinLost,
+    /// The disk gave other bytes than before, without a write.
+    Changed,
+    Unreadable,
 }
 
 /// A payload whose DLIs all lie inside pins.
@@ -98,10 +101,10 @@ impl Held {
         match sealed.fill(offset, buffer, |at, plaintext| self.read(at, plaintext, may_wait)) {
             Ok(()) => Ok(()),
             Err(Unsealed::Unread(failure)) => Err(failure),
-            Err(Unsealed::Wiped) => Err(Failure::Unavailable),
+            Err(Unsealed::Wiped) => Err(Failure::PinLost),
             Err(Unsealed::Changed) => {
                 self.export.give_up_changed(self.id, self.offset);
-                Err(Failure::Unavailable)
+                Err(Failure::Changed)
             }
         }
     }
@@ -109,11 +112,14 @@ impl Held {
     fn read(&self, offset: u32, buffer: &mut [u8], may_wait: bool) -> Result<(), Failure> {
         let (disk, offset) = (&self.export.disk, self.offset + u64::from(offset));
         if may_wait {
-            disk.read(buffer, offset).map_err(|_| Failure::Unavailable)?;
+            disk.read(buffer, offset).map_err(|error| {
+                self.export.note_error("read", offset, buffer.len() as u64, &error);
+                Failure::Unreadable
+            })?;
         } else if !disk.read_cached(buffer, offset) {
             return Err(Failure::Cold);
         }
-        self.export.overlay(self.id, offset, buffer).then_some(()).ok_or(Failure::Unavailable)
+        self.export.overlay(self.id, offset, buffer).then_some(()).ok_or(Failure::PinLost)
     }
 }
 

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use spiral_config::daemon::{self, StopSignals};
+use spiral_config::logging::Failures;
 use spiral_config::{Config, Network};
 use spiral_datalink::{Routing, Transmitter};
 use spiral_sys::lock;
@@ -38,7 +39,9 @@ pub struct Node {
     pub tls: Option<TlsAcceptor>,
     pub plain_nbd_from: Vec<Network>,
     pub sent_bytes: AtomicU64,
-    pub dropped_packets: AtomicU64,
+    pub drops: Failures,
+    /// Of all the disks.
+    pub io_errors: Arc<Failures>,
     /// No pin is taken from then on.
     pub is_stopping: AtomicBool,
     offload: bool,
@@ -77,7 +80,9 @@ fn tend(export: &Export) {
     loop {
         std::thread::sleep(Duration::from_secs(1));
         if let Err(error) = export.tend() {
-            return warn!("{}: a checkpoint failed: {error}", export.name);
+            return export
+                .io_errors
+                .note("checkpoint", format_args!("{}: a checkpoint failed: {error}", export.name));
         }
     }
 }
@@ -94,21 +99,23 @@ impl Node {
         } else {
             Some(spiral_credentials::for_node(&config.credentials)?.into())
         };
+        let io_errors = Arc::new(Failures::default());
         let mut exports: Vec<Arc<Export>> = Vec::new();
         for disk in &agent.disks {
             if exports.iter().any(|export| export.name == disk.name.as_str()) {
                 return Err(Error::SameName(disk.name.as_str().to_owned()));
             }
-            exports.push(Arc::new(Export::open(disk, agent)?));
+            exports.push(Arc::new(Export::open(disk, agent, io_errors.clone())?));
         }
-        let (sent_bytes, dropped_packets, is_stopping, negotiating) = Default::default();
+        let (sent_bytes, drops, is_stopping, negotiating) = Default::default();
         let plain_nbd_from = agent.plain_nbd_from.clone();
         Ok(Self {
             exports,
             tls,
             plain_nbd_from,
             sent_bytes,
-            dropped_packets,
+            drops,
+            io_errors,
             is_stopping,
             offload: agent.offload,
             negotiating,

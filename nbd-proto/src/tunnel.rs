@@ -3,6 +3,7 @@
 //! A frame is one byte of kind, three of length, and a body. Pins belong to the connection: the node
 //! forgets them when it ends.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -12,13 +13,15 @@ use crate::record::{Sealing, sealed_len};
 use crate::{Error, finish, get_ip, len32, put_ip};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
-pub const VERSION: u16 = 3;
+pub const VERSION: u16 = 4;
 /// The version that added [`ToNode::Datagram`].
 pub const DATAGRAM_VERSION: u16 = 2;
 /// The version that added [`ToNode::Seal`].
 pub const SEAL_VERSION: u16 = 3;
 /// The version that added [`ToNode::Inspect`].
 pub const INSPECT_VERSION: u16 = 3;
+/// The version that added [`FromNode::Failures`].
+pub const FAILURES_VERSION: u16 = 4;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -32,6 +35,8 @@ pub const MAX_HEADER_BYTES: usize = 120;
 pub const PING_INTERVAL: Duration = Duration::from_secs(1);
 
 const MAX_BODY_BYTES: usize = MAX_PAYLOAD_BYTES + 4096;
+const MAX_REASONS: usize = 64;
+const MAX_REASON_BYTES: usize = 32;
 
 /// The sequence number of a pin, which names one version of a range of blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -131,6 +136,15 @@ pub enum FromNode {
     SealedBytes(u64),
     /// `None` if the node has no route there.
     Inspected(Option<Way>),
+    /// It comes before each pong, once there is any.
+    Failures(NodeFailures),
+}
+
+/// What has failed on a node since it started, by reason. A reason is a name in lower case, with hyphens.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct NodeFailures {
+    pub drops: BTreeMap<String, u64>,
+    pub io_errors: BTreeMap<String, u64>,
 }
 
 /// How a node reaches an address.
@@ -242,6 +256,10 @@ impl FromNode {
                     out.extend([way.sends_bursts, way.offloads].map(u8::from));
                 }
             }),
+            Self::Failures(failures) => frame(out, 9, |out| {
+                put_counts(out, &failures.drops);
+                put_counts(out, &failures.io_errors);
+            }),
         }
     }
 
@@ -268,10 +286,45 @@ impl FromNode {
                 sends_bursts: get_bool(&mut body)?,
                 offloads: get_bool(&mut body)?,
             })),
+            9 => Self::Failures(NodeFailures {
+                drops: take_counts(&mut body)?,
+                io_errors: take_counts(&mut body)?,
+            }),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
     }
+}
+
+fn put_counts(out: &mut Vec<u8>, counts: &BTreeMap<String, u64>) {
+    out.put_u8(counts.len().try_into().expect("there are few reasons"));
+    for (reason, count) in counts {
+        out.put_u8(reason.len().try_into().expect("a reason is short"));
+        out.put(reason.as_bytes());
+        out.put_u64(*count);
+    }
+}
+
+/// The reasons end up on terminals and in metrics, so they may hold nothing but letters and hyphens.
+fn take_counts(body: &mut Bytes) -> Result<BTreeMap<String, u64>, Error> {
+    let reasons = usize::from(body.try_get_u8()?);
+    if reasons > MAX_REASONS {
+        return Err(Error::OutOfRange("the number of reasons"));
+    }
+    let mut counts = BTreeMap::new();
+    for _ in 0..reasons {
+        let len = usize::from(body.try_get_u8()?);
+        let name = take(body, len)?;
+        let reason: String = name.iter().copied().map(char::from).collect();
+        let is_name = (1..=MAX_REASON_BYTES).contains(&len)
+            && name.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'-'));
+        let is_in_order = counts.last_key_value().is_none_or(|(last, _)| *last < reason);
+        if !is_name || !is_in_order {
+            return Err(Error::OutOfRange("a reason"));
+        }
+        counts.insert(reason, body.try_get_u64()?);
+    }
+    Ok(counts)
 }
 
 fn get_bool(input: &mut impl Buf) -> Result<bool, Error> {

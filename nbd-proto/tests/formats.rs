@@ -145,6 +145,23 @@ fn tunnel_version_3() {
 }
 
 #[test]
+fn tunnel_version_4() {
+    let failures = FromNode::Failures(tunnel::NodeFailures {
+        drops: [("a-b".into(), 1), ("c".into(), 2)].into(),
+        io_errors: [].into(),
+    });
+    let text = "09 000018 02 03 612d62 0000000000000001 01 63 0000000000000002 00";
+    let from_node = |text: &str| FromNode::decode(&mut hex(text)[..].into());
+    assert_eq!(from_node(text), Ok(Some(failures.clone())));
+    let mut encoded = Vec::new();
+    failures.encode(&mut encoded);
+    assert_eq!(encoded, hex(text));
+    for (right, wrong) in [("612d62", "611b62"), ("01 63", "01 61")] {
+        assert_eq!(from_node(&text.replace(right, wrong)), Err(Error::OutOfRange("a reason")));
+    }
+}
+
+#[test]
 fn control_version_3() {
     let (span, (sealing, sealing_text)) = (control::Span { offset: 3, len: 4 }, sealing());
     assert_requests([

@@ -7,6 +7,7 @@ use nbd_proto::tunnel::{Datagram, MAX_DATAGRAM_BYTES, Piece};
 use spiral_datalink::Tuple;
 use tokio::task::{spawn_blocking, spawn_local};
 
+use super::dropped::Dropped;
 use super::{MAX_WAITING_BYTES, Shared, Tunnel};
 use crate::inflate::{Failure, Held, Payload};
 
@@ -32,22 +33,23 @@ impl Tunnel {
             Piece::Literal(_) => None,
         });
         let pins = Owned(pins.collect());
-        let Some(payload) = payload else { return self.count_drop("its pin is gone") };
+        let client = datagram.destination;
+        let Some(payload) = payload else { return self.note_drop(client, Dropped::NoPin) };
         if Instant::now() > deadline {
-            return self.count_drop("the node is overloaded");
+            return self.note_drop(client, Dropped::Overloaded);
         }
         let mut buffer = std::mem::take(&mut self.buffer);
         let bytes = &mut buffer[..payload.size()];
         match payload.fill(0, bytes, false) {
             Ok(()) => self.send_datagram(&datagram, bytes),
-            Err(Failure::Unavailable) => self.count_drop("its pin was given up"),
             Err(Failure::Cold) if self.waiting_bytes + MAX_DATAGRAM_BYTES > MAX_WAITING_BYTES => {
-                self.count_drop("too many packets wait for the disk")
+                self.note_drop(client, Dropped::DiskBacklog)
             }
             Err(Failure::Cold) => {
                 self.waiting_bytes += MAX_DATAGRAM_BYTES;
                 spawn_local(send_from_disk(shared.clone(), datagram, payload, pins));
             }
+            Err(failure) => self.note_drop(client, Dropped::Unfilled(failure)),
         }
         self.buffer = buffer;
     }
@@ -56,7 +58,7 @@ impl Tunnel {
         let tuple = Tuple { server: datagram.source, client: datagram.destination };
         match self.transmitter.send_datagram(tuple, datagram.id, datagram.mtu, bytes) {
             Ok(()) => drop(self.node.sent_bytes.fetch_add(bytes.len() as u64, Relaxed)),
-            Err(error) => self.count_drop(error),
+            Err(error) => self.note_drop(tuple.client, Dropped::Unsent(error)),
         }
     }
 }
@@ -68,11 +70,12 @@ async fn send_from_disk(shared: Shared, datagram: Datagram, payload: Payload, pi
         let mut bytes = vec![0; payload.size()];
         payload.fill(0, &mut bytes, true).map(|()| bytes)
     });
-    let read = read.await;
+    // This fails only while the agent is ending.
+    let Ok(read) = read.await else { return };
     let mut tunnel = shared.borrow_mut();
     tunnel.waiting_bytes -= MAX_DATAGRAM_BYTES;
     match read {
-        Ok(Ok(bytes)) => tunnel.send_datagram(&datagram, &bytes),
-        _ => tunnel.count_drop("its pin was given up, or the disk failed"),
+        Ok(bytes) => tunnel.send_datagram(&datagram, &bytes),
+        Err(failure) => tunnel.note_drop(datagram.destination, Dropped::Unfilled(failure)),
     }
 }

@@ -4,10 +4,12 @@
 //! flow, in which that flow's later packets and fences wait their turn while other flows go on.
 
 mod datagram;
+mod dropped;
 
 use std::cell::RefCell;
 use std::collections::{HashMap, VecDeque};
 use std::io;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,14 +18,15 @@ use std::time::{Duration, Instant};
 use bytes::{Bytes, BytesMut};
 use nbd_proto::record::Sealing;
 use nbd_proto::tunnel::{
-    FlowId, FromNode, NodeStats, Packet, Piece, PinSeq, Refusal, SEAL_VERSION, ToNode,
+    FAILURES_VERSION, FlowId, FromNode, NodeFailures, NodeStats, Packet, Piece, PinSeq, Refusal,
+    SEAL_VERSION, ToNode,
 };
 use spiral_channel::{Outbox, Veil, read_available};
 use spiral_datalink::{Header, Transmitter};
 use tokio::io::AsyncRead;
 use tokio::task::{spawn_blocking, spawn_local};
-use tracing::{debug, warn};
 
+use self::dropped::Dropped;
 use crate::inflate::{Failure, Held, Payload};
 use crate::listener::Node;
 use crate::negotiate::Duplex;
@@ -56,6 +59,7 @@ pub async fn serve(
     let buffer = vec![0; usize::from(u16::MAX)];
     let tunnel = Tunnel {
         node,
+        version,
         outbox: outbox.clone(),
         transmitter,
         veil,
@@ -76,6 +80,7 @@ type Shared = Rc<RefCell<Tunnel>>;
 
 struct Tunnel {
     node: Arc<Node>,
+    version: u16,
     outbox: Arc<Outbox>,
     transmitter: Transmitter,
     veil: Option<Veil>,
@@ -137,7 +142,8 @@ impl Tunnel {
             ToNode::Transmit(packet)
                 if packet.payload_len() > packet.mss.into() && Instant::now() > deadline =>
             {
-                self.count_drop("the node is overloaded")
+                let header = Header::parse(&packet.header).map_err(io::Error::other)?;
+                self.note_drop(header.tuple().client, Dropped::Overloaded)
             }
             ToNode::Transmit(packet) => self.accept(shared, packet, false)?,
             ToNode::Fetch(packet) => self.accept(shared, packet, true)?,
@@ -157,7 +163,12 @@ impl Tunnel {
                 if let bytes @ 1.. = self.account.sealed_bytes() {
                     self.say(&FromNode::SealedBytes(bytes));
                 }
-                self.say(&FromNode::Pong(self.stats()));
+                let failures = self.failures();
+                let stats = self.stats(&failures);
+                if self.version >= FAILURES_VERSION && failures != NodeFailures::default() {
+                    self.say(&FromNode::Failures(failures));
+                }
+                self.say(&FromNode::Pong(stats));
             }
         }
         Ok(())
@@ -207,7 +218,7 @@ impl Tunnel {
             match result.map_err(io::Error::other).flatten() {
                 Ok(()) => tunnel.say(&FromNode::Pinned(seq)),
                 Err(error) => {
-                    warn!("{}: cannot read {len} bytes at {offset}: {error}", export.name);
+                    export.note_error("read", offset, len.into(), &error);
                     tunnel.release(seq);
                     tunnel.say(&FromNode::Refused(seq, Refusal::ReadFailed));
                 }
@@ -239,7 +250,7 @@ impl Tunnel {
         let cost_bytes = JOB_BYTES + literals.map(Piece::inflated_len).sum::<usize>();
         let Some(payload) = Payload::resolve(packet.pieces, |seq| self.pins.get(&seq).cloned())
         else {
-            self.count_drop("its pin is gone");
+            self.note_drop(header.tuple().client, Dropped::NoPin);
             return Ok(());
         };
         let mut job =
@@ -249,7 +260,7 @@ impl Tunnel {
             return Ok(());
         }
         if self.waiting_bytes + cost_bytes > MAX_WAITING_BYTES {
-            self.count_drop("too many packets wait for the disk");
+            self.note_drop(job.header.tuple().client, Dropped::DiskBacklog);
             return Ok(());
         }
         if !has_lane {
@@ -276,10 +287,12 @@ impl Tunnel {
             }
         };
         self.buffer = buffer;
-        if result == Err(Failure::Unavailable) {
-            self.count_drop("its pin was given up");
+        match result {
+            Ok(()) => {}
+            Err(Failure::Cold) => return false,
+            Err(failure) => self.note_drop(job.header.tuple().client, Dropped::Unfilled(failure)),
         }
-        result != Err(Failure::Cold)
+        true
     }
 
     /// Sends the job's next bytes, to the client or back to the redirector.
@@ -289,10 +302,10 @@ impl Tunnel {
         if !job.fetch {
             match self.transmitter.send(&header, job.mss, bytes) {
                 Ok(()) => drop(self.node.sent_bytes.fetch_add(bytes.len() as u64, Relaxed)),
-                Err(error) => self.count_drop(error),
+                Err(error) => self.note_drop(header.tuple().client, Dropped::Unsent(error)),
             }
         } else if self.outbox.is_congested() {
-            self.count_drop("the tunnel is congested");
+            self.note_drop(header.tuple().client, Dropped::TunnelCongested);
         } else {
             let (header, pieces) = (
                 Bytes::copy_from_slice(header.as_bytes()),
@@ -318,12 +331,16 @@ impl Tunnel {
         None
     }
 
-    fn stats(&self) -> NodeStats {
+    fn failures(&self) -> NodeFailures {
+        NodeFailures { drops: self.node.drops.counts(), io_errors: self.node.io_errors.counts() }
+    }
+
+    fn stats(&self, failures: &NodeFailures) -> NodeStats {
         let usage = self.node.exports.iter().map(|export| export.usage());
         let (pins, saved_bytes) =
             usage.fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
-        let (sent_bytes, dropped_packets) =
-            (self.node.sent_bytes.load(Relaxed), self.node.dropped_packets.load(Relaxed));
+        let sent_bytes = self.node.sent_bytes.load(Relaxed);
+        let dropped_packets = failures.drops.values().sum();
         NodeStats { pins, saved_bytes, sent_bytes, dropped_packets }
     }
 
@@ -331,9 +348,14 @@ impl Tunnel {
         self.outbox.push(|out| message.encode(out));
     }
 
-    fn count_drop(&self, why: impl std::fmt::Display) {
-        debug!("dropped a packet: {why}");
-        self.node.dropped_packets.fetch_add(1, Relaxed);
+    fn note_drop(&self, client: SocketAddr, why: Dropped) {
+        let drops = &self.node.drops;
+        match &why {
+            Dropped::Unsent(error) => {
+                drops.note(why.reason(), format_args!("cannot send a packet to {client}: {error}"))
+            }
+            _ => drops.note(why.reason(), format_args!("dropped a packet for {client}")),
+        }
     }
 }
 
@@ -342,13 +364,16 @@ async fn run_lane(shared: Shared, flow: FlowId) {
     while let Some(job) = next() {
         let Some(export) = job.payload.export() else { continue };
         let _turn = export.cold_reads.acquire().await;
+        let client = job.header.tuple().client;
         let read = spawn_blocking(move || {
             let mut rest = vec![0; job.payload.size() - job.done];
             job.payload.fill(job.done, &mut rest, true).map(|()| (job, rest))
         });
         match read.await {
             Ok(Ok((mut job, rest))) => shared.borrow_mut().send(&mut job, &rest),
-            _ => shared.borrow().count_drop("its pin was given up, or the disk failed"),
+            Ok(Err(failure)) => shared.borrow().note_drop(client, Dropped::Unfilled(failure)),
+            // This happens only while the agent is ending.
+            Err(_) => return,
         }
     }
 }

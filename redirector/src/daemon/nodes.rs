@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{FromNode, NodeStats, PING_INTERVAL, ToNode};
+use nbd_proto::tunnel::{FromNode, NodeFailures, NodeStats, PING_INTERVAL, ToNode};
 use serde_json::{Value, json};
 use spiral_channel::{Channel, Dialer, Outbox, Tunnel, Veil, read_available};
 use spiral_config::NodeAddress;
@@ -43,6 +43,7 @@ struct Node {
     version: u16,
     veil: Option<Veil>,
     sealed_bytes: u64,
+    failures: NodeFailures,
 }
 
 #[derive(Clone)]
@@ -91,7 +92,7 @@ impl Nodes {
 
     pub fn status(&self) -> Vec<Value> {
         let nodes = self.nodes.iter().enumerate().map(
-            |(index, Node { address, stats, bytes_per_second, sealed_bytes, .. })| {
+            |(index, Node { address, stats, bytes_per_second, sealed_bytes, failures, .. })| {
                 json!({
                     "address": address.to_string(),
                     "connected": self.is_up(NodeId(index)),
@@ -101,6 +102,8 @@ impl Nodes {
                     "bytes_per_second": bytes_per_second,
                     "sealed_bytes": sealed_bytes,
                     "dropped_packets": stats.dropped_packets,
+                    "drops": failures.drops,
+                    "io_errors": failures.io_errors,
                 })
             },
         );
@@ -124,6 +127,7 @@ impl Nodes {
             version: 0,
             veil: None,
             sealed_bytes: 0,
+            failures: NodeFailures::default(),
         });
         self.by_address.insert(address.clone(), id);
         Ok(id)
@@ -173,6 +177,7 @@ async fn keep_open(hub: Shared, id: NodeId) {
                 {
                     let node = &mut hub.borrow_mut().nodes.nodes[id.0];
                     (node.version, node.veil, node.sealed_bytes) = (version, veil, 0);
+                    node.failures = NodeFailures::default();
                 }
                 let outbox = Rc::new(Outbox::default());
                 link.send_replace(Link::Up(outbox.clone()));
@@ -210,6 +215,7 @@ async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> i
                 match message {
                     FromNode::Pong(stats) => hub.nodes.nodes[id.0].take_report(stats, Some(now)),
                     FromNode::SealedBytes(bytes) => hub.nodes.nodes[id.0].sealed_bytes = bytes,
+                    FromNode::Failures(failures) => hub.nodes.nodes[id.0].failures = failures,
                     message => hub.engine.node_said(id, message, now),
                 }
             }

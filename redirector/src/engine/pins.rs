@@ -236,7 +236,10 @@ impl Engine {
                     self.flush_flow(id, now);
                 }
             }
-            FromNode::Pong(_) | FromNode::SealedBytes(_) | FromNode::Inspected(_) => {}
+            FromNode::Pong(_)
+            | FromNode::Failures(_)
+            | FromNode::SealedBytes(_)
+            | FromNode::Inspected(_) => {}
         }
     }
 

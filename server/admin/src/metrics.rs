@@ -1,5 +1,7 @@
 //! The status in Prometheus's text format, version 0.0.4. Names and labels keep their meaning in later releases.
 
+use std::collections::BTreeMap;
+
 use crate::Status;
 use crate::status::Node;
 
@@ -50,6 +52,7 @@ pub fn render(status: Option<&Status>, is_healthy: bool) -> String {
     for (name, help, counts) in [
         ("dropped_packets_total", "Captured packets that were not passed on.", &status.drops),
         ("resets_total", "Connections that the redirector reset.", &status.resets),
+        ("io_errors_total", "Calls on a file that failed in the redirector.", &status.io_errors),
     ] {
         out.by("reason", name, help, counts.iter().map(|(why, count)| (why, *count)));
     }
@@ -71,7 +74,23 @@ pub fn render(status: Option<&Status>, is_healthy: bool) -> String {
     by_node("node_saved_bytes", "Memory in the node's saved block versions.", |node| {
         node.saved_bytes
     });
+    out.by_node_and_reason(
+        "node_drops_total",
+        "Packets that the node could not send, by reason.",
+        &status.nodes,
+        |node| &node.drops,
+    );
+    out.by_node_and_reason(
+        "node_io_errors_total",
+        "Calls that the node's disks have failed.",
+        &status.nodes,
+        |node| &node.io_errors,
+    );
     out.0
+}
+
+fn escape(label_value: &str) -> String {
+    label_value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
 impl Metrics {
@@ -89,8 +108,26 @@ impl Metrics {
     ) {
         self.describe(name, help);
         for (text, value) in samples {
-            let text = text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+            let text = escape(text);
             self.0 += &format!("spiral_{name}{{{label}=\"{text}\"}} {value}\n");
+        }
+    }
+
+    fn by_node_and_reason(
+        &mut self,
+        name: &str,
+        help: &str,
+        nodes: &[Node],
+        counts: fn(&Node) -> &BTreeMap<String, u64>,
+    ) {
+        self.describe(name, help);
+        for node in nodes {
+            let address = escape(&node.address);
+            for (reason, count) in counts(node) {
+                let reason = escape(reason);
+                self.0 +=
+                    &format!("spiral_{name}{{node=\"{address}\",reason=\"{reason}\"}} {count}\n");
+            }
         }
     }
 

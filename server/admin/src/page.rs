@@ -52,13 +52,20 @@ fn figures(config: &Config, status: &Status) -> String {
             sentence(advice(why))
         )
     });
-    let losses = [("Packets dropped", &status.drops), ("Connections reset", &status.resets)]
-        .into_iter()
-        .flat_map(|(what, counts)| {
-            counts.iter().map(move |(why, count)| {
-                format!("<td>{what}<td>{}<td class=n>{}", text(why), HumanCount(*count))
-            })
-        });
+    let mut losses = vec![
+        ("Packets dropped".to_owned(), &status.drops),
+        ("Connections reset".to_owned(), &status.resets),
+        ("I/O errors".to_owned(), &status.io_errors),
+    ];
+    for node in &status.nodes {
+        losses.push((format!("Packets dropped at {}", node.address), &node.drops));
+        losses.push((format!("I/O errors at {}", node.address), &node.io_errors));
+    }
+    let losses = losses.iter().flat_map(|(what, counts)| {
+        counts.iter().map(move |(why, count)| {
+            format!("<td>{}<td>{}<td class=n>{}", text(what), text(why), HumanCount(*count))
+        })
+    });
     [
         format!("<dl>{tiles}</dl>"),
         table("Nodes", "<th>Address<th>State<th class=n>Now<th><th class=n>Sent<th class=n>Pins<th class=n>Saved versions<th class=n>Dropped", nodes),

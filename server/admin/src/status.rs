@@ -26,6 +26,7 @@ pub struct Status {
     pub ordinary: BTreeMap<String, Amount>,
     pub drops: BTreeMap<String, u64>,
     pub resets: BTreeMap<String, u64>,
+    pub io_errors: BTreeMap<String, u64>,
     pub nodes: Vec<Node>,
     pub threshold_bytes: Option<u64>,
     pub uptime_seconds: u64,
@@ -54,6 +55,8 @@ pub struct Node {
     pub bytes_per_second: u64,
     pub sealed_bytes: u64,
     pub dropped_packets: u64,
+    pub drops: BTreeMap<String, u64>,
+    pub io_errors: BTreeMap<String, u64>,
 }
 
 impl Status {
@@ -125,9 +128,19 @@ impl fmt::Display for Status {
         for (why, count) in &self.resets {
             writeln!(out, "reset        {why}: {count} connections")?;
         }
-        self.nodes
-            .iter()
-            .try_for_each(|node| writeln!(out, "node         {}: {node}", node.address))
+        for (why, count) in &self.io_errors {
+            writeln!(out, "I/O error    {why}: {count} times")?;
+        }
+        for node in &self.nodes {
+            writeln!(out, "node         {}: {node}", node.address)?;
+            for (why, count) in &node.drops {
+                writeln!(out, "  dropped    {why}: {count} packets")?;
+            }
+            for (why, count) in &node.io_errors {
+                writeln!(out, "  I/O error  {why}: {count} times")?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,40 @@
+//! Why a node did not send a packet.
+
+use std::io;
+
+use rustix::io::Errno;
+
+use crate::inflate::Failure;
+
+pub enum Dropped {
+    Overloaded,
+    /// The pin was released, or never taken.
+    NoPin,
+    /// Too many packets wait for the disk.
+    DiskBacklog,
+    TunnelCongested,
+    Unfilled(Failure),
+    Unsent(io::Error),
+}
+
+impl Dropped {
+    /// The spelling in `spiral status`.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::Overloaded => "overloaded",
+            Self::NoPin => "no-pin",
+            Self::DiskBacklog | Self::Unfilled(Failure::Cold) => "disk-backlog",
+            Self::TunnelCongested => "tunnel-congested",
+            Self::Unfilled(Failure::PinLost) => "pin-lost",
+            Self::Unfilled(Failure::Changed) => "disk-changed",
+            Self::Unfilled(Failure::Unreadable) => "read-failed",
+            Self::Unsent(error) => match Errno::from_io_error(error) {
+                Some(Errno::NETUNREACH | Errno::HOSTUNREACH) => "no-route",
+                Some(Errno::AGAIN | Errno::NOBUFS) => "queue-full",
+                Some(Errno::PERM | Errno::ACCESS) => "forbidden",
+                Some(Errno::NETDOWN) => "interface-down",
+                _ => "send-failed",
+            },
+        }
+    }
+}

@@ -6,6 +6,7 @@ use std::path::Path;
 use nbd_proto::control::MAX_WINDOW_BYTES;
 use nbd_proto::reason::Reason;
 use spiral_config::attached::Attached;
+use spiral_config::logging::Failures;
 
 pub use crate::storage::has_trusted_options;
 use crate::{resolve, storage};
@@ -27,7 +28,7 @@ pub struct Extent {
 
 /// Writes the file back, as a read would.
 pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
-    let volume = storage::volume_of(file, run_dir)?;
+    let volume = storage::volume_of(file, run_dir, &Failures::default())?;
     let (mut extents, mut member_bytes) = (Vec::<Extent>::new(), vec![0; volume.members.len()]);
     let mut at = 0;
     // Seeking skips holes, however large.

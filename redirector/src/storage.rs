@@ -8,6 +8,7 @@ use std::path::Path;
 use nbd_proto::reason::Reason;
 use rustix::fs::{OFlags, SeekFrom};
 use spiral_config::attached::Attached;
+use spiral_config::logging::Failures;
 use spiral_config::progress::Progress;
 use spiral_sys::fiemap::{self, Extent};
 
@@ -18,10 +19,14 @@ const XFS_MAGIC: u64 = 0x5846_5342;
 const EXT4_EXTENTS_FLAG: u32 = 0x8_0000;
 
 /// May block.
-pub fn volume_of(file: &File, run_dir: &Path) -> Result<Attached, Reason> {
+pub fn volume_of(file: &File, run_dir: &Path, io_errors: &Failures) -> Result<Attached, Reason> {
     // FIEMAP works on a write-only descriptor too, so having one proves nothing.
     let flags = rustix::fs::fcntl_getfl(file).map_err(|_| Reason::NotReadable)?;
-    let metadata = file.metadata().map_err(|_| Reason::IoError)?;
+    let failed = |error: io::Error| {
+        io_errors.note("stat", format_args!("cannot inspect a file: {error}"));
+        Reason::IoError
+    };
+    let metadata = file.metadata().map_err(failed)?;
     // Access mode 3, which allows neither reading nor writing, has the write-only bit too.
     if flags.intersects(OFlags::WRONLY | OFlags::PATH) || !metadata.is_file() {
         return Err(Reason::NotReadable);
@@ -36,7 +41,7 @@ pub fn volume_of(file: &File, run_dir: &Path) -> Result<Attached, Reason> {
     {
         Ok(true) => Ok(volume),
         Ok(false) => Err(Reason::StoredIndirectly),
-        Err(_) => Err(Reason::IoError),
+        Err(error) => Err(failed(error)),
     }
 }
 
@@ -60,25 +65,37 @@ pub struct OnVolume<'a> {
     pub file: &'a File,
     pub volume: &'a Attached,
     pub run_dir: &'a Path,
+    pub io_errors: &'a Failures,
+}
+
+impl OnVolume<'_> {
+    /// Counts and logs a `step` that has failed.
+    fn noted<T>(&self, step: &'static str, result: io::Result<T>) -> io::Result<T> {
+        result.inspect_err(|error| {
+            let device = &self.volume.device;
+            let inode =
+                self.file.metadata().map_or("?".into(), |metadata| metadata.ino().to_string());
+            self.io_errors
+                .note(step, format_args!("{device}: inode {inode}: {step} failed: {error}"));
+        })
+    }
 }
 
 impl Mapped for OnVolume<'_> {
     fn stamp(&self) -> io::Result<Stamp> {
-        self.file.stamp()
+        self.noted("stat", self.file.stamp())
     }
 
     fn map(&self, offset: u64, len: u64) -> io::Result<Vec<Extent>> {
-        self.file.map(offset, len)
+        self.noted("map", self.file.map(offset, len))
     }
 
     fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.file.write_back(offset, len)?;
+        self.noted("write-back", self.file.write_back(offset, len))?;
         if self.volume.gathers {
-            Progress::await_applied(
-                self.run_dir,
-                self.file.metadata()?.dev(),
-                self.volume.members.len(),
-            )?;
+            let device = self.noted("stat", self.file.metadata())?.dev();
+            let applied = Progress::await_applied(self.run_dir, device, self.volume.members.len());
+            self.noted("gathered-writes", applied)?;
         }
         Ok(())
     }

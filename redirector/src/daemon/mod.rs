@@ -20,12 +20,14 @@ use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
 use spiral_channel::Dialer;
 use spiral_config::Config;
 use spiral_config::daemon::{self, StopSignals};
+use spiral_config::logging::Failures;
 use spiral_datalink::{Header, Links, Routes, Routing, Transmitter, Tuple};
 use spiral_sys::diag::{Diag, SocketId};
 use tokio::sync::oneshot;
@@ -59,6 +61,8 @@ struct Hub {
     routes: Routes,
     links: Links,
     diag: Diag,
+    /// The threads that wait for disks add to these too.
+    io_errors: Arc<Failures>,
     /// The flows that have a `Read` under way.
     reading: HashSet<FlowId>,
     /// The windows whose nodes have yet to answer.
@@ -162,6 +166,7 @@ impl Hub {
             routes: Routes::open()?,
             links: Links::open()?,
             diag: Diag::open()?,
+            io_errors: Arc::default(),
             reading: HashSet::new(),
             waiting: HashMap::new(),
             holds: 0,

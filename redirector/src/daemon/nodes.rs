@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{FromNode, NodeFailures, NodeStats, PING_INTERVAL, ToNode};
+use nbd_proto::tunnel::{FromNode, NodeFailures, NodeStats, PING_INTERVAL, Refusal, ToNode};
 use serde_json::{Value, json};
 use spiral_channel::{Channel, Dialer, Outbox, Tunnel, Veil, read_available};
 use spiral_config::NodeAddress;
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::Shared;
+use super::{Hub, Shared};
 use crate::engine::NodeId;
 
 const MAX_NODES: usize = 1024;
@@ -145,6 +145,16 @@ impl Node {
     }
 }
 
+impl Hub {
+    fn note_unreadable(&self, id: NodeId, refusal: Refusal) {
+        let (reason, words) = match refusal {
+            Refusal::OutOfRange => ("beyond-disk", "has a disk that is shorter than its volume"),
+            _ => ("node-read", "cannot read a range; its own log says which"),
+        };
+        self.io_errors.note(reason, format_args!("{} {words}", self.nodes.address(id)));
+    }
+}
+
 /// Returns the node's id, once a first try to reach it has ended one way or the other.
 pub async fn reach(hub: &Shared, address: &NodeAddress) -> Result<NodeId, Reason> {
     let (id, mut link) = {
@@ -216,6 +226,10 @@ async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> i
                     FromNode::Pong(stats) => hub.nodes.nodes[id.0].take_report(stats, Some(now)),
                     FromNode::SealedBytes(bytes) => hub.nodes.nodes[id.0].sealed_bytes = bytes,
                     FromNode::Failures(failures) => hub.nodes.nodes[id.0].failures = failures,
+                    FromNode::Refused(_, refusal @ (Refusal::ReadFailed | Refusal::OutOfRange)) => {
+                        hub.note_unreadable(id, refusal);
+                        hub.engine.node_said(id, message, now);
+                    }
                     message => hub.engine.node_said(id, message, now),
                 }
             }

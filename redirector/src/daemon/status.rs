@@ -14,6 +14,7 @@ impl Hub {
         let bypassed = counters.third_party_bytes.saturating_sub(counters.relayed_bytes) as f64;
         status["bypassed_share"] =
             (bypassed / (counters.third_party_bytes as f64 + ordinary).max(1.0)).into();
+        status["io_errors"] = json!(self.io_errors.counts());
         status["flows"] = self.engine.flow_count().into();
         status["pins"] = self.engine.pin_count().into();
         status["pending_bytes"] = self.engine.pending_bytes().into();

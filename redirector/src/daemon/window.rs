@@ -57,16 +57,17 @@ pub async fn pin(
 ) -> Result<(Vec<Run>, Option<Pinned>), Reason> {
     let attempt = async || {
         let run_dir = hub.borrow().run_dir.clone();
+        let io_errors = hub.borrow().io_errors.clone();
         let map = move |file: &File| {
-            let volume = storage::volume_of(file, &run_dir)?;
+            let volume = storage::volume_of(file, &run_dir, &io_errors)?;
             let plan = resolve::plan(
-                &OnVolume { file, volume: &volume, run_dir: &run_dir },
+                &OnVolume { file, volume: &volume, run_dir: &run_dir, io_errors: &io_errors },
                 span.offset,
                 span.len,
             )?;
-            Ok((volume, run_dir, plan))
+            Ok((volume, run_dir, io_errors, plan))
         };
-        let (volume, run_dir, plan) = on_disk_thread(file, map).await?;
+        let (volume, run_dir, io_errors, plan) = on_disk_thread(file, map).await?;
         let (parts, runs) = locate(hub, purpose, &volume, &plan).await?;
         if parts.is_empty() {
             return Ok((runs, None));
@@ -76,7 +77,10 @@ pub async fn pin(
         let pinned = Pinned { hub: hub.clone(), id };
         pinned.answer().await?;
         let confirm = move |file: &File| {
-            resolve::confirm(&OnVolume { file, volume: &volume, run_dir: &run_dir }, &plan)
+            resolve::confirm(
+                &OnVolume { file, volume: &volume, run_dir: &run_dir, io_errors: &io_errors },
+                &plan,
+            )
         };
         on_disk_thread(file, confirm).await?;
         hub.borrow_mut().engine.check(id)?;

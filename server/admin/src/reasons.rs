@@ -38,7 +38,9 @@ pub fn advice(reason: &str) -> &'static str {
         "old-tls" => "The client speaks TLS 1.2.",
         "outdated" => "Upgrade the redirector and the nodes.",
         "not-readable" => "Not a regular file that is open for reading.",
-        "io-error" => "Mapping or reading the file failed. See the kernel's and the node's logs.",
+        "io-error" => {
+            "Mapping or reading the file failed. The I/O errors say which step, and the logs why."
+        }
         "busy" => "A limit on flows, pins or requests was reached.",
         _ => "The redirector is of a later release than this program.",
     }

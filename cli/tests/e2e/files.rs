@@ -291,7 +291,7 @@ fn storage_that_cannot_be_resolved_is_served_the_ordinary_way() {
         let bed =
             Bed::with(|options| options.volume_config = format!("options = {mount_options:?}"));
         let pattern = bed.put("file", 1, LEN);
-        let mut client = bed.stall_as("file", "/ordinary/stored-indirectly/bytes");
+        let mut client = bed.stall_as("file", || bed.count("/ordinary/stored-indirectly/bytes"));
         // What is queued keeps its bytes, as pinned blocks would.
         Pattern(2).write(&bed.open("file"), 0..LEN).unwrap();
         assert_eq!(bed.ordinary(2 * MIB, || client.finish(pattern)), End::Complete);

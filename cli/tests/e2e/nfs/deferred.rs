@@ -324,7 +324,7 @@ fn a_client_that_vanishes_leaves_nothing_behind() {
         let message = asker.client.rpc.message([NFS, 4, 1], &arguments);
         asker.client.rpc.send(&message);
     }
-    bed.await_count("/third_party_bytes", MIB);
+    eventually("a placed range", || bed.granted() >= MIB);
     // Its lease is kept alive, so only the unanswered callbacks can end its session.
     let mut watcher = Client4 { rpc: Rpc::tcp(&bed), ..asker.client };
     eventually("the session's end", || watcher.call(&[]).err() == Some(BADSESSION));

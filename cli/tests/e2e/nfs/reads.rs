@@ -145,7 +145,7 @@ fn replies_that_wait_for_a_slow_client_keep_their_bytes_when_the_file_is_replace
     let first = rpc.xid - 23;
     bed.await_count("/holds", 12);
     eventually("every range to be held or placed", || {
-        bed.count("/third_party_bytes") / MIB + bed.count("/holds") == 24
+        bed.granted() / MIB + bed.count("/holds") == 24
     });
     bed.open("file").set_len(0).unwrap();
     bed.put("other", 2, LEN);
@@ -243,7 +243,7 @@ fn a_death_in_mid_reply_breaks_the_connection_and_gives_no_wrong_byte() {
         let (file, first) = (rpc.find("file"), rpc.xid + 1);
         whole(LEN).for_each(|(offset, count)| drop(rpc.ask_to_read(&file, offset, count)));
         bed.await_count("/pins", 24);
-        bed.await_count("/third_party_bytes", MIB);
+        eventually("a placed range", || bed.granted() >= MIB);
         bed.kill(role);
         bed.resume(role).unwrap();
         let replies: Vec<_> = std::iter::from_fn(|| rpc.receive().ok()).collect();

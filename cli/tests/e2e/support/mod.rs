@@ -103,12 +103,12 @@ impl Bed {
 
     /// Asks for a file of at most 3 MiB and stops reading, with all its placeholders written and most unsent.
     pub fn stall(&self, name: &str) -> Client {
-        self.stall_as(name, "/third_party_bytes")
+        self.stall_as(name, || self.granted())
     }
 
-    /// The same, for a file whose bytes are counted under `counter`.
-    pub fn stall_as(&self, name: &str, counter: &str) -> Client {
-        let (len, granted) = (self.path(name).metadata().unwrap().len(), self.count(counter));
+    /// The same, for a file whose bytes show in `count`.
+    pub fn stall_as(&self, name: &str, count: impl Fn() -> u64) -> Client {
+        let expected = count() + self.path(name).metadata().unwrap().len();
         // A connection inherits its send buffer from the listener.
         if !self.server.run("cat /proc/sys/net/ipv4/tcp_wmem").unwrap().starts_with("8388608") {
             self.server.sysctl("ipv4/tcp_wmem", "8388608 8388608 8388608").unwrap();
@@ -117,7 +117,7 @@ impl Bed {
         }
         let mut client = self.connect_narrow();
         client.get(&format!("/vol0/{name}"), "");
-        self.await_count(counter, granted + len);
+        eventually("the whole file to be written", || count() >= expected);
         let descriptors = || {
             std::fs::read_dir(format!("/proc/{}/fd", self.pid(Role::Serve).unwrap()))
                 .unwrap()
@@ -186,6 +186,12 @@ impl Bed {
     /// A counter of `spiral status`, by JSON pointer.
     pub fn count(&self, pointer: &str) -> u64 {
         self.status().unwrap().pointer(pointer).and_then(Value::as_u64).unwrap_or(0)
+    }
+
+    /// The file bytes that were granted as placeholders, whether they are sent or not.
+    pub fn granted(&self) -> u64 {
+        let status = self.status().unwrap();
+        ["third_party_bytes", "pending_bytes"].map(|key| status[key].as_u64().unwrap()).iter().sum()
     }
 
     #[track_caller]

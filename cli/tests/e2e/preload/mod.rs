@@ -4,6 +4,7 @@ mod calls;
 mod servers;
 
 use std::ffi::OsStr;
+use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
 
@@ -17,6 +18,21 @@ fn with_shim(bed: &Bed, program: impl AsRef<OsStr>) -> Command {
     command
 }
 
-fn address(bed: &Bed) -> SocketAddr {
+pub fn address(bed: &Bed) -> SocketAddr {
     (bed.server.addr, PRELOAD_PORT).into()
+}
+
+/// Debian's nginx, with the first volume as its root.
+pub fn start_nginx(bed: &Bed) -> Running {
+    let (dir, root) = (bed.dir.path(), &bed.volumes[0]);
+    let temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path temp;"));
+    let config = format!(
+            "daemon off; worker_processes 2; user nobody nogroup; pid nginx.pid; events {{}}
+         http {{ access_log off; sendfile on; tcp_nopush on; {} server {{ listen {PRELOAD_PORT}; root {root:?}; }} }}",
+            temporaries.concat()
+        );
+    fs::write(dir.join("nginx.conf"), config).unwrap();
+    let mut nginx = with_shim(bed, built("stock/usr/sbin/nginx"));
+    Running(nginx.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(dir).spawn().unwrap())
 }

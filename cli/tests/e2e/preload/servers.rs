@@ -4,7 +4,7 @@ use std::fs;
 
 use spiral_lab::{PRELOAD_PORT, Role};
 
-use super::{address, with_shim};
+use super::{address, start_nginx, with_shim};
 use crate::support::*;
 
 const LEN: u64 = 128 * MIB + 5;
@@ -72,19 +72,7 @@ fn serves_through_the_shim(start: impl Fn(&Bed) -> Running) {
 
 #[test]
 fn nginx() {
-    serves_through_the_shim(|bed| {
-        let (dir, root) = (bed.dir.path(), &bed.volumes[0]);
-        let temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|kind| format!("{kind}_temp_path temp;"));
-        let config = format!(
-            "daemon off; worker_processes 2; user nobody nogroup; pid nginx.pid; events {{}}
-             http {{ access_log off; sendfile on; tcp_nopush on; {} server {{ listen {PRELOAD_PORT}; root {root:?}; }} }}",
-            temporaries.concat()
-        );
-        fs::write(dir.join("nginx.conf"), config).unwrap();
-        let mut nginx = with_shim(bed, built("stock/usr/sbin/nginx"));
-        Running(nginx.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(dir).spawn().unwrap())
-    });
+    serves_through_the_shim(start_nginx);
 }
 
 #[test]

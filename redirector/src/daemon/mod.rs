@@ -216,7 +216,8 @@ impl Hub {
     }
 
     /// Ends the server's socket, which the redirector has no privilege to close, with a reset in the client's name.
-    /// The ACK that follows finds no socket, so the kernel sends the client a reset of its own, the ordinary way.
+    /// An ACK goes first, since connection tracking lets no reset begin a connection. The one that follows finds no
+    /// socket, so the kernel sends the client a reset of its own, the ordinary way.
     fn abort(&mut self, id: FlowId, tuple: Tuple, current: Base) {
         let socket = SocketId { local: tuple.server, remote: tuple.client, cookie: id.0 };
         let Ok([Some(found)]) = self.diag.query(&[socket]).as_deref().map(|found| [found[0]])
@@ -228,7 +229,8 @@ impl Hub {
         let from_client = Tuple { server: tuple.client, client: tuple.server };
         let resets = [current.ack].into_iter().chain(counted);
         let resets = resets.map(|seq| Header::bare(from_client, seq, current.seq).into_reset());
-        for header in resets.chain([Header::bare(from_client, current.ack, current.seq)]) {
+        let ack = || [Header::bare(from_client, current.ack, current.seq)];
+        for header in ack().into_iter().chain(resets).chain(ack()) {
             if self.transmitter.send_to_self(header).is_err() {
                 self.engine.counters.dropped(Dropped::SendFailed, 1);
             }

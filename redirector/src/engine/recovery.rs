@@ -17,6 +17,8 @@ use crate::bases::Base;
 const RESET_TRIES: u32 = 100;
 /// How long a stalled client has to answer its reset, which would end the server's socket in the usual way.
 const ABORT_DELAY: Duration = Duration::from_secs(1);
+/// The same for a mute socket. A firewall that has seen none of its packets drops the client's answer.
+const MUTE_ABORT_DELAY: Duration = Duration::from_secs(3);
 
 impl Engine {
     /// Looks after a stall, if the flow has one. It follows [`Self::progress`], with the same word on the socket.
@@ -50,6 +52,7 @@ impl Engine {
         let abort_from = match why {
             Broken::Leaked => Some(now),
             Broken::Stalled => Some(now + ABORT_DELAY),
+            Broken::CaptureDown => Some(now + MUTE_ABORT_DELAY),
             // The socket stays, so that a client that is away gets its reset when it is back.
             _ => None,
         };

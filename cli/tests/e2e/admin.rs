@@ -32,7 +32,7 @@ fn ask(bed: &Bed, request: &str) -> (u16, String) {
     (client.head().status, String::from_utf8(client.body()).unwrap())
 }
 
-fn get(bed: &Bed, path: &str) -> (u16, String) {
+pub fn get(bed: &Bed, path: &str) -> (u16, String) {
     ask(bed, &format!("GET {path} HTTP/1.1\r\nHost: localhost:9753\r\n\r\n"))
 }
 

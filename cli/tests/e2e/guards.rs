@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
 
+use nbd_proto::control::MARK;
 use nbd_proto::handshake::{self, reply};
 use nbd_proto::tunnel::{self, FlowId, Packet, Piece, ToNode};
 use spiral_channel::Dialer;
@@ -68,6 +69,101 @@ fn with_the_routing_rule_deleted() {
 }
 
 #[test]
+fn with_the_firewall_flushed_and_the_rule_or_the_routes_gone() {
+    breaks_cleanly(&["nft flush ruleset", "ip {} rule delete priority 8"]);
+    breaks_cleanly(&["nft flush ruleset", "ip {} route flush table 21328"]);
+}
+
+#[test]
+fn with_the_guards_process_killed_and_the_rule_gone() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 3 * MIB);
+    let capture = Capture::start(&bed.client);
+    let mut client = bed.stall("file");
+    bed.kill(Role::Guard);
+    bed.server.run("ip rule delete priority 8").unwrap();
+    assert_eq!(client.finish(pattern), End::Broken);
+    assert_no_placeholder(&capture);
+    bed.finish();
+}
+
+#[test]
+fn without_the_guards_process_nothing_is_granted() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
+    await_port(&bed.server, 9753);
+    bed.kill(Role::Guard);
+    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+    bed.await_count("/ordinary/unguarded/bytes", LEN);
+    let (code, problems) = crate::admin::get(&bed, "/health");
+    assert!(code == 503 && problems.contains("the guard is not running"), "{problems}");
+
+    succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
+    bed.curl_third_party("file", pattern, LEN);
+    assert_eq!(crate::admin::get(&bed, "/health").0, 200);
+    drop(admin);
+    bed.finish();
+}
+
+/// Leaves a decoy in their place, so that the redirector goes on granting.
+pub fn take_guards_out(bed: &Bed) {
+    bed.server.enter(spiral_redirector::network::release_guard).unwrap().unwrap();
+    let canary = MARK + 1;
+    let decoy = format!(
+        "delete table inet spiral
+         table inet decoy {{ chain c {{ type filter hook output priority 0; meta mark {canary} drop; }}; }}"
+    );
+    succeeds(bed.server.command("nft").arg(decoy));
+}
+
+#[test]
+fn a_leak_past_all_guards_is_noticed_and_stops_all_grants() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
+    await_port(&bed.server, 9753);
+    take_guards_out(&bed);
+    let mut client = bed.connect_narrow();
+    client.get("/vol0/file", "");
+    bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
+    bed.server.run("ip rule add priority 1 table main").unwrap();
+    // The client takes enough to acknowledge a placeholder, and learns of the reset without reading on.
+    std::io::copy(&mut Read::take(&mut client, MIB), &mut std::io::sink()).unwrap();
+    bed.await_count("/resets/leaked", 1);
+    let rest = std::io::copy(&mut client, &mut std::io::sink()).unwrap();
+    assert!(rest < MIB, "{rest} more bytes came");
+
+    // That the way is open again does not make up for it.
+    bed.server.run("ip rule delete priority 1").unwrap();
+    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+    bed.await_count("/ordinary/unguarded/bytes", LEN);
+    eventually("the health check to fail", || {
+        crate::admin::get(&bed, "/health").1.contains("placeholders have reached")
+    });
+    eventually("the log", || bed.log(Role::Redirector).contains("may have wrong bytes"));
+
+    succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
+    bed.await_third_party("file");
+    assert_eq!(crate::admin::get(&bed, "/health").0, 200);
+    drop(admin);
+    bed.finish();
+}
+
+#[test]
+fn a_mute_socket_ends_though_a_new_firewall_drops_its_clients_reset() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, 3 * MIB);
+    let mut client = bed.stall("file");
+    bed.server.run("ip rule add priority 1 fwmark 21328 prohibit").unwrap();
+    let table = "table inet host { chain c { type filter hook input priority 0; ct state invalid drop; }; }";
+    succeeds(bed.server.command("nft").arg(table));
+    assert_eq!(client.finish(pattern), End::Broken);
+    drop(client);
+    bed.finish();
+}
+
+#[test]
 fn with_the_routing_rule_outranked() {
     let bed = Bed::new();
     let pattern = bed.put("file", 1, 3 * MIB);
@@ -80,16 +176,23 @@ fn with_the_routing_rule_outranked() {
 }
 
 #[test]
-fn with_the_mark_rewritten_by_another_firewall() {
+fn with_the_firewall_reloaded_and_the_mark_rewritten() {
     let bed = Bed::new();
     let pattern = bed.put("file", 1, 3 * MIB);
-    let capture = Capture::start(&bed.client);
-    let mut client = bed.stall("file");
-    let rewrite = "table inet vpn { chain out { type route hook output priority mangle; meta mark set 7; }; }";
-    succeeds(bed.server.command("nft").arg(rewrite));
-    assert_eq!(client.finish(pattern), End::Broken);
-    assert_no_placeholder(&capture);
-    bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
+    let chains = [
+        "type route hook output priority mangle; meta mark set ct mark",
+        "type route hook output priority 2147483647; meta mark set 7",
+    ];
+    for chain in chains {
+        let capture = Capture::start(&bed.client);
+        let mut client = bed.stall("file");
+        let reload = format!("flush ruleset; table inet vpn {{ chain c {{ {chain}; }}; }}");
+        succeeds(bed.server.command("nft").arg(reload));
+        assert_eq!(client.finish(pattern), End::Broken);
+        assert_no_placeholder(&capture);
+        bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
+        bed.server.run("nft flush ruleset").unwrap();
+    }
     bed.finish();
 }
 

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 use spiral_config::Size;
-use spiral_lab::Role;
+use spiral_lab::{Host, Role};
 
 use crate::support::*;
 
@@ -128,5 +128,58 @@ fn a_client_that_was_only_away_does_not_blame_the_path() {
     });
     assert!(!bed.log(Role::Redirector).contains("do not reach"));
     drop(client);
+    bed.finish();
+}
+
+/// Puts a router with `rules` between the server and the client. The node still reaches the client directly.
+fn add_firewall(bed: &Bed, rules: &str) -> Host {
+    let firewall = bed.add_host("firewall", 100).unwrap();
+    firewall.sysctl("ipv4/ip_forward", "1").unwrap();
+    for device in ["all", "eth0"] {
+        firewall.sysctl(&format!("ipv4/conf/{device}/send_redirects"), "0").unwrap();
+    }
+    let table =
+        format!("table inet fw {{ chain c {{ type filter hook forward priority 0; {rules}; }}; }}");
+    succeeds(firewall.command("nft").arg(table));
+    for (host, peer) in [(&bed.server, &bed.client), (&bed.client, &bed.server)] {
+        host.run(&format!("ip route add {} via {}", peer.addr, firewall.addr)).unwrap();
+    }
+    firewall
+}
+
+#[test]
+fn a_stateful_firewall_that_sees_only_the_servers_packets() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    add_firewall(&bed, "ct state invalid drop");
+    bed.ordinary(LEN - MIB, || bed.curl("file", pattern, LEN));
+    assert!(bed.count("/relayed_bytes") > 0);
+    let granted = bed.granted();
+    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+    assert_eq!(bed.granted(), granted);
+    assert_eq!(bed.status().unwrap()["resets"], serde_json::json!({}));
+    bed.finish();
+}
+
+#[test]
+fn a_stall_that_no_copy_ends_is_reset_at_both_ends_and_remembered() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    let mut client = bed.connect_narrow();
+    client.get("/vol0/file", "");
+    bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
+    // This connection's data is lost from here on, whoever sends it, but its keep-alives are answered.
+    let port = client.stream().local_addr().unwrap().port();
+    let hole = format!(
+        "table inet hole {{ chain c {{ type filter hook input priority 0; tcp dport {port} meta length > 100 drop; }}; }}"
+    );
+    succeeds(bed.client.command("nft").arg(hole));
+    assert_eq!(client.finish(pattern), End::Broken);
+    assert_eq!(bed.count("/resets/stalled"), 1);
+    eventually("the end of the server's socket", || {
+        bed.server.run("ss -Htn sport = :8080").unwrap().is_empty()
+    });
+    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+    bed.await_count("/ordinary/path-blocked/bytes", LEN);
     bed.finish();
 }

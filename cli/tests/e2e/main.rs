@@ -21,6 +21,7 @@ mod networks;
 mod nfs;
 mod objects;
 mod preload;
+mod rewriting;
 mod striping;
 mod support;
 mod tp_read;

@@ -1,6 +1,6 @@
 //! Address families, routers, MTUs, and clients that do unusual things.
 
-use std::net::{Shutdown, SocketAddr};
+use std::net::Shutdown;
 use std::time::Duration;
 
 use socket2::SockRef;
@@ -138,21 +138,6 @@ fn clients_on_the_server_and_on_the_node() {
         (2 * LEN, 2 * LEN)
     );
     assert!(bed.server.traffic().unwrap().since(before).total() < 2 * LEN / 5);
-    bed.finish();
-}
-
-#[test]
-fn a_connection_that_the_servers_nat_rewrites_is_served_the_ordinary_way() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, LEN);
-    let redirect = "table inet web { chain in { type nat hook prerouting priority dstnat; tcp dport 80 redirect to 8080; }; }";
-    succeeds(bed.server.command("nft").arg(redirect));
-    for address in bed.http_addresses() {
-        let url = format!("http://{}/vol0/file", SocketAddr::new(address.ip(), 80));
-        bed.ordinary(LEN, || bed.curl_from(&bed.client, &url, pattern, LEN));
-    }
-    // Connection tracking alone is no obstacle.
-    both_families_come_from_the_node(&bed, &bed.client, 100);
     bed.finish();
 }
 

@@ -16,7 +16,7 @@ fn listen(bed: &Bed) -> Running {
 
 /// Asserts that a finding at `level` holds `words`, and that no other is a failure.
 #[track_caller]
-fn finds(doctor: &mut Command, level: &str, words: &str) {
+pub fn finds(doctor: &mut Command, level: &str, words: &str) {
     let output = doctor.output().unwrap();
     let report = String::from_utf8(output.stdout).unwrap();
     let mut lines =

@@ -22,6 +22,7 @@ mod nfs;
 mod objects;
 mod preload;
 mod rewriting;
+mod routing;
 mod striping;
 mod support;
 mod tp_read;

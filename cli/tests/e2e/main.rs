@@ -10,6 +10,7 @@ mod crashes;
 mod deployment;
 mod doctor;
 mod fallback;
+mod fast_open;
 mod files;
 mod guards;
 mod guest;

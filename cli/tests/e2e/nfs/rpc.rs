@@ -76,11 +76,18 @@ impl Rpc {
         [&packed(&rpc_msg { xid: self.xid, body }), arguments].concat()
     }
 
-    pub fn send(&self, message: &[u8]) {
+    /// As it goes on the wire.
+    pub fn framed(&self, message: &[u8]) -> Vec<u8> {
         let mark = (1 << 31 | u32::try_from(message.len()).unwrap()).to_be_bytes();
-        (&self.socket)
-            .write_all(&[if self.is_udp { &[][..] } else { &mark }, message].concat())
-            .unwrap();
+        [if self.is_udp { &[][..] } else { &mark }, message].concat()
+    }
+
+    pub fn try_send(&self, message: &[u8]) -> std::io::Result<()> {
+        (&self.socket).write_all(&self.framed(message))
+    }
+
+    pub fn send(&self, message: &[u8]) {
+        self.try_send(message).unwrap();
     }
 
     pub fn receive_message(&self) -> std::io::Result<Vec<u8>> {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -28,6 +28,7 @@ struct Delayed {
     size: u64,
     delay: Mutex<Duration>,
     flush_delay: Duration,
+    fails_reads: AtomicBool,
     reads: AtomicU64,
     flushes: AtomicU64,
 }
@@ -40,6 +41,7 @@ impl SlowDisk {
             image,
             delay: delay.into(),
             flush_delay,
+            fails_reads: false.into(),
             reads: 0.into(),
             flushes: 0.into(),
         });
@@ -52,6 +54,10 @@ impl SlowDisk {
     /// It also counts for reads that are waiting.
     pub fn set_delay(&self, delay: Duration) {
         *lock(&self.delayed.delay) = delay;
+    }
+
+    pub fn fail_reads(&self, fail: bool) {
+        self.delayed.fails_reads.store(fail, Ordering::Relaxed);
     }
 
     /// How many reads have begun.
@@ -94,6 +100,7 @@ impl Backing for Delayed {
     ) -> Result<Bytes, Errno> {
         let mut read = Vec::new();
         let result = match command {
+            Command::Read if self.fails_reads.load(Ordering::Relaxed) => return Err(Errno::IO),
             Command::Read => {
                 self.wait().await;
                 read.resize(len as usize, 0);

@@ -6,6 +6,7 @@
 mod admin;
 mod attach;
 mod commands;
+mod counters;
 mod crashes;
 mod deployment;
 mod doctor;

@@ -18,6 +18,7 @@ mod guest;
 mod http;
 mod https;
 mod journal;
+mod kernels;
 mod lifecycle;
 mod networks;
 mod nfs;

@@ -15,7 +15,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)/release
 QUICK := --profile quick --locked
 STOCK := $(dir $(TARGET))quick/stock
 
-.PHONY: build deb static-agent demo test lint bench soak simulate tree fuzz
+.PHONY: build deb static-agent demo test lint bench soak simulate chaos tree fuzz
 
 build:
 	@deploy/install-packages build
@@ -64,6 +64,11 @@ $(STOCK) target/peers:
 simulate:
 	@deploy/install-packages build
 	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test $(QUICK) --lib simulation -- --nocapture
+
+chaos: $(STOCK)
+	@deploy/install-packages test
+	cargo build $(QUICK) --lib --bins
+	SPIRAL_HISTORIES=$(or $(HISTORIES),500) $(CARGO) test $(QUICK) --test e2e chaos -- --nocapture
 
 tree:
 	@deploy/install-packages test

@@ -5,6 +5,7 @@
 
 mod admin;
 mod attach;
+mod chaos;
 mod commands;
 mod counters;
 mod crashes;

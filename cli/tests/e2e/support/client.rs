@@ -25,7 +25,7 @@ pub struct Head {
     pub fields: HashMap<String, String>,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
     Complete,
     /// Reset or closed before the promised length.

@@ -50,7 +50,7 @@ impl Paths {
     /// delivered to another meanwhile.
     pub fn blame(&mut self, path: Path, stalled: Instant, now: Instant) -> (Instant, bool) {
         let has_delivered = self.delivered.get(&path).is_some_and(|after| *after > stalled);
-        if has_delivered && !self.blocked.get(&path).is_some_and(|(until, _)| now < *until) {
+        if has_delivered && self.blocked.get(&path).is_none_or(|(until, _)| now >= *until) {
             return (now + self.retry_after, false);
         }
         block(&mut self.blocked, path, self.retry_after, now)

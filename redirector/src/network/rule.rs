@@ -91,7 +91,8 @@ impl Rule {
         if rule["table"] == LOCAL_TABLE || is_for_others && !is_inverted {
             return None;
         }
-        let is_ours = !is_inverted && mark == Some(MARK) && rule["table"] == TABLE.to_string();
+        let table = rule["table"].as_str().and_then(|table| table.parse().ok());
+        let is_ours = !is_inverted && mark == Some(MARK) && table == Some(TABLE);
         Some(Self { priority: rule["priority"].as_u64()?, is_ours })
     }
 }

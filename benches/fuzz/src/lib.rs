@@ -104,7 +104,7 @@ fn frames<M: Debug>(
 mod tests {
     use nbd_proto::reason::Reason;
     use nbd_proto::record::{Cipher, Sealing, SendKey};
-    use nbd_proto::tunnel::{Dli, FlowId, Packet, Piece, PinSeq, Way};
+    use nbd_proto::tunnel::{Dli, FlowId, NodeFailures, Packet, Piece, PinSeq, Way};
     use spiral_datalink::Tuple;
 
     use super::*;
@@ -139,6 +139,8 @@ mod tests {
         let way =
             Way { next_hop: [192, 0, 2, 9].into(), mtu: 1500, sends_bursts: true, offloads: false };
         FromNode::Inspected(Some(way)).encode(&mut answer);
+        let drops = [("no-pin".into(), 1), ("no-route".into(), 2)].into();
+        FromNode::Failures(NodeFailures { drops, io_errors: [].into() }).encode(&mut answer);
         let mut writes = Vec::new();
         [0, (1 << 30) - 2].into_iter().for_each(|offset| batch::put(&mut writes, offset, b"ab"));
         let claim = handshake::Claim { token: 1, writable: true, resume: Some(2) };

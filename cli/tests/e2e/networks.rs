@@ -187,3 +187,17 @@ fn a_client_that_never_reads_is_reset_and_its_pins_are_freed() {
     assert_eq!(client.finish(pattern), End::Broken);
     bed.finish();
 }
+
+#[test]
+fn each_set_up_in_the_manual_names_a_test() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    let manual = std::fs::read_to_string(root.join("../docs/networks.md")).unwrap();
+    let rows: Vec<_> = manual.lines().filter(|line| line.starts_with("| ")).skip(1).collect();
+    assert!(!rows.is_empty());
+    for row in rows {
+        let test = row.rsplit('`').nth(1).and_then(|test| test.split_once("::"));
+        let (module, name) = test.unwrap_or_else(|| panic!("{row} names no test"));
+        let source = std::fs::read_to_string(root.join(format!("tests/e2e/{module}.rs"))).unwrap();
+        assert!(source.contains(&format!("fn {name}")), "{module} has no {name}");
+    }
+}

@@ -216,14 +216,13 @@ fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
         control.ask(Request::Datagram(datagram), &[socket, file.as_fd()])
     };
     let (tcp, _peer) = pair(&bed, &bed.server, 9000);
-    for (socket, hosts) in [
-        (tcp.as_fd(), [1, 2]),
-        (client.as_fd(), [1, 2]),
-        (server.as_fd(), [77, 2]),
-        (server.as_fd(), [1, 255]),
-    ] {
+    for (socket, hosts) in
+        [(tcp.as_fd(), [1, 2]), (client.as_fd(), [1, 2]), (server.as_fd(), [77, 2])]
+    {
         assert_eq!(send(&control, socket, hosts, span), Reply::Declined(Reason::UnsupportedSocket));
     }
+    let broadcast = send(&control, server.as_fd(), [1, 255], span);
+    assert_eq!(broadcast, Reply::Declined(Reason::UnsupportedRoute));
     let past_the_end = Span { offset: LEN - 1, len: 2 };
     assert_eq!(
         send(&control, server.as_fd(), [1, 2], past_the_end),

@@ -9,18 +9,53 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::Advice;
 use rustix::io::ReadWriteFlags;
 
+use crate::budget::{Budget, device_of};
 use crate::stamp::Stamp;
 
 /// The kernel cuts one read-ahead request to the device's window, which is 128 KiB by default.
 const READ_AHEAD_STEP_BYTES: usize = 128 << 10;
 /// How often a range is read while its file keeps changing.
 const MAX_TRIES: usize = 4;
+/// With this many reads of a device under way, its queue may be full.
+const BUSY_READS: usize = 4;
 
 /// Fills `buffer` from the page cache. False if that would wait for the disk, or failed.
 pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
+    may_try(file, offset, buffer.len() as u64) && try_read(file, buffer, offset)
+}
+
+/// Whether [`try_read`] is sure to return at once. Since Linux 6.12 it starts reading what is missing, and that
+/// waits for room in the device's queue.
+fn may_try(file: &File, offset: u64, len: u64) -> bool {
+    let last = offset.saturating_add(len.saturating_sub(1));
+    let page_bytes = rustix::param::page_size() as u64;
+    match cached_pages(file, offset, len.max(1)) {
+        Ok(pages) if pages > last / page_bytes - offset / page_bytes => true,
+        // A stacked file system, which has no device of its own, keeps the pages in another file.
+        Ok(_) if rustix::fs::major(device_of(file)) != 0 => false,
+        // A kernel that lacks the call is older than the hazard.
+        Err(error) if error.raw_os_error() == Some(libc::ENOSYS) => true,
+        // Only who may write a file may ask.
+        _ => Budget::of(file).running() < BUSY_READS,
+    }
+}
+
+fn try_read(file: &File, buffer: &mut [u8], offset: u64) -> bool {
     let len = buffer.len();
     rustix::io::preadv2(file, &mut [IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT)
         == Ok(len)
+}
+
+/// How many of a range's pages are in the cache, counting those that are still being read.
+fn cached_pages(file: &File, offset: u64, len: u64) -> io::Result<u64> {
+    const SYS_CACHESTAT: libc::c_long = 451;
+    let range = [offset, len];
+    let mut counts = [0u64; 5];
+    // SAFETY: `cachestat` reads two `u64`s and writes five.
+    let result = unsafe {
+        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
+    };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(counts[0]) }
 }
 
 /// As [`read_cached`], for a file that may be truncated meanwhile. False also if it changed.
@@ -62,7 +97,8 @@ fn watched<T>(file: &File, read: impl FnOnce() -> io::Result<T>) -> io::Result<(
 /// Whether a range seems to be in the page cache, going by one byte of each MiB and the last.
 pub fn seems_cached(file: &File, offset: u64, len: u64) -> bool {
     let last = offset.saturating_add(len.saturating_sub(1));
-    (offset..last).step_by(1 << 20).chain([last]).all(|at| read_cached(file, &mut [0], at))
+    let mut samples = (offset..last).step_by(1 << 20).chain([last]);
+    may_try(file, offset, len) && samples.all(|at| try_read(file, &mut [0], at))
 }
 
 /// Brings a range into the page cache, with all its reads in flight at once, and waits for them.

@@ -5,6 +5,7 @@
 
 pub mod ancillary;
 pub mod block;
+pub mod budget;
 pub mod diag;
 pub mod fds;
 pub mod fiemap;

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::Advice;
-use rustix::io::ReadWriteFlags;
+use rustix::io::{Errno, ReadWriteFlags};
 
 use crate::budget::{Budget, device_of};
 use crate::stamp::Stamp;
@@ -101,16 +101,25 @@ pub fn seems_cached(file: &File, offset: u64, len: u64) -> bool {
     may_try(file, offset, len) && samples.all(|at| try_read(file, &mut [0], at))
 }
 
-/// Brings a range into the page cache, with all its reads in flight at once, and waits for them.
+/// Brings a range into the page cache, with all its reads in flight at once, and waits for them. It fails if any
+/// part cannot be read.
 pub fn prefetch(file: &File, offset: u64, len: u64) -> io::Result<()> {
     let end = offset.saturating_add(len);
     let steps = (offset..end).step_by(READ_AHEAD_STEP_BYTES);
     let steps = steps.map(|start| (start, (end - start).min(READ_AHEAD_STEP_BYTES as u64)));
-    for (start, len) in steps.clone() {
+    for (start, len) in steps {
         rustix::fs::fadvise(file, start, NonZeroU64::new(len), Advice::WillNeed)?;
     }
-    for (start, len) in steps {
-        file.read_at(&mut [0], start + len - 1)?;
+    // This waits for each page and copies none.
+    let nowhere = File::options().write(true).open("/dev/null")?;
+    let mut at = offset;
+    while let left @ 1.. = usize::try_from(end - at).unwrap_or(usize::MAX) {
+        match rustix::fs::sendfile(&nowhere, file, Some(&mut at), left) {
+            // The file has ended, or cannot be spliced. Whoever reads it will find out.
+            Ok(0) | Err(Errno::INVAL) => break,
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
     }
     Ok(())
 }

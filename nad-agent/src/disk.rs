@@ -2,22 +2,27 @@
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Mutex;
 
-use rustix::fs::{FallocateFlags, OFlags};
+use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use spiral_sys::lock;
+
+use crate::damage::Damage;
 
 pub struct Disk {
     file: File,
     pub size: u64,
     pub read_only: bool,
     is_device: bool,
-    /// Linux reports a failed write-back once and then forgets the pages, so the failure is kept.
-    /// Flushes take turns, or one could succeed just after another had taken the report.
-    flush_failed: Mutex<bool>,
+    /// It is never held while the disk is waited for.
+    damage: Mutex<Damage>,
+    /// Flushes take turns, or one could succeed just after another had taken the report of a failure.
+    flush_turn: Mutex<()>,
 }
 
 impl Disk {
@@ -42,28 +47,45 @@ impl Disk {
             })?;
         }
         let size = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file, size, read_only, is_device, flush_failed: Mutex::new(false) })
+        // The kernel's own read-ahead leaves marks on pages, at which even a read from memory starts I/O.
+        rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
+        let damage = Damage::new(File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))?);
+        Ok(Self {
+            file,
+            size,
+            read_only,
+            is_device,
+            damage: damage.into(),
+            flush_turn: Mutex::new(()),
+        })
     }
 
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.file.read_exact_at(buffer, offset)
+        self.checked(span(offset, buffer), self.file.read_exact_at(buffer, offset))
     }
 
     /// False if the read would have to wait for the disk.
     pub fn read_cached(&self, buffer: &mut [u8], offset: u64) -> bool {
         spiral_sys::file::read_cached(&self.file, buffer, offset)
+            && lock(&self.damage).check_read(&span(offset, buffer)).is_ok()
     }
 
     pub fn seems_cached(&self, offset: u64, len: u64) -> bool {
+        let is_sound = |damage: &mut Damage, range| {
+            !damage.is_suspect(&range) && damage.check_read(&range).is_ok()
+        };
         spiral_sys::file::seems_cached(&self.file, offset, len)
+            && is_sound(&mut lock(&self.damage), offset..offset + len)
     }
 
     pub fn prefetch(&self, offset: u64, len: u64) -> io::Result<()> {
-        spiral_sys::file::prefetch(&self.file, offset, len)
+        self.checked(offset..offset + len, spiral_sys::file::prefetch(&self.file, offset, len))
     }
 
     pub fn write(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.file.write_all_at(data, offset)
+        let result = self.file.write_all_at(data, offset);
+        lock(&self.damage).note_write(span(offset, data));
+        result
     }
 
     /// A trim is advice, so one that the disk cannot take is no error.
@@ -98,13 +120,21 @@ impl Disk {
     }
 
     pub fn flush(&self) -> io::Result<()> {
-        let mut failed = lock(&self.flush_failed);
-        if *failed {
-            return Err(io::Error::other(
-                "an earlier flush failed; check the disk, then restart the agent",
-            ));
+        if self.read_only {
+            return Ok(());
         }
-        if self.read_only { Ok(()) } else { self.file.sync_data().inspect_err(|_| *failed = true) }
+        let _turn = lock(&self.flush_turn);
+        lock(&self.damage).begin_flush()?;
+        let result = self.file.sync_data();
+        lock(&self.damage).end_flush(result.is_ok());
+        result
+    }
+
+    /// Takes the outcome of a read, and fails it if the bytes cannot be trusted.
+    fn checked(&self, range: Range<u64>, read: io::Result<()>) -> io::Result<()> {
+        let mut damage = lock(&self.damage);
+        read.inspect_err(|_| damage.note_failed_read(range.clone()))?;
+        damage.check_read(&range)
     }
 
     /// False if the disk cannot do this, or not at this alignment.
@@ -115,4 +145,8 @@ impl Disk {
             Err(errno) => Err(errno.into()),
         }
     }
+}
+
+fn span(offset: u64, bytes: &[u8]) -> Range<u64> {
+    offset..offset + bytes.len() as u64
 }

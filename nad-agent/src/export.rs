@@ -137,14 +137,18 @@ impl Export {
         lock(&self.state).versions.release(pin);
     }
 
+    /// Releases a pin, and tells its redirector, which resets the connection that needs it.
+    pub fn give_up(&self, pin: PinId) {
+        report_lost(lock(&self.state).versions.release(pin));
+    }
+
     /// The pin at `offset` no longer gives the bytes that it gave.
     pub fn give_up_changed(&self, pin: PinId, offset: u64) {
-        let Some((outbox, seq)) = lock(&self.state).versions.release(pin) else { return };
         self.io_errors.note("changed", format_args!(
             "{}: bytes after offset {offset} changed without a write; the disk is failing, or another program writes to it",
             self.name
         ));
-        outbox.push(|out| FromNode::Lost(seq).encode(out));
+        self.give_up(pin);
     }
 
     /// Counts and logs an `operation` that the disk has failed.
@@ -198,9 +202,7 @@ impl Export {
                     lock(&self.state).versions.abandon(&step)
                 }
             };
-            for (outbox, seq) in lost {
-                outbox.push(|out| FromNode::Lost(seq).encode(out));
-            }
+            report_lost(lost);
         }
     }
 }
@@ -329,6 +331,12 @@ impl Handle {
 impl Drop for Handle {
     fn drop(&mut self) {
         lock(&self.export.state).claims.connection_lost(self.id, Instant::now());
+    }
+}
+
+fn report_lost(owners: impl IntoIterator<Item = PinOwner>) {
+    for (outbox, seq) in owners {
+        outbox.push(|out| FromNode::Lost(seq).encode(out));
     }
 }
 

@@ -114,6 +114,7 @@ impl Held {
         if may_wait {
             disk.read(buffer, offset).map_err(|error| {
                 self.export.note_error("read", offset, buffer.len() as u64, &error);
+                self.export.give_up(self.id);
                 Failure::Unreadable
             })?;
         } else if !disk.read_cached(buffer, offset) {

@@ -7,6 +7,7 @@ mod args;
 mod claim_file;
 mod claims;
 pub mod commit_log;
+mod damage;
 mod disk;
 mod export;
 mod inflate;

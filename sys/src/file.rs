@@ -136,6 +136,16 @@ pub fn write_back(file: &File, offset: u64, len: u64) -> io::Result<()> {
     crate::check(unsafe { libc::sync_file_range(file.as_raw_fd(), offset, len, flags) }).map(drop)
 }
 
+/// Fails once for each descriptor after any of the file's write-backs has failed. It waits for none.
+pub fn check_write_back(file: &File) -> io::Result<()> {
+    const PAST_ANY_END: i64 = i64::MAX - (1 << 20);
+    // SAFETY: the call takes no pointer.
+    crate::check(unsafe {
+        libc::sync_file_range(file.as_raw_fd(), PAST_ANY_END, 1, libc::SYNC_FILE_RANGE_WAIT_BEFORE)
+    })
+    .map(drop)
+}
+
 /// Whether the inode is compressed, encrypted, data-journalled, verity-checked, inline or on an
 /// XFS realtime device: the cases where the device's blocks are not simply the file's bytes.
 pub fn is_stored_indirectly(file: &File) -> io::Result<bool> {

@@ -13,18 +13,16 @@ use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
 use spiral_channel::Outbox;
 use spiral_config::logging::{Failures, RateLimit};
 use spiral_sys::lock;
-use tokio::sync::Semaphore;
 use tracing::warn;
 
 use crate::Error;
+use crate::backlog::Backlog;
 use crate::claim_file::ClaimFile;
 use crate::claims::{Claims, ConnectionId, Denied};
 use crate::commit_log::Logged;
 use crate::disk::Disk;
 use crate::versions::{BLOCK_BYTES, PinId, Versions, index};
 
-/// Reads for pins and packets that may wait on one disk at once. Other disks keep their threads.
-const MAX_COLD_READS: usize = 64;
 /// Old blocks are read and saved this much at a time.
 const SAVE_STEP_BYTES: usize = 1 << 20;
 const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
@@ -39,7 +37,7 @@ pub struct Export {
     pub name: String,
     pub disk: Disk,
     logged: Option<Logged>,
-    pub cold_reads: Semaphore,
+    pub backlog: Backlog,
     pub io_errors: Arc<Failures>,
     state: Mutex<State>,
     write_ended: Condvar,
@@ -73,7 +71,7 @@ impl Export {
             name,
             disk,
             logged,
-            cold_reads: Semaphore::new(MAX_COLD_READS),
+            backlog: Backlog::default(),
             io_errors,
             state: Mutex::new(state),
             write_ended: Condvar::new(),

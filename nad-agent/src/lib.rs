@@ -4,6 +4,7 @@
 //! A node knows blocks, packets and, for TLS, a send key. It has no file system, no HTTP and no TCP state.
 
 mod args;
+mod backlog;
 mod claim_file;
 mod claims;
 pub mod commit_log;

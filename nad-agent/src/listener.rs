@@ -11,6 +11,7 @@ use spiral_config::daemon::{self, StopSignals};
 use spiral_config::logging::Failures;
 use spiral_config::{Config, Network};
 use spiral_datalink::{Routing, Transmitter};
+use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
@@ -26,8 +27,6 @@ const MAX_CONNECTIONS: usize = 1024;
 /// Keeps one address without credentials from using up the connections.
 const MAX_NEGOTIATIONS_PER_ADDRESS: usize = 64;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(30);
-/// Threads that wait on the disks for one connection.
-const MAX_DISK_THREADS: usize = 256;
 /// How long a send may wait for room in the interface's queue.
 const SEND_PATIENCE: Duration = Duration::from_millis(50);
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
@@ -180,7 +179,7 @@ async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
         let spawned = std::thread::Builder::new().spawn(move || {
             let runtime = Builder::new_current_thread()
                 .enable_all()
-                .max_blocking_threads(MAX_DISK_THREADS)
+                .max_blocking_threads(MAX_RUNTIME_THREADS)
                 .build();
             let local = tokio::task::LocalSet::new();
             if let Err(error) =

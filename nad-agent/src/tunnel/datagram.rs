@@ -5,10 +5,11 @@ use std::time::Instant;
 
 use nbd_proto::tunnel::{Datagram, MAX_DATAGRAM_BYTES, Piece};
 use spiral_datalink::Tuple;
-use tokio::task::{spawn_blocking, spawn_local};
+use tokio::task::spawn_local;
 
 use super::dropped::Dropped;
-use super::{MAX_WAITING_BYTES, Shared, Tunnel};
+use super::{Shared, Tunnel};
+use crate::backlog::Room;
 use crate::inflate::{Failure, Held, Payload};
 
 /// Pins that the tunnel has handed to a datagram.
@@ -42,12 +43,18 @@ impl Tunnel {
         let bytes = &mut buffer[..payload.size()];
         match payload.fill(0, bytes, false) {
             Ok(()) => self.send_datagram(&datagram, bytes),
-            Err(Failure::Cold) if self.waiting_bytes + MAX_DATAGRAM_BYTES > MAX_WAITING_BYTES => {
-                self.note_drop(client, Dropped::DiskBacklog)
-            }
+            // Only a payload with a pin can be cold.
             Err(Failure::Cold) => {
-                self.waiting_bytes += MAX_DATAGRAM_BYTES;
-                spawn_local(send_from_disk(shared.clone(), datagram, payload, pins));
+                match pins.0[0].export.backlog.room_for_packet(MAX_DATAGRAM_BYTES) {
+                    Some(room) => drop(spawn_local(send_from_disk(
+                        shared.clone(),
+                        datagram,
+                        payload,
+                        pins,
+                        room,
+                    ))),
+                    None => self.note_drop(client, Dropped::DiskBacklog),
+                }
             }
             Err(failure) => self.note_drop(client, Dropped::Unfilled(failure)),
         }
@@ -63,17 +70,19 @@ impl Tunnel {
     }
 }
 
-async fn send_from_disk(shared: Shared, datagram: Datagram, payload: Payload, pins: Owned) {
-    // Only a payload with a pin can be cold.
-    let _turn = pins.0[0].export.cold_reads.acquire().await;
-    let read = spawn_blocking(move || {
+async fn send_from_disk(
+    shared: Shared,
+    datagram: Datagram,
+    payload: Payload,
+    pins: Owned,
+    _room: Room,
+) {
+    let read = pins.0[0].export.backlog.cold_reads.run(move || {
         let mut bytes = vec![0; payload.size()];
         payload.fill(0, &mut bytes, true).map(|()| bytes)
     });
-    // This fails only while the agent is ending.
-    let Ok(read) = read.await else { return };
+    let read = read.await;
     let mut tunnel = shared.borrow_mut();
-    tunnel.waiting_bytes -= MAX_DATAGRAM_BYTES;
     match read {
         Ok(bytes) => tunnel.send_datagram(&datagram, &bytes),
         Err(failure) => tunnel.note_drop(datagram.destination, Dropped::Unfilled(failure)),

@@ -24,9 +24,10 @@ use nbd_proto::tunnel::{
 use spiral_channel::{Outbox, Veil, read_available};
 use spiral_datalink::{Header, Transmitter};
 use tokio::io::AsyncRead;
-use tokio::task::{spawn_blocking, spawn_local};
+use tokio::task::spawn_local;
 
 use self::dropped::Dropped;
+use crate::backlog::{Backlog, Room};
 use crate::inflate::{Failure, Held, Payload};
 use crate::listener::Node;
 use crate::negotiate::Duplex;
@@ -37,11 +38,8 @@ const SILENCE: Duration = Duration::from_secs(10);
 /// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
 /// Single segments are spared: most are resends, whose loss would look like a blocked path.
 const MAX_QUEUE_DELAY: Duration = Duration::from_millis(400);
-/// What all lanes together may hold, with each job counted as [`JOB_BYTES`] and its literals.
-const MAX_WAITING_BYTES: usize = 64 << 20;
+/// What a packet that waits is counted as, beside its literals.
 const JOB_BYTES: usize = 4096;
-/// Pins whose read-ahead has not finished.
-const MAX_READ_AHEADS: usize = 65_536;
 
 pub async fn serve(
     mut stream: Box<dyn Duplex>,
@@ -66,8 +64,7 @@ pub async fn serve(
         account,
         pins,
         lanes,
-        waiting_bytes: 0,
-        read_aheads: 0,
+        literals: Backlog::default(),
         buffer,
     };
     tokio::select! {
@@ -88,8 +85,8 @@ struct Tunnel {
     pins: HashMap<PinSeq, Held>,
     /// `None` is a fence.
     lanes: HashMap<FlowId, VecDeque<Option<Job>>>,
-    waiting_bytes: usize,
-    read_aheads: usize,
+    /// For packets that need no disk themselves, and wait in a lane behind one that does.
+    literals: Backlog,
     buffer: Vec<u8>,
 }
 
@@ -101,7 +98,8 @@ struct Job {
     payload: Payload,
     done: usize,
     fetch: bool,
-    cost_bytes: usize,
+    /// Held while it waits.
+    room: Option<Room>,
 }
 
 async fn read(mut reader: impl AsyncRead + Unpin, shared: Shared) -> io::Result<()> {
@@ -184,9 +182,6 @@ impl Tunnel {
         offset: u64,
         len: u32,
     ) -> Result<(), Refusal> {
-        if self.read_aheads >= MAX_READ_AHEADS {
-            return Err(Refusal::TooManyPins);
-        }
         if self.node.is_stopping.load(Relaxed) {
             return Err(Refusal::NotClaimed);
         }
@@ -203,19 +198,20 @@ impl Tunnel {
             self.say(&FromNode::Pinned(seq));
             return Ok(());
         }
-        self.read_aheads += 1;
+        let Some(room) = export.backlog.room_for_read_ahead() else {
+            self.release(seq);
+            return Err(Refusal::TooManyPins);
+        };
         let shared = shared.clone();
         spawn_local(async move {
-            let _turn = export.cold_reads.acquire().await;
-            let (reader, wanted) = (export.clone(), shared.borrow().pins.contains_key(&seq));
-            let result = if wanted {
-                spawn_blocking(move || reader.disk.prefetch(offset, len.into())).await
-            } else {
-                Ok(Ok(()))
-            };
+            let turn = export.backlog.cold_reads.turn().await;
+            let is_wanted = shared.borrow().pins.contains_key(&seq);
+            let reader = export.clone();
+            let read = move || reader.disk.prefetch(offset, len.into());
+            let result = if is_wanted { turn.run(read).await } else { Ok(()) };
+            drop(room);
             let mut tunnel = shared.borrow_mut();
-            tunnel.read_aheads -= 1;
-            match result.map_err(io::Error::other).flatten() {
+            match result {
                 Ok(()) => tunnel.say(&FromNode::Pinned(seq)),
                 Err(error) => {
                     export.note_error("read", offset, len.into(), &error);
@@ -254,19 +250,21 @@ impl Tunnel {
             return Ok(());
         };
         let mut job =
-            Job { flow: packet.flow, header, mss: packet.mss, payload, done: 0, fetch, cost_bytes };
+            Job { flow: packet.flow, header, mss: packet.mss, payload, done: 0, fetch, room: None };
         let has_lane = self.lanes.contains_key(&job.flow);
         if !has_lane && self.send_from_memory(&mut job) {
             return Ok(());
         }
-        if self.waiting_bytes + cost_bytes > MAX_WAITING_BYTES {
+        let export = job.payload.export();
+        let backlog = export.as_ref().map_or(&self.literals, |export| &export.backlog);
+        job.room = backlog.room_for_packet(cost_bytes);
+        if job.room.is_none() {
             self.note_drop(job.header.tuple().client, Dropped::DiskBacklog);
             return Ok(());
         }
         if !has_lane {
             spawn_local(run_lane(shared.clone(), job.flow));
         }
-        self.waiting_bytes += cost_bytes;
         self.lanes.entry(job.flow).or_default().push_back(Some(job));
         Ok(())
     }
@@ -322,7 +320,6 @@ impl Tunnel {
                 self.say(&FromNode::Fenced(flow));
                 continue;
             };
-            self.waiting_bytes -= job.cost_bytes;
             if !self.send_from_memory(&mut job) {
                 return Some(job);
             }
@@ -363,17 +360,14 @@ async fn run_lane(shared: Shared, flow: FlowId) {
     let next = || shared.borrow_mut().next_cold_job(flow);
     while let Some(job) = next() {
         let Some(export) = job.payload.export() else { continue };
-        let _turn = export.cold_reads.acquire().await;
         let client = job.header.tuple().client;
-        let read = spawn_blocking(move || {
+        let read = export.backlog.cold_reads.run(move || {
             let mut rest = vec![0; job.payload.size() - job.done];
             job.payload.fill(job.done, &mut rest, true).map(|()| (job, rest))
         });
         match read.await {
-            Ok(Ok((mut job, rest))) => shared.borrow_mut().send(&mut job, &rest),
-            Ok(Err(failure)) => shared.borrow().note_drop(client, Dropped::Unfilled(failure)),
-            // This happens only while the agent is ending.
-            Err(_) => return,
+            Ok((mut job, rest)) => shared.borrow_mut().send(&mut job, &rest),
+            Err(failure) => shared.borrow().note_drop(client, Dropped::Unfilled(failure)),
         }
     }
 }

@@ -100,8 +100,10 @@ impl Export {
             | if read_only { export_flag::READ_ONLY } else { 0 }
     }
 
-    pub fn open_unclaimed(self: &Arc<Self>) -> Handle {
-        Handle::new(self, false)
+    /// `flags` are those that the client was told.
+    pub fn open_unclaimed(self: &Arc<Self>, flags: u16) -> Handle {
+        let is_read_only = flags & export_flag::READ_ONLY != 0;
+        Handle::new(self, if is_read_only { Access::ReadOnly } else { Access::Ordinary })
     }
 
     /// Blocks until the writes of any earlier connection have ended, so that none lands after a new one.
@@ -109,7 +111,7 @@ impl Export {
         if claim.writable && self.disk.read_only {
             return Err(Denied::ReadOnly);
         }
-        let handle = Handle::new(self, true);
+        let handle = Handle::new(self, Access::Claimed);
         let mut state = lock(&self.state);
         let epoch = state.claims.claim(handle.id, claim, Instant::now())?;
         drop(
@@ -209,16 +211,24 @@ impl Export {
 pub struct Handle {
     export: Arc<Export>,
     id: ConnectionId,
-    claimed: bool,
+    access: Access,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Access {
+    Claimed,
+    /// It becomes a writer with its first write, if the export is not attached then.
+    Ordinary,
+    ReadOnly,
 }
 
 impl Handle {
-    fn new(export: &Arc<Export>, claimed: bool) -> Self {
+    fn new(export: &Arc<Export>, access: Access) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         Self {
             export: export.clone(),
             id: ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
-            claimed,
+            access,
         }
     }
 
@@ -257,7 +267,7 @@ impl Handle {
                 self.modify(range, None, || disk.zero(offset, len, may_punch))?
             }
             Command::Ready if lock(&export.state).claims.set_ready(self.id) => Ok(()),
-            Command::Batch if self.claimed && (len > 0 || export.has_log()) => {
+            Command::Batch if self.access == Access::Claimed && (len > 0 || export.has_log()) => {
                 let writes = batch::decode(buffer, disk.size).map_err(|_| Errno::INVAL)?;
                 writes
                     .into_iter()
@@ -300,7 +310,7 @@ impl Handle {
         let write = {
             let mut state = lock(&export.state);
             if !state.claims.may_write(self.id) {
-                if self.claimed || export.disk.read_only {
+                if self.access != Access::Ordinary {
                     return Err(Errno::PERM);
                 }
                 let epoch = spiral_sys::random_u128().map_err(|_| Errno::IO)?;

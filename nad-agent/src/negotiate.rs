@@ -135,15 +135,16 @@ impl<'a> Negotiation<'a> {
             }
             Request::Go(name) => {
                 let export = self.find(&name)?;
-                self.describe(export);
-                Step::Done(Purpose::Nbd(export.open_unclaimed()))
+                let flags = self.describe(export);
+                Step::Done(Purpose::Nbd(export.open_unclaimed(flags)))
             }
             Request::ExportName(name) => {
                 let export = self.find(&name)?;
                 self.out.extend(export.disk.size.to_be_bytes());
-                self.out.extend(export.unclaimed_flags().to_be_bytes());
+                let flags = export.unclaimed_flags();
+                self.out.extend(flags.to_be_bytes());
                 self.out.extend(std::iter::repeat_n(0, if self.no_zeroes { 0 } else { 124 }));
-                return Ok(Step::Done(Purpose::Nbd(export.open_unclaimed())));
+                return Ok(Step::Done(Purpose::Nbd(export.open_unclaimed(flags))));
             }
             Request::Claim(name, claim) => {
                 let (handle, claimed) = self.find(&name)?.claim(claim).map_err(refuse_claim)?;
@@ -183,12 +184,12 @@ impl<'a> Negotiation<'a> {
             })
     }
 
-    fn describe(&mut self, export: &Export) {
-        self.reply(
-            reply::INFO,
-            &handshake::export_info(export.disk.size, export.unclaimed_flags()),
-        );
+    /// Returns the flags that it has told.
+    fn describe(&mut self, export: &Export) -> u16 {
+        let flags = export.unclaimed_flags();
+        self.reply(reply::INFO, &handshake::export_info(export.disk.size, flags));
         self.reply(reply::INFO, &handshake::block_size_info());
+        flags
     }
 
     fn reply(&mut self, kind: u32, body: &[u8]) {

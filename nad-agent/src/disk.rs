@@ -45,6 +45,13 @@ impl Disk {
             locked.map_err(|_| {
                 io::Error::other("another agent, or another of this agent's disks, has it open")
             })?;
+            let loops = spiral_sys::block::loops_on(path)?;
+            if let Some((name, _)) =
+                loops.iter().find(|(_, only_reads)| !(read_only && *only_reads))
+            {
+                let remedy = "unmount that, or detach it with `losetup -d`";
+                return Err(io::Error::other(format!("it is in use as /dev/{name}; {remedy}")));
+            }
         }
         let size = file.seek(SeekFrom::End(0))?;
         // The kernel's own read-ahead leaves marks on pages, at which even a read from memory starts I/O.

@@ -3,8 +3,9 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use zerocopy::{FromBytes, FromZeros};
 
@@ -58,6 +59,21 @@ pub fn open_loop(backing: &File, read_only: bool) -> io::Result<(PathBuf, File)>
         }
     }
     Err(io::Error::from_raw_os_error(libc::EBUSY))
+}
+
+/// The names of the loop devices on a file, each with whether it is read-only. Only paths are compared, since
+/// asking about another device's file could hang.
+pub fn loops_on(file: &Path) -> io::Result<Vec<(String, bool)>> {
+    let line = [file.canonicalize()?.as_os_str().as_bytes(), b"\n"].concat();
+    let devices = std::fs::read_dir("/sys/block").into_iter().flatten().flatten();
+    let found = devices.filter_map(|device| {
+        let has = |name, text: &[u8]| {
+            std::fs::read(device.path().join(name)).is_ok_and(|has| has == text)
+        };
+        let name = device.file_name().to_string_lossy().into_owned();
+        has("loop/backing_file", &line).then(|| (name, has("ro", b"1\n")))
+    });
+    Ok(found.collect())
 }
 
 /// An open `/dev/nbdN`.

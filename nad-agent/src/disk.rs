@@ -98,7 +98,7 @@ impl Disk {
     /// A trim is advice, so one that the disk cannot take is no error.
     pub fn trim(&self, offset: u64, len: u64) -> io::Result<()> {
         if !self.is_device {
-            return self.allocate(FallocateFlags::PUNCH_HOLE, offset, len).map(drop);
+            return self.punch(offset, len).map(drop);
         }
         match spiral_sys::block::discard(&self.file, offset, len) {
             Err(error)
@@ -113,9 +113,14 @@ impl Disk {
         }
     }
 
+    /// Zeros a range by making it a hole. False if the disk cannot.
+    pub fn punch(&self, offset: u64, len: u64) -> io::Result<bool> {
+        self.allocate(FallocateFlags::PUNCH_HOLE, offset, len)
+    }
+
     pub fn zero(&self, offset: u64, len: u64, may_punch: bool) -> io::Result<()> {
         static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
-        if may_punch && self.allocate(FallocateFlags::PUNCH_HOLE, offset, len)?
+        if may_punch && self.punch(offset, len)?
             || self.allocate(FallocateFlags::ZERO_RANGE, offset, len)?
         {
             return Ok(());

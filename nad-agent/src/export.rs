@@ -263,6 +263,17 @@ impl Handle {
             Command::Flush => export.flush(),
             Command::Write => write(offset, buffer)?,
             Command::Trim => self.modify(range, None, || disk.trim(offset, len))?,
+            Command::WriteZeroes if request.flags & command_flag::FAST_ZERO != 0 => {
+                let mut is_done = false;
+                let punch = || {
+                    is_done = may_punch && disk.punch(offset, len)?;
+                    Ok(())
+                };
+                match self.modify(range, None, punch)? {
+                    Ok(()) if !is_done => return Err(Errno::NOTSUP),
+                    result => result,
+                }
+            }
             Command::WriteZeroes => {
                 self.modify(range, None, || disk.zero(offset, len, may_punch))?
             }

@@ -21,6 +21,8 @@ pub mod export_flag {
 pub mod command_flag {
     pub const FUA: u16 = 1;
     pub const NO_HOLE: u16 = 1 << 1;
+    /// Fail with [`Errno::NOTSUP`](super::Errno::NOTSUP) rather than write the zeros one by one.
+    pub const FAST_ZERO: u16 = 1 << 4;
 }
 
 /// An error code of the protocol. The numbers are Linux's too.
@@ -33,6 +35,7 @@ impl Errno {
     pub const IO: Self = Self(5);
     pub const INVAL: Self = Self(22);
     pub const NOSPC: Self = Self(28);
+    pub const NOTSUP: Self = Self(95);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -144,10 +147,14 @@ impl Request {
     /// Checks flags and range against an export of `size` bytes, with the errors that NBD prescribes.
     /// A command that has no range, such as a flush or a batch, passes with any offset.
     pub fn validate(&self, size: u64) -> Result<(), Errno> {
-        let no_hole = if self.command == Command::WriteZeroes { command_flag::NO_HOLE } else { 0 };
+        let for_zeros = if self.command == Command::WriteZeroes {
+            command_flag::NO_HOLE | command_flag::FAST_ZERO
+        } else {
+            0
+        };
         let inside = self.offset.checked_add(self.len.into()).is_some_and(|end| end <= size);
         match self.command {
-            _ if self.flags & !(command_flag::FUA | no_hole) != 0 => Err(Errno::INVAL),
+            _ if self.flags & !(command_flag::FUA | for_zeros) != 0 => Err(Errno::INVAL),
             Command::Other(_) => Err(Errno::INVAL),
             Command::Read if self.len > MAX_PAYLOAD_BYTES => Err(Errno::INVAL),
             Command::Read | Command::Trim if !inside => Err(Errno::INVAL),

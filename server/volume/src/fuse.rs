@@ -81,9 +81,17 @@ impl<B: Backing> OneFile<B> {
             let mut result = Ok(Bytes::new());
             while let (Some(request), Ok(_)) = (requests.next(), &result) {
                 result = backing.execute(request, data.clone()).await;
+                // An older node does not know the flag.
+                if request.flags & command_flag::FAST_ZERO != 0
+                    && result == Err(transmission::Errno::INVAL)
+                {
+                    result = backing.execute(Request { flags: 0, ..request }, data.clone()).await;
+                }
             }
-            done(result.map_err(|errno| {
-                if errno == transmission::Errno::NOSPC { Errno::ENOSPC } else { Errno::EIO }
+            done(result.map_err(|errno| match errno {
+                transmission::Errno::NOSPC => Errno::ENOSPC,
+                transmission::Errno::NOTSUP => Errno::EOPNOTSUPP,
+                _ => Errno::EIO,
             }));
         });
     }
@@ -186,7 +194,8 @@ impl<B: Backing> Filesystem for OneFile<B> {
         });
     }
 
-    /// The loop driver punches a hole both to discard and to zero, so a hole must read as zeros.
+    /// The loop driver punches a hole both to discard and to zero, so a hole must read as zeros. If that is
+    /// declined, the kernel gives up a discard, and writes zeros that it needs.
     fn fallocate(
         &self,
         _: &fuser::Request,
@@ -200,7 +209,7 @@ impl<B: Backing> Filesystem for OneFile<B> {
         let flags = match FallocateFlags::from_bits_retain(mode.cast_unsigned())
             - FallocateFlags::KEEP_SIZE
         {
-            FallocateFlags::PUNCH_HOLE => 0,
+            FallocateFlags::PUNCH_HOLE => command_flag::FAST_ZERO,
             FallocateFlags::ZERO_RANGE => command_flag::NO_HOLE,
             _ => return reply.error(Errno::EOPNOTSUPP),
         };

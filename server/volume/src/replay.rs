@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use nbd_proto::transmission::Request;
+use nbd_proto::transmission::{Request, command_flag};
 
 /// Each entry counts for at least this, which bounds the round trips of a replay.
 const MIN_ENTRY_BYTES: usize = 8 << 10;
@@ -22,6 +22,8 @@ pub struct ReplayLog {
 
 impl ReplayLog {
     pub fn acknowledged(&mut self, request: Request, data: Bytes) {
+        // What was acknowledged must be replayed, however long it takes then.
+        let request = Request { flags: request.flags & !command_flag::FAST_ZERO, ..request };
         self.bytes += cost(&data);
         self.entries.push_back((self.end, request, data));
         self.end.0 += 1;

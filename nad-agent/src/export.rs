@@ -21,6 +21,7 @@ use crate::claim_file::ClaimFile;
 use crate::claims::{Claims, ConnectionId, Denied};
 use crate::commit_log::Logged;
 use crate::disk::Disk;
+use crate::identity::Identity;
 use crate::versions::{BLOCK_BYTES, PinId, Versions, index};
 
 /// Old blocks are read and saved this much at a time.
@@ -36,6 +37,7 @@ pub type PinOwner = (Arc<Outbox>, PinSeq);
 pub struct Export {
     pub name: String,
     pub disk: Disk,
+    identity: Identity,
     logged: Option<Logged>,
     pub backlog: Backlog,
     pub io_errors: Arc<Failures>,
@@ -60,8 +62,16 @@ impl Export {
             .map_err(|error| Error::Disk(config.path.clone(), error))?;
         let (file, record) = ClaimFile::open(&agent.state_dir, &name, !config.read_only)
             .map_err(|error| Error::State(agent.state_dir.clone(), error))?;
+        let in_use = record.attached || Logged::is_awaited(config, &agent.state_dir);
+        let identity = Identity::check(&agent.state_dir, &name, &disk, in_use)
+            .map_err(|error| Error::Identity(config.path.clone(), error))?;
         let logged = Logged::open(config, &agent.state_dir, &disk)
             .map_err(|error| Error::Log(config.path.clone(), error))?;
+        if !config.read_only {
+            let has_writer = record.attached || logged.is_some();
+            let kept = if has_writer { identity.learn(&disk) } else { identity.settle(&disk) };
+            kept.map_err(|error| Error::Identity(config.path.clone(), error.into()))?;
+        }
         let state = State {
             claims: Claims::new(record, file, Instant::now()),
             versions: Versions::new(agent.saved_versions.0),
@@ -70,6 +80,7 @@ impl Export {
         Ok(Self {
             name,
             disk,
+            identity,
             logged,
             backlog: Backlog::default(),
             io_errors,
@@ -110,6 +121,10 @@ impl Export {
     pub fn claim(self: &Arc<Self>, claim: Claim) -> Result<(Handle, Claimed), Denied> {
         if claim.writable && self.disk.read_only {
             return Err(Denied::ReadOnly);
+        }
+        // An agent that only reads may have no state directory to write in.
+        if !self.disk.read_only {
+            self.identity.learn(&self.disk)?;
         }
         let handle = Handle::new(self, Access::Claimed);
         let mut state = lock(&self.state);
@@ -178,7 +193,8 @@ impl Export {
     fn flush(&self) -> io::Result<()> {
         self.logged
             .as_ref()
-            .map_or_else(|| self.disk.flush(), |logged| logged.log.flush(&self.disk))
+            .map_or_else(|| self.disk.flush(), |logged| logged.log.flush(&self.disk))?;
+        self.identity.settle(&self.disk)
     }
 
     /// Tells the commit log of a change to the disk, with its `data` if it was a write that worked.
@@ -243,6 +259,7 @@ impl Handle {
         let is_plain = request.command == Command::Write
             && request.flags & command_flag::FUA == 0
             && request.len <= MAX_QUICK_WRITE_BYTES
+            && !Identity::is_touched_by(&range)
             && (range.start | range.end).is_multiple_of(BLOCK_BYTES);
         is_plain && {
             let state = lock(&self.export.state);
@@ -334,7 +351,9 @@ impl Handle {
             state.versions.begin_write(range.clone())
         };
         export.save_pinned_blocks(&range);
-        let (started, result, ended) = (Instant::now(), change(), Instant::now());
+        let started = Instant::now();
+        let result = export.identity.prepare(&export.disk, &range, data).and_then(|_head| change());
+        let ended = Instant::now();
         export.note(range, data.filter(|_| result.is_ok()));
         let mut state = lock(&export.state);
         state.versions.end_write(write);

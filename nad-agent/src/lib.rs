@@ -11,6 +11,7 @@ pub mod commit_log;
 mod damage;
 mod disk;
 mod export;
+mod identity;
 mod inflate;
 mod listener;
 mod negotiate;
@@ -49,6 +50,8 @@ pub enum Error {
     State(PathBuf, io::Error),
     #[error("cannot export {0}: {1}")]
     Log(PathBuf, commit_log::Error),
+    #[error("cannot export {0}: {1}")]
+    Identity(PathBuf, identity::Error),
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
     #[error(transparent)]

@@ -5,7 +5,7 @@ use crc::{CRC_32_ISCSI, Crc};
 
 use crate::Error;
 
-const MAGIC: &[u8; 16] = b"SPIRAL STRIPE\0\0\0";
+pub(crate) const MAGIC: &[u8; 16] = b"SPIRAL STRIPE\0\0\0";
 const VERSION: u32 = 1;
 const CHECKSUM_AT: usize = Label::LEN - 4;
 const CRC32C: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);

@@ -6,6 +6,7 @@
 pub mod batch;
 pub mod control;
 pub mod handshake;
+pub mod identity;
 pub mod label;
 pub mod layout;
 pub mod reason;

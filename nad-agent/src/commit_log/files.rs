@@ -48,16 +48,18 @@ struct Mark {
 }
 
 impl Logged {
+    /// Whether the state directory says that the log may hold writes for this disk.
+    pub fn is_awaited(config: &spiral_config::Disk, state_dir: &Path) -> bool {
+        mark_file(config, state_dir).exists()
+    }
+
     /// Replays what a crash has left. `None` if the disk is to have no log, and needs none.
     pub fn open(
         config: &spiral_config::Disk,
         state_dir: &Path,
         image: &Disk,
     ) -> Result<Option<Self>, Error> {
-        let mark = Mark {
-            image: config.path.clone(),
-            file: state_dir.join(format!("{}.log", config.name.as_str())),
-        };
+        let mark = Mark { image: config.path.clone(), file: mark_file(config, state_dir) };
         let (marked, wanted) =
             (mark.read()?, config.commit_log.as_ref().filter(|_| !config.read_only));
         let missing = |(_, path): &(u128, String)| Error::Missing(path.clone(), mark.remedy());
@@ -111,6 +113,10 @@ impl Logged {
     pub fn close(&self, image: &Disk) -> io::Result<()> {
         self.log.checkpoint(image, true).and_then(|()| self.mark.remove())
     }
+}
+
+fn mark_file(config: &spiral_config::Disk, state_dir: &Path) -> PathBuf {
+    state_dir.join(format!("{}.log", config.name.as_str()))
 }
 
 impl LogFile {

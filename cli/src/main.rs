@@ -137,7 +137,7 @@ fn run(command: Command) -> Result<()> {
                 "Copy each host's folder to /etc/spiral/credentials there. Keep the authority's off the nodes."
             );
         }
-        Command::Agent(args) => nad_agent::run(&args.into_config()?)?,
+        Command::Agent(args) => nad_agent::run(&args)?,
         Command::Attach(args) => args.run()?,
         Command::Net(Net::Up) => {
             let mut guard = std::process::Command::new(std::env::current_exe()?);

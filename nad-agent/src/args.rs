@@ -7,7 +7,7 @@ use spiral_config::{Config, Disk, HostArgs, Network, Size};
 
 use crate::Error;
 
-#[derive(Debug, clap::Args)]
+#[derive(Clone, Debug, clap::Args)]
 pub struct Args {
     /// Export an image file or a block device; may be repeated
     #[arg(long = "disk", value_name = "NAME=PATH", value_parser = disk)]

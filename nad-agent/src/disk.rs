@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Mutex;
 
@@ -65,6 +65,18 @@ impl Disk {
             damage: damage.into(),
             flush_turn: Mutex::new(()),
         })
+    }
+
+    /// Whether the path still leads to this very file, at its size. A device that has come back is a new file.
+    pub fn is_at(&self, path: &Path) -> bool {
+        let place = |metadata: std::fs::Metadata| (metadata.dev(), metadata.ino());
+        path.metadata().map(place).ok() == self.file.metadata().map(place).ok()
+            && (&self.file).seek(SeekFrom::End(0)).ok() == Some(self.size)
+    }
+
+    /// Whether a write-back has failed.
+    pub fn has_failed(&self) -> bool {
+        lock(&self.damage).has_failed()
     }
 
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {

@@ -13,6 +13,7 @@ use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
 use spiral_channel::Outbox;
 use spiral_config::logging::{Failures, RateLimit};
 use spiral_sys::lock;
+use tokio::sync::watch;
 use tracing::warn;
 
 use crate::Error;
@@ -36,6 +37,7 @@ pub type PinOwner = (Arc<Outbox>, PinSeq);
 
 pub struct Export {
     pub name: String,
+    config: spiral_config::Disk,
     pub disk: Disk,
     identity: Identity,
     logged: Option<Logged>,
@@ -43,6 +45,7 @@ pub struct Export {
     pub io_errors: Arc<Failures>,
     state: Mutex<State>,
     write_ended: Condvar,
+    retired: watch::Sender<bool>,
 }
 
 struct State {
@@ -79,6 +82,7 @@ impl Export {
         };
         Ok(Self {
             name,
+            config: config.clone(),
             disk,
             identity,
             logged,
@@ -86,7 +90,25 @@ impl Export {
             io_errors,
             state: Mutex::new(state),
             write_ended: Condvar::new(),
+            retired: watch::Sender::new(false),
         })
+    }
+
+    /// Whether opening it anew with this configuration would change nothing. It may block.
+    pub fn is_current(&self, config: &spiral_config::Disk) -> bool {
+        let has_failed = self.disk.has_failed()
+            || self.logged.as_ref().is_some_and(|logged| logged.log.has_failed());
+        self.config == *config && self.disk.is_at(&config.path) && !has_failed
+    }
+
+    /// Ends its connections and its pins.
+    pub fn retire(&self) {
+        self.retired.send_replace(true);
+        report_lost(lock(&self.state).versions.abandon(&(0..self.disk.size)));
+    }
+
+    pub fn is_retired(&self) -> bool {
+        *self.retired.borrow()
     }
 
     pub fn has_log(&self) -> bool {
@@ -139,7 +161,7 @@ impl Export {
 
     pub fn pin(&self, token: u128, range: Range<u64>, owner: PinOwner) -> Result<PinId, Refusal> {
         let mut state = lock(&self.state);
-        if !state.claims.honours(token) {
+        if !state.claims.honours(token) || self.is_retired() {
             return Err(Refusal::NotClaimed);
         }
         if range.end > self.disk.size {
@@ -246,6 +268,11 @@ impl Handle {
             id: ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
             access,
         }
+    }
+
+    pub fn until_retired(&self) -> impl Future<Output = ()> + use<> {
+        let mut retired = self.export.retired.subscribe();
+        async move { drop(retired.wait_for(|is_retired| *is_retired).await) }
     }
 
     pub fn disk(&self) -> &Disk {

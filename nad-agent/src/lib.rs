@@ -10,6 +10,7 @@ mod claims;
 pub mod commit_log;
 mod damage;
 mod disk;
+mod disks;
 mod export;
 mod identity;
 mod inflate;

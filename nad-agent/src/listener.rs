@@ -15,13 +15,14 @@ use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Semaphore;
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, info, warn};
 
-use crate::export::Export;
+use crate::disks::Disks;
 use crate::negotiate::{Purpose, negotiate};
-use crate::{Error, transmission, tunnel};
+use crate::{Args, Error, transmission, tunnel};
 
 const MAX_CONNECTIONS: usize = 1024;
 /// Keeps one address without credentials from using up the connections.
@@ -33,14 +34,12 @@ const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What all connections share.
 pub struct Node {
-    pub exports: Vec<Arc<Export>>,
+    pub disks: Arc<Disks>,
     /// `None` on a node that serves only plain NBD.
     pub tls: Option<TlsAcceptor>,
     pub plain_nbd_from: Vec<Network>,
     pub sent_bytes: AtomicU64,
     pub drops: Failures,
-    /// Of all the disks.
-    pub io_errors: Arc<Failures>,
     /// No pin is taken from then on.
     pub is_stopping: AtomicBool,
     offload: bool,
@@ -48,40 +47,38 @@ pub struct Node {
 }
 
 /// Serves until SIGINT or SIGTERM, and then until its pins are released.
-pub fn run(config: &Config) -> Result<(), Error> {
+pub fn run(args: &Args) -> Result<(), Error> {
+    let config = &args.clone().into_config()?;
     daemon::start();
     spiral_sys::process::raise_descriptor_limit();
     let node = Arc::new(Node::open(config)?);
     if let Err(error) = node.transmitter() {
         warn!("{error}; until then this node serves NBD only");
     }
-    for export in node.exports.iter().filter(|export| export.has_log()) {
-        let export = export.clone();
-        std::thread::Builder::new().name("checkpoint".into()).spawn(move || tend(&export))?;
-    }
     Builder::new_current_thread().enable_all().build()?.block_on(async {
         let (mut stop, address) = (StopSignals::new()?, config.agent.listen);
+        let hangups = signal(SignalKind::hangup())?;
         let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
         info!("listening on {}", listener.local_addr()?);
         daemon::notify_ready();
         tokio::select! {
             () = stop.next() => {}
+            () = reload(args, &node, hangups) => {}
             result = accept(&node, listener) => result?,
         }
         stop.drain(config.drain_timeout, node.drain()).await;
         Ok::<_, Error>(())
     })?;
-    node.exports.iter().try_for_each(|export| export.close())?;
-    Ok(())
+    Ok(node.disks.close()?)
 }
 
-fn tend(export: &Export) {
-    loop {
-        std::thread::sleep(Duration::from_secs(1));
-        if let Err(error) = export.tend() {
-            return export
-                .io_errors
-                .note("checkpoint", format_args!("{}: a checkpoint failed: {error}", export.name));
+/// Takes the disks from the configuration again on each SIGHUP.
+async fn reload(args: &Args, node: &Node, mut hangups: Signal) {
+    while hangups.recv().await.is_some() {
+        if let Err(error) =
+            args.clone().into_config().and_then(|config| node.disks.apply(&config.agent))
+        {
+            warn!("{error}; the disks stay as they are");
         }
     }
 }
@@ -98,23 +95,15 @@ impl Node {
         } else {
             Some(spiral_credentials::for_node(&config.credentials)?.into())
         };
-        let io_errors = Arc::new(Failures::default());
-        let mut exports: Vec<Arc<Export>> = Vec::new();
-        for disk in &agent.disks {
-            if exports.iter().any(|export| export.name == disk.name.as_str()) {
-                return Err(Error::SameName(disk.name.as_str().to_owned()));
-            }
-            exports.push(Arc::new(Export::open(disk, agent, io_errors.clone())?));
-        }
+        let disks = Disks::start(agent)?;
         let (sent_bytes, drops, is_stopping, negotiating) = Default::default();
         let plain_nbd_from = agent.plain_nbd_from.clone();
         Ok(Self {
-            exports,
+            disks,
             tls,
             plain_nbd_from,
             sent_bytes,
             drops,
-            io_errors,
             is_stopping,
             offload: agent.offload,
             negotiating,
@@ -123,7 +112,7 @@ impl Node {
 
     async fn drain(&self) {
         self.is_stopping.store(true, Relaxed);
-        while self.exports.iter().any(|export| export.usage().0 > 0) {
+        while self.disks.open().iter().any(|export| export.usage().0 > 0) {
             tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
         }
     }
@@ -204,7 +193,10 @@ async fn serve(stream: std::net::TcpStream, negotiating: Negotiating) -> io::Res
     drop(negotiating);
     match negotiated {
         None => Ok(()),
-        Some((stream, Purpose::Nbd(handle))) => transmission::serve(stream, handle).await,
+        Some((stream, Purpose::Nbd(handle))) => tokio::select! {
+            () = handle.until_retired() => Err(io::Error::other("its disk is being closed")),
+            result = transmission::serve(stream, handle) => result,
+        },
         Some((stream, Purpose::Tunnel(version, transmitter))) => {
             info!("{peer}: tunnel open");
             tunnel::serve(stream, version, node, *transmitter).await

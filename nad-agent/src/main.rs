@@ -12,7 +12,7 @@ struct Command {
 }
 
 fn main() -> ExitCode {
-    match Command::parse().args.into_config().and_then(|config| nad_agent::run(&config)) {
+    match nad_agent::run(&Command::parse().args) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("nad-agent: {error}");

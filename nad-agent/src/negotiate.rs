@@ -13,6 +13,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::claims::Denied;
+use crate::disks::Slot;
 use crate::export::{Export, Handle};
 use crate::listener::Node;
 
@@ -100,7 +101,7 @@ pub async fn negotiate(
     }
 }
 
-impl<'a> Negotiation<'a> {
+impl Negotiation<'_> {
     fn answer(&mut self, request: Request) -> Result<Step, Refusal> {
         let tls_required =
             || (reply::TLS_REQUIRED, "this node requires TLS with a client certificate".to_owned());
@@ -124,18 +125,18 @@ impl<'a> Negotiation<'a> {
                 ));
             }
             Request::List => {
-                for export in &self.node.exports {
+                for export in self.node.disks.open() {
                     self.reply(reply::SERVER, &handshake::named(&export.name));
                 }
                 Step::Continue
             }
             Request::Info(name) => {
-                self.describe(self.find(&name)?);
+                self.describe(&*self.find(&name)?);
                 Step::Continue
             }
             Request::Go(name) => {
                 let export = self.find(&name)?;
-                let flags = self.describe(export);
+                let flags = self.describe(&export);
                 Step::Done(Purpose::Nbd(export.open_unclaimed(flags)))
             }
             Request::ExportName(name) => {
@@ -168,20 +169,25 @@ impl<'a> Negotiation<'a> {
         Ok(step)
     }
 
-    /// The empty name stands for a node's only export.
-    fn find(&self, name: &str) -> Result<&'a Arc<Export>, Refusal> {
-        let exports = &self.node.exports;
-        exports
-            .iter()
-            .find(|export| export.name == name || (name.is_empty() && exports.len() == 1))
-            .ok_or_else(|| {
+    fn find(&self, name: &str) -> Result<Arc<Export>, Refusal> {
+        let why = match self.node.disks.find(name) {
+            Some(Slot::Open(export)) => return Ok(export),
+            Some(Slot::Changing) => "the node is opening or closing this disk".into(),
+            Some(Slot::Unavailable(why)) => format!("the node {why}"),
+            None => {
+                let exports = self.node.disks.open();
                 let names: Vec<_> =
                     exports.iter().take(16).map(|export| export.name.as_str()).collect();
-                (
+                return Err((
                     reply::UNKNOWN_EXPORT,
                     format!("no such export; this node has {}", names.join(", ")),
-                )
-            })
+                ));
+            }
+        };
+        Err((
+            if self.option == option::CLAIM { reply::TRY_AGAIN } else { reply::UNKNOWN_EXPORT },
+            why,
+        ))
     }
 
     /// Returns the flags that it has told.

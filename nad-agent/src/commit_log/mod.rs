@@ -224,6 +224,10 @@ impl<M: Medium> CommitLog<M> {
         })
     }
 
+    pub fn has_failed(&self) -> bool {
+        lock(&self.tail).has_failed
+    }
+
     /// How many bytes of records it holds.
     pub fn used(&self) -> u64 {
         lock(&self.tail).end - FIRST_RECORD
@@ -233,7 +237,7 @@ impl<M: Medium> CommitLog<M> {
         let mut tail = lock(&self.tail);
         if tail.has_failed {
             return Err(io::Error::other(
-                "an earlier flush failed; check the disk and the commit log, then restart the agent",
+                "an earlier flush failed; check the disk and the commit log, then reload or restart the agent",
             ));
         }
         work(&mut tail).inspect_err(|_| tail.has_failed = true)

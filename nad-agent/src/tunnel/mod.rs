@@ -186,10 +186,10 @@ impl Tunnel {
             return Err(Refusal::NotClaimed);
         }
         let range = offset..offset + u64::from(len);
-        let mut tries =
-            self.node.exports.iter().map(|export| {
-                (export, export.pin(token, range.clone(), (self.outbox.clone(), seq)))
-            });
+        let exports = self.node.disks.open();
+        let mut tries = exports
+            .iter()
+            .map(|export| (export, export.pin(token, range.clone(), (self.outbox.clone(), seq))));
         let (export, id) =
             tries.find(|(_, id)| *id != Err(Refusal::NotClaimed)).ok_or(Refusal::NotClaimed)?;
         let export = export.clone();
@@ -329,11 +329,14 @@ impl Tunnel {
     }
 
     fn failures(&self) -> NodeFailures {
-        NodeFailures { drops: self.node.drops.counts(), io_errors: self.node.io_errors.counts() }
+        NodeFailures {
+            drops: self.node.drops.counts(),
+            io_errors: self.node.disks.io_errors.counts(),
+        }
     }
 
     fn stats(&self, failures: &NodeFailures) -> NodeStats {
-        let usage = self.node.exports.iter().map(|export| export.usage());
+        let usage = self.node.disks.open().into_iter().map(|export| export.usage());
         let (pins, saved_bytes) =
             usage.fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
         let sent_bytes = self.node.sent_bytes.load(Relaxed);

@@ -201,6 +201,9 @@ impl Attach<'_> {
         file_system: FileSystem,
     ) -> Result<(), Error> {
         let (mount_point, number) = (&self.config.mount, device.metadata()?.rdev());
+        for member in &self.members {
+            member.learn_id().await?;
+        }
         let gathers =
             self.gather(number).await.map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
         let record = Attached {

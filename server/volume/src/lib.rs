@@ -10,8 +10,10 @@ pub mod gather;
 mod kernel_nbd;
 mod member;
 mod mount;
+mod queue;
 mod replay;
 mod volume;
+mod witnesses;
 
 use std::io;
 use std::path::PathBuf;

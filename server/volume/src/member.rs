@@ -1,26 +1,27 @@
 //! One export of a volume: an NBD client that rides out its node's restart.
 //!
-//! On a new connection it claims the export again, which fences the old connection, replays the
-//! unflushed writes in order, says that it is ready for pins, and resends what was never answered.
+//! On a new connection it claims the export again, which fences the old connection, and makes sure of the
+//! disk. It then replays the unflushed writes in order, says that it is ready for pins, and resends what was never answered.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::handshake::{Claim, reply};
+use nbd_proto::identity;
 use nbd_proto::transmission::{Command, Errno, Reply, Request, command_flag};
 use spiral_channel::{Channel, DialError, Dialer};
 use spiral_config::RemoteExport;
 use spiral_sys::lock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
-use tokio::sync::{Notify, oneshot, watch};
+use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 use tracing::{info, warn};
 
 use crate::gather::{Gatherer, Publish};
-use crate::replay::{Position, ReplayLog};
+use crate::queue::{Queue, Ticket};
+use crate::witnesses::Witness;
 use crate::{Backing, Error};
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
@@ -52,34 +53,6 @@ pub struct Member {
     ended: watch::Sender<bool>,
 }
 
-struct Queue {
-    /// By cookie, which is also the order of sending.
-    pending: BTreeMap<u64, Pending>,
-    next_cookie: u64,
-    log: ReplayLog,
-    /// The latest flush that the log's size called for.
-    own_flush: Option<u64>,
-    progressed: Instant,
-    closed: bool,
-}
-
-struct Pending {
-    request: Request,
-    data: Bytes,
-    /// What the request makes durable.
-    covers: Option<Position>,
-    done: oneshot::Sender<Result<Bytes, Errno>>,
-}
-
-/// A request under way.
-pub struct Ticket(oneshot::Receiver<Result<Bytes, Errno>>);
-
-impl Ticket {
-    pub async fn wait(self) -> Result<Bytes, Errno> {
-        self.0.await.unwrap_or(Err(Errno::IO))
-    }
-}
-
 impl Member {
     pub async fn attach(export: RemoteExport, settings: Arc<Settings>) -> Result<Arc<Self>, Error> {
         let claim =
@@ -98,15 +71,6 @@ impl Member {
                 result => break result.map_err(|error| Error::Claim(export.clone(), error))?,
             }
         };
-        let (pending, log, work, ended) = Default::default();
-        let queue = Mutex::new(Queue {
-            pending,
-            next_cookie: 0,
-            log,
-            own_flush: None,
-            progressed: Instant::now(),
-            closed: false,
-        });
         let member = Arc::new(Self {
             export,
             token: claim.token,
@@ -114,14 +78,25 @@ impl Member {
             gatherer: OnceLock::new(),
             epoch: claimed.epoch,
             settings,
-            queue,
-            work,
-            ended,
+            queue: Mutex::new(Queue::new()),
+            work: Notify::new(),
+            ended: watch::Sender::new(false),
         });
         tokio::spawn(member.clone().run(channel));
         // An attach that died may have left writes in the node's cache, which this one could not replay.
         member.call(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
         Ok(member)
+    }
+
+    /// From here on, a disk with another id is not taken for this one. Nothing may write meanwhile.
+    pub async fn learn_id(&self) -> Result<(), Errno> {
+        self.execute(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
+        let len = u32::try_from(self.size.min(identity::HEAD_BYTES as u64)).unwrap_or(0);
+        let head = self.call(Request::new(Command::Read, 0, len), Bytes::new()).await?;
+        let id = identity::locate(&head)
+            .map(|place| Witness { offset: place.start as u64, bytes: head[place].into() });
+        lock(&self.queue).witnesses.id = id;
+        Ok(())
     }
 
     pub async fn has_commit_log(&self) -> bool {
@@ -219,16 +194,26 @@ impl Member {
                 return None;
             }
             warn!("{}: connection lost ({error}); reconnecting", self.export);
+            let mut told = String::new();
             channel = loop {
                 sleep(REDIAL_INTERVAL).await;
-                match self.settings.dialer.claim(&self.export, claim).await {
-                    Ok((channel, claimed)) if claimed.size >= self.size => break channel,
-                    Ok(_) => return Some("the export has shrunk".into()),
+                let trouble = match self.settings.dialer.claim(&self.export, claim).await {
+                    Ok((mut channel, claimed)) => match self.recognises(&mut channel, claimed.size).await {
+                        Ok(true) => break channel,
+                        Ok(false) => "the node has another disk there, or an older copy; waiting for the right one".into(),
+                        Err(error) => error.to_string(),
+                    },
                     Err(DialError::Refused { kind: reply::INVALID, message }) => {
                         return Some(message);
                     }
-                    Err(_) if lock(&self.queue).closed => return None,
-                    Err(_) => {}
+                    Err(error) => error.to_string(),
+                };
+                if lock(&self.queue).closed {
+                    return None;
+                }
+                if trouble != told {
+                    warn!("{}: {trouble}", self.export);
+                    told = trouble;
                 }
             };
             info!(
@@ -237,6 +222,30 @@ impl Member {
                 lock(&self.queue).log.writes().len()
             );
         }
+    }
+
+    /// Whether the disk behind a new connection is the one that this member has written to.
+    async fn recognises(&self, channel: &mut Channel, size: u64) -> io::Result<bool> {
+        if size < self.size {
+            return Ok(false);
+        }
+        let witnesses = lock(&self.queue).sure_witnesses();
+        let mut has_proof = witnesses.is_empty();
+        for Witness { offset, bytes } in witnesses {
+            let len = bytes.len().try_into().map_err(io::Error::other)?;
+            write_request(channel, &Request::new(Command::Read, offset, len), &[]).await?;
+            channel.flush().await?;
+            // A bad sector says nothing either way.
+            if read_reply(channel).await?.result.is_ok() {
+                let mut found = vec![0; bytes.len()];
+                channel.read_exact(&mut found).await?;
+                if found != bytes {
+                    return Ok(false);
+                }
+                has_proof = true;
+            }
+        }
+        if has_proof { Ok(true) } else { Err(io::Error::other("the node cannot read its disk")) }
     }
 
     async fn carry(&self, channel: Channel) -> io::Result<std::convert::Infallible> {
@@ -309,46 +318,6 @@ impl Backing for Member {
         } else {
             self.call(request, data).await
         }
-    }
-}
-
-impl Queue {
-    /// On a closed queue the ticket fails at once.
-    fn push(&mut self, request: Request, data: Bytes) -> Ticket {
-        let (done, ticket) = oneshot::channel();
-        if self.pending.is_empty() {
-            self.progressed = Instant::now();
-        }
-        if !self.closed {
-            let request = Request { cookie: self.next_cookie, ..request };
-            self.pending.insert(request.cookie, Pending { request, data, covers: None, done });
-            self.next_cookie += 1;
-        }
-        Ticket(ticket)
-    }
-
-    fn next_to_send(&mut self, from_cookie: u64) -> Option<(Request, Bytes)> {
-        let (_, pending) = self.pending.range_mut(from_cookie..).next()?;
-        let Request { command, flags, .. } = pending.request;
-        // A node carries out FUA as a whole flush.
-        let flushes =
-            command == Command::Flush || command.modifies() && flags & command_flag::FUA != 0;
-        pending.covers = flushes.then(|| self.log.end());
-        Some((pending.request, pending.data.clone()))
-    }
-
-    fn complete(&mut self, cookie: u64, result: Result<Bytes, Errno>) {
-        let Some(Pending { request, data, covers, done }) = self.pending.remove(&cookie) else {
-            return;
-        };
-        self.progressed = Instant::now();
-        match covers {
-            _ if result.is_err() => {}
-            Some(covered) => self.log.flushed(covered),
-            None if request.command.modifies() => self.log.acknowledged(request, data),
-            None => {}
-        }
-        drop(done.send(result));
     }
 }
 

@@ -34,12 +34,16 @@ impl ReplayLog {
         self.end
     }
 
-    pub fn flushed(&mut self, covered: Position) {
-        while let Some((_, _, data)) =
+    /// Returns the writes that are durable now, in order.
+    pub fn flushed(&mut self, covered: Position) -> Vec<(Request, Bytes)> {
+        let mut durable = Vec::new();
+        while let Some((_, request, data)) =
             self.entries.pop_front_if(|(position, ..)| *position < covered)
         {
             self.bytes -= cost(&data);
+            durable.push((request, data));
         }
+        durable
     }
 
     pub fn bytes(&self) -> usize {

@@ -8,7 +8,8 @@ use nbd_proto::transmission::{Command, Errno, Request};
 
 use crate::Backing;
 use crate::gather::{Gatherer, Taken};
-use crate::member::{Member, Ticket};
+use crate::member::Member;
+use crate::queue::Ticket;
 
 pub struct Volume {
     pub members: Vec<Arc<Member>>,

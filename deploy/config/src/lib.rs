@@ -4,6 +4,7 @@
 //! that each mistake is reported with its line.
 
 pub mod attached;
+pub mod condition;
 pub mod daemon;
 mod file;
 mod journal;

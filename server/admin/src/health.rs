@@ -4,6 +4,7 @@ use std::path::Path;
 
 use spiral_config::Config;
 use spiral_config::attached::Attached;
+use spiral_config::condition::Condition;
 
 use crate::{Error, Status};
 
@@ -20,6 +21,7 @@ pub fn problems(config: &Config, status: &Result<Status, Error>) -> Vec<String> 
         if attached_at(&volume.mount, &config.run_dir).is_none() {
             problems.push(format!("the volume at {mount} is not attached"));
         }
+        problems.extend(volume_problems(&volume.mount, &config.run_dir));
         let down = volume
             .members
             .iter()
@@ -31,8 +33,20 @@ pub fn problems(config: &Config, status: &Result<Status, Error>) -> Vec<String> 
 
 /// The record of the running attach that holds a mount point.
 pub fn attached_at(mount_point: &Path, run_dir: &Path) -> Option<Attached> {
+    Attached::find(run_dir, device_at(mount_point)?)
+}
+
+/// What the running attach that holds a mount point reports, in sentences.
+pub fn volume_problems(mount_point: &Path, run_dir: &Path) -> Vec<String> {
+    let device = device_at(mount_point).filter(|device| Attached::find(run_dir, *device).is_some());
+    let condition = device.and_then(|device| Condition::read(run_dir, device)).unwrap_or_default();
+    let sentence = |problem| format!("the volume at {} {problem}", mount_point.display());
+    condition.problems().into_iter().map(sentence).collect()
+}
+
+fn device_at(mount_point: &Path) -> Option<u64> {
     let in_real_parent =
         || Some(mount_point.parent()?.canonicalize().ok()?.join(mount_point.file_name()?));
     let linked = || mount_point.is_symlink().then(|| mount_point.canonicalize().ok())?;
-    Attached::find(run_dir, spiral_volume::mounted_device(&linked().or_else(in_real_parent)?)?)
+    spiral_volume::mounted_device(&linked().or_else(in_real_parent)?)
 }

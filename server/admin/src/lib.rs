@@ -12,7 +12,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use health::attached_at;
+pub use health::{attached_at, volume_problems};
 pub use port::run;
 pub use reasons::advice;
 pub use status::Status;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use spiral_admin::attached_at;
+use spiral_admin::{attached_at, volume_problems};
 use spiral_config::{Config, NodeAddress};
 use spiral_redirector::locate::has_trusted_options;
 
@@ -19,6 +19,10 @@ pub fn check(config: &Config, report: &mut Report<'_>) -> Vec<NodeAddress> {
     }
     for volume in &config.volumes {
         let mount = volume.mount.display();
+        let problems = volume_problems(&volume.mount, &config.run_dir);
+        for problem in &problems {
+            report.failure("volume", problem, "The logs of its attach and its nodes say more.");
+        }
         match attached_at(&volume.mount, &config.run_dir).map(|attached| (has_trusted_options(&attached.device), attached.device)) {
             None => report.failure("volume", format!("{mount} is not attached"), "Start its spiral-attach@ unit, or `spiral attach` with that mount point."),
             Some((Ok(false), _)) => report.failure(
@@ -26,6 +30,7 @@ pub fn check(config: &Config, report: &mut Report<'_>) -> Vec<NodeAddress> {
                 format!("{mount} is ext4 with data=journal, nodelalloc or dioread_lock, whose block maps cannot be trusted"),
                 "Take that out of the volume's options, and attach it again.",
             ),
+            Some(_) if !problems.is_empty() => {}
             Some((is_ext4, device)) => report.good("volume", format!("{mount} is {} on {device}", if is_ext4.is_ok() { "ext4" } else { "XFS" })),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,6 +11,7 @@ use nbd_proto::transmission::{Command, Request};
 use rustix::thread::CapabilitySet;
 use spiral_channel::Dialer;
 use spiral_config::attached::Attached;
+use spiral_config::condition::Reporter;
 use spiral_config::daemon::{self, StopSignals};
 use spiral_config::progress::Progress;
 use spiral_config::{Config, Driver};
@@ -21,6 +22,7 @@ use tokio::time::sleep;
 use tracing::{debug, info, warn};
 
 use crate::member::{Member, Settings};
+use crate::monitor::Monitor;
 use crate::volume::Volume;
 use crate::{Backing, Error, FileSystem, Format, assemble, fuse, kernel_nbd, mount};
 
@@ -82,6 +84,7 @@ pub fn run(
             node_timeout: volume.node_timeout.0,
             log_limit_bytes,
             failure,
+            reporter: OnceLock::new(),
         };
         let mut attach = Attach {
             run_dir: &host.run_dir,
@@ -142,7 +145,7 @@ impl Attach<'_> {
             result = mount::format(&device, file_system).await;
         }
         if result.is_ok() && format.is_none_or(|format| format.then_mount) {
-            result = self.keep_mounted(&volume, &device, file_system).await;
+            result = self.keep_mounted(&settings, &volume, &device, file_system).await;
         }
         if matches!(result, Err(Error::Forced)) {
             // Releasing the device in order could wait for the very node that is away.
@@ -196,6 +199,7 @@ impl Attach<'_> {
 
     async fn keep_mounted(
         &mut self,
+        settings: &Settings,
         volume: &Volume,
         device: &Path,
         file_system: FileSystem,
@@ -206,6 +210,10 @@ impl Attach<'_> {
         }
         let gathers =
             self.gather(number).await.map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
+        let reporter = Reporter::create(self.run_dir, number)
+            .map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
+        let reporter = Arc::new(reporter);
+        settings.reporter.get_or_init(|| Arc::downgrade(&reporter));
         let record = Attached {
             gathers,
             device: device.file_name().unwrap_or_default().to_string_lossy().into_owned(),
@@ -222,6 +230,7 @@ impl Attach<'_> {
         let has_journal =
             file_system == FileSystem::Ext4 && assemble::ext4_has_journal(volume).await?;
         mount::mount(device, file_system, has_journal, self.config).await?;
+        let _monitor = Monitor::start(reporter, self.members.clone(), mount_point, device, number)?;
         info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
         daemon::notify_ready();
 

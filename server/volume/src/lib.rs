@@ -9,6 +9,7 @@ pub mod fuse;
 pub mod gather;
 mod kernel_nbd;
 mod member;
+mod monitor;
 mod mount;
 mod queue;
 mod replay;

@@ -4,7 +4,7 @@
 //! disk. It then replays the unflushed writes in order, says that it is ready for pins, and resends what was never answered.
 
 use std::io;
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -13,6 +13,8 @@ use nbd_proto::identity;
 use nbd_proto::transmission::{Command, Errno, Reply, Request, command_flag};
 use spiral_channel::{Channel, DialError, Dialer};
 use spiral_config::RemoteExport;
+use spiral_config::condition::{Losses, MemberCondition, Reporter};
+use spiral_config::logging::RateLimit;
 use spiral_sys::lock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{Notify, watch};
@@ -38,6 +40,28 @@ pub struct Settings {
     pub log_limit_bytes: usize,
     /// Told why, if the member fails for good.
     pub failure: watch::Sender<Option<String>>,
+    /// Set while the volume is mounted.
+    pub reporter: OnceLock<Weak<Reporter>>,
+}
+
+impl Settings {
+    /// Call it before the kernel hears of the loss.
+    fn lose(&self, change: impl FnOnce(&mut Losses)) {
+        if let Some(Err(error)) =
+            self.reporter.get().and_then(Weak::upgrade).map(|reporter| reporter.lose(change))
+        {
+            self.failure
+                .send_replace(Some(format!("cannot tell the servers of a lost write: {error}")));
+        }
+    }
+}
+
+/// What has gone wrong with a member lately.
+#[derive(Default)]
+struct Troubles {
+    /// Since when it has had no working connection, and why not.
+    away: Option<(Instant, String)>,
+    error: Option<(Instant, String)>,
 }
 
 pub struct Member {
@@ -49,6 +73,7 @@ pub struct Member {
     epoch: u128,
     settings: Arc<Settings>,
     queue: Mutex<Queue>,
+    troubles: Mutex<Troubles>,
     work: Notify,
     ended: watch::Sender<bool>,
 }
@@ -79,6 +104,7 @@ impl Member {
             epoch: claimed.epoch,
             settings,
             queue: Mutex::new(Queue::new()),
+            troubles: Mutex::default(),
             work: Notify::new(),
             ended: watch::Sender::new(false),
         });
@@ -145,6 +171,21 @@ impl Member {
         self.submit(request, data).await?.wait().await
     }
 
+    pub fn condition(&self) -> MemberCondition {
+        let waiting = Some(lock(&self.queue))
+            .filter(|queue| !queue.pending.is_empty())
+            .map(|queue| queue.progressed);
+        let troubles = lock(&self.troubles);
+        let since =
+            waiting.into_iter().chain(troubles.away.as_ref().map(|(since, _)| *since)).min();
+        MemberCondition {
+            export: self.export.to_string(),
+            silence: since.map_or(Duration::ZERO, |since| since.elapsed()),
+            trouble: troubles.away.as_ref().map(|(_, why)| why.clone()),
+            error: troubles.error.as_ref().map(|(at, error)| (error.clone(), at.elapsed())),
+        }
+    }
+
     pub fn has_unflushed_writes(&self) -> bool {
         lock(&self.queue).log.bytes() > 0
     }
@@ -164,6 +205,7 @@ impl Member {
             failure = self.stay_connected(channel) => failure,
             () = self.until_overdue() => Some(format!("no answer within {:?}", self.settings.node_timeout)),
         };
+        self.settings.lose(|losses| losses.has_failed |= failure.is_some());
         let mut queue = lock(&self.queue);
         queue.closed = true;
         queue.pending.clear();
@@ -193,8 +235,7 @@ impl Member {
             if lock(&self.queue).closed {
                 return None;
             }
-            warn!("{}: connection lost ({error}); reconnecting", self.export);
-            let mut told = String::new();
+            self.note_away(format!("connection lost ({error}); reconnecting"));
             channel = loop {
                 sleep(REDIAL_INTERVAL).await;
                 let trouble = match self.settings.dialer.claim(&self.export, claim).await {
@@ -211,10 +252,7 @@ impl Member {
                 if lock(&self.queue).closed {
                     return None;
                 }
-                if trouble != told {
-                    warn!("{}: {trouble}", self.export);
-                    told = trouble;
-                }
+                self.note_away(trouble);
             };
             info!(
                 "{}: reconnected; replaying {} unflushed writes",
@@ -222,6 +260,28 @@ impl Member {
                 lock(&self.queue).log.writes().len()
             );
         }
+    }
+
+    /// Logs each new reason once.
+    fn note_away(&self, why: String) {
+        let mut troubles = lock(&self.troubles);
+        let (_, told) = troubles.away.get_or_insert((Instant::now(), String::new()));
+        if *told != why {
+            warn!("{}: {why}", self.export);
+            *told = why;
+        }
+    }
+
+    fn note_error(&self, Request { command, offset, len, .. }: Request, errno: Errno) {
+        static LOG: RateLimit = RateLimit::new();
+        // These answer a question about what the node can do.
+        if matches!(errno, Errno::INVAL | Errno::NOTSUP) {
+            return;
+        }
+        self.settings.lose(|losses| losses.failed_writes += u64::from(command != Command::Read));
+        let error = format!("{command:?} of {len} bytes at {offset} failed: {errno}");
+        LOG.run(|| warn!("{}: {error}", self.export));
+        lock(&self.troubles).error = Some((Instant::now(), error));
     }
 
     /// Whether the disk behind a new connection is the one that this member has written to.
@@ -261,6 +321,7 @@ impl Member {
             writer.flush().await?;
             read_reply(&mut reader).await?.result.map_err(io::Error::other)?;
         }
+        lock(&self.troubles).away = None;
         tokio::select! {
             ended = self.send_requests(writer) => ended,
             ended = self.take_replies(reader) => ended,
@@ -302,6 +363,9 @@ impl Member {
                 }
             ];
             reader.read_exact(&mut data).await?;
+            if let Err(errno) = result {
+                self.note_error(request, errno);
+            }
             lock(&self.queue).complete(cookie, result.map(|()| data.into()));
         }
     }

@@ -78,6 +78,15 @@ pub fn is_in_use(device: &Path) -> bool {
 
 /// The device that is mounted at this very path. It asks the mount table, since a dead mount cannot be asked.
 pub fn device_at(mount_point: &Path) -> Option<u64> {
+    look_up(mount_point).map(|(device, _)| device)
+}
+
+/// The file system's own options, if it is this device's that is mounted there.
+pub fn options_at(mount_point: &Path, device_number: u64) -> Option<String> {
+    look_up(mount_point).filter(|(device, _)| *device == device_number).map(|(_, options)| options)
+}
+
+fn look_up(mount_point: &Path) -> Option<(u64, String)> {
     let escape = |byte: &u8| {
         if b" \t\n\\".contains(byte) { format!("\\{byte:03o}").into_bytes() } else { vec![*byte] }
     };
@@ -88,7 +97,8 @@ pub fn device_at(mount_point: &Path) -> Option<u64> {
         .map(|line| line.split(|byte| *byte == b' ').collect::<Vec<_>>());
     let row = rows.rfind(|row| row.get(4) == Some(&&wanted[..]))?;
     let (major, minor) = str::from_utf8(row[2]).ok()?.split_once(':')?;
-    Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
+    let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
+    Some((device, String::from_utf8_lossy(row.last()?).into_owned()))
 }
 
 /// `paths` are absolute, so none can pass for a flag.

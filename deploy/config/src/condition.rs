@@ -1,0 +1,165 @@
+//! How attach tells the other daemons what it knows of its volume, so that they need not touch one that may hang.
+//!
+//! Two files lie beside its [record](crate::attached). One is a report, which is renewed every moment. The other has
+//! two numbers, which are written before the kernel hears of the failure that they count.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use spiral_sys::lock;
+
+use crate::attached::{create_public_dir, record_path};
+
+pub const REPORT_INTERVAL: Duration = Duration::from_millis(500);
+/// A report that is older means that attach is frozen.
+const STALE_AFTER: Duration = Duration::from_secs(5);
+/// A node's restart, or one slow flush, takes less.
+const SILENT_AFTER: Duration = Duration::from_secs(3);
+/// How long an I/O error counts as a problem.
+const ERROR_MEMORY: Duration = Duration::from_secs(300);
+const FULL_BELOW_BYTES: u64 = 1 << 20;
+
+/// What a later release adds is ignored, and what an earlier one lacks has its default.
+#[derive(Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Condition {
+    /// What has happened to the file system, if it no longer works as it was mounted.
+    pub fault: Option<String>,
+    /// What a program without privileges can still write. `None` on a volume that is meant to be read-only.
+    pub free_bytes: Option<u64>,
+    pub members: Vec<MemberCondition>,
+    #[serde(skip)]
+    is_stale: bool,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct MemberCondition {
+    pub export: String,
+    /// For how long its node has been away, or has left all requests unanswered.
+    pub silence: Duration,
+    /// Why the latest try to reconnect failed.
+    pub trouble: Option<String>,
+    /// The latest request that its node failed, and how long ago.
+    pub error: Option<(String, Duration)>,
+}
+
+/// What the volume has lost since it was attached.
+#[derive(Clone, Copy, Debug, Default, Hash)]
+pub struct Losses {
+    pub failed_writes: u64,
+    /// Attach has given up, and fails every request.
+    pub has_failed: bool,
+}
+
+/// Attach's end. Dropping it removes the files.
+pub struct Reporter {
+    record: PathBuf,
+    losses_file: File,
+    losses: Mutex<Losses>,
+}
+
+impl Condition {
+    pub fn new(
+        fault: Option<String>,
+        free_bytes: Option<u64>,
+        members: Vec<MemberCondition>,
+    ) -> Self {
+        Self { fault, free_bytes, members, is_stale: false }
+    }
+
+    /// `None` if the device's attach, if there is one, is of an older release.
+    pub fn read(run_dir: &Path, device_number: u64) -> Option<Self> {
+        let file =
+            File::open(record_path(run_dir, device_number).with_extension("condition")).ok()?;
+        let is_stale =
+            file.metadata().ok()?.modified().ok()?.elapsed().is_ok_and(|age| age > STALE_AFTER);
+        Some(Self { is_stale, ..toml::from_str(&io::read_to_string(file).ok()?).ok()? })
+    }
+
+    /// Whether I/O on the volume can be expected to end soon.
+    pub fn is_answering(&self) -> bool {
+        !self.is_stale && self.members.iter().all(|member| member.silence < SILENT_AFTER)
+    }
+
+    /// Each is the rest of a sentence that begins with the volume.
+    pub fn problems(&self) -> Vec<String> {
+        if self.is_stale {
+            return vec!["has an attach that does not answer".into()];
+        }
+        let mut problems = Vec::from_iter(self.fault.clone());
+        if self.free_bytes.is_some_and(|free| free < FULL_BELOW_BYTES) {
+            problems.push("is full".into());
+        }
+        for MemberCondition { export, silence, trouble, error } in &self.members {
+            if *silence >= SILENT_AFTER {
+                let why = trouble.as_ref().map_or(String::new(), |trouble| format!(": {trouble}"));
+                problems.push(format!(
+                    "has had no answer from {export} for {} s{why}",
+                    silence.as_secs()
+                ));
+            }
+            if let Some((error, age)) = error.as_ref().filter(|(_, age)| *age < ERROR_MEMORY) {
+                problems
+                    .push(format!("had an I/O error on {export} {} s ago: {error}", age.as_secs()));
+            }
+        }
+        problems
+    }
+}
+
+impl Losses {
+    pub fn read(run_dir: &Path, device_number: u64) -> Self {
+        let mut words = [[0; 8]; 2];
+        let path = record_path(run_dir, device_number).with_extension("losses");
+        // Without the file, nothing is known to be lost.
+        drop(File::open(path).and_then(|file| file.read_exact_at(words.as_flattened_mut(), 0)));
+        let [failed_writes, has_failed] = words.map(u64::from_ne_bytes);
+        Self { failed_writes, has_failed: has_failed != 0 }
+    }
+}
+
+impl Reporter {
+    /// Make it before the record is published.
+    pub fn create(run_dir: &Path, device_number: u64) -> io::Result<Self> {
+        let record = record_path(run_dir, device_number);
+        create_public_dir(&record.with_file_name(""))?;
+        let losses_file = create_public_file(&record.with_extension("losses"))?;
+        let reporter = Self { record, losses_file, losses: Mutex::default() };
+        // From here on the file has its page, so a full run directory cannot fail a later write.
+        reporter.lose(|_| {})?;
+        reporter.report(&Condition::default()).map(|()| reporter)
+    }
+
+    pub fn report(&self, condition: &Condition) -> io::Result<()> {
+        let text = toml::to_string(condition).map_err(io::Error::other)?;
+        let draft = self.record.with_extension("condition.new");
+        create_public_file(&draft)?.write_all(text.as_bytes())?;
+        fs::rename(draft, self.record.with_extension("condition"))
+    }
+
+    pub fn lose(&self, change: impl FnOnce(&mut Losses)) -> io::Result<()> {
+        let mut losses = lock(&self.losses);
+        change(&mut losses);
+        let words = [losses.failed_writes, losses.has_failed.into()].map(u64::to_ne_bytes);
+        self.losses_file.write_all_at(words.as_flattened(), 0)
+    }
+}
+
+impl Drop for Reporter {
+    fn drop(&mut self) {
+        for extension in ["condition", "losses"] {
+            drop(fs::remove_file(self.record.with_extension(extension)));
+        }
+    }
+}
+
+fn create_public_file(path: &Path) -> io::Result<File> {
+    let file = File::create(path)?;
+    file.set_permissions(Permissions::from_mode(0o644)).map(|()| file)
+}

@@ -106,6 +106,8 @@ impl Pathless {
         let verifier = self.verifier.of(&file.metadata()?);
         file.write_all_at(bytes, offset)?;
         if stability != Stability::Unstable {
+            // Only a descriptor that was open before a write-back failed is sure to hear of it.
+            self.verifier.watch(file.sync_all())?;
             self.commit()?;
         }
         Ok(verifier)

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use spiral_config::Config;
 use spiral_config::attached::Attached;
+use spiral_config::condition::Losses;
 
 pub struct Verifier {
     run_dir: PathBuf,
@@ -21,11 +22,13 @@ impl Verifier {
         Ok(Self { run_dir: config.run_dir.clone(), epoch: crate::random_u64()?.into() })
     }
 
-    /// It also changes with the volume's attach, whose death loses dirty pages under a running server.
+    /// It also changes with the volume's attach, whose death loses dirty pages under a running server, and with
+    /// each write that the attach has failed. Anyone's read may have taken the kernel's one report of that.
     pub fn of(&self, file: &Metadata) -> u64 {
         let (attach, mut hasher) =
             (Attached::find(&self.run_dir, file.dev()), DefaultHasher::new());
-        (self.epoch.load(SeqCst), attach.map(|attach| attach.members)).hash(&mut hasher);
+        let losses = Losses::read(&self.run_dir, file.dev());
+        (self.epoch.load(SeqCst), attach.map(|attach| attach.members), losses).hash(&mut hasher);
         hasher.finish()
     }
 

@@ -92,6 +92,9 @@ enum Command {
     },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Disconnect an nbd device when the attach that started this has ended
+    #[command(hide = true, name = spiral_volume::WATCH_COMMAND)]
+    WatchNbd { index: u32 },
     /// Write the man pages and completions that the packages hold
     #[command(hide = true)]
     Manuals { dir: PathBuf },
@@ -139,6 +142,7 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Agent(args) => nad_agent::run(&args)?,
         Command::Attach(args) => args.run()?,
+        Command::WatchNbd { index } => spiral_volume::watch_nbd(index)?,
         Command::Net(Net::Up) => {
             let mut guard = std::process::Command::new(std::env::current_exe()?);
             guard.args(["net", "guard"]);

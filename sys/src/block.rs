@@ -1,10 +1,9 @@
-//! Loop devices, the kernel's nbd driver, and discards.
+//! Loop devices and discards.
 
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use zerocopy::{FromBytes, FromZeros};
@@ -74,44 +73,6 @@ pub fn loops_on(file: &Path) -> io::Result<Vec<(String, bool)>> {
         has("loop/backing_file", &line).then(|| (name, has("ro", b"1\n")))
     });
     Ok(found.collect())
-}
-
-/// An open `/dev/nbdN`.
-pub struct NbdDevice(pub File);
-
-impl NbdDevice {
-    /// Gives the driver a socket that is already in NBD's transmission phase. `EBUSY` if the device is taken.
-    pub fn configure(
-        &self,
-        socket: &UnixStream,
-        size: u64,
-        transmission_flags: u16,
-    ) -> io::Result<()> {
-        const SET_SOCK: libc::Ioctl = 0xAB00;
-        const SET_BLKSIZE: libc::Ioctl = 0xAB01;
-        const SET_SIZE_BLOCKS: libc::Ioctl = 0xAB07;
-        const SET_TIMEOUT: libc::Ioctl = 0xAB09;
-        const SET_FLAGS: libc::Ioctl = 0xAB0A;
-        command(&self.0, SET_SOCK, socket.as_raw_fd().cast_unsigned().into())?;
-        command(&self.0, SET_BLKSIZE, SECTOR_BYTES.into())?;
-        command(&self.0, SET_SIZE_BLOCKS, size / u64::from(SECTOR_BYTES))?;
-        // With no timeout the driver waits for the socket's other end, which has a deadline of its own.
-        command(&self.0, SET_TIMEOUT, 0)?;
-        command(&self.0, SET_FLAGS, transmission_flags.into()).map(drop)
-    }
-
-    /// Starts the device, and returns when it is disconnected.
-    pub fn run(&self) -> io::Result<()> {
-        const DO_IT: libc::Ioctl = 0xAB03;
-        const CLEAR_SOCK: libc::Ioctl = 0xAB04;
-        let result = command(&self.0, DO_IT, 0);
-        command(&self.0, CLEAR_SOCK, 0).and(result).map(drop)
-    }
-
-    pub fn disconnect(&self) -> io::Result<()> {
-        const DISCONNECT: libc::Ioctl = 0xAB08;
-        command(&self.0, DISCONNECT, 0).map(drop)
-    }
 }
 
 /// An ioctl whose argument is a number.

@@ -108,8 +108,11 @@ async fn prepare_mount_point(path: &Path, run_dir: &Path) -> Result<PathBuf, Err
     let in_real_parent =
         absolute.parent().and_then(|parent| parent.canonicalize().ok()).zip(absolute.file_name());
     let spelled = in_real_parent.map_or(absolute.clone(), |(parent, name)| parent.join(name));
-    if mount::device_at(&spelled).is_some_and(|device| Attached::is_abandoned(run_dir, device)) {
+    if let Some(device) =
+        mount::device_at(&spelled).filter(|device| Attached::is_abandoned(run_dir, *device))
+    {
         info!("unmounting what an earlier attach left at {}", spelled.display());
+        kernel_nbd::release(device).map_err(|error| Error::Device("nbd", error))?;
         mount::detach(&spelled).await?;
     }
     std::fs::create_dir_all(&spelled).and_then(|()| spelled.canonicalize()).map_err(failed)
@@ -164,8 +167,10 @@ impl Attach<'_> {
     fn make_device(&self, volume: Arc<Volume>) -> Result<(PathBuf, Box<dyn Send>), Error> {
         let (driver, read_only, runtime) =
             (self.config.driver, self.config.read_only, Handle::current());
-        if driver != Driver::Fuse && kernel_nbd::is_available() {
-            let (path, device) = kernel_nbd::start(volume, read_only, runtime)
+        if driver != Driver::Fuse
+            && let Some(nbd) = kernel_nbd::find_driver()
+        {
+            let (path, device) = kernel_nbd::start(nbd, volume, read_only, runtime)
                 .map_err(|error| Error::Device("nbd", error))?;
             return Ok((path, Box::new(device)));
         }

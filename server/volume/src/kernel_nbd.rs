@@ -1,94 +1,96 @@
 //! A block device from the kernel's nbd driver, which is served over a socket pair.
+//!
+//! When the socket closes, the driver keeps the requests under way for ever, unless it is told to disconnect. A
+//! killed attach cannot do that, so it leaves a watcher: a process that waits for the end of a pipe from it.
 
 use std::fs::File;
 use std::io;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Stdio};
 use std::sync::Arc;
-use std::thread::JoinHandle;
-use std::time::Duration;
 
 use nbd_proto::transmission::{Command, Reply, Request, export_flag};
-use spiral_sys::block::NbdDevice;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
 
 use crate::Backing;
+use crate::nbd_netlink::Driver;
+
+/// The subcommand under which this program must call [`watch`].
+pub const WATCH_COMMAND: &str = "watch-nbd";
 
 pub struct KernelNbd {
-    device: Arc<NbdDevice>,
-    driver: Option<JoinHandle<io::Result<()>>>,
+    driver: Driver,
+    index: u32,
+    watcher: Option<Child>,
 }
 
-/// Whether the kernel has the driver, after a try at loading it.
-pub fn is_available() -> bool {
-    let present = || Path::new("/sys/block/nbd0").exists();
-    present()
-        || std::process::Command::new("modprobe").args(["-q", "nbd"]).output().is_ok() && present()
+/// The driver, after a try at loading it.
+pub fn find_driver() -> Option<Driver> {
+    Driver::open().ok().or_else(|| {
+        std::process::Command::new("modprobe").args(["-q", "nbd"]).output().ok()?;
+        Driver::open().ok()
+    })
 }
 
 /// Returns once the device is ready for I/O. Requests run on `runtime`.
 pub fn start(
+    driver: Driver,
     backing: Arc<impl Backing>,
     read_only: bool,
     runtime: Handle,
 ) -> io::Result<(PathBuf, KernelNbd)> {
     let (ours, kernels) = UnixStream::pair()?;
     let flags = export_flag::BASIC | if read_only { export_flag::READ_ONLY } else { 0 };
-    let (name, device) = claim_device(&kernels, backing.size(), flags)?;
+    let size = backing.size();
     ours.set_nonblocking(true)?;
     runtime.spawn(async move { serve(tokio::net::UnixStream::from_std(ours)?, backing).await });
+    let mut device =
+        KernelNbd { index: driver.connect(&kernels, size, flags)?, driver, watcher: None };
+    let mut watcher = std::process::Command::new("/proc/self/exe");
+    watcher.arg0("spiral").args([WATCH_COMMAND, &device.index.to_string()]);
+    // In a group of its own, it gets neither Ctrl-C nor Ctrl-Z.
+    watcher.stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0);
+    device.watcher = Some(watcher.spawn()?);
+    Ok((path_of(device.index), device))
+}
 
-    let device = Arc::new(device);
-    let driver = std::thread::Builder::new().name("nbd".into()).spawn({
-        let device = device.clone();
-        move || device.run()
-    })?;
-    let is_started = || {
-        is_in_use(&name)
-            && std::fs::read(format!("/sys/block/{name}/size")).is_ok_and(|size| size != b"0\n")
-    };
-    while !is_started() {
-        if driver.is_finished() {
-            return Err(driver
-                .join()
-                .ok()
-                .and_then(Result::err)
-                .unwrap_or_else(|| io::Error::other("the driver stopped")));
-        }
-        std::thread::sleep(Duration::from_millis(5));
-    }
-    Ok((Path::new("/dev").join(name), KernelNbd { device, driver: Some(driver) }))
+/// Disconnects the device when standard input ends.
+pub fn watch(index: u32) -> io::Result<()> {
+    let driver = Driver::open()?;
+    // While the device is open, its index goes to nobody else. Opening it may wait for attach.
+    std::thread::spawn(move || File::open(path_of(index)).map(std::mem::forget));
+    io::copy(&mut io::stdin(), &mut io::sink())?;
+    driver.disconnect(index)
+}
+
+/// Disconnects the device of an attach that is gone, if it is one of this driver's. Its watcher may be gone too.
+pub fn release(device_number: u64) -> io::Result<()> {
+    let major = rustix::fs::major(device_number);
+    let minor = rustix::fs::minor(device_number);
+    let link = std::fs::read_link(format!("/sys/dev/block/{major}:{minor}")).unwrap_or_default();
+    let index = link.file_name().and_then(|name| name.to_str()?.strip_prefix("nbd")?.parse().ok());
+    index.map_or(Ok(()), |index| Driver::open()?.disconnect(index))
 }
 
 impl Drop for KernelNbd {
     fn drop(&mut self) {
-        if self.device.disconnect().is_ok() {
-            drop(self.driver.take().map(JoinHandle::join));
+        // Waiting closes the pipe.
+        let is_done = self
+            .watcher
+            .as_mut()
+            .is_some_and(|watcher| watcher.wait().is_ok_and(|end| end.success()));
+        if !is_done {
+            drop(self.driver.disconnect(self.index));
         }
     }
 }
 
-fn claim_device(socket: &UnixStream, size: u64, flags: u16) -> io::Result<(String, NbdDevice)> {
-    let names = (0u32..)
-        .map(|number| format!("nbd{number}"))
-        .take_while(|name| Path::new("/sys/block").join(name).exists());
-    for name in names.filter(|name| !is_in_use(name)) {
-        let device =
-            NbdDevice(File::options().read(true).write(true).open(Path::new("/dev").join(&name))?);
-        match device.configure(socket, size, flags) {
-            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
-            result => return result.map(|()| (name, device)),
-        }
-    }
-    Err(io::Error::other(
-        "there is no free /dev/nbd device; load the module with a larger nbds_max",
-    ))
-}
-
-fn is_in_use(name: &str) -> bool {
-    Path::new("/sys/block").join(name).join("pid").exists()
+fn path_of(index: u32) -> PathBuf {
+    format!("/dev/nbd{index}").into()
 }
 
 /// The driver's own queue depth bounds the requests in flight.

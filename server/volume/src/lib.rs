@@ -11,6 +11,7 @@ mod kernel_nbd;
 mod member;
 mod monitor;
 mod mount;
+mod nbd_netlink;
 mod queue;
 mod replay;
 mod volume;
@@ -26,6 +27,7 @@ use spiral_config::RemoteExport;
 
 pub use assemble::{FileSystem, Format};
 pub use attach::run;
+pub use kernel_nbd::{WATCH_COMMAND, watch as watch_nbd};
 pub use mount::device_at as mounted_device;
 
 /// What lies behind a block device.

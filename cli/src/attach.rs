@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
 use spiral_config::{Driver, HostArgs, Period, Size, Volume};
-use spiral_volume::{FileSystem, Format};
+use spiral_volume::{FileSystem, Format, Task};
 
 #[derive(clap::Args)]
 #[command(override_usage = "spiral attach [OPTIONS] [HOST[:PORT]/NAME]... <MOUNT_POINT>")]
@@ -19,8 +19,8 @@ pub struct Args {
     /// Let --format destroy existing data
     #[arg(long, requires = "format")]
     overwrite: bool,
-    /// Exit after formatting, and leave the mounting to a service
-    #[arg(long, requires = "format")]
+    /// Print the block device and keep it unmounted, for fsck. With --format, exit after formatting
+    #[arg(long)]
     no_mount: bool,
     /// The stripe size of a new volume [default: 1MiB]
     #[arg(long, value_name = "SIZE")]
@@ -67,11 +67,13 @@ impl Args {
         volume.options = self.options.unwrap_or(volume.options);
         volume.driver = self.driver.unwrap_or(volume.driver);
         volume.node_timeout = self.node_timeout.unwrap_or(volume.node_timeout);
-        let format = self.format.map(|file_system| Format {
-            file_system,
-            overwrite: self.overwrite,
-            then_mount: !self.no_mount,
-        });
-        Ok(spiral_volume::run(&config, &volume, format)?)
+        let format =
+            self.format.map(|file_system| Format { file_system, overwrite: self.overwrite });
+        let task = if self.no_mount {
+            format.map_or(Task::Device, Task::Format)
+        } else {
+            Task::Mount(format)
+        };
+        Ok(spiral_volume::run(&config, &volume, task)?)
     }
 }

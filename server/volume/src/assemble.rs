@@ -37,15 +37,10 @@ pub struct Format {
     pub file_system: FileSystem,
     /// Whether existing data may be destroyed.
     pub overwrite: bool,
-    /// Otherwise the attach ends once the file system is made.
-    pub then_mount: bool,
 }
 
 /// Opens a volume that exists. Nothing is written.
-pub async fn open(
-    members: Vec<Arc<Member>>,
-    stripe: Option<u64>,
-) -> Result<(Volume, FileSystem), Error> {
+pub async fn open(members: Vec<Arc<Member>>, stripe: Option<u64>) -> Result<Volume, Error> {
     let mut labels = Vec::new();
     for member in &members {
         let sector = read(member, 0, SECTOR_BYTES).await?;
@@ -54,20 +49,25 @@ pub async fn open(
                 .map_err(|error| Error::BadLabel(member.export.clone(), error))?,
         );
     }
-    let volume = match (&labels[..], stripe) {
-        ([None], None) => plain(members),
-        _ => striped(members, &labels, stripe)?,
-    };
+    match (&labels[..], stripe) {
+        ([None], None) => Ok(plain(members)),
+        _ if labels.iter().all(Option::is_none) && are_blank(&members).await? => Err(Error::Blank),
+        _ => striped(members, &labels, stripe),
+    }
+}
+
+pub async fn find_file_system(volume: &Volume) -> Result<FileSystem, Error> {
     if volume.size < 4096 {
         return Err(Error::NoFileSystem);
     }
     let start = volume.execute(Request::new(Command::Read, 0, 4096), Bytes::new()).await?;
     match () {
-        () if start.starts_with(b"XFSB") => Ok((volume, FileSystem::Xfs)),
-        () if start[1080..1082] == [0x53, 0xEF] => Ok((volume, FileSystem::Ext4)),
+        () if start.starts_with(b"XFSB") => Ok(FileSystem::Xfs),
+        () if start[1080..1082] == [0x53, 0xEF] => Ok(FileSystem::Ext4),
         () if start[510..512] == [0x55, 0xAA] && start[446..510].iter().any(|byte| *byte != 0) => {
             Err(Error::Partitioned)
         }
+        () if are_blank(&volume.members).await? => Err(Error::Blank),
         () => Err(Error::NoFileSystem),
     }
 }
@@ -150,6 +150,15 @@ fn striped(
         }
     }
     Ok(Volume { members, layout, size: first.volume_size })
+}
+
+async fn are_blank(members: &[Arc<Member>]) -> Result<bool, Error> {
+    for member in members {
+        if holds_data(member).await? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Whether anything but zeros is in the first or last 4 MiB, where file systems, partition tables, RAID

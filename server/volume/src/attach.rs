@@ -33,19 +33,36 @@ const REPLAY_BYTES: usize = 32 << 20;
 const HEAP_RESERVE_BYTES: usize = 96 << 20;
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Keeps the volume mounted until SIGINT or SIGTERM, or until someone unmounts it.
-pub fn run(
-    host: &Config,
-    volume: &spiral_config::Volume,
-    format: Option<Format>,
-) -> Result<(), Error> {
+/// What an attach is for.
+#[derive(Clone, Copy, Debug)]
+pub enum Task {
+    /// If need be on a new file system.
+    Mount(Option<Format>),
+    /// End once the file system is made.
+    Format(Format),
+    /// Print the block device's path, and keep it unmounted.
+    Device,
+}
+
+impl Task {
+    fn format(self) -> Option<Format> {
+        match self {
+            Self::Mount(format) => format,
+            Self::Format(format) => Some(format),
+            Self::Device => None,
+        }
+    }
+}
+
+/// Keeps the volume attached until SIGINT or SIGTERM, or until someone unmounts it.
+pub fn run(host: &Config, volume: &spiral_config::Volume, task: Task) -> Result<(), Error> {
     daemon::start();
     if !rustix::thread::capabilities(None)
         .is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
     {
         return Err(Error::NotPermitted);
     }
-    if format.is_some() && volume.read_only {
+    if task.format().is_some() && volume.read_only {
         return Err(Error::FormatReadOnly);
     }
     Layout::striped(
@@ -93,7 +110,7 @@ pub fn run(
             stop: StopSignals::new()?,
             failed,
         };
-        let result = attach.run(Arc::new(settings), format).await;
+        let result = attach.run(Arc::new(settings), task).await;
         for member in &attach.members {
             member.detach().await;
         }
@@ -127,7 +144,7 @@ struct Attach<'a> {
 }
 
 impl Attach<'_> {
-    async fn run(&mut self, settings: Arc<Settings>, format: Option<Format>) -> Result<(), Error> {
+    async fn run(&mut self, settings: Arc<Settings>, task: Task) -> Result<(), Error> {
         for export in &self.config.members {
             tokio::select! {
                 member = Member::attach(export.clone(), settings.clone()) => self.members.push(member?),
@@ -135,21 +152,31 @@ impl Attach<'_> {
             }
         }
         let (members, stripe) = (self.members.clone(), self.config.stripe.map(|stripe| stripe.0));
-        let (volume, file_system) = match format {
-            Some(format) => {
-                (assemble::create(members, stripe, format.overwrite).await?, format.file_system)
-            }
+        let volume = Arc::new(match task.format() {
+            Some(format) => assemble::create(members, stripe, format.overwrite).await?,
             None => assemble::open(members, stripe).await?,
+        });
+        let file_system = match task {
+            Task::Mount(None) => Some(assemble::find_file_system(&volume).await?),
+            _ => task.format().map(|format| format.file_system),
         };
-        let volume = Arc::new(volume);
         let (device, keep_alive) = block_in_place(|| self.make_device(volume.clone()))?;
-        let mut result = Ok(());
-        if format.is_some() {
-            result = mount::format(&device, file_system).await;
-        }
-        if result.is_ok() && format.is_none_or(|format| format.then_mount) {
-            result = self.keep_mounted(&settings, &volume, &device, file_system).await;
-        }
+        let work = async {
+            if let Some(format) = task.format() {
+                mount::format(&device, format.file_system).await?;
+            }
+            for member in &self.members {
+                member.learn_id().await?;
+            }
+            match (task, file_system) {
+                (Task::Mount(_), Some(file_system)) => {
+                    self.keep_mounted(&settings, &volume, &device, file_system).await
+                }
+                (Task::Device, _) => self.keep_unmounted(&device).await,
+                _ => Ok(()),
+            }
+        };
+        let result = work.await;
         if matches!(result, Err(Error::Forced)) {
             // Releasing the device in order could wait for the very node that is away.
             std::mem::forget(keep_alive);
@@ -202,6 +229,31 @@ impl Attach<'_> {
         Ok(shared.is_some())
     }
 
+    async fn keep_unmounted(&mut self, device: &Path) -> Result<(), Error> {
+        println!("{}", device.display());
+        info!(
+            "the volume is at {}, unmounted; end this process when its repair is done",
+            device.display()
+        );
+        daemon::notify_ready();
+        let stop = &mut self.stop;
+        let release = async {
+            stop.next().await;
+            let finish = async {
+                await_release(device).await;
+                mount::sync(device).await
+            };
+            tokio::select! {
+                () = stop.next() => Err(Error::Forced),
+                result = finish => result,
+            }
+        };
+        tokio::select! {
+            error = until_failed(&mut self.failed) => Err(error),
+            result = release => result,
+        }
+    }
+
     async fn keep_mounted(
         &mut self,
         settings: &Settings,
@@ -210,9 +262,6 @@ impl Attach<'_> {
         file_system: FileSystem,
     ) -> Result<(), Error> {
         let (mount_point, number) = (&self.config.mount, device.metadata()?.rdev());
-        for member in &self.members {
-            member.learn_id().await?;
-        }
         let gathers =
             self.gather(number).await.map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
         let reporter = Reporter::create(self.run_dir, number)
@@ -242,7 +291,7 @@ impl Attach<'_> {
         let is_mounted_here = || mount::device_at(mount_point) == Some(number);
         let (stop, failed) = (&mut self.stop, &mut self.failed);
         let result = tokio::select! {
-            why = failed.wait_for(Option::is_some) => Err(Error::Failed(why.ok().and_then(|why| why.clone()).unwrap_or_default())),
+            error = until_failed(failed) => Err(error),
             result = async {
                 tokio::select! {
                     () = stop.next() => {}
@@ -262,6 +311,11 @@ impl Attach<'_> {
     }
 }
 
+async fn until_failed(failed: &mut watch::Receiver<Option<String>>) -> Error {
+    let why = failed.wait_for(Option::is_some).await;
+    Error::Failed(why.ok().and_then(|why| why.clone()).unwrap_or_default())
+}
+
 /// Returns when no file system lives on the device any more, however long its users take.
 async fn unmount(mount_point: &Path, device: &Path, is_mounted_here: impl Fn() -> bool) {
     let mut told = false;
@@ -273,10 +327,14 @@ async fn unmount(mount_point: &Path, device: &Path, is_mounted_here: impl Fn() -
         }
         sleep(POLL_INTERVAL).await;
     }
+    await_release(device).await;
+}
+
+async fn await_release(device: &Path) {
     if tokio::time::timeout(20 * POLL_INTERVAL, until_unused(device, POLL_INTERVAL)).await.is_err()
     {
         warn!(
-            "{} is still mounted elsewhere; waiting (a second signal detaches by force)",
+            "{} is still mounted elsewhere, or being checked; waiting (a second signal detaches by force)",
             device.display()
         );
         until_unused(device, POLL_INTERVAL).await;

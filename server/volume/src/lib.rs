@@ -26,7 +26,7 @@ use spiral_channel::DialError;
 use spiral_config::RemoteExport;
 
 pub use assemble::{FileSystem, Format};
-pub use attach::run;
+pub use attach::{Task, run};
 pub use kernel_nbd::{WATCH_COMMAND, watch as watch_nbd};
 pub use mount::device_at as mounted_device;
 
@@ -59,22 +59,30 @@ pub enum Error {
     #[error("{0} is too small for this stripe size")]
     TooSmall(RemoteExport),
     #[error(
-        "{0} holds data, and formatting would destroy it; attach it without --format, or add --overwrite"
+        "{0} holds data, and formatting would destroy it. To use it, leave out --format; to repair it, attach it with --no-mount alone. Only --overwrite destroys it"
     )]
     HoldsData(RemoteExport),
     #[error("a read-only volume cannot be formatted")]
     FormatReadOnly,
-    #[error("the volume holds neither ext4 nor XFS; to make a new file system, add --format ext4")]
+    #[error("the volume is blank; to make a new file system, add --format ext4")]
+    Blank,
+    #[error(
+        "the volume holds data, but neither ext4 nor XFS is found; attach it with --no-mount, and run e2fsck or xfs_repair on the device"
+    )]
     NoFileSystem,
     #[error("the volume holds a partition table; have the node export the partition itself")]
     Partitioned,
-    #[error("{0} is not a member of a striped volume; to make a new one, add --format ext4")]
+    #[error(
+        "{0} is not a member of a striped volume; check the list of members. A volume cannot grow by more of them"
+    )]
     Unlabelled(RemoteExport),
     #[error("the label of {0} cannot be read: {1}")]
     BadLabel(RemoteExport, nbd_proto::Error),
     #[error("{0} belongs to another volume than {1}")]
     ForeignMember(Box<RemoteExport>, Box<RemoteExport>),
-    #[error("the volume has {labelled} members, and {given} were given")]
+    #[error(
+        "the volume has {labelled} members, and {given} were given; a volume can neither grow nor shrink"
+    )]
     MemberCount { labelled: u32, given: usize },
     #[error(
         "{export} is member {labelled} of its volume, but was given in place {given}; list the members in their order"

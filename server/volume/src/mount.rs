@@ -58,6 +58,11 @@ pub async fn mount(
         .await
 }
 
+/// Writes out what a program has left in the device's own cache.
+pub async fn sync(device: &Path) -> Result<(), Error> {
+    run("sync", &[], &[device]).await
+}
+
 pub async fn unmount(mount_point: &Path) -> Result<(), Error> {
     run("umount", &[], &[mount_point]).await
 }

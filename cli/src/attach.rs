@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
-use spiral_config::{Driver, HostArgs, Period, Size, Volume};
+use spiral_config::{Driver, HostArgs, Period, RemoteExport, Size, Volume};
 use spiral_volume::{FileSystem, Format, Task};
 
 #[derive(clap::Args)]
@@ -44,13 +44,19 @@ pub struct Args {
 impl Args {
     pub fn run(mut self) -> Result<()> {
         let config = self.host.load()?;
-        let mount: PathBuf = std::path::absolute(self.words.pop().unwrap_or_default())?;
+        let last = self.words.pop().unwrap_or_default();
+        let mount: PathBuf = std::path::absolute(&last)?;
         let members = self
             .words
             .iter()
             .map(|word| word.parse())
             .collect::<Result<Vec<_>, String>>()
             .map_err(|why| anyhow!(why))?;
+        if is_surely_an_export(&last, &members, self.format.is_some()) {
+            bail!(
+                "the mount point is missing after {last}; if that is a directory, write ./{last}"
+            );
+        }
         let mut volume = match config.volumes.iter().find(|volume| volume.mount == mount) {
             Some(configured) if members.is_empty() => configured.clone(),
             Some(configured) => Volume { members, ..configured.clone() },
@@ -76,4 +82,12 @@ impl Args {
         };
         Ok(spiral_volume::run(&config, &volume, task)?)
     }
+}
+
+/// A relative path can have the form of an export. Before a format, any doubt is too much.
+fn is_surely_an_export(word: &str, members: &[RemoteExport], will_format: bool) -> bool {
+    let Ok(RemoteExport { node, .. }) = word.parse() else { return false };
+    let is_node = node.host.parse::<std::net::IpAddr>().is_ok()
+        || members.iter().any(|member| member.node.host == node.host);
+    !word.starts_with('.') && (is_node || will_format && !members.is_empty())
 }

@@ -20,7 +20,8 @@ pub async fn format(device: &Path, file_system: FileSystem) -> Result<(), Error>
         FileSystem::Ext4 => {
             run("mkfs.ext4", &["-q", "-F", "-b", "4096", "-E", "nodiscard"], &[device]).await
         }
-        FileSystem::Xfs => run("mkfs.xfs", &["-q", "-f", "-K"], &[device]).await,
+        // With smaller sectors, it could not be mounted straight from a disk whose own are this large.
+        FileSystem::Xfs => run("mkfs.xfs", &["-q", "-f", "-K", "-s", "size=4096"], &[device]).await,
     }
 }
 
@@ -43,6 +44,8 @@ pub async fn mount(
         "noatime,nodev,nosuid",
         // The redirector trusts ext4's maps only with this, which is not the default for small blocks.
         if file_system == FileSystem::Ext4 { "dioread_nolock" } else { "" },
+        // A killed attach's XFS keeps its UUID while any of its files is open. The claim prevents a real double mount.
+        if file_system == FileSystem::Xfs { "nouuid" } else { "" },
         // A file system can bear other defaults.
         match () {
             () if !has_journal => "",

@@ -29,7 +29,10 @@ pub fn run(
 ) -> Result<()> {
     let config = load()?;
     daemon::start();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(spiral_sys::budget::MAX_RUNTIME_THREADS)
+        .enable_all()
+        .build()?;
     let result = runtime.block_on(async {
         let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
         let (shift, drained) = Shift::begin();

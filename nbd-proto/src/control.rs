@@ -35,6 +35,9 @@ pub const MAX_REPLY_BYTES: usize = 128 << 10;
 pub const MAX_WINDOW_BYTES: u32 = crate::tunnel::MAX_PIN_BYTES;
 /// How many requests one connection may have unanswered.
 pub const MAX_IN_FLIGHT: usize = 256;
+/// From [`WIDE_VERSION`] on, a connection may have that many for each of several volumes.
+pub const MAX_IN_FLIGHT_WIDE: usize = 16 * MAX_IN_FLIGHT;
+pub const WIDE_VERSION: u16 = 4;
 /// How many holds one connection may have that are neither placed nor dropped.
 pub const MAX_HOLDS: usize = 16_384;
 

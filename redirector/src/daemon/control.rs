@@ -11,7 +11,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT, Reply, Request, Span};
+use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT_WIDE, Reply, Request, Span};
 use rustix::net::{SocketFlags, accept_with};
 use socket2::{Domain, SockAddr, Socket, Type};
 use spiral_config::daemon;
@@ -233,7 +233,7 @@ impl Application {
         closed: impl Future<Output = ()> + 'static,
     ) {
         while self.reads.try_join_next().is_some() {}
-        if self.reads.len() >= MAX_IN_FLIGHT {
+        if self.reads.len() >= MAX_IN_FLIGHT_WIDE {
             self.reads.join_next().await;
         }
         let socket = self.socket.clone();

@@ -10,13 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nbd_proto::reason::Reason;
-use tokio::sync::{Semaphore, mpsc};
-use tokio::task::spawn_blocking;
+use spiral_sys::budget::Budget;
+use tokio::sync::mpsc;
 
-const MAX_RESOLVERS: usize = 128;
-/// With some to spare for closing descriptors and looking up names.
-pub const MAX_THREADS: usize = MAX_RESOLVERS + 64;
-/// If every resolver is stuck on a volume whose node is away, other volumes' reads go the ordinary way.
+/// If all of a volume's threads are stuck, its further reads go the ordinary way after this.
 const RESOLVER_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A descriptor that is closed on another thread. Its receipt is dropped after it.
@@ -64,12 +61,7 @@ pub async fn on_disk_thread<T: Send + 'static>(
     file: &Arc<Foreign<File>>,
     work: impl FnOnce(&File) -> Result<T, Reason> + Send + 'static,
 ) -> Result<T, Reason> {
-    static RESOLVERS: Semaphore = Semaphore::const_new(MAX_RESOLVERS);
-    let (file, turn) = (
-        file.clone(),
-        tokio::time::timeout(RESOLVER_PATIENCE, RESOLVERS.acquire())
-            .await
-            .map_err(|_| Reason::Busy)?,
-    );
-    spawn_blocking(move || (work(&file), turn).0).await.unwrap_or(Err(Reason::IoError))
+    let turn = tokio::time::timeout(RESOLVER_PATIENCE, Budget::of(file).turn()).await;
+    let file = file.clone();
+    turn.map_err(|_| Reason::Busy)?.run(move || work(&file)).await
 }

@@ -88,7 +88,7 @@ pub fn run(config: &Config) -> Result<(), Error> {
     spiral_sys::process::raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .max_blocking_threads(foreign::MAX_THREADS)
+        .max_blocking_threads(spiral_sys::budget::MAX_RUNTIME_THREADS)
         .build()?;
     let result = tokio::task::LocalSet::new().block_on(&runtime, async {
         let mut stop = StopSignals::new()?;

@@ -63,7 +63,7 @@ impl Client {
     }
 
     /// The session to send `len` bytes of `file` under, if it speaks `version`. With no `threshold`, the redirector's counts.
-    pub(crate) fn choose(
+    pub(crate) async fn choose(
         &self,
         file: &File,
         metadata: Option<&Metadata>,
@@ -72,9 +72,7 @@ impl Client {
         version: u16,
     ) -> Result<Arc<Session>, Reason> {
         let session = self.session().ok_or(Reason::NoRedirector)?;
-        match metadata
-            .map_or_else(|| Policy::of(file), |metadata| self.shared.known.policy(file, metadata))
-        {
+        match self.shared.known.policy(file, metadata).await {
             Policy::Off => Err(Reason::AttributeOff),
             Policy::Auto if len < threshold.unwrap_or(session.threshold) => {
                 Err(Reason::BelowThreshold)

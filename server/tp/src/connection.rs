@@ -159,7 +159,7 @@ impl Connection {
         let len = range.end - range.start;
         while !range.is_empty() {
             self.socket.recover_if_stranded().await?;
-            match self.socket.choose(file, metadata, len, 1) {
+            match self.socket.choose(file, metadata, len, 1).await {
                 Ok(session) => self.send_third_party(&session, file, &mut range).await?,
                 Err(reason) => {
                     // A long range looks for a redirector again after each window.

@@ -51,6 +51,7 @@ impl Client {
         };
         let session = self
             .choose(file, None, len.into(), Some(threshold), HOLD_VERSION)
+            .await
             .and_then(|session| request.is_valid().then_some(session).ok_or(Reason::Busy))
             .inspect_err(|reason| self.count(*reason, len.into()))?;
         match session.ask(Request::Datagram(request), &[socket.as_fd(), file.as_fd()]).await.await {

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use nbd_proto::control::OWN_COUNT_VERSION;
 use rustix::fs::sendfile;
 use rustix::net::SendFlags;
+use spiral_sys::budget::Budget;
 use spiral_sys::file::{prefetch, read_cached_steadily, read_up_to, seems_cached};
-use tokio::task::spawn_blocking;
 
 use crate::session::Session;
 use crate::{Connection, Reason};
@@ -175,8 +175,8 @@ pub(crate) async fn bring_in(file: &Arc<File>, range: &Range<u64>) -> io::Result
     if seems_cached(file, start, len) {
         return Ok(());
     }
-    let file = file.clone();
-    spawn_blocking(move || prefetch(&file, start, len)).await?
+    let reader = file.clone();
+    Budget::of(file).run(move || prefetch(&reader, start, len)).await
 }
 
 /// Appends a range of at most [`COPY_BYTES`].
@@ -189,7 +189,7 @@ pub(crate) async fn append(
         return Ok(());
     }
     let (file, len) = (file.clone(), short_len(&range));
-    let bytes = spawn_blocking(move || read_up_to(&file, range.start, len)).await??;
+    let bytes = Budget::of(&file).run(move || read_up_to(&file, range.start, len)).await?;
     if bytes.len() < len {
         return Err(shrank());
     }

@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use rustix::fs::XattrFlags;
 use rustix::io::Errno;
+use spiral_sys::budget::Budget;
 use spiral_sys::stamp::Stamp;
 
 const ATTRIBUTE: &str = "user.spiral.tp";
-const KNOWN_FILES: usize = 16_384;
+const KNOWN_FILES: usize = 65_536;
 
 /// Whether a file is sent third-party. It is stored in the extended attribute `user.spiral.tp`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +46,7 @@ impl Policy {
     }
 }
 
-/// Hashes of files that are known to have no attribute. Setting one moves the file's change time.
+/// The hashes of files' stamps, each with the file's policy in its lowest bits. Setting one moves the change time.
 pub struct Known {
     hasher: RandomState,
     hashes: Box<[AtomicU64]>,
@@ -61,18 +62,27 @@ impl Default for Known {
 }
 
 impl Known {
-    /// As [`Policy::of`], mostly with no system call. `metadata` must be the file's.
-    pub fn policy(&self, file: &File, metadata: &Metadata) -> Policy {
-        let stamp = Stamp::of(metadata);
+    /// As [`Policy::of`], mostly from memory. The attribute itself may have to come from the disk, so it is read
+    /// on another thread. `metadata` must be the file's.
+    pub async fn policy(&self, file: &File, metadata: Option<&Metadata>) -> Policy {
+        const POLICIES: [Policy; 3] = [Policy::On, Policy::Off, Policy::Auto];
+        const POLICY_BITS: u64 = 3;
+        let stamp = metadata.map(Stamp::of).or_else(|| Some(Stamp::of(&file.metadata().ok()?)));
+        let Some(stamp) = stamp else { return Policy::Auto };
         let hash = self.hasher.hash_one(stamp);
         #[expect(clippy::cast_possible_truncation, reason = "any bits of a hash will do")]
         let slot = &self.hashes[hash as usize % KNOWN_FILES];
-        if slot.load(Relaxed) == hash {
-            return Policy::Auto;
+        let entry = |policy: Policy| hash & !POLICY_BITS | policy as u64;
+        let known = slot.load(Relaxed);
+        if let Some(policy) = POLICIES.into_iter().find(|policy| entry(*policy) == known) {
+            return policy;
         }
-        let (is_settled, policy) = (stamp.is_settled(), Policy::of(file));
-        if is_settled && policy == Policy::Auto {
-            slot.store(hash, Relaxed);
+        let is_settled = stamp.is_settled();
+        let turn = Budget::of(file).turn().await;
+        let Ok(copy) = file.try_clone() else { return Policy::Auto };
+        let policy = turn.run(move || Policy::of(&copy)).await;
+        if is_settled {
+            slot.store(entry(policy), Relaxed);
         }
         policy
     }

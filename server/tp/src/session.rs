@@ -21,7 +21,7 @@ const SILENCE: Duration = Duration::from_secs(5);
 /// Resolves to the reply, or to an error when the session ends.
 pub type Answer = oneshot::Receiver<Reply>;
 
-type Pending = HashMap<u64, (oneshot::Sender<Reply>, Option<OwnedSemaphorePermit>)>;
+type Pending = HashMap<u64, (oneshot::Sender<Reply>, Vec<OwnedSemaphorePermit>)>;
 
 pub struct Session {
     socket: Watched,
@@ -31,6 +31,8 @@ pub struct Session {
     /// `None` once the session has ended.
     pending: Mutex<Option<Pending>>,
     read_slots: Arc<Semaphore>,
+    /// By device, so that the requests which wait for one volume leave room for the others'.
+    volume_slots: Mutex<HashMap<u64, Arc<Semaphore>>>,
     ended: watch::Sender<bool>,
 }
 
@@ -54,6 +56,7 @@ impl Session {
             next_id: AtomicU64::new(0),
             pending: Mutex::new(Some(HashMap::new())),
             read_slots: Arc::new(Semaphore::new(control::MAX_IN_FLIGHT)),
+            volume_slots: Mutex::default(),
             ended: watch::Sender::new(false),
         };
         session.threshold = loop {
@@ -67,6 +70,9 @@ impl Session {
                 _ => return Err(io::Error::other("the redirector did not answer the greeting")),
             }
         };
+        if session.version >= control::WIDE_VERSION {
+            session.read_slots = Arc::new(Semaphore::new(control::MAX_IN_FLIGHT_WIDE));
+        }
         for &port in ports {
             session.exchange(Request::Register { port }).await?;
         }
@@ -117,7 +123,14 @@ impl Session {
                 | Request::HoldRecords(_)
                 | Request::Datagram(_)
         );
-        let slot = if is_read { self.read_slots.clone().acquire_owned().await.ok() } else { None };
+        let mut slot = Vec::new();
+        if let Some(file) = fds.last().filter(|_| is_read) {
+            let new = || Arc::new(Semaphore::new(control::MAX_IN_FLIGHT));
+            let device = spiral_sys::budget::device_of(file);
+            let of_volume = lock(&self.volume_slots).entry(device).or_insert_with(new).clone();
+            slot.extend(of_volume.acquire_owned().await);
+            slot.extend(self.read_slots.clone().acquire_owned().await);
+        }
         let (sender, answer) = oneshot::channel();
         let registered = lock(&self.pending)
             .as_mut()

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use nbd_proto::control::{AHEAD_VERSION, HOLD_VERSION, MAX_WINDOW_BYTES, Request, Run, Span};
+use spiral_sys::budget::{self, Budget};
 use spiral_sys::file::{read_cached_steadily, read_up_to};
 use tokio::net::TcpStream;
-use tokio::task::spawn_blocking;
 
 use crate::ahead::{Ahead, Share};
 use crate::hold::{Hold, Placed};
@@ -114,7 +114,8 @@ impl Peer {
         let Some(client) = self.client.as_ref().filter(|_| span.is_valid()) else {
             return ordinary(Reason::NoRedirector);
         };
-        let chosen = client.choose(file, None, span.len.into(), Some(threshold), HOLD_VERSION);
+        let chosen =
+            client.choose(file, None, span.len.into(), Some(threshold), HOLD_VERSION).await;
         let reason = match chosen
             .and_then(|session| require_handshake(&self.stream).map(|()| session))
         {
@@ -212,6 +213,7 @@ impl Connection {
             offset += len;
             placed = placed.map(|(session, at)| (session, at + len));
         }
+        budget::close(file);
         Ok(())
     }
 
@@ -244,5 +246,5 @@ async fn copy(file: &Arc<File>, offset: u64, len: u32) -> io::Result<Vec<u8>> {
         return Ok(bytes);
     }
     let file = file.clone();
-    spawn_blocking(move || read_up_to(&file, offset, len as usize)).await?
+    Budget::of(&file).run(move || read_up_to(&file, offset, len as usize)).await
 }

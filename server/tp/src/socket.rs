@@ -93,7 +93,7 @@ impl Socket {
     }
 
     /// As [`Client::choose`], with the redirector's threshold.
-    pub fn choose(
+    pub async fn choose(
         &self,
         file: &File,
         metadata: Option<&Metadata>,
@@ -101,7 +101,7 @@ impl Socket {
         version: u16,
     ) -> Result<Arc<Session>, Reason> {
         let client = self.client.as_ref().ok_or(Reason::NoRedirector)?;
-        let session = client.choose(file, metadata, len, None, version)?;
+        let session = client.choose(file, metadata, len, None, version).await?;
         require_handshake(&self.stream).map(|()| session)
     }
 

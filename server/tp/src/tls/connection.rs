@@ -142,7 +142,7 @@ impl TlsConnection {
         let len = range.end - range.start;
         while !range.is_empty() {
             self.wire.socket.recover_if_stranded().await?;
-            let reason = match self.wire.socket.choose(file, metadata, len, SEAL_VERSION) {
+            let reason = match self.wire.socket.choose(file, metadata, len, SEAL_VERSION).await {
                 Ok(session) if matches!(self.layer, Layer::Own(_)) => {
                     self.send_third_party(&session, file, &mut range).await?;
                     continue;

@@ -72,6 +72,8 @@ pub struct Connection {
     pub(crate) window_bytes: u32,
     /// Set during a send. If it stays set, the redirector may expect placeholders that never came.
     pub(crate) unfinished: bool,
+    /// Whether the redirector may have granted placeholders for the latest reply.
+    pub(crate) has_grant: bool,
 }
 
 impl Connection {
@@ -87,6 +89,7 @@ impl Connection {
             placed: Instant::now(),
             window_bytes: FIRST_WINDOW_BYTES,
             unfinished: false,
+            has_grant: false,
         }
     }
 
@@ -126,6 +129,17 @@ impl Connection {
         self.sent
     }
 
+    /// After a failed [`send`](Self::send), takes the reply back if none of it has left. If this returns true,
+    /// another can be sent in its place.
+    pub fn retract(&mut self) -> bool {
+        let is_unsent = self.sent.bytes == 0 && !self.has_grant;
+        if is_unsent {
+            self.gathered.clear();
+            self.unfinished = false;
+        }
+        is_unsent
+    }
+
     /// Ends the connection once the peer has all that was sent. Prefer this to dropping it: if the
     /// redirector dies while a dropped connection drains, the peer waits until a new one starts.
     pub async fn close(mut self) {
@@ -141,6 +155,7 @@ impl Connection {
                 "an earlier reply was left unfinished",
             ));
         }
+        self.has_grant = false;
         Ok(())
     }
 
@@ -186,13 +201,12 @@ impl Connection {
         file: &Arc<File>,
         range: &mut Range<u64>,
     ) -> io::Result<()> {
-        self.flush(true).await?;
         // A socket that an earlier session marked is recovered first.
         if self.socket.exposure.as_ref().is_some_and(|exposure| !Arc::ptr_eq(exposure, session)) {
             return Ok(());
         }
         self.socket.exposure = Some(session.clone());
-        let mut stream_offset = self.socket.progress()?.written;
+        let mut stream_offset = self.socket.progress()?.written + self.gathered.len() as u64;
         let mut next = None;
         while !range.is_empty() {
             let (asked, answer) = match next.take() {
@@ -214,7 +228,8 @@ impl Connection {
                     "the redirector's grant does not fit the socket",
                 ));
             }
-            if range.start + granted < range.end {
+            self.has_grant |= self.sent.bytes > 0 || runs.iter().any(|run| run.ordinary.is_none());
+            if self.has_grant && range.start + granted < range.end {
                 next = Some(
                     self.ask(
                         session,

@@ -43,6 +43,7 @@ impl Connection {
             return Ok(Placed::Declined(Reason::NoRedirector));
         }
         (self.socket.exposure, self.placed) = (Some(session.clone()), Instant::now());
+        self.has_grant = true;
         let stream_offset = self.socket.progress()?.written + self.gathered.len() as u64;
         let needs_socket = session.version < AHEAD_VERSION || !self.socket.is_marked();
         let socket = needs_socket.then(|| self.socket.stream.as_fd());

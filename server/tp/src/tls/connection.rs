@@ -116,6 +116,17 @@ impl TlsConnection {
         self.sent
     }
 
+    /// As [`Connection::retract`].
+    pub fn retract(&mut self) -> bool {
+        // A record that is sealed has used up its number.
+        let is_unsealed = self.sent.bytes == self.unsealed.len() as u64 && !self.wire.has_grant;
+        if is_unsealed {
+            self.unsealed.clear();
+            self.wire.unfinished = false;
+        }
+        is_unsealed
+    }
+
     /// As [`Connection::close`]. The peer gets `close_notify` only if every reply was sent whole.
     pub async fn close(mut self) {
         let out = &mut self.wire.gathered;

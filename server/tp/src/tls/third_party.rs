@@ -65,7 +65,10 @@ impl TlsConnection {
         hold: Option<Hold>,
     ) -> io::Result<Duration> {
         let started = Instant::now();
-        self.end_record()?;
+        // Otherwise what waits may share a record with the window's first bytes, and can still be taken back.
+        if hold.is_some() {
+            self.end_record()?;
+        }
         self.make_room(runs.iter().map(|run| record::count(run.len)).sum())?;
         let placed = match hold {
             Some(hold) => self.ask_to_seal(session, hold).await?,

@@ -7,6 +7,7 @@ pub mod attached;
 pub mod condition;
 pub mod daemon;
 mod file;
+pub mod home;
 mod journal;
 pub mod logging;
 pub mod progress;

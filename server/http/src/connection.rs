@@ -6,17 +6,20 @@ use std::pin::pin;
 use std::time::Duration;
 
 use spiral_config::daemon::Shift;
+use spiral_config::logging::RateLimit;
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
 use tracing::{debug, warn};
 
 use crate::access_log::Entry;
+use crate::files::{AWAY, UNREADABLE};
 use crate::link::Link;
 use crate::listener::Server;
 use crate::request::Request;
 use crate::respond::respond;
 use crate::response::{Failure, Response, Status};
+use crate::shared_files;
 
 const READ_BYTES: usize = 2048;
 /// When the server stops, how long it waits for a request that may be on its way.
@@ -78,28 +81,32 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shi
             Some(Request { minor_version: 0, .. }) => Some("keep-alive"),
             _ => None,
         };
-        let (status, head) = (response.status, response.head(persistence));
-        let head_len = head.len() as u64;
-        let mut pieces = vec![Piece::Literal(head.into())];
-        if request.is_none_or(|request| request.method != "HEAD") {
-            pieces.extend(response.body);
+        let home = response.home.clone();
+        let mut status = response.status;
+        let (mut head_len, mut result) =
+            send(&mut connection, request, response, persistence).await;
+        if let Err(error) = &result
+            && !is_hang_up(error)
+            && connection.retract()
+        {
+            static LOG: RateLimit = RateLimit::new();
+            LOG.run(|| {
+                warn!(
+                    "{peer}: cannot read {:?}: {error}",
+                    request.map_or("", |request| &request.target)
+                )
+            });
+            let failure = if home.is_some_and(|home| home.is_away()) { AWAY } else { UNREADABLE };
+            status = failure.0;
+            (head_len, result) = send(&mut connection, request, failure.into(), persistence).await;
         }
-        let result = connection.send_knowing(&pieces, response.metadata.as_ref()).await;
-        drop(pieces);
         if let Some(log) = &server.access_log {
             log.write(&Entry { peer, request, status, head_len, sent: connection.sent() });
         }
         match result {
             Ok(()) if keep_alive => continue,
             Ok(()) => {}
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe
-                ) =>
-            {
-                debug!("{peer}: {error}")
-            }
+            Err(error) if is_hang_up(&error) => debug!("{peer}: {error}"),
             Err(error) => warn!(
                 "{peer}: {:?} was cut short: {error}",
                 request.map_or("", |request| &request.target)
@@ -108,6 +115,35 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shi
         break;
     }
     connection.close().await;
+}
+
+/// Returns the length of the head too.
+async fn send(
+    connection: &mut impl Link,
+    request: Option<&Request>,
+    response: Response,
+    persistence: Option<&str>,
+) -> (u64, io::Result<()>) {
+    let head = response.head(persistence);
+    let head_len = head.len() as u64;
+    let mut pieces = vec![Piece::Literal(head.into())];
+    if request.is_none_or(|request| request.method != "HEAD") {
+        pieces.extend(response.body);
+    }
+    let result = connection.send_knowing(&pieces, response.metadata.as_ref()).await;
+    // A file that took no time to send has had none to be deleted.
+    if connection.sent().bytes >= shared_files::MIN_BYTES {
+        for piece in pieces {
+            if let Piece::File { file, .. } = piece {
+                spiral_sys::budget::close(file);
+            }
+        }
+    }
+    (head_len, result)
+}
+
+fn is_hang_up(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe)
 }
 
 async fn last_call(shift: &Shift) {

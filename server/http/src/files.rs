@@ -10,12 +10,17 @@ use std::sync::Arc;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 use spiral_config::Export;
+use spiral_config::home::Home;
+use spiral_config::logging::RateLimit;
 use tracing::warn;
 
 use crate::response::{Failure, Status};
+use crate::site::Site;
 
 pub const NOT_FOUND: Failure = (Status::NOT_FOUND, "There is no such file.");
 pub const UNREADABLE: Failure = (Status::INTERNAL_ERROR, "The file system failed.");
+pub const AWAY: Failure =
+    (Status::UNAVAILABLE, "The volume with this file is away. Try again later.");
 /// The kernel asks for another try when a rename races with a lookup.
 const MAX_TRIES: usize = 8;
 
@@ -26,7 +31,8 @@ pub enum Found {
 
 /// With `as_directory`, a directory's index file stands for it.
 pub async fn find(
-    export: &Arc<Export>,
+    site: &Arc<Site>,
+    home: &Home,
     names: &[Vec<u8>],
     as_directory: bool,
 ) -> Result<Found, Failure> {
@@ -35,26 +41,22 @@ pub async fn find(
         .chain(names.iter().map(|name| OsStr::from_bytes(name)))
         .collect();
     // Most lookups are answered from memory. The others would stall every connection on this thread.
-    match look_up(export, &path, as_directory, false) {
+    match look_up(&site.export, &path, as_directory, false) {
         Err(Errno::AGAIN) => {
-            let export = export.clone();
-            on_disk_thread(move || {
-                let mut tries = (0..MAX_TRIES).map(|_| look_up(&export, &path, as_directory, true));
-                tries
-                    .find(|found| !matches!(found, Err(Errno::AGAIN)))
-                    .unwrap_or(Err(Errno::AGAIN))
-                    .map_err(|errno| failure(errno, &path))
-            })
-            .await
+            let site = site.clone();
+            home.budget
+                .run(move || {
+                    let mut tries =
+                        (0..MAX_TRIES).map(|_| look_up(&site.export, &path, as_directory, true));
+                    tries
+                        .find(|found| !matches!(found, Err(Errno::AGAIN)))
+                        .unwrap_or(Err(Errno::AGAIN))
+                        .map_err(|errno| failure(errno, &path))
+                })
+                .await
         }
         found => found.map_err(|errno| failure(errno, &path)),
     }
-}
-
-pub async fn on_disk_thread<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
-) -> Result<T, Failure> {
-    tokio::task::spawn_blocking(work).await.unwrap_or(Err(UNREADABLE))
 }
 
 /// The root is opened anew for each request, so that a volume can be detached and attached under a running server.
@@ -136,7 +138,8 @@ fn failure(errno: Errno, path: &Path) -> Failure {
             (Status::UNAVAILABLE, "The server is busy.")
         }
         _ => {
-            warn!("cannot open {path:?}: {errno}");
+            static LOG: RateLimit = RateLimit::new();
+            LOG.run(|| warn!("cannot open {path:?}: {errno}"));
             UNREADABLE
         }
     }

@@ -17,6 +17,7 @@ mod request;
 mod respond;
 mod response;
 mod shared_files;
+mod site;
 
 use std::io;
 use std::net::SocketAddr;

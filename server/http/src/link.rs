@@ -14,6 +14,7 @@ pub trait Link: Send {
         metadata: Option<&Metadata>,
     ) -> impl Future<Output = io::Result<()>> + Send;
     fn sent(&self) -> Sent;
+    fn retract(&mut self) -> bool;
     fn close(self) -> impl Future<Output = ()> + Send;
 }
 
@@ -34,6 +35,10 @@ macro_rules! link {
 
             fn sent(&self) -> Sent {
                 self.sent()
+            }
+
+            fn retract(&mut self) -> bool {
+                self.retract()
             }
 
             fn close(self) -> impl Future<Output = ()> {

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
 use spiral_config::daemon::{self, Shift};
-use spiral_config::{Config, Export, UrlPath};
+use spiral_config::{Config, UrlPath};
 use spiral_objects::Store;
 use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
@@ -14,6 +14,7 @@ use tracing::info;
 
 use crate::access_log::AccessLog;
 use crate::response::{Response, Status};
+use crate::site::Site;
 use crate::{Error, certificate, connection};
 
 /// What all connections share.
@@ -28,7 +29,7 @@ pub struct Server {
 #[derive(Clone)]
 pub struct Exports {
     /// Longest path first, so that the first match is the right one.
-    pub(crate) files: Arc<[Arc<Export>]>,
+    pub(crate) files: Arc<[Arc<Site>]>,
     pub(crate) objects: Option<Arc<(UrlPath, Store)>>,
 }
 
@@ -102,16 +103,14 @@ pub async fn start(config: &Config, exports: Exports, shift: &Shift) -> Result<R
 impl Exports {
     /// Those that are for HTTP. It may block.
     pub fn check(config: &Config) -> Result<Self, Error> {
-        let mut exports: Vec<Arc<Export>> = Vec::new();
+        let mut exports: Vec<Arc<Site>> = Vec::new();
         for export in config.exports.iter().filter(|export| export.is_for_http()) {
-            crate::files::open_root(&export.dir, true)
-                .map_err(|errno| Error::Export(export.dir.clone(), errno.into()))?;
-            if exports.iter().any(|earlier| earlier.path == export.path) {
+            if exports.iter().any(|earlier| earlier.export.path == export.path) {
                 return Err(Error::SamePath(export.path.segments().join("/")));
             }
-            exports.push(Arc::new(export.clone()));
+            exports.push(Arc::new(Site::check(export, config)?));
         }
-        exports.sort_by_key(|export| std::cmp::Reverse(export.path.segments().len()));
+        exports.sort_by_key(|site| std::cmp::Reverse(site.export.path.segments().len()));
         let store = config.objects.is_for_http().then(|| Store::new(config)).transpose()?;
         Ok(Self {
             files: exports.into(),

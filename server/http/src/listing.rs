@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use httpdate::HttpDate;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_encode};
 use rustix::fs::{AtFlags, Dir, FileType, statat};
+use rustix::io::Errno;
 use spiral_tp::Piece;
 
 use crate::files::UNREADABLE;
@@ -50,7 +51,11 @@ pub fn page(directory: &File, path: &[Vec<u8>], has_parent: bool) -> Result<Resp
     let now = SystemTime::now();
     for name in names {
         // Links are not followed, so nothing is told of what lies outside the export.
-        let Ok(stat) = statat(directory, &name[..], AtFlags::SYMLINK_NOFOLLOW) else { continue };
+        let stat = match statat(directory, &name[..], AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT | Errno::ACCESS) => continue,
+            // A mirror would delete what is left out.
+            stat => stat.map_err(|_| UNREADABLE)?,
+        };
         let (slash, size) = match FileType::from_raw_mode(stat.st_mode) {
             FileType::Directory => ("/", String::new()),
             FileType::RegularFile => ("", stat.st_size.to_string()),

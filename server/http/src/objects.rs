@@ -10,7 +10,6 @@ use spiral_objects::{Caller, Error, Item, Store};
 use spiral_tp::Piece;
 use tracing::warn;
 
-use crate::files::on_disk_thread;
 use crate::response::{Failure, Response, Status};
 
 const MAX_PAGE: usize = 1000;
@@ -43,21 +42,24 @@ pub async fn answer(
         .map(|name| String::from_utf8(name.clone()).map_err(|_| NOT_FOUND))
         .collect::<Result<Vec<_>, _>>()?;
     let parameters = parameters.to_owned();
-    on_disk_thread(move || {
-        let answer = match (store.root(&caller), &names[..]) {
-            (Err(error), _) => Err(error),
-            (Ok(root), []) => Search::parse(&parameters)?.run(&root),
-            (Ok(root), [set]) => {
-                Search::parse(&parameters)?.run(&root.lookup(set).map_err(failure)?)
-            }
-            (Ok(root), [set, id]) => {
-                open(&root.lookup(set).map_err(failure)?, id.parse().map_err(|_| NOT_FOUND)?)
-            }
-            _ => Err(Error::Missing),
-        };
-        answer.map_err(failure)
-    })
-    .await
+    store
+        .budget()
+        .clone()
+        .run(move || {
+            let answer = match (store.root(&caller), &names[..]) {
+                (Err(error), _) => Err(error),
+                (Ok(root), []) => Search::parse(&parameters)?.run(&root),
+                (Ok(root), [set]) => {
+                    Search::parse(&parameters)?.run(&root.lookup(set).map_err(failure)?)
+                }
+                (Ok(root), [set, id]) => {
+                    open(&root.lookup(set).map_err(failure)?, id.parse().map_err(|_| NOT_FOUND)?)
+                }
+                _ => Err(Error::Missing),
+            };
+            answer.map_err(failure)
+        })
+        .await
 }
 
 fn open(set: &Item, id: i64) -> Result<Answer, Error> {

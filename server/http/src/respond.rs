@@ -4,18 +4,21 @@ use std::fs::{File, Metadata};
 use std::net::IpAddr;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
+use spiral_config::home::Home;
 use spiral_tp::Piece;
 
 use crate::conditions::Validators;
-use crate::files::{self, Found, NOT_FOUND};
+use crate::files::{self, AWAY, Found, NOT_FOUND};
 use crate::listener::Exports;
 use crate::objects::{self, Answer};
 use crate::ranges::{self, Selection};
 use crate::request::{Request, Target};
 use crate::response::{Failure, Response, Status};
+use crate::site::Site;
 use crate::{listing, shared_files};
 
 pub async fn respond(
@@ -45,9 +48,28 @@ pub async fn respond(
         };
     }
     let mut matches =
-        exports.files.iter().filter_map(|export| Some((export, target.inside(&export.path)?)));
-    let (export, inside) = matches.next().ok_or(NOT_FOUND)?;
-    match files::find(export, inside, target.ends_in_slash).await? {
+        exports.files.iter().filter_map(|site| Some((site, target.inside(&site.export.path)?)));
+    let (site, inside) = matches.next().ok_or(NOT_FOUND)?;
+    let home = site.home_of(inside);
+    if !home.is_mounted() {
+        return Err(AWAY);
+    }
+    match respond_from(site, home, inside, &target, request).await {
+        Ok(response) if response.metadata.is_some() => Ok(response.at_home(home)),
+        // What is missing, or missing from a listing, may have gone with the volume meanwhile.
+        _ if home.is_away() => Err(AWAY),
+        outcome => outcome,
+    }
+}
+
+async fn respond_from(
+    site: &Arc<Site>,
+    home: &Home,
+    inside: &[Vec<u8>],
+    target: &Target<'_>,
+    request: &Request,
+) -> Result<Response, Failure> {
+    match files::find(site, home, inside, target.ends_in_slash).await? {
         Found::File { file, metadata, path } => {
             let response = send_file(request, file, &metadata, &path)?;
             Ok(response.of_file(metadata))
@@ -59,9 +81,9 @@ pub async fn respond(
             let location = format!("{path}/{}", utf8_percent_encode(target.query, CONTROLS));
             Ok(Response::from((Status::MOVED, "This is a directory.")).with("Location", location))
         }
-        Found::Directory(directory) if export.listing => {
+        Found::Directory(directory) if site.export.listing => {
             let (segments, has_parent) = (target.segments.clone(), !inside.is_empty());
-            files::on_disk_thread(move || listing::page(&directory, &segments, has_parent)).await
+            home.budget.run(move || listing::page(&directory, &segments, has_parent)).await
         }
         Found::Directory(_) => {
             Err((Status::FORBIDDEN, "This directory has no index, and is not listed."))

@@ -6,7 +6,11 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use httpdate::HttpDate;
+use spiral_config::home::Home;
 use spiral_tp::Piece;
+
+/// About as long as a volume takes to be attached again.
+const RETRY_SECONDS: u32 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status(pub u16, &'static str);
@@ -41,11 +45,18 @@ pub struct Response {
     pub body: Vec<Piece>,
     /// Of the file that the body is from.
     pub metadata: Option<Metadata>,
+    pub home: Option<Home>,
 }
 
 impl Response {
     pub fn new(status: Status) -> Self {
-        Self { status, fields: String::with_capacity(256), body: Vec::new(), metadata: None }
+        Self {
+            status,
+            fields: String::with_capacity(256),
+            body: Vec::new(),
+            metadata: None,
+            home: None,
+        }
     }
 
     /// `value` must hold no control character.
@@ -60,6 +71,10 @@ impl Response {
 
     pub fn of_file(self, metadata: Metadata) -> Self {
         Self { metadata: Some(metadata), ..self }
+    }
+
+    pub fn at_home(self, home: &Home) -> Self {
+        Self { home: Some(home.clone()), ..self }
     }
 
     pub fn head(&self, connection: Option<&str>) -> Vec<u8> {
@@ -84,6 +99,12 @@ impl Response {
 impl From<Failure> for Response {
     fn from((status, sentence): Failure) -> Self {
         let text = Bytes::from(format!("{} {}\n{sentence}\n", status.0, status.1));
-        Self::new(status).with_body("text/plain; charset=utf-8", vec![Piece::Literal(text)])
+        let response =
+            Self::new(status).with_body("text/plain; charset=utf-8", vec![Piece::Literal(text)]);
+        if status == Status::UNAVAILABLE {
+            response.with("Retry-After", RETRY_SECONDS)
+        } else {
+            response
+        }
     }
 }

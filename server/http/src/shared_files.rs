@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock, Mutex, Weak};
 use spiral_sys::lock;
 
 /// A shorter file is in the socket, and closed, at once.
-const MIN_BYTES: u64 = 16 << 10;
+pub const MIN_BYTES: u64 = 16 << 10;
 
 /// The device and the inode's number, which cannot be used again while the file is open.
 type Inode = (u64, u64);

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use spiral_config::{Config, Journal, ObjectRule};
+use spiral_sys::budget::Budget;
 use spiral_sys::lock;
 
 use crate::catalog::Catalog;
@@ -22,6 +23,7 @@ struct Shared {
     rules: Vec<ObjectRule>,
     volumes: Volumes,
     journal: Journal,
+    budget: Budget,
     /// With when it was last asked for.
     open: Mutex<Option<(Arc<Catalog>, Instant)>>,
     /// By their numbers.
@@ -37,6 +39,7 @@ impl Store {
             rules,
             volumes,
             journal: config.journal.clone(),
+            budget: Budget::default(),
             open,
             folders,
         })))
@@ -46,6 +49,11 @@ impl Store {
     pub fn admits(&self, client: SocketAddr) -> Option<bool> {
         let rules = self.0.rules.iter().filter(|rule| rule.nfs.names(client.ip()));
         rules.map(|rule| !rule.nfs.privileged_port || client.port() < 1024).max()
+    }
+
+    /// For the threads that call it.
+    pub fn budget(&self) -> &Budget {
+        &self.0.budget
     }
 
     pub(crate) fn rules(&self) -> &[ObjectRule] {

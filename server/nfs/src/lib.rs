@@ -6,6 +6,7 @@ mod duplicates;
 mod fs;
 #[doc(hidden)]
 pub mod fuzz;
+mod lanes;
 mod listener;
 mod mount;
 mod portmap;

@@ -101,7 +101,9 @@ pub async fn start(config: &Config, shift: &Shift) -> Result<Running, Error> {
 async fn tidy_objects(server: Arc<Server>) {
     loop {
         if let Some(Err(error)) = server
-            .on_disk_thread(|server| server.fs.objects().map(|objects| objects.store.tidy()))
+            .on_disk_thread(&server.lanes.objects(&server.fs), |server| {
+                server.fs.objects().map(|objects| objects.store.tidy())
+            })
             .await
         {
             warn!("cannot tidy the object store: {error}");

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use spiral_nfs_proto::rpc::{AUTH_SYS, Refusal};
 use spiral_sys::lock;
 
-use crate::fs::{Caller, Fs, Object};
+use crate::fs::{Caller, Export, Fs, Object};
 use crate::status::{Outcome, Status};
 use crate::xdr::{Reader, Writer};
 
@@ -41,6 +41,11 @@ impl Request {
             5 => Self::Export,
             _ => return Err(Refusal::NoProcedure),
         })
+    }
+
+    /// The one whose volume it may wait for.
+    pub fn export(&self, fs: &Fs) -> Option<Arc<Export>> {
+        if let Self::Mount(path) = self { holder(fs, &split(path)) } else { None }
     }
 }
 
@@ -97,17 +102,27 @@ impl Mounts {
 
 /// A client may mount any directory of an export that it could have looked up.
 fn find(fs: &Fs, caller: &Caller, path: &[u8]) -> Outcome<Object> {
-    let names: Vec<&[u8]> =
-        path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect();
+    let names = split(path);
+    let export = holder(fs, &names).ok_or(Status::NoEnt)?;
+    let below = &names[export.path.segments().len()..];
+    let walk = || {
+        below
+            .iter()
+            .try_fold(Object::root(&export, caller)?, |directory, name| directory.lookup(name))
+    };
+    let found = walk().map_err(|status| export.excuse(status))?;
+    found.require_directory().map(|()| found)
+}
+
+fn split(path: &[u8]) -> Vec<&[u8]> {
+    path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect()
+}
+
+fn holder(fs: &Fs, names: &[&[u8]]) -> Option<Arc<Export>> {
     let holders = fs.exports().filter(|export| {
         let segments = export.path.segments();
         names.len() >= segments.len()
-            && segments.iter().zip(&names).all(|(segment, name)| segment.as_bytes() == *name)
+            && segments.iter().zip(names).all(|(segment, name)| segment.as_bytes() == *name)
     });
-    let export = holders.max_by_key(|export| export.path.segments().len()).ok_or(Status::NoEnt)?;
-    let below = &names[export.path.segments().len()..];
-    let found = below
-        .iter()
-        .try_fold(Object::root(&export, caller)?, |directory, name| directory.lookup(name))?;
-    found.require_directory().map(|()| found)
+    holders.max_by_key(|export| export.path.segments().len())
 }

@@ -7,21 +7,20 @@ use std::time::Instant;
 use spiral_nfs_proto::rpc::{Call, Refusal};
 use spiral_sys::lock;
 use spiral_tp::Client;
-use tokio::sync::Semaphore;
 
 use crate::duplicates::{self, Duplicates};
 use crate::fs::{Caller, Fs};
+use crate::lanes::{Lane, Lanes};
 use crate::mount::{self, Mounts};
 use crate::portmap::{self, Mapping};
+use crate::status::Status;
 use crate::transport::{Budget, Transport};
-use crate::v4::request::{Compound, Operation};
+use crate::v4::request::{Compound, FileOperation, Operation};
 use crate::xdr::Writer;
 use crate::{v3, v4};
 
 pub const NFS_PROGRAM: u32 = 100_003;
 pub const MOUNT_PROGRAM: u32 = 100_005;
-/// Half of the runtime's, so that a volume whose node is away leaves threads for everything else.
-const MAX_THREADS: usize = 256;
 
 pub struct Server {
     pub config: spiral_config::Nfs,
@@ -32,7 +31,7 @@ pub struct Server {
     mappings: Vec<Mapping>,
     mounts: Mounts,
     duplicates: Mutex<Duplicates>,
-    threads: Semaphore,
+    pub lanes: Lanes,
 }
 
 /// The two ends of a call's way.
@@ -72,7 +71,7 @@ impl Server {
             mappings,
             mounts,
             duplicates,
-            threads: Semaphore::new(MAX_THREADS),
+            lanes: Lanes::default(),
         }
     }
 
@@ -93,9 +92,12 @@ impl Server {
             (NFS_PROGRAM, 3, _) => return self.answer_v3(caller, transport, call).await,
             (MOUNT_PROGRAM, 3, number) => {
                 let request = mount::Request::decode(number, &mut call.arguments)?;
-                transport.reserve(crate::MAX_LISTING_BYTES).await;
-                self.on_disk_thread(move |server| server.mounts.run(&server.fs, &caller, &request))
-                    .await
+                let lane = request.export(&self.fs).map_or_else(|| self.lanes.state(), Lane::of);
+                let _turn = transport.admit(self, &lane, crate::MAX_LISTING_BYTES).await;
+                self.on_disk_thread(&lane, move |server| {
+                    server.mounts.run(&server.fs, &caller, &request)
+                })
+                .await
             }
             (NFS_PROGRAM, 4, _) if !transport.is_udp() => {
                 self.answer_v4(caller, transport, call).await?
@@ -109,14 +111,11 @@ impl Server {
 
     pub async fn on_disk_thread<T: Send + 'static>(
         self: &Arc<Self>,
+        lane: &Lane,
         work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
     ) -> T {
-        let (_turn, server) = (self.threads.acquire().await, self.clone());
-        match tokio::task::spawn_blocking(move || work(&server)).await {
-            Ok(result) => result,
-            // A panic aborts the process, so the runtime is shutting down.
-            Err(_) => std::future::pending().await,
-        }
+        let server = self.clone();
+        lane.threads.run(move || work(&server)).await
     }
 
     async fn answer_v3(
@@ -127,13 +126,21 @@ impl Server {
     ) -> Result<Option<Writer>, Refusal> {
         let request = v3::Request::decode(call.procedure, &mut call.arguments.clone())?;
         let max_io_bytes = transport.max_io_bytes();
-        transport.reserve(request.bulk_bytes(max_io_bytes)).await;
+        let lane = self.lanes.of_handle(&self.fs, &request.handle);
+        let turn = transport.admit(self, &lane, request.bulk_bytes(max_io_bytes)).await;
         let (client, is_change) = (caller.address, request.procedure.changes_anything());
-        let run = self.on_disk_thread(move |server| request.run(&server.fs, &caller, max_io_bytes));
         let answer = async {
-            match run.await {
-                v3::Results::Whole(results) => Some(results),
-                v3::Results::Read(read) => transport.read_v3(self, call.xid, read).await,
+            let Some(thread) = lane.thread(turn.as_ref()).await else {
+                return Some(request.failure(Status::Delay));
+            };
+            let server = self.clone();
+            let run = move || (request.run(&server.fs, &caller, max_io_bytes), request);
+            match thread.run(run).await {
+                (Ok(v3::Results::Whole(results)), _) => Some(results),
+                (Ok(v3::Results::Read(read)), _) => {
+                    transport.read_v3(self, &lane, call.xid, read).await
+                }
+                (Err(status), request) => Some(request.failure(lane.excuse(status))),
             }
         };
         Ok(if is_change {
@@ -154,7 +161,8 @@ impl Server {
             (Transport::Tcp(link, _), 1) => (*link, Compound::decode(&mut call.arguments.clone())?),
             _ => return Err(Refusal::NoProcedure),
         };
-        transport.reserve(compound.reply_bytes()).await;
+        let lane = self.lane_of(&compound);
+        let turn = transport.admit(self, &lane, compound.reply_bytes()).await;
         // From 4.1 on, sessions do this. A reply with a READ may hold pins, and so cannot be kept.
         let has = |test: fn(&Operation) -> bool| {
             compound.operations.iter().any(|(_, operation)| test(operation))
@@ -163,8 +171,21 @@ impl Server {
             && has(Operation::changes_anything)
             && !has(|operation| matches!(operation, Operation::Read { .. }));
         let (client, answer) =
-            (caller.address, v4::answer(self, link, caller, compound, call.bytes));
+            (caller.address, v4::answer(self, link, caller, compound, call.bytes, lane, turn));
         Ok(if is_kept { self.once(client, &call, answer).await } else { answer.await })
+    }
+
+    /// A COMPOUND goes by the first file handle that it sets.
+    fn lane_of(&self, compound: &Compound) -> Lane {
+        let first = compound.operations.iter().find_map(|(_, operation)| match operation {
+            Operation::File(FileOperation::PutFh(handle)) => {
+                Some(self.lanes.of_handle(&self.fs, handle))
+            }
+            Operation::File(FileOperation::PutObjRootFh) => Some(self.lanes.objects(&self.fs)),
+            Operation::File(FileOperation::PutRootFh) => Some(self.lanes.walk()),
+            _ => None,
+        });
+        first.unwrap_or_else(|| self.lanes.state())
     }
 
     /// Runs `work`, unless the call is a duplicate. Its results must have no snapshot.

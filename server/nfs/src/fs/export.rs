@@ -7,7 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustix::fs::{CWD, Mode, OFlags, open, openat};
+use rustix::fs::{Mode, OFlags, open, openat};
+use spiral_config::home::Home;
 use spiral_config::logging::RateLimit;
 use spiral_config::{Config, Journal, NfsRule, UrlPath};
 use spiral_sys::file::is_mount_root;
@@ -30,8 +31,7 @@ pub struct Export {
     pub id: u64,
     pub rules: Vec<NfsRule>,
     dir: PathBuf,
-    /// The mount point of the configured volume that `dir` lies on.
-    volume: Option<PathBuf>,
+    pub home: Home,
     key: Key,
     pub(super) verifier: Verifier,
     pub(super) journal: Journal,
@@ -50,13 +50,12 @@ impl Export {
     pub(super) fn all(config: &Config, key: &Key) -> Result<Vec<Arc<Self>>, Error> {
         let mut exports = Vec::<Arc<Self>>::new();
         for export in config.exports.iter().filter(|export| !export.nfs.is_empty()) {
-            let mounts = config.volumes.iter().map(|volume| &volume.mount);
             let export = Self {
                 path: export.path.clone(),
                 id: path_id(&export.path),
                 rules: export.nfs.clone(),
                 dir: export.dir.clone(),
-                volume: mounts.filter(|mount| export.dir.starts_with(mount)).max().cloned(),
+                home: Home::of(&export.dir, config),
                 key: key.clone(),
                 verifier: Verifier::new(config)?,
                 journal: config.journal.clone(),
@@ -93,7 +92,7 @@ impl Export {
         let (rule, client, path) = (self.admit(caller.address)?, caller.address, &self.path);
         // The bare mount point would make every handle stale, and take writes that belong on the volume.
         let root = self.open_root();
-        if !self.is_mounted() || root.as_ref().is_ok_and(|root| self.is_beneath_mount(root)) {
+        if !self.home.is_mounted() || root.as_ref().is_ok_and(|root| self.is_beneath_mount(root)) {
             LOG.run(|| warn!("{client}: asked to wait for {path}, whose volume is not attached"));
             return Err(Status::Delay);
         }
@@ -113,23 +112,25 @@ impl Export {
             .into())
     }
 
-    /// False while its volume is not attached.
-    pub fn is_mounted(&self) -> bool {
-        self.volume.as_ref().is_none_or(|mount| is_mount_root(CWD, mount))
+    /// A failure that the loss of its volume explains is no news about the file, so the client should try later.
+    pub fn excuse(&self, status: Status) -> Status {
+        let may_be_the_volumes = matches!(status, Status::Io | Status::Stale | Status::RoFs);
+        if may_be_the_volumes && self.home.is_away() { Status::Delay } else { status }
+    }
+
+    fn is_whole_volume(&self) -> bool {
+        self.home.mount_point.as_deref() == Some(&self.dir)
     }
 
     /// Whether the root was opened just before its volume was mounted over it.
     fn is_beneath_mount(&self, root: &File) -> bool {
-        self.volume.as_ref() == Some(&self.dir) && !is_mount_root(root, "")
+        self.is_whole_volume() && !is_mount_root(root, "")
     }
 
     /// Finds at the start what would fail for every request.
     fn try_out(&self) -> Result<(), Error> {
-        if !self.is_mounted() {
-            warn!(
-                "the volume under {} is not attached; NFS clients will wait for it",
-                self.dir.display()
-            );
+        if !self.home.is_answering() {
+            warn!("the volume under {} is away; NFS clients will wait for it", self.dir.display());
             return Ok(());
         }
         let root = self.open_root().map_err(|error| Error::Export(self.dir.clone(), error))?;
@@ -155,7 +156,7 @@ impl Visit {
         let identity =
             |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
         // Nothing can leave a whole volume.
-        if self.export.volume.as_ref() == Some(&self.export.dir) {
+        if self.export.is_whole_volume() {
             return Ok(true);
         }
         let (root, mut at, mut above) = (identity(&self.root)?, identity(directory)?, None);

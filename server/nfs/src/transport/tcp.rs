@@ -18,16 +18,17 @@ use tokio::time::timeout;
 use tracing::{debug, warn};
 
 use super::Transport;
-use super::budget::{Reserved, Share};
+use super::budget::{Reserved, Shares};
 use crate::fs::Reading;
+use crate::lanes::LaneId;
 use crate::server::{Ends, Server};
 use crate::status::Outcome;
 use crate::xdr::{Reader, Writer};
 
 pub const MAX_IO_BYTES: u32 = 1 << 20;
 pub const MAX_RECORD_BYTES: u32 = MAX_IO_BYTES + (16 << 10);
-/// Past this many, a connection is not read until a reply has gone out.
-const MAX_CALLS: usize = 128;
+/// Past this many, a connection is not read until a reply has gone out. Stalled lanes hold a share each.
+const MAX_CALLS: usize = 512;
 /// For the next whole call to arrive. Clients reconnect when they need to.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(360);
 /// A client that no export names is told so, but can hold little, and not for long.
@@ -43,7 +44,7 @@ pub struct Link {
     peer: Peer,
     /// The server's own calls that await their replies, by xid.
     callbacks: Mutex<HashMap<u32, OnReply>>,
-    share: Share,
+    pub(super) shares: Shares,
     outbox: mpsc::UnboundedSender<Outgoing>,
 }
 
@@ -87,8 +88,8 @@ impl Link {
     }
 
     /// Waits until there is memory for a message with this many bytes of data.
-    pub async fn reserve(&self, bytes: u32) -> Reserved {
-        self.server.budget.for_reply(&self.share, bytes).await
+    pub async fn reserve(&self, lane: LaneId, bytes: u32) -> Reserved {
+        self.server.budget.for_reply(&self.shares.of(lane), bytes).await
     }
 
     /// Calls the client with the message for an xid. Returns the results, if it was carried out in time.
@@ -193,13 +194,13 @@ async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends, shift: Shift)
     let mut connection =
         Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
     let (outbox, queued) = mpsc::unbounded_channel();
-    let (id, (share, callbacks)) = (NEXT_ID.fetch_add(1, Relaxed), Default::default());
+    let (id, (shares, callbacks)) = (NEXT_ID.fetch_add(1, Relaxed), Default::default());
     let link = Arc::new(Link {
         id,
         server: server.clone(),
         peer: connection.peer(),
         callbacks,
-        share,
+        shares,
         outbox,
     });
     let reading = async {

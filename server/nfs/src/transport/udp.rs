@@ -12,6 +12,7 @@ use spiral_tp::{Datagram, Reason};
 use tokio::sync::Semaphore;
 use tracing::{debug, warn};
 
+use super::budget::Shares;
 use super::resends::Resends;
 use super::{DatagramSocket, Transport};
 use crate::server::{Ends, Server};
@@ -25,11 +26,14 @@ const MAX_CALLS: usize = 1024;
 pub struct Port {
     socket: DatagramSocket,
     resends: Mutex<Resends>,
+    pub(super) shares: Shares,
 }
 
 pub async fn serve(server: Arc<Server>, socket: DatagramSocket, is_portmapper: bool, shift: Shift) {
-    let (port, calls) =
-        (Arc::new(Port { socket, resends: Mutex::default() }), Arc::new(Semaphore::new(MAX_CALLS)));
+    let (port, calls) = (
+        Arc::new(Port { socket, resends: Mutex::default(), shares: Shares::default() }),
+        Arc::new(Semaphore::new(MAX_CALLS)),
+    );
     let mut buffer = vec![0; 1 << 16];
     loop {
         let held = (calls.clone().acquire_owned().await, shift.clone());

@@ -53,14 +53,12 @@ impl Request {
         }
     }
 
-    /// `max_io_bytes` is the most that the transport reads or writes at once.
-    pub fn run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Results {
-        self.try_run(fs, caller, max_io_bytes).unwrap_or_else(|status| {
-            Results::Whole(failure(status, self.procedure.attributes_in_failure()))
-        })
+    pub fn failure(&self, status: Status) -> Writer {
+        failure(status, self.procedure.attributes_in_failure())
     }
 
-    fn try_run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Outcome<Results> {
+    /// `max_io_bytes` is the most that the transport reads or writes at once.
+    pub fn run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Outcome<Results> {
         let (object, mut out) = (fs.resolve(caller, &self.handle)?, Writer::default());
         let fsid = object.export().id;
         out.u32(OK);
@@ -79,7 +77,7 @@ impl Request {
                 Ok(found) => out.bytes(found.handle()).post_op_attr(&found).post_op_attr(&object),
                 // With the directory's attributes, the client can remember that the name is not there.
                 Err(status) => {
-                    out = failure(status, 0);
+                    out = failure(object.export().excuse(status), 0);
                     out.post_op_attr(&object)
                 }
             },

@@ -18,6 +18,7 @@ use super::request::{Deferred, Transfer};
 use super::run::Run;
 use super::state::{File, READ, Ticket, WRITE, Way};
 use crate::fs::{Caller, Reading, Stability};
+use crate::lanes::Lane;
 use crate::server::Server;
 use crate::status::{Outcome, Status};
 use crate::transport::Reserved;
@@ -140,6 +141,10 @@ impl Accepted {
 }
 
 impl Job {
+    fn lane(&self) -> Lane {
+        self.server.lanes.of_handle(&self.server.fs, &self.file)
+    }
+
     async fn await_answer(&self, report: &Report, mut awaited: Option<Awaited>) {
         let is_held = || self.server.v4.lock().is_held(self.ticket);
         while is_held() {
@@ -147,7 +152,7 @@ impl Job {
                 // Nobody knows now whether the client's slot took the call, so neither slot can be used again.
                 let session = self.ticket.session;
                 self.server
-                    .on_disk_thread(move |server| {
+                    .on_disk_thread(&self.server.lanes.state(), move |server| {
                         super::with_state(server, |state| state.destroy_session(session)).is_ok()
                     })
                     .await;
@@ -177,7 +182,7 @@ impl Job {
                     operation.u32(ASYNC_WRITE).u64(self.request_id).raw(results)
                 }
                 Report::Read(count) => {
-                    reserved = link.reserve(*count).await;
+                    reserved = link.reserve(self.lane().id, *count).await;
                     operation
                         .u32(ASYNC_READ)
                         .u64(self.request_id)
@@ -214,7 +219,7 @@ impl Job {
             };
             let reading = match reading {
                 Some(reading) => reading,
-                None => self.server.on_disk_thread(again).await?,
+                None => self.server.on_disk_thread(&self.lane(), again).await?,
             };
             link.snapshot(&reading)
                 .await
@@ -222,7 +227,7 @@ impl Job {
         };
         match taken.await {
             Ok((is_at_end, snapshot)) => out.status(Ok(())).bool(is_at_end).snapshot(snapshot),
-            Err(status) => out.status(Err(status)),
+            Err(status) => out.status(Err(self.lane().excuse(status))),
         };
         out
     }
@@ -230,16 +235,17 @@ impl Job {
     /// A `WRITE4res`.
     async fn write(&self, place: Place, stability: Stability, data: Bytes) -> Bytes {
         let (_turn, offset) = (self.server.v4.deferred.workers.acquire().await, self.offset);
+        let lane = self.lane();
         let write = move |_: &Arc<Server>| {
             let mut out = Writer::default();
             match place.write(offset, &data, stability) {
                 Ok(verifier) => {
                     out.status(Ok(())).count(data.len()).u32(stability as u32).u64(verifier)
                 }
-                Err(status) => out.status(Err(status)),
+                Err(status) => out.status(Err(lane.excuse(status))),
             };
             out.into_bytes()
         };
-        self.server.on_disk_thread(write).await
+        self.server.on_disk_thread(&self.lane(), write).await
     }
 }

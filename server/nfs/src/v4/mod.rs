@@ -20,6 +20,7 @@ pub mod state;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
+use spiral_sys::budget::Turn;
 use spiral_sys::lock;
 use tracing::info;
 
@@ -31,6 +32,7 @@ use self::run::{Pause, Run};
 use self::state::{Action, State};
 use crate::Error;
 use crate::fs::Caller;
+use crate::lanes::Lane;
 use crate::server::Server;
 use crate::transport::tcp::{Link, MAX_IO_BYTES};
 use crate::xdr::Writer;
@@ -93,11 +95,22 @@ pub async fn answer(
     caller: Caller,
     compound: Compound,
     bytes: usize,
+    lane: Lane,
+    admitted: Option<Turn>,
 ) -> Writer {
-    let mut run = Box::new(Run::new(server.clone(), link.clone(), caller, compound, bytes));
+    let lane = Arc::new(lane);
+    let mut run =
+        Box::new(Run::new(server.clone(), link.clone(), caller, compound, bytes, lane.clone()));
     while !run.is_done() {
+        let thread = lane.thread(admitted.as_ref()).await;
+        // Its session must still see it, and that is done where no volume is waited for.
+        run.is_shed = thread.is_none();
+        let thread = match thread {
+            Some(thread) => thread,
+            None => server.lanes.state().threads.turn().await,
+        };
         let pause;
-        (pause, run) = server.on_disk_thread(move |_| (run.advance(), run)).await;
+        (pause, run) = thread.run(move || (run.advance(), run)).await;
         match pause {
             Some(Pause::Read(reading)) => {
                 run.conclude_read(&reading, link.snapshot(&reading).await)
@@ -120,7 +133,8 @@ pub async fn keep_time(server: Arc<Server>) {
         // Not among the calls, which may all be waiting for a volume.
         let tick = move || {
             let is_in_grace = server.v4.lock().is_in_grace();
-            let can_reclaim = !is_in_grace || server.fs.exports().all(|export| export.is_mounted());
+            let can_reclaim =
+                !is_in_grace || server.fs.exports().all(|export| export.home.is_mounted());
             with_state(&server, |state| state.tick(can_reclaim));
         };
         drop(tokio::task::spawn_blocking(tick).await);

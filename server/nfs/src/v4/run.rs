@@ -17,6 +17,7 @@ use super::request::{ClientOperation, Compound, Operation, SETATTR};
 use super::state::{READ, Sequence, State, StateId, Via};
 use super::{MAX_OPERATIONS, MAX_REPLY_BYTES};
 use crate::fs::{Caller, Reading};
+use crate::lanes::Lane;
 use crate::server::Server;
 use crate::status::{Outcome, Status};
 use crate::transport::tcp::{Link, MAX_IO_BYTES};
@@ -55,6 +56,9 @@ pub struct Run {
     pub slot: Option<(Sequence, u32)>,
     /// For the READDIR that comes next.
     pub query: Query,
+    /// Its next operation on a file is answered with a request to try later.
+    pub is_shed: bool,
+    lane: Arc<Lane>,
     tag: Bytes,
     /// All but the fields of SEQUENCE.
     request: Sequence,
@@ -86,6 +90,7 @@ impl Run {
         caller: Caller,
         compound: Compound,
         bytes: usize,
+        lane: Arc<Lane>,
     ) -> Self {
         let Compound { tag, minor, count, operations, rest } = compound;
         let mut hasher = DefaultHasher::new();
@@ -99,6 +104,8 @@ impl Run {
             saved: None,
             slot: None,
             query: Query::EVERYTHING,
+            is_shed: false,
+            lane,
             tag,
             request: Sequence {
                 session: 0,
@@ -136,6 +143,12 @@ impl Run {
         {
             let results = match self.check_turn(&operation).map(|()| operation) {
                 Err(status) | Ok(Operation::Refused(status)) => Err(status.into()),
+                Ok(
+                    Operation::File(_)
+                    | Operation::Owned(..)
+                    | Operation::Read { .. }
+                    | Operation::Deferred(_),
+                ) if self.is_shed => Err(Status::Delay.into()),
                 Ok(Operation::File(operation)) => self.run_on_file(operation),
                 Ok(Operation::Owned(seq, operation)) => self.run_for_owner(number, seq, operation),
                 Ok(Operation::Client(operation)) => self.run_for_client(operation),
@@ -347,7 +360,7 @@ impl Run {
                 self.status = Err(if status == Status::Resource && self.minor > 0 {
                     Status::Delay
                 } else {
-                    status
+                    self.lane.excuse(status)
                 });
                 self.left.clear();
                 let out = self.results.u32(number).status(self.status).raw(&results);

@@ -40,7 +40,14 @@ pub async fn respond(
     if let Some((path, store)) = exports.objects.as_deref()
         && let Some(inside) = target.inside(path)
     {
-        return match objects::answer(store, peer, inside, target.query).await? {
+        let excuse = |failure: Failure| {
+            if failure.0 == Status::INTERNAL_ERROR && store.lacks_a_volume() {
+                AWAY
+            } else {
+                failure
+            }
+        };
+        return match objects::answer(store, peer, inside, target.query).await.map_err(excuse)? {
             Answer::Whole(response) => Ok(response),
             Answer::Object { file, metadata, name } => {
                 Ok(send_file(request, file, &metadata, name.as_ref())?.of_file(metadata))

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use spiral_objects::Store;
 use spiral_sys::budget::{Budget, Turn};
 
 use crate::fs::{Claimed, Export, Fs, Pathless};
@@ -25,6 +26,7 @@ pub struct Lane {
     pub id: LaneId,
     pub threads: Budget,
     export: Option<Arc<Export>>,
+    store: Option<Store>,
 }
 
 /// The threads of the lanes that belong to no export.
@@ -36,16 +38,21 @@ pub struct Lanes {
 
 impl Lanes {
     pub fn state(&self) -> Lane {
-        Lane { id: LaneId::State, threads: self.state.clone(), export: None }
+        Lane { id: LaneId::State, threads: self.state.clone(), export: None, store: None }
     }
 
     pub fn walk(&self) -> Lane {
-        Lane { id: LaneId::Walk, threads: self.walk.clone(), export: None }
+        Lane { id: LaneId::Walk, threads: self.walk.clone(), export: None, store: None }
     }
 
     pub fn objects(&self, fs: &Fs) -> Lane {
-        let lane = |threads| Lane { id: LaneId::Objects, threads, export: None };
-        fs.objects().map_or_else(|| self.walk(), |objects| lane(objects.store.budget().clone()))
+        let lane = |store: Store| Lane {
+            id: LaneId::Objects,
+            threads: store.budget().clone(),
+            export: None,
+            store: Some(store),
+        };
+        fs.objects().map_or_else(|| self.walk(), |objects| lane(objects.store))
     }
 
     /// The handle need not be valid.
@@ -64,6 +71,7 @@ impl Lane {
             id: LaneId::Export(export.id),
             threads: export.home.budget.clone(),
             export: Some(export),
+            store: None,
         }
     }
 
@@ -75,6 +83,11 @@ impl Lane {
 
     /// See [`Export::excuse`].
     pub fn excuse(&self, status: Status) -> Status {
+        if matches!(status, Status::Io | Status::RoFs)
+            && self.store.as_ref().is_some_and(Store::lacks_a_volume)
+        {
+            return Status::Delay;
+        }
         self.export.as_ref().map_or(status, |export| export.excuse(status))
     }
 }

@@ -8,6 +8,7 @@ use rusqlite::Connection;
 use spiral_nfs_proto::search::{OBJNAME, Tags};
 
 use crate::access::{MAX_DEPTH, Visit};
+use crate::data::Making;
 use crate::row::ids;
 use crate::volumes::{file_name, sync};
 use crate::{EXECUTE, Error, Item, Result, Row, Store, WRITE, now, random};
@@ -50,9 +51,9 @@ impl Item {
         }
         let (store, mut last) = (&self.visit.store, None);
         let open = store.catalog(self.is_root())?;
+        let folders = store.folders_with_room(&open)?;
         open.write(|catalog| {
             touch(catalog, self.row.id)?;
-            let folders = store.folders_with_room(open.store)?;
             // The turn of the folders goes by the ids.
             let mut turn = ids(catalog, "SELECT seq FROM sqlite_sequence", [])?
                 .pop()
@@ -211,10 +212,14 @@ impl Store {
                     .map(|folder| folder.join(file_name(id, row.generation)).metadata());
                 row.pending && file.is_ok_and(|file| !file.is_ok_and(|file| file.ctime() >= oldest))
             };
+            // Its file's volume is not asked while the writer is held.
+            let Some(seen) = catalog.read(|catalog| Row::load(catalog, id))?.filter(is_abandoned)
+            else {
+                continue;
+            };
             catalog.write(|catalog| {
-                Row::load(catalog, id)?
-                    .filter(is_abandoned)
-                    .map_or(Ok(()), |row| row.discard(catalog))
+                let unchanged = Row::load(catalog, id)?.filter(|row| row.changed == seen.changed);
+                unchanged.map_or(Ok(()), |row| row.discard(catalog))
             })?;
         }
         self.empty_trash()
@@ -229,7 +234,9 @@ impl Store {
                 .collect::<rusqlite::Result<_>>()?)
         })?;
         let folders = self.folders()?;
-        for (id, generation, volume) in trash {
+        for (id, generation, volume) in
+            trash.into_iter().filter(|(id, ..)| !Making::is_under_way(*id))
+        {
             let Some(path) =
                 folders.get(&volume).map(|folder| folder.join(file_name(id, generation)))
             else {

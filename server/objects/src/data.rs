@@ -3,9 +3,36 @@
 use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use spiral_sys::lock;
 
 use crate::volumes::{file_name, make_file, make_folder, sync};
 use crate::{Error, Item, READ, Result, WRITE};
+
+/// The ids of the objects whose files are being made. Their trash stays meanwhile, so that no file outlasts it.
+static MAKING: Mutex<Vec<i64>> = Mutex::new(Vec::new());
+
+pub(crate) struct Making(i64);
+
+impl Making {
+    pub fn is_under_way(id: i64) -> bool {
+        lock(&MAKING).contains(&id)
+    }
+
+    fn begin(id: i64) -> Self {
+        lock(&MAKING).push(id);
+        Self(id)
+    }
+}
+
+impl Drop for Making {
+    fn drop(&mut self) {
+        let mut making = lock(&MAKING);
+        let place = making.iter().position(|id| *id == self.0);
+        place.map(|place| making.swap_remove(place));
+    }
+}
 
 impl Item {
     /// `None` for a set, and for an object that has never been written.
@@ -24,12 +51,10 @@ impl Item {
         if let Some(file) = self.with_file(|path| File::options().write(true).open(path))? {
             return Ok(file);
         }
-        // In a transaction, so that the object is not removed before its file is there.
         let path = self.path()?;
-        self.visit.store.catalog(false)?.write(|catalog| {
-            self.current(catalog)?;
-            Ok(make_folder(&path.with_file_name(""), None).and_then(|()| make_file(&path))?)
-        })
+        let _making = Making::begin(self.row.id);
+        self.visit.store.catalog(false)?.read(|catalog| self.current(catalog))?;
+        Ok(make_folder(&path.with_file_name(""), None).and_then(|()| make_file(&path))?)
     }
 
     pub fn commit(&self) -> Result<()> {
@@ -68,6 +93,7 @@ impl Item {
         let path = self.path()?;
         match work(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(_) if self.folder().is_err() => return Err(Error::Unavailable),
             result => return Ok(Some(result?)),
         }
         // Its volume may have been detached or moved, or the object removed.

@@ -26,6 +26,8 @@ struct Shared {
     budget: Budget,
     /// With when it was last asked for.
     open: Mutex<Option<(Arc<Catalog>, Instant)>>,
+    /// The folder in which the catalog was last found. Looking there first asks nothing of the other volumes.
+    home: Mutex<Option<Folder>>,
     /// By their numbers.
     folders: Mutex<HashMap<i64, PathBuf>>,
 }
@@ -40,6 +42,7 @@ impl Store {
             volumes,
             journal: config.journal.clone(),
             budget: Budget::default(),
+            home: Mutex::default(),
             open,
             folders,
         })))
@@ -49,6 +52,11 @@ impl Store {
     pub fn admits(&self, client: SocketAddr) -> Option<bool> {
         let rules = self.0.rules.iter().filter(|rule| rule.nfs.names(client.ip()));
         rules.map(|rule| !rule.nfs.privileged_port || client.port() < 1024).max()
+    }
+
+    /// Whether one of its volumes is away, which may explain an I/O error.
+    pub fn lacks_a_volume(&self) -> bool {
+        self.0.volumes.is_any_away()
     }
 
     /// For the threads that call it.
@@ -62,7 +70,16 @@ impl Store {
 
     /// [`Error::Missing`] if there is none, and it is not to be made.
     pub(crate) fn catalog(&self, make: bool) -> Result<Arc<Catalog>> {
+        let home = lock(&self.0.home).clone();
+        let is_away = home.is_some_and(|home| !self.0.volumes.is_answering(&home.path));
         let mut open = lock(&self.0.open);
+        if is_away {
+            // The open one may be in use, so it stays until it is idle. Its volume may be back at another place.
+            let (folders, _) = self.0.volumes.scan();
+            if !folders.iter().any(|folder| folder.label.is_some_and(|label| label.number == 0)) {
+                return Err(Error::Unavailable);
+            }
+        }
         let catalog = match open.take().filter(|(catalog, _)| catalog.is_in_place()) {
             Some((catalog, _)) => catalog,
             None => {
@@ -78,8 +95,11 @@ impl Store {
     }
 
     pub(crate) fn folder(&self, number: i64) -> Result<PathBuf> {
-        let known = || lock(&self.0.folders).get(&number).cloned();
-        known().map_or_else(|| self.folders()?.remove(&number).ok_or(Error::Unavailable), Ok)
+        let known = lock(&self.0.folders).get(&number).cloned();
+        match known {
+            Some(folder) if self.0.volumes.is_answering(&folder) => Ok(folder),
+            _ => self.folders()?.remove(&number).ok_or(Error::Unavailable),
+        }
     }
 
     /// Those that can be read now.
@@ -93,15 +113,23 @@ impl Store {
         Ok(folders)
     }
 
-    /// The numbers of the folders that new objects may go to. Call it with the catalog's writer in hand.
-    pub(crate) fn folders_with_room(&self, store: i64) -> Result<Vec<i64>> {
+    /// The numbers of the folders that new objects may go to.
+    pub(crate) fn folders_with_room(&self, catalog: &Catalog) -> Result<Vec<i64>> {
+        let store = catalog.store;
         let mut found = Vec::new();
         for mut folder in self.0.volumes.scan().0 {
             let Some(has_room) = folder.has_room() else { continue };
             if folder.label.is_none() && has_room {
-                self.0
-                    .volumes
-                    .prepare(&mut folder, Label { store, number: random()? }, |_| Ok(()))?;
+                // The writer keeps others from labelling it too.
+                catalog.write(|_| {
+                    folder = Folder::read(folder.path.clone())?;
+                    let label = Label { store, number: random()? };
+                    if folder.label.is_some() {
+                        Ok(())
+                    } else {
+                        self.0.volumes.prepare(&mut folder, label, |_| Ok(()))
+                    }
+                })?;
             }
             found.extend(
                 folder
@@ -118,6 +146,13 @@ impl Store {
     }
 
     fn find_catalog(&self, make: bool) -> Result<Catalog> {
+        let home = lock(&self.0.home).take();
+        if let Some(Folder { path, label: Some(label) }) = home.clone()
+            && Folder::read(path.clone()).is_ok_and(|now| now.label == Some(label))
+        {
+            *lock(&self.0.home) = home;
+            return Catalog::open(&path, label.store);
+        }
         let (mut folders, trouble) = self.0.volumes.scan();
         if folders.iter().all(|folder| folder.label.is_none()) {
             // It may be on the volume that is away.
@@ -129,11 +164,14 @@ impl Store {
             )?;
         }
         let mut labelled = folders.iter().filter_map(|folder| Some((&folder.path, folder.label?)));
-        let (path, Label { store, .. }) =
+        let (path, label @ Label { store, .. }) =
             labelled.clone().find(|(_, label)| label.number == 0).ok_or(Error::Unavailable)?;
         match labelled.find(|(_, label)| label.store != store) {
             Some((other, _)) => Err(Error::Foreign(other.clone())),
-            None => Catalog::open(path, store),
+            None => {
+                *lock(&self.0.home) = Some(Folder { path: path.clone(), label: Some(label) });
+                Catalog::open(path, store)
+            }
         }
     }
 }

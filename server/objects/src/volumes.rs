@@ -6,9 +6,9 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, StatVfsMountFlags, statvfs};
+use rustix::fs::{StatVfsMountFlags, statvfs};
 use spiral_config::Config;
-use spiral_sys::file::is_mount_root;
+use spiral_config::home::Home;
 use spiral_sys::stable_file;
 
 use crate::{Error, FOLDER, Result};
@@ -20,8 +20,7 @@ const FOLDER_MODE: u32 = 0o2750;
 pub const FILE_MODE: u32 = 0o640;
 
 pub struct Volumes {
-    /// Each with whether it is a configured volume, which must be mounted.
-    places: Vec<(PathBuf, bool)>,
+    places: Vec<(PathBuf, Home)>,
     group: Option<u32>,
 }
 
@@ -44,9 +43,8 @@ impl Volumes {
                 nix::unistd::Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw());
             by_name.or(name.parse().ok()).ok_or_else(|| Error::NoGroup(name.clone()))
         };
-        let is_volume = |dir: &PathBuf| config.volumes.iter().any(|volume| volume.mount == *dir);
         let places: Vec<_> =
-            config.objects.volumes.iter().map(|dir| (dir.clone(), is_volume(dir))).collect();
+            config.objects.volumes.iter().map(|dir| (dir.clone(), Home::of(dir, config))).collect();
         if places.is_empty() {
             return Err(Error::NoVolumes);
         }
@@ -56,8 +54,8 @@ impl Volumes {
     /// The folders on the volumes that can be read now, and the trouble with one that cannot.
     pub fn scan(&self) -> (Vec<Folder>, Option<Error>) {
         let (mut folders, mut trouble) = (Vec::<Folder>::new(), None);
-        for (dir, must_be_mounted) in &self.places {
-            let is_there = if *must_be_mounted { is_mount_root(CWD, dir) } else { dir.is_dir() };
+        for (dir, home) in &self.places {
+            let is_there = home.is_answering() && dir.is_dir();
             let path = is_there.then(|| dir.join(FOLDER)).ok_or(Error::Unavailable);
             match path.and_then(Folder::read) {
                 Ok(folder) => folders.push(folder),
@@ -65,6 +63,15 @@ impl Volumes {
             }
         }
         (folders, trouble)
+    }
+
+    pub fn is_any_away(&self) -> bool {
+        self.places.iter().any(|(_, home)| home.is_away())
+    }
+
+    /// Whether I/O in this folder can be expected to end soon.
+    pub fn is_answering(&self, folder: &Path) -> bool {
+        self.places.iter().all(|(dir, home)| folder.parent() != Some(dir) || home.is_answering())
     }
 
     /// Makes the folder, has `fill` fill it, and only then labels it.
@@ -88,7 +95,7 @@ impl Volumes {
 }
 
 impl Folder {
-    fn read(path: PathBuf) -> Result<Self> {
+    pub fn read(path: PathBuf) -> Result<Self> {
         let parse = |text: Vec<u8>| {
             let (store, number) = str::from_utf8(&text)
                 .ok()?

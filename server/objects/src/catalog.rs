@@ -10,6 +10,7 @@ use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 use spiral_config::Journal;
 use spiral_sys::lock;
 
+use crate::reserve::Reserve;
 use crate::volumes::make_file;
 use crate::{Error, Result};
 
@@ -21,6 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Catalog {
     pub store: i64,
+    pub reserve: Reserve,
     path: PathBuf,
     device: u64,
     writer: Mutex<Option<Connection>>,
@@ -46,7 +48,7 @@ impl Catalog {
     pub fn open(folder: &Path, store: i64) -> Result<Self> {
         let (path, (writer, readers)) = (folder.join(FILE), Default::default());
         let device = path.metadata().map_err(|_| Error::Lost(path.clone()))?.dev();
-        Ok(Self { store, path, device, writer, readers })
+        Ok(Self { store, reserve: Reserve::beside(&path), path, device, writer, readers })
     }
 
     /// False once its volume has been detached, or attached anew.
@@ -79,7 +81,16 @@ impl Catalog {
         result
     }
 
+    /// As [`Self::write`], for work that makes room in the end.
+    pub fn write_even_if_full(&self, work: impl Fn(&Connection) -> Result<()>) -> Result<()> {
+        self.reserve.draw_on(|| self.write(&work))
+    }
+
     fn connect(&self, flags: OpenFlags) -> Result<Connection> {
+        self.reserve.draw_on(|| self.try_connect(flags))
+    }
+
+    fn try_connect(&self, flags: OpenFlags) -> Result<Connection> {
         let connection =
             Connection::open_with_flags(&self.path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         connection.busy_timeout(PATIENCE)?;

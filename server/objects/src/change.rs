@@ -52,6 +52,7 @@ impl Item {
         let (store, mut last) = (&self.visit.store, None);
         let open = store.catalog(self.is_root())?;
         let folders = store.folders_with_room(&open)?;
+        open.reserve.refill();
         open.write(|catalog| {
             touch(catalog, self.row.id)?;
             // The turn of the folders goes by the ids.
@@ -127,7 +128,7 @@ impl Item {
         {
             return Err(Error::NotPermitted);
         }
-        visit.store.catalog(false)?.write(|catalog| {
+        visit.store.catalog(false)?.write_even_if_full(|catalog| {
             let members = |sql| ids(catalog, sql, [self.row.id]);
             if !members(
                 "SELECT id FROM item INDEXED BY members WHERE parent = ? AND NOT pending LIMIT 1",
@@ -202,6 +203,7 @@ impl Store {
             Err(Error::Missing) => return Ok(()),
             catalog => catalog?,
         };
+        catalog.reserve.refill();
         let oldest = now() / 1_000_000_000 - ABANDONED_AFTER;
         let sql =
             "SELECT id FROM item INDEXED BY unfinished WHERE pending AND changed / 1000000000 < ?";
@@ -217,7 +219,7 @@ impl Store {
             else {
                 continue;
             };
-            catalog.write(|catalog| {
+            catalog.write_even_if_full(|catalog| {
                 let unchanged = Row::load(catalog, id)?.filter(|row| row.changed == seen.changed);
                 unchanged.map_or(Ok(()), |row| row.discard(catalog))
             })?;
@@ -252,7 +254,7 @@ impl Store {
             gone.push(id);
         }
         gone.chunks(1024).try_for_each(|gone| {
-            catalog.write(|catalog| {
+            catalog.write_even_if_full(|catalog| {
                 gone.iter().try_for_each(|id| {
                     Ok(catalog.execute("DELETE FROM trash WHERE id = ?", [id]).map(drop)?)
                 })

@@ -9,6 +9,7 @@ mod change;
 mod check;
 mod data;
 mod item;
+mod reserve;
 mod row;
 mod search;
 mod store;

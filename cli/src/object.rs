@@ -24,6 +24,13 @@ pub enum Command {
         #[command(flatten)]
         host: HostArgs,
     },
+    /// On the server: copy the catalog to a new file, also while it is in use
+    Backup {
+        /// Where to; best on no volume of the store
+        file: std::path::PathBuf,
+        #[command(flatten)]
+        host: HostArgs,
+    },
 }
 
 #[derive(clap::Subcommand)]
@@ -122,6 +129,11 @@ impl Command {
         match self {
             Self::Remote(command) => crate::block_on(command.run())?,
             Self::Check { json, host } => check(&host, json),
+            Self::Backup { file, host } => {
+                spiral_objects::Store::new(&host.load()?)?.back_up(&file).map_err(|error| {
+                    anyhow!("cannot back the catalog up to {}: {error}", file.display())
+                })
+            }
         }
     }
 }

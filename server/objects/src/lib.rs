@@ -4,6 +4,7 @@
 //! trash, so no crash leaves a file that the catalog does not know. An object that has no file yet is empty.
 
 mod access;
+mod backup;
 mod catalog;
 mod change;
 mod check;

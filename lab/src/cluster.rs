@@ -15,8 +15,8 @@ use spiral_config::attached::{Attached, create_public_dir};
 use spiral_config::{Config, Size};
 use spiral_volume::FileSystem;
 
+use crate::faulty_disk::FaultyDisk;
 use crate::network::{Network, output};
-use crate::slow_disk::SlowDisk;
 use crate::supervisor::Supervisor;
 use crate::{Certificates, Host, Role, hosts, wait_until};
 
@@ -97,7 +97,7 @@ pub struct Lab {
     supervisor: Supervisor,
     _guard: DetachedGuard,
     /// The first node's disk, and its commit log.
-    slow_disks: Vec<SlowDisk>,
+    faulty_disks: Vec<FaultyDisk>,
     network: Network,
     _files: Files,
 }
@@ -148,7 +148,7 @@ impl Lab {
             run_dir: files.run_dir.clone(),
             spiral: options.spiral.clone(),
             supervisor: Supervisor::new()?,
-            slow_disks: Vec::new(),
+            faulty_disks: Vec::new(),
             network,
             _files: files,
         };
@@ -191,13 +191,13 @@ impl Lab {
     }
 
     /// What the first node exports, if it has a delay.
-    pub fn slow_disk(&self) -> Option<&SlowDisk> {
-        self.slow_disks.first()
+    pub fn faulty_disk(&self) -> Option<&FaultyDisk> {
+        self.faulty_disks.first()
     }
 
     /// The device of that node's commit log.
-    pub fn slow_log(&self) -> Option<&SlowDisk> {
-        self.slow_disks.get(1)
+    pub fn faulty_log(&self) -> Option<&FaultyDisk> {
+        self.faulty_disks.get(1)
     }
 
     pub fn commit_log(&self, node: usize) -> PathBuf {
@@ -355,13 +355,13 @@ impl Lab {
                 if !path.exists() {
                     hosts::fill_with_zeros(path, 64 << 20)?;
                 }
-                let slow = SlowDisk::new(
+                let slow = FaultyDisk::new(
                     path,
                     options.read_delay.unwrap_or_default(),
                     options.flush_delay.unwrap_or_default(),
                 )?;
                 path.clone_from(&slow.device);
-                self.slow_disks.push(slow);
+                self.faulty_disks.push(slow);
             }
             let config = self.write_node_config(index, &paths[0], paths.get(1), options)?;
             self.launch(

@@ -4,6 +4,7 @@
 mod cluster;
 pub mod demo;
 mod faults;
+mod faulty_disk;
 mod foreground;
 mod hosts;
 mod https;
@@ -12,15 +13,14 @@ mod memory;
 mod network;
 pub mod pattern;
 pub mod signals;
-mod slow_disk;
 mod supervisor;
 
 pub use cluster::{Lab, Options, PRELOAD_PORT};
+pub use faulty_disk::FaultyDisk;
 pub use foreground::up;
 pub use https::{Certificates, Stream};
 pub use memory::MemoryCap;
 pub use network::{Host, Network, Traffic, output};
-pub use slow_disk::SlowDisk;
 pub use supervisor::Role;
 
 use std::os::unix::fs::PermissionsExt;

@@ -81,7 +81,7 @@ impl Args {
             for (delay, (name, len)) in
                 [10, 0].into_iter().flat_map(|delay| SIZES.map(|size| (delay, size)))
             {
-                lab.slow_disk()
+                lab.faulty_disk()
                     .context("the lab has no slow disk")?
                     .set_delay(Duration::from_millis(delay));
                 use Manner::{Asynchronous, InTurn, Pipelined};
@@ -111,7 +111,7 @@ impl Reader<'_> {
     /// The milliseconds to the last acknowledgement, and to the last byte.
     async fn run(&self, manner: Manner, reads: usize, len: u64) -> Result<[f64; 2]> {
         evict(self.lab, self.stored)?;
-        self.lab.slow_disk().context("the lab has no slow disk")?.drop_cache()?;
+        self.lab.faulty_disk().context("the lab has no slow disk")?.drop_cache()?;
         let mut times = [Vec::new(), Vec::new()];
         for _ in 0..TRIES {
             let taken = self.try_once(manner, reads, len).await?;

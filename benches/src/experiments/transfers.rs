@@ -132,7 +132,7 @@ impl Args {
             |peers| {
                 let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
                 let_settle();
-                let disk = lab.slow_disk().context("the lab has no slow disk")?;
+                let disk = lab.faulty_disk().context("the lab has no slow disk")?;
                 self.alternate(&Way::http_and_nfs(lab), |way| {
                     disk.drop_cache().and_then(|()| way.measure(lab, &files))
                 })

@@ -88,7 +88,7 @@ fn a_node_names_its_drops_and_logs_few_of_them() {
 fn a_disk_that_cannot_be_read_is_named_at_both_ends() {
     let bed = Bed::with(|options| options.read_delay = Some(Duration::ZERO));
     let pattern = bed.put("file", 1, 8 * MIB);
-    let disk = bed.slow_disk().unwrap();
+    let disk = bed.faulty_disk().unwrap();
     disk.drop_cache().unwrap();
     disk.fail_reads(true);
     // The server still has the file in its memory.

@@ -196,7 +196,7 @@ fn a_slow_read_holds_up_only_its_own_connection() {
     let (cold, warm) = (bed.put("cold", 1, 3 * MIB), bed.put("warm", 2, 16 * MIB));
     let mut waiting = bed.stall("cold");
     // The stalled transfer's blocks leave the node's memory after they were pinned.
-    let disk = bed.slow_disk().unwrap();
+    let disk = bed.faulty_disk().unwrap();
     disk.drop_cache().unwrap();
     bed.curl("warm", warm, 16 * MIB);
     disk.set_delay(PATIENCE);
@@ -219,7 +219,7 @@ fn a_cold_download_from_a_slow_disk_resends_little() {
     const LEN: u64 = 256 * MIB;
     let bed = Bed::with(|options| options.read_delay = Some(Duration::from_millis(10)));
     let pattern = bed.put("file", 1, LEN);
-    let disk = bed.slow_disk().unwrap();
+    let disk = bed.faulty_disk().unwrap();
     disk.drop_cache().unwrap();
     let reads = disk.reads();
     let resent = bed.resent_share(|| bed.curl_third_party("file", pattern, LEN)).unwrap();

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use spiral_lab::{Role, SlowDisk};
+use spiral_lab::{FaultyDisk, Role};
 
 use crate::attach::assert_clean_ext4;
 use crate::support::*;
@@ -124,7 +124,7 @@ fn attach_rides_out_the_death_of_a_node_whose_disk_and_log_are_devices() {
         for name in ["20", "60"] {
             eventually("some files", || bed.path(name).exists() || writer.is_finished());
             bed.kill(Role::Agent(0));
-            let SlowDisk { device, .. } = bed.slow_disk().unwrap();
+            let FaultyDisk { device, .. } = bed.faulty_disk().unwrap();
             let mut without_log = Command::new(SPIRAL);
             without_log.args(["agent", "--config"]).arg(bed.image(0).with_extension("toml"));
             fails_with(
@@ -141,7 +141,7 @@ fn attach_rides_out_the_death_of_a_node_whose_disk_and_log_are_devices() {
         |seed| fs::read(bed.path(&seed.to_string())).unwrap() == Pattern(seed).bytes(0..20_000)
     ));
 
-    let (file, log) = (bed.open("0"), bed.slow_log().unwrap());
+    let (file, log) = (bed.open("0"), bed.faulty_log().unwrap());
     let before = log.flushes();
     (0..40).for_each(|seed| {
         Pattern(seed).write(&file, 0..4096).and_then(|()| file.sync_data()).unwrap()

@@ -264,7 +264,7 @@ fn callbacks_overtake_each_other_and_a_full_queue_asks_to_wait() {
             (Some(Duration::ZERO), "nfs.async_queue = 2".into());
     });
     let (pattern, disk, mut asker) =
-        (bed.put("file", 1, 64 * MIB), bed.slow_disk().unwrap(), Asker::new(&bed, "asker"));
+        (bed.put("file", 1, 64 * MIB), bed.faulty_disk().unwrap(), Asker::new(&bed, "asker"));
     disk.drop_cache().unwrap();
     disk.set_delay(PATIENCE);
     // Short reads come from the server's memory, and long ones from the disk.

@@ -15,7 +15,7 @@ use spiral_sys::lock;
 use spiral_volume::Backing;
 use tokio::runtime::{Builder, Runtime};
 
-pub struct SlowDisk {
+pub struct FaultyDisk {
     pub device: PathBuf,
     delayed: Arc<Delayed>,
     // Dropped in this order: the device needs the runtime to the last.
@@ -33,7 +33,7 @@ struct Delayed {
     flushes: AtomicU64,
 }
 
-impl SlowDisk {
+impl FaultyDisk {
     pub fn new(image: &Path, delay: Duration, flush_delay: Duration) -> Result<Self> {
         let image = File::options().read(true).write(true).open(image)?;
         let delayed = Arc::new(Delayed {

@@ -15,7 +15,7 @@ use spiral_config::attached::{Attached, create_public_dir};
 use spiral_config::{Config, Size};
 use spiral_volume::FileSystem;
 
-use crate::faulty_disk::FaultyDisk;
+use crate::faulty_disk::{Faults, FaultyDisk};
 use crate::network::{Network, output};
 use crate::supervisor::Supervisor;
 use crate::{Certificates, Host, Role, hosts, wait_until};
@@ -451,6 +451,13 @@ impl Lab {
             self.log(role)
         );
         Ok(())
+    }
+}
+
+impl Drop for Lab {
+    /// No daemon could end while its disk is stalled.
+    fn drop(&mut self) {
+        self.faulty_disks.iter().for_each(|disk| disk.set_faults(Faults::default()));
     }
 }
 

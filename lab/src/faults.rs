@@ -46,6 +46,12 @@ impl Lab {
         .map(drop)
     }
 
+    /// Whether a node's link leads nowhere.
+    pub fn cut_off(&self, node: usize, is_cut: bool) -> Result<()> {
+        let place = if is_cut { "nomaster" } else { "master br0" };
+        self.switch.run(&format!("ip link set {} {place}", self.nodes[node].switch_port)).map(drop)
+    }
+
     /// Starts counting, at the switch, who sends the client its bytes.
     pub fn count_senders(&self) -> Result<()> {
         let rules = ["==", "!="].map(|test| {

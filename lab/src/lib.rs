@@ -16,7 +16,7 @@ pub mod signals;
 mod supervisor;
 
 pub use cluster::{Lab, Options, PRELOAD_PORT};
-pub use faulty_disk::FaultyDisk;
+pub use faulty_disk::{Faults, FaultyDisk};
 pub use foreground::up;
 pub use https::{Certificates, Stream};
 pub use memory::MemoryCap;

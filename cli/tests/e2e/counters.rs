@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use serde_json::json;
-use spiral_lab::{Host, Role};
+use spiral_lab::{Faults, Host, Role};
 
 use crate::support::*;
 
@@ -90,10 +90,10 @@ fn a_disk_that_cannot_be_read_is_named_at_both_ends() {
     let pattern = bed.put("file", 1, 8 * MIB);
     let disk = bed.faulty_disk().unwrap();
     disk.drop_cache().unwrap();
-    disk.fail_reads(true);
+    disk.set_faults(Faults { unreadable: 0..u64::MAX, ..Faults::default() });
     // The server still has the file in its memory.
     bed.ordinary(8 * MIB, || bed.curl("file", pattern, 8 * MIB));
-    disk.fail_reads(false);
+    disk.set_faults(Faults::default());
     bed.await_count("/nodes/0/io_errors/read", 1);
     assert!(bed.count("/io_errors/node-read") > 0 && bed.count("/ordinary/io-error/bytes") > 0);
     assert!(bed.log(Role::Agent(0)).contains("disk0: read of "));

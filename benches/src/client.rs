@@ -20,6 +20,8 @@ pub const READ_BYTES: usize = 256 << 10;
 pub enum Outcome {
     Complete,
     NotFound,
+    /// The server said that it cannot, or not now.
+    Failed,
     /// Refused, reset, or closed early.
     Broken,
 }
@@ -102,6 +104,7 @@ impl Connection {
                 if bytes == len { Outcome::Complete } else { Outcome::Broken }
             }
             (Some("404"), _) => Outcome::NotFound,
+            (Some("500" | "503"), _) => Outcome::Failed,
             (_, None) => Outcome::Broken,
             _ => bail!("{path}: {head}"),
         };

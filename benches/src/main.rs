@@ -1,6 +1,7 @@
 //! Measurements on the lab. They need root, and an otherwise idle machine.
 
 mod client;
+mod disk_soak;
 mod experiments;
 mod measure;
 mod nfs;
@@ -21,7 +22,7 @@ const MIB: u64 = 1 << 20;
 enum Command {
     /// Print the figures of docs/performance.md
     Bench(experiments::Args),
-    /// Download under loss, writers and kills, and check every byte
+    /// Download under loss, writers, kills and disk faults, and check every byte
     Soak(soak::Args),
 }
 

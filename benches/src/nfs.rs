@@ -1,4 +1,4 @@
-//! An NFS reader that keeps several READs in flight, and checks every byte.
+//! An NFS reader that keeps several READs in flight, and checks every byte. For the soak it also writes.
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind, Read, Write};
@@ -19,8 +19,10 @@ const MOUNT: u32 = 100_005;
 const RESEND_AFTER: Duration = Duration::from_millis(300);
 /// `NOENT` and `STALE`.
 const GONE: [u32; 2] = [2, 70];
+const IO: u32 = 5;
 /// Ask again. ext4 causes it for a deleted file while a new one is being given its inode.
 const DELAY: u32 = 10_008;
+const DELAY_PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
@@ -62,6 +64,84 @@ impl Reader {
 
     /// Reads `/EXPORT/NAME` to its end. A wrong byte or a hang is an error.
     pub fn download(&self, host: &Host, path: &str, pattern: Pattern) -> Result<Download> {
+        let mut connection = self.open(host)?;
+        let mut bytes = 0;
+        let outcome = match self.read_all(&mut connection, path, pattern, &mut bytes) {
+            Ok(()) => Outcome::Complete,
+            Err(error) if has_status(&error, &GONE) => Outcome::NotFound,
+            Err(error) if has_status(&error, &[IO]) => Outcome::Failed,
+            Err(error) if is_hang_up(&error) => Outcome::Broken,
+            Err(error) => {
+                return Err(
+                    error.context(format!("{path} over {:?}, after {bytes} bytes", self.dialect))
+                );
+            }
+        };
+        Ok(Download { outcome, bytes, longest_stall: connection.longest_stall })
+    }
+
+    /// Makes a file over version 3 with unstable writes. Returns whether the server has vouched for all of it.
+    /// A read comes before the commit, since it may be the first to hear of a failed write-back.
+    pub fn upload(&self, host: &Host, path: &str, pattern: Pattern, len: u64) -> Result<bool> {
+        const WRITE: u32 = 7;
+        const CREATE: u32 = 8;
+        const COMMIT: u32 = 21;
+        let verifier = |connection: &mut Connection| {
+            connection.receive()?.1.last_chunk::<8>().copied().context("a reply is too short")
+        };
+        self.in_directory(host, path, |connection, place| {
+            // Unchecked, and with no attributes.
+            connection.call([NFS, 3, CREATE], &[place, &words(&[0; 7])].concat(), 0)?;
+            let file = encoded(opaque(&mut &connection.receive()?.1[4..])?);
+            let mut verifiers = Vec::new();
+            for offset in (0..len).step_by(self.read_bytes as usize) {
+                let data = pattern.bytes(offset..len.min(offset + u64::from(self.read_bytes)));
+                let unstable = words(&[data.len().try_into()?, 0]);
+                let arguments = [&file[..], &offset.to_be_bytes(), &unstable, &encoded(&data)];
+                connection.call([NFS, 3, WRITE], &arguments.concat(), 0)?;
+                verifiers.push(verifier(connection)?);
+            }
+            self.ask_to_read(connection, &file, 0, self.read_bytes)?;
+            // Its failure does not keep a client from committing.
+            drop(connection.receive());
+            connection.call([NFS, 3, COMMIT], &[file, words(&[0; 3])].concat(), 0)?;
+            let committed = verifier(connection)?;
+            Ok(verifiers.iter().all(|written| *written == committed))
+        })
+    }
+
+    /// Returns whether the file is gone.
+    pub fn remove(&self, host: &Host, path: &str) -> Result<bool> {
+        const REMOVE: u32 = 12;
+        self.in_directory(host, path, |connection, place| {
+            connection.call([NFS, 3, REMOVE], place, 0)?;
+            match connection.receive() {
+                Err(error) if has_status(&error, &GONE[..1]) => Ok(true),
+                result => result.map(|_| true),
+            }
+        })
+    }
+
+    /// `work` gets the directory's handle and the name, encoded. If the server refuses a call, the result is false.
+    fn in_directory(
+        &self,
+        host: &Host,
+        path: &str,
+        work: impl FnOnce(&mut Connection, &[u8]) -> Result<bool>,
+    ) -> Result<bool> {
+        let (export, name) = path.rsplit_once('/').context("a path has no slash")?;
+        let mut connection = self.open(host)?;
+        connection.socket.connect(&self.server.into())?;
+        connection.call([MOUNT, 3, 1], &encoded(export.as_bytes()), 0)?;
+        let Ok((_, mut mounted)) = connection.receive() else { return Ok(false) };
+        let place = [encoded(opaque(&mut mounted)?), encoded(name.as_bytes())].concat();
+        match work(&mut connection, &place) {
+            Err(error) if error.is::<Refused>() || is_hang_up(&error) => Ok(false),
+            result => result,
+        }
+    }
+
+    fn open(&self, host: &Host) -> Result<Connection> {
         let is_udp = self.dialect == Dialect::V3Udp;
         let socket = host.enter(|| {
             Socket::new(Domain::IPV4, if is_udp { Type::DGRAM } else { Type::STREAM }, None)
@@ -73,36 +153,14 @@ impl Reader {
             socket.set_tcp_nodelay(true).and_then(|()| keep_alive(&socket))?
         }
         let buffer = vec![0; self.read_bytes as usize + 4096];
-        let mut connection = Connection {
+        Ok(Connection {
             socket,
             is_udp,
             xid: fastrand::u32(..1 << 31),
             asked: HashMap::new(),
             buffer,
             longest_stall: Duration::ZERO,
-        };
-        let mut bytes = 0;
-        let outcome = match self.read_all(&mut connection, path, pattern, &mut bytes) {
-            Ok(()) => Outcome::Complete,
-            Err(error)
-                if error.downcast_ref().is_some_and(|Refused(status)| GONE.contains(status)) =>
-            {
-                Outcome::NotFound
-            }
-            Err(error)
-                if error
-                    .downcast_ref::<io::Error>()
-                    .is_some_and(|error| error.kind() != ErrorKind::WouldBlock) =>
-            {
-                Outcome::Broken
-            }
-            Err(error) => {
-                return Err(
-                    error.context(format!("{path} over {:?}, after {bytes} bytes", self.dialect))
-                );
-            }
-        };
-        Ok(Download { outcome, bytes, longest_stall: connection.longest_stall })
+        })
     }
 
     fn read_all(
@@ -233,6 +291,7 @@ impl Connection {
             if let Some((message, _)) =
                 self.asked.get(&xid).filter(|_| is_delayed && started.elapsed() < HANG)
             {
+                std::thread::sleep(DELAY_PAUSE);
                 (&self.socket).write_all(message)?;
             } else if let Some((_, offset)) = self.asked.remove(&xid) {
                 break (offset, len);
@@ -261,6 +320,14 @@ impl Connection {
         }
         Ok(len)
     }
+}
+
+fn has_status(error: &anyhow::Error, statuses: &[u32]) -> bool {
+    error.downcast_ref().is_some_and(|Refused(status)| statuses.contains(status))
+}
+
+fn is_hang_up(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() != ErrorKind::WouldBlock)
 }
 
 fn words(words: &[u32]) -> Vec<u8> {

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nbd_proto::layout::Layout;
 use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
 use spiral_config::{Period, Size};
@@ -24,7 +24,7 @@ use spiral_volume::FileSystem;
 use crate::client::Outcome;
 use crate::measure::{Stored, Way};
 use crate::nfs::{Dialect, Reader};
-use crate::{MIB, start_lab};
+use crate::{MIB, disk_soak, start_lab};
 
 const NODES: usize = 2;
 const STRIPE: Size = Size(MIB);
@@ -55,6 +55,17 @@ pub struct Args {
     /// Give each node a commit log
     #[arg(long)]
     commit_log: bool,
+    /// Run just one of the two parts, each of which takes the duration
+    #[arg(long, value_name = "PART")]
+    only: Option<Part>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Part {
+    /// Loss and kills
+    Network,
+    /// Failing and swapped disks
+    Disks,
 }
 
 struct Soak<'a> {
@@ -80,6 +91,16 @@ fn summary(mut samples: Vec<Usage>) -> Usage {
 
 impl Args {
     pub fn run(&self) -> Result<()> {
+        if self.only != Some(Part::Disks) {
+            self.soak_network()?;
+        }
+        if self.only != Some(Part::Network) {
+            disk_soak::run(self.file_system, self.commit_log, self.duration.0)?;
+        }
+        Ok(())
+    }
+
+    fn soak_network(&self) -> Result<()> {
         let (dir, lab) = start_lab(|options| {
             (options.nodes, options.stripe, options.disk_size, options.file_system) =
                 (NODES, Some(STRIPE), DISK_SIZE, self.file_system);
@@ -267,6 +288,7 @@ impl Soak<'_> {
         );
         let what = match download.outcome {
             Outcome::Complete => "downloads completed",
+            Outcome::Failed => bail!("the server failed a request for file {seed}"),
             Outcome::NotFound => "requests for a file just deleted",
             Outcome::Broken if epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch => {
                 std::thread::sleep(Duration::from_millis(50));

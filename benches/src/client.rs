@@ -78,10 +78,19 @@ impl Connection {
         &mut self,
         path: &str,
         is_last: bool,
-        mut is_right: impl FnMut(u64, &[u8]) -> bool,
+        is_right: impl FnMut(u64, &[u8]) -> bool,
     ) -> Result<Download> {
         // If this fails, so does the reading.
         drop(self.0.get_mut().stream.write_all(request(path, is_last).as_bytes()));
+        self.receive(path, is_right)
+    }
+
+    /// The second half of [`Self::get`].
+    pub fn receive(
+        &mut self,
+        path: &str,
+        mut is_right: impl FnMut(u64, &[u8]) -> bool,
+    ) -> Result<Download> {
         let (reader, mut head, mut bytes) = (&mut self.0, String::new(), 0);
         while !head.ends_with("\r\n\r\n") && matches!(reader.read_line(&mut head), Ok(1..)) {}
         let len = head

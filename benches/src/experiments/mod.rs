@@ -2,6 +2,7 @@
 
 mod callbacks;
 mod growth;
+mod isolation;
 mod load;
 mod mixed;
 mod objects;
@@ -61,6 +62,8 @@ enum Experiment {
     Fallback,
     /// A cold download from a disk with 10 ms added to each read
     SlowDisk,
+    /// A healthy volume's request rate while 2,000 requests wait for a dead node
+    DeadNode,
     /// Asynchronous NFS reads beside ordinary ones, on a slow disk and a quick one
     AsyncRead,
     /// Searches among 100,000 and 1,000,000 objects
@@ -130,6 +133,7 @@ impl Args {
                 Experiment::Stripes => vec![self.stripes()?],
                 Experiment::Fallback => vec![self.fallback()?],
                 Experiment::AsyncRead => self.async_read()?,
+                Experiment::DeadNode => vec![self.dead_node()?],
                 Experiment::Objects => vec![self.objects()?],
                 Experiment::SlowDisk => vec![self.slow_disk()?],
             };

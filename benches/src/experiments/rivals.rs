@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use spiral_config::Size;
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Role, output};
@@ -40,16 +40,7 @@ impl Args {
                         lab.stop(Role::Redirector)
                     }
                     Way::Http(address).measure(lab, &files)?;
-                    let said = output(peers.command(&lab.client, "usr/bin/wrk")?.args([
-                        "-t1",
-                        "-c32",
-                        "-d2s",
-                        &format!("http://{address}/vol0/1"),
-                    ]))?;
-                    ensure!(!said.contains("Non-2xx") && !said.contains("errors"), "{said}");
-                    said.lines()
-                        .find_map(|line| line.strip_prefix("Requests/sec:")?.trim().parse().ok())
-                        .context("wrk gave no rate")
+                    peers.request_rate(address, "/vol0/1")
                 })?;
                 cases.iter().zip(results).for_each(|((name, ..), runs)| {
                     table.row(name, [Figure::of(&runs, 0, |rate| *rate)])

@@ -6,10 +6,11 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Mutex, RwLock};
 
 use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
+use spiral_sys::budget::Budget;
 use spiral_sys::lock;
 
 use crate::damage::Damage;
@@ -18,7 +19,12 @@ pub struct Disk {
     file: File,
     pub size: u64,
     pub read_only: bool,
+    /// For the reads of pins and packets.
+    pub cold_reads: Budget,
     is_device: bool,
+    /// While a device discards or zeros, the kernel makes even a read from memory wait. So those calls hold this
+    /// exclusively, and such a read only tries for it.
+    reshaping: RwLock<()>,
     /// It is never held while the disk is waited for.
     damage: Mutex<Damage>,
     /// Flushes take turns, or one could succeed just after another had taken the report of a failure.
@@ -58,6 +64,8 @@ impl Disk {
         rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
         let damage = Damage::new(File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))?);
         Ok(Self {
+            cold_reads: Budget::of(&file),
+            reshaping: RwLock::new(()),
             file,
             size,
             read_only,
@@ -85,11 +93,13 @@ impl Disk {
 
     /// False if the read would have to wait for the disk.
     pub fn read_cached(&self, buffer: &mut [u8], offset: u64) -> bool {
+        let Ok(_shape) = self.reshaping.try_read() else { return false };
         spiral_sys::file::read_cached(&self.file, buffer, offset)
             && lock(&self.damage).check_read(&span(offset, buffer)).is_ok()
     }
 
     pub fn seems_cached(&self, offset: u64, len: u64) -> bool {
+        let Ok(_shape) = self.reshaping.try_read() else { return false };
         let is_sound = |damage: &mut Damage, range| {
             !damage.is_suspect(&range) && damage.check_read(&range).is_ok()
         };
@@ -112,6 +122,7 @@ impl Disk {
         if !self.is_device {
             return self.punch(offset, len).map(drop);
         }
+        let _shape = self.reshaping.write();
         match spiral_sys::block::discard(&self.file, offset, len) {
             Err(error)
                 if matches!(
@@ -163,6 +174,7 @@ impl Disk {
 
     /// False if the disk cannot do this, or not at this alignment.
     fn allocate(&self, mode: FallocateFlags, offset: u64, len: u64) -> io::Result<bool> {
+        let _shape = self.is_device.then(|| self.reshaping.write());
         match rustix::fs::fallocate(&self.file, mode | FallocateFlags::KEEP_SIZE, offset, len) {
             Ok(()) => Ok(true),
             Err(Errno::OPNOTSUPP | Errno::INVAL) => Ok(false),

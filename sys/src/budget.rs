@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use rustix::fs::{AtFlags, StatxFlags, makedev, statx};
+use rustix::fs::{AtFlags, FileType, StatxFlags, makedev, statx};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::lock;
@@ -126,10 +126,14 @@ impl Drop for Turn {
     }
 }
 
-/// The number of the device that a file lies on, or 0. Not even a network file system makes this wait.
+/// The number of the device that a file lies on or is, or 0. Not even a network file system makes this wait.
 pub fn device_of(file: impl AsFd) -> u64 {
-    statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::empty())
-        .map_or(0, |found| makedev(found.stx_dev_major, found.stx_dev_minor))
+    match statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::TYPE) {
+        Ok(found) if FileType::from_raw_mode(found.stx_mode.into()) == FileType::BlockDevice => {
+            makedev(found.stx_rdev_major, found.stx_rdev_minor)
+        }
+        found => found.map_or(0, |found| makedev(found.stx_dev_major, found.stx_dev_minor)),
+    }
 }
 
 /// Lets go of a file. The last close of a deleted one frees its blocks, so that is left to another thread.

@@ -77,7 +77,7 @@ async fn send_from_disk(
     pins: Owned,
     _room: Room,
 ) {
-    let read = pins.0[0].export.backlog.cold_reads.run(move || {
+    let read = pins.0[0].export.disk.cold_reads.run(move || {
         let mut bytes = vec![0; payload.size()];
         payload.fill(0, &mut bytes, true).map(|()| bytes)
     });

@@ -204,7 +204,7 @@ impl Tunnel {
         };
         let shared = shared.clone();
         spawn_local(async move {
-            let turn = export.backlog.cold_reads.turn().await;
+            let turn = export.disk.cold_reads.turn().await;
             let is_wanted = shared.borrow().pins.contains_key(&seq);
             let reader = export.clone();
             let read = move || reader.disk.prefetch(offset, len.into());
@@ -364,7 +364,7 @@ async fn run_lane(shared: Shared, flow: FlowId) {
     while let Some(job) = next() {
         let Some(export) = job.payload.export() else { continue };
         let client = job.header.tuple().client;
-        let read = export.backlog.cold_reads.run(move || {
+        let read = export.disk.cold_reads.run(move || {
             let mut rest = vec![0; job.payload.size() - job.done];
             job.payload.fill(job.done, &mut rest, true).map(|()| (job, rest))
         });

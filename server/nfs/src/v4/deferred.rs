@@ -18,7 +18,7 @@ use super::request::{Deferred, Transfer};
 use super::run::Run;
 use super::state::{File, READ, Ticket, WRITE, Way};
 use crate::fs::{Caller, Reading, Stability};
-use crate::lanes::Lane;
+use crate::lanes::{Lane, LaneId};
 use crate::server::Server;
 use crate::status::{Outcome, Status};
 use crate::transport::Reserved;
@@ -29,12 +29,18 @@ use crate::xdr::{WriteResults, Writer};
 const ENVELOPE_BYTES: u32 = 1024;
 const MAX_TIMEOUT: Duration = Duration::from_secs(60);
 
+#[derive(Default)]
 pub struct Pool {
+    /// Each lane has its own, so that a dead volume's requests take no other's place.
+    shares: Mutex<HashMap<LaneId, Arc<Share>>>,
+    /// Wakes each request whose callback is unanswered.
+    held: Mutex<HashMap<Ticket, Arc<Notify>>>,
+}
+
+struct Share {
     /// Requests that are acknowledged and not yet done.
     queue: Arc<Semaphore>,
     workers: Semaphore,
-    /// Wakes each request whose callback is unanswered.
-    held: Mutex<HashMap<Ticket, Arc<Notify>>>,
 }
 
 /// A request that has passed its checks, and has a place in the queue.
@@ -49,6 +55,7 @@ pub struct Accepted {
 
 struct Job {
     server: Arc<Server>,
+    share: Arc<Share>,
     caller: Caller,
     file: File,
     ticket: Ticket,
@@ -71,10 +78,12 @@ enum Report {
 }
 
 impl Pool {
-    pub fn new(config: &spiral_config::Nfs) -> Self {
-        let [queue, workers] = [config.async_queue, config.async_workers]
-            .map(|count| Semaphore::new(count.get().into()));
-        Self { queue: queue.into(), workers, held: Mutex::default() }
+    fn share(&self, lane: LaneId, config: &spiral_config::Nfs) -> Arc<Share> {
+        let new = || Share {
+            queue: Semaphore::new(config.async_queue.get().into()).into(),
+            workers: Semaphore::new(config.async_workers.get().into()),
+        };
+        lock(&self.shares).entry(lane).or_insert_with(|| new().into()).clone()
     }
 
     pub fn wake(&self, ticket: Ticket) {
@@ -104,11 +113,13 @@ impl Run {
                 Work::Write(place.clone(), stability, data, memory)
             }
         };
-        let place_in_queue =
-            server.v4.deferred.queue.clone().try_acquire_owned().map_err(|_| Status::Delay)?;
+        let lane = server.lanes.of_handle(&server.fs, &place.handle());
+        let share = server.v4.deferred.share(lane.id, &server.config);
+        let place_in_queue = share.queue.clone().try_acquire_owned().map_err(|_| Status::Delay)?;
         let job = Job {
             patience: request.timeout.min(MAX_TIMEOUT) + server.config.lease.0,
             server,
+            share,
             caller: self.caller.clone(),
             file: place.handle(),
             ticket,
@@ -211,7 +222,8 @@ impl Job {
 
     /// A `READ4res`.
     async fn read(&self, link: &Link, count: u32, reading: Option<Reading>) -> Writer {
-        let (_turn, mut out) = (self.server.v4.deferred.workers.acquire().await, Writer::default());
+        let _turn = self.share.workers.acquire().await;
+        let mut out = Writer::default();
         let taken = async {
             let (caller, file, offset) = (self.caller.clone(), self.file.clone(), self.offset);
             let again = move |server: &Arc<Server>| {
@@ -234,7 +246,8 @@ impl Job {
 
     /// A `WRITE4res`.
     async fn write(&self, place: Place, stability: Stability, data: Bytes) -> Bytes {
-        let (_turn, offset) = (self.server.v4.deferred.workers.acquire().await, self.offset);
+        let _turn = self.share.workers.acquire().await;
+        let offset = self.offset;
         let lane = self.lane();
         let write = move |_: &Arc<Server>| {
             let mut out = Writer::default();

@@ -67,7 +67,7 @@ impl Service {
             state: Mutex::new(State::new(Instant::now(), config.lease.0, remembered, grace)),
             records: Mutex::new(records),
             back_links: BackLinks::default(),
-            deferred: Pool::new(config),
+            deferred: Pool::default(),
             started: SystemTime::UNIX_EPOCH
                 .elapsed()
                 .map_or(0, |time| time.as_secs().cast_signed()),

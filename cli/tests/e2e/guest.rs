@@ -30,15 +30,54 @@ attach --read-only --driver nbd
 detach
 "#;
 
+/// The first attach is stopped and then killed under load. Of the second, the watcher is killed too.
+const KILLS: &str = r#"
+set -x
+attach() {
+    /files/spiral attach --credentials /files/server --run-dir /tmp/run 10.77.0.11/disk0 /mnt 2>/tmp/log & pid=$!
+    until grep -q mounted /tmp/log; do kill -0 $pid || { cat /tmp/log; exit 1; }; sleep 0.2; done
+}
+load() {
+    while dd if=/dev/zero of=/mnt/load bs=1M count=4 conv=fsync 2>/dev/null; do echo >>/tmp/rounds; done & writer=$!
+}
+await_a_round() { : >/tmp/rounds; until [ -s /tmp/rounds ]; do kill -0 $writer; sleep 0.1; done; }
+await_sending() { until grep -qs nbd_send_cmd /proc/[0-9]*/stack; do :; done; }
+attach
+cp /mnt/from-guest /mnt/before-the-kills
+sync
+load
+await_a_round
+kill -STOP $pid; sleep 2; kill -CONT $pid
+await_a_round
+await_sending
+kill -KILL $pid
+wait $pid || [ $? = 137 ]
+wait $writer
+rm /tmp/log
+attach
+load
+await_sending
+kill -KILL $(pidof exe spiral)
+wait $pid || [ $? = 137 ]
+rm /tmp/log
+attach
+wait $writer
+cmp /mnt/from-guest /mnt/before-the-kills
+kill $pid; wait $pid
+"#;
+
 #[test]
 fn attach_works_on_the_kernels_nbd_driver() {
     let bed = Bed::new();
     let pattern = bed.put("from-host", 1, 8 * MIB);
     bed.stop(Role::Attach(0));
-    Guest::boot(&bed, 3, &[Path::new(SPIRAL), &bed.server_credentials()]).run(SCRIPT);
+    let guest = Guest::boot(&bed, 3, &[Path::new(SPIRAL), &bed.server_credentials()]);
+    guest.run(SCRIPT);
+    guest.run(KILLS);
+    drop(guest);
 
     assert_clean_ext4(&bed);
     bed.resume(Role::Attach(0)).unwrap();
-    bed.curl_third_party("from-guest", pattern, 8 * MIB);
+    bed.curl_third_party("before-the-kills", pattern, 8 * MIB);
     bed.finish();
 }

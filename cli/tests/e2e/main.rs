@@ -10,6 +10,7 @@ mod commands;
 mod counters;
 mod crashes;
 mod deployment;
+mod disks;
 mod doctor;
 mod fallback;
 mod fast_open;

@@ -12,7 +12,7 @@ use spiral_nfs_client::quoted;
 
 use crate::support::*;
 
-fn object(bed: &Bed, verb: &str, set: &str, arguments: &[&str]) -> Command {
+pub fn object(bed: &Bed, verb: &str, set: &str, arguments: &[&str]) -> Command {
     let mut command = bed.client.command(SPIRAL);
     command
         .args(["object", verb, &format!("nfs://10.77.0.1/{set}")])
@@ -21,7 +21,7 @@ fn object(bed: &Bed, verb: &str, set: &str, arguments: &[&str]) -> Command {
     command
 }
 
-fn says(bed: &Bed, verb: &str, set: &str, arguments: &[&str]) -> String {
+pub fn says(bed: &Bed, verb: &str, set: &str, arguments: &[&str]) -> String {
     succeeds(&mut object(bed, verb, set, arguments)).trim_end().into()
 }
 

@@ -62,14 +62,15 @@ impl Machine {
         succeeds(&mut self.shell(script))
     }
 
-    /// Makes a loop device its `/dev/sdb`.
+    /// Makes a loop device the disk that the guide names.
     fn plug_in(&self, image: &Path) -> Disk {
         fs::File::create(image).unwrap().set_len(512 * MIB).unwrap();
         let disk = Disk(
             succeeds(Command::new("losetup").args(["--find", "--show"]).arg(image)).trim().into(),
         );
         self.run(&format!(
-            "mknod -m 660 /dev/sdb b 7 {} && chgrp disk /dev/sdb",
+            "mknod -m 660 /dev/sdb b 7 {} && chgrp disk /dev/sdb && mkdir -p /dev/disk/by-id && \
+             ln -s ../../sdb /dev/disk/by-id/wwn-0x5000c500a1b2c3d4",
             disk.0.trim_start_matches("/dev/loop")
         ));
         disk

@@ -87,7 +87,7 @@ fn formatting_is_never_implied_and_never_hits_data_by_accident() {
     let bed = Bed::new();
     bed.put("precious", 1, MIB);
     bed.stop(Role::Attach(0));
-    fails_with(attach(&bed, &[0]).args(["--format", "xfs"]), "add --overwrite");
+    fails_with(attach(&bed, &[0]).args(["--format", "xfs"]), "Only --overwrite destroys it");
     fails_with(attach(&bed, &[0]).arg("--overwrite"), "--format");
     let running = mounted(&bed, &mut attach(&bed, &[0]));
     assert_eq!(

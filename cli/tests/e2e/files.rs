@@ -319,10 +319,15 @@ fn storage_that_cannot_be_resolved_is_served_the_ordinary_way() {
     bed.ordinary(LEN, || bed.curl("journalled", Pattern(3), LEN));
     assert_eq!(bed.count("/ordinary/stored-indirectly/bytes"), 2 * LEN);
 
-    bed.stop(Role::Attach(0));
-    let pattern = bed.put("local", 2, LEN);
-    bed.ordinary(LEN, || bed.curl("local", pattern, LEN));
+    // A file on one of the server's own disks.
+    Pattern(2).create(&bed.dir.path().join("local"), LEN).unwrap();
+    let config = fs::read_to_string(bed.server_config()).unwrap();
+    let export = format!("\n[[export]]\npath = '/own'\ndir = {:?}\n", bed.dir.path());
+    fs::write(bed.server_config(), config + &export).unwrap();
+    bed.signal(Role::Serve, rustix::process::Signal::HUP);
+    eventually("the reload", || bed.log(Role::Serve).contains("reloaded the exports"));
+    let url = "http://10.77.0.1:8080/own/local";
+    bed.ordinary(LEN, || bed.curl_from(&bed.client, url, Pattern(2), LEN));
     assert_eq!(bed.count("/ordinary/not-attached/bytes"), LEN);
-    fs::remove_file(bed.path("local")).unwrap();
     bed.finish();
 }

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use spiral_config::HostArgs;
 use spiral_doctor::{DEFAULT_PORT, Finding, Level};
+use spiral_host::HostArgs;
 
 use crate::block_on;
 

@@ -22,7 +22,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use spiral_config::{HostArgs, Size};
+use spiral_host::{HostArgs, Size};
 
 /// A file server whose disk nodes send large reads straight to unmodified clients
 #[derive(Parser)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
-use spiral_config::HostArgs;
+use spiral_host::HostArgs;
 use spiral_nfs_client::{Client, Object, Options, Query, Set, Status, Tags, Url, Value, quoted};
 use spiral_objects::{Audit, Store};
 

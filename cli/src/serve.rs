@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_config::{Config, Export, HostArgs, Network, NfsRule, Period, Squash};
+use spiral_host::{Config, Export, HostArgs, Network, NfsRule, Period, Squash};
 
 use crate::services::{self, Protocol};
 

@@ -3,8 +3,8 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use anyhow::Result;
-use spiral_config::daemon::{self, Shift, StopSignals};
-use spiral_config::{Config, Export};
+use spiral_host::daemon::{self, Shift, StopSignals};
+use spiral_host::{Config, Export};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use spiral_admin::Status;
-use spiral_config::HostArgs;
+use spiral_host::HostArgs;
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";

@@ -8,8 +8,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use spiral_config::Period;
-use spiral_config::daemon::StopSignals;
+use spiral_host::Period;
+use spiral_host::daemon::StopSignals;
 use spiral_nfs_client::{Client, Error, Options, Url};
 
 #[derive(clap::Args)]

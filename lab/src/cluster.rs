@@ -11,8 +11,8 @@ use anyhow::{Context, Result, ensure};
 use nbd_proto::handshake::DEFAULT_PORT;
 use rustix::process::Signal;
 use serde_json::Value;
-use spiral_config::attached::{Attached, create_public_dir};
-use spiral_config::{Config, Size};
+use spiral_host::attached::{Attached, create_public_dir};
+use spiral_host::{Config, Size};
 use spiral_volume::FileSystem;
 
 use crate::faulty_disk::{Faults, FaultyDisk};

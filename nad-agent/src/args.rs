@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use spiral_config::{Config, Disk, HostArgs, Network, Size};
+use spiral_host::{Config, Disk, HostArgs, Network, Size};
 
 use crate::Error;
 

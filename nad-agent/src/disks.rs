@@ -5,8 +5,8 @@ use std::io;
 use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::time::{Duration, Instant};
 
-use spiral_config::Agent;
-use spiral_config::logging::Failures;
+use spiral_host::Agent;
+use spiral_host::logging::Failures;
 use spiral_sys::lock;
 use tracing::{info, warn};
 
@@ -114,7 +114,7 @@ impl Disks {
     fn update(
         &self,
         name: &str,
-        config: Option<&spiral_config::Disk>,
+        config: Option<&spiral_host::Disk>,
         agent: &Agent,
     ) -> Result<(), Error> {
         if let Some((Slot::Open(export), config)) = self.find(name).zip(config)

@@ -11,7 +11,7 @@ use nbd_proto::handshake::{Claim, Claimed};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag, export_flag};
 use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
 use spiral_channel::Outbox;
-use spiral_config::logging::{Failures, RateLimit};
+use spiral_host::logging::{Failures, RateLimit};
 use spiral_sys::lock;
 use tokio::sync::watch;
 use tracing::warn;
@@ -37,7 +37,7 @@ pub type PinOwner = (Arc<Outbox>, PinSeq);
 
 pub struct Export {
     pub name: String,
-    config: spiral_config::Disk,
+    config: spiral_host::Disk,
     pub disk: Disk,
     identity: Identity,
     logged: Option<Logged>,
@@ -56,8 +56,8 @@ struct State {
 
 impl Export {
     pub fn open(
-        config: &spiral_config::Disk,
-        agent: &spiral_config::Agent,
+        config: &spiral_host::Disk,
+        agent: &spiral_host::Agent,
         io_errors: Arc<Failures>,
     ) -> Result<Self, Error> {
         let name = config.name.as_str().to_owned();
@@ -95,7 +95,7 @@ impl Export {
     }
 
     /// Whether opening it anew with this configuration would change nothing. It may block.
-    pub fn is_current(&self, config: &spiral_config::Disk) -> bool {
+    pub fn is_current(&self, config: &spiral_host::Disk) -> bool {
         let has_failed = self.disk.has_failed()
             || self.logged.as_ref().is_some_and(|logged| logged.log.has_failed());
         self.config == *config && self.disk.is_at(&config.path) && !has_failed

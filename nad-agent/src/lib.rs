@@ -34,7 +34,7 @@ pub const ABOUT: &str =
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Config(#[from] spiral_config::Error),
+    Config(#[from] spiral_host::Error),
     #[error(transparent)]
     Credentials(#[from] spiral_credentials::Error),
     #[error("there is nothing to export: give --disk NAME=PATH, or an [[agent.disk]] table")]

@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use spiral_config::daemon::{self, StopSignals};
-use spiral_config::logging::Failures;
-use spiral_config::{Config, Network};
 use spiral_datalink::{Routing, Transmitter};
+use spiral_host::daemon::{self, StopSignals};
+use spiral_host::logging::Failures;
+use spiral_host::{Config, Network};
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use nbd_proto::control::MAX_WINDOW_BYTES;
 use nbd_proto::reason::Reason;
-use spiral_config::attached::Attached;
-use spiral_config::logging::Failures;
+use spiral_host::attached::Attached;
+use spiral_host::logging::Failures;
 
 pub use crate::storage::has_trusted_options;
 use crate::{resolve, storage};

@@ -7,9 +7,9 @@ use std::path::Path;
 
 use nbd_proto::reason::Reason;
 use rustix::fs::{OFlags, SeekFrom};
-use spiral_config::attached::Attached;
-use spiral_config::logging::Failures;
-use spiral_config::progress::Progress;
+use spiral_host::attached::Attached;
+use spiral_host::logging::Failures;
+use spiral_host::progress::Progress;
 use spiral_sys::fiemap::{self, Extent};
 
 use crate::resolve::{Mapped, Stamp};

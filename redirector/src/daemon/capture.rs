@@ -4,8 +4,8 @@ use std::io;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use spiral_config::Size;
 use spiral_datalink::{Header, probe};
+use spiral_host::Size;
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
 use spiral_sys::packet::VNET_HEADER_LEN;

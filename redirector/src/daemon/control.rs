@@ -14,7 +14,7 @@ use std::rc::Rc;
 use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT_WIDE, Reply, Request, Span};
 use rustix::net::{SocketFlags, accept_with};
 use socket2::{Domain, SockAddr, Socket, Type};
-use spiral_config::daemon;
+use spiral_host::daemon;
 use spiral_sys::fds::Watched;
 use tokio::io::Interest;
 use tokio::task::JoinSet;
@@ -40,10 +40,7 @@ pub struct Listener {
 impl Listener {
     pub fn bind(path: &Path) -> Result<Self, Error> {
         let failed = |error| Error::ControlSocket(path.into(), error);
-        path.parent()
-            .map(spiral_config::attached::create_public_dir)
-            .transpose()
-            .map_err(failed)?;
+        path.parent().map(spiral_host::attached::create_public_dir).transpose().map_err(failed)?;
         let lock = File::create(path.with_extension("lock")).map_err(failed)?;
         lock.try_lock().map_err(|_| Error::AlreadyRunning(path.into()))?;
         let listen = || {

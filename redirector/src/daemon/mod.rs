@@ -25,10 +25,10 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
 use spiral_channel::Dialer;
-use spiral_config::Config;
-use spiral_config::daemon::{self, StopSignals};
-use spiral_config::logging::Failures;
 use spiral_datalink::{Header, Links, Routes, Routing, Transmitter, Tuple};
+use spiral_host::Config;
+use spiral_host::daemon::{self, StopSignals};
+use spiral_host::logging::Failures;
 use spiral_sys::diag::{Diag, SocketId};
 use tokio::sync::oneshot;
 use tokio::time::MissedTickBehavior;

@@ -10,7 +10,7 @@ use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FromNode, NodeFailures, NodeStats, PING_INTERVAL, Refusal, ToNode};
 use serde_json::{Value, json};
 use spiral_channel::{Channel, Dialer, Outbox, Tunnel, Veil, read_available};
-use spiral_config::NodeAddress;
+use spiral_host::NodeAddress;
 use tokio::sync::watch;
 use tracing::{info, warn};
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::{Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, SEAL_VERSION};
-use spiral_config::attached::Attached;
+use spiral_host::attached::Attached;
 use tokio::sync::oneshot;
 
 use super::foreign::{Foreign, on_disk_thread};

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::MARK;
 use netlink_packet_netfilter::nftables::{InetHookNumber, Operator, TableAttribute, TableFlags};
 use rustix::thread::{CapabilitySet, CapabilitySets};
-use spiral_config::daemon;
+use spiral_host::daemon;
 use tracing::info;
 
 use super::nftables::{Chain, Nftables, Rule};

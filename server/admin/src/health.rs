@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use spiral_config::Config;
-use spiral_config::attached::Attached;
-use spiral_config::condition::Condition;
+use spiral_host::Config;
+use spiral_host::attached::Attached;
+use spiral_host::condition::Condition;
 
 use crate::{Error, Status};
 

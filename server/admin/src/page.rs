@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use indicatif::{HumanBytes, HumanCount};
-use spiral_config::Config;
+use spiral_host::Config;
 
 use crate::status::{Node, bit_rate, percent};
 use crate::{Status, advice};

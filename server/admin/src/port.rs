@@ -6,8 +6,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use spiral_config::daemon::{self, StopSignals};
-use spiral_config::{Config, HostArgs};
+use spiral_host::daemon::{self, StopSignals};
+use spiral_host::{Config, HostArgs};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;

@@ -5,7 +5,7 @@ use std::fmt;
 
 use indicatif::HumanBytes;
 use serde::Deserialize;
-use spiral_config::Config;
+use spiral_host::Config;
 
 use crate::Error;
 
@@ -87,7 +87,7 @@ impl Status {
     }
 
     /// The redirector opens a tunnel only when a read first needs it, so a node that it does not list is not down.
-    pub fn is_down(&self, node: &spiral_config::NodeAddress) -> bool {
+    pub fn is_down(&self, node: &spiral_host::NodeAddress) -> bool {
         self.nodes.iter().any(|known| !known.connected && known.address == node.to_string())
     }
 }

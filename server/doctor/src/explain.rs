@@ -6,7 +6,7 @@ use std::path::Path;
 
 use indicatif::HumanBytes;
 use spiral_admin::{Status, advice};
-use spiral_config::Config;
+use spiral_host::Config;
 use spiral_redirector::locate::{Location, locate};
 use spiral_tp::{Policy, Reason};
 

@@ -15,7 +15,7 @@ pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
 use spiral_admin::Status;
 use spiral_channel::Dialer;
-use spiral_config::{Config, NodeAddress};
+use spiral_host::{Config, NodeAddress};
 
 use crate::node::Node;
 

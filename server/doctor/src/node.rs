@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::BytesMut;
 use nbd_proto::tunnel::{FromNode, INSPECT_VERSION, ToNode, Way};
 use spiral_channel::{Channel, DialError, Dialer, read_available};
-use spiral_config::NodeAddress;
 use spiral_datalink::Routes;
+use spiral_host::NodeAddress;
 use tokio::io::AsyncWriteExt;
 
 use crate::Report;

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use spiral_admin::{attached_at, volume_problems};
-use spiral_config::{Config, NodeAddress};
+use spiral_host::{Config, NodeAddress};
 use spiral_redirector::locate::has_trusted_options;
 
 use crate::Report;

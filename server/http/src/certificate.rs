@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use spiral_config::Https;
+use spiral_host::Https;
 use spiral_tp::{BadCertificate, TlsAcceptor};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info, warn};

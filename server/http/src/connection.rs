@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::pin::pin;
 use std::time::Duration;
 
-use spiral_config::daemon::Shift;
-use spiral_config::logging::RateLimit;
+use spiral_host::daemon::Shift;
+use spiral_host::logging::RateLimit;
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};

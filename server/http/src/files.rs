@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
-use spiral_config::Export;
-use spiral_config::home::Home;
-use spiral_config::logging::RateLimit;
+use spiral_host::Export;
+use spiral_host::home::Home;
+use spiral_host::logging::RateLimit;
 use tracing::warn;
 
 use crate::response::{Failure, Status};

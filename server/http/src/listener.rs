@@ -3,8 +3,8 @@
 use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
-use spiral_config::daemon::{self, Shift};
-use spiral_config::{Config, UrlPath};
+use spiral_host::daemon::{self, Shift};
+use spiral_host::{Config, UrlPath};
 use spiral_objects::Store;
 use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
@@ -20,7 +20,7 @@ use crate::{Error, certificate, connection};
 /// What all connections share.
 pub struct Server {
     exports: Mutex<Exports>,
-    pub config: spiral_config::Http,
+    pub config: spiral_host::Http,
     pub access_log: Option<AccessLog>,
     client: Option<Client>,
     slots: Arc<Semaphore>,

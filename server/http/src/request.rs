@@ -1,7 +1,7 @@
 //! A request's head, parsed and checked.
 
 use percent_encoding::percent_decode_str;
-use spiral_config::UrlPath;
+use spiral_host::UrlPath;
 
 use crate::response::{Failure, Status};
 

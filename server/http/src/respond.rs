@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
-use spiral_config::home::Home;
+use spiral_host::home::Home;
 use spiral_tp::Piece;
 
 use crate::conditions::Validators;

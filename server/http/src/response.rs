@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use httpdate::HttpDate;
-use spiral_config::home::Home;
+use spiral_host::home::Home;
 use spiral_tp::Piece;
 
 /// About as long as a volume takes to be attached again.

@@ -4,8 +4,8 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
-use spiral_config::home::Home;
-use spiral_config::{Config, Export};
+use spiral_host::home::Home;
+use spiral_host::{Config, Export};
 use tracing::warn;
 
 use crate::Error;

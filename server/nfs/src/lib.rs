@@ -23,7 +23,7 @@ use std::path::PathBuf;
 
 pub use fs::Exports;
 pub use listener::{Running, start};
-use spiral_config::UrlPath;
+use spiral_host::UrlPath;
 
 /// The most of a directory that one reply holds.
 const MAX_LISTING_BYTES: u32 = 64 << 10;

@@ -4,8 +4,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use spiral_config::Config;
-use spiral_config::daemon::{self, Shift};
+use spiral_host::Config;
+use spiral_host::daemon::{self, Shift};
 use spiral_tp::Client;
 use tokio::net::TcpListener;
 use tracing::{info, warn};

@@ -23,7 +23,7 @@ pub const NFS_PROGRAM: u32 = 100_003;
 pub const MOUNT_PROGRAM: u32 = 100_005;
 
 pub struct Server {
-    pub config: spiral_config::Nfs,
+    pub config: spiral_host::Nfs,
     pub fs: Fs,
     pub client: Option<Client>,
     pub budget: Budget,
@@ -55,7 +55,7 @@ impl Ends {
 
 impl Server {
     pub fn new(
-        config: spiral_config::Nfs,
+        config: spiral_host::Nfs,
         fs: Fs,
         v4: v4::Service,
         client: Option<Client>,

@@ -3,7 +3,7 @@
 use std::io;
 
 use rustix::io::Errno;
-use spiral_config::logging::RateLimit;
+use spiral_host::logging::RateLimit;
 use tracing::warn;
 
 use crate::xdr::Garbage;

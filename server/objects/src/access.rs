@@ -41,7 +41,7 @@ impl Visit {
             rule.nfs.names(caller.address.ip()) && rule.sets.as_ref().is_none_or(covers)
         });
         let takes_port = |privileged: bool| !privileged || caller.address.port() < 1024;
-        let admits = |rule: &&spiral_config::ObjectRule| {
+        let admits = |rule: &&spiral_host::ObjectRule| {
             if caller.over_http { rule.http } else { takes_port(rule.nfs.privileged_port) }
         };
         let first = rules.clone().next().ok_or(Error::Denied)?;

@@ -7,8 +7,8 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{StatVfsMountFlags, statvfs};
-use spiral_config::Config;
-use spiral_config::home::Home;
+use spiral_host::Config;
+use spiral_host::home::Home;
 use spiral_sys::stable_file;
 
 use crate::{Error, FOLDER, Result};

@@ -10,11 +10,11 @@ use nbd_proto::layout::{Layout, MIN_STRIPE_BYTES};
 use nbd_proto::transmission::{Command, Request};
 use rustix::thread::CapabilitySet;
 use spiral_channel::Dialer;
-use spiral_config::attached::Attached;
-use spiral_config::condition::Reporter;
-use spiral_config::daemon::{self, StopSignals};
-use spiral_config::progress::Progress;
-use spiral_config::{Config, Driver};
+use spiral_host::attached::Attached;
+use spiral_host::condition::Reporter;
+use spiral_host::daemon::{self, StopSignals};
+use spiral_host::progress::Progress;
+use spiral_host::{Config, Driver};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::watch;
 use tokio::task::block_in_place;
@@ -55,7 +55,7 @@ impl Task {
 }
 
 /// Keeps the volume attached until SIGINT or SIGTERM, or until someone unmounts it.
-pub fn run(host: &Config, volume: &spiral_config::Volume, task: Task) -> Result<(), Error> {
+pub fn run(host: &Config, volume: &spiral_host::Volume, task: Task) -> Result<(), Error> {
     daemon::start();
     if !rustix::thread::capabilities(None)
         .is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
@@ -89,7 +89,7 @@ pub fn run(host: &Config, volume: &spiral_config::Volume, task: Task) -> Result<
     }
     // The worker moves the data, while this thread takes the steps that block.
     Builder::new_multi_thread().worker_threads(1).enable_all().build()?.block_on(async {
-        let volume = spiral_config::Volume {
+        let volume = spiral_host::Volume {
             mount: prepare_mount_point(&volume.mount, &host.run_dir).await?,
             ..volume.clone()
         };
@@ -137,7 +137,7 @@ async fn prepare_mount_point(path: &Path, run_dir: &Path) -> Result<PathBuf, Err
 
 struct Attach<'a> {
     run_dir: &'a Path,
-    config: &'a spiral_config::Volume,
+    config: &'a spiral_host::Volume,
     members: Vec<Arc<Member>>,
     stop: StopSignals,
     failed: watch::Receiver<Option<String>>,

@@ -23,7 +23,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use nbd_proto::transmission::{Errno, Request};
 use spiral_channel::DialError;
-use spiral_config::RemoteExport;
+use spiral_host::RemoteExport;
 
 pub use assemble::{FileSystem, Format};
 pub use attach::{Task, run};

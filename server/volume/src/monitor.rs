@@ -1,11 +1,11 @@
-//! Watches a mounted volume, and [reports](spiral_config::condition) on it.
+//! Watches a mounted volume, and [reports](spiral_host::condition) on it.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use rustix::fs::StatVfsMountFlags;
-use spiral_config::condition::{Condition, REPORT_INTERVAL, Reporter};
+use spiral_host::condition::{Condition, REPORT_INTERVAL, Reporter};
 use tracing::error;
 
 use crate::member::Member;

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use spiral_config::Volume;
+use spiral_host::Volume;
 use tokio::process::Command;
 
 use crate::{Error, FileSystem};

@@ -9,7 +9,7 @@ use std::io;
 use std::path::Path;
 
 use aws_lc_rs::{constant_time, digest, hmac};
-use spiral_config::UrlPath;
+use spiral_host::UrlPath;
 use spiral_sys::handle::Handle;
 
 use crate::Error;

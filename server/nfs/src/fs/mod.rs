@@ -24,7 +24,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::fs::{AtFlags, OFlags};
 use rustix::io::Errno;
-use spiral_config::Config;
+use spiral_host::Config;
 use spiral_sys::handle::Handle;
 use spiral_sys::identity::User;
 use spiral_sys::lock;

@@ -7,9 +7,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use spiral_config::Config;
-use spiral_config::attached::Attached;
-use spiral_config::condition::Losses;
+use spiral_host::Config;
+use spiral_host::attached::Attached;
+use spiral_host::condition::Losses;
 
 pub struct Verifier {
     run_dir: PathBuf,

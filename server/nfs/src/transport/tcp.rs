@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use spiral_config::daemon::{self, Shift};
-use spiral_config::logging::RateLimit;
+use spiral_host::daemon::{self, Shift};
+use spiral_host::logging::RateLimit;
 use spiral_nfs_proto::record::{Records, TooLong, frame};
 use spiral_nfs_proto::rpc::{self, Message, Refusal};
 use spiral_sys::lock;

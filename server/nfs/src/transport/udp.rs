@@ -4,8 +4,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
-use spiral_config::daemon::Shift;
-use spiral_config::logging::RateLimit;
+use spiral_host::daemon::Shift;
+use spiral_host::logging::RateLimit;
 use spiral_nfs_proto::rpc::{self, Message};
 use spiral_sys::lock;
 use spiral_tp::{Datagram, Reason};

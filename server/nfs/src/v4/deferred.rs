@@ -78,7 +78,7 @@ enum Report {
 }
 
 impl Pool {
-    fn share(&self, lane: LaneId, config: &spiral_config::Nfs) -> Arc<Share> {
+    fn share(&self, lane: LaneId, config: &spiral_host::Nfs) -> Arc<Share> {
         let new = || Share {
             queue: Semaphore::new(config.async_queue.get().into()).into(),
             workers: Semaphore::new(config.async_workers.get().into()),

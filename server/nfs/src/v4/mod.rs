@@ -52,7 +52,7 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn open(config: &spiral_config::Nfs) -> Result<Self, Error> {
+    pub fn open(config: &spiral_host::Nfs) -> Result<Self, Error> {
         let (records, remembered, longest_lease) =
             Records::open(&config.state_dir, config.lease.0)?;
         // An idle client notices a restart within one lease.

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use spiral_config::UrlPath;
+use spiral_host::UrlPath;
 
 use super::state::File;
 use crate::fs::{

@@ -165,7 +165,7 @@ struct ExportPath {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../spiral.toml");
+    const SAMPLE: &str = include_str!("../../../deploy/spiral.toml");
 
     #[test]
     fn the_sample_shows_the_defaults() {

@@ -133,7 +133,7 @@ fn run(command: Command) -> Result<()> {
         Command::Demo(args) => args.run()?,
         Command::Lab(command) => command.run()?,
         Command::Keygen { dir, nodes } => {
-            for issued in spiral_credentials::keygen(&dir, &nodes)? {
+            for issued in spiral_channel::credentials::keygen(&dir, &nodes)? {
                 println!("{} {}", if issued.new { "made" } else { "kept" }, issued.dir.display());
             }
             println!(

@@ -155,7 +155,7 @@ impl Lab {
         let names: Vec<_> =
             lab.nodes.iter().map(|node| format!("{},{}", node.addr, node.addr6)).collect();
         create_public_dir(&lab.credentials())?;
-        spiral_credentials::keygen(&lab.credentials(), &names)?;
+        spiral_channel::credentials::keygen(&lab.credentials(), &names)?;
         lab.start_nodes(options)?;
         lab.start_server(options)?;
         Ok(lab)

@@ -36,7 +36,7 @@ pub enum Error {
     #[error(transparent)]
     Config(#[from] spiral_host::Error),
     #[error(transparent)]
-    Credentials(#[from] spiral_credentials::Error),
+    Credentials(#[from] spiral_channel::credentials::Error),
     #[error("there is nothing to export: give --disk NAME=PATH, or an [[agent.disk]] table")]
     NoDisks,
     #[error("--commit-log names {0}, and there is no such disk")]

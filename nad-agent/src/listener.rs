@@ -93,7 +93,7 @@ impl Node {
         let tls = if plain_only {
             None
         } else {
-            Some(spiral_credentials::for_node(&config.credentials)?.into())
+            Some(spiral_channel::credentials::for_node(&config.credentials)?.into())
         };
         let disks = Disks::start(agent)?;
         let (sent_bytes, drops, is_stopping, negotiating) = Default::default();

@@ -32,7 +32,7 @@ impl Agent {
     fn start(flags: &str) -> Self {
         let dir = tempfile::tempdir().unwrap();
         fs::write(dir.path().join("disk.img"), random_bytes(1)).unwrap();
-        spiral_credentials::keygen(dir.path(), &["127.0.0.1".into()]).unwrap();
+        spiral_channel::credentials::keygen(dir.path(), &["127.0.0.1".into()]).unwrap();
         let mut child = agent_in(&dir, &format!("--disk disk=disk.img {flags}"))
             .stderr(Stdio::piped())
             .spawn()
@@ -168,7 +168,7 @@ fn a_peer_without_credentials_reads_nothing() {
     assert_eq!(spiral_sys::uninterrupted(|| stream.read(&mut [0; 8])).unwrap(), 0);
 
     // Trusting the node is not enough, and neither is a certificate from another authority.
-    spiral_credentials::keygen(&agent.path("foreign"), &[]).unwrap();
+    spiral_channel::credentials::keygen(&agent.path("foreign"), &[]).unwrap();
     for dir in ["foreign/authority", "foreign/server"] {
         fs::copy(agent.path("server/ca-cert.pem"), agent.path(dir).join("ca-cert.pem")).unwrap();
         assert!(

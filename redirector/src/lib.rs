@@ -21,7 +21,7 @@ pub use daemon::run;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Credentials(#[from] spiral_credentials::Error),
+    Credentials(#[from] spiral_channel::credentials::Error),
     #[error("cannot open a raw socket ({0}): the redirector needs CAP_NET_RAW")]
     RawSocket(io::Error),
     #[error("cannot listen on {0}: {1}; this user must be able to write its folder")]

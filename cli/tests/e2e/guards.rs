@@ -321,7 +321,7 @@ fn only_the_servers_credentials_make_a_node_send() {
             .is_some()
     };
     let foreign = tempfile::tempdir().unwrap();
-    spiral_credentials::keygen(foreign.path(), &[]).unwrap();
+    spiral_channel::credentials::keygen(foreign.path(), &[]).unwrap();
     assert!(!tunnel_with(&foreign.path().join("server"), "client", "another authority"));
     assert!(!tunnel_with(&bed.node_credentials(0), "server", "a stolen node"));
     assert!(tunnel_with(&bed.server_credentials(), "client", "the server"));

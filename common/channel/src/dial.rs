@@ -55,8 +55,8 @@ impl From<io::Error> for DialError {
 pub struct Dialer(TlsConnector);
 
 impl Dialer {
-    pub fn new(credentials: &Path) -> Result<Self, spiral_credentials::Error> {
-        Ok(Self(spiral_credentials::for_server(credentials)?.into()))
+    pub fn new(credentials: &Path) -> Result<Self, crate::credentials::Error> {
+        Ok(Self(crate::credentials::for_server(credentials)?.into()))
     }
 
     pub async fn tunnel(&self, node: &NodeAddress) -> Result<Tunnel, DialError> {

@@ -1,6 +1,7 @@
-//! The authenticated connection between a server and a node: how it is opened, and how a tunnel's
+//! The authenticated connection between a server and a node: its credentials, how it is opened, and how a tunnel's
 //! frames move over it.
 
+pub mod credentials;
 mod dial;
 mod frames;
 mod veil;

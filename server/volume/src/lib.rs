@@ -45,7 +45,7 @@ pub trait Backing: Send + Sync + 'static {
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Credentials(#[from] spiral_credentials::Error),
+    Credentials(#[from] spiral_channel::credentials::Error),
     #[error("attaching needs CAP_SYS_ADMIN; run it as root")]
     NotPermitted,
     #[error("cannot use {0} as the mount point: {1}")]

@@ -12,7 +12,7 @@ use rustls::{
     WantsVersions,
 };
 
-use crate::{AUTHORITY_CERT, Error, NODE_CERT, NODE_KEY, SERVER_CERT, SERVER_KEY};
+use super::{AUTHORITY_CERT, Error, NODE_CERT, NODE_KEY, SERVER_CERT, SERVER_KEY};
 
 pub fn for_node(dir: &Path) -> Result<Arc<ServerConfig>, Error> {
     let verifier = WebPkiClientVerifier::builder_with_provider(

@@ -11,7 +11,7 @@ use rcgen::{
 };
 use rustls::pki_types::ServerName;
 
-use crate::{AUTHORITY_CERT, AUTHORITY_KEY, Error, NODE_CERT, NODE_KEY, SERVER_CERT, SERVER_KEY};
+use super::{AUTHORITY_CERT, AUTHORITY_KEY, Error, NODE_CERT, NODE_KEY, SERVER_CERT, SERVER_KEY};
 
 /// One host's folder.
 #[derive(Debug, PartialEq, Eq)]
@@ -133,8 +133,8 @@ mod tests {
             [false, false, false, true]
         );
         assert_eq!(fs::read(&key_path).unwrap(), key);
-        crate::for_server(&second[1].dir).unwrap();
-        crate::for_node(&second[3].dir).unwrap();
+        crate::credentials::for_server(&second[1].dir).unwrap();
+        crate::credentials::for_node(&second[3].dir).unwrap();
     }
 
     #[test]

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use spiral_doctor::{DEFAULT_PORT, Finding, Level};
 use spiral_host::HostArgs;
+use spiral_ops::doctor::{DEFAULT_PORT, Finding, Level};
 
 use crate::block_on;
 
@@ -36,9 +36,10 @@ pub struct ExplainArgs {
 impl Args {
     pub fn run(self) -> Result<()> {
         if self.listen {
-            let listen = spiral_doctor::listen((Ipv6Addr::UNSPECIFIED, self.port).into(), |line| {
-                drop(writeln!(stdout(), "{line}"))
-            });
+            let listen =
+                spiral_ops::doctor::listen((Ipv6Addr::UNSPECIFIED, self.port).into(), |line| {
+                    drop(writeln!(stdout(), "{line}"))
+                });
             return block_on(listen)?
                 .with_context(|| format!("cannot listen on port {}", self.port));
         }
@@ -50,7 +51,7 @@ impl Args {
                     .with_context(|| format!("cannot find the client {host:?}"))
             })
             .transpose()?;
-        block_on(spiral_doctor::examine(&config, client, &mut |finding: Finding| {
+        block_on(spiral_ops::doctor::examine(&config, client, &mut |finding: Finding| {
             failures += usize::from(finding.level == Level::Failure);
             // The exit status still tells.
             drop(writeln!(stdout(), "{finding}"));
@@ -62,7 +63,7 @@ impl Args {
 
 impl ExplainArgs {
     pub fn run(self) -> Result<()> {
-        let lines = block_on(spiral_doctor::explain(&self.host.load()?, &self.file))?
+        let lines = block_on(spiral_ops::doctor::explain(&self.host.load()?, &self.file))?
             .with_context(|| format!("{:?}", self.file))?;
         Ok(writeln!(stdout(), "{}", lines.join("\n"))?)
     }

@@ -165,7 +165,7 @@ fn run(command: Command) -> Result<()> {
         Command::Status(args) => args.run()?,
         Command::Doctor(args) => args.run()?,
         Command::Explain(args) => args.run()?,
-        Command::Admin { listen, host } => spiral_admin::run(host, listen)?,
+        Command::Admin { listen, host } => spiral_ops::run(host, listen)?,
         Command::Completions { shell } => manuals::print_completions(Command::command(), shell)?,
         Command::Manuals { dir } => manuals::write_all(Command::command(), &dir)?,
     }

@@ -1,6 +1,7 @@
 //! What an operator sees of a running server: the status as text, as Prometheus metrics and as a live page,
-//! and the health check.
+//! the health check, and doctor.
 
+pub mod doctor;
 mod health;
 mod metrics;
 mod page;
@@ -12,9 +13,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use health::{attached_at, volume_problems};
+use health::{attached_at, volume_problems};
 pub use port::run;
-pub use reasons::advice;
+use reasons::advice;
 pub use status::Status;
 
 #[derive(Debug, thiserror::Error)]

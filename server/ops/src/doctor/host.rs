@@ -4,16 +4,16 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use crate::Status;
 use rustix::thread::CapabilitySet;
-use spiral_admin::Status;
 use spiral_redirector::network;
 
-use crate::Report;
+use super::Report;
 
 /// From here on `CAP_NET_RAW` is enough to mark a socket.
 const OLDEST_KERNEL: (u32, u32) = (5, 17);
 
-pub fn check(status: &Result<Status, spiral_admin::Error>, report: &mut Report<'_>) {
+pub fn check(status: &Result<Status, crate::Error>, report: &mut Report<'_>) {
     check_kernel(report);
     match network::missing() {
         Ok(missing) if missing.is_empty() => report.good("network", "the capture device and its routes are in place"),
@@ -123,7 +123,7 @@ fn check_redirector(status: &Status, report: &mut Report<'_>) {
             report.warning(
                 "redirector",
                 format!("{} ranges have gone the ordinary way as {reason}", amount.ranges),
-                spiral_admin::advice(reason),
+                crate::advice(reason),
             );
         }
     }

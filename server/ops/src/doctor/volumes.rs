@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use spiral_admin::{attached_at, volume_problems};
+use crate::{attached_at, volume_problems};
 use spiral_host::{Config, NodeAddress};
 use spiral_redirector::locate::has_trusted_options;
 
-use crate::Report;
+use super::Report;
 
 /// Returns the volumes' nodes.
 pub fn check(config: &Config, report: &mut Report<'_>) -> Vec<NodeAddress> {

@@ -11,7 +11,7 @@ use spiral_datalink::Routes;
 use spiral_host::NodeAddress;
 use tokio::io::AsyncWriteExt;
 
-use crate::Report;
+use super::Report;
 
 const PATIENCE: Duration = Duration::from_secs(5);
 

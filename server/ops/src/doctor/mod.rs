@@ -11,13 +11,13 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 
+use crate::Status;
 pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
-use spiral_admin::Status;
 use spiral_channel::Dialer;
 use spiral_host::{Config, NodeAddress};
 
-use crate::node::Node;
+use self::node::Node;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
+use crate::{Status, advice};
 use indicatif::HumanBytes;
-use spiral_admin::{Status, advice};
 use spiral_host::Config;
 use spiral_redirector::locate::{Location, locate};
 use spiral_tp::{Policy, Reason};
@@ -22,7 +22,7 @@ pub async fn explain(config: &Config, path: &Path) -> io::Result<Vec<String>> {
     let (size, policy, location) =
         (file.metadata()?.len(), Policy::of(&file), locate(&file, &config.run_dir));
     let mut lines = vec![
-        format!("file         {}, {}", crate::printable(&path.to_string_lossy()), HumanBytes(size)),
+        format!("file         {}, {}", super::printable(&path.to_string_lossy()), HumanBytes(size)),
         format!("attribute    {}", format!("{policy:?}").to_lowercase()),
     ];
     lines.extend(location.iter().flat_map(describe));

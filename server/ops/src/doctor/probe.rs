@@ -9,9 +9,9 @@ use tokio::io::BufReader;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use crate::Report;
-use crate::listener::{AS_SERVER, Arrivals, Hello, Lines, PATIENCE, VERSION, Welcome};
-use crate::node::Node;
+use super::Report;
+use super::listener::{AS_SERVER, Arrivals, Hello, Lines, PATIENCE, VERSION, Welcome};
+use super::node::Node;
 
 const TOPIC: &str = "direct return";
 /// Against chance loss.

@@ -10,7 +10,6 @@ mod manuals;
 mod nfs;
 mod object;
 mod serve;
-mod services;
 mod status;
 mod transfer;
 

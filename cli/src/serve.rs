@@ -7,8 +7,6 @@ use std::path::PathBuf;
 use anyhow::Result;
 use spiral_host::{Config, Export, HostArgs, Network, NfsRule, Period, Squash};
 
-use crate::services::{self, Protocol};
-
 #[derive(Clone, clap::Args)]
 pub struct Args {
     /// A directory to serve at /, or at /PATH. These replace the configuration's exports and objects
@@ -44,6 +42,12 @@ pub struct Args {
     https: HttpsArgs,
     #[command(flatten)]
     nfs: NfsArgs,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Protocol {
+    Http,
+    Nfs,
 }
 
 #[derive(Clone, clap::Args)]
@@ -94,7 +98,11 @@ struct NfsArgs {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        services::run(self.only, move || self.clone().into_config())
+        let only = self.only.map(|protocol| match protocol {
+            Protocol::Http => spiral_serve::Protocol::Http,
+            Protocol::Nfs => spiral_serve::Protocol::Nfs,
+        });
+        spiral_serve::run(only, move || self.clone().into_config())
     }
 
     fn into_config(self) -> Result<Config> {

@@ -9,7 +9,8 @@ use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+/// A half of the server, which can have a process of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {
     Http,
     Nfs,
@@ -23,6 +24,7 @@ struct Services {
     nfs: OnceLock<spiral_nfs::Running>,
 }
 
+/// Serves until SIGINT or SIGTERM. `load` gives the configuration, at the start and after each SIGHUP.
 pub fn run(
     only: Option<Protocol>,
     load: impl Fn() -> Result<Config> + Clone + Send + 'static,

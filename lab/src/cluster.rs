@@ -26,7 +26,7 @@ const NFS_PORT: u16 = 2049;
 /// Registered, and left free for a stock server.
 pub const PRELOAD_PORT: u16 = 8081;
 const MAX_NODES: usize = 64;
-const START_PATIENCE: Duration = Duration::from_secs(60);
+const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -446,7 +446,7 @@ impl Lab {
         let allowed = self.supervisor.starts(role) + 1;
         let crashed = || self.supervisor.starts(role) > allowed;
         ensure!(
-            wait_until(START_PATIENCE, || crashed() || self.is_ready(role)) && !crashed(),
+            wait_until(START_TIMEOUT, || crashed() || self.is_ready(role)) && !crashed(),
             "{role:?} did not start:\n{}",
             self.log(role)
         );

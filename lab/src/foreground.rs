@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::{Host, Lab, Options, PRELOAD_PORT, Role, signals, wait_until};
 
 /// After a restart, `lab.json` waits this long for every service to answer again.
-const RESTART_PATIENCE: Duration = Duration::from_secs(3);
+const RESTART_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub fn up(options: &Options) -> Result<()> {
     signals::catch()?;
@@ -19,7 +19,7 @@ pub fn up(options: &Options) -> Result<()> {
     let mut written = Value::Null;
     while signals::check().is_ok() {
         if describe(&lab).is_some_and(|now| now != written) {
-            let _late = wait_until(RESTART_PATIENCE, || is_whole(&lab));
+            let _late = wait_until(RESTART_TIMEOUT, || is_whole(&lab));
             let Some(description) = describe(&lab) else { continue };
             let draft = lab.cluster_dir().join("lab.json");
             fs::write(&draft, format!("{description:#}\n"))?;

@@ -14,8 +14,8 @@ use spiral_sys::lock;
 use crate::wait_until;
 
 const RESTART_DELAY: Duration = Duration::from_millis(100);
-const DRAIN_PATIENCE: Duration = Duration::from_secs(1);
-const STOP_PATIENCE: Duration = Duration::from_secs(20);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+const STOP_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A daemon of the lab. They are stopped in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -97,12 +97,12 @@ impl Supervisor {
     /// Ends the daemon for good, as gently as it allows. A second SIGTERM cuts transfers short, or forces an attach off.
     pub fn stop(&self, role: Role) {
         self.set_wanted(role, false);
-        let first = if matches!(role, Role::Attach(_)) { STOP_PATIENCE } else { DRAIN_PATIENCE };
-        for (signal, patience) in
-            [(Signal::TERM, first), (Signal::TERM, STOP_PATIENCE), (Signal::KILL, STOP_PATIENCE)]
+        let first = if matches!(role, Role::Attach(_)) { STOP_TIMEOUT } else { DRAIN_TIMEOUT };
+        for (signal, time_limit) in
+            [(Signal::TERM, first), (Signal::TERM, STOP_TIMEOUT), (Signal::KILL, STOP_TIMEOUT)]
         {
             self.signal(role, signal);
-            if wait_until(patience, || self.pid(role).is_none()) {
+            if wait_until(time_limit, || self.pid(role).is_none()) {
                 return;
             }
         }

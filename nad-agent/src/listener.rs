@@ -29,7 +29,7 @@ const MAX_CONNECTIONS: usize = 1024;
 const MAX_NEGOTIATIONS_PER_ADDRESS: usize = 64;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a send may wait for room in the interface's queue.
-const SEND_PATIENCE: Duration = Duration::from_millis(50);
+const SEND_TIMEOUT: Duration = Duration::from_millis(50);
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What all connections share.
@@ -118,7 +118,7 @@ impl Node {
     }
 
     pub fn transmitter(&self) -> io::Result<Transmitter> {
-        Transmitter::open(Routing::ByDestination, self.offload, SEND_PATIENCE).map_err(|error| {
+        Transmitter::open(Routing::ByDestination, self.offload, SEND_TIMEOUT).map_err(|error| {
             io::Error::other(format!(
                 "the agent cannot open a raw socket ({error}): give it CAP_NET_RAW"
             ))

@@ -19,7 +19,7 @@ pub const HOLD_VERSION: u16 = 2;
 pub const AHEAD_VERSION: u16 = 3;
 /// The version that added TLS records.
 pub const SEAL_VERSION: u16 = 3;
-/// The version that added what a stock server needs: trims, and brief use of descriptors.
+/// The version that added what a stock server needs: trims, and descriptors that are closed before the reply.
 pub const TRIM_VERSION: u16 = 3;
 /// From this version on, what a `Read`, `HoldRecords` or `Seal` leaves to the ordinary way is for the application
 /// to count. Only it knows how much of that was written before the client left.
@@ -107,7 +107,7 @@ pub enum Request {
     },
     /// From here on, a request's descriptors are closed before its reply. While another process has a socket, closing
     /// it does not take it out of an epoll set, and stock servers count on that. No sequence base is learnt for a hold.
-    Brief,
+    CloseFirst,
 }
 
 /// A range of a file.
@@ -238,7 +238,7 @@ impl Request {
                 out.put_u64(hold);
                 out.put_u64(stream_offset);
             }
-            Self::Brief => out.put_u8(17),
+            Self::CloseFirst => out.put_u8(17),
         }
         out
     }
@@ -286,7 +286,7 @@ impl Request {
                 sealing: Sealing::decode(&mut input)?,
             },
             16 => Self::Trim { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? },
-            17 => Self::Brief,
+            17 => Self::CloseFirst,
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))

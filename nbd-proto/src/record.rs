@@ -95,7 +95,7 @@ impl SendKey {
     }
 
     /// Hides the key behind `pad`, or brings it out again.
-    pub fn toggle(&mut self, pad: &[u8; KEY_BYTES]) {
+    pub fn mask(&mut self, pad: &[u8; KEY_BYTES]) {
         self.key.iter_mut().zip(pad).for_each(|(byte, pad)| *byte ^= pad);
     }
 }

@@ -179,7 +179,7 @@ fn control_version_3() {
             control::Request::Trim { hold: 5, stream_offset: 6 },
             "10 0000000000000005 0000000000000006",
         ),
-        (control::Request::Brief, "11"),
+        (control::Request::CloseFirst, "11"),
     ]);
 }
 

@@ -34,12 +34,12 @@ pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
     // Seeking skips holes, however large.
     while let Ok(offset) = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(at)) {
         let plan = resolve::plan(file, offset, MAX_WINDOW_BYTES)?;
-        for placed in &plan.placed {
-            for chunk in volume.layout.chunks(placed.volume_offset, placed.len) {
+        for mapped in &plan.mapped {
+            for chunk in volume.layout.chunks(mapped.volume_offset, mapped.len) {
                 member_bytes[chunk.member] += u64::from(chunk.len);
             }
             let (file_offset, volume_offset, len) =
-                (offset + u64::from(placed.skip), placed.volume_offset, placed.len.into());
+                (offset + u64::from(mapped.skip), mapped.volume_offset, mapped.len.into());
             match extents.last_mut() {
                 Some(last)
                     if (last.file_offset + last.len, last.volume_offset + last.len)

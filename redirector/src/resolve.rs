@@ -32,7 +32,7 @@ pub struct Stamp {
 
 /// Bytes of the range that lie together on the volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Placed {
+pub struct MappedRange {
     /// From the start of the range.
     pub skip: u32,
     pub len: u32,
@@ -46,14 +46,14 @@ pub struct Plan {
     /// How much of the range the plan speaks for. A very fragmented range takes several plans.
     pub len: u32,
     /// What is not listed must be read the ordinary way.
-    pub placed: Vec<Placed>,
+    pub mapped: Vec<MappedRange>,
 }
 
 pub fn plan(file: &impl Mapped, offset: u64, len: u32) -> Result<Plan, Reason> {
     let steps = || {
         // Fresh data has no blocks until it is written back.
         file.write_back(offset, len.into())?;
-        let plan = place(file, file.stamp()?, offset, len)?;
+        let plan = map_range(file, file.stamp()?, offset, len)?;
         file.write_back(offset, plan.len.into())?;
         io::Result::Ok(plan)
     };
@@ -62,14 +62,14 @@ pub fn plan(file: &impl Mapped, offset: u64, len: u32) -> Result<Plan, Reason> {
 
 pub fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {
     let unchanged = || {
-        let same_map = place(file, plan.stamp, plan.offset, plan.len)? == *plan;
+        let same_map = map_range(file, plan.stamp, plan.offset, plan.len)? == *plan;
         file.write_back(plan.offset, plan.len.into())?;
         io::Result::Ok(same_map && file.stamp()? == plan.stamp)
     };
     if unchanged().map_err(|_| Reason::IoError)? { Ok(()) } else { Err(Reason::FileChanging) }
 }
 
-fn place(file: &impl Mapped, stamp: Stamp, offset: u64, len: u32) -> io::Result<Plan> {
+fn map_range(file: &impl Mapped, stamp: Stamp, offset: u64, len: u32) -> io::Result<Plan> {
     /// Any other flag, also one that is new, means that the blocks are not simply the file's bytes.
     const HARMLESS: u32 = Extent::LAST | Extent::MERGED | Extent::SHARED;
     let within =
@@ -83,23 +83,23 @@ fn place(file: &impl Mapped, stamp: Stamp, offset: u64, len: u32) -> io::Result<
         .map(end_of)
         .filter(|end| (1..stored).contains(end));
 
-    let mut placed: Vec<Placed> = Vec::new();
+    let mut mapped: Vec<MappedRange> = Vec::new();
     for extent in extents.iter().filter(|extent| extent.flags & !HARMLESS == 0) {
         // A map taken while the file changes can repeat a range.
-        let skip = within(extent.logical).max(placed.last().map_or(0, |last| last.skip + last.len));
+        let skip = within(extent.logical).max(mapped.last().map_or(0, |last| last.skip + last.len));
         let len @ 1.. = end_of(extent).saturating_sub(skip) else { continue };
         let volume_offset = extent.physical + (offset + u64::from(skip) - extent.logical);
-        match placed.last_mut() {
+        match mapped.last_mut() {
             Some(last)
                 if last.skip + last.len == skip
                     && last.volume_offset + u64::from(last.len) == volume_offset =>
             {
                 last.len += len
             }
-            _ => placed.push(Placed { skip, len, volume_offset }),
+            _ => mapped.push(MappedRange { skip, len, volume_offset }),
         }
     }
-    Ok(Plan { offset, stamp, len: cut.unwrap_or(len), placed })
+    Ok(Plan { offset, stamp, len: cut.unwrap_or(len), mapped })
 }
 
 #[cfg(test)]
@@ -144,17 +144,17 @@ mod tests {
         ];
         let plan = plan(&file(550, extents), 30, 1000).unwrap();
         let expected = [
-            Placed { skip: 0, len: 170, volume_offset: 1030 },
-            Placed { skip: 470, len: 50, volume_offset: 7000 },
+            MappedRange { skip: 0, len: 170, volume_offset: 1030 },
+            MappedRange { skip: 470, len: 50, volume_offset: 7000 },
         ];
-        assert_eq!((plan.len, &plan.placed[..]), (1000, &expected[..]));
+        assert_eq!((plan.len, &plan.mapped[..]), (1000, &expected[..]));
     }
 
     #[test]
     fn a_full_map_speaks_only_for_what_it_lists() {
         let file = file(1 << 20, (0..MAX_EXTENTS as u64).map(|n| (n * 10, n * 100, 10, 0)));
         let plan = plan(&file, 0, 1 << 20).unwrap();
-        assert_eq!((plan.len as usize, plan.placed.len()), (MAX_EXTENTS * 10, MAX_EXTENTS));
+        assert_eq!((plan.len as usize, plan.mapped.len()), (MAX_EXTENTS * 10, MAX_EXTENTS));
         assert_eq!(confirm(&file, &plan), Ok(()));
     }
 

@@ -9,7 +9,7 @@ use nbd_proto::reason::Reason;
 use rustix::fs::{OFlags, SeekFrom};
 use spiral_host::attached::Attached;
 use spiral_host::logging::Failures;
-use spiral_host::progress::Progress;
+use spiral_host::progress::BatchProgress;
 use spiral_sys::fiemap::{self, Extent};
 
 use crate::resolve::{Mapped, Stamp};
@@ -94,7 +94,8 @@ impl Mapped for OnVolume<'_> {
         self.noted("write-back", self.file.write_back(offset, len))?;
         if self.volume.gathers {
             let device = self.noted("stat", self.file.metadata())?.dev();
-            let applied = Progress::await_applied(self.run_dir, device, self.volume.members.len());
+            let applied =
+                BatchProgress::await_applied(self.run_dir, device, self.volume.members.len());
             self.noted("gathered-writes", applied)?;
         }
         Ok(())

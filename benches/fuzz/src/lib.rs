@@ -72,7 +72,7 @@ pub fn control(input: &[u8]) {
     }
 }
 
-/// Parses the headers, then cuts and seals the payload as a sender would.
+/// Parses the headers, then cuts and sums the payload as a sender would.
 pub fn packet(input: &[u8]) {
     let Ok((header, payload_at)) = Header::parse_unsegmented(input) else { return };
     assert!((header.size()..=input.len()).contains(&payload_at));
@@ -80,8 +80,8 @@ pub fn packet(input: &[u8]) {
     let (signed, mss) = (header.is_signed(), 1 + usize::from(header.tuple().client.port()));
     let mut seq = header.seq();
     for (mut part, bytes) in header.split(payload, mss.min(Transmitter::burst_len(&header, mss))) {
-        part.seal(bytes);
-        let again = Header::parse(part.as_bytes()).expect("a sealed header is whole");
+        part.finish(bytes);
+        let again = Header::parse(part.as_bytes()).expect("a finished header is whole");
         assert_eq!((again.tuple(), again.seq(), again.is_signed()), (header.tuple(), seq, signed));
         seq = seq.wrapping_add(bytes.len().try_into().expect("one segment"));
     }

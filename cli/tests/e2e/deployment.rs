@@ -85,7 +85,7 @@ impl Drop for Machine {
         // In order, so that the server lets go of its devices.
         drop(self.shell("systemctl poweroff").stderr(Stdio::null()).status());
         let _is_off =
-            spiral_lab::wait_until(PATIENCE, || !matches!(self.power.0.try_wait(), Ok(None)));
+            spiral_lab::wait_until(TIMEOUT, || !matches!(self.power.0.try_wait(), Ok(None)));
     }
 }
 

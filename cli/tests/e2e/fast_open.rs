@@ -31,7 +31,7 @@ fn open_fast(bed: &Bed, address: SocketAddr, request: &[u8]) -> Socket {
     succeeds(bed.client.command("nft").arg(hold));
     let socket = bed.client.enter(|| Socket::new(Domain::for_address(address), Type::STREAM, None));
     let socket = socket.unwrap().unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TIMEOUT)).unwrap();
     socket.send_to_with_flags(request, &address.into(), MSG_FASTOPEN).unwrap();
     bed.await_count("/ordinary/handshaking/bytes", 1);
     bed.client.run("nft delete table inet hold").unwrap();

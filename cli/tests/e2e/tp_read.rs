@@ -20,7 +20,7 @@ const LEN: u64 = 4 * MIB;
 fn pair(bed: &Bed, host: &Host, port: u16) -> (TcpStream, TcpStream) {
     let listener = host.enter(|| TcpListener::bind((host.addr, port))).unwrap().unwrap();
     let client = bed.client.enter(|| TcpStream::connect((host.addr, port))).unwrap().unwrap();
-    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.set_read_timeout(Some(TIMEOUT)).unwrap();
     (listener.accept().unwrap().0, client)
 }
 
@@ -30,7 +30,7 @@ impl Control {
     fn open(bed: &Bed, version: u16) -> Self {
         let socket = Socket::new(Domain::UNIX, Type::SEQPACKET, None).unwrap();
         socket.connect(&SockAddr::unix(bed.control_socket()).unwrap()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let control = Self(socket);
         assert!(
             matches!(control.ask(Request::Hello { version: 99 }, &[]), Reply::Refused(why) if why.contains("versions 1 to"))
@@ -83,7 +83,7 @@ fn ports_are_registered_in_the_configuration_or_at_run_time() {
         let sent = runtime.block_on(async {
             server.set_nonblocking(true).unwrap();
             let mut connection =
-                Connection::new(server.try_into().unwrap(), Some(library.clone()), PATIENCE);
+                Connection::new(server.try_into().unwrap(), Some(library.clone()), TIMEOUT);
             connection.send(&pieces).await.unwrap();
             let sent = connection.sent();
             connection.close().await;
@@ -240,7 +240,7 @@ fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
 
     assert_eq!(send(&control, server.as_fd(), [1, 2], span), Reply::Done);
     let mut got = [0; 2000];
-    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.set_read_timeout(Some(TIMEOUT)).unwrap();
     let len = spiral_sys::uninterrupted(|| client.recv(&mut got)).unwrap();
     assert_eq!(got[..len], [b"<", &pattern.bytes(5..1005)[..], b">"].concat());
     drop(file);

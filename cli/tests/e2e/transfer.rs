@@ -199,7 +199,7 @@ fn a_slow_read_holds_up_only_its_own_connection() {
     let disk = bed.faulty_disk().unwrap();
     disk.drop_cache().unwrap();
     bed.curl("warm", warm, 16 * MIB);
-    disk.set_delay(PATIENCE);
+    disk.set_delay(TIMEOUT);
 
     std::thread::scope(|scope| {
         let reads = disk.reads();

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use crate::Veil;
+use crate::KeyRatchet;
 
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A claim waits for the disk: for writes under way, and for its own record.
@@ -25,7 +25,7 @@ pub struct Tunnel {
     /// The newest that the node speaks.
     pub version: u16,
     /// If that version has keys.
-    pub veil: Option<Veil>,
+    pub ratchet: Option<KeyRatchet>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -69,12 +69,13 @@ impl Dialer {
                 dialled => break dialled?.0,
             }
         };
-        let mut veil = None;
+        let mut ratchet = None;
         if version >= SEAL_VERSION {
-            let agreed = tokio::time::timeout(TUNNEL_TIMEOUT, Veil::agree(&mut channel)).await;
-            veil = Some(agreed.map_err(|_| DialError::Timeout)??);
+            let agreed =
+                tokio::time::timeout(TUNNEL_TIMEOUT, KeyRatchet::agree(&mut channel)).await;
+            ratchet = Some(agreed.map_err(|_| DialError::Timeout)??);
         }
-        Ok(Tunnel { channel, version, veil })
+        Ok(Tunnel { channel, version, ratchet })
     }
 
     /// On success the channel is in NBD's transmission phase.

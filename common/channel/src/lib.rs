@@ -4,7 +4,7 @@
 pub mod credentials;
 mod dial;
 mod frames;
-mod veil;
+mod ratchet;
 
 use std::io;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 
 pub use dial::{Channel, DialError, Dialer, Tunnel};
 pub use frames::{Outbox, read_available};
-pub use veil::Veil;
+pub use ratchet::KeyRatchet;
 
 /// Makes TCP give up on a silent peer within about ten seconds, and send small messages at once.
 pub fn tune(stream: &TcpStream) -> io::Result<()> {

@@ -250,8 +250,8 @@ impl Header {
     }
 
     /// Makes this the header of `payload`, with every length and checksum right. Both must fit an IP packet.
-    pub fn seal(&mut self, payload: &[u8]) {
-        self.seal_for_offload(payload.len());
+    pub fn finish(&mut self, payload: &[u8]) {
+        self.finish_for_offload(payload.len());
         // The field now holds the pseudo-header's sum, so summing over it includes that.
         let sum = checksum::combine(&[
             checksum::data(&self.bytes[self.tcp_at..]),
@@ -261,7 +261,7 @@ impl Header {
     }
 
     /// Sets the lengths, and leaves the pseudo-header's sum where the device expects it.
-    pub(crate) fn seal_for_offload(&mut self, payload_len: usize) {
+    pub(crate) fn finish_for_offload(&mut self, payload_len: usize) {
         let total = u16::try_from(self.size() + payload_len)
             .expect("payloads are split to fit an IP packet");
         let tcp_len = total - u16::try_from(self.tcp_at).expect("at most 60");
@@ -366,7 +366,7 @@ mod tests {
             header.tcp_mut().set_cwr(true);
             let seen: Vec<_> = (header.split(&payload, 1000))
                 .map(|(mut part, bytes)| {
-                    part.seal(bytes);
+                    part.finish(bytes);
                     assert_eq!(Header::parse(part.as_bytes()).unwrap().tuple(), tuple);
                     second_opinion(&[part.as_bytes(), bytes].concat())
                 })

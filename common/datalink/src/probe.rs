@@ -14,7 +14,7 @@ pub const IPV6_HOP_LIMIT_AT: u8 = 7;
 pub fn keep_alive(tuple: Tuple, seq: u32, ack: u32) -> Header {
     let mut header = Header::bare(tuple, seq.wrapping_sub(1), ack);
     header.set_hop_limit(HOP_LIMIT);
-    header.seal(&[]);
+    header.finish(&[]);
     header
 }
 

@@ -66,14 +66,14 @@ struct Link {
 }
 
 impl Transmitter {
-    /// Needs `CAP_NET_RAW`. A send waits up to `patience` for room in the interface's queue.
-    pub fn open(routing: Routing, offload: bool, patience: Duration) -> io::Result<Self> {
+    /// Needs `CAP_NET_RAW`. A send waits up to `time_limit` for room in the interface's queue.
+    pub fn open(routing: Routing, offload: bool, time_limit: Duration) -> io::Result<Self> {
         let tune = |socket: &Socket| {
             socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
-            if patience.is_zero() {
+            if time_limit.is_zero() {
                 socket.set_nonblocking(true)
             } else {
-                socket.set_write_timeout(Some(patience))
+                socket.set_write_timeout(Some(time_limit))
             }
         };
         // IPPROTO_RAW: the caller supplies the IP header, and nothing is ever received.
@@ -168,7 +168,7 @@ impl Transmitter {
 
     /// Hands this host's own TCP a packet without payload, as if it came from the header's source.
     pub fn send_to_self(&self, mut header: Header) -> io::Result<()> {
-        header.seal(&[]);
+        header.finish(&[]);
         self.send_raw(header.tuple().client.ip(), None, header.as_bytes(), &[])
     }
 
@@ -181,7 +181,7 @@ impl Transmitter {
     ) -> io::Result<()> {
         for (number, (mut header, segment)) in header.split(payload, mss).enumerate() {
             header.advance_id(number);
-            header.seal(segment);
+            header.finish(segment);
             self.send_raw(header.tuple().client.ip(), hop.origin, header.as_bytes(), segment)?;
         }
         Ok(())
@@ -246,7 +246,7 @@ fn send_offloaded(
     const GSO_ECN: u8 = 0x80;
     const TCP_CHECKSUM_AT: usize = 16;
     let gso_type = if header.is_ipv4() { 1 } else { 4 };
-    header.seal_for_offload(payload.len());
+    header.finish_for_offload(payload.len());
 
     let (gso_type, gso_size) = match payload.len() > mss {
         true => (gso_type | if header.is_cwr() { GSO_ECN } else { 0 }, mss),

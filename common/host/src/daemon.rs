@@ -75,13 +75,13 @@ impl StopSignals {
     }
 }
 
-/// Held by each of a file server's listeners and connections. The server stops when none is left.
+/// The shutdown signal, which each listener and connection of a file server holds. It stops when none is left.
 #[derive(Clone)]
-pub struct Shift(watch::Receiver<bool>);
+pub struct Shutdown(watch::Receiver<bool>);
 
-impl Shift {
-    /// Returns the first, and a future that ends the shift and then waits until all are dropped.
-    pub fn begin() -> (Self, impl Future<Output = ()>) {
+impl Shutdown {
+    /// Returns the first, and a future that gives the signal and then waits until all are dropped.
+    pub fn new() -> (Self, impl Future<Output = ()>) {
         let (sender, receiver) = watch::channel(false);
         (Self(receiver), async move {
             sender.send_replace(true);
@@ -89,13 +89,13 @@ impl Shift {
         })
     }
 
-    pub fn is_over(&self) -> bool {
+    pub fn is_requested(&self) -> bool {
         *self.0.borrow()
     }
 
     /// Returns when no new work is to be taken.
-    pub async fn over(&self) {
-        drop(self.0.clone().wait_for(|is_over| *is_over).await);
+    pub async fn requested(&self) {
+        drop(self.0.clone().wait_for(|is_requested| *is_requested).await);
     }
 }
 

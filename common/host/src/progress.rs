@@ -11,16 +11,16 @@ use std::time::{Duration, Instant};
 
 /// The two numbers, and a third by which a read that met a write is known.
 const SLOT_BYTES: usize = 24;
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 /// Dropping it removes the file.
-pub struct Progress {
+pub struct BatchProgress {
     file: File,
     path: PathBuf,
 }
 
-impl Progress {
+impl BatchProgress {
     /// Make it before the record is published.
     pub fn create(run_dir: &Path, device_number: u64, members: usize) -> io::Result<Self> {
         let path = path(run_dir, device_number);
@@ -31,7 +31,7 @@ impl Progress {
     }
 
     pub fn set(&self, member: usize, begun: u64, applied: u64) -> io::Result<()> {
-        let slot = [begun, applied, seal(begun, applied)].map(u64::to_ne_bytes);
+        let slot = [begun, applied, checksum(begun, applied)].map(u64::to_ne_bytes);
         self.file.write_all_at(slot.as_flattened(), (member * SLOT_BYTES) as u64)
     }
 
@@ -43,18 +43,18 @@ impl Progress {
             file.read_exact_at(slots.as_flattened_mut().as_flattened_mut(), 0)?;
             let behind = slots.iter().zip(&mut targets).map(|(slot, target)| {
                 let [begun, applied, check] = slot.map(u64::from_ne_bytes);
-                check != seal(begun, applied) || applied < *target.get_or_insert(begun)
+                check != checksum(begun, applied) || applied < *target.get_or_insert(begun)
             });
             match behind.filter(|is_behind| *is_behind).count() {
                 0 => return Ok(()),
-                _ if started.elapsed() > PATIENCE => return Err(io::ErrorKind::TimedOut.into()),
+                _ if started.elapsed() > TIMEOUT => return Err(io::ErrorKind::TimedOut.into()),
                 _ => std::thread::sleep(POLL_INTERVAL),
             }
         }
     }
 }
 
-impl Drop for Progress {
+impl Drop for BatchProgress {
     fn drop(&mut self) {
         drop(std::fs::remove_file(&self.path));
     }
@@ -64,6 +64,6 @@ fn path(run_dir: &Path, device_number: u64) -> PathBuf {
     crate::attached::record_path(run_dir, device_number).with_extension("progress")
 }
 
-fn seal(begun: u64, applied: u64) -> u64 {
+fn checksum(begun: u64, applied: u64) -> u64 {
     (begun.wrapping_mul(0x9E37_79B9_7F4A_7C15) ^ applied).wrapping_mul(0xD6E8_FEB8_6659_FD93) ^ 1
 }

@@ -18,7 +18,7 @@ use crate::{Lab, Options, Role, wait_until};
 
 const GUEST: &str = "10.77.0.3";
 /// The first boot downloads a kernel.
-const BOOT_PATIENCE: Duration = Duration::from_secs(600);
+const BOOT_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Bed {
     commands: Box<dyn Write>,
@@ -140,7 +140,7 @@ fn boot(
         None,
     );
     let address = format!("{GUEST}:23").parse()?;
-    let _is_settled = wait_until(BOOT_PATIENCE, || {
+    let _is_settled = wait_until(BOOT_TIMEOUT, || {
         stream = lab
             .client
             .enter(|| TcpStream::connect_timeout(&address, Duration::from_millis(300)).ok())

@@ -71,7 +71,7 @@ impl Header {
     }
 
     /// Fills in the start of a record that is to lie at `offset`, and pads it to whole blocks.
-    pub fn seal(&self, record: &mut Vec<u8>, offset: u64) {
+    pub fn finish_record(&self, record: &mut Vec<u8>, offset: u64) {
         let len = u32::try_from(record.len() - RECORD_HEADER_LEN).expect("records are bounded");
         let mut fields = &mut record[4..];
         fields.put_u128(self.id);
@@ -105,7 +105,7 @@ mod tests {
             Header { id: 1, generation: 3, size: 4, image_size: 5 },
             [&[0; RECORD_HEADER_LEN][..], b"ab"].concat(),
         );
-        header.seal(&mut record, 8192);
+        header.finish_record(&mut record, 8192);
         let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
         let (id, fields) = (format!("{:032x}", 1), format!("{:016x}{:016x}{:016x}", 3, 4, 5));
         assert_eq!(

@@ -204,7 +204,7 @@ impl<M: Medium> CommitLog<M> {
             unflushed.logged = logged;
             drop(unflushed);
             if appends {
-                tail.header.seal(&mut record, tail.end);
+                tail.header.finish_record(&mut record, tail.end);
                 self.medium.write_at(&record, tail.end).and_then(|()| self.medium.sync())?;
                 tail.end += record.len() as u64;
             } else if is_full || overlaps_logged {

@@ -21,7 +21,7 @@ use nbd_proto::tunnel::{
     FAILURES_VERSION, FlowId, FromNode, NodeFailures, NodeStats, Packet, Piece, PinSeq, Refusal,
     SEAL_VERSION, ToNode,
 };
-use spiral_channel::{Outbox, Veil, read_available};
+use spiral_channel::{KeyRatchet, Outbox, read_available};
 use spiral_datalink::{Header, Transmitter};
 use tokio::io::AsyncRead;
 use tokio::task::spawn_local;
@@ -47,9 +47,9 @@ pub async fn serve(
     node: Arc<Node>,
     transmitter: Transmitter,
 ) -> io::Result<()> {
-    let mut veil = None;
+    let mut ratchet = None;
     if version >= SEAL_VERSION {
-        veil = Some(tokio::time::timeout(SILENCE, Veil::agree(&mut stream)).await??);
+        ratchet = Some(tokio::time::timeout(SILENCE, KeyRatchet::agree(&mut stream)).await??);
     }
     let (reader, writer) = tokio::io::split(stream);
     let outbox = Arc::new(Outbox::default());
@@ -60,7 +60,7 @@ pub async fn serve(
         version,
         outbox: outbox.clone(),
         transmitter,
-        veil,
+        ratchet,
         account,
         pins,
         lanes,
@@ -80,7 +80,7 @@ struct Tunnel {
     version: u16,
     outbox: Arc<Outbox>,
     transmitter: Transmitter,
-    veil: Option<Veil>,
+    ratchet: Option<KeyRatchet>,
     account: Arc<Account>,
     pins: HashMap<PinSeq, Held>,
     /// `None` is a fence.
@@ -224,11 +224,11 @@ impl Tunnel {
     }
 
     fn seal(&mut self, seq: PinSeq, mut sealing: Sealing) -> io::Result<()> {
-        let veil = self
-            .veil
+        let ratchet = self
+            .ratchet
             .as_mut()
             .ok_or_else(|| io::Error::other("this tunnel's version has no keys"))?;
-        veil.toggle(&mut sealing.key);
+        ratchet.mask(&mut sealing.key);
         let Some(pin) = self.pins.get_mut(&seq) else { return Ok(()) };
         match pin.sealed.replace(Sealed::new(&sealing, pin.len, self.account.clone()).into()) {
             Some(_) => Err(io::Error::other("a pin was sealed twice")),

@@ -71,7 +71,7 @@ impl Listener {
                     let mut application = Application {
                         hub: hub.clone(),
                         trusted: is_trusted(&socket),
-                        is_brief: false,
+                        closes_first: false,
                         counter: Counter::Redirector,
                         socket: Rc::new(socket),
                         holds: Rc::default(),
@@ -103,7 +103,7 @@ struct Application {
     hub: Shared,
     socket: Rc<Watched>,
     trusted: bool,
-    is_brief: bool,
+    closes_first: bool,
     /// For the windows of a long range.
     counter: Counter,
     ports: Vec<u16>,
@@ -119,7 +119,7 @@ impl Application {
             let mut buffer = [0; control::MAX_REQUEST_BYTES];
             let (len, fds) = self.socket.receive(&mut buffer).await?;
             let has_fds = !fds.is_empty();
-            let (mut fds, closed) = foreign::receive(fds, self.is_brief);
+            let (mut fds, closed) = foreign::receive(fds, self.closes_first);
             if len == 0 {
                 return Ok(());
             }
@@ -195,8 +195,8 @@ impl Application {
                     self.holds.borrow().get(&hold).and_then(Option::as_ref),
                     stream_offset,
                 ),
-                Request::Brief => {
-                    self.is_brief = true;
+                Request::CloseFirst => {
+                    self.closes_first = true;
                     Reply::Done
                 }
                 Request::Drop { hold } => {
@@ -214,7 +214,7 @@ impl Application {
                     Reply::Done
                 }
             };
-            if self.is_brief && has_fds {
+            if self.closes_first && has_fds {
                 self.start(id, async { reply }, closed).await;
             } else {
                 send(&self.socket, id, reply).await?;
@@ -249,7 +249,7 @@ impl Application {
         span: Span,
         fds: Vec<Foreign<OwnedFd>>,
     ) -> io::Result<impl Future<Output = Reply> + use<>> {
-        let (hub, holds, may_learn) = (self.hub.clone(), self.holds.clone(), !self.is_brief);
+        let (hub, holds, may_learn) = (self.hub.clone(), self.holds.clone(), !self.closes_first);
         let is_ahead = matches!(request, Request::Ahead(_));
         let purpose = if matches!(request, Request::HoldRecords(_)) {
             Purpose::Records

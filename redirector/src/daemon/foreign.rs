@@ -14,7 +14,7 @@ use spiral_sys::budget::Budget;
 use tokio::sync::mpsc;
 
 /// If all of a volume's threads are stuck, its further reads go the ordinary way after this.
-const RESOLVER_PATIENCE: Duration = Duration::from_secs(2);
+const RESOLVER_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A descriptor that is closed on another thread. Its receipt is dropped after it.
 pub struct Foreign<T: Send + 'static>(Option<T>, Option<mpsc::Sender<()>>);
@@ -61,7 +61,7 @@ pub async fn on_disk_thread<T: Send + 'static>(
     file: &Arc<Foreign<File>>,
     work: impl FnOnce(&File) -> Result<T, Reason> + Send + 'static,
 ) -> Result<T, Reason> {
-    let turn = tokio::time::timeout(RESOLVER_PATIENCE, Budget::of(file).turn()).await;
+    let turn = tokio::time::timeout(RESOLVER_TIMEOUT, Budget::of(file).turn()).await;
     let file = file.clone();
     turn.map_err(|_| Reason::Busy)?.run(move || work(&file)).await
 }

@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FromNode, NodeFailures, NodeStats, PING_INTERVAL, Refusal, ToNode};
 use serde_json::{Value, json};
-use spiral_channel::{Channel, Dialer, Outbox, Tunnel, Veil, read_available};
+use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
 use spiral_host::NodeAddress;
 use tokio::sync::watch;
 use tracing::{info, warn};
@@ -41,7 +41,7 @@ struct Node {
     bytes_per_second: u64,
     /// Of the latest tunnel.
     version: u16,
-    veil: Option<Veil>,
+    ratchet: Option<KeyRatchet>,
     sealed_bytes: u64,
     failures: NodeFailures,
 }
@@ -80,8 +80,9 @@ impl Nodes {
         let node = &mut self.nodes[id.0];
         match &*node.link.borrow() {
             Link::Up(outbox) if !(is_packet && outbox.is_congested()) => {
-                if let (ToNode::Seal(_, sealing), Some(veil)) = (&mut message, &mut node.veil) {
-                    veil.toggle(&mut sealing.key);
+                if let (ToNode::Seal(_, sealing), Some(ratchet)) = (&mut message, &mut node.ratchet)
+                {
+                    ratchet.mask(&mut sealing.key);
                 }
                 outbox.push(|out| message.encode(out))
             }
@@ -125,7 +126,7 @@ impl Nodes {
             reported: None,
             bytes_per_second: 0,
             version: 0,
-            veil: None,
+            ratchet: None,
             sealed_bytes: 0,
             failures: NodeFailures::default(),
         });
@@ -182,11 +183,11 @@ async fn keep_open(hub: Shared, id: NodeId) {
     let mut last_complaint = String::new();
     while hub.borrow().nodes.nodes[id.0].wanted.elapsed() < GIVE_UP_AFTER {
         let complaint = match dialer.tunnel(&address).await {
-            Ok(Tunnel { channel, version, veil }) => {
+            Ok(Tunnel { channel, version, ratchet }) => {
                 info!("{address}: tunnel open");
                 {
                     let node = &mut hub.borrow_mut().nodes.nodes[id.0];
-                    (node.version, node.veil, node.sealed_bytes) = (version, veil, 0);
+                    (node.version, node.ratchet, node.sealed_bytes) = (version, ratchet, 0);
                     node.failures = NodeFailures::default();
                 }
                 let outbox = Rc::new(Outbox::default());
@@ -228,9 +229,9 @@ async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> i
                     FromNode::Failures(failures) => hub.nodes.nodes[id.0].failures = failures,
                     FromNode::Refused(_, refusal @ (Refusal::ReadFailed | Refusal::OutOfRange)) => {
                         hub.note_unreadable(id, refusal);
-                        hub.engine.node_said(id, message, now);
+                        hub.engine.handle_node_message(id, message, now);
                     }
-                    message => hub.engine.node_said(id, message, now),
+                    message => hub.engine.handle_node_message(id, message, now),
                 }
             }
             hub.act();

@@ -130,7 +130,7 @@ async fn locate(
         _ => runs.push(Run { len, ordinary }),
     };
     let mut skip = 0;
-    for placed in &plan.placed {
+    for placed in &plan.mapped {
         add_run(placed.skip - skip, Some(Reason::NoBlocks));
         skip = placed.skip;
         for chunk in volume.layout.chunks(placed.volume_offset, placed.len) {

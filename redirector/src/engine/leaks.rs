@@ -92,7 +92,7 @@ mod tests {
         let Some(Action::Tunnel(_, ToNode::Pin { seq, .. })) = engine.actions.pop() else {
             panic!()
         };
-        engine.node_said(node, FromNode::Pinned(seq), now);
+        engine.handle_node_message(node, FromNode::Pinned(seq), now);
         engine.note_mark(FLOW, &Progress::default(), &Progress::default());
         engine.commit(window, Placement::WHOLE, FLOW, 0).unwrap();
         engine.cancel(window);

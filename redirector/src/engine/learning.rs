@@ -2,7 +2,7 @@
 //!
 //! The socket is marked while it holds only literal bytes. Every captured byte then lies between the
 //! offsets that the socket had sent at the start and has sent by now. If the captured sequence numbers
-//! span just that many bytes, the lowest of them is the first of those offsets.
+//! section just that many bytes, the lowest of them is the first of those offsets.
 
 use spiral_datalink::Header;
 use spiral_sys::tcp::Progress;
@@ -43,9 +43,10 @@ impl Learning {
         /// Distances are only right below 2 GiB.
         const MAX_SPAN: u64 = 1 << 30;
         let seen = self.seen.as_ref().filter(|_| now.open && !self.signed)?;
-        let span = now.sent.checked_sub(self.start.sent).filter(|span| *span < MAX_SPAN)?;
+        let section =
+            now.sent.checked_sub(self.start.sent).filter(|section| *section < MAX_SPAN)?;
         let nothing_older = self.start.acked == self.start.sent || now.resent == self.start.resent;
-        (nothing_older && seen.high.abs_diff(seen.low) == span)
+        (nothing_older && seen.high.abs_diff(seen.low) == section)
             .then(|| seen.first.wrapping_add(seen.low as u32).wrapping_sub(self.start.sent as u32))
     }
 }
@@ -78,7 +79,7 @@ mod tests {
         assert_eq!(conclude(1000, &[1200, 1000], 100), Some(BASE));
         assert_eq!(conclude(500, &[1100, 1200], 0), None);
         assert_eq!(conclude(500, &[1000, 1100], 0), None);
-        // The span is right by chance, but begins with a resend from before the mark.
+        // The section is right by chance, but begins with a resend from before the mark.
         assert_eq!(conclude(500, &[900, 1000, 1100], 100), None);
     }
 }

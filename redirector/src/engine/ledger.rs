@@ -39,7 +39,7 @@ impl Entry {
 
 /// A part of the stream: literal bytes, or placeholders for `source`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Span {
+pub struct Section {
     pub range: Range<u64>,
     pub source: Option<(NodeId, Dli)>,
 }
@@ -97,8 +97,8 @@ impl Ledger {
         };
         self.uncaptured
             .overlapping(range)
-            .flat_map(|part| self.spans(part.start.max(range.start)..part.end.min(range.end)))
-            .filter_map(|span| span.source)
+            .flat_map(|part| self.sections(part.start.max(range.start)..part.end.min(range.end)))
+            .filter_map(|section| section.source)
             .map(|(_, dli)| file_offset(dli.offset + dli.len) - file_offset(dli.offset))
             .sum()
     }
@@ -131,7 +131,7 @@ impl Ledger {
     }
 
     /// Describes the unacknowledged part of `range`, in order.
-    pub fn spans(&self, range: Range<u64>) -> impl Iterator<Item = Span> {
+    pub fn sections(&self, range: Range<u64>) -> impl Iterator<Item = Section> {
         let mut at = range.start.max(self.acked);
         let mut next = self.entries.partition_point(|entry| entry.end() <= at);
         std::iter::from_fn(move || {
@@ -158,7 +158,7 @@ impl Ledger {
                     None
                 }
             };
-            Some(Span { range: start..at, source })
+            Some(Section { range: start..at, source })
         })
     }
 }
@@ -195,9 +195,9 @@ mod tests {
         entries.into_iter().for_each(|entry| ledger.record(entry));
         let seen = |ledger: &Ledger, range| -> Vec<_> {
             ledger
-                .spans(range)
-                .map(|span| {
-                    (span.range, span.source.map(|(_, dli)| (dli.pin.0, dli.offset, dli.len)))
+                .sections(range)
+                .map(|section| {
+                    (section.range, section.source.map(|(_, dli)| (dli.pin.0, dli.offset, dli.len)))
                 })
                 .collect()
         };

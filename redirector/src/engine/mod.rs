@@ -265,7 +265,7 @@ impl Engine {
         let (client, since) = (flow.tuple.client.ip(), std::mem::replace(&mut flow.polled, now));
         // Unless the server may have relayed them, placeholders that are now acknowledged came from their nodes.
         if flow.stall.is_none() && flow.avoids_nodes_until <= since {
-            for (node, _) in flow.ledger.spans(0..acked).filter_map(|span| span.source) {
+            for (node, _) in flow.ledger.sections(0..acked).filter_map(|section| section.source) {
                 if !self.paths.is_blocked((node, client), since) {
                     self.paths.note_delivery((node, client), since);
                 }

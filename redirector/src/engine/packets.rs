@@ -37,9 +37,12 @@ impl Engine {
         match (&flow.state, flow.locate(header.seq(), len)) {
             (State::Baseless { .. } | State::Learning(_), _) => len as usize,
             (State::Unverified { .. } | State::Verified { .. }, Some(range)) => {
-                let last =
-                    flow.ledger.spans(range.clone()).filter(|span| span.source.is_none()).last();
-                last.map_or(0, |span| payload_index(&range, span.range.end))
+                let last = flow
+                    .ledger
+                    .sections(range.clone())
+                    .filter(|section| section.source.is_none())
+                    .last();
+                last.map_or(0, |section| payload_index(&range, section.range.end))
             }
             _ => 0,
         }

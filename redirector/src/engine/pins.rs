@@ -216,7 +216,7 @@ impl Engine {
         }
     }
 
-    pub fn node_said(&mut self, node: NodeId, message: FromNode, now: Instant) {
+    pub fn handle_node_message(&mut self, node: NodeId, message: FromNode, now: Instant) {
         match message {
             FromNode::Pinned(seq) => self.pin_taken(node, seq),
             FromNode::Refused(seq, refusal) => {

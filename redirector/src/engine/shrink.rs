@@ -46,14 +46,16 @@ pub fn shrink(
 ) -> Vec<Segment> {
     let index = |offset| payload_index(range, offset);
     let mut segments: Vec<Segment> = Vec::new();
-    let mut spans = ledger.spans(range.clone()).peekable();
-    while let Some(span) = spans.next() {
-        let (sender, piece) = match span.source {
+    let mut sections = ledger.sections(range.clone()).peekable();
+    while let Some(section) = sections.next() {
+        let (sender, piece) = match section.source {
             Some((node, dli)) => (Sender::Node(node), Piece::Dli(dli)),
             None => {
-                let bytes = literals.slice(index(span.range.start)..index(span.range.end));
-                let next =
-                    spans.peek().and_then(|next| next.source).map(|(node, _)| Sender::Node(node));
+                let bytes = literals.slice(index(section.range.start)..index(section.range.end));
+                let next = sections
+                    .peek()
+                    .and_then(|next| next.source)
+                    .map(|(node, _)| Sender::Node(node));
                 let beside = next.or(segments.last().map(|last| last.sender)).unwrap_or(carrier);
                 (
                     if bytes.len() <= MAX_CARRIED_LITERAL_BYTES { beside } else { Sender::Server },
@@ -63,12 +65,12 @@ pub fn shrink(
         };
         match segments.last_mut() {
             Some(last) if last.sender == sender && last.pieces.len() < MAX_PIECES => {
-                last.range.end = span.range.end;
+                last.range.end = section.range.end;
                 last.pieces.push(piece);
             }
             _ => segments.push(Segment {
                 sender,
-                range: span.range,
+                range: section.range,
                 header: header.clone(),
                 mss,
                 pieces: vec![piece],

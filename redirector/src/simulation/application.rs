@@ -197,7 +197,7 @@ impl Connection {
     }
 
     fn pin(&mut self, mut read: Read, context: &mut Context<'_>) -> Step {
-        for placed in &read.plan.placed {
+        for placed in &read.plan.mapped {
             let mut done = 0;
             while done < placed.len {
                 let offset = placed.volume_offset + u64::from(done);

@@ -209,7 +209,7 @@ impl World {
                     self.excuse_marked();
                     self.count("pin lost");
                 }
-                self.engine.node_said(NodeId(node), message, now);
+                self.engine.handle_node_message(NodeId(node), message, now);
             }
         }
         if polling {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::pin::pin;
 use std::time::Duration;
 
-use spiral_host::daemon::Shift;
+use spiral_host::daemon::Shutdown;
 use spiral_host::logging::RateLimit;
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
@@ -31,12 +31,12 @@ pub async fn serve_tls(
     acceptor: &TlsAcceptor,
     stream: TcpStream,
     peer: IpAddr,
-    shift: &Shift,
+    shutdown: &Shutdown,
 ) {
     let (deadline, mut first) = (Instant::now() + server.config.idle_timeout.0, [0]);
     let peeked = tokio::select! {
         peeked = timeout_at(deadline, stream.peek(&mut first)) => peeked,
-        () = last_call(shift) => return,
+        () = last_call(shutdown) => return,
     };
     let Ok(Ok(1)) = peeked else { return };
     let connection = server.connection(stream);
@@ -46,7 +46,7 @@ pub async fn serve_tls(
     }
     match timeout_at(deadline, acceptor.accept(connection)).await.map_err(io::Error::from).flatten()
     {
-        Ok(connection) => serve(server, connection, peer, shift).await,
+        Ok(connection) => serve(server, connection, peer, shutdown).await,
         Err(error) => debug!("{peer}: no TLS handshake: {error}"),
     }
 }
@@ -59,8 +59,8 @@ async fn refuse_plain(mut connection: Connection) {
     connection.close().await;
 }
 
-pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shift: &Shift) {
-    let (mut input, mut too_late) = (Vec::new(), pin!(last_call(shift)));
+pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shutdown: &Shutdown) {
+    let (mut input, mut too_late) = (Vec::new(), pin!(last_call(shutdown)));
     while let Some(head) = tokio::select! {
         biased;
         head = read_head(server, &mut connection, &mut input) => head,
@@ -75,7 +75,8 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shi
             Err(failure) => (None, failure.into()),
         };
         let request = request.as_ref();
-        let keep_alive = request.is_some_and(|request| request.keep_alive) && !shift.is_over();
+        let keep_alive =
+            request.is_some_and(|request| request.keep_alive) && !shutdown.is_requested();
         let persistence = match request {
             _ if !keep_alive => Some("close"),
             Some(Request { minor_version: 0, .. }) => Some("keep-alive"),
@@ -146,8 +147,8 @@ fn is_hang_up(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe)
 }
 
-async fn last_call(shift: &Shift) {
-    shift.over().await;
+async fn last_call(shutdown: &Shutdown) {
+    shutdown.requested().await;
     tokio::time::sleep(LAST_CALL).await;
 }
 

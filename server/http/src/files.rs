@@ -66,7 +66,7 @@ pub fn open_root(dir: &Path, may_wait: bool) -> Result<OwnedFd, Errno> {
         dir,
         OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
         Mode::empty(),
-        patience(may_wait),
+        cache_flags(may_wait),
     )
 }
 
@@ -80,7 +80,7 @@ fn look_up(
         // Without O_NONBLOCK, opening a named pipe would wait for a writer.
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
         let open_at = |from: BorrowedFd<'_>, path: &Path, flags, resolve| {
-            openat2(from, path, flags, Mode::empty(), resolve | patience(may_wait))
+            openat2(from, path, flags, Mode::empty(), resolve | cache_flags(may_wait))
         };
         // A path of plain names with no link in it cannot leave the export, and needs one call instead of several.
         let is_plain =
@@ -124,7 +124,7 @@ fn refuse_store(path: &Path) -> Result<(), Errno> {
     if path.iter().any(|name| name == spiral_objects::FOLDER) { Err(Errno::NOENT) } else { Ok(()) }
 }
 
-fn patience(may_wait: bool) -> ResolveFlags {
+fn cache_flags(may_wait: bool) -> ResolveFlags {
     if may_wait { ResolveFlags::empty() } else { ResolveFlags::CACHED }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
-use spiral_host::daemon::{self, Shift};
+use spiral_host::daemon::{self, Shutdown};
 use spiral_host::{Config, UrlPath};
 use spiral_objects::Store;
 use spiral_sys::lock;
@@ -60,8 +60,12 @@ impl Drop for Running {
     }
 }
 
-/// Serves the exports until the shift is over.
-pub async fn start(config: &Config, exports: Exports, shift: &Shift) -> Result<Running, Error> {
+/// Serves the exports until the shutdown signal.
+pub async fn start(
+    config: &Config,
+    exports: Exports,
+    shutdown: &Shutdown,
+) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
     if exports.files.is_empty() && exports.objects.is_none() {
         return Err(Error::NoExports);
@@ -95,7 +99,7 @@ pub async fn start(config: &Config, exports: Exports, shift: &Shift) -> Result<R
     for (index, (listener, address)) in listeners.into_iter().zip(addresses).enumerate() {
         let acceptor = acceptor.clone().filter(|_| index >= http.listen.len());
         info!("listening on {}://{address}", if acceptor.is_some() { "https" } else { "http" });
-        tokio::spawn(accept(server.clone(), listener, acceptor, shift.clone()));
+        tokio::spawn(accept(server.clone(), listener, acceptor, shutdown.clone()));
     }
     Ok(Running(server))
 }
@@ -123,12 +127,12 @@ async fn accept(
     server: Arc<Server>,
     listener: TcpListener,
     acceptor: Option<TlsAcceptor>,
-    shift: Shift,
+    shutdown: Shutdown,
 ) {
     loop {
         let accepted = tokio::select! {
             biased;
-            () = shift.over() => return,
+            () = shutdown.requested() => return,
             accepted = listener.accept() => accepted,
         };
         let (stream, peer) = match accepted {
@@ -147,14 +151,14 @@ async fn accept(
             }
             continue;
         };
-        let (server, shift, peer) = (server.clone(), shift.clone(), peer.ip().to_canonical());
+        let (server, shutdown, peer) = (server.clone(), shutdown.clone(), peer.ip().to_canonical());
         match acceptor.clone() {
             Some(acceptor) => tokio::spawn(async move {
-                connection::serve_tls(&server, &acceptor, stream, peer, &shift).await;
+                connection::serve_tls(&server, &acceptor, stream, peer, &shutdown).await;
                 drop(slot);
             }),
             None => tokio::spawn(async move {
-                connection::serve(&server, server.connection(stream), peer, &shift).await;
+                connection::serve(&server, server.connection(stream), peer, &shutdown).await;
                 drop(slot);
             }),
         };

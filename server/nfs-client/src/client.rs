@@ -11,14 +11,14 @@ use tokio::sync::Mutex;
 
 use crate::attributes::{self, Attributes};
 use crate::compound::{Operations, Results, op, split, steps};
-use crate::request::Patience;
+use crate::request::Retries;
 use crate::session::{Identity, MAX_SLOTS, Session};
 use crate::{Entry, Error, Kind, Result, Status, Url};
 
 /// Any server takes this many lookups in one COMPOUND.
 const STEPS_AT_ONCE: usize = 5;
 const PAGE_BYTES: u32 = 64 << 10;
-const FAREWELL_PATIENCE: Duration = Duration::from_secs(2);
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How a [`Client`] works.
 #[derive(Clone, Debug)]
@@ -93,7 +93,7 @@ impl Client {
         let mut failure = unreachable(std::io::Error::other("it has no address"));
         for server in tokio::net::lookup_host((&*url.host, url.port)).await.map_err(unreachable)? {
             let identity = Arc::new(Identity { server, user: user.clone(), name: name.clone() });
-            match begin(&identity, &options, &mut Patience::new(&completed, options.patience)).await
+            match begin(&identity, &options, &mut Retries::new(&completed, options.patience)).await
             {
                 Ok(session) => {
                     return Ok(Self(Arc::new(Shared {
@@ -152,35 +152,35 @@ impl Client {
     /// Tells the server that this client is done. Close its files first.
     pub async fn close(self) {
         let farewell = async { self.0.session.lock().await.destroy().await };
-        drop(tokio::time::timeout(FAREWELL_PATIENCE, farewell).await);
+        drop(tokio::time::timeout(FAREWELL_TIMEOUT, farewell).await);
     }
 
     pub(crate) fn options(&self) -> &Options {
         &self.0.options
     }
 
-    pub(crate) fn patience(&self) -> Patience {
-        Patience::new(&self.0.completed, self.0.options.patience)
+    pub(crate) fn retries(&self) -> Retries {
+        Retries::new(&self.0.completed, self.0.options.patience)
     }
 
     /// The present session, which is a new one if the last is lost.
-    pub(crate) async fn session(&self, patience: &mut Patience) -> Result<Arc<Session>> {
+    pub(crate) async fn session(&self, retries: &mut Retries) -> Result<Arc<Session>> {
         let mut session = self.0.session.lock().await;
         while session.is_lost() {
-            match begin(&self.0.identity, &self.0.options, patience).await {
+            match begin(&self.0.identity, &self.0.options, retries).await {
                 Ok(new) => *session = new,
-                Err(error) => retry(error, patience).await?,
+                Err(error) => retry(error, retries).await?,
             }
         }
         Ok(session.clone())
     }
 
     pub(crate) async fn call(&self, operations: &Operations) -> Result<Results> {
-        let patience = &mut self.patience();
+        let retries = &mut self.retries();
         loop {
-            match self.session(patience).await?.call(operations, patience).await {
-                Err(error) => retry(error, patience).await?,
-                results => return results.inspect(|_| patience.note_completion()),
+            match self.session(retries).await?.call(operations, retries).await {
+                Err(error) => retry(error, retries).await?,
+                results => return results.inspect(|_| retries.note_completion()),
             }
         }
     }
@@ -242,13 +242,13 @@ impl Client {
 }
 
 /// Waits a little if the request is worth another try, and otherwise fails.
-pub(crate) async fn retry(error: Error, patience: &mut Patience) -> Result<()> {
+pub(crate) async fn retry(error: Error, retries: &mut Retries) -> Result<()> {
     use Status as S;
     match error {
         Error::Connect(..)
         | Error::Refused(
             S::DELAY | S::GRACE | S::BADSESSION | S::STALE_CLIENTID | S::RETRY_UNCACHED_REP,
-        ) => patience.pause(error).await,
+        ) => retries.pause(error).await,
         _ => Err(error),
     }
 }
@@ -256,12 +256,12 @@ pub(crate) async fn retry(error: Error, patience: &mut Patience) -> Result<()> {
 async fn begin(
     identity: &Arc<Identity>,
     options: &Options,
-    patience: &mut Patience,
+    retries: &mut Retries,
 ) -> Result<Arc<Session>> {
     let (session, mut operations) =
         (Session::create(identity.clone(), options.asynchronous).await?, Operations::default());
     operations.add_once(op::RECLAIM_COMPLETE).bool(false);
-    match session.call(&operations, patience).await {
+    match session.call(&operations, retries).await {
         Ok(_) | Err(Error::Refused(Status::COMPLETE_ALREADY)) => Ok(Arc::new(session)),
         Err(error) => Err(error),
     }

@@ -25,7 +25,7 @@ use crate::{Error, Result};
 pub const MAX_IO_BYTES: u32 = 1 << 20;
 pub const MAX_RECORD_BYTES: u32 = MAX_IO_BYTES + (16 << 10);
 const COMPOUND: [u32; 3] = [100_003, 4, 1];
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A connection on which a reply is due, and nothing comes for this long, is given up.
 const SILENCE: Duration = Duration::from_secs(60);
 /// Answers to callbacks pile up only if the server does not read.
@@ -55,7 +55,7 @@ impl Connection {
         user: User,
         callbacks: Arc<Callbacks>,
     ) -> io::Result<Self> {
-        let stream = timeout(CONNECT_PATIENCE, connect(server)).await??;
+        let stream = timeout(CONNECT_TIMEOUT, connect(server)).await??;
         stream.set_nodelay(true)?;
         let ((input, output), (outbox, queued)) = (stream.into_split(), mpsc::channel(MAX_QUEUED));
         let incoming = Arc::<Incoming>::default();

@@ -11,7 +11,7 @@ use tokio::sync::{Mutex, watch};
 use crate::attributes::{self, Attributes};
 use crate::client::retry;
 use crate::compound::{Operations, op, split};
-use crate::request::Patience;
+use crate::request::Retries;
 use crate::session::{Deferred, Session};
 use crate::{Client, Error, Request, Result, Status};
 
@@ -74,12 +74,8 @@ impl Client {
         const BY_NAME: u32 = 0;
         let ((directory, name), owner) = (split(path)?, spiral_sys::random_u128()?.to_ne_bytes());
         let mut operations = Operations::on(&self.find(directory).await?.0);
-        let out = begin_open(
-            &mut operations,
-            access,
-            &owner,
-            &*self.session(&mut self.patience()).await?,
-        );
+        let out =
+            begin_open(&mut operations, access, &owner, &*self.session(&mut self.retries()).await?);
         if let Some(mode) = mode {
             attributes::ask(
                 out.bool(true).u32(UNCHECKED),
@@ -164,20 +160,18 @@ impl Open {
         transfer: Transfer,
         acknowledged: &watch::Sender<bool>,
     ) -> Result<Reader> {
-        let patience = &mut self.client.patience();
+        let retries = &mut self.client.retries();
         loop {
             let (session, state_id) =
-                (self.client.session(patience).await?, *self.state_id.lock().await);
-            match self
-                .attempt(&session, (state_id, offset, &transfer), acknowledged, patience)
-                .await
+                (self.client.session(retries).await?, *self.state_id.lock().await);
+            match self.attempt(&session, (state_id, offset, &transfer), acknowledged, retries).await
             {
                 Err(error) if is_forgotten(&error) => {
-                    patience.pause(error).await?;
+                    retries.pause(error).await?;
                     self.reopen(state_id, &session).await?;
                 }
-                Err(error) => retry(error, patience).await?,
-                results => return results.inspect(|_| patience.note_completion()),
+                Err(error) => retry(error, retries).await?,
+                results => return results.inspect(|_| retries.note_completion()),
             }
         }
     }
@@ -187,7 +181,7 @@ impl Open {
         session: &Session,
         (state_id, offset, transfer): (u128, u64, &Transfer),
         acknowledged: &watch::Sender<bool>,
-        patience: &mut Patience,
+        retries: &mut Retries,
     ) -> Result<Reader> {
         const UNSTABLE: u32 = 0;
         let (mut arguments, limit, timeout) =
@@ -216,12 +210,12 @@ impl Open {
             timeout,
             on_acknowledged: &|| _ = acknowledged.send_replace(true),
         };
-        if let Some(mut results) = session.defer(&request, patience).await? {
+        if let Some(mut results) = session.defer(&request, retries).await? {
             return Status::check(results.u32()?).map(|()| results);
         }
         let mut operations = Operations::on(&self.handle);
         operations.add(ordinary).append(arguments);
-        session.call(&operations, patience).await?.of(ordinary).cloned()
+        session.call(&operations, retries).await?.of(ordinary).cloned()
     }
 
     async fn reopen(&self, forgotten: u128, session: &Session) -> Result<()> {

@@ -179,7 +179,7 @@ impl Object {
 
     /// Changes its tags. If another client changes them meanwhile, `change` is called again on those.
     pub async fn retag(&mut self, change: impl Fn(&mut Tags)) -> Result<()> {
-        let patience = &mut self.client.patience();
+        let retries = &mut self.client.retries();
         loop {
             let (mut operations, mut tags) = (Operations::on(&self.handle), self.tags.clone());
             change(&mut tags);
@@ -190,7 +190,7 @@ impl Object {
                 .bytes(tags.encode());
             let is_done = match self.client.call(&operations).await {
                 Err(error @ Error::Refused(Status::NOT_SAME)) => {
-                    patience.pause(error).await.map(|()| false)
+                    retries.pause(error).await.map(|()| false)
                 }
                 result => result.map(|_| true),
             }?;

@@ -21,7 +21,7 @@ pub struct Request<T> {
 }
 
 /// Runs out when none of a client's requests has completed for a while.
-pub struct Patience {
+pub struct Retries {
     completed: Arc<AtomicU64>,
     limit: Duration,
     /// How many had completed, since when.
@@ -53,7 +53,7 @@ impl<T> Future for Request<T> {
     }
 }
 
-impl Patience {
+impl Retries {
     pub fn new(completed: &Arc<AtomicU64>, limit: Duration) -> Self {
         let (last, pause) = ((completed.load(Relaxed), Instant::now()), Duration::from_millis(1));
         Self { completed: completed.clone(), limit, last, pause }

@@ -16,7 +16,7 @@ use tokio::time::sleep;
 use crate::callbacks::{self, Callbacks};
 use crate::compound::{Operations, Results, op};
 use crate::connection::{Connection, MAX_IO_BYTES, MAX_RECORD_BYTES};
-use crate::request::Patience;
+use crate::request::Retries;
 use crate::{Error, Result, Status};
 
 pub const MAX_SLOTS: u32 = 64;
@@ -124,9 +124,9 @@ impl Session {
         self.is_lost.load(Relaxed)
     }
 
-    pub async fn call(&self, operations: &Operations, patience: &mut Patience) -> Result<Results> {
+    pub async fn call(&self, operations: &Operations, retries: &mut Retries) -> Result<Results> {
         let mut slot = self.take_slot().await?;
-        let reply = self.exchange(&mut slot, operations, patience).await?;
+        let reply = self.exchange(&mut slot, operations, retries).await?;
         slot.advance();
         reply.results
     }
@@ -135,7 +135,7 @@ impl Session {
     pub async fn defer(
         &self,
         request: &Deferred<'_>,
-        patience: &mut Patience,
+        retries: &mut Retries,
     ) -> Result<Option<Reader>> {
         if !self.has_back_channel || self.connection.lock().await.is_plain.load(Relaxed) {
             return Ok(None);
@@ -145,7 +145,7 @@ impl Session {
         let operations = (request.build)(id);
         loop {
             let Reply { results, connection } =
-                match self.exchange(&mut slot, &operations, patience).await {
+                match self.exchange(&mut slot, &operations, retries).await {
                     Err(Error::NotTaken) => {
                         self.connection.lock().await.is_plain.store(true, Relaxed);
                         return Ok(None);
@@ -174,7 +174,7 @@ impl Session {
                 () = connection.ended() => {}
                 () = sleep(wait) => wait = wait.max((wait * 2).min(MAX_RESEND_WAIT)),
             }
-            patience.check(Error::TimedOut)?;
+            retries.check(Error::TimedOut)?;
         }
     }
 
@@ -203,7 +203,7 @@ impl Session {
         &self,
         slot: &mut Slot<'_>,
         operations: &Operations,
-        patience: &mut Patience,
+        retries: &mut Retries,
     ) -> Result<Reply> {
         /// `SEQ4_STATUS_CB_PATH_DOWN_SESSION`.
         const BACK_CHANNEL_DOWN: u32 = 0x200;
@@ -243,7 +243,7 @@ impl Session {
             };
             match attempt.await {
                 Err(error @ (Error::Connect(..) | Error::Refused(Status::DELAY))) => {
-                    patience.pause(error).await?
+                    retries.pause(error).await?
                 }
                 Err(Error::Refused(
                     Status::BADSESSION

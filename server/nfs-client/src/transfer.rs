@@ -91,7 +91,7 @@ impl File {
     }
 
     async fn step(&self) -> Result<u32> {
-        Ok(self.client().session(&mut self.client().patience()).await?.max_io_bytes)
+        Ok(self.client().session(&mut self.client().retries()).await?.max_io_bytes)
     }
 }
 

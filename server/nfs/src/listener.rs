@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use spiral_host::Config;
-use spiral_host::daemon::{self, Shift};
+use spiral_host::daemon::{self, Shutdown};
 use spiral_tp::Client;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
@@ -39,8 +39,8 @@ struct Sockets {
     udp: Option<DatagramSocket>,
 }
 
-/// Serves the exports that have NFS rules, until the shift is over. It may block.
-pub async fn start(config: &Config, shift: &Shift) -> Result<Running, Error> {
+/// Serves the exports that have NFS rules, until the shutdown signal. It may block.
+pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
     let (nfs, fs) = (&config.nfs, Fs::open(config)?);
     let v4 = v4::Service::open(nfs)?;
@@ -88,10 +88,10 @@ pub async fn start(config: &Config, shift: &Shift) -> Result<Running, Error> {
                 sockets.tcp,
                 slots.clone(),
                 is_portmapper,
-                shift.clone(),
+                shutdown.clone(),
             ));
             sockets.udp.map(|socket| {
-                tokio::spawn(udp::serve(server.clone(), socket, is_portmapper, shift.clone()))
+                tokio::spawn(udp::serve(server.clone(), socket, is_portmapper, shutdown.clone()))
             });
         }
     }

@@ -18,7 +18,7 @@ const FILE: &str = "catalog.db";
 const VERSION: u32 = 1;
 const MAX_IDLE_READERS: usize = 16;
 /// For another process's transaction.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Catalog {
     pub store: i64,
@@ -93,7 +93,7 @@ impl Catalog {
     fn try_connect(&self, flags: OpenFlags) -> Result<Connection> {
         let connection =
             Connection::open_with_flags(&self.path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
-        connection.busy_timeout(PATIENCE)?;
+        connection.busy_timeout(TIMEOUT)?;
         connection.set_prepared_statement_cache_capacity(32);
         // The log's files then stay, which a reader that may not write needs.
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;

@@ -20,7 +20,7 @@ const MAX_CONNECTIONS: usize = 64;
 /// Browsers send the cookies of everything else on localhost too.
 const MAX_HEAD_BYTES: u64 = 32 << 10;
 /// For a whole exchange. A frozen redirector takes five seconds of it.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; charset=utf-8";
 
 /// A status line, a content type and a body.
@@ -63,7 +63,7 @@ impl Port {
                 Ok((stream, Ok(slot))) => {
                     let port = self.clone();
                     tokio::spawn(async move {
-                        drop((timeout(PATIENCE, port.serve(stream)).await, slot))
+                        drop((timeout(TIMEOUT, port.serve(stream)).await, slot))
                     });
                 }
                 Ok(_) => {}

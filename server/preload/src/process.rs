@@ -24,7 +24,7 @@ use crate::stream::{Call, Stream};
 
 const TICK: Duration = Duration::from_millis(250);
 /// How long the first call waits for a redirector's greeting.
-const FIRST_PATIENCE: Duration = Duration::from_secs(1);
+const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 /// A socket with a higher descriptor is passed through.
 const MAX_DESCRIPTORS: usize = 1 << 20;
 
@@ -159,7 +159,7 @@ impl Process {
         process.started.get_or_init(|| {
             let (tried, first_try) = mpsc::channel::<()>();
             drop(crate::spawn(move || process.keep(path, tried)));
-            let _: Result<(), _> = first_try.recv_timeout(FIRST_PATIENCE);
+            let _: Result<(), _> = first_try.recv_timeout(FIRST_TIMEOUT);
         });
         Some(process)
     }

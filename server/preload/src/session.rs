@@ -48,7 +48,7 @@ impl Session {
         else {
             return Err(io::ErrorKind::Unsupported.into());
         };
-        exchange(Request::Brief)?;
+        exchange(Request::CloseFirst)?;
         let zeros = rustix::fs::memfd_create("spiral-placeholders", MemfdFlags::CLOEXEC)?;
         rustix::fs::ftruncate(&zeros, ZEROS_BYTES)?;
         let (zeros, pending) =

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use anyhow::Result;
-use spiral_host::daemon::{self, Shift, StopSignals};
+use spiral_host::daemon::{self, Shutdown, StopSignals};
 use spiral_host::{Config, Export};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
@@ -37,16 +37,18 @@ pub fn run(
         .build()?;
     let result = runtime.block_on(async {
         let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
-        let (shift, drained) = Shift::begin();
+        let (shutdown, drained) = Shutdown::new();
         let services =
             Arc::new(Services { only, config, http: OnceLock::new(), nfs: OnceLock::new() });
-        services.apply(&services.config, &shift).await?;
+        services.apply(&services.config, &shutdown).await?;
         daemon::notify_ready();
         let weak = Arc::downgrade(&services);
         let reloads = async move {
             while hangups.recv().await.is_some() {
-                let (services, load, shift) = (weak.clone(), load.clone(), shift.clone());
-                drop(tokio::task::spawn_blocking(move || reload(&services, load(), &shift)).await);
+                let (services, load, shutdown) = (weak.clone(), load.clone(), shutdown.clone());
+                drop(
+                    tokio::task::spawn_blocking(move || reload(&services, load(), &shutdown)).await,
+                );
             }
         };
         tokio::select! {
@@ -61,7 +63,7 @@ pub fn run(
     result
 }
 
-fn reload(services: &Weak<Services>, loaded: Result<Config>, shift: &Shift) {
+fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdown: &Shutdown) {
     let Some(services) = services.upgrade() else { return };
     let reloaded = loaded.and_then(|new| {
         let config = Config {
@@ -74,7 +76,7 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shift: &Shift) {
         if (&config.http, &config.https, &config.nfs) != (&new.http, &new.https, &new.nfs) {
             warn!("changes to [http], [https] and [nfs] take a restart");
         }
-        Handle::current().block_on(services.apply(&config, shift))
+        Handle::current().block_on(services.apply(&config, shutdown))
     });
     match reloaded {
         Ok(()) => info!("reloaded the exports"),
@@ -84,7 +86,7 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shift: &Shift) {
 
 impl Services {
     /// Starts what the exports need. A protocol that runs already takes them only if all are good. It may block.
-    async fn apply(&self, config: &Config, shift: &Shift) -> Result<()> {
+    async fn apply(&self, config: &Config, shutdown: &Shutdown) -> Result<()> {
         let has_nfs = config.is_for_nfs();
         let has_http =
             config.exports.iter().any(Export::is_for_http) || config.objects.is_for_http();
@@ -101,12 +103,12 @@ impl Services {
             .map(|running| running.check(config).map(|new| (running, new)))
             .transpose()?;
         if nfs && for_nfs.is_none() {
-            drop(self.nfs.set(spiral_nfs::start(config, shift).await?));
+            drop(self.nfs.set(spiral_nfs::start(config, shutdown).await?));
         }
         match (self.http.get(), for_http) {
             (Some(running), Some(exports)) => running.reload(exports),
             (None, Some(exports)) => {
-                drop(self.http.set(spiral_http::start(config, exports, shift).await?))
+                drop(self.http.set(spiral_http::start(config, exports, shutdown).await?))
             }
             (_, None) => {}
         }

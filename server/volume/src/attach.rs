@@ -13,7 +13,7 @@ use spiral_channel::Dialer;
 use spiral_host::attached::Attached;
 use spiral_host::condition::Reporter;
 use spiral_host::daemon::{self, StopSignals};
-use spiral_host::progress::Progress;
+use spiral_host::progress::BatchProgress;
 use spiral_host::{Config, Driver};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::watch;
@@ -214,12 +214,13 @@ impl Attach<'_> {
 
     /// Gathers the writes for each member whose node has a commit log, and returns whether there is one.
     async fn gather(&self, device_number: u64) -> std::io::Result<bool> {
-        let mut shared: Option<Arc<Progress>> = None;
+        let mut shared: Option<Arc<BatchProgress>> = None;
         for (index, member) in self.members.iter().enumerate() {
             if member.has_commit_log().await {
                 info!("{} has a commit log", member.export);
                 let create = || {
-                    Progress::create(self.run_dir, device_number, self.members.len()).map(Arc::new)
+                    BatchProgress::create(self.run_dir, device_number, self.members.len())
+                        .map(Arc::new)
                 };
                 let progress = shared.take().map_or_else(create, Ok)?;
                 shared = Some(progress.clone());

@@ -18,7 +18,7 @@ use tokio::sync::{Notify, watch};
 use crate::Backing;
 
 /// How long a batch waits for a flush. Pins wait for it too.
-const PATIENCE: Duration = Duration::from_millis(2);
+const TIMEOUT: Duration = Duration::from_millis(2);
 const MAX_BATCH_BYTES: usize = 2 << 20;
 /// Every read is compared with them all.
 const MAX_BATCH_WRITES: usize = 512;
@@ -73,7 +73,7 @@ impl Gatherer {
         loop {
             let is_awaited = || lock(&self.state).open.is_awaited;
             self.until(|| is_awaited() || !lock(&self.state).open.ranges.is_empty()).await;
-            drop(tokio::time::timeout(PATIENCE, self.until(is_awaited)).await);
+            drop(tokio::time::timeout(TIMEOUT, self.until(is_awaited)).await);
             let (number, Batch { payload, flushes, .. }) = {
                 let state = &mut *lock(&self.state);
                 (state.sent, state.under_way) =

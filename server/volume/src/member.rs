@@ -28,7 +28,7 @@ use crate::{Backing, Error};
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 /// A little more than a node keeps a vanished attach's place.
-const CLAIM_PATIENCE: Duration = Duration::from_secs(15);
+const CLAIM_TIMEOUT: Duration = Duration::from_secs(15);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Settings {
@@ -86,7 +86,7 @@ impl Member {
         let (channel, claimed) = loop {
             match settings.dialer.claim(&export, claim).await {
                 Err(DialError::Refused { kind: reply::TRY_AGAIN, message })
-                    if started.elapsed() < CLAIM_PATIENCE =>
+                    if started.elapsed() < CLAIM_TIMEOUT =>
                 {
                     if !std::mem::replace(&mut told, true) {
                         info!("{export}: waiting: {message}");

@@ -85,7 +85,7 @@ impl Stage {
                     }
                 })
             });
-            let is_third_party = wait_until(PATIENCE, || {
+            let is_third_party = wait_until(TIMEOUT, || {
                 bed.nodes[0].traffic().unwrap().since(node_before).sent >= MIB
             });
             for _ in 0..random.usize(1..=MAX_CHANGES) {

@@ -105,7 +105,7 @@ fn what_is_no_handshake_is_turned_away_and_the_server_goes_on() {
         [1, 0, 0xff, 0xff].into_iter().chain([0; 30_000]).flat_map(|byte| [22, 3, 1, 0, 1, byte]);
     for opening in openings.into_iter().chain([endless.collect()]) {
         let mut stream = TcpStream::connect(server.address).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         drop(stream.write_all(&opening).and_then(|()| stream.shutdown(std::net::Shutdown::Write)));
         let ended = std::io::copy(&mut stream, &mut std::io::sink());
         assert!(!ended.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock));

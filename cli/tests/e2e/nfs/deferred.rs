@@ -266,7 +266,7 @@ fn callbacks_overtake_each_other_and_a_full_queue_asks_to_wait() {
     let (pattern, disk, mut asker) =
         (bed.put("file", 1, 64 * MIB), bed.faulty_disk().unwrap(), Asker::new(&bed, "asker"));
     disk.drop_cache().unwrap();
-    disk.set_delay(PATIENCE);
+    disk.set_delay(TIMEOUT);
     // Short reads come from the server's memory, and long ones from the disk.
     let (slow, quick) =
         (|id| async_read(id, ANONYMOUS, id * 20 * MIB, 1 << 16), async_read(9, ANONYMOUS, 0, 100));

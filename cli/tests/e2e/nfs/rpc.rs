@@ -49,7 +49,7 @@ impl Rpc {
             host.enter(|| Socket::new(Domain::for_address(address), kind, None)).unwrap().unwrap();
         prepare(&socket);
         socket.connect(&address.into()).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self { socket, xid: 0, user: Some((0, 0, Vec::new())), is_udp: kind == Type::DGRAM }
     }
 

@@ -185,7 +185,7 @@ fn a_read_that_is_sent_again_comes_from_the_server_and_soon_all_do() {
             reply = rpc.receive().ok();
             reply.is_some() || bed.count("/third_party_bytes") > granted
         });
-        rpc.socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        rpc.socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let reply = reply.unwrap_or_else(|| {
             resent += 1;
             rpc.send(&message);

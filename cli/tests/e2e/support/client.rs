@@ -9,7 +9,7 @@ use rustls::{ClientConfig, ClientConnection};
 use socket2::{Domain, Socket, Type};
 use spiral_lab::{Host, Stream};
 
-use super::{PATIENCE, Pattern};
+use super::{Pattern, TIMEOUT};
 
 pub struct Client {
     reader: BufReader<Stream>,
@@ -39,12 +39,12 @@ impl Client {
             .unwrap()
             .unwrap();
         prepare(&socket);
-        socket.connect_timeout(&address.into(), PATIENCE).unwrap();
+        socket.connect_timeout(&address.into(), TIMEOUT).unwrap();
         Self::new(socket.into())
     }
 
     pub fn new(stream: TcpStream) -> Self {
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self { reader: BufReader::new(Stream::new(stream, None).unwrap()), done: 0, len: 0 }
     }
 

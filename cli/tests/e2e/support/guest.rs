@@ -11,7 +11,7 @@ use spiral_lab::{Host, wait_until};
 use super::{Bed, Running};
 
 /// The first boot downloads the kernel, and all of them are emulated.
-const GUEST_PATIENCE: Duration = Duration::from_secs(600);
+const GUEST_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Guest {
     qemu: Running,
@@ -42,7 +42,7 @@ impl Guest {
             assert_eq!(guest.qemu.0.try_wait().unwrap(), None, "the guest ended");
             guest.connect(Duration::from_millis(300)).is_ok()
         };
-        assert!(wait_until(GUEST_PATIENCE, is_up), "the guest did not boot");
+        assert!(wait_until(GUEST_TIMEOUT, is_up), "the guest did not boot");
         guest
     }
 
@@ -55,8 +55,8 @@ impl Guest {
     #[track_caller]
     pub fn bytes(&self, script: &str) -> Vec<u8> {
         let started = std::time::Instant::now();
-        let (mut shell, mut output) = (self.connect(GUEST_PATIENCE).unwrap(), Vec::new());
-        shell.set_read_timeout(Some(GUEST_PATIENCE)).unwrap();
+        let (mut shell, mut output) = (self.connect(GUEST_TIMEOUT).unwrap(), Vec::new());
+        shell.set_read_timeout(Some(GUEST_TIMEOUT)).unwrap();
         shell
             .write_all(
                 format!("(set -e -o pipefail\n{script}\n) </dev/null 2>&1; printf %03d $?; exit\n")
@@ -74,7 +74,7 @@ impl Guest {
         output
     }
 
-    fn connect(&self, patience: Duration) -> std::io::Result<TcpStream> {
-        self.driver.enter(|| TcpStream::connect_timeout(&self.address, patience)).unwrap()
+    fn connect(&self, time_limit: Duration) -> std::io::Result<TcpStream> {
+        self.driver.enter(|| TcpStream::connect_timeout(&self.address, time_limit)).unwrap()
     }
 }

@@ -28,7 +28,7 @@ pub use topology::*;
 pub const SPIRAL: &str = env!("CARGO_BIN_EXE_spiral");
 pub const MIB: u64 = 1 << 20;
 /// Far longer than anything should take. It only tells a hang from a slow machine.
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const TIMEOUT: Duration = Duration::from_secs(40);
 
 pub struct Bed {
     lab: Lab,
@@ -197,7 +197,7 @@ impl Bed {
     #[track_caller]
     pub fn await_count(&self, pointer: &str, at_least: u64) {
         assert!(
-            wait_until(PATIENCE, || self.count(pointer) >= at_least),
+            wait_until(TIMEOUT, || self.count(pointer) >= at_least),
             "{pointer} stayed under {at_least}"
         );
     }
@@ -273,7 +273,7 @@ impl Drop for Running {
     fn drop(&mut self) {
         if let Ok(None) = self.0.try_wait() {
             self.signal(Signal::TERM);
-            if !wait_until(PATIENCE, || !matches!(self.0.try_wait(), Ok(None))) {
+            if !wait_until(TIMEOUT, || !matches!(self.0.try_wait(), Ok(None))) {
                 self.signal(Signal::KILL);
             }
         }
@@ -303,7 +303,7 @@ pub fn curl(mut command: Command) -> Command {
 
 #[track_caller]
 pub fn eventually(what: &str, condition: impl FnMut() -> bool) {
-    assert!(wait_until(PATIENCE, condition), "waited in vain for {what}");
+    assert!(wait_until(TIMEOUT, condition), "waited in vain for {what}");
 }
 
 /// Returns the standard output.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use spiral_host::daemon::{self, Shift};
+use spiral_host::daemon::{self, Shutdown};
 use spiral_host::logging::RateLimit;
 use spiral_nfs_proto::record::{Records, TooLong, frame};
 use spiral_nfs_proto::rpc::{self, Message, Refusal};
@@ -35,7 +35,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(360);
 const MAX_STRANGERS: usize = 16;
 const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
 /// How long the xid of a record that is too long is waited for.
-const XID_PATIENCE: Duration = Duration::from_millis(500);
+const XID_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// One connection, as its calls see it.
 pub struct Link {
@@ -95,13 +95,13 @@ impl Link {
     /// Calls the client with the message for an xid. Returns the results, if it was carried out in time.
     pub async fn call(
         self: &Arc<Self>,
-        patience: Duration,
+        time_limit: Duration,
         message: impl FnOnce(u32) -> Writer,
     ) -> Option<Reader> {
         let (sender, answer) = oneshot::channel();
         let _awaited = self
             .begin_call(None, message, Reserved::default(), |results| drop(sender.send(results)));
-        timeout(patience, answer).await.ok()?.ok()?
+        timeout(time_limit, answer).await.ok()?.ok()?
     }
 
     /// The same, without the wait. A call that repeats an `earlier` one keeps its xid.
@@ -144,12 +144,12 @@ pub async fn accept(
     listener: TcpListener,
     slots: Arc<Slots>,
     is_portmapper: bool,
-    shift: Shift,
+    shutdown: Shutdown,
 ) {
     loop {
         let accepted = tokio::select! {
             biased;
-            () = shift.over() => return,
+            () = shutdown.requested() => return,
             accepted = listener.accept() => accepted,
         };
         let accepted =
@@ -174,7 +174,7 @@ pub async fn accept(
             });
             continue;
         };
-        let served = serve(server.clone(), stream, ends, shift.clone());
+        let served = serve(server.clone(), stream, ends, shutdown.clone());
         tokio::spawn(async move {
             let ended = if is_known {
                 served.await
@@ -189,7 +189,12 @@ pub async fn accept(
     }
 }
 
-async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends, shift: Shift) -> io::Result<()> {
+async fn serve(
+    server: Arc<Server>,
+    stream: TcpStream,
+    ends: Ends,
+    shutdown: Shutdown,
+) -> io::Result<()> {
     static NEXT_ID: AtomicU64 = AtomicU64::new(0);
     let mut connection =
         Connection::new(stream, server.client.clone(), server.config.send_timeout.0);
@@ -206,7 +211,7 @@ async fn serve(server: Arc<Server>, stream: TcpStream, ends: Ends, shift: Shift)
     let reading = async {
         tokio::select! {
             ended = read(&server, link, ends) => ended,
-            () = shift.over() => Ok(()),
+            () = shutdown.requested() => Ok(()),
         }
     };
     // Writing goes on after the reading has ended, until the last call is answered.
@@ -276,7 +281,7 @@ async fn next_record(
         match records.take().transpose() {
             Some(Err(TooLong { xid: None }))
                 if matches!(
-                    timeout(XID_PATIENCE, peer.read(records.input())).await,
+                    timeout(XID_TIMEOUT, peer.read(records.input())).await,
                     Ok(Ok(1..))
                 ) => {}
             None if peer.read(records.input()).await? > 0 => {}

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use bytes::Bytes;
-use spiral_host::daemon::Shift;
+use spiral_host::daemon::Shutdown;
 use spiral_host::logging::RateLimit;
 use spiral_nfs_proto::rpc::{self, Message};
 use spiral_sys::lock;
@@ -29,17 +29,22 @@ pub struct Port {
     pub(super) shares: Shares,
 }
 
-pub async fn serve(server: Arc<Server>, socket: DatagramSocket, is_portmapper: bool, shift: Shift) {
+pub async fn serve(
+    server: Arc<Server>,
+    socket: DatagramSocket,
+    is_portmapper: bool,
+    shutdown: Shutdown,
+) {
     let (port, calls) = (
         Arc::new(Port { socket, resends: Mutex::default(), shares: Shares::default() }),
         Arc::new(Semaphore::new(MAX_CALLS)),
     );
     let mut buffer = vec![0; 1 << 16];
     loop {
-        let held = (calls.clone().acquire_owned().await, shift.clone());
+        let held = (calls.clone().acquire_owned().await, shutdown.clone());
         let received = tokio::select! {
             biased;
-            () = shift.over() => return,
+            () = shutdown.requested() => return,
             received = port.socket.receive(&mut buffer) => received,
         };
         let (len, way) = match received {

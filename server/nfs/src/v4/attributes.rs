@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::facts::{Facts, Moment, change};
+use super::location::Location;
 use super::pathless;
-use super::place::Place;
 use crate::MAX_LINKS;
 use crate::fs::{Changed, Changes, MAX_NAME_BYTES, Time};
 use crate::status::{Outcome, Status};
@@ -128,17 +128,17 @@ impl Context {
     }
 
     /// An `fattr4` with those of the `wanted` that are supported.
-    pub fn describe(self, place: &Place, wanted: Bitmap) -> Outcome<Writer> {
+    pub fn describe(self, location: &Location, wanted: Bitmap) -> Outcome<Writer> {
         let (bits, mut out) = (Bitmap(wanted.0 & self.supported().0), Writer::default());
-        out.bitmap(bits).bytes(self.values(place, bits)?);
+        out.bitmap(bits).bytes(self.values(location, bits)?);
         Ok(out)
     }
 
     /// The values of attributes that are all supported, going by what the file was like when it was found.
-    pub fn values(self, place: &Place, bits: Bitmap) -> Outcome<Bytes> {
+    pub fn values(self, location: &Location, bits: Bitmap) -> Outcome<Bytes> {
         bits.check_readable()?;
-        let (file, mut out) = (Facts::of(place, bits, self.started)?, Writer::default());
-        let usage = place
+        let (file, mut out) = (Facts::of(location, bits, self.started)?, Writer::default());
+        let usage = location
             .object()
             .ok()
             .filter(|_| bits.0 & USAGE.0 != 0)
@@ -152,7 +152,7 @@ impl Context {
             ]
         });
         for number in bits.numbers() {
-            if let Some(object) = place.pathless()
+            if let Some(object) = location.pathless()
                 && pathless::write_attribute(&object.item, number, &mut out)?
             {
                 continue;
@@ -171,7 +171,7 @@ impl Context {
                 7 | 16 => out.bool(false),
                 8 => out.u64(file.fsid).u64(self.is_pathless.into()),
                 10 => out.u32(self.lease.as_secs().try_into().unwrap_or(u32::MAX)),
-                19 => out.bytes(place.handle()),
+                19 => out.bytes(location.handle()),
                 20 => out.u64(file.id),
                 21..=23 => out.u64(files[number as usize - 21]),
                 27 => out.u64(i64::MAX.cast_unsigned()),

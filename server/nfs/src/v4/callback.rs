@@ -17,9 +17,9 @@ const CB_NULL: u32 = 0;
 const CB_COMPOUND: u32 = 1;
 const CB_SEQUENCE: u32 = 11;
 const CB_NOTIFY_LOCK: u32 = 13;
-const NOTICE_PATIENCE: Duration = Duration::from_secs(10);
+const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A request waits for this long.
-const PROOF_PATIENCE: Duration = Duration::from_secs(3);
+const PROOF_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The connections that sessions have chosen for their callbacks.
 #[derive(Default)]
@@ -46,7 +46,7 @@ impl BackLinks {
 pub async fn prove(server: &Server, way: &Way) -> Outcome<()> {
     let link = server.v4.back_links.of(way).ok_or(Status::CbPathDown)?;
     let is_answered =
-        way.is_proved || link.call(PROOF_PATIENCE, |xid| begin(xid, way, CB_NULL)).await.is_some();
+        way.is_proved || link.call(PROOF_TIMEOUT, |xid| begin(xid, way, CB_NULL)).await.is_some();
     server.v4.lock().note_answer(way, is_answered);
     if is_answered { Ok(()) } else { Err(Status::CbPathDown) }
 }
@@ -90,7 +90,7 @@ pub fn was_taken(mut results: Reader) -> Option<bool> {
 async fn notify(server: &Server, callback: &Callback) -> Option<bool> {
     let (link, mut notice) = (server.v4.back_links.of(&callback.way)?, Writer::default());
     notice.u32(CB_NOTIFY_LOCK).bytes(&callback.file).u64(callback.client_id).bytes(&callback.owner);
-    was_taken(link.call(NOTICE_PATIENCE, |xid| compound(xid, &callback.way, None, notice)).await?)
+    was_taken(link.call(NOTICE_TIMEOUT, |xid| compound(xid, &callback.way, None, notice)).await?)
 }
 
 fn begin(xid: u32, way: &Way, procedure: u32) -> Writer {

@@ -2,8 +2,8 @@
 
 use aws_lc_rs::digest;
 
+use super::execution::{Execution, Failure, Results};
 use super::request::{ClientOperation, Program};
-use super::run::{Failure, Results, Run};
 use super::state::{BackChannel, Channel, Identity, SessionId};
 use crate::status::{Outcome, Status};
 use crate::xdr::{WriteResults, Writer};
@@ -19,7 +19,7 @@ const CLIENTS_FLAGS: u32 = 0x7_0103 | UPDATE;
 const BACK_CHANNEL: u32 = 2;
 const SESSION_FLAGS: u32 = 7;
 
-impl Run {
+impl Execution {
     pub fn run_for_client(&mut self, operation: ClientOperation) -> Results {
         let (mut out, via, principal) =
             (Writer::default(), self.via(), self.caller.user.as_ref().map(|user| user.uid));
@@ -100,7 +100,7 @@ impl Run {
                 self.state(|state| state.set_callback_program(session, number, user))?;
             }
             // No file system has come here from another server.
-            ClientOperation::ReclaimComplete { of_one_fs: true } => _ = self.place()?,
+            ClientOperation::ReclaimComplete { of_one_fs: true } => _ = self.location()?,
             ClientOperation::ReclaimComplete { of_one_fs: false } => {
                 self.state(|state| state.reclaim_complete(via.ok_or(Status::OpNotInSession)?))?
             }

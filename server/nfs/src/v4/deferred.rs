@@ -13,9 +13,9 @@ use spiral_sys::lock;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 use super::callback;
-use super::place::{Place, View};
+use super::execution::Execution;
+use super::location::{Location, View};
 use super::request::{Deferred, Transfer};
-use super::run::Run;
 use super::state::{File, READ, Ticket, WRITE, Way};
 use crate::fs::{Caller, Reading, Stability};
 use crate::lanes::{Lane, LaneId};
@@ -62,13 +62,13 @@ struct Job {
     request_id: u64,
     offset: u64,
     /// For the client to answer or ask again.
-    patience: Duration,
+    time_limit: Duration,
     wake: Arc<Notify>,
 }
 
 enum Work {
     Read(u32, Reading),
-    Write(Place, Stability, Bytes, OwnedSemaphorePermit),
+    Write(Location, Stability, Bytes, OwnedSemaphorePermit),
 }
 
 /// What a callback is made from. It holds no file open.
@@ -91,37 +91,37 @@ impl Pool {
     }
 }
 
-impl Run {
+impl Execution {
     pub fn accept(&self, request: Deferred) -> Outcome<Accepted> {
         let ticket = self.slot.ok_or(Status::OpNotInSession)?.0.ticket();
         if !self.is_done() {
             return Err(Status::NotOnlyOp);
         }
-        let (server, place) = (self.server.clone(), self.place()?);
+        let (server, location) = (self.server.clone(), self.location()?);
         let way = server.v4.lock().way_back(ticket)?;
         let work = match request.transfer {
             Transfer::Read(count) => {
                 let count = count.min(MAX_IO_BYTES).min((way.max_bytes - ENVELOPE_BYTES) & !3);
                 self.check_io(request.state_id, READ)?;
-                Work::Read(count, place.read(request.offset, count)?)
+                Work::Read(count, location.read(request.offset, count)?)
             }
             Transfer::Write(stability, data) => {
                 self.check_io(request.state_id, WRITE)?;
-                place.check_open(false, true, true)?;
+                location.check_open(false, true, true)?;
                 // The data keeps its whole call in memory.
                 let memory = server.budget.try_for_call(self.call_bytes()).ok_or(Status::Delay)?;
-                Work::Write(place.clone(), stability, data, memory)
+                Work::Write(location.clone(), stability, data, memory)
             }
         };
-        let lane = server.lanes.of_handle(&server.fs, &place.handle());
+        let lane = server.lanes.of_handle(&server.fs, &location.handle());
         let share = server.v4.deferred.share(lane.id, &server.config);
         let place_in_queue = share.queue.clone().try_acquire_owned().map_err(|_| Status::Delay)?;
         let job = Job {
-            patience: request.timeout.min(MAX_TIMEOUT) + server.config.lease.0,
+            time_limit: request.timeout.min(MAX_TIMEOUT) + server.config.lease.0,
             server,
             share,
             caller: self.caller.clone(),
-            file: place.handle(),
+            file: location.handle(),
             ticket,
             request_id: request.id,
             offset: request.offset,
@@ -139,8 +139,8 @@ impl Accepted {
         tokio::spawn(async move {
             let (report, reading) = match work {
                 Work::Read(count, reading) => (Report::Read(count), Some(reading)),
-                Work::Write(place, stability, data, _memory) => {
-                    (Report::Written(job.write(place, stability, data).await), None)
+                Work::Write(location, stability, data, _memory) => {
+                    (Report::Written(job.write(location, stability, data).await), None)
                 }
             };
             let awaited = job.call_back(&report, reading, None).await;
@@ -159,7 +159,7 @@ impl Job {
     async fn await_answer(&self, report: &Report, mut awaited: Option<Awaited>) {
         let is_held = || self.server.v4.lock().is_held(self.ticket);
         while is_held() {
-            if tokio::time::timeout(self.patience, self.wake.notified()).await.is_err() {
+            if tokio::time::timeout(self.time_limit, self.wake.notified()).await.is_err() {
                 // Nobody knows now whether the client's slot took the call, so neither slot can be used again.
                 let session = self.ticket.session;
                 self.server
@@ -245,13 +245,13 @@ impl Job {
     }
 
     /// A `WRITE4res`.
-    async fn write(&self, place: Place, stability: Stability, data: Bytes) -> Bytes {
+    async fn write(&self, location: Location, stability: Stability, data: Bytes) -> Bytes {
         let _turn = self.share.workers.acquire().await;
         let offset = self.offset;
         let lane = self.lane();
         let write = move |_: &Arc<Server>| {
             let mut out = Writer::default();
-            match place.write(offset, &data, stability) {
+            match location.write(offset, &data, stability) {
                 Ok(verifier) => {
                     out.status(Ok(())).count(data.len()).u32(stability as u32).u64(verifier)
                 }

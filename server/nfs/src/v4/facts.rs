@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use spiral_objects::Item;
 
 use super::attributes::Bitmap;
-use super::place::Place;
+use super::location::Location;
 use crate::fs::{Kind, path_id};
 use crate::status::Outcome;
 
@@ -35,14 +35,14 @@ pub struct Facts {
 
 impl Facts {
     /// Only the `wanted` are sure to be right.
-    pub fn of(place: &Place, wanted: Bitmap, started: i64) -> Outcome<Self> {
-        Ok(match place {
-            Place::Pseudo(path) => Self::bare(path_id(path), (started, 0)),
-            Place::Pathless(pathless) => {
-                Self { kind: place.kind(), ..Self::of_item(&pathless.item, wanted)? }
+    pub fn of(location: &Location, wanted: Bitmap, started: i64) -> Outcome<Self> {
+        Ok(match location {
+            Location::Pseudo(path) => Self::bare(path_id(path), (started, 0)),
+            Location::Pathless(pathless) => {
+                Self { kind: location.kind(), ..Self::of_item(&pathless.item, wanted)? }
             }
             _ => {
-                let (object, fsid) = (place.object()?, place.object()?.export().id);
+                let (object, fsid) = (location.object()?, location.object()?.export().id);
                 let file = Self::of_file(&object.metadata);
                 Self { fsid, mounted_on: if object.is_root() { fsid } else { file.id }, ..file }
             }

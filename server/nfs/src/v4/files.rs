@@ -4,9 +4,9 @@ use spiral_nfs_proto::rpc::AUTH_SYS;
 use spiral_nfs_proto::search::Query;
 
 use super::attributes::{Bitmap, Given, RDATTR_ERROR, WriteAttributes};
-use super::place::{Place, check_name};
+use super::execution::{Execution, Results};
+use super::location::{Location, check_name};
 use super::request::FileOperation;
-use super::run::{Results, Run};
 use super::state::WRITE;
 use crate::MAX_LISTING_BYTES;
 use crate::fs::{Kind, Object, access};
@@ -16,7 +16,7 @@ use crate::xdr::Writer;
 /// The cookies below this are reserved.
 const FIRST_COOKIE: u64 = 3;
 
-impl Run {
+impl Execution {
     pub fn run_on_file(&mut self, operation: FileOperation) -> Results {
         let mut out = Writer::default();
         let is_pathless = self.context().is_pathless;
@@ -34,8 +34,8 @@ impl Run {
             FileOperation::Remove(name) if is_pathless => out = self.remove_pathless(&name)?,
             FileOperation::PutFh(handle) => self.put(&handle)?,
             FileOperation::PutRootFh => self.go_to(self.view().root()?),
-            FileOperation::Lookup(name) => self.go_to(self.view().lookup(self.place()?, &name)?),
-            FileOperation::LookupParent => self.go_to(self.view().parent(self.place()?)?),
+            FileOperation::Lookup(name) => self.go_to(self.view().lookup(self.location()?, &name)?),
+            FileOperation::LookupParent => self.go_to(self.view().parent(self.location()?)?),
             FileOperation::SaveFh => {
                 self.saved = Some(self.current.clone().ok_or(Status::NoFileHandle)?)
             }
@@ -43,34 +43,36 @@ impl Run {
                 let absent = if self.minor == 0 { Status::RestoreFh } else { Status::NoFileHandle };
                 self.current = Some(self.saved.clone().ok_or(absent)?);
             }
-            FileOperation::GetFh => _ = out.bytes(self.place()?.handle()),
+            FileOperation::GetFh => _ = out.bytes(self.location()?.handle()),
             FileOperation::GetAttr(wanted) => {
                 out = self.context().describe(&self.refreshed()?, wanted)?
             }
             FileOperation::Verify { same, given } => self.verify(same, &given)?,
             FileOperation::Access(wanted) => {
-                let (supported, granted) = match self.place()? {
-                    Place::Pseudo(_) => (!access::EXECUTE & 0x3F, access::READ | access::LOOKUP),
-                    Place::Pathless(pathless) => pathless.access(),
-                    place => (place.object()?.meaningful_access(), place.object()?.access(wanted)?),
+                let (supported, granted) = match self.location()? {
+                    Location::Pseudo(_) => (!access::EXECUTE & 0x3F, access::READ | access::LOOKUP),
+                    Location::Pathless(pathless) => pathless.access(),
+                    location => {
+                        (location.object()?.meaningful_access(), location.object()?.access(wanted)?)
+                    }
                 };
                 out.u32(supported & wanted).u32(granted & wanted);
             }
-            FileOperation::ReadLink if self.place()?.kind() != Kind::Link => {
+            FileOperation::ReadLink if self.location()?.kind() != Kind::Link => {
                 return Err(if self.minor == 0 { Status::Inval } else { Status::WrongType }.into());
             }
-            FileOperation::ReadLink => _ = out.bytes(self.place()?.object()?.read_link()?),
+            FileOperation::ReadLink => _ = out.bytes(self.location()?.object()?.read_link()?),
             FileOperation::ReadDir { cookie, count, wanted } => {
                 out = self.list(cookie, count.min(MAX_LISTING_BYTES) as usize, wanted)?
             }
             FileOperation::SecInfo(name) => {
-                out = self.security(self.view().lookup(self.place()?, &name).map(drop))?
+                out = self.security(self.view().lookup(self.location()?, &name).map(drop))?
             }
             FileOperation::SecInfoNoName { of_parent: true } => {
-                out = self.security(self.view().parent(self.place()?).map(drop))?
+                out = self.security(self.view().parent(self.location()?).map(drop))?
             }
             FileOperation::SecInfoNoName { of_parent: false } => {
-                out = self.security(self.place().map(drop))?
+                out = self.security(self.location().map(drop))?
             }
             FileOperation::LockTest(wanted, client_id, owner) => {
                 self.test_lock(wanted, client_id, &owner)?
@@ -78,11 +80,12 @@ impl Run {
             FileOperation::Commit => _ = out.u64(self.regular(Status::Inval)?.commit()?),
             FileOperation::Write { id, offset, stability, data } => {
                 self.check_io(id, WRITE)?;
-                let verifier = self.place()?.write(offset, &data, stability)?;
+                let verifier = self.location()?.write(offset, &data, stability)?;
                 out.count(data.len()).u32(stability as u32).u64(verifier);
             }
             FileOperation::SetAttr(id, given) => {
-                let (object, changes) = (self.place()?.object()?, given.changes(self.context())?);
+                let (object, changes) =
+                    (self.location()?.object()?, given.changes(self.context())?);
                 if changes.size.is_some() {
                     self.check_io(id, WRITE)?;
                 }
@@ -91,25 +94,25 @@ impl Run {
             }
             FileOperation::Create(new, name, given) => {
                 let (directory, changes) =
-                    (directory(self.place()?, &name)?, given.changes(self.context())?);
+                    (directory(self.location()?, &name)?, given.changes(self.context())?);
                 let (made, changed) =
                     directory.make(&name, &new.ok_or(Status::BadType)?, &changes)?;
                 out.change_info(&changed).bitmap(given.applied(&changes, &made.metadata));
                 self.go_to(made.into());
             }
             FileOperation::Remove(name) => {
-                let directory = directory(self.place()?, &name)?;
+                let directory = directory(self.location()?, &name)?;
                 out.change_info(&match directory.remove(&name, false) {
                     Err(Status::IsDir) => directory.remove(&name, true)?,
                     removed => removed?,
                 });
             }
             FileOperation::Link(name) => {
-                let (place, file) = (self.place()?, self.saved_place()?);
-                out.change_info(&directory(place, &name)?.link(&name, file.object()?)?);
+                let (location, file) = (self.location()?, self.saved_place()?);
+                out.change_info(&directory(location, &name)?.link(&name, file.object()?)?);
             }
             FileOperation::Rename(name, new_name) => {
-                let (to, from) = (self.place()?, self.saved_place()?);
+                let (to, from) = (self.location()?, self.saved_place()?);
                 let [from, to] =
                     directory(from, &name)?.rename(&name, directory(to, &new_name)?, &new_name)?;
                 out.change_info(&from).change_info(&to);
@@ -118,25 +121,25 @@ impl Run {
         Ok(out)
     }
 
-    pub fn go_to(&mut self, place: Place) {
-        self.current = Some((place, None));
+    pub fn go_to(&mut self, location: Location) {
+        self.current = Some((location, None));
     }
 
     pub fn put(&mut self, handle: &[u8]) -> Outcome<()> {
         self.go_to(match self.view().resolve(handle) {
-            Ok(Place::Pathless(_)) if self.minor == 0 => return Err(Status::BadHandle),
+            Ok(Location::Pathless(_)) if self.minor == 0 => return Err(Status::BadHandle),
             Err(Status::Stale) if self.state(|state| state.is_open(handle)) => {
-                Place::Gone(handle.into())
+                Location::Gone(handle.into())
             }
-            place => place?,
+            location => location?,
         });
         Ok(())
     }
 
     /// The current file, if it is a regular one. `otherwise` is version 4.0's status for all but a directory.
-    pub fn regular(&self, otherwise: Status) -> Outcome<&Place> {
-        match self.place()?.kind() {
-            Kind::Regular => self.place(),
+    pub fn regular(&self, otherwise: Status) -> Outcome<&Location> {
+        match self.location()?.kind() {
+            Kind::Regular => self.location(),
             Kind::Directory => Err(Status::IsDir),
             _ if self.minor == 0 => Err(otherwise),
             Kind::Link => Err(Status::Symlink),
@@ -144,25 +147,25 @@ impl Run {
         }
     }
 
-    fn saved_place(&self) -> Outcome<&Place> {
-        self.saved.as_ref().map(|(place, _)| place).ok_or(Status::NoFileHandle)
+    fn saved_place(&self) -> Outcome<&Location> {
+        self.saved.as_ref().map(|(location, _)| location).ok_or(Status::NoFileHandle)
     }
 
     /// The current file, as earlier operations have left it.
-    fn refreshed(&self) -> Outcome<Place> {
-        let mut place = self.place()?.clone();
-        match &mut place {
-            Place::Object(object) => object.metadata = object.stat()?,
-            Place::Pathless(pathless) => pathless.item = pathless.item.refreshed()?,
-            Place::Pseudo(_) | Place::Gone(_) => {}
+    fn refreshed(&self) -> Outcome<Location> {
+        let mut location = self.location()?.clone();
+        match &mut location {
+            Location::Object(object) => object.metadata = object.stat()?,
+            Location::Pathless(pathless) => pathless.item = pathless.item.refreshed()?,
+            Location::Pseudo(_) | Location::Gone(_) => {}
         }
-        Ok(place)
+        Ok(location)
     }
 
     fn verify(&self, same: bool, given: &Given) -> Outcome<()> {
-        let place = self.refreshed()?;
+        let location = self.refreshed()?;
         self.context().check_supported(given.bits)?;
-        match self.context().values(&place, given.bits)? == given.values {
+        match self.context().values(&location, given.bits)? == given.values {
             _ if given.bits.has(RDATTR_ERROR) => Err(Status::Inval),
             true if !same => Err(Status::Same),
             false if same => Err(Status::NotSame),
@@ -182,15 +185,15 @@ impl Run {
         /// The verifier, which is always zero, the end of the list, and `eof`.
         const FRAME_BYTES: usize = 16;
         let query = std::mem::replace(&mut self.query, Query::EVERYTHING);
-        let (directory, mut entries) = (self.place()?, Writer::default());
+        let (directory, mut entries) = (self.location()?, Writer::default());
         wanted.check_readable()?;
         if (1..FIRST_COOKIE).contains(&cookie) {
             return Err(Status::BadCookie);
         }
-        let mut take = |name: &[u8], cookie: u64, found: Outcome<Place>| {
+        let mut take = |name: &[u8], cookie: u64, found: Outcome<Location>| {
             let mut entry = Writer::default();
             entry.bool(true).u64(cookie).bytes(name);
-            match found.and_then(|place| self.context().describe(&place, wanted)) {
+            match found.and_then(|location| self.context().describe(&location, wanted)) {
                 Ok(attributes) => entry.append(attributes),
                 Err(Status::NoEnt | Status::Stale) => return Ok(true),
                 Err(_) if wanted == Bitmap::default() => entry.bitmap(wanted).bytes([]),
@@ -203,7 +206,7 @@ impl Run {
             Ok(fits.then(|| entries.append(entry)).is_some())
         };
         let at_end = match directory {
-            Place::Pseudo(path) => {
+            Location::Pseudo(path) => {
                 let mut rest =
                     (FIRST_COOKIE..).zip(self.view().names(path)).filter(|(at, _)| *at > cookie);
                 rest.try_fold(true, |goes_on, (at, name)| {
@@ -217,7 +220,7 @@ impl Run {
                     )
                 })?
             }
-            Place::Pathless(set) => {
+            Location::Pathless(set) => {
                 let (after, mut taken) = (
                     cookie
                         .saturating_sub(FIRST_COOKIE)
@@ -237,7 +240,7 @@ impl Run {
             }
             _ => directory.object()?.list(cookie, |entry| {
                 Ok(matches!(entry.name, b"." | b"..")
-                    || take(entry.name, entry.cookie, entry.object().map(Place::from))?)
+                    || take(entry.name, entry.cookie, entry.object().map(Location::from))?)
             })?,
         };
         if max_bytes < FRAME_BYTES || !at_end && entries.size() == 0 {
@@ -250,7 +253,7 @@ impl Run {
 }
 
 /// The directory in which `name` is to be changed.
-pub fn directory<'a>(place: &'a Place, name: &[u8]) -> Outcome<&'a Object> {
-    let object = place.object()?;
+pub fn directory<'a>(location: &'a Location, name: &[u8]) -> Outcome<&'a Object> {
+    let object = location.object()?;
     object.require_directory().and(check_name(name)).map(|()| object)
 }

@@ -1,20 +1,20 @@
 //! NFSv4.0 (RFC 7530) and 4.1 (RFC 8881), over TCP.
 //!
-//! `request` decodes a COMPOUND and `run` steps through it. `files`, `opening`, `clients`, `deferred` and `pathless`
+//! `request` decodes a COMPOUND and `execution` steps through it. `files`, `opening`, `clients`, `deferred` and `pathless`
 //! carry out its operations, on the file-system layer and on `state`.
 
 pub mod attributes;
 mod callback;
 mod clients;
 mod deferred;
+mod execution;
 mod facts;
 mod files;
+mod location;
 mod opening;
 mod pathless;
-mod place;
 mod recovery;
 pub mod request;
-mod run;
 pub mod state;
 
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -26,9 +26,9 @@ use tracing::info;
 
 use self::callback::BackLinks;
 use self::deferred::Pool;
+use self::execution::{Execution, Pause};
 use self::recovery::Records;
 use self::request::Compound;
-use self::run::{Pause, Run};
 use self::state::{Action, State};
 use crate::Error;
 use crate::fs::Caller;
@@ -99,8 +99,14 @@ pub async fn answer(
     admitted: Option<Turn>,
 ) -> Writer {
     let lane = Arc::new(lane);
-    let mut run =
-        Box::new(Run::new(server.clone(), link.clone(), caller, compound, bytes, lane.clone()));
+    let mut run = Box::new(Execution::new(
+        server.clone(),
+        link.clone(),
+        caller,
+        compound,
+        bytes,
+        lane.clone(),
+    ));
     while !run.is_done() {
         let thread = lane.thread(admitted.as_ref()).await;
         // Its session must still see it, and that is done where no volume is waited for.

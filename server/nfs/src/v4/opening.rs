@@ -1,10 +1,10 @@
 //! The operations that open, close, lock and unlock.
 
 use super::attributes::{Bitmap, EXCLUSIVE, Given, SIZE, VERIFIER_TIMES, WriteAttributes};
+use super::execution::{Execution, Failure, Results};
 use super::files::directory;
-use super::place::Place;
+use super::location::Location;
 use super::request::{Claim, Open, OwnedOperation, Wanted};
-use super::run::{Failure, Results, Run};
 use super::state::{Answered, Denied, Lock, Locker, Name, READ, Sequenced, Share, StateId, WRITE};
 use crate::fs::{Changed, Create};
 use crate::status::{Outcome, Status};
@@ -23,10 +23,10 @@ struct Found {
     set: Bitmap,
 }
 
-impl Run {
+impl Execution {
     /// In version 4.0 an owner's requests are numbered, and the last one can be sent again.
     pub fn run_for_owner(&mut self, number: u32, seq: u32, operation: OwnedOperation) -> Results {
-        self.place()?;
+        self.location()?;
         if self.minor > 0 {
             return self.run_once(operation);
         }
@@ -48,11 +48,15 @@ impl Run {
                     Err(Failure(status, results)) => (Err(status), results),
                 };
                 let opened = self
-                    .place()
+                    .location()
                     .ok()
                     .filter(|_| status.is_ok() && matches!(who, Sequenced::ByName(..)));
-                let answered =
-                    Answered { operation: number, status, body, file: opened.map(Place::handle) };
+                let answered = Answered {
+                    operation: number,
+                    status,
+                    body,
+                    file: opened.map(Location::handle),
+                };
                 self.state(|state| state.end_turn(turn, answered.clone()));
                 answered
             }
@@ -73,7 +77,7 @@ impl Run {
     }
 
     fn run_once(&mut self, operation: OwnedOperation) -> Results {
-        let (file, via) = (self.place()?.handle(), self.via());
+        let (file, via) = (self.location()?.handle(), self.via());
         let id = match operation {
             OwnedOperation::Open(open) => return Ok(self.open(&open)?),
             OwnedOperation::Confirm(id) => self.state(|state| state.confirm_open(id, &file))?,
@@ -123,7 +127,7 @@ impl Run {
         })?;
         let found = match (&open.claim, &open.create) {
             (Claim::Delegation, _) => return Err(Status::NotSupp),
-            (Claim::Name(name), Some((how, given))) if self.place()?.pathless().is_some() => {
+            (Claim::Name(name), Some((how, given))) if self.location()?.pathless().is_some() => {
                 let (is_new, truncate) = self.open_pathless(name, *how, given)?;
                 let set = if is_new { given.bits } else { Bitmap(u128::from(truncate) << SIZE) };
                 Found { is_new, truncate, directory: None, set }
@@ -131,8 +135,8 @@ impl Run {
             (Claim::Name(name), Some((how, given))) => self.create(name, *how, given)?,
             (Claim::Name(name), None) => {
                 let before =
-                    self.place()?.object().ok().map(|directory| directory.metadata.clone());
-                self.go_to(self.view().lookup(self.place()?, name)?);
+                    self.location()?.object().ok().map(|directory| directory.metadata.clone());
+                self.go_to(self.view().lookup(self.location()?, name)?);
                 Found {
                     directory: before.map(|before| Changed { after: before.clone(), before }),
                     ..Found::default()
@@ -141,10 +145,10 @@ impl Run {
             (Claim::Handle, Some(_)) => return Err(Status::Inval),
             (Claim::Previous | Claim::Handle, _) => Found::default(),
         };
-        let place = self.regular(Status::Symlink)?;
-        let file = place.handle();
+        let location = self.regular(Status::Symlink)?;
+        let file = location.handle();
         // Whoever has just made the file, or had it open, needs no leave from its mode.
-        place.check_open(
+        location.check_open(
             share.access & READ != 0,
             share.access & WRITE != 0,
             found.is_new || is_reclaim,
@@ -153,7 +157,7 @@ impl Run {
             self.state(|state| {
                 state.may_share(&file, Share { access: share.access | WRITE, ..share })
             })?;
-            place.empty()?;
+            location.empty()?;
         }
         let (id, must_confirm) =
             self.state(|state| state.open(client, &open.owner, &file, share, is_reclaim))?;
@@ -180,9 +184,9 @@ impl Run {
 
     /// Goes to the file, which it makes if need be.
     fn create(&mut self, name: &[u8], how: Create, given: &Given) -> Outcome<Found> {
-        let (place, is_exclusive) = (self.place()?, matches!(how, Create::Exclusive(_)));
+        let (location, is_exclusive) = (self.location()?, matches!(how, Create::Exclusive(_)));
         let (directory, changes) = (
-            place.require_directory().and(directory(place, name))?,
+            location.require_directory().and(directory(location, name))?,
             given.changes(self.context())?,
         );
         if is_exclusive && !given.bits.is_within(EXCLUSIVE) {

@@ -5,8 +5,8 @@ use spiral_nfs_proto::search::{Query, Tags};
 use spiral_objects::{Changes, Item, New};
 
 use super::attributes::{self, Bitmap, Given, MODE, OWNER, OWNER_GROUP, SIZE, WriteAttributes};
+use super::execution::Execution;
 use super::request::{FileOperation, Operation};
-use super::run::Run;
 use super::state::{StateId, WRITE};
 use crate::fs::{Create, Pathless};
 use crate::status::{Outcome, Status};
@@ -18,19 +18,19 @@ const FS_LOCATIONS_INFO: u32 = 67;
 pub const OWN: Bitmap =
     Bitmap::of(&[FS_LOCATIONS, FS_LOCATIONS_INFO, SATTRSUPPORT, SRCHATTRLIST, OBJPENDING]);
 
-impl Run {
+impl Execution {
     pub fn begin_search(&mut self, query: Query) -> Outcome<()> {
         if !matches!(self.next_operation(), Some(Operation::File(FileOperation::ReadDir { .. }))) {
             return Err(Status::OpIllegal);
         }
-        self.place()?.pathless().filter(|set| set.item.row.is_set()).ok_or(Status::WrongType)?;
+        self.location()?.pathless().filter(|set| set.item.row.is_set()).ok_or(Status::WrongType)?;
         self.query = query;
         Ok(())
     }
 
     pub fn create_pathless(&mut self, is_set: bool, name: &[u8], given: &Given) -> Outcome<Writer> {
         let (set, (size, with)) =
-            (self.place()?.pathless().ok_or(Status::BadType)?, self.changes(given)?);
+            (self.location()?.pathless().ok_or(Status::BadType)?, self.changes(given)?);
         if is_set && size.is_some() {
             return Err(Status::Inval);
         }
@@ -52,7 +52,7 @@ impl Run {
         let found = if name.is_empty() {
             Err(Status::NoEnt)
         } else {
-            self.view().lookup(self.place()?, name)
+            self.view().lookup(self.location()?, name)
         };
         match (how, found) {
             (Create::Exclusive(_), _) => Err(Status::NotSupp),
@@ -76,7 +76,7 @@ impl Run {
         if !given.bits.is_within(Bitmap::of(&[SIZE])) {
             pathless.item.change(changes)?;
         }
-        self.current.iter_mut().for_each(|(place, _)| *place = pathless.clone().into());
+        self.current.iter_mut().for_each(|(location, _)| *location = pathless.clone().into());
         let mut out = Writer::default();
         out.bitmap(given.bits);
         Ok(out)
@@ -94,7 +94,7 @@ impl Run {
     }
 
     fn pathless(&self) -> Outcome<&Pathless> {
-        self.place()?.pathless().ok_or(Status::WrongType)
+        self.location()?.pathless().ok_or(Status::WrongType)
     }
 
     /// With a new size, if one is given.

@@ -19,7 +19,7 @@ use tokio::time::timeout;
 
 pub const DEFAULT_PORT: u16 = 10_810;
 pub const VERSION: u32 = 1;
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const TIMEOUT: Duration = Duration::from_secs(5);
 /// For probes that take a longer way than the server's word that they are sent.
 const STRAGGLERS: Duration = Duration::from_millis(300);
 const MAX_LINE_BYTES: u64 = 32 << 10;
@@ -58,8 +58,7 @@ impl Lines {
 
     pub async fn hear<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         let mut line = Vec::new();
-        timeout(PATIENCE, (&mut self.0).take(MAX_LINE_BYTES).read_until(b'\n', &mut line))
-            .await??;
+        timeout(TIMEOUT, (&mut self.0).take(MAX_LINE_BYTES).read_until(b'\n', &mut line)).await??;
         serde_json::from_slice(&line).map_err(|_| {
             io::Error::other("the other side is not `spiral doctor`, or of another version")
         })

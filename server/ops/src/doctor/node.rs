@@ -13,7 +13,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::Report;
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Node {
     pub address: NodeAddress,
@@ -104,7 +104,7 @@ impl Node {
                 Some(_) => {
                     return Err(io::Error::other("it answered something that was not asked"));
                 }
-                None => read_available(&mut self.channel, &mut self.input, PATIENCE).await?,
+                None => read_available(&mut self.channel, &mut self.input, TIMEOUT).await?,
             }
         }
     }

@@ -10,7 +10,7 @@ use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 use super::Report;
-use super::listener::{AS_SERVER, Arrivals, Hello, Lines, PATIENCE, VERSION, Welcome};
+use super::listener::{AS_SERVER, Arrivals, Hello, Lines, TIMEOUT, VERSION, Welcome};
 use super::node::Node;
 
 const TOPIC: &str = "direct return";
@@ -85,7 +85,7 @@ pub async fn check(node: &mut Node, client: SocketAddr, report: &mut Report<'_>)
 }
 
 async fn greet(client: SocketAddr, node: IpAddr) -> io::Result<((Lines, Welcome), [u8; 16])> {
-    let mut lines = Lines(BufReader::new(timeout(PATIENCE, TcpStream::connect(client)).await??));
+    let mut lines = Lines(BufReader::new(timeout(TIMEOUT, TcpStream::connect(client)).await??));
     let token = spiral_sys::random_u128()?.to_ne_bytes();
     lines.say(&Hello { version: VERSION, token, node }).await?;
     let welcome = lines.hear().await?;

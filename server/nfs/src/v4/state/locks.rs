@@ -1,6 +1,6 @@
 //! Byte-range locks. They are advisory, and hold among NFSv4 clients.
 
-use super::opens::{Held, Holding, Place};
+use super::opens::{Held, Holding, Location};
 use super::owners::Kind;
 use super::ranges::{Range, Ranges};
 use super::{File, Name, READ, State, StateId, Via, WRITE};
@@ -196,7 +196,7 @@ impl State {
     /// Locks or unlocks. The range leaves whatever the owner has locked under other opens of the file.
     fn change_ranges(
         &mut self,
-        (number, holding): Place,
+        (number, holding): Location,
         range: Range,
         exclusive: Option<bool>,
     ) -> Outcome<StateId> {

@@ -129,12 +129,12 @@ impl State {
         let (now, lease) = (self.now, self.lease);
         let mut gone = Vec::new();
         for (&number, client) in &mut self.clients {
-            let patience = match client.opens {
+            let time_limit = match client.opens {
                 _ if !client.confirmed => lease,
                 0 => 2 * lease,
                 _ => lease + COURTESY,
             };
-            if now - client.renewed > patience {
+            if now - client.renewed > time_limit {
                 gone.push(number);
             }
             let is_active =

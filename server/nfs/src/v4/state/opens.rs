@@ -40,14 +40,14 @@ pub(super) enum Held {
 }
 
 /// A client's number, and that of one of its holdings.
-pub(super) type Place = (u32, u32);
+pub(super) type Location = (u32, u32);
 
 #[derive(Default)]
 pub(super) struct FileState {
     /// By [`Share::index`], so that a conflict is found without a look at every open.
-    pub opens: BTreeSet<(u32, Place)>,
+    pub opens: BTreeSet<(u32, Location)>,
     /// The holdings that have any range locked.
-    pub lockers: BTreeSet<Place>,
+    pub lockers: BTreeSet<Location>,
     /// The lock owners to tell when a lock goes.
     pub waiters: BTreeSet<(u32, Name)>,
 }
@@ -252,7 +252,7 @@ impl State {
     }
 
     /// The share of an open, or of the open that locks were taken under.
-    pub(super) fn share_of(&self, (client, number): Place) -> Outcome<Share> {
+    pub(super) fn share_of(&self, (client, number): Location) -> Outcome<Share> {
         match self.clients[&client].holdings[&number].held {
             Held::Open { share, .. } => Ok(share),
             Held::Locks { open, .. } => self.share_of((client, open)),
@@ -282,7 +282,7 @@ impl State {
         Ok(holding)
     }
 
-    pub(super) fn advance(&mut self, (client, number): Place) -> Outcome<StateId> {
+    pub(super) fn advance(&mut self, (client, number): Location) -> Outcome<StateId> {
         let epoch = self.epoch;
         let holding = self.client(client)?.holdings.get_mut(&number).ok_or(Status::BadStateId)?;
         holding.seq = next(holding.seq);
@@ -355,7 +355,7 @@ impl State {
     /// Gives an open a new share and a new stateid.
     fn reshare(
         &mut self,
-        place: Place,
+        place: Location,
         change: impl FnOnce(Share, u16) -> Outcome<(Share, u16)>,
     ) -> Outcome<StateId> {
         let holding =

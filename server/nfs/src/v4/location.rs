@@ -17,7 +17,7 @@ use crate::status::{Outcome, Status};
 const PSEUDO_FORMAT: u8 = 0x81;
 
 #[derive(Clone)]
-pub enum Place {
+pub enum Location {
     Pseudo(UrlPath),
     Object(Box<Object>),
     Pathless(Box<Pathless>),
@@ -32,19 +32,19 @@ pub struct View<'a> {
     pub caller: &'a Caller,
 }
 
-impl From<Object> for Place {
+impl From<Object> for Location {
     fn from(object: Object) -> Self {
         Self::Object(Box::new(object))
     }
 }
 
-impl From<Pathless> for Place {
+impl From<Pathless> for Location {
     fn from(pathless: Pathless) -> Self {
         Self::Pathless(Box::new(pathless))
     }
 }
 
-impl Place {
+impl Location {
     pub fn handle(&self) -> File {
         match self {
             Self::Pseudo(path) => {
@@ -137,31 +137,31 @@ impl Place {
 }
 
 impl View<'_> {
-    pub fn root(self) -> Outcome<Place> {
+    pub fn root(self) -> Outcome<Location> {
         self.at(UrlPath::default())
     }
 
-    pub fn resolve(self, handle: &[u8]) -> Outcome<Place> {
+    pub fn resolve(self, handle: &[u8]) -> Outcome<Location> {
         if Pathless::is_handle(handle) {
             return self
                 .fs
                 .objects()
                 .ok_or(Status::Stale)?
                 .resolve(self.caller, handle)
-                .map(Place::from);
+                .map(Location::from);
         }
         let Some(id) = handle.strip_prefix(&[PSEUDO_FORMAT]) else {
-            return self.fs.resolve(self.caller, handle).map(Place::from);
+            return self.fs.resolve(self.caller, handle).map(Location::from);
         };
         let id = u64::from_be_bytes(id.try_into().map_err(|_| Status::BadHandle)?);
         let mut ways = self
             .exports()
             .flat_map(|path| (0..path.segments().len()).map(move |depth| path.prefix(depth)));
-        ways.find(|way| path_id(way) == id).map(Place::Pseudo).ok_or(Status::Stale)
+        ways.find(|way| path_id(way) == id).map(Location::Pseudo).ok_or(Status::Stale)
     }
 
     /// In an export's root, the name of another export leads there. A longer way to one is taken only if no file has its name.
-    pub fn lookup(self, directory: &Place, name: &[u8]) -> Outcome<Place> {
+    pub fn lookup(self, directory: &Location, name: &[u8]) -> Outcome<Location> {
         if let Some(set) = directory.pathless() {
             return Ok(set.beside(set.item.lookup(super::pathless::text(name)?)?).into());
         }
@@ -170,8 +170,8 @@ impl View<'_> {
             .path()
             .and_then(|path| self.ways_from(path).find(|way| last_name(way).as_bytes() == name));
         let found = match directory {
-            Place::Object(object) if !self.exports().any(|path| Some(path) == way) => {
-                object.lookup(name).map(Place::from)
+            Location::Object(object) if !self.exports().any(|path| Some(path) == way) => {
+                object.lookup(name).map(Location::from)
             }
             _ => Err(Status::NoEnt),
         };
@@ -181,7 +181,7 @@ impl View<'_> {
         }
     }
 
-    pub fn parent(self, directory: &Place) -> Outcome<Place> {
+    pub fn parent(self, directory: &Location) -> Outcome<Location> {
         if let Some(member) = directory.pathless() {
             return Ok(member.beside(member.item.parent()?).into());
         }
@@ -190,7 +190,7 @@ impl View<'_> {
             Some(path) => {
                 self.at(path.prefix(path.segments().len().checked_sub(1).ok_or(Status::NoEnt)?))
             }
-            None => directory.object()?.lookup(b"..").map(Place::from),
+            None => directory.object()?.lookup(b"..").map(Location::from),
         }
     }
 
@@ -199,14 +199,14 @@ impl View<'_> {
         self.ways_from(path).map(|way| last_name(&way).to_owned()).collect()
     }
 
-    fn at(self, path: UrlPath) -> Outcome<Place> {
+    fn at(self, path: UrlPath) -> Outcome<Location> {
         match self
             .fs
             .exports()
             .find(|export| export.path == path && export.rule(self.caller.address.ip()).is_some())
         {
-            Some(export) => Object::root(&export, self.caller).map(Place::from),
-            None => Ok(Place::Pseudo(path)),
+            Some(export) => Object::root(&export, self.caller).map(Location::from),
+            None => Ok(Location::Pseudo(path)),
         }
     }
 

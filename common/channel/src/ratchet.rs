@@ -17,24 +17,24 @@ use zeroize::{Zeroizing, zeroize_stack};
 const STACK_BYTES: usize = 8192;
 
 /// One end's place in the chain.
-pub struct Veil(Box<Zeroizing<[u8; 32]>>);
+pub struct KeyRatchet(Box<Zeroizing<[u8; 32]>>);
 
-impl Veil {
+impl KeyRatchet {
     /// Both ends call this as the tunnel opens.
     pub async fn agree(stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<Self> {
         let failed = |_| io::Error::other("the tunnel's key exchange failed");
         let mine = EphemeralPrivateKey::generate(&X25519, &SystemRandom::new()).map_err(failed)?;
         stream.write_all(mine.compute_public_key().map_err(failed)?.as_ref()).await?;
         stream.flush().await?;
-        let (mut theirs, mut veil) = ([0; 32], Self(Box::default()));
+        let (mut theirs, mut ratchet) = ([0; 32], Self(Box::default()));
         stream.read_exact(&mut theirs).await?;
-        let started = veil.start(mine, theirs);
+        let started = ratchet.start(mine, theirs);
         zeroize_stack::<STACK_BYTES>();
-        started.map(|()| veil).map_err(failed)
+        started.map(|()| ratchet).map_err(failed)
     }
 
     /// Hides the next key that is sent, or brings out the next that arrived.
-    pub fn toggle(&mut self, key: &mut SendKey) {
+    pub fn mask(&mut self, key: &mut SendKey) {
         self.step(key);
         zeroize_stack::<STACK_BYTES>();
     }
@@ -53,7 +53,7 @@ impl Veil {
         let hash = digest(&SHA512, &self.0[..]);
         let (next, pad) = hash.as_ref().split_last_chunk().expect("a hash has 64 bytes");
         self.0.copy_from_slice(next);
-        key.toggle(pad);
+        key.mask(pad);
     }
 }
 
@@ -67,15 +67,15 @@ mod tests {
     async fn a_key_crosses_in_another_guise_each_time() {
         let (mut near, mut far) = tokio::io::duplex(64);
         let (mut sender, mut receiver) =
-            tokio::try_join!(Veil::agree(&mut near), Veil::agree(&mut far)).unwrap();
+            tokio::try_join!(KeyRatchet::agree(&mut near), KeyRatchet::agree(&mut far)).unwrap();
         let key = SendKey::new(Cipher::Aes256Gcm, &[7; 32], &[8; 12]).unwrap();
         let mut seen = vec![key.clone()];
         for _ in 0..3 {
             let mut crossing = key.clone();
-            sender.toggle(&mut crossing);
+            sender.mask(&mut crossing);
             assert!(!seen.contains(&crossing));
             seen.push(crossing.clone());
-            receiver.toggle(&mut crossing);
+            receiver.mask(&mut crossing);
             assert_eq!(crossing, key);
         }
     }

@@ -12,7 +12,7 @@ use spiral_tp::Snapshot;
 
 use super::attributes::{Bitmap, Context, WriteAttributes};
 use super::deferred::Accepted;
-use super::place::{Place, View};
+use super::location::{Location, View};
 use super::request::{ClientOperation, Compound, Operation, SETATTR};
 use super::state::{READ, Sequence, State, StateId, Via};
 use super::{MAX_OPERATIONS, MAX_REPLY_BYTES};
@@ -36,7 +36,7 @@ pub struct Failure(pub Status, pub Bytes);
 pub type Results = Result<Writer, Failure>;
 
 /// A file handle, and the stateid that the last operation gave for it.
-pub type Current = (Place, Option<StateId>);
+pub type Current = (Location, Option<StateId>);
 
 /// An operation that is concluded off the disk thread.
 pub enum Pause {
@@ -45,7 +45,7 @@ pub enum Pause {
     Deferred(u32, Box<Accepted>),
 }
 
-pub struct Run {
+pub struct Execution {
     pub server: Arc<Server>,
     pub link: Arc<Link>,
     pub caller: Caller,
@@ -82,7 +82,7 @@ impl<T: Into<Status>> From<T> for Failure {
     }
 }
 
-impl Run {
+impl Execution {
     /// `bytes` is the length of the whole call.
     pub fn new(
         server: Arc<Server>,
@@ -251,14 +251,14 @@ impl Run {
     pub fn context(&self) -> Context {
         Context {
             minor: self.minor,
-            is_pathless: matches!(self.place(), Ok(Place::Pathless(_))),
+            is_pathless: matches!(self.location(), Ok(Location::Pathless(_))),
             lease: self.server.config.lease.0,
             started: self.server.v4.started,
         }
     }
 
-    pub fn place(&self) -> Outcome<&Place> {
-        self.current.as_ref().map(|(place, _)| place).ok_or(Status::NoFileHandle)
+    pub fn location(&self) -> Outcome<&Location> {
+        self.current.as_ref().map(|(location, _)| location).ok_or(Status::NoFileHandle)
     }
 
     /// Version 4.1 has a stateid that stands for the last one that the COMPOUND gave.
@@ -277,7 +277,7 @@ impl Run {
 
     fn read(&self, id: StateId, offset: u64, count: u32) -> Outcome<Reading> {
         self.check_io(id, READ)?;
-        let mut reading = self.place()?.read(offset, count.min(MAX_IO_BYTES))?;
+        let mut reading = self.location()?.read(offset, count.min(MAX_IO_BYTES))?;
         let room =
             u32::try_from(self.room().saturating_sub(READ_HEAD_BYTES) & !3).unwrap_or(u32::MAX);
         if reading.len > room && (room == 0 || self.must_be_cached()) {

@@ -21,7 +21,7 @@ pub const AHEAD_VERSION: u16 = 3;
 pub const SEAL_VERSION: u16 = 3;
 /// The version that added what a stock server needs: trims, and descriptors that are closed before the reply.
 pub const TRIM_VERSION: u16 = 3;
-/// From this version on, what a `Read`, `HoldRecords` or `Seal` leaves to the ordinary way is for the application
+/// From this version on, what a `Read`, `HoldRecords` or any place leaves to the ordinary way is for the application
 /// to count. Only it knows how much of that was written before the client left.
 pub const OWN_COUNT_VERSION: u16 = 4;
 pub const SOCKET_IN_RUN_DIR: &str = "redirector/control.sock";
@@ -53,7 +53,7 @@ pub enum Request {
     },
     /// `tp_read`. Carries the socket and the file, in that order. The range will be written at
     /// `stream_offset`, and nothing is written from there on until the reply is in.
-    Read(Window),
+    Read(Read),
     /// Carries the socket. Take its mark off, if the client has acknowledged `placeholders_end` bytes.
     Unmark {
         placeholders_end: u64,
@@ -129,10 +129,9 @@ pub struct Datagram {
 
 /// Where a range lies in the stream and in the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Window {
+pub struct Read {
     pub stream_offset: u64,
-    pub file_offset: u64,
-    pub len: u32,
+    pub span: Span,
     /// The application is still writing earlier bytes. If an obstacle may soon pass, the reply is
     /// `Done`, and the application asks again when it gets there.
     pub ahead: bool,
@@ -176,11 +175,10 @@ impl Request {
                 out.put_u8(2);
                 out.put_u16(port);
             }
-            Self::Read(Window { stream_offset, file_offset, len, ahead }) => {
+            Self::Read(Read { stream_offset, span, ahead }) => {
                 out.put_u8(3);
                 out.put_u64(stream_offset);
-                out.put_u64(file_offset);
-                out.put_u32(len);
+                span.encode(&mut out);
                 out.put_u8(ahead.into());
             }
             Self::Unmark { placeholders_end } => {
@@ -248,16 +246,11 @@ impl Request {
         let request = match input.try_get_u8()? {
             1 => Self::Hello { version: input.try_get_u16()? },
             2 => Self::Register { port: input.try_get_u16()? },
-            3 => {
-                let (stream_offset, Span { offset, len }) =
-                    (get_offset(&mut input)?, Span::decode(&mut input)?);
-                Self::Read(Window {
-                    stream_offset,
-                    file_offset: offset,
-                    len,
-                    ahead: input.try_get_u8()? != 0,
-                })
-            }
+            3 => Self::Read(Read {
+                stream_offset: get_offset(&mut input)?,
+                span: Span::decode(&mut input)?,
+                ahead: input.try_get_u8()? != 0,
+            }),
             4 => Self::Unmark { placeholders_end: input.try_get_u64()? },
             5 => Self::Status,
             6 => Self::Ping,

@@ -3,7 +3,7 @@
 
 use bytes::BytesMut;
 use nbd_proto::Error;
-use nbd_proto::control::{self, Run, Window};
+use nbd_proto::control::{self, Run};
 use nbd_proto::handshake::{self, Claim};
 use nbd_proto::label::Label;
 use nbd_proto::layout::Layout;
@@ -64,8 +64,11 @@ fn a_bad_frame_names_its_fault() {
 
 #[test]
 fn control_version_1() {
-    let read =
-        control::Request::Read(Window { stream_offset: 2, file_offset: 3, len: 4, ahead: true });
+    let read = control::Request::Read(control::Read {
+        stream_offset: 2,
+        span: Span { offset: 3, len: 4 },
+        ahead: true,
+    });
     assert_eq!(
         read.encode(1),
         hex("0000000000000001 03 0000000000000002 0000000000000003 00000004 01")

@@ -1,10 +1,10 @@
 //! Proves that a range of a file lies in certain blocks, and that the device holds it.
 //!
 //! 1. [`plan`] maps the range and then writes it back, so that each mapped block holds this file's bytes.
-//! 2. The caller pins the blocks.
+//! 2. The engine pins the blocks.
 //! 3. [`confirm`] maps again and writes back again. If neither the map nor the change time has moved,
 //!    the blocks hold the file's bytes now.
-//! 4. The caller asks the node whether anything has written to them since the pin. If not, the pin has
+//! 4. The engine asks the node whether anything has written to them since the pin. If not, the pin has
 //!    those same bytes. Step 3 cannot show that: defragmentation leaves the change time alone, and may
 //!    take a block away and bring it back, with another file's bytes in it meanwhile.
 //!
@@ -100,6 +100,16 @@ fn map_range(file: &impl Mapped, stamp: Stamp, offset: u64, len: u32) -> io::Res
         }
     }
     Ok(Plan { offset, stamp, len: cut.unwrap_or(len), mapped })
+}
+
+#[cfg(test)]
+impl Plan {
+    /// The plan of a span that lies at the volume's start.
+    pub fn contiguous(span: nbd_proto::control::Span) -> Self {
+        let stamp = Stamp { size: u64::MAX, changed: (0, 0) };
+        let mapped = vec![MappedRange { skip: 0, len: span.len, volume_offset: 0 }];
+        Self { offset: span.offset, stamp, len: span.len, mapped }
+    }
 }
 
 #[cfg(test)]

@@ -227,10 +227,9 @@ mod tests {
             transmission::Request::new(transmission::Command::Write, 1, 2).encode().to_vec(),
             transmission::Request::new(transmission::Command::Batch, u64::MAX, 2).encode().to_vec(),
             writes,
-            control::Request::Read(control::Window {
+            control::Request::Read(control::Read {
                 stream_offset: 1,
-                file_offset: 2,
-                len: 3,
+                span: control::Span { offset: 2, len: 3 },
                 ahead: true,
             })
             .encode(4),

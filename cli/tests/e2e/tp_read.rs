@@ -6,7 +6,7 @@ use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use nbd_proto::control::{self, Datagram, Reply, Request, Run, Span, Window};
+use nbd_proto::control::{self, Datagram, Reply, Request, Run, Span};
 use rustix::process::Signal;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use spiral_lab::{Host, Role};
@@ -57,7 +57,11 @@ impl Control {
         file_offset: u64,
     ) -> Vec<(u32, Option<Reason>)> {
         let reply = self.ask(
-            Request::Read(Window { stream_offset, file_offset, len: 1000, ahead: false }),
+            Request::Read(control::Read {
+                stream_offset,
+                span: Span { offset: file_offset, len: 1000 },
+                ahead: false,
+            }),
             &[socket.as_fd(), file.as_fd()],
         );
         let Reply::Granted { runs } = reply else { panic!("{reply:?}") };

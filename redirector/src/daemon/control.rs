@@ -23,10 +23,9 @@ use tracing::debug;
 use super::foreign::{self, Foreign};
 use super::read::{self, Counter, Hold};
 use super::socket::ClientSocket;
-use super::window::Purpose;
 use super::{Shared, datagram};
 use crate::Error;
-use crate::engine::Placement;
+use crate::engine::{Placement, Purpose};
 
 const MAX_APPLICATIONS: usize = 1024;
 const MAX_PORTS_PER_APPLICATION: usize = 64;
@@ -135,9 +134,9 @@ impl Application {
                 }
                 Request::Hello { .. } => wrong_version(),
                 _ if !greeted => wrong_version(),
-                Request::Read(window) => {
+                Request::Read(request) => {
                     let counter = self.counter;
-                    let work = async move { read::read(&hub, window, fds, counter).await };
+                    let work = async move { read::read(&hub, request, fds, counter).await };
                     self.start(id, work, closed).await;
                     continue;
                 }
@@ -164,7 +163,7 @@ impl Application {
                         Placement::WHOLE,
                         stream_offset,
                         fds.pop(),
-                        Counter::Redirector,
+                        self.counter,
                     )
                 }
                 Request::Seal { hold, stream_offset, sealing } => {
@@ -187,7 +186,7 @@ impl Application {
                         Placement::Part(skip..skip + len),
                         stream_offset,
                         fds.pop(),
-                        Counter::Redirector,
+                        self.counter,
                     )
                 }
                 Request::Trim { hold, stream_offset } => read::trim(

@@ -5,15 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use nbd_proto::control::{Datagram, Reply, Run};
+use nbd_proto::control::{Datagram, Reply};
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES};
 use spiral_datalink::Tuple;
 
 use super::foreign::Foreign;
 use super::socket::DatagramSocket;
-use super::{Hub, Shared, window};
-use crate::engine::Located;
+use super::{Hub, Shared, hold};
+use crate::engine::{Purpose, Wanted};
 
 /// Only a probe of the datagram meets this host's firewall. So unless the application is `trusted`, its port must
 /// be one that the configuration names.
@@ -27,31 +26,10 @@ pub async fn send(
     let send = async {
         let [socket, file] = <[_; 2]>::try_from(fds).map_err(|_| Reason::Busy)?;
         let (tuple, mtu) = hub.borrow_mut().admit_datagram(socket, &datagram, trusted)?;
-        let fits = |parts: &[Located], runs: &[Run]| {
-            if let Some(reason) = runs.iter().find_map(|run| run.ordinary) {
-                Err(reason)
-            } else if runs[0].len < span.len || parts.len() + 2 > MAX_PIECES {
-                Err(Reason::Busy)
-            } else if parts.iter().any(|part| part.node != parts[0].node) {
-                Err(Reason::SeveralNodes)
-            } else {
-                hub.borrow()
-                    .nodes
-                    .speaks(parts[0].node, DATAGRAM_VERSION)
-                    .then_some(())
-                    .ok_or(Reason::Outdated)
-            }
-        };
-        let (runs, pinned) = window::pin(
-            hub,
-            window::Purpose::Datagram,
-            &Arc::new(file.map(File::from)),
-            span,
-            fits,
-        )
-        .await?;
-        let pinned = pinned.ok_or(runs[0].ordinary.unwrap_or(Reason::NoBlocks))?;
-        hub.borrow_mut().engine.send_datagram(pinned.id, tuple, mtu, [datagram.head, datagram.tail])
+        let wanted = Wanted { span, purpose: Purpose::Datagram, may_learn: false };
+        let (_, held) = hold::take(hub, wanted, &Arc::new(file.map(File::from))).await?;
+        let held = held.ok_or(Reason::NoBlocks)?;
+        hub.borrow_mut().engine.send_datagram(held.id, tuple, mtu, [datagram.head, datagram.tail])
     };
     let sent = send.await;
     hub.borrow_mut().conclude(sent, span.len)

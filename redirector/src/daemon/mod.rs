@@ -7,6 +7,7 @@ mod datagram;
 mod filter;
 mod foreign;
 mod handshakes;
+mod hold;
 mod nodes;
 mod path;
 mod probe;
@@ -14,7 +15,6 @@ mod read;
 mod sightings;
 mod socket;
 mod status;
-mod window;
 
 use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
@@ -41,7 +41,7 @@ use self::path::Paths;
 use self::sightings::Sightings;
 use crate::Error;
 use crate::bases::Base;
-use crate::engine::{Action, Broken, Dropped, Engine, WindowId};
+use crate::engine::{Action, Broken, Dropped, Engine, HoldId};
 
 /// How often flows that wait for ACKs are looked up. All others are on every tenth time.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -65,8 +65,8 @@ struct Hub {
     io_errors: Arc<Failures>,
     /// The flows that have a `Read` under way.
     reading: HashSet<FlowId>,
-    /// The windows whose nodes have yet to answer.
-    waiting: HashMap<WindowId, oneshot::Sender<()>>,
+    /// The holds whose nodes have yet to answer.
+    waiting: HashMap<HoldId, oneshot::Sender<()>>,
     /// How many pinned ranges wait for their place in a stream.
     holds: usize,
     /// The ports that the configuration names.
@@ -197,7 +197,7 @@ impl Hub {
                     }
                 }
                 // Dropping the sender wakes the request.
-                Action::Answered(window) => drop(self.waiting.remove(&window)),
+                Action::Advanced(hold) => drop(self.waiting.remove(&hold)),
                 Action::Blocked(node, client) => warn!(
                     "packets from {} do not reach {client}, so the server sends them; the likely cause is a \
                      reverse-path filter, an anti-spoofing rule or a cloud's source check, a stateful firewall, or a \

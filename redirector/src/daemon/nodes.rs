@@ -69,8 +69,9 @@ impl Nodes {
         matches!(*self.nodes[id.0].link.borrow(), Link::Up(_))
     }
 
-    pub fn speaks(&self, id: NodeId, version: u16) -> bool {
-        self.nodes[id.0].version >= version
+    /// `None` while the node has no tunnel.
+    pub fn tunnel_version(&self, id: NodeId) -> Option<u16> {
+        self.is_up(id).then_some(self.nodes[id.0].version)
     }
 
     /// False if a packet had to be dropped. Other messages only matter while the tunnel lasts.

@@ -1,4 +1,4 @@
-//! `tp_read` for TCP: check the socket, pin, mark, and say what to write.
+//! `tp_read` for TCP: admits the socket, takes a hold, and has the engine place it.
 //!
 //! A `Read` does all of that. A `Hold` stops after the pins, so that many can be under way for one
 //! socket, and a `Place` does the rest once the reply's turn has come, for all of the hold or for a part.
@@ -10,15 +10,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nbd_proto::control::{Reply, Run, Span, Window};
+use nbd_proto::control::{Read, Reply, Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 
 use super::foreign::Foreign;
+use super::hold::{self, Held};
 use super::socket::ClientSocket;
-use super::window::{self, Pinned, Purpose};
 use super::{Hub, Shared};
-use crate::engine::Placement;
+use crate::engine::{Markable, Placement, Purpose, Wanted};
 
 const LEARNING_STEP: Duration = Duration::from_millis(2);
 const LEARNING_STEPS: usize = 150;
@@ -34,7 +34,7 @@ pub enum Counter {
 
 /// A pinned range that waits for its place in a stream.
 pub struct Hold {
-    pinned: Pinned,
+    held: Held,
     flow: FlowId,
     placeholder_bytes: u32,
     may_be_sealed: bool,
@@ -42,36 +42,36 @@ pub struct Hold {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        self.pinned.hub.borrow_mut().holds -= 1;
+        self.held.hub.borrow_mut().holds -= 1;
     }
 }
 
 pub async fn read(
     hub: &Shared,
-    window: Window,
+    request: Read,
     fds: Vec<Foreign<OwnedFd>>,
     counter: Counter,
 ) -> Reply {
     let runs = match open(hub, fds) {
         Ok((socket, file)) => {
-            let granted = grant(hub, &socket, &file, window).await;
+            let granted = grant(hub, &socket, &file, request).await;
             if socket.is_marked() && granted.iter().flatten().all(|run| run.ordinary.is_some()) {
                 hub.borrow_mut().unmark(&socket, None);
             }
             match granted {
-                Err(Reason::FileChanging | Reason::NoSequenceBase) if window.ahead => {
+                Err(Reason::FileChanging | Reason::NoSequenceBase) if request.ahead => {
                     return Reply::Done;
                 }
                 Err(reason @ Reason::NoSequenceBase)
                     if hub.borrow().engine.is_learning(socket.id)
                         || hub.borrow().sightings.is_watched(socket.id) =>
                 {
-                    ordinary(window.len.min(LEARNING_BYTES), reason)
+                    ordinary(request.span.len.min(LEARNING_BYTES), reason)
                 }
-                granted => granted.unwrap_or_else(|reason| ordinary(window.len, reason)),
+                granted => granted.unwrap_or_else(|reason| ordinary(request.span.len, reason)),
             }
         }
-        Err(reason) => ordinary(window.len, reason),
+        Err(reason) => ordinary(request.span.len, reason),
     };
     granted(hub, runs, counter)
 }
@@ -92,22 +92,13 @@ pub async fn hold(
         let id = socket.id;
         drop(socket);
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
-        let (runs, pinned) =
-            window::pin(hub, purpose(id), &file, span, |_, _| match &hub.borrow().engine {
-                engine
-                    if may_learn
-                        && (engine.may_learn(id, Instant::now()) || engine.is_learning(id)) =>
-                {
-                    Ok(())
-                }
-                engine => engine.takes_placeholders(id),
-            })
-            .await?;
+        let (runs, held) =
+            hold::take(hub, Wanted { span, purpose: purpose(id), may_learn }, &file).await?;
         let placeholder_bytes =
             runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
         let may_be_sealed = matches!(purpose(id), Purpose::Records(_));
-        hub.borrow_mut().holds += usize::from(pinned.is_some());
-        Ok((runs, pinned.map(|pinned| Hold { pinned, flow: id, placeholder_bytes, may_be_sealed })))
+        hub.borrow_mut().holds += usize::from(held.is_some());
+        Ok((runs, held.map(|held| Hold { held, flow: id, placeholder_bytes, may_be_sealed })))
     };
     pin.await.unwrap_or_else(|reason| (ordinary(span.len, reason), None))
 }
@@ -129,11 +120,16 @@ pub fn place(
     };
     let namespace = hub.borrow().namespace;
     let placed = match socket {
-        None => hub.borrow_mut().engine.commit(hold.pinned.id, placement, hold.flow, stream_offset),
+        None => hub.borrow_mut().engine.place(hold.held.id, placement, hold.flow, stream_offset),
         Some(socket) => ClientSocket::inspect(socket, namespace).map(Rc::new).and_then(|socket| {
             let admitted = hub.borrow_mut().admit(&socket);
             let placed = admitted.and_then(|()| require_base(hub, &socket)).and_then(|()| {
-                hub.borrow_mut().commit(&hold.pinned, placement, &socket, stream_offset)
+                hub.borrow_mut().engine.mark_and_place(
+                    hold.held.id,
+                    placement,
+                    &*socket,
+                    stream_offset,
+                )
             });
             if placed.is_err() && socket.is_marked() {
                 hub.borrow_mut().unmark(&socket, None);
@@ -191,22 +187,28 @@ async fn grant(
     hub: &Shared,
     socket: &Rc<ClientSocket>,
     file: &Arc<Foreign<File>>,
-    window: Window,
+    request: Read,
 ) -> Result<Vec<Run>, Reason> {
     let admitted = hub.borrow_mut().admit(socket);
     // Each of its later windows would be as far off, and might not show it.
-    if window.stream_offset < socket.progress()?.written {
+    if request.stream_offset < socket.progress()?.written {
         return Err(hub.borrow_mut().paths.refuse_for_good(socket.id, Reason::UnsupportedSocket));
     }
     admitted?;
     hub.borrow_mut().reading.insert(socket.id).then_some(()).ok_or(Reason::Busy)?;
     let _turn = Turn(hub, socket.id);
-    let span = Span { offset: window.file_offset, len: window.len };
-    let (runs, pinned) =
-        window::pin(hub, Purpose::Stream(socket.id), file, span, |_, _| require_base(hub, socket))
-            .await?;
-    if let Some(pinned) = &pinned {
-        hub.borrow_mut().commit(pinned, Placement::WHOLE, socket, window.stream_offset)?;
+    let span = request.span;
+    let wanted = Wanted { span, purpose: Purpose::Stream(socket.id), may_learn: false };
+    let mut taken = hold::take(hub, wanted, file).await;
+    // A base is learnt only for a range that has something to pin.
+    if matches!(taken, Err(Reason::NoSequenceBase)) {
+        require_base(hub, socket)?;
+        taken = hold::take(hub, wanted, file).await;
+    }
+    let (runs, held) = taken?;
+    if let Some(held) = &held {
+        let engine = &mut hub.borrow_mut().engine;
+        engine.mark_and_place(held.id, Placement::WHOLE, &**socket, request.stream_offset)?;
     }
     Ok(runs)
 }
@@ -226,13 +228,9 @@ fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reas
         return Ok(());
     }
     hub.drain_capture();
-    let before = socket.progress()?;
-    socket.set_marked(true)?;
-    // If data left in between, the caller takes the mark off again, and the next window has another try.
-    if socket.progress()?.sent != before.sent {
+    if !hub.engine.begin_learning(&**socket)? {
         return Ok(());
     }
-    hub.engine.begin_learning(socket.id, before);
     let (hub, socket) = (shared.clone(), socket.clone());
     tokio::task::spawn_local(async move {
         for _ in 0..LEARNING_STEPS {
@@ -249,19 +247,12 @@ fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reas
 }
 
 impl Hub {
-    /// Takes the socket's mark off if that is safe, and returns whether it is off. Of a socket that an
-    /// earlier redirector marked only its application can say where the placeholders end.
+    /// See [`Engine::unmark`](crate::engine::Engine::unmark).
     pub(super) fn unmark(&mut self, socket: &ClientSocket, placeholders_end: Option<u64>) -> bool {
-        let Ok(progress) = socket.progress() else { return false };
-        // Packets that are still here would be overtaken, or taken for an unknown flow's.
         self.drain_capture();
-        let safe = if self.engine.knows(socket.id) {
-            self.engine.unmark(socket.id, progress.acked, Instant::now())
-        } else {
-            placeholders_end.is_some_and(|end| end <= progress.acked)
-        };
+        let is_off = self.engine.unmark(socket, placeholders_end, Instant::now());
         self.act();
-        safe && socket.set_marked(false).is_ok()
+        is_off
     }
 
     /// Returns whether the flow has a base now.
@@ -307,24 +298,6 @@ impl Hub {
         self.engine.progress(id, progress.acked, now);
         self.act();
         self.check_connection(socket, &progress)
-    }
-
-    fn commit(
-        &mut self,
-        pinned: &Pinned,
-        placement: Placement,
-        socket: &ClientSocket,
-        stream_offset: u64,
-    ) -> Result<(), Reason> {
-        self.engine.takes_placeholders(socket.id)?;
-        let before = socket.progress()?;
-        socket.set_marked(true)?;
-        let after = socket.progress()?;
-        self.engine.note_mark(socket.id, &before, &after);
-        if stream_offset < after.written {
-            return Err(Reason::UnsupportedSocket);
-        }
-        self.engine.commit(pinned.id, placement, socket.id, stream_offset)
     }
 
     /// The reply to a request whose `len` bytes go third-party all together, or not at all.

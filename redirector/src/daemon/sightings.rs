@@ -17,6 +17,7 @@ use spiral_sys::tcp::Progress;
 use super::filter;
 use super::socket::ClientSocket;
 use crate::bases::Base;
+use crate::engine::Markable;
 
 /// The filter runs for every packet of the host, so it stays short. Other connections wait their turn.
 const MAX_WATCHES: usize = 32;

@@ -13,6 +13,7 @@ use spiral_datalink::{Sender, Tuple};
 use spiral_sys::tcp::{self, Progress};
 
 use super::foreign::Foreign;
+use crate::engine::Markable;
 
 pub struct ClientSocket {
     socket: Foreign<Socket>,
@@ -39,14 +40,6 @@ impl ClientSocket {
         self.socket.mark().is_ok_and(|mark| mark == MARK)
     }
 
-    pub fn set_marked(&self, marked: bool) -> Result<(), Reason> {
-        self.socket.set_mark(if marked { MARK } else { 0 }).map_err(|_| Reason::CaptureDown)
-    }
-
-    pub fn progress(&self) -> Result<Progress, Reason> {
-        tcp::progress(&*self.socket).map_err(|_| Reason::UnsupportedSocket)
-    }
-
     fn check(socket: Foreign<Socket>, client: &SockAddr, namespace: u64) -> Option<Self> {
         let tuple = Tuple {
             server: canonical(socket.local_addr().ok()?.as_socket()?),
@@ -61,6 +54,20 @@ impl ClientSocket {
         let id = FlowId(socket.cookie().ok()?);
         let sender = sender(&socket, Protocol::TCP)?;
         plain.then_some(Self { socket, id, tuple, sender })
+    }
+}
+
+impl Markable for ClientSocket {
+    fn flow(&self) -> FlowId {
+        self.id
+    }
+
+    fn progress(&self) -> Result<Progress, Reason> {
+        tcp::progress(&*self.socket).map_err(|_| Reason::UnsupportedSocket)
+    }
+
+    fn set_marked(&self, marked: bool) -> Result<(), Reason> {
+        self.socket.set_mark(if marked { MARK } else { 0 }).map_err(|_| Reason::CaptureDown)
     }
 }
 

@@ -1,4 +1,4 @@
-//! Hands a checked window to its node as one UDP datagram.
+//! Hands a proved hold to its node as one UDP datagram.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
@@ -8,7 +8,7 @@ use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{Datagram, Dli, Piece, ToNode};
 use spiral_datalink::Tuple;
 
-use super::{Action, Engine, WindowId};
+use super::{Action, Engine, HoldId};
 
 const COUNTERS: usize = 4096;
 
@@ -41,29 +41,26 @@ impl FragmentIds {
 }
 
 impl Engine {
-    /// The window must lie on one node, with no gap.
+    /// The hold must lie on one node, with no gap.
     pub fn send_datagram(
         &mut self,
-        window: WindowId,
+        hold: HoldId,
         tuple: Tuple,
         mtu: u16,
         [head, tail]: [Bytes; 2],
     ) -> Result<(), Reason> {
-        self.pinned(window)?;
-        let entries = &self.windows[&window].entries;
-        let dlis = entries
-            .iter()
-            .map(|entry| Piece::Dli(Dli { pin: entry.pin, offset: 0, len: entry.len }));
+        self.require_proof(hold)?;
+        let pins = &self.holds[&hold].pins;
+        let dlis = pins.iter().map(|pin| Piece::Dli(Dli { pin: pin.seq, offset: 0, len: pin.len }));
         let pieces =
             [Piece::Literal(head)].into_iter().chain(dlis).chain([Piece::Literal(tail)]).collect();
         let id = self.fragment_ids.next(tuple.client.ip());
         let datagram =
             Datagram { source: tuple.server, destination: tuple.client, id, mtu, pieces };
-        self.counters.third_party_bytes +=
-            entries.iter().map(|entry| u64::from(entry.len)).sum::<u64>();
-        self.actions.push(Action::Tunnel(entries[0].node, ToNode::Datagram(datagram)));
+        self.counters.third_party_bytes += pins.iter().map(|pin| u64::from(pin.len)).sum::<u64>();
+        self.actions.push(Action::Tunnel(pins[0].node, ToNode::Datagram(datagram)));
         // The node frees the pins itself. These releases count only if a congested tunnel drops the datagram.
-        self.cancel(window);
+        self.drop_hold(hold);
         Ok(())
     }
 }

@@ -63,17 +63,37 @@ impl Engine {
 #[cfg(test)]
 mod tests {
     use bytes::Bytes;
+    use nbd_proto::control::Span;
+    use nbd_proto::layout::Layout;
     use nbd_proto::reason::Reason;
-    use nbd_proto::tunnel::{FromNode, ToNode};
+    use nbd_proto::tunnel::{FromNode, ToNode, VERSION};
     use spiral_sys::tcp::Progress;
 
     use super::*;
     use crate::bases::Base;
-    use crate::engine::{Action, Located, NodeId, Placement};
+    use crate::engine::{Action, Markable, Member, NodeId, Placement, Purpose, Volume, Wanted};
+    use crate::resolve::Plan;
 
     const BASE: u32 = u32::MAX - 1500;
     const FLOW: FlowId = FlowId(1);
     const OTHER_FLOW: FlowId = FlowId(2);
+
+    /// The socket of `FLOW`, before anything is written to it.
+    struct Unused;
+
+    impl Markable for Unused {
+        fn flow(&self) -> FlowId {
+            FLOW
+        }
+
+        fn progress(&self) -> Result<Progress, Reason> {
+            Ok(Progress::default())
+        }
+
+        fn set_marked(&self, _: bool) -> Result<(), Reason> {
+            Ok(())
+        }
+    }
 
     fn tuple(id: FlowId) -> Tuple {
         let port = u16::try_from(id.0).unwrap();
@@ -86,16 +106,20 @@ mod tests {
         for id in [FLOW, OTHER_FLOW] {
             engine.open(id, tuple(id), Some(Base { seq: BASE, ack: 1 }), now).unwrap();
         }
-        let node = NodeId(0);
-        let window =
-            engine.pin(&[Located { skip: 0, len: 3000, node, token: 0, offset: 0 }]).unwrap();
-        let Some(Action::Tunnel(_, ToNode::Pin { seq, .. })) = engine.actions.pop() else {
+        let span = Span { offset: 0, len: 3000 };
+        let hold =
+            engine.begin_hold(Wanted { span, purpose: Purpose::Stream(FLOW), may_learn: false });
+        let member = Member { node: NodeId(0), token: 0, tunnel_version: Some(VERSION) };
+        let volume = Volume { layout: Layout::PLAIN, members: vec![member] };
+        engine.handle_plan(hold, Plan::contiguous(span), &volume, now);
+        let Some(Action::Tunnel(node, ToNode::Pin { seq, .. })) = engine.actions.pop() else {
             panic!()
         };
         engine.handle_node_message(node, FromNode::Pinned(seq), now);
-        engine.note_mark(FLOW, &Progress::default(), &Progress::default());
-        engine.commit(window, Placement::WHOLE, FLOW, 0).unwrap();
-        engine.cancel(window);
+        engine.handle_confirmation(hold, Ok(()));
+        engine.handle_node_message(node, FromNode::Pinned(seq), now);
+        engine.mark_and_place(hold, Placement::WHOLE, &Unused, 0).unwrap();
+        engine.drop_hold(hold);
         engine
     }
 

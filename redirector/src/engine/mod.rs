@@ -1,19 +1,22 @@
 //! The redirector's logic. It takes events and the time, and leaves [`Action`]s; it has no sockets.
 //!
-//! This file has the life of a flow. `pins` has `tp_read`'s steps and the nodes' answers, `packets`
-//! the way of a captured packet, `recovery` what is done for a flow that cannot go on, and `leaks`
-//! the check that every placeholder came this way.
+//! This file has the life of a flow. A read passes `holds` and `placing`, its captured packets pass `packets`, and
+//! `pins` takes the nodes' answers. `recovery` has what is done for a flow that cannot go on, and `leaks` the check that
+//! every placeholder came this way.
 
 mod counters;
 mod datagrams;
 mod fallback;
 mod flow;
 mod handover;
+mod holds;
 mod leaks;
 mod learning;
 mod ledger;
+mod locating;
 mod packets;
 mod pins;
+mod placing;
 mod recovery;
 mod shrink;
 mod stall;
@@ -31,8 +34,11 @@ use spiral_sys::tcp::Progress;
 pub use self::counters::{Broken, Counters, Dropped};
 use self::fallback::Paths;
 use self::flow::{Flow, State};
-use self::learning::Learning;
-pub use self::pins::{Located, Placement, WindowId};
+use self::handover::Handover;
+pub use self::holds::{HoldId, Purpose, Step, Wanted};
+use self::ledger::Ledger;
+pub use self::locating::{Member, Volume};
+pub use self::placing::{Markable, Placement};
 use self::stall::Stall;
 use crate::bases::Base;
 
@@ -51,8 +57,8 @@ pub enum Action {
         mss: u16,
         payload: Bytes,
     },
-    /// The window is pinned, or has failed.
-    Answered(WindowId),
+    /// The hold has a new [step](Engine::next_step).
+    Advanced(HoldId),
     /// The node's packets do not reach the client. Said once for each path.
     Blocked(NodeId, IpAddr),
     /// Nor do the server's copies, so a connection was reset. Said once for each client.
@@ -74,8 +80,8 @@ pub struct Engine {
     flows: BTreeMap<FlowId, Flow>,
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
-    windows: BTreeMap<WindowId, pins::Window>,
-    /// Of pins and windows.
+    holds: BTreeMap<HoldId, holds::Hold>,
+    /// Pins and holds take their numbers from this one count.
     last_number: u64,
     fragment_ids: datagrams::FragmentIds,
     paths: Paths,
@@ -87,23 +93,20 @@ pub struct Engine {
 
 impl Engine {
     pub fn new(retry_blocked_after: Duration) -> Self {
-        let (actions, counters, flows, by_tuple, pins, unflushed, batch) = Default::default();
-        let paths = Paths::new(retry_blocked_after);
-        let (windows, last_number, fragment_ids) = Default::default();
         Self {
-            actions,
-            counters,
+            actions: Vec::new(),
+            counters: Counters::default(),
             is_stopping: false,
-            flows,
-            by_tuple,
-            pins,
-            windows,
-            last_number,
-            fragment_ids,
-            paths,
+            flows: BTreeMap::new(),
+            by_tuple: HashMap::new(),
+            pins: BTreeMap::new(),
+            holds: BTreeMap::new(),
+            last_number: 0,
+            fragment_ids: datagrams::FragmentIds::default(),
+            paths: Paths::new(retry_blocked_after),
             leaks: Vec::new(),
-            unflushed,
-            batch,
+            unflushed: BTreeSet::new(),
+            batch: packets::Batch::default(),
         }
     }
 
@@ -148,19 +151,18 @@ impl Engine {
             Some(base) => State::Unverified { base: base.seq, first: 0..=0, doubted: None },
             None => State::Baseless { learn_after: now },
         };
-        let (ledger, handover, stall, lost) = Default::default();
         let ack = base.map_or(0, |base| base.ack);
         let flow = Flow {
             tuple,
             mtu: u32::MAX,
             state,
             marked: false,
-            ledger,
+            ledger: Ledger::default(),
             sent: 0,
             ack,
-            handover,
-            stall,
-            lost,
+            handover: Handover::default(),
+            stall: None,
+            lost: None,
             avoids_nodes_until: now,
             polled: now,
             quiet_backoff: None,
@@ -179,17 +181,6 @@ impl Engine {
         }
     }
 
-    /// Whether the socket's mark may come off: no placeholder of it can be sent any more. If so, the
-    /// flow counts as unmarked from here on.
-    pub fn unmark(&mut self, id: FlowId, acked: u64, now: Instant) -> bool {
-        self.progress(id, acked, now);
-        let Some(flow) = self.flows.get_mut(&id) else { return false };
-        let clear = flow.ledger.entries().is_empty()
-            && !matches!(flow.state, State::Reset { .. } | State::Learning(_));
-        flow.marked &= !clear;
-        clear
-    }
-
     pub fn has_base(&self, id: FlowId) -> bool {
         self.flows.get(&id).is_some_and(|flow| flow.base().is_some())
     }
@@ -204,13 +195,6 @@ impl Engine {
             && self.flows.get(&id).is_some_and(
                 |flow| matches!(flow.state, State::Baseless { learn_after } if learn_after <= now),
             )
-    }
-
-    /// The socket of a flow that [may learn](Self::may_learn) has just been marked. See [`Learning`].
-    pub fn begin_learning(&mut self, id: FlowId, start: Progress) {
-        if let Some(flow) = self.flows.get_mut(&id) {
-            (flow.state, flow.marked) = (State::Learning(Learning::new(start)), true);
-        }
     }
 
     /// Returns whether the flow has a base now.

@@ -1,0 +1,107 @@
+//! Does for a hold what the engine asks: maps the file on a thread that may wait, and waits for the nodes.
+
+use std::fs::File;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nbd_proto::control::Run;
+use nbd_proto::reason::Reason;
+use spiral_host::attached::Attached;
+use tokio::sync::oneshot;
+
+use super::foreign::{Foreign, on_disk_thread};
+use super::{Shared, nodes};
+use crate::engine::{HoldId, Member, Step, Volume, Wanted};
+use crate::resolve;
+use crate::storage::{self, OnVolume};
+
+/// A pin's answer waits for the disk. A dead node is noticed sooner, by its pings.
+const PIN_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A hold in the engine. Dropping it releases the pins that were not placed.
+pub struct Held {
+    pub hub: Shared,
+    pub id: HoldId,
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        let mut hub = self.hub.borrow_mut();
+        hub.waiting.remove(&self.id);
+        hub.engine.drop_hold(self.id);
+        hub.act();
+    }
+}
+
+/// Returns the runs to write, and the hold if any run is placeholders.
+pub async fn take(
+    hub: &Shared,
+    wanted: Wanted,
+    file: &Arc<Foreign<File>>,
+) -> Result<(Vec<Run>, Option<Held>), Reason> {
+    let id = hub.borrow_mut().engine.begin_hold(wanted);
+    let held = Held { hub: hub.clone(), id };
+    let mut attached = None;
+    loop {
+        let step = hub.borrow().engine.next_step(id);
+        match step {
+            Step::Map(span) => {
+                let plan = move |file: &OnVolume<'_>| resolve::plan(file, span.offset, span.len);
+                let (found, plan) = on_volume(hub, file, None, plan).await?;
+                let volume = reach_members(hub, attached.insert(found)).await?;
+                hub.borrow_mut().engine.handle_plan(id, plan, &volume, Instant::now());
+            }
+            Step::Confirm(plan) => {
+                let confirm = move |file: &OnVolume<'_>| resolve::confirm(file, &plan);
+                let confirmed = on_volume(hub, file, attached.take(), confirm).await;
+                hub.borrow_mut().engine.handle_confirmation(id, confirmed.map(drop));
+            }
+            Step::Wait => held.advanced().await?,
+            Step::Done(runs) => {
+                let runs = runs?;
+                let has_pins = runs.iter().any(|run| run.ordinary.is_none());
+                return Ok((runs, has_pins.then_some(held)));
+            }
+        }
+        hub.borrow_mut().act();
+    }
+}
+
+impl Held {
+    async fn advanced(&self) -> Result<(), Reason> {
+        let (sender, advanced) = oneshot::channel();
+        self.hub.borrow_mut().waiting.insert(self.id, sender);
+        tokio::time::timeout(PIN_TIMEOUT, advanced).await.map(drop).map_err(|_| Reason::NodeDown)
+    }
+}
+
+/// Runs `work` on a thread that may wait. The file's volume is looked up unless it is `known`, and returned.
+async fn on_volume<T: Send + 'static>(
+    hub: &Shared,
+    file: &Arc<Foreign<File>>,
+    known: Option<Attached>,
+    work: impl FnOnce(&OnVolume<'_>) -> Result<T, Reason> + Send + 'static,
+) -> Result<(Attached, T), Reason> {
+    let run_dir = hub.borrow().run_dir.clone();
+    let io_errors = hub.borrow().io_errors.clone();
+    let run = move |file: &File| {
+        let volume = known.map_or_else(|| storage::volume_of(file, &run_dir, &io_errors), Ok)?;
+        let done =
+            work(&OnVolume { file, volume: &volume, run_dir: &run_dir, io_errors: &io_errors })?;
+        Ok((volume, done))
+    };
+    on_disk_thread(file, run).await
+}
+
+async fn reach_members(hub: &Shared, attached: &Attached) -> Result<Volume, Reason> {
+    let mut members = Vec::new();
+    for (address, token) in &attached.members {
+        let node = nodes::reach(hub, address).await?;
+        members.push(Member { node, token: *token, tunnel_version: None });
+    }
+    // Only now, since a tunnel may have ended while a later one was awaited.
+    for member in &mut members {
+        member.tunnel_version = hub.borrow().nodes.tunnel_version(member.node);
+    }
+    Ok(Volume { layout: attached.layout, members })
+}

@@ -1,0 +1,199 @@
+//! The life of a hold: a range of a file that is pinned, and proved to be that file's bytes.
+//!
+//! The order is fixed here, and [`resolve`](crate::resolve) says why each step is needed: map, pin, confirm, check.
+//! Mapping and confirming may wait for a disk, so whoever drives the engine does those when [`Engine::next_step`]
+//! asks. `placing` has the two steps that follow.
+
+use std::time::Instant;
+
+use nbd_proto::control::{Run, Span};
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
+
+use super::locating::Volume;
+use super::{Action, Engine, NodeId};
+use crate::resolve::Plan;
+
+/// How often a file that changes under the pins is mapped before it goes the ordinary way.
+const MAX_TRIES: u32 = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HoldId(u64);
+
+/// What the pins are for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Datagram,
+    Stream(FlowId),
+    /// They will be sealed as TLS records, so each pin gets a run of its own.
+    Records(FlowId),
+}
+
+/// What an application has asked to be held.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub span: Span,
+    pub purpose: Purpose,
+    /// Whether a flow that has yet to learn its sequence base gets the pins all the same.
+    pub may_learn: bool,
+}
+
+/// What the engine's driver is to do for a hold.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Run [`plan`](crate::resolve::plan), and call [`Engine::handle_plan`].
+    Map(Span),
+    /// Run [`confirm`](crate::resolve::confirm), and call [`Engine::handle_confirmation`].
+    Confirm(Plan),
+    /// Wait for [`Action::Advanced`].
+    Wait,
+    /// These are the runs to write. If any is placeholders, the hold can be placed.
+    Done(Result<Vec<Run>, Reason>),
+}
+
+pub struct Hold {
+    wanted: Wanted,
+    stage: Stage,
+    tries: u32,
+    runs: Vec<Run>,
+    /// In the file's order.
+    pub(super) pins: Vec<HeldPin>,
+    /// How many of them their nodes have yet to answer for.
+    unanswered: usize,
+    /// The one flow on which it may be placed, once it has been.
+    pub(super) placed_on: Option<FlowId>,
+}
+
+#[derive(Clone, Copy)]
+pub struct HeldPin {
+    /// How far into the hold its bytes begin.
+    pub skip: u32,
+    pub len: u32,
+    pub node: NodeId,
+    pub seq: PinSeq,
+}
+
+enum Stage {
+    Mapping,
+    Pinning(Plan),
+    Confirming(Plan),
+    Checking,
+    Proved,
+    Failed(Reason),
+}
+
+impl Engine {
+    /// The hold lasts until it is [dropped](Self::drop_hold).
+    pub fn begin_hold(&mut self, wanted: Wanted) -> HoldId {
+        self.last_number += 1;
+        let id = HoldId(self.last_number);
+        let hold = Hold {
+            wanted,
+            stage: Stage::Mapping,
+            tries: 1,
+            runs: Vec::new(),
+            pins: Vec::new(),
+            unanswered: 0,
+            placed_on: None,
+        };
+        self.holds.insert(id, hold);
+        id
+    }
+
+    pub fn next_step(&self, id: HoldId) -> Step {
+        let Some(hold) = self.holds.get(&id) else { return Step::Done(Err(Reason::Closed)) };
+        match &hold.stage {
+            Stage::Mapping => Step::Map(hold.wanted.span),
+            Stage::Confirming(plan) => Step::Confirm(plan.clone()),
+            Stage::Pinning(_) | Stage::Checking => Step::Wait,
+            Stage::Proved => Step::Done(Ok(hold.runs.clone())),
+            Stage::Failed(reason) => Step::Done(Err(*reason)),
+        }
+    }
+
+    /// Asks the nodes to pin what the plan has found.
+    pub fn handle_plan(&mut self, id: HoldId, plan: Plan, volume: &Volume, now: Instant) {
+        let Some(hold) = self.holds.get(&id).filter(|hold| matches!(hold.stage, Stage::Mapping))
+        else {
+            return;
+        };
+        let pinned = self
+            .locate(hold.wanted, &plan, volume, now)
+            .and_then(|(parts, runs)| Ok((self.pin(id, &parts)?, runs)));
+        match (pinned, self.holds.get_mut(&id)) {
+            (Ok((pins, runs)), Some(hold)) => {
+                hold.stage = if pins.is_empty() { Stage::Proved } else { Stage::Pinning(plan) };
+                hold.unanswered = pins.len();
+                hold.pins = pins;
+                hold.runs = runs;
+            }
+            (Err(reason), _) => self.fail_hold(id, reason),
+            (Ok(_), None) => {}
+        }
+    }
+
+    /// If the second map agrees with the first, asks the nodes whether the pins are untouched.
+    pub fn handle_confirmation(&mut self, id: HoldId, confirmed: Result<(), Reason>) {
+        // A pin may have been lost while the file was mapped again.
+        let is_due = |hold: &&mut Hold| matches!(hold.stage, Stage::Confirming(_));
+        let Some(hold) = self.holds.get_mut(&id).filter(is_due) else { return };
+        if let Err(reason) = confirmed {
+            return self.fail_hold(id, reason);
+        }
+        hold.stage = Stage::Checking;
+        hold.unanswered = hold.pins.len();
+        for held in &hold.pins {
+            self.pins.entry(held.seq).and_modify(|pin| pin.is_answered = false);
+            self.actions.push(Action::Tunnel(held.node, ToNode::Check(held.seq)));
+        }
+    }
+
+    /// Ends a hold, and releases those of its pins that no flow needs.
+    pub fn drop_hold(&mut self, id: HoldId) {
+        self.release_held_pins(id);
+        self.holds.remove(&id);
+    }
+
+    /// Whether the hold has passed all its steps, and still has all its pins.
+    pub(super) fn require_proof(&self, id: HoldId) -> Result<(), Reason> {
+        match self.holds.get(&id).map(|hold| &hold.stage) {
+            Some(Stage::Proved) => Ok(()),
+            Some(Stage::Failed(reason)) => Err(*reason),
+            _ => Err(Reason::NodeDown),
+        }
+    }
+
+    /// A node has taken one of the hold's pins, or has found it untouched.
+    pub(super) fn note_answer(&mut self, id: HoldId) {
+        let Some(hold) = self.holds.get_mut(&id) else { return };
+        hold.unanswered -= 1;
+        if hold.unanswered > 0 {
+            return;
+        }
+        hold.stage = match std::mem::replace(&mut hold.stage, Stage::Mapping) {
+            Stage::Pinning(plan) => Stage::Confirming(plan),
+            Stage::Checking => Stage::Proved,
+            other => other,
+        };
+        self.actions.push(Action::Advanced(id));
+    }
+
+    /// A file that changed before the proof was complete gets another try.
+    pub(super) fn fail_hold(&mut self, id: HoldId, reason: Reason) {
+        self.release_held_pins(id);
+        let Some(hold) = self.holds.get_mut(&id) else { return };
+        let is_retried = reason == Reason::FileChanging
+            && hold.tries < MAX_TRIES
+            && !matches!(hold.stage, Stage::Proved);
+        hold.tries += 1;
+        hold.stage = if is_retried { Stage::Mapping } else { Stage::Failed(reason) };
+        self.actions.push(Action::Advanced(id));
+    }
+
+    fn release_held_pins(&mut self, id: HoldId) {
+        let Some(hold) = self.holds.get_mut(&id) else { return };
+        for held in std::mem::take(&mut hold.pins) {
+            self.let_go(held.seq, |pin| pin.hold = None);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Translates a plan from the volume to its nodes, and decides which of its bytes can go third-party.
+
+use std::time::Instant;
+
+use nbd_proto::control::{Run, Span};
+use nbd_proto::layout::Layout;
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES, SEAL_VERSION};
+
+use super::holds::{Purpose, Wanted};
+use super::{Engine, NodeId};
+use crate::resolve::Plan;
+
+/// A datagram's head and tail are a piece each.
+const LITERAL_PIECES: usize = 2;
+
+/// The volume that a file lies on, as it is now.
+pub struct Volume {
+    pub layout: Layout,
+    pub members: Vec<Member>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Member {
+    pub node: NodeId,
+    /// The token of attach's claim, which names the disk.
+    pub token: u128,
+    /// The version of the tunnel to its node, or `None` while there is none.
+    pub tunnel_version: Option<u16>,
+}
+
+/// Bytes of a hold that lie together on one disk.
+pub struct Located {
+    /// How far into the hold they begin.
+    pub skip: u32,
+    pub len: u32,
+    pub member: Member,
+    pub disk_offset: u64,
+}
+
+impl Engine {
+    /// Returns the parts to pin, and the runs that the application will write.
+    pub(super) fn locate(
+        &self,
+        wanted: Wanted,
+        plan: &Plan,
+        volume: &Volume,
+        now: Instant,
+    ) -> Result<(Vec<Located>, Vec<Run>), Reason> {
+        let is_for_records = matches!(wanted.purpose, Purpose::Records(_));
+        let mut parts = Vec::new();
+        let mut runs = Vec::<Run>::new();
+        let mut add_run = |len, ordinary: Option<Reason>| match runs.last_mut() {
+            _ if len == 0 => {}
+            Some(last) if last.ordinary == ordinary && (ordinary.is_some() || !is_for_records) => {
+                last.len += len
+            }
+            _ => runs.push(Run { len, ordinary }),
+        };
+        let mut skip = 0;
+        for mapped in &plan.mapped {
+            add_run(mapped.skip - skip, Some(Reason::NoBlocks));
+            skip = mapped.skip;
+            for chunk in volume.layout.chunks(mapped.volume_offset, mapped.len) {
+                let member = volume.members[chunk.member];
+                let obstacle = self.obstacle(wanted.purpose, member, now);
+                if obstacle.is_none() {
+                    parts.push(Located { skip, len: chunk.len, member, disk_offset: chunk.offset });
+                }
+                add_run(chunk.len, obstacle);
+                skip += chunk.len;
+            }
+        }
+        add_run(plan.len - skip, Some(Reason::NoBlocks));
+
+        match wanted.purpose {
+            Purpose::Datagram => fit_one_datagram(wanted.span, &parts, &runs)?,
+            Purpose::Stream(flow) | Purpose::Records(flow) => {
+                let will_learn =
+                    wanted.may_learn && (self.may_learn(flow, now) || self.is_learning(flow));
+                if !parts.is_empty() && !will_learn {
+                    self.takes_placeholders(flow)?;
+                }
+            }
+        }
+        Ok((parts, runs))
+    }
+
+    /// Why the member cannot serve the purpose now, if it cannot.
+    fn obstacle(&self, purpose: Purpose, member: Member, now: Instant) -> Option<Reason> {
+        let Some(version) = member.tunnel_version else { return Some(Reason::NodeDown) };
+        match purpose {
+            Purpose::Datagram => (version < DATAGRAM_VERSION).then_some(Reason::Outdated),
+            Purpose::Records(_) if version < SEAL_VERSION => Some(Reason::Outdated),
+            Purpose::Stream(flow) | Purpose::Records(flow) => {
+                self.is_blocked(flow, member.node, now).then_some(Reason::PathBlocked)
+            }
+        }
+    }
+}
+
+/// One node must be able to send all of a datagram.
+fn fit_one_datagram(span: Span, parts: &[Located], runs: &[Run]) -> Result<(), Reason> {
+    if let Some(reason) = runs.iter().find_map(|run| run.ordinary) {
+        Err(reason)
+    } else if runs[0].len < span.len || parts.len() + LITERAL_PIECES > MAX_PIECES {
+        Err(Reason::Busy)
+    } else if parts.iter().any(|part| part.member.node != parts[0].member.node) {
+        Err(Reason::SeveralNodes)
+    } else {
+        Ok(())
+    }
+}

@@ -1,20 +1,21 @@
 //! An application's standing link to the redirector.
 
-use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use nbd_proto::control::{Reply, Request};
 use spiral_sys::lock;
+use spiral_tp_core::{Cause, Counting, Counts};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 use tracing::{info, warn};
 
+use crate::link::{Session, open_session};
 use crate::policy::Known;
-use crate::session::Session;
 use crate::{Policy, Reason};
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(100);
@@ -31,8 +32,7 @@ struct Shared {
     zeros: File,
     known: Known,
     session: Mutex<Option<Arc<Session>>>,
-    /// Ranges and bytes that went the ordinary way, and that the redirector has yet to hear of.
-    uncounted: Mutex<BTreeMap<Reason, (u64, u64)>>,
+    counts: Counts,
 }
 
 struct Task(AbortHandle);
@@ -45,7 +45,7 @@ impl Client {
             zeros: spiral_sys::zeros::create()?,
             known: Known::default(),
             session: Mutex::default(),
-            uncounted: Mutex::default(),
+            counts: Counts::default(),
         });
         let (tried, first_try) = oneshot::channel::<()>();
         let task = tokio::spawn(shared.clone().stay_connected(
@@ -72,14 +72,12 @@ impl Client {
         version: u16,
     ) -> Result<Arc<Session>, Reason> {
         let session = self.session().ok_or(Reason::NoRedirector)?;
-        match self.shared.known.policy(file, metadata).await {
-            Policy::Off => Err(Reason::AttributeOff),
-            Policy::Auto if len < threshold.unwrap_or(session.threshold) => {
-                Err(Reason::BelowThreshold)
-            }
-            _ if session.version < version => Err(Reason::Outdated),
-            Policy::Auto | Policy::On => Ok(session),
-        }
+        let threshold = match self.shared.known.policy(file, metadata).await {
+            Policy::Off => return Err(Reason::AttributeOff),
+            Policy::On => Some(0),
+            Policy::Auto => threshold,
+        };
+        session.admit(len, threshold, version).map(|()| session)
     }
 
     pub(crate) fn zeros(&self) -> &File {
@@ -88,19 +86,21 @@ impl Client {
 
     /// Adds a range that the application sent the ordinary way, for a reason of its own, to `spiral status`.
     pub fn count(&self, reason: Reason, bytes: u64) {
-        self.add(reason, 1, bytes);
+        self.shared.counts.add(reason, 1, bytes);
     }
 
-    pub(crate) fn add(&self, reason: Reason, ranges: u64, bytes: u64) {
-        let mut uncounted = lock(&self.shared.uncounted);
-        let count = uncounted.entry(reason).or_default();
-        *count = (count.0 + ranges, count.1.saturating_add(bytes));
-    }
-
-    /// Tells the redirector now what it would otherwise hear with the next ping.
-    pub(crate) async fn report_counts(&self) {
-        if let Some(session) = self.session() {
-            self.shared.report_counts(&session).await;
+    /// Counts a `part` of `range` that is about to be written.
+    pub(crate) fn count_part(&self, cause: Cause, part: &Range<u64>, range: &Range<u64>) {
+        if cause.counting == Counting::Done {
+            return;
+        }
+        let ranges = (part.start == range.start).into();
+        self.shared.counts.add(cause.reason, ranges, part.end - part.start);
+        if cause.counting == Counting::Promptly
+            && part.end == range.end
+            && let Some(session) = self.session()
+        {
+            session.report(&self.shared.counts);
         }
     }
 }
@@ -120,7 +120,7 @@ impl Shared {
     ) {
         let mut tried = Some(tried);
         loop {
-            match Session::open(&path, &ports).await.map(Arc::new) {
+            match open_session(&path, &ports).await.map(Arc::new) {
                 Ok(session) => {
                     info!("connected to the redirector at {}", path.display());
                     *lock(&self.session) = Some(session.clone());
@@ -130,7 +130,6 @@ impl Shared {
                         () = self.ping(&session) => {}
                     }
                     *lock(&self.session) = None;
-                    session.end();
                 }
                 Err(error) if tried.take().is_some() => {
                     warn!(
@@ -146,23 +145,15 @@ impl Shared {
 
     async fn ping(&self, session: &Session) {
         loop {
-            self.report_counts(session).await;
-            drop(session.ask(Request::Ping, &[]).await);
+            session.keep_alive(&self.counts);
             tokio::time::sleep(PING_INTERVAL).await;
-        }
-    }
-
-    async fn report_counts(&self, session: &Session) {
-        let uncounted = std::mem::take(&mut *lock(&self.uncounted));
-        for (reason, (ranges, bytes)) in uncounted {
-            drop(session.ask(Request::Count { reason, ranges, bytes }, &[]).await);
         }
     }
 }
 
 /// The redirector's counters, as the JSON document that `spiral status --json` prints.
 pub async fn status(control_socket: &Path) -> io::Result<String> {
-    match Session::open(control_socket, &[]).await?.exchange(Request::Status).await? {
+    match open_session(control_socket, &[]).await?.exchange(Request::Status).await? {
         Reply::Status(json) => Ok(json),
         _ => Err(io::Error::other("the redirector did not answer with its status")),
     }

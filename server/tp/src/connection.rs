@@ -1,28 +1,23 @@
-//! Sends replies: chooses the way for each file range, asks the redirector, and writes placeholders.
+//! Sends replies over plain TCP: gathers their literals, and has the sender send their ranges.
 
 use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
-use nbd_proto::control::{MAX_WINDOW_BYTES, Reply, Request, Run, Window};
 use rustix::fs::sendfile;
 use spiral_sys::zeros;
+use spiral_tp_core::{Cause, Descriptors, Mark, Output, Source, Windows};
 use tokio::net::TcpStream;
 
-use crate::ordinary::Cause;
-use crate::session::{Answer, Session};
+use crate::link::{Link, Session};
 use crate::socket::Socket;
 use crate::{Client, Reason};
 
-/// A window is what one request pins. It doubles while the client takes it faster than
-/// [`WINDOW_TIME`] and halves otherwise, so that a slow client holds little of a node's memory.
-const FIRST_WINDOW_BYTES: u32 = 1 << 20;
-const MIN_WINDOW_BYTES: u32 = 256 << 10;
-const WINDOW_TIME: Duration = Duration::from_millis(250);
+/// The oldest redirector can do what a plain range needs.
+const FIRST_VERSION: u16 = 1;
 
 /// A part of a reply.
 #[derive(Clone, Debug)]
@@ -67,13 +62,17 @@ pub struct Connection {
     pub(crate) sent: Sent,
     /// Bytes that wait to go out with the next write.
     pub(crate) gathered: Vec<u8>,
-    /// When a snapshot last went third-party.
-    pub(crate) placed: Instant,
-    pub(crate) window_bytes: u32,
+    pub(crate) windows: Windows<Link>,
     /// Set during a send. If it stays set, the redirector may expect placeholders that never came.
     pub(crate) unfinished: bool,
-    /// Whether the redirector may have granted placeholders for the latest reply.
-    pub(crate) has_grant: bool,
+}
+
+/// One range of a reply, as the sender sees it.
+struct Outgoing<'a> {
+    connection: &'a mut Connection,
+    file: &'a Arc<File>,
+    metadata: Option<&'a Metadata>,
+    len: u64,
 }
 
 impl Connection {
@@ -81,15 +80,13 @@ impl Connection {
     /// `send_timeout` is reset.
     pub fn new(stream: TcpStream, client: Option<Client>, send_timeout: Duration) -> Self {
         let stream = Arc::new(stream);
-        let socket = Socket { stream, client, exposure: None, placeholders_end: 0, send_timeout };
+        let socket = Socket { stream, client, mark: Mark::default(), send_timeout };
         Self {
             socket,
             sent: Sent::default(),
             gathered: Vec::new(),
-            placed: Instant::now(),
-            window_bytes: FIRST_WINDOW_BYTES,
+            windows: Windows::default(),
             unfinished: false,
-            has_grant: false,
         }
     }
 
@@ -132,7 +129,7 @@ impl Connection {
     /// After a failed [`send`](Self::send), takes the reply back if none of it has left. If this returns true,
     /// another can be sent in its place.
     pub fn retract(&mut self) -> bool {
-        let is_unsent = self.sent.bytes == 0 && !self.has_grant;
+        let is_unsent = self.sent.bytes == 0 && !self.socket.mark.owes_placeholders();
         if is_unsent {
             self.gathered.clear();
             self.unfinished = false;
@@ -142,7 +139,7 @@ impl Connection {
 
     /// Ends the connection once the peer has all that was sent. Prefer this to dropping it: if the
     /// redirector dies while a dropped connection drains, the peer waits until a new one starts.
-    pub async fn close(mut self) {
+    pub async fn close(self) {
         // An error means that the connection is over already.
         drop(self.socket.close().await);
     }
@@ -155,7 +152,6 @@ impl Connection {
                 "an earlier reply was left unfinished",
             ));
         }
-        self.has_grant = false;
         Ok(())
     }
 
@@ -169,150 +165,62 @@ impl Connection {
         &mut self,
         file: &Arc<File>,
         metadata: Option<&Metadata>,
-        mut range: Range<u64>,
-    ) -> io::Result<()> {
-        let len = range.end - range.start;
-        while !range.is_empty() {
-            self.socket.recover_if_stranded().await?;
-            match self.socket.choose(file, metadata, len, 1).await {
-                Ok(session) => self.send_third_party(&session, file, &mut range).await?,
-                Err(reason) => {
-                    // A long range looks for a redirector again after each window.
-                    let window = if reason == Reason::Handshaking {
-                        MIN_WINDOW_BYTES
-                    } else {
-                        MAX_WINDOW_BYTES
-                    };
-                    let end = range.end.min(range.start + u64::from(window));
-                    self.socket.settle().await?;
-                    self.send_ordinary(file, range.start..end, Cause::own(reason)).await?;
-                    range.start = end;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Sends from the start of `range`, and advances it, until it is empty or the session ends. Each
-    /// window is pinned, and read ahead by its node, while the one before it is written.
-    async fn send_third_party(
-        &mut self,
-        session: &Arc<Session>,
-        file: &Arc<File>,
-        range: &mut Range<u64>,
-    ) -> io::Result<()> {
-        // A socket that an earlier session marked is recovered first.
-        if self.socket.exposure.as_ref().is_some_and(|exposure| !Arc::ptr_eq(exposure, session)) {
-            return Ok(());
-        }
-        self.socket.exposure = Some(session.clone());
-        let mut stream_offset = self.socket.progress()?.written + self.gathered.len() as u64;
-        let mut next = None;
-        while !range.is_empty() {
-            let (asked, answer) = match next.take() {
-                Some(ahead) => ahead,
-                None => self.ask(session, file, stream_offset, range.clone(), false).await,
-            };
-            let runs = match answer.await {
-                _ if session.has_ended() => return Ok(()),
-                Ok(Reply::Granted { runs }) => runs,
-                Ok(Reply::Done) if asked.ahead => continue,
-                _ => vec![Run { len: asked.len, ordinary: Some(Reason::Busy) }],
-            };
-            let granted: u64 = runs.iter().map(|run| u64::from(run.len)).sum();
-            if granted > asked.len.into()
-                || runs.iter().any(|run| run.ordinary.is_none()) && !self.socket.is_marked()
-            {
-                return Err(self.socket.abort(
-                    io::ErrorKind::InvalidData,
-                    "the redirector's grant does not fit the socket",
-                ));
-            }
-            self.has_grant |= self.sent.bytes > 0 || runs.iter().any(|run| run.ordinary.is_none());
-            if self.has_grant && range.start + granted < range.end {
-                next = Some(
-                    self.ask(
-                        session,
-                        file,
-                        stream_offset + granted,
-                        range.start + granted..range.end,
-                        true,
-                    )
-                    .await,
-                );
-            }
-            let started = Instant::now();
-            for run in runs {
-                let len = u64::from(run.len);
-                let written = match run.ordinary {
-                    Some(reason) => self
-                        .send_ordinary(
-                            file,
-                            range.start..range.start + len,
-                            Cause::told(reason, session),
-                        )
-                        .await
-                        .map(|()| len)?,
-                    None => self.write_placeholders(session, stream_offset, len).await?,
-                };
-                range.start += written;
-                stream_offset += written;
-                if written < len {
-                    return Ok(());
-                }
-            }
-            self.flush(!range.is_empty()).await?;
-            self.resize_window(started.elapsed());
-        }
-        Ok(())
-    }
-
-    pub(crate) fn resize_window(&mut self, last_took: Duration) {
-        let resized =
-            if last_took < WINDOW_TIME { self.window_bytes * 2 } else { self.window_bytes / 2 };
-        self.window_bytes = resized.clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
-    }
-
-    async fn ask(
-        &self,
-        session: &Session,
-        file: &File,
-        stream_offset: u64,
         range: Range<u64>,
-        ahead: bool,
-    ) -> (Window, Answer) {
-        let len = u32::try_from(range.end - range.start).unwrap_or(u32::MAX).min(self.window_bytes);
-        let window = Window { stream_offset, file_offset: range.start, len, ahead };
-        (
-            window,
-            session.ask(Request::Read(window), &[self.socket.stream.as_fd(), file.as_fd()]).await,
-        )
+    ) -> io::Result<()> {
+        let mut windows = std::mem::take(&mut self.windows);
+        let mut outgoing =
+            Outgoing { connection: self, file, metadata, len: range.end - range.start };
+        let outcome = spiral_tp_core::send_range(&mut outgoing, &mut windows, range).await;
+        self.windows = windows;
+        outcome
     }
 
-    /// Returns how many were written, which is fewer than `len` only if the session ended.
-    pub(crate) async fn write_placeholders(
-        &mut self,
-        session: &Session,
-        stream_offset: u64,
-        len: u64,
-    ) -> io::Result<u64> {
-        // Short ordinary runs before these placeholders may still be gathered.
-        self.flush(true).await?;
-        let mut done = 0;
-        while done < len && !session.has_ended() {
-            let count = usize::try_from(len - done).unwrap_or(usize::MAX).min(zeros::LEN);
-            let attempt = |socket: &Socket| {
-                let zeros = socket.client.as_ref().ok_or(rustix::io::Errno::INVAL)?.zeros();
-                sendfile(&socket.stream, zeros, Some(&mut 0), count)
-            };
-            if let Some(written) = self.socket.write(attempt).await? {
-                done += written as u64;
-                self.socket.placeholders_end = stream_offset + done;
-                self.sent.bytes += written as u64;
-                self.sent.third_party += written as u64;
-            }
-        }
-        Ok(done)
+    /// As [`Output::write_placeholders`].
+    pub(crate) async fn write_placeholders(&mut self, count: u32) -> io::Result<u32> {
+        let attempt = |socket: &Socket| {
+            let zeros = socket.client.as_ref().ok_or(rustix::io::Errno::INVAL)?.zeros();
+            sendfile(&socket.stream, zeros, Some(&mut 0), zeros::LEN.min(count as usize))
+        };
+        let written = self.socket.write(attempt).await?.unwrap_or(0);
+        self.sent.bytes += written as u64;
+        self.sent.third_party += written as u64;
+        Ok(written.try_into().expect("it is at most the count"))
+    }
+}
+
+impl Output for Outgoing<'_> {
+    type Socket = Socket;
+
+    fn socket(&self) -> &Socket {
+        &self.connection.socket
+    }
+
+    fn gathered(&self) -> u64 {
+        self.connection.gathered.len() as u64
+    }
+
+    async fn begin_placeholders(&mut self, len: u32) -> io::Result<u32> {
+        self.connection.flush(true).await.map(|()| len)
+    }
+
+    async fn write_placeholders(&mut self, count: u32) -> io::Result<u32> {
+        self.connection.write_placeholders(count).await
+    }
+
+    async fn write_ordinary(&mut self, range: Range<u64>, cause: Cause) -> io::Result<u64> {
+        let len = range.end - range.start;
+        self.connection.send_ordinary(self.file, range, cause).await?;
+        self.connection.limit_gathered().await.map(|()| len)
+    }
+}
+
+impl Source for Outgoing<'_> {
+    async fn choose(&mut self) -> Result<Arc<Session>, Reason> {
+        self.connection.socket.choose(self.file, self.metadata, self.len, FIRST_VERSION).await
+    }
+
+    fn descriptors(&self) -> Descriptors<'_> {
+        self.connection.socket.descriptors(self.file)
     }
 }
 

@@ -6,6 +6,8 @@ use std::os::fd::AsFd;
 
 use bytes::Bytes;
 use nbd_proto::control::{self, HOLD_VERSION, Reply, Request, Span};
+use spiral_sys::budget::device_of;
+use spiral_tp_core::Descriptors;
 
 use crate::{Client, Reason};
 
@@ -54,9 +56,11 @@ impl Client {
             .await
             .and_then(|session| request.is_valid().then_some(session).ok_or(Reason::Busy))
             .inspect_err(|reason| self.count(*reason, len.into()))?;
-        match session.ask(Request::Datagram(request), &[socket.as_fd(), file.as_fd()]).await.await {
-            Ok(Reply::Done) => Ok(()),
-            Ok(Reply::Declined(reason)) => Err(reason),
+        let with =
+            Descriptors { socket: socket.as_fd(), file: file.as_fd(), device: device_of(file) };
+        match session.call_to_pin(&Request::Datagram(request), with).await {
+            Some(Reply::Done) => Ok(()),
+            Some(Reply::Declined(reason)) => Err(reason),
             _ => Err(Reason::NoRedirector),
         }
     }

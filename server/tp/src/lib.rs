@@ -30,14 +30,12 @@
 //! UDP there is [`Client::send_datagram`], and for TLS a [`TlsAcceptor`] makes a connection into a [`TlsConnection`].
 #![warn(missing_docs)]
 
-mod ahead;
 mod client;
 mod connection;
 mod datagram;
-mod hold;
+mod link;
 mod ordinary;
 mod policy;
-mod session;
 mod snapshot;
 mod socket;
 mod tls;

@@ -5,13 +5,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use nbd_proto::control::OWN_COUNT_VERSION;
 use rustix::fs::sendfile;
 use rustix::net::SendFlags;
 use spiral_sys::budget::Budget;
 use spiral_sys::file::{prefetch, read_cached_steadily, read_up_to, seems_cached};
+use spiral_tp_core::Cause;
 
-use crate::session::Session;
 use crate::{Connection, Reason};
 
 /// Pieces up to this size are gathered into one write.
@@ -22,46 +21,11 @@ pub(crate) const COPY_BYTES: usize = 64 << 10;
 /// Bytes are counted this many at a time, just before they are written.
 const COUNT_BYTES: usize = 512 << 10;
 
-/// Why a range goes the ordinary way, and how `spiral status` learns of it.
-#[derive(Clone, Copy)]
-pub(crate) struct Cause {
-    pub reason: Reason,
-    report: Report,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Report {
-    /// Small replies are many, and must not cost a message each.
-    WithNextPing,
-    /// Before the client has the range's last bytes.
-    Promptly,
-    /// An older redirector has counted the range itself.
-    Never,
-}
-
-impl Cause {
-    /// The redirector was not asked.
-    pub fn own(reason: Reason) -> Self {
-        Self { reason, report: Report::WithNextPing }
-    }
-
-    /// The redirector of this session has given the reason.
-    pub fn told(reason: Reason, session: &Session) -> Self {
-        let is_ours = session.version >= OWN_COUNT_VERSION;
-        Self { reason, report: if is_ours { Report::Promptly } else { Report::Never } }
-    }
-}
-
 impl Connection {
     /// Counts a `part` of `range` that is about to be written.
-    pub(crate) async fn count(&self, cause: Cause, part: &Range<u64>, range: &Range<u64>) {
-        let Some(client) = self.socket.client.as_ref().filter(|_| cause.report != Report::Never)
-        else {
-            return;
-        };
-        client.add(cause.reason, (part.start == range.start).into(), part.end - part.start);
-        if cause.report == Report::Promptly && part.end == range.end {
-            client.report_counts().await;
+    pub(crate) fn count(&self, cause: Cause, part: &Range<u64>, range: &Range<u64>) {
+        if let Some(client) = &self.socket.client {
+            client.count_part(cause, part, range);
         }
     }
 
@@ -88,7 +52,7 @@ impl Connection {
         if range.end - range.start <= GATHER_BYTES as u64
             && append_cached(file, &range, &mut self.gathered)
         {
-            self.count(cause, &range, &range).await;
+            self.count(cause, &range, &range);
             return Ok(());
         }
         // `sendfile` queues the file's own pages, so a later write or truncation changes what is sent or
@@ -103,7 +67,7 @@ impl Connection {
         for step in steps(range.clone(), PREFETCH_BYTES) {
             bring_in(file, &step).await?;
             for part in steps(step, COUNT_BYTES) {
-                self.count(cause, &part, &range).await;
+                self.count(cause, &part, &range);
                 if by_choice {
                     self.send_pages(file, part).await?
                 } else {

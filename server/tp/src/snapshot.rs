@@ -1,51 +1,51 @@
 //! For protocols with many requests in flight: take each reply's range first, and send it later.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
-use nbd_proto::control::{AHEAD_VERSION, HOLD_VERSION, MAX_WINDOW_BYTES, Request, Run, Span};
+use nbd_proto::control::{HOLD_VERSION, MAX_WINDOW_BYTES, Span};
 use spiral_sys::budget::{self, Budget};
 use spiral_sys::file::{read_cached_steadily, read_up_to};
+use spiral_sys::stamp::Stamp;
+use spiral_tp_core::{Cause, Descriptors, Grant, LIFETIME, Output, Read, Readers, mark};
 use tokio::net::TcpStream;
 
-use crate::ahead::{Ahead, Share};
-use crate::hold::{Hold, Placed};
-use crate::session::Session;
-use crate::socket::require_handshake;
+use crate::link::Link;
+use crate::socket::{Socket, require_handshake};
 use crate::{Client, Connection, Reason};
-
-/// A socket that goes on sending loses its mark after this long without placeholders.
-const KEEP_MARK: Duration = Duration::from_millis(500);
 
 /// The other end of a [`Connection`], for tasks that run beside the one that sends.
 #[derive(Clone)]
 pub struct Peer {
     stream: Arc<TcpStream>,
     client: Option<Client>,
-    ahead: Arc<Ahead>,
+    readers: Arc<Readers<Link>>,
 }
 
 /// A range of a file as it was at one time: pinned on its nodes, or copied into memory.
 pub struct Snapshot {
     file: Arc<File>,
     offset: u64,
-    stretches: Vec<Stretch>,
-    hold: Option<Pins>,
+    size: usize,
+    /// Without one, all of it is copied.
+    grant: Option<Grant<Link>>,
+    /// The runs that are not pinned, each with its offset in the file.
+    copies: VecDeque<(u64, Vec<u8>)>,
     ordinary: Option<Reason>,
 }
 
-enum Stretch {
-    Copied(Vec<u8>),
-    Pinned(u32),
-}
-
-enum Pins {
-    Own(Hold),
-    /// With the length.
-    Shared(Share, u32),
+/// A snapshot, as the sender sees it.
+struct Outgoing<'a> {
+    connection: &'a mut Connection,
+    file: &'a Arc<File>,
+    copies: VecDeque<(u64, Vec<u8>)>,
 }
 
 /// A part of a reply whose ranges are taken already.
@@ -85,74 +85,59 @@ impl Peer {
                 "a snapshot is at most 16 MiB",
             ));
         }
-        let (mut runs, hold) = self.hold(&file, Span { offset, len }, threshold).await;
-        // A very fragmented range is granted in part.
-        if let rest @ 1.. = len - runs.iter().map(|run| run.len).sum::<u32>() {
-            runs.push(Run { len: rest, ordinary: Some(Reason::Busy) });
+        let granted = self.hold(&file, Span { offset, len }, threshold).await;
+        let ordinary = match &granted {
+            Ok(grant) => grant.runs.iter().find_map(|run| run.ordinary),
+            Err(reason) => Some(*reason),
+        };
+        if let Some(grant) = granted.ok().filter(Grant::has_pins)
+            && let Some(copies) = copy_unpinned(&file, offset, &grant).await?
+        {
+            let size = len as usize;
+            return Ok(Snapshot { file, offset, size, grant: Some(grant), copies, ordinary });
         }
-        let ordinary = runs.iter().find_map(|run| run.ordinary);
-        let (mut stretches, mut at) = (Vec::new(), offset);
-        for run in &runs {
-            let stretch = match run.ordinary {
-                None => Stretch::Pinned(run.len),
-                Some(_) => Stretch::Copied(copy(&file, at, run.len).await?),
-            };
-            // The file shrank. A hold is placed whole, so one with pins past this point is of no use.
-            if stretch.len() < run.len as usize && hold.is_some() {
-                let stretches = vec![Stretch::Copied(copy(&file, offset, len).await?)];
-                return Ok(Snapshot { file, offset, stretches, hold: None, ordinary });
-            }
-            at += stretch.len() as u64;
-            stretches.push(stretch);
-        }
-        Ok(Snapshot { file, offset, stretches, hold, ordinary })
+        let bytes = copy(&file, offset, len).await?;
+        let size = bytes.len();
+        Ok(Snapshot { file, offset, size, grant: None, copies: [(offset, bytes)].into(), ordinary })
     }
 
-    /// The runs cover no more than the span.
-    async fn hold(&self, file: &Arc<File>, span: Span, threshold: u64) -> (Vec<Run>, Option<Pins>) {
-        let ordinary = |reason| (vec![Run { len: span.len, ordinary: Some(reason) }], None);
-        let Some(client) = self.client.as_ref().filter(|_| span.is_valid()) else {
-            return ordinary(Reason::NoRedirector);
+    /// After an error, the span is counted as going the ordinary way.
+    async fn hold(&self, file: &File, span: Span, threshold: u64) -> Result<Grant<Link>, Reason> {
+        let client =
+            self.client.as_ref().filter(|_| span.is_valid()).ok_or(Reason::NoRedirector)?;
+        let take = async {
+            let metadata = file.metadata().map_err(|_| Reason::IoError)?;
+            let stamp = Some(Stamp::of(&metadata)).filter(Stamp::is_settled);
+            let len = span.len.into();
+            let session =
+                client.choose(file, Some(&metadata), len, Some(threshold), HOLD_VERSION).await?;
+            require_handshake(&self.stream)?;
+            let descriptors = Descriptors {
+                socket: self.stream.as_fd(),
+                file: file.as_fd(),
+                device: metadata.dev(),
+            };
+            let read = Read { session: &session, descriptors, span, stamp, now: Instant::now() };
+            self.readers.take(read, || self.expire_later()).await
         };
-        let chosen =
-            client.choose(file, None, span.len.into(), Some(threshold), HOLD_VERSION).await;
-        let reason = match chosen
-            .and_then(|session| require_handshake(&self.stream).map(|()| session))
-        {
-            Ok(session) => {
-                if session.version >= AHEAD_VERSION
-                    && let Some(share) = self.ahead.read(&session, &self.stream, file, span).await
-                {
-                    return (
-                        vec![Run { len: span.len, ordinary: None }],
-                        Some(Pins::Shared(share, span.len)),
-                    );
-                }
-                match Hold::ask(session, Request::Hold, span, &self.stream, file).await {
-                    Some((runs, hold)) => return (runs, hold.map(Pins::Own)),
-                    None => Reason::NoRedirector,
-                }
+        take.await.inspect_err(|reason| client.count(*reason, span.len.into()))
+    }
+
+    fn expire_later(&self) {
+        let readers = Arc::downgrade(&self.readers);
+        tokio::spawn(async move {
+            tokio::time::sleep(LIFETIME).await;
+            if let Some(readers) = readers.upgrade() {
+                readers.expire(Instant::now());
             }
-            Err(reason) => reason,
-        };
-        client.count(reason, span.len.into());
-        ordinary(reason)
+        });
     }
 }
 
 impl Snapshot {
     /// How many bytes it sends.
     pub fn size(&self) -> usize {
-        self.stretches.iter().map(Stretch::len).sum()
-    }
-}
-
-impl Stretch {
-    fn len(&self) -> usize {
-        match self {
-            Self::Copied(bytes) => bytes.len(),
-            Self::Pinned(len) => *len as usize,
-        }
+        self.size
     }
 }
 
@@ -162,18 +147,15 @@ impl Connection {
         Peer {
             stream: self.socket.stream.clone(),
             client: self.socket.client.clone(),
-            ahead: Arc::default(),
+            readers: Arc::new(Readers::new(MAX_WINDOW_BYTES)),
         }
     }
 
     /// As [`send`](Self::send). A snapshot whose pins were lost meanwhile is read from its file again.
     pub async fn send_parts(&mut self, parts: impl IntoIterator<Item = Part>) -> io::Result<()> {
         self.begin()?;
-        if self.placed.elapsed() > KEEP_MARK {
-            self.socket.settle().await?;
-        }
-        // This reply may have cut short the recovery in `idle`, and a new redirector resets what it does not know.
-        self.socket.recover_if_stranded().await?;
+        // This also finishes a recovery in `idle` that this reply has cut short.
+        mark::settle_if_quiet(&self.socket).await?;
         for part in parts {
             match part {
                 Part::Literal(bytes) => self.send_literal(&bytes).await?,
@@ -191,52 +173,76 @@ impl Connection {
     }
 
     async fn send_snapshot(&mut self, snapshot: Snapshot) -> io::Result<()> {
-        let Snapshot { file, mut offset, stretches, hold, ordinary } = snapshot;
-        ordinary.into_iter().for_each(|reason| self.sent.note(reason));
-        let mut placed = match hold {
-            Some(hold) => self.place_pins(hold).await?,
-            None => None,
-        };
-        for stretch in stretches {
-            let len = stretch.len() as u64;
-            let written = match (&stretch, &placed) {
-                (Stretch::Copied(bytes), _) => self.send_literal(bytes).await.map(|()| len)?,
-                (Stretch::Pinned(_), Some((session, at))) => {
-                    self.write_placeholders(session, *at, len).await?
-                }
-                (Stretch::Pinned(_), None) => 0,
-            };
-            if written < len {
-                self.socket.recover_if_stranded().await?;
-                self.send_copy(&file, offset + written..offset + len).await?;
+        let Snapshot { file, offset, grant, copies, ordinary, .. } = snapshot;
+        if let Some(reason) = ordinary {
+            self.sent.note(reason);
+        }
+        match grant {
+            Some(grant) => {
+                grant.send(&mut Outgoing { connection: self, file: &file, copies }, offset).await?
             }
-            offset += len;
-            placed = placed.map(|(session, at)| (session, at + len));
+            None => {
+                for (_, bytes) in copies {
+                    self.send_literal(&bytes).await?;
+                }
+            }
         }
         budget::close(file);
         Ok(())
     }
+}
 
-    /// Returns the session and where in the stream the snapshot begins, if its pins are to be used.
-    async fn place_pins(&mut self, pins: Pins) -> io::Result<Option<(Arc<Session>, u64)>> {
-        let (Hold { session, id, .. }, part) = match &pins {
-            Pins::Own(hold) => (hold, None),
-            Pins::Shared(share, len) => (share.hold(), Some((share.skip, *len))),
-        };
-        let (session, hold) = (session.clone(), *id);
-        let request = |stream_offset| match part {
-            Some((skip, len)) => Request::PlacePart { hold, stream_offset, skip, len },
-            None => Request::Place { hold, stream_offset },
-        };
-        let ending = if let Pins::Own(hold) = pins { Some(hold) } else { None };
-        let reason = match self.place(&session, request, ending).await? {
-            Placed::At(stream_offset) => return Ok(Some((session, stream_offset))),
-            Placed::Declined(reason) => reason,
-            Placed::Unanswered => Reason::NoRedirector,
-        };
-        self.sent.note(reason);
-        Ok(None)
+impl Output for Outgoing<'_> {
+    type Socket = Socket;
+
+    fn socket(&self) -> &Socket {
+        &self.connection.socket
     }
+
+    fn gathered(&self) -> u64 {
+        self.connection.gathered.len() as u64
+    }
+
+    async fn begin_placeholders(&mut self, len: u32) -> io::Result<u32> {
+        self.connection.flush(true).await.map(|()| len)
+    }
+
+    async fn write_placeholders(&mut self, count: u32) -> io::Result<u32> {
+        self.connection.write_placeholders(count).await
+    }
+
+    async fn write_ordinary(&mut self, range: Range<u64>, cause: Cause) -> io::Result<u64> {
+        if let Some((_, bytes)) = self.copies.pop_front_if(|(offset, _)| *offset == range.start) {
+            self.connection.send_literal(&bytes).await?;
+        } else {
+            // These bytes were pinned, and the pins are gone.
+            self.connection.sent.note(cause.reason);
+            self.connection.count(cause, &range, &range);
+            self.connection.send_copy(self.file, range.clone()).await?;
+        }
+        Ok(range.end - range.start)
+    }
+}
+
+/// Copies the runs that are not pinned. Returns `None` if the file has shrunk: a hold is placed whole, so one with pins
+/// past the file's end is of no use.
+async fn copy_unpinned(
+    file: &Arc<File>,
+    mut offset: u64,
+    grant: &Grant<Link>,
+) -> io::Result<Option<VecDeque<(u64, Vec<u8>)>>> {
+    let mut copies = VecDeque::new();
+    for run in &grant.runs {
+        if run.ordinary.is_some() {
+            let bytes = copy(file, offset, run.len).await?;
+            if bytes.len() < run.len as usize {
+                return Ok(None);
+            }
+            copies.push_back((offset, bytes));
+        }
+        offset += u64::from(run.len);
+    }
+    Ok(Some(copies))
 }
 
 /// Reads `len` bytes, or as many as the file has.

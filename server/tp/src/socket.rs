@@ -1,53 +1,46 @@
-//! A client's socket that the redirector may have marked.
+//! A client's socket, on Tokio.
 //!
-//! A marked socket is mute without its redirector: not even an ACK or a FIN gets out. So every wait
-//! here also watches the session, and when that ends the socket is recovered or reset.
+//! The redirector may have marked it, so every wait here also watches the mark's session, and recovers the socket
+//! when that ends.
 
 use std::fs::{File, Metadata};
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use nbd_proto::control::{MARK, Reply, Request};
+use nbd_proto::control::MARK;
 use socket2::SockRef;
+use spiral_sys::budget::device_of;
 use spiral_sys::tcp::{self, Progress};
+use spiral_tp_core::{Descriptors, Mark, Socket as _, mark};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
-use crate::session::Session;
+use crate::link::{Link, Session};
 use crate::{Client, Reason};
 
-/// How long a marked socket waits for a new redirector, which can unmark it or, unlike this process,
-/// repeat a reset until the client has it.
-const RECOVERY: Duration = Duration::from_secs(3);
 /// After all is acknowledged, how long a closing socket waits for the client's own FIN.
 const LINGER: Duration = Duration::from_secs(2);
-/// How long a marked socket stays marked with nothing to send.
-const QUIET: Duration = Duration::from_millis(250);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Socket {
     pub stream: Arc<TcpStream>,
     pub client: Option<Client>,
-    /// The session under which the socket may be marked.
-    pub exposure: Option<Arc<Session>>,
-    /// Where in the stream the placeholders end that were written so far.
-    pub placeholders_end: u64,
+    pub mark: Mark<Link>,
     pub send_timeout: Duration,
 }
 
 impl Socket {
-    pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+    pub async fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
-            if self.exposure.is_none() {
+            if self.mark.session().is_none() {
                 self.stream.readable().await?;
             } else {
-                let stream = self.stream.clone();
                 tokio::select! {
                     biased;
-                    ready = stream.readable() => ready?,
+                    ready = self.stream.readable() => ready?,
                     error = self.tend() => return Err(error),
                 }
             }
@@ -71,7 +64,7 @@ impl Socket {
     /// Makes one attempt. If the socket is full, waits for room and returns `None`, so that the caller
     /// can check what happened meanwhile.
     pub async fn write(
-        &mut self,
+        &self,
         attempt: impl FnOnce(&Self) -> rustix::io::Result<usize>,
     ) -> io::Result<Option<usize>> {
         tokio::task::coop::consume_budget().await;
@@ -87,7 +80,7 @@ impl Socket {
             }
             let now = Some(self.progress()?.acked);
             if std::mem::replace(&mut acked, now) == now {
-                return Err(self.abort(io::ErrorKind::TimedOut, "the client stopped reading"));
+                return Err(self.reset_for_stall());
             }
         }
     }
@@ -105,71 +98,33 @@ impl Socket {
         require_handshake(&self.stream).map(|()| session)
     }
 
-    pub fn progress(&self) -> io::Result<Progress> {
-        tcp::progress(&self.stream)
-    }
-
-    pub fn is_marked(&self) -> bool {
-        SockRef::from(&self.stream).mark().is_ok_and(|mark| mark == MARK)
-    }
-
-    /// Gives an idle socket back to the kernel's own path, if all its placeholders are acknowledged.
-    pub async fn settle(&mut self) -> io::Result<()> {
-        if let Some(session) = self.exposure.clone()
-            && self.progress()?.acked >= self.placeholders_end
-            && self.unmark(&session).await
-        {
-            self.exposure = None;
-        }
-        self.recover_if_stranded().await
+    /// What goes with a request to pin the file for this socket.
+    pub fn descriptors<'a>(&'a self, file: &'a File) -> Descriptors<'a> {
+        Descriptors { socket: self.stream.as_fd(), file: file.as_fd(), device: device_of(file) }
     }
 
     /// Looks after a socket that nobody writes to, until that fails. It is safe to cancel.
-    pub async fn tend(&mut self) -> io::Error {
-        while let Some(session) = self.exposure.clone() {
-            let _quiet = timeout(QUIET, session.until_ended()).await;
-            if let Err(error) = self.settle().await {
+    pub async fn tend(&self) -> io::Error {
+        while let Some(session) = self.mark.session() {
+            let _quiet = timeout(mark::QUIET, session.until_ended()).await;
+            if let Err(error) = mark::settle(self).await {
                 return error;
             }
         }
         std::future::pending().await
     }
 
-    /// Once this returns, no grant of an ended session may be used: the socket may be unmarked.
-    pub async fn recover_if_stranded(&mut self) -> io::Result<()> {
-        if !self.exposure.as_ref().is_some_and(|session| session.has_ended()) {
-            return Ok(());
-        }
-        let deadline = Instant::now() + RECOVERY;
-        while self.is_marked() {
-            if let Some(session) = self.client.as_ref().and_then(Client::session)
-                && self.unmark(&session).await
-            {
-                break;
-            }
-            if Instant::now() >= deadline || !self.is_connected() {
-                return Err(self.abort(
-                    io::ErrorKind::ConnectionAborted,
-                    "the redirector went away in mid-transfer",
-                ));
-            }
-            sleep(POLL_INTERVAL).await;
-        }
-        self.exposure = None;
-        Ok(())
-    }
-
     /// Sends a FIN, and stays until the client has everything. Closing over unread input would reset the
     /// connection, and nobody would be left to reset a marked one if its redirector died.
-    pub async fn close(&mut self) -> io::Result<()> {
+    pub async fn close(&self) -> io::Result<()> {
         // Once the connection has ended, the redirector can no longer check what the client acknowledged.
-        self.settle().await?;
+        mark::settle(self).await?;
         SockRef::from(&self.stream).shutdown(std::net::Shutdown::Write)?;
         let (mut acked, mut moved, mut input_ended) = (0, Instant::now(), false);
         let mut next_look = moved + POLL_INTERVAL;
         loop {
             if input_ended {
-                if self.exposure.is_none() || !self.is_connected() {
+                if self.mark.session().is_none() || !self.is_connected() {
                     return Ok(());
                 }
                 tokio::time::sleep_until(next_look).await;
@@ -182,7 +137,7 @@ impl Socket {
             if Instant::now() < next_look {
                 continue;
             }
-            self.recover_if_stranded().await?;
+            mark::recover(self).await?;
             let (progress, now) = (self.progress()?, Instant::now());
             next_look = now + POLL_INTERVAL;
             if std::mem::replace(&mut acked, progress.acked) != progress.acked {
@@ -190,37 +145,71 @@ impl Socket {
             } else if acked == progress.written && now - moved >= LINGER {
                 return Ok(());
             } else if now - moved >= self.send_timeout.max(LINGER) {
-                return Err(self.abort(io::ErrorKind::TimedOut, "the client stopped reading"));
+                return Err(self.reset_for_stall());
             }
         }
     }
 
-    /// Resets the connection at once, whoever else holds its descriptor, and returns the error to report.
-    pub fn abort(&mut self, kind: io::ErrorKind, why: &'static str) -> io::Error {
-        // This fails only on a socket that is closed already.
-        let _: Result<(), _> = rustix::net::connect_unspec(&self.stream);
-        self.exposure = None;
-        io::Error::new(kind, why)
+    fn reset_for_stall(&self) -> io::Error {
+        mark::reset(self, io::Error::new(io::ErrorKind::TimedOut, "the client stopped reading"))
+    }
+
+    async fn writable(&self) -> io::Result<()> {
+        let Some(session) = self.mark.session() else {
+            return self.stream.writable().await;
+        };
+        tokio::select! {
+            biased;
+            ready = self.stream.writable() => ready,
+            () = session.until_ended() => mark::recover(self).await,
+        }
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.stream.as_fd()
+    }
+}
+
+impl spiral_tp_core::Socket for Socket {
+    type Link = Link;
+
+    fn mark(&self) -> &Mark<Link> {
+        &self.mark
+    }
+
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    fn progress(&self) -> io::Result<Progress> {
+        tcp::progress(&self.stream)
+    }
+
+    fn is_marked(&self) -> bool {
+        SockRef::from(&self.stream).mark().is_ok_and(|mark| mark == MARK)
     }
 
     fn is_connected(&self) -> bool {
         self.stream.peer_addr().is_ok()
     }
 
-    async fn unmark(&self, session: &Session) -> bool {
-        let request = Request::Unmark { placeholders_end: self.placeholders_end };
-        session.ask(request, &[self.stream.as_fd()]).await.await == Ok(Reply::Done)
+    fn disconnect(&self) {
+        // This fails only on a socket that is closed already.
+        let _: Result<(), _> = rustix::net::connect_unspec(&self.stream);
     }
 
-    async fn writable(&mut self) -> io::Result<()> {
-        let Some(session) = &self.exposure else {
-            return self.stream.writable().await;
-        };
-        tokio::select! {
-            biased;
-            ready = self.stream.writable() => ready,
-            () = session.until_ended() => self.recover_if_stranded().await,
-        }
+    fn session(&self) -> Option<Arc<Session>> {
+        self.client.as_ref()?.session()
+    }
+
+    fn now(&self) -> std::time::Instant {
+        std::time::Instant::now()
+    }
+
+    async fn sleep(&self, duration: Duration) {
+        tokio::time::sleep(duration).await;
     }
 }
 

@@ -6,16 +6,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Buf;
-use nbd_proto::control::{MAX_WINDOW_BYTES, SEAL_VERSION};
 use nbd_proto::record::{self, MAX_PLAINTEXT_BYTES};
 use rustls::ServerConfig;
+use spiral_tp_core::{Cause, mark};
 
 use super::Input;
 use super::library::Library;
+use super::outgoing::Outgoing;
 use super::records::Records;
 use crate::connection::file_range;
-use crate::ordinary::{COPY_BYTES, Cause, PREFETCH_BYTES, append, bring_in, steps};
-use crate::{Connection, Piece, Reason, Sent};
+use crate::ordinary::{COPY_BYTES, PREFETCH_BYTES, append, bring_in, steps};
+use crate::{Connection, Piece, Sent};
 
 const READ_BYTES: usize = 4096;
 /// What the peer may have sent ahead before a key update behind it has to wait for the reply's end.
@@ -119,7 +120,8 @@ impl TlsConnection {
     /// As [`Connection::retract`].
     pub fn retract(&mut self) -> bool {
         // A record that is sealed has used up its number.
-        let is_unsealed = self.sent.bytes == self.unsealed.len() as u64 && !self.wire.has_grant;
+        let is_unsealed = self.sent.bytes == self.unsealed.len() as u64
+            && !self.wire.socket.mark.owes_placeholders();
         if is_unsealed {
             self.unsealed.clear();
             self.wire.unfinished = false;
@@ -137,9 +139,7 @@ impl TlsConnection {
             Layer::Failed => {}
         }
         // An error means that the connection is over already.
-        if self.wire.socket.recover_if_stranded().await.is_ok()
-            && self.wire.flush(true).await.is_ok()
-        {
+        if mark::recover(&self.wire.socket).await.is_ok() && self.wire.flush(true).await.is_ok() {
             self.wire.close().await;
         }
     }
@@ -148,35 +148,13 @@ impl TlsConnection {
         &mut self,
         file: &Arc<File>,
         metadata: Option<&Metadata>,
-        mut range: Range<u64>,
+        range: Range<u64>,
     ) -> io::Result<()> {
-        let len = range.end - range.start;
-        while !range.is_empty() {
-            self.wire.socket.recover_if_stranded().await?;
-            let reason = match self.wire.socket.choose(file, metadata, len, SEAL_VERSION).await {
-                Ok(session) if matches!(self.layer, Layer::Own(_)) => {
-                    self.send_third_party(&session, file, &mut range).await?;
-                    continue;
-                }
-                Ok(_) => Reason::OldTls,
-                Err(reason) => reason,
-            };
-            // A long range looks for a redirector again after each window.
-            let window = self.first_window(&range, MAX_WINDOW_BYTES);
-            let end = range.start + u64::from(window);
-            self.wire.socket.settle().await?;
-            self.make_room(record::count(window))?;
-            self.send_ordinary(file, range.start..end, Cause::own(reason)).await?;
-            range.start = end;
-        }
-        Ok(())
-    }
-
-    /// How much of the range to send under one key, at most `limit`.
-    pub(super) fn first_window(&self, range: &Range<u64>, limit: u32) -> u32 {
-        let per_key =
-            if let Layer::Own(records) = &self.layer { records.bytes_per_key() } else { u64::MAX };
-        u32::try_from(per_key.min(range.end - range.start)).map_or(limit, |len| len.min(limit))
+        let mut windows = std::mem::take(&mut self.wire.windows);
+        let mut outgoing = Outgoing::new(self, file, metadata, range.end - range.start);
+        let outcome = spiral_tp_core::send_range(&mut outgoing, &mut windows, range).await;
+        self.wire.windows = windows;
+        outcome
     }
 
     /// Looks for a key update from the peer, and [makes room](Records::make_room).
@@ -209,7 +187,7 @@ impl TlsConnection {
             }
             for part in steps(step, COPY_BYTES) {
                 append(file, part.clone(), &mut self.unsealed).await?;
-                self.wire.count(cause, &part, &range).await;
+                self.wire.count(cause, &part, &range);
                 self.seal_full_records(part.end - part.start).await?;
             }
         }

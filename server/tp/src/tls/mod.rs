@@ -2,13 +2,13 @@
 //!
 //! rustls does the handshake (`acceptor`, `library`) and, for TLS 1.2, all that follows. For TLS 1.3 it hands
 //! over the keys, and `records` takes its place, because rustls cannot leave a record number to someone else.
-//! `connection` reads and writes, and `third_party` lends numbers to the nodes.
+//! `connection` reads and writes, and `outgoing` lends numbers to the nodes.
 
 mod acceptor;
 mod connection;
 mod library;
+mod outgoing;
 mod records;
-mod third_party;
 
 use bytes::BytesMut;
 use nbd_proto::record::HEADER_BYTES;

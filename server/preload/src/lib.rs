@@ -1,16 +1,16 @@
 //! `libspiral_preload.so`: makes `sendfile` to a TCP socket third-party in a program that knows nothing of it.
 //!
-//! Each call places a part of a pinned window in the socket's stream, writes that many placeholders or as many as
-//! fit, and takes the rest back. So when it returns, the program may write, fork or close as it likes.
+//! It drives `spiral-tp-core` with calls that block. Each `sendfile` places a part of a pinned window in the
+//! socket's stream, writes as many placeholders as fit, and takes the rest back. So when it returns, the program may
+//! write, fork or close as it likes.
 //!
 //! `close` is replaced too, only so that no descriptor is closed while this library is using it.
 #![allow(unsafe_code)]
 
+mod link;
 mod own;
 mod process;
-mod session;
 mod stream;
-mod windows;
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};

@@ -2,7 +2,7 @@
 //!
 //! Nothing is set up before the first `sendfile` to a TCP socket. A forked child begins anew.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::path::PathBuf;
@@ -11,15 +11,16 @@ use std::sync::atomic::{AtomicPtr, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::time::Duration;
 
-use nbd_proto::control::{Request, SOCKET_IN_RUN_DIR};
+use nbd_proto::control::{SOCKET_IN_RUN_DIR, TRIM_VERSION};
 use nbd_proto::reason::Reason;
 use rustix::io::Errno;
 use rustix::net::{ipproto, sockopt};
 use spiral_sys::lock;
 use spiral_sys::stamp::Stamp;
 use spiral_tp::Policy;
+use spiral_tp_core::{Cause, Counting, Counts};
 
-use crate::session::{self, Session};
+use crate::link::{self, Session};
 use crate::stream::{Call, Stream};
 
 const TICK: Duration = Duration::from_millis(250);
@@ -39,8 +40,7 @@ pub struct Process {
     started: OnceLock<()>,
     session: Mutex<Option<Arc<Session>>>,
     streams: Mutex<HashMap<RawFd, Arc<Stream>>>,
-    /// Ranges and bytes that went the ordinary way, for `spiral status`.
-    uncounted: Mutex<BTreeMap<Reason, (u64, u64)>>,
+    counts: Counts,
 }
 
 /// Called as the library is loaded, since nginx clears its workers' environment.
@@ -52,7 +52,7 @@ pub fn prepare() {
                 .iter()
                 .filter(|word| word.load(SeqCst) != 0)
                 .for_each(|word| word.store(0, SeqCst));
-            session::DESCRIPTORS.iter().for_each(|descriptor| descriptor.close());
+            link::DESCRIPTORS.iter().for_each(|descriptor| descriptor.close());
         }
     }
     // SAFETY: neither call follows a pointer, and the handler makes only system calls.
@@ -89,17 +89,15 @@ pub fn send(
     let range = start..stamp.size.min(start + count as u64);
     let len = range.end - range.start;
     let choose = || {
-        let session = lock(&process.session).clone().ok_or(Reason::NoRedirector)?;
-        let is_short = match Policy::of(file) {
+        let session = process.session().ok_or(Reason::NoRedirector)?;
+        let goes_on =
+            || process.known(socket.as_raw_fd()).is_some_and(|stream| stream.goes_on(stamp, start));
+        let threshold = match Policy::of(file) {
             Policy::Off => return Err(Reason::AttributeOff),
-            policy => policy == Policy::Auto && len < session.threshold,
+            Policy::Auto if !goes_on() => None,
+            Policy::Auto | Policy::On => Some(0),
         };
-        // What is left of a long range may be short.
-        if is_short
-            && !process.known(socket.as_raw_fd()).is_some_and(|stream| stream.goes_on(stamp, start))
-        {
-            return Err(Reason::BelowThreshold);
-        }
+        session.admit(len, threshold, TRIM_VERSION)?;
         // Kernel TLS would encrypt the placeholders. It can begin at any time, so each call looks.
         if spiral_sys::tcp::has_upper_layer(socket).unwrap_or(true) {
             return Err(Reason::UnsupportedSocket);
@@ -110,9 +108,10 @@ pub fn send(
         Ok((session, process.stream(socket).ok_or(Reason::Busy)?))
     };
     Some(match choose() {
-        Ok((session, stream)) => stream
-            .send(&Call { process, session: &session, socket, file, stamp, is_settled }, range),
-        Err(reason) => process.send_ordinary(socket, file, start, count, reason),
+        Ok((session, stream)) => {
+            stream.send(&Call { session, socket, file, stamp, is_settled }, range)
+        }
+        Err(reason) => process.send_ordinary(socket, file, start, count, Cause::own(reason)),
     })
 }
 
@@ -164,18 +163,22 @@ impl Process {
         Some(process)
     }
 
+    pub fn session(&self) -> Option<Arc<Session>> {
+        lock(&self.session).clone()
+    }
+
     pub fn send_ordinary(
         &self,
         socket: BorrowedFd<'_>,
         file: &File,
         mut offset: u64,
         count: usize,
-        why: Reason,
+        cause: Cause,
     ) -> Result<u64, Errno> {
         let sent = rustix::fs::sendfile(socket, file, Some(&mut offset), count)? as u64;
-        let mut uncounted = lock(&self.uncounted);
-        let count = uncounted.entry(why).or_default();
-        *count = (count.0 + 1, count.1.saturating_add(sent));
+        if cause.counting != Counting::Done {
+            self.counts.add(cause.reason, 1, sent);
+        }
         Ok(sent)
     }
 
@@ -183,11 +186,11 @@ impl Process {
         is_tracked(fd).then(|| lock(&self.streams).get(&fd).cloned())?
     }
 
-    fn stream(&self, socket: BorrowedFd<'_>) -> Option<Arc<Stream>> {
+    fn stream(&'static self, socket: BorrowedFd<'_>) -> Option<Arc<Stream>> {
         let (fd, cookie) = (socket.as_raw_fd(), sockopt::socket_cookie(socket).ok()?);
         let ((word, bit), mut streams) = (bit(fd)?, lock(&self.streams));
         word.fetch_or(bit, SeqCst);
-        let new = || Arc::new(Stream::new(fd, cookie));
+        let new = || Arc::new(Stream::new(self, fd, cookie));
         let stream = streams.entry(fd).or_insert_with(new);
         // Not every way to close a descriptor is `close`.
         if stream.cookie != cookie {
@@ -211,17 +214,9 @@ impl Process {
                 session.clone()
             };
             match living {
-                Some(session) => {
-                    let uncounted = std::mem::take(&mut *lock(&self.uncounted));
-                    let counts = uncounted
-                        .into_iter()
-                        .map(|(reason, (ranges, bytes))| Request::Count { reason, ranges, bytes });
-                    counts
-                        .chain([Request::Ping])
-                        .for_each(|request| drop(session.ask(&request, &[])));
-                }
+                Some(session) => session.keep_alive(&self.counts),
                 None => {
-                    let opened = Session::open(path).ok();
+                    let opened = link::open_session(path).ok();
                     *lock(&self.session) = opened;
                 }
             }

@@ -1,5 +1,5 @@
-//! A seeded simulation of the real engine, resolver, tunnel format, pending versions and sealing, among models
-//! of a file system, TCP and a network that loses, repeats and reorders, with writers and crashes.
+//! A seeded simulation of the real sender, engine, resolver, wire formats, pending versions and sealing, among
+//! models of a file system, TCP and a network that loses, repeats and reorders, with writers and crashes.
 //!
 //! The checker is the client: each byte must be its file's at some time since it was asked for, and the
 //! same whenever it arrives again. Over TLS each record must open under the next number, so that with one value
@@ -8,13 +8,14 @@
 
 mod application;
 mod client;
+mod control;
+mod link;
 mod node;
 mod storage;
 mod tcp;
 mod tls;
 mod world;
-
-use world::World;
+mod writer;
 
 /// A protection that is taken out, to prove that the checker would notice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +24,8 @@ enum Sabotage {
     SecondMap,
     WriteBack,
     PinCheck,
+    /// The sender sees the same change time, whatever is written.
+    ChangeTime,
 }
 
 /// What the checker found.
@@ -50,9 +53,7 @@ fn every_client_byte_is_its_files() {
     let run = |first| {
         let seeds = (first as u64..seeds).step_by(threads);
         seeds
-            .map(|seed| {
-                World::new(seed, None).run().unwrap_or_else(|why| panic!("seed {seed}: {why}"))
-            })
+            .map(|seed| world::run(seed, None).unwrap_or_else(|why| panic!("seed {seed}: {why}")))
             .fold(Tally::new(), add)
     };
     let tally = std::thread::scope(|scope| {
@@ -71,6 +72,9 @@ fn every_client_byte_is_its_files() {
         "path blocked",
         "invalid ACK",
         "learnt",
+        "held ahead",
+        "declined",
+        "recovered",
         "parts",
         "trimmed",
         "unmarked",
@@ -90,11 +94,15 @@ fn every_client_byte_is_its_files() {
 
 #[test]
 fn the_checker_notices_each_missing_protection() {
-    for sabotage in
-        [Sabotage::VersionSaving, Sabotage::SecondMap, Sabotage::WriteBack, Sabotage::PinCheck]
-    {
+    for sabotage in [
+        Sabotage::VersionSaving,
+        Sabotage::SecondMap,
+        Sabotage::WriteBack,
+        Sabotage::PinCheck,
+        Sabotage::ChangeTime,
+    ] {
         let (seed, why) = (0..1000)
-            .find_map(|seed| Some((seed, World::new(seed, Some(sabotage)).run().err()?)))
+            .find_map(|seed| Some((seed, world::run(seed, Some(sabotage)).err()?)))
             .expect("no seed failed");
         println!("without {sabotage:?}, seed {seed}: {why}");
         assert!(why.contains("wrong bytes") || why.contains("two values"), "{why}");
@@ -103,7 +111,7 @@ fn the_checker_notices_each_missing_protection() {
 
 #[test]
 fn a_seed_always_runs_the_same_way() {
-    (0..20).for_each(|seed| assert_eq!(World::new(seed, None).run(), World::new(seed, None).run()));
+    (0..20).for_each(|seed| assert_eq!(world::run(seed, None), world::run(seed, None)));
 }
 
 fn add(mut sum: Tally, more: Tally) -> Tally {

@@ -10,7 +10,7 @@ use nad_agent::sealed::{Sealed, Unsealed};
 use nad_agent::versions::{PinId, Versions};
 use nbd_proto::tunnel::{Dli, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 
-use super::storage::{BLOCK, VOLUME_BLOCKS, random_bytes};
+use super::storage::{BLOCK, VOLUME_BLOCKS, in_memory, random_bytes};
 use super::{index, percent};
 
 pub struct Node {
@@ -21,6 +21,8 @@ pub struct Node {
     pub outbox: BytesMut,
     /// Whether a write has saved a block.
     pub has_saved: bool,
+    /// Whether it calls every pin untouched, as a sabotage.
+    pub skips_checks: bool,
     limit_bytes: u64,
     pins: BTreeMap<PinSeq, Held>,
     reading: Option<Reading>,
@@ -54,6 +56,7 @@ impl Node {
             inbox,
             outbox,
             has_saved: false,
+            skips_checks: false,
             limit_bytes,
             pins,
             reading: None,
@@ -79,9 +82,11 @@ impl Node {
     pub fn save(&mut self, written: &Range<u64>) {
         if let Some(old) = self.versions.unsaved(written) {
             self.has_saved = true;
-            for seq in
-                self.versions.save(written, old.start, &self.disk[index(old.start)..index(old.end)])
-            {
+            for seq in self.versions.save(
+                written,
+                old.start,
+                &self.disk[in_memory(old.start)..][..index(old.end - old.start)],
+            ) {
                 self.say(&FromNode::Lost(seq));
             }
         }
@@ -106,10 +111,9 @@ impl Node {
                     }
                 }
                 Some(ToNode::Check(seq))
-                    if self
-                        .pins
-                        .get(&seq)
-                        .is_some_and(|pin| self.versions.is_untouched(pin.id)) =>
+                    if self.pins.get(&seq).is_some_and(|pin| {
+                        self.skips_checks || self.versions.is_untouched(pin.id)
+                    }) =>
                 {
                     self.say(&FromNode::Pinned(seq));
                 }
@@ -146,7 +150,7 @@ impl Node {
                 let pin = self.pins.get(&dli.pin)?;
                 Some((
                     Some((pin.clone(), *dli)),
-                    self.disk[index(pin.offset)..][..pin.len as usize].to_vec(),
+                    self.disk[in_memory(pin.offset)..][..pin.len as usize].to_vec(),
                 ))
             }
         });

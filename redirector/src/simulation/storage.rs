@@ -5,10 +5,12 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
+use nbd_proto::layout::{LABEL_AREA_BYTES, Layout, MIN_STRIPE_BYTES};
 use spiral_sys::fiemap::Extent;
+use spiral_sys::stamp;
 
 use super::node::Node;
-use super::{Sabotage, index, percent};
+use super::{Sabotage, index, percent, short};
 use crate::resolve::{Mapped, Stamp};
 
 pub const BLOCK: u64 = 4096;
@@ -16,6 +18,9 @@ pub const FILES: usize = 3;
 pub const FILE_BLOCKS: usize = 8;
 /// So few are spare that a freed block is soon another file's.
 pub const VOLUME_BLOCKS: usize = FILES * FILE_BLOCKS + 2;
+/// A real stripe is at least this long. The redirector is told of a volume in which only the first two blocks of each
+/// are used, so that even a small file lies on several nodes.
+const STRIPE_BYTES: u64 = MIN_STRIPE_BYTES;
 const STRIPE_BLOCKS: u64 = 2;
 
 struct Page {
@@ -47,6 +52,12 @@ pub struct Storage {
     changed: [i64; FILES],
     free: Vec<u64>,
     writes: Vec<Write>,
+}
+
+/// Where in a node's memory a byte of its disk is kept. The unused part of each stripe is left out.
+pub fn in_memory(disk_offset: u64) -> usize {
+    let Some(offset) = disk_offset.checked_sub(LABEL_AREA_BYTES) else { return index(disk_offset) };
+    index(offset / STRIPE_BYTES * STRIPE_BLOCKS * BLOCK + offset % STRIPE_BYTES)
 }
 
 /// No byte is zero, so that a placeholder cannot pass for one.
@@ -83,11 +94,35 @@ impl Storage {
         }
     }
 
-    /// The node that holds a byte of the volume, and how many more follow it there.
-    pub fn node_of(&self, offset: u64) -> (usize, u64) {
-        let stripe = STRIPE_BLOCKS * BLOCK;
-        let room = if self.nodes.len() == 1 { u32::MAX.into() } else { stripe - offset % stripe };
-        (index(offset / stripe) % self.nodes.len(), room)
+    pub fn layout(&self) -> Layout {
+        match self.nodes.len() {
+            1 => Layout::PLAIN,
+            members => Layout::striped(members, STRIPE_BYTES).unwrap(),
+        }
+    }
+
+    /// What `fstat` would show.
+    pub fn stamp(&self, file: usize) -> stamp::Stamp {
+        let changed =
+            if self.sabotage == Some(Sabotage::ChangeTime) { 0 } else { self.changed[file] };
+        stamp::Stamp {
+            inode: (0, file as u64),
+            size: FILE_BLOCKS as u64 * BLOCK,
+            changed: (changed, 0),
+        }
+    }
+
+    fn volume_offset(&self, block: u64) -> u64 {
+        match self.nodes.len() {
+            1 => block * BLOCK,
+            _ => block / STRIPE_BLOCKS * STRIPE_BYTES + block % STRIPE_BLOCKS * BLOCK,
+        }
+    }
+
+    /// The node that has a block, and where on its disk.
+    fn locate(&self, block: u64) -> (usize, Range<u64>) {
+        let chunk = self.layout().chunks(self.volume_offset(block), short(BLOCK)).next().unwrap();
+        (chunk.member, chunk.offset..chunk.offset + BLOCK)
     }
 
     /// What a local reader would see.
@@ -138,7 +173,7 @@ impl Storage {
     pub fn crash(&mut self, node: usize) {
         self.nodes[node].restart();
         for mut write in std::mem::take(&mut self.writes) {
-            if self.node_of(write.block * BLOCK).0 == node {
+            if self.locate(write.block).0 == node {
                 (write.step, write.id) = (0, None);
             }
             self.writes.push(write);
@@ -197,16 +232,16 @@ impl Storage {
     }
 
     fn advance(&mut self, mut write: Write) -> Option<Write> {
-        let range = write.block * BLOCK..(write.block + 1) * BLOCK;
-        let (node, half) = (self.node_of(range.start).0, index(BLOCK / 2));
+        let (node, range) = self.locate(write.block);
+        let half = index(BLOCK / 2);
         let node = &mut self.nodes[node];
         match write.step {
             0 => write.id = Some(node.versions.begin_write(range)),
             1 if self.sabotage == Some(Sabotage::VersionSaving) => {}
             1 => node.save(&range),
-            2 => node.disk[index(range.start)..][..half].copy_from_slice(&write.data[..half]),
+            2 => node.disk[in_memory(range.start)..][..half].copy_from_slice(&write.data[..half]),
             _ => {
-                node.disk[index(range.start)..index(range.end)].copy_from_slice(&write.data);
+                node.disk[in_memory(range.start)..][..index(BLOCK)].copy_from_slice(&write.data);
                 node.versions.end_write(write.id.unwrap());
                 self.pages[write.page.0][write.page.1].written = true;
                 return None;
@@ -219,10 +254,16 @@ impl Storage {
 
 /// A file as the resolver sees it. The rest of the world moves on between any two calls.
 pub struct Open<'a> {
-    pub storage: RefCell<&'a mut Storage>,
-    pub file: usize,
+    storage: RefCell<&'a mut Storage>,
+    file: usize,
     /// If set, it is given out instead of a new map.
     pub last_map: RefCell<Option<Vec<Extent>>>,
+}
+
+impl<'a> Open<'a> {
+    pub fn new(storage: &'a mut Storage, file: usize, stale_map: Option<Vec<Extent>>) -> Self {
+        Self { storage: RefCell::new(storage), file, last_map: RefCell::new(stale_map) }
+    }
 }
 
 impl Mapped for Open<'_> {
@@ -239,7 +280,7 @@ impl Mapped for Open<'_> {
             let flags = if page.written { 0 } else { Extent::UNWRITTEN };
             Some(Extent {
                 logical: number * BLOCK,
-                physical: page.block? * BLOCK,
+                physical: storage.volume_offset(page.block?),
                 len: BLOCK,
                 flags,
             })

@@ -1,11 +1,9 @@
 //! Both ends of a TLS 1.3 connection after its handshake. The client opens records without Spiral's code.
 
-use std::ops::Range;
-
 use aws_lc_rs::aead::{Aad, LessSafeKey, Nonce, UnboundKey};
 use nbd_proto::record::{self, APPLICATION_DATA, Cipher, Sealer, Sealing, SendKey};
 
-use super::{Verdict, short};
+use super::Verdict;
 
 const HANDSHAKE: u8 = 22;
 
@@ -40,18 +38,9 @@ impl Keys {
         record
     }
 
-    /// The stream's bytes for a window with these pins, and where its last placeholders end.
-    pub fn frame(&mut self, plaintext: &[u8], pins: &[Range<usize>]) -> (Vec<u8>, usize) {
-        let (mut stream, mut done) = (Vec::new(), 0);
-        for pin in pins {
-            stream.extend(self.seal(&plaintext[done..pin.start]));
-            let len = short(pin.len() as u64);
-            stream.resize(stream.len() + record::sealed_len(len) as usize, 0);
-            (self.next, done) = (self.next + u64::from(record::count(len)), pin.end);
-        }
-        let placeholders_end = stream.len();
-        stream.extend(self.seal(&plaintext[done..]));
-        (stream, placeholders_end)
+    /// Passes over the records that a node makes of `len` bytes.
+    pub fn lend(&mut self, len: u32) {
+        self.next += u64::from(record::count(len));
     }
 
     /// Opens the record at the start of `stream`, if it is whole. Returns its length, and its application data.

@@ -1,18 +1,25 @@
 //! Runs one seed: moves every part on by one tick at a time, and injects the faults.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
+use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use nbd_proto::tunnel::{FromNode, ToNode};
-use spiral_datalink::Header;
+use nbd_proto::control;
+use nbd_proto::tunnel::{self, FromNode, ToNode};
+use spiral_datalink::{Header, Tuple};
 
-use super::application::{Connection, Context};
-use super::client::Answer;
+use super::application::{Application, Protocol};
+use super::client::{Answer, Client};
+use super::control::Control;
 use super::node::Node;
 use super::storage::{BLOCK, Storage};
+use super::tcp::Socket;
+use super::tls::Keys;
 use super::{Sabotage, Tally, Verdict, index, percent, short};
-use crate::engine::{Action, Broken, Engine, NodeId};
+use crate::engine::{Action, Broken, Engine, Member, NodeId, Volume};
 
 const TICK: Duration = Duration::from_millis(10);
 const POLL_TICKS: u64 = 10;
@@ -26,10 +33,25 @@ enum InFlight {
     ToServer(usize, Answer),
 }
 
+pub struct Connection {
+    pub protocol: Protocol,
+    pub socket: Socket,
+    pub client: Client,
+    /// Whether the redirector has seen its SYN-ACK.
+    pub has_base: bool,
+    pub has_written_all: bool,
+    /// Whether something happened that may cost the connection.
+    pub excused: bool,
+}
+
 pub struct World {
-    engine: Engine,
-    storage: Storage,
-    connections: Vec<Connection>,
+    pub engine: Engine,
+    pub control: Control,
+    /// The newest version of the control protocol that the redirector speaks.
+    pub control_version: u16,
+    pub has_lost_session: bool,
+    pub storage: Storage,
+    pub connections: Vec<Connection>,
     captured: VecDeque<(Header, Vec<u8>)>,
     /// By the tick of arrival.
     network: BTreeMap<u64, Vec<InFlight>>,
@@ -43,16 +65,66 @@ pub struct World {
     crashes: bool,
     start: Instant,
     tick: u64,
-    tally: Tally,
+    pub tally: Tally,
+}
+
+/// Runs one seed to its end.
+pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Verdict<Tally> {
+    let world = Rc::new(RefCell::new(World::new(seed, sabotage)));
+    let mut tasks = Application::start(&world);
+    let context = &mut Context::from_waker(Waker::noop());
+    // The task that keeps the session never ends.
+    while tasks.len() > 1 || !world.borrow().is_over() {
+        world.borrow_mut().begin_tick()?;
+        tasks.retain_mut(|task| task.as_mut().poll(context).is_pending());
+        world.borrow_mut().end_tick()?;
+    }
+    world.borrow_mut().judge()
+}
+
+impl Connection {
+    fn new(number: u16) -> Self {
+        let tuple = Tuple {
+            server: ([10, 0, 0, 1], 80).into(),
+            client: ([10, 0, 0, 2 + u8::from(percent(50))], 1000 + number).into(),
+        };
+        let protocols = [Protocol::Http, Protocol::Https, Protocol::Nfs, Protocol::Shim];
+        let protocol = fastrand::choice(protocols).unwrap();
+        let mut client = Client::default();
+        client.keys = (protocol == Protocol::Https).then(Keys::random);
+        let socket = Socket::new(tuple);
+        Self {
+            protocol,
+            socket,
+            client,
+            has_base: percent(85),
+            has_written_all: false,
+            excused: false,
+        }
+    }
+
+    /// Whether the client has all that the application meant to send.
+    fn is_complete(&self) -> bool {
+        self.has_written_all && self.socket.acked == self.socket.progress().written
+    }
 }
 
 impl World {
-    pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
+    fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         fastrand::seed(seed);
         let limit_bytes = if percent(20) { 3 * BLOCK } else { u64::MAX };
-        let nodes: Vec<_> = (0..fastrand::usize(1..=3)).map(|_| Node::new(limit_bytes)).collect();
+        let mut nodes: Vec<_> =
+            (0..fastrand::usize(1..=3)).map(|_| Node::new(limit_bytes)).collect();
+        nodes.iter_mut().for_each(|node| node.skips_checks = sabotage == Some(Sabotage::PinCheck));
         Self {
             engine: Engine::new(RETRY_BLOCKED_AFTER),
+            control: Control::default(),
+            control_version: if percent(85) {
+                control::VERSION
+            } else {
+                fastrand::u16(1..control::VERSION)
+            },
+            has_lost_session: false,
             connections: (0..fastrand::u16(1..=4)).map(Connection::new).collect(),
             captured: VecDeque::new(),
             network: BTreeMap::new(),
@@ -71,38 +143,46 @@ impl World {
         }
     }
 
-    pub fn run(mut self) -> Verdict<Tally> {
-        while !self.is_over() {
-            self.tick += 1;
-            match self.tick {
-                STORM_TICKS => {
-                    (self.loss_percent, self.crashes, self.storage.churn) = (0, false, 0)
-                }
-                MAX_TICKS => {
-                    return Err(format!(
-                        "a hang, with {} flows and {} pins left",
-                        self.engine.flow_count(),
-                        self.engine.pin_count()
-                    ));
-                }
-                _ => {}
-            }
-            self.storage.step();
-            self.crash();
-            self.step_server();
-            self.step_redirector();
-            self.step_nodes();
-            self.step_network()?;
+    /// All that comes before the application's turn.
+    fn begin_tick(&mut self) -> Verdict {
+        self.tick += 1;
+        if self.tick == STORM_TICKS {
+            self.loss_percent = 0;
+            self.crashes = false;
+            self.storage.churn = 0;
         }
+        if self.tick == MAX_TICKS {
+            let flows = self.engine.flow_count();
+            return Err(format!(
+                "a hang, with {flows} flows and {} pins left",
+                self.engine.pin_count()
+            ));
+        }
+        self.storage.step();
+        self.crash();
+        Ok(())
+    }
+
+    fn end_tick(&mut self) -> Verdict {
+        if self.captured.is_empty() {
+            self.step_control();
+        }
+        self.step_sockets();
+        self.step_redirector();
+        self.step_nodes();
+        self.step_network()
+    }
+
+    fn judge(&mut self) -> Verdict<Tally> {
         if self.engine.counters.resets.contains_key(&Broken::Leaked) {
             return Err("a flow whose packets are captured was taken for a leak".into());
         }
-        for connection in &self.connections {
+        for (number, connection) in self.connections.iter().enumerate() {
             if !connection.is_complete() && !connection.excused {
-                return Err(format!("{:?} was reset without a cause", connection.id));
+                return Err(format!("connection {number} was reset without a cause"));
             }
             if connection.is_complete() && !connection.client.has_opened_all() {
-                return Err(format!("wrong bytes: {:?} ends inside a record", connection.id));
+                return Err(format!("wrong bytes: connection {number} ends inside a record"));
             }
             *self
                 .tally
@@ -110,7 +190,7 @@ impl World {
                 .or_default() += 1;
         }
         self.tally.insert("saved", self.storage.nodes.iter().any(|node| node.has_saved).into());
-        Ok(self.tally)
+        Ok(std::mem::take(&mut self.tally))
     }
 
     fn is_over(&self) -> bool {
@@ -119,11 +199,11 @@ impl World {
             && self.storage.nodes.iter().all(Node::holds_nothing)
     }
 
-    fn now(&self) -> Instant {
+    pub fn now(&self) -> Instant {
         self.start + TICK * short(self.tick)
     }
 
-    fn count(&mut self, event: &'static str) {
+    pub fn count(&mut self, event: &'static str) {
         *self.tally.entry(event).or_default() += 1;
     }
 
@@ -146,10 +226,16 @@ impl World {
         }
         // A new redirector cannot reset a client whose answers the firewall hides, since nobody knows where it is.
         if self.crashes && self.firewall.is_none() && fastrand::u32(..200) == 0 {
+            self.end_session();
             self.engine = Engine::new(RETRY_BLOCKED_AFTER);
             self.captured.clear();
             self.storage.nodes.iter_mut().for_each(Node::close_tunnel);
-            self.connections.iter_mut().for_each(Connection::redirector_died);
+            self.connections.iter_mut().for_each(|connection| connection.has_base = false);
+            self.excuse_marked();
+        }
+        // The redirector lives on, and has only been silent for too long.
+        if self.crashes && fastrand::u32(..600) == 0 {
+            self.end_session();
         }
         for node in 0..self.outages.len() {
             if self.outages[node].is_some_and(|(noticed, _)| noticed == self.tick) {
@@ -160,30 +246,30 @@ impl World {
         }
     }
 
-    fn step_server(&mut self) {
-        let nodes_up: Vec<_> = self
-            .outages
-            .iter()
-            .map(|outage| outage.is_none_or(|(noticed, _)| self.tick < noticed))
-            .collect();
-        let (now, drained, mut direct) = (self.now(), self.captured.is_empty(), Vec::new());
+    /// The volume as the redirector knows it.
+    pub fn volume(&self) -> Volume {
+        let member = |(node, outage): (usize, &Option<(u64, u64)>)| {
+            let is_up = outage.is_none_or(|(noticed, _)| self.tick < noticed);
+            Member {
+                node: NodeId(node),
+                token: 0,
+                tunnel_version: is_up.then_some(tunnel::VERSION),
+            }
+        };
+        Volume {
+            layout: self.storage.layout(),
+            members: self.outages.iter().enumerate().map(member).collect(),
+        }
+    }
+
+    fn step_sockets(&mut self) {
+        let mut direct = Vec::new();
         for connection in self.connections.iter_mut().filter(|connection| !connection.socket.gone) {
-            connection.step(&mut Context {
-                engine: &mut self.engine,
-                storage: &mut self.storage,
-                tally: &mut self.tally,
-                nodes_up: &nodes_up,
-                now,
-                drained,
-            });
             match (connection.socket.step(), connection.socket.marked) {
                 (packets, true) => self.captured.extend(packets),
                 (packets, false) => direct.extend(packets),
             }
             connection.socket.gone = connection.is_complete();
-        }
-        for connection in self.connections.iter_mut().filter(|connection| connection.socket.gone) {
-            connection.window.take().into_iter().for_each(|window| self.engine.cancel(window));
         }
         direct.into_iter().for_each(|(header, payload)| self.send_from_server(header, payload));
     }
@@ -246,10 +332,8 @@ impl World {
             Action::Transmit { header, payload, .. } => {
                 self.send_from_server(header, payload.into())
             }
-            Action::Answered(window) => self
-                .connections
-                .iter_mut()
-                .for_each(|connection| connection.answered |= connection.window == Some(window)),
+            // Every hold is looked at in each tick.
+            Action::Advanced(_) => {}
             Action::Blocked(..) => self.count("path blocked"),
             Action::Unreachable(_) => self.count("given up"),
             Action::Abort { id, .. } => self.connections[index(id.0)].socket.gone = true,

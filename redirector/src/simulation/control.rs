@@ -1,0 +1,309 @@
+//! Stands in for the daemon between the control socket and the engine. It passes each request on, and does for a hold
+//! what the engine asks, one step in a tick. What is safe is decided by the engine alone.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use nbd_proto::control::{self, Reply, Request, Run, Span};
+use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::FlowId;
+use spiral_sys::fiemap::Extent;
+use spiral_sys::tcp::Progress;
+
+use super::link::Link;
+use super::storage::Open;
+use super::tcp::Socket;
+use super::world::World;
+use super::{Sabotage, percent};
+use crate::bases::Base;
+use crate::engine::{HoldId, Markable, Placement, Purpose, Step, Wanted};
+use crate::resolve;
+
+/// The redirector's end of the application's session.
+#[derive(Default)]
+pub struct Control {
+    pub link: Link,
+    /// By the id of the request.
+    holds: BTreeMap<u64, Asked>,
+}
+
+struct Asked {
+    hold: HoldId,
+    connection: usize,
+    file: usize,
+    span: Span,
+    /// A `Read` is placed here as soon as it is pinned.
+    stream_offset: Option<u64>,
+    first_map: Option<Vec<Extent>>,
+    is_answered: bool,
+}
+
+/// A socket that came with a request.
+struct Passed<'a>(FlowId, RefCell<&'a mut Socket>);
+
+impl Markable for Passed<'_> {
+    fn flow(&self) -> FlowId {
+        self.0
+    }
+
+    fn progress(&self) -> Result<Progress, Reason> {
+        Ok(self.1.borrow().progress())
+    }
+
+    fn set_marked(&self, marked: bool) -> Result<(), Reason> {
+        self.1.borrow_mut().marked = marked;
+        Ok(())
+    }
+}
+
+fn pass(number: usize, socket: &mut Socket) -> Passed<'_> {
+    Passed(FlowId(number as u64), RefCell::new(socket))
+}
+
+impl World {
+    /// The engine must have seen every packet that was captured. The daemon makes sure of that where it matters.
+    pub(super) fn step_control(&mut self) {
+        if self.control.link.0.borrow().is_closed {
+            return self.end_session();
+        }
+        let link = self.control.link.clone();
+        let next_request = || link.0.borrow_mut().requests.pop_front_if(|_| percent(90));
+        while let Some((message, passed)) = next_request() {
+            let (id, request) = Request::decode(&message).unwrap();
+            if let Some(reply) = self.handle_request(id, request, &passed) {
+                self.reply(id, &reply);
+            }
+        }
+        for (id, mut asked) in std::mem::take(&mut self.control.holds) {
+            if asked.is_answered || self.advance_hold(id, &mut asked) {
+                self.control.holds.insert(id, asked);
+            } else {
+                self.engine.drop_hold(asked.hold);
+            }
+        }
+        (0..self.connections.len()).for_each(|number| self.step_learning(number));
+    }
+
+    /// The holds end with the session, and the application may open another.
+    pub(super) fn end_session(&mut self) {
+        let control = std::mem::take(&mut self.control);
+        control.link.0.borrow_mut().is_closed = true;
+        control.holds.values().for_each(|asked| self.engine.drop_hold(asked.hold));
+        self.has_lost_session = true;
+    }
+
+    fn reply(&self, id: u64, reply: &Reply) {
+        self.control.link.0.borrow_mut().replies.push_back(reply.encode(id));
+    }
+
+    /// Returns `None` if the reply will come later.
+    fn handle_request(&mut self, id: u64, request: Request, passed: &[usize]) -> Option<Reply> {
+        let refused = || Reply::Refused(String::new());
+        let socket = passed.first().copied();
+        Some(match request {
+            Request::Hello { version } if version > self.control_version => refused(),
+            Request::Hello { version } => Reply::Hello { version, threshold: 500 },
+            Request::Read(control::Read { stream_offset, span, .. }) => {
+                return self.begin_hold(id, passed, span, Purpose::Stream, Some(stream_offset));
+            }
+            Request::Hold(span) | Request::Ahead(span) => {
+                return self.begin_hold(id, passed, span, Purpose::Stream, None);
+            }
+            Request::HoldRecords(span) => {
+                return self.begin_hold(id, passed, span, Purpose::Records, None);
+            }
+            Request::Place { hold, stream_offset } => {
+                let reply = self.place(hold, Placement::WHOLE, socket, stream_offset);
+                self.drop_hold(hold);
+                reply
+            }
+            Request::Seal { hold, stream_offset, sealing } => {
+                let reply = self.place(hold, Placement::Sealed(sealing), socket, stream_offset);
+                self.drop_hold(hold);
+                self.count("sealed");
+                reply
+            }
+            Request::PlacePart { hold, stream_offset, skip, len } => {
+                self.count("parts");
+                self.place(hold, Placement::Part(skip..skip + len), socket, stream_offset)
+            }
+            Request::Trim { hold, stream_offset } => {
+                self.count("trimmed");
+                let flow = FlowId(self.control.holds[&hold].connection as u64);
+                if self.engine.trim(flow, stream_offset) { Reply::Done } else { refused() }
+            }
+            Request::Drop { hold } => {
+                self.drop_hold(hold);
+                Reply::Done
+            }
+            Request::Unmark { placeholders_end } => {
+                if self.unmark(passed[0], Some(placeholders_end)) { Reply::Done } else { refused() }
+            }
+            other => unreachable!("the application does not send {other:?}"),
+        })
+    }
+
+    fn begin_hold(
+        &mut self,
+        id: u64,
+        passed: &[usize],
+        span: Span,
+        purpose: fn(FlowId) -> Purpose,
+        stream_offset: Option<u64>,
+    ) -> Option<Reply> {
+        let &[connection, file] = passed else { unreachable!("a socket and a file come with it") };
+        if let Err(reason) = self.admit(connection) {
+            return Some(Reply::Granted { runs: ordinary(span, reason) });
+        }
+        let purpose = purpose(FlowId(connection as u64));
+        let hold = self.engine.begin_hold(Wanted { span, purpose, may_learn: true });
+        let asked = Asked {
+            hold,
+            connection,
+            file,
+            span,
+            stream_offset,
+            first_map: None,
+            is_answered: false,
+        };
+        self.control.holds.insert(id, asked);
+        None
+    }
+
+    /// Returns whether the hold goes on.
+    fn advance_hold(&mut self, id: u64, asked: &mut Asked) -> bool {
+        match self.engine.next_step(asked.hold) {
+            Step::Map(span) => {
+                let open = Open::new(&mut self.storage, asked.file, None);
+                let plan = resolve::plan(&open, span.offset, span.len).unwrap();
+                asked.first_map = open.last_map.into_inner();
+                self.engine.handle_plan(asked.hold, plan, &self.volume(), self.now());
+            }
+            Step::Confirm(plan) => {
+                let is_stale = self.storage.sabotage == Some(Sabotage::SecondMap);
+                let stale_map = asked.first_map.take().filter(|_| is_stale);
+                let confirmed =
+                    resolve::confirm(&Open::new(&mut self.storage, asked.file, stale_map), &plan);
+                if confirmed.is_err() {
+                    self.count("not confirmed");
+                }
+                self.engine.handle_confirmation(asked.hold, confirmed);
+            }
+            Step::Wait => {}
+            Step::Done(runs) => {
+                let has_pins = |runs: &[Run]| runs.iter().any(|run| run.ordinary.is_none());
+                let runs = runs.and_then(|runs| match asked.stream_offset {
+                    Some(offset) if has_pins(&runs) => self
+                        .mark_and_place(asked.hold, Placement::WHOLE, asked.connection, offset)
+                        .map(|()| runs),
+                    _ => Ok(runs),
+                });
+                let runs = runs.unwrap_or_else(|reason| ordinary(asked.span, reason));
+                asked.is_answered = asked.stream_offset.is_none() && has_pins(&runs);
+                self.reply(id, &Reply::Granted { runs });
+                return asked.is_answered;
+            }
+        }
+        true
+    }
+
+    fn place(
+        &mut self,
+        hold: u64,
+        placement: Placement,
+        socket: Option<usize>,
+        stream_offset: u64,
+    ) -> Reply {
+        let &Asked { hold, connection, .. } = &self.control.holds[&hold];
+        let placed = match socket {
+            Some(number) => self.mark_and_place(hold, placement, number, stream_offset),
+            None => self.engine.place(hold, placement, FlowId(connection as u64), stream_offset),
+        };
+        placed
+            .inspect_err(|_| self.count("declined"))
+            .map_or_else(Reply::Declined, |()| Reply::Done)
+    }
+
+    fn mark_and_place(
+        &mut self,
+        hold: HoldId,
+        placement: Placement,
+        number: usize,
+        stream_offset: u64,
+    ) -> Result<(), Reason> {
+        self.admit(number)?;
+        let now = self.now();
+        let socket = pass(number, &mut self.connections[number].socket);
+        if self.engine.may_learn(socket.flow(), now) {
+            self.engine.begin_learning(&socket)?;
+        }
+        let placed = self.engine.mark_and_place(hold, placement, &socket, stream_offset);
+        if placed.is_err() {
+            self.unmark(number, None);
+        }
+        placed
+    }
+
+    fn drop_hold(&mut self, id: u64) {
+        if let Some(asked) = self.control.holds.remove(&id) {
+            self.engine.drop_hold(asked.hold);
+        }
+    }
+
+    /// Makes sure that the connection has a flow.
+    fn admit(&mut self, number: usize) -> Result<(), Reason> {
+        let id = FlowId(number as u64);
+        let now = self.now();
+        let connection = &mut self.connections[number];
+        let socket = &connection.socket;
+        if socket.gone {
+            return Err(Reason::Closed);
+        }
+        if !self.engine.knows(id) {
+            if socket.marked {
+                return Err(Reason::NoRedirector);
+            }
+            // Now and then the base is an earlier connection's.
+            let error = if percent(2) { fastrand::u32(1 << 20..u32::MAX - (1 << 20)) } else { 0 };
+            connection.excused |= connection.has_base && error != 0;
+            let base = Base { seq: socket.base.wrapping_add(error), ack: 1 };
+            self.engine.open(id, socket.tuple, connection.has_base.then_some(base), now)?;
+        }
+        self.engine.progress(id, socket.acked, now);
+        Ok(())
+    }
+
+    fn unmark(&mut self, number: usize, placeholders_end: Option<u64>) -> bool {
+        let now = self.now();
+        let socket = &mut self.connections[number].socket;
+        if !socket.marked {
+            return true;
+        }
+        let is_off = self.engine.unmark(&pass(number, socket), placeholders_end, now);
+        if is_off {
+            self.count(if self.engine.knows(FlowId(number as u64)) {
+                "unmarked"
+            } else {
+                "recovered"
+            });
+        }
+        is_off
+    }
+
+    fn step_learning(&mut self, number: usize) {
+        let id = FlowId(number as u64);
+        if !self.engine.is_learning(id) {
+            return;
+        }
+        if self.engine.conclude_learning(id, &self.connections[number].socket.progress()) {
+            self.count("learnt");
+        } else if percent(2) {
+            self.engine.abandon_learning(id, self.now());
+        }
+        self.unmark(number, None);
+    }
+}
+
+fn ordinary(span: Span, reason: Reason) -> Vec<Run> {
+    vec![Run { len: span.len, ordinary: Some(reason) }]
+}

@@ -66,7 +66,7 @@ fn a_bad_frame_names_its_fault() {
 fn control_version_1() {
     let read = control::Request::Read(control::Read {
         stream_offset: 2,
-        span: Span { offset: 3, len: 4 },
+        span: control::Span { offset: 3, len: 4 },
         ahead: true,
     });
     assert_eq!(

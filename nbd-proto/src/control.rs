@@ -163,80 +163,111 @@ pub struct Run {
     pub ordinary: Option<Reason>,
 }
 
+/// The byte after a request's id.
+mod request_kind {
+    pub const HELLO: u8 = 1;
+    pub const REGISTER: u8 = 2;
+    pub const READ: u8 = 3;
+    pub const UNMARK: u8 = 4;
+    pub const STATUS: u8 = 5;
+    pub const PING: u8 = 6;
+    pub const COUNT: u8 = 7;
+    pub const HOLD: u8 = 8;
+    pub const PLACE: u8 = 9;
+    pub const DROP: u8 = 10;
+    pub const DATAGRAM: u8 = 11;
+    pub const AHEAD: u8 = 12;
+    pub const PLACE_PART: u8 = 13;
+    pub const HOLD_RECORDS: u8 = 14;
+    pub const SEAL: u8 = 15;
+    pub const TRIM: u8 = 16;
+    pub const CLOSE_FIRST: u8 = 17;
+}
+
+/// The byte after a reply's id.
+mod reply_kind {
+    pub const HELLO: u8 = 1;
+    pub const DONE: u8 = 2;
+    pub const GRANTED: u8 = 3;
+    pub const STATUS: u8 = 4;
+    pub const REFUSED: u8 = 5;
+    pub const DECLINED: u8 = 6;
+}
+
 impl Request {
     pub fn encode(&self, id: u64) -> Vec<u8> {
         let mut out = id.to_be_bytes().to_vec();
         match *self {
             Self::Hello { version } => {
-                out.put_u8(1);
+                out.put_u8(request_kind::HELLO);
                 out.put_u16(version);
             }
             Self::Register { port } => {
-                out.put_u8(2);
+                out.put_u8(request_kind::REGISTER);
                 out.put_u16(port);
             }
             Self::Read(Read { stream_offset, span, ahead }) => {
-                out.put_u8(3);
+                out.put_u8(request_kind::READ);
                 out.put_u64(stream_offset);
                 span.encode(&mut out);
                 out.put_u8(ahead.into());
             }
             Self::Unmark { placeholders_end } => {
-                out.put_u8(4);
+                out.put_u8(request_kind::UNMARK);
                 out.put_u64(placeholders_end);
             }
-            Self::Status => out.put_u8(5),
-            Self::Ping => out.put_u8(6),
+            Self::Status => out.put_u8(request_kind::STATUS),
+            Self::Ping => out.put_u8(request_kind::PING),
             Self::Count { reason, ranges, bytes } => {
-                out.put_u8(7);
+                out.put_u8(request_kind::COUNT);
                 out.put_u8(reason as u8);
                 out.put_u64(ranges);
                 out.put_u64(bytes);
             }
             Self::Hold(span) => {
-                out.put_u8(8);
+                out.put_u8(request_kind::HOLD);
                 span.encode(&mut out);
             }
             Self::Place { hold, stream_offset } => {
-                out.put_u8(9);
+                out.put_u8(request_kind::PLACE);
                 out.put_u64(hold);
                 out.put_u64(stream_offset);
             }
             Self::Drop { hold } => {
-                out.put_u8(10);
+                out.put_u8(request_kind::DROP);
                 out.put_u64(hold);
             }
             Self::Datagram(ref datagram) => {
-                out.put_u8(11);
+                out.put_u8(request_kind::DATAGRAM);
                 datagram.encode(&mut out);
             }
             Self::Ahead(span) => {
-                out.put_u8(12);
+                out.put_u8(request_kind::AHEAD);
                 span.encode(&mut out);
             }
             Self::PlacePart { hold, stream_offset, skip, len } => {
-                out.put_u8(13);
+                out.put_u8(request_kind::PLACE_PART);
                 out.put_u64(hold);
                 out.put_u64(stream_offset);
                 out.put_u32(skip);
                 out.put_u32(len);
             }
             Self::HoldRecords(span) => {
-                out.put_u8(14);
+                out.put_u8(request_kind::HOLD_RECORDS);
                 span.encode(&mut out);
             }
             Self::Seal { hold, stream_offset, ref sealing } => {
-                out.put_u8(15);
+                out.put_u8(request_kind::SEAL);
                 out.put_u64(hold);
                 out.put_u64(stream_offset);
                 sealing.encode(&mut out);
             }
             Self::Trim { hold, stream_offset } => {
-                out.put_u8(16);
+                out.put_u8(request_kind::TRIM);
                 out.put_u64(hold);
                 out.put_u64(stream_offset);
             }
-            Self::CloseFirst => out.put_u8(17),
+            Self::CloseFirst => out.put_u8(request_kind::CLOSE_FIRST),
         }
         out
     }
@@ -244,27 +275,29 @@ impl Request {
     pub fn decode(mut input: &[u8]) -> Result<(u64, Self), Error> {
         let id = input.try_get_u64()?;
         let request = match input.try_get_u8()? {
-            1 => Self::Hello { version: input.try_get_u16()? },
-            2 => Self::Register { port: input.try_get_u16()? },
-            3 => Self::Read(Read {
+            request_kind::HELLO => Self::Hello { version: input.try_get_u16()? },
+            request_kind::REGISTER => Self::Register { port: input.try_get_u16()? },
+            request_kind::READ => Self::Read(Read {
                 stream_offset: get_offset(&mut input)?,
                 span: Span::decode(&mut input)?,
                 ahead: input.try_get_u8()? != 0,
             }),
-            4 => Self::Unmark { placeholders_end: input.try_get_u64()? },
-            5 => Self::Status,
-            6 => Self::Ping,
-            7 => Self::Count {
+            request_kind::UNMARK => Self::Unmark { placeholders_end: input.try_get_u64()? },
+            request_kind::STATUS => Self::Status,
+            request_kind::PING => Self::Ping,
+            request_kind::COUNT => Self::Count {
                 reason: Reason::from_code(input.try_get_u8()?),
                 ranges: input.try_get_u64()?,
                 bytes: input.try_get_u64()?,
             },
-            8 => Self::Hold(Span::decode(&mut input)?),
-            9 => Self::Place { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? },
-            10 => Self::Drop { hold: input.try_get_u64()? },
-            11 => Self::Datagram(Datagram::decode(&mut input)?),
-            12 => Self::Ahead(Span::decode(&mut input)?),
-            13 => {
+            request_kind::HOLD => Self::Hold(Span::decode(&mut input)?),
+            request_kind::PLACE => {
+                Self::Place { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? }
+            }
+            request_kind::DROP => Self::Drop { hold: input.try_get_u64()? },
+            request_kind::DATAGRAM => Self::Datagram(Datagram::decode(&mut input)?),
+            request_kind::AHEAD => Self::Ahead(Span::decode(&mut input)?),
+            request_kind::PLACE_PART => {
                 let (hold, stream_offset) = (input.try_get_u64()?, get_offset(&mut input)?);
                 let (skip, len) = (input.try_get_u32()?, input.try_get_u32()?);
                 if len == 0 || skip.saturating_add(len) > MAX_WINDOW_BYTES {
@@ -272,14 +305,16 @@ impl Request {
                 }
                 Self::PlacePart { hold, stream_offset, skip, len }
             }
-            14 => Self::HoldRecords(Span::decode(&mut input)?),
-            15 => Self::Seal {
+            request_kind::HOLD_RECORDS => Self::HoldRecords(Span::decode(&mut input)?),
+            request_kind::SEAL => Self::Seal {
                 hold: input.try_get_u64()?,
                 stream_offset: get_offset(&mut input)?,
                 sealing: Sealing::decode(&mut input)?,
             },
-            16 => Self::Trim { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? },
-            17 => Self::CloseFirst,
+            request_kind::TRIM => {
+                Self::Trim { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? }
+            }
+            request_kind::CLOSE_FIRST => Self::CloseFirst,
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))
@@ -291,23 +326,27 @@ impl Reply {
         let mut out = id.to_be_bytes().to_vec();
         match self {
             Self::Hello { version, threshold } => {
-                out.put_u8(1);
+                out.put_u8(reply_kind::HELLO);
                 out.put_u16(*version);
                 out.put_u64(*threshold);
             }
-            Self::Done => out.put_u8(2),
+            Self::Done => out.put_u8(reply_kind::DONE),
             Self::Granted { runs } => {
-                out.put_u8(3);
+                out.put_u8(reply_kind::GRANTED);
                 for run in runs {
                     out.put_u32(run.len);
                     out.put_u8(run.ordinary.map_or(0, |reason| reason as u8));
                 }
             }
-            Self::Status(text) | Self::Refused(text) => {
-                out.put_u8(if matches!(self, Self::Status(_)) { 4 } else { 5 });
+            Self::Status(text) => {
+                out.put_u8(reply_kind::STATUS);
                 out.put(text.as_bytes());
             }
-            Self::Declined(reason) => out.extend([6, *reason as u8]),
+            Self::Refused(text) => {
+                out.put_u8(reply_kind::REFUSED);
+                out.put(text.as_bytes());
+            }
+            Self::Declined(reason) => out.extend([reply_kind::DECLINED, *reason as u8]),
         }
         out
     }
@@ -315,9 +354,11 @@ impl Reply {
     pub fn decode(mut input: &[u8]) -> Result<(u64, Self), Error> {
         let id = input.try_get_u64()?;
         let reply = match input.try_get_u8()? {
-            1 => Self::Hello { version: input.try_get_u16()?, threshold: input.try_get_u64()? },
-            2 => Self::Done,
-            3 => {
+            reply_kind::HELLO => {
+                Self::Hello { version: input.try_get_u16()?, threshold: input.try_get_u64()? }
+            }
+            reply_kind::DONE => Self::Done,
+            reply_kind::GRANTED => {
                 let mut runs = Vec::new();
                 while runs.is_empty() || input.has_remaining() {
                     let (len, code) = (input.try_get_u32()?, input.try_get_u8()?);
@@ -328,9 +369,9 @@ impl Reply {
                 }
                 Self::Granted { runs }
             }
-            4 => Self::Status(text(std::mem::take(&mut input))?),
-            5 => Self::Refused(text(std::mem::take(&mut input))?),
-            6 => Self::Declined(Reason::from_code(input.try_get_u8()?)),
+            reply_kind::STATUS => Self::Status(text(std::mem::take(&mut input))?),
+            reply_kind::REFUSED => Self::Refused(text(std::mem::take(&mut input))?),
+            reply_kind::DECLINED => Self::Declined(Reason::from_code(input.try_get_u8()?)),
             kind => return Err(Error::Unknown("control reply", kind.into())),
         };
         finish(input, (id, reply))

@@ -179,27 +179,54 @@ pub struct NodeStats {
     pub dropped_packets: u64,
 }
 
+/// The first byte of a frame to a node.
+mod to_node {
+    pub const PIN: u8 = 1;
+    pub const RELEASE: u8 = 2;
+    pub const TRANSMIT: u8 = 3;
+    pub const FETCH: u8 = 4;
+    pub const FENCE: u8 = 5;
+    pub const PING: u8 = 6;
+    pub const CHECK: u8 = 7;
+    pub const DATAGRAM: u8 = 8;
+    pub const SEAL: u8 = 9;
+    pub const INSPECT: u8 = 10;
+}
+
+/// The first byte of a frame from a node.
+mod from_node {
+    pub const PINNED: u8 = 1;
+    pub const REFUSED: u8 = 2;
+    pub const LOST: u8 = 3;
+    pub const FETCHED: u8 = 4;
+    pub const FENCED: u8 = 5;
+    pub const PONG: u8 = 6;
+    pub const SEALED_BYTES: u8 = 7;
+    pub const INSPECTED: u8 = 8;
+    pub const FAILURES: u8 = 9;
+}
+
 impl ToNode {
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Pin { seq, token, offset, len } => frame(out, 1, |out| {
+            Self::Pin { seq, token, offset, len } => frame(out, to_node::PIN, |out| {
                 out.put_u64(seq.0);
                 out.put_u128(*token);
                 out.put_u64(*offset);
                 out.put_u32(*len);
             }),
-            Self::Release(seq) => frame(out, 2, |out| out.put_u64(seq.0)),
-            Self::Transmit(packet) => frame(out, 3, |out| packet.encode(out)),
-            Self::Fetch(packet) => frame(out, 4, |out| packet.encode(out)),
-            Self::Fence(flow) => frame(out, 5, |out| out.put_u64(flow.0)),
-            Self::Ping => frame(out, 6, |_| {}),
-            Self::Check(seq) => frame(out, 7, |out| out.put_u64(seq.0)),
-            Self::Datagram(datagram) => frame(out, 8, |out| datagram.encode(out)),
-            Self::Seal(seq, sealing) => frame(out, 9, |out| {
+            Self::Release(seq) => frame(out, to_node::RELEASE, |out| out.put_u64(seq.0)),
+            Self::Transmit(packet) => frame(out, to_node::TRANSMIT, |out| packet.encode(out)),
+            Self::Fetch(packet) => frame(out, to_node::FETCH, |out| packet.encode(out)),
+            Self::Fence(flow) => frame(out, to_node::FENCE, |out| out.put_u64(flow.0)),
+            Self::Ping => frame(out, to_node::PING, |_| {}),
+            Self::Check(seq) => frame(out, to_node::CHECK, |out| out.put_u64(seq.0)),
+            Self::Datagram(datagram) => frame(out, to_node::DATAGRAM, |out| datagram.encode(out)),
+            Self::Seal(seq, sealing) => frame(out, to_node::SEAL, |out| {
                 out.put_u64(seq.0);
                 sealing.encode(out);
             }),
-            Self::Inspect(address) => frame(out, 10, |out| put_ip(out, *address)),
+            Self::Inspect(address) => frame(out, to_node::INSPECT, |out| put_ip(out, *address)),
         }
     }
 
@@ -207,7 +234,7 @@ impl ToNode {
     pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, Error> {
         let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
         let message = match kind {
-            1 => {
+            to_node::PIN => {
                 let (seq, token) = (PinSeq(body.try_get_u64()?), body.try_get_u128()?);
                 let (offset, len) = (body.try_get_u64()?, body.try_get_u32()?);
                 if !(1..=MAX_PIN_BYTES).contains(&len) || offset.checked_add(len.into()).is_none() {
@@ -215,15 +242,15 @@ impl ToNode {
                 }
                 Self::Pin { seq, token, offset, len }
             }
-            2 => Self::Release(PinSeq(body.try_get_u64()?)),
-            3 => Self::Transmit(Packet::decode(&mut body)?),
-            4 => Self::Fetch(Packet::decode(&mut body)?),
-            5 => Self::Fence(FlowId(body.try_get_u64()?)),
-            6 => Self::Ping,
-            7 => Self::Check(PinSeq(body.try_get_u64()?)),
-            8 => Self::Datagram(Datagram::decode(&mut body)?),
-            9 => Self::Seal(PinSeq(body.try_get_u64()?), Sealing::decode(&mut body)?),
-            10 => Self::Inspect(get_ip(&mut body)?),
+            to_node::RELEASE => Self::Release(PinSeq(body.try_get_u64()?)),
+            to_node::TRANSMIT => Self::Transmit(Packet::decode(&mut body)?),
+            to_node::FETCH => Self::Fetch(Packet::decode(&mut body)?),
+            to_node::FENCE => Self::Fence(FlowId(body.try_get_u64()?)),
+            to_node::PING => Self::Ping,
+            to_node::CHECK => Self::Check(PinSeq(body.try_get_u64()?)),
+            to_node::DATAGRAM => Self::Datagram(Datagram::decode(&mut body)?),
+            to_node::SEAL => Self::Seal(PinSeq(body.try_get_u64()?), Sealing::decode(&mut body)?),
+            to_node::INSPECT => Self::Inspect(get_ip(&mut body)?),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
@@ -233,30 +260,32 @@ impl ToNode {
 impl FromNode {
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Pinned(seq) => frame(out, 1, |out| out.put_u64(seq.0)),
-            Self::Refused(seq, refusal) => frame(out, 2, |out| {
+            Self::Pinned(seq) => frame(out, from_node::PINNED, |out| out.put_u64(seq.0)),
+            Self::Refused(seq, refusal) => frame(out, from_node::REFUSED, |out| {
                 out.put_u64(seq.0);
                 out.put_u8(*refusal as u8);
             }),
-            Self::Lost(seq) => frame(out, 3, |out| out.put_u64(seq.0)),
-            Self::Fetched(packet) => frame(out, 4, |out| packet.encode(out)),
-            Self::Fenced(flow) => frame(out, 5, |out| out.put_u64(flow.0)),
-            Self::Pong(stats) => frame(out, 6, |out| {
+            Self::Lost(seq) => frame(out, from_node::LOST, |out| out.put_u64(seq.0)),
+            Self::Fetched(packet) => frame(out, from_node::FETCHED, |out| packet.encode(out)),
+            Self::Fenced(flow) => frame(out, from_node::FENCED, |out| out.put_u64(flow.0)),
+            Self::Pong(stats) => frame(out, from_node::PONG, |out| {
                 for counter in
                     [stats.pins, stats.saved_bytes, stats.sent_bytes, stats.dropped_packets]
                 {
                     out.put_u64(counter);
                 }
             }),
-            Self::SealedBytes(bytes) => frame(out, 7, |out| out.put_u64(*bytes)),
-            Self::Inspected(way) => frame(out, 8, |out| {
+            Self::SealedBytes(bytes) => {
+                frame(out, from_node::SEALED_BYTES, |out| out.put_u64(*bytes))
+            }
+            Self::Inspected(way) => frame(out, from_node::INSPECTED, |out| {
                 if let Some(way) = way {
                     put_ip(out, way.next_hop);
                     out.put_u32(way.mtu);
                     out.extend([way.sends_bursts, way.offloads].map(u8::from));
                 }
             }),
-            Self::Failures(failures) => frame(out, 9, |out| {
+            Self::Failures(failures) => frame(out, from_node::FAILURES, |out| {
                 put_counts(out, &failures.drops);
                 put_counts(out, &failures.io_errors);
             }),
@@ -267,26 +296,28 @@ impl FromNode {
     pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, Error> {
         let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
         let message = match kind {
-            1 => Self::Pinned(PinSeq(body.try_get_u64()?)),
-            2 => Self::Refused(PinSeq(body.try_get_u64()?), Refusal::decode(body.try_get_u8()?)?),
-            3 => Self::Lost(PinSeq(body.try_get_u64()?)),
-            4 => Self::Fetched(Packet::decode(&mut body)?),
-            5 => Self::Fenced(FlowId(body.try_get_u64()?)),
-            6 => Self::Pong(NodeStats {
+            from_node::PINNED => Self::Pinned(PinSeq(body.try_get_u64()?)),
+            from_node::REFUSED => {
+                Self::Refused(PinSeq(body.try_get_u64()?), Refusal::decode(body.try_get_u8()?)?)
+            }
+            from_node::LOST => Self::Lost(PinSeq(body.try_get_u64()?)),
+            from_node::FETCHED => Self::Fetched(Packet::decode(&mut body)?),
+            from_node::FENCED => Self::Fenced(FlowId(body.try_get_u64()?)),
+            from_node::PONG => Self::Pong(NodeStats {
                 pins: body.try_get_u64()?,
                 saved_bytes: body.try_get_u64()?,
                 sent_bytes: body.try_get_u64()?,
                 dropped_packets: body.try_get_u64()?,
             }),
-            7 => Self::SealedBytes(body.try_get_u64()?),
-            8 if body.is_empty() => Self::Inspected(None),
-            8 => Self::Inspected(Some(Way {
+            from_node::SEALED_BYTES => Self::SealedBytes(body.try_get_u64()?),
+            from_node::INSPECTED if body.is_empty() => Self::Inspected(None),
+            from_node::INSPECTED => Self::Inspected(Some(Way {
                 next_hop: get_ip(&mut body)?,
                 mtu: body.try_get_u32()?,
                 sends_bursts: get_bool(&mut body)?,
                 offloads: get_bool(&mut body)?,
             })),
-            9 => Self::Failures(NodeFailures {
+            from_node::FAILURES => Self::Failures(NodeFailures {
                 drops: take_counts(&mut body)?,
                 io_errors: take_counts(&mut body)?,
             }),

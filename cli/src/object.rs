@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
 use spiral_host::HostArgs;
 use spiral_nfs_client::{Client, Object, Options, Query, Set, Status, Tags, Url, Value, quoted};
+use spiral_nfs_proto::names::status;
 use spiral_objects::{Audit, Store};
 
 use crate::transfer::{self, Source, interruptible, printable, with_client};
@@ -254,8 +255,8 @@ impl Remote {
 
 async fn find_set(client: &Client, name: &str) -> Result<Set> {
     client.set(name).await.or_else(|error| match error.status() {
-        Some(Status(2)) => bail!("there is no set {name:?} that this client may use"),
-        Some(Status(10_004 | 10_044)) => bail!(
+        Some(Status(status::NOENT)) => bail!("there is no set {name:?} that this client may use"),
+        Some(Status(status::NOTSUPP | status::OP_ILLEGAL)) => bail!(
             "this server keeps no objects; a Spiral server needs [objects] in its configuration"
         ),
         _ => Err(error.into()),

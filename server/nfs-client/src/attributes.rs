@@ -6,16 +6,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use spiral_nfs_proto::extension::{NOPATHOBJ, OBJSET, SRCHATTRLIST};
+use spiral_nfs_proto::names::file_type;
+use spiral_nfs_proto::v4::attr::{FILEHANDLE, FILEID, TIME_MODIFY, TYPE};
+pub use spiral_nfs_proto::v4::attr::{MODE, SIZE};
 use spiral_nfs_proto::xdr::{Reader, Writer};
 
 use crate::{Error, Result, Tags};
-
-const TYPE: u32 = 1;
-pub const SIZE: u32 = 4;
-const FILEHANDLE: u32 = 19;
-const FILEID: u32 = 20;
-pub const MODE: u32 = 33;
-const TIME_MODIFY: u32 = 53;
 
 pub const OF_ENTRY: u128 = 1 << TYPE | 1 << SIZE | 1 << MODE | 1 << TIME_MODIFY;
 pub const OF_ID: u128 = 1 << TYPE | 1 << FILEHANDLE | 1 << FILEID;
@@ -76,9 +72,9 @@ impl Attributes {
             match number {
                 TYPE => {
                     all.entry.kind = match values.u32()? {
-                        1 | NOPATHOBJ => Kind::File,
-                        2 | OBJSET => Kind::Directory,
-                        5 => Kind::Link,
+                        file_type::REG | NOPATHOBJ => Kind::File,
+                        file_type::DIR | OBJSET => Kind::Directory,
+                        file_type::LNK => Kind::Link,
                         _ => Kind::Special,
                     }
                 }

@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use spiral_nfs_proto::extension::{ASYNC_READ, ASYNC_WRITE};
+use spiral_nfs_proto::names::status::{OK, OP_NOT_IN_SESSION};
 use spiral_nfs_proto::rpc::{Call, Refusal};
+use spiral_nfs_proto::v4::{cb_op, procedure};
 use spiral_nfs_proto::xdr::{Decoded, Reader, Writer};
 use spiral_sys::lock;
 use tokio::sync::oneshot;
@@ -14,7 +16,6 @@ use crate::Status;
 pub const PROGRAM: u32 = 0x4000_0000;
 /// One for each slot of the fore channel, and one for the server's notices.
 pub const SLOTS: u32 = crate::session::MAX_SLOTS + 1;
-const CB_SEQUENCE: u32 = 11;
 
 /// Who waits for a callback, and the `READ4res` or `WRITE4res` that came.
 type Delivery = (oneshot::Sender<Reader>, Reader);
@@ -45,8 +46,8 @@ impl Callbacks {
 
     pub fn answer(&self, call: Call) -> (Result<Writer, Refusal>, Option<Delivery>) {
         match (call.program, call.procedure) {
-            (PROGRAM, 0) => (Ok(Writer::default()), None),
-            (PROGRAM, 1) => match lock(&self.0).run(call.arguments) {
+            (PROGRAM, procedure::NULL) => (Ok(Writer::default()), None),
+            (PROGRAM, procedure::COMPOUND) => match lock(&self.0).run(call.arguments) {
                 Ok((results, delivery)) => (Ok(results), delivery),
                 Err(garbage) => (Err(garbage.into()), None),
             },
@@ -59,11 +60,10 @@ impl Callbacks {
 impl Expected {
     /// A CB_COMPOUND. Nothing after its second operation is run.
     fn run(&mut self, mut input: Reader) -> Decoded<(Writer, Option<Delivery>)> {
-        const OP_NOT_IN_SESSION: u32 = 10_071;
         let (tag, _minor, _ident, count) =
             (input.bytes(1024)?, input.u32()?, input.u32()?, input.u32()?);
         let (mut out, first) = (Writer::default(), input.u32()?);
-        if first != CB_SEQUENCE {
+        if first != cb_op::SEQUENCE {
             out.u32(OP_NOT_IN_SESSION).bytes(tag).count(1).u32(first).u32(OP_NOT_IN_SESSION);
             return Ok((out, None));
         }
@@ -77,21 +77,27 @@ impl Expected {
             _ => Some(Status::SEQ_MISORDERED),
         };
         if let Some(Status(status)) = refusal {
-            out.u32(status).bytes(tag).count(1).u32(CB_SEQUENCE).u32(status);
+            out.u32(status).bytes(tag).count(1).u32(cb_op::SEQUENCE).u32(status);
             return Ok((out, None));
         }
         let second = (count > 1).then(|| input.u32()).transpose()?;
         let (status, waiter) = match second {
-            None => (0, None),
+            None => (OK, None),
             Some(operation @ (ASYNC_READ | ASYNC_WRITE)) => {
                 let waiter = self.waiters.remove(&(operation, input.u64()?));
-                (if waiter.is_some() { 0 } else { Status::NOENT.0 }, waiter)
+                (if waiter.is_some() { OK } else { Status::NOENT.0 }, waiter)
             }
             Some(_) => (Status::NOTSUPP.0, None),
         };
         self.seqs.insert(slot, seq);
         out.u32(status).bytes(tag).u32(count.clamp(1, 2));
-        out.u32(CB_SEQUENCE).u32(0).u128(session).u32(seq).u32(slot).u32(SLOTS - 1).u32(SLOTS - 1);
+        out.u32(cb_op::SEQUENCE)
+            .u32(OK)
+            .u128(session)
+            .u32(seq)
+            .u32(slot)
+            .u32(SLOTS - 1)
+            .u32(SLOTS - 1);
         second.inspect(|operation| _ = out.u32(*operation).u32(status));
         Ok((out, waiter.map(|waiter| (waiter, input))))
     }

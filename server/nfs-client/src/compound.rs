@@ -4,37 +4,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
 
 use bytes::Bytes;
+pub use spiral_nfs_proto::v4::op;
 use spiral_nfs_proto::xdr::{Reader, Writer};
 
 use crate::{Error, Result, Status};
-
-pub mod op {
-    pub const CLOSE: u32 = 4;
-    pub const COMMIT: u32 = 5;
-    pub const CREATE: u32 = 6;
-    pub const GETATTR: u32 = 9;
-    pub const GETFH: u32 = 10;
-    pub const LOOKUP: u32 = 15;
-    pub const LOOKUPP: u32 = 16;
-    pub const OPEN: u32 = 18;
-    pub const PUTFH: u32 = 22;
-    pub const PUTROOTFH: u32 = 24;
-    pub const READ: u32 = 25;
-    pub const READDIR: u32 = 26;
-    pub const REMOVE: u32 = 28;
-    pub const RENAME: u32 = 29;
-    pub const SAVEFH: u32 = 32;
-    pub const SETATTR: u32 = 34;
-    pub const VERIFY: u32 = 37;
-    pub const WRITE: u32 = 38;
-    pub const BIND_CONN_TO_SESSION: u32 = 41;
-    pub const EXCHANGE_ID: u32 = 42;
-    pub const CREATE_SESSION: u32 = 43;
-    pub const DESTROY_SESSION: u32 = 44;
-    pub const SEQUENCE: u32 = 53;
-    pub const DESTROY_CLIENTID: u32 = 57;
-    pub const RECLAIM_COMPLETE: u32 = 58;
-}
 
 #[derive(Clone, Default)]
 pub struct Operations {

@@ -2,6 +2,7 @@
 
 use std::{fmt, io};
 
+use spiral_nfs_proto::names::status;
 use spiral_nfs_proto::xdr::Garbage;
 
 /// Why a request failed.
@@ -39,29 +40,29 @@ pub enum Error {
 pub struct Status(pub u32);
 
 impl Status {
-    pub(crate) const NOENT: Self = Self(2);
-    pub(crate) const IO: Self = Self(5);
-    pub(crate) const ISDIR: Self = Self(21);
-    pub(crate) const NOTSUPP: Self = Self(10_004);
-    pub(crate) const DELAY: Self = Self(10_008);
-    pub(crate) const EXPIRED: Self = Self(10_011);
-    pub(crate) const GRACE: Self = Self(10_013);
-    pub(crate) const STALE_CLIENTID: Self = Self(10_022);
-    pub(crate) const STALE_STATEID: Self = Self(10_023);
-    pub(crate) const BAD_STATEID: Self = Self(10_025);
-    pub(crate) const NOT_SAME: Self = Self(10_027);
-    pub(crate) const BADXDR: Self = Self(10_036);
-    pub(crate) const OP_ILLEGAL: Self = Self(10_044);
-    pub(crate) const CB_PATH_DOWN: Self = Self(10_048);
-    pub(crate) const BADSESSION: Self = Self(10_052);
-    pub(crate) const BADSLOT: Self = Self(10_053);
-    pub(crate) const COMPLETE_ALREADY: Self = Self(10_054);
-    pub(crate) const SEQ_MISORDERED: Self = Self(10_063);
-    pub(crate) const RETRY_UNCACHED_REP: Self = Self(10_068);
-    pub(crate) const DEADSESSION: Self = Self(10_078);
+    pub(crate) const NOENT: Self = Self(status::NOENT);
+    pub(crate) const IO: Self = Self(status::IO);
+    pub(crate) const ISDIR: Self = Self(status::ISDIR);
+    pub(crate) const NOTSUPP: Self = Self(status::NOTSUPP);
+    pub(crate) const DELAY: Self = Self(status::DELAY);
+    pub(crate) const EXPIRED: Self = Self(status::EXPIRED);
+    pub(crate) const GRACE: Self = Self(status::GRACE);
+    pub(crate) const STALE_CLIENTID: Self = Self(status::STALE_CLIENTID);
+    pub(crate) const STALE_STATEID: Self = Self(status::STALE_STATEID);
+    pub(crate) const BAD_STATEID: Self = Self(status::BAD_STATEID);
+    pub(crate) const NOT_SAME: Self = Self(status::NOT_SAME);
+    pub(crate) const BADXDR: Self = Self(status::BADXDR);
+    pub(crate) const OP_ILLEGAL: Self = Self(status::OP_ILLEGAL);
+    pub(crate) const CB_PATH_DOWN: Self = Self(status::CB_PATH_DOWN);
+    pub(crate) const BADSESSION: Self = Self(status::BADSESSION);
+    pub(crate) const BADSLOT: Self = Self(status::BADSLOT);
+    pub(crate) const COMPLETE_ALREADY: Self = Self(status::COMPLETE_ALREADY);
+    pub(crate) const SEQ_MISORDERED: Self = Self(status::SEQ_MISORDERED);
+    pub(crate) const RETRY_UNCACHED_REP: Self = Self(status::RETRY_UNCACHED_REP);
+    pub(crate) const DEADSESSION: Self = Self(status::DEADSESSION);
 
     pub(crate) fn check(number: u32) -> Result<(), Error> {
-        if number == 0 { Ok(()) } else { Err(Self(number).into()) }
+        if number == status::OK { Ok(()) } else { Err(Self(number).into()) }
     }
 }
 
@@ -87,28 +88,30 @@ impl From<Garbage> for Error {
 impl fmt::Display for Status {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(match self.0 {
-            1 => "not permitted; it takes the owner, or a privileged port and so root",
-            2 => "no such file or directory",
-            5 => "the server's disk failed",
-            13 => "permission denied",
-            17 => "it exists already",
-            20 => "not a directory",
-            21 => "it is a directory",
-            22 => "the server finds an argument invalid",
-            27 => "the file is too large",
-            28 => "no space is left on the server",
-            30 => "it is read-only for this client",
-            63 => "a name is too long",
-            66 => "it is not empty",
-            69 => "the quota is used up",
-            70 => "it has been removed meanwhile",
-            10_004 | 10_044 => "the server does not offer this",
-            10_008 | 10_013 => "the server keeps asking to wait",
-            10_012 | 10_015 => "another client has it open, and denies this access",
-            10_021 => "the server does not speak NFSv4.1",
-            10_029 => "it is a symbolic link, or lies behind one",
-            10_040 | 10_041 => "the server does not allow this name",
-            10_083 => "it is not a regular file",
+            status::PERM => "not permitted; it takes the owner, or a privileged port and so root",
+            status::NOENT => "no such file or directory",
+            status::IO => "the server's disk failed",
+            status::ACCESS => "permission denied",
+            status::EXIST => "it exists already",
+            status::NOTDIR => "not a directory",
+            status::ISDIR => "it is a directory",
+            status::INVAL => "the server finds an argument invalid",
+            status::FBIG => "the file is too large",
+            status::NOSPC => "no space is left on the server",
+            status::ROFS => "it is read-only for this client",
+            status::NAMETOOLONG => "a name is too long",
+            status::NOTEMPTY => "it is not empty",
+            status::DQUOT => "the quota is used up",
+            status::STALE => "it has been removed meanwhile",
+            status::NOTSUPP | status::OP_ILLEGAL => "the server does not offer this",
+            status::DELAY | status::GRACE => "the server keeps asking to wait",
+            status::LOCKED | status::SHARE_DENIED => {
+                "another client has it open, and denies this access"
+            }
+            status::MINOR_VERS_MISMATCH => "the server does not speak NFSv4.1",
+            status::SYMLINK => "it is a symbolic link, or lies behind one",
+            status::BADCHAR | status::BADNAME => "the server does not allow this name",
+            status::WRONG_TYPE => "it is not a regular file",
             number => return write!(out, "the server answers with NFS status {number}"),
         })
     }

@@ -5,6 +5,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use spiral_nfs_proto::extension::{ASYNC_READ, ASYNC_WRITE};
+use spiral_nfs_proto::names::create_mode;
+use spiral_nfs_proto::v4::why_no_delegation::{CONTENTION, RESOURCE};
+use spiral_nfs_proto::v4::{claim, delegation, want};
 use spiral_nfs_proto::xdr::{Reader, Writer};
 use tokio::sync::{Mutex, watch};
 
@@ -17,7 +20,6 @@ use crate::{Client, Error, Request, Result, Status};
 
 const READ_ACCESS: u32 = 1;
 const WRITE_ACCESS: u32 = 2;
-const NO_DELEGATION: u32 = 0x400;
 
 /// An open file. Its clones are the same open. It is opened again if the server forgets it.
 #[derive(Clone)]
@@ -70,22 +72,20 @@ impl Client {
     }
 
     async fn open_by_name(&self, path: &Path, access: u32, mode: Option<u32>) -> Result<File> {
-        const UNCHECKED: u32 = 0;
-        const BY_NAME: u32 = 0;
         let ((directory, name), owner) = (split(path)?, spiral_sys::random_u128()?.to_ne_bytes());
         let mut operations = Operations::on(&self.find(directory).await?.0);
         let out =
             begin_open(&mut operations, access, &owner, &*self.session(&mut self.retries()).await?);
         if let Some(mode) = mode {
             attributes::ask(
-                out.bool(true).u32(UNCHECKED),
+                out.bool(true).u32(create_mode::UNCHECKED),
                 1 << attributes::SIZE | 1 << attributes::MODE,
             );
             out.bytes([&[0; 8][..], &mode.to_be_bytes()].concat());
         } else {
             out.bool(false);
         }
-        out.u32(BY_NAME).bytes(name);
+        out.u32(claim::NULL).bytes(name);
         operations.add(op::GETFH);
         attributes::ask(operations.add(op::GETATTR), 1 << attributes::SIZE);
         let mut results = self.call(&operations).await?;
@@ -219,13 +219,12 @@ impl Open {
     }
 
     async fn reopen(&self, forgotten: u128, session: &Session) -> Result<()> {
-        const BY_HANDLE: u32 = 4;
         let (mut state_id, mut operations) =
             (self.state_id.lock().await, Operations::on(&self.handle));
         if *state_id == forgotten {
             begin_open(&mut operations, self.access, &self.owner, session)
                 .bool(false)
-                .u32(BY_HANDLE);
+                .u32(claim::FH);
             *state_id = opened(self.client.call(&operations).await?.of(op::OPEN)?)?;
         }
         Ok(())
@@ -246,7 +245,7 @@ fn begin_open<'a>(
     operations
         .add_once(op::OPEN)
         .u32(seq)
-        .u32(access | NO_DELEGATION)
+        .u32(access | want::NO_DELEG)
         .u32(deny)
         .u64(session.client_id)
         .bytes(owner)
@@ -258,10 +257,12 @@ fn opened(results: &mut Reader) -> Result<u128> {
         (results.u128()?, results.bool()?, results.u128()?, results.u32()?);
     results.list(8, Reader::u32)?;
     match results.u32()? {
-        0 => {}
+        delegation::NONE => {}
         // No delegation, with a reason. Two of those have a flag.
-        3 if matches!(results.u32()?, 1 | 2) => _ = results.bool()?,
-        3 => {}
+        delegation::NONE_EXT if matches!(results.u32()?, CONTENTION | RESOURCE) => {
+            _ = results.bool()?
+        }
+        delegation::NONE_EXT => {}
         _ => return Err(Error::Damaged),
     }
     Ok(state_id)

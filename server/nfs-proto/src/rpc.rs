@@ -13,6 +13,19 @@ const CALL: u32 = 0;
 const REPLY: u32 = 1;
 const MAX_AUTH_BYTES: usize = 400;
 
+// The parts of a reply (RFC 5531, 9).
+const MSG_ACCEPTED: u32 = 0;
+const MSG_DENIED: u32 = 1;
+const SUCCESS: u32 = 0;
+const PROG_UNAVAIL: u32 = 1;
+const PROG_MISMATCH: u32 = 2;
+const PROC_UNAVAIL: u32 = 3;
+const GARBAGE_ARGS: u32 = 4;
+const RPC_MISMATCH: u32 = 0;
+const AUTH_ERROR: u32 = 1;
+const AUTH_BADCRED: u32 = 1;
+const AUTH_BADVERF: u32 = 3;
+
 #[derive(Debug)]
 pub struct Call {
     pub xid: u32,
@@ -98,7 +111,7 @@ pub fn decode_user(input: &mut Reader) -> Decoded<User> {
 }
 
 fn was_carried_out(input: &mut Reader) -> Decoded<bool> {
-    Ok(input.u32()? == 0 && auth(input).is_ok() && input.u32()? == 0)
+    Ok(input.u32()? == MSG_ACCEPTED && auth(input).is_ok() && input.u32()? == SUCCESS)
 }
 
 /// The start of a call.
@@ -120,16 +133,19 @@ pub fn call<B>(
 
 /// A whole reply.
 pub fn reply<B>(xid: u32, results: Result<Writer<B>, Refusal>) -> Writer<B> {
-    // An accepted reply begins with 0 and an empty verifier, and a denied one with 1.
+    /// The length of the verifier's body.
+    const EMPTY: u32 = 0;
     let words: &[u32] = match results.as_ref().err() {
-        None => &[0, AUTH_NONE, 0, 0],
-        Some(Refusal::NoProgram) => &[0, AUTH_NONE, 0, 1],
-        Some(&Refusal::NoVersion(low, high)) => &[0, AUTH_NONE, 0, 2, low, high],
-        Some(Refusal::NoProcedure) => &[0, AUTH_NONE, 0, 3],
-        Some(Refusal::GarbageArguments) => &[0, AUTH_NONE, 0, 4],
-        Some(Refusal::RpcVersion) => &[1, 0, VERSION, VERSION],
-        Some(Refusal::BadCredential) => &[1, 1, 1],
-        Some(Refusal::BadVerifier) => &[1, 1, 3],
+        None => &[MSG_ACCEPTED, AUTH_NONE, EMPTY, SUCCESS],
+        Some(Refusal::NoProgram) => &[MSG_ACCEPTED, AUTH_NONE, EMPTY, PROG_UNAVAIL],
+        Some(&Refusal::NoVersion(low, high)) => {
+            &[MSG_ACCEPTED, AUTH_NONE, EMPTY, PROG_MISMATCH, low, high]
+        }
+        Some(Refusal::NoProcedure) => &[MSG_ACCEPTED, AUTH_NONE, EMPTY, PROC_UNAVAIL],
+        Some(Refusal::GarbageArguments) => &[MSG_ACCEPTED, AUTH_NONE, EMPTY, GARBAGE_ARGS],
+        Some(Refusal::RpcVersion) => &[MSG_DENIED, RPC_MISMATCH, VERSION, VERSION],
+        Some(Refusal::BadCredential) => &[MSG_DENIED, AUTH_ERROR, AUTH_BADCRED],
+        Some(Refusal::BadVerifier) => &[MSG_DENIED, AUTH_ERROR, AUTH_BADVERF],
     };
     let mut out = Writer::default();
     words.iter().fold(out.u32(xid).u32(REPLY), |out, word| out.u32(*word));

@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use spiral_host::Config;
 use spiral_host::daemon::{self, Shutdown};
+use spiral_nfs_proto::names::program;
 use spiral_tp::Client;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
 
 use crate::fs::{Exports, Fs};
 use crate::portmap::{self, Mapping, Registration};
-use crate::server::{MOUNT_PROGRAM, NFS_PROGRAM, Server};
+use crate::server::Server;
 use crate::transport::{DatagramSocket, tcp, udp};
 use crate::{Error, v4};
 
@@ -61,13 +62,13 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
     let mut mappings: Vec<_> = own
         .iter()
         .flat_map(|sockets| {
-            sockets.mappings(&[(NFS_PROGRAM, 3), (NFS_PROGRAM, 4), (MOUNT_PROGRAM, 3)])
+            sockets.mappings(&[(program::NFS, 3), (program::NFS, 4), (program::MOUNT, 3)])
         })
         .collect();
     let (portmappers, registration) =
         if nfs.portmapper { advertise(&own, &mappings, nfs.udp) } else { Default::default() };
     mappings.extend(portmappers.iter().flat_map(|sockets| {
-        sockets.mappings(&[2, 3, 4].map(|version| (portmap::PROGRAM, version)))
+        sockets.mappings(&[2, 3, 4].map(|version| (program::PORTMAP, version)))
     }));
 
     let (server, slots) = (
@@ -167,7 +168,7 @@ impl Sockets {
         });
         all.filter(|mapping| {
             !mapping.is_udp
-                || self.udp.is_some() && (mapping.program, mapping.version) != (NFS_PROGRAM, 4)
+                || self.udp.is_some() && (mapping.program, mapping.version) != (program::NFS, 4)
         })
         .collect()
     }

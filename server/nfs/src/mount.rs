@@ -5,7 +5,9 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use spiral_nfs_proto::names::status::OK;
 use spiral_nfs_proto::rpc::{AUTH_SYS, Refusal};
+use spiral_nfs_proto::v3::mount;
 use spiral_sys::lock;
 
 use crate::fs::{Caller, Export, Fs, Object};
@@ -34,11 +36,11 @@ pub struct Mounts(Mutex<BTreeSet<(IpAddr, Vec<u8>)>>);
 impl Request {
     pub fn decode(number: u32, input: &mut Reader) -> Result<Self, Refusal> {
         Ok(match number {
-            1 => Self::Mount(input.bytes(MAX_PATH_BYTES)?),
-            2 => Self::Dump,
-            3 => Self::Unmount(input.bytes(MAX_PATH_BYTES)?),
-            4 => Self::UnmountAll,
-            5 => Self::Export,
+            mount::MNT => Self::Mount(input.bytes(MAX_PATH_BYTES)?),
+            mount::DUMP => Self::Dump,
+            mount::UMNT => Self::Unmount(input.bytes(MAX_PATH_BYTES)?),
+            mount::UMNTALL => Self::UnmountAll,
+            mount::EXPORT => Self::Export,
             _ => return Err(Refusal::NoProcedure),
         })
     }
@@ -59,7 +61,7 @@ impl Mounts {
                     if mounts.len() < MAX_LISTED {
                         mounts.insert((client, path.to_vec()));
                     }
-                    out.u32(0).bytes(directory.handle()).count(1).u32(AUTH_SYS);
+                    out.u32(OK).bytes(directory.handle()).count(1).u32(AUTH_SYS);
                 }
                 // MOUNT has only some of the statuses. `mount` takes no other as a reason to try again.
                 Err(

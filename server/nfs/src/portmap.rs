@@ -5,18 +5,17 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::record::{Records, frame};
 use spiral_nfs_proto::rpc::{self, Call, Message, Refusal};
+use spiral_nfs_proto::v3::portmap::{DUMP, GETADDR, GETPORT, GETVERSADDR, NULL, SET, UNSET};
 
 use crate::xdr::Writer;
 
-pub const PROGRAM: u32 = 100_000;
 pub const PORT: u16 = 111;
 
 const NFS_PORT: u16 = 2049;
 const RPCBIND_SOCKET: &str = "/run/rpcbind.sock";
-const SET: u32 = 1;
-const UNSET: u32 = 2;
 const TCP: u32 = 6;
 const UDP: u32 = 17;
 
@@ -51,15 +50,15 @@ pub fn answer(
     };
     match (call.version, call.procedure) {
         (..2 | 5.., _) => return Err(Refusal::NoVersion(2, 4)),
-        (_, 0) => &mut out,
+        (_, NULL) => &mut out,
         (_, SET | UNSET) => out.bool(false),
-        (2, 3) => {
+        (2, GETPORT) => {
             let (program, version, protocol) = (input.u32()?, input.u32()?, input.u32()?);
             let port = find(program, version, protocol == UDP, false)
                 .filter(|_| matches!(protocol, TCP | UDP));
             out.u32(port.unwrap_or(0).into())
         }
-        (2, 4) => {
+        (2, DUMP) => {
             for mapping in here() {
                 let protocol = if mapping.is_udp { UDP } else { TCP };
                 out.bool(true)
@@ -70,13 +69,13 @@ pub fn answer(
             }
             out.bool(false)
         }
-        (3 | 4, 3) | (4, 9) => {
+        (3 | 4, GETADDR) | (4, GETVERSADDR) => {
             let (program, version, netid) = (input.u32()?, input.u32()?, input.bytes(64)?);
             let is_udp = if netid.is_empty() { over_udp } else { netid.starts_with(b"udp") };
-            let port = find(program, version, is_udp, call.procedure == 9);
+            let port = find(program, version, is_udp, call.procedure == GETVERSADDR);
             out.bytes(port.map(|port| universal(local, port)).unwrap_or_default())
         }
-        (_, 4) => mappings
+        (_, DUMP) => mappings
             .iter()
             .flat_map(Mapping::per_family)
             .fold(&mut out, |out, mapping| mapping.encode(out.bool(true)))
@@ -140,8 +139,10 @@ fn universal(ip: IpAddr, port: u16) -> String {
 }
 
 fn ask_rpcbind(procedure: u32, mapping: &Mapping) -> io::Result<bool> {
-    let (mut call, mut socket) =
-        (rpc::call(1, [PROGRAM, 3, procedure], None), UnixStream::connect(RPCBIND_SOCKET)?);
+    let (mut call, mut socket) = (
+        rpc::call(1, [program::PORTMAP, 3, procedure], None),
+        UnixStream::connect(RPCBIND_SOCKET)?,
+    );
     mapping.encode(&mut call);
     socket.set_read_timeout(Some(Duration::from_secs(3)))?;
     socket.write_all(&frame(call).into_bytes())?;

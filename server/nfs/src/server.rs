@@ -4,7 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::rpc::{Call, Refusal};
+use spiral_nfs_proto::v4::procedure;
 use spiral_sys::lock;
 use spiral_tp::Client;
 
@@ -18,9 +20,6 @@ use crate::transport::{Budget, Transport};
 use crate::v4::request::{Compound, FileOperation, Operation};
 use crate::xdr::Writer;
 use crate::{v3, v4};
-
-pub const NFS_PROGRAM: u32 = 100_003;
-pub const MOUNT_PROGRAM: u32 = 100_005;
 
 pub struct Server {
     pub config: spiral_host::Nfs,
@@ -84,13 +83,13 @@ impl Server {
     ) -> Result<Option<Writer>, Refusal> {
         let caller = Caller { address: ends.client, user: call.user.clone() };
         let results = match (call.program, call.version, call.procedure) {
-            (portmap::PROGRAM, ..) if ends.is_portmapper => {
+            (program::PORTMAP, ..) if ends.is_portmapper => {
                 portmap::answer(&self.mappings, ends.local, transport.is_udp(), call)?
             }
             _ if ends.is_portmapper => return Err(Refusal::NoProgram),
-            (NFS_PROGRAM | MOUNT_PROGRAM, 3, 0) => Writer::default(),
-            (NFS_PROGRAM, 3, _) => return self.answer_v3(caller, transport, call).await,
-            (MOUNT_PROGRAM, 3, number) => {
+            (program::NFS | program::MOUNT, 3, procedure::NULL) => Writer::default(),
+            (program::NFS, 3, _) => return self.answer_v3(caller, transport, call).await,
+            (program::MOUNT, 3, number) => {
                 let request = mount::Request::decode(number, &mut call.arguments)?;
                 let lane = request.export(&self.fs).map_or_else(|| self.lanes.state(), Lane::of);
                 let _turn = transport.admit(self, &lane, crate::MAX_LISTING_BYTES).await;
@@ -99,11 +98,11 @@ impl Server {
                 })
                 .await
             }
-            (NFS_PROGRAM, 4, _) if !transport.is_udp() => {
+            (program::NFS, 4, _) if !transport.is_udp() => {
                 self.answer_v4(caller, transport, call).await?
             }
-            (NFS_PROGRAM, ..) if !transport.is_udp() => return Err(Refusal::NoVersion(3, 4)),
-            (NFS_PROGRAM | MOUNT_PROGRAM, ..) => return Err(Refusal::NoVersion(3, 3)),
+            (program::NFS, ..) if !transport.is_udp() => return Err(Refusal::NoVersion(3, 4)),
+            (program::NFS | program::MOUNT, ..) => return Err(Refusal::NoVersion(3, 3)),
             _ => return Err(Refusal::NoProgram),
         };
         Ok(Some(results))
@@ -157,8 +156,10 @@ impl Server {
         call: Call,
     ) -> Result<Writer, Refusal> {
         let (link, compound) = match (&*transport, call.procedure) {
-            (_, 0) => return Ok(Writer::default()),
-            (Transport::Tcp(link, _), 1) => (*link, Compound::decode(&mut call.arguments.clone())?),
+            (_, procedure::NULL) => return Ok(Writer::default()),
+            (Transport::Tcp(link, _), procedure::COMPOUND) => {
+                (*link, Compound::decode(&mut call.arguments.clone())?)
+            }
             _ => return Err(Refusal::NoProcedure),
         };
         let lane = self.lane_of(&compound);

@@ -5,19 +5,22 @@ use std::os::unix::fs::MetadataExt;
 
 use rustix::fs::{AtFlags, FileType, Gid, Mode, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, Uid};
 
+use spiral_nfs_proto::names::file_type;
+
 use super::{Changed, Object};
 use crate::status::{Outcome, Status};
 
 /// Numbered as in all NFS versions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
 pub enum Kind {
-    Regular = 1,
-    Directory = 2,
-    BlockDevice = 3,
-    CharacterDevice = 4,
-    Link = 5,
-    Socket = 6,
-    Fifo = 7,
+    Regular = file_type::REG,
+    Directory = file_type::DIR,
+    BlockDevice = file_type::BLK,
+    CharacterDevice = file_type::CHR,
+    Link = file_type::LNK,
+    Socket = file_type::SOCK,
+    Fifo = file_type::FIFO,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,14 +5,14 @@ mod request;
 
 use std::os::unix::fs::MetadataExt;
 
+use spiral_nfs_proto::names::status::OK;
+
 use self::attributes::WriteAttributes;
 pub use self::request::{Procedure, Request};
 use crate::fs::{Caller, Changed, Changes, Fs, Kind, MAX_NAME_BYTES, Object, Reading};
 use crate::status::{Outcome, Status};
 use crate::xdr::Writer;
 use crate::{MAX_LINKS, MAX_LISTING_BYTES};
-
-const OK: u32 = 0;
 
 /// What a request comes to.
 pub enum Results {

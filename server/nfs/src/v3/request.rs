@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use rustix::fs::FileType;
+use spiral_nfs_proto::names::{create_mode, file_type};
 use spiral_nfs_proto::rpc::Refusal;
+use spiral_nfs_proto::v3::{procedure, time_how};
 
 use crate::fs::{Changes, Create, New, Stability, Time};
 use crate::xdr::{Decoded, Garbage, Reader};
@@ -63,7 +65,7 @@ pub enum Procedure {
 
 impl Request {
     pub fn decode(number: u32, input: &mut Reader) -> Result<Self, Refusal> {
-        if !(1..=21).contains(&number) {
+        if !(procedure::GETATTR..=procedure::COMMIT).contains(&number) {
             return Err(Refusal::NoProcedure);
         }
         Ok(Self { handle: handle(input)?, procedure: Procedure::decode(number, input)? })
@@ -73,47 +75,55 @@ impl Request {
 impl Procedure {
     fn decode(number: u32, input: &mut Reader) -> Decoded<Self> {
         Ok(match number {
-            1 => Self::GetAttr,
-            2 => Self::SetAttr(
+            procedure::GETATTR => Self::GetAttr,
+            procedure::SETATTR => Self::SetAttr(
                 changes(input)?,
                 input.optional(|input| Ok((input.u32()?, input.u32()?)))?,
             ),
-            3 => Self::Lookup(input.text()?),
-            4 => Self::Access(input.u32()?),
-            5 => Self::ReadLink,
-            6 => Self::Read { offset: input.u64()?, count: input.u32()? },
-            7 => {
+            procedure::LOOKUP => Self::Lookup(input.text()?),
+            procedure::ACCESS => Self::Access(input.u32()?),
+            procedure::READLINK => Self::ReadLink,
+            procedure::READ => Self::Read { offset: input.u64()?, count: input.u32()? },
+            procedure::WRITE => {
                 let (offset, count) = (input.u64()?, input.u32()? as usize);
                 let stability = Stability::from_number(input.u32()?).ok_or(Garbage)?;
                 let data =
                     Some(input.bytes(count)?).filter(|data| data.len() == count).ok_or(Garbage)?;
                 Self::Write { offset, stability, data }
             }
-            8 => match (input.text()?, input.u32()?) {
-                (name, 0) => Self::Create(name, Create::Unchecked, changes(input)?),
-                (name, 1) => Self::Create(name, Create::Guarded, changes(input)?),
-                (name, 2) => {
+            procedure::CREATE => match (input.text()?, input.u32()?) {
+                (name, create_mode::UNCHECKED) => {
+                    Self::Create(name, Create::Unchecked, changes(input)?)
+                }
+                (name, create_mode::GUARDED) => {
+                    Self::Create(name, Create::Guarded, changes(input)?)
+                }
+                (name, create_mode::EXCLUSIVE) => {
                     Self::Create(name, Create::Exclusive(input.u64()?), Changes::default())
                 }
                 _ => return Err(Garbage),
             },
-            9 => Self::Make(input.text()?, Some(New::Directory), changes(input)?),
-            10 => {
+            procedure::MKDIR => Self::Make(input.text()?, Some(New::Directory), changes(input)?),
+            procedure::SYMLINK => {
                 let (name, changes) = (input.text()?, changes(input)?);
                 Self::Make(name, Some(New::Link(input.text()?)), changes)
             }
-            11 => node(input.text()?, input)?,
-            12 | 13 => Self::Remove { name: input.text()?, directory: number == 13 },
-            14 => Self::Rename { name: input.text()?, to: handle(input)?, new_name: input.text()? },
-            15 => Self::Link { directory: handle(input)?, name: input.text()? },
-            16 | 17 => {
+            procedure::MKNOD => node(input.text()?, input)?,
+            procedure::REMOVE | procedure::RMDIR => {
+                Self::Remove { name: input.text()?, directory: number == procedure::RMDIR }
+            }
+            procedure::RENAME => {
+                Self::Rename { name: input.text()?, to: handle(input)?, new_name: input.text()? }
+            }
+            procedure::LINK => Self::Link { directory: handle(input)?, name: input.text()? },
+            procedure::READDIR | procedure::READDIRPLUS => {
                 let (cookie, _verifier) = (input.u64()?, input.u64()?);
-                let plus = (number == 17).then(|| input.u32()).transpose()?;
+                let plus = (number == procedure::READDIRPLUS).then(|| input.u32()).transpose()?;
                 Self::ReadDir { cookie, count: input.u32()?, plus }
             }
-            18 => Self::FsStat,
-            19 => Self::FsInfo,
-            20 => Self::PathConf,
+            procedure::FSSTAT => Self::FsStat,
+            procedure::FSINFO => Self::FsInfo,
+            procedure::PATHCONF => Self::PathConf,
             _ => {
                 // The whole file is committed, whatever the range.
                 let (_offset, _count) = (input.u64()?, input.u32()?);
@@ -152,10 +162,10 @@ impl Procedure {
 
 fn node(name: Bytes, input: &mut Reader) -> Decoded<Procedure> {
     let (kind, is_device) = match input.u32()? {
-        3 => (FileType::BlockDevice, true),
-        4 => (FileType::CharacterDevice, true),
-        6 => (FileType::Socket, false),
-        7 => (FileType::Fifo, false),
+        file_type::BLK => (FileType::BlockDevice, true),
+        file_type::CHR => (FileType::CharacterDevice, true),
+        file_type::SOCK => (FileType::Socket, false),
+        file_type::FIFO => (FileType::Fifo, false),
         _ => return Ok(Procedure::Make(name, None, Changes::default())),
     };
     let changes = changes(input)?;
@@ -169,9 +179,9 @@ fn handle(input: &mut Reader) -> Decoded<Bytes> {
 
 fn changes(input: &mut Reader) -> Decoded<Changes> {
     let time = |input: &mut Reader| match input.u32()? {
-        0 => Ok(None),
-        1 => Ok(Some(Time::Now)),
-        2 => Ok(Some(Time::At(input.u32()?.into(), input.u32()?))),
+        time_how::DONT_CHANGE => Ok(None),
+        time_how::SET_TO_SERVER_TIME => Ok(Some(Time::Now)),
+        time_how::SET_TO_CLIENT_TIME => Ok(Some(Time::At(input.u32()?.into(), input.u32()?))),
         _ => Err(Garbage),
     };
     Ok(Changes {

@@ -5,6 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use bytes::Bytes;
+use rustix::fs::StatVfs;
+
+use spiral_nfs_proto::v4::attr;
 
 use super::facts::{Facts, Moment, change};
 use super::location::Location;
@@ -15,27 +18,64 @@ use crate::status::{Outcome, Status};
 use crate::transport::tcp::MAX_IO_BYTES;
 use crate::xdr::{Decoded, Reader, Writer};
 
-pub const SIZE: u32 = 4;
-pub const RDATTR_ERROR: u32 = 11;
-pub const MODE: u32 = 33;
-pub const OWNER: u32 = 36;
-pub const OWNER_GROUP: u32 = 37;
-const TIME_ACCESS: u32 = 47;
-const TIME_ACCESS_SET: u32 = 48;
-const TIME_MODIFY: u32 = 53;
-const TIME_MODIFY_SET: u32 = 54;
-const SUPPATTR_EXCLCREAT: u32 = 75;
-
 const READABLE: Bitmap = Bitmap::of(&[
-    0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 13, 15, 16, 17, 18, 19, 20, 21, 22, 23, 26, 27, 28, 29,
-    30, 31, 33, 34, 35, 36, 37, 41, 42, 43, 44, 45, 47, 51, 52, 53, 55,
+    attr::SUPPORTED_ATTRS,
+    attr::TYPE,
+    attr::FH_EXPIRE_TYPE,
+    attr::CHANGE,
+    attr::SIZE,
+    attr::LINK_SUPPORT,
+    attr::SYMLINK_SUPPORT,
+    attr::NAMED_ATTR,
+    attr::FSID,
+    attr::UNIQUE_HANDLES,
+    attr::LEASE_TIME,
+    attr::RDATTR_ERROR,
+    attr::ACLSUPPORT,
+    attr::CANSETTIME,
+    attr::CASE_INSENSITIVE,
+    attr::CASE_PRESERVING,
+    attr::CHOWN_RESTRICTED,
+    attr::FILEHANDLE,
+    attr::FILEID,
+    attr::FILES_AVAIL,
+    attr::FILES_FREE,
+    attr::FILES_TOTAL,
+    attr::HOMOGENEOUS,
+    attr::MAXFILESIZE,
+    attr::MAXLINK,
+    attr::MAXNAME,
+    attr::MAXREAD,
+    attr::MAXWRITE,
+    attr::MODE,
+    attr::NO_TRUNC,
+    attr::NUMLINKS,
+    attr::OWNER,
+    attr::OWNER_GROUP,
+    attr::RAWDEV,
+    attr::SPACE_AVAIL,
+    attr::SPACE_FREE,
+    attr::SPACE_TOTAL,
+    attr::SPACE_USED,
+    attr::TIME_ACCESS,
+    attr::TIME_DELTA,
+    attr::TIME_METADATA,
+    attr::TIME_MODIFY,
+    attr::MOUNTED_ON_FILEID,
 ]);
-const WRITE_ONLY: Bitmap = Bitmap::of(&[TIME_ACCESS_SET, TIME_MODIFY_SET]);
+const WRITE_ONLY: Bitmap = Bitmap::of(&[attr::TIME_ACCESS_SET, attr::TIME_MODIFY_SET]);
 /// An exclusive create keeps its verifier in the times, and can set the rest.
-pub const VERIFIER_TIMES: Bitmap = Bitmap::of(&[TIME_ACCESS, TIME_MODIFY]);
-pub const EXCLUSIVE: Bitmap = Bitmap::of(&[SIZE, MODE, OWNER, OWNER_GROUP]);
+pub const VERIFIER_TIMES: Bitmap = Bitmap::of(&[attr::TIME_ACCESS, attr::TIME_MODIFY]);
+pub const EXCLUSIVE: Bitmap = Bitmap::of(&[attr::SIZE, attr::MODE, attr::OWNER, attr::OWNER_GROUP]);
 /// Those that describe how full the file system is.
-const USAGE: Bitmap = Bitmap::of(&[21, 22, 23, 42, 43, 44]);
+const USAGE: Bitmap = Bitmap::of(&[
+    attr::FILES_AVAIL,
+    attr::FILES_FREE,
+    attr::FILES_TOTAL,
+    attr::SPACE_AVAIL,
+    attr::SPACE_FREE,
+    attr::SPACE_TOTAL,
+]);
 
 /// A set of attributes. The highest bit stands for all from there on, none of which is supported.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -102,12 +142,12 @@ impl Given {
         let (mut changes, input) = (Changes::default(), &mut Reader(self.values.clone()));
         for number in self.bits.numbers() {
             match number {
-                SIZE => changes.size = Some(input.u64()?),
-                MODE => changes.mode = Some(input.u32()?),
-                OWNER => changes.uid = Some(id(&input.text()?)?),
-                OWNER_GROUP => changes.gid = Some(id(&input.text()?)?),
-                TIME_ACCESS_SET => changes.atime = Some(time(input)?),
-                TIME_MODIFY_SET => changes.mtime = Some(time(input)?),
+                attr::SIZE => changes.size = Some(input.u64()?),
+                attr::MODE => changes.mode = Some(input.u32()?),
+                attr::OWNER => changes.uid = Some(id(&input.text()?)?),
+                attr::OWNER_GROUP => changes.gid = Some(id(&input.text()?)?),
+                attr::TIME_ACCESS_SET => changes.atime = Some(time(input)?),
+                attr::TIME_MODIFY_SET => changes.mtime = Some(time(input)?),
                 _ => return Err(Status::Inval),
             }
         }
@@ -116,7 +156,8 @@ impl Given {
 
     /// Those that a new file has got. A caller cannot choose just any owner for one.
     pub fn applied(&self, changes: &Changes, made: &Metadata) -> Bitmap {
-        let missed = [(OWNER, changes.uid, made.uid()), (OWNER_GROUP, changes.gid, made.gid())];
+        let missed =
+            [(attr::OWNER, changes.uid, made.uid()), (attr::OWNER_GROUP, changes.gid, made.gid())];
         let missed = missed.into_iter().filter(|(_, wanted, got)| *wanted != Some(*got));
         Bitmap(missed.fold(self.bits.0, |bits, (number, ..)| bits & !(1 << number)))
     }
@@ -144,13 +185,8 @@ impl Context {
             .filter(|_| bits.0 & USAGE.0 != 0)
             .map(|object| object.usage())
             .transpose()?;
-        let [files, space] = usage.map_or([[0; 3]; 2], |usage| {
-            let blocks = [usage.f_bavail, usage.f_bfree, usage.f_blocks];
-            [
-                [usage.f_favail, usage.f_ffree, usage.f_files],
-                blocks.map(|blocks| blocks.saturating_mul(usage.f_frsize)),
-            ]
-        });
+        let usage = |figure: fn(&StatVfs) -> u64| usage.as_ref().map_or(0, figure);
+        let block_bytes = usage(|usage| usage.f_frsize);
         for number in bits.numbers() {
             if let Some(object) = location.pathless()
                 && pathless::write_attribute(&object.item, number, &mut out)?
@@ -158,40 +194,56 @@ impl Context {
                 continue;
             }
             match number {
-                0 => out.bitmap(self.supported()),
-                1 => out.u32(file.kind as u32),
+                attr::SUPPORTED_ATTRS => out.bitmap(self.supported()),
+                attr::TYPE => out.u32(file.kind as u32),
                 // Handles never expire; this entry has no error; there are no ACLs.
-                2 | RDATTR_ERROR | 13 => out.u32(0),
-                3 => out.u64(file.change),
-                SIZE => out.u64(file.size),
-                // Links of both kinds, unique handles, times that can be set, names that keep their case,
-                // owners that only root changes, one answer for all files, and no cutting of names.
-                5 | 6 | 9 | 15 | 17 | 18 | 26 | 34 => out.bool(true),
-                // Named attributes, and ignoring case.
-                7 | 16 => out.bool(false),
-                8 => out.u64(file.fsid).u64(self.is_pathless.into()),
-                10 => out.u32(self.lease.as_secs().try_into().unwrap_or(u32::MAX)),
-                19 => out.bytes(location.handle()),
-                20 => out.u64(file.id),
-                21..=23 => out.u64(files[number as usize - 21]),
-                27 => out.u64(i64::MAX.cast_unsigned()),
-                28 => out.u32(MAX_LINKS),
-                29 => out.count(MAX_NAME_BYTES),
-                30 | 31 => out.u64(MAX_IO_BYTES.into()),
-                MODE => out.u32(file.mode),
-                35 => out.u32(file.links),
-                OWNER | OWNER_GROUP => {
-                    out.bytes(file.owners[(number - OWNER) as usize].to_string())
+                attr::FH_EXPIRE_TYPE | attr::RDATTR_ERROR | attr::ACLSUPPORT => out.u32(0),
+                attr::CHANGE => out.u64(file.change),
+                attr::SIZE => out.u64(file.size),
+                attr::LINK_SUPPORT
+                | attr::SYMLINK_SUPPORT
+                | attr::UNIQUE_HANDLES
+                | attr::CANSETTIME
+                | attr::CASE_PRESERVING
+                | attr::CHOWN_RESTRICTED
+                | attr::HOMOGENEOUS
+                | attr::NO_TRUNC => out.bool(true),
+                attr::NAMED_ATTR | attr::CASE_INSENSITIVE => out.bool(false),
+                attr::FSID => out.u64(file.fsid).u64(self.is_pathless.into()),
+                attr::LEASE_TIME => out.u32(self.lease.as_secs().try_into().unwrap_or(u32::MAX)),
+                attr::FILEHANDLE => out.bytes(location.handle()),
+                attr::FILEID => out.u64(file.id),
+                attr::FILES_AVAIL => out.u64(usage(|usage| usage.f_favail)),
+                attr::FILES_FREE => out.u64(usage(|usage| usage.f_ffree)),
+                attr::FILES_TOTAL => out.u64(usage(|usage| usage.f_files)),
+                attr::MAXFILESIZE => out.u64(i64::MAX.cast_unsigned()),
+                attr::MAXLINK => out.u32(MAX_LINKS),
+                attr::MAXNAME => out.count(MAX_NAME_BYTES),
+                attr::MAXREAD | attr::MAXWRITE => out.u64(MAX_IO_BYTES.into()),
+                attr::MODE => out.u32(file.mode),
+                attr::NUMLINKS => out.u32(file.links),
+                attr::OWNER | attr::OWNER_GROUP => {
+                    out.bytes(file.owners[(number - attr::OWNER) as usize].to_string())
                 }
-                41 => out.u32(rustix::fs::major(file.device)).u32(rustix::fs::minor(file.device)),
-                42..=44 => out.u64(space[number as usize - 42]),
-                45 => out.u64(file.used),
-                TIME_ACCESS => out.nfstime4(file.atime),
-                51 => out.nfstime4((0, 1)),
-                52 => out.nfstime4(file.ctime),
-                TIME_MODIFY => out.nfstime4(file.mtime),
-                55 => out.u64(file.mounted_on),
-                SUPPATTR_EXCLCREAT => out.bitmap(EXCLUSIVE),
+                attr::RAWDEV => {
+                    out.u32(rustix::fs::major(file.device)).u32(rustix::fs::minor(file.device))
+                }
+                attr::SPACE_AVAIL => {
+                    out.u64(usage(|usage| usage.f_bavail).saturating_mul(block_bytes))
+                }
+                attr::SPACE_FREE => {
+                    out.u64(usage(|usage| usage.f_bfree).saturating_mul(block_bytes))
+                }
+                attr::SPACE_TOTAL => {
+                    out.u64(usage(|usage| usage.f_blocks).saturating_mul(block_bytes))
+                }
+                attr::SPACE_USED => out.u64(file.used),
+                attr::TIME_ACCESS => out.nfstime4(file.atime),
+                attr::TIME_DELTA => out.nfstime4((0, 1)),
+                attr::TIME_METADATA => out.nfstime4(file.ctime),
+                attr::TIME_MODIFY => out.nfstime4(file.mtime),
+                attr::MOUNTED_ON_FILEID => out.u64(file.mounted_on),
+                attr::SUPPATTR_EXCLCREAT => out.bitmap(EXCLUSIVE),
                 _ => return Err(Status::AttrNotSupp),
             };
         }
@@ -202,7 +254,7 @@ impl Context {
         if self.is_pathless {
             return Bitmap(READABLE.0 & !USAGE.0 | pathless::OWN.0);
         }
-        Bitmap(READABLE.0 | WRITE_ONLY.0 | u128::from(self.minor > 0) << SUPPATTR_EXCLCREAT)
+        Bitmap(READABLE.0 | WRITE_ONLY.0 | u128::from(self.minor > 0) << attr::SUPPATTR_EXCLCREAT)
     }
 }
 

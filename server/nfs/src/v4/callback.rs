@@ -4,7 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use spiral_nfs_proto::names::status;
 use spiral_nfs_proto::rpc;
+use spiral_nfs_proto::v4::{cb_op, procedure};
 use spiral_sys::lock;
 
 use super::state::{Callback, SessionId, Ticket, Way};
@@ -13,10 +15,6 @@ use crate::status::{Outcome, Status};
 use crate::transport::tcp::Link;
 use crate::xdr::{Reader, Writer};
 
-const CB_NULL: u32 = 0;
-const CB_COMPOUND: u32 = 1;
-const CB_SEQUENCE: u32 = 11;
-const CB_NOTIFY_LOCK: u32 = 13;
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A request waits for this long.
 const PROOF_TIMEOUT: Duration = Duration::from_secs(3);
@@ -45,8 +43,8 @@ impl BackLinks {
 /// Makes sure that the client answers calls that go this way.
 pub async fn prove(server: &Server, way: &Way) -> Outcome<()> {
     let link = server.v4.back_links.of(way).ok_or(Status::CbPathDown)?;
-    let is_answered =
-        way.is_proved || link.call(PROOF_TIMEOUT, |xid| begin(xid, way, CB_NULL)).await.is_some();
+    let is_answered = way.is_proved
+        || link.call(PROOF_TIMEOUT, |xid| begin(xid, way, procedure::NULL)).await.is_some();
     server.v4.lock().note_answer(way, is_answered);
     if is_answered { Ok(()) } else { Err(Status::CbPathDown) }
 }
@@ -62,9 +60,10 @@ pub async fn deliver(server: Arc<Server>, session: SessionId) {
 
 /// A CB_COMPOUND of CB_SEQUENCE and one more operation, which comes of the request `cause`.
 pub fn compound(xid: u32, way: &Way, cause: Option<Ticket>, operation: Writer) -> Writer {
-    let (mut out, (tag, minor, ident, cache)) = (begin(xid, way, CB_COMPOUND), ("", 1, 0, false));
+    let (mut out, (tag, minor, ident, cache)) =
+        (begin(xid, way, procedure::COMPOUND), ("", 1, 0, false));
     out.bytes(tag).u32(minor).u32(ident).count(2);
-    out.u32(CB_SEQUENCE)
+    out.u32(cb_op::SEQUENCE)
         .u128(way.session)
         .u32(way.seq)
         .u32(way.slot)
@@ -83,13 +82,17 @@ pub fn was_taken(mut results: Reader) -> Option<bool> {
     let (_status, _tag, _count, _operation) =
         (results.u32().ok()?, results.text().ok()?, results.u32().ok()?, results.u32().ok()?);
     // The second means that it had taken an earlier call, whose answer was lost.
-    Some([0, Status::RetryUncachedRep as u32].contains(&results.u32().ok()?))
+    Some([status::OK, status::RETRY_UNCACHED_REP].contains(&results.u32().ok()?))
 }
 
 /// `None` if no answer came.
 async fn notify(server: &Server, callback: &Callback) -> Option<bool> {
     let (link, mut notice) = (server.v4.back_links.of(&callback.way)?, Writer::default());
-    notice.u32(CB_NOTIFY_LOCK).bytes(&callback.file).u64(callback.client_id).bytes(&callback.owner);
+    notice
+        .u32(cb_op::NOTIFY_LOCK)
+        .bytes(&callback.file)
+        .u64(callback.client_id)
+        .bytes(&callback.owner);
     was_taken(link.call(NOTICE_TIMEOUT, |xid| compound(xid, &callback.way, None, notice)).await?)
 }
 

@@ -1,6 +1,7 @@
 //! The operations on clients and sessions.
 
 use aws_lc_rs::digest;
+use spiral_nfs_proto::v4::{direction, protection};
 
 use super::execution::{Execution, Failure, Results};
 use super::request::{ClientOperation, Program};
@@ -38,11 +39,11 @@ impl Execution {
                 self.state(|state| state.release_lock_owner(id, &owner))?
             }
             // Either kind of protection needs Kerberos.
-            ClientOperation::ExchangeId { protection: 2, .. } => {
+            ClientOperation::ExchangeId { protection: protection::SSV, .. } => {
                 return Err(Status::EncrAlgUnsupp.into());
             }
             ClientOperation::ExchangeId { verifier, name, flags, protection } => {
-                if flags & !CLIENTS_FLAGS != 0 || protection != 0 {
+                if flags & !CLIENTS_FLAGS != 0 || protection != protection::NONE {
                     return Err(Status::Inval.into());
                 }
                 let identity = Identity { key: self.key(&name), verifier, principal };
@@ -85,13 +86,12 @@ impl Execution {
             ClientOperation::DestroySession(id) => self.state(|state| state.destroy_session(id))?,
             ClientOperation::DestroyClientId(id) => self.state(|state| state.destroy_client(id))?,
             ClientOperation::Bind(id, asked) => {
-                // Fore, back, or either with "both" preferred.
                 let direction = match asked {
-                    1 | 2 => asked,
-                    3 | 7 => 3,
+                    direction::FORE | direction::BACK => asked,
+                    direction::FORE_OR_BOTH | direction::BACK_OR_BOTH => direction::BOTH,
                     _ => return Err(Status::Inval.into()),
                 };
-                let connection = (direction > 1).then(|| self.back_connection());
+                let connection = (direction != direction::FORE).then(|| self.back_connection());
                 self.state(|state| state.bind(id, connection))?;
                 out.u128(id).u32(direction).bool(false);
             }

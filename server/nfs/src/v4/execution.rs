@@ -8,12 +8,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use spiral_nfs_proto::search::Query;
+use spiral_nfs_proto::v4::op;
 use spiral_tp::Snapshot;
 
 use super::attributes::{Bitmap, Context, WriteAttributes};
 use super::deferred::Accepted;
 use super::location::{Location, View};
-use super::request::{ClientOperation, Compound, Operation, SETATTR};
+use super::request::{ClientOperation, Compound, Operation};
 use super::state::{READ, Sequence, State, StateId, Via};
 use super::{MAX_OPERATIONS, MAX_REPLY_BYTES};
 use crate::fs::{Caller, Reading};
@@ -197,13 +198,12 @@ impl Execution {
     }
 
     pub fn conclude_read(&mut self, reading: &Reading, snapshot: Outcome<Snapshot>) {
-        const READ: u32 = 25;
         let results = snapshot.map_err(Failure::from).map(|snapshot| {
             let mut out = Writer::default();
             out.bool(reading.is_at_end(snapshot.size())).snapshot(snapshot);
             out
         });
-        self.record(READ, results);
+        self.record(op::READ, results);
     }
 
     /// Gives back the slot, and returns the COMPOUND's results.
@@ -364,7 +364,7 @@ impl Execution {
                 });
                 self.left.clear();
                 let out = self.results.u32(number).status(self.status).raw(&results);
-                if number == SETATTR { out.bitmap(Bitmap::default()) } else { out }
+                if number == op::SETATTR { out.bitmap(Bitmap::default()) } else { out }
             }
         };
     }

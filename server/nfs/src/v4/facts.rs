@@ -3,6 +3,7 @@
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 
+use spiral_nfs_proto::v4::attr;
 use spiral_objects::Item;
 
 use super::attributes::Bitmap;
@@ -11,7 +12,14 @@ use crate::fs::{Kind, path_id};
 use crate::status::Outcome;
 
 /// Those for which an object's file must be asked: change, size, space used, and the three times.
-const OF_DATA: Bitmap = Bitmap::of(&[3, 4, 45, 47, 52, 53]);
+const OF_DATA: Bitmap = Bitmap::of(&[
+    attr::CHANGE,
+    attr::SIZE,
+    attr::SPACE_USED,
+    attr::TIME_ACCESS,
+    attr::TIME_METADATA,
+    attr::TIME_MODIFY,
+]);
 
 /// Seconds and nanoseconds.
 pub type Moment = (i64, i64);

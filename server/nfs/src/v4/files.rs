@@ -2,8 +2,9 @@
 
 use spiral_nfs_proto::rpc::AUTH_SYS;
 use spiral_nfs_proto::search::Query;
+use spiral_nfs_proto::v4::attr;
 
-use super::attributes::{Bitmap, Given, RDATTR_ERROR, WriteAttributes};
+use super::attributes::{Bitmap, Given, WriteAttributes};
 use super::execution::{Execution, Results};
 use super::location::{Location, check_name};
 use super::request::FileOperation;
@@ -166,7 +167,7 @@ impl Execution {
         let location = self.refreshed()?;
         self.context().check_supported(given.bits)?;
         match self.context().values(&location, given.bits)? == given.values {
-            _ if given.bits.has(RDATTR_ERROR) => Err(Status::Inval),
+            _ if given.bits.has(attr::RDATTR_ERROR) => Err(Status::Inval),
             true if !same => Err(Status::Same),
             false if same => Err(Status::NotSame),
             _ => Ok(()),
@@ -197,9 +198,9 @@ impl Execution {
                 Ok(attributes) => entry.append(attributes),
                 Err(Status::NoEnt | Status::Stale) => return Ok(true),
                 Err(_) if wanted == Bitmap::default() => entry.bitmap(wanted).bytes([]),
-                Err(status) if wanted.has(RDATTR_ERROR) => {
-                    entry.bitmap(Bitmap::of(&[RDATTR_ERROR])).bytes((status as u32).to_be_bytes())
-                }
+                Err(status) if wanted.has(attr::RDATTR_ERROR) => entry
+                    .bitmap(Bitmap::of(&[attr::RDATTR_ERROR]))
+                    .bytes((status as u32).to_be_bytes()),
                 Err(status) => return Err(status),
             };
             let fits = FRAME_BYTES + entries.size() + entry.size() <= max_bytes;

@@ -1,6 +1,8 @@
 //! The operations that open, close, lock and unlock.
 
-use super::attributes::{Bitmap, EXCLUSIVE, Given, SIZE, VERIFIER_TIMES, WriteAttributes};
+use spiral_nfs_proto::v4::{attr, delegation, want, why_no_delegation};
+
+use super::attributes::{Bitmap, EXCLUSIVE, Given, VERIFIER_TIMES, WriteAttributes};
 use super::execution::{Execution, Failure, Results};
 use super::files::directory;
 use super::location::Location;
@@ -129,7 +131,8 @@ impl Execution {
             (Claim::Delegation, _) => return Err(Status::NotSupp),
             (Claim::Name(name), Some((how, given))) if self.location()?.pathless().is_some() => {
                 let (is_new, truncate) = self.open_pathless(name, *how, given)?;
-                let set = if is_new { given.bits } else { Bitmap(u128::from(truncate) << SIZE) };
+                let set =
+                    if is_new { given.bits } else { Bitmap(u128::from(truncate) << attr::SIZE) };
                 Found { is_new, truncate, directory: None, set }
             }
             (Claim::Name(name), Some((how, given))) => self.create(name, *how, given)?,
@@ -172,11 +175,11 @@ impl Execution {
             | if self.minor > 0 { MAY_NOTIFY } else { 0 };
         // No delegation. A client that has said what it wants is told why: it wanted none, or called
         // it off, or this kind of file has none.
-        let delegation: &[u32] = match (open.share[0] & WISH) >> 8 {
-            0 => &[0],
-            4 => &[3, 0],
-            5 => &[3, 7],
-            _ => &[3, 3],
+        let delegation: &[u32] = match open.share[0] & WISH {
+            want::NO_PREFERENCE => &[delegation::NONE],
+            want::NO_DELEG => &[delegation::NONE_EXT, why_no_delegation::NOT_WANTED],
+            want::CANCEL => &[delegation::NONE_EXT, why_no_delegation::CANCELLED],
+            _ => &[delegation::NONE_EXT, why_no_delegation::NOT_SUPP_FTYPE],
         };
         delegation.iter().fold(out.u32(flags).bitmap(found.set), |out, word| out.u32(*word));
         Ok(out)
@@ -198,7 +201,7 @@ impl Execution {
             // The client then knows to set the times itself.
             applied if is_exclusive => Bitmap(applied.0 | VERIFIER_TIMES.0),
             applied if created.is_new => applied,
-            _ => Bitmap(u128::from(truncate) << SIZE),
+            _ => Bitmap(u128::from(truncate) << attr::SIZE),
         };
         self.go_to(created.object.into());
         Ok(Found { is_new: created.is_new, truncate, directory: Some(created.directory), set })

@@ -2,9 +2,10 @@
 
 use spiral_nfs_proto::extension::{NOPATHOBJ, OBJPENDING, OBJSET, SATTRSUPPORT, SRCHATTRLIST};
 use spiral_nfs_proto::search::{Query, Tags};
+use spiral_nfs_proto::v4::attr;
 use spiral_objects::{Changes, Item, New};
 
-use super::attributes::{self, Bitmap, Given, MODE, OWNER, OWNER_GROUP, SIZE, WriteAttributes};
+use super::attributes::{self, Bitmap, Given, WriteAttributes};
 use super::execution::Execution;
 use super::request::{FileOperation, Operation};
 use super::state::{StateId, WRITE};
@@ -12,11 +13,14 @@ use crate::fs::{Create, Pathless};
 use crate::status::{Outcome, Status};
 use crate::xdr::{Reader, Writer};
 
-const FS_LOCATIONS: u32 = 24;
-const FS_LOCATIONS_INFO: u32 = 67;
 /// The attributes that files do not have.
-pub const OWN: Bitmap =
-    Bitmap::of(&[FS_LOCATIONS, FS_LOCATIONS_INFO, SATTRSUPPORT, SRCHATTRLIST, OBJPENDING]);
+pub const OWN: Bitmap = Bitmap::of(&[
+    attr::FS_LOCATIONS,
+    attr::FS_LOCATIONS_INFO,
+    SATTRSUPPORT,
+    SRCHATTRLIST,
+    OBJPENDING,
+]);
 
 impl Execution {
     pub fn begin_search(&mut self, query: Query) -> Outcome<()> {
@@ -73,7 +77,7 @@ impl Execution {
         if let Some(size) = size {
             self.check_io(id, WRITE).and_then(|()| pathless.resize(size))?;
         }
-        if !given.bits.is_within(Bitmap::of(&[SIZE])) {
+        if !given.bits.is_within(Bitmap::of(&[attr::SIZE])) {
             pathless.item.change(changes)?;
         }
         self.current.iter_mut().for_each(|(location, _)| *location = pathless.clone().into());
@@ -108,10 +112,10 @@ impl Execution {
         };
         for number in given.bits.numbers() {
             match number {
-                SIZE => size = Some(input.u64()?),
-                MODE => changes.mode = Some(input.u32()?),
-                OWNER => changes.uid = Some(id(input)?),
-                OWNER_GROUP => changes.gid = Some(id(input)?),
+                attr::SIZE => size = Some(input.u64()?),
+                attr::MODE => changes.mode = Some(input.u32()?),
+                attr::OWNER => changes.uid = Some(id(input)?),
+                attr::OWNER_GROUP => changes.gid = Some(id(input)?),
                 SRCHATTRLIST => changes.tags = Some(Tags::decode(input)?),
                 OBJPENDING => changes.pending = Some(input.bool()?),
                 _ => return Err(Status::Inval),
@@ -129,14 +133,13 @@ pub fn write_attribute(item: &Item, number: u32, out: &mut Writer) -> Outcome<bo
         name.iter().fold(out.count(name.iter().count()), |out, name| out.bytes(name));
     };
     match number {
-        1 => _ = out.u32(if item.row.is_set() { OBJSET } else { NOPATHOBJ }),
-        // Links of either kind, and times that can be set.
-        5 | 6 | 15 => _ = out.bool(false),
-        FS_LOCATIONS => {
+        attr::TYPE => _ = out.u32(if item.row.is_set() { OBJSET } else { NOPATHOBJ }),
+        attr::LINK_SUPPORT | attr::SYMLINK_SUPPORT | attr::CANSETTIME => _ = out.bool(false),
+        attr::FS_LOCATIONS => {
             path(out);
             path(out.count(1).count(1).bytes(""));
         }
-        FS_LOCATIONS_INFO => {
+        attr::FS_LOCATIONS_INFO => {
             let (flags, valid_for, currency, info, server) = (0, 0, 0, [], "");
             path(out.u32(flags).u32(valid_for));
             path(out.count(1).count(1).u32(currency).bytes(info).bytes(server));

@@ -9,8 +9,10 @@ use rustix::fs::FileType;
 use spiral_nfs_proto::extension::{
     ASYNC_READ, ASYNC_WRITE, NOPATHOBJ, OBJSET, PUTOBJROOTFH, PUTSRCHATTR, SRCHATTRLIST,
 };
+use spiral_nfs_proto::names::{create_mode, file_type};
 use spiral_nfs_proto::rpc::{AUTH_NONE, AUTH_SYS, decode_user};
 use spiral_nfs_proto::search::Query;
+use spiral_nfs_proto::v4::{claim, lock_type, op, protection};
 use spiral_sys::identity::User;
 
 use super::attributes::{Bitmap, Given};
@@ -22,8 +24,6 @@ use crate::status::Status;
 use crate::transport::tcp::MAX_IO_BYTES;
 use crate::xdr::{Decoded, Garbage, Reader};
 
-pub const SETATTR: u32 = 34;
-pub const ILLEGAL: u32 = 10_044;
 const EXTENSIONS: [u32; 4] = [ASYNC_READ, ASYNC_WRITE, PUTOBJROOTFH, PUTSRCHATTR];
 /// For tags, and the names of clients and owners.
 const MAX_OPAQUE_BYTES: usize = 1024;
@@ -196,17 +196,21 @@ impl Compound {
         let mut compound = Self { tag, minor, count, operations: Vec::new(), rest: Bytes::new() };
         for index in 0..if count > MAX_OPERATIONS { 1 } else { count } {
             let last = match minor {
-                0 => 39,
-                1 => 58,
+                0 => op::RELEASE_LOCKOWNER,
+                1 => op::RECLAIM_COMPLETE,
                 _ => break,
             };
             let (number, operation) = match input.u32()? {
-                number @ 3.. if number <= last || minor > 0 && EXTENSIONS.contains(&number) => (
-                    number,
-                    Operation::decode(number, minor, input)
-                        .unwrap_or(Operation::Refused(Status::BadXdr)),
-                ),
-                _ => (ILLEGAL, Operation::Refused(Status::OpIllegal)),
+                number @ op::ACCESS..
+                    if number <= last || minor > 0 && EXTENSIONS.contains(&number) =>
+                {
+                    (
+                        number,
+                        Operation::decode(number, minor, input)
+                            .unwrap_or(Operation::Refused(Status::BadXdr)),
+                    )
+                }
+                _ => (op::ILLEGAL, Operation::Refused(Status::OpIllegal)),
             };
             let is_last = matches!(operation, Operation::Refused(_));
             compound.operations.push((number, operation));
@@ -274,12 +278,26 @@ impl Operation {
     fn decode(number: u32, minor: u32, input: &mut Reader) -> Decoded<Self> {
         Ok(match number {
             // What sessions have replaced.
-            20 | 30 | 35 | 36 | 39 if minor > 0 => Self::Refused(Status::NotSupp),
+            op::OPEN_CONFIRM
+            | op::RENEW
+            | op::SETCLIENTID
+            | op::SETCLIENTID_CONFIRM
+            | op::RELEASE_LOCKOWNER
+                if minor > 0 =>
+            {
+                Self::Refused(Status::NotSupp)
+            }
             // Delegations, named attributes, pNFS and SSV.
-            7 | 19 | 46..=51 | 54 | 56 => Self::Refused(Status::NotSupp),
-            8 => Self::Refused(Status::BadStateId),
-            25 => Self::Read { id: state_id(input)?, offset: input.u64()?, count: input.u32()? },
-            53 => {
+            op::DELEGPURGE
+            | op::OPENATTR
+            | op::GET_DIR_DELEGATION..=op::LAYOUTRETURN
+            | op::SET_SSV
+            | op::WANT_DELEGATION => Self::Refused(Status::NotSupp),
+            op::DELEGRETURN => Self::Refused(Status::BadStateId),
+            op::READ => {
+                Self::Read { id: state_id(input)?, offset: input.u64()?, count: input.u32()? }
+            }
+            op::SEQUENCE => {
                 let (session, seq, slot, _highest_slot) =
                     (input.u128()?, input.u32()?, input.u32()?, input.u32()?);
                 Self::Sequence { session, seq, slot, cache: input.bool()? }
@@ -290,8 +308,16 @@ impl Operation {
                 Ok(query) => Self::File(FileOperation::Search(query)),
                 Err(invalid) => Self::Refused(invalid.into()),
             },
-            4 | 12 | 14 | 18 | 20 | 21 => owned(number, minor, input)?,
-            30 | 35 | 36 | 39..=45 | 55 | 57 | 58 => Self::Client(client(number, input)?),
+            op::CLOSE | op::LOCK | op::LOCKU | op::OPEN | op::OPEN_CONFIRM | op::OPEN_DOWNGRADE => {
+                owned(number, minor, input)?
+            }
+            op::RENEW
+            | op::SETCLIENTID
+            | op::SETCLIENTID_CONFIRM
+            | op::RELEASE_LOCKOWNER..=op::FREE_STATEID
+            | op::TEST_STATEID
+            | op::DESTROY_CLIENTID
+            | op::RECLAIM_COMPLETE => Self::Client(client(number, input)?),
             _ => Self::File(file(number, input)?),
         })
     }
@@ -300,45 +326,47 @@ impl Operation {
 fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
     use FileOperation as Op;
     Ok(match number {
-        3 => Op::Access(input.u32()?),
-        5 => {
+        op::ACCESS => Op::Access(input.u32()?),
+        op::COMMIT => {
             // The whole file is committed, whatever the range.
             let (_offset, _count) = (input.u64()?, input.u32()?);
             Op::Commit
         }
-        6 if matches!(input.clone().u32()?, NOPATHOBJ | OBJSET) => Op::CreatePathless {
+        op::CREATE if matches!(input.clone().u32()?, NOPATHOBJ | OBJSET) => Op::CreatePathless {
             is_set: input.u32()? == OBJSET,
             name: input.text()?,
             given: Given::decode(input)?,
         },
-        6 => Op::Create(new(input)?, input.text()?, Given::decode(input)?),
-        9 => Op::GetAttr(Bitmap::decode(input)?),
-        10 => Op::GetFh,
-        11 => Op::Link(input.text()?),
-        13 => Op::LockTest(wanted(input.u32()?, input)?, input.u64()?, owner(input)?),
-        15 => Op::Lookup(input.text()?),
-        16 => Op::LookupParent,
-        17 | 37 => Op::Verify { same: number == 37, given: Given::decode(input)? },
-        22 => Op::PutFh(input.bytes(MAX_HANDLE_BYTES)?),
-        23 | 24 => Op::PutRootFh,
-        26 => {
+        op::CREATE => Op::Create(new(input)?, input.text()?, Given::decode(input)?),
+        op::GETATTR => Op::GetAttr(Bitmap::decode(input)?),
+        op::GETFH => Op::GetFh,
+        op::LINK => Op::Link(input.text()?),
+        op::LOCKT => Op::LockTest(wanted(input.u32()?, input)?, input.u64()?, owner(input)?),
+        op::LOOKUP => Op::Lookup(input.text()?),
+        op::LOOKUPP => Op::LookupParent,
+        op::NVERIFY | op::VERIFY => {
+            Op::Verify { same: number == op::VERIFY, given: Given::decode(input)? }
+        }
+        op::PUTFH => Op::PutFh(input.bytes(MAX_HANDLE_BYTES)?),
+        op::PUTPUBFH | op::PUTROOTFH => Op::PutRootFh,
+        op::READDIR => {
             let (cookie, _verifier, _hint) = (input.u64()?, input.u64()?, input.u32()?);
             Op::ReadDir { cookie, count: input.u32()?, wanted: Bitmap::decode(input)? }
         }
-        27 => Op::ReadLink,
-        28 => Op::Remove(input.text()?),
-        29 => Op::Rename(input.text()?, input.text()?),
-        31 => Op::RestoreFh,
-        32 => Op::SaveFh,
-        33 => Op::SecInfo(input.text()?),
-        SETATTR => Op::SetAttr(state_id(input)?, Given::decode(input)?),
-        38 => Op::Write {
+        op::READLINK => Op::ReadLink,
+        op::REMOVE => Op::Remove(input.text()?),
+        op::RENAME => Op::Rename(input.text()?, input.text()?),
+        op::RESTOREFH => Op::RestoreFh,
+        op::SAVEFH => Op::SaveFh,
+        op::SECINFO => Op::SecInfo(input.text()?),
+        op::SETATTR => Op::SetAttr(state_id(input)?, Given::decode(input)?),
+        op::WRITE => Op::Write {
             id: state_id(input)?,
             offset: input.u64()?,
             stability: stability(input)?,
             data: input.text()?,
         },
-        52 => Op::SecInfoNoName { of_parent: input.bool()? },
+        op::SECINFO_NO_NAME => Op::SecInfoNoName { of_parent: input.bool()? },
         _ => unreachable!("every other operation is decoded elsewhere"),
     })
 }
@@ -363,8 +391,8 @@ fn stability(input: &mut Reader) -> Decoded<Stability> {
 fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {
     use OwnedOperation as Op;
     let (seq, operation) = match number {
-        4 => (input.u32()?, Op::Close(state_id(input)?)),
-        12 => {
+        op::CLOSE => (input.u32()?, Op::Close(state_id(input)?)),
+        op::LOCK => {
             let (kind, is_reclaim) = (input.u32()?, input.bool()?);
             let wanted = wanted(kind, input)?;
             if input.bool()? {
@@ -377,16 +405,16 @@ fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {
                 (input.u32()?, Op::Lock { wanted, is_reclaim, locker })
             }
         }
-        14 => {
+        op::LOCKU => {
             let (kind, seq, id) = (input.u32()?, input.u32()?, state_id(input)?);
             (seq, Op::Unlock(id, wanted(kind, input)?.range))
         }
-        18 => (input.u32()?, Op::Open(Box::new(open(minor, input)?))),
+        op::OPEN => (input.u32()?, Op::Open(Box::new(open(minor, input)?))),
         _ => {
             let (id, seq) = (state_id(input)?, input.u32()?);
             (
                 seq,
-                if number == 20 {
+                if number == op::OPEN_CONFIRM {
                     Op::Confirm(id)
                 } else {
                     Op::Downgrade(id, [input.u32()?, input.u32()?])
@@ -400,33 +428,33 @@ fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {
 fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
     use ClientOperation as Op;
     Ok(match number {
-        30 => Op::Renew(input.u64()?),
-        35 => {
+        op::RENEW => Op::Renew(input.u64()?),
+        op::SETCLIENTID => {
             let (verifier, name) = (input.u64()?, input.bytes(MAX_OPAQUE_BYTES)?);
             // Without delegations, version 4.0 has no callbacks.
             let (_program, _netid, _address, _ident) =
                 (input.u32()?, input.text()?, input.text()?, input.u32()?);
             Op::SetClientId { verifier, name }
         }
-        36 => Op::Confirm { id: input.u64()?, token: input.u64()? },
-        39 => Op::ReleaseLockOwner(input.u64()?, owner(input)?),
-        40 => Op::BackChannel(program(input)?),
-        41 => {
+        op::SETCLIENTID_CONFIRM => Op::Confirm { id: input.u64()?, token: input.u64()? },
+        op::RELEASE_LOCKOWNER => Op::ReleaseLockOwner(input.u64()?, owner(input)?),
+        op::BACKCHANNEL_CTL => Op::BackChannel(program(input)?),
+        op::BIND_CONN_TO_SESSION => {
             let (session, direction, _rdma) = (input.u128()?, input.u32()?, input.bool()?);
             Op::Bind(session, direction)
         }
-        42 => {
+        op::EXCHANGE_ID => {
             let (verifier, name, flags, protection) =
                 (input.u64()?, input.bytes(MAX_OPAQUE_BYTES)?, input.u32()?, input.u32()?);
             // A request for any protection is refused, whatever else it says.
-            if protection == 0 {
+            if protection == protection::NONE {
                 input.list(1, |input| {
                     Ok((input.text()?, input.text()?, input.u64()?, input.u32()?))
                 })?;
             }
             Op::ExchangeId { verifier, name, flags, protection }
         }
-        43 => {
+        op::CREATE_SESSION => {
             let (id, seq, flags) = (input.u64()?, input.u32()?, input.u32()?);
             Op::CreateSession {
                 id,
@@ -436,10 +464,10 @@ fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
                 callback: program(input)?,
             }
         }
-        44 => Op::DestroySession(input.u128()?),
-        45 => Op::FreeStateId(state_id(input)?),
-        55 => Op::TestStateIds(input.list(MAX_TESTED_STATE_IDS, state_id)?),
-        57 => Op::DestroyClientId(input.u64()?),
+        op::DESTROY_SESSION => Op::DestroySession(input.u128()?),
+        op::FREE_STATEID => Op::FreeStateId(state_id(input)?),
+        op::TEST_STATEID => Op::TestStateIds(input.list(MAX_TESTED_STATE_IDS, state_id)?),
+        op::DESTROY_CLIENTID => Op::DestroyClientId(input.u64()?),
         _ => Op::ReclaimComplete { of_one_fs: input.bool()? },
     })
 }
@@ -447,17 +475,19 @@ fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
 fn open(minor: u32, input: &mut Reader) -> Decoded<Open> {
     let (share, client_id, owner) = ([input.u32()?, input.u32()?], input.u64()?, owner(input)?);
     let create = input.optional(|input| match input.u32()? {
-        0 => Ok((Create::Unchecked, Given::decode(input)?)),
-        1 => Ok((Create::Guarded, Given::decode(input)?)),
-        2 => Ok((Create::Exclusive(input.u64()?), Given::default())),
-        3 if minor > 0 => Ok((Create::Exclusive(input.u64()?), Given::decode(input)?)),
+        create_mode::UNCHECKED => Ok((Create::Unchecked, Given::decode(input)?)),
+        create_mode::GUARDED => Ok((Create::Guarded, Given::decode(input)?)),
+        create_mode::EXCLUSIVE => Ok((Create::Exclusive(input.u64()?), Given::default())),
+        create_mode::EXCLUSIVE4_1 if minor > 0 => {
+            Ok((Create::Exclusive(input.u64()?), Given::decode(input)?))
+        }
         _ => Err(Garbage),
     })?;
     let claim = match input.u32()? {
-        0 => Claim::Name(input.text()?),
-        1 => input.u32().map(|_delegation| Claim::Previous)?,
-        4 if minor > 0 => Claim::Handle,
-        2..=6 => Claim::Delegation,
+        claim::NULL => Claim::Name(input.text()?),
+        claim::PREVIOUS => input.u32().map(|_delegation| Claim::Previous)?,
+        claim::FH if minor > 0 => Claim::Handle,
+        claim::DELEGATE_CUR..=claim::DELEG_PREV_FH => Claim::Delegation,
         _ => return Err(Garbage),
     };
     Ok(Open { share, client_id, owner, create, claim })
@@ -465,22 +495,26 @@ fn open(minor: u32, input: &mut Reader) -> Decoded<Open> {
 
 fn new(input: &mut Reader) -> Decoded<Option<New>> {
     Ok(Some(match input.u32()? {
-        2 => New::Directory,
-        3 => New::Special(FileType::BlockDevice, input.u32()?, input.u32()?),
-        4 => New::Special(FileType::CharacterDevice, input.u32()?, input.u32()?),
-        5 => New::Link(input.text()?),
-        6 => New::Special(FileType::Socket, 0, 0),
-        7 => New::Special(FileType::Fifo, 0, 0),
+        file_type::DIR => New::Directory,
+        file_type::BLK => New::Special(FileType::BlockDevice, input.u32()?, input.u32()?),
+        file_type::CHR => New::Special(FileType::CharacterDevice, input.u32()?, input.u32()?),
+        file_type::LNK => New::Link(input.text()?),
+        file_type::SOCK => New::Special(FileType::Socket, 0, 0),
+        file_type::FIFO => New::Special(FileType::Fifo, 0, 0),
         _ => return Ok(None),
     }))
 }
 
 fn wanted(kind: u32, input: &mut Reader) -> Decoded<Wanted> {
     let range = Range::new(input.u64()?, input.u64()?);
-    (1..=4)
-        .contains(&kind)
-        .then_some(Wanted { exclusive: kind.is_multiple_of(2), waits: kind > 2, range })
-        .ok_or(Garbage)
+    let (exclusive, waits) = match kind {
+        lock_type::READ => (false, false),
+        lock_type::WRITE => (true, false),
+        lock_type::READW => (false, true),
+        lock_type::WRITEW => (true, true),
+        _ => return Err(Garbage),
+    };
+    Ok(Wanted { exclusive, waits, range })
 }
 
 fn channel(input: &mut Reader) -> Decoded<Channel> {

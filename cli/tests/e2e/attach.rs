@@ -97,10 +97,11 @@ fn formatting_is_never_implied_and_never_hits_data_by_accident() {
     assert_eq!(running.stop(), Some(0));
 
     let image = blank_disk(&bed);
-    fails_with(&mut attach(&bed, &[0]), "neither ext4 nor XFS");
+    fails_with(&mut attach(&bed, &[0]), "is blank");
     image
         .write_all_at(b"some format that nobody knows", image.metadata().unwrap().len() - 100)
         .unwrap();
+    fails_with(&mut attach(&bed, &[0]), "neither ext4 nor XFS");
     fails_with(attach(&bed, &[0]).args(["--format", "ext4"]), "holds data");
     image.write_all_at(&[&[0x83; 64][..], &[0x55, 0xAA]].concat(), 446).unwrap();
     fails_with(&mut attach(&bed, &[0]), "partition table");

@@ -44,8 +44,8 @@ pub fn compound(input: &[u8]) {
     }
     let Ok(compound) = Compound::decode(&mut Reader(Bytes::copy_from_slice(input))) else { return };
     assert!(
-        compound.operations.len() <= v4::MAX_OPERATIONS as usize
-            && compound.reply_bytes() <= v4::MAX_REPLY_BYTES
+        compound.operations.len() <= crate::limits::MAX_OPERATIONS as usize
+            && compound.reply_bytes() <= crate::limits::MAX_REPLY_BYTES
     );
     for (_, operation) in &compound.operations {
         let given = match operation {

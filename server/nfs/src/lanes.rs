@@ -30,7 +30,7 @@ pub struct Lane {
 }
 
 /// The threads of the lanes that belong to no export.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Lanes {
     state: Budget,
     walk: Budget,

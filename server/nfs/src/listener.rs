@@ -11,11 +11,11 @@ use spiral_tp::Client;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
 
-use crate::fs::{Exports, Fs};
+use crate::error::Error;
+use crate::fs::Exports;
 use crate::portmap::{self, Mapping, Registration};
 use crate::server::Server;
 use crate::transport::{DatagramSocket, tcp, udp};
-use crate::{Error, v4};
 
 /// A server at work. Dropping it takes its entries out of rpcbind.
 pub struct Running {
@@ -43,8 +43,8 @@ struct Sockets {
 /// Serves the exports that have NFS rules, until the shutdown signal. It may block.
 pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
-    let (nfs, fs) = (&config.nfs, Fs::open(config)?);
-    let v4 = v4::Service::open(nfs)?;
+    let nfs = &config.nfs;
+    let server = Server::open(config)?;
     let bind = |address: &SocketAddr| {
         Sockets::bind(*address, nfs.udp).map_err(|error| Error::Listen(*address, error))
     };
@@ -72,10 +72,10 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
     }));
 
     let (server, slots) = (
-        Arc::new(Server::new(nfs.clone(), fs, v4, client, mappings)),
+        Arc::new(server.with(client, mappings)),
         Arc::new(tcp::Slots::new(nfs.max_connections.get())),
     );
-    tokio::spawn(v4::keep_time(server.clone()));
+    tokio::spawn(server.v4.clone().keep_time());
     tokio::spawn(tidy_objects(server.clone()));
     for (all, is_portmapper) in [(portmappers, true), (own, false)] {
         for sockets in all {
@@ -101,12 +101,9 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
 
 async fn tidy_objects(server: Arc<Server>) {
     loop {
-        if let Some(Err(error)) = server
-            .on_disk_thread(&server.lanes.objects(&server.fs), |server| {
-                server.fs.objects().map(|objects| objects.store.tidy())
-            })
-            .await
-        {
+        let fs = server.fs.clone();
+        let tidy = move || fs.objects().map(|objects| objects.store.tidy());
+        if let Some(Err(error)) = server.lanes.objects(&server.fs).threads.run(tidy).await {
             warn!("cannot tidy the object store: {error}");
         }
         tokio::time::sleep(std::time::Duration::from_secs(3600)).await;

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
+use spiral_host::Config;
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::rpc::{Call, Refusal};
 use spiral_nfs_proto::v4::procedure;
@@ -11,72 +12,52 @@ use spiral_sys::lock;
 use spiral_tp::Client;
 
 use crate::duplicates::{self, Duplicates};
+use crate::error::Error;
 use crate::fs::{Caller, Fs};
 use crate::lanes::{Lane, Lanes};
 use crate::mount::{self, Mounts};
 use crate::portmap::{self, Mapping};
 use crate::status::Status;
-use crate::transport::{Budget, Transport};
+use crate::transport::{Ends, Memory, Programs, Transport};
 use crate::v4::request::{Compound, FileOperation, Operation};
 use crate::xdr::Writer;
 use crate::{v3, v4};
 
 pub struct Server {
-    pub config: spiral_host::Nfs,
-    pub fs: Fs,
-    pub client: Option<Client>,
-    pub budget: Budget,
-    pub v4: v4::Service,
-    mappings: Vec<Mapping>,
-    mounts: Mounts,
-    duplicates: Mutex<Duplicates>,
+    config: spiral_host::Nfs,
+    pub fs: Arc<Fs>,
     pub lanes: Lanes,
+    pub v4: Arc<v4::Service>,
+    client: Option<Client>,
+    memory: Arc<Memory>,
+    mappings: Vec<Mapping>,
+    mounts: Arc<Mounts>,
+    duplicates: Mutex<Duplicates>,
 }
 
-/// The two ends of a call's way.
-#[derive(Clone, Copy)]
-pub struct Ends {
-    pub client: SocketAddr,
-    pub local: IpAddr,
-    /// On the portmapper's port, no other program answers.
-    pub is_portmapper: bool,
-}
-
-impl Ends {
-    pub fn new(client: SocketAddr, local: IpAddr, is_portmapper: bool) -> Self {
-        Self {
-            client: SocketAddr::new(client.ip().to_canonical(), client.port()),
-            local: local.to_canonical(),
-            is_portmapper,
-        }
-    }
-}
-
-impl Server {
-    pub fn new(
-        config: spiral_host::Nfs,
-        fs: Fs,
-        v4: v4::Service,
-        client: Option<Client>,
-        mappings: Vec<Mapping>,
-    ) -> Self {
-        let (budget, mounts, duplicates) = Default::default();
-        Self {
-            config,
-            fs,
-            client,
-            budget,
-            v4,
-            mappings,
-            mounts,
-            duplicates,
-            lanes: Lanes::default(),
-        }
+impl Programs for Server {
+    fn config(&self) -> &spiral_host::Nfs {
+        &self.config
     }
 
-    /// Returns the results, or `None` if a node has sent the reply. It must be run to its end.
-    pub async fn answer(
-        self: &Arc<Self>,
+    fn client(&self) -> Option<&Client> {
+        self.client.as_ref()
+    }
+
+    fn memory(&self) -> &Arc<Memory> {
+        &self.memory
+    }
+
+    fn knows(&self, client: IpAddr) -> bool {
+        self.fs.knows(client)
+    }
+
+    fn lose_connection(&self, id: u64) {
+        self.v4.lose_connection(id);
+    }
+
+    async fn answer(
+        &self,
         ends: Ends,
         transport: &mut Transport<'_>,
         mut call: Call,
@@ -92,11 +73,10 @@ impl Server {
             (program::MOUNT, 3, number) => {
                 let request = mount::Request::decode(number, &mut call.arguments)?;
                 let lane = request.export(&self.fs).map_or_else(|| self.lanes.state(), Lane::of);
-                let _turn = transport.admit(self, &lane, crate::MAX_LISTING_BYTES).await;
-                self.on_disk_thread(&lane, move |server| {
-                    server.mounts.run(&server.fs, &caller, &request)
-                })
-                .await
+                let _turn = transport.admit(lane.id, crate::limits::MAX_LISTING_BYTES).await;
+                let mounts = self.mounts.clone();
+                let fs = self.fs.clone();
+                lane.threads.run(move || mounts.run(&fs, &caller, &request)).await
             }
             (program::NFS, 4, _) if !transport.is_udp() => {
                 self.answer_v4(caller, transport, call).await?
@@ -107,18 +87,35 @@ impl Server {
         };
         Ok(Some(results))
     }
+}
 
-    pub async fn on_disk_thread<T: Send + 'static>(
-        self: &Arc<Self>,
-        lane: &Lane,
-        work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
-    ) -> T {
-        let server = self.clone();
-        lane.threads.run(move || work(&server)).await
+impl Server {
+    /// It sends the ordinary way, and its portmapper knows nothing, until it is [told more](Self::with).
+    pub fn open(config: &Config) -> Result<Self, Error> {
+        let fs = Arc::new(Fs::open(config)?);
+        let lanes = Lanes::default();
+        let memory = Arc::<Memory>::default();
+        let v4 = v4::Service::open(&config.nfs, fs.clone(), lanes.clone(), memory.clone())?;
+        Ok(Self {
+            config: config.nfs.clone(),
+            fs,
+            lanes,
+            v4: Arc::new(v4),
+            client: None,
+            memory,
+            mappings: Vec::new(),
+            mounts: Arc::default(),
+            duplicates: Mutex::default(),
+        })
+    }
+
+    /// Adds what depends on the ports that were bound.
+    pub fn with(self, client: Option<Client>, mappings: Vec<Mapping>) -> Self {
+        Self { client, mappings, ..self }
     }
 
     async fn answer_v3(
-        self: &Arc<Self>,
+        &self,
         caller: Caller,
         transport: &mut Transport<'_>,
         call: Call,
@@ -126,19 +123,17 @@ impl Server {
         let request = v3::Request::decode(call.procedure, &mut call.arguments.clone())?;
         let max_io_bytes = transport.max_io_bytes();
         let lane = self.lanes.of_handle(&self.fs, &request.handle);
-        let turn = transport.admit(self, &lane, request.bulk_bytes(max_io_bytes)).await;
+        let turn = transport.admit(lane.id, request.bulk_bytes(max_io_bytes)).await;
         let (client, is_change) = (caller.address, request.procedure.changes_anything());
         let answer = async {
             let Some(thread) = lane.thread(turn.as_ref()).await else {
                 return Some(request.failure(Status::Delay));
             };
-            let server = self.clone();
-            let run = move || (request.run(&server.fs, &caller, max_io_bytes), request);
+            let fs = self.fs.clone();
+            let run = move || (request.run(&fs, &caller, max_io_bytes), request);
             match thread.run(run).await {
                 (Ok(v3::Results::Whole(results)), _) => Some(results),
-                (Ok(v3::Results::Read(read)), _) => {
-                    transport.read_v3(self, &lane, call.xid, read).await
-                }
+                (Ok(v3::Results::Read(read)), _) => read.conclude(transport, &lane, call.xid).await,
                 (Err(status), request) => Some(request.failure(lane.excuse(status))),
             }
         };
@@ -150,20 +145,20 @@ impl Server {
     }
 
     async fn answer_v4(
-        self: &Arc<Self>,
+        &self,
         caller: Caller,
         transport: &mut Transport<'_>,
         call: Call,
     ) -> Result<Writer, Refusal> {
-        let (link, compound) = match (&*transport, call.procedure) {
+        let (connection, compound) = match (&*transport, call.procedure) {
             (_, procedure::NULL) => return Ok(Writer::default()),
-            (Transport::Tcp(link, _), procedure::COMPOUND) => {
-                (*link, Compound::decode(&mut call.arguments.clone())?)
+            (Transport::Tcp(connection, _), procedure::COMPOUND) => {
+                (*connection, Compound::decode(&mut call.arguments.clone())?)
             }
             _ => return Err(Refusal::NoProcedure),
         };
         let lane = self.lane_of(&compound);
-        let turn = transport.admit(self, &lane, compound.reply_bytes()).await;
+        let turn = transport.admit(lane.id, compound.reply_bytes()).await;
         // From 4.1 on, sessions do this. A reply with a READ may hold pins, and so cannot be kept.
         let has = |test: fn(&Operation) -> bool| {
             compound.operations.iter().any(|(_, operation)| test(operation))
@@ -171,8 +166,10 @@ impl Server {
         let is_kept = compound.minor == 0
             && has(Operation::changes_anything)
             && !has(|operation| matches!(operation, Operation::Read { .. }));
-        let (client, answer) =
-            (caller.address, v4::answer(self, link, caller, compound, call.bytes, lane, turn));
+        let (client, answer) = (
+            caller.address,
+            v4::answer(&self.v4, connection, caller, compound, call.bytes, lane, turn),
+        );
         Ok(if is_kept { self.once(client, &call, answer).await } else { answer.await })
     }
 

@@ -19,7 +19,7 @@ use tracing::warn;
 use super::handle::{Claimed, path_id};
 use super::verifier::Verifier;
 use super::{Caller, Key};
-use crate::Error;
+use crate::error::Error;
 use crate::status::{Outcome, Status};
 
 /// A client could otherwise make each request climb as far as it has cared to nest.

@@ -12,7 +12,7 @@ use aws_lc_rs::{constant_time, digest, hmac};
 use spiral_host::UrlPath;
 use spiral_sys::handle::Handle;
 
-use crate::Error;
+use crate::error::Error;
 
 const FORMAT: u8 = 1;
 const TAG_BYTES: usize = 16;

@@ -37,7 +37,7 @@ use self::handle::Key;
 pub use self::handle::{Claimed, path_id};
 pub use self::names::{Create, MAX_NAME_BYTES, New};
 pub use self::pathless::{Objects, Pathless};
-use crate::Error;
+use crate::error::Error;
 use crate::status::{Outcome, Status};
 
 /// The bits of `ACCESS`, which are the same in all versions.

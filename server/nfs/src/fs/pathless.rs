@@ -31,7 +31,7 @@ pub struct Pathless {
 }
 
 impl Objects {
-    pub(super) fn new(config: &Config) -> Result<Option<Self>, crate::Error> {
+    pub(super) fn new(config: &Config) -> Result<Option<Self>, crate::error::Error> {
         let new =
             || Ok(Self { store: Store::new(config)?, verifier: Verifier::new(config)?.into() });
         (!config.objects.rules.is_empty()).then(new).transpose()

@@ -19,7 +19,10 @@ pub struct Verifier {
 
 impl Verifier {
     pub fn new(config: &Config) -> io::Result<Self> {
-        Ok(Self { run_dir: config.run_dir.clone(), epoch: crate::random_u64()?.into() })
+        Ok(Self {
+            run_dir: config.run_dir.clone(),
+            epoch: ((spiral_sys::random_u128()? >> 64) as u64).into(),
+        })
     }
 
     /// It also changes with the volume's attach, whose death loses dirty pages under a running server, and with

@@ -1,4 +1,4 @@
-//! NFSv3 (RFC 1813). Everything here may block.
+//! NFSv3 (RFC 1813). Running a request may block.
 
 mod attributes;
 mod request;
@@ -10,25 +10,59 @@ use spiral_nfs_proto::names::status::OK;
 use self::attributes::WriteAttributes;
 pub use self::request::{Procedure, Request};
 use crate::fs::{Caller, Changed, Changes, Fs, Kind, MAX_NAME_BYTES, Object, Reading};
+use crate::lanes::Lane;
+use crate::limits::{MAX_LINKS, MAX_LISTING_BYTES};
 use crate::status::{Outcome, Status};
-use crate::xdr::Writer;
-use crate::{MAX_LINKS, MAX_LISTING_BYTES};
+use crate::transport::Transport;
+use crate::xdr::{WriteResults, Writer};
 
 /// What a request comes to.
 pub enum Results {
     Whole(Writer),
-    /// The transport takes the bytes, in its own way.
+    /// Its bytes are taken in the way that suits the transport.
     Read(Box<Read>),
 }
 
 pub struct Read {
-    pub reading: Reading,
+    reading: Reading,
     fsid: u64,
 }
 
 impl Read {
+    /// Returns the results, or `None` if a node has sent the reply.
+    pub async fn conclude(
+        self: Box<Self>,
+        transport: &Transport<'_>,
+        lane: &Lane,
+        xid: u32,
+    ) -> Option<Writer> {
+        let results = match transport {
+            Transport::Tcp(connection, _) => {
+                connection.snapshot(&self.reading).await.map(|snapshot| {
+                    let mut results = self.head(snapshot.size());
+                    results.snapshot(snapshot);
+                    results
+                })
+            }
+            Transport::Udp(port, ends) => {
+                let head = self.head(self.reading.len as usize);
+                if port.send_from_node(ends.local, ends.client, xid, head, &self.reading).await {
+                    return None;
+                }
+                let copy = move || {
+                    let bytes = self.reading.copy()?;
+                    let mut results = self.head(bytes.len());
+                    results.bytes(bytes);
+                    Ok(results)
+                };
+                lane.threads.run(copy).await
+            }
+        };
+        Some(results.unwrap_or_else(|status| failure(lane.excuse(status), 1)))
+    }
+
     /// The results up to the opaque, if that has `got` bytes.
-    pub fn head(&self, got: usize) -> Writer {
+    fn head(&self, got: usize) -> Writer {
         let mut out = Writer::default();
         out.u32(OK)
             .bool(true)
@@ -36,10 +70,6 @@ impl Read {
             .count(got)
             .bool(self.reading.is_at_end(got));
         out
-    }
-
-    pub fn failure(status: Status) -> Writer {
-        failure(status, 1)
     }
 }
 

@@ -9,13 +9,14 @@ use rustix::fs::StatVfs;
 
 use spiral_nfs_proto::v4::attr;
 
+use super::bitmap::{Bitmap, WRITE_ONLY};
 use super::facts::{Facts, Moment, change};
 use super::location::Location;
-use super::pathless;
-use crate::MAX_LINKS;
+use super::object_attributes;
 use crate::fs::{Changed, Changes, MAX_NAME_BYTES, Time};
+use crate::limits::MAX_IO_BYTES;
+use crate::limits::MAX_LINKS;
 use crate::status::{Outcome, Status};
-use crate::transport::tcp::MAX_IO_BYTES;
 use crate::xdr::{Decoded, Reader, Writer};
 
 const READABLE: Bitmap = Bitmap::of(&[
@@ -63,7 +64,6 @@ const READABLE: Bitmap = Bitmap::of(&[
     attr::TIME_MODIFY,
     attr::MOUNTED_ON_FILEID,
 ]);
-const WRITE_ONLY: Bitmap = Bitmap::of(&[attr::TIME_ACCESS_SET, attr::TIME_MODIFY_SET]);
 /// An exclusive create keeps its verifier in the times, and can set the rest.
 pub const VERIFIER_TIMES: Bitmap = Bitmap::of(&[attr::TIME_ACCESS, attr::TIME_MODIFY]);
 pub const EXCLUSIVE: Bitmap = Bitmap::of(&[attr::SIZE, attr::MODE, attr::OWNER, attr::OWNER_GROUP]);
@@ -76,10 +76,6 @@ const USAGE: Bitmap = Bitmap::of(&[
     attr::SPACE_FREE,
     attr::SPACE_TOTAL,
 ]);
-
-/// A set of attributes. The highest bit stands for all from there on, none of which is supported.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Bitmap(pub u128);
 
 /// Attributes in a request, with their values still encoded.
 #[derive(Clone, Debug, Default)]
@@ -96,40 +92,6 @@ pub struct Context {
     pub lease: Duration,
     /// In seconds since 1970. It is the time of all that is not a file.
     pub started: i64,
-}
-
-impl Bitmap {
-    pub const fn of(mut numbers: &[u32]) -> Self {
-        let mut bits = 0;
-        while let [number, rest @ ..] = numbers {
-            (bits, numbers) = (bits | 1 << *number, rest);
-        }
-        Self(bits)
-    }
-
-    pub fn decode(input: &mut Reader) -> Decoded<Self> {
-        let words = (0..).zip(input.list(64, Reader::u32)?);
-        Ok(Self(words.fold(0, |bits, (at, word)| {
-            bits | u128::from(word).checked_shl(32 * at).unwrap_or(u128::from(word > 0) << 127)
-        })))
-    }
-
-    pub fn has(self, number: u32) -> bool {
-        self.0 >> number & 1 == 1
-    }
-
-    pub fn is_within(self, other: Self) -> bool {
-        self.0 & !other.0 == 0
-    }
-
-    /// Refuses to read what can only be set.
-    pub fn check_readable(self) -> Outcome<()> {
-        if self.0 & WRITE_ONLY.0 == 0 { Ok(()) } else { Err(Status::Inval) }
-    }
-
-    pub fn numbers(self) -> impl Iterator<Item = u32> {
-        (0..128 - self.0.leading_zeros()).filter(move |number| self.has(*number))
-    }
 }
 
 impl Given {
@@ -189,7 +151,7 @@ impl Context {
         let block_bytes = usage(|usage| usage.f_frsize);
         for number in bits.numbers() {
             if let Some(object) = location.pathless()
-                && pathless::write_attribute(&object.item, number, &mut out)?
+                && object_attributes::write_attribute(&object.item, number, &mut out)?
             {
                 continue;
             }
@@ -252,7 +214,7 @@ impl Context {
 
     fn supported(self) -> Bitmap {
         if self.is_pathless {
-            return Bitmap(READABLE.0 & !USAGE.0 | pathless::OWN.0);
+            return Bitmap(READABLE.0 & !USAGE.0 | object_attributes::OWN.0);
         }
         Bitmap(READABLE.0 | WRITE_ONLY.0 | u128::from(self.minor > 0) << attr::SUPPATTR_EXCLCREAT)
     }

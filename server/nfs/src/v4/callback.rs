@@ -1,60 +1,88 @@
 //! The back channel: calls from the server to a client, on a connection that the client opened.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, Weak};
-use std::time::Duration;
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::time::{Duration, Instant};
 
 use spiral_nfs_proto::names::status;
 use spiral_nfs_proto::rpc;
 use spiral_nfs_proto::v4::{cb_op, procedure};
 use spiral_sys::lock;
 
-use super::state::{Callback, SessionId, Ticket, Way};
-use crate::server::Server;
+use super::state::{Callback, SessionId, State, Ticket, Way};
 use crate::status::{Outcome, Status};
-use crate::transport::tcp::Link;
+use crate::transport::Connection;
 use crate::xdr::{Reader, Writer};
 
 const NOTICE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A request waits for this long.
 const PROOF_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The connections that sessions have chosen for their callbacks.
-#[derive(Default)]
-pub struct BackLinks(Mutex<HashMap<u64, Weak<Link>>>);
-
-impl BackLinks {
-    /// Returns the connection's number.
-    pub fn enrol(&self, link: &Arc<Link>) -> u64 {
-        lock(&self.0).insert(link.id, Arc::downgrade(link));
-        link.id
-    }
-
-    /// Returns whether it was enrolled.
-    pub fn remove(&self, id: u64) -> bool {
-        lock(&self.0).remove(&id).is_some()
-    }
-
-    pub fn of(&self, way: &Way) -> Option<Arc<Link>> {
-        lock(&self.0).get(&way.channel.connection?)?.upgrade()
-    }
+pub struct Callbacks {
+    state: Arc<Mutex<State>>,
+    /// The connections that sessions have chosen for their callbacks, by id.
+    connections: Mutex<HashMap<u64, Weak<Connection>>>,
 }
 
-/// Makes sure that the client answers calls that go this way.
-pub async fn prove(server: &Server, way: &Way) -> Outcome<()> {
-    let link = server.v4.back_links.of(way).ok_or(Status::CbPathDown)?;
-    let is_answered = way.is_proved
-        || link.call(PROOF_TIMEOUT, |xid| begin(xid, way, procedure::NULL)).await.is_some();
-    server.v4.lock().note_answer(way, is_answered);
-    if is_answered { Ok(()) } else { Err(Status::CbPathDown) }
-}
+impl Callbacks {
+    pub fn new(state: Arc<Mutex<State>>) -> Self {
+        Self { state, connections: Mutex::default() }
+    }
 
-/// Gives a session its notices, one at a time, until none is left.
-pub async fn deliver(server: Arc<Server>, session: SessionId) {
-    let next = || server.v4.lock().next_callback(session);
-    while let Some(callback) = next() {
-        let taken = notify(&server, &callback).await;
-        server.v4.lock().end_callback(&callback, taken);
+    /// Gives the state, which has been told the time.
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        let mut state = lock(&self.state);
+        state.at(Instant::now());
+        state
+    }
+
+    /// Returns the connection's id.
+    pub fn enrol(&self, connection: &Arc<Connection>) -> u64 {
+        lock(&self.connections).insert(connection.id, Arc::downgrade(connection));
+        connection.id
+    }
+
+    /// Returns whether the connection was enrolled.
+    pub fn forget(&self, id: u64) -> bool {
+        lock(&self.connections).remove(&id).is_some()
+    }
+
+    pub fn connection(&self, way: &Way) -> Option<Arc<Connection>> {
+        lock(&self.connections).get(&way.channel.connection?)?.upgrade()
+    }
+
+    /// Makes sure that the client answers calls that go this way.
+    pub async fn prove(&self, way: &Way) -> Outcome<()> {
+        let connection = self.connection(way).ok_or(Status::CbPathDown)?;
+        let probe = |xid| begin(xid, way, procedure::NULL);
+        let is_answered = way.is_proved || connection.call(PROOF_TIMEOUT, probe).await.is_some();
+        self.state().note_answer(way, is_answered);
+        if is_answered { Ok(()) } else { Err(Status::CbPathDown) }
+    }
+
+    /// Gives a session its notices, one at a time, until none is left.
+    pub async fn deliver(self: Arc<Self>, session: SessionId) {
+        let next = || self.state().next_callback(session);
+        while let Some(callback) = next() {
+            let taken = self.notify(&callback).await;
+            self.state().end_callback(&callback, taken);
+        }
+    }
+
+    /// Returns whether the client took the notice, or `None` if no answer came.
+    async fn notify(&self, callback: &Callback) -> Option<bool> {
+        let connection = self.connection(&callback.way)?;
+        let mut notice = Writer::default();
+        notice
+            .u32(cb_op::NOTIFY_LOCK)
+            .bytes(&callback.file)
+            .u64(callback.client_id)
+            .bytes(&callback.owner);
+        was_taken(
+            connection
+                .call(NOTICE_TIMEOUT, |xid| compound(xid, &callback.way, None, notice))
+                .await?,
+        )
     }
 }
 
@@ -83,17 +111,6 @@ pub fn was_taken(mut results: Reader) -> Option<bool> {
         (results.u32().ok()?, results.text().ok()?, results.u32().ok()?, results.u32().ok()?);
     // The second means that it had taken an earlier call, whose answer was lost.
     Some([status::OK, status::RETRY_UNCACHED_REP].contains(&results.u32().ok()?))
-}
-
-/// `None` if no answer came.
-async fn notify(server: &Server, callback: &Callback) -> Option<bool> {
-    let (link, mut notice) = (server.v4.back_links.of(&callback.way)?, Writer::default());
-    notice
-        .u32(cb_op::NOTIFY_LOCK)
-        .bytes(&callback.file)
-        .u64(callback.client_id)
-        .bytes(&callback.owner);
-    was_taken(link.call(NOTICE_TIMEOUT, |xid| compound(xid, &callback.way, None, notice)).await?)
 }
 
 fn begin(xid: u32, way: &Way, procedure: u32) -> Writer {

@@ -54,7 +54,7 @@ impl Execution {
                     .u32(NOT_PNFS | if confirmed { CONFIRMED } else { 0 })
                     .u32(protection);
                 // The server's owner and its scope, and no word on its make.
-                out.u64(0).bytes(&self.server.fs.name).bytes(&self.server.fs.name).count(0);
+                out.u64(0).bytes(&self.service.fs.name).bytes(&self.service.fs.name).count(0);
             }
             ClientOperation::CreateSession { flags, .. } if flags & !SESSION_FLAGS != 0 => {
                 return Err(Status::Inval.into());
@@ -123,7 +123,7 @@ impl Execution {
     }
 
     fn back_connection(&self) -> u64 {
-        self.server.v4.back_links.enrol(&self.link)
+        self.service.callbacks.enrol(&self.connection)
     }
 
     /// A host that mounts with both minor versions is two clients.

@@ -3,44 +3,40 @@
 //! A request holds its slot until its callback is answered. If it comes again meanwhile, only the callback is
 //! repeated: a write's with the first result, and a read's with the bytes as they are then.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use spiral_nfs_proto::extension::{ASYNC_READ, ASYNC_WRITE};
 use spiral_sys::lock;
-use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Notify, OwnedSemaphorePermit};
 
 use super::callback;
-use super::execution::Execution;
 use super::location::{Location, View};
+use super::pool::Share;
 use super::request::{Deferred, Transfer};
-use super::state::{File, READ, Ticket, WRITE, Way};
+use super::service::Service;
+use super::state::{File, Ticket, Way};
 use crate::fs::{Caller, Reading, Stability};
-use crate::lanes::{Lane, LaneId};
-use crate::server::Server;
+use crate::lanes::Lane;
+use crate::limits::MAX_IO_BYTES;
 use crate::status::{Outcome, Status};
-use crate::transport::Reserved;
-use crate::transport::tcp::{Awaited, Link, MAX_IO_BYTES};
+use crate::transport::{Awaited, Connection, Reserved};
 use crate::xdr::{WriteResults, Writer};
 
 /// All of a callback but its data, with the longest credential.
 const ENVELOPE_BYTES: u32 = 1024;
 const MAX_TIMEOUT: Duration = Duration::from_secs(60);
 
-#[derive(Default)]
-pub struct Pool {
-    /// Each lane has its own, so that a dead volume's requests take no other's place.
-    shares: Mutex<HashMap<LaneId, Arc<Share>>>,
-    /// Wakes each request whose callback is unanswered.
-    held: Mutex<HashMap<Ticket, Arc<Notify>>>,
-}
-
-struct Share {
-    /// Requests that are acknowledged and not yet done.
-    queue: Arc<Semaphore>,
-    workers: Semaphore,
+/// The COMPOUND that a request came in.
+pub struct Origin<'a> {
+    pub service: &'a Arc<Service>,
+    pub connection: &'a Arc<Connection>,
+    pub caller: &'a Caller,
+    pub location: &'a Location,
+    pub ticket: Ticket,
+    pub way: Way,
+    pub call_bytes: usize,
 }
 
 /// A request that has passed its checks, and has a place in the queue.
@@ -50,11 +46,11 @@ pub struct Accepted {
     work: Work,
     place_in_queue: OwnedSemaphorePermit,
     /// A server that is stopping waits for this.
-    link: Arc<Link>,
+    connection: Arc<Connection>,
 }
 
 struct Job {
-    server: Arc<Server>,
+    service: Arc<Service>,
     share: Arc<Share>,
     caller: Caller,
     file: File,
@@ -77,65 +73,43 @@ enum Report {
     Written(Bytes),
 }
 
-impl Pool {
-    fn share(&self, lane: LaneId, config: &spiral_host::Nfs) -> Arc<Share> {
-        let new = || Share {
-            queue: Semaphore::new(config.async_queue.get().into()).into(),
-            workers: Semaphore::new(config.async_workers.get().into()),
-        };
-        lock(&self.shares).entry(lane).or_insert_with(|| new().into()).clone()
-    }
-
-    pub fn wake(&self, ticket: Ticket) {
-        lock(&self.held).get(&ticket).inspect(|wake| wake.notify_one());
-    }
-}
-
-impl Execution {
-    pub fn accept(&self, request: Deferred) -> Outcome<Accepted> {
-        let ticket = self.slot.ok_or(Status::OpNotInSession)?.0.ticket();
-        if !self.is_done() {
-            return Err(Status::NotOnlyOp);
-        }
-        let (server, location) = (self.server.clone(), self.location()?);
-        let way = server.v4.lock().way_back(ticket)?;
+impl Accepted {
+    /// Takes a place in the queue for a request whose stateid has been checked.
+    pub fn new(origin: Origin<'_>, request: Deferred) -> Outcome<Self> {
+        let Origin { service, connection, caller, location, ticket, way, call_bytes } = origin;
         let work = match request.transfer {
             Transfer::Read(count) => {
                 let count = count.min(MAX_IO_BYTES).min((way.max_bytes - ENVELOPE_BYTES) & !3);
-                self.check_io(request.state_id, READ)?;
                 Work::Read(count, location.read(request.offset, count)?)
             }
             Transfer::Write(stability, data) => {
-                self.check_io(request.state_id, WRITE)?;
                 location.check_open(false, true, true)?;
                 // The data keeps its whole call in memory.
-                let memory = server.budget.try_for_call(self.call_bytes()).ok_or(Status::Delay)?;
+                let memory = service.memory.try_for_call(call_bytes).ok_or(Status::Delay)?;
                 Work::Write(location.clone(), stability, data, memory)
             }
         };
-        let lane = server.lanes.of_handle(&server.fs, &location.handle());
-        let share = server.v4.deferred.share(lane.id, &server.config);
+        let lane = service.lanes.of_handle(&service.fs, &location.handle());
+        let share = service.deferred.share(lane.id, &service.config);
         let place_in_queue = share.queue.clone().try_acquire_owned().map_err(|_| Status::Delay)?;
         let job = Job {
-            time_limit: request.timeout.min(MAX_TIMEOUT) + server.config.lease.0,
-            server,
+            time_limit: request.timeout.min(MAX_TIMEOUT) + service.config.lease.0,
+            service: service.clone(),
             share,
-            caller: self.caller.clone(),
+            caller: caller.clone(),
             file: location.handle(),
             ticket,
             request_id: request.id,
             offset: request.offset,
             wake: Arc::default(),
         };
-        Ok(Accepted { way, job, work, place_in_queue, link: self.link.clone() })
+        Ok(Self { way, job, work, place_in_queue, connection: connection.clone() })
     }
-}
 
-impl Accepted {
     /// Its slot must be held.
     pub fn start(self) {
-        let Self { job, work, place_in_queue, link, .. } = self;
-        lock(&job.server.v4.deferred.held).insert(job.ticket, job.wake.clone());
+        let Self { job, work, place_in_queue, connection, .. } = self;
+        lock(&job.service.deferred.held).insert(job.ticket, job.wake.clone());
         tokio::spawn(async move {
             let (report, reading) = match work {
                 Work::Read(count, reading) => (Report::Read(count), Some(reading)),
@@ -144,29 +118,28 @@ impl Accepted {
                 }
             };
             let awaited = job.call_back(&report, reading, None).await;
-            drop((place_in_queue, link));
+            drop((place_in_queue, connection));
             job.await_answer(&report, awaited).await;
-            lock(&job.server.v4.deferred.held).remove(&job.ticket);
+            lock(&job.service.deferred.held).remove(&job.ticket);
         });
     }
 }
 
 impl Job {
     fn lane(&self) -> Lane {
-        self.server.lanes.of_handle(&self.server.fs, &self.file)
+        self.service.lanes.of_handle(&self.service.fs, &self.file)
     }
 
     async fn await_answer(&self, report: &Report, mut awaited: Option<Awaited>) {
-        let is_held = || self.server.v4.lock().is_held(self.ticket);
+        let is_held = || self.service.lock().is_held(self.ticket);
         while is_held() {
             if tokio::time::timeout(self.time_limit, self.wake.notified()).await.is_err() {
                 // Nobody knows now whether the client's slot took the call, so neither slot can be used again.
                 let session = self.ticket.session;
-                self.server
-                    .on_disk_thread(&self.server.lanes.state(), move |server| {
-                        super::with_state(server, |state| state.destroy_session(session)).is_ok()
-                    })
-                    .await;
+                let service = self.service.clone();
+                let destroy =
+                    move || service.with_state(|state| state.destroy_session(session)).is_ok();
+                self.service.lanes.state().threads.run(destroy).await;
             } else if is_held() {
                 awaited = self.call_back(report, None, awaited).await;
             }
@@ -180,10 +153,10 @@ impl Job {
         mut reading: Option<Reading>,
         earlier: Option<Awaited>,
     ) -> Option<Awaited> {
-        let find_way = || self.server.v4.lock().way_back(self.ticket).ok();
+        let find_way = || self.service.lock().way_back(self.ticket).ok();
         loop {
-            let Some((link, way)) =
-                find_way().and_then(|way| Some((self.server.v4.back_links.of(&way)?, way)))
+            let Some((connection, way)) =
+                find_way().and_then(|way| Some((self.service.callbacks.connection(&way)?, way)))
             else {
                 return earlier;
             };
@@ -193,27 +166,27 @@ impl Job {
                     operation.u32(ASYNC_WRITE).u64(self.request_id).raw(results)
                 }
                 Report::Read(count) => {
-                    reserved = link.reserve(self.lane().id, *count).await;
+                    reserved = connection.reserve(self.lane().id, *count).await;
                     operation
                         .u32(ASYNC_READ)
                         .u64(self.request_id)
-                        .append(self.read(&link, *count, reading.take()).await)
+                        .append(self.read(&connection, *count, reading.take()).await)
                 }
             };
             // This callback will do for all resends so far.
             self.wake.notify_one();
             self.wake.notified().await;
-            if !self.server.v4.lock().is_held(self.ticket) {
+            if !self.service.lock().is_held(self.ticket) {
                 return None;
             }
             // Pins are good for one connection only.
             if find_way().is_some_and(|now| now.channel == way.channel) {
-                let (server, ticket) = (self.server.clone(), self.ticket);
+                let (service, ticket) = (self.service.clone(), self.ticket);
                 let message = |xid| callback::compound(xid, &way, Some(ticket), operation);
-                return Some(link.begin_call(earlier, message, reserved, move |results| {
+                return Some(connection.begin_call(earlier, message, reserved, move |results| {
                     if results.and_then(callback::was_taken) == Some(true) {
-                        server.v4.lock().end_held(ticket);
-                        server.v4.deferred.wake(ticket);
+                        service.lock().end_held(ticket);
+                        service.deferred.wake(ticket);
                     }
                 }));
             }
@@ -221,19 +194,21 @@ impl Job {
     }
 
     /// A `READ4res`.
-    async fn read(&self, link: &Link, count: u32, reading: Option<Reading>) -> Writer {
+    async fn read(&self, connection: &Connection, count: u32, reading: Option<Reading>) -> Writer {
         let _turn = self.share.workers.acquire().await;
         let mut out = Writer::default();
         let taken = async {
             let (caller, file, offset) = (self.caller.clone(), self.file.clone(), self.offset);
-            let again = move |server: &Arc<Server>| {
-                View { fs: &server.fs, caller: &caller }.resolve(&file)?.read(offset, count)
+            let service = self.service.clone();
+            let again = move || {
+                View { fs: &service.fs, caller: &caller }.resolve(&file)?.read(offset, count)
             };
             let reading = match reading {
                 Some(reading) => reading,
-                None => self.server.on_disk_thread(&self.lane(), again).await?,
+                None => self.lane().threads.run(again).await?,
             };
-            link.snapshot(&reading)
+            connection
+                .snapshot(&reading)
                 .await
                 .map(|snapshot| (reading.is_at_end(snapshot.size()), snapshot))
         };
@@ -249,7 +224,7 @@ impl Job {
         let _turn = self.share.workers.acquire().await;
         let offset = self.offset;
         let lane = self.lane();
-        let write = move |_: &Arc<Server>| {
+        let write = move || {
             let mut out = Writer::default();
             match location.write(offset, &data, stability) {
                 Ok(verifier) => {
@@ -259,6 +234,6 @@ impl Job {
             };
             out.into_bytes()
         };
-        self.server.on_disk_thread(&self.lane(), write).await
+        self.lane().threads.run(write).await
     }
 }

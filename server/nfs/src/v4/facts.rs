@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use spiral_nfs_proto::v4::attr;
 use spiral_objects::Item;
 
-use super::attributes::Bitmap;
+use super::bitmap::Bitmap;
 use super::location::Location;
 use crate::fs::{Kind, path_id};
 use crate::status::Outcome;

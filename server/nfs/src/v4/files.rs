@@ -4,13 +4,14 @@ use spiral_nfs_proto::rpc::AUTH_SYS;
 use spiral_nfs_proto::search::Query;
 use spiral_nfs_proto::v4::attr;
 
-use super::attributes::{Bitmap, Given, WriteAttributes};
+use super::attributes::{Given, WriteAttributes};
+use super::bitmap::Bitmap;
 use super::execution::{Execution, Results};
 use super::location::{Location, check_name};
 use super::request::FileOperation;
 use super::state::WRITE;
-use crate::MAX_LISTING_BYTES;
 use crate::fs::{Kind, Object, access};
+use crate::limits::MAX_LISTING_BYTES;
 use crate::status::{Outcome, Status};
 use crate::xdr::Writer;
 
@@ -22,8 +23,9 @@ impl Execution {
         let mut out = Writer::default();
         let is_pathless = self.context().is_pathless;
         match operation {
-            FileOperation::PutObjRootFh => self
-                .go_to(self.server.fs.objects().ok_or(Status::NotSupp)?.root(&self.caller)?.into()),
+            FileOperation::PutObjRootFh => self.go_to(
+                self.service.fs.objects().ok_or(Status::NotSupp)?.root(&self.caller)?.into(),
+            ),
             FileOperation::Search(query) => self.begin_search(query)?,
             FileOperation::CreatePathless { is_set, name, given } => {
                 out = self.create_pathless(is_set, &name, &given)?
@@ -122,10 +124,6 @@ impl Execution {
         Ok(out)
     }
 
-    pub fn go_to(&mut self, location: Location) {
-        self.current = Some((location, None));
-    }
-
     pub fn put(&mut self, handle: &[u8]) -> Outcome<()> {
         self.go_to(match self.view().resolve(handle) {
             Ok(Location::Pathless(_)) if self.minor == 0 => return Err(Status::BadHandle),
@@ -135,17 +133,6 @@ impl Execution {
             location => location?,
         });
         Ok(())
-    }
-
-    /// The current file, if it is a regular one. `otherwise` is version 4.0's status for all but a directory.
-    pub fn regular(&self, otherwise: Status) -> Outcome<&Location> {
-        match self.location()?.kind() {
-            Kind::Regular => self.location(),
-            Kind::Directory => Err(Status::IsDir),
-            _ if self.minor == 0 => Err(otherwise),
-            Kind::Link => Err(Status::Symlink),
-            _ => Err(Status::WrongType),
-        }
     }
 
     fn saved_place(&self) -> Outcome<&Location> {

@@ -163,7 +163,7 @@ impl View<'_> {
     /// In an export's root, the name of another export leads there. A longer way to one is taken only if no file has its name.
     pub fn lookup(self, directory: &Location, name: &[u8]) -> Outcome<Location> {
         if let Some(set) = directory.pathless() {
-            return Ok(set.beside(set.item.lookup(super::pathless::text(name)?)?).into());
+            return Ok(set.beside(set.item.lookup(text(name)?)?).into());
         }
         directory.require_directory().and(check_name(name))?;
         let way = directory
@@ -237,4 +237,8 @@ pub fn check_name(name: &[u8]) -> Outcome<()> {
 
 fn last_name(path: &UrlPath) -> &str {
     path.segments().last().map_or("", String::as_str)
+}
+
+pub fn text(name: &[u8]) -> Outcome<&str> {
+    str::from_utf8(name).map_err(|_| Status::BadChar)
 }

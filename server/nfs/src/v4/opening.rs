@@ -2,7 +2,8 @@
 
 use spiral_nfs_proto::v4::{attr, delegation, want, why_no_delegation};
 
-use super::attributes::{Bitmap, EXCLUSIVE, Given, VERIFIER_TIMES, WriteAttributes};
+use super::attributes::{EXCLUSIVE, Given, VERIFIER_TIMES, WriteAttributes};
+use super::bitmap::Bitmap;
 use super::execution::{Execution, Failure, Results};
 use super::files::directory;
 use super::location::Location;

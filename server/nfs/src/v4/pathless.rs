@@ -1,26 +1,19 @@
-//! The operations and attributes that are peculiar to pathless objects. docs/objects-protocol.md describes them.
+//! The operations that are peculiar to pathless objects. docs/objects-protocol.md describes them.
 
-use spiral_nfs_proto::extension::{NOPATHOBJ, OBJPENDING, OBJSET, SATTRSUPPORT, SRCHATTRLIST};
+use spiral_nfs_proto::extension::{OBJPENDING, SRCHATTRLIST};
 use spiral_nfs_proto::search::{Query, Tags};
 use spiral_nfs_proto::v4::attr;
-use spiral_objects::{Changes, Item, New};
+use spiral_objects::{Changes, New};
 
-use super::attributes::{self, Bitmap, Given, WriteAttributes};
+use super::attributes::{self, Given, WriteAttributes};
+use super::bitmap::Bitmap;
 use super::execution::Execution;
+use super::location::text;
 use super::request::{FileOperation, Operation};
 use super::state::{StateId, WRITE};
 use crate::fs::{Create, Pathless};
 use crate::status::{Outcome, Status};
 use crate::xdr::{Reader, Writer};
-
-/// The attributes that files do not have.
-pub const OWN: Bitmap = Bitmap::of(&[
-    attr::FS_LOCATIONS,
-    attr::FS_LOCATIONS_INFO,
-    SATTRSUPPORT,
-    SRCHATTRLIST,
-    OBJPENDING,
-]);
 
 impl Execution {
     pub fn begin_search(&mut self, query: Query) -> Outcome<()> {
@@ -123,37 +116,6 @@ impl Execution {
         }
         if input.0.is_empty() { Ok((size, changes)) } else { Err(Status::BadXdr) }
     }
-}
-
-/// Writes an attribute whose value is not as for a file, and returns whether it is one of those.
-pub fn write_attribute(item: &Item, number: u32, out: &mut Writer) -> Outcome<bool> {
-    // A set is a file system's root, on the server that the client is talking to.
-    let path = |out: &mut Writer| {
-        let name = item.set().and_then(|set| set.name.as_ref());
-        name.iter().fold(out.count(name.iter().count()), |out, name| out.bytes(name));
-    };
-    match number {
-        attr::TYPE => _ = out.u32(if item.row.is_set() { OBJSET } else { NOPATHOBJ }),
-        attr::LINK_SUPPORT | attr::SYMLINK_SUPPORT | attr::CANSETTIME => _ = out.bool(false),
-        attr::FS_LOCATIONS => {
-            path(out);
-            path(out.count(1).count(1).bytes(""));
-        }
-        attr::FS_LOCATIONS_INFO => {
-            let (flags, valid_for, currency, info, server) = (0, 0, 0, [], "");
-            path(out.u32(flags).u32(valid_for));
-            path(out.count(1).count(1).u32(currency).bytes(info).bytes(server));
-        }
-        SATTRSUPPORT => _ = out.bool(true),
-        SRCHATTRLIST => _ = out.raw(&item.tags()?.encode()),
-        OBJPENDING => _ = out.bool(item.row.pending),
-        _ => return Ok(false),
-    }
-    Ok(true)
-}
-
-pub fn text(name: &[u8]) -> Outcome<&str> {
-    str::from_utf8(name).map_err(|_| Status::BadChar)
 }
 
 /// It is not atomic, so a client takes only that something has changed.

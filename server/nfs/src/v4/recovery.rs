@@ -9,7 +9,7 @@ use spiral_host::logging::RateLimit;
 use tracing::warn;
 
 use super::state::{Action, Key};
-use crate::Error;
+use crate::error::Error;
 
 const DIRECTORY: &str = "nfs-clients";
 const PREFIX: &str = "spiral-nfs-client 1 ";

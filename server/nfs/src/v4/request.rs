@@ -15,13 +15,14 @@ use spiral_nfs_proto::search::Query;
 use spiral_nfs_proto::v4::{claim, lock_type, op, protection};
 use spiral_sys::identity::User;
 
-use super::attributes::{Bitmap, Given};
+use super::attributes::Given;
+use super::bitmap::Bitmap;
 use super::state::{Channel, Locker, Name, Range, SessionId, StateId};
-use super::{MAX_OPERATIONS, MAX_REPLY_BYTES};
-use crate::MAX_LISTING_BYTES;
 use crate::fs::{Create, New, Stability};
+use crate::limits::MAX_IO_BYTES;
+use crate::limits::MAX_LISTING_BYTES;
+use crate::limits::{MAX_OPERATIONS, MAX_REPLY_BYTES};
 use crate::status::Status;
-use crate::transport::tcp::MAX_IO_BYTES;
 use crate::xdr::{Decoded, Garbage, Reader};
 
 const EXTENSIONS: [u32; 4] = [ASYNC_READ, ASYNC_WRITE, PUTOBJROOTFH, PUTSRCHATTR];

@@ -86,10 +86,10 @@ impl Sequence {
 
 impl Channel {
     const MOST: Self = Self {
-        request_bytes: crate::transport::tcp::MAX_RECORD_BYTES,
-        reply_bytes: crate::v4::MAX_REPLY_BYTES,
+        request_bytes: crate::limits::MAX_RECORD_BYTES,
+        reply_bytes: crate::limits::MAX_REPLY_BYTES,
         cached_bytes: 4096,
-        operations: crate::v4::MAX_OPERATIONS,
+        operations: crate::limits::MAX_OPERATIONS,
         slots: 64,
     };
 

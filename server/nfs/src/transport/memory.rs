@@ -19,7 +19,7 @@ const CALLS_PER_SHARE: usize = 128;
 /// Up to this size, the limit on a connection's calls is bound enough.
 const SMALL_BYTES: u32 = 4096;
 
-pub struct Budget {
+pub struct Memory {
     calls: Arc<Semaphore>,
     replies: Arc<Semaphore>,
 }
@@ -39,7 +39,7 @@ pub struct Share {
 /// Dropping it gives the memory back.
 pub type Reserved = [Option<OwnedSemaphorePermit>; 2];
 
-impl Default for Budget {
+impl Default for Memory {
     fn default() -> Self {
         Self {
             calls: Arc::new(Semaphore::new(CALL_BYTES)),
@@ -64,7 +64,7 @@ impl Shares {
     }
 }
 
-impl Budget {
+impl Memory {
     /// Waits for memory for a reply, and for the call's turn. `None` if the share's earlier calls are stalled.
     pub async fn admit(&self, share: &Share, bytes: u32) -> Option<(Reserved, Turn)> {
         let wait = async { (self.for_reply(share, bytes).await, share.calls.turn().await) };

@@ -1,0 +1,110 @@
+//! What all of NFSv4's calls share, and how changes to its state reach the disk.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant, SystemTime};
+
+use spiral_sys::lock;
+use tracing::info;
+
+use super::callback::Callbacks;
+use super::pool::Pool;
+use super::recovery::Records;
+use super::state::{Action, State};
+use crate::error::Error;
+use crate::fs::Fs;
+use crate::lanes::Lanes;
+use crate::transport::Memory;
+
+pub struct Service {
+    pub(super) config: spiral_host::Nfs,
+    pub(super) fs: Arc<Fs>,
+    pub(super) lanes: Lanes,
+    pub(super) memory: Arc<Memory>,
+    pub(super) callbacks: Arc<Callbacks>,
+    pub(super) deferred: Pool,
+    /// When the server started, in seconds since 1970.
+    pub(super) started: i64,
+    state: Arc<Mutex<State>>,
+    /// It is held from taking the state's actions until they are on the disk.
+    records: Mutex<Records>,
+}
+
+impl Service {
+    pub fn open(
+        config: &spiral_host::Nfs,
+        fs: Arc<Fs>,
+        lanes: Lanes,
+        memory: Arc<Memory>,
+    ) -> Result<Self, Error> {
+        let (records, remembered, longest_lease) =
+            Records::open(&config.state_dir, config.lease.0)?;
+        // An idle client notices a restart within one lease.
+        let grace = longest_lease * 3 / 2;
+        if !remembered.is_empty() {
+            info!(
+                "waiting up to {grace:?} for {} NFSv4 clients to reclaim their opens and locks",
+                remembered.len()
+            );
+        }
+        let state =
+            Arc::new(Mutex::new(State::new(Instant::now(), config.lease.0, remembered, grace)));
+        Ok(Self {
+            config: config.clone(),
+            fs,
+            lanes,
+            memory,
+            callbacks: Arc::new(Callbacks::new(state.clone())),
+            deferred: Pool::default(),
+            started: SystemTime::UNIX_EPOCH
+                .elapsed()
+                .map_or(0, |time| time.as_secs().cast_signed()),
+            state,
+            records: Mutex::new(records),
+        })
+    }
+
+    pub fn lose_connection(&self, id: u64) {
+        if self.callbacks.forget(id) {
+            self.lock().lose_connection(id);
+        }
+    }
+
+    /// Ends leases and the grace period.
+    pub async fn keep_time(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let service = self.clone();
+            // It does not run among the calls, which may all be waiting for a volume.
+            let tick = move || {
+                let is_in_grace = service.lock().is_in_grace();
+                let can_reclaim =
+                    !is_in_grace || service.fs.exports().all(|export| export.home.is_mounted());
+                service.with_state(|state| state.tick(can_reclaim));
+            };
+            drop(tokio::task::spawn_blocking(tick).await);
+        }
+    }
+
+    /// Gives the state for work that leaves no action.
+    pub(super) fn lock(&self) -> MutexGuard<'_, State> {
+        self.callbacks.state()
+    }
+
+    /// Returns once stable storage agrees with the state that `work` saw, whichever thread changed that. It may block.
+    pub(super) fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let result = work(&mut self.lock());
+        let records = lock(&self.records);
+        let actions = std::mem::take(&mut lock(&self.state).actions);
+        records.apply(&actions);
+        for action in actions {
+            match action {
+                Action::CallBack(session) => {
+                    drop(tokio::spawn(self.callbacks.clone().deliver(session)))
+                }
+                Action::Repeat(ticket) => self.deferred.wake(ticket),
+                Action::Remember(_) | Action::Forget(_) => {}
+            }
+        }
+        result
+    }
+}

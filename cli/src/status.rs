@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use spiral_host::HostArgs;
-use spiral_ops::Status;
+use spiral_ops::{Text, fetch_status};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -31,9 +31,9 @@ impl Args {
             false => ("", ""),
         };
         loop {
-            match crate::block_on(Status::fetch(&config))? {
-                Ok(status) if self.json => writeln!(out, "{}", status.json)?,
-                Ok(status) => write!(out, "{before}{status}{after}")?,
+            match crate::block_on(fetch_status(&config))? {
+                Ok(status) if self.json => writeln!(out, "{}", status.to_json())?,
+                Ok(status) => write!(out, "{before}{}{after}", Text(&status))?,
                 Err(error) if self.watch => eprintln!("{before}spiral: {error}"),
                 Err(error) => return Err(error.into()),
             }

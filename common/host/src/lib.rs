@@ -13,6 +13,7 @@ pub mod logging;
 pub mod progress;
 mod rules;
 mod schema;
+pub mod status;
 mod values;
 
 pub use file::{Error, HostArgs};

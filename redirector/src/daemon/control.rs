@@ -206,7 +206,7 @@ impl Application {
                     .register(port)
                     .map_or_else(|error| Reply::Refused(error.to_string()), |()| Reply::Done),
                 Request::Unmark { placeholders_end } => self.unmark(fds.pop(), placeholders_end),
-                Request::Status => Reply::Status(hub.borrow().status()),
+                Request::Status => Reply::Status(hub.borrow().status().to_json()),
                 Request::Ping => Reply::Done,
                 Request::Count { reason, ranges, bytes } => {
                     self.hub.borrow_mut().engine.counters.went_ordinary(reason, ranges, bytes);

@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FromNode, NodeFailures, NodeStats, PING_INTERVAL, Refusal, ToNode};
-use serde_json::{Value, json};
 use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
-use spiral_host::NodeAddress;
+use spiral_host::{NodeAddress, status};
 use tokio::sync::watch;
 use tracing::{info, warn};
 
@@ -92,24 +91,21 @@ impl Nodes {
         true
     }
 
-    pub fn status(&self) -> Vec<Value> {
-        let nodes = self.nodes.iter().enumerate().map(
-            |(index, Node { address, stats, bytes_per_second, sealed_bytes, failures, .. })| {
-                json!({
-                    "address": address.to_string(),
-                    "connected": self.is_up(NodeId(index)),
-                    "pins": stats.pins,
-                    "saved_bytes": stats.saved_bytes,
-                    "sent_bytes": stats.sent_bytes,
-                    "bytes_per_second": bytes_per_second,
-                    "sealed_bytes": sealed_bytes,
-                    "dropped_packets": stats.dropped_packets,
-                    "drops": failures.drops,
-                    "io_errors": failures.io_errors,
-                })
-            },
-        );
-        nodes.collect()
+    pub fn status(&self) -> Vec<status::Node> {
+        let describe = |(index, node): (usize, &Node)| status::Node {
+            address: node.address.to_string(),
+            connected: self.is_up(NodeId(index)),
+            pins: node.stats.pins,
+            saved_bytes: node.stats.saved_bytes,
+            sent_bytes: node.stats.sent_bytes,
+            bytes_per_second: node.bytes_per_second,
+            sealed_bytes: node.sealed_bytes,
+            dropped_packets: node.stats.dropped_packets,
+            drops: node.failures.drops.clone(),
+            io_errors: node.failures.io_errors.clone(),
+            unknown: Default::default(),
+        };
+        self.nodes.iter().enumerate().map(describe).collect()
     }
 
     fn find_or_add(&mut self, address: &NodeAddress) -> Result<NodeId, Reason> {

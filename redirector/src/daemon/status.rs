@@ -1,34 +1,50 @@
-//! The document behind `spiral status`. A field keeps its name and meaning in later releases.
+//! Fills in the status document.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
-use serde_json::json;
+use spiral_host::status::{Status, Tally};
 
 use super::Hub;
 
 impl Hub {
-    pub(super) fn status(&self) -> String {
+    pub(super) fn status(&self) -> Status {
         let counters = &self.engine.counters;
-        let mut status = json!(counters);
         let ordinary: f64 = counters.ordinary.values().map(|amount| amount.bytes as f64).sum();
         let bypassed = counters.third_party_bytes.saturating_sub(counters.relayed_bytes) as f64;
-        status["bypassed_share"] =
-            (bypassed / (counters.third_party_bytes as f64 + ordinary).max(1.0)).into();
-        status["io_errors"] = json!(self.io_errors.counts());
-        status["flows"] = self.engine.flow_count().into();
-        status["pins"] = self.engine.pin_count().into();
-        status["pending_bytes"] = self.engine.pending_bytes().into();
-        status["holds"] = self.holds.into();
-        status["ports"] = self.handshakes.ports().collect();
-        status["nodes"] = self.nodes.status().into();
-        status["threshold_bytes"] = self.threshold.into();
-        status["uptime_seconds"] = self.started.elapsed().as_secs().into();
-        status["stopping"] = self.engine.is_stopping.into();
-        status["capturing"] = self.capture.is_bound().into();
-        status["guarded"] = self.capture.prober.is_guarded().into();
-        status["leaked"] = self.engine.leaked(Instant::now()).is_some().into();
-        status["tcp_diag"] = self.has_diag.into();
-        status["capture_buffer_short"] = self.capture.is_buffer_short.into();
-        status.to_string()
+        Status {
+            flows: self.engine.flow_count() as u64,
+            pins: self.engine.pin_count() as u64,
+            holds: self.holds as u64,
+            ports: self.handshakes.ports().collect(),
+            third_party_bytes: counters.third_party_bytes,
+            pending_bytes: self.engine.pending_bytes(),
+            relayed_bytes: counters.relayed_bytes,
+            bypassed_share: Some(
+                bypassed / (counters.third_party_bytes as f64 + ordinary).max(1.0),
+            ),
+            ordinary: counters
+                .ordinary
+                .iter()
+                .map(|(why, amount)| (why.name().into(), *amount))
+                .collect(),
+            drops: tally(&counters.drops),
+            resets: tally(&counters.resets),
+            io_errors: self.io_errors.counts(),
+            nodes: self.nodes.status(),
+            threshold_bytes: Some(self.threshold),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            stopping: self.engine.is_stopping,
+            capturing: Some(self.capture.is_bound()),
+            guarded: Some(self.capture.prober.is_guarded()),
+            leaked: self.engine.leaked(Instant::now()).is_some(),
+            tcp_diag: Some(self.has_diag),
+            capture_buffer_short: self.capture.is_buffer_short,
+            unknown: Default::default(),
+        }
     }
+}
+
+fn tally<T: Copy + Into<&'static str>>(counts: &BTreeMap<T, u64>) -> Tally {
+    counts.iter().map(|(why, count)| ((*why).into().to_owned(), *count)).collect()
 }

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use nbd_proto::reason::Reason;
-use serde::Serialize;
+use spiral_host::status::Amount;
+use strum::IntoStaticStr;
 
 /// Why a captured packet, or a part of one, was not passed on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
 pub enum Dropped {
     CaptureOverflow,
     Malformed,
@@ -21,8 +22,8 @@ pub enum Dropped {
 }
 
 /// Why a connection was reset.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
 pub enum Broken {
     /// A node gave up a pin, mostly to stay within its memory limit.
     PinLost,
@@ -35,19 +36,13 @@ pub enum Broken {
     Leaked,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Amount {
-    pub ranges: u64,
-    pub bytes: u64,
-}
-
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default)]
 pub struct Counters {
     /// File bytes whose placeholders were passed on to a node. A resend does not count again.
     pub third_party_bytes: u64,
     /// Fetched from a node and sent by the server.
     pub relayed_bytes: u64,
-    pub ordinary: BTreeMap<&'static str, Amount>,
+    pub ordinary: BTreeMap<Reason, Amount>,
     pub drops: BTreeMap<Dropped, u64>,
     pub resets: BTreeMap<Broken, u64>,
 }
@@ -62,7 +57,7 @@ impl Counters {
         if why == Reason::Closed {
             return;
         }
-        let amount = self.ordinary.entry(why.name()).or_default();
+        let amount = self.ordinary.entry(why).or_default();
         *amount = Amount {
             ranges: amount.ranges.saturating_add(ranges),
             bytes: amount.bytes.saturating_add(bytes),

@@ -16,7 +16,8 @@ use std::path::PathBuf;
 use health::{attached_at, volume_problems};
 pub use port::run;
 use reasons::advice;
-pub use status::Status;
+use spiral_host::status::Status;
+pub use status::{Text, fetch_status};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::Status;
-use crate::status::Node;
+use spiral_host::status::Node;
 
 #[derive(Default)]
 struct Metrics(String);

@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use indicatif::{HumanBytes, HumanCount};
 use spiral_host::Config;
 
-use crate::status::{Node, bit_rate, percent};
+use spiral_host::status::Node;
+
+use crate::status::{bit_rate, percent};
 use crate::{Status, advice};
 
 const STYLE: &str = include_str!("page.css");

@@ -129,7 +129,7 @@ impl Port {
         // Read anew, so that a volume that was added counts.
         let loaded = self.host.load();
         let config = loaded.as_ref().unwrap_or(&self.at_start);
-        let status = Status::fetch(config).await;
+        let status = crate::fetch_status(config).await;
         let problems = health::problems(config, &status);
         match (path, status) {
             ("/", status) => (
@@ -142,7 +142,7 @@ impl Port {
                 "text/plain; version=0.0.4; charset=utf-8",
                 metrics::render(status.as_ref().ok(), problems.is_empty()),
             ),
-            ("/status", Ok(status)) => ("200 OK", "application/json", status.json + "\n"),
+            ("/status", Ok(status)) => ("200 OK", "application/json", status.to_json() + "\n"),
             _ if problems.is_empty() => ("200 OK", TEXT, "ok\n".into()),
             _ => refuse("503 Service Unavailable", &problems.join("\n")),
         }

@@ -40,7 +40,7 @@ struct Report<'a>(&'a mut dyn FnMut(Finding));
 
 /// Checks this server and its nodes. With a `client` on which [`listen`] runs, also their ways there.
 pub async fn examine(config: &Config, client: Option<SocketAddr>, found: &mut dyn FnMut(Finding)) {
-    let (report, status) = (&mut Report(found), Status::fetch(config).await);
+    let (report, status) = (&mut Report(found), crate::fetch_status(config).await);
     host::check(&status, report);
     let mut addresses = volumes::check(config, report);
     addresses.extend(

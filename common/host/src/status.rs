@@ -1,0 +1,115 @@
+//! The status document, which the redirector writes and every tool reads.
+//!
+//! A field keeps its name and meaning in later releases. What an older redirector does not report is zero or `None`,
+//! and what a newer one adds is kept, so that it can be passed on.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::NodeAddress;
+
+/// How often each thing has happened, by its reason.
+pub type Tally = BTreeMap<String, u64>;
+
+#[derive(Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Status {
+    pub flows: u64,
+    pub pins: u64,
+    /// How many pinned ranges wait for their place in a stream.
+    pub holds: u64,
+    pub ports: Vec<u16>,
+    pub third_party_bytes: u64,
+    /// File bytes whose placeholders are granted, and have yet to leave their sockets.
+    pub pending_bytes: u64,
+    pub relayed_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bypassed_share: Option<f64>,
+    pub ordinary: BTreeMap<String, Amount>,
+    pub drops: Tally,
+    pub resets: Tally,
+    pub io_errors: Tally,
+    pub nodes: Vec<Node>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub threshold_bytes: Option<u64>,
+    pub uptime_seconds: u64,
+    pub stopping: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capturing: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub guarded: Option<bool>,
+    pub leaked: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tcp_diag: Option<bool>,
+    pub capture_buffer_short: bool,
+    #[serde(flatten)]
+    pub unknown: serde_json::Map<String, serde_json::Value>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+pub struct Amount {
+    pub ranges: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Node {
+    pub address: String,
+    pub connected: bool,
+    pub pins: u64,
+    pub saved_bytes: u64,
+    pub sent_bytes: u64,
+    pub bytes_per_second: u64,
+    pub sealed_bytes: u64,
+    pub dropped_packets: u64,
+    pub drops: Tally,
+    pub io_errors: Tally,
+    #[serde(flatten)]
+    pub unknown: serde_json::Map<String, serde_json::Value>,
+}
+
+impl Status {
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("all its keys are strings")
+    }
+
+    /// What keeps every connection from going third-party, each with its remedy.
+    pub fn faults(&self) -> Vec<&'static str> {
+        let has_device = self.capturing != Some(false);
+        let faults = [
+            (!has_device, "the capture device is missing; run `spiral net up`"),
+            (
+                has_device && self.guarded == Some(false),
+                "the guard is not running, or the capture device is down; run `spiral net up`",
+            ),
+            (
+                self.leaked,
+                "placeholders have reached a client, whom the redirector's log names; run `spiral net up`",
+            ),
+            (self.tcp_diag == Some(false), "the kernel has no tcp_diag; run `modprobe tcp_diag`"),
+        ];
+        faults.into_iter().filter_map(|(is_there, fault)| is_there.then_some(fault)).collect()
+    }
+
+    /// The redirector opens a tunnel only when a read first needs it, so a node that it does not list is not down.
+    pub fn is_down(&self, node: &NodeAddress) -> bool {
+        self.nodes.iter().any(|known| !known.connected && known.address == node.to_string())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_redirectors_fields_are_passed_on_and_an_older_ones_gaps_are_no_faults() {
+        let status: Status =
+            serde_json::from_str(r#"{"pins": 2, "later": [1], "nodes": [{"later": 3}]}"#).unwrap();
+        assert!(status.faults().is_empty());
+        let again: serde_json::Value = serde_json::from_str(&status.to_json()).unwrap();
+        assert_eq!([&again["pins"], &again["later"][0], &again["nodes"][0]["later"]], [2, 1, 3]);
+        assert_eq!(again.get("guarded"), None);
+    }
+}

@@ -1,30 +1,35 @@
 //! `spiral admin`: the read-only HTTP port. It is a process of its own, so that it needs no privilege, and
 //! still answers when the redirector does not.
 
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, StatusCode, header};
+use hyper_util::rt::TokioIo;
 use spiral_host::daemon::{self, StopSignals};
 use spiral_host::{Config, HostArgs};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tracing::info;
 
-use crate::{Error, Status, health, metrics, page};
+use crate::{Error, health, metrics, page};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Browsers send the cookies of everything else on localhost too.
-const MAX_HEAD_BYTES: u64 = 32 << 10;
+const MAX_HEAD_BYTES: usize = 32 << 10;
 /// For a whole exchange. A frozen redirector takes five seconds of it.
 const TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; charset=utf-8";
+const CONTENT_SECURITY_POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
 
-/// A status line, a content type and a body.
-type Response = (&'static str, &'static str, String);
+/// A status, a content type and a body.
+type Response = (StatusCode, &'static str, String);
 
 struct Port {
     host: HostArgs,
@@ -72,59 +77,51 @@ impl Port {
         }
     }
 
-    async fn serve(&self, mut stream: TcpStream) -> io::Result<()> {
-        let (mut head, mut reader) = (Vec::new(), (&mut stream).take(MAX_HEAD_BYTES));
-        loop {
-            let searched = head.len().saturating_sub(2);
-            if reader.read_buf(&mut head).await? == 0
-                || [&b"\n\r\n"[..], b"\n\n"]
-                    .iter()
-                    .any(|end| head[searched..].windows(end.len()).any(|part| part == *end))
-            {
-                break;
-            }
-        }
-        let (status, content_type, body) = self.respond(&head).await;
-        let response = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: {content_type}\r\nContent-Length: {}\r\nAllow: GET, HEAD\r\n\
-             Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\nConnection: close\r\n\
-             Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'\r\n\r\n{}",
-            body.len(),
-            if head.starts_with(b"HEAD ") { "" } else { &body }
-        );
-        stream.write_all(response.as_bytes()).await?;
-        // Closing over unread input would reset the connection, and lose the response.
-        stream.shutdown().await?;
-        tokio::io::copy(&mut stream.take(MAX_HEAD_BYTES), &mut tokio::io::sink()).await.map(drop)
+    async fn serve(&self, stream: TcpStream) -> hyper::Result<()> {
+        let service = service_fn(|request| async move {
+            let (status, content_type, body) = self.respond(&request).await;
+            hyper::Response::builder()
+                .status(status)
+                .header(header::CONTENT_TYPE, content_type)
+                .header(header::ALLOW, "GET, HEAD")
+                .header(header::CACHE_CONTROL, "no-store")
+                .header(header::X_CONTENT_TYPE_OPTIONS, "nosniff")
+                .header(header::CONTENT_SECURITY_POLICY, CONTENT_SECURITY_POLICY)
+                .body(body)
+        });
+        http1::Builder::new()
+            .keep_alive(false)
+            .half_close(true)
+            .title_case_headers(true)
+            .max_buf_size(4 * MAX_HEAD_BYTES)
+            .serve_connection(TokioIo::new(stream), service)
+            .await
     }
 
-    async fn respond(&self, head: &[u8]) -> Response {
+    async fn respond(&self, request: &Request<Incoming>) -> Response {
         let refuse = |status, why: &str| (status, TEXT, format!("{why}\n"));
-        let mut fields = [httparse::EMPTY_HEADER; 100];
-        let mut request = httparse::Request::new(&mut fields);
-        if !request.parse(head).is_ok_and(|parsed| parsed.is_complete()) {
-            return refuse(
-                "400 Bad Request",
-                "The request is not HTTP, or its head is over 32 KiB.",
-            );
+        let fields = request.headers();
+        let field_bytes = fields.iter().map(|(name, value)| name.as_str().len() + value.len());
+        if field_bytes.sum::<usize>() > MAX_HEAD_BYTES {
+            return refuse(StatusCode::BAD_REQUEST, "The request's head is over 32 KiB.");
         }
-        if !matches!(request.method, Some("GET" | "HEAD")) {
-            return refuse("405 Method Not Allowed", "This port is read-only.");
+        if !matches!(*request.method(), Method::GET | Method::HEAD) {
+            return refuse(StatusCode::METHOD_NOT_ALLOWED, "This port is read-only.");
         }
         // Otherwise any web page could read this port, by pointing a name of its own at the loopback address.
-        let mut hosts =
-            request.headers.iter().filter(|field| field.name.eq_ignore_ascii_case("host"));
-        if self.is_loopback
-            && hosts.any(|host| !names_this_host(&String::from_utf8_lossy(host.value)))
-        {
+        let mut hosts = fields.get_all(header::HOST).iter();
+        if self.is_loopback && !hosts.all(|host| host.to_str().is_ok_and(names_this_host)) {
             return refuse(
-                "403 Forbidden",
+                StatusCode::FORBIDDEN,
                 "On a loopback address, this port answers only as localhost or by that address.",
             );
         }
-        let path = request.path.and_then(|target| target.split('?').next()).unwrap_or_default();
+        let path = request.uri().path();
         if !["/", "/metrics", "/health", "/status"].contains(&path) {
-            return refuse("404 Not Found", "This port has /, /metrics, /health and /status.");
+            return refuse(
+                StatusCode::NOT_FOUND,
+                "This port has /, /metrics, /health and /status.",
+            );
         }
         // Read anew, so that a volume that was added counts.
         let loaded = self.host.load();
@@ -133,18 +130,20 @@ impl Port {
         let problems = health::problems(config, &status);
         match (path, status) {
             ("/", status) => (
-                "200 OK",
+                StatusCode::OK,
                 "text/html; charset=utf-8",
                 page::render(config, status.as_ref().ok(), &problems),
             ),
             ("/metrics", status) => (
-                "200 OK",
+                StatusCode::OK,
                 "text/plain; version=0.0.4; charset=utf-8",
                 metrics::render(status.as_ref().ok(), problems.is_empty()),
             ),
-            ("/status", Ok(status)) => ("200 OK", "application/json", status.to_json() + "\n"),
-            _ if problems.is_empty() => ("200 OK", TEXT, "ok\n".into()),
-            _ => refuse("503 Service Unavailable", &problems.join("\n")),
+            ("/status", Ok(status)) => {
+                (StatusCode::OK, "application/json", status.to_json() + "\n")
+            }
+            _ if problems.is_empty() => (StatusCode::OK, TEXT, "ok\n".into()),
+            _ => refuse(StatusCode::SERVICE_UNAVAILABLE, &problems.join("\n")),
         }
     }
 }

@@ -11,7 +11,6 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 
-use crate::Status;
 pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
 use spiral_channel::Dialer;

@@ -124,7 +124,7 @@ impl State {
             .or_else(|| self.find(id, false).filter(|number| self.clients[number].confirmed))
         {
             Some(number) => number,
-            None if id >> 32 == self.epoch.into() => return Err(Status::Expired),
+            None if id >> 32 == u64::from(self.epoch) => return Err(Status::Expired),
             None => return Err(Status::StaleClientId),
         };
         self.client(number)?.renewed = self.now;

@@ -1,6 +1,8 @@
 //! NBD's fixed-newstyle negotiation, with two options of Spiral's own: a claim and the tunnel.
 
 use bytes::{Buf, BufMut};
+use zerocopy::big_endian::{U16, U32, U64, U128};
+use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 use crate::{Error, finish, len32, text};
 
@@ -18,6 +20,10 @@ pub const CLIENT_NO_ZEROES: u32 = 2;
 const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");
 const REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
 const CLAIM_VERSION: u16 = 1;
+const CLAIM_WRITABLE: u8 = 1;
+const CLAIM_RESUMING: u8 = 2;
+const INFO_EXPORT: u16 = 0;
+const INFO_BLOCK_SIZE: u16 = 3;
 
 pub mod option {
     pub const EXPORT_NAME: u32 = 1;
@@ -80,16 +86,57 @@ pub struct Claimed {
     pub epoch: u128,
 }
 
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct OptionHeader {
+    magic: U64,
+    option: U32,
+    len: U32,
+}
+
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct ReplyHeader {
+    magic: U64,
+    option: U32,
+    kind: U32,
+    len: U32,
+}
+
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct ClaimedBody {
+    size: U64,
+    epoch: U128,
+}
+
+#[derive(Immutable, IntoBytes)]
+#[repr(C)]
+struct ExportInfo {
+    kind: U16,
+    size: U64,
+    transmission_flags: U16,
+}
+
+#[derive(Immutable, IntoBytes)]
+#[repr(C)]
+struct BlockSizeInfo {
+    kind: U16,
+    least: U32,
+    best: U32,
+    largest: U32,
+}
+
 impl Request {
-    pub const HEADER_LEN: usize = 16;
+    pub const HEADER_LEN: usize = size_of::<OptionHeader>();
 
     /// Returns the option's number and the length of its body.
     pub fn decode_header(header: &[u8; Self::HEADER_LEN]) -> Result<(u32, usize), Error> {
-        let mut header = &header[..];
-        if header.get_u64() != OPTION_MAGIC {
+        let header: OptionHeader = transmute!(*header);
+        if header.magic != OPTION_MAGIC {
             return Err(Error::BadMagic);
         }
-        Ok((header.get_u32(), body_len(header.get_u32())?))
+        Ok((header.option.get(), body_len(header.len.get())?))
     }
 
     pub fn decode(number: u32, mut body: &[u8]) -> Result<Self, Error> {
@@ -107,8 +154,8 @@ impl Request {
                     (body.try_get_u8()?, body.try_get_u128()?, body.try_get_u128()?);
                 let claim = Claim {
                     token,
-                    writable: flags & 1 != 0,
-                    resume: (flags & 2 != 0).then_some(epoch),
+                    writable: flags & CLAIM_WRITABLE != 0,
+                    resume: (flags & CLAIM_RESUMING != 0).then_some(epoch),
                 };
                 Ok(Self::Claim(name(body)?, claim))
             }
@@ -137,7 +184,8 @@ impl Request {
             }
             Self::Claim(name, claim) => {
                 body.put_u16(CLAIM_VERSION);
-                body.put_u8(u8::from(claim.writable) | u8::from(claim.resume.is_some()) << 1);
+                let writable = if claim.writable { CLAIM_WRITABLE } else { 0 };
+                body.put_u8(writable | claim.resume.map_or(0, |_| CLAIM_RESUMING));
                 body.put_u128(claim.token);
                 body.put_u128(claim.resume.unwrap_or(0));
                 body.put(name.as_bytes());
@@ -145,44 +193,46 @@ impl Request {
             }
             Self::Unsupported(number) => *number,
         };
-        [
-            &OPTION_MAGIC.to_be_bytes()[..],
-            &number.to_be_bytes(),
-            &len32(body.len()).to_be_bytes(),
-            &body,
-        ]
-        .concat()
+        let header = OptionHeader {
+            magic: OPTION_MAGIC.into(),
+            option: number.into(),
+            len: len32(body.len()).into(),
+        };
+        [header.as_bytes(), &body].concat()
     }
 }
 
 impl Claimed {
     pub fn encode(&self) -> Vec<u8> {
-        [&self.size.to_be_bytes()[..], &self.epoch.to_be_bytes()].concat()
+        ClaimedBody { size: self.size.into(), epoch: self.epoch.into() }.as_bytes().into()
     }
 
-    pub fn decode(mut body: &[u8]) -> Result<Self, Error> {
-        Ok(Self { size: body.try_get_u64()?, epoch: body.try_get_u128()? })
+    pub fn decode(body: &[u8]) -> Result<Self, Error> {
+        let (body, _) = ClaimedBody::read_from_prefix(body).map_err(|_| Error::Truncated)?;
+        Ok(Self { size: body.size.get(), epoch: body.epoch.get() })
     }
 }
 
-pub const REPLY_HEADER_LEN: usize = 20;
+pub const REPLY_HEADER_LEN: usize = size_of::<ReplyHeader>();
 
 pub fn put_reply(out: &mut Vec<u8>, option: u32, kind: u32, body: &[u8]) {
-    out.put_u64(REPLY_MAGIC);
-    out.put_u32(option);
-    out.put_u32(kind);
-    out.put_u32(len32(body.len()));
+    let header = ReplyHeader {
+        magic: REPLY_MAGIC.into(),
+        option: option.into(),
+        kind: kind.into(),
+        len: len32(body.len()).into(),
+    };
+    out.put(header.as_bytes());
     out.put(body);
 }
 
 /// Returns the reply's kind and the length of its body.
 pub fn decode_reply_header(header: &[u8; REPLY_HEADER_LEN]) -> Result<(u32, usize), Error> {
-    let mut header = &header[..];
-    if header.get_u64() != REPLY_MAGIC {
+    let header: ReplyHeader = transmute!(*header);
+    if header.magic != REPLY_MAGIC {
         return Err(Error::BadMagic);
     }
-    header.advance(4);
-    Ok((header.get_u32(), body_len(header.get_u32())?))
+    Ok((header.kind.get(), body_len(header.len.get())?))
 }
 
 /// A name behind its length: the body of a `SERVER` reply.
@@ -192,13 +242,23 @@ pub fn named(name: &str) -> Vec<u8> {
 
 /// The body of the `INFO` reply that gives an export's size and flags.
 pub fn export_info(size: u64, transmission_flags: u16) -> Vec<u8> {
-    [&0u16.to_be_bytes()[..], &size.to_be_bytes(), &transmission_flags.to_be_bytes()].concat()
+    let info = ExportInfo {
+        kind: INFO_EXPORT.into(),
+        size: size.into(),
+        transmission_flags: transmission_flags.into(),
+    };
+    info.as_bytes().into()
 }
 
 /// The body of the `INFO` reply that gives the least, best and largest size of a request.
 pub fn block_size_info() -> Vec<u8> {
-    let sizes = [1, 4096, crate::transmission::MAX_PAYLOAD_BYTES].map(u32::to_be_bytes);
-    [&3u16.to_be_bytes(), sizes.as_flattened()].concat()
+    let info = BlockSizeInfo {
+        kind: INFO_BLOCK_SIZE.into(),
+        least: 1.into(),
+        best: 4096.into(),
+        largest: crate::transmission::MAX_PAYLOAD_BYTES.into(),
+    };
+    info.as_bytes().into()
 }
 
 fn body_len(len: u32) -> Result<usize, Error> {

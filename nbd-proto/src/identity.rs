@@ -5,8 +5,6 @@ use std::ops::Range;
 /// How much of a disk's start is looked at.
 pub const HEAD_BYTES: usize = 2048;
 
-/// The volume's id and the member's place in it.
-const LABEL_ID: Range<usize> = 20..40;
 const XFS_MAGIC: &[u8] = b"XFSB";
 const XFS_UUID: Range<usize> = 32..48;
 const EXT4_MAGIC: &[u8] = &[0x53, 0xEF];
@@ -16,7 +14,7 @@ const EXT4_UUID: Range<usize> = 1128..1144;
 /// The id's place in `head`, which is a disk's start. `None` for a disk that has neither.
 pub fn locate(head: &[u8]) -> Option<Range<usize>> {
     let place = if head.starts_with(crate::label::MAGIC) {
-        LABEL_ID
+        crate::label::ID
     } else if head.starts_with(XFS_MAGIC) {
         XFS_UUID
     } else if head.get(EXT4_MAGIC_AT..)?.starts_with(EXT4_MAGIC) {

@@ -1,6 +1,7 @@
 //! NBD's transmission phase, with simple replies.
 
-use bytes::{Buf, BufMut};
+use zerocopy::big_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 use crate::Error;
 
@@ -101,8 +102,19 @@ pub struct Request {
     pub len: u32,
 }
 
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct WireRequest {
+    magic: U32,
+    flags: U16,
+    command: U16,
+    cookie: U64,
+    offset: U64,
+    len: U32,
+}
+
 impl Request {
-    pub const LEN: usize = 28;
+    pub const LEN: usize = size_of::<WireRequest>();
 
     pub fn new(command: Command, offset: u64, len: u32) -> Self {
         Self { flags: 0, command, cookie: 0, offset, len }
@@ -110,16 +122,16 @@ impl Request {
 
     /// A write past the limit is an error here, because its payload cannot be skipped cheaply.
     pub fn decode(bytes: &[u8; Self::LEN]) -> Result<Self, Error> {
-        let mut bytes = &bytes[..];
-        if bytes.get_u32() != REQUEST_MAGIC {
+        let wire: WireRequest = transmute!(*bytes);
+        if wire.magic != REQUEST_MAGIC {
             return Err(Error::BadMagic);
         }
         let request = Self {
-            flags: bytes.get_u16(),
-            command: Command::from_number(bytes.get_u16()),
-            cookie: bytes.get_u64(),
-            offset: bytes.get_u64(),
-            len: bytes.get_u32(),
+            flags: wire.flags.get(),
+            command: Command::from_number(wire.command.get()),
+            cookie: wire.cookie.get(),
+            offset: wire.offset.get(),
+            len: wire.len.get(),
         };
         if request.payload_len() > MAX_PAYLOAD_BYTES as usize {
             return Err(Error::OutOfRange("a write's length"));
@@ -128,15 +140,14 @@ impl Request {
     }
 
     pub fn encode(&self) -> [u8; Self::LEN] {
-        let mut bytes = [0; Self::LEN];
-        let mut out = &mut bytes[..];
-        out.put_u32(REQUEST_MAGIC);
-        out.put_u16(self.flags);
-        out.put_u16(self.command.number());
-        out.put_u64(self.cookie);
-        out.put_u64(self.offset);
-        out.put_u32(self.len);
-        bytes
+        transmute!(WireRequest {
+            magic: REQUEST_MAGIC.into(),
+            flags: self.flags.into(),
+            command: self.command.number().into(),
+            cookie: self.cookie.into(),
+            offset: self.offset.into(),
+            len: self.len.into(),
+        })
     }
 
     /// How many bytes follow the request.
@@ -171,27 +182,32 @@ pub struct Reply {
     pub result: Result<(), Errno>,
 }
 
+#[derive(FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct WireReply {
+    magic: U32,
+    error: U32,
+    cookie: U64,
+}
+
 impl Reply {
-    pub const LEN: usize = 16;
+    pub const LEN: usize = size_of::<WireReply>();
 
     pub fn decode(bytes: &[u8; Self::LEN]) -> Result<Self, Error> {
-        let mut bytes = &bytes[..];
-        if bytes.get_u32() != REPLY_MAGIC {
+        let wire: WireReply = transmute!(*bytes);
+        if wire.magic != REPLY_MAGIC {
             return Err(Error::BadMagic);
         }
-        let result = match bytes.get_u32() {
-            0 => Ok(()),
-            errno => Err(Errno(errno)),
-        };
-        Ok(Self { cookie: bytes.get_u64(), result })
+        let result = if wire.error == 0 { Ok(()) } else { Err(Errno(wire.error.get())) };
+        Ok(Self { cookie: wire.cookie.get(), result })
     }
 
     pub fn encode(&self) -> [u8; Self::LEN] {
-        let mut bytes = [0; Self::LEN];
-        let mut out = &mut bytes[..];
-        out.put_u32(REPLY_MAGIC);
-        out.put_u32(self.result.err().map_or(0, |errno| errno.0));
-        out.put_u64(self.cookie);
-        bytes
+        let error = self.result.err().map_or(0, |errno| errno.0);
+        transmute!(WireReply {
+            magic: REPLY_MAGIC.into(),
+            error: error.into(),
+            cookie: self.cookie.into()
+        })
     }
 }

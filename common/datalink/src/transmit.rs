@@ -14,7 +14,8 @@ use nbd_proto::tunnel::Way;
 use rustix::net::SendFlags;
 use socket2::{Domain, Protocol, Socket, Type};
 use spiral_sys::ancillary::Ancillary;
-use spiral_sys::packet::{PacketSocket, VNET_HEADER_LEN};
+use spiral_sys::packet::{PacketSocket, VnetHeader};
+use zerocopy::{Immutable, IntoBytes, big_endian};
 
 use crate::{Header, Routes, Tuple, datagram};
 
@@ -158,7 +159,7 @@ impl Transmitter {
         for (headers, part) in datagram::packets(tuple, id, mtu, payload) {
             match (&self.offload, hop.link) {
                 (Some(socket), Some(link)) => {
-                    link.send(socket, [0; VNET_HEADER_LEN], &headers, part)?
+                    link.send(socket, VnetHeader::default(), &headers, part)?
                 }
                 _ => self.send_raw(client, hop.origin, &headers, part)?,
             }
@@ -262,34 +263,41 @@ fn send_offloaded(
 }
 
 /// `fields` are the headers' length, a segment's, and where the checksum starts and where in that it goes.
-fn vnet_header(flags: u8, gso_type: u8, fields: [usize; 4]) -> [u8; VNET_HEADER_LEN] {
-    let mut header = [flags, gso_type, 0, 0, 0, 0, 0, 0, 0, 0];
-    for (slot, field) in header[2..].chunks_mut(2).zip(fields) {
-        slot.copy_from_slice(
-            &u16::try_from(field).expect("all lie inside one IP packet").to_ne_bytes(),
-        );
-    }
-    header
+fn vnet_header(flags: u8, gso_type: u8, fields: [usize; 4]) -> VnetHeader {
+    let [header_len, gso_size, checksum_start, checksum_offset] =
+        fields.map(|field| u16::try_from(field).expect("all lie inside one IP packet"));
+    VnetHeader { flags, gso_type, header_len, gso_size, checksum_start, checksum_offset }
 }
 
 fn is_refusal(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported)
 }
 
+/// What precedes an IP packet on a packet socket.
+#[derive(Immutable, IntoBytes)]
+#[repr(C)]
+struct Prefix {
+    vnet: VnetHeader,
+    /// The destination's address, and the source's.
+    macs: [[u8; 6]; 2],
+    ether_type: big_endian::U16,
+}
+
 impl Link {
     fn send(
         self,
         socket: &PacketSocket,
-        vnet: [u8; VNET_HEADER_LEN],
+        vnet: VnetHeader,
         headers: &[u8],
         payload: &[u8],
     ) -> io::Result<()> {
         let ether_type: u16 = if headers[0] >> 4 == 4 { 0x0800 } else { 0x86DD };
-        let mut prefix = [0; VNET_HEADER_LEN + ETHERNET_LEN];
-        prefix[..VNET_HEADER_LEN].copy_from_slice(&vnet);
-        prefix[VNET_HEADER_LEN..][..12].copy_from_slice(self.macs.as_flattened());
-        prefix[VNET_HEADER_LEN + 12..].copy_from_slice(&ether_type.to_be_bytes());
-        socket.send(self.interface, ether_type, &[&prefix, headers, payload].map(IoSlice::new))
+        let prefix = Prefix { vnet, macs: self.macs, ether_type: ether_type.into() };
+        socket.send(
+            self.interface,
+            ether_type,
+            &[prefix.as_bytes(), headers, payload].map(IoSlice::new),
+        )
     }
 }
 

@@ -9,10 +9,20 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-/// The two numbers, and a third by which a read that met a write is known.
-const SLOT_BYTES: usize = 24;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
 const TIMEOUT: Duration = Duration::from_millis(500);
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
+
+/// One member's numbers.
+#[derive(Clone, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+struct Slot {
+    begun: u64,
+    applied: u64,
+    /// It shows up a read that met a write.
+    checksum: u64,
+}
 
 /// Dropping it removes the file.
 pub struct BatchProgress {
@@ -31,19 +41,19 @@ impl BatchProgress {
     }
 
     pub fn set(&self, member: usize, begun: u64, applied: u64) -> io::Result<()> {
-        let slot = [begun, applied, checksum(begun, applied)].map(u64::to_ne_bytes);
-        self.file.write_all_at(slot.as_flattened(), (member * SLOT_BYTES) as u64)
+        let slot = Slot { begun, applied, checksum: checksum(begun, applied) };
+        self.file.write_all_at(slot.as_bytes(), (member * size_of::<Slot>()) as u64)
     }
 
     /// Waits until the nodes have every write that the device has acknowledged so far.
     pub fn await_applied(run_dir: &Path, device_number: u64, members: usize) -> io::Result<()> {
         let (file, started) = (File::open(path(run_dir, device_number))?, Instant::now());
-        let (mut slots, mut targets) = (vec![[[0; 8]; 3]; members], vec![None; members]);
+        let (mut slots, mut targets) = (vec![Slot::default(); members], vec![None; members]);
         loop {
-            file.read_exact_at(slots.as_flattened_mut().as_flattened_mut(), 0)?;
+            file.read_exact_at(slots.as_mut_bytes(), 0)?;
             let behind = slots.iter().zip(&mut targets).map(|(slot, target)| {
-                let [begun, applied, check] = slot.map(u64::from_ne_bytes);
-                check != checksum(begun, applied) || applied < *target.get_or_insert(begun)
+                slot.checksum != checksum(slot.begun, slot.applied)
+                    || slot.applied < *target.get_or_insert(slot.begun)
             });
             match behind.filter(|is_behind| *is_behind).count() {
                 0 => return Ok(()),

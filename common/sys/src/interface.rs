@@ -22,6 +22,14 @@ struct Request {
     value: [u8; 24],
 }
 
+/// The start of a `struct sockaddr` that names a device.
+#[repr(C)]
+#[derive(FromBytes)]
+struct HardwareAddress {
+    family: u16,
+    bytes: [u8; 6],
+}
+
 pub fn describe(socket: impl AsFd, index: u32) -> io::Result<Interface> {
     let mut request = Request::new_zeroed();
     request.value[..4].copy_from_slice(&index.to_ne_bytes());
@@ -30,14 +38,19 @@ pub fn describe(socket: impl AsFd, index: u32) -> io::Result<Interface> {
         unsafe { crate::ioctl(socket.as_fd(), what, &mut request) }.map(|()| request.value)
     };
     ask(libc::SIOCGIFNAME)?;
-    let [m0, m1, m2, m3, ..] = ask(libc::SIOCGIFMTU)?;
-    let [f0, f1, ..] = ask(libc::SIOCGIFFLAGS)?;
-    let [k0, k1, a, b, c, d, e, f, ..] = ask(libc::SIOCGIFHWADDR)?;
+    let mtu: u32 = member(ask(libc::SIOCGIFMTU)?);
+    let flags: u16 = member(ask(libc::SIOCGIFFLAGS)?);
+    let address: HardwareAddress = member(ask(libc::SIOCGIFHWADDR)?);
     Ok(Interface {
-        mtu: u32::from_ne_bytes([m0, m1, m2, m3]),
-        mac: (u16::from_ne_bytes([k0, k1]) == libc::ARPHRD_ETHER).then_some([a, b, c, d, e, f]),
-        running: i32::from(u16::from_ne_bytes([f0, f1])) & libc::IFF_RUNNING != 0,
+        mtu,
+        mac: (address.family == libc::ARPHRD_ETHER).then_some(address.bytes),
+        running: i32::from(flags) & libc::IFF_RUNNING != 0,
     })
+}
+
+/// Reads a request's union as one of its members.
+fn member<T: FromBytes>(union: [u8; 24]) -> T {
+    T::read_from_prefix(&union).expect("no member is longer than its union").0
 }
 
 /// Whether the device itself cuts TCP segments and sums them.

@@ -5,9 +5,26 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use rustix::net::RecvFlags;
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// The length of `struct virtio_net_hdr`, which precedes each frame on an offloading socket.
-pub const VNET_HEADER_LEN: usize = 10;
+pub const VNET_HEADER_LEN: usize = size_of::<VnetHeader>();
+
+/// `struct virtio_net_hdr`, in the host's byte order.
+#[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
+pub struct VnetHeader {
+    pub flags: u8,
+    pub gso_type: u8,
+    /// The length of all headers, from Ethernet's on.
+    pub header_len: u16,
+    /// The payload of one segment, or 0 if the packet is not to be cut.
+    pub gso_size: u16,
+    /// Where the bytes begin that the checksum covers.
+    pub checksum_start: u16,
+    /// How far behind that the checksum goes.
+    pub checksum_offset: u16,
+}
 
 const PACKET_STATISTICS: i32 = 6;
 const PACKET_VNET_HDR: i32 = 15;

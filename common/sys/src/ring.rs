@@ -7,6 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicU32, Ordering};
+use zerocopy::FromBytes;
 
 use crate::packet::{PacketSocket, VNET_HEADER_LEN};
 
@@ -36,6 +37,17 @@ pub struct Frame {
     shown: std::ops::Range<usize>,
     pub whole_len: usize,
     is_queued: bool,
+}
+
+/// The start of `struct tpacket2_hdr`.
+#[derive(FromBytes)]
+#[repr(C)]
+struct SlotHeader {
+    _status: u32,
+    len: u32,
+    shown_len: u32,
+    /// Where in the slot the Ethernet header lies.
+    mac: u16,
 }
 
 impl Frame {
@@ -87,13 +99,13 @@ impl Ring {
             (status, slot)
         };
         self.next = (self.next + 1) % SLOTS;
-        // The fields of `struct tpacket2_hdr`.
-        let word = |at: usize| u32::from_ne_bytes(std::array::from_fn(|i| slot[at + i])) as usize;
-        let (len, shown_len, mac) = (word(4), word(8), u16::from_ne_bytes([slot[12], slot[13]]));
+        let (header, _) =
+            SlotHeader::read_from_prefix(&slot).expect("a slot begins with its header");
+        let mac = usize::from(header.mac);
         Some(Frame {
             slot,
-            shown: usize::from(mac) - VNET_HEADER_LEN..usize::from(mac) + shown_len,
-            whole_len: VNET_HEADER_LEN + len,
+            shown: mac - VNET_HEADER_LEN..mac + header.shown_len as usize,
+            whole_len: VNET_HEADER_LEN + header.len as usize,
             is_queued: status & libc::TP_STATUS_COPY != 0,
         })
     }

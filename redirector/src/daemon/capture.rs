@@ -8,10 +8,11 @@ use spiral_datalink::{Header, probe};
 use spiral_host::Size;
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
-use spiral_sys::packet::VNET_HEADER_LEN;
+use spiral_sys::packet::{VNET_HEADER_LEN, VnetHeader};
 use spiral_sys::ring::{Frame, Ring};
 use tokio::io::Interest;
 use tracing::{info, warn};
+use zerocopy::FromBytes;
 
 use super::probe::Prober;
 use super::{Hub, Shared};
@@ -21,7 +22,6 @@ use crate::network::{CAPTURE_DEVICE, DEVICE};
 const ENOUGH_BUFFER_BYTES: u64 = 8 << 20;
 /// The virtio-net and Ethernet headers.
 const PREFIX_LEN: usize = VNET_HEADER_LEN + 14;
-const GSO_SIZE_AT: usize = 4;
 /// Packets taken before other tasks get a turn.
 const BUDGET: usize = 256;
 /// How long bulk packets wait for company, so that one tunnel write and one wake-up carry several.
@@ -171,7 +171,9 @@ impl Hub {
         };
         let payload_at = PREFIX_LEN + header_len;
         let payload_len = u32::try_from(frame.whole_len - payload_at).map_err(io::Error::other)?;
-        let mss = match u16::from_ne_bytes([start[GSO_SIZE_AT], start[GSO_SIZE_AT + 1]]) {
+        let (vnet, _) =
+            VnetHeader::read_from_prefix(start).map_err(|_| io::ErrorKind::InvalidData)?;
+        let mss = match vnet.gso_size {
             0 => u16::try_from(payload_len).unwrap_or(u16::MAX),
             gso_size => gso_size,
         };

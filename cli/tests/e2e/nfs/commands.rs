@@ -111,6 +111,8 @@ enum Fault {
     Late,
     Swapped,
     Cut,
+    /// The connection ends as the server probes it for a back channel.
+    CutAtProbe,
     NoBackChannel,
 }
 
@@ -129,6 +131,7 @@ fn relay(mut client: TcpStream, mut server: TcpStream, fault: Fault) -> usize {
         callbacks += usize::from(is_callback);
         match (fault, is_callback.then_some(callbacks)) {
             (Fault::NoBackChannel, _) if is_call => record[19] ^= 1,
+            (Fault::CutAtProbe, _) if is_call => break,
             (Fault::Lost, Some(2 | 3)) => record.clear(),
             (Fault::Late, Some(2)) => std::thread::sleep(Duration::from_millis(700)),
             (Fault::Swapped, Some(2)) => held = std::mem::take(&mut record),
@@ -157,7 +160,14 @@ fn the_client_rides_out_callbacks_that_are_lost_late_swapped_or_cut_off() {
             fault,
         )
     };
-    for fault in [Fault::Lost, Fault::Late, Fault::Swapped, Fault::Cut, Fault::NoBackChannel] {
+    for fault in [
+        Fault::Lost,
+        Fault::Late,
+        Fault::Swapped,
+        Fault::Cut,
+        Fault::CutAtProbe,
+        Fault::NoBackChannel,
+    ] {
         for arguments in [
             &["get", "nfs://127.0.0.1/vol0/file", "copy"],
             &["put", "copy", "nfs://127.0.0.1/vol0/copy"],
@@ -169,7 +179,11 @@ fn the_client_rides_out_callbacks_that_are_lost_late_swapped_or_cut_off() {
                     .unwrap(),
             );
             let callbacks = relay_next(fault)
-                + if fault == Fault::Cut { relay_next(Fault::Swapped) } else { 0 };
+                + if matches!(fault, Fault::Cut | Fault::CutAtProbe) {
+                    relay_next(Fault::Swapped)
+                } else {
+                    0
+                };
             assert_eq!(running.wait(), Some(0), "{fault:?}");
             let least = 13 + usize::from(matches!(fault, Fault::Lost | Fault::Cut));
             assert!(

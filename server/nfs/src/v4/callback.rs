@@ -51,13 +51,16 @@ impl Callbacks {
         lock(&self.connections).get(&way.channel.connection?)?.upgrade()
     }
 
-    /// Makes sure that the client answers calls that go this way.
-    pub async fn prove(&self, way: &Way) -> Outcome<()> {
-        let connection = self.connection(way).ok_or(Status::CbPathDown)?;
-        let probe = |xid| begin(xid, way, procedure::NULL);
-        let is_answered = way.is_proved || connection.call(PROOF_TIMEOUT, probe).await.is_some();
-        self.state().note_answer(way, is_answered);
-        if is_answered { Ok(()) } else { Err(Status::CbPathDown) }
+    /// Makes sure that the client answers the callbacks of this request.
+    pub async fn prove(&self, ticket: Ticket) -> Outcome<()> {
+        let first = self.state().way_back(ticket)?;
+        if self.is_answered(&first).await {
+            return Ok(());
+        }
+        // The connection may have broken under the probe, and the client may have bound another meanwhile.
+        let second = self.state().way_back(ticket)?;
+        let is_proved = second.channel != first.channel && self.is_answered(&second).await;
+        if is_proved { Ok(()) } else { Err(Status::CbPathDown) }
     }
 
     /// Gives a session its notices, one at a time, until none is left.
@@ -67,6 +70,14 @@ impl Callbacks {
             let taken = self.notify(&callback).await;
             self.state().end_callback(&callback, taken);
         }
+    }
+
+    async fn is_answered(&self, way: &Way) -> bool {
+        let Some(connection) = self.connection(way) else { return false };
+        let probe = |xid| begin(xid, way, procedure::NULL);
+        let is_answered = way.is_proved || connection.call(PROOF_TIMEOUT, probe).await.is_some();
+        self.state().note_answer(way, is_answered);
+        is_answered
     }
 
     /// Returns whether the client took the notice, or `None` if no answer came.

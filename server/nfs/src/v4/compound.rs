@@ -60,7 +60,7 @@ pub async fn answer(
                 execution.conclude_read(&reading, connection.snapshot(&reading).await)
             }
             Some(Pause::Deferred(number, accepted)) => {
-                let proved = service.callbacks.prove(&accepted.way).await;
+                let proved = service.callbacks.prove(accepted.ticket()).await;
                 execution.conclude_deferred(number, accepted, proved);
             }
             None => {}

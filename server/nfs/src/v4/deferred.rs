@@ -41,7 +41,6 @@ pub struct Origin<'a> {
 
 /// A request that has passed its checks, and has a place in the queue.
 pub struct Accepted {
-    pub way: Way,
     job: Job,
     work: Work,
     place_in_queue: OwnedSemaphorePermit,
@@ -103,7 +102,11 @@ impl Accepted {
             offset: request.offset,
             wake: Arc::default(),
         };
-        Ok(Self { way, job, work, place_in_queue, connection: connection.clone() })
+        Ok(Self { job, work, place_in_queue, connection: connection.clone() })
+    }
+
+    pub fn ticket(&self) -> Ticket {
+        self.job.ticket
     }
 
     /// Its slot must be held.

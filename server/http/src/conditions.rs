@@ -21,18 +21,19 @@ impl Validators {
     /// The tag uses the change time, which unlike the modification time cannot be set back: a resumed
     /// download must never join two versions of a file.
     pub fn of(metadata: &Metadata, now: SystemTime) -> Self {
-        let modified = metadata.modified().unwrap_or(now).min(now).max(UNIX_EPOCH);
-        Self {
-            etag: format!(
-                "\"{:x}-{:x}-{:x}.{:x}\"",
-                metadata.ino(),
-                metadata.len(),
-                metadata.ctime(),
-                metadata.ctime_nsec()
-            ),
-            modified: modified.into(),
-            settled: modified + Duration::from_secs(1) <= now,
-        }
+        let etag = format!(
+            "\"{:x}-{:x}-{:x}.{:x}\"",
+            metadata.ino(),
+            metadata.len(),
+            metadata.ctime(),
+            metadata.ctime_nsec()
+        );
+        Self::new(etag, metadata.modified().unwrap_or(now), now)
+    }
+
+    pub fn new(etag: String, modified: SystemTime, now: SystemTime) -> Self {
+        let modified = modified.min(now).max(UNIX_EPOCH);
+        Self { etag, modified: modified.into(), settled: modified + Duration::from_secs(1) <= now }
     }
 
     /// The status that the preconditions demand of a GET or HEAD, in the order of section 13.2.2.
@@ -67,4 +68,63 @@ impl Validators {
 /// A field that is not one date is ignored.
 fn date(field: &Option<String>) -> Option<HttpDate> {
     field.as_ref()?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::request::Request;
+
+    const BEFORE: &str = "Thu, 01 Jan 1970 00:01:39 GMT";
+    const MODIFIED: &str = "Thu, 01 Jan 1970 00:01:40 GMT";
+
+    fn validators(now_milliseconds: u64) -> Validators {
+        let now = UNIX_EPOCH + Duration::from_millis(now_milliseconds);
+        Validators::new("\"tag\"".into(), UNIX_EPOCH + Duration::from_secs(100), now)
+    }
+
+    fn fields(lines: &str) -> Fields {
+        let head = format!("GET / HTTP/1.0\n{lines}\n\n");
+        Request::parse(head.as_bytes()).unwrap().unwrap().0.fields
+    }
+
+    #[test]
+    fn preconditions_are_judged_in_the_order_of_the_rfc() {
+        let failed = Some(Status::PRECONDITION_FAILED);
+        let fresh = Some(Status::NOT_MODIFIED);
+        let cases = [
+            ("If-Match: \"other\", \"tag\"".into(), None),
+            ("If-Match: *".into(), None),
+            ("If-Match: W/\"tag\"".into(), failed),
+            ("If-None-Match: W/\"tag\"".into(), fresh),
+            ("If-Match: \"other\"\nIf-None-Match: \"tag\"".into(), failed),
+            (format!("If-Unmodified-Since: {BEFORE}"), failed),
+            (format!("If-Unmodified-Since: {BEFORE}\nIf-Match: \"tag\""), None),
+            (format!("If-Modified-Since: {MODIFIED}"), fresh),
+            (format!("If-Modified-Since: {BEFORE}"), None),
+            (format!("If-Modified-Since: {MODIFIED}\nIf-None-Match: \"other\""), None),
+            ("If-Unmodified-Since: yesterday".into(), None),
+        ];
+        for (lines, status) in cases {
+            assert_eq!(validators(200_000).check(&fields(&lines)), status, "{lines}");
+        }
+    }
+
+    #[test]
+    fn a_range_is_resumed_only_by_a_strong_validator() {
+        let allows =
+            |now, value: &str| validators(now).allows_range(&fields(&format!("If-Range: {value}")));
+        assert!(allows(100_500, "\"tag\""));
+        assert!(allows(101_000, MODIFIED));
+        // The file could still change within the second that the date names.
+        assert!(!allows(100_500, MODIFIED));
+        for stale in ["W/\"tag\"", "*", BEFORE] {
+            assert!(!allows(200_000, stale), "{stale}");
+        }
+    }
+
+    #[test]
+    fn a_time_in_the_future_is_given_as_now() {
+        assert_eq!(validators(99_000).modified.to_string(), BEFORE);
+    }
 }

@@ -8,6 +8,8 @@ mod certificate;
 mod conditions;
 mod connection;
 mod files;
+#[doc(hidden)]
+pub mod fuzz;
 mod link;
 mod listener;
 mod listing;

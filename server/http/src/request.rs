@@ -159,3 +159,72 @@ impl Fields {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(head: &str) -> Request {
+        Request::parse(head.as_bytes()).unwrap().unwrap().0
+    }
+
+    #[test]
+    fn a_head_ends_at_its_blank_line_and_is_not_taken_before() {
+        let head = "GET /a?b HTTP/1.1\r\nHost: x\r\nRANGE:  bytes=0-1 \r\nIf-Match: \"a\"\r\nif-match: \"b\"\r\n\r\n";
+        for len in 0..head.len() {
+            assert!(Request::parse(&head.as_bytes()[..len]).unwrap().is_none(), "{len}");
+        }
+        let (request, len) =
+            Request::parse(format!("{head}GET /next").as_bytes()).unwrap().unwrap();
+        assert_eq!((&*request.method, &*request.target, len), ("GET", "/a?b", head.len()));
+        assert_eq!(request.fields.range.unwrap(), "bytes=0-1");
+        assert_eq!(request.fields.if_match.unwrap(), "\"a\", \"b\"");
+    }
+
+    #[test]
+    fn a_connection_is_kept_only_if_no_content_could_pass_for_the_next_request() {
+        let cases = [
+            ("1.1", "", true),
+            ("1.1", "Connection: TE, Close\r\n", false),
+            ("1.1", "Content-Length: 00\r\n", true),
+            ("1.1", "Content-Length: 10\r\n", false),
+            ("1.1", "Transfer-Encoding: chunked\r\n", false),
+            ("1.0", "", false),
+            ("1.0", "Connection: keep-alive\r\n", true),
+        ];
+        for (version, field, is_kept) in cases {
+            let head = format!("GET / HTTP/{version}\r\nHost: x\r\n{field}\r\n");
+            assert_eq!(parse(&head).keep_alive, is_kept, "{head}");
+        }
+    }
+
+    #[test]
+    fn each_bad_head_gets_its_status() {
+        let crowded = format!("GET / HTTP/1.0\r\n{}\r\n", "A: b\r\n".repeat(MAX_FIELDS + 1));
+        let cases = [
+            ("GET / HTTP/1.1\r\n\r\n", Status::BAD_REQUEST),
+            ("GET / HTTP/1.1\r\nHost: a\r\nHost: b\r\n\r\n", Status::BAD_REQUEST),
+            ("GET / HTTP/1.0\r\nContent-Length: +1\r\n\r\n", Status::BAD_REQUEST),
+            (
+                "GET / HTTP/1.0\r\nContent-Length: 0\r\nContent-Length: 5\r\n\r\n",
+                Status::BAD_REQUEST,
+            ),
+            ("GET / HTTP/1.0\r\nName : value\r\n\r\n", Status::BAD_REQUEST),
+            ("GET / HTTP/2.0\r\n\r\n", Status::VERSION_NOT_SUPPORTED),
+            (&crowded, Status::HEADERS_TOO_LARGE),
+        ];
+        for (head, status) in cases {
+            assert_eq!(Request::parse(head.as_bytes()).unwrap_err().0, status, "{head}");
+        }
+    }
+
+    #[test]
+    fn a_target_is_decoded_once_and_never_leaves_the_root() {
+        let target = Target::parse("HTTP://host/a//./b/%2e%2e/%2541%20/?c/../d").unwrap();
+        let segments = vec![b"a".into(), b"%41 ".into()];
+        assert_eq!(target, Target { segments, ends_in_slash: true, query: "?c/../d" });
+        for bad in ["/..", "/a/%2E./..", "/a%2Fb", "/a%00", "*", "ftp://host/a"] {
+            assert_eq!(Target::parse(bad).unwrap_err().0, Status::BAD_REQUEST, "{bad}");
+        }
+    }
+}

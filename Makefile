@@ -80,7 +80,7 @@ fuzz:
 	@deploy/install-packages test
 	RUSTFLAGS='--cfg fuzzing -Cpasses=sancov-module $(COVERAGE:%=-Cllvm-args=-sanitizer-coverage-%)' \
 	    cargo build $(QUICK) -p spiral-fuzz --all-features --target host-tuple --target-dir target/fuzz
-	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet rpc compound); do \
+	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet rpc compound request conditions records); do \
 	    mkdir -p corpus/$$parser; \
 	    ./*/quick/fuzz-$$parser -max_total_time=$(or $(SECONDS),300) -use_value_profile=1 corpus/$$parser; \
 	done

@@ -8,7 +8,9 @@ use nbd_proto::label::Label;
 use nbd_proto::tunnel::{FromNode, MAX_PAYLOAD_BYTES, ToNode};
 use nbd_proto::{Error, batch, control, handshake, transmission};
 use spiral_datalink::{Header, Transmitter};
+pub use spiral_http::fuzz::{conditions, request};
 pub use spiral_nfs::fuzz::{compound, rpc};
+pub use spiral_tp::fuzz_records as records;
 
 /// Negotiation, transmission, batches and the stripe label.
 pub fn nbd(input: &[u8]) {
@@ -220,6 +222,9 @@ mod tests {
             words(&[1, 0, 2, 100_000, 4, 3, 0, 0, 0, 0, 100_003, 3, 3, 0x7463_7000, 0, 0]),
             [v4, vec![1; 30]].concat(),
             [v6, vec![1; 30]].concat(),
+            b"GET /a/%2e./b?c HTTP/1.1\r\nHost: x\r\nContent-Length: 0\r\n\r\n".into(),
+            b"Range: bytes=0-9,-5\nIf-Match: \"tag\"\nIf-None-Match: W/\"tag\"\nIf-Range: \"tag\""
+                .into(),
             frames,
             answer,
             handshake::Request::Go("disk".into()).encode(),
@@ -247,7 +252,9 @@ mod tests {
                     [0, 0xFF, random.u8(..), input[at] ^ 1 << random.u8(..8)][random.usize(..4)];
             }
             input.truncate(random.usize(..4 * input.len()));
-            [nbd, tunnel, control, packet, rpc, compound].iter().for_each(|check| check(&input));
+            [nbd, tunnel, control, packet, rpc, compound, request, conditions]
+                .iter()
+                .for_each(|check| check(&input));
         }
     }
 }

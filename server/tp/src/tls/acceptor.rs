@@ -22,7 +22,7 @@ const MIN_RECORDS_PER_KEY: u32 = 64;
 /// Does the server's side of TLS 1.3 and 1.2 handshakes. Clones share the certificate and the tickets' key.
 #[derive(Clone)]
 pub struct TlsAcceptor {
-    config: Arc<ServerConfig>,
+    pub(super) config: Arc<ServerConfig>,
     current: Arc<Current>,
     records_per_key: u32,
 }

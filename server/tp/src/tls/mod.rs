@@ -6,6 +6,8 @@
 
 mod acceptor;
 mod connection;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod fuzz;
 mod library;
 mod outgoing;
 mod records;

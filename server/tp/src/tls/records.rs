@@ -213,8 +213,144 @@ fn parts(secrets: ConnectionTrafficSecrets) -> Result<(Cipher, AeadKey, Iv), Err
     }
 }
 
-fn send_key(secrets: ConnectionTrafficSecrets) -> Result<SendKey, Error> {
+pub(super) fn send_key(secrets: ConnectionTrafficSecrets) -> Result<SendKey, Error> {
     let (cipher, key, iv) = parts(secrets)?;
     SendKey::new(cipher, key.as_ref(), iv.as_ref())
         .ok_or(Error::General("a key of the wrong length".into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+
+    use rustls::ClientConnection;
+
+    use super::super::fuzz::{self, Forger, connect, deliver, written_by};
+    use super::*;
+
+    const ALERT: u8 = 21;
+    const HANDSHAKE: u8 = 22;
+
+    fn received(records: &[u8], client: &mut ClientConnection) -> Vec<u8> {
+        deliver(records, client);
+        let mut plaintext = Vec::new();
+        drop(client.reader().read_to_end(&mut plaintext));
+        plaintext
+    }
+
+    #[test]
+    fn rustls_opens_the_servers_records_and_a_nodes_between_them() {
+        let (mut server, mut client) = connect(u32::MAX);
+        let mut out = Vec::new();
+        server.seal(b"head ", &mut out);
+        let Sealing { key, mut first } = server.sealing();
+        Sealer::new(&key).append(&mut first, APPLICATION_DATA, b"body", &mut out);
+        server.lend(4);
+        server.seal(b" tail", &mut out);
+        assert_eq!(received(&out, &mut client), b"head body tail");
+    }
+
+    #[test]
+    fn a_key_changes_before_it_is_spent_and_when_the_client_asks() {
+        let (mut server, mut client) = connect(8);
+        let mut input = Input::default();
+        let mut keys = Vec::new();
+        for _ in 0..20 {
+            let mut out = Vec::new();
+            server.make_room(1, &mut out).unwrap();
+            assert!(server.sealing().first < 8);
+            keys.push(server.sealing().key);
+            server.seal(b"x", &mut out);
+            assert_eq!(received(&out, &mut client), b"x");
+        }
+        keys.dedup();
+        assert_eq!(keys.len(), 3);
+
+        let (mut server, mut client) = connect(u32::MAX);
+        let old = server.sealing().key;
+        client.refresh_traffic_keys().unwrap();
+        client.writer().write_all(b"after").unwrap();
+        // It makes no difference how the stream is cut.
+        for byte in written_by(&mut client) {
+            input.sealed.extend([byte]);
+            server.open(&mut input, &mut Vec::new()).unwrap();
+        }
+        assert_eq!(input.opened, &b"after"[..]);
+        assert!(server.sealing().key == old, "a key changes only between windows");
+        server.make_room(1, &mut Vec::new()).unwrap();
+        assert!(server.sealing().key != old);
+    }
+
+    #[test]
+    fn each_bad_record_gets_its_alert() {
+        type Forge = fn(&mut Forger) -> Vec<u8>;
+        let cases: [(Forge, &str); 7] = [
+            (|_| vec![HANDSHAKE, 3, 3, 0, 0], "UnexpectedMessage"),
+            (|_| vec![APPLICATION_DATA, 3, 3, 0x41, 1], "RecordOverflow"),
+            (|forger| forger.seal(APPLICATION_DATA, b"a").repeat(2), "BadRecordMac"),
+            (|forger| forger.seal(HANDSHAKE, &[24, 0, 0, 1, 2]), "IllegalParameter"),
+            (|forger| forger.seal(HANDSHAKE, &[24, 0, 0, 1, 0, 24]), "UnexpectedMessage"),
+            (
+                |forger| {
+                    [forger.seal(HANDSHAKE, &[24]), forger.seal(APPLICATION_DATA, b"a")].concat()
+                },
+                "UnexpectedMessage",
+            ),
+            (|forger| forger.seal(ALERT, &[FATAL]), "UnexpectedMessage"),
+        ];
+        for (forge, alert) in cases {
+            let (mut server, client) = connect(u32::MAX);
+            let mut input = Input::default();
+            input.sealed.extend(forge(&mut Forger::new(client)));
+            let mut out = Vec::new();
+            let error = server.open(&mut input, &mut out).unwrap_err();
+            assert_eq!(error.to_string(), format!("the client sent a bad TLS record: {alert}"));
+            assert_eq!(record_len(&out), Some(out.len()));
+        }
+    }
+
+    #[test]
+    fn nothing_is_taken_after_close_notify() {
+        let (mut server, client) = connect(u32::MAX);
+        let mut forger = Forger::new(client);
+        let mut input = Input::default();
+        input.sealed.extend(forger.seal(APPLICATION_DATA, b"last"));
+        input.sealed.extend(forger.seal(ALERT, &[WARNING, AlertDescription::CloseNotify.into()]));
+        input.sealed.extend(forger.seal(APPLICATION_DATA, b"late"));
+        server.open(&mut input, &mut Vec::new()).unwrap();
+        assert!(input.ended);
+        assert_eq!(input.opened, &b"last"[..]);
+    }
+
+    #[test]
+    fn any_one_changed_byte_of_a_script_passes_the_fuzzers_checks() {
+        let script = [
+            APPLICATION_DATA,
+            1,
+            7,
+            0,
+            0,
+            ALERT,
+            2,
+            1,
+            90,
+            HANDSHAKE,
+            5,
+            24,
+            0,
+            0,
+            1,
+            1,
+            APPLICATION_DATA,
+            1,
+            8,
+        ];
+        for at in 0..script.len() {
+            for byte in [0, 1, ALERT, HANDSHAKE, APPLICATION_DATA, u8::MAX] {
+                let mut changed = script;
+                changed[at] = byte;
+                fuzz::records(&changed);
+            }
+        }
+    }
 }

@@ -18,6 +18,7 @@ use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
 use spiral_host::{Period, Size};
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Lab, Role, wait_until};
+use spiral_offsets::VolumeOffset;
 use spiral_sys::lock;
 use spiral_volume::FileSystem;
 
@@ -196,7 +197,8 @@ impl Args {
         let members =
             (0..NODES).map(|node| File::open(lab.image(node))).collect::<Result<Vec<_>, _>>()?;
         let mut offset = 0;
-        for chunk in layout.chunks(0, layout.volume_size(DISK_SIZE.0).try_into()?) {
+        for chunk in layout.chunks(VolumeOffset::ZERO, layout.volume_size(DISK_SIZE.0).try_into()?)
+        {
             let mut bytes = vec![0; chunk.len as usize];
             members[chunk.member].read_exact_at(&mut bytes, chunk.offset)?;
             image.write_all_at(&bytes, offset)?;

@@ -5,6 +5,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::{Buf, BufMut, Bytes};
+use spiral_offsets::{FileOffset, StreamOffset};
 
 use crate::reason::Reason;
 use crate::record::Sealing;
@@ -56,7 +57,7 @@ pub enum Request {
     Read(Read),
     /// Carries the socket. Take its mark off, if the client has acknowledged `placeholders_end` bytes.
     Unmark {
-        placeholders_end: u64,
+        placeholders_end: StreamOffset,
     },
     Status,
     Ping,
@@ -73,7 +74,7 @@ pub enum Request {
     /// The hold ends, whatever the reply.
     Place {
         hold: u64,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
     },
     /// Ends a hold, also one that is not granted yet.
     Drop {
@@ -87,7 +88,7 @@ pub enum Request {
     /// As `Place`, for `len` bytes that begin `skip` bytes into the hold. The hold goes on.
     PlacePart {
         hold: u64,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
         skip: u32,
         len: u32,
     },
@@ -97,13 +98,13 @@ pub enum Request {
     /// and so has each stretch of other runs. Unless it is declined or refused, the nodes may use those numbers.
     Seal {
         hold: u64,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
         sealing: Sealing,
     },
     /// Takes back all that is placed on the hold's socket from `stream_offset` on, of which nothing was written.
     Trim {
         hold: u64,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
     },
     /// From here on, a request's descriptors are closed before its reply. While another process has a socket, closing
     /// it does not take it out of an epoll set, and stock servers count on that. No sequence base is learnt for a hold.
@@ -113,7 +114,7 @@ pub enum Request {
 /// A range of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
-    pub offset: u64,
+    pub offset: FileOffset,
     pub len: u32,
 }
 
@@ -130,7 +131,7 @@ pub struct Datagram {
 /// Where a range lies in the stream and in the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Read {
-    pub stream_offset: u64,
+    pub stream_offset: StreamOffset,
     pub span: Span,
     /// The application is still writing earlier bytes. If an obstacle may soon pass, the reply is
     /// `Done`, and the application asks again when it gets there.
@@ -208,13 +209,13 @@ impl Request {
             }
             Self::Read(Read { stream_offset, span, ahead }) => {
                 out.put_u8(request_kind::READ);
-                out.put_u64(stream_offset);
+                out.put_u64(stream_offset.0);
                 span.encode(&mut out);
                 out.put_u8(ahead.into());
             }
             Self::Unmark { placeholders_end } => {
                 out.put_u8(request_kind::UNMARK);
-                out.put_u64(placeholders_end);
+                out.put_u64(placeholders_end.0);
             }
             Self::Status => out.put_u8(request_kind::STATUS),
             Self::Ping => out.put_u8(request_kind::PING),
@@ -231,7 +232,7 @@ impl Request {
             Self::Place { hold, stream_offset } => {
                 out.put_u8(request_kind::PLACE);
                 out.put_u64(hold);
-                out.put_u64(stream_offset);
+                out.put_u64(stream_offset.0);
             }
             Self::Drop { hold } => {
                 out.put_u8(request_kind::DROP);
@@ -248,7 +249,7 @@ impl Request {
             Self::PlacePart { hold, stream_offset, skip, len } => {
                 out.put_u8(request_kind::PLACE_PART);
                 out.put_u64(hold);
-                out.put_u64(stream_offset);
+                out.put_u64(stream_offset.0);
                 out.put_u32(skip);
                 out.put_u32(len);
             }
@@ -259,13 +260,13 @@ impl Request {
             Self::Seal { hold, stream_offset, ref sealing } => {
                 out.put_u8(request_kind::SEAL);
                 out.put_u64(hold);
-                out.put_u64(stream_offset);
+                out.put_u64(stream_offset.0);
                 sealing.encode(&mut out);
             }
             Self::Trim { hold, stream_offset } => {
                 out.put_u8(request_kind::TRIM);
                 out.put_u64(hold);
-                out.put_u64(stream_offset);
+                out.put_u64(stream_offset.0);
             }
             Self::CloseFirst => out.put_u8(request_kind::CLOSE_FIRST),
         }
@@ -282,7 +283,9 @@ impl Request {
                 span: Span::decode(&mut input)?,
                 ahead: input.try_get_u8()? != 0,
             }),
-            request_kind::UNMARK => Self::Unmark { placeholders_end: input.try_get_u64()? },
+            request_kind::UNMARK => {
+                Self::Unmark { placeholders_end: StreamOffset(input.try_get_u64()?) }
+            }
             request_kind::STATUS => Self::Status,
             request_kind::PING => Self::Ping,
             request_kind::COUNT => Self::Count {
@@ -381,16 +384,16 @@ impl Reply {
 impl Span {
     /// Whether a request may name it.
     pub fn is_valid(self) -> bool {
-        self.offset <= MAX_OFFSET && (1..=MAX_WINDOW_BYTES).contains(&self.len)
+        self.offset.0 <= MAX_OFFSET && (1..=MAX_WINDOW_BYTES).contains(&self.len)
     }
 
     fn encode(self, out: &mut Vec<u8>) {
-        out.put_u64(self.offset);
+        out.put_u64(self.offset.0);
         out.put_u32(self.len);
     }
 
     fn decode(input: &mut &[u8]) -> Result<Self, Error> {
-        let span = Self { offset: input.try_get_u64()?, len: input.try_get_u32()? };
+        let span = Self { offset: FileOffset(input.try_get_u64()?), len: input.try_get_u32()? };
         if span.is_valid() { Ok(span) } else { Err(Error::OutOfRange("a read")) }
     }
 }
@@ -431,8 +434,8 @@ impl Datagram {
 /// Leaves room to add any length to an offset.
 const MAX_OFFSET: u64 = 1 << 62;
 
-fn get_offset(input: &mut &[u8]) -> Result<u64, Error> {
-    Some(input.try_get_u64()?)
-        .filter(|offset| *offset <= MAX_OFFSET)
+fn get_offset(input: &mut &[u8]) -> Result<StreamOffset, Error> {
+    Some(StreamOffset(input.try_get_u64()?))
+        .filter(|offset| offset.0 <= MAX_OFFSET)
         .ok_or(Error::OutOfRange("a read"))
 }

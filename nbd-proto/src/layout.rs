@@ -1,5 +1,7 @@
 //! How a volume's bytes are spread over its members.
 
+use spiral_offsets::VolumeOffset;
+
 use crate::Error;
 
 /// A striped member begins with this much room for its label.
@@ -52,7 +54,7 @@ impl Layout {
     }
 
     /// Cuts a range of the volume at its stripe boundaries.
-    pub fn chunks(self, mut offset: u64, mut len: u32) -> impl Iterator<Item = Chunk> {
+    pub fn chunks(self, mut offset: VolumeOffset, mut len: u32) -> impl Iterator<Item = Chunk> {
         std::iter::from_fn(move || {
             let chunk = (len > 0).then(|| self.first_chunk(offset, len))?;
             offset += u64::from(chunk.len);
@@ -65,7 +67,7 @@ impl Layout {
         clippy::cast_possible_truncation,
         reason = "both are below limits checked in `striped`"
     )]
-    fn first_chunk(&self, offset: u64, len: u32) -> Chunk {
+    fn first_chunk(&self, VolumeOffset(offset): VolumeOffset, len: u32) -> Chunk {
         let Some(stripe) = self.stripe else { return Chunk { member: 0, offset, len } };
         let (number, within) = (offset / stripe, offset % stripe);
         Chunk {

@@ -10,6 +10,7 @@ use nbd_proto::layout::Layout;
 use nbd_proto::reason::Reason;
 use nbd_proto::record::{Cipher, Sealer, Sealing, SendKey};
 use nbd_proto::tunnel::{self, Dli, FlowId, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
+use spiral_offsets::{FileOffset, StreamOffset, VolumeOffset};
 
 fn hex(text: &str) -> Vec<u8> {
     let digits: Vec<u8> = text.bytes().filter(|byte| *byte != b' ').collect();
@@ -65,8 +66,8 @@ fn a_bad_frame_names_its_fault() {
 #[test]
 fn control_version_1() {
     let read = control::Request::Read(control::Read {
-        stream_offset: 2,
-        span: control::Span { offset: 3, len: 4 },
+        stream_offset: StreamOffset(2),
+        span: control::Span { offset: FileOffset(3), len: 4 },
         ahead: true,
     });
     assert_eq!(
@@ -97,7 +98,7 @@ fn tunnel_version_2() {
 
 #[test]
 fn control_version_2() {
-    let span = control::Span { offset: 3, len: 4 };
+    let span = control::Span { offset: FileOffset(3), len: 4 };
     let (source, destination) = ("::1".parse().unwrap(), "[::2]:7".parse().unwrap());
     let datagram =
         control::Datagram { source, destination, head: "hi".into(), span, tail: "!".into() };
@@ -105,7 +106,7 @@ fn control_version_2() {
     assert_requests([
         (control::Request::Hold(span), "08 0000000000000003 00000004"),
         (
-            control::Request::Place { hold: 5, stream_offset: 6 },
+            control::Request::Place { hold: 5, stream_offset: StreamOffset(6) },
             "09 0000000000000005 0000000000000006",
         ),
         (control::Request::Drop { hold: 5 }, "0a 0000000000000005"),
@@ -166,20 +167,26 @@ fn tunnel_version_4() {
 
 #[test]
 fn control_version_3() {
-    let (span, (sealing, sealing_text)) = (control::Span { offset: 3, len: 4 }, sealing());
+    let (span, (sealing, sealing_text)) =
+        (control::Span { offset: FileOffset(3), len: 4 }, sealing());
     assert_requests([
         (control::Request::Ahead(span), "0c 0000000000000003 00000004"),
         (
-            control::Request::PlacePart { hold: 5, stream_offset: 6, skip: 7, len: 8 },
+            control::Request::PlacePart {
+                hold: 5,
+                stream_offset: StreamOffset(6),
+                skip: 7,
+                len: 8,
+            },
             "0d 0000000000000005 0000000000000006 00000007 00000008",
         ),
         (control::Request::HoldRecords(span), "0e 0000000000000003 00000004"),
         (
-            control::Request::Seal { hold: 5, stream_offset: 6, sealing },
+            control::Request::Seal { hold: 5, stream_offset: StreamOffset(6), sealing },
             &format!("0f 0000000000000005 0000000000000006 {sealing_text}"),
         ),
         (
-            control::Request::Trim { hold: 5, stream_offset: 6 },
+            control::Request::Trim { hold: 5, stream_offset: StreamOffset(6) },
             "10 0000000000000005 0000000000000006",
         ),
         (control::Request::CloseFirst, "11"),
@@ -224,7 +231,7 @@ fn stripe_label_and_layout_version_1() {
 
     let layout = Layout::striped(3, 65_536).unwrap();
     let chunks: Vec<_> = layout
-        .chunks(3 * 65_536 - 1, 65_538)
+        .chunks(VolumeOffset(3 * 65_536 - 1), 65_538)
         .map(|chunk| (chunk.member, chunk.offset - (1 << 20), chunk.len))
         .collect();
     assert_eq!(chunks, [(2, 65_535, 1), (0, 65_536, 65_536), (1, 65_536, 1)]);

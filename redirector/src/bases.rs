@@ -27,7 +27,7 @@ impl Base {
 
     /// The base of a connection that has reached these numbers with this progress.
     pub fn before(self, progress: &Progress) -> Self {
-        self.after(progress.sent.wrapping_neg(), progress.received.wrapping_neg())
+        self.after(progress.sent.0.wrapping_neg(), progress.received.wrapping_neg())
     }
 }
 

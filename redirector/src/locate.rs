@@ -7,6 +7,7 @@ use nbd_proto::control::MAX_WINDOW_BYTES;
 use nbd_proto::reason::Reason;
 use spiral_host::attached::Attached;
 use spiral_host::logging::Failures;
+use spiral_offsets::{FileOffset, VolumeOffset};
 
 pub use crate::storage::has_trusted_options;
 use crate::{resolve, storage};
@@ -21,8 +22,8 @@ pub struct Location {
 
 /// Bytes of a file that lie together on its volume.
 pub struct Extent {
-    pub file_offset: u64,
-    pub volume_offset: u64,
+    pub file_offset: FileOffset,
+    pub volume_offset: VolumeOffset,
     pub len: u64,
 }
 
@@ -33,6 +34,7 @@ pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
     let mut at = 0;
     // Seeking skips holes, however large.
     while let Ok(offset) = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(at)) {
+        let offset = FileOffset(offset);
         let plan = resolve::plan(file, offset, MAX_WINDOW_BYTES)?;
         for mapped in &plan.mapped {
             for chunk in volume.layout.chunks(mapped.volume_offset, mapped.len) {
@@ -50,7 +52,7 @@ pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
                 _ => extents.push(Extent { file_offset, volume_offset, len }),
             }
         }
-        at = offset + u64::from(plan.len);
+        at = offset.0 + u64::from(plan.len);
     }
     Ok(Location { volume, extents, member_bytes })
 }

@@ -13,14 +13,15 @@
 use std::io;
 
 use nbd_proto::reason::Reason;
+use spiral_offsets::{FileOffset, VolumeOffset};
 use spiral_sys::fiemap::{Extent, MAX_EXTENTS};
 
 /// What resolving asks of a file.
 pub trait Mapped {
     fn stamp(&self) -> io::Result<Stamp>;
     /// At most [`MAX_EXTENTS`], in order.
-    fn map(&self, offset: u64, len: u64) -> io::Result<Vec<Extent>>;
-    fn write_back(&self, offset: u64, len: u64) -> io::Result<()>;
+    fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>>;
+    fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,12 +37,12 @@ pub struct MappedRange {
     /// From the start of the range.
     pub skip: u32,
     pub len: u32,
-    pub volume_offset: u64,
+    pub volume_offset: VolumeOffset,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
-    offset: u64,
+    offset: FileOffset,
     stamp: Stamp,
     /// How much of the range the plan speaks for. A very fragmented range takes several plans.
     pub len: u32,
@@ -49,7 +50,7 @@ pub struct Plan {
     pub mapped: Vec<MappedRange>,
 }
 
-pub fn plan(file: &impl Mapped, offset: u64, len: u32) -> Result<Plan, Reason> {
+pub fn plan(file: &impl Mapped, offset: FileOffset, len: u32) -> Result<Plan, Reason> {
     let steps = || {
         // Fresh data has no blocks until it is written back.
         file.write_back(offset, len.into())?;
@@ -69,14 +70,14 @@ pub fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {
     if unchanged().map_err(|_| Reason::IoError)? { Ok(()) } else { Err(Reason::FileChanging) }
 }
 
-fn map_range(file: &impl Mapped, stamp: Stamp, offset: u64, len: u32) -> io::Result<Plan> {
+fn map_range(file: &impl Mapped, stamp: Stamp, offset: FileOffset, len: u32) -> io::Result<Plan> {
     /// Any other flag, also one that is new, means that the blocks are not simply the file's bytes.
     const HARMLESS: u32 = Extent::LAST | Extent::MERGED | Extent::SHARED;
     let within =
-        |at: u64| u32::try_from(at.saturating_sub(offset)).map_or(len, |skip| skip.min(len));
+        |at: u64| u32::try_from(at.saturating_sub(offset.0)).map_or(len, |skip| skip.min(len));
     let stored = within(stamp.size);
     let extents = if stored == 0 { Vec::new() } else { file.map(offset, stored.into())? };
-    let end_of = |extent: &Extent| within(extent.logical.saturating_add(extent.len)).min(stored);
+    let end_of = |extent: &Extent| within(extent.logical.0.saturating_add(extent.len)).min(stored);
     let cut = extents
         .last()
         .filter(|_| extents.len() == MAX_EXTENTS)
@@ -86,7 +87,8 @@ fn map_range(file: &impl Mapped, stamp: Stamp, offset: u64, len: u32) -> io::Res
     let mut mapped: Vec<MappedRange> = Vec::new();
     for extent in extents.iter().filter(|extent| extent.flags & !HARMLESS == 0) {
         // A map taken while the file changes can repeat a range.
-        let skip = within(extent.logical).max(mapped.last().map_or(0, |last| last.skip + last.len));
+        let skip =
+            within(extent.logical.0).max(mapped.last().map_or(0, |last| last.skip + last.len));
         let len @ 1.. = end_of(extent).saturating_sub(skip) else { continue };
         let volume_offset = extent.physical + (offset + u64::from(skip) - extent.logical);
         match mapped.last_mut() {
@@ -107,7 +109,8 @@ impl Plan {
     /// The plan of a span that lies at the volume's start.
     pub fn contiguous(span: nbd_proto::control::Span) -> Self {
         let stamp = Stamp { size: u64::MAX, changed: (0, 0) };
-        let mapped = vec![MappedRange { skip: 0, len: span.len, volume_offset: 0 }];
+        let mapped =
+            vec![MappedRange { skip: 0, len: span.len, volume_offset: VolumeOffset::ZERO }];
         Self { offset: span.offset, stamp, len: span.len, mapped }
     }
 }
@@ -123,19 +126,19 @@ mod tests {
             Ok(self.0)
         }
 
-        fn map(&self, _: u64, _: u64) -> io::Result<Vec<Extent>> {
+        fn map(&self, _: FileOffset, _: u64) -> io::Result<Vec<Extent>> {
             Ok(self.1.clone())
         }
 
-        fn write_back(&self, _: u64, _: u64) -> io::Result<()> {
+        fn write_back(&self, _: FileOffset, _: u64) -> io::Result<()> {
             Ok(())
         }
     }
 
     fn file(size: u64, extents: impl IntoIterator<Item = (u64, u64, u64, u32)>) -> Fixed {
         let extents = extents.into_iter().map(|(logical, physical, len, flags)| Extent {
-            logical,
-            physical,
+            logical: FileOffset(logical),
+            physical: VolumeOffset(physical),
             len,
             flags,
         });
@@ -152,10 +155,10 @@ mod tests {
             (400, 6000, 100, unknown_flag),
             (500, 7000, 900, Extent::LAST),
         ];
-        let plan = plan(&file(550, extents), 30, 1000).unwrap();
+        let plan = plan(&file(550, extents), FileOffset(30), 1000).unwrap();
         let expected = [
-            MappedRange { skip: 0, len: 170, volume_offset: 1030 },
-            MappedRange { skip: 470, len: 50, volume_offset: 7000 },
+            MappedRange { skip: 0, len: 170, volume_offset: VolumeOffset(1030) },
+            MappedRange { skip: 470, len: 50, volume_offset: VolumeOffset(7000) },
         ];
         assert_eq!((plan.len, &plan.mapped[..]), (1000, &expected[..]));
     }
@@ -163,7 +166,7 @@ mod tests {
     #[test]
     fn a_full_map_speaks_only_for_what_it_lists() {
         let file = file(1 << 20, (0..MAX_EXTENTS as u64).map(|n| (n * 10, n * 100, 10, 0)));
-        let plan = plan(&file, 0, 1 << 20).unwrap();
+        let plan = plan(&file, FileOffset(0), 1 << 20).unwrap();
         assert_eq!((plan.len as usize, plan.mapped.len()), (MAX_EXTENTS * 10, MAX_EXTENTS));
         assert_eq!(confirm(&file, &plan), Ok(()));
     }
@@ -171,7 +174,7 @@ mod tests {
     #[test]
     fn a_moved_extent_or_a_new_change_time_is_not_confirmed() {
         let mut before = file(100, [(0, 1000, 100, 0)]);
-        let plan = plan(&before, 0, 100).unwrap();
+        let plan = plan(&before, FileOffset(0), 100).unwrap();
         assert_eq!(confirm(&file(100, [(0, 2000, 100, 0)]), &plan), Err(Reason::FileChanging));
         before.0.changed.1 += 1;
         assert_eq!(confirm(&before, &plan), Err(Reason::FileChanging));

@@ -10,6 +10,7 @@ use rustix::fs::{OFlags, SeekFrom};
 use spiral_host::attached::Attached;
 use spiral_host::logging::Failures;
 use spiral_host::progress::BatchProgress;
+use spiral_offsets::FileOffset;
 use spiral_sys::fiemap::{self, Extent};
 
 use crate::resolve::{Mapped, Stamp};
@@ -86,11 +87,11 @@ impl Mapped for OnVolume<'_> {
         self.noted("stat", self.file.stamp())
     }
 
-    fn map(&self, offset: u64, len: u64) -> io::Result<Vec<Extent>> {
+    fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>> {
         self.noted("map", self.file.map(offset, len))
     }
 
-    fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()> {
         self.noted("write-back", self.file.write_back(offset, len))?;
         if self.volume.gathers {
             let device = self.noted("stat", self.file.metadata())?.dev();
@@ -110,17 +111,17 @@ impl Mapped for File {
         })
     }
 
-    fn map(&self, offset: u64, len: u64) -> io::Result<Vec<Extent>> {
-        fiemap::map(self, offset, len)
+    fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>> {
+        fiemap::map(self, offset.0, len)
     }
 
-    fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()> {
         // ext4's defragmentation switches a page to its new block a moment before it marks it dirty, and
         // holds the inode's lock throughout. This seek waits for that lock, then fails and moves nothing.
         let _: Result<u64, _> = rustix::fs::seek(self, SeekFrom::Data(i64::MAX.cast_unsigned()));
         // A buffered write moves the change time first, and holds the same lock until it has copied its last
         // byte. XFS takes that lock for a read, not for a seek. This one is past the end of any file.
         drop(self.read_at(&mut [0], i64::MAX.cast_unsigned() - 1));
-        spiral_sys::file::write_back(self, offset, len)
+        spiral_sys::file::write_back(self, offset.0, len)
     }
 }

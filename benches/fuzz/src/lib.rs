@@ -108,6 +108,7 @@ mod tests {
     use nbd_proto::record::{Cipher, Sealing, SendKey};
     use nbd_proto::tunnel::{Dli, FlowId, NodeFailures, Packet, Piece, PinSeq, Way};
     use spiral_datalink::Tuple;
+    use spiral_offsets::{FileOffset, StreamOffset};
 
     use super::*;
 
@@ -233,12 +234,12 @@ mod tests {
             transmission::Request::new(transmission::Command::Batch, u64::MAX, 2).encode().to_vec(),
             writes,
             control::Request::Read(control::Read {
-                stream_offset: 1,
-                span: control::Span { offset: 2, len: 3 },
+                stream_offset: StreamOffset(1),
+                span: control::Span { offset: FileOffset(2), len: 3 },
                 ahead: true,
             })
             .encode(4),
-            control::Request::Seal { hold: 1, stream_offset: 2, sealing }.encode(3),
+            control::Request::Seal { hold: 1, stream_offset: StreamOffset(2), sealing }.encode(3),
             control::Reply::Granted { runs }.encode(1),
             Label { volume: 1, index: 0, members: 2, stripe: 1 << 20, volume_size: 1 << 30 }
                 .encode(),

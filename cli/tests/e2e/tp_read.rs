@@ -10,6 +10,7 @@ use nbd_proto::control::{self, Datagram, Reply, Request, Run, Span};
 use rustix::process::Signal;
 use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use spiral_lab::{Host, Role};
+use spiral_offsets::{FileOffset, StreamOffset};
 use spiral_tp::{Connection, Piece, Reason};
 
 use crate::support::*;
@@ -58,8 +59,8 @@ impl Control {
     ) -> Vec<(u32, Option<Reason>)> {
         let reply = self.ask(
             Request::Read(control::Read {
-                stream_offset,
-                span: Span { offset: file_offset, len: 1000 },
+                stream_offset: StreamOffset(stream_offset),
+                span: Span { offset: FileOffset(file_offset), len: 1000 },
                 ahead: false,
             }),
             &[socket.as_fd(), file.as_fd()],
@@ -142,7 +143,7 @@ fn a_program_is_granted_only_what_it_could_read_and_send() {
     );
     // The mark stays until the placeholders are acknowledged, whatever the application claims.
     assert!(matches!(
-        control.ask(Request::Unmark { placeholders_end: 0 }, &[server.as_fd()]),
+        control.ask(Request::Unmark { placeholders_end: StreamOffset(0) }, &[server.as_fd()]),
         Reply::Refused(_)
     ));
     // Less is written than was granted.
@@ -210,7 +211,7 @@ fn a_missed_syn_ack_never_leaves_a_stale_base() {
 fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
     let bed = Bed::new();
     let (pattern, control) = (bed.put("file", 1, LEN), Control::open(&bed, 2));
-    let (file, span) = (bed.open("file"), Span { offset: 5, len: 1000 });
+    let (file, span) = (bed.open("file"), Span { offset: FileOffset(5), len: 1000 });
     let bind = |host: &Host| host.enter(|| UdpSocket::bind("0.0.0.0:9000")).unwrap().unwrap();
     let (server, client) = (bind(&bed.server), bind(&bed.client));
     let send = |control: &Control, socket: BorrowedFd<'_>, [source, destination]: [u8; 2], span| {
@@ -227,7 +228,7 @@ fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
     }
     let broadcast = send(&control, server.as_fd(), [1, 255], span);
     assert_eq!(broadcast, Reply::Declined(Reason::UnsupportedRoute));
-    let past_the_end = Span { offset: LEN - 1, len: 2 };
+    let past_the_end = Span { offset: FileOffset(LEN - 1), len: 2 };
     assert_eq!(
         send(&control, server.as_fd(), [1, 2], past_the_end),
         Reply::Declined(Reason::NoBlocks)
@@ -259,7 +260,10 @@ fn a_hold_ends_when_it_is_dropped_or_placed_or_its_application_leaves() {
     control.ask(Request::Register { port: 9001 }, &[]);
     let (socket, peer) = pair(&bed, &bed.server, 9001);
     let hold = || {
-        control.ask(Request::Hold(Span { offset: 5, len: 1000 }), &[socket.as_fd(), file.as_fd()])
+        control.ask(
+            Request::Hold(Span { offset: FileOffset(5), len: 1000 }),
+            &[socket.as_fd(), file.as_fd()],
+        )
     };
     let place =
         |stream_offset| control.ask(Request::Place { hold: 1, stream_offset }, &[socket.as_fd()]);
@@ -268,11 +272,14 @@ fn a_hold_ends_when_it_is_dropped_or_placed_or_its_application_leaves() {
         (Reply::Granted { runs: vec![Run { len: 1000, ordinary: None }] }, 1)
     );
     assert_eq!((control.ask(Request::Drop { hold: 1 }, &[]), bed.count("/pins")), (Reply::Done, 0));
-    assert!(matches!(place(0), Reply::Refused(_)));
+    assert!(matches!(place(StreamOffset(0)), Reply::Refused(_)));
     hold();
-    assert_eq!(place(0), Reply::Done);
+    assert_eq!(place(StreamOffset(0)), Reply::Done);
     hold();
-    assert_eq!((place(999), bed.count("/pins")), (Reply::Declined(Reason::UnsupportedSocket), 1));
+    assert_eq!(
+        (place(StreamOffset(999)), bed.count("/pins")),
+        (Reply::Declined(Reason::UnsupportedSocket), 1)
+    );
     hold();
     drop((control, file, socket, peer));
     bed.finish();
@@ -286,15 +293,25 @@ fn a_hold_is_placed_in_parts_on_one_socket_and_its_pin_outlasts_it() {
     control.ask(Request::Register { port: 9001 }, &[]);
     let [(mut socket, mut peer), (other, other_peer)] =
         [(); 2].map(|()| pair(&bed, &bed.server, 9001));
-    control.ask(Request::Ahead(Span { offset: 5, len: 100_000 }), &[socket.as_fd(), file.as_fd()]);
+    control.ask(
+        Request::Ahead(Span { offset: FileOffset(5), len: 100_000 }),
+        &[socket.as_fd(), file.as_fd()],
+    );
     let place = |stream_offset, skip, fds: &[BorrowedFd<'_>]| {
         control.ask(Request::PlacePart { hold: 1, stream_offset, skip, len: 40_000 }, fds)
     };
-    assert_eq!(place(0, 0, &[]), Reply::Declined(Reason::Busy), "the socket is not marked yet");
-    assert_eq!(place(0, 60_000, &[socket.as_fd()]), Reply::Done);
-    assert_eq!(place(0, 0, &[other.as_fd()]), Reply::Declined(Reason::UnsupportedSocket));
-    assert_eq!(place(39_999, 7, &[]), Reply::Declined(Reason::UnsupportedSocket));
-    assert_eq!(place(40_000, 7, &[]), Reply::Done);
+    assert_eq!(
+        place(StreamOffset(0), 0, &[]),
+        Reply::Declined(Reason::Busy),
+        "the socket is not marked yet"
+    );
+    assert_eq!(place(StreamOffset(0), 60_000, &[socket.as_fd()]), Reply::Done);
+    assert_eq!(
+        place(StreamOffset(0), 0, &[other.as_fd()]),
+        Reply::Declined(Reason::UnsupportedSocket)
+    );
+    assert_eq!(place(StreamOffset(39_999), 7, &[]), Reply::Declined(Reason::UnsupportedSocket));
+    assert_eq!(place(StreamOffset(40_000), 7, &[]), Reply::Done);
     assert_eq!(control.ask(Request::Drop { hold: 1 }, &[]), Reply::Done);
     let mut got = vec![0; 80_000];
     for (got, start) in got.chunks_mut(40_000).zip([60_005, 12]) {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use spiral_host::Size;
 use spiral_lab::Role;
+use spiral_offsets::VolumeOffset;
 use spiral_volume::FileSystem;
 
 use crate::support::*;
@@ -44,7 +45,7 @@ fn five_gibibytes_wrap_the_sequence_numbers() {
     let is_high = |name: &String| {
         std::fs::create_dir(bed.path(name).parent().unwrap()).unwrap();
         bed.put(name, 1, 1);
-        spiral_sys::fiemap::map(bed.open(name), 0, 1).unwrap()[0].physical > 4 * GIB
+        spiral_sys::fiemap::map(bed.open(name), 0, 1).unwrap()[0].physical > VolumeOffset(4 * GIB)
     };
     let name = names.find(is_high).unwrap();
     let (pattern, source, huge) = (bed.put(&name, 1, STRETCH), bed.open(&name), bed.open("huge"));

@@ -7,6 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use socket2::{Domain, Protocol, Socket, Type};
+use spiral_offsets::StreamOffset;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::tcp::{Info, state};
@@ -32,7 +33,7 @@ pub struct SocketId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Found {
     /// How many bytes the peer has acknowledged.
-    pub acked: u64,
+    pub acked: StreamOffset,
     /// How many resends or window probes in a row went unanswered.
     pub backoff: u8,
     /// How many bytes have come from the peer.
@@ -178,7 +179,7 @@ fn answer(kind: u16, body: &[u8]) -> io::Result<Option<Found>> {
         if kind == INET_DIAG_INFO {
             let (info, _) = Info::read_from_prefix(value).map_err(|_| malformed())?;
             return Ok(Some(Found {
-                acked: info.bytes_acked,
+                acked: StreamOffset(info.bytes_acked),
                 backoff: info.backoff,
                 received: info.bytes_received,
                 segments_in: info.segs_in,

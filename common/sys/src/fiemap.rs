@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 
+use spiral_offsets::{FileOffset, VolumeOffset};
 use zerocopy::{FromBytes, FromZeros};
 
 /// The most extents that one call returns.
@@ -13,8 +14,8 @@ const FS_IOC_FIEMAP: libc::Ioctl = 0xC020_660B;
 /// One extent, in bytes, as the kernel reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
-    pub logical: u64,
-    pub physical: u64,
+    pub logical: FileOffset,
+    pub physical: VolumeOffset,
     pub len: u64,
     pub flags: u32,
 }
@@ -60,6 +61,11 @@ pub fn map(file: impl AsFd, offset: u64, len: u64) -> io::Result<Vec<Extent>> {
     unsafe { crate::ioctl(file.as_fd(), FS_IOC_FIEMAP, &mut request) }?;
     let extents = request.extents.iter().take(request.mapped as usize);
     Ok(extents
-        .map(|e| Extent { logical: e.logical, physical: e.physical, len: e.len, flags: e.flags })
+        .map(|e| Extent {
+            logical: FileOffset(e.logical),
+            physical: VolumeOffset(e.physical),
+            len: e.len,
+            flags: e.flags,
+        })
         .collect())
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use spiral_offsets::StreamOffset;
 use zerocopy::{FromBytes, IntoBytes};
 
 /// Kernel TCP states, as in `tcpi_state`.
@@ -50,11 +51,11 @@ pub struct Progress {
     /// Whether its handshake has yet to end, as after TCP Fast Open. `sent` and `written` are then only estimates.
     pub opening: bool,
     /// The first byte that the peer has not acknowledged.
-    pub acked: u64,
+    pub acked: StreamOffset,
     /// The first byte that was never transmitted.
-    pub sent: u64,
+    pub sent: StreamOffset,
     /// The next byte that the application will write.
-    pub written: u64,
+    pub written: StreamOffset,
     /// How many bytes were transmitted again.
     pub resent: u64,
     /// How many bytes have come from the peer.
@@ -85,9 +86,9 @@ pub fn progress(socket: impl AsFd) -> io::Result<Progress> {
             return Ok(Progress {
                 open: matches!(after.state, state::ESTABLISHED | state::CLOSE_WAIT),
                 opening,
-                acked: after.bytes_acked,
-                sent: written - unsent,
-                written,
+                acked: StreamOffset(after.bytes_acked),
+                sent: StreamOffset(written - unsent),
+                written: StreamOffset(written),
                 resent: after.bytes_retrans,
                 received: after.bytes_received,
             });
@@ -143,7 +144,7 @@ mod tests {
         client.write_all(b"!").unwrap();
         server.read_exact(&mut [0]).unwrap();
         let now = progress(&server).unwrap();
-        assert_eq!((now.acked, now.sent, now.written), (1000, 1000, 1000));
+        assert_eq!([now.acked, now.sent, now.written], [StreamOffset(1000); 3]);
 
         let cookie = rustix::net::sockopt::socket_cookie(&server).unwrap();
         let id = SocketId { local: server.local_addr().unwrap(), remote, cookie };
@@ -153,7 +154,7 @@ mod tests {
         let [Some(found), None] = diag.query(&[id, stranger]).unwrap()[..] else {
             panic!("only the socket's own cookie should find it")
         };
-        assert_eq!((found.acked, found.received, found.backoff), (1000, 1, 0));
+        assert_eq!((found.acked.0, found.received, found.backoff), (1000, 1, 0));
         assert!(found.window >= 1000 && (2..10).contains(&found.segments_in), "{found:?}");
     }
 }

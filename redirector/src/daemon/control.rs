@@ -15,6 +15,7 @@ use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT_WIDE, Reply, Request, Sp
 use rustix::net::{SocketFlags, accept_with};
 use socket2::{Domain, SockAddr, Socket, Type};
 use spiral_host::daemon;
+use spiral_offsets::StreamOffset;
 use spiral_sys::fds::Watched;
 use tokio::io::Interest;
 use tokio::task::JoinSet;
@@ -284,7 +285,7 @@ impl Application {
         self.hub.borrow_mut().handshakes.register(port).map(|()| self.ports.push(port))
     }
 
-    fn unmark(&self, socket: Option<Foreign<OwnedFd>>, placeholders_end: u64) -> Reply {
+    fn unmark(&self, socket: Option<Foreign<OwnedFd>>, placeholders_end: StreamOffset) -> Reply {
         let mut hub = self.hub.borrow_mut();
         match socket.and_then(|fd| ClientSocket::inspect(fd, hub.namespace).ok()) {
             Some(socket) if !socket.is_marked() || hub.unmark(&socket, Some(placeholders_end)) => {

@@ -125,7 +125,7 @@ impl Hub {
         }
         connection.base = base.ok();
         connection.verdict = base.and_then(|base| {
-            let current = base.after(progress.acked, progress.received);
+            let current = base.after(progress.acked.0, progress.received);
             self.capture.prober.try_connection(socket.tuple, current.seq, current.ack)
         });
         let lifetime =
@@ -162,7 +162,7 @@ impl Hub {
         else {
             return;
         };
-        let current = base.after(socket.acked, socket.received);
+        let current = base.after(socket.acked.0, socket.received);
         let client = tuple.client;
         let port = tuple.server.port();
         static LOG: RateLimit = RateLimit::new();

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::{Read, Reply, Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
+use spiral_offsets::StreamOffset;
 
 use super::foreign::Foreign;
 use super::hold::{self, Held};
@@ -108,7 +109,7 @@ pub fn place(
     hub: &Shared,
     hold: Option<&Hold>,
     placement: Placement,
-    stream_offset: u64,
+    stream_offset: StreamOffset,
     socket: Option<Foreign<OwnedFd>>,
     counter: Counter,
 ) -> Reply {
@@ -144,7 +145,7 @@ pub fn place(
     }
 }
 
-pub fn trim(hub: &Shared, hold: Option<&Hold>, stream_offset: u64) -> Reply {
+pub fn trim(hub: &Shared, hold: Option<&Hold>, stream_offset: StreamOffset) -> Reply {
     let Some(hold) = hold else { return Reply::Refused("there is no such hold".into()) };
     let mut hub = hub.borrow_mut();
     let is_trimmed = hub.engine.trim(hold.flow, stream_offset);
@@ -248,7 +249,11 @@ fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reas
 
 impl Hub {
     /// See [`Engine::unmark`](crate::engine::Engine::unmark).
-    pub(super) fn unmark(&mut self, socket: &ClientSocket, placeholders_end: Option<u64>) -> bool {
+    pub(super) fn unmark(
+        &mut self,
+        socket: &ClientSocket,
+        placeholders_end: Option<StreamOffset>,
+    ) -> bool {
         self.drain_capture();
         let is_off = self.engine.unmark(socket, placeholders_end, Instant::now());
         self.act();

@@ -4,6 +4,7 @@ use std::ops::{Range, RangeInclusive};
 use std::time::Instant;
 
 use spiral_datalink::Tuple;
+use spiral_offsets::StreamOffset;
 
 use super::counters::Broken;
 use super::handover::Handover;
@@ -19,7 +20,7 @@ pub struct Flow {
     pub marked: bool,
     pub ledger: Ledger,
     /// The end of the furthest data that the socket is known to have sent.
-    pub sent: u64,
+    pub sent: StreamOffset,
     /// The latest acknowledgement number that the server sent.
     pub ack: u32,
     pub handover: Handover,
@@ -29,13 +30,13 @@ pub struct Flow {
     /// When the client's progress was last looked up.
     pub polled: Instant,
     /// A pin is gone: the flow survives only if the client has acknowledged this offset.
-    pub lost: Option<(u64, Broken)>,
+    pub lost: Option<(StreamOffset, Broken)>,
     /// The socket's lowest backoff since a packet of it was last captured.
     pub quiet_backoff: Option<u8>,
     /// For how many polls it has had placeholders to send, with no packet captured.
     pub quiet_polls: u8,
     /// Placeholders before this offset may have reached the capture device and yet not the ledger.
-    pub maybe_missed: u64,
+    pub maybe_missed: StreamOffset,
     pub fin_seen: bool,
 }
 
@@ -49,7 +50,7 @@ pub enum State {
     /// in flight when it was marked, and mostly a single offset.
     Unverified {
         base: u32,
-        first: RangeInclusive<u64>,
+        first: RangeInclusive<StreamOffset>,
         doubted: Option<Instant>,
     },
     Verified {
@@ -81,9 +82,9 @@ impl Flow {
 
     /// The stream offsets of a packet's payload. Of all that share its sequence number, they are those
     /// nearest to what was sent; TCP's window keeps the right ones within 1 GiB of that.
-    pub fn locate(&self, seq: u32, len: u32) -> Option<Range<u64>> {
+    pub fn locate(&self, seq: u32, len: u32) -> Option<Range<StreamOffset>> {
         let distance = seq.wrapping_sub(sequence_number(self.base()?, self.sent)).cast_signed();
-        let start = self.sent.checked_add_signed(distance.into())?;
+        let start = StreamOffset(self.sent.0.checked_add_signed(distance.into())?);
         Some(start..start + u64::from(len))
     }
 
@@ -112,6 +113,6 @@ impl Flow {
 }
 
 #[expect(clippy::cast_possible_truncation, reason = "sequence numbers wrap")]
-pub fn sequence_number(base: u32, offset: u64) -> u32 {
-    base.wrapping_add(offset as u32)
+pub fn sequence_number(base: u32, offset: StreamOffset) -> u32 {
+    base.wrapping_add(offset.0 as u32)
 }

@@ -6,6 +6,8 @@
 
 use std::collections::VecDeque;
 
+use spiral_offsets::StreamOffset;
+
 use super::NodeId;
 use super::shrink::{Segment, Sender};
 
@@ -50,7 +52,7 @@ impl Handover {
     }
 
     /// No fence is needed before a segment if the client has acknowledged all that precedes it.
-    pub fn next_step(&mut self, acked: u64) -> Option<Step> {
+    pub fn next_step(&mut self, acked: StreamOffset) -> Option<Step> {
         let front = self.queue.front().filter(|_| !self.fencing)?;
         if let Sender::Node(node) = self.current
             && front.sender != self.current

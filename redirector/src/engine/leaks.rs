@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
 use spiral_datalink::{Header, Tuple};
+use spiral_offsets::StreamOffset;
 
 use super::flow::sequence_number;
 use super::{Broken, Engine};
@@ -35,7 +36,7 @@ impl Engine {
     }
 
     /// Resets the flow if its client has acknowledged a placeholder that was never captured.
-    pub(super) fn check_for_leak(&mut self, id: FlowId, acked: u64, now: Instant) {
+    pub(super) fn check_for_leak(&mut self, id: FlowId, acked: StreamOffset, now: Instant) {
         let Some(flow) = self.flows.get(&id) else { return };
         let first = flow.ledger.first_uncaptured().filter(|first| *first < acked);
         let Some((first, base)) = first.zip(flow.base()) else { return };
@@ -67,6 +68,7 @@ mod tests {
     use nbd_proto::layout::Layout;
     use nbd_proto::reason::Reason;
     use nbd_proto::tunnel::{FromNode, ToNode, VERSION};
+    use spiral_offsets::FileOffset;
     use spiral_sys::tcp::Progress;
 
     use super::*;
@@ -106,7 +108,7 @@ mod tests {
         for id in [FLOW, OTHER_FLOW] {
             engine.open(id, tuple(id), Some(Base { seq: BASE, ack: 1 }), now).unwrap();
         }
-        let span = Span { offset: 0, len: 3000 };
+        let span = Span { offset: FileOffset(0), len: 3000 };
         let hold =
             engine.begin_hold(Wanted { span, purpose: Purpose::Stream(FLOW), may_learn: false });
         let member = Member { node: NodeId(0), token: 0, tunnel_version: Some(VERSION) };
@@ -118,7 +120,7 @@ mod tests {
         engine.handle_node_message(node, FromNode::Pinned(seq), now);
         engine.handle_confirmation(hold, Ok(()));
         engine.handle_node_message(node, FromNode::Pinned(seq), now);
-        engine.mark_and_place(hold, Placement::WHOLE, &Unused, 0).unwrap();
+        engine.mark_and_place(hold, Placement::WHOLE, &Unused, StreamOffset(0)).unwrap();
         engine.drop_hold(hold);
         engine
     }
@@ -132,9 +134,9 @@ mod tests {
     fn acknowledge_a_gap(engine: &mut Engine, now: Instant) {
         capture(engine, 0, now);
         capture(engine, 2000, now);
-        engine.progress(FLOW, 1000, now);
+        engine.progress(FLOW, StreamOffset(1000), now);
         assert!(engine.counters.resets.is_empty());
-        engine.progress(FLOW, 3000, now);
+        engine.progress(FLOW, StreamOffset(3000), now);
         assert_eq!(engine.counters.resets[&Broken::Leaked], 1);
         assert_eq!(engine.pin_count(), 0);
     }

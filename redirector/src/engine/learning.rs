@@ -44,16 +44,18 @@ impl Learning {
         const MAX_SPAN: u64 = 1 << 30;
         let seen = self.seen.as_ref().filter(|_| now.open && !self.signed)?;
         let section =
-            now.sent.checked_sub(self.start.sent).filter(|section| *section < MAX_SPAN)?;
+            now.sent.0.checked_sub(self.start.sent.0).filter(|section| *section < MAX_SPAN)?;
         let nothing_older = self.start.acked == self.start.sent || now.resent == self.start.resent;
-        (nothing_older && seen.high.abs_diff(seen.low) == section)
-            .then(|| seen.first.wrapping_add(seen.low as u32).wrapping_sub(self.start.sent as u32))
+        (nothing_older && seen.high.abs_diff(seen.low) == section).then(|| {
+            seen.first.wrapping_add(seen.low as u32).wrapping_sub(self.start.sent.0 as u32)
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use spiral_datalink::Tuple;
+    use spiral_offsets::StreamOffset;
 
     use super::*;
 
@@ -64,13 +66,18 @@ mod tests {
             server: "192.0.2.1:80".parse().unwrap(),
             client: "192.0.2.2:4000".parse().unwrap(),
         };
-        let start =
-            Progress { open: true, acked, sent: 1000, written: 9000, ..Progress::default() };
+        let start = Progress {
+            open: true,
+            acked: StreamOffset(acked),
+            sent: StreamOffset(1000),
+            written: StreamOffset(9000),
+            ..Progress::default()
+        };
         let mut learning = Learning::new(start);
         for offset in captured {
             learning.observe(&Header::bare(tuple, BASE.wrapping_add(*offset), 0), 100);
         }
-        learning.conclude(&Progress { sent: 1300, resent, ..start })
+        learning.conclude(&Progress { sent: StreamOffset(1300), resent, ..start })
     }
 
     #[test]

@@ -9,13 +9,14 @@ use std::ops::Range;
 use nbd_proto::record;
 use nbd_proto::tunnel::{Dli, PinSeq};
 use rangemap::RangeSet;
+use spiral_offsets::StreamOffset;
 
 use super::NodeId;
 
 /// Placeholders that stand for one pin, or a part of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
-    pub start: u64,
+    pub start: StreamOffset,
     pub len: u32,
     pub node: NodeId,
     pub pin: PinSeq,
@@ -24,14 +25,14 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn end(&self) -> u64 {
+    pub fn end(&self) -> StreamOffset {
         self.start + u64::from(self.len)
     }
 
     /// What lies inside `range`, if anything.
-    pub fn within(&self, range: &Range<u64>) -> Option<Self> {
+    pub fn within(&self, range: &Range<StreamOffset>) -> Option<Self> {
         let (start, end) = (self.start.max(range.start), self.end().min(range.end));
-        let len = u32::try_from(end.checked_sub(start)?).ok().filter(|len| *len > 0)?;
+        let len = u32::try_from(end.0.checked_sub(start.0)?).ok().filter(|len| *len > 0)?;
         let offset = self.offset + u32::try_from(start - self.start).ok()?;
         Some(Self { start, len, offset, ..*self })
     }
@@ -40,23 +41,23 @@ impl Entry {
 /// A part of the stream: literal bytes, or placeholders for `source`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Section {
-    pub range: Range<u64>,
+    pub range: Range<StreamOffset>,
     pub source: Option<(NodeId, Dli)>,
 }
 
 #[derive(Default)]
 pub struct Ledger {
-    acked: u64,
+    acked: StreamOffset,
     /// In stream order, not overlapping.
     entries: VecDeque<Entry>,
     /// The placeholders that no captured packet has carried yet.
-    uncaptured: RangeSet<u64>,
+    uncaptured: RangeSet<StreamOffset>,
     /// Whether the placeholders stand for TLS records, which are longer than the file's bytes.
     pub is_sealed: bool,
 }
 
 impl Ledger {
-    pub fn acked(&self) -> u64 {
+    pub fn acked(&self) -> StreamOffset {
         self.acked
     }
 
@@ -65,7 +66,7 @@ impl Ledger {
     }
 
     /// The first offset at which a new entry may start.
-    pub fn end(&self) -> u64 {
+    pub fn end(&self) -> StreamOffset {
         self.entries.back().map_or(self.acked, Entry::end)
     }
 
@@ -75,12 +76,12 @@ impl Ledger {
         self.uncaptured.insert(entry.start..entry.end());
     }
 
-    pub fn first_uncaptured(&self) -> Option<u64> {
+    pub fn first_uncaptured(&self) -> Option<StreamOffset> {
         self.uncaptured.first().map(|range| range.start)
     }
 
     /// Takes note of a captured packet. Returns how many file bytes it carries for the first time.
-    pub fn capture(&mut self, range: Range<u64>) -> u64 {
+    pub fn capture(&mut self, range: Range<StreamOffset>) -> u64 {
         if range.is_empty() {
             return 0;
         }
@@ -90,7 +91,7 @@ impl Ledger {
     }
 
     /// How many file bytes the placeholders in `range` stand for that were never captured.
-    pub fn uncaptured_bytes(&self, range: &Range<u64>) -> u64 {
+    pub fn uncaptured_bytes(&self, range: &Range<StreamOffset>) -> u64 {
         let file_offset = |in_pin: u32| match self.is_sealed {
             true => record::plaintext_len(in_pin.into()),
             false => in_pin.into(),
@@ -110,28 +111,28 @@ impl Ledger {
     }
 
     /// Removes and returns what lies from `end` on.
-    pub fn trim(&mut self, end: u64) -> Vec<Entry> {
-        self.uncaptured.remove(end..u64::MAX);
+    pub fn trim(&mut self, end: StreamOffset) -> Vec<Entry> {
+        self.uncaptured.remove(end..StreamOffset::MAX);
         let whole = self.entries.partition_point(|entry| entry.end() <= end);
         let cut = self.entries.split_off(whole);
-        self.entries.extend(cut.front().and_then(|entry| entry.within(&(0..end))));
-        cut.iter().filter_map(|entry| entry.within(&(end..u64::MAX))).collect()
+        self.entries.extend(cut.front().and_then(|entry| entry.within(&(StreamOffset::ZERO..end))));
+        cut.iter().filter_map(|entry| entry.within(&(end..StreamOffset::MAX))).collect()
     }
 
     /// Where the pin's last placeholders end.
-    pub fn end_of(&self, pin: PinSeq) -> Option<u64> {
+    pub fn end_of(&self, pin: PinSeq) -> Option<StreamOffset> {
         self.entries.iter().rfind(|entry| entry.pin == pin).map(Entry::end)
     }
 
     /// Removes and returns the entries that are now acknowledged whole.
-    pub fn acknowledge(&mut self, acked: u64) -> impl Iterator<Item = Entry> {
+    pub fn acknowledge(&mut self, acked: StreamOffset) -> impl Iterator<Item = Entry> {
         self.acked = self.acked.max(acked);
         let done = self.entries.partition_point(|entry| entry.end() <= self.acked);
         self.entries.drain(..done)
     }
 
     /// Describes the unacknowledged part of `range`, in order.
-    pub fn sections(&self, range: Range<u64>) -> impl Iterator<Item = Section> {
+    pub fn sections(&self, range: Range<StreamOffset>) -> impl Iterator<Item = Section> {
         let mut at = range.start.max(self.acked);
         let mut next = self.entries.partition_point(|entry| entry.end() <= at);
         std::iter::from_fn(move || {
@@ -172,13 +173,22 @@ mod tests {
         const FILE_BYTES: u32 = 40_000;
         let mut ledger = Ledger { is_sealed: true, ..Ledger::default() };
         let len = record::sealed_len(FILE_BYTES);
-        ledger.record(Entry { start: 100, len, node: NodeId(0), pin: PinSeq(1), offset: 0 });
+        ledger.record(Entry {
+            start: StreamOffset(100),
+            len,
+            node: NodeId(0),
+            pin: PinSeq(1),
+            offset: 0,
+        });
         let mut random = fastrand::Rng::with_seed(1);
         let mut counted = 0;
         while ledger.first_uncaptured().is_some() {
-            let start = random.u64(..ledger.end());
+            let start = StreamOffset(random.u64(..ledger.end().0));
             counted += ledger.capture(start..start + random.u64(..3000));
-            assert_eq!(counted + ledger.uncaptured_bytes(&(0..u64::MAX)), u64::from(FILE_BYTES));
+            assert_eq!(
+                counted + ledger.uncaptured_bytes(&(StreamOffset(0)..StreamOffset(u64::MAX))),
+                u64::from(FILE_BYTES)
+            );
         }
     }
 
@@ -186,7 +196,7 @@ mod tests {
     fn any_cut_of_the_stream_is_described_and_acknowledged_bytes_never_are() {
         let mut ledger = Ledger::default();
         let entries = [(10, 20, 1), (30, 5, 2), (40, 10, 3)].map(|(start, len, pin)| Entry {
-            start,
+            start: StreamOffset(start),
             len,
             node: NodeId(0),
             pin: PinSeq(pin),
@@ -195,9 +205,12 @@ mod tests {
         entries.into_iter().for_each(|entry| ledger.record(entry));
         let seen = |ledger: &Ledger, range| -> Vec<_> {
             ledger
-                .sections(range)
+                .sections(StreamOffset::range(range))
                 .map(|section| {
-                    (section.range, section.source.map(|(_, dli)| (dli.pin.0, dli.offset, dli.len)))
+                    (
+                        StreamOffset::numbers(section.range),
+                        section.source.map(|(_, dli)| (dli.pin.0, dli.offset, dli.len)),
+                    )
                 })
                 .collect()
         };
@@ -211,7 +224,7 @@ mod tests {
         assert_eq!(seen(&ledger, 5..42), all);
         assert_eq!(seen(&ledger, 47..60), [(47..50, Some((3, 7, 3))), (50..60, None)]);
 
-        assert_eq!(ledger.acknowledge(32).collect::<Vec<_>>(), entries[..1]);
+        assert_eq!(ledger.acknowledge(StreamOffset(32)).collect::<Vec<_>>(), entries[..1]);
         assert_eq!(seen(&ledger, 0..32), []);
         assert_eq!(seen(&ledger, 0..34), [(32..34, Some((2, 2, 2)))]);
     }

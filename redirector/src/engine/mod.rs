@@ -29,6 +29,7 @@ use bytes::Bytes;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
 use spiral_datalink::{Header, Tuple};
+use spiral_offsets::StreamOffset;
 use spiral_sys::tcp::Progress;
 
 pub use self::counters::{Broken, Counters, Dropped};
@@ -129,7 +130,10 @@ impl Engine {
 
     /// File bytes whose placeholders are granted, and have yet to leave their sockets.
     pub fn pending_bytes(&self) -> u64 {
-        self.flows.values().map(|flow| flow.ledger.uncaptured_bytes(&(0..u64::MAX))).sum()
+        self.flows
+            .values()
+            .map(|flow| flow.ledger.uncaptured_bytes(&(StreamOffset::ZERO..StreamOffset::MAX)))
+            .sum()
     }
 
     /// Starts a flow for an unmarked socket. Packets of any earlier socket with these addresses must
@@ -148,7 +152,11 @@ impl Engine {
             return Err(Reason::Busy);
         }
         let state = match base {
-            Some(base) => State::Unverified { base: base.seq, first: 0..=0, doubted: None },
+            Some(base) => State::Unverified {
+                base: base.seq,
+                first: StreamOffset::ZERO..=StreamOffset::ZERO,
+                doubted: None,
+            },
             None => State::Baseless { learn_after: now },
         };
         let ack = base.map_or(0, |base| base.ack);
@@ -158,7 +166,7 @@ impl Engine {
             state,
             marked: false,
             ledger: Ledger::default(),
-            sent: 0,
+            sent: StreamOffset::ZERO,
             ack,
             handover: Handover::default(),
             stall: None,
@@ -167,7 +175,7 @@ impl Engine {
             polled: now,
             quiet_backoff: None,
             quiet_polls: 0,
-            maybe_missed: 0,
+            maybe_missed: StreamOffset::ZERO,
             fin_seen: false,
         };
         self.flows.insert(id, flow);
@@ -242,14 +250,16 @@ impl Engine {
     }
 
     /// Takes the kernel's word on a socket: releases what is acknowledged, and acts on what is not.
-    pub fn progress(&mut self, id: FlowId, acked: u64, now: Instant) {
+    pub fn progress(&mut self, id: FlowId, acked: StreamOffset, now: Instant) {
         self.check_for_leak(id, acked, now);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         flow.sent = flow.sent.max(acked);
         let (client, since) = (flow.tuple.client.ip(), std::mem::replace(&mut flow.polled, now));
         // Unless the server may have relayed them, placeholders that are now acknowledged came from their nodes.
         if flow.stall.is_none() && flow.avoids_nodes_until <= since {
-            for (node, _) in flow.ledger.sections(0..acked).filter_map(|section| section.source) {
+            for (node, _) in
+                flow.ledger.sections(StreamOffset::ZERO..acked).filter_map(|section| section.source)
+            {
                 if !self.paths.is_blocked((node, client), since) {
                     self.paths.note_delivery((node, client), since);
                 }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use nbd_proto::tunnel::{FlowId, Packet, Piece, ToNode};
 use spiral_datalink::Header;
+use spiral_offsets::StreamOffset;
 
 use super::flow::{Flow, State};
 use super::handover::Step;
@@ -103,7 +104,7 @@ impl Engine {
         &mut self,
         id: FlowId,
         header: Header,
-        range: Range<u64>,
+        range: Range<StreamOffset>,
         mss: u16,
         literals: &Bytes,
         now: Instant,
@@ -230,7 +231,7 @@ fn verified_range(
     header: &Header,
     len: u32,
     now: Instant,
-) -> Result<Range<u64>, bool> {
+) -> Result<Range<StreamOffset>, bool> {
     let range = flow.locate(header.seq(), len);
     if let State::Unverified { base, first, doubted } = &mut flow.state {
         // The first packet may have been lost in a full capture buffer. Then its resend will do.

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, FromNode, PinSeq, Refusal, ToNode};
+use spiral_offsets::StreamOffset;
 
 use super::holds::HeldPin;
 use super::ledger::Entry;
@@ -21,7 +22,7 @@ pub struct Pin {
     /// Whether its node has answered the latest question about it.
     pub is_answered: bool,
     /// Where the pin's last placeholders end in the flow's stream, until they are acknowledged.
-    pub placed: Option<(FlowId, u64)>,
+    pub placed: Option<(FlowId, StreamOffset)>,
 }
 
 impl Engine {

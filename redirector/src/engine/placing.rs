@@ -8,6 +8,7 @@ use std::time::Instant;
 use nbd_proto::reason::Reason;
 use nbd_proto::record::{self, Sealing};
 use nbd_proto::tunnel::{FlowId, ToNode};
+use spiral_offsets::StreamOffset;
 use spiral_sys::tcp::Progress;
 
 use super::flow::State;
@@ -56,7 +57,7 @@ impl Engine {
         hold: HoldId,
         placement: Placement,
         socket: &impl Markable,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
     ) -> Result<(), Reason> {
         let id = socket.flow();
         self.takes_placeholders(id)?;
@@ -84,7 +85,7 @@ impl Engine {
         hold_id: HoldId,
         placement: Placement,
         id: FlowId,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
     ) -> Result<(), Reason> {
         self.require_proof(hold_id)?;
         self.takes_placeholders(id)?;
@@ -147,7 +148,7 @@ impl Engine {
     }
 
     /// Takes back what was placed on the flow from `end` on. Returns false if some of that was sent.
-    pub fn trim(&mut self, id: FlowId, end: u64) -> bool {
+    pub fn trim(&mut self, id: FlowId, end: StreamOffset) -> bool {
         let Some(flow) = self.flows.get_mut(&id).filter(|flow| flow.sent <= end) else {
             return false;
         };
@@ -167,7 +168,7 @@ impl Engine {
     pub fn unmark(
         &mut self,
         socket: &impl Markable,
-        placeholders_end: Option<u64>,
+        placeholders_end: Option<StreamOffset>,
         now: Instant,
     ) -> bool {
         let Ok(Progress { acked, .. }) = socket.progress() else { return false };

@@ -8,6 +8,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use nbd_proto::tunnel::{FlowId, MAX_PAYLOAD_BYTES, MAX_PIECES, Packet, Piece};
 use spiral_datalink::Header;
+use spiral_offsets::StreamOffset;
 
 use super::NodeId;
 use super::ledger::Ledger;
@@ -27,7 +28,7 @@ pub enum Sender {
 pub struct Segment {
     pub sender: Sender,
     /// In the stream.
-    pub range: Range<u64>,
+    pub range: Range<StreamOffset>,
     pub header: Header,
     pub mss: u16,
     /// Only literals, if the sender is the server.
@@ -39,7 +40,7 @@ pub struct Segment {
 pub fn shrink(
     ledger: &Ledger,
     header: &Header,
-    range: &Range<u64>,
+    range: &Range<StreamOffset>,
     mss: u16,
     literals: &Bytes,
     carrier: Sender,
@@ -84,7 +85,7 @@ pub fn shrink(
 }
 
 /// Where a stream offset lies in the payload of the packet that covers `range`.
-pub fn payload_index(range: &Range<u64>, offset: u64) -> usize {
+pub fn payload_index(range: &Range<StreamOffset>, offset: StreamOffset) -> usize {
     usize::try_from(offset - range.start).expect("an offset inside a packet")
 }
 

@@ -11,6 +11,7 @@
 use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::Packet;
+use spiral_offsets::StreamOffset;
 use spiral_sys::diag::Found;
 
 use super::NodeId;
@@ -100,7 +101,7 @@ impl Stall {
         }
     }
 
-    pub fn offset(&self) -> u64 {
+    pub fn offset(&self) -> StreamOffset {
         self.segment.range.start
     }
 

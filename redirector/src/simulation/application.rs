@@ -10,6 +10,7 @@ use std::task::Poll;
 
 use nbd_proto::control::{HOLD_VERSION, SEAL_VERSION, Span, TRIM_VERSION};
 use nbd_proto::reason::Reason;
+use spiral_offsets::FileOffset;
 use spiral_tp_core::{
     Calls, Cause, Greeting, Mark, Output, Read, Readers, Socket as _, Windows, mark, send_range,
 };
@@ -86,7 +87,7 @@ async fn send_ranges(writer: &mut Writer<'_>, version: u16) -> io::Result<()> {
         let range = random_range();
         writer.write_literal(&random_head());
         writer.begin(writer.request(fastrand::usize(..FILES), range.clone()), version);
-        send_range(writer, &mut windows, range).await?;
+        send_range(writer, &mut windows, FileOffset::range(range)).await?;
         writer.finish().await?;
         rest(writer.socket()).await?;
     }
@@ -113,8 +114,10 @@ async fn answer_reads(writer: &mut Writer<'_>) -> io::Result<()> {
             })
             .collect();
         let take = async |reply: &Reply| {
-            let span =
-                Span { offset: reply.range.start, len: short(reply.range.end - reply.range.start) };
+            let span = Span {
+                offset: FileOffset(reply.range.start),
+                len: short(reply.range.end - reply.range.start),
+            };
             let session = socket.session().ok_or(Reason::NoRedirector)?;
             session.admit(span.len.into(), None, HOLD_VERSION)?;
             let descriptors = socket.descriptors(file);
@@ -126,7 +129,7 @@ async fn answer_reads(writer: &mut Writer<'_>) -> io::Result<()> {
         let mut ready: Vec<_> = replies.into_iter().zip(grants).collect();
         fastrand::shuffle(&mut ready);
         for (reply, grant) in ready {
-            let range = reply.range.clone();
+            let range = FileOffset::range(reply.range.clone());
             mark::settle_if_quiet(socket).await?;
             writer.write_literal(&random_head());
             writer.begin(reply, HOLD_VERSION);
@@ -156,7 +159,10 @@ async fn call_sendfile(writer: &mut Writer<'_>) -> io::Result<()> {
             }
             let range = left.start..left.end.min(left.start + fastrand::u64(1..20_000));
             writer.begin(writer.request(file, range.clone()), TRIM_VERSION);
-            match calls.send(writer, range, socket.stamp(file), percent(90)).await {
+            match calls
+                .send(writer, FileOffset::range(range), socket.stamp(file), percent(90))
+                .await
+            {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 sent => left.start += sent?,
             }

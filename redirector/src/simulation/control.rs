@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use nbd_proto::control::{self, Reply, Request, Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
+use spiral_offsets::StreamOffset;
 use spiral_sys::fiemap::Extent;
 use spiral_sys::tcp::Progress;
 
@@ -33,7 +34,7 @@ struct Asked {
     file: usize,
     span: Span,
     /// A `Read` is placed here as soon as it is pinned.
-    stream_offset: Option<u64>,
+    stream_offset: Option<StreamOffset>,
     first_map: Option<Vec<Extent>>,
     is_answered: bool,
 }
@@ -149,7 +150,7 @@ impl World {
         passed: &[usize],
         span: Span,
         purpose: fn(FlowId) -> Purpose,
-        stream_offset: Option<u64>,
+        stream_offset: Option<StreamOffset>,
     ) -> Option<Reply> {
         let &[connection, file] = passed else { unreachable!("a socket and a file come with it") };
         if let Err(reason) = self.admit(connection) {
@@ -212,7 +213,7 @@ impl World {
         hold: u64,
         placement: Placement,
         socket: Option<usize>,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
     ) -> Reply {
         let &Asked { hold, connection, .. } = &self.control.holds[&hold];
         let placed = match socket {
@@ -229,7 +230,7 @@ impl World {
         hold: HoldId,
         placement: Placement,
         number: usize,
-        stream_offset: u64,
+        stream_offset: StreamOffset,
     ) -> Result<(), Reason> {
         self.admit(number)?;
         let now = self.now();
@@ -269,11 +270,11 @@ impl World {
             let base = Base { seq: socket.base.wrapping_add(error), ack: 1 };
             self.engine.open(id, socket.tuple, connection.has_base.then_some(base), now)?;
         }
-        self.engine.progress(id, socket.acked, now);
+        self.engine.progress(id, socket.progress().acked, now);
         Ok(())
     }
 
-    fn unmark(&mut self, number: usize, placeholders_end: Option<u64>) -> bool {
+    fn unmark(&mut self, number: usize, placeholders_end: Option<StreamOffset>) -> bool {
         let now = self.now();
         let socket = &mut self.connections[number].socket;
         if !socket.marked {

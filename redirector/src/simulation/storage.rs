@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use nbd_proto::layout::{LABEL_AREA_BYTES, Layout, MIN_STRIPE_BYTES};
+use spiral_offsets::{FileOffset, VolumeOffset};
 use spiral_sys::fiemap::Extent;
 use spiral_sys::stamp;
 
@@ -112,11 +113,11 @@ impl Storage {
         }
     }
 
-    fn volume_offset(&self, block: u64) -> u64 {
-        match self.nodes.len() {
+    fn volume_offset(&self, block: u64) -> VolumeOffset {
+        VolumeOffset(match self.nodes.len() {
             1 => block * BLOCK,
             _ => block / STRIPE_BLOCKS * STRIPE_BYTES + block % STRIPE_BLOCKS * BLOCK,
-        }
+        })
     }
 
     /// The node that has a block, and where on its disk.
@@ -273,13 +274,13 @@ impl Mapped for Open<'_> {
         Ok(Stamp { size: FILE_BLOCKS as u64 * BLOCK, changed: (storage.changed[self.file], 0) })
     }
 
-    fn map(&self, _: u64, _: u64) -> io::Result<Vec<Extent>> {
+    fn map(&self, _: FileOffset, _: u64) -> io::Result<Vec<Extent>> {
         let mut storage = self.storage.borrow_mut();
         storage.step();
         let extents = (0..).zip(&storage.pages[self.file]).filter_map(|(number, page)| {
             let flags = if page.written { 0 } else { Extent::UNWRITTEN };
             Some(Extent {
-                logical: number * BLOCK,
+                logical: FileOffset(number * BLOCK),
                 physical: storage.volume_offset(page.block?),
                 len: BLOCK,
                 flags,
@@ -288,7 +289,7 @@ impl Mapped for Open<'_> {
         Ok(self.last_map.borrow_mut().get_or_insert_with(|| extents.collect()).clone())
     }
 
-    fn write_back(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn write_back(&self, FileOffset(offset): FileOffset, len: u64) -> io::Result<()> {
         let mut storage = self.storage.borrow_mut();
         storage.step();
         let skipped = storage.sabotage == Some(Sabotage::WriteBack);

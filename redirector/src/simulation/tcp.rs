@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use spiral_datalink::{Header, Tuple};
+use spiral_offsets::StreamOffset;
 use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
 
@@ -58,9 +59,9 @@ impl Socket {
         let written = self.origin + self.stream.len() as u64;
         Progress {
             open: !self.gone,
-            acked: self.acked,
-            sent: self.sent,
-            written,
+            acked: StreamOffset(self.acked),
+            sent: StreamOffset(self.sent),
+            written: StreamOffset(written),
             resent: self.resent,
             ..Progress::default()
         }
@@ -73,7 +74,7 @@ impl Socket {
 
     pub fn found(&self) -> Found {
         Found {
-            acked: self.acked,
+            acked: StreamOffset(self.acked),
             backoff: self.backoff,
             received: 0,
             segments_in: self.segments_in,
@@ -105,7 +106,7 @@ impl Socket {
             self.resent += range.end - range.start;
             ranges.push(range);
         }
-        let end = self.progress().written.min(self.acked + WINDOW_BYTES);
+        let end = self.progress().written.0.min(self.acked + WINDOW_BYTES);
         while self.sent < end && percent(80) {
             let range = cut(self.sent, end);
             self.sent = range.end;

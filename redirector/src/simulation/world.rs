@@ -105,7 +105,7 @@ impl Connection {
 
     /// Whether the client has all that the application meant to send.
     fn is_complete(&self) -> bool {
-        self.has_written_all && self.socket.acked == self.socket.progress().written
+        self.has_written_all && self.socket.acked == self.socket.progress().written.0
     }
 }
 
@@ -308,7 +308,7 @@ impl World {
                 if socket.gone {
                     self.engine.close(id)
                 } else {
-                    self.engine.progress(id, socket.acked, now);
+                    self.engine.progress(id, socket.progress().acked, now);
                     self.engine.check_stall(id, &socket.found(), now);
                 }
             }

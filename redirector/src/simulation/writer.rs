@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::Run;
 use nbd_proto::reason::Reason;
 use nbd_proto::record::{self, Sealing};
+use spiral_offsets::FileOffset;
 use spiral_sys::stamp::Stamp;
 use spiral_sys::tcp::Progress;
 use spiral_tp_core::{Cause, Descriptors, Mark, Output, Socket as _, Source, mark};
@@ -269,8 +270,9 @@ impl Output for Writer<'_> {
         Ok(short(written as u64))
     }
 
-    async fn write_ordinary(&mut self, range: Range<u64>, _: Cause) -> io::Result<u64> {
-        let mut bytes = self.socket.world().storage.read(self.reply.file, range);
+    async fn write_ordinary(&mut self, range: Range<FileOffset>, _: Cause) -> io::Result<u64> {
+        let mut bytes =
+            self.socket.world().storage.read(self.reply.file, FileOffset::numbers(range));
         if self.socket.is_shared() {
             let written = self.socket.write(&bytes).await?;
             bytes.truncate(written);

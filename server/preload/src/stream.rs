@@ -15,6 +15,7 @@ use rustix::fs::OFlags;
 use rustix::io::Errno;
 use rustix::net::sockopt;
 use socket2::SockRef;
+use spiral_offsets::FileOffset;
 use spiral_sys::lock;
 use spiral_sys::stamp::Stamp;
 use spiral_sys::tcp::{self, Progress};
@@ -67,7 +68,7 @@ impl Stream {
 
     /// As [`Calls::goes_on`].
     pub fn goes_on(&self, stamp: Stamp, offset: u64) -> bool {
-        self.calls.try_lock().is_ok_and(|calls| calls.goes_on(stamp, offset))
+        self.calls.try_lock().is_ok_and(|calls| calls.goes_on(stamp, FileOffset(offset)))
     }
 
     pub fn send(&self, call: &Call<'_>, range: Range<u64>) -> Result<u64, Errno> {
@@ -76,7 +77,7 @@ impl Stream {
         let socket = Socket { stream: self, fd: call.socket };
         let mut outgoing = Outgoing { socket, call, may_block };
         // An error that is not the kernel's means that the sender has reset the connection.
-        block_on(calls.send(&mut outgoing, range, call.stamp, call.is_settled))
+        block_on(calls.send(&mut outgoing, FileOffset::range(range), call.stamp, call.is_settled))
             .map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::CONNRESET))
     }
 
@@ -187,10 +188,10 @@ impl<'a> Output for Outgoing<'a> {
         Ok(written.try_into().expect("it is at most the count"))
     }
 
-    async fn write_ordinary(&mut self, range: Range<u64>, cause: Cause) -> io::Result<u64> {
+    async fn write_ordinary(&mut self, range: Range<FileOffset>, cause: Cause) -> io::Result<u64> {
         let count = usize::try_from(range.end - range.start).map_err(io::Error::other)?;
         let process = self.socket.stream.process;
-        Ok(process.send_ordinary(self.socket.fd, self.call.file, range.start, count, cause)?)
+        Ok(process.send_ordinary(self.socket.fd, self.call.file, range.start.0, count, cause)?)
     }
 }
 

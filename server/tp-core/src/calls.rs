@@ -6,6 +6,7 @@
 use std::io;
 use std::ops::Range;
 
+use spiral_offsets::FileOffset;
 use spiral_sys::stamp::Stamp;
 
 use crate::range::Sending;
@@ -22,7 +23,7 @@ struct LastCall {
     /// Whether any change since then has given the file another stamp.
     is_settled: bool,
     /// Where in the file it stopped.
-    end: u64,
+    end: FileOffset,
     /// Whether it was long or stopped short, so that the next call is likely to be the rest of its response.
     may_go_on: bool,
 }
@@ -35,7 +36,7 @@ impl<L: Link> Default for Calls<L> {
 
 impl<L: Link> Calls<L> {
     /// Whether a call from this offset is the rest of a long range, and so goes third-party however short it is.
-    pub fn goes_on(&self, stamp: Stamp, offset: u64) -> bool {
+    pub fn goes_on(&self, stamp: Stamp, offset: FileOffset) -> bool {
         self.last.is_some_and(|last| last.may_go_on && last.is_followed_by(stamp, offset))
     }
 
@@ -47,7 +48,7 @@ impl<L: Link> Calls<L> {
     pub async fn send<S: Source<Socket: Socket<Link = L>>>(
         &mut self,
         source: &mut S,
-        range: Range<u64>,
+        range: Range<FileOffset>,
         stamp: Stamp,
         is_settled: bool,
     ) -> io::Result<u64> {
@@ -57,7 +58,7 @@ impl<L: Link> Calls<L> {
         }
         // A call that follows another is likely to be followed too.
         let follows = self.last.is_some_and(|last| last.is_followed_by(stamp, range.start));
-        let limit = if follows && is_settled { stamp.size } else { range.end };
+        let limit = if follows && is_settled { FileOffset(stamp.size) } else { range.end };
         let mut sending =
             Sending { source, windows: &mut self.windows, range: range.clone(), limit };
         let outcome = sending.run().await;
@@ -71,7 +72,7 @@ impl<L: Link> Calls<L> {
 
     /// Drops old windows, and takes the mark off a socket that has fallen quiet. It is called between calls.
     pub async fn tend(&mut self, socket: &impl Socket<Link = L>) {
-        self.windows.expire(self.last.map_or(0, |last| last.end), socket.now());
+        self.windows.expire(self.last.map_or(FileOffset::ZERO, |last| last.end), socket.now());
         // The program's next call finds out about a socket that has failed.
         drop(mark::settle_if_quiet(socket).await);
     }
@@ -89,7 +90,7 @@ impl<L: Link> Calls<L> {
 }
 
 impl LastCall {
-    fn is_followed_by(&self, stamp: Stamp, offset: u64) -> bool {
+    fn is_followed_by(&self, stamp: Stamp, offset: FileOffset) -> bool {
         self.stamp == stamp && self.end == offset
     }
 }

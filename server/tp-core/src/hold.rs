@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use nbd_proto::control::{Reply, Request, Run, Span};
 use nbd_proto::reason::Reason;
+use spiral_offsets::FileOffset;
 
 use crate::session::Answer;
 use crate::{Counting, Descriptors, Link, Session};
@@ -75,7 +76,7 @@ impl<L: Link> Hold<L> {
     }
 
     /// What was asked for.
-    pub fn range(&self) -> Range<u64> {
+    pub fn range(&self) -> Range<FileOffset> {
         self.span.offset..self.span.offset + u64::from(self.span.len)
     }
 

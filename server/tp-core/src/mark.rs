@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use nbd_proto::control::{Reply, Request};
+use spiral_offsets::StreamOffset;
 use spiral_sys::lock;
 use spiral_sys::tcp::Progress;
 
@@ -49,7 +50,7 @@ struct State<L> {
     /// When that was last asked to place anything.
     placed: Option<Instant>,
     /// Where in the stream the placeholders end that were written so far.
-    placeholders_end: u64,
+    placeholders_end: StreamOffset,
     /// Whether the redirector may expect placeholders that are not written yet.
     owes_placeholders: bool,
 }
@@ -59,7 +60,7 @@ impl<L> Default for Mark<L> {
         Self(Mutex::new(State {
             session: None,
             placed: None,
-            placeholders_end: 0,
+            placeholders_end: StreamOffset::ZERO,
             owes_placeholders: false,
         }))
     }
@@ -94,7 +95,7 @@ impl<L: Link> Mark<L> {
         is_allowed
     }
 
-    pub(crate) fn note_written(&self, placeholders_end: u64) {
+    pub(crate) fn note_written(&self, placeholders_end: StreamOffset) {
         lock(&self.0).placeholders_end = placeholders_end;
     }
 
@@ -107,7 +108,7 @@ impl<L: Link> Mark<L> {
         lock(&self.0).session.as_ref().is_some_and(|session| session.has_ended())
     }
 
-    fn placeholders_end(&self) -> u64 {
+    fn placeholders_end(&self) -> StreamOffset {
         lock(&self.0).placeholders_end
     }
 }
@@ -179,7 +180,7 @@ pub fn reset(socket: &impl Socket, why: io::Error) -> io::Error {
 async fn unmark<S: Socket>(socket: &S, session: &Session<S::Link>) -> bool {
     // Another process may have written placeholders too. With this end, only a redirector that knows the socket agrees.
     let placeholders_end =
-        if socket.is_shared() { u64::MAX } else { socket.mark().placeholders_end() };
+        if socket.is_shared() { StreamOffset::MAX } else { socket.mark().placeholders_end() };
     let request = Request::Unmark { placeholders_end };
     session.call(&request, &[socket.as_fd()]).await == Some(Reply::Done)
 }

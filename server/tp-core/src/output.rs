@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use nbd_proto::control::Run;
 use nbd_proto::record::Sealing;
+use spiral_offsets::FileOffset;
 
 use crate::{Cause, Socket};
 
@@ -35,5 +36,5 @@ pub trait Output {
     async fn write_placeholders(&mut self, count: u32) -> io::Result<u32>;
 
     /// Writes or gathers the file's own bytes, and returns how many. Only a shared socket may take fewer than all.
-    async fn write_ordinary(&mut self, range: Range<u64>, cause: Cause) -> io::Result<u64>;
+    async fn write_ordinary(&mut self, range: Range<FileOffset>, cause: Cause) -> io::Result<u64>;
 }

@@ -11,6 +11,7 @@ use std::os::fd::AsFd;
 use nbd_proto::control::{AHEAD_VERSION, Reply, Request, Run};
 use nbd_proto::reason::Reason;
 use nbd_proto::record::Sealing;
+use spiral_offsets::{FileOffset, StreamOffset};
 
 use crate::hold::Hold;
 use crate::output::LinkOf;
@@ -35,12 +36,12 @@ pub struct Granted<'a, L> {
     /// Who counts the runs that are not placeholders.
     pub counting: Counting,
     /// Where the runs begin in the stream, or why their placeholders are not to be written.
-    pub placed: Result<u64, Cause>,
+    pub placed: Result<StreamOffset, Cause>,
     pub is_sealed: bool,
 }
 
 /// Where in the stream the next byte will lie.
-pub fn position(output: &impl Output) -> io::Result<u64> {
+pub fn position(output: &impl Output) -> io::Result<StreamOffset> {
     Ok(output.socket().progress()?.written + output.gathered())
 }
 
@@ -49,7 +50,7 @@ pub async fn place<O: Output>(
     output: &mut O,
     hold: &Hold<LinkOf<O>>,
     placement: Placement,
-) -> io::Result<Result<u64, Cause>> {
+) -> io::Result<Result<StreamOffset, Cause>> {
     mark::recover(output.socket()).await?;
     let stream_offset = position(output)?;
     let socket = output.socket();
@@ -93,7 +94,7 @@ pub async fn place<O: Output>(
 pub async fn write_runs<O: Output>(
     output: &mut O,
     granted: Granted<'_, LinkOf<O>>,
-    range: &mut Range<u64>,
+    range: &mut Range<FileOffset>,
 ) -> io::Result<()> {
     for (index, run) in granted.runs.iter().enumerate() {
         let end = range.start + u64::from(run.len);
@@ -127,7 +128,7 @@ pub async fn write_runs<O: Output>(
 pub async fn write_and_trim<O: Output>(
     output: &mut O,
     hold: &Hold<LinkOf<O>>,
-    start: u64,
+    start: StreamOffset,
     len: u32,
 ) -> io::Result<u32> {
     let count = output.begin_placeholders(len).await?;
@@ -157,7 +158,7 @@ pub fn reset_for_misfit(socket: &impl Socket) -> io::Error {
 async fn write_placeholders<O: Output>(
     output: &mut O,
     session: &Session<LinkOf<O>>,
-    start: u64,
+    start: StreamOffset,
     count: u32,
 ) -> io::Result<u32> {
     let mut written = 0;

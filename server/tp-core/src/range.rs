@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use nbd_proto::control::{self, AHEAD_VERSION, MAX_WINDOW_BYTES, Reply, Request, Run, Span};
 use nbd_proto::reason::Reason;
+use spiral_offsets::FileOffset;
 
 use crate::hold::{Hold, Kind, has_placeholders, run_from, total_len};
 use crate::output::LinkOf;
@@ -40,7 +41,7 @@ pub trait Source: Output {
 pub async fn send_range<S: Source>(
     source: &mut S,
     windows: &mut Windows<LinkOf<S>>,
-    range: Range<u64>,
+    range: Range<FileOffset>,
 ) -> io::Result<()> {
     // If this future is dropped, so are the holds.
     let mut own = std::mem::take(windows);
@@ -56,9 +57,9 @@ pub(crate) struct Sending<'a, S: Source> {
     pub source: &'a mut S,
     pub windows: &'a mut Windows<LinkOf<S>>,
     /// What is left of it.
-    pub range: Range<u64>,
+    pub range: Range<FileOffset>,
     /// How far into the file windows may be pinned.
-    pub limit: u64,
+    pub limit: FileOffset,
 }
 
 /// Whether the socket took all that it was offered.
@@ -231,7 +232,7 @@ impl<S: Source> Sending<'_, S> {
         Ok(self.range.start == end)
     }
 
-    fn hold_ahead(&mut self, session: &Arc<Session<LinkOf<S>>>, start: u64) {
+    fn hold_ahead(&mut self, session: &Arc<Session<LinkOf<S>>>, start: FileOffset) {
         if start < self.limit && session.version >= AHEAD_VERSION {
             let now = self.source.socket().now();
             let with = self.source.descriptors();
@@ -244,12 +245,12 @@ impl<S: Source> Sending<'_, S> {
         if self.source.is_sealed() { Kind::Records } else { Kind::Window }
     }
 
-    fn next_span(&self, start: u64) -> Span {
+    fn next_span(&self, start: FileOffset) -> Span {
         self.span(start..self.limit, self.windows.size.bytes())
     }
 
     /// The start of a range, as far as one window may reach.
-    fn span(&self, range: Range<u64>, max_bytes: u32) -> Span {
+    fn span(&self, range: Range<FileOffset>, max_bytes: u32) -> Span {
         let len = u32::try_from(range.end - range.start).unwrap_or(u32::MAX);
         Span { offset: range.start, len: len.min(max_bytes).min(self.source.max_window_bytes()) }
     }

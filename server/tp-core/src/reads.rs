@@ -11,6 +11,7 @@ use std::time::Instant;
 
 use nbd_proto::control::{AHEAD_VERSION, Run, Span};
 use nbd_proto::reason::Reason;
+use spiral_offsets::FileOffset;
 use spiral_sys::lock;
 use spiral_sys::stamp::Stamp;
 
@@ -50,7 +51,7 @@ pub struct Grant<L: Link> {
 struct Reader<L: Link> {
     stamp: Stamp,
     /// The end of its furthest read.
-    position: u64,
+    position: FileOffset,
     /// Whether it has read in sequence, since it began or was too slow for a window.
     is_sequential: bool,
     last_seen: Instant,
@@ -122,7 +123,7 @@ impl<L: Link> Grant<L> {
     pub async fn send<O: Output<Socket: Socket<Link = L>>>(
         self,
         output: &mut O,
-        offset: u64,
+        offset: FileOffset,
     ) -> io::Result<()> {
         let placed = match self.skip {
             _ if !self.has_pins() => Err(Cause::own(Reason::Other)),
@@ -147,7 +148,7 @@ impl<L: Link> Reader<L> {
     fn new(stamp: Stamp, now: Instant) -> Self {
         Self {
             stamp,
-            position: 0,
+            position: FileOffset::ZERO,
             is_sequential: false,
             last_seen: now,
             windows: Windows::default(),
@@ -156,13 +157,13 @@ impl<L: Link> Reader<L> {
 
     fn goes_on(&self, span: Span, now: Instant) -> bool {
         now.saturating_duration_since(self.last_seen) < LIFETIME
-            && span.offset.abs_diff(self.position) <= DISORDER * u64::from(span.len)
+            && span.offset.0.abs_diff(self.position.0) <= DISORDER * u64::from(span.len)
     }
 
     /// Moves past a read, and returns the window that has all of it.
     fn advance(&mut self, read: &Read<'_, L>) -> Option<Arc<Hold<L>>> {
         let len = u64::from(read.span.len);
-        let wanted: Range<u64> = read.span.offset..read.span.offset + len;
+        let wanted: Range<FileOffset> = read.span.offset..read.span.offset + len;
         self.expire(read.now);
         self.position = self.position.max(wanted.end);
         self.last_seen = read.now;
@@ -184,7 +185,9 @@ impl<L: Link> Reader<L> {
         }
         let last = self.windows.queue.back();
         let start = last.map_or(self.position, |last| last.range().end.max(self.position));
-        if start >= self.stamp.size || last.is_some_and(|last| last.span.offset >= self.position) {
+        if start >= FileOffset(self.stamp.size)
+            || last.is_some_and(|last| last.span.offset >= self.position)
+        {
             return false;
         }
         let mut size = self.windows.size;
@@ -194,7 +197,7 @@ impl<L: Link> Reader<L> {
         }
         // It is a whole number of reads, so that none lies across two windows.
         let reads = (size.bytes().min(max_window_bytes) / read.span.len).max(1);
-        let left = u32::try_from(self.stamp.size - start).unwrap_or(u32::MAX);
+        let left = u32::try_from(FileOffset(self.stamp.size) - start).unwrap_or(u32::MAX);
         let span = Span { offset: start, len: left.min(reads * read.span.len) };
         let Some(hold) =
             Hold::ask_ahead(read.session, Kind::Window, span, read.descriptors, read.now)

@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nbd_proto::control::MAX_WINDOW_BYTES;
+use spiral_offsets::FileOffset;
 
 use crate::Link;
 use crate::hold::Hold;
@@ -52,7 +53,7 @@ impl<L: Link> Default for Windows<L> {
 
 impl<L: Link> Windows<L> {
     /// Drops the windows that are past their [`LIFETIME`]. Returns whether a reader at `position` was too slow for one.
-    pub(crate) fn expire(&mut self, position: u64, now: Instant) -> bool {
+    pub(crate) fn expire(&mut self, position: FileOffset, now: Instant) -> bool {
         let mut was_slow = false;
         while let Some(expired) = self.queue.pop_front_if(|hold| now - hold.asked >= LIFETIME) {
             was_slow |= expired.range().end > position;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::fs::sendfile;
+use spiral_offsets::FileOffset;
 use spiral_sys::zeros;
 use spiral_tp_core::{Cause, Descriptors, Mark, Output, Source, Windows};
 use tokio::net::TcpStream;
@@ -170,7 +171,8 @@ impl Connection {
         let mut windows = std::mem::take(&mut self.windows);
         let mut outgoing =
             Outgoing { connection: self, file, metadata, len: range.end - range.start };
-        let outcome = spiral_tp_core::send_range(&mut outgoing, &mut windows, range).await;
+        let outcome =
+            spiral_tp_core::send_range(&mut outgoing, &mut windows, FileOffset::range(range)).await;
         self.windows = windows;
         outcome
     }
@@ -207,7 +209,8 @@ impl Output for Outgoing<'_> {
         self.connection.write_placeholders(count).await
     }
 
-    async fn write_ordinary(&mut self, range: Range<u64>, cause: Cause) -> io::Result<u64> {
+    async fn write_ordinary(&mut self, range: Range<FileOffset>, cause: Cause) -> io::Result<u64> {
+        let range = FileOffset::numbers(range);
         let len = range.end - range.start;
         self.connection.send_ordinary(self.file, range, cause).await?;
         self.connection.limit_gathered().await.map(|()| len)

@@ -6,6 +6,7 @@ use std::os::fd::AsFd;
 
 use bytes::Bytes;
 use nbd_proto::control::{self, HOLD_VERSION, Reply, Request, Span};
+use spiral_offsets::FileOffset;
 use spiral_sys::budget::device_of;
 use spiral_tp_core::Descriptors;
 
@@ -48,7 +49,7 @@ impl Client {
             source: source.to_canonical(),
             destination,
             head,
-            span: Span { offset, len },
+            span: Span { offset: FileOffset(offset), len },
             tail,
         };
         let session = self

@@ -11,6 +11,7 @@ use std::time::Instant;
 
 use bytes::{Bytes, BytesMut};
 use nbd_proto::control::{HOLD_VERSION, MAX_WINDOW_BYTES, Span};
+use spiral_offsets::FileOffset;
 use spiral_sys::budget::{self, Budget};
 use spiral_sys::file::{read_cached_steadily, read_up_to};
 use spiral_sys::stamp::Stamp;
@@ -85,7 +86,7 @@ impl Peer {
                 "a snapshot is at most 16 MiB",
             ));
         }
-        let granted = self.hold(&file, Span { offset, len }, threshold).await;
+        let granted = self.hold(&file, Span { offset: FileOffset(offset), len }, threshold).await;
         let ordinary = match &granted {
             Ok(grant) => grant.runs.iter().find_map(|run| run.ordinary),
             Err(reason) => Some(*reason),
@@ -179,7 +180,12 @@ impl Connection {
         }
         match grant {
             Some(grant) => {
-                grant.send(&mut Outgoing { connection: self, file: &file, copies }, offset).await?
+                grant
+                    .send(
+                        &mut Outgoing { connection: self, file: &file, copies },
+                        FileOffset(offset),
+                    )
+                    .await?
             }
             None => {
                 for (_, bytes) in copies {
@@ -211,7 +217,8 @@ impl Output for Outgoing<'_> {
         self.connection.write_placeholders(count).await
     }
 
-    async fn write_ordinary(&mut self, range: Range<u64>, cause: Cause) -> io::Result<u64> {
+    async fn write_ordinary(&mut self, range: Range<FileOffset>, cause: Cause) -> io::Result<u64> {
+        let range = FileOffset::numbers(range);
         if let Some((_, bytes)) = self.copies.pop_front_if(|(offset, _)| *offset == range.start) {
             self.connection.send_literal(&bytes).await?;
         } else {

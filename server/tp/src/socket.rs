@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use nbd_proto::control::MARK;
 use socket2::SockRef;
+use spiral_offsets::StreamOffset;
 use spiral_sys::budget::device_of;
 use spiral_sys::tcp::{self, Progress};
 use spiral_tp_core::{Descriptors, Mark, Socket as _, mark};
@@ -120,7 +121,7 @@ impl Socket {
         // Once the connection has ended, the redirector can no longer check what the client acknowledged.
         mark::settle(self).await?;
         SockRef::from(&self.stream).shutdown(std::net::Shutdown::Write)?;
-        let (mut acked, mut moved, mut input_ended) = (0, Instant::now(), false);
+        let (mut acked, mut moved, mut input_ended) = (StreamOffset::ZERO, Instant::now(), false);
         let mut next_look = moved + POLL_INTERVAL;
         loop {
             if input_ended {

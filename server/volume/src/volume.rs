@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use nbd_proto::layout::Layout;
 use nbd_proto::transmission::{Command, Errno, Request};
+use spiral_offsets::VolumeOffset;
 
 use crate::Backing;
 use crate::gather::{Gatherer, Taken};
@@ -40,7 +41,7 @@ impl Backing for Volume {
                 tickets.push(Part::begin(member, request, Bytes::new()).await);
             }
         } else {
-            for chunk in self.layout.chunks(request.offset, request.len) {
+            for chunk in self.layout.chunks(VolumeOffset(request.offset), request.len) {
                 let part = Request { offset: chunk.offset, len: chunk.len, ..request };
                 tickets.push(
                     Part::begin(

@@ -34,7 +34,7 @@ fn forget(path: &Path) {
 /// Where a byte of a file lies on its volume.
 fn place_of(path: &Path, offset: u64) -> u64 {
     let extent = spiral_sys::fiemap::map(std::fs::File::open(path).unwrap(), offset, 1).unwrap()[0];
-    extent.physical + offset - extent.logical
+    extent.physical.0 + offset - extent.logical.0
 }
 
 fn node_config(bed: &Bed) -> PathBuf {

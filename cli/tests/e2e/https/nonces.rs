@@ -86,7 +86,7 @@ fn under_loss_overwrites_and_restarts() {
 fn a_disk_that_changes_by_itself_resets_the_connection() {
     let bed = Bed::new();
     let pattern = bed.put("file", 1, MIB);
-    let on_disk = spiral_sys::fiemap::map(bed.open("file"), 0, MIB).unwrap()[0].physical;
+    let on_disk = spiral_sys::fiemap::map(bed.open("file"), 0, MIB).unwrap()[0].physical.0;
     bed.lose_packets(0).unwrap();
     let (capture, mut client) = (Capture::start(&bed.client), connect(&bed, SUITES[0]));
     client.get("/vol0/file", "");

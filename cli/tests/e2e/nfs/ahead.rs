@@ -116,9 +116,9 @@ fn a_write_that_began_long_before_the_pins_is_not_missed() {
         let (file, extents) =
             (rpc.find("file"), spiral_sys::fiemap::map(&local, 0, 3 * STRIPE).unwrap());
         let extent = extents.iter().max_by_key(|extent| extent.len).unwrap();
-        let stripe = (extent.physical + 1).div_ceil(STRIPE);
+        let stripe = (extent.physical.0 + 1).div_ceil(STRIPE);
         let (start, frozen) = (
-            extent.logical + stripe * STRIPE - extent.physical,
+            extent.logical.0 + stripe * STRIPE - extent.physical.0,
             Role::Agent(usize::from(stripe % 2 == 0)),
         );
         assert_reads_as_stored(&bed, &mut rpc, ("file", &file), start);

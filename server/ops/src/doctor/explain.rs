@@ -58,8 +58,8 @@ fn describe(Location { volume, extents, member_bytes }: &Location) -> Vec<String
         format!(
             "extent       {} from byte {} of the file, at byte {} of the volume",
             HumanBytes(extent.len),
-            extent.file_offset,
-            extent.volume_offset
+            extent.file_offset.0,
+            extent.volume_offset.0
         )
     }));
     if let more @ 1.. = extents.len().saturating_sub(MAX_LISTED_EXTENTS) {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Buf;
 use nbd_proto::record::{self, MAX_PLAINTEXT_BYTES};
 use rustls::ServerConfig;
+use spiral_offsets::FileOffset;
 use spiral_tp_core::{Cause, mark};
 
 use super::Input;
@@ -152,7 +153,8 @@ impl TlsConnection {
     ) -> io::Result<()> {
         let mut windows = std::mem::take(&mut self.wire.windows);
         let mut outgoing = Outgoing::new(self, file, metadata, range.end - range.start);
-        let outcome = spiral_tp_core::send_range(&mut outgoing, &mut windows, range).await;
+        let outcome =
+            spiral_tp_core::send_range(&mut outgoing, &mut windows, FileOffset::range(range)).await;
         self.wire.windows = windows;
         outcome
     }

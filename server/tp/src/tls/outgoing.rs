@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use nbd_proto::control::{MAX_WINDOW_BYTES, Run, SEAL_VERSION};
 use nbd_proto::record::{self, Sealing};
+use spiral_offsets::FileOffset;
 use spiral_tp_core::{Cause, Descriptors, Output, Source};
 
 use super::TlsConnection;
@@ -74,7 +75,8 @@ impl Output for Outgoing<'_> {
         Ok(written)
     }
 
-    async fn write_ordinary(&mut self, range: Range<u64>, cause: Cause) -> io::Result<u64> {
+    async fn write_ordinary(&mut self, range: Range<FileOffset>, cause: Cause) -> io::Result<u64> {
+        let range = FileOffset::numbers(range);
         let len = range.end - range.start;
         self.connection.send_ordinary(self.file, range, cause).await.map(|()| len)
     }

@@ -91,7 +91,9 @@ impl Connection {
         path: &str,
         mut is_right: impl FnMut(u64, &[u8]) -> bool,
     ) -> Result<Download> {
-        let (reader, mut head, mut bytes) = (&mut self.0, String::new(), 0);
+        let reader = &mut self.0;
+        let mut head = String::new();
+        let mut bytes = 0;
         while !head.ends_with("\r\n\r\n") && matches!(reader.read_line(&mut head), Ok(1..)) {}
         let len = head
             .to_ascii_lowercase()
@@ -162,7 +164,8 @@ pub fn at_once<T: Send>(
     client: impl Fn(usize) -> Result<T> + Sync,
 ) -> Result<(Vec<T>, f64)> {
     host.enter(|| {
-        let (started, client) = (Instant::now(), &client);
+        let started = Instant::now();
+        let client = &client;
         let results = std::thread::scope(|scope| {
             let threads: Vec<_> =
                 (0..count).map(|index| scope.spawn(move || client(index))).collect();

@@ -80,7 +80,8 @@ impl Way {
     }
 
     pub fn download(self, lab: &Lab, file: Stored) -> Result<Download> {
-        let (path, pattern) = (file.path(), Pattern(file.seed));
+        let path = file.path();
+        let pattern = Pattern(file.seed);
         match self {
             Self::Http(address) => download(&lab.client, address, None, &path, pattern, |_| Ok(())),
             // Linux holds its ACKs back while the window would not grow, but not for a reader that waits for more.
@@ -103,8 +104,9 @@ impl Way {
 
     /// The time is from the first request to the last byte.
     pub fn measure(self, lab: &Lab, files: &[Stored]) -> Result<Sample> {
-        let (before, acks, mut result) =
-            (lab.server.traffic()?, lab.client.tcp_counter("OutSegs")?, None);
+        let before = lab.server.traffic()?;
+        let acks = lab.client.tcp_counter("OutSegs")?;
+        let mut result = None;
         let resent = lab.resent_share(|| {
             result =
                 Some(at_once(&lab.client, files.len(), |index| self.download(lab, files[index])));

@@ -172,7 +172,8 @@ impl Reader {
     ) -> Result<()> {
         connection.socket.connect(&self.server.into())?;
         let file = self.find(connection, path)?;
-        let (mut next, mut is_at_end) = (0, false);
+        let mut next = 0;
+        let mut is_at_end = false;
         loop {
             while !is_at_end && connection.asked.len() < self.in_flight {
                 self.ask_to_read(connection, &file, next, self.read_bytes)?;
@@ -188,10 +189,13 @@ impl Reader {
                 4 + 84 * results.try_get_u32()? as usize
             };
             results = results.get(skipped..).context("a reply is too short")?;
-            let (eof, data) = (results.try_get_u32()? == 1, opaque(&mut results)?);
+            let eof = results.try_get_u32()? == 1;
+            let data = opaque(&mut results)?;
             ensure!(pattern.matches(offset, data), "a wrong byte in the reply for offset {offset}");
-            let (len, end) = (data.len() as u64, offset + data.len() as u64);
-            (*bytes, is_at_end) = (*bytes + len, is_at_end || eof);
+            let len = data.len() as u64;
+            let end = offset + data.len() as u64;
+            *bytes = *bytes + len;
+            is_at_end = is_at_end || eof;
             if !eof && !end.is_multiple_of(self.read_bytes.into()) {
                 self.ask_to_read(
                     connection,
@@ -311,7 +315,8 @@ impl Connection {
         if self.is_udp {
             return spiral_sys::uninterrupted(|| self.socket.read(&mut self.buffer));
         }
-        let (mut mark, mut len) = ([0; 4], 0);
+        let mut mark = [0; 4];
+        let mut len = 0;
         while mark[0] < 0x80 {
             self.socket.read_exact(&mut mark)?;
             let end = len + (u32::from_be_bytes(mark) & !(1 << 31)) as usize;

@@ -52,7 +52,8 @@ impl Peers<'_> {
 
     /// It keeps its connections to the nodes, and streams through large buffers.
     pub fn nginx_proxy(&self) -> Result<Peer> {
-        let (mut upstreams, mut site) = (String::new(), String::new());
+        let mut upstreams = String::new();
+        let mut site = String::new();
         site += "proxy_http_version 1.1; proxy_set_header Connection ''; proxy_buffering off; proxy_buffer_size 256k; proxy_buffers 4 256k;";
         for (index, node) in self.lab.nodes.iter().enumerate() {
             writeln!(
@@ -67,7 +68,8 @@ impl Peers<'_> {
 
     /// It splices, through pipes of 1 MiB. TLS has to be copied, and gets large buffers.
     pub fn haproxy(&self) -> Result<Peer> {
-        let (both, certificates) = (self.dir.join("haproxy.pem"), &self.lab.certificates);
+        let both = self.dir.join("haproxy.pem");
+        let certificates = &self.lab.certificates;
         fs::write(&both, [fs::read(&certificates.chain)?, fs::read(&certificates.key)?].concat())?;
         let mut config = format!(
             "global\n nbthread {}\n maxconn 4000\n tune.pipesize 1048576\n tune.bufsize 262144
@@ -123,7 +125,8 @@ impl Peers<'_> {
 
     /// One of the unpacked programs on a host, tied to this process's life.
     pub fn command(&self, host: &Host, program: &str) -> Result<Command> {
-        let (program, mut command) = (self.root.join(program), host.command("setpriv"));
+        let program = self.root.join(program);
+        let mut command = host.command("setpriv");
         ensure!(
             program.exists(),
             "{} is missing; run `make bench`, which unpacks it",
@@ -172,7 +175,8 @@ impl Peers<'_> {
         arguments: impl for<'c> FnOnce(&'c mut Command, &Path) -> &'c mut Command,
     ) -> Result<Peer> {
         let path = self.dir.join(format!("{}-{port}.conf", host.switch_port));
-        let (log, mut command) = (path.with_extension("log"), self.command(host, program)?);
+        let log = path.with_extension("log");
+        let mut command = self.command(host, program)?;
         fs::write(&path, config)?;
         let output = File::create(&log)?;
         let child =

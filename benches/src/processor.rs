@@ -30,7 +30,8 @@ pub fn awake_during<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
             self.0.store(true, Relaxed);
         }
     }
-    let (done, processors) = (AtomicBool::new(false), sched_getaffinity(None)?);
+    let done = AtomicBool::new(false);
+    let processors = sched_getaffinity(None)?;
     let spin = |processor| {
         idle_on(processor)?;
         while !done.load(Relaxed) {
@@ -88,12 +89,15 @@ impl Drop for Apart {
 
 /// Returns the seconds of the server's processor that were used during `work`, less what the hypervisor took.
 pub fn used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
-    let (done, (ready, is_ready)) = (AtomicBool::new(false), mpsc::channel::<()>());
+    let done = AtomicBool::new(false);
+    let (ready, is_ready) = mpsc::channel::<()>();
     MEASURING.store(true, Relaxed);
     std::thread::scope(|scope| {
         let spinner = scope.spawn(|| {
             idle_on(SERVERS)?;
-            let (stolen, mut lost, mut last) = (ticks("cpu0")?.0, Duration::ZERO, Instant::now());
+            let stolen = ticks("cpu0")?.0;
+            let mut lost = Duration::ZERO;
+            let mut last = Instant::now();
             drop(ready);
             while !done.load(Relaxed) {
                 let now = Instant::now();

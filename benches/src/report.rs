@@ -61,7 +61,8 @@ impl Table {
         );
         for (label, figures) in &self.rows {
             let cells = figures.iter().map(|figure| {
-                let ([median, least, greatest], decimals) = (figure.spread(), figure.decimals);
+                let [median, least, greatest] = figure.spread();
+                let decimals = figure.decimals;
                 format!(" {median:.decimals$} ({least:.decimals$}–{greatest:.decimals$}) |")
             });
             println!("| {label} |{}", cells.collect::<String>());
@@ -139,8 +140,8 @@ mod tests {
 
     #[test]
     fn a_table_becomes_json_with_its_medians_and_a_chart_with_its_names_as_text() {
-        let (dir, mut table) =
-            (tempfile::tempdir().unwrap(), Table::chart("name", "Title", &["Nodes", "a < b"]));
+        let dir = tempfile::tempdir().unwrap();
+        let mut table = Table::chart("name", "Title", &["Nodes", "a < b"]);
         for nodes in [1.0, 2.0] {
             table.row(nodes, [Figure::of(&[9.0, 1.0, 2.0], 1, |run| run * nodes)]);
         }

@@ -103,15 +103,23 @@ impl Args {
 
     fn soak_network(&self) -> Result<()> {
         let (dir, lab) = start_lab(|options| {
-            (options.nodes, options.stripe, options.disk_size, options.file_system) =
-                (NODES, Some(STRIPE), DISK_SIZE, self.file_system);
+            options.nodes = NODES;
+            options.stripe = Some(STRIPE);
+            options.disk_size = DISK_SIZE;
+            options.file_system = self.file_system;
             options.server_config = "https.key_update_after = '2MiB'".into();
             options.commit_log = self.commit_log;
         })?;
         lab.lose_packets(self.loss)?;
         lab.count_senders()?;
-        let (live, truncated, kill_epoch, counts, over) = Default::default();
-        let soak = Soak { lab: &lab, live, truncated, kill_epoch, counts, over };
+        let soak = Soak {
+            lab: &lab,
+            live: Default::default(),
+            truncated: Default::default(),
+            kill_epoch: Default::default(),
+            counts: Default::default(),
+            over: Default::default(),
+        };
         let usages = std::thread::scope(|scope| {
             let soak = &soak;
             let writers = (0..WRITERS).map(|first| {
@@ -169,8 +177,9 @@ impl Args {
 
     /// Kills daemons until the time is up. Returns each daemon's [`summary`] for the first and second half.
     fn watch(&self, soak: &Soak<'_>) -> Result<BTreeMap<Role, [Usage; 2]>> {
-        let (started, mut kills, mut samples) =
-            (Instant::now(), 0, BTreeMap::<Role, [Vec<Usage>; 2]>::new());
+        let started = Instant::now();
+        let mut kills = 0;
+        let mut samples = BTreeMap::<Role, [Vec<Usage>; 2]>::new();
         while started.elapsed() < self.duration.0 && !soak.over.load(SeqCst) {
             spiral_lab::signals::check()?;
             std::thread::sleep(Duration::from_millis(250));
@@ -193,7 +202,8 @@ impl Args {
 
     /// Joins the members' stripes into one image, and gives that to the file system's own checker.
     fn check_file_system(&self, lab: &Lab, whole: &std::path::Path) -> Result<()> {
-        let (layout, image) = (Layout::striped(NODES, STRIPE.0)?, File::create(whole)?);
+        let layout = Layout::striped(NODES, STRIPE.0)?;
+        let image = File::create(whole)?;
         let members =
             (0..NODES).map(|node| File::open(lab.image(node))).collect::<Result<Vec<_>, _>>()?;
         let mut offset = 0;
@@ -232,7 +242,8 @@ impl Soak<'_> {
     /// Adds a file, mostly without syncing it, and deletes or first truncates the oldest.
     fn write(&self, seed: u32, random: &mut fastrand::Rng) -> Result<()> {
         let path = |seed: u32| self.lab.volumes[0].join(seed.to_string());
-        let (file, len) = (File::create(path(seed))?, random.u64(MIB / 8..MAX_FILE_BYTES));
+        let file = File::create(path(seed))?;
+        let len = random.u64(MIB / 8..MAX_FILE_BYTES);
         Pattern(seed).write(&file, 0..len)?;
         if random.u8(..4) == 0 {
             file.sync_all()?;
@@ -255,8 +266,8 @@ impl Soak<'_> {
     }
 
     fn read(&self, random: &mut fastrand::Rng) -> Result<()> {
-        let (epoch, seed) =
-            (self.kill_epoch.load(SeqCst), random.choice(lock(&self.live).iter().copied()));
+        let epoch = self.kill_epoch.load(SeqCst);
+        let seed = random.choice(lock(&self.live).iter().copied());
         let way = match random.choice([None, None, Some(Dialect::V3), Some(Dialect::V4)]).flatten()
         {
             Some(Dialect::V3) if random.u8(..8) == 0 => {

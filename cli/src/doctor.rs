@@ -43,7 +43,8 @@ impl Args {
             return block_on(listen)?
                 .with_context(|| format!("cannot listen on port {}", self.port));
         }
-        let (config, mut failures) = (self.host.load()?, 0);
+        let config = self.host.load()?;
+        let mut failures = 0;
         let client = self
             .client
             .map(|host| {

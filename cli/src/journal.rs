@@ -31,9 +31,11 @@ impl Command {
             Self::Get { paths } => (paths, None),
             Self::Set { mode, paths } => (paths, Some(mode)),
         };
-        let (mut said, mut failed) = (BTreeSet::new(), 0);
+        let mut said = BTreeSet::new();
+        let mut failed = 0;
         for path in &paths {
-            let (name, result) = (printable(&path.to_string_lossy()), apply(path, wanted));
+            let name = printable(&path.to_string_lossy());
+            let result = apply(path, wanted);
             let complaint = match &result {
                 Ok((_, obstacle)) => obstacle.map(str::to_owned),
                 Err(error) => Some(error.to_string()),

@@ -74,7 +74,8 @@ impl Command {
 }
 
 async fn list(client: &Client, path: &Path, long: bool) -> Result<()> {
-    let (mut entries, mut out) = (Vec::new(), BufWriter::new(stdout()));
+    let mut entries = Vec::new();
+    let mut out = BufWriter::new(stdout());
     let keep = |entry| {
         entries.push(entry);
         Ok(())
@@ -121,8 +122,8 @@ async fn put(client: &Client, from: &Path, path: &Path, transfer: &transfer::Arg
         _ => path.into(),
     };
     let draft = path.with_file_name(format!(".spiral-{:016x}", fastrand::u64(..)));
-    let (file, progress) =
-        (client.create(&draft, source.mode).await?, transfer.progress(source.size)?);
+    let file = client.create(&draft, source.mode).await?;
+    let progress = transfer.progress(source.size)?;
     let upload = async {
         interruptible(file.upload(source.input, progress)).await??;
         anyhow::Ok(client.rename(&draft, &path).await?)

@@ -195,7 +195,8 @@ impl Remote {
                 }
             }
             Self::Put { file, attributes, mode, transfer, .. } => {
-                let (source, mut tags) = (Source::open(file)?, Tags::default());
+                let source = Source::open(file)?;
+                let mut tags = Tags::default();
                 add(&mut tags, &attributes.given);
                 if let Some(name) =
                     file.file_name().filter(|name| *name != "-" && !tags.0.contains_key("objname"))
@@ -223,10 +224,8 @@ impl Remote {
                 found.map_err(transfer::local_error)?;
             }
             Self::Tag { id, attributes: Attributes { given }, add: added, remove, .. } => {
-                let (mut object, only_shows) = (
-                    find_object(&set, *id).await?,
-                    [given, added, remove].iter().all(|list| list.is_empty()),
-                );
+                let mut object = find_object(&set, *id).await?;
+                let only_shows = [given, added, remove].iter().all(|list| list.is_empty());
                 if !only_shows {
                     object.retag(|tags| change(tags, given, added, remove)).await?;
                 }
@@ -276,7 +275,8 @@ async fn put(
     source: Source,
     transfer: &transfer::Args,
 ) -> Result<Object> {
-    let (progress, mut object) = (transfer.progress(source.size)?, set.begin(tags, mode).await?);
+    let progress = transfer.progress(source.size)?;
+    let mut object = set.begin(tags, mode).await?;
     let upload =
         async { anyhow::Ok(interruptible(object.file().upload(source.input, progress)).await??) };
     match upload.await {

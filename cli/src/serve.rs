@@ -108,7 +108,8 @@ impl Args {
     fn into_config(self) -> Result<Config> {
         let mut config = self.host.load()?;
         if !self.exports.is_empty() {
-            (config.exports, config.objects) = (self.exports, Default::default());
+            config.exports = self.exports;
+            config.objects = Default::default();
         }
         config.exports.iter_mut().for_each(|export| export.listing |= self.listing);
         let http = &mut config.http;
@@ -132,7 +133,8 @@ impl HttpsArgs {
     fn apply(self, config: &mut Config) {
         let https = &mut config.https;
         if self.certificate.is_some() {
-            (https.certificate, https.key) = (self.certificate, self.key);
+            https.certificate = self.certificate;
+            https.key = self.key;
         }
         if !self.https_listen.is_empty() {
             https.listen = Some(self.https_listen);
@@ -153,7 +155,8 @@ impl NfsArgs {
                 ..NfsRule::new(self.clients)
             };
             for export in &mut config.exports {
-                (export.nfs, export.http) = (vec![rule.clone()], Some(self.http));
+                export.nfs = vec![rule.clone()];
+                export.http = Some(self.http);
             }
         }
         let nfs = &mut config.nfs;

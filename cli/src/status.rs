@@ -24,7 +24,8 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let (config, mut out) = (self.host.load()?, io::stdout());
+        let config = self.host.load()?;
+        let mut out = io::stdout();
         let (before, after) = match self.watch && !self.json {
             true if out.is_terminal() => (CLEAR_SCREEN, ""),
             true => ("", "\n"),

@@ -59,8 +59,8 @@ impl Args {
     /// `-` is standard output. A regular file appears whole or not at all.
     pub async fn save(&self, file: &spiral_nfs_client::File, to: &Path) -> Result<()> {
         let download = async |out: File, shows_progress: bool| {
-            let (progress, out) =
-                (self.progress(Some(file.size()))?, tokio::fs::File::from_std(out));
+            let progress = self.progress(Some(file.size()))?;
+            let out = tokio::fs::File::from_std(out);
             let downloaded = interruptible(file.download(out, |done| {
                 if shows_progress {
                     progress(done)
@@ -76,7 +76,8 @@ impl Args {
             )
             .await;
         }
-        let (failed, existing) = (|| format!("cannot write {to:?}"), to.metadata().ok());
+        let failed = || format!("cannot write {to:?}");
+        let existing = to.metadata().ok();
         if existing.as_ref().is_some_and(|existing| !existing.is_file()) {
             return download(File::create(to).with_context(failed)?, true).await;
         }

@@ -56,25 +56,25 @@ pub struct Options {
 
 impl Options {
     pub fn new(spiral: impl Into<PathBuf>, dir: impl Into<PathBuf>) -> Self {
-        let (rate, stripe, read_delay, server_config, volume_config, node_config) =
-            Default::default();
-        let (spiral, dir, disk_size, file_system) =
-            (spiral.into(), dir.into(), Size(2 << 30), FileSystem::Ext4);
+        let spiral = spiral.into();
+        let dir = dir.into();
+        let disk_size = Size(2 << 30);
+        let file_system = FileSystem::Ext4;
         Self {
             spiral,
             dir,
             nodes: 1,
-            rate,
-            stripe,
+            rate: Default::default(),
+            stripe: Default::default(),
             disk_size,
             file_system,
-            read_delay,
+            read_delay: Default::default(),
             flush_delay: None,
             commit_log: false,
             ext4_features: None,
-            server_config,
-            volume_config,
-            node_config,
+            server_config: Default::default(),
+            volume_config: Default::default(),
+            node_config: Default::default(),
         }
     }
 }
@@ -114,8 +114,8 @@ impl Lab {
         let files = Files::make(&options.dir, &name, volumes)?;
 
         let (network, switch) = Network::new(&name)?;
-        let (server, client) =
-            (network.add_host(&switch, "server", 1)?, network.add_host(&switch, "client", 2)?);
+        let server = network.add_host(&switch, "server", 1)?;
+        let client = network.add_host(&switch, "client", 2)?;
         let nodes = (0..options.nodes)
             .zip(11..)
             .map(|(index, number)| network.add_host(&switch, &format!("node{index}"), number));
@@ -394,8 +394,8 @@ impl Lab {
             .try_for_each(|path| hosts::hand_over(path))?;
 
         for (index, mount_point) in self.volumes.iter().cloned().enumerate() {
-            let (format, is_blank) =
-                (["--format", options.file_system.name()], options.ext4_features.is_none());
+            let format = ["--format", options.file_system.name()];
+            let is_blank = options.ext4_features.is_none();
             self.launch(
                 Role::Attach(index),
                 &self.server,
@@ -431,7 +431,8 @@ impl Lab {
         config: PathBuf,
         arguments: impl Fn(&mut Command, bool) -> &mut Command + Send + 'static,
     ) {
-        let (host, spiral) = (host.clone(), self.spiral.clone());
+        let host = host.clone();
+        let spiral = self.spiral.clone();
         let log =
             self.cluster_dir().join(format!("{role:?}.log").to_lowercase().replace(['(', ')'], ""));
         let launch = move |first| {
@@ -488,7 +489,8 @@ impl Files {
             .with_context(|| format!("cannot make {}", dir.display()))?;
         let mount_points: Vec<_> =
             (0..volumes).map(|index| dir.join(format!("vol{index}"))).collect();
-        let (cluster, run_dir) = (dir.join("cluster"), Path::new("/run").join(name));
+        let cluster = dir.join("cluster");
+        let run_dir = Path::new("/run").join(name);
         for path in mount_points.iter().chain([&cluster, &dir.join("lab.json")]) {
             ensure!(
                 path.symlink_metadata().is_err(),

@@ -119,8 +119,9 @@ impl Demo {
         let lab = &self.lab;
         let traffic =
             || anyhow::Ok([lab.server.traffic()?, lab.nodes[0].traffic()?, lab.client.traffic()?]);
-        let (progress, before, started) =
-            (self.progress(format!("Downloading, {way}")), traffic()?, Instant::now());
+        let progress = self.progress(format!("Downloading, {way}"));
+        let before = traffic()?;
+        let started = Instant::now();
         let mut curl = lab.client.command("curl");
         curl.args(["-q", "-sSf", "--noproxy", "*", "--speed-time", STALL_SECONDS, "-o"])
             .arg(copy)
@@ -136,7 +137,8 @@ impl Demo {
             progress.set_position(copy.metadata().map_or(0, |metadata| metadata.len()));
             std::thread::sleep(Duration::from_millis(5));
         };
-        let (seconds, after) = (started.elapsed().as_secs_f64(), traffic()?);
+        let seconds = started.elapsed().as_secs_f64();
+        let after = traffic()?;
         drop(progress);
         signals::check()?;
         ensure!(status.success(), "curl failed on the {way} download");
@@ -159,11 +161,9 @@ impl Demo {
         message: &str,
         mut next: impl FnMut(u64, &mut [u8]) -> std::io::Result<()>,
     ) -> Result<String> {
-        let (progress, mut hash, mut buffer) = (
-            self.progress(message.into()),
-            digest::Context::new(&digest::SHA256),
-            vec![0; STEP_BYTES],
-        );
+        let progress = self.progress(message.into());
+        let mut hash = digest::Context::new(&digest::SHA256);
+        let mut buffer = vec![0; STEP_BYTES];
         for offset in (0..self.len).step_by(STEP_BYTES) {
             signals::check()?;
             let step = &mut buffer[..usize::try_from(self.len - offset)

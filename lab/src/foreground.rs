@@ -49,7 +49,8 @@ fn describe(lab: &Lab) -> Option<Value> {
     server["pids"] =
         json!({"redirector": lab.pid(Role::Redirector)?, "serve": lab.pid(Role::Serve)?});
     server["config"] = json!(lab.server_config());
-    let (mut nodes, mut exports) = (Vec::new(), Vec::new());
+    let mut nodes = Vec::new();
+    let mut exports = Vec::new();
     for (index, node) in lab.nodes.iter().enumerate() {
         let mut node = host(node);
         node["pid"] = lab.pid(Role::Agent(index))?.into();

@@ -95,7 +95,8 @@ impl Lab {
         options: &Options,
     ) -> Result<PathBuf> {
         let credentials = text(&self.node_credentials(index))?;
-        let (state_dir, disk) = (text(&self.state_dir(index))?, text(disk)?);
+        let state_dir = text(&self.state_dir(index))?;
+        let disk = text(disk)?;
         let mut disk = toml! {
             name = "disk0"
             path = disk
@@ -118,10 +119,12 @@ impl Lab {
     pub(crate) fn write_server_config(&self, options: &Options) -> Result<PathBuf> {
         let members: Vec<String> =
             self.nodes.iter().map(|node| format!("{}/disk0", node.addr)).collect();
-        let (mut volumes, mut exports) = (Vec::new(), Vec::new());
+        let mut volumes = Vec::new();
+        let mut exports = Vec::new();
         for (index, members) in members.chunks(members.len() / self.volumes.len()).enumerate() {
-            let (dir, path, members) =
-                (text(&self.volumes[index])?, format!("/vol{index}"), members.to_vec());
+            let dir = text(&self.volumes[index])?;
+            let path = format!("/vol{index}");
+            let members = members.to_vec();
             let mut volume = toml! {
                 mount = (dir.clone())
                 members = members
@@ -139,9 +142,11 @@ impl Lab {
                 nfs = [{ clients = ["0.0.0.0/0", "::/0"], writable = true, squash = "none", privileged_port = false }]
             });
         }
-        let (run_dir, credentials) = (text(&self.run_dir)?, text(&self.server_credentials())?);
+        let run_dir = text(&self.run_dir)?;
+        let credentials = text(&self.server_credentials())?;
         let state_dir = text(&self.cluster_dir().join("server-state"))?;
-        let (certificate, key) = (text(&self.certificates.chain)?, text(&self.certificates.key)?);
+        let certificate = text(&self.certificates.chain)?;
+        let key = text(&self.certificates.key)?;
         let dirs = self.volumes.iter().map(|dir| text(dir)).collect::<Result<Vec<_>>>()?;
         let config = toml! {
             run_dir = run_dir

@@ -47,8 +47,8 @@ impl Certificates {
             self.addresses.iter().map(IpAddr::to_string).collect::<Vec<_>>(),
         )?;
         params.distinguished_name.push(DnType::CommonName, "Spiral lab server");
-        (params.not_before, params.not_after) =
-            (date_time_ymd(years.start, 1, 1), date_time_ymd(years.end, 1, 1));
+        params.not_before = date_time_ymd(years.start, 1, 1);
+        params.not_after = date_time_ymd(years.end, 1, 1);
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
         params.use_authority_key_identifier_extension = true;

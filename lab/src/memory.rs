@@ -13,8 +13,8 @@ pub struct MemoryCap {
 
 impl MemoryCap {
     pub fn new(name: &str, bytes: u64) -> Result<Self> {
-        let (groups, root) =
-            (fs::read_to_string("/proc/self/cgroup")?, PathBuf::from("/sys/fs/cgroup"));
+        let groups = fs::read_to_string("/proc/self/cgroup")?;
+        let root = PathBuf::from("/sys/fs/cgroup");
         let own = |marker| groups.lines().find_map(|line| Some(line.split_once(marker)?.1));
         let (home, parent, limit) = match own(":memory:/").map(|own| root.join("memory").join(own))
         {

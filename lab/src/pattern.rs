@@ -28,7 +28,8 @@ impl Pattern {
     pub fn matches(self, offset: u64, bytes: &[u8]) -> bool {
         let (head, rest) = bytes.split_at(((offset.wrapping_neg() % 8) as usize).min(bytes.len()));
         let (words, tail) = rest.as_chunks();
-        let (mut mixed, mut difference) = (self.mix(offset.div_ceil(8)), 0);
+        let mut mixed = self.mix(offset.div_ceil(8));
+        let mut difference = 0;
         for word in words {
             difference |= u64::from_le_bytes(*word) ^ mixed ^ mixed >> 29;
             mixed = mixed.wrapping_add(MULTIPLIER);
@@ -63,7 +64,8 @@ impl Pattern {
 
     /// Reads to the end or to an error, and returns how many bytes came. The error is the offset of a wrong one.
     pub fn verify(self, offset: u64, mut reader: impl Read) -> Result<u64, u64> {
-        let (mut got, mut at) = (vec![0; STEP_BYTES], offset);
+        let mut got = vec![0; STEP_BYTES];
+        let mut at = offset;
         while let Ok(len @ 1..) = spiral_sys::uninterrupted(|| reader.read(&mut got)) {
             if !self.matches(at, &got[..len]) {
                 let expected = self.bytes(at..at + len as u64);

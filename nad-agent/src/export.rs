@@ -296,9 +296,12 @@ impl Handle {
 
     /// Carries out a validated request, and blocks meanwhile. `buffer` is its payload, or room for it.
     pub fn execute(&self, request: &Request, buffer: &mut [u8]) -> Result<(), Errno> {
-        let (disk, offset, len) = (self.disk(), request.offset, u64::from(request.len));
+        let disk = self.disk();
+        let offset = request.offset;
+        let len = u64::from(request.len);
         let may_punch = request.flags & command_flag::NO_HOLE == 0;
-        let (range, export) = (offset..offset.saturating_add(len), &self.export);
+        let range = offset..offset.saturating_add(len);
+        let export = &self.export;
         let write = |offset: u64, data: &[u8]| {
             self.modify(offset..offset + data.len() as u64, Some(data), || disk.write(data, offset))
         };

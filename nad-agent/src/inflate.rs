@@ -46,7 +46,8 @@ impl Payload {
             Piece::Dli(dli) => {
                 let pin = find(dli.pin)?;
                 let size = pin.sealed.as_ref().map_or(pin.len, |sealed| sealed.size());
-                let (offset, len) = (dli.offset, dli.len as usize);
+                let offset = dli.offset;
+                let len = dli.len as usize;
                 (dli.offset + dli.len <= size).then_some(Source::Pinned { pin, offset, len })
             }
         });
@@ -110,7 +111,8 @@ impl Held {
     }
 
     fn read(&self, offset: u32, buffer: &mut [u8], may_wait: bool) -> Result<(), Failure> {
-        let (disk, offset) = (&self.export.disk, self.offset + u64::from(offset));
+        let disk = &self.export.disk;
+        let offset = self.offset + u64::from(offset);
         if may_wait {
             disk.read(buffer, offset).map_err(|error| {
                 self.export.note_error("read", offset, buffer.len() as u64, &error);

@@ -56,7 +56,8 @@ pub fn run(args: &Args) -> Result<(), Error> {
         warn!("{error}; until then this node serves NBD only");
     }
     Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (mut stop, address) = (StopSignals::new()?, config.agent.listen);
+        let mut stop = StopSignals::new()?;
+        let address = config.agent.listen;
         let hangups = signal(SignalKind::hangup())?;
         let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
         info!("listening on {}", listener.local_addr()?);
@@ -96,17 +97,16 @@ impl Node {
             Some(spiral_channel::credentials::for_node(&config.credentials)?.into())
         };
         let disks = Disks::start(agent)?;
-        let (sent_bytes, drops, is_stopping, negotiating) = Default::default();
         let plain_nbd_from = agent.plain_nbd_from.clone();
         Ok(Self {
             disks,
             tls,
             plain_nbd_from,
-            sent_bytes,
-            drops,
-            is_stopping,
+            sent_bytes: Default::default(),
+            drops: Default::default(),
+            is_stopping: Default::default(),
             offload: agent.offload,
-            negotiating,
+            negotiating: Default::default(),
         })
     }
 
@@ -185,7 +185,8 @@ async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
 }
 
 async fn serve(stream: std::net::TcpStream, negotiating: Negotiating) -> io::Result<()> {
-    let (node, peer) = (negotiating.0.clone(), negotiating.1);
+    let node = negotiating.0.clone();
+    let peer = negotiating.1;
     let stream = TcpStream::from_std(stream)?;
     spiral_channel::tune(&stream)?;
     let negotiated =

@@ -83,8 +83,8 @@ impl Sealed {
         mut buffer: &mut [u8],
         mut read: impl FnMut(u32, &mut [u8]) -> Result<(), E>,
     ) -> Result<(), Unsealed<E>> {
-        let (mut index, mut skip) =
-            (offset / MAX_RECORD_BYTES, (offset % MAX_RECORD_BYTES) as usize);
+        let mut index = offset / MAX_RECORD_BYTES;
+        let mut skip = (offset % MAX_RECORD_BYTES) as usize;
         while !buffer.is_empty() {
             let size = MAX_RECORD_BYTES.min(self.size() - index * MAX_RECORD_BYTES) as usize;
             let part;
@@ -102,7 +102,8 @@ impl Sealed {
                     self.keep(index, whole);
                 }
             }
-            (index, skip) = (index + 1, 0);
+            index += 1;
+            skip = 0;
         }
         Ok(())
     }
@@ -164,7 +165,8 @@ mod tests {
         for seed in 0..200 {
             let mut random = fastrand::Rng::with_seed(seed);
             let len = random.choice([1, 16_384, 16_385, 32_768, 70_001]).unwrap();
-            let (mut disk, mut whole) = (vec![0; len as usize], Vec::new());
+            let mut disk = vec![0; len as usize];
+            let mut whole = Vec::new();
             random.fill(&mut disk);
             Sealer::new(&sealing().key).append(&mut 9, APPLICATION_DATA, &disk, &mut whole);
             let account = Arc::new(Account::default());
@@ -191,7 +193,8 @@ mod tests {
 
     #[test]
     fn a_number_never_covers_a_second_plaintext() {
-        let (sealed, mut disk) = (Sealed::new(&sealing(), 20_000, Arc::default()), vec![0; 20_000]);
+        let sealed = Sealed::new(&sealing(), 20_000, Arc::default());
+        let mut disk = vec![0; 20_000];
         let first = slice(&sealed, &disk, 0, sealed.size()).unwrap();
         disk[19_999] = 1;
         assert_eq!(slice(&sealed, &disk, 0, 100).unwrap(), first[..100]);

@@ -30,7 +30,8 @@ type Spare = Mutex<Vec<Vec<u8>>>;
 pub async fn serve(stream: Box<dyn Duplex>, handle: Handle) -> io::Result<()> {
     let (reader, mut writer) = tokio::io::split(stream);
     let handle = Arc::new(handle);
-    let (spare, (answers, answered)) = (Spare::default(), mpsc::unbounded_channel());
+    let spare = Spare::default();
+    let (answers, answered) = mpsc::unbounded_channel();
     // The writer ends when the reader and every request have dropped their senders.
     let (disconnected, ()) = tokio::try_join!(
         read(reader, &handle, &spare, answers),

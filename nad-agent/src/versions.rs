@@ -48,8 +48,15 @@ struct Pin<O> {
 
 impl<O> Versions<O> {
     pub fn new(limit_bytes: u64) -> Self {
-        let (pins, by_start, holding, writes) = Default::default();
-        Self { pins, by_start, holding, writes, next_id: 0, saved_bytes: 0, limit_bytes }
+        Self {
+            pins: Default::default(),
+            by_start: Default::default(),
+            holding: Default::default(),
+            writes: Default::default(),
+            next_id: 0,
+            saved_bytes: 0,
+            limit_bytes,
+        }
     }
 
     /// A range that is being written has no one version to keep, so it is refused.

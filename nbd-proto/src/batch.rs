@@ -19,7 +19,8 @@ pub fn put(out: &mut Vec<u8>, offset: u64, data: &[u8]) {
 pub fn decode(mut input: &[u8], size: u64) -> Result<Vec<(u64, &[u8])>, Error> {
     let mut writes = Vec::new();
     while !input.is_empty() {
-        let (offset, len) = (input.try_get_u64()?, input.try_get_u32()?);
+        let offset = input.try_get_u64()?;
+        let len = input.try_get_u32()?;
         let is_inside = len > 0 && offset.checked_add(len.into()).is_some_and(|end| end <= size);
         let data = input.split_off(..len as usize).filter(|_| is_inside);
         writes.push((offset, data.ok_or(Error::OutOfRange("a write in a batch"))?));

@@ -301,8 +301,10 @@ impl Request {
             request_kind::DATAGRAM => Self::Datagram(Datagram::decode(&mut input)?),
             request_kind::AHEAD => Self::Ahead(Span::decode(&mut input)?),
             request_kind::PLACE_PART => {
-                let (hold, stream_offset) = (input.try_get_u64()?, get_offset(&mut input)?);
-                let (skip, len) = (input.try_get_u32()?, input.try_get_u32()?);
+                let hold = input.try_get_u64()?;
+                let stream_offset = get_offset(&mut input)?;
+                let skip = input.try_get_u32()?;
+                let len = input.try_get_u32()?;
                 if len == 0 || skip.saturating_add(len) > MAX_WINDOW_BYTES {
                     return Err(Error::OutOfRange("a part of a hold"));
                 }
@@ -364,7 +366,8 @@ impl Reply {
             reply_kind::GRANTED => {
                 let mut runs = Vec::new();
                 while runs.is_empty() || input.has_remaining() {
-                    let (len, code) = (input.try_get_u32()?, input.try_get_u8()?);
+                    let len = input.try_get_u32()?;
+                    let code = input.try_get_u8()?;
                     if len == 0 {
                         return Err(Error::OutOfRange("a run"));
                     }
@@ -421,7 +424,8 @@ impl Datagram {
     fn decode(input: &mut &[u8]) -> Result<Self, Error> {
         let source = get_ip(input)?;
         let destination = SocketAddr::new(get_ip(input)?, input.try_get_u16()?);
-        let (span, head_len) = (Span::decode(input)?, input.try_get_u16()?);
+        let span = Span::decode(input)?;
+        let head_len = input.try_get_u16()?;
         let (head, tail) =
             std::mem::take(input).split_at_checked(head_len.into()).ok_or(Error::Truncated)?;
         let [head, tail] = [head, tail].map(Bytes::copy_from_slice);

@@ -150,8 +150,9 @@ impl Request {
             option::GO => Ok(Self::Go(name_before_info_requests(body)?)),
             option::TUNNEL => Ok(Self::Tunnel(body.try_get_u16()?)),
             option::CLAIM if body.try_get_u16()? == CLAIM_VERSION => {
-                let (flags, token, epoch) =
-                    (body.try_get_u8()?, body.try_get_u128()?, body.try_get_u128()?);
+                let flags = body.try_get_u8()?;
+                let token = body.try_get_u128()?;
+                let epoch = body.try_get_u128()?;
                 let claim = Claim {
                     token,
                     writable: flags & CLAIM_WRITABLE != 0,

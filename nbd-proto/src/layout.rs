@@ -69,7 +69,8 @@ impl Layout {
     )]
     fn first_chunk(&self, VolumeOffset(offset): VolumeOffset, len: u32) -> Chunk {
         let Some(stripe) = self.stripe else { return Chunk { member: 0, offset, len } };
-        let (number, within) = (offset / stripe, offset % stripe);
+        let number = offset / stripe;
+        let within = offset % stripe;
         Chunk {
             member: (number % self.members) as usize,
             offset: LABEL_AREA_BYTES + number / self.members * stripe + within,

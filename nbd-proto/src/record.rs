@@ -115,7 +115,8 @@ impl Sealing {
     }
 
     pub(crate) fn decode(input: &mut impl Buf) -> Result<Self, Error> {
-        let (first, suite) = (input.try_get_u64()?, input.try_get_u16()?);
+        let first = input.try_get_u64()?;
+        let suite = input.try_get_u16()?;
         if first > 1 << 62 {
             return Err(Error::OutOfRange("a record's number"));
         }

@@ -235,8 +235,10 @@ impl ToNode {
         let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
         let message = match kind {
             to_node::PIN => {
-                let (seq, token) = (PinSeq(body.try_get_u64()?), body.try_get_u128()?);
-                let (offset, len) = (body.try_get_u64()?, body.try_get_u32()?);
+                let seq = PinSeq(body.try_get_u64()?);
+                let token = body.try_get_u128()?;
+                let offset = body.try_get_u64()?;
+                let len = body.try_get_u32()?;
                 if !(1..=MAX_PIN_BYTES).contains(&len) || offset.checked_add(len.into()).is_none() {
                     return Err(Error::OutOfRange("a pin"));
                 }
@@ -397,7 +399,8 @@ impl Packet {
     }
 
     fn decode(body: &mut Bytes) -> Result<Self, Error> {
-        let (flow, mss) = (FlowId(body.try_get_u64()?), body.try_get_u16()?);
+        let flow = FlowId(body.try_get_u64()?);
+        let mss = body.try_get_u16()?;
         let header_len = usize::from(body.try_get_u8()?);
         if mss == 0 || header_len > MAX_HEADER_BYTES {
             return Err(Error::OutOfRange("a packet's segment size or header length"));
@@ -424,7 +427,8 @@ impl Datagram {
         if source.is_ipv4() != destination.is_ipv4() {
             return Err(Error::OutOfRange("a datagram's address family"));
         }
-        let (id, mtu) = (body.try_get_u32()?, body.try_get_u16()?);
+        let id = body.try_get_u32()?;
+        let mtu = body.try_get_u16()?;
         Ok(Self { source, destination, id, mtu, pieces: take_pieces(body, MAX_DATAGRAM_BYTES)? })
     }
 }
@@ -458,7 +462,8 @@ fn take_pieces(body: &mut Bytes, mut room: usize) -> Result<Vec<Piece>, Error> {
         pieces.push(if word & DLI_BIT == 0 {
             Piece::Literal(take(body, len as usize)?)
         } else {
-            let (pin, offset) = (PinSeq(body.try_get_u64()?), body.try_get_u32()?);
+            let pin = PinSeq(body.try_get_u64()?);
+            let offset = body.try_get_u32()?;
             if offset > sealed_len(MAX_PIN_BYTES) - len {
                 return Err(Error::OutOfRange("a DLI"));
             }

@@ -83,7 +83,8 @@ fn control_version_1() {
 
 #[test]
 fn tunnel_version_2() {
-    let (source, destination) = ("10.0.0.1:2049".parse().unwrap(), "10.0.0.2:7".parse().unwrap());
+    let source = "10.0.0.1:2049".parse().unwrap();
+    let destination = "10.0.0.2:7".parse().unwrap();
     let pieces = vec![Piece::Literal("hi".into())];
     let from = "00000000000000000000ffff0a000001 0801";
     let to = |family| {
@@ -99,7 +100,8 @@ fn tunnel_version_2() {
 #[test]
 fn control_version_2() {
     let span = control::Span { offset: FileOffset(3), len: 4 };
-    let (source, destination) = ("::1".parse().unwrap(), "[::2]:7".parse().unwrap());
+    let source = "::1".parse().unwrap();
+    let destination = "[::2]:7".parse().unwrap();
     let datagram =
         control::Datagram { source, destination, head: "hi".into(), span, tail: "!".into() };
     let addresses = "00000000000000000000000000000001 00000000000000000000000000000002 0007";
@@ -140,10 +142,11 @@ fn tunnel_version_3() {
     FromNode::SealedBytes(5).encode(&mut counted);
     assert_eq!(counted, hex("07 000008 0000000000000005"));
 
-    let (next_hop, address) = ("::2".parse().unwrap(), "00000000000000000000000000000002");
+    let next_hop = "::2".parse().unwrap();
+    let address = "00000000000000000000000000000002";
     assert_eq!(to_node(&format!("0a 000010 {address}")), Ok(Some(ToNode::Inspect(next_hop))));
-    let (way, mut inspected) =
-        (tunnel::Way { next_hop, mtu: 1500, sends_bursts: true, offloads: false }, Vec::new());
+    let way = tunnel::Way { next_hop, mtu: 1500, sends_bursts: true, offloads: false };
+    let mut inspected = Vec::new();
     [Some(way), None].into_iter().for_each(|way| FromNode::Inspected(way).encode(&mut inspected));
     assert_eq!(inspected, hex(&format!("08 000016 {address} 000005dc 01 00  08 000000")));
 }
@@ -167,8 +170,8 @@ fn tunnel_version_4() {
 
 #[test]
 fn control_version_3() {
-    let (span, (sealing, sealing_text)) =
-        (control::Span { offset: FileOffset(3), len: 4 }, sealing());
+    let span = control::Span { offset: FileOffset(3), len: 4 };
+    let (sealing, sealing_text) = sealing();
     assert_requests([
         (control::Request::Ahead(span), "0c 0000000000000003 00000004"),
         (
@@ -195,7 +198,8 @@ fn control_version_3() {
 
 #[test]
 fn a_stretch_of_plaintext_makes_full_records_and_a_last_one() {
-    let (mut next, mut records) = (9, Vec::new());
+    let mut next = 9;
+    let mut records = Vec::new();
     Sealer::new(&sealing().0.key).append(&mut next, 23, &[0; 16_385], &mut records);
     assert_eq!((next, records.len(), nbd_proto::record::sealed_len(16_385)), (11, 16_429, 16_429));
     assert_eq!(

@@ -30,7 +30,8 @@ pub struct Extent {
 /// Writes the file back, as a read would.
 pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
     let volume = storage::volume_of(file, run_dir, &Failures::default())?;
-    let (mut extents, mut member_bytes) = (Vec::<Extent>::new(), vec![0; volume.members.len()]);
+    let mut extents = Vec::<Extent>::new();
+    let mut member_bytes = vec![0; volume.members.len()];
     let mut at = 0;
     // Seeking skips holes, however large.
     while let Ok(offset) = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(at)) {
@@ -40,8 +41,9 @@ pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
             for chunk in volume.layout.chunks(mapped.volume_offset, mapped.len) {
                 member_bytes[chunk.member] += u64::from(chunk.len);
             }
-            let (file_offset, volume_offset, len) =
-                (offset + u64::from(mapped.skip), mapped.volume_offset, mapped.len.into());
+            let file_offset = offset + u64::from(mapped.skip);
+            let volume_offset = mapped.volume_offset;
+            let len = mapped.len.into();
             match extents.last_mut() {
                 Some(last)
                     if (last.file_offset + last.len, last.volume_offset + last.len)

@@ -79,7 +79,8 @@ pub fn packet(input: &[u8]) {
     let Ok((header, payload_at)) = Header::parse_unsegmented(input) else { return };
     assert!((header.size()..=input.len()).contains(&payload_at));
     let payload = &input[header.size()..];
-    let (signed, mss) = (header.is_signed(), 1 + usize::from(header.tuple().client.port()));
+    let signed = header.is_signed();
+    let mss = 1 + usize::from(header.tuple().client.port());
     let mut seq = header.seq();
     for (mut part, bytes) in header.split(payload, mss.min(Transmitter::burst_len(&header, mss))) {
         part.finish(bytes);
@@ -95,7 +96,8 @@ fn frames<M: Debug>(
     decode: fn(&mut BytesMut) -> Result<Option<M>, Error>,
     encode: fn(&M, &mut Vec<u8>),
 ) -> Vec<M> {
-    let (mut stream, mut again) = (BytesMut::from(input), Vec::new());
+    let mut stream = BytesMut::from(input);
+    let mut again = Vec::new();
     let messages: Vec<M> = std::iter::from_fn(|| decode(&mut stream).ok().flatten()).collect();
     messages.iter().for_each(|message| encode(message, &mut again));
     assert!(input.starts_with(&again), "{messages:?}");
@@ -124,8 +126,8 @@ mod tests {
 
     #[test]
     fn mutations_of_valid_messages_pass_every_check() {
-        let (v4, v6) =
-            (header("192.0.2.1:80", "192.0.2.2:3"), header("[2001:db8::1]:80", "[2001:db8::2]:3"));
+        let v4 = header("192.0.2.1:80", "192.0.2.2:3");
+        let v6 = header("[2001:db8::1]:80", "[2001:db8::2]:3");
         let pieces = vec![
             Piece::Literal("head".into()),
             Piece::Dli(Dli { pin: PinSeq(1), offset: 2, len: 3 }),

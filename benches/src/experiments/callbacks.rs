@@ -64,7 +64,8 @@ impl Args {
             (options.rate, options.read_delay) = (gigabit(), Some(Duration::ZERO))
         };
         self.with_lab(adjust, |peers| {
-            let (lab, stored) = (peers.lab, store(peers.lab, 1, PLACES * STRIDE, Policy::Auto)?);
+            let lab = peers.lab;
+            let stored = store(peers.lab, 1, PLACES * STRIDE, Policy::Auto)?;
             let_settle();
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
             let url: Url = format!("nfs://{}{}", lab.server.addr, stored[0].path()).parse()?;
@@ -122,12 +123,14 @@ impl Reader<'_> {
 
     /// One request carries at most 1 MiB, so a read of 2 MiB is two at once.
     async fn try_once(&self, manner: Manner, reads: usize, len: u64) -> Result<[Duration; 2]> {
-        let (file, started) =
-            (&self.files[usize::from(manner == Manner::Asynchronous)], Instant::now());
-        let (count, mut requests) = (len.min(MIB).try_into()?, Vec::new());
+        let file = &self.files[usize::from(manner == Manner::Asynchronous)];
+        let started = Instant::now();
+        let count = len.min(MIB).try_into()?;
+        let mut requests = Vec::new();
         for _ in 0..reads {
             self.place.update(|place| (place + PLACES - 1) % PLACES);
-            let (start, earlier) = (self.place.get() * STRIDE, requests.len());
+            let start = self.place.get() * STRIDE;
+            let earlier = requests.len();
             requests.extend(
                 (start..start + len)
                     .step_by(1 << 20)
@@ -142,7 +145,8 @@ impl Reader<'_> {
                 );
             }
         }
-        let (acknowledged, mut results) = (started.elapsed(), Vec::new());
+        let acknowledged = started.elapsed();
+        let mut results = Vec::new();
         for (offset, request) in requests {
             results.push((offset, request.await?.data));
         }

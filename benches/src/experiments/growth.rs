@@ -43,11 +43,13 @@ impl Args {
         self.with_lab(
             |options| options.nodes = 4,
             |peers| {
-                let (lab, counts) = (peers.lab, [1000, 10_000]);
+                let lab = peers.lab;
+                let counts = [1000, 10_000];
                 let files = store_many(lab, 1..101, CROWD_FILE_BYTES)?;
                 let results = self.alternate(&counts, |&count| {
                     let [redirector, serve] = restart(lab, [Role::Redirector, Role::Serve])?;
-                    let (idle_kib, started) = (memory_kib(redirector, "VmRSS")?, Instant::now());
+                    let idle_kib = memory_kib(redirector, "VmRSS")?;
+                    let started = Instant::now();
                     lab.client
                         .enter(|| download_together(lab.http_addresses()[0], &files, count))??;
                     let milliseconds = [
@@ -86,7 +88,8 @@ impl Args {
         self.with_lab(
             |options| (options.file_system, options.disk_size) = (FileSystem::Xfs, Size(4 * GIB)),
             |peers| {
-                let (lab, sizes) = (peers.lab, [1, 50]);
+                let lab = peers.lab;
+                let sizes = [1, 50];
                 let source = store(lab, 1, GIB, Policy::Auto)?[0].open(lab)?;
                 for size in sizes {
                     let file = File::create(lab.volumes[0].join(format!("{size}GiB")))?;
@@ -105,10 +108,9 @@ impl Args {
                     let pids = restart(lab, [Role::Agent(0), Role::Redirector, Role::Serve])?;
                     // Attach has to reconnect before the node takes pins.
                     File::create(lab.volumes[0].join("written"))?.sync_all()?;
-                    let (mut connection, started) = (
-                        lab.client.enter(|| Connection::open(lab.http_addresses()[0]))??,
-                        Instant::now(),
-                    );
+                    let mut connection =
+                        lab.client.enter(|| Connection::open(lab.http_addresses()[0]))??;
+                    let started = Instant::now();
                     let bytes = connection
                         .get(&format!("/vol0/{size}GiB"), true, |at, bytes| {
                             let (head, tail) = bytes.split_at(
@@ -152,9 +154,11 @@ fn restart<const N: usize>(lab: &Lab, roles: [Role; N]) -> Result<[u32; N]> {
 /// No download reads past its response's head until all have theirs.
 fn download_together(server: SocketAddr, files: &[Stored], count: usize) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (all_begun, mut downloads) = (Arc::new(Barrier::new(count)), JoinSet::new());
+        let all_begun = Arc::new(Barrier::new(count));
+        let mut downloads = JoinSet::new();
         for &file in files.iter().cycle().take(count) {
-            let (stream, all_begun) = (TcpStream::connect(server).await?, all_begun.clone());
+            let stream = TcpStream::connect(server).await?;
+            let all_begun = all_begun.clone();
             downloads.spawn(download(stream, file, all_begun));
         }
         while let Some(result) = downloads.join_next().await {
@@ -174,7 +178,8 @@ async fn download(mut stream: TcpStream, file: Stored, all_begun: Arc<Barrier>) 
             break at + 4;
         }
     };
-    let (pattern, mut at) = (Pattern(file.seed), (start.len() - body_at) as u64);
+    let pattern = Pattern(file.seed);
+    let mut at = (start.len() - body_at) as u64;
     ensure!(
         start.starts_with(b"HTTP/1.1 200") && pattern.matches(0, &start[body_at..]),
         "{}",

@@ -24,7 +24,8 @@ impl Args {
             "nginx as a proxy, HTTPS",
             "nginx from the server's memory, HTTPS",
         ];
-        let (apart, mut rows) = (Apart::new()?, names.map(|_| Vec::new()));
+        let apart = Apart::new()?;
+        let mut rows = names.map(|_| Vec::new());
         let columns =
             ["Congestion control", "KiB", "Server, µs", "Of that the redirector's thread, µs"];
         let mut packets = Table::new("packet", "One captured packet of Spiral's HTTP", &columns);
@@ -33,7 +34,8 @@ impl Args {
                 Some(congestion),
                 |options| options.nodes = 4,
                 |peers| {
-                    let (lab, _origins) = (peers.lab, peers.origins()?);
+                    let lab = peers.lab;
+                    let _origins = peers.origins()?;
                     let files = store_on_origins(peers, 1, 256 * MIB)
                         .and_then(|_| store(lab, 1, 256 * MIB, Policy::Auto))?;
                     let servers =
@@ -54,8 +56,9 @@ impl Args {
                         ])
                     };
                     self.alternate(&ways, |way| {
-                        let (before, (sample, seconds), after) =
-                            (counters()?, used_during(|| way.measure(lab, &files))?, counters()?);
+                        let before = counters()?;
+                        let (sample, seconds) = used_during(|| way.measure(lab, &files))?;
+                        let after = counters()?;
                         let totals =
                             [sample.bytes / 1024.0, seconds * 1e6, (after[1] - before[1]) * 1e6];
                         Ok((sample, seconds, totals.map(|total| total / (after[0] - before[0]))))
@@ -87,7 +90,8 @@ impl Args {
 
     /// One node's link holds all to the same rate. The ordinary way fetches each byte from the node first.
     pub(super) fn headroom(&self) -> Result<Table> {
-        let (apart, columns) = (Apart::new()?, ["Protocol and server", "Left, %", "Gbit/s"]);
+        let apart = Apart::new()?;
+        let columns = ["Protocol and server", "Left, %", "Gbit/s"];
         let mut table = Table::new(
             "headroom",
             "What is left of the server's processor, with one node on 1 Gbit/s links",
@@ -96,8 +100,9 @@ impl Args {
         self.with_lab(
             |options| options.rate = gigabit(),
             |peers| {
-                let (lab, nginx, ganesha) =
-                    (peers.lab, peers.nginx_on_volumes()?, peers.ganesha()?);
+                let lab = peers.lab;
+                let nginx = peers.nginx_on_volumes()?;
+                let ganesha = peers.ganesha()?;
                 let [on, off] = [
                     store(lab, 1, 128 * MIB, Policy::Auto)?,
                     store(lab, 2, 128 * MIB, Policy::Off)?,

@@ -59,8 +59,9 @@ impl Args {
         self.with_lab(
             |options| (options.nodes, options.rate) = (4, gigabit()),
             |peers| {
-                let (lab, nginx, spiral) =
-                    (peers.lab, peers.nginx_on_volumes()?, peers.lab.http_addresses()[0]);
+                let lab = peers.lab;
+                let nginx = peers.nginx_on_volumes()?;
+                let spiral = peers.lab.http_addresses()[0];
                 let small = store_many(lab, 100..100 + SMALL_FILES, 64 << 10)?;
                 let [on, off] = [
                     store(lab, 1, LARGE_BYTES, Policy::Auto)?,
@@ -125,16 +126,16 @@ impl Args {
         self.with_lab(
             |options| (options.nodes, options.rate) = (5, gigabit()),
             |peers| {
-                let (lab, nginx, spiral) =
-                    (peers.lab, peers.nginx_on_volumes()?, peers.lab.http_addresses()[0]);
+                let lab = peers.lab;
+                let nginx = peers.nginx_on_volumes()?;
+                let spiral = peers.lab.http_addresses()[0];
                 let class = |(number, (len, _, count)): (u32, (u64, _, u32))| {
                     store_many(lab, number * 1000..number * 1000 + count, len)
                 };
                 let classes = (1..).zip(TREE).map(class).collect::<Result<Vec<_>>>()?;
-                let (all, larger) = (
-                    classes.concat(),
-                    classes[TREE.partition_point(|(len, ..)| *len < PAPERS_THRESHOLD)..].concat(),
-                );
+                let all = classes.concat();
+                let larger =
+                    classes[TREE.partition_point(|(len, ..)| *len < PAPERS_THRESHOLD)..].concat();
                 let servers = [
                     ("Spiral", spiral, Policy::Auto),
                     ("Spiral, from 8 KiB", spiral, Policy::On),
@@ -147,11 +148,12 @@ impl Args {
                     ("Keep-alive", 128, 10, false),
                     ("With videos", 48, 10, true),
                 ] {
-                    let (requests, _cap) =
-                        (draw(&classes, has_videos), cap_server(lab, mib * MIB)?);
+                    let requests = draw(&classes, has_videos);
+                    let _cap = cap_server(lab, mib * MIB)?;
                     let results = self.alternate(&servers, |&(_, server, policy)| {
                         set_policy(lab, &larger, policy).and_then(|()| evict(lab, &all))?;
-                        let (before, next) = (fetched_bytes(lab)?, AtomicUsize::new(0));
+                        let before = fetched_bytes(lab)?;
+                        let next = AtomicUsize::new(0);
                         let (bytes, seconds) = at_once(&lab.client, WEB_CLIENTS, |_| {
                             let mut bytes = 0;
                             while let Some(visit) =
@@ -200,7 +202,8 @@ fn get_small(
     count: u32,
     interval: Duration,
 ) -> Result<Vec<f64>> {
-    let (mut connection, started) = (Connection::open(server)?, Instant::now());
+    let mut connection = Connection::open(server)?;
+    let started = Instant::now();
     let time = |(number, file): (u32, &Stored)| {
         std::thread::sleep((interval * number).saturating_sub(started.elapsed()));
         let asked = Instant::now();
@@ -210,7 +213,8 @@ fn get_small(
 }
 
 fn get_paced(server: SocketAddr, file: Stored) -> Result<()> {
-    let (mut connection, started) = (Connection::open(server)?, Instant::now());
+    let mut connection = Connection::open(server)?;
+    let started = Instant::now();
     // Or the kernel would take much of the file at once, whatever the pace.
     socket2::SockRef::from(connection.stream()).set_recv_buffer_size(128 << 10)?;
     let download = connection.get(&file.path(), true, |at, bytes| {
@@ -224,7 +228,8 @@ fn get_paced(server: SocketAddr, file: Stored) -> Result<()> {
 
 /// Each size in its exact share, and the same files in the same order each time.
 fn draw(classes: &[Vec<Stored>], has_videos: bool) -> Vec<Stored> {
-    let (mut random, mut requests) = (fastrand::Rng::with_seed(1), Vec::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut requests = Vec::new();
     for (files, (_, shares, _)) in classes.iter().zip(TREE) {
         let count = WEB_ROUNDS * shares[usize::from(has_videos)];
         requests.extend((0..count).map(|_| files[random.usize(..files.len())]));
@@ -237,7 +242,8 @@ fn draw(classes: &[Vec<Stored>], has_videos: bool) -> Vec<Stored> {
 fn fetched_bytes(lab: &Lab) -> Result<u64> {
     let sectors = |volume: &std::path::PathBuf| {
         let device = volume.metadata()?.dev();
-        let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
+        let major = rustix::fs::major(device);
+        let minor = rustix::fs::minor(device);
         let counters = std::fs::read_to_string(format!("/sys/dev/block/{major}:{minor}/stat"))?;
         Ok(counters
             .split_whitespace()

@@ -174,8 +174,8 @@ impl Args {
             lab.stop(Role::Serve);
             lab.resume(Role::Serve)?;
         }
-        let (root, workers) =
-            (std::path::absolute(&self.peers)?, std::thread::available_parallelism()?.get());
+        let root = std::path::absolute(&self.peers)?;
+        let workers = std::thread::available_parallelism()?.get();
         experiment(&Peers { lab: &lab, root: &root, dir: dir.path(), workers })
     }
 
@@ -195,7 +195,9 @@ impl Args {
     fn undisturbed<T>(&self, run: impl Fn() -> Result<T>) -> Result<T> {
         let attempt = || {
             spiral_lab::signals::check()?;
-            let (before, result, after) = (ticks("cpu")?, run()?, ticks("cpu")?);
+            let before = ticks("cpu")?;
+            let result = run()?;
+            let after = ticks("cpu")?;
             anyhow::Ok((Stolen(after.0 - before.0, after.1 - before.1), result))
         };
         let mut best = attempt()?;

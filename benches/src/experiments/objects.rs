@@ -70,10 +70,8 @@ fn fill(lab: &Lab, size: i64) -> Result<()> {
         user: None,
         over_http: false,
     })?;
-    let (set, mut rng) = (
-        root.create(New { is_set: true, name: "set".into(), ..New::default() })?,
-        fastrand::Rng::with_seed(1),
-    );
+    let set = root.create(New { is_set: true, name: "set".into(), ..New::default() })?;
+    let mut rng = fastrand::Rng::with_seed(1);
     let mut object = |serial: i64| {
         let mut tags = Tags::default();
         [("serial", serial), ("batch", serial / 100), ("year", rng.i64(2000..2027))]

@@ -25,8 +25,10 @@ impl Args {
         self.with_lab(
             |_| {},
             |peers| {
-                let (lab, nginx) = (peers.lab, peers.nginx_on_volumes()?);
-                let (files, spiral) = (store(lab, 1, 4096, Policy::Auto)?, lab.http_addresses()[0]);
+                let lab = peers.lab;
+                let nginx = peers.nginx_on_volumes()?;
+                let files = store(lab, 1, 4096, Policy::Auto)?;
+                let spiral = lab.http_addresses()[0];
                 let_settle();
                 let cases = [
                     ("Spiral", spiral, true),
@@ -64,7 +66,8 @@ impl Args {
         self.with_lab(
             |_| {},
             |peers| {
-                let (lab, ganesha) = (peers.lab, peers.ganesha()?);
+                let lab = peers.lab;
+                let ganesha = peers.ganesha()?;
                 let [on, off] = [
                     store(lab, 1, 256 * MIB, Policy::Auto)?,
                     store(lab, 2, 256 * MIB, Policy::Off)?,
@@ -99,12 +102,13 @@ impl Args {
         let mut table =
             Table::new("nbd", "Plain NBD with nbdcopy, Gbit/s", &["Server", "Write", "Read"]);
         let adjust = |options: &mut spiral_lab::Options| {
-            (options.disk_size, options.node_config) =
-                (Size(LEN), "agent.plain_nbd_from = ['10.77.0.2']".into());
+            options.disk_size = Size(LEN);
+            options.node_config = "agent.plain_nbd_from = ['10.77.0.2']".into();
         };
         self.with_lab(adjust, |peers| {
-            let (lab, source, image) =
-                (peers.lab, peers.dir.join("source"), peers.dir.join("image"));
+            let lab = peers.lab;
+            let source = peers.dir.join("source");
+            let image = peers.dir.join("image");
             lab.stop(Role::Attach(0));
             for (seed, path) in [(1, &source), (2, &image), (2, &lab.image(0))] {
                 Pattern(seed).create(path, LEN)?;

@@ -92,7 +92,8 @@ impl Args {
                 Some(congestion),
                 |options| (options.nodes, options.rate) = (8, gigabit()),
                 |peers| {
-                    let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
+                    let lab = peers.lab;
+                    let files = store(peers.lab, 1, 256 * MIB, Policy::Auto)?;
                     let_settle();
                     self.alternate(&Way::http_and_nfs(lab), |way| way.measure(lab, &files))
                 },
@@ -108,9 +109,11 @@ impl Args {
         self.with_lab(
             |options| (options.nodes, options.rate) = (4, gigabit()),
             |peers| {
-                let (lab, files) = (peers.lab, Files::store(peers, 256 * MIB, 96 * MIB)?);
-                let (_origins, haproxy, nginx) =
-                    (peers.origins()?, peers.haproxy()?, peers.nginx_proxy()?);
+                let lab = peers.lab;
+                let files = Files::store(peers, 256 * MIB, 96 * MIB)?;
+                let _origins = peers.origins()?;
+                let haproxy = peers.haproxy()?;
+                let nginx = peers.nginx_proxy()?;
                 let spiral = lab.https_addresses()[0];
                 let cases = [
                     ("Spiral, AES-128-GCM", Way::https(spiral), &files.third_party),
@@ -144,7 +147,9 @@ impl Args {
 
     /// The figures for [`HTTP`], then for [`NFS`].
     fn measure_every_way(&self, peers: &Peers<'_>, files: &Files) -> Result<Vec<Figure>> {
-        let (lab, _origins, ganesha) = (peers.lab, peers.origins()?, peers.ganesha()?);
+        let lab = peers.lab;
+        let _origins = peers.origins()?;
+        let ganesha = peers.ganesha()?;
         let [nginx, haproxy, proxy] =
             [peers.nginx_on_volumes()?, peers.haproxy()?, peers.nginx_proxy()?];
         let [tcp, udp] = [Dialect::V3, Dialect::V3Udp]
@@ -182,7 +187,8 @@ struct Files {
 
 impl Files {
     fn store(peers: &Peers<'_>, each_node: u64, through_server: u64) -> Result<Self> {
-        let (lab, share) = (peers.lab, through_server / peers.lab.nodes.len() as u64);
+        let lab = peers.lab;
+        let share = through_server / peers.lab.nodes.len() as u64;
         Ok(Self {
             third_party: store(lab, 1, each_node, Policy::Auto)?,
             datagrams: store(lab, 3, share / 4, Policy::Auto)?,

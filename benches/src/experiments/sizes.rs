@@ -33,10 +33,12 @@ impl Args {
         self.with_lab(
             |options| (options.nodes, options.rate) = (4, gigabit()),
             |peers| {
-                let (lab, nginx) = (peers.lab, peers.nginx_on_volumes()?);
+                let lab = peers.lab;
+                let nginx = peers.nginx_on_volumes()?;
                 let spiral = lab.http_addresses()[0];
                 for kib in [4_u32, 16, 32, 64, 128, 256, 1024] {
-                    let (len, first) = (u64::from(kib) << 10, kib << 12);
+                    let len = u64::from(kib) << 10;
+                    let first = kib << 12;
                     let count: u32 = (64 * MIB / len).min(1024).try_into()?;
                     let on = store_many(lab, first..first + count, len)?;
                     let off = store_many(lab, first + count..first + 2 * count, len)?;

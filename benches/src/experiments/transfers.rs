@@ -30,7 +30,8 @@ impl Args {
             self.with_lab(
                 |options| options.rate = rate,
                 |peers| {
-                    let (lab, files) = (peers.lab, store(peers.lab, 1, len, Policy::Auto)?);
+                    let lab = peers.lab;
+                    let files = store(peers.lab, 1, len, Policy::Auto)?;
                     let short = store(lab, 2, 128 * MIB, Policy::Auto)?;
                     let_settle();
                     let results =
@@ -68,7 +69,8 @@ impl Args {
                     (options.nodes, options.stripe, options.rate) = (4, Some(size), gigabit())
                 },
                 |peers| {
-                    let (lab, way) = (peers.lab, Way::spiral(peers.lab));
+                    let lab = peers.lab;
+                    let way = Way::spiral(peers.lab);
                     let files = (1..=8)
                         .map(|seed| store(lab, seed, 64 * MIB, Policy::Auto))
                         .collect::<Result<Vec<_>>>()?
@@ -130,7 +132,8 @@ impl Args {
                 (options.rate, options.read_delay) = (gigabit(), Some(Duration::from_millis(10)))
             },
             |peers| {
-                let (lab, files) = (peers.lab, store(peers.lab, 1, 256 * MIB, Policy::Auto)?);
+                let lab = peers.lab;
+                let files = store(peers.lab, 1, 256 * MIB, Policy::Auto)?;
                 let_settle();
                 let disk = lab.faulty_disk().context("the lab has no slow disk")?;
                 self.alternate(&Way::http_and_nfs(lab), |way| {

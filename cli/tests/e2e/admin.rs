@@ -37,8 +37,8 @@ pub fn get(bed: &Bed, path: &str) -> (u16, String) {
 }
 
 fn checked_metrics(bed: &Bed) -> String {
-    let (mut promtool, (_, metrics)) =
-        (Command::new(built("stock/usr/bin/promtool")), get(bed, "/metrics"));
+    let mut promtool = Command::new(built("stock/usr/bin/promtool"));
+    let (_, metrics) = get(bed, "/metrics");
     let mut promtool =
         Running(promtool.args(["check", "metrics"]).stdin(Stdio::piped()).spawn().unwrap());
     promtool.0.stdin.take().unwrap().write_all(metrics.as_bytes()).unwrap();

@@ -61,7 +61,8 @@ fn the_lab_describes_itself_restarts_its_daemons_and_leaves_nothing() {
         kill_process(Pid::from_raw(old.try_into().unwrap()).unwrap(), Signal::KILL).unwrap();
         eventually("a new process", || pid() != old);
 
-        let (before, mut in_client) = (server_port_bytes(), Command::new("ip"));
+        let before = server_port_bytes();
+        let mut in_client = Command::new("ip");
         in_client.args(["netns", "exec", text("/client/netns"), "curl"]);
         let got = curl(in_client)
             .args(["--cacert", text("/ca"), &format!("{}/file", text(url))])
@@ -101,7 +102,8 @@ fn a_lab_that_cannot_be_built_says_why_and_leaves_nothing() {
 
 #[test]
 fn the_demo_downloads_a_users_file_both_ways() {
-    let (dir, own) = (public_dir(), tempfile::tempdir().unwrap());
+    let dir = public_dir();
+    let own = tempfile::tempdir().unwrap();
     let file = own.path().join("my film #1.mkv");
     Pattern(1).create(&file, 32 * MIB + 1).unwrap();
     let report = succeeds(Command::new(SPIRAL).arg("demo").arg(&file).env("TMPDIR", dir.path()));

@@ -107,8 +107,10 @@ fn a_writer_rides_out_repeated_restarts_of_its_nodes() {
 #[test]
 fn a_killed_server_leaves_no_pin_and_no_hang() {
     let bed = Bed::new();
-    let (short, long) = (bed.put("short", 1, LEN), bed.put("long", 2, 96 * MIB));
-    let (mut written, mut under_way) = (bed.stall("short"), bed.connect_narrow());
+    let short = bed.put("short", 1, LEN);
+    let long = bed.put("long", 2, 96 * MIB);
+    let mut written = bed.stall("short");
+    let mut under_way = bed.connect_narrow();
     under_way.get("/vol0/long", "");
     under_way.check(long, MIB);
     bed.kill(Role::Serve);
@@ -124,7 +126,8 @@ fn a_killed_server_leaves_no_pin_and_no_hang() {
 fn a_new_redirector_resets_the_flows_that_nobody_else_can() {
     let bed = Bed::new();
     let pattern = bed.put("file", 1, LEN);
-    let (capture, mut client) = (Capture::start(&bed.client), bed.stall("file"));
+    let capture = Capture::start(&bed.client);
+    let mut client = bed.stall("file");
     bed.kill(Role::Serve);
     restart(&bed, Role::Redirector);
     assert_eq!(client.finish(pattern), End::Broken);
@@ -184,7 +187,8 @@ fn a_frozen_or_cut_off_node_resets_its_flows_and_comes_back() {
         )
     };
     for (seed, fault) in [(1, &freeze as &dyn Fn(bool)), (2, &cut)] {
-        let (pattern, written) = (bed.put("file", seed, LEN), bed.open("written"));
+        let pattern = bed.put("file", seed, LEN);
+        let written = bed.open("written");
         let mut client = bed.stall("file");
         fault(true);
         std::thread::scope(|scope| {

@@ -125,8 +125,11 @@ fn follow(block: &str, on: &Machine, nodes: [&Machine; 2]) -> String {
 #[track_caller]
 fn third_party<T>(server: &Machine, node: &Machine, work: impl FnOnce() -> T) -> T {
     let traffic = || [server, node].map(|machine| machine.host.traffic().unwrap());
-    let (before, result, after) = (traffic(), work(), traffic());
-    let (carried, sent) = (after[0].since(before[0]).total(), after[1].since(before[1]).sent);
+    let before = traffic();
+    let result = work();
+    let after = traffic();
+    let carried = after[0].since(before[0]).total();
+    let sent = after[1].since(before[1]).sent;
     assert!(
         carried * 50 < SAMPLE_BYTES && sent >= SAMPLE_BYTES,
         "the server carried {carried}, and the node sent {sent}"
@@ -136,7 +139,8 @@ fn third_party<T>(server: &Machine, node: &Machine, work: impl FnOnce() -> T) ->
 
 #[test]
 fn the_guide_ends_in_third_party_downloads() {
-    let (dir, name) = (public_dir(), format!("spiral-{}-guide", std::process::id()));
+    let dir = public_dir();
+    let name = format!("spiral-{}-guide", std::process::id());
     succeeds(
         Command::new(format!("{CHECKOUT}/deploy/make-debs"))
             .arg(built(""))
@@ -186,7 +190,8 @@ fn the_guide_ends_in_third_party_downloads() {
 
     let pids =
         || server.run("systemctl show -p MainPID spiral-{http,nfs,redirector,attach@srv-vol0}");
-    let (before, adding) = (pids(), blocks("Add a node").collect::<Vec<_>>());
+    let before = pids();
+    let adding = blocks("Add a node").collect::<Vec<_>>();
     for (place, block) in
         adding[..2].iter().copied().chain(blocks("2.")).chain(adding[2..].iter().copied())
     {

@@ -64,7 +64,8 @@ fn direct_return_is_proved_until_an_anti_spoofing_rule_stops_it() {
 #[test]
 fn a_reverse_path_filter_on_a_router() {
     let bed = Bed::new();
-    let (router, listener) = (add_router(&bed), listen(&bed));
+    let router = add_router(&bed);
+    let listener = listen(&bed);
     add_side_link(&bed, &router, "10.99.0.2");
     for (mode, level, words) in [
         ("1", "FAIL", "reverse-path filter on the router 10.88.0.1"),

@@ -27,7 +27,8 @@ fn an_anti_spoofing_rule_in_mid_download_is_noticed_remembered_and_tried_again()
     let mut client = download_across_a_new_spoofing_rule(&bed, pattern);
     assert!(bed.count("/relayed_bytes") > 0);
     // The next download does not try the node at all.
-    let (granted, relayed) = (bed.count("/third_party_bytes"), bed.count("/relayed_bytes"));
+    let granted = bed.count("/third_party_bytes");
+    let relayed = bed.count("/relayed_bytes");
     client.get("/vol0/file", "Range: bytes=0-1048575\r\n");
     assert_eq!(client.finish(pattern), End::Complete);
     assert_eq!(bed.count("/third_party_bytes"), granted);

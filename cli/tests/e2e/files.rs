@@ -28,8 +28,10 @@ fn on_both_file_systems(test: impl Fn(&Bed, FileSystem)) {
 /// Downloads a file, of which `stored` bytes have blocks, and compares it with what a local reader sees.
 #[track_caller]
 fn matches_local_read(bed: &Bed, name: &str, stored: u64) {
-    let (expected, granted) = (fs::read(bed.path(name)).unwrap(), bed.count("/third_party_bytes"));
-    let (before, mut client) = (bed.server.traffic().unwrap(), bed.connect());
+    let expected = fs::read(bed.path(name)).unwrap();
+    let granted = bed.count("/third_party_bytes");
+    let before = bed.server.traffic().unwrap();
+    let mut client = bed.connect();
     client.get(&format!("/vol0/{name}"), "");
     assert!(client.body() == expected, "{name} differs");
     assert_eq!(bed.count("/third_party_bytes") - granted, stored, "{name}");
@@ -81,8 +83,8 @@ fn fresh_writes_and_mapped_stores_are_sent_as_they_are_now() {
     on_both_file_systems(|bed, _| {
         Pattern(1).write(&bed.open("fresh"), 0..8 * MIB + 5).unwrap();
         // Its write-back crosses the server's interface, so the client's side shows who sent it.
-        let (capture, node) =
-            (Capture::start(&bed.client), bed.nodes[0].run("ip -brief link show eth0").unwrap());
+        let capture = Capture::start(&bed.client);
+        let node = bed.nodes[0].run("ip -brief link show eth0").unwrap();
         bed.curl("fresh", Pattern(1), 8 * MIB + 5);
         let from_node =
             capture.segments().into_iter().filter(|segment| node.contains(&segment.source_mac));
@@ -235,7 +237,8 @@ fn reflinks_share_blocks_until_one_is_written() {
 fn a_long_download_goes_on_from_the_node_after_an_overwrite_or_a_delete() {
     const LONG: u64 = 96 * MIB;
     on_both_file_systems(|bed, _| {
-        let (old, new) = (bed.put("file", 1, LONG), Pattern(2));
+        let old = bed.put("file", 1, LONG);
+        let new = Pattern(2);
         let mut client = bed.connect_narrow();
         client.get("/vol0/file", "");
         client.check(old, MIB);

@@ -200,7 +200,8 @@ fn with_the_firewall_reloaded_and_the_mark_rewritten() {
 fn with_the_redirector_killed() {
     let bed = Bed::new();
     let pattern = bed.put("file", 1, LEN);
-    let (capture, mut client) = (Capture::start(&bed.client), bed.connect_narrow());
+    let capture = Capture::start(&bed.client);
+    let mut client = bed.connect_narrow();
     client.get("/vol0/file", "");
     bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
     bed.kill(Role::Redirector);
@@ -251,7 +252,8 @@ fn only_the_servers_credentials_make_a_node_send() {
     let bed = Bed::with(|options| {
         options.node_config = "agent.plain_nbd_from = [\"10.77.0.0/24\"]".into()
     });
-    let (node, stranger) = (bed.nodes[0].addr, bed.add_host("stranger", 66).unwrap());
+    let node = bed.nodes[0].addr;
+    let stranger = bed.add_host("stranger", 66).unwrap();
     let capture = Capture::start(&bed.client);
     let frame = |text: &'static str| {
         let header = Header::bare(

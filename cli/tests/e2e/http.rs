@@ -99,8 +99,8 @@ fn curl_gets_files_of_every_size_and_type() {
             rustix::fs::Advice::DontNeed,
         )
         .unwrap();
-        let (url, copy) =
-            (format!("http://{}/pub/{name}?query", server.address), server.dir.path().join("copy"));
+        let url = format!("http://{}/pub/{name}?query", server.address);
+        let copy = server.dir.path().join("copy");
         for version in ["--http1.0", "--http1.1"] {
             assert_eq!(
                 succeeds(

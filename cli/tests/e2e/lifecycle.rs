@@ -12,7 +12,8 @@ const LEN: u64 = 48 * MIB;
 
 /// A download that has begun, and a daemon that has been told to stop and waits for it.
 fn stop_in_mid_download(bed: &Bed, role: Role) -> (Client, Pattern) {
-    let (pattern, mut client) = (bed.put("file", 1, LEN), bed.connect_narrow());
+    let pattern = bed.put("file", 1, LEN);
+    let mut client = bed.connect_narrow();
     client.get("/vol0/file", "");
     bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
     let said = || bed.log(role).matches("stopping once").count();
@@ -60,7 +61,9 @@ fn a_drain_ends_at_its_limit() {
 #[test]
 fn sighup_reloads_exports_and_a_mistake_leaves_the_old_ones() {
     let bed = Bed::new();
-    let (pattern, pid, extra) = (bed.put("file", 1, LEN), bed.pid(Role::Serve), bed.path("extra"));
+    let pattern = bed.put("file", 1, LEN);
+    let pid = bed.pid(Role::Serve);
+    let extra = bed.path("extra");
     fs::create_dir(&extra).unwrap();
     fs::write(extra.join("note"), "hello").unwrap();
     let original = fs::read_to_string(bed.server_config()).unwrap();
@@ -71,9 +74,11 @@ fn sighup_reloads_exports_and_a_mistake_leaves_the_old_ones() {
         bed.signal(Role::Serve, Signal::HUP);
         eventually(words, || said() > before);
     };
-    let (mut running, mut kept) = (bed.connect_narrow(), bed.connect());
+    let mut running = bed.connect_narrow();
+    let mut kept = bed.connect();
     let mut is_served = || {
-        let (status, _) = (kept.get("/extra/note", "").status, kept.body());
+        let status = kept.get("/extra/note", "").status;
+        let _ = kept.body();
         let over_nfs =
             bed.client.run("nfs-cat nfs://10.77.0.1/extra/note").is_ok_and(|text| text == "hello");
         assert_eq!(status == 200, over_nfs);

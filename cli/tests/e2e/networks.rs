@@ -41,7 +41,8 @@ fn ipv4_and_ipv6_on_one_socket_or_two() {
 #[test]
 fn a_routed_client_whose_path_mtu_shrinks_in_mid_transfer() {
     let bed = Bed::new();
-    let (pattern, router) = (bed.put("file", 1, LEN), add_router(&bed));
+    let pattern = bed.put("file", 1, LEN);
+    let router = add_router(&bed);
     both_families_come_from_the_node(&bed, &bed.client, 100);
     for (address, mtu) in bed.http_addresses().into_iter().zip([1400, 1300]) {
         let mut client = bed.connect_narrow_to(address);
@@ -127,7 +128,8 @@ fn a_node_resolves_and_follows_its_neighbours() {
 fn clients_on_the_server_and_on_the_node() {
     let bed = Bed::new();
     let pattern = bed.put("file", 1, LEN);
-    let (node, before) = (&bed.nodes[0], bed.server.traffic().unwrap());
+    let node = &bed.nodes[0];
+    let before = bed.server.traffic().unwrap();
     for address in bed.http_addresses() {
         [&bed.server, node].into_iter().for_each(|host| {
             bed.curl_from(host, &format!("http://{address}/vol0/file"), pattern, LEN)
@@ -144,7 +146,8 @@ fn clients_on_the_server_and_on_the_node() {
 #[test]
 fn zero_windows_half_closes_and_resets() {
     let bed = Bed::new();
-    let (short, long) = (bed.put("short", 1, 3 * MIB), bed.put("long", 2, LEN));
+    let short = bed.put("short", 1, 3 * MIB);
+    let long = bed.put("long", 2, LEN);
     let mut stalled = bed.stall("short");
     eventually("window probes", || {
         let sockets = bed.server.run("ss -Htni fwmark = 0x5350").unwrap();

@@ -145,7 +145,8 @@ fn the_commands_and_http_keep_names_and_values_as_text() {
     );
     std::thread::scope(|scope| {
         for number in 0..8 {
-            let (bed, id) = (&bed, &ids[2]);
+            let bed = &bed;
+            let id = &ids[2];
             scope.spawn(move || says(bed, "tag", "all", &[id, "--add", &format!("n={number}")]));
         }
     });
@@ -231,11 +232,12 @@ fn the_commands_and_http_keep_names_and_values_as_text() {
 fn a_hundred_kills_lose_no_acknowledged_object_and_show_no_half_made_one() {
     let bed = Bed::with(|options| options.nodes = 2);
     says(&bed, "mkset", "set", &[]);
-    let (seeds, is_over, len) = (AtomicU32::new(0), AtomicBool::new(false), |seed: u32| {
-        u64::from(seed) * 7919 % (3 * MIB / 2)
-    });
+    let seeds = AtomicU32::new(0);
+    let is_over = AtomicBool::new(false);
+    let len = |seed: u32| u64::from(seed) * 7919 % (3 * MIB / 2);
     let keep_putting = || {
-        let (mut acknowledged, mut rng) = (Vec::new(), fastrand::Rng::with_seed(1));
+        let mut acknowledged = Vec::new();
+        let mut rng = fastrand::Rng::with_seed(1);
         while !is_over.load(SeqCst) {
             let seed = seeds.fetch_add(1, SeqCst);
             let file = bed.dir.path().join(seed.to_string());
@@ -253,8 +255,8 @@ fn a_hundred_kills_lose_no_acknowledged_object_and_show_no_half_made_one() {
         acknowledged
     };
     let acknowledged = std::thread::scope(|scope| {
-        let (putters, mut rng) =
-            ([(); 2].map(|()| scope.spawn(keep_putting)), fastrand::Rng::with_seed(2));
+        let putters = [(); 2].map(|()| scope.spawn(keep_putting));
+        let mut rng = fastrand::Rng::with_seed(2);
         let kills = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             for _ in 0..100 {
                 let before = seeds.load(SeqCst);
@@ -268,7 +270,8 @@ fn a_hundred_kills_lose_no_acknowledged_object_and_show_no_half_made_one() {
         kills.map(|()| putters.map(|putter| putter.join().unwrap()).concat()).unwrap()
     });
 
-    let (mut visible, mut client) = (Vec::new(), bed.connect());
+    let mut visible = Vec::new();
+    let mut client = bed.connect();
     for line in says(&bed, "find", "set", &["--json"]).lines() {
         let found: Value = serde_json::from_str(line).unwrap();
         let seed = found["attributes"]["seed"][0].as_u64().unwrap().try_into().unwrap();

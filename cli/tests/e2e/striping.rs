@@ -16,17 +16,16 @@ fn packets_that_span_nodes_arrive_whole_and_in_order() {
                 (4, Some(Size(stripe)), Some("1gbit".into()))
         });
         let pattern = bed.put("file", 1, LEN);
-        let (capture, before) = (
-            Capture::start(&bed.client),
-            bed.nodes.iter().map(|node| node.traffic().unwrap()).collect::<Vec<_>>(),
-        );
+        let capture = Capture::start(&bed.client);
+        let before = bed.nodes.iter().map(|node| node.traffic().unwrap()).collect::<Vec<_>>();
         let resent = bed
             .resent_share(|| bed.third_party(LEN, 20, || bed.curl("file", pattern, LEN)))
             .unwrap();
         for (node, before) in bed.nodes.iter().zip(before) {
             assert!(node.traffic().unwrap().since(before).sent > LEN / 5);
         }
-        let (mut next, mut early) = (0, 0);
+        let mut next = 0;
+        let mut early = 0;
         for segment in capture.segments().iter().filter(|segment| !segment.payload.is_empty()) {
             early += u32::from(segment.offset > next);
             next = next.max(segment.offset + u32::try_from(segment.payload.len()).unwrap());

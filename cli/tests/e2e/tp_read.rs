@@ -112,7 +112,8 @@ fn ports_are_registered_in_the_configuration_or_at_run_time() {
 fn a_program_is_granted_only_what_it_could_read_and_send() {
     let bed = Bed::with(|options| options.server_config = "redirector.ports = [9000]".into());
     bed.put("file", 1, LEN);
-    let (control, file) = (Control::open(&bed, 1), File::open(bed.path("file")).unwrap());
+    let control = Control::open(&bed, 1);
+    let file = File::open(bed.path("file")).unwrap();
     let (server, client) = pair(&bed, &bed.server, 9000);
     let refused = |reason| vec![(1000, Some(reason))];
 
@@ -160,7 +161,8 @@ fn a_program_is_granted_only_what_it_could_read_and_send() {
 #[test]
 fn a_mark_comes_off_once_all_is_acknowledged() {
     let bed = Bed::new();
-    let (big, small) = (bed.put("big", 1, LEN), bed.put("small", 2, 1000));
+    let big = bed.put("big", 1, LEN);
+    let small = bed.put("small", 2, 1000);
     let marked = || bed.server.run("ss -Htn fwmark = 0x5350").unwrap().lines().count();
     let mut client = bed.connect();
     for _ in 0..2 {
@@ -210,13 +212,16 @@ fn a_missed_syn_ack_never_leaves_a_stale_base() {
 #[test]
 fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
     let bed = Bed::new();
-    let (pattern, control) = (bed.put("file", 1, LEN), Control::open(&bed, 2));
-    let (file, span) = (bed.open("file"), Span { offset: FileOffset(5), len: 1000 });
+    let pattern = bed.put("file", 1, LEN);
+    let control = Control::open(&bed, 2);
+    let file = bed.open("file");
+    let span = Span { offset: FileOffset(5), len: 1000 };
     let bind = |host: &Host| host.enter(|| UdpSocket::bind("0.0.0.0:9000")).unwrap().unwrap();
-    let (server, client) = (bind(&bed.server), bind(&bed.client));
+    let server = bind(&bed.server);
+    let client = bind(&bed.client);
     let send = |control: &Control, socket: BorrowedFd<'_>, [source, destination]: [u8; 2], span| {
-        let (source, destination) =
-            ([10, 77, 0, source].into(), ([10, 77, 0, destination], 9000).into());
+        let source = [10, 77, 0, source].into();
+        let destination = ([10, 77, 0, destination], 9000).into();
         let datagram = Datagram { source, destination, head: "<".into(), span, tail: ">".into() };
         control.ask(Request::Datagram(datagram), &[socket, file.as_fd()])
     };
@@ -256,7 +261,8 @@ fn a_datagram_needs_a_udp_socket_that_could_have_sent_it() {
 fn a_hold_ends_when_it_is_dropped_or_placed_or_its_application_leaves() {
     let bed = Bed::new();
     bed.put("file", 1, LEN);
-    let (file, control) = (bed.open("file"), Control::open(&bed, 2));
+    let file = bed.open("file");
+    let control = Control::open(&bed, 2);
     control.ask(Request::Register { port: 9001 }, &[]);
     let (socket, peer) = pair(&bed, &bed.server, 9001);
     let hold = || {
@@ -288,8 +294,9 @@ fn a_hold_ends_when_it_is_dropped_or_placed_or_its_application_leaves() {
 #[test]
 fn a_hold_is_placed_in_parts_on_one_socket_and_its_pin_outlasts_it() {
     let bed = Bed::new();
-    let (pattern, file, control) =
-        (bed.put("file", 1, LEN), bed.open("file"), Control::open(&bed, 3));
+    let pattern = bed.put("file", 1, LEN);
+    let file = bed.open("file");
+    let control = Control::open(&bed, 3);
     control.ask(Request::Register { port: 9001 }, &[]);
     let [(mut socket, mut peer), (other, other_peer)] =
         [(); 2].map(|()| pair(&bed, &bed.server, 9001));
@@ -329,8 +336,8 @@ fn a_hold_is_placed_in_parts_on_one_socket_and_its_pin_outlasts_it() {
 #[test]
 fn the_example_server_sends_its_file_third_party() {
     let bed = Bed::new();
-    let (pattern, mut example) =
-        (bed.put("file", 1, 16 * MIB), bed.server.command(built("examples/one_file")));
+    let pattern = bed.put("file", 1, 16 * MIB);
+    let mut example = bed.server.command(built("examples/one_file"));
     let example = Running(
         example.arg(bed.path("file")).arg("9000").arg(bed.control_socket()).spawn().unwrap(),
     );

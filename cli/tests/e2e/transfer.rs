@@ -48,7 +48,9 @@ fn five_gibibytes_wrap_the_sequence_numbers() {
         spiral_sys::fiemap::map(bed.open(name), 0, 1).unwrap()[0].physical > VolumeOffset(4 * GIB)
     };
     let name = names.find(is_high).unwrap();
-    let (pattern, source, huge) = (bed.put(&name, 1, STRETCH), bed.open(&name), bed.open("huge"));
+    let pattern = bed.put(&name, 1, STRETCH);
+    let source = bed.open(&name);
+    let huge = bed.open("huge");
     for _ in 0..REPEATS {
         let copied = rustix::fs::copy_file_range(
             &source,
@@ -96,7 +98,8 @@ fn under_loss_every_segment_is_valid_and_always_the_same() {
                 segments.iter().filter(|segment| !segment.payload.is_empty()).collect();
             let head_len =
                 data[0].payload.windows(4).position(|end| end == b"\r\n\r\n").unwrap() + 4;
-            let (mut offsets, mut resent) = (HashSet::new(), 0);
+            let mut offsets = HashSet::new();
+            let mut resent = 0;
             for segment in data.into_iter().filter(|segment| segment.offset as usize >= head_len) {
                 let offset = u64::from(segment.offset) - head_len as u64;
                 assert!(
@@ -116,7 +119,8 @@ fn under_loss_every_segment_is_valid_and_always_the_same() {
 fn ranges_and_pipelined_requests_share_one_connection() {
     const LEN: u64 = 20 * MIB + 123;
     let bed = Bed::new();
-    let (big, small) = (bed.put("big", 1, LEN), bed.put("small", 2, 1000));
+    let big = bed.put("big", 1, LEN);
+    let small = bed.put("small", 2, 1000);
     let mut random = fastrand::Rng::with_seed(7);
     let ranges: Vec<_> = (0..20)
         .map(|_| (random.u64(..LEN - MIB), random.u64(MIB / 2..MIB)))
@@ -148,8 +152,10 @@ fn ranges_and_pipelined_requests_share_one_connection() {
 #[test]
 fn the_attribute_overrides_the_threshold() {
     let bed = Bed::with(|options| options.server_config = "redirector.threshold = \"4MiB\"".into());
-    let (short, long) = (4 * MIB - 1, 4 * MIB);
-    let (below, at) = (bed.put("below", 1, short), bed.put("at", 2, long));
+    let short = 4 * MIB - 1;
+    let long = 4 * MIB;
+    let below = bed.put("below", 1, short);
+    let at = bed.put("at", 2, long);
     let tp = |action, name| succeeds(Command::new(SPIRAL).args(["tp", action]).arg(bed.path(name)));
     bed.ordinary(short, || bed.curl("below", below, short));
     bed.curl_third_party("at", at, long);
@@ -194,7 +200,8 @@ fn redirector_and_agent_need_only_net_raw() {
 #[test]
 fn a_slow_read_holds_up_only_its_own_connection() {
     let bed = Bed::with(|options| options.read_delay = Some(Duration::ZERO));
-    let (cold, warm) = (bed.put("cold", 1, 3 * MIB), bed.put("warm", 2, 16 * MIB));
+    let cold = bed.put("cold", 1, 3 * MIB);
+    let warm = bed.put("warm", 2, 16 * MIB);
     let mut waiting = bed.stall("cold");
     // The stalled transfer's blocks leave the node's memory after they were pinned.
     let disk = bed.faulty_disk().unwrap();

@@ -26,7 +26,8 @@ impl KeyRatchet {
         let mine = EphemeralPrivateKey::generate(&X25519, &SystemRandom::new()).map_err(failed)?;
         stream.write_all(mine.compute_public_key().map_err(failed)?.as_ref()).await?;
         stream.flush().await?;
-        let (mut theirs, mut ratchet) = ([0; 32], Self(Box::default()));
+        let mut theirs = [0; 32];
+        let mut ratchet = Self(Box::default());
         stream.read_exact(&mut theirs).await?;
         let started = ratchet.start(mine, theirs);
         zeroize_stack::<STACK_BYTES>();

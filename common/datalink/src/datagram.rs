@@ -24,7 +24,8 @@ pub fn packets(
     mtu: usize,
     payload: &[u8],
 ) -> impl Iterator<Item = (Headers, &[u8])> {
-    let (mtu, total) = (mtu.max(MIN_MTU), UDP_LEN + payload.len());
+    let mtu = mtu.max(MIN_MTU);
+    let total = UDP_LEN + payload.len();
     let (whole, cut) = if tuple.client.is_ipv4() {
         (IPV4_LEN, IPV4_LEN)
     } else {
@@ -50,7 +51,8 @@ fn udp_header(tuple: Tuple, payload: &[u8]) -> [u8; UDP_LEN] {
         IpProtocol::Udp,
         len.into(),
     );
-    let (source, destination) = (tuple.server.port(), tuple.client.port());
+    let source = tuple.server.port();
+    let destination = tuple.client.port();
     // A checksum of zero would say that there is none.
     let sum = match !checksum::combine(&[
         pseudo_header,

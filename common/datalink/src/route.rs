@@ -100,7 +100,9 @@ impl Routes {
         else {
             return Err(io::Error::other("the kernel answered a route query with something else"));
         };
-        let (mut interface_index, mut next_hop, mut mtu) = (0, destination, u32::MAX);
+        let mut interface_index = 0;
+        let mut next_hop = destination;
+        let mut mtu = u32::MAX;
         let mut table = answer.header.table.into();
         let mut encapsulates = false;
         for attribute in answer.attributes {

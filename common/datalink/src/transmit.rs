@@ -82,7 +82,8 @@ impl Transmitter {
             Socket::new(domain, Type::RAW, Some(Protocol::from(255)))
                 .and_then(|s| tune(&s).map(|()| s))
         };
-        let (raw_v4, raw_v6) = (raw(Domain::IPV4)?, raw(Domain::IPV6).ok());
+        let raw_v4 = raw(Domain::IPV4)?;
+        let raw_v6 = raw(Domain::IPV6).ok();
         let offload = offload
             .then(PacketSocket::offloading)
             .and_then(|opened| opened.inspect_err(note_refusal).ok());

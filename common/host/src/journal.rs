@@ -74,8 +74,8 @@ impl JournalMode {
 
     /// Files that are made in a directory later inherit its mode.
     pub fn set(self, file: &File) -> io::Result<()> {
-        let (old, may) =
-            (flags(file)?, capabilities(None)?.effective.contains(CapabilitySet::SYS_RESOURCE));
+        let old = flags(file)?;
+        let may = capabilities(None)?.effective.contains(CapabilitySet::SYS_RESOURCE);
         let new =
             if self == Self::Data { old | IFlags::JOURNALING } else { old - IFlags::JOURNALING };
         match (new != old).then(|| ioctl_setflags(file, new)) {

@@ -47,8 +47,10 @@ impl BatchProgress {
 
     /// Waits until the nodes have every write that the device has acknowledged so far.
     pub fn await_applied(run_dir: &Path, device_number: u64, members: usize) -> io::Result<()> {
-        let (file, started) = (File::open(path(run_dir, device_number))?, Instant::now());
-        let (mut slots, mut targets) = (vec![Slot::default(); members], vec![None; members]);
+        let file = File::open(path(run_dir, device_number))?;
+        let started = Instant::now();
+        let mut slots = vec![Slot::default(); members];
+        let mut targets = vec![None; members];
         loop {
             file.read_exact_at(slots.as_mut_bytes(), 0)?;
             let behind = slots.iter().zip(&mut targets).map(|(slot, target)| {

@@ -44,7 +44,8 @@ impl NfsRule {
 
     /// Who a caller acts as.
     pub fn squashed(&self, claimed: Option<&User>) -> User {
-        let (uid, gid) = (self.anonymous_uid, self.anonymous_gid);
+        let uid = self.anonymous_uid;
+        let gid = self.anonymous_gid;
         let Some(user) = claimed.filter(|_| self.squash != Squash::All) else {
             return User { uid, gid, groups: Vec::new() };
         };

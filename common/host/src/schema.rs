@@ -132,14 +132,13 @@ pub struct Volume {
 
 impl Volume {
     pub fn new(mount: PathBuf, members: Vec<RemoteExport>) -> Self {
-        let (options, driver) = Default::default();
         Self {
             mount,
             members,
             stripe: None,
             read_only: false,
-            options,
-            driver,
+            options: Default::default(),
+            driver: Default::default(),
             node_timeout: node_timeout(),
         }
     }

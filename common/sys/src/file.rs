@@ -66,7 +66,8 @@ pub fn read_cached_steadily(file: &File, buffer: &mut [u8], offset: u64) -> bool
 /// Reads `len` bytes, or as many as the file has.
 pub fn read_up_to(file: &File, offset: u64, len: usize) -> io::Result<Vec<u8>> {
     steadily(file, || {
-        let (mut bytes, mut done) = (vec![0; len], 0);
+        let mut bytes = vec![0; len];
+        let mut done = 0;
         while done < len
             && let more @ 1.. = file.read_at(&mut bytes[done..], offset + done as u64)?
         {

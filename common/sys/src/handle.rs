@@ -28,7 +28,8 @@ impl Handle {
 
     pub fn of(file: impl AsFd) -> io::Result<Self> {
         let mut handle = Self::new(0, &[0; MAX_BYTES]).expect("it fits");
-        let (fd, mut mount_id) = (file.as_fd().as_raw_fd(), 0i32);
+        let fd = file.as_fd().as_raw_fd();
+        let mut mount_id = 0i32;
         // SAFETY: the kernel writes one `int`, and a handle of no more bytes than `len` allows.
         let result = unsafe {
             libc::syscall(

@@ -56,7 +56,8 @@ fn member<T: FromBytes>(union: [u8; 24]) -> T {
 /// Whether the device itself cuts TCP segments and sums them.
 pub fn offloads_segments(socket: impl AsFd, index: u32) -> io::Result<bool> {
     const ETHTOOL_GTSO: u32 = 0x1e;
-    let (mut request, mut command) = (Request::new_zeroed(), [ETHTOOL_GTSO, 0]);
+    let mut request = Request::new_zeroed();
+    let mut command = [ETHTOOL_GTSO, 0];
     request.value[..4].copy_from_slice(&index.to_ne_bytes());
     // SAFETY: the first call reads and writes one `struct ifreq`. The second follows the pointer in it to a
     // `struct ethtool_value`, which is two `u32`s.

@@ -140,11 +140,13 @@ impl Ring {
         while self.unwanted > 0 {
             // SAFETY: all its fields are integers and pointers.
             let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
-            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (&raw mut buffer, 1);
+            message.msg_hdr.msg_iov = &raw mut buffer;
+            message.msg_hdr.msg_iovlen = 1;
             let mut messages = [message; SKIPS_PER_CALL];
             let count = self.unwanted.min(SKIPS_PER_CALL).try_into().expect("a small number");
             let skipped = past_notice(|| {
-                let (fd, flags) = (self.socket.as_fd().as_raw_fd(), libc::MSG_DONTWAIT as _);
+                let fd = self.socket.as_fd().as_raw_fd();
+                let flags = libc::MSG_DONTWAIT as _;
                 // SAFETY: there are `count` messages, and each names only `header`.
                 crate::check(unsafe {
                     libc::recvmmsg(fd, messages.as_mut_ptr(), count, flags, null_mut())

@@ -128,17 +128,16 @@ fn boot(
     lab.stop(Role::Attach(0));
     lab.switch.run("ip tuntap add dev guest mode tap")?;
     lab.switch.run("ip link set guest master br0 up")?;
-    let (mut command, log) =
-        (Command::new(dir.join("kernel-guest")), File::create(dir.join("guest.log"))?);
+    let mut command = Command::new(dir.join("kernel-guest"));
+    let log = File::create(dir.join("guest.log"))?;
     command.args([&lab.switch.netns, "guest", &format!("{GUEST}/24")]).args([
         &dir.join("job"),
         spiral,
         &lab.server_credentials(),
     ]);
-    let (mut worker, mut stream) = (
-        Worker(command.env("GUEST_TIMEOUT", "3600").stdout(log.try_clone()?).stderr(log).spawn()?),
-        None,
-    );
+    let mut worker =
+        Worker(command.env("GUEST_TIMEOUT", "3600").stdout(log.try_clone()?).stderr(log).spawn()?);
+    let mut stream = None;
     let address = format!("{GUEST}:23").parse()?;
     let _is_settled = wait_until(BOOT_TIMEOUT, || {
         stream = lab

@@ -137,7 +137,8 @@ fn measure(
 fn in_turns(beds: &mut [Bed], operation: &str, records: u32, size: u32) -> Result<Vec<Cost>> {
     beds.iter_mut().try_for_each(|bed| bed.ask(&format!("plan {operation} {records}")))?;
     let before = beds.iter().map(Bed::cost).collect::<Result<Vec<_>>>()?;
-    let (commits, turn) = (records / size, if size == 1 { SMALL_COMMITS_IN_TURN } else { 1 });
+    let commits = records / size;
+    let turn = if size == 1 { SMALL_COMMITS_IN_TURN } else { 1 };
     let mut order: Vec<_> = beds.iter_mut().collect();
     for _ in 0..commits / turn {
         fastrand::shuffle(&mut order);

@@ -35,22 +35,28 @@ pub fn serve(volume: &Path, adaptive: bool) -> Result<()> {
         };
         anyhow::Ok([field(15)?, field(6)? * 512])
     };
-    let (mut database, mut plan, mut rng) = (None, Plan::default(), Rng::with_seed(1));
+    let mut database = None;
+    let mut plan = Plan::default();
+    let mut rng = Rng::with_seed(1);
     for (number, line) in stdin().lines().enumerate() {
-        let (line, before, started) = (line?, counters()?, Instant::now());
+        let line = line?;
+        let before = counters()?;
+        let started = Instant::now();
         match line.split(' ').collect::<Vec<_>>()[..] {
             ["open", mode] => {
                 database = Some(open(&volume.join(number.to_string()), mode, adaptive)?)
             }
             ["plan", operation, records] => plan = Plan::new(operation, records.parse()?, &mut rng),
             ["commit", count, size] => {
-                let (database, size) = (database.as_mut().context("no database")?, size.parse()?);
+                let database = database.as_mut().context("no database")?;
+                let size = size.parse()?;
                 (0..count.parse::<u32>()?)
                     .try_for_each(|_| plan.commit(database, size, &mut rng))?;
             }
             _ => bail!("{line:?} is no command"),
         }
-        let (seconds, after) = (started.elapsed().as_secs_f64(), counters()?);
+        let seconds = started.elapsed().as_secs_f64();
+        let after = counters()?;
         writeln!(stdout(), "{seconds} {} {}", after[0] - before[0], after[1] - before[1])?;
     }
     Ok(())

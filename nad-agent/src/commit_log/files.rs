@@ -60,8 +60,8 @@ impl Logged {
         image: &Disk,
     ) -> Result<Option<Self>, Error> {
         let mark = Mark { image: config.path.clone(), file: mark_file(config, state_dir) };
-        let (marked, wanted) =
-            (mark.read()?, config.commit_log.as_ref().filter(|_| !config.read_only));
+        let marked = mark.read()?;
+        let wanted = config.commit_log.as_ref().filter(|_| !config.read_only);
         let missing = |(_, path): &(u128, String)| Error::Missing(path.clone(), mark.remedy());
         let Some(path) = wanted.filter(|path| marked.is_none() || path.exists()) else {
             return marked.as_ref().map_or(Ok(None), |marked| Err(missing(marked)));
@@ -98,7 +98,8 @@ impl Logged {
 
     /// Call it about once a second. It does the slow part of a checkpoint before any flush has to.
     pub fn tend(&self, image: &Disk) -> io::Result<()> {
-        let (used, mut seen) = (self.log.used(), lock(&self.seen));
+        let used = self.log.used();
+        let mut seen = lock(&self.seen);
         if used != seen.0 {
             *seen = (used, Instant::now());
         }
@@ -150,7 +151,8 @@ impl LogFile {
     /// Returns how much of it is to be used. A file's blocks are all written, so that no append changes its metadata.
     fn grow(&mut self, path: &Path, wanted: u64) -> io::Result<u64> {
         if self.is_file && self.size() < wanted {
-            let (zeros, start) = (vec![0; STEP_BYTES], self.size());
+            let zeros = vec![0; STEP_BYTES];
+            let start = self.size();
             (start..wanted)
                 .step_by(STEP_BYTES)
                 .try_for_each(|offset| self.held.write(&zeros, offset))?;

@@ -142,13 +142,12 @@ mod tests {
 
     #[test]
     fn version_1_has_these_bytes() {
-        let (header, mut record) = (
-            Header { id: 1, generation: 3, size: 4, image_size: 5 },
-            [&[0; RECORD_HEADER_LEN][..], b"ab"].concat(),
-        );
+        let header = Header { id: 1, generation: 3, size: 4, image_size: 5 };
+        let mut record = [&[0; RECORD_HEADER_LEN][..], b"ab"].concat();
         header.finish_record(&mut record, 8192);
         let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-        let (id, fields) = (format!("{:032x}", 1), format!("{:016x}{:016x}{:016x}", 3, 4, 5));
+        let id = format!("{:032x}", 1);
+        let fields = format!("{:016x}{:016x}{:016x}", 3, 4, 5);
         assert_eq!(
             hex(&header.encode()[..68]),
             format!("{}00000001{id}{fields}a3846c4600000000", hex(MAGIC))

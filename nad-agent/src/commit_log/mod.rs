@@ -109,7 +109,8 @@ impl Contents {
         log.resize(size, 0);
         medium.read_at(&mut log, 0)?;
 
-        let (mut records, mut next) = (Vec::new(), 2 * BLOCK_BYTES);
+        let mut records = Vec::new();
+        let mut next = 2 * BLOCK_BYTES;
         for at in (next..size).step_by(BLOCK_BYTES) {
             match header
                 .record(&log[at..], at as u64)
@@ -246,7 +247,8 @@ impl<M: Medium> CommitLog<M> {
     fn end_records(&self, tail: &mut Tail, image: &impl Medium) -> io::Result<()> {
         image.sync()?;
         if tail.end > FIRST_RECORD {
-            (tail.header.generation, tail.end) = (tail.header.generation + 1, FIRST_RECORD);
+            tail.header.generation += 1;
+            tail.end = FIRST_RECORD;
             self.medium
                 .write_at(&tail.header.encode(), tail.header.offset())
                 .and_then(|()| self.medium.sync())?;
@@ -260,7 +262,8 @@ impl Unflushed {
     fn note(&mut self, range: Range<u64>, is_large: bool) {
         self.overlaps_logged |= self.logged.range(blocks(range)).next().is_some();
         if is_large {
-            (self.has_large, self.record) = (true, Vec::new());
+            self.has_large = true;
+            self.record = Vec::new();
         }
     }
 }

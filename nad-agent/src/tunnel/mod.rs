@@ -53,7 +53,6 @@ pub async fn serve(
     }
     let (reader, writer) = tokio::io::split(stream);
     let outbox = Arc::new(Outbox::default());
-    let (pins, lanes, account) = Default::default();
     let buffer = vec![0; usize::from(u16::MAX)];
     let tunnel = Tunnel {
         node,
@@ -61,9 +60,9 @@ pub async fn serve(
         outbox: outbox.clone(),
         transmitter,
         ratchet,
-        account,
-        pins,
-        lanes,
+        account: Default::default(),
+        pins: Default::default(),
+        lanes: Default::default(),
         literals: Backlog::default(),
         buffer,
     };
@@ -272,8 +271,8 @@ impl Tunnel {
     /// Sends a burst at a time, so that the bytes stay in the processor's cache. False if the rest needs the disk.
     fn send_from_memory(&mut self, job: &mut Job) -> bool {
         let mut buffer = std::mem::take(&mut self.buffer);
-        let (size, burst_len) =
-            (job.payload.size(), Transmitter::burst_len(&job.header, job.mss.into()));
+        let size = job.payload.size();
+        let burst_len = Transmitter::burst_len(&job.header, job.mss.into());
         let result = loop {
             let burst = &mut buffer[..burst_len.min(size - job.done)];
             if let Err(failure) = job.payload.fill(job.done, burst, false) {
@@ -305,10 +304,8 @@ impl Tunnel {
         } else if self.outbox.is_congested() {
             self.note_drop(header.tuple().client, Dropped::TunnelCongested);
         } else {
-            let (header, pieces) = (
-                Bytes::copy_from_slice(header.as_bytes()),
-                vec![Piece::Literal(Bytes::copy_from_slice(bytes))],
-            );
+            let header = Bytes::copy_from_slice(header.as_bytes());
+            let pieces = vec![Piece::Literal(Bytes::copy_from_slice(bytes))];
             self.say(&FromNode::Fetched(Packet { flow: job.flow, mss: job.mss, header, pieces }));
         }
     }

@@ -160,7 +160,8 @@ impl Hub {
     }
 
     fn take_packet(&mut self, frame: &Frame, now: Instant) -> io::Result<()> {
-        let (start, ring) = (frame.start(), &mut self.capture.ring);
+        let start = frame.start();
+        let ring = &mut self.capture.ring;
         let packet = start.get(PREFIX_LEN..).unwrap_or_default();
         if start.len() == frame.whole_len && probe::is_probe(packet) {
             return ring.take(frame, 0..0).map(drop);

@@ -249,7 +249,9 @@ impl Application {
         span: Span,
         fds: Vec<Foreign<OwnedFd>>,
     ) -> io::Result<impl Future<Output = Reply> + use<>> {
-        let (hub, holds, may_learn) = (self.hub.clone(), self.holds.clone(), !self.closes_first);
+        let hub = self.hub.clone();
+        let holds = self.holds.clone();
+        let may_learn = !self.closes_first;
         let is_ahead = matches!(request, Request::Ahead(_));
         let purpose = if matches!(request, Request::HoldRecords(_)) {
             Purpose::Records

@@ -43,7 +43,8 @@ impl Hub {
         datagram: &Datagram,
         trusted: bool,
     ) -> Result<(Tuple, u16), Reason> {
-        let (source, client) = (datagram.source, datagram.destination);
+        let source = datagram.source;
+        let client = datagram.destination;
         let socket =
             DatagramSocket::inspect(socket, self.namespace).ok_or(Reason::UnsupportedSocket)?;
         let bound = socket.bound;

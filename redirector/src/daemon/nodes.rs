@@ -114,7 +114,8 @@ impl Nodes {
         }
         let id =
             Some(NodeId(self.nodes.len())).filter(|id| id.0 < MAX_NODES).ok_or(Reason::Busy)?;
-        let (link, wanted) = (watch::Sender::new(Link::Idle), Instant::now());
+        let link = watch::Sender::new(Link::Idle);
+        let wanted = Instant::now();
         self.nodes.push(Node {
             address: address.clone(),
             link,
@@ -139,7 +140,8 @@ impl Node {
             .zip(self.reported)
             .and_then(|(at, before)| (sent * 1000).checked_div((at - before).as_millis()));
         self.bytes_per_second = rate.and_then(|rate| rate.try_into().ok()).unwrap_or(0);
-        (self.stats, self.reported) = (stats, at);
+        self.stats = stats;
+        self.reported = at;
     }
 }
 
@@ -184,7 +186,9 @@ async fn keep_open(hub: Shared, id: NodeId) {
                 info!("{address}: tunnel open");
                 {
                     let node = &mut hub.borrow_mut().nodes.nodes[id.0];
-                    (node.version, node.ratchet, node.sealed_bytes) = (version, ratchet, 0);
+                    node.version = version;
+                    node.ratchet = ratchet;
+                    node.sealed_bytes = 0;
                     node.failures = NodeFailures::default();
                 }
                 let outbox = Rc::new(Outbox::default());
@@ -218,7 +222,8 @@ async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> i
         let mut input = BytesMut::new();
         loop {
             read_available(&mut reader, &mut input, SILENCE).await?;
-            let (mut hub, now) = (hub.borrow_mut(), Instant::now());
+            let mut hub = hub.borrow_mut();
+            let now = Instant::now();
             while let Some(message) = FromNode::decode(&mut input)? {
                 match message {
                     FromNode::Pong(stats) => hub.nodes.nodes[id.0].take_report(stats, Some(now)),

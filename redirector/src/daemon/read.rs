@@ -232,7 +232,8 @@ fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reas
     if !hub.engine.begin_learning(&**socket)? {
         return Ok(());
     }
-    let (hub, socket) = (shared.clone(), socket.clone());
+    let hub = shared.clone();
+    let socket = socket.clone();
     tokio::task::spawn_local(async move {
         for _ in 0..LEARNING_STEPS {
             tokio::time::sleep(LEARNING_STEP).await;

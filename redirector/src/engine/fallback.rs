@@ -99,7 +99,8 @@ mod tests {
 
     #[test]
     fn each_failure_quadruples_the_wait_and_only_the_first_is_news() {
-        let (mut paths, mut now) = (Paths::new(RETRY), Instant::now());
+        let mut paths = Paths::new(RETRY);
+        let mut now = Instant::now();
         for backoff in [1, 4, 16, 64, 64] {
             assert!(!paths.is_blocked(PATH, now));
             assert_eq!(paths.blame(PATH, now, now), (now + RETRY * backoff, backoff == 1));
@@ -110,7 +111,8 @@ mod tests {
 
     #[test]
     fn a_path_that_delivered_during_the_stall_is_not_blocked() {
-        let (mut paths, start) = (Paths::new(RETRY), Instant::now());
+        let mut paths = Paths::new(RETRY);
+        let start = Instant::now();
         let [during, later] = [1, 2].map(|seconds| start + Duration::from_secs(seconds));
         paths.note_delivery(PATH, during);
         assert_eq!(paths.blame(PATH, start, later), (later + RETRY, false));

@@ -76,7 +76,8 @@ impl Handover {
     /// The node will send nothing more.
     pub fn node_idle(&mut self, node: NodeId) {
         if self.current == Sender::Node(node) {
-            (self.current, self.fencing) = (Sender::Server, false);
+            self.current = Sender::Server;
+            self.fencing = false;
         }
     }
 }

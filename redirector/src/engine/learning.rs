@@ -29,7 +29,8 @@ impl Learning {
     pub fn observe(&mut self, header: &Header, len: u32) {
         let seen = self.seen.get_or_insert(Seen { first: header.seq(), low: 0, high: 0 });
         let at = i64::from(header.seq().wrapping_sub(seen.first).cast_signed());
-        (seen.low, seen.high) = (seen.low.min(at), seen.high.max(at + i64::from(len)));
+        seen.low = seen.low.min(at);
+        seen.high = seen.high.max(at + i64::from(len));
         self.signed |= header.is_signed();
     }
 

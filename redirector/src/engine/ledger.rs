@@ -31,7 +31,8 @@ impl Entry {
 
     /// What lies inside `range`, if anything.
     pub fn within(&self, range: &Range<StreamOffset>) -> Option<Self> {
-        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
+        let start = self.start.max(range.start);
+        let end = self.end().min(range.end);
         let len = u32::try_from(end.0.checked_sub(start.0)?).ok().filter(|len| *len > 0)?;
         let offset = self.offset + u32::try_from(start - self.start).ok()?;
         Some(Self { start, len, offset, ..*self })

@@ -211,7 +211,8 @@ impl Engine {
             && let State::Learning(learning) = &flow.state
             && let Some(base) = learning.conclude(progress)
         {
-            (flow.state, flow.sent) = (State::Verified { base }, progress.sent);
+            flow.state = State::Verified { base };
+            flow.sent = progress.sent;
         }
         self.has_base(id)
     }
@@ -254,7 +255,8 @@ impl Engine {
         self.check_for_leak(id, acked, now);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         flow.sent = flow.sent.max(acked);
-        let (client, since) = (flow.tuple.client.ip(), std::mem::replace(&mut flow.polled, now));
+        let client = flow.tuple.client.ip();
+        let since = std::mem::replace(&mut flow.polled, now);
         // Unless the server may have relayed them, placeholders that are now acknowledged came from their nodes.
         if flow.stall.is_none() && flow.avoids_nodes_until <= since {
             for (node, _) in

@@ -121,7 +121,8 @@ impl Segment {
             return Some(next);
         }
         next.header.set_seq(self.header.seq());
-        (self.header, self.range.end) = (next.header, next.range.end);
+        self.header = next.header;
+        self.range.end = next.range.end;
         for piece in next.pieces {
             match (self.pieces.last_mut(), piece) {
                 (Some(Piece::Dli(last)), Piece::Dli(dli))

@@ -76,7 +76,8 @@ impl Client {
     }
 
     fn check(&self, at: usize, payload: &[u8], storage: &Storage) -> Verdict {
-        let (end, mut next) = (at + payload.len(), at);
+        let end = at + payload.len();
+        let mut next = at;
         while next < end {
             let rest = &payload[next - at..];
             let (len, right) =

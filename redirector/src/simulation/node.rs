@@ -48,17 +48,16 @@ struct Held {
 
 impl Node {
     pub fn new(limit_bytes: u64) -> Self {
-        let (inbox, outbox, pins) = Default::default();
         let disk = random_bytes(VOLUME_BLOCKS * index(BLOCK));
         Self {
             disk,
             versions: Versions::new(limit_bytes),
-            inbox,
-            outbox,
+            inbox: Default::default(),
+            outbox: Default::default(),
             has_saved: false,
             skips_checks: false,
             limit_bytes,
-            pins,
+            pins: Default::default(),
             reading: None,
         }
     }

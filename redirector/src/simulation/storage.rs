@@ -78,10 +78,8 @@ impl Storage {
             written: false,
         };
         let pages = (0..FILES).map(|_| (0..FILE_BLOCKS).map(page).collect()).collect();
-        let (churn, free) = (
-            fastrand::u32(..if percent(30) { 40 } else { 8 }),
-            (0..VOLUME_BLOCKS as u64).rev().collect(),
-        );
+        let churn = fastrand::u32(..if percent(30) { 40 } else { 8 });
+        let free = (0..VOLUME_BLOCKS as u64).rev().collect();
         Self {
             nodes,
             sabotage,
@@ -142,7 +140,8 @@ impl Storage {
 
     /// The writers and the flusher each get a chance.
     pub fn step(&mut self) {
-        let (file, page) = (fastrand::usize(..FILES), fastrand::usize(..FILE_BLOCKS));
+        let file = fastrand::usize(..FILES);
+        let page = fastrand::usize(..FILE_BLOCKS);
         // Two pages trade their blocks back and forth, so that a map can move and come back.
         if let Some(page) = self.restless_page.filter(|_| self.churn > 0 && percent(15)) {
             (0..2).for_each(|file| self.deallocate(file, page, true));
@@ -162,7 +161,8 @@ impl Storage {
                 }),
             }
         }
-        let (file, page) = (fastrand::usize(..FILES), fastrand::usize(..FILE_BLOCKS));
+        let file = fastrand::usize(..FILES);
+        let page = fastrand::usize(..FILE_BLOCKS);
         (page..FILE_BLOCKS).for_each(|page| self.start_write(file, page));
         for write in std::mem::take(&mut self.writes) {
             let unfinished = if percent(70) { self.advance(write) } else { Some(write) };
@@ -175,7 +175,8 @@ impl Storage {
         self.nodes[node].restart();
         for mut write in std::mem::take(&mut self.writes) {
             if self.locate(write.block).0 == node {
-                (write.step, write.id) = (0, None);
+                write.step = 0;
+                write.id = None;
             }
             self.writes.push(write);
         }
@@ -195,7 +196,8 @@ impl Storage {
         self.deallocate(file, page, true);
         if percent(50) {
             let block = self.free.swap_remove(fastrand::usize(..self.free.len()));
-            (self.pages[file][page].block, self.pages[file][page].written) = (Some(block), true);
+            self.pages[file][page].block = Some(block);
+            self.pages[file][page].written = true;
         }
     }
 
@@ -203,7 +205,8 @@ impl Storage {
         self.await_write(file, page);
         let page = &mut self.pages[file][page];
         self.free.extend(page.block.take());
-        (page.dirty, page.written) = (dirty, false);
+        page.dirty = dirty;
+        page.written = false;
     }
 
     fn start_write(&mut self, file: usize, number: usize) {

@@ -36,21 +36,19 @@ impl Socket {
     pub fn new(tuple: Tuple) -> Self {
         let origin = if percent(50) { 0 } else { (1 << 32) - fastrand::u64(..50_000) };
         let base = if percent(50) { fastrand::u32(..) } else { u32::MAX - fastrand::u32(..50_000) };
-        let (stream, marked, gone, backoff, resent, idle_ticks, duplicate_acks) =
-            Default::default();
         Self {
             tuple,
             base,
             origin,
-            stream,
-            marked,
-            gone,
+            stream: Default::default(),
+            marked: Default::default(),
+            gone: Default::default(),
             acked: origin,
-            backoff,
+            backoff: Default::default(),
             sent: origin,
-            resent,
-            idle_ticks,
-            duplicate_acks,
+            resent: Default::default(),
+            idle_ticks: Default::default(),
+            duplicate_acks: Default::default(),
             segments_in: 0,
         }
     }
@@ -86,7 +84,9 @@ impl Socket {
     pub fn acknowledge(&mut self, offset: u64) {
         self.segments_in += 1;
         if offset > self.acked {
-            (self.acked, self.backoff, self.idle_ticks) = (offset, 0, 0);
+            self.acked = offset;
+            self.backoff = 0;
+            self.idle_ticks = 0;
             // After a partial ACK the next gap is resent at once.
             self.duplicate_acks = if self.duplicate_acks > 3 { 3 } else { 0 };
         } else if self.duplicate_acks < 3 {
@@ -100,8 +100,9 @@ impl Socket {
         self.idle_ticks = if self.acked < self.sent { self.idle_ticks + 1 } else { 0 };
         let timed_out = self.idle_ticks >= FIRST_TIMEOUT_TICKS << self.backoff;
         if timed_out || self.duplicate_acks == 3 && self.acked < self.sent {
-            (self.backoff, self.idle_ticks, self.duplicate_acks) =
-                ((self.backoff + u8::from(timed_out)).min(5), 0, 4);
+            self.backoff = (self.backoff + u8::from(timed_out)).min(5);
+            self.idle_ticks = 0;
+            self.duplicate_acks = 4;
             let range = cut(self.acked, self.sent);
             self.resent += range.end - range.start;
             ranges.push(range);

@@ -81,7 +81,8 @@ impl Keys {
     }
 
     fn advance(&mut self) {
-        (self.generation, self.next) = (self.generation.wrapping_add(1), 0);
+        self.generation = self.generation.wrapping_add(1);
+        self.next = 0;
     }
 
     fn key(&self) -> Vec<u8> {

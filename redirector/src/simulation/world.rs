@@ -214,7 +214,8 @@ impl World {
     }
 
     fn crash(&mut self) {
-        let (now, node) = (self.now(), fastrand::usize(..self.outages.len()));
+        let now = self.now();
+        let node = fastrand::usize(..self.outages.len());
         if self.crashes && percent(1) && self.outages[node].is_none() {
             if percent(50) {
                 self.storage.crash(node)
@@ -275,7 +276,8 @@ impl World {
     }
 
     fn step_redirector(&mut self) {
-        let (now, polling) = (self.now(), self.tick.is_multiple_of(POLL_TICKS));
+        let now = self.now();
+        let polling = self.tick.is_multiple_of(POLL_TICKS);
         while let Some((header, payload)) = self.captured.pop_front_if(|_| polling || percent(90)) {
             if percent(self.loss_percent / 3) {
                 self.engine.capture_overflowed(1, now);

@@ -44,7 +44,8 @@ pub struct AccessLog {
 impl AccessLog {
     /// Appends to `path`. `-` is standard output.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let (out, path) = (open(path)?, path.to_owned());
+        let out = open(path)?;
+        let path = path.to_owned();
         let (queue, queued) = mpsc::sync_channel(MAX_QUEUED_LINES);
         std::thread::Builder::new()
             .name("access-log".into())
@@ -110,7 +111,10 @@ fn line(&Entry { peer, request, status, head_len, sent }: &Entry<'_>) -> String 
     };
     // An HTTP date has fixed columns: `Sun, 06 Nov 1994 08:49:37 GMT`.
     let date = httpdate::fmt_http_date(SystemTime::now());
-    let (day, month, year, time) = (&date[5..7], &date[8..11], &date[12..16], &date[17..25]);
+    let day = &date[5..7];
+    let month = &date[8..11];
+    let year = &date[12..16];
+    let time = &date[17..25];
     let first_line = request.map(|request| {
         format!("{} {} HTTP/1.{}", request.method, request.target, request.minor_version)
     });

@@ -28,7 +28,8 @@ pub fn acceptor(config: &Https) -> Result<Option<TlsAcceptor>, Error> {
         return if is_wanted { Err(Error::NoCertificate) } else { Ok(None) };
     };
     let files = Files { key: config.key.clone().unwrap_or_else(|| chain.clone()), chain };
-    let (chain, key) = (read(&files.chain)?, read(&files.key)?);
+    let chain = read(&files.chain)?;
+    let key = read(&files.key)?;
     let acceptor = TlsAcceptor::new(&chain, &key, &["http/1.1", "http/1.0"])
         .map_err(|fault| files.blame(&fault))?;
     // With no other certificate to show, a server that runs is the lesser evil.
@@ -42,7 +43,8 @@ pub fn acceptor(config: &Https) -> Result<Option<TlsAcceptor>, Error> {
 impl Files {
     async fn reload_on(self, mut hangups: Signal, acceptor: TlsAcceptor) {
         while hangups.recv().await.is_some() {
-            let (files, acceptor) = (self.clone(), acceptor.clone());
+            let files = self.clone();
+            let acceptor = acceptor.clone();
             let reload = move || match files.reload(&acceptor) {
                 Ok(()) => info!("reloaded {}", files.chain.display()),
                 Err(why) => error!("{why}; the old certificate stays in use"),
@@ -52,7 +54,8 @@ impl Files {
     }
 
     fn reload(&self, acceptor: &TlsAcceptor) -> Result<(), Error> {
-        let (chain, key) = (read(&self.chain)?, read(&self.key)?);
+        let chain = read(&self.chain)?;
+        let key = read(&self.key)?;
         check_dates(&chain).map_err(|why| Error::Certificate(self.chain.clone(), why))?;
         acceptor.set_certificate(&chain, &key).map_err(|fault| self.blame(&fault))
     }
@@ -64,7 +67,8 @@ impl Files {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, Error> {
-    let (mut bytes, failed) = (Vec::new(), |why| Error::Certificate(path.into(), why));
+    let mut bytes = Vec::new();
+    let failed = |why| Error::Certificate(path.into(), why);
     let read =
         File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
     if read.map_err(|error| failed(error.to_string()))? as u64 > MAX_FILE_BYTES {

@@ -33,7 +33,8 @@ pub async fn serve_tls(
     peer: IpAddr,
     shutdown: &Shutdown,
 ) {
-    let (deadline, mut first) = (Instant::now() + server.config.idle_timeout.0, [0]);
+    let deadline = Instant::now() + server.config.idle_timeout.0;
+    let mut first = [0];
     let peeked = tokio::select! {
         peeked = timeout_at(deadline, stream.peek(&mut first)) => peeked,
         () = last_call(shutdown) => return,
@@ -60,7 +61,8 @@ async fn refuse_plain(mut connection: Connection) {
 }
 
 pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shutdown: &Shutdown) {
-    let (mut input, mut too_late) = (Vec::new(), pin!(last_call(shutdown)));
+    let mut input = Vec::new();
+    let mut too_late = pin!(last_call(shutdown));
     while let Some(head) = tokio::select! {
         biased;
         head = read_head(server, &mut connection, &mut input) => head,

@@ -85,15 +85,14 @@ fn look_up(
         // A path of plain names with no link in it cannot leave the export, and needs one call instead of several.
         let is_plain =
             path.components().all(|part| matches!(part, Component::CurDir | Component::Normal(_)));
-        let (whole, direct) = (export.dir.join(&path), ResolveFlags::NO_SYMLINKS);
+        let whole = export.dir.join(&path);
+        let direct = ResolveFlags::NO_SYMLINKS;
         refuse_store(&whole)?;
         let file = File::from(match is_plain.then(|| open_at(CWD, &whole, flags, direct)) {
             None | Some(Err(Errno::LOOP | Errno::NAMETOOLONG)) => {
                 // Closing the catalog would take this process's locks off it, so the place is judged before it is opened.
-                let (root, confined) = (
-                    open_root(&export.dir, may_wait)?,
-                    ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS,
-                );
+                let root = open_root(&export.dir, may_wait)?;
+                let confined = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
                 let place = open_at(root.as_fd(), &path, OFlags::PATH | OFlags::CLOEXEC, confined)?;
                 let link = PathBuf::from(format!("/proc/self/fd/{}", place.as_raw_fd()));
                 refuse_store(&link.read_link().map_err(|_| Errno::NAMETOOLONG)?)?;

@@ -70,7 +70,8 @@ pub async fn start(
     if exports.files.is_empty() && exports.objects.is_none() {
         return Err(Error::NoExports);
     }
-    let (http, exports) = (&config.http, Mutex::new(exports));
+    let http = &config.http;
+    let exports = Mutex::new(exports);
     let open_log = |path: &std::path::PathBuf| {
         AccessLog::open(path).map_err(|error| Error::AccessLog(path.clone(), error))
     };
@@ -151,7 +152,9 @@ async fn accept(
             }
             continue;
         };
-        let (server, shutdown, peer) = (server.clone(), shutdown.clone(), peer.ip().to_canonical());
+        let server = server.clone();
+        let shutdown = shutdown.clone();
+        let peer = peer.ip().to_canonical();
         match acceptor.clone() {
             Some(acceptor) => tokio::spawn(async move {
                 connection::serve_tls(&server, &acceptor, stream, peer, &shutdown).await;

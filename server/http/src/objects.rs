@@ -35,8 +35,8 @@ pub async fn answer(
     names: &[Vec<u8>],
     parameters: &str,
 ) -> Result<Answer, Failure> {
-    let (store, caller) =
-        (store.clone(), Caller { address: (peer, 0).into(), user: None, over_http: true });
+    let store = store.clone();
+    let caller = Caller { address: (peer, 0).into(), user: None, over_http: true };
     let names = names
         .iter()
         .map(|name| String::from_utf8(name.clone()).map_err(|_| NOT_FOUND))
@@ -111,15 +111,18 @@ impl Search {
                 ));
             }
         };
-        let (mut members, mut bytes) = (Vec::new(), 0);
+        let mut members = Vec::new();
+        let mut bytes = 0;
         let at_end = set.search(&query, self.after, |member| {
             bytes += member.tags().map_or(0, |tags| tags.encode().len());
             members.push(member);
             members.len() < self.limit && bytes < MAX_PAGE_BYTES
         })?;
-        let (mut sets, mut objects) = (Vec::new(), Vec::new());
+        let mut sets = Vec::new();
+        let mut objects = Vec::new();
         for member in &members {
-            let (id, attributes) = (member.row.id, member.tags()?);
+            let id = member.row.id;
+            let attributes = member.tags()?;
             match (&member.row.name, member.metadata()) {
                 (Some(name), _) => sets.push(json!({"id": id, "name": name, "attributes": attributes})),
                 (_, Err(Error::Stale)) => {}

@@ -44,7 +44,8 @@ fn resolve(spec: &str, size: u64) -> Option<Range<u64>> {
             .map(|len| size.saturating_sub(len)..size),
         (first, "") => Some(number(first)?..size),
         (first, last) => {
-            let (first, last) = (number(first)?, number(last)?);
+            let first = number(first)?;
+            let last = number(last)?;
             (first <= last).then(|| first..last.saturating_add(1).min(size))
         }
     }

@@ -84,8 +84,8 @@ impl Request {
         };
         let keep_alive =
             !has_content && !says("close") && (minor_version == 1 || says("keep-alive"));
-        let (method, target) =
-            (head.method.unwrap_or_default().to_owned(), head.path.unwrap_or_default().to_owned());
+        let method = head.method.unwrap_or_default().to_owned();
+        let target = head.path.unwrap_or_default().to_owned();
         Ok(Some((Self { method, target, minor_version, keep_alive, fields }, len)))
     }
 }

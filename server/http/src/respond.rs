@@ -89,7 +89,8 @@ async fn respond_from(
             Ok(Response::from((Status::MOVED, "This is a directory.")).with("Location", location))
         }
         Found::Directory(directory) if site.export.listing => {
-            let (segments, has_parent) = (target.segments.clone(), !inside.is_empty());
+            let segments = target.segments.clone();
+            let has_parent = !inside.is_empty();
             home.budget.run(move || listing::page(&directory, &segments, has_parent)).await
         }
         Found::Directory(_) => {
@@ -104,7 +105,8 @@ fn send_file(
     metadata: &Metadata,
     path: &Path,
 ) -> Result<Response, Failure> {
-    let (size, validators) = (metadata.len(), Validators::of(metadata, SystemTime::now()));
+    let size = metadata.len();
+    let validators = Validators::of(metadata, SystemTime::now());
     let describe = |status| {
         Response::new(status)
             .with("ETag", &validators.etag)

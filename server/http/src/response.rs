@@ -78,7 +78,8 @@ impl Response {
     }
 
     pub fn head(&self, connection: Option<&str>) -> Vec<u8> {
-        let (Status(code, phrase), date) = (self.status, HttpDate::from(SystemTime::now()));
+        let Status(code, phrase) = self.status;
+        let date = HttpDate::from(SystemTime::now());
         let mut head = format!(
             "HTTP/1.1 {code} {phrase}\r\nServer: spiral\r\nDate: {date}\r\n{}",
             self.fields

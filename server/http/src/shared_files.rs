@@ -20,7 +20,8 @@ pub fn share(file: File, metadata: &Metadata) -> Arc<File> {
     if metadata.len() < MIN_BYTES {
         return Arc::new(file);
     }
-    let (mut open, inode) = (lock(&OPEN), (metadata.dev(), metadata.ino()));
+    let mut open = lock(&OPEN);
+    let inode = (metadata.dev(), metadata.ino());
     if let Some(shared) = open.get(&inode).and_then(Weak::upgrade) {
         return shared;
     }

@@ -101,7 +101,8 @@ impl Attributes {
 
 /// Writes a bitmap.
 pub fn ask(out: &mut Writer, bits: u128) -> &mut Writer {
-    let (words, bytes) = ((128 - bits.leading_zeros()).div_ceil(32), bits.to_le_bytes());
+    let words = (128 - bits.leading_zeros()).div_ceil(32);
+    let bytes = bits.to_le_bytes();
     bytes.as_chunks().0[..words as usize]
         .iter()
         .fold(out.u32(words), |out, word| out.u32(u32::from_le_bytes(*word)))

@@ -36,7 +36,8 @@ struct Expected {
 impl Callbacks {
     /// Returns a new request id, and where its results will come.
     pub fn expect(&self, operation: u32) -> (u64, oneshot::Receiver<Reader>) {
-        let (mut expected, (waiter, results)) = (lock(&self.0), oneshot::channel());
+        let mut expected = lock(&self.0);
+        let (waiter, results) = oneshot::channel();
         expected.waiters.retain(|_, waiter| !waiter.is_closed());
         expected.last_id += 1;
         let id = expected.last_id;
@@ -60,15 +61,21 @@ impl Callbacks {
 impl Expected {
     /// A CB_COMPOUND. Nothing after its second operation is run.
     fn run(&mut self, mut input: Reader) -> Decoded<(Writer, Option<Delivery>)> {
-        let (tag, _minor, _ident, count) =
-            (input.bytes(1024)?, input.u32()?, input.u32()?, input.u32()?);
-        let (mut out, first) = (Writer::default(), input.u32()?);
+        let tag = input.bytes(1024)?;
+        let _minor = input.u32()?;
+        let _ident = input.u32()?;
+        let count = input.u32()?;
+        let mut out = Writer::default();
+        let first = input.u32()?;
         if first != cb_op::SEQUENCE {
             out.u32(OP_NOT_IN_SESSION).bytes(tag).count(1).u32(first).u32(OP_NOT_IN_SESSION);
             return Ok((out, None));
         }
-        let (session, seq, slot, _highest, _cache) =
-            (input.u128()?, input.u32()?, input.u32()?, input.u32()?, input.bool()?);
+        let session = input.u128()?;
+        let seq = input.u32()?;
+        let slot = input.u32()?;
+        let _highest = input.u32()?;
+        let _cache = input.bool()?;
         input.list(16, |input| input.u128().and_then(|_session| input.list(64, Reader::u64)))?;
         let refusal = match seq.wrapping_sub(self.seqs.get(&slot).copied().unwrap_or(0)) {
             _ if slot >= SLOTS => Some(Status::BADSLOT),

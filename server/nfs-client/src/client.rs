@@ -88,8 +88,8 @@ impl Client {
             gid: rustix::process::getegid().as_raw(),
             groups,
         };
-        let (name, completed) =
-            (format!("spiral-{:032x}", spiral_sys::random_u128()?), Arc::default());
+        let name = format!("spiral-{:032x}", spiral_sys::random_u128()?);
+        let completed = Arc::default();
         let mut failure = unreachable(std::io::Error::other("it has no address"));
         for server in tokio::net::lookup_host((&*url.host, url.port)).await.map_err(unreachable)? {
             let identity = Arc::new(Identity { server, user: user.clone(), name: name.clone() });
@@ -128,7 +128,8 @@ impl Client {
 
     /// Gives a file another path on the same file system, in place of any file there.
     pub async fn rename(&self, from: &Path, to: &Path) -> Result<()> {
-        let ((from, name), (to, new_name)) = (split(from)?, split(to)?);
+        let (from, name) = split(from)?;
+        let (to, new_name) = split(to)?;
         let mut operations = Operations::on(&self.find(from).await?.0);
         operations.add(op::SAVEFH);
         operations.add(op::PUTFH).bytes(self.find(to).await?.0);
@@ -186,7 +187,8 @@ impl Client {
     }
 
     pub(crate) async fn find(&self, path: &Path) -> Result<(Bytes, Entry)> {
-        let (steps, mut operations) = (steps(path), Operations::default());
+        let steps = steps(path);
+        let mut operations = Operations::default();
         let mut groups = steps.chunks(STEPS_AT_ONCE);
         operations.add(op::PUTROOTFH);
         loop {
@@ -209,9 +211,11 @@ impl Client {
         wanted: u128,
         mut each: impl FnMut(Attributes) -> Result<bool>,
     ) -> Result<()> {
-        let (mut cookie, mut verifier) = (0, 0);
+        let mut cookie = 0;
+        let mut verifier = 0;
         loop {
-            let (mut operations, before) = (start.clone(), cookie);
+            let mut operations = start.clone();
+            let before = cookie;
             attributes::ask(
                 operations
                     .add(op::READDIR)
@@ -258,8 +262,8 @@ async fn begin(
     options: &Options,
     retries: &mut Retries,
 ) -> Result<Arc<Session>> {
-    let (session, mut operations) =
-        (Session::create(identity.clone(), options.asynchronous).await?, Operations::default());
+    let session = Session::create(identity.clone(), options.asynchronous).await?;
+    let mut operations = Operations::default();
     operations.add_once(op::RECLAIM_COMPLETE).bool(false);
     match session.call(&operations, retries).await {
         Ok(_) | Err(Error::Refused(Status::COMPLETE_ALREADY)) => Ok(Arc::new(session)),

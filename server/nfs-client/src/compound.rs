@@ -47,7 +47,9 @@ impl Operations {
 
     /// With the start of the COMPOUND.
     pub fn into_arguments(self) -> Writer {
-        let (mut out, (tag, minor)) = (Writer::default(), ("", 1));
+        let mut out = Writer::default();
+        let tag = "";
+        let minor = 1;
         out.bytes(tag).u32(minor).u32(self.count).append(self.body);
         out
     }
@@ -56,7 +58,9 @@ impl Operations {
 impl Results {
     /// Returns the COMPOUND's status too.
     pub fn begin(mut reply: Reader) -> Result<(Result<()>, Self)> {
-        let (status, _tag, _count) = (reply.u32()?, reply.text()?, reply.u32()?);
+        let status = reply.u32()?;
+        let _tag = reply.text()?;
+        let _count = reply.u32()?;
         Ok((Status::check(status), Self(reply)))
     }
 

@@ -57,7 +57,8 @@ impl Connection {
     ) -> io::Result<Self> {
         let stream = timeout(CONNECT_TIMEOUT, connect(server)).await??;
         stream.set_nodelay(true)?;
-        let ((input, output), (outbox, queued)) = (stream.into_split(), mpsc::channel(MAX_QUEUED));
+        let (input, output) = stream.into_split();
+        let (outbox, queued) = mpsc::channel(MAX_QUEUED);
         let incoming = Arc::<Incoming>::default();
         let reading = read(input, incoming.clone(), callbacks, outbox.clone());
         let task = tokio::spawn(async move {
@@ -79,7 +80,8 @@ impl Connection {
 
     /// Makes a COMPOUND call. `None` if the connection ends first.
     pub async fn call(&self, arguments: Writer) -> Option<Result<Reader>> {
-        let (xid, (sender, mut answer)) = (self.next_xid.fetch_add(1, Relaxed), oneshot::channel());
+        let xid = self.next_xid.fetch_add(1, Relaxed);
+        let (sender, mut answer) = oneshot::channel();
         lock(&self.incoming.awaited).insert(xid, sender);
         let mut message = rpc::call(xid, COMPOUND, Some(&self.user));
         message.append(arguments);
@@ -163,7 +165,8 @@ async fn read(
                 drop(lock(&incoming.awaited).remove(&xid).map(|caller| caller.send(results)))
             }
             Message::Call(call) => {
-                let (xid, (results, delivery)) = (call.xid, callbacks.answer(call));
+                let xid = call.xid;
+                let (results, delivery) = callbacks.answer(call);
                 // The answer frees the request's slot on the server, so it must go ahead of that slot's next request.
                 let queued = outbox.send(rpc::reply(xid, results)).await;
                 delivery.into_iter().for_each(|(waiter, results)| drop(waiter.send(results)));

@@ -72,7 +72,8 @@ impl Client {
     }
 
     async fn open_by_name(&self, path: &Path, access: u32, mode: Option<u32>) -> Result<File> {
-        let ((directory, name), owner) = (split(path)?, spiral_sys::random_u128()?.to_ne_bytes());
+        let (directory, name) = split(path)?;
+        let owner = spiral_sys::random_u128()?.to_ne_bytes();
         let mut operations = Operations::on(&self.find(directory).await?.0);
         let out =
             begin_open(&mut operations, access, &owner, &*self.session(&mut self.retries()).await?);
@@ -90,8 +91,8 @@ impl Client {
         attributes::ask(operations.add(op::GETATTR), 1 << attributes::SIZE);
         let mut results = self.call(&operations).await?;
         let state_id = opened(results.of(op::OPEN)?)?.into();
-        let (handle, size) =
-            (results.handle()?, Attributes::decode(results.of(op::GETATTR)?)?.entry.size);
+        let handle = results.handle()?;
+        let size = Attributes::decode(results.of(op::GETATTR)?)?.entry.size;
         Ok(File(Arc::new(Open { client: self.clone(), handle, size, owner, access, state_id })))
     }
 }
@@ -99,8 +100,14 @@ impl Client {
 impl File {
     /// One that is used with the anonymous stateid, and so is never opened.
     pub(crate) fn stateless(client: &Client, handle: Bytes, size: u64) -> Self {
-        let (owner, access, state_id) = Default::default();
-        Self(Arc::new(Open { client: client.clone(), handle, size, owner, access, state_id }))
+        Self(Arc::new(Open {
+            client: client.clone(),
+            handle,
+            size,
+            owner: Default::default(),
+            access: Default::default(),
+            state_id: Default::default(),
+        }))
     }
 
     /// Its size when it was opened.
@@ -119,10 +126,13 @@ impl File {
 
     /// Writes up to 1 MiB of `data`. Writes that are in flight together may be done in any order.
     pub fn write(&self, offset: u64, data: Bytes) -> Request<Written> {
-        let (open, len) = (self.0.clone(), data.len());
+        let open = self.0.clone();
+        let len = data.len();
         Request::spawn(async move |acknowledged| {
             let mut results = open.transfer(offset, Transfer::Write(data), &acknowledged).await?;
-            let (count, _stability, verifier) = (results.u32()?, results.u32()?, results.u64()?);
+            let count = results.u32()?;
+            let _stability = results.u32()?;
+            let verifier = results.u64()?;
             if count as usize > len { Err(Error::Damaged) } else { Ok(Written { count, verifier }) }
         })
     }
@@ -162,8 +172,8 @@ impl Open {
     ) -> Result<Reader> {
         let retries = &mut self.client.retries();
         loop {
-            let (session, state_id) =
-                (self.client.session(retries).await?, *self.state_id.lock().await);
+            let session = self.client.session(retries).await?;
+            let state_id = *self.state_id.lock().await;
             match self.attempt(&session, (state_id, offset, &transfer), acknowledged, retries).await
             {
                 Err(error) if is_forgotten(&error) => {
@@ -184,8 +194,9 @@ impl Open {
         retries: &mut Retries,
     ) -> Result<Reader> {
         const UNSTABLE: u32 = 0;
-        let (mut arguments, limit, timeout) =
-            (Writer::default(), session.max_io_bytes, self.client.options().timeout);
+        let mut arguments = Writer::default();
+        let limit = session.max_io_bytes;
+        let timeout = self.client.options().timeout;
         arguments.u128(state_id).u64(offset);
         let (ordinary, operation) = match transfer {
             Transfer::Read(count) => {
@@ -199,8 +210,8 @@ impl Open {
             }
         };
         let build = |id| {
-            let (mut operations, timeout_ms) =
-                (Operations::on(&self.handle), timeout.as_millis().try_into().unwrap_or(u32::MAX));
+            let mut operations = Operations::on(&self.handle);
+            let timeout_ms = timeout.as_millis().try_into().unwrap_or(u32::MAX);
             operations.add(operation).u64(id).append(arguments.clone()).u32(timeout_ms);
             operations
         };
@@ -219,8 +230,8 @@ impl Open {
     }
 
     async fn reopen(&self, forgotten: u128, session: &Session) -> Result<()> {
-        let (mut state_id, mut operations) =
-            (self.state_id.lock().await, Operations::on(&self.handle));
+        let mut state_id = self.state_id.lock().await;
+        let mut operations = Operations::on(&self.handle);
         if *state_id == forgotten {
             begin_open(&mut operations, self.access, &self.owner, session)
                 .bool(false)
@@ -241,7 +252,8 @@ fn begin_open<'a>(
     owner: &[u8],
     session: &Session,
 ) -> &'a mut Writer {
-    let (seq, deny) = (0, 0);
+    let seq = 0;
+    let deny = 0;
     operations
         .add_once(op::OPEN)
         .u32(seq)
@@ -253,8 +265,10 @@ fn begin_open<'a>(
 
 /// Passes OPEN's results, and returns its stateid.
 fn opened(results: &mut Reader) -> Result<u128> {
-    let (state_id, _atomic, _change, _flags) =
-        (results.u128()?, results.bool()?, results.u128()?, results.u32()?);
+    let state_id = results.u128()?;
+    let _atomic = results.bool()?;
+    let _change = results.u128()?;
+    let _flags = results.u32()?;
     results.list(8, Reader::u32)?;
     match results.u32()? {
         delegation::NONE => {}

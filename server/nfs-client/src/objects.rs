@@ -76,10 +76,8 @@ impl Set {
     /// Makes an empty object that no search finds until it is [finished](Object::finish).
     pub async fn begin(&self, tags: &Tags, mode: u32) -> Result<Object> {
         tags.check()?;
-        let (mut operations, values) = (
-            Operations::on(&self.handle),
-            [&mode.to_be_bytes(), &tags.encode()[..], &1u32.to_be_bytes()].concat(),
-        );
+        let mut operations = Operations::on(&self.handle);
+        let values = [&mode.to_be_bytes(), &tags.encode()[..], &1u32.to_be_bytes()].concat();
         attributes::ask(
             operations.add_once(op::CREATE).u32(NOPATHOBJ).bytes(""),
             1 << MODE | 1 << SRCHATTRLIST | 1 << OBJPENDING,
@@ -131,8 +129,9 @@ impl Set {
     async fn create(&self, operations: &Operations) -> Result<Results> {
         let mut results = self.client.call(operations).await?;
         let created = results.of(op::CREATE)?;
-        let (_atomic, _change, _set) =
-            (created.bool()?, created.u128()?, created.list(8, Reader::u32)?);
+        let _atomic = created.bool()?;
+        let _change = created.u128()?;
+        let _set = created.list(8, Reader::u32)?;
         Ok(results)
     }
 
@@ -181,7 +180,8 @@ impl Object {
     pub async fn retag(&mut self, change: impl Fn(&mut Tags)) -> Result<()> {
         let retries = &mut self.client.retries();
         loop {
-            let (mut operations, mut tags) = (Operations::on(&self.handle), self.tags.clone());
+            let mut operations = Operations::on(&self.handle);
+            let mut tags = self.tags.clone();
             change(&mut tags);
             tags.check()?;
             attributes::ask(operations.add(op::VERIFY), 1 << SRCHATTRLIST)

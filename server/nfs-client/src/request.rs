@@ -55,7 +55,8 @@ impl<T> Future for Request<T> {
 
 impl Retries {
     pub fn new(completed: &Arc<AtomicU64>, limit: Duration) -> Self {
-        let (last, pause) = ((completed.load(Relaxed), Instant::now()), Duration::from_millis(1));
+        let last = (completed.load(Relaxed), Instant::now());
+        let pause = Duration::from_millis(1);
         Self { completed: completed.clone(), limit, last, pause }
     }
 

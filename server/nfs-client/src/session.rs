@@ -77,11 +77,15 @@ impl Session {
         let callbacks = Arc::<Callbacks>::default();
         let connection = identity.connect(&callbacks).await?;
         let mut exchange = alone(&connection, op::EXCHANGE_ID, |out| {
-            let (verifier, flags, protection, makers) = (1, 0, 0, 0);
+            let verifier = 1;
+            let flags = 0;
+            let protection = 0;
+            let makers = 0;
             out.u64(verifier).bytes(&identity.name).u32(flags).u32(protection).count(makers)
         })
         .await?;
-        let (client_id, seq) = (exchange.u64()?, exchange.u32()?);
+        let client_id = exchange.u64()?;
+        let seq = exchange.u32()?;
         let mut created = alone(&connection, op::CREATE_SESSION, |out| {
             out.u64(client_id).u32(seq).u32(if wants_back_channel { BACK_CHANNEL } else { 0 });
             let back = if wants_back_channel {
@@ -95,10 +99,13 @@ impl Session {
             out.u32(callbacks::PROGRAM).count(1).u32(spiral_nfs_proto::rpc::AUTH_NONE)
         })
         .await?;
-        let (id, _seq, flags, _padding) =
-            (created.u128()?, created.u32()?, created.u32()?, created.u32()?);
-        let (max_bytes, _cached, _operations) =
-            (created.u32()?.min(created.u32()?), created.u32()?, created.u32()?);
+        let id = created.u128()?;
+        let _seq = created.u32()?;
+        let flags = created.u32()?;
+        let _padding = created.u32()?;
+        let max_bytes = created.u32()?.min(created.u32()?);
+        let _cached = created.u32()?;
+        let _operations = created.u32()?;
         let slots = created.u32()?.min(MAX_SLOTS);
         Ok(Self {
             identity,
@@ -140,7 +147,8 @@ impl Session {
         if !self.has_back_channel || self.connection.lock().await.is_plain.load(Relaxed) {
             return Ok(None);
         }
-        let (mut slot, mut wait) = (self.take_slot().await?, request.timeout);
+        let mut slot = self.take_slot().await?;
+        let mut wait = request.timeout;
         let (id, mut callback) = self.callbacks.expect(request.operation);
         let operations = (request.build)(id);
         loop {
@@ -217,8 +225,8 @@ impl Session {
             .bool(operations.once);
         whole.count += operations.count;
         whole.body.append(operations.body.clone());
-        let (arguments, was_settled) =
-            (whole.into_arguments(), std::mem::replace(&mut slot.is_settled, false));
+        let arguments = whole.into_arguments();
+        let was_settled = std::mem::replace(&mut slot.is_settled, false);
         loop {
             let attempt = async {
                 let connection = self.connect().await?;
@@ -289,7 +297,8 @@ impl Identity {
 
 impl Slot<'_> {
     fn advance(&mut self) {
-        (self.seq, self.is_settled) = (self.seq.wrapping_add(1), true);
+        self.seq = self.seq.wrapping_add(1);
+        self.is_settled = true;
     }
 }
 

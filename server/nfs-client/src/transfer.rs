@@ -19,7 +19,9 @@ impl File {
         mut out: impl AsyncWrite + Unpin,
         mut progress: impl FnMut(u64),
     ) -> Result<u64> {
-        let (step, mut done, mut next) = (self.step().await?, 0, 0);
+        let step = self.step().await?;
+        let mut done = 0;
+        let mut next = 0;
         let mut asked = VecDeque::<(u32, Request<Data>)>::new();
         loop {
             // Past the size that it had, one at a time finds the end.
@@ -54,9 +56,13 @@ impl File {
         mut input: impl AsyncRead + Unpin,
         mut progress: impl FnMut(u64),
     ) -> Result<u64> {
-        let (step, mut offset, mut has_ended) = (self.step().await? as usize, 0, false);
+        let step = self.step().await? as usize;
+        let mut offset = 0;
+        let mut has_ended = false;
         while !has_ended {
-            let (mut batch, mut writes, start) = (Vec::new(), Writes::default(), offset);
+            let mut batch = Vec::new();
+            let mut writes = Writes::default();
+            let start = offset;
             while !has_ended && batch.len() * step < UNCOMMITTED_BYTES {
                 let mut chunk = BytesMut::with_capacity(step);
                 while !has_ended && chunk.len() < step {
@@ -64,7 +70,8 @@ impl File {
                         (&mut input).take((step - chunk.len()) as u64).read_buf(&mut chunk).await?
                             == 0;
                 }
-                let (at, chunk) = (offset, chunk.freeze());
+                let at = offset;
+                let chunk = chunk.freeze();
                 offset += chunk.len() as u64;
                 writes.add(self, at, chunk.clone()).await?;
                 progress(start + writes.done);
@@ -120,7 +127,8 @@ impl Writes {
             };
             self.verifiers.push(verifier);
             self.done += u64::from(count);
-            let (offset, rest) = (offset + u64::from(count), chunk.slice(count as usize..));
+            let offset = offset + u64::from(count);
+            let rest = chunk.slice(count as usize..);
             if !rest.is_empty() {
                 self.in_flight.push_back((offset, rest.clone(), file.write(offset, rest)));
             }

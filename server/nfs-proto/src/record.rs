@@ -84,7 +84,8 @@ mod tests {
     fn fragments_join_however_the_stream_is_cut() {
         let stream = b"\0\0\0\x02ab\0\0\0\0\x80\0\0\x01c\x80\0\0\x03def";
         for step in 1..=stream.len() {
-            let (mut records, mut taken) = (Records::new(3), Vec::new());
+            let mut records = Records::new(3);
+            let mut taken = Vec::new();
             for bytes in stream.chunks(step) {
                 records.input().extend_from_slice(bytes);
                 taken.extend(std::iter::from_fn(|| records.take().unwrap()));

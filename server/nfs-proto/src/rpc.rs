@@ -88,7 +88,9 @@ fn decode_call(xid: u32, mut input: Reader) -> Result<Call, Refusal> {
     if input.u32()? != VERSION {
         return Err(Refusal::RpcVersion);
     }
-    let (program, version, procedure) = (input.u32()?, input.u32()?, input.u32()?);
+    let program = input.u32()?;
+    let version = input.u32()?;
+    let procedure = input.u32()?;
     let user = match auth(&mut input) {
         Ok((AUTH_NONE, _)) => None,
         Ok((AUTH_SYS, mut body)) => {
@@ -106,7 +108,8 @@ fn auth(input: &mut Reader) -> Decoded<(u32, Reader)> {
 
 /// `authsys_parms`.
 pub fn decode_user(input: &mut Reader) -> Decoded<User> {
-    let (_stamp, _machine) = (input.u32()?, input.bytes(255)?);
+    let _stamp = input.u32()?;
+    let _machine = input.bytes(255)?;
     Ok(User { uid: input.u32()?, gid: input.u32()?, groups: input.list(16, Reader::u32)? })
 }
 
@@ -120,7 +123,8 @@ pub fn call<B>(
     [program, version, procedure]: [u32; 3],
     user: Option<&User>,
 ) -> Writer<B> {
-    let (mut out, mut credential) = (Writer::default(), Writer::<B>::default());
+    let mut out = Writer::default();
+    let mut credential = Writer::<B>::default();
     if let Some(user) = user {
         credential.u32(0).bytes("").u32(user.uid).u32(user.gid).count(user.groups.len());
         user.groups.iter().fold(&mut credential, |out, group| out.u32(*group));

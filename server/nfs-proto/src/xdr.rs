@@ -151,7 +151,9 @@ impl<Blob> Writer<Blob> {
         own: impl Fn(Bytes) -> Part,
         of_blob: impl Fn(Blob) -> Part,
     ) -> Vec<Part> {
-        let (bytes, mut parts, mut done) = (Bytes::from(self.bytes), Vec::new(), 0);
+        let bytes = Bytes::from(self.bytes);
+        let mut parts = Vec::new();
+        let mut done = 0;
         for (at, blob) in self.blobs {
             parts.extend([own(bytes.slice(done..at)), of_blob(blob)]);
             done = at;

@@ -80,7 +80,8 @@ mod tests {
 
     #[test]
     fn only_the_same_call_finds_its_entry_and_only_for_a_while() {
-        let (mut cache, start) = (Duplicates::default(), Instant::now());
+        let mut cache = Duplicates::default();
+        let start = Instant::now();
         let mut find = |port, xid, arguments: &'static str, now| {
             let call = Call {
                 xid,

@@ -18,7 +18,8 @@ pub fn rpc(input: &[u8]) {
     const MAX_BYTES: usize = 2048;
     message(Bytes::copy_from_slice(input));
     let records = |step: usize| {
-        let (mut stream, mut taken) = (Records::new(MAX_BYTES), Vec::new());
+        let mut stream = Records::new(MAX_BYTES);
+        let mut taken = Vec::new();
         for bytes in input.chunks(step) {
             stream.input().extend_from_slice(bytes);
             taken.extend(std::iter::from_fn(|| stream.take().ok().flatten()));
@@ -95,8 +96,8 @@ fn message(record: Bytes) {
                 is_udp: false,
                 address: ([0u8; 16], 2049).into(),
             };
-            let (xid, results) =
-                (call.xid, portmap::answer(&[mapping], [192, 0, 2, 1].into(), false, call));
+            let xid = call.xid;
+            let results = portmap::answer(&[mapping], [192, 0, 2, 1].into(), false, call);
             check_reply(xid, results);
         }
         Message::Refused(xid, why) => check_reply(xid, Err(why)),
@@ -105,7 +106,8 @@ fn message(record: Bytes) {
 }
 
 fn check_reply(xid: u32, results: Result<Writer, rpc::Refusal>) {
-    let (succeeded, reply) = (results.is_ok(), rpc::reply(xid, results).into_bytes());
+    let succeeded = results.is_ok();
+    let reply = rpc::reply(xid, results).into_bytes();
     assert!(reply.len().is_multiple_of(4));
     assert!(
         matches!(Message::decode(reply), Message::Reply(again, results) if (again, results.is_some()) == (xid, succeeded))

@@ -71,10 +71,8 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
         sockets.mappings(&[2, 3, 4].map(|version| (program::PORTMAP, version)))
     }));
 
-    let (server, slots) = (
-        Arc::new(server.with(client, mappings)),
-        Arc::new(tcp::Slots::new(nfs.max_connections.get())),
-    );
+    let server = Arc::new(server.with(client, mappings));
+    let slots = Arc::new(tcp::Slots::new(nfs.max_connections.get()));
     tokio::spawn(server.v4.clone().keep_time());
     tokio::spawn(tidy_objects(server.clone()));
     for (all, is_portmapper) in [(portmappers, true), (own, false)] {

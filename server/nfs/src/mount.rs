@@ -53,7 +53,8 @@ impl Request {
 
 impl Mounts {
     pub fn run(&self, fs: &Fs, caller: &Caller, request: &Request) -> Writer {
-        let (client, mut out) = (caller.address.ip(), Writer::default());
+        let client = caller.address.ip();
+        let mut out = Writer::default();
         match request {
             Request::Mount(path) => match find(fs, caller, path) {
                 Ok(directory) => {

@@ -35,7 +35,8 @@ pub fn answer(
     over_udp: bool,
     mut call: Call,
 ) -> Result<Writer, Refusal> {
-    let (input, mut out) = (&mut call.arguments, Writer::default());
+    let input = &mut call.arguments;
+    let mut out = Writer::default();
     let here = || {
         mappings.iter().filter(|mapping| {
             mapping.address.ip().is_unspecified() || mapping.address.ip() == local
@@ -53,7 +54,9 @@ pub fn answer(
         (_, NULL) => &mut out,
         (_, SET | UNSET) => out.bool(false),
         (2, GETPORT) => {
-            let (program, version, protocol) = (input.u32()?, input.u32()?, input.u32()?);
+            let program = input.u32()?;
+            let version = input.u32()?;
+            let protocol = input.u32()?;
             let port = find(program, version, protocol == UDP, false)
                 .filter(|_| matches!(protocol, TCP | UDP));
             out.u32(port.unwrap_or(0).into())
@@ -70,7 +73,9 @@ pub fn answer(
             out.bool(false)
         }
         (3 | 4, GETADDR) | (4, GETVERSADDR) => {
-            let (program, version, netid) = (input.u32()?, input.u32()?, input.bytes(64)?);
+            let program = input.u32()?;
+            let version = input.u32()?;
+            let netid = input.bytes(64)?;
             let is_udp = if netid.is_empty() { over_udp } else { netid.starts_with(b"udp") };
             let port = find(program, version, is_udp, call.procedure == GETVERSADDR);
             out.bytes(port.map(|port| universal(local, port)).unwrap_or_default())
@@ -139,14 +144,13 @@ fn universal(ip: IpAddr, port: u16) -> String {
 }
 
 fn ask_rpcbind(procedure: u32, mapping: &Mapping) -> io::Result<bool> {
-    let (mut call, mut socket) = (
-        rpc::call(1, [program::PORTMAP, 3, procedure], None),
-        UnixStream::connect(RPCBIND_SOCKET)?,
-    );
+    let mut call = rpc::call(1, [program::PORTMAP, 3, procedure], None);
+    let mut socket = UnixStream::connect(RPCBIND_SOCKET)?;
     mapping.encode(&mut call);
     socket.set_read_timeout(Some(Duration::from_secs(3)))?;
     socket.write_all(&frame(call).into_bytes())?;
-    let (mut records, mut buffer) = (Records::new(256), [0; 256]);
+    let mut records = Records::new(256);
+    let mut buffer = [0; 256];
     while let len @ 1.. = spiral_sys::uninterrupted(|| socket.read(&mut buffer))? {
         records.input().extend_from_slice(&buffer[..len]);
         match records.take().map(|record| record.map(Message::decode)) {

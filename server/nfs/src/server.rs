@@ -124,7 +124,8 @@ impl Server {
         let max_io_bytes = transport.max_io_bytes();
         let lane = self.lanes.of_handle(&self.fs, &request.handle);
         let turn = transport.admit(lane.id, request.bulk_bytes(max_io_bytes)).await;
-        let (client, is_change) = (caller.address, request.procedure.changes_anything());
+        let client = caller.address;
+        let is_change = request.procedure.changes_anything();
         let answer = async {
             let Some(thread) = lane.thread(turn.as_ref()).await else {
                 return Some(request.failure(Status::Delay));
@@ -166,10 +167,8 @@ impl Server {
         let is_kept = compound.minor == 0
             && has(Operation::changes_anything)
             && !has(|operation| matches!(operation, Operation::Read { .. }));
-        let (client, answer) = (
-            caller.address,
-            v4::answer(&self.v4, connection, caller, compound, call.bytes, lane, turn),
-        );
+        let client = caller.address;
+        let answer = v4::answer(&self.v4, connection, caller, compound, call.bytes, lane, turn);
         Ok(if is_kept { self.once(client, &call, answer).await } else { answer.await })
     }
 
@@ -197,8 +196,8 @@ impl Server {
         if !self.fs.knows(client.ip()) {
             return work.await;
         }
-        let (entry, mut results) =
-            (lock(&self.duplicates).entry(client, call, Instant::now()), Writer::default());
+        let entry = lock(&self.duplicates).entry(client, call, Instant::now());
+        let mut results = Writer::default();
         let first =
             entry.get_or_try_init(async || duplicates::worth_keeping(work.await.into_bytes()));
         results.raw(&first.await.cloned().unwrap_or_else(|unkept| unkept));

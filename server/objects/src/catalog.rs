@@ -46,9 +46,16 @@ impl Catalog {
     }
 
     pub fn open(folder: &Path, store: i64) -> Result<Self> {
-        let (path, (writer, readers)) = (folder.join(FILE), Default::default());
+        let path = folder.join(FILE);
         let device = path.metadata().map_err(|_| Error::Lost(path.clone()))?.dev();
-        Ok(Self { store, reserve: Reserve::beside(&path), path, device, writer, readers })
+        Ok(Self {
+            store,
+            reserve: Reserve::beside(&path),
+            path,
+            device,
+            writer: Default::default(),
+            readers: Default::default(),
+        })
     }
 
     /// False once its volume has been detached, or attached anew.

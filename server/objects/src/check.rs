@@ -40,7 +40,9 @@ impl Store {
             Err(Error::Missing) => return Ok(Audit::default()),
             catalog => catalog?,
         };
-        let (folders, mut audit, mut problems) = (self.folders()?, Audit::default(), 0);
+        let folders = self.folders()?;
+        let mut audit = Audit::default();
+        let mut problems = 0;
         let mut report = |problem| {
             problems += 1;
             tell(problem);

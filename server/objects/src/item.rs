@@ -71,8 +71,8 @@ impl Item {
     }
 
     pub fn parent(&self) -> Result<Self> {
-        let (Visit { store, caller, sets, .. }, index) =
-            (&*self.visit, usize::from(self.row.is_set()));
+        let Visit { store, caller, sets, .. } = &*self.visit;
+        let index = usize::from(self.row.is_set());
         match sets.get(index) {
             Some(set) => store.get(caller, set.id, set.generation),
             None if self.is_root() => Err(Error::Missing),

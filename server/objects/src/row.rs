@@ -84,10 +84,8 @@ impl Row {
     }
 
     pub(crate) fn tags(&self, catalog: &Connection) -> Result<Tags> {
-        let (mut tags, mut statement) = (
-            Tags::default(),
-            catalog.prepare_cached("SELECT name, value FROM tag WHERE item = ?")?,
-        );
+        let mut tags = Tags::default();
+        let mut statement = catalog.prepare_cached("SELECT name, value FROM tag WHERE item = ?")?;
         let mut rows = statement.query([self.id])?;
         while let Some(row) = rows.next()? {
             tags.0.entry(row.get(0)?).or_default().extend(match row.get_ref(1)? {

@@ -55,7 +55,8 @@ impl<'a> Candidates<'a> {
                 )?,
             },
         };
-        (self.after, self.budget) = (cover.end, MAX_BUDGET.min(self.budget * 2));
+        self.after = cover.end;
+        self.budget = MAX_BUDGET.min(self.budget * 2);
         Ok(Some(cover.ids))
     }
 
@@ -90,7 +91,9 @@ impl<'a> Candidates<'a> {
     }
 
     fn cover_test(&self, Test { name, wanted, negated }: &Test) -> Result<Option<Cover>> {
-        let (set, after, budget) = (self.set, self.after, self.budget);
+        let set = self.set;
+        let after = self.after;
+        let budget = self.budget;
         let (above, below) = match wanted {
             _ if *negated => return Ok(None),
             _ if name == OBJID => return Ok(cover_id(wanted.as_ref(), after)),
@@ -117,7 +120,9 @@ impl<'a> Candidates<'a> {
 
     /// An object with several values may meet each bound with another, and have none between them.
     fn cover_between(&self, name: &str, low: &Value, high: &Value) -> Result<Option<Cover>> {
-        let (set, after, budget) = (self.set, self.after, self.budget);
+        let set = self.set;
+        let after = self.after;
+        let budget = self.budget;
         let query = "SELECT item FROM tag INDEXED BY by_value WHERE parent = ? AND name = ? AND value BETWEEN ? AND ? LIMIT ?";
         let between =
             ids(self.catalog, query, params![set, name, sql_value(low), sql_value(high), budget])?;

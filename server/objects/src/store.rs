@@ -35,16 +35,16 @@ struct Shared {
 impl Store {
     /// It touches no volume. The first set makes the catalog.
     pub fn new(config: &Config) -> Result<Self> {
-        let (rules, volumes, (open, folders)) =
-            (config.objects.rules.clone(), Volumes::new(config)?, Default::default());
+        let rules = config.objects.rules.clone();
+        let volumes = Volumes::new(config)?;
         Ok(Self(Arc::new(Shared {
             rules,
             volumes,
             journal: config.journal.clone(),
             budget: Budget::default(),
             home: Mutex::default(),
-            open,
-            folders,
+            open: Default::default(),
+            folders: Default::default(),
         })))
     }
 
@@ -84,7 +84,8 @@ impl Store {
             Some((catalog, _)) => catalog,
             None => {
                 let catalog = Arc::new(self.find_catalog(make)?);
-                let (shared, its) = (Arc::downgrade(&self.0), Arc::downgrade(&catalog));
+                let shared = Arc::downgrade(&self.0);
+                let its = Arc::downgrade(&catalog);
                 std::thread::Builder::new().spawn(move || close_when_idle(&shared, &its))?;
                 lock(&self.0.folders).clear();
                 catalog

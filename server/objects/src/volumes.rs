@@ -53,7 +53,8 @@ impl Volumes {
 
     /// The folders on the volumes that can be read now, and the trouble with one that cannot.
     pub fn scan(&self) -> (Vec<Folder>, Option<Error>) {
-        let (mut folders, mut trouble) = (Vec::<Folder>::new(), None);
+        let mut folders = Vec::<Folder>::new();
+        let mut trouble = None;
         for (dir, home) in &self.places {
             let is_there = home.is_answering() && dir.is_dir();
             let path = is_there.then(|| dir.join(FOLDER)).ok_or(Error::Unavailable);
@@ -83,10 +84,8 @@ impl Volumes {
     ) -> Result<()> {
         make_folder(&folder.path, self.group)?;
         fill(&folder.path)?;
-        let (path, text) = (
-            folder.path.join(LABEL),
-            format!("{LABEL_PREFIX}{:016x} {:016x}\n", label.store, label.number),
-        );
+        let path = folder.path.join(LABEL);
+        let text = format!("{LABEL_PREFIX}{:016x} {:016x}\n", label.store, label.number);
         stable_file::replace_as(&path, text.as_bytes(), FILE_MODE)?;
         sync(&folder.path.with_file_name(""))?;
         folder.label = Some(label);

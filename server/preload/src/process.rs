@@ -85,7 +85,8 @@ pub fn send(
     let metadata =
         file.metadata().ok().filter(|metadata| metadata.is_file() && start < metadata.len())?;
     let stamp = Stamp::of(&metadata);
-    let (is_settled, process) = (stamp.is_settled(), Process::current()?);
+    let is_settled = stamp.is_settled();
+    let process = Process::current()?;
     let range = start..stamp.size.min(start + count as u64);
     let len = range.end - range.start;
     let choose = || {
@@ -187,8 +188,10 @@ impl Process {
     }
 
     fn stream(&'static self, socket: BorrowedFd<'_>) -> Option<Arc<Stream>> {
-        let (fd, cookie) = (socket.as_raw_fd(), sockopt::socket_cookie(socket).ok()?);
-        let ((word, bit), mut streams) = (bit(fd)?, lock(&self.streams));
+        let fd = socket.as_raw_fd();
+        let cookie = sockopt::socket_cookie(socket).ok()?;
+        let (word, bit) = bit(fd)?;
+        let mut streams = lock(&self.streams);
         word.fetch_or(bit, SeqCst);
         let new = || Arc::new(Stream::new(self, fd, cookie));
         let stream = streams.entry(fd).or_insert_with(new);

@@ -36,7 +36,8 @@ pub fn run(
         .enable_all()
         .build()?;
     let result = runtime.block_on(async {
-        let (mut stop, mut hangups) = (StopSignals::new()?, signal(SignalKind::hangup())?);
+        let mut stop = StopSignals::new()?;
+        let mut hangups = signal(SignalKind::hangup())?;
         let (shutdown, drained) = Shutdown::new();
         let services =
             Arc::new(Services { only, config, http: OnceLock::new(), nfs: OnceLock::new() });
@@ -45,7 +46,9 @@ pub fn run(
         let weak = Arc::downgrade(&services);
         let reloads = async move {
             while hangups.recv().await.is_some() {
-                let (services, load, shutdown) = (weak.clone(), load.clone(), shutdown.clone());
+                let services = weak.clone();
+                let load = load.clone();
+                let shutdown = shutdown.clone();
                 drop(
                     tokio::task::spawn_blocking(move || reload(&services, load(), &shutdown)).await,
                 );

@@ -18,7 +18,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let [_, path, port, control_socket] = &std::env::args().collect::<Vec<_>>()[..] else {
         return Err("usage: one_file FILE PORT CONTROL_SOCKET".into());
     };
-    let (file, port) = (Arc::new(File::open(path)?), port.parse()?);
+    let file = Arc::new(File::open(path)?);
+    let port = port.parse()?;
     // The port is registered before it is opened, so that the redirector sees every handshake.
     let client = Client::start(control_socket, &[port]).await?;
     let listener = TcpListener::bind(("0.0.0.0", port)).await?;

@@ -135,7 +135,8 @@ pub(crate) fn steps(range: Range<u64>, len: usize) -> impl Iterator<Item = Range
 
 /// A cold read would stall every connection on this thread.
 pub(crate) async fn bring_in(file: &Arc<File>, range: &Range<u64>) -> io::Result<()> {
-    let (start, len) = (range.start, range.end - range.start);
+    let start = range.start;
+    let len = range.end - range.start;
     if seems_cached(file, start, len) {
         return Ok(());
     }
@@ -152,7 +153,8 @@ pub(crate) async fn append(
     if append_cached(file, &range, out) {
         return Ok(());
     }
-    let (file, len) = (file.clone(), short_len(&range));
+    let file = file.clone();
+    let len = short_len(&range);
     let bytes = Budget::of(&file).run(move || read_up_to(&file, range.start, len)).await?;
     if bytes.len() < len {
         return Err(shrank());

@@ -121,7 +121,9 @@ impl Socket {
         // Once the connection has ended, the redirector can no longer check what the client acknowledged.
         mark::settle(self).await?;
         SockRef::from(&self.stream).shutdown(std::net::Shutdown::Write)?;
-        let (mut acked, mut moved, mut input_ended) = (StreamOffset::ZERO, Instant::now(), false);
+        let mut acked = StreamOffset::ZERO;
+        let mut moved = Instant::now();
+        let mut input_ended = false;
         let mut next_look = moved + POLL_INTERVAL;
         loop {
             if input_ended {
@@ -139,7 +141,8 @@ impl Socket {
                 continue;
             }
             mark::recover(self).await?;
-            let (progress, now) = (self.progress()?, Instant::now());
+            let progress = self.progress()?;
+            let now = Instant::now();
             next_look = now + POLL_INTERVAL;
             if std::mem::replace(&mut acked, progress.acked) != progress.acked {
                 moved = now;

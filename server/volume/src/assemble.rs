@@ -134,7 +134,8 @@ fn striped(
     }
     let layout = Layout::striped(members.len(), first.stripe).map_err(Error::Layout)?;
     for (index, member) in (0..).zip(&members) {
-        let (label, export) = (label_of(index as usize)?, member.export.clone());
+        let label = label_of(index as usize)?;
+        let export = member.export.clone();
         if label != (Label { index: label.index, ..first }) {
             return Err(Error::ForeignMember(export.into(), members[0].export.clone().into()));
         }

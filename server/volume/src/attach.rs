@@ -151,7 +151,8 @@ impl Attach<'_> {
                 () = self.stop.next() => return Ok(()),
             }
         }
-        let (members, stripe) = (self.members.clone(), self.config.stripe.map(|stripe| stripe.0));
+        let members = self.members.clone();
+        let stripe = self.config.stripe.map(|stripe| stripe.0);
         let volume = Arc::new(match task.format() {
             Some(format) => assemble::create(members, stripe, format.overwrite).await?,
             None => assemble::open(members, stripe).await?,
@@ -192,8 +193,9 @@ impl Attach<'_> {
 
     /// The device lasts as long as the second value.
     fn make_device(&self, volume: Arc<Volume>) -> Result<(PathBuf, Box<dyn Send>), Error> {
-        let (driver, read_only, runtime) =
-            (self.config.driver, self.config.read_only, Handle::current());
+        let driver = self.config.driver;
+        let read_only = self.config.read_only;
+        let runtime = Handle::current();
         if driver != Driver::Fuse
             && let Some(nbd) = kernel_nbd::find_driver()
         {
@@ -262,7 +264,8 @@ impl Attach<'_> {
         device: &Path,
         file_system: FileSystem,
     ) -> Result<(), Error> {
-        let (mount_point, number) = (&self.config.mount, device.metadata()?.rdev());
+        let mount_point = &self.config.mount;
+        let number = device.metadata()?.rdev();
         let gathers =
             self.gather(number).await.map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
         let reporter = Reporter::create(self.run_dir, number)
@@ -290,7 +293,8 @@ impl Attach<'_> {
         daemon::notify_ready();
 
         let is_mounted_here = || mount::device_at(mount_point) == Some(number);
-        let (stop, failed) = (&mut self.stop, &mut self.failed);
+        let stop = &mut self.stop;
+        let failed = &mut self.failed;
         let result = tokio::select! {
             error = until_failed(failed) => Err(error),
             result = async {

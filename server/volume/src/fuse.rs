@@ -38,9 +38,11 @@ pub fn start(
 ) -> io::Result<(PathBuf, File)> {
     let channel = File::options().read(true).write(true).open("/dev/fuse")?;
     let context = fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
-    let (fd, user, group) =
-        (channel.as_raw_fd().to_string(), rustix::process::geteuid(), rustix::process::getegid());
-    let (user, group) = (user.as_raw().to_string(), group.as_raw().to_string());
+    let fd = channel.as_raw_fd().to_string();
+    let user = rustix::process::geteuid();
+    let group = rustix::process::getegid();
+    let user = user.as_raw().to_string();
+    let group = group.as_raw().to_string();
     for (key, value) in
         [("fd", &*fd), ("rootmode", "100000"), ("user_id", &user), ("group_id", &group)]
     {
@@ -76,7 +78,8 @@ impl<B: Backing> OneFile<B> {
         data: Bytes,
         done: impl FnOnce(Result<Bytes, Errno>) + Send + 'static,
     ) {
-        let (backing, mut requests) = (self.backing.clone(), requests.into_iter());
+        let backing = self.backing.clone();
+        let mut requests = requests.into_iter();
         self.runtime.spawn(async move {
             let mut result = Ok(Bytes::new());
             while let (Some(request), Ok(_)) = (requests.next(), &result) {
@@ -107,7 +110,8 @@ impl<B: Backing> Filesystem for OneFile<B> {
     }
 
     fn getattr(&self, _: &fuser::Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let (size, time) = (self.backing.size(), UNIX_EPOCH);
+        let size = self.backing.size();
+        let time = UNIX_EPOCH;
         let attributes = FileAttr {
             ino,
             size,

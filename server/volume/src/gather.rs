@@ -76,8 +76,8 @@ impl Gatherer {
             drop(tokio::time::timeout(TIMEOUT, self.until(is_awaited)).await);
             let (number, Batch { payload, flushes, .. }) = {
                 let state = &mut *lock(&self.state);
-                (state.sent, state.under_way) =
-                    (state.sent + 1, std::mem::take(&mut state.open.ranges));
+                state.sent += 1;
+                state.under_way = std::mem::take(&mut state.open.ranges);
                 (state.sent, std::mem::take(&mut state.open))
             };
             let request = match u32::try_from(payload.len()).expect("batches are bounded") {
@@ -113,7 +113,8 @@ impl Gatherer {
         loop {
             let full = {
                 let state = &mut *lock(&self.state);
-                let (applied, open) = ((*self.applied.borrow())?, &mut state.open);
+                let applied = (*self.applied.borrow())?;
+                let open = &mut state.open;
                 if open.ranges.is_empty() {
                     (self.publish)(state.sent + 1, applied).map_err(|_| Errno::IO)?;
                     self.work.notify_one();
@@ -157,7 +158,8 @@ impl Gatherer {
 
     /// Has the open batch sent as soon as may be, and returns its number.
     fn hurry(&self, state: &mut State, flushes: bool) -> u64 {
-        (state.open.is_awaited, state.open.flushes) = (true, state.open.flushes || flushes);
+        state.open.is_awaited = true;
+        state.open.flushes = state.open.flushes || flushes;
         self.work.notify_one();
         state.sent + 1
     }

@@ -96,7 +96,8 @@ fn path_of(index: u32) -> PathBuf {
 /// The driver's own queue depth bounds the requests in flight.
 async fn serve(stream: tokio::net::UnixStream, backing: Arc<impl Backing>) -> io::Result<()> {
     let (reader, writer) = stream.into_split();
-    let (mut reader, writer) = (BufReader::new(reader), Arc::new(Mutex::new(writer)));
+    let mut reader = BufReader::new(reader);
+    let writer = Arc::new(Mutex::new(writer));
     loop {
         let mut header = [0; Request::LEN];
         reader.read_exact(&mut header).await?;
@@ -106,7 +107,8 @@ async fn serve(stream: tokio::net::UnixStream, backing: Arc<impl Backing>) -> io
         }
         let mut data = vec![0; request.payload_len()];
         reader.read_exact(&mut data).await?;
-        let (backing, writer) = (backing.clone(), writer.clone());
+        let backing = backing.clone();
+        let writer = writer.clone();
         tokio::spawn(async move {
             let result = backing.execute(request, data.into()).await;
             let reply = Reply {

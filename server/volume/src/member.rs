@@ -82,7 +82,8 @@ impl Member {
     pub async fn attach(export: RemoteExport, settings: Arc<Settings>) -> Result<Arc<Self>, Error> {
         let claim =
             Claim { token: spiral_sys::random_u128()?, writable: settings.writable, resume: None };
-        let (started, mut told) = (Instant::now(), false);
+        let started = Instant::now();
+        let mut told = false;
         let (channel, claimed) = loop {
             match settings.dialer.claim(&export, claim).await {
                 Err(DialError::Refused { kind: reply::TRY_AGAIN, message })
@@ -132,8 +133,8 @@ impl Member {
     }
 
     pub fn gather(self: &Arc<Self>, publish: Publish) {
-        let (member, gatherer) =
-            (self.clone(), self.gatherer.get_or_init(|| Gatherer::new(publish)).clone());
+        let member = self.clone();
+        let gatherer = self.gatherer.get_or_init(|| Gatherer::new(publish)).clone();
         tokio::spawn(async move {
             let errno = gatherer.run(&*member).await;
             let why = format!(
@@ -310,8 +311,8 @@ impl Member {
 
     async fn carry(&self, channel: Channel) -> io::Result<std::convert::Infallible> {
         let (reader, writer) = tokio::io::split(channel);
-        let (mut reader, mut writer) =
-            (BufReader::new(reader), BufWriter::with_capacity(64 << 10, writer));
+        let mut reader = BufReader::new(reader);
+        let mut writer = BufWriter::with_capacity(64 << 10, writer);
         // One at a time, because a node may reorder the requests that it has at once.
         let unflushed = lock(&self.queue).log.writes();
         for (request, data) in

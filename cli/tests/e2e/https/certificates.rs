@@ -37,7 +37,8 @@ impl Server {
     /// Serves `/ten.txt`.
     pub fn start(flags: &[&str]) -> Self {
         let (certificates, dir) = certified_dir();
-        let (log, mut command) = (dir.path().join("log"), serve(dir.path()));
+        let log = dir.path().join("log");
+        let mut command = serve(dir.path());
         command.args(["--certificate", "fullchain.pem", "--key", "privkey.pem"]).args(flags);
         let running = Running(command.stderr(File::create(&log).unwrap()).spawn().unwrap());
         let address = || {
@@ -79,7 +80,8 @@ impl Server {
 fn sighup_takes_a_good_certificate_and_keeps_the_old_one_over_a_bad_one() {
     let server = Server::start(&[]);
     let Certificates { chain, key, .. } = &server.certificates;
-    let (mut open, old_key) = (server.connect(), fs::read(key).unwrap());
+    let mut open = server.connect();
+    let old_key = fs::read(key).unwrap();
     assert_eq!((open.get("/ten.txt", "").status, open.body().len()), (200, 10));
     let renewed = server.certificates.renew(2001..2099).unwrap();
     assert_ne!(server.shown(), renewed);

@@ -42,9 +42,10 @@ fn ask(client: &mut Running, len: u64) -> impl Read + use<> {
 #[test]
 fn curl_wget_gnutls_and_python_download_with_each_cipher() {
     let bed = Bed::new();
-    let (pattern, ca) = (bed.put("file", 1, LEN), &bed.certificates.ca);
-    let (url, settings) =
-        (format!("{}/file", bed.https_url(0)), bed.dir.path().join("openssl.cnf"));
+    let pattern = bed.put("file", 1, LEN);
+    let ca = &bed.certificates.ca;
+    let url = format!("{}/file", bed.https_url(0));
+    let settings = bed.dir.path().join("openssl.cnf");
     for [openssl, gnutls] in CIPHERS {
         let priority = format!("NORMAL:-VERS-ALL:+VERS-TLS1.3:-CIPHER-ALL:+{gnutls}");
         let [mut wget, mut python, mut raw] =
@@ -100,7 +101,8 @@ fn download_with_openssl(
     len: u64,
     command_half_way: &[u8],
 ) -> [usize; 2] {
-    let (messages, mut command) = (bed.dir.path().join("messages"), bed.client.command("openssl"));
+    let messages = bed.dir.path().join("messages");
+    let mut command = bed.client.command("openssl");
     command.args([
         "s_client",
         "-quiet",
@@ -167,7 +169,8 @@ fn chromium_downloads_and_hashes_a_file() {
     fs::write(bed.dir.path().join("hash"), digest(&SHA256, &key)).unwrap();
     let hash = succeeds(Command::new("base64").arg(bed.dir.path().join("hash")));
 
-    let (log, mut command) = (bed.dir.path().join("chromium.log"), chromium(&bed, &bed.client));
+    let log = bed.dir.path().join("chromium.log");
+    let mut command = chromium(&bed, &bed.client);
     command.arg(format!("--ignore-certificate-errors-spki-list={}", hash.trim()));
     command.arg(format!("{}/page.html", bed.https_url(0)));
     let said = bed.third_party(LEN, 50, || {

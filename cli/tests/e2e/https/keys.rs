@@ -10,7 +10,8 @@ use crate::support::*;
 
 /// All that a process can write to.
 fn memory(pid: u32) -> Vec<u8> {
-    let (memory, mut bytes) = (File::open(format!("/proc/{pid}/mem")).unwrap(), Vec::new());
+    let memory = File::open(format!("/proc/{pid}/mem")).unwrap();
+    let mut bytes = Vec::new();
     for line in fs::read_to_string(format!("/proc/{pid}/maps")).unwrap().lines() {
         let Some((start, end)) =
             line.split_once(" rw-p ").and_then(|(range, _)| range.split_once('-'))
@@ -37,14 +38,16 @@ fn holds(memory: &[u8], key: &[u8]) -> bool {
 fn a_node_gets_only_the_send_key_and_wipes_it() {
     const LEN: u64 = 8 * MIB;
     let bed = Bed::new();
-    let (pattern, agent) = (bed.put("file", 1, LEN), bed.pid(Role::Agent(0)).unwrap());
+    let pattern = bed.put("file", 1, LEN);
+    let agent = bed.pid(Role::Agent(0)).unwrap();
     for suite in &SUITES[1..] {
         let client = bed.connect_narrow_to(bed.https_addresses()[0]);
         let (mut client, secrets) =
             Secrets::watch(client, bed.certificates.client(**suite).unwrap());
         client.get("/vol0/file", "");
         bed.third_party(MIB, 10, || client.check(pattern, 2 * MIB));
-        let (during, send_key) = (memory(agent), secrets.key("SERVER", suite).0);
+        let during = memory(agent);
+        let send_key = secrets.key("SERVER", suite).0;
         assert!(holds(&during, send_key.as_ref()));
         assert!(
             !holds(&during, secrets.key("CLIENT", suite).0.as_ref())

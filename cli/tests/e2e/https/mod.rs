@@ -57,7 +57,8 @@ impl Secrets {
             .unwrap()
             .hkdf_provider
             .expander_for_okm(&OkmBlock::new(&self.secret(side)));
-        let (mut key, mut iv) = ([0; 32], [0; 12]);
+        let mut key = [0; 32];
+        let mut iv = [0; 12];
         expander.expand_slice(&[b"\0\x20\x09tls13 key\0"], &mut key).unwrap();
         expander.expand_slice(&[b"\0\x0c\x08tls13 iv\0"], &mut iv).unwrap();
         (key.into(), iv.into())

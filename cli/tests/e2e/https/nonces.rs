@@ -13,11 +13,12 @@ use crate::support::*;
 
 /// Returns how many bytes came more than once.
 fn assert_one_value_for_each_byte(capture: &Capture) -> usize {
-    let (mut streams, mut repeated) = (HashMap::<_, Vec<Option<u8>>>::new(), 0);
+    let mut streams = HashMap::<_, Vec<Option<u8>>>::new();
+    let mut repeated = 0;
     for segment in capture.segments().into_iter().filter(|segment| !segment.payload.is_empty()) {
         assert!(!segment.payload.windows(16).any(|run| run == [0; 16]), "a placeholder");
-        let (stream, at) =
-            (streams.entry(segment.connection).or_default(), segment.offset as usize);
+        let stream = streams.entry(segment.connection).or_default();
+        let at = segment.offset as usize;
         stream.resize(stream.len().max(at + segment.payload.len()), None);
         for (slot, byte) in stream[at..].iter_mut().zip(segment.payload) {
             let earlier = slot.replace(byte);
@@ -32,7 +33,8 @@ fn assert_one_value_for_each_byte(capture: &Capture) -> usize {
 fn under_loss_overwrites_and_restarts() {
     const LEN: u64 = 6 * MIB;
     let bed = Bed::with(|options| {
-        (options.nodes, options.stripe) = (2, Some(Size(256 << 10)));
+        options.nodes = 2;
+        options.stripe = Some(Size(256 << 10));
         options.server_config = "https.key_update_after = '2MiB'".into();
     });
     bed.put("file", 1, LEN);
@@ -88,15 +90,16 @@ fn a_disk_that_changes_by_itself_resets_the_connection() {
     let pattern = bed.put("file", 1, MIB);
     let on_disk = spiral_sys::fiemap::map(bed.open("file"), 0, MIB).unwrap()[0].physical.0;
     bed.lose_packets(0).unwrap();
-    let (capture, mut client) = (Capture::start(&bed.client), connect(&bed, SUITES[0]));
+    let capture = Capture::start(&bed.client);
+    let mut client = connect(&bed, SUITES[0]);
     client.get("/vol0/file", "");
     client.check(pattern, 4096);
     // The client misses the next records, so they are resent.
     let deaf = "table inet deaf { chain in { type filter hook input priority 0; meta length > 1000 drop; }; }";
     succeeds(bed.client.command("nft").arg(deaf));
     std::thread::scope(|scope| {
-        let (before, reader) =
-            (bed.nodes[0].traffic().unwrap(), scope.spawn(|| client.finish(pattern)));
+        let before = bed.nodes[0].traffic().unwrap();
+        let reader = scope.spawn(|| client.finish(pattern));
         eventually("several records", || {
             bed.nodes[0].traffic().unwrap().since(before).sent > 40_000
         });

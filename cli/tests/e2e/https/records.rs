@@ -18,7 +18,8 @@ fn send(
     records: &[(ContentType, &[u8])],
     damage: impl FnOnce(&mut Vec<u8>),
 ) -> Client {
-    let (suite, client) = (SUITES[1], Client::new(TcpStream::connect(server.address).unwrap()));
+    let suite = SUITES[1];
+    let client = Client::new(TcpStream::connect(server.address).unwrap());
     let (mut client, secrets) = Secrets::watch(client, server.certificates.client(*suite).unwrap());
     assert_eq!((client.get("/ten.txt", "").status, client.body().len()), (200, 10));
     let (key, iv) = secrets.key("CLIENT", suite);
@@ -94,7 +95,8 @@ fn what_is_no_handshake_is_turned_away_and_the_server_goes_on() {
 
     let name = server.address.ip().into();
     let config = server.certificates.client(*SUITES[0]).unwrap();
-    let (mut hello, mut random) = (Vec::new(), fastrand::Rng::with_seed(1));
+    let mut hello = Vec::new();
+    let mut random = fastrand::Rng::with_seed(1);
     rustls::ClientConnection::new(config.into(), name).unwrap().write_tls(&mut hello).unwrap();
     let mut openings: Vec<Vec<u8>> = (0..300).map(|_| hello.clone()).collect();
     for opening in &mut openings {

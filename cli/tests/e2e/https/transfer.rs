@@ -19,7 +19,8 @@ use crate::support::*;
 fn a_gibibyte_bypasses_the_server_and_is_sealed_once() {
     const LEN: u64 = 1024 * MIB;
     let bed = Bed::with(|options| options.server_config = "http.access_log = '-'".into());
-    let (pattern, mut curl) = (bed.put("file", 1, LEN), curl(bed.client.command("curl")));
+    let pattern = bed.put("file", 1, LEN);
+    let mut curl = curl(bed.client.command("curl"));
     curl.arg("--cacert").arg(&bed.certificates.ca).arg(format!("{}/file", bed.https_url(0)));
     bed.third_party(LEN, 150, || {
         let mut curl = Running(curl.stdout(Stdio::piped()).spawn().unwrap());
@@ -138,7 +139,8 @@ fn sessions_resume_and_tls_1_2_goes_the_ordinary_way() {
 #[test]
 fn a_response_that_is_cut_short_has_no_close_notify() {
     let bed = Bed::new();
-    let (pattern, mut client) = (bed.put("file", 1, 64 * MIB), connect(&bed, SUITES[0]));
+    let pattern = bed.put("file", 1, 64 * MIB);
+    let mut client = connect(&bed, SUITES[0]);
     client.get("/vol0/file", "");
     bed.third_party(MIB, 10, || client.check(pattern, 2 * MIB));
     bed.open("file").set_len(48 * MIB).unwrap();
@@ -152,7 +154,8 @@ fn a_response_that_is_cut_short_has_no_close_notify() {
 fn a_blocked_node_still_seals_what_the_server_then_sends() {
     const LEN: u64 = 48 * MIB;
     let bed = Bed::new();
-    let (pattern, mut client) = (bed.put("file", 1, LEN), connect(&bed, SUITES[1]));
+    let pattern = bed.put("file", 1, LEN);
+    let mut client = connect(&bed, SUITES[1]);
     client.get("/vol0/file", "");
     bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
     bed.forbid_spoofing(true).unwrap();
@@ -166,7 +169,8 @@ fn a_blocked_node_still_seals_what_the_server_then_sends() {
 fn a_connection_from_before_the_redirector_gets_to_the_nodes() {
     const LEN: u64 = 16 * MIB;
     let bed = Bed::new();
-    let (pattern, mut client) = (bed.put("file", 1, LEN), connect(&bed, SUITES[2]));
+    let pattern = bed.put("file", 1, LEN);
+    let mut client = connect(&bed, SUITES[2]);
     let mut download = || {
         client.get("/vol0/file", "");
         assert_eq!(client.finish(pattern), End::Complete);

@@ -16,7 +16,8 @@ fn a_pin_never_overtakes_a_gathered_write() {
         (options.commit_log, options.nodes, options.stripe) =
             (true, 2, Some("64KiB".parse().unwrap()))
     });
-    let (file, mut client) = (bed.open("file"), bed.connect());
+    let file = bed.open("file");
+    let mut client = bed.connect();
     bed.count_senders().unwrap();
     for seed in 1..=100 {
         Pattern(seed).write(&file, 0..LEN).unwrap();
@@ -29,7 +30,8 @@ fn a_pin_never_overtakes_a_gathered_write() {
 
     // And a pinned block is saved before a batch writes to it.
     let pattern = bed.put("old", 1, 3 * MIB);
-    let (mut stalled, old) = (bed.stall("old"), bed.open("old"));
+    let mut stalled = bed.stall("old");
+    let old = bed.open("old");
     (0..3 * MIB).step_by(1 << 16).for_each(|at| old.write_all_at(b"new", at).unwrap());
     old.sync_all().unwrap();
     assert_eq!(bed.third_party(2 * MIB, 10, || stalled.finish(pattern)), End::Complete);
@@ -56,7 +58,8 @@ fn a_commit_is_one_round_trip_and_outlasts_the_loss_of_the_images_cache() {
             .filter_map(|field| field.strip_prefix("data_segs_out:")?.parse::<u64>().ok())
             .sum::<u64>()
     };
-    let (file, replies_before) = (bed.open("file"), replies());
+    let file = bed.open("file");
+    let replies_before = replies();
     for commit in 0..32 {
         (0..4).for_each(|part| {
             Pattern(2)
@@ -71,7 +74,8 @@ fn a_commit_is_one_round_trip_and_outlasts_the_loss_of_the_images_cache() {
     bed.kill(Role::Attach(0));
     fs::write(bed.image(0), before).unwrap();
 
-    let (log, aside) = (bed.commit_log(0), bed.dir.path().join("aside"));
+    let log = bed.commit_log(0);
+    let aside = bed.dir.path().join("aside");
     let agent = || {
         let mut agent = bed.nodes[0].command(SPIRAL);
         agent.args(["agent", "--config"]).arg(bed.image(0).with_extension("toml"));
@@ -141,7 +145,8 @@ fn attach_rides_out_the_death_of_a_node_whose_disk_and_log_are_devices() {
         |seed| fs::read(bed.path(&seed.to_string())).unwrap() == Pattern(seed).bytes(0..20_000)
     ));
 
-    let (file, log) = (bed.open("0"), bed.faulty_log().unwrap());
+    let file = bed.open("0");
+    let log = bed.faulty_log().unwrap();
     let before = log.flushes();
     (0..40).for_each(|seed| {
         Pattern(seed).write(&file, 0..4096).and_then(|()| file.sync_data()).unwrap()

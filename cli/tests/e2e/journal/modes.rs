@@ -66,7 +66,8 @@ fn without_the_capability_it_is_said_once_and_all_else_works() {
             .current_dir(&bed.volumes[0]);
         command
     };
-    let (log, mut serve) = (bed.dir.path().join("log"), without(&["serve", "--config"]));
+    let log = bed.dir.path().join("log");
+    let mut serve = without(&["serve", "--config"]);
     let serve = Running(
         serve
             .arg(bed.server_config())

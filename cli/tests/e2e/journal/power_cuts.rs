@@ -23,13 +23,14 @@ type Allowed = Vec<Vec<u8>>;
 
 /// Runs a random workload, and cuts the power at a random step of the disks, which may be one of recovery.
 async fn work_until_cut(rng: &mut Rng, disks: [Disk; 2], allowed: Allowed) -> ([Disk; 2], Allowed) {
-    let (allowed, cut) = (Arc::new(Mutex::new(allowed)), Arc::new(Mutex::new(None)));
+    let allowed = Arc::new(Mutex::new(allowed));
+    let cut = Arc::new(Mutex::new(None));
     let watcher: Watcher = Arc::new({
-        let (steps, rng) = (
-            AtomicU32::new(if rng.u8(..8) == 0 { rng.u32(1..8) } else { rng.u32(1..200) }),
-            Mutex::new(rng.fork()),
-        );
-        let ([image, log], allowed, cut) = (disks.clone(), allowed.clone(), cut.clone());
+        let steps = AtomicU32::new(if rng.u8(..8) == 0 { rng.u32(1..8) } else { rng.u32(1..200) });
+        let rng = Mutex::new(rng.fork());
+        let [image, log] = disks.clone();
+        let allowed = allowed.clone();
+        let cut = cut.clone();
         move || {
             if steps.fetch_sub(1, SeqCst) == 1 {
                 let rng = &mut *lock(&rng);
@@ -61,7 +62,8 @@ async fn work_until_cut(rng: &mut Rng, disks: [Disk; 2], allowed: Allowed) -> ([
             1..10 => (rng.usize(..SECTORS - 64), rng.usize(1..64)),
             _ => (rng.usize(..64), rng.usize(1..16)),
         };
-        let (sectors, fill) = (start..start + count, rng.u8(1..));
+        let sectors = start..start + count;
+        let fill = rng.u8(1..);
         let request = |command| {
             Request::new(command, (start * SECTOR) as u64, (count * SECTOR).try_into().unwrap())
         };
@@ -113,10 +115,8 @@ async fn work_until_cut(rng: &mut Rng, disks: [Disk; 2], allowed: Allowed) -> ([
 fn a_thousand_power_cuts_lose_no_flushed_write() {
     for seed in 0..100 {
         println!("seed {seed}");
-        let (rng, disks) = (
-            &mut Rng::with_seed(seed),
-            [SECTORS * SECTOR, 96 << 10].map(|size| Disk::new(vec![0; size])),
-        );
+        let rng = &mut Rng::with_seed(seed);
+        let disks = [SECTORS * SECTOR, 96 << 10].map(|size| Disk::new(vec![0; size]));
         let mut left = (disks, vec![vec![0]; SECTORS]);
         // Each start checks what the cut before it left.
         for _ in 0..12 {
@@ -131,7 +131,8 @@ fn a_thousand_power_cuts_lose_no_flushed_write() {
 
 /// Commits rows on real ext4, and returns how many were committed at each of 25 cuts, and what those left.
 fn commit_under_cuts(journal_mode: &str, dir: &std::path::Path) -> Vec<(u32, [Disk; 2])> {
-    let (blank, mount) = (dir.join("blank"), dir.join(journal_mode));
+    let blank = dir.join("blank");
+    let mount = dir.join(journal_mode);
     succeeds(
         Command::new("mkfs.ext4")
             .args(["-qF", "-b4096", "-Elazy_itable_init=0"])
@@ -139,10 +140,8 @@ fn commit_under_cuts(journal_mode: &str, dir: &std::path::Path) -> Vec<(u32, [Di
             .arg("20M"),
     );
     let disks = [fs::read(&blank).unwrap(), vec![0; 512 << 10]].map(Disk::new);
-    let (runtime, node) = (
-        Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap(),
-        Node::start(&disks[0], &disks[1]),
-    );
+    let runtime = Builder::new_multi_thread().worker_threads(1).enable_time().build().unwrap();
+    let node = Node::start(&disks[0], &disks[1]);
     let backing = Arc::new(runtime.block_on(async { Device::new(node) }));
     let (device, _open) =
         spiral_volume::fuse::start(backing, false, runtime.handle().clone()).unwrap();
@@ -153,12 +152,16 @@ fn commit_under_cuts(journal_mode: &str, dir: &std::path::Path) -> Vec<(u32, [Di
             .args([&device, &mount]),
     );
 
-    let (committed, cuts) = (Arc::new(AtomicU32::new(0)), Arc::new(Mutex::new(Vec::new())));
+    let committed = Arc::new(AtomicU32::new(0));
+    let cuts = Arc::new(Mutex::new(Vec::new()));
     let watcher: Watcher = Arc::new({
-        let ([image, log], committed, cuts, rng) =
-            (disks.clone(), committed.clone(), cuts.clone(), Mutex::new(Rng::with_seed(1)));
+        let [image, log] = disks.clone();
+        let committed = committed.clone();
+        let cuts = cuts.clone();
+        let rng = Mutex::new(Rng::with_seed(1));
         move || {
-            let (rng, mut cuts) = (&mut *lock(&rng), lock(&cuts));
+            let rng = &mut *lock(&rng);
+            let mut cuts = lock(&cuts);
             if cuts.len() < 25 && rng.u8(..100) == 0 {
                 cuts.push((
                     committed.load(SeqCst),
@@ -199,7 +202,8 @@ fn after_fifty_cuts_ext4_is_sound_and_sqlite_has_every_committed_row() {
     for (committed, [image, log]) in
         ["wal", "delete"].into_iter().flat_map(|mode| commit_under_cuts(mode, dir.path()))
     {
-        let (files, path) = (tempfile::tempdir_in(&dir).unwrap(), dir.path().join("image"));
+        let files = tempfile::tempdir_in(&dir).unwrap();
+        let path = dir.path().join("image");
         fs::write(&path, Node::start(&image, &log).image.contents()).unwrap();
         // As a mount would, this replays the journal and frees the orphans.
         let replayed = Command::new("e2fsck").arg("-p").arg(&path).output().unwrap();

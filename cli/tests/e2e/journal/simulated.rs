@@ -50,14 +50,12 @@ impl Disk {
     /// What a power cut would leave now. With `any_byte`, a write can tear inside a sector too.
     pub fn after_cut(&self, rng: &mut Rng, any_byte: bool) -> Self {
         let state = lock(&self.state);
-        let (mut contents, mut writes) =
-            (state.durable.clone(), state.unsynced.iter().collect::<Vec<_>>());
+        let mut contents = state.durable.clone();
+        let mut writes = state.unsynced.iter().collect::<Vec<_>>();
         rng.shuffle(&mut writes);
         for (offset, data) in writes {
-            let (grain, percent) = (
-                if any_byte && rng.bool() { rng.usize(1..50) } else { SECTOR },
-                rng.choice([0, 50, 95, 100]).unwrap(),
-            );
+            let grain = if any_byte && rng.bool() { rng.usize(1..50) } else { SECTOR };
+            let percent = rng.choice([0, 50, 95, 100]).unwrap();
             for (to, from) in contents[*offset..]
                 .chunks_mut(grain)
                 .zip(data.chunks(grain))
@@ -92,7 +90,8 @@ impl Medium for Disk {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let (mut state, offset) = (lock(&self.state), usize::try_from(offset).unwrap());
+        let mut state = lock(&self.state);
+        let offset = usize::try_from(offset).unwrap();
         state.cached[offset..][..data.len()].copy_from_slice(data);
         state.unsynced.push((offset, data.into()));
         drop(state);

@@ -112,20 +112,20 @@ fn a_write_that_began_long_before_the_pins_is_not_missed() {
                 (2, Some(Size(STRIPE)), file_system)
         });
         bed.put("file", 1, 3 * STRIPE);
-        let (local, mut rpc) = (bed.open("file"), Rpc::tcp(&bed));
-        let (file, extents) =
-            (rpc.find("file"), spiral_sys::fiemap::map(&local, 0, 3 * STRIPE).unwrap());
+        let local = bed.open("file");
+        let mut rpc = Rpc::tcp(&bed);
+        let file = rpc.find("file");
+        let extents = spiral_sys::fiemap::map(&local, 0, 3 * STRIPE).unwrap();
         let extent = extents.iter().max_by_key(|extent| extent.len).unwrap();
         let stripe = (extent.physical.0 + 1).div_ceil(STRIPE);
-        let (start, frozen) = (
-            extent.logical.0 + stripe * STRIPE - extent.physical.0,
-            Role::Agent(usize::from(stripe % 2 == 0)),
-        );
+        let start = extent.logical.0 + stripe * STRIPE - extent.physical.0;
+        let frozen = Role::Agent(usize::from(stripe % 2 == 0));
         assert_reads_as_stored(&bed, &mut rpc, ("file", &file), start);
         fadvise(&local, 0, None, Advice::DontNeed).unwrap();
         let changed =
             || local.metadata().map(|metadata| (metadata.ctime(), metadata.ctime_nsec())).unwrap();
-        let (before, began) = (changed(), SystemTime::now());
+        let before = changed();
+        let began = SystemTime::now();
 
         bed.signal(frozen, Signal::STOP);
         std::thread::scope(|scope| {
@@ -144,8 +144,8 @@ fn a_write_that_began_long_before_the_pins_is_not_missed() {
                 rpc.read(&file, start + number * STEP, READ).unwrap();
             }
         });
-        let (before, got) =
-            (bed.count("/third_party_bytes"), rpc.read(&file, start + 4 * STEP, READ).unwrap().0);
+        let before = bed.count("/third_party_bytes");
+        let got = rpc.read(&file, start + 4 * STEP, READ).unwrap().0;
         assert!(got == Pattern(2).bytes(4 * STEP + 1..5 * STEP + 1) && before >= 5 * STEP);
         drop((rpc, local));
         bed.finish();

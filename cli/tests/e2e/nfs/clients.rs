@@ -76,7 +76,8 @@ fn nfs_rs_works(version: &str) {
             let mut offset = 0;
             while offset < BIG {
                 // Over 4.1 the library takes a little less, to stay within the reply size that it asked for.
-                let (bytes, start) = (library.read(offset, 1 << 20), offset);
+                let bytes = library.read(offset, 1 << 20);
+                let start = offset;
                 offset += bytes.len() as u64;
                 assert!(offset > start && bytes == pattern.bytes(start..offset), "at {start}");
             }
@@ -127,8 +128,8 @@ fn libnfs_lists_and_copies_both_ways() {
     const LEN: u64 = 64 * MIB + 3;
     let bed = Bed::new();
     std::fs::create_dir(bed.path("a dir")).unwrap();
-    let (pattern, url) =
-        (bed.put("a dir/file", 1, LEN), |path| format!("nfs://{}/vol0/{path}", bed.server.addr));
+    let pattern = bed.put("a dir/file", 1, LEN);
+    let url = |path| format!("nfs://{}/vol0/{path}", bed.server.addr);
     let is_right = |path| pattern.verify(0, std::fs::File::open(path).unwrap()) == Ok(LEN);
 
     let listing = succeeds(bed.client.command("nfs-ls").arg("-R").arg(url("")));

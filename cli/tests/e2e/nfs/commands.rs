@@ -31,7 +31,8 @@ fn prints(command: &mut Command, pattern: Pattern, len: u64) {
 #[test]
 fn cat_reads_half_a_gibibyte_from_the_node() {
     let bed = Bed::new();
-    let (pattern, url) = (bed.put("file", 1, 512 * MIB), format!("{URL}/file"));
+    let pattern = bed.put("file", 1, 512 * MIB);
+    let url = format!("{URL}/file");
     bed.third_party(512 * MIB, 100, || {
         prints(&mut nfs(&bed, &["cat", "--async", &url]), pattern, 512 * MIB)
     });
@@ -81,7 +82,8 @@ fn files_go_to_and_from_spiral() {
 #[test]
 fn against_ganesha_the_client_falls_back() {
     let bed = Bed::new();
-    let (dir, libraries) = (bed.dir.path(), format!("lib/{}-linux-gnu", std::env::consts::ARCH));
+    let dir = bed.dir.path();
+    let libraries = format!("lib/{}-linux-gnu", std::env::consts::ARCH);
     let config = format!(
         "NFS_CORE_PARAM {{ Protocols = 4; NFS_Port = 2050; Enable_UDP = false; Enable_NLM = false; Enable_RQUOTA = false; Plugins_Dir = {:?}; }}
          NFSV4 {{ Graceless = true; UseGetpwnam = true; RecoveryRoot = {dir:?}; }} NFS_KRB5 {{ Active_krb5 = false; }}
@@ -118,11 +120,14 @@ enum Fault {
 
 /// Relays one connection, and does harm to the second and third of its callbacks. Returns how many there were.
 fn relay(mut client: TcpStream, mut server: TcpStream, fault: Fault) -> usize {
-    let (mut requests, mut onward) = (client.try_clone().unwrap(), server.try_clone().unwrap());
+    let mut requests = client.try_clone().unwrap();
+    let mut onward = server.try_clone().unwrap();
     std::thread::spawn(move || {
         (std::io::copy(&mut requests, &mut onward), onward.shutdown(Shutdown::Both))
     });
-    let (mut callbacks, mut held, mut mark) = (0, Vec::new(), [0; 4]);
+    let mut callbacks = 0;
+    let mut held = Vec::new();
+    let mut mark = [0; 4];
     while server.read_exact(&mut mark).is_ok() {
         let mut record = mark.to_vec();
         drop((&server).take((u32::from_be_bytes(mark) << 1 >> 1).into()).read_to_end(&mut record));
@@ -148,10 +153,8 @@ fn relay(mut client: TcpStream, mut server: TcpStream, fault: Fault) -> usize {
 #[test]
 fn the_client_rides_out_callbacks_that_are_lost_late_swapped_or_cut_off() {
     let bed = Bed::new();
-    let (pattern, listener) = (
-        bed.put("file", 1, LEN),
-        bed.client.enter(|| TcpListener::bind("127.0.0.1:2049")).unwrap().unwrap(),
-    );
+    let pattern = bed.put("file", 1, LEN);
+    let listener = bed.client.enter(|| TcpListener::bind("127.0.0.1:2049")).unwrap().unwrap();
     let relay_next = |fault| {
         let client = listener.accept().unwrap().0;
         relay(
@@ -200,7 +203,8 @@ fn the_client_rides_out_callbacks_that_are_lost_late_swapped_or_cut_off() {
 #[test]
 fn transfers_outlast_the_server_and_an_interrupted_one_leaves_the_old_file() {
     let bed = Bed::with(|options| options.server_config = "nfs.lease = '1s'".into());
-    let (pattern, url) = (bed.put("file", 1, 4 * LEN), format!("{URL}/copy"));
+    let pattern = bed.put("file", 1, 4 * LEN);
+    let url = format!("{URL}/copy");
     let drafts = || {
         fs::read_dir(&bed.volumes[0])
             .unwrap()

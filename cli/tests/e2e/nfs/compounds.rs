@@ -17,8 +17,9 @@ fn reads_go_third_party_anywhere_in_a_compound_and_see_what_came_before_them_in_
     const LEN: u64 = 3 * MIB + 2;
     let bed = Bed::new();
     for minor in [0, 1] {
-        let (a, b, mut client) =
-            (bed.put("a", 1, LEN), bed.put("b", 2, LEN), Client4::new(&bed, minor, "reader"));
+        let a = bed.put("a", 1, LEN);
+        let b = bed.put("b", 2, LEN);
+        let mut client = Client4::new(&bed, minor, "reader");
         let [first, second] = ["/vol0/a", "/vol0/b"].map(|path| client.find(path).unwrap());
         let open = client.open("a", READ | WRITE, 0).unwrap();
         let operations = [
@@ -66,14 +67,16 @@ fn reads_go_third_party_anywhere_in_a_compound_and_see_what_came_before_them_in_
 #[test]
 fn a_slot_runs_a_request_once_and_its_cache_holds_no_pin() {
     let bed = Bed::new();
-    let (pattern, mut client) = (bed.put("file", 1, MIB), Client4::new(&bed, 1, "retrier"));
+    let pattern = bed.put("file", 1, MIB);
+    let mut client = Client4::new(&bed, 1, "retrier");
     spiral_tp::Policy::On.set(&bed.open("file")).unwrap();
     let [root, file] = ["/vol0", "/vol0/file"].map(|path| client.find(path).unwrap());
     let twice = |client: &mut Client4, cache, operations: &[Vec<u8>], between: &dyn Fn()| {
         let first = client.call_cached(cache, operations);
         between();
         // On another connection, as after a reset.
-        (client.rpc, client.seq) = (Rpc::tcp(&bed), client.seq - 1);
+        client.rpc = Rpc::tcp(&bed);
+        client.seq -= 1;
         (first, client.call_cached(cache, operations))
     };
     let (first, again) = twice(&mut client, true, &[putfh(&root), xdr![6, 2, "dir", 0, 0]], &|| ());
@@ -114,7 +117,8 @@ fn what_is_not_offered_is_declined_and_limits_hold() {
     let mut future = Client4::unknown(Rpc::tcp(&bed), 2);
     assert_eq!(future.exchange(&[xdr![42, 1u64, "name", 0, 0, 0]]), (10_021, Results(Vec::new())));
 
-    let (mut old, mut client) = (Client4::new(&bed, 0, "limits"), Client4::new(&bed, 1, "limits"));
+    let mut old = Client4::new(&bed, 0, "limits");
+    let mut client = Client4::new(&bed, 1, "limits");
     let roots = |count| vec![xdr![24]; count];
     assert_eq!([old.call(&roots(128)).err(), old.call(&roots(129)).err()], [None, Some(10_018)]);
     assert_eq!(

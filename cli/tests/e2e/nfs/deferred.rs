@@ -84,7 +84,8 @@ impl Asker {
             return Some(message);
         }
         assert_eq!(message.take::<12>().to_vec(), xdr![2, 0x4000_0000, 1]);
-        let (procedure, _credentials) = (message.u32(), message.take::<16>());
+        let procedure = message.u32();
+        let _credentials = message.take::<16>();
         if procedure == 0 {
             self.proofs.0 += 1;
             self.proofs.1.then(|| self.client.rpc.send(&xdr![xid, 1, 0, 0, 0, 0]));
@@ -100,8 +101,8 @@ impl Asker {
     }
 
     fn answer(&self, callback: &Callback) {
-        let (echo, operation) =
-            (callback.sequence[..28].to_vec(), callback.operation.0[..4].to_vec());
+        let echo = callback.sequence[..28].to_vec();
+        let operation = callback.operation.0[..4].to_vec();
         self.client.rpc.send(&xdr![
             callback.xid,
             1,
@@ -145,9 +146,10 @@ fn brings(id: u64, eof: bool, data: &[u8]) -> Vec<u8> {
 #[test]
 fn a_read_and_a_write_are_acknowledged_and_then_called_back() {
     let bed = Bed::new();
-    let (pattern, mut asker) = (bed.put("file", 1, 2 * MIB + 3), Asker::new(&bed, "asker"));
-    let (session, open) =
-        (asker.client.session, asker.client.open("file", READ | WRITE, 0).unwrap());
+    let pattern = bed.put("file", 1, 2 * MIB + 3);
+    let mut asker = Asker::new(&bed, "asker");
+    let session = asker.client.session;
+    let open = asker.client.open("file", READ | WRITE, 0).unwrap();
     assert_eq!(asker.proofs.0, 0, "a client that asks for nothing is not called");
     for seq in [1, 2] {
         let callback = bed.third_party(MIB, 20, || {
@@ -180,7 +182,8 @@ fn a_read_and_a_write_are_acknowledged_and_then_called_back() {
 fn what_fails_its_checks_is_refused_at_once() {
     let bed = Bed::new();
     bed.put("file", 1, MIB);
-    let (mut asker, mut rival) = (Asker::new(&bed, "asker"), Client4::new(&bed, 0, "rival"));
+    let mut asker = Asker::new(&bed, "asker");
+    let mut rival = Client4::new(&bed, 0, "rival");
     let (file, open) = (asker.file.clone(), asker.client.open("file", READ, 0).unwrap());
     let mut forged = open;
     forged[15] ^= 0x40;
@@ -223,9 +226,10 @@ fn what_fails_its_checks_is_refused_at_once() {
 #[test]
 fn a_resent_request_gets_its_callback_again_and_is_not_run_twice() {
     let bed = Bed::new();
-    let (pattern, mut asker) = (bed.put("file", 1, 2 * MIB), Asker::new(&bed, "asker"));
-    let (write, read) =
-        (async_write(1, ANONYMOUS, 0, "first"), async_read(2, ANONYMOUS, MIB, FULL));
+    let pattern = bed.put("file", 1, 2 * MIB);
+    let mut asker = Asker::new(&bed, "asker");
+    let write = async_write(1, ANONYMOUS, 0, "first");
+    let read = async_read(2, ANONYMOUS, MIB, FULL);
     assert_eq!(asker.ask((1, 1), &write), 0);
     let lost = asker.callback();
     pattern.write(&bed.open("file"), 0..5).unwrap();
@@ -260,16 +264,17 @@ fn a_resent_request_gets_its_callback_again_and_is_not_run_twice() {
 #[test]
 fn callbacks_overtake_each_other_and_a_full_queue_asks_to_wait() {
     let bed = Bed::with(|options| {
-        (options.read_delay, options.server_config) =
-            (Some(Duration::ZERO), "nfs.async_queue = 2".into());
+        options.read_delay = Some(Duration::ZERO);
+        options.server_config = "nfs.async_queue = 2".into();
     });
-    let (pattern, disk, mut asker) =
-        (bed.put("file", 1, 64 * MIB), bed.faulty_disk().unwrap(), Asker::new(&bed, "asker"));
+    let pattern = bed.put("file", 1, 64 * MIB);
+    let disk = bed.faulty_disk().unwrap();
+    let mut asker = Asker::new(&bed, "asker");
     disk.drop_cache().unwrap();
     disk.set_delay(TIMEOUT);
     // Short reads come from the server's memory, and long ones from the disk.
-    let (slow, quick) =
-        (|id| async_read(id, ANONYMOUS, id * 20 * MIB, 1 << 16), async_read(9, ANONYMOUS, 0, 100));
+    let slow = |id| async_read(id, ANONYMOUS, id * 20 * MIB, 1 << 16);
+    let quick = async_read(9, ANONYMOUS, 0, 100);
     assert_eq!([asker.ask((1, 1), &slow(1)), asker.ask((2, 1), &quick)], [0, 0]);
     asker.expect(&brings(9, false, &pattern.bytes(0..100)));
     let mut seq = 1;
@@ -303,7 +308,8 @@ fn a_client_that_vanishes_leaves_nothing_behind() {
         options.server_config =
             "nfs = { lease = '1s', send_timeout = '1s', async_queue = 48 }".into();
     });
-    let (pattern, mut asker) = (bed.put("file", 1, MIB), Asker::new(&bed, "asker"));
+    let pattern = bed.put("file", 1, MIB);
+    let mut asker = Asker::new(&bed, "asker");
     assert_eq!(asker.ask((1, 1), &async_write(1, ANONYMOUS, MIB, "")), 0);
     asker.callback();
     // It asks for more than a connection has room for, and reads nothing more.

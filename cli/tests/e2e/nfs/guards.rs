@@ -26,7 +26,8 @@ pub fn with_exports(exports: &str) -> Bed {
     let config = fs::read_to_string(bed.server_config()).unwrap();
     // The lab's objects are open to all, so nobody would be a stranger.
     let config = config.replace(r#"clients = ["0.0.0.0/0", "::/0"]"#, "clients = ['10.77.0.2']");
-    let (start, end) = (config.find("[[export]]").unwrap(), config.find("[nfs]").unwrap());
+    let start = config.find("[[export]]").unwrap();
+    let end = config.find("[nfs]").unwrap();
     let exports = format!("[[export]]\npath = '/web'\ndir = 'DIR/b'\n{exports}\n")
         .replace("DIR", bed.volumes[0].to_str().unwrap());
     fs::write(bed.server_config(), [&config[..start], &exports, &config[end..]].concat()).unwrap();
@@ -118,7 +119,8 @@ fn an_export_is_read_only_with_root_squashed_for_its_clients_privileged_ports_un
 #[test]
 fn permissions_are_the_callers_and_an_owner_may_always_read_and_write() {
     let bed = Bed::new();
-    let (mut rpc, denied) = (Rpc::tcp(&bed), Some(NFS3ERR_ACCES));
+    let mut rpc = Rpc::tcp(&bed);
+    let denied = Some(NFS3ERR_ACCES);
     let root = rpc.mount("/vol0").unwrap();
     let shared = rpc.mkdir(&root, "shared").unwrap();
     rpc.setattr(&shared, mode(0o1777)).unwrap();
@@ -217,10 +219,9 @@ fn no_name_link_or_forged_handle_leads_out_of_an_export() {
         (rpc.lookup(&link, "outside"), rpc.mount("/a/link")),
         (Err(NFS3ERR_NOTDIR), Err(20))
     );
-    let (before, changes) = (
-        bed.volumes[0].metadata().unwrap(),
-        sattr3 { uid: Nfs3Option::Some(9), mtime: set_mtime::SET_TO_SERVER_TIME, ..mode(0) },
-    );
+    let before = bed.volumes[0].metadata().unwrap();
+    let changes =
+        sattr3 { uid: Nfs3Option::Some(9), mtime: set_mtime::SET_TO_SERVER_TIME, ..mode(0) };
     assert_eq!(rpc.setattr(&link, changes).unwrap().uid, 9);
     let after = bed.volumes[0].metadata().unwrap();
     assert_eq!(
@@ -322,8 +323,8 @@ fn malformed_and_oversized_calls_get_the_protocols_errors() {
 #[test]
 fn the_server_says_what_it_lacks_and_udp_is_off_by_default() {
     let bed = Bed::new();
-    let (state, dir) =
-        (bed.dir.path().join("state"), format!("/vol0={}", bed.volumes[0].display()));
+    let state = bed.dir.path().join("state");
+    let dir = format!("/vol0={}", bed.volumes[0].display());
     let serve = |mut command: Command, dir: &str| {
         command
             .args([

@@ -22,8 +22,8 @@ fn mounted(bed: &Bed, options: &str, files: &[&Path]) -> Guest {
 /// Each step opens the file anew, which is when an NFS client looks for changes.
 impl Access for &Guest {
     fn write(&mut self, offset: u64, Range { start, end }: Range<u64>) {
-        let (len, flags) =
-            (end - start, "iflag=skip_bytes,count_bytes oflag=seek_bytes conv=notrunc status=none");
+        let len = end - start;
+        let flags = "iflag=skip_bytes,count_bytes oflag=seek_bytes conv=notrunc status=none";
         self.run(&format!(
             "dd if=/files/noise of=/mnt/model bs=1M skip={start} count={len} seek={offset} {flags}"
         ));

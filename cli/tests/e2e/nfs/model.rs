@@ -33,16 +33,18 @@ impl Access for File {
 pub fn check(bed: &Bed, remote: &mut dyn Access, seed: u64, steps: u32, max_len: u32) {
     let (mut random, mut model, mut local) =
         (fastrand::Rng::with_seed(seed), Vec::new(), bed.open("model"));
-    let (span, index) = (4 * u64::from(max_len), |at: u64| usize::try_from(at).unwrap());
-    let (mut read_remotely, node_sent) = (0, bed.nodes[0].traffic().unwrap().sent);
+    let span = 4 * u64::from(max_len);
+    let index = |at: u64| usize::try_from(at).unwrap();
+    let mut read_remotely = 0;
+    let node_sent = bed.nodes[0].traffic().unwrap().sent;
     let granted = bed.count("/third_party_bytes");
     local.truncate(0);
     for step in 0..steps {
         let is_remote = random.u8(..3) > 0;
         let side: &mut dyn Access = if is_remote { remote } else { &mut local };
         let align = if random.bool() { !4095 } else { !0 };
-        let (offset, limit) =
-            (random.u64(..span) & align, if random.u8(..4) == 0 { 5000 } else { max_len });
+        let offset = random.u64(..span) & align;
+        let limit = if random.u8(..4) == 0 { 5000 } else { max_len };
         let len = random.u32(1..=limit);
         match random.u8(..10) {
             0 => {
@@ -51,14 +53,15 @@ pub fn check(bed: &Bed, remote: &mut dyn Access, seed: u64, steps: u32, max_len:
             }
             1..=4 => {
                 let start = random.u64(..NOISE_LEN - u64::from(len));
-                let (noise, end) = (start..start + u64::from(len), index(offset) + len as usize);
+                let noise = start..start + u64::from(len);
+                let end = index(offset) + len as usize;
                 side.write(offset, noise.clone());
                 model.resize(model.len().max(end), 0);
                 model[index(offset)..end].copy_from_slice(&NOISE.bytes(noise));
             }
             _ => {
-                let (got, rest) =
-                    (side.read(offset, len), model.get(index(offset)..).unwrap_or_default());
+                let got = side.read(offset, len);
+                let rest = model.get(index(offset)..).unwrap_or_default();
                 assert!(
                     got == rest[..rest.len().min(len as usize)],
                     "seed {seed}, step {step}: {len} bytes at {offset}"

@@ -61,9 +61,12 @@ impl Client4 {
         let mut results =
             self.on(set, &[before, &[xdr![26, cookie, 0u64, 0, bytes, 1, 1 << 19]]].concat())?;
         results.0.drain(..8 * before.len());
-        let (_verifier, mut members) = (results.of(26).u64(), Vec::new());
+        let _verifier = results.of(26).u64();
+        let mut members = Vec::new();
         while results.u32() == 1 {
-            let (cookie, name, _bitmap) = (results.u64(), results.bytes(), results.u64());
+            let cookie = results.u64();
+            let name = results.bytes();
+            let _bitmap = results.u64();
             members.push((cookie, name, Results(results.bytes()).bytes()));
         }
         Ok((members, results.u32() == 1))
@@ -189,10 +192,8 @@ fn sets_and_objects_take_the_standard_operations() {
         .on(&inner, &[xdr![18, 0, READ | WRITE, 0, 0u64, "owner", 1, 0, 0, 0, 0, ""], xdr![10]])
         .unwrap()
         .0;
-    let (open, object) = (
-        Results(opened.clone()).of(18).take(),
-        Results(opened[opened.len() - 24..].into()).bytes(),
-    );
+    let open = Results(opened.clone()).of(18).take();
+    let object = Results(opened[opened.len() - 24..].into()).bytes();
     client.lock(&object, open, (0, 10), false).unwrap();
     let mut rival = Client4::new(&bed, 1, "rival");
     assert_eq!(rival.on(&object, &[xdr![13, 2, 5u64, 1u64, 0u64, "other"]]).err(), Some(DENIED));
@@ -232,7 +233,8 @@ fn sets_and_objects_take_the_standard_operations() {
     assert_eq!(client.on(&object, &[read(ANONYMOUS, 0, 9)]).err(), Some(70));
 
     // To those who do not ask, nothing shows.
-    let (mut old, volume) = (Client4::new(&bed, 0, "old"), client.find("/vol0").unwrap());
+    let mut old = Client4::new(&bed, 0, "old");
+    let volume = client.find("/vol0").unwrap();
     assert_eq!(
         [old.call(&[xdr![PUTOBJROOTFH]]).err(), old.on(&set, &[]).err()],
         [Some(10_044), Some(10_001)]

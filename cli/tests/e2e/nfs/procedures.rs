@@ -119,8 +119,8 @@ fn each_procedure_does_its_work_and_names_each_failure() {
         assert_eq!(entry.name_attributes.unwrap().fileid, entry.fileid);
     }
 
-    let (usage, own) =
-        (rpc.nfs::<FSSTAT3res>(18, &dir).unwrap(), rustix::fs::statvfs(&bed.volumes[0]).unwrap());
+    let usage = rpc.nfs::<FSSTAT3res>(18, &dir).unwrap();
+    let own = rustix::fs::statvfs(&bed.volumes[0]).unwrap();
     assert_eq!((usage.tbytes, usage.tfiles), (own.f_blocks * own.f_frsize, own.f_files));
     assert_eq!(rpc.nfs::<FSINFO3res>(19, &root).unwrap().wtmax, 1 << 20);
     assert_eq!(rpc.nfs::<PATHCONF3res>(20, &root).unwrap().name_max, 255);
@@ -220,7 +220,9 @@ fn cookies_stay_good_while_entries_come_and_go_on_ext4_and_xfs() {
                 (0..count).map(|number| format!("kept-{number}")).collect();
             kept.iter().for_each(|name| make(name));
             let mut rpc = Rpc::tcp(&bed);
-            let (dir, mut seen, mut cookie) = (rpc.find("dir"), Vec::new(), 0);
+            let dir = rpc.find("dir");
+            let mut seen = Vec::new();
+            let mut cookie = 0;
             assert_eq!(
                 (rpc.readdir(&dir, 0, 110).err(), rpc.readdir(&dir, 1 << 63, 4096).err()),
                 (Some(NFS3ERR_TOOSMALL), Some(NFS3ERR_BAD_COOKIE))

@@ -68,7 +68,8 @@ fn narrow(bed: &Bed) -> Rpc {
 fn count_eof_and_padding_are_right_with_many_in_flight_on_a_striped_volume_under_loss() {
     const LEN: u64 = 5 * MIB + 1;
     let bed = Bed::with(|options| (options.nodes, options.stripe) = (3, Some(Size(256 << 10))));
-    let (stored, mut random) = ((bed.put("file", 1, LEN), LEN), fastrand::Rng::with_seed(1));
+    let stored = (bed.put("file", 1, LEN), LEN);
+    let mut random = fastrand::Rng::with_seed(1);
     for address in bed.nfs_addresses() {
         let mut rpc = Rpc::connect(&bed.client, address, Type::STREAM, |_| {});
         let file = rpc.find("file");
@@ -97,10 +98,8 @@ fn count_eof_and_padding_are_right_with_many_in_flight_on_a_striped_volume_under
     }
     bed.lose_packets(1).unwrap();
     let mut rpc = Rpc::tcp(&bed);
-    let (file, reads) = (
-        rpc.find("file"),
-        (0..200).map(|_| (random.u64(..LEN), random.u32(..FULL) >> random.u32(..6))),
-    );
+    let file = rpc.find("file");
+    let reads = (0..200).map(|_| (random.u64(..LEN), random.u32(..FULL) >> random.u32(..6)));
     bed.third_party(20 * MIB, 2, || read_at_once(&mut rpc, &file, stored, reads));
     drop(rpc);
     bed.finish();
@@ -109,8 +108,10 @@ fn count_eof_and_padding_are_right_with_many_in_flight_on_a_striped_volume_under
 #[test]
 fn small_reads_come_from_the_server_and_the_attribute_overrides_that() {
     let bed = Bed::new();
-    let (stored, mut rpc) = ((bed.put("file", 1, 4 * MIB), 4 * MIB), Rpc::tcp(&bed));
-    let (file, small) = (rpc.find("file"), || (0..128).map(|number| (number << 15, 1 << 15)));
+    let stored = (bed.put("file", 1, 4 * MIB), 4 * MIB);
+    let mut rpc = Rpc::tcp(&bed);
+    let file = rpc.find("file");
+    let small = || (0..128).map(|number| (number << 15, 1 << 15));
     bed.ordinary(4 * MIB, || read_at_once(&mut rpc, &file, stored, small()));
     bed.await_count("/ordinary/below-threshold/bytes", 4 * MIB);
     spiral_tp::Policy::On.set(&bed.open("file")).unwrap();
@@ -139,7 +140,8 @@ fn random_writes_truncations_and_reads_match_a_model_on_ext4_and_xfs() {
 fn replies_that_wait_for_a_slow_client_keep_their_bytes_when_the_file_is_replaced() {
     const LEN: u64 = 24 * MIB;
     let bed = Bed::new();
-    let (pattern, mut rpc) = (bed.put("file", 1, LEN), narrow(&bed));
+    let pattern = bed.put("file", 1, LEN);
+    let mut rpc = narrow(&bed);
     let file = rpc.find("file");
     whole(LEN).for_each(|(offset, count)| drop(rpc.ask_to_read(&file, offset, count)));
     let first = rpc.xid - 23;
@@ -168,13 +170,16 @@ fn replies_that_wait_for_a_slow_client_keep_their_bytes_when_the_file_is_replace
 #[test]
 fn a_file_that_shrinks_and_grows_under_its_readers_never_breaks_their_connection() {
     let bed = Bed::new();
-    let (pattern, mut rpc, done) =
-        (bed.put("file", 1, 2 * MIB), Rpc::tcp(&bed), AtomicBool::new(false));
+    let pattern = bed.put("file", 1, 2 * MIB);
+    let mut rpc = Rpc::tcp(&bed);
+    let done = AtomicBool::new(false);
     let file = rpc.find("file");
-    let (mut short, mut full) = (0, 0);
+    let mut short = 0;
+    let mut full = 0;
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let (local, mut random) = (bed.open("file"), fastrand::Rng::with_seed(1));
+            let local = bed.open("file");
+            let mut random = fastrand::Rng::with_seed(1);
             for _ in 0..200 {
                 // ext4 zeroes the rest of a block before readers stop seeing it, so the cuts are between blocks.
                 let len = random.u64(..2 * MIB) & !4095;
@@ -205,7 +210,8 @@ fn one_connection_outlives_the_redirector_and_a_blocked_path_and_regains_the_nod
     const LEN: u64 = 16 * MIB;
     let bed =
         Bed::with(|options| options.server_config = "redirector.retry_blocked_after = '1s'".into());
-    let (stored, mut rpc) = ((bed.put("file", 1, LEN), LEN), Rpc::tcp(&bed));
+    let stored = (bed.put("file", 1, LEN), LEN);
+    let mut rpc = Rpc::tcp(&bed);
     let file = rpc.find("file");
     let mut read = || read_at_once(&mut rpc, &file, stored, whole(LEN));
     let regain = |read: &mut dyn FnMut()| {
@@ -240,7 +246,8 @@ fn a_death_in_mid_reply_breaks_the_connection_and_gives_no_wrong_byte() {
     let pattern = bed.put("file", 1, LEN);
     for role in [Role::Redirector, Role::Agent(0)] {
         let mut rpc = narrow(&bed);
-        let (file, first) = (rpc.find("file"), rpc.xid + 1);
+        let file = rpc.find("file");
+        let first = rpc.xid + 1;
         whole(LEN).for_each(|(offset, count)| drop(rpc.ask_to_read(&file, offset, count)));
         bed.await_count("/pins", 24);
         eventually("a placed range", || bed.granted() >= MIB);

@@ -51,7 +51,8 @@ fn reads_are_right(offload: bool) {
     let pattern = bed.put("file", 1, LEN);
     // From here on the client checks every checksum.
     bed.lose_packets(0).unwrap();
-    let (capture, mut expectations) = (Capture::start(&bed.client), Vec::new());
+    let capture = Capture::start(&bed.client);
+    let mut expectations = Vec::new();
     let node_mac = bed.nodes[0]
         .run("ip -br link show eth0")
         .unwrap()
@@ -134,13 +135,12 @@ fn reads_are_right_through_the_nodes_raw_socket_too() {
 #[test]
 fn nodes_share_no_fragment_id_and_a_read_across_two_comes_from_the_server() {
     let bed = Bed::with(|options| (options.nodes, options.stripe) = (4, Some(Size(64 << 10))));
-    let (pattern, mut rpc) = (
-        bed.put("file", 1, LEN),
-        Rpc::connect(&bed.client, bed.nfs_addresses()[0], Type::DGRAM, |socket| {
-            socket.set_recv_buffer_size(1 << 20).unwrap()
-        }),
-    );
-    let (file, capture) = (rpc.find("file"), Capture::start(&bed.client));
+    let pattern = bed.put("file", 1, LEN);
+    let mut rpc = Rpc::connect(&bed.client, bed.nfs_addresses()[0], Type::DGRAM, |socket| {
+        socket.set_recv_buffer_size(1 << 20).unwrap()
+    });
+    let file = rpc.find("file");
+    let capture = Capture::start(&bed.client);
     // Blocks are aligned to no stripe, but none lies across two.
     spiral_tp::Policy::On.set(&bed.open("file")).unwrap();
     for round in 0..32 {
@@ -173,12 +173,14 @@ fn nodes_share_no_fragment_id_and_a_read_across_two_comes_from_the_server() {
 #[test]
 fn a_read_that_is_sent_again_comes_from_the_server_and_soon_all_do() {
     let bed = Bed::new();
-    let (pattern, mut rpc) = (bed.put("file", 1, LEN), Rpc::udp(&bed));
-    let (file, mut resent) = (rpc.find("file"), 0);
+    let pattern = bed.put("file", 1, LEN);
+    let mut rpc = Rpc::udp(&bed);
+    let file = rpc.find("file");
+    let mut resent = 0;
     bed.forbid_spoofing(true).unwrap();
     for offset in (0..20).map(|number| number * u64::from(FULL)) {
-        let (granted, message) =
-            (bed.count("/third_party_bytes"), rpc.ask_to_read(&file, offset, FULL));
+        let granted = bed.count("/third_party_bytes");
+        let message = rpc.ask_to_read(&file, offset, FULL);
         rpc.socket.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
         let mut reply = None;
         eventually("a reply, or a datagram from the node", || {
@@ -215,7 +217,8 @@ fn replies_come_from_the_address_that_was_called_and_match_a_model() {
 
 #[test]
 fn a_new_server_waits_a_moment_for_its_port() {
-    let (bed, serve) = (Bed::with(|_| {}), spiral_lab::Role::Serve);
+    let bed = Bed::with(|_| {});
+    let serve = spiral_lab::Role::Serve;
     bed.stop(serve);
     let held = bed.server.enter(|| std::net::UdpSocket::bind("[::]:2049")).unwrap().unwrap();
     std::thread::scope(|scope| {

@@ -182,7 +182,9 @@ impl Client4 {
         let reply = self.rpc.exchange([NFS, 4, 1], &arguments);
         assert_eq!(reply.outcome(), "SUCCESS");
         let mut results = Results(reply.results);
-        let (status, tag, _count) = (results.u32(), results.bytes(), results.u32());
+        let status = results.u32();
+        let tag = results.bytes();
+        let _count = results.u32();
         assert_eq!(tag, b"tag");
         (status, results)
     }
@@ -205,7 +207,8 @@ impl Client4 {
         let (status, mut results) = self.exchange(&[&[sequence], operations].concat());
         if results.take() == [0, 0, 0, 53, 0, 0, 0, 0] {
             results.take::<32>();
-            (self.seq, self.flags) = (self.seq + 1, results.u32());
+            self.seq += 1;
+            self.flags = results.u32();
         }
         if status == 0 { Ok(results) } else { Err(status) }
     }
@@ -235,10 +238,14 @@ impl Client4 {
 
     /// Opens a file of the first volume's root.
     pub fn open(&mut self, name: &str, access: u32, deny: u32) -> Result<StateId, u32> {
-        let (root, file, id) = (self.find("/vol0")?, self.find(&format!("/vol0/{name}"))?, self.id);
+        let root = self.find("/vol0")?;
+        let file = self.find(&format!("/vol0/{name}"))?;
+        let id = self.id;
         let mut results =
             self.as_owner(&root, |seq| xdr![18, seq, access, deny, id, "owner", 0, 0, name])?;
-        let (opened, _change, flags) = (results.of(18).take(), results.take::<20>(), results.u32());
+        let opened = results.of(18).take();
+        let _change = results.take::<20>();
+        let flags = results.u32();
         if flags & 2 == 0 {
             Ok(opened)
         } else {

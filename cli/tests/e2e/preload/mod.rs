@@ -24,7 +24,8 @@ pub fn address(bed: &Bed) -> SocketAddr {
 
 /// Debian's nginx, with the first volume as its root.
 pub fn start_nginx(bed: &Bed) -> Running {
-    let (dir, root) = (bed.dir.path(), &bed.volumes[0]);
+    let dir = bed.dir.path();
+    let root = &bed.volumes[0];
     let temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path temp;"));
     let config = format!(

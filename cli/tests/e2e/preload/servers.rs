@@ -12,7 +12,8 @@ const LEN: u64 = 128 * MIB + 5;
 /// Both servers' workers are forked, and run as `nobody`.
 fn serves_through_the_shim(start: impl Fn(&Bed) -> Running) {
     let bed = Bed::new();
-    let (pattern, small) = (bed.put("file", 1, LEN), bed.put("small", 2, 3000));
+    let pattern = bed.put("file", 1, LEN);
+    let small = bed.put("small", 2, 3000);
     bed.let_settle("file");
     let server = start(&bed);
     await_port(&bed.server, PRELOAD_PORT);
@@ -78,8 +79,9 @@ fn nginx() {
 #[test]
 fn apache() {
     serves_through_the_shim(|bed| {
-        let (dir, root, modules) =
-            (bed.dir.path(), &bed.volumes[0], built("stock/usr/lib/apache2/modules"));
+        let dir = bed.dir.path();
+        let root = &bed.volumes[0];
+        let modules = built("stock/usr/lib/apache2/modules");
         let load = ["mpm_event", "authz_core"].map(|name| {
             format!("LoadModule {name}_module {:?}\n", modules.join(format!("mod_{name}.so")))
         });

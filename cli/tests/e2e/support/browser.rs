@@ -30,8 +30,8 @@ pub fn chromium(bed: &Bed, host: &Host) -> Command {
 
 /// The page as the browser understood it. Its picture is left in `target/tmp`.
 pub fn render(bed: &Bed, host: &Host, url: &str, picture: &str) -> String {
-    let (picture, before) =
-        (Path::new(env!("CARGO_TARGET_TMPDIR")).join(picture), host.pids().unwrap().len());
+    let picture = Path::new(env!("CARGO_TARGET_TMPDIR")).join(picture);
+    let before = host.pids().unwrap().len();
     let screenshot = format!("--screenshot={}", picture.display());
     let page = succeeds(chromium(bed, host).args([
         "--dump-dom",

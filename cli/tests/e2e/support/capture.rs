@@ -99,9 +99,10 @@ fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<[u16; 2], u32>) -> Opti
     if segment.get_flags() & tcp::TcpFlags::SYN != 0 {
         *base = segment.get_sequence().wrapping_add(1);
     }
-    let (source_mac, len) = (frame.get_source().to_string(), frame.payload().len());
-    let (offset, payload) =
-        (segment.get_sequence().wrapping_sub(*base), segment.payload().to_vec());
+    let source_mac = frame.get_source().to_string();
+    let len = frame.payload().len();
+    let offset = segment.get_sequence().wrapping_sub(*base);
+    let payload = segment.payload().to_vec();
     Some(Segment {
         source,
         source_mac,

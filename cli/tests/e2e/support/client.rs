@@ -97,8 +97,8 @@ impl Client {
             (field.name.to_lowercase(), String::from_utf8_lossy(field.value).into_owned())
         });
         let head = Head { status: response.code.unwrap(), fields: fields.collect() };
-        (self.done, self.len) =
-            (0, head.fields.get("content-length").map_or(0, |len| len.parse().unwrap()));
+        self.done = 0;
+        self.len = head.fields.get("content-length").map_or(0, |len| len.parse().unwrap());
         head
     }
 

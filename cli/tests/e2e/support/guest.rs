@@ -22,11 +22,9 @@ pub struct Guest {
 impl Guest {
     /// It has the address 10.77.0.`number`, and `files` in /files.
     pub fn boot(bed: &Bed, number: u8, files: &[&Path]) -> Self {
-        let (tap, ip, script) = (
-            format!("guest{number}"),
-            Ipv4Addr::new(10, 77, 0, number),
-            bed.dir.path().join(format!("guest{number}")),
-        );
+        let tap = format!("guest{number}");
+        let ip = Ipv4Addr::new(10, 77, 0, number);
+        let script = bed.dir.path().join(format!("guest{number}"));
         bed.switch.run(&format!("ip tuntap add dev {tap} mode tap")).unwrap();
         bed.switch.run(&format!("ip link set {tap} master br0 up")).unwrap();
         // NFSv4 tells clients apart by their host names.
@@ -55,7 +53,8 @@ impl Guest {
     #[track_caller]
     pub fn bytes(&self, script: &str) -> Vec<u8> {
         let started = std::time::Instant::now();
-        let (mut shell, mut output) = (self.connect(GUEST_TIMEOUT).unwrap(), Vec::new());
+        let mut shell = self.connect(GUEST_TIMEOUT).unwrap();
+        let mut output = Vec::new();
         shell.set_read_timeout(Some(GUEST_TIMEOUT)).unwrap();
         shell
             .write_all(

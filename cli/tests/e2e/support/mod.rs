@@ -155,10 +155,11 @@ impl Bed {
     #[track_caller]
     pub fn third_party<T>(&self, len: u64, ratio: u64, work: impl FnOnce() -> T) -> T {
         let nodes = || self.nodes.iter().map(|node| node.traffic().unwrap().sent).sum::<u64>();
-        let (server_before, nodes_before) = (self.server.traffic().unwrap(), nodes());
+        let server_before = self.server.traffic().unwrap();
+        let nodes_before = nodes();
         let result = work();
-        let (server, nodes) =
-            (self.server.traffic().unwrap().since(server_before).total(), nodes() - nodes_before);
+        let server = self.server.traffic().unwrap().since(server_before).total();
+        let nodes = nodes() - nodes_before;
         println!("the server's interface carried 1/{} of {len} bytes", len / server.max(1));
         assert!(
             server * ratio < len && nodes >= len,
@@ -205,7 +206,8 @@ impl Bed {
     /// Waits until a small download comes from the nodes again.
     pub fn await_third_party(&self, name: &str) {
         eventually("third-party transfer", || {
-            let (before, mut client) = (self.count("/third_party_bytes"), self.connect());
+            let before = self.count("/third_party_bytes");
+            let mut client = self.connect();
             client.get(&format!("/vol0/{name}"), "Range: bytes=0-524287\r\n");
             client.body();
             self.count("/third_party_bytes") > before
@@ -220,7 +222,8 @@ impl Bed {
         for role in self.roles() {
             assert!(!self.log(role).contains("panicked"), "{role:?} panicked");
         }
-        let (netns, dir) = (self.server.netns.clone(), self.dir.path().to_owned());
+        let netns = self.server.netns.clone();
+        let dir = self.dir.path().to_owned();
         let prefix = netns.trim_end_matches("server");
         let devices: Vec<u64> = self
             .volumes
@@ -228,7 +231,8 @@ impl Bed {
             .filter_map(|volume| spiral_volume::mounted_device(volume))
             .collect();
         let sequence = |device: &u64| {
-            let (major, minor) = (rustix::fs::major(*device), rustix::fs::minor(*device));
+            let major = rustix::fs::major(*device);
+            let minor = rustix::fs::minor(*device);
             std::fs::read(format!("/sys/dev/block/{major}:{minor}/diskseq")).ok()
         };
         let before: Vec<_> = devices.iter().map(sequence).collect();

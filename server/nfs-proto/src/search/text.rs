@@ -222,7 +222,8 @@ impl<'a> Parser<'a> {
 
 /// A backslash before the quote or another backslash stands for that character. Any other stands for itself.
 fn unquote(text: &str, quote: char) -> Option<(Token<'static>, usize)> {
-    let (mut content, mut rest) = (String::new(), text.char_indices().skip(1).peekable());
+    let mut content = String::new();
+    let mut rest = text.char_indices().skip(1).peekable();
     loop {
         match rest.next()? {
             (at, c) if c == quote => return Some((Token::Quoted(content), at + 1)),
@@ -250,8 +251,8 @@ fn is_keyword(word: &str) -> bool {
 impl SyntaxError {
     fn new(text: &str, at: usize, message: impl ToString) -> Self {
         let (before, after) = text.split_at(at);
-        let (column, shown) =
-            (before.chars().count() + 1, |c: char| if c.is_control() { ' ' } else { c });
+        let column = before.chars().count() + 1;
+        let shown = |c: char| if c.is_control() { ' ' } else { c };
         let before = before.chars().skip(column.saturating_sub(SHOWN + 1)).map(shown).collect();
         Self {
             column,
@@ -279,7 +280,8 @@ mod tests {
 
     #[test]
     fn each_mistake_is_pointed_at() {
-        let (deep, long) = ("(".repeat(5000), "a >= 1 or ".repeat(200));
+        let deep = "(".repeat(5000);
+        let long = "a >= 1 or ".repeat(200);
         for (text, column, words) in [
             ("year > ", 8, "expected a value"),
             ("é = 1 and and", 11, "expected an attribute's name"),

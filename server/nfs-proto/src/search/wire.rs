@@ -40,7 +40,8 @@ impl Tags {
     }
 
     pub fn decode(input: &mut Reader) -> Result<Self, Invalid> {
-        let (mut tags, mut room) = (Self::default(), MAX_VALUES);
+        let mut tags = Self::default();
+        let mut room = MAX_VALUES;
         for _ in 0..input.u32()? {
             let (name, values) = read_tag(input, &mut room, Invalid::TooManyValues)?;
             tags.0.entry(name).or_default().extend(values);
@@ -52,7 +53,8 @@ impl Tags {
 impl Query {
     /// An `srchquerylist`.
     pub fn encode(&self) -> Bytes {
-        let (mut links, mut out) = (Vec::new(), Writer::default());
+        let mut links = Vec::new();
+        let mut out = Writer::default();
         self.chain(&mut links);
         out.count(links.len());
         for Link { query, join, priority } in links {
@@ -72,7 +74,9 @@ impl Query {
     }
 
     pub fn decode(input: &mut Reader) -> Result<Self, Invalid> {
-        let (count, mut room, mut links) = (input.u32()?, MAX_TESTS, Vec::new());
+        let count = input.u32()?;
+        let mut room = MAX_TESTS;
+        let mut links = Vec::new();
         if count > MAX_LINKS {
             return Err(Invalid::TooManyTests);
         }
@@ -83,7 +87,9 @@ impl Query {
             let relation = *[Relation::Equal, Relation::Greater, Relation::Less]
                 .get(input.u32()? as usize)
                 .ok_or(Garbage)?;
-            let (join, priority, negated) = (input.u32()?, input.u32()?, input.bool()?);
+            let join = input.u32()?;
+            let priority = input.u32()?;
+            let negated = input.bool()?;
             if join > OR || (join == NONE) != (left == 0) {
                 return Err(Invalid::Chain);
             }
@@ -164,7 +170,9 @@ fn read_tag(
     room: &mut usize,
     too_many: Invalid,
 ) -> Result<(String, Vec<Value>), Invalid> {
-    let (name, _type, count) = (text(input)?, input.bool()?, input.u32()?);
+    let name = text(input)?;
+    let _type = input.bool()?;
+    let count = input.u32()?;
     check_name(&name)?;
     *room = room.checked_sub(count.max(1) as usize).ok_or(too_many)?;
     let mut value = || {

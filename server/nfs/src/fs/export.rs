@@ -89,7 +89,9 @@ impl Export {
 
     pub(super) fn visit(self: &Arc<Self>, caller: &Caller) -> Outcome<Arc<Visit>> {
         static LOG: RateLimit = RateLimit::new();
-        let (rule, client, path) = (self.admit(caller.address)?, caller.address, &self.path);
+        let rule = self.admit(caller.address)?;
+        let client = caller.address;
+        let path = &self.path;
         // The bare mount point would make every handle stale, and take writes that belong on the volume.
         let root = self.open_root();
         if !self.home.is_mounted() || root.as_ref().is_ok_and(|root| self.is_beneath_mount(root)) {
@@ -159,7 +161,9 @@ impl Visit {
         if self.export.is_whole_volume() {
             return Ok(true);
         }
-        let (root, mut at, mut above) = (identity(&self.root)?, identity(directory)?, None);
+        let root = identity(&self.root)?;
+        let mut at = identity(directory)?;
+        let mut above = None;
         for _ in 0..MAX_DEPTH {
             if at == root {
                 return Ok(true);

@@ -69,7 +69,8 @@ impl Object {
             Err(Status::Exist) if how != Create::Guarded => {
                 // The file's maker may still be setting its times.
                 let (object, directory) = self.change(|_| self.lookup(name))?;
-                let (found, is_regular) = (&object.metadata, object.kind() == Kind::Regular);
+                let found = &object.metadata;
+                let is_regular = object.kind() == Kind::Regular;
                 match how {
                     Create::Exclusive(verifier)
                         if is_regular && [found.mtime(), found.atime()] == halves(verifier) =>

@@ -78,7 +78,8 @@ impl Pathless {
 
     /// The bits of [`access`] that mean anything for it, and those that the caller has.
     pub fn access(&self) -> (u32, u32) {
-        let (change, search) = (access::MODIFY | access::EXTEND, spiral_objects::EXECUTE);
+        let change = access::MODIFY | access::EXTEND;
+        let search = spiral_objects::EXECUTE;
         let needs = match self.item.row.is_set() {
             true => &[
                 (access::READ, READ),

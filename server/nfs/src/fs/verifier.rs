@@ -28,8 +28,8 @@ impl Verifier {
     /// It also changes with the volume's attach, whose death loses dirty pages under a running server, and with
     /// each write that the attach has failed. Anyone's read may have taken the kernel's one report of that.
     pub fn of(&self, file: &Metadata) -> u64 {
-        let (attach, mut hasher) =
-            (Attached::find(&self.run_dir, file.dev()), DefaultHasher::new());
+        let attach = Attached::find(&self.run_dir, file.dev());
+        let mut hasher = DefaultHasher::new();
         let losses = Losses::read(&self.run_dir, file.dev());
         (self.epoch.load(SeqCst), attach.map(|attach| attach.members), losses).hash(&mut hasher);
         hasher.finish()

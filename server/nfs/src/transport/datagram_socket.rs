@@ -43,8 +43,8 @@ impl DatagramSocket {
 
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Way)> {
         let receive = || {
-            let (mut buffers, mut control) =
-                ([IoSliceMut::new(buffer)], nix::cmsg_space!(in6_pktinfo));
+            let mut buffers = [IoSliceMut::new(buffer)];
+            let mut control = nix::cmsg_space!(in6_pktinfo);
             let message = recvmsg::<SockaddrStorage>(
                 self.0.as_raw_fd(),
                 &mut buffers,

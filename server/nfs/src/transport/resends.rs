@@ -65,8 +65,9 @@ mod tests {
 
     #[test]
     fn scattered_losses_cost_one_reply_each_and_three_in_a_row_the_path_for_a_while() {
-        let (mut resends, client, now) =
-            (Resends::default(), ([192, 0, 2, 1], 700).into(), Instant::now());
+        let mut resends = Resends::default();
+        let client = ([192, 0, 2, 1], 700).into();
+        let now = Instant::now();
         (0..10).for_each(|xid| resends.note_sent(client, (xid, 0, 1)));
         for xid in [0, 2, 3, 5, 3] {
             assert_eq!(

@@ -66,8 +66,8 @@ pub async fn accept(
                 continue;
             }
         };
-        let (ends, is_known) =
-            (Ends::new(client, local.ip(), is_portmapper), server.knows(client.ip()));
+        let ends = Ends::new(client, local.ip(), is_portmapper);
+        let is_known = server.knows(client.ip());
         let Ok(slot) =
             if is_known { &slots.clients } else { &slots.strangers }.clone().try_acquire_owned()
         else {
@@ -124,8 +124,8 @@ async fn read(
     connection: Arc<Connection>,
     ends: Ends,
 ) -> io::Result<()> {
-    let (mut records, calls) =
-        (Records::new(MAX_RECORD_BYTES as usize), Arc::new(Semaphore::new(MAX_CALLS)));
+    let mut records = Records::new(MAX_RECORD_BYTES as usize);
+    let calls = Arc::new(Semaphore::new(MAX_CALLS));
     loop {
         let slot = calls.clone().acquire_owned().await.ok();
         let record = match timeout(IDLE_TIMEOUT, next_record(&connection.peer, &mut records))
@@ -152,9 +152,11 @@ async fn read(
         let memory = server.memory().for_call(record.len()).await;
         match Message::decode(record) {
             Message::Call(call) => {
-                let (server, connection) = (server.clone(), connection.clone());
+                let server = server.clone();
+                let connection = connection.clone();
                 tokio::spawn(async move {
-                    let (xid, mut reserved) = (call.xid, Reserved::default());
+                    let xid = call.xid;
+                    let mut reserved = Reserved::default();
                     let results = server
                         .answer(ends, &mut Transport::Tcp(&connection, &mut reserved), call)
                         .await;
@@ -204,7 +206,8 @@ async fn write(
             next = queued.recv() => next,
             error = sender.idle() => return Err(error),
         };
-        let (mut batch, mut held) = (Writer::default(), Vec::new());
+        let mut batch = Writer::default();
+        let mut held = Vec::new();
         while let Some(Outgoing(record, its)) = next {
             batch.append(record);
             held.push(its);

@@ -48,8 +48,9 @@ pub async fn serve(
                 continue;
             }
         };
-        let (server, port, message) =
-            (server.clone(), port.clone(), Message::decode(Bytes::copy_from_slice(&buffer[..len])));
+        let server = server.clone();
+        let port = port.clone();
+        let message = Message::decode(Bytes::copy_from_slice(&buffer[..len]));
         tokio::spawn(async move {
             let ends = Ends::new(way.client, way.local, is_portmapper);
             let (xid, results) = match message {

@@ -89,7 +89,8 @@ impl Request {
 
     /// `max_io_bytes` is the most that the transport reads or writes at once.
     pub fn run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Outcome<Results> {
-        let (object, mut out) = (fs.resolve(caller, &self.handle)?, Writer::default());
+        let object = fs.resolve(caller, &self.handle)?;
+        let mut out = Writer::default();
         let fsid = object.export().id;
         out.u32(OK);
         match &self.procedure {
@@ -174,8 +175,10 @@ impl Request {
                 out.u64(i64::MAX.cast_unsigned()).u32(0).u32(1).u32(PROPERTIES)
             }
             Procedure::PathConf => {
-                let (refuses_long_names, only_root_gives_away, ignores_case, keeps_case) =
-                    (true, true, false, true);
+                let refuses_long_names = true;
+                let only_root_gives_away = true;
+                let ignores_case = false;
+                let keeps_case = true;
                 out.post_op_attr(&object).u32(MAX_LINKS).count(MAX_NAME_BYTES);
                 out.bool(refuses_long_names)
                     .bool(only_root_gives_away)
@@ -211,7 +214,8 @@ fn list<'a>(
 ) -> Outcome<&'a mut Writer> {
     /// The end of the list, and `eof`.
     const TAIL_BYTES: usize = 8;
-    let (empty, mut name_bytes) = (out.size(), 0);
+    let empty = out.size();
+    let mut name_bytes = 0;
     let at_end = directory.list(cookie, |entry| {
         let mut item = Writer::default();
         item.bool(true).u64(entry.file_id).bytes(entry.name).u64(entry.cookie);

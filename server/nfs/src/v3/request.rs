@@ -85,7 +85,8 @@ impl Procedure {
             procedure::READLINK => Self::ReadLink,
             procedure::READ => Self::Read { offset: input.u64()?, count: input.u32()? },
             procedure::WRITE => {
-                let (offset, count) = (input.u64()?, input.u32()? as usize);
+                let offset = input.u64()?;
+                let count = input.u32()? as usize;
                 let stability = Stability::from_number(input.u32()?).ok_or(Garbage)?;
                 let data =
                     Some(input.bytes(count)?).filter(|data| data.len() == count).ok_or(Garbage)?;
@@ -105,7 +106,8 @@ impl Procedure {
             },
             procedure::MKDIR => Self::Make(input.text()?, Some(New::Directory), changes(input)?),
             procedure::SYMLINK => {
-                let (name, changes) = (input.text()?, changes(input)?);
+                let name = input.text()?;
+                let changes = changes(input)?;
                 Self::Make(name, Some(New::Link(input.text()?)), changes)
             }
             procedure::MKNOD => node(input.text()?, input)?,
@@ -117,7 +119,8 @@ impl Procedure {
             }
             procedure::LINK => Self::Link { directory: handle(input)?, name: input.text()? },
             procedure::READDIR | procedure::READDIRPLUS => {
-                let (cookie, _verifier) = (input.u64()?, input.u64()?);
+                let cookie = input.u64()?;
+                let _verifier = input.u64()?;
                 let plus = (number == procedure::READDIRPLUS).then(|| input.u32()).transpose()?;
                 Self::ReadDir { cookie, count: input.u32()?, plus }
             }
@@ -126,7 +129,8 @@ impl Procedure {
             procedure::PATHCONF => Self::PathConf,
             _ => {
                 // The whole file is committed, whatever the range.
-                let (_offset, _count) = (input.u64()?, input.u32()?);
+                let _offset = input.u64()?;
+                let _count = input.u32()?;
                 Self::Commit
             }
         })

@@ -101,7 +101,8 @@ impl Given {
 
     pub fn changes(&self, context: Context) -> Outcome<Changes> {
         context.check_supported(self.bits)?;
-        let (mut changes, input) = (Changes::default(), &mut Reader(self.values.clone()));
+        let mut changes = Changes::default();
+        let input = &mut Reader(self.values.clone());
         for number in self.bits.numbers() {
             match number {
                 attr::SIZE => changes.size = Some(input.u64()?),
@@ -132,7 +133,8 @@ impl Context {
 
     /// An `fattr4` with those of the `wanted` that are supported.
     pub fn describe(self, location: &Location, wanted: Bitmap) -> Outcome<Writer> {
-        let (bits, mut out) = (Bitmap(wanted.0 & self.supported().0), Writer::default());
+        let bits = Bitmap(wanted.0 & self.supported().0);
+        let mut out = Writer::default();
         out.bitmap(bits).bytes(self.values(location, bits)?);
         Ok(out)
     }
@@ -140,7 +142,8 @@ impl Context {
     /// The values of attributes that are all supported, going by what the file was like when it was found.
     pub fn values(self, location: &Location, bits: Bitmap) -> Outcome<Bytes> {
         bits.check_readable()?;
-        let (file, mut out) = (Facts::of(location, bits, self.started)?, Writer::default());
+        let file = Facts::of(location, bits, self.started)?;
+        let mut out = Writer::default();
         let usage = location
             .object()
             .ok()
@@ -228,7 +231,8 @@ pub trait WriteAttributes {
 
 impl WriteAttributes for Writer {
     fn bitmap(&mut self, bits: Bitmap) -> &mut Self {
-        let (words, bytes) = ((128 - bits.0.leading_zeros()).div_ceil(32), bits.0.to_le_bytes());
+        let words = (128 - bits.0.leading_zeros()).div_ceil(32);
+        let bytes = bits.0.to_le_bytes();
         bytes.as_chunks().0[..words as usize]
             .iter()
             .fold(self.u32(words), |out, word| out.u32(u32::from_le_bytes(*word)))

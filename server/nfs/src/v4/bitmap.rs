@@ -15,7 +15,8 @@ impl Bitmap {
     pub const fn of(mut numbers: &[u32]) -> Self {
         let mut bits = 0;
         while let [number, rest @ ..] = numbers {
-            (bits, numbers) = (bits | 1 << *number, rest);
+            bits = bits | 1 << *number;
+            numbers = rest;
         }
         Self(bits)
     }

@@ -99,8 +99,11 @@ impl Callbacks {
 
 /// A CB_COMPOUND of CB_SEQUENCE and one more operation, which comes of the request `cause`.
 pub fn compound(xid: u32, way: &Way, cause: Option<Ticket>, operation: Writer) -> Writer {
-    let (mut out, (tag, minor, ident, cache)) =
-        (begin(xid, way, procedure::COMPOUND), ("", 1, 0, false));
+    let mut out = begin(xid, way, procedure::COMPOUND);
+    let tag = "";
+    let minor = 1;
+    let ident = 0;
+    let cache = false;
     out.bytes(tag).u32(minor).u32(ident).count(2);
     out.u32(cb_op::SEQUENCE)
         .u128(way.session)
@@ -118,8 +121,10 @@ pub fn compound(xid: u32, way: &Way, cause: Option<Ticket>, operation: Writer) -
 
 /// Whether the client's slot took the call that has these results.
 pub fn was_taken(mut results: Reader) -> Option<bool> {
-    let (_status, _tag, _count, _operation) =
-        (results.u32().ok()?, results.text().ok()?, results.u32().ok()?, results.u32().ok()?);
+    let _status = results.u32().ok()?;
+    let _tag = results.text().ok()?;
+    let _count = results.u32().ok()?;
+    let _operation = results.u32().ok()?;
     // The second means that it had taken an earlier call, whose answer was lost.
     Some([status::OK, status::RETRY_UNCACHED_REP].contains(&results.u32().ok()?))
 }

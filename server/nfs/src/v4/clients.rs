@@ -22,8 +22,9 @@ const SESSION_FLAGS: u32 = 7;
 
 impl Execution {
     pub fn run_for_client(&mut self, operation: ClientOperation) -> Results {
-        let (mut out, via, principal) =
-            (Writer::default(), self.via(), self.caller.user.as_ref().map(|user| user.uid));
+        let mut out = Writer::default();
+        let via = self.via();
+        let principal = self.caller.user.as_ref().map(|user| user.uid);
         match operation {
             ClientOperation::SetClientId { verifier, name } => {
                 let identity = Identity { key: self.key(&name), verifier, principal };
@@ -96,7 +97,8 @@ impl Execution {
                 out.u128(id).u32(direction).bool(false);
             }
             ClientOperation::BackChannel(Program { number, credential }) => {
-                let (session, user) = (self.session()?, credential.ok_or(Status::EncrAlgUnsupp)?);
+                let session = self.session()?;
+                let user = credential.ok_or(Status::EncrAlgUnsupp)?;
                 self.state(|state| state.set_callback_program(session, number, user))?;
             }
             // No file system has come here from another server.

@@ -117,7 +117,8 @@ impl Execution {
         }
         // Closing a removed file may wait for the disk.
         if self.is_done() {
-            (self.current, self.saved) = (None, None);
+            self.current = None;
+            self.saved = None;
         }
         pause
     }
@@ -171,7 +172,8 @@ impl Execution {
 
     /// Whether the operation may come at this point.
     fn check_turn(&self, operation: &Operation) -> Outcome<()> {
-        let (is_first, is_alone) = (self.done == 0, self.request.operations == 1);
+        let is_first = self.done == 0;
+        let is_alone = self.request.operations == 1;
         if is_first {
             self.service.fs.admit(self.caller.address)?;
         }
@@ -195,8 +197,8 @@ impl Execution {
         /// `SEQ4_STATUS_CB_PATH_DOWN_SESSION`.
         const BACK_CHANNEL_DOWN: u32 = 0x200;
         let slotted = self.state(|state| state.take_slot(&request))?;
-        let (reply_bytes, cached_bytes) =
-            (slotted.limits.reply_bytes as usize, slotted.limits.cached_bytes as usize);
+        let reply_bytes = slotted.limits.reply_bytes as usize;
+        let cached_bytes = slotted.limits.cached_bytes as usize;
         if slotted.is_retry {
             self.replay = slotted.cached;
             self.left.truncate(self.replay.is_none().into());
@@ -204,14 +206,16 @@ impl Execution {
                 *operation = Operation::Refused(Status::RetryUncachedRep)
             });
         } else {
-            (self.slot, self.cached_bytes) = (Some((request, slotted.client)), cached_bytes);
+            self.slot = Some((request, slotted.client));
+            self.cached_bytes = cached_bytes;
             self.limit = if request.cache && cached_bytes < reply_bytes {
                 (cached_bytes, Status::RepTooBigToCache)
             } else {
                 (reply_bytes, Status::RepTooBig)
             };
         }
-        let (highest_slot, mut out) = (slotted.limits.slots - 1, Writer::default());
+        let highest_slot = slotted.limits.slots - 1;
+        let mut out = Writer::default();
         out.u128(request.session)
             .u32(request.seq)
             .u32(request.slot)

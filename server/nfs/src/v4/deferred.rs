@@ -163,7 +163,8 @@ impl Job {
             else {
                 return earlier;
             };
-            let (mut operation, mut reserved) = (Writer::default(), Reserved::default());
+            let mut operation = Writer::default();
+            let mut reserved = Reserved::default();
             match report {
                 Report::Written(results) => {
                     operation.u32(ASYNC_WRITE).u64(self.request_id).raw(results)
@@ -184,7 +185,8 @@ impl Job {
             }
             // Pins are good for one connection only.
             if find_way().is_some_and(|now| now.channel == way.channel) {
-                let (service, ticket) = (self.service.clone(), self.ticket);
+                let service = self.service.clone();
+                let ticket = self.ticket;
                 let message = |xid| callback::compound(xid, &way, Some(ticket), operation);
                 return Some(connection.begin_call(earlier, message, reserved, move |results| {
                     if results.and_then(callback::was_taken) == Some(true) {
@@ -201,7 +203,9 @@ impl Job {
         let _turn = self.share.workers.acquire().await;
         let mut out = Writer::default();
         let taken = async {
-            let (caller, file, offset) = (self.caller.clone(), self.file.clone(), self.offset);
+            let caller = self.caller.clone();
+            let file = self.file.clone();
+            let offset = self.offset;
             let service = self.service.clone();
             let again = move || {
                 View { fs: &service.fs, caller: &caller }.resolve(&file)?.read(offset, count)

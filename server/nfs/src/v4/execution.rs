@@ -124,7 +124,8 @@ impl Execution {
 
     /// Gives back the slot, and returns the COMPOUND's results.
     pub fn finish(self) -> Writer {
-        let (mut out, mut untagged) = (Writer::default(), Writer::default());
+        let mut out = Writer::default();
+        let mut untagged = Writer::default();
         if let Some(replay) = &self.replay {
             out.raw(&replay[..4]).bytes(&self.tag).raw(&replay[4..]);
             return out;
@@ -202,7 +203,8 @@ impl Execution {
 
     /// Checks that the current file is a regular one, and that the stateid allows this access to it.
     pub fn check_io(&self, id: StateId, access: u32) -> Outcome<()> {
-        let (file, id) = (self.regular(Status::Inval)?.handle(), self.meant(id)?);
+        let file = self.regular(Status::Inval)?.handle();
+        let id = self.meant(id)?;
         self.state(|state| state.check_io(id, self.via(), &file, access))
     }
 

@@ -50,7 +50,8 @@ impl Facts {
                 Self { kind: location.kind(), ..Self::of_item(&pathless.item, wanted)? }
             }
             _ => {
-                let (object, fsid) = (location.object()?, location.object()?.export().id);
+                let object = location.object()?;
+                let fsid = location.object()?.export().id;
                 let file = Self::of_file(&object.metadata);
                 Self { fsid, mounted_on: if object.is_root() { fsid } else { file.id }, ..file }
             }
@@ -58,17 +59,17 @@ impl Facts {
     }
 
     fn bare(id: u64, time: Moment) -> Self {
-        let (kind, (size, used, device, fsid, owners), [atime, mtime, ctime]) =
-            (Kind::Directory, Default::default(), [time; 3]);
+        let kind = Kind::Directory;
+        let [atime, mtime, ctime] = [time; 3];
         Self {
             kind,
             mode: 0o555,
             links: 2,
-            owners,
-            size,
-            used,
-            device,
-            fsid,
+            owners: Default::default(),
+            size: Default::default(),
+            used: Default::default(),
+            device: Default::default(),
+            fsid: Default::default(),
             id,
             mounted_on: id,
             change: change(time),
@@ -94,7 +95,8 @@ impl Facts {
     }
 
     fn of_item(item: &Item, wanted: Bitmap) -> Outcome<Self> {
-        let (row, id) = (&item.row, item.row.id.cast_unsigned());
+        let row = &item.row;
+        let id = item.row.id.cast_unsigned();
         let changed = (row.changed / 1_000_000_000, row.changed % 1_000_000_000);
         let file = if wanted.0 & OF_DATA.0 == 0 { None } else { item.metadata()? };
         let data =

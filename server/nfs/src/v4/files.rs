@@ -87,8 +87,8 @@ impl Execution {
                 out.count(data.len()).u32(stability as u32).u64(verifier);
             }
             FileOperation::SetAttr(id, given) => {
-                let (object, changes) =
-                    (self.location()?.object()?, given.changes(self.context())?);
+                let object = self.location()?.object()?;
+                let changes = given.changes(self.context())?;
                 if changes.size.is_some() {
                     self.check_io(id, WRITE)?;
                 }
@@ -96,8 +96,8 @@ impl Execution {
                 out.bitmap(given.bits);
             }
             FileOperation::Create(new, name, given) => {
-                let (directory, changes) =
-                    (directory(self.location()?, &name)?, given.changes(self.context())?);
+                let directory = directory(self.location()?, &name)?;
+                let changes = given.changes(self.context())?;
                 let (made, changed) =
                     directory.make(&name, &new.ok_or(Status::BadType)?, &changes)?;
                 out.change_info(&changed).bitmap(given.applied(&changes, &made.metadata));
@@ -111,11 +111,13 @@ impl Execution {
                 });
             }
             FileOperation::Link(name) => {
-                let (location, file) = (self.location()?, self.saved_place()?);
+                let location = self.location()?;
+                let file = self.saved_place()?;
                 out.change_info(&directory(location, &name)?.link(&name, file.object()?)?);
             }
             FileOperation::Rename(name, new_name) => {
-                let (to, from) = (self.location()?, self.saved_place()?);
+                let to = self.location()?;
+                let from = self.saved_place()?;
                 let [from, to] =
                     directory(from, &name)?.rename(&name, directory(to, &new_name)?, &new_name)?;
                 out.change_info(&from).change_info(&to);
@@ -173,7 +175,8 @@ impl Execution {
         /// The verifier, which is always zero, the end of the list, and `eof`.
         const FRAME_BYTES: usize = 16;
         let query = std::mem::replace(&mut self.query, Query::EVERYTHING);
-        let (directory, mut entries) = (self.location()?, Writer::default());
+        let directory = self.location()?;
+        let mut entries = Writer::default();
         wanted.check_readable()?;
         if (1..FIRST_COOKIE).contains(&cookie) {
             return Err(Status::BadCookie);
@@ -209,18 +212,14 @@ impl Execution {
                 })?
             }
             Location::Pathless(set) => {
-                let (after, mut taken) = (
-                    cookie
-                        .saturating_sub(FIRST_COOKIE)
-                        .try_into()
-                        .map_err(|_| Status::BadCookie)?,
-                    Ok(true),
-                );
+                let after = cookie
+                    .saturating_sub(FIRST_COOKIE)
+                    .try_into()
+                    .map_err(|_| Status::BadCookie)?;
+                let mut taken = Ok(true);
                 let at_end = set.item.search(&query, after, |member| {
-                    let (name, cookie) = (
-                        member.row.name.clone().unwrap_or_default(),
-                        member.row.id.cast_unsigned() + FIRST_COOKIE,
-                    );
+                    let name = member.row.name.clone().unwrap_or_default();
+                    let cookie = member.row.id.cast_unsigned() + FIRST_COOKIE;
                     taken = take(name.as_bytes(), cookie, Ok(set.beside(member).into()));
                     taken == Ok(true)
                 })?;

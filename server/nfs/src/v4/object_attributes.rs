@@ -32,7 +32,11 @@ pub fn write_attribute(item: &Item, number: u32, out: &mut Writer) -> Outcome<bo
             path(out.count(1).count(1).bytes(""));
         }
         attr::FS_LOCATIONS_INFO => {
-            let (flags, valid_for, currency, info, server) = (0, 0, 0, [], "");
+            let flags = 0;
+            let valid_for = 0;
+            let currency = 0;
+            let info = [];
+            let server = "";
             path(out.u32(flags).u32(valid_for));
             path(out.count(1).count(1).u32(currency).bytes(info).bytes(server));
         }

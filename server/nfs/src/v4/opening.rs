@@ -74,13 +74,15 @@ impl Execution {
     }
 
     pub fn test_lock(&self, wanted: Wanted, client_id: u64, owner: &Name) -> Result<(), Failure> {
-        let (file, lock) = (self.regular(Status::Inval)?.handle(), wanted.lock()?);
+        let file = self.regular(Status::Inval)?.handle();
+        let lock = wanted.lock()?;
         self.state(|state| state.test_lock(client_id, self.via(), owner, &file, lock))?
             .map_or(Ok(()), |denied| Err(refusal(&denied)))
     }
 
     fn run_once(&mut self, operation: OwnedOperation) -> Results {
-        let (file, via) = (self.location()?.handle(), self.via());
+        let file = self.location()?.handle();
+        let via = self.via();
         let id = match operation {
             OwnedOperation::Open(open) => return Ok(self.open(&open)?),
             OwnedOperation::Confirm(id) => self.state(|state| state.confirm_open(id, &file))?,
@@ -123,7 +125,8 @@ impl Execution {
         const MUST_CONFIRM: u32 = 2;
         const POSIX_LOCKS: u32 = 4;
         const MAY_NOTIFY: u32 = 0x20;
-        let (share, is_reclaim) = (self.share(open.share)?, matches!(open.claim, Claim::Previous));
+        let share = self.share(open.share)?;
+        let is_reclaim = matches!(open.claim, Claim::Previous);
         let client = self.state(|state| {
             let client = state.renew(open.client_id, self.via())?;
             state.may_take(client, is_reclaim).map(|()| client)
@@ -188,11 +191,10 @@ impl Execution {
 
     /// Goes to the file, which it makes if need be.
     fn create(&mut self, name: &[u8], how: Create, given: &Given) -> Outcome<Found> {
-        let (location, is_exclusive) = (self.location()?, matches!(how, Create::Exclusive(_)));
-        let (directory, changes) = (
-            location.require_directory().and(directory(location, name))?,
-            given.changes(self.context())?,
-        );
+        let location = self.location()?;
+        let is_exclusive = matches!(how, Create::Exclusive(_));
+        let directory = location.require_directory().and(directory(location, name))?;
+        let changes = given.changes(self.context())?;
         if is_exclusive && !given.bits.is_within(EXCLUSIVE) {
             return Err(Status::Inval);
         }

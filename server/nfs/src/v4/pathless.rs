@@ -26,8 +26,8 @@ impl Execution {
     }
 
     pub fn create_pathless(&mut self, is_set: bool, name: &[u8], given: &Given) -> Outcome<Writer> {
-        let (set, (size, with)) =
-            (self.location()?.pathless().ok_or(Status::BadType)?, self.changes(given)?);
+        let set = self.location()?.pathless().ok_or(Status::BadType)?;
+        let (size, with) = self.changes(given)?;
         if is_set && size.is_some() {
             return Err(Status::Inval);
         }
@@ -66,7 +66,8 @@ impl Execution {
     }
 
     pub fn set_pathless(&mut self, id: StateId, given: &Given) -> Outcome<Writer> {
-        let (mut pathless, (size, changes)) = (self.pathless()?.clone(), self.changes(given)?);
+        let mut pathless = self.pathless()?.clone();
+        let (size, changes) = self.changes(given)?;
         if let Some(size) = size {
             self.check_io(id, WRITE).and_then(|()| pathless.resize(size))?;
         }
@@ -97,8 +98,9 @@ impl Execution {
     /// With a new size, if one is given.
     fn changes(&self, given: &Given) -> Outcome<(Option<u64>, Changes)> {
         self.context().check_supported(given.bits)?;
-        let (mut size, mut changes, input) =
-            (None, Changes::default(), &mut Reader(given.values.clone()));
+        let mut size = None;
+        let mut changes = Changes::default();
+        let input = &mut Reader(given.values.clone());
         let id = |input: &mut Reader| {
             attributes::id(&input.text()?)
                 .and_then(|id| (id != u32::MAX).then_some(id).ok_or(Status::Inval))
@@ -120,7 +122,8 @@ impl Execution {
 
 /// It is not atomic, so a client takes only that something has changed.
 fn change_info(set: &Pathless) -> Writer {
-    let (mut out, before) = (Writer::default(), set.item.row.changed.cast_unsigned());
+    let mut out = Writer::default();
+    let before = set.item.row.changed.cast_unsigned();
     out.bool(false).u64(before).u64(before + 1);
     out
 }

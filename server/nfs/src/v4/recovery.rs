@@ -23,7 +23,8 @@ impl Records {
     /// Also returns the clients, and the longest lease that any of them goes by.
     pub fn open(state_dir: &Path, lease: Duration) -> Result<(Self, Vec<Key>, Duration), Error> {
         let records = Self { dir: state_dir.join(DIRECTORY), lease };
-        let (mut keys, mut longest) = (Vec::new(), lease);
+        let mut keys = Vec::new();
+        let mut longest = lease;
         let mut read = || {
             fs::create_dir_all(&records.dir)?;
             File::open(state_dir)?.sync_all()?;
@@ -94,8 +95,8 @@ mod tests {
 
     #[test]
     fn format_1_is_read_and_written() {
-        let (state_dir, [short, long]) =
-            (tempfile::tempdir().unwrap(), [30, 90].map(Duration::from_secs));
+        let state_dir = tempfile::tempdir().unwrap();
+        let [short, long] = [30, 90].map(Duration::from_secs);
         let path = |digits: &str| state_dir.path().join("nfs-clients").join(digits.repeat(32));
         Records::open(state_dir.path(), short).unwrap().0.apply(&[Action::Remember([0xAB; 32])]);
         assert_eq!(fs::read_to_string(path("ab")).unwrap(), "spiral-nfs-client 1 30\n");

@@ -193,7 +193,9 @@ pub struct Program {
 
 impl Compound {
     pub fn decode(input: &mut Reader) -> Decoded<Self> {
-        let (tag, minor, count) = (input.bytes(MAX_OPAQUE_BYTES)?, input.u32()?, input.u32()?);
+        let tag = input.bytes(MAX_OPAQUE_BYTES)?;
+        let minor = input.u32()?;
+        let count = input.u32()?;
         let mut compound = Self { tag, minor, count, operations: Vec::new(), rest: Bytes::new() };
         for index in 0..if count > MAX_OPERATIONS { 1 } else { count } {
             let last = match minor {
@@ -299,8 +301,10 @@ impl Operation {
                 Self::Read { id: state_id(input)?, offset: input.u64()?, count: input.u32()? }
             }
             op::SEQUENCE => {
-                let (session, seq, slot, _highest_slot) =
-                    (input.u128()?, input.u32()?, input.u32()?, input.u32()?);
+                let session = input.u128()?;
+                let seq = input.u32()?;
+                let slot = input.u32()?;
+                let _highest_slot = input.u32()?;
                 Self::Sequence { session, seq, slot, cache: input.bool()? }
             }
             ASYNC_READ | ASYNC_WRITE => Self::Deferred(deferred(number, input)?),
@@ -330,7 +334,8 @@ fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
         op::ACCESS => Op::Access(input.u32()?),
         op::COMMIT => {
             // The whole file is committed, whatever the range.
-            let (_offset, _count) = (input.u64()?, input.u32()?);
+            let _offset = input.u64()?;
+            let _count = input.u32()?;
             Op::Commit
         }
         op::CREATE if matches!(input.clone().u32()?, NOPATHOBJ | OBJSET) => Op::CreatePathless {
@@ -351,7 +356,9 @@ fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
         op::PUTFH => Op::PutFh(input.bytes(MAX_HANDLE_BYTES)?),
         op::PUTPUBFH | op::PUTROOTFH => Op::PutRootFh,
         op::READDIR => {
-            let (cookie, _verifier, _hint) = (input.u64()?, input.u64()?, input.u32()?);
+            let cookie = input.u64()?;
+            let _verifier = input.u64()?;
+            let _hint = input.u32()?;
             Op::ReadDir { cookie, count: input.u32()?, wanted: Bitmap::decode(input)? }
         }
         op::READLINK => Op::ReadLink,
@@ -394,10 +401,13 @@ fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {
     let (seq, operation) = match number {
         op::CLOSE => (input.u32()?, Op::Close(state_id(input)?)),
         op::LOCK => {
-            let (kind, is_reclaim) = (input.u32()?, input.bool()?);
+            let kind = input.u32()?;
+            let is_reclaim = input.bool()?;
             let wanted = wanted(kind, input)?;
             if input.bool()? {
-                let (open_seq, open, seq) = (input.u32()?, state_id(input)?, input.u32()?);
+                let open_seq = input.u32()?;
+                let open = state_id(input)?;
+                let seq = input.u32()?;
                 let locker =
                     Locker::New { open, seq, client_id: input.u64()?, owner: owner(input)? };
                 (open_seq, Op::Lock { wanted, is_reclaim, locker })
@@ -407,12 +417,15 @@ fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {
             }
         }
         op::LOCKU => {
-            let (kind, seq, id) = (input.u32()?, input.u32()?, state_id(input)?);
+            let kind = input.u32()?;
+            let seq = input.u32()?;
+            let id = state_id(input)?;
             (seq, Op::Unlock(id, wanted(kind, input)?.range))
         }
         op::OPEN => (input.u32()?, Op::Open(Box::new(open(minor, input)?))),
         _ => {
-            let (id, seq) = (state_id(input)?, input.u32()?);
+            let id = state_id(input)?;
+            let seq = input.u32()?;
             (
                 seq,
                 if number == op::OPEN_CONFIRM {
@@ -431,22 +444,29 @@ fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
     Ok(match number {
         op::RENEW => Op::Renew(input.u64()?),
         op::SETCLIENTID => {
-            let (verifier, name) = (input.u64()?, input.bytes(MAX_OPAQUE_BYTES)?);
+            let verifier = input.u64()?;
+            let name = input.bytes(MAX_OPAQUE_BYTES)?;
             // Without delegations, version 4.0 has no callbacks.
-            let (_program, _netid, _address, _ident) =
-                (input.u32()?, input.text()?, input.text()?, input.u32()?);
+            let _program = input.u32()?;
+            let _netid = input.text()?;
+            let _address = input.text()?;
+            let _ident = input.u32()?;
             Op::SetClientId { verifier, name }
         }
         op::SETCLIENTID_CONFIRM => Op::Confirm { id: input.u64()?, token: input.u64()? },
         op::RELEASE_LOCKOWNER => Op::ReleaseLockOwner(input.u64()?, owner(input)?),
         op::BACKCHANNEL_CTL => Op::BackChannel(program(input)?),
         op::BIND_CONN_TO_SESSION => {
-            let (session, direction, _rdma) = (input.u128()?, input.u32()?, input.bool()?);
+            let session = input.u128()?;
+            let direction = input.u32()?;
+            let _rdma = input.bool()?;
             Op::Bind(session, direction)
         }
         op::EXCHANGE_ID => {
-            let (verifier, name, flags, protection) =
-                (input.u64()?, input.bytes(MAX_OPAQUE_BYTES)?, input.u32()?, input.u32()?);
+            let verifier = input.u64()?;
+            let name = input.bytes(MAX_OPAQUE_BYTES)?;
+            let flags = input.u32()?;
+            let protection = input.u32()?;
             // A request for any protection is refused, whatever else it says.
             if protection == protection::NONE {
                 input.list(1, |input| {
@@ -456,7 +476,9 @@ fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
             Op::ExchangeId { verifier, name, flags, protection }
         }
         op::CREATE_SESSION => {
-            let (id, seq, flags) = (input.u64()?, input.u32()?, input.u32()?);
+            let id = input.u64()?;
+            let seq = input.u32()?;
+            let flags = input.u32()?;
             Op::CreateSession {
                 id,
                 seq,
@@ -474,7 +496,9 @@ fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
 }
 
 fn open(minor: u32, input: &mut Reader) -> Decoded<Open> {
-    let (share, client_id, owner) = ([input.u32()?, input.u32()?], input.u64()?, owner(input)?);
+    let share = [input.u32()?, input.u32()?];
+    let client_id = input.u64()?;
+    let owner = owner(input)?;
     let create = input.optional(|input| match input.u32()? {
         create_mode::UNCHECKED => Ok((Create::Unchecked, Given::decode(input)?)),
         create_mode::GUARDED => Ok((Create::Guarded, Given::decode(input)?)),
@@ -519,9 +543,13 @@ fn wanted(kind: u32, input: &mut Reader) -> Decoded<Wanted> {
 }
 
 fn channel(input: &mut Reader) -> Decoded<Channel> {
-    let (_padding, request_bytes, reply_bytes, cached_bytes) =
-        (input.u32()?, input.u32()?, input.u32()?, input.u32()?);
-    let (operations, slots, _rdma) = (input.u32()?, input.u32()?, input.list(1, Reader::u32)?);
+    let _padding = input.u32()?;
+    let request_bytes = input.u32()?;
+    let reply_bytes = input.u32()?;
+    let cached_bytes = input.u32()?;
+    let operations = input.u32()?;
+    let slots = input.u32()?;
+    let _rdma = input.list(1, Reader::u32)?;
     Ok(Channel { request_bytes, reply_bytes, cached_bytes, operations, slots })
 }
 

@@ -16,7 +16,8 @@ const OPEN_TO_ALL: &str =
 /// A configuration with two volumes.
 fn configure(rules: &str) -> (TempDir, Config) {
     let dir = tempfile::tempdir().unwrap();
-    let (volumes, file) = (["a", "b"].map(|name| dir.path().join(name)), dir.path().join("config"));
+    let volumes = ["a", "b"].map(|name| dir.path().join(name));
+    let file = dir.path().join("config");
     volumes.iter().for_each(|volume| std::fs::create_dir(volume).unwrap());
     std::fs::write(&file, format!("objects.volumes = {volumes:?}\n{rules}")).unwrap();
     (dir, HostArgs { config: Some(file), ..HostArgs::default() }.load().unwrap())

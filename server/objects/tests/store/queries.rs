@@ -90,18 +90,18 @@ impl Expression {
 
 #[test]
 fn random_queries_find_what_a_naive_evaluator_does_whatever_the_pages() {
-    let ((_dir, config), rng) = (configure(OPEN_TO_ALL), &mut Rng::with_seed(1));
+    let (_dir, config) = configure(OPEN_TO_ALL);
+    let rng = &mut Rng::with_seed(1);
     let store = Store::new(&config).unwrap();
     let sets = ["other", "set"]
         .map(|name| store.root(&caller(1, 0)).unwrap().create(set(name, 0o755)).unwrap());
-    let (mut model, mut next_id) = (Vec::new(), 3);
+    let mut model = Vec::new();
+    let mut next_id = 3;
     for (index, count) in [(1, OBJECTS / 2), (0, 100), (1, OBJECTS / 2)] {
         let objects = (0..count).map(|_| {
-            let (mut pairs, mut tags, mut new) = (
-                Pairs::new(),
-                Tags::default(),
-                object("", if rng.u8(..10) == 0 { 0o600 } else { 0o644 }),
-            );
+            let mut pairs = Pairs::new();
+            let mut tags = Tags::default();
+            let mut new = object("", if rng.u8(..10) == 0 { 0o600 } else { 0o644 });
             for (name, percent) in [(0, 90), (0, 30), (1, 2), (2, 50), (3, 20)] {
                 if rng.u8(..100) < percent {
                     pairs.push((NAMES[name], (rng.u8(..10) > 0).then(|| value(rng))));
@@ -110,7 +110,8 @@ fn random_queries_find_what_a_naive_evaluator_does_whatever_the_pages() {
             pairs.iter().for_each(|(name, value)| {
                 tags.0.entry((*name).into()).or_default().extend(value.clone())
             });
-            (new.with.tags, new.with.pending) = (Some(tags), Some(rng.u8(..20) == 0));
+            new.with.tags = Some(tags);
+            new.with.pending = Some(rng.u8(..20) == 0);
             pairs.push(("objid", Some(next_id.into())));
             model.extend(
                 (index == 1 && new.with.mode == Some(0o644) && new.with.pending == Some(false))
@@ -122,17 +123,18 @@ fn random_queries_find_what_a_naive_evaluator_does_whatever_the_pages() {
         sets[index].create_all(objects).unwrap();
     }
 
-    let (set, mut selective) = (store.root(&caller(1, 1000)).unwrap().lookup("set").unwrap(), 0);
+    let set = store.root(&caller(1, 1000)).unwrap().lookup("set").unwrap();
+    let mut selective = 0;
     for seed in 0..300 {
         let rng = &mut Rng::with_seed(seed);
         let expression = Expression::random(rng, 3);
-        let (text, page) = (expression.text(), rng.choice([40, 700, usize::MAX]).unwrap());
-        let (query, mut found) = (
-            Query::decode(&mut Reader(text.parse::<Query>().unwrap().encode())).unwrap(),
-            Vec::new(),
-        );
+        let text = expression.text();
+        let page = rng.choice([40, 700, usize::MAX]).unwrap();
+        let query = Query::decode(&mut Reader(text.parse::<Query>().unwrap().encode())).unwrap();
+        let mut found = Vec::new();
         loop {
-            let (before, after) = (found.len(), found.last().copied().unwrap_or(0));
+            let before = found.len();
+            let after = found.last().copied().unwrap_or(0);
             if set
                 .search(&query, after, |item| {
                     (found.len() - before < page).then(|| found.push(item.row.id)).is_some()

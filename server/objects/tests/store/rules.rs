@@ -27,10 +27,8 @@ fn the_first_rule_for_a_client_and_a_set_applies() {
     );
 
     let [public, secret] = ["public", "secret"].map(|name| admin.create(set(name, 0o777)).unwrap());
-    let (_, hidden) = (
-        public.create(set("inner", 0o777)).unwrap(),
-        secret.create(object("hidden", 0o666)).unwrap(),
-    );
+    let _ = public.create(set("inner", 0o777)).unwrap();
+    let hidden = secret.create(object("hidden", 0o666)).unwrap();
     refused!(secret.create(set("inner", 0o777)), Error::Exists);
     assert_eq!(names(&guest), ["public", "inner"]);
     refused!(guest.lookup("secret"), Error::Missing);

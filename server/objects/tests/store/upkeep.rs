@@ -40,7 +40,8 @@ fn volumes_are_known_by_their_labels_and_a_missing_one_never_reads_as_empty() {
         )?)
     };
 
-    let (first, moved) = (config.objects.volumes[0].clone(), dir.path().join("moved"));
+    let first = config.objects.volumes[0].clone();
+    let moved = dir.path().join("moved");
     fs::rename(&config.objects.volumes[1], &moved).unwrap();
     assert!(matches!(
         ["one", "two"].map(|name| read(&config, name)),
@@ -67,7 +68,8 @@ fn tidying_finishes_what_was_cut_short_and_the_check_finds_damage() {
         let mut problems = String::new();
         (store.check(|problem| problems += &problem).unwrap(), problems)
     };
-    let (id, file) = (removed.row.id, file_of(&removed));
+    let id = removed.row.id;
+    let file = file_of(&removed);
     let crash = format!(
         "INSERT INTO trash SELECT id, generation, volume FROM item WHERE id = {id};
          DELETE FROM item WHERE id = {id}; DELETE FROM tag WHERE item = {id}; UPDATE item SET changed = 0 WHERE pending"

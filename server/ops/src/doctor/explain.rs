@@ -19,8 +19,9 @@ pub async fn explain(config: &Config, path: &Path) -> io::Result<Vec<String>> {
         return Err(io::Error::other("not a regular file"));
     }
     let file = File::open(path)?;
-    let (size, policy, location) =
-        (file.metadata()?.len(), Policy::of(&file), locate(&file, &config.run_dir));
+    let size = file.metadata()?.len();
+    let policy = Policy::of(&file);
+    let location = locate(&file, &config.run_dir);
     let mut lines = vec![
         format!("file         {}, {}", super::printable(&path.to_string_lossy()), HumanBytes(size)),
         format!("attribute    {}", format!("{policy:?}").to_lowercase()),

@@ -67,7 +67,8 @@ fn check_kernel(report: &mut Report<'_>) {
     let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     let mut numbers =
         release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
-    let (release, has) = (release.trim(), |device: &str| Path::new(device).exists());
+    let release = release.trim();
+    let has = |device: &str| Path::new(device).exists();
     if numbers.next().zip(numbers.next()) < Some(OLDEST_KERNEL) {
         report.failure(
             "kernel",

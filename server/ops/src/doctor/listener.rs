@@ -67,7 +67,8 @@ impl Lines {
 
 /// Takes one server at a time until SIGINT or SIGTERM, and gives `tell` a sentence for each node.
 pub async fn listen(address: SocketAddr, tell: impl Fn(String)) -> io::Result<()> {
-    let (mut stop, listener) = (StopSignals::new()?, daemon::listen(address)?);
+    let mut stop = StopSignals::new()?;
+    let listener = daemon::listen(address)?;
     let address = listener.local_addr()?;
     let probes = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     if address.is_ipv6() {
@@ -100,7 +101,8 @@ async fn witness(mut lines: Lines, server: IpAddr, probes: &UdpSocket) -> io::Re
     let Hello { version: VERSION, token, node } = lines.hear().await? else {
         return Err(io::Error::other("it is of a later release; upgrade this one"));
     };
-    let (filtered_before, mut sources) = (filtered(), BTreeMap::new());
+    let filtered_before = filtered();
+    let mut sources = BTreeMap::new();
     lines.say(&Welcome { server }).await?;
     let collect = async {
         loop {

@@ -68,7 +68,8 @@ impl Node {
     }
 
     pub fn judge(&self, way: Way, server_mtu: u32, report: &mut Report<'_>) {
-        let (address, mtu) = (&self.address, way.mtu);
+        let address = &self.address;
+        let mtu = way.mtu;
         if mtu < server_mtu {
             report.warning(
                 "MTU",

@@ -30,7 +30,8 @@ struct Outcome {
 }
 
 pub async fn check(node: &mut Node, client: SocketAddr, report: &mut Report<'_>) -> io::Result<()> {
-    let (address, ip) = (node.address.clone(), client.ip());
+    let address = node.address.clone();
+    let ip = client.ip();
     let Some(way) = node.way_to(ip).await? else {
         report.failure(
             TOPIC,
@@ -98,7 +99,8 @@ async fn send_probes(
     token: [u8; 16],
     lengths: &[u32],
 ) -> io::Result<Outcome> {
-    let (server, client) = (lines.0.get_ref().local_addr()?.ip(), lines.0.get_ref().peer_addr()?);
+    let server = lines.0.get_ref().local_addr()?.ip();
+    let client = lines.0.get_ref().peer_addr()?;
     let socket = UdpSocket::bind((server, 0)).await?;
     let payload = |number: u8, len: u32| {
         let mut payload = [&token[..], &[number]].concat();
@@ -111,10 +113,8 @@ async fn send_probes(
     let probes: Vec<_> = as_server.chain(own.map(|own| (FROM_NODE, own, LENGTHS[0]))).collect();
     for _ in 0..COPIES {
         for &(number, source, len) in &probes {
-            let (source, pieces) = (
-                (source, socket.local_addr()?.port()).into(),
-                vec![Piece::Literal(payload(number, len).into())],
-            );
+            let source = (source, socket.local_addr()?.port()).into();
+            let pieces = vec![Piece::Literal(payload(number, len).into())];
             node.send(&ToNode::Datagram(Datagram {
                 source,
                 destination: client,
@@ -136,8 +136,9 @@ impl Outcome {
     /// What happens to a node's small packets, and the remedy. `None` if they arrive as they should.
     fn obstacle(&self, way: Way, client: IpAddr, shares_router: bool) -> Option<(String, String)> {
         const ALLOW: &str = "let the node's port or instance send with the server's address; in a cloud, turn off its source check.";
-        let (server, router, source) =
-            (self.server, way.next_hop, |number| self.arrivals.sources.get(&number).copied());
+        let server = self.server;
+        let router = way.next_hop;
+        let source = |number| self.arrivals.sources.get(&number).copied();
         Some(match source(AS_SERVER) {
             Some(source) if source == self.seen_as => return None,
             _ if self.seen_as != server => (

@@ -47,9 +47,14 @@ impl TlsConnection {
         config: Arc<ServerConfig>,
         records_per_key: u32,
     ) -> io::Result<Self> {
-        let (layer, (sent, input, unsealed)) =
-            (Layer::Library(Library::new(config)?.into()), Default::default());
-        let mut this = Self { wire, layer, sent, input, unsealed };
+        let layer = Layer::Library(Library::new(config)?.into());
+        let mut this = Self {
+            wire,
+            layer,
+            sent: Default::default(),
+            input: Default::default(),
+            unsealed: Default::default(),
+        };
         while matches!(&this.layer, Layer::Library(library) if library.is_handshaking()) {
             if !this.receive().await? {
                 return Err(io::Error::new(
@@ -211,7 +216,8 @@ impl TlsConnection {
     }
 
     fn seal(&mut self, len: usize) -> io::Result<()> {
-        let (plaintext, out) = (&self.unsealed[..len], &mut self.wire.gathered);
+        let plaintext = &self.unsealed[..len];
+        let out = &mut self.wire.gathered;
         match &mut self.layer {
             _ if len == 0 => {}
             Layer::Library(library) => library.seal(&mut self.input, plaintext, out)?,
@@ -236,7 +242,8 @@ impl TlsConnection {
     }
 
     fn open(&mut self) -> io::Result<()> {
-        let (input, out) = (&mut self.input, &mut self.wire.gathered);
+        let input = &mut self.input;
+        let out = &mut self.wire.gathered;
         let opened = match &mut self.layer {
             Layer::Library(library) => library.open(input, out),
             Layer::Own(records) => records.open(input, out),

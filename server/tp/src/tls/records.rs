@@ -57,7 +57,8 @@ impl Records {
     ) -> Result<Self, Error> {
         let aead =
             schedule.negotiated_cipher_suite().tls13().ok_or(Error::HandshakeNotComplete)?.aead_alg;
-        let (key, (_, receive_key, receive_iv)) = (send_key(tx.1)?, parts(rx.1)?);
+        let key = send_key(tx.1)?;
+        let (_, receive_key, receive_iv) = parts(rx.1)?;
         Ok(Self {
             schedule,
             aead,
@@ -112,7 +113,9 @@ impl Records {
         let (first, secrets) = self.schedule.update_tx_secret().map_err(io::Error::other)?;
         let key = send_key(secrets).map_err(io::Error::other)?;
         self.append(ContentType::Handshake, &[&KEY_UPDATE[..], &[asks.into()]].concat(), out);
-        (self.sealer, self.key, self.next) = (Sealer::new(&key), key, first);
+        self.sealer = Sealer::new(&key);
+        self.key = key;
+        self.next = first;
         Ok(())
     }
 
@@ -195,8 +198,10 @@ impl Records {
             .and_then(|(first, secrets)| Ok((first, parts(secrets)?)));
         let (first, (_, key, iv)) =
             updated.map_err(|_| Fault::Found(AlertDescription::InternalError))?;
-        (self.opener, self.opened) = (self.aead.decrypter(key, iv), first);
-        (self.update_owed, self.update_awaited) = (self.update_owed || asks, false);
+        self.opener = self.aead.decrypter(key, iv);
+        self.opened = first;
+        self.update_owed = self.update_owed || asks;
+        self.update_awaited = false;
         self.partial.clear();
         Ok(())
     }

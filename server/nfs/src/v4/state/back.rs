@@ -63,9 +63,17 @@ pub(super) struct Back {
 
 impl Back {
     pub fn new(channel: BackChannel, limits: Channel) -> Self {
-        let (is_down, is_proved, is_notifying, notices) = Default::default();
-        let (max_bytes, seqs) = (limits.request_bytes, vec![0; limits.slots as usize]);
-        Self { channel, max_bytes, is_down, is_proved, seqs, is_notifying, notices }
+        let max_bytes = limits.request_bytes;
+        let seqs = vec![0; limits.slots as usize];
+        Self {
+            channel,
+            max_bytes,
+            is_down: Default::default(),
+            is_proved: Default::default(),
+            seqs,
+            is_notifying: Default::default(),
+            notices: Default::default(),
+        }
     }
 
     fn way(&self, session: SessionId, slot: u32) -> Option<Way> {
@@ -81,8 +89,9 @@ impl Back {
     }
 
     fn connect(&mut self, connection: Option<u64>) {
-        (self.channel.connection, self.is_down, self.is_proved) =
-            (connection, connection.is_none(), false);
+        self.channel.connection = connection;
+        self.is_down = connection.is_none();
+        self.is_proved = false;
     }
 }
 
@@ -105,7 +114,9 @@ impl State {
         user: Option<User>,
     ) -> Outcome<()> {
         let back = &mut self.session(id)?.back;
-        (back.channel.program, back.channel.user, back.is_proved) = (program, user, false);
+        back.channel.program = program;
+        back.channel.user = user;
+        back.is_proved = false;
         Ok(())
     }
 
@@ -153,7 +164,8 @@ impl State {
 
     pub fn next_callback(&mut self, id: SessionId) -> Option<Callback> {
         let session = self.sessions.get_mut(&id)?;
-        let (back, client) = (&mut session.back, session.client);
+        let back = &mut session.back;
+        let client = session.client;
         let way =
             back.way(id, 0).filter(|way| way.channel.connection.is_some() && !back.is_notifying)?;
         let (file, owner) = back.notices.pop_front()?;

@@ -207,24 +207,23 @@ impl State {
         while self.clients.contains_key(&number) {
             number = self.random_u32();
         }
-        let (tokens, owners, holdings, sessions, created) = Default::default();
         let client = Client {
             identity,
             uses_sessions,
             confirmed: false,
-            tokens,
+            tokens: Default::default(),
             renewed: self.now,
-            owners,
+            owners: Default::default(),
             owners_swept: self.now,
-            holdings,
+            holdings: Default::default(),
             last_number: 0,
             opens: 0,
             ranges: 0,
             last_closed: self.now,
             remembered: false,
             has_reclaimed_all: false,
-            sessions,
-            created,
+            sessions: Default::default(),
+            created: Default::default(),
         };
         self.clients.insert(number, client);
         self.known.entry(identity.key).or_default().unconfirmed = Some(number);

@@ -56,7 +56,8 @@ impl State {
         if std::mem::replace(&mut client.has_reclaimed_all, true) {
             return Err(Status::CompleteAlready);
         }
-        let (key, remembered) = (client.identity.key, client.remembered);
+        let key = client.identity.key;
+        let remembered = client.remembered;
         if let Some(grace) = &mut self.grace
             && grace.awaited.remove(&key)
         {

@@ -116,7 +116,8 @@ impl State {
 
     pub fn release_lock_owner(&mut self, client_id: u64, owner: &Name) -> Outcome<()> {
         let number = self.renew(client_id, None)?;
-        let (client, key) = (self.client(number)?, (Kind::Lock, owner.clone()));
+        let client = self.client(number)?;
+        let key = (Kind::Lock, owner.clone());
         let holdings: Vec<u32> = client
             .owners
             .get(&key)
@@ -202,8 +203,8 @@ impl State {
     ) -> Outcome<StateId> {
         let client = self.clients.get_mut(&number).ok_or(Status::Expired)?;
         let Holding { owner, file, .. } = &client.holdings[&holding];
-        let (siblings, file) =
-            (client.owners[&(Kind::Lock, owner.clone())].files[file].clone(), file.clone());
+        let siblings = client.owners[&(Kind::Lock, owner.clone())].files[file].clone();
+        let file = file.clone();
         let lockers = &mut self.files.entry(file.clone()).or_default().lockers;
         for sibling in siblings {
             let Some(Holding { held: Held::Locks { ranges, .. }, .. }) =

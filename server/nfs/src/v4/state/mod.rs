@@ -97,18 +97,17 @@ impl StateId {
 impl State {
     /// `remembered` are the clients that may reclaim, for as long as `grace`.
     pub fn new(now: Instant, lease: Duration, remembered: Vec<Key>, grace: Duration) -> Self {
-        let (actions, clients, known, sessions, files, secret) = Default::default();
         let grace = Grace::new(remembered, now, grace);
         let mut state = Self {
-            actions,
+            actions: Default::default(),
             now,
             lease,
             epoch: 0,
-            secret,
-            clients,
-            known,
-            sessions,
-            files,
+            secret: Default::default(),
+            clients: Default::default(),
+            known: Default::default(),
+            sessions: Default::default(),
+            files: Default::default(),
             grace,
             items: 0,
             slots: 0,
@@ -126,7 +125,8 @@ impl State {
     /// To be called about once a second. `can_reclaim` is whether every export's files can be reached.
     pub fn tick(&mut self, can_reclaim: bool) {
         self.tick_grace(can_reclaim);
-        let (now, lease) = (self.now, self.lease);
+        let now = self.now;
+        let lease = self.lease;
         let mut gone = Vec::new();
         for (&number, client) in &mut self.clients {
             let time_limit = match client.opens {

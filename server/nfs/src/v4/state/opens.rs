@@ -107,12 +107,12 @@ impl State {
             .map_err(|status| if is_reclaim { Status::ReclaimConflict } else { status })?;
         self.make_room(number, 2)?;
         let client = self.client(number)?;
-        let (key, was_remembered) =
-            (client.identity.key, std::mem::replace(&mut client.remembered, true));
+        let key = client.identity.key;
+        let was_remembered = std::mem::replace(&mut client.remembered, true);
         let opener = client.owner(Kind::Open, owner);
         opener.confirmed |= is_reclaim;
-        let (confirmed, existing) =
-            (opener.confirmed, opener.files.get(file).map(|numbers| numbers[0]));
+        let confirmed = opener.confirmed;
+        let existing = opener.files.get(file).map(|numbers| numbers[0]);
         self.actions.extend((!was_remembered).then_some(Action::Remember(key)));
         let holding = match existing {
             Some(holding) => holding,
@@ -311,7 +311,8 @@ impl State {
         }
         match held {
             Held::Open { share, locks, .. } => {
-                (client.opens, client.last_closed) = (client.opens - 1, self.now);
+                client.opens -= 1;
+                client.last_closed = self.now;
                 locks.into_iter().for_each(|locks| self.release(number, locks));
                 if self.files.get_mut(&file).is_some_and(|state| {
                     state.opens.remove(&(share.index(), (number, holding)))

@@ -55,7 +55,8 @@ pub struct Turn {
 impl Client {
     /// The caller has made room for it.
     pub(super) fn owner(&mut self, kind: Kind, name: &Name) -> &mut Owner {
-        let (confirmed, used) = (self.uses_sessions || kind == Kind::Lock, self.renewed);
+        let confirmed = self.uses_sessions || kind == Kind::Lock;
+        let used = self.renewed;
         let new = || Owner {
             files: HashMap::new(),
             confirmed,
@@ -135,7 +136,8 @@ impl State {
         else {
             return;
         };
-        (owner.busy, owner.used) = (false, self.now);
+        owner.busy = false;
+        owner.used = self.now;
         // After these the client uses the same sequence number again.
         if !matches!(
             answered.status,

@@ -78,12 +78,13 @@ mod tests {
 
     #[test]
     fn random_locks_match_a_byte_map_and_stay_merged() {
-        let (mut random, mut ranges, mut bytes) =
-            (fastrand::Rng::with_seed(1), Ranges::default(), [None; 40]);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut ranges = Ranges::default();
+        let mut bytes = [None; 40];
         for _ in 0..5000 {
             let first = random.usize(..40);
-            let (last, kind) =
-                (random.usize(first..40.min(first + 12)), random.bool().then(|| random.bool()));
+            let last = random.usize(first..40.min(first + 12));
+            let kind = random.bool().then(|| random.bool());
             let range = Range { first: first as u64, last: last as u64 };
             match kind {
                 Some(exclusive) => ranges.lock(range, exclusive),

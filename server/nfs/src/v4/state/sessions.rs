@@ -171,7 +171,8 @@ impl State {
         if slot.is_held && request.seq.wrapping_sub(slot.seq) <= 1 {
             self.actions.push(Action::Repeat(Ticket { seq: slot.seq, ..request.ticket() }));
         }
-        let (limits, is_retry) = (session.limits, request.seq == slot.seq && slot.digest.is_some());
+        let limits = session.limits;
+        let is_retry = request.seq == slot.seq && slot.digest.is_some();
         match () {
             () if request.bytes > limits.request_bytes as usize => return Err(Status::ReqTooBig),
             () if request.operations > limits.operations => return Err(Status::TooManyOps),
@@ -211,7 +212,9 @@ impl State {
     pub fn free_slot(&mut self, request: &Sequence, reply: Option<Bytes>, hold: bool) {
         let Some(session) = self.sessions.get_mut(&request.session) else { return };
         let slot = &mut session.slots[request.slot as usize];
-        (slot.busy, slot.is_held, slot.reply) = (false, hold, reply);
+        slot.busy = false;
+        slot.is_held = hold;
+        slot.reply = reply;
         self.clients.entry(session.client).and_modify(|client| client.renewed = self.now);
     }
 

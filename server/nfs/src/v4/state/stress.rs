@@ -115,8 +115,10 @@ impl Driver<'_> {
             }
             3 | 4 => self.use_session(),
             5..=10 => {
-                let ((id, via), owner, file, share) =
-                    (self.pick(|this| &this.clients)?, self.name(), self.name(), self.share());
+                let (id, via) = self.pick(|this| &this.clients)?;
+                let owner = self.name();
+                let file = self.name();
+                let share = self.share();
                 let number = self.state.renew(id, via)?;
                 let (mut id, must_confirm) =
                     self.state.open(number, &owner, &file, share, is_reclaim)?;
@@ -131,7 +133,8 @@ impl Driver<'_> {
     }
 
     fn introduce(&mut self) -> Outcome<()> {
-        let (name, principal) = (self.below(4), Some(u32::from(self.below(8) == 0)));
+        let name = self.below(4);
+        let principal = Some(u32::from(self.below(8) == 0));
         let identity =
             Identity { key: [name; 32], verifier: u64::from(self.below(4) == 0), principal };
         if name < 2 {
@@ -161,10 +164,11 @@ impl Driver<'_> {
     }
 
     fn use_session(&mut self) -> Outcome<()> {
-        let ((session, number), connection) =
-            (self.pick(|this| &this.sessions)?, self.below(2).into());
-        let (seq, slot, digest) =
-            (self.below(3).into(), self.below(3).into(), self.below(2).into());
+        let (session, number) = self.pick(|this| &this.sessions)?;
+        let connection = self.below(2).into();
+        let seq = self.below(3).into();
+        let slot = self.below(3).into();
+        let digest = self.below(2).into();
         let request =
             Sequence { session, seq, slot, cache: true, bytes: 99, operations: 1, digest };
         match self.below(8) {
@@ -176,10 +180,8 @@ impl Driver<'_> {
             2 => self.state.bind(session, Some(connection))?,
             3 => self.state.reclaim_complete(number)?,
             _ => {
-                let (slotted, reply) = (
-                    self.state.take_slot(&request)?,
-                    Bytes::from(format!("{seq} {slot} {digest}")),
-                );
+                let slotted = self.state.take_slot(&request)?;
+                let reply = Bytes::from(format!("{seq} {slot} {digest}"));
                 assert_eq!(
                     slotted.cached.as_ref(),
                     slotted.is_retry.then_some(&reply),
@@ -195,8 +197,10 @@ impl Driver<'_> {
     }
 
     fn use_state_id(&mut self, is_reclaim: bool) -> Outcome<()> {
-        let ((id, via, file), owner, lock, share) =
-            (self.pick(|this| &this.ids)?, self.name(), self.lock(), self.share());
+        let (id, via, file) = self.pick(|this| &this.ids)?;
+        let owner = self.name();
+        let lock = self.lock();
+        let share = self.share();
         let client_id = self.state.client_id(id.client);
         let new = match self.below(16) {
             0 => self.state.close(id, via, &file)?,
@@ -280,7 +284,9 @@ impl Driver<'_> {
                 }
             }
         }
-        let (state, mut opens, mut locks) = (&self.state, Vec::new(), Vec::new());
+        let state = &self.state;
+        let mut opens = Vec::new();
+        let mut locks = Vec::new();
         for (&number, client) in &state.clients {
             let before = (opens.len(), locks.len());
             for (&at, holding) in &client.holdings {

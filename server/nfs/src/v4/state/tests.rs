@@ -77,9 +77,11 @@ fn opens_and_locks_have_limits_for_each_client_and_for_all_and_can_still_be_give
     for number in 0..5 {
         let (client, _) = session(&mut state, number).unwrap();
         state.reclaim_complete(client).unwrap();
-        let (via, file) = (Some(client), name(number));
+        let via = Some(client);
+        let file = name(number);
         let Ok((open, _)) = state.open(client, &name(0), &file, BOTH, false) else { break };
-        let (locker, mut held) = (Locker::New { open, client_id: 0, owner: name(0), seq: 0 }, None);
+        let locker = Locker::New { open, client_id: 0, owner: name(0), seq: 0 };
+        let mut held = None;
         let outcome = (0..).try_for_each(|at| {
             let lock =
                 Lock { range: Range::new(4 * at, 3).unwrap(), exclusive: true, waits: false };
@@ -144,7 +146,8 @@ fn the_grace_period_waits_for_the_volumes_but_not_for_ever() {
 
 #[test]
 fn only_a_client_with_open_files_and_a_recent_word_holds_up_a_restart() {
-    let (mut state, key) = (new_state(), identity(0).key);
+    let mut state = new_state();
+    let key = identity(0).key;
     let (id, client) = old_client(&mut state, 0).unwrap();
     let actions_after = |state: &mut State, time| {
         pass(state, time, true);

@@ -194,7 +194,7 @@ impl Reader {
             ensure!(pattern.matches(offset, data), "a wrong byte in the reply for offset {offset}");
             let len = data.len() as u64;
             let end = offset + data.len() as u64;
-            *bytes = *bytes + len;
+            *bytes += len;
             is_at_end = is_at_end || eof;
             if !eof && !end.is_multiple_of(self.read_bytes.into()) {
                 self.ask_to_read(

@@ -49,19 +49,20 @@ impl Item {
         if let Some(Err(error)) = all.next_if(Result::is_err) {
             return Err(error);
         }
-        let (store, mut last) = (&self.visit.store, None);
+        let store = &self.visit.store;
+        let mut last = None;
         let open = store.catalog(self.is_root())?;
         let folders = store.folders_with_room(&open)?;
         open.reserve.refill();
         open.write(|catalog| {
             touch(catalog, self.row.id)?;
             // The turn of the folders goes by the ids.
-            let mut turn = ids(catalog, "SELECT seq FROM sqlite_sequence", [])?
+            let first_turn = ids(catalog, "SELECT seq FROM sqlite_sequence", [])?
                 .pop()
                 .unwrap_or(0)
                 .try_into()
                 .unwrap_or(0);
-            for item in all {
+            for (turn, item) in (first_turn..).zip(all) {
                 let mut item = item?;
                 if item.row.is_set()
                     && !ids(catalog, "SELECT id FROM item WHERE name = ?", [&item.row.name])?
@@ -69,7 +70,7 @@ impl Item {
                 {
                     return Err(Error::Exists);
                 }
-                (item.row.volume, turn) = (folders[turn % folders.len()], turn + 1);
+                item.row.volume = folders[turn % folders.len()];
                 item.row.save(catalog).and_then(|()| item.row.set_tags(catalog, &item.tags))?;
                 last = Some(item);
             }
@@ -80,17 +81,16 @@ impl Item {
 
     /// Fails with [`Error::Changed`] if another change has come since the item was found.
     pub fn change(&mut self, changes: Changes) -> Result<()> {
-        let (visit, mut row) = (&self.visit, self.row.clone());
+        let visit = &self.visit;
+        let mut row = self.row.clone();
         self.require(WRITE, true).and(if self.is_root() {
             Err(Error::ReadOnly)
         } else {
             Ok(())
         })?;
-        let (uid, gid, mode) = (
-            changes.uid.unwrap_or(row.uid),
-            changes.gid.unwrap_or(row.gid),
-            changes.mode.unwrap_or(row.mode) & 0o7777,
-        );
+        let uid = changes.uid.unwrap_or(row.uid);
+        let gid = changes.gid.unwrap_or(row.gid);
+        let mode = changes.mode.unwrap_or(row.mode) & 0o7777;
         let is_ordinary = uid == row.uid && (gid == row.gid || visit.is_in_group(gid));
         if (uid, gid, mode) != (row.uid, row.gid, row.mode)
             && !(visit.user.uid == 0 || visit.owns(&row) && is_ordinary)
@@ -103,7 +103,9 @@ impl Item {
             Some(false) if row.pending => (row.has_file, row.pending) = (self.sync_file()?, false),
             _ => {}
         }
-        (row.uid, row.gid, row.mode) = (uid, gid, mode);
+        row.uid = uid;
+        row.gid = gid;
+        row.mode = mode;
         visit.store.catalog(false)?.write(|catalog| {
             let stored = self.current(catalog)?;
             if stored.changed != row.changed {
@@ -114,13 +116,15 @@ impl Item {
             tags.as_ref().map_or(Ok(()), |tags| row.set_tags(catalog, tags))?;
             if stored.pending != row.pending { touch(catalog, row.parent) } else { Ok(()) }
         })?;
-        (self.row, self.tags) = (row, tags.unwrap_or_else(|| self.tags.clone()));
+        self.row = row;
+        self.tags = tags.unwrap_or_else(|| self.tags.clone());
         Ok(())
     }
 
     /// A set must be empty, but for pending objects, which go with it.
     pub fn remove(&self) -> Result<()> {
-        let (visit, root) = (&self.visit, Row::root());
+        let visit = &self.visit;
+        let root = Row::root();
         let parent = visit.sets.get(usize::from(self.row.is_set())).unwrap_or(&root);
         visit.require(parent, WRITE | EXECUTE)?;
         if self.is_root()
@@ -154,8 +158,9 @@ impl Item {
     }
 
     fn draft(&self, New { is_set, name, with }: New) -> Result<Self> {
-        let (mut row, mut names, pending) =
-            (Row::default(), Tags::default(), with.pending == Some(true));
+        let mut row = Row::default();
+        let mut names = Tags::default();
+        let pending = with.pending == Some(true);
         if is_set
             && (matches!(&*name, "" | "." | "..")
                 || name.len() > 255
@@ -228,7 +233,8 @@ impl Store {
     }
 
     fn empty_trash(&self) -> Result<()> {
-        let (catalog, mut gone) = (self.catalog(false)?, Vec::new());
+        let catalog = self.catalog(false)?;
+        let mut gone = Vec::new();
         let trash: Vec<(i64, i64, i64)> = catalog.read(|catalog| {
             Ok(catalog
                 .prepare_cached("SELECT * FROM trash")?

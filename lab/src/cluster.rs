@@ -1,10 +1,12 @@
 //! Builds a lab, and takes it down when it is dropped.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -13,6 +15,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use spiral_host::attached::{Attached, create_public_dir};
 use spiral_host::{Config, Size};
+use spiral_sys::lock;
 use spiral_volume::FileSystem;
 
 use crate::faulty_disk::{Faults, FaultyDisk};
@@ -32,6 +35,8 @@ const START_TIMEOUT: Duration = Duration::from_secs(60);
 pub struct Options {
     /// The `spiral` binary.
     pub spiral: PathBuf,
+    /// Another binary, such as an older release's, for all daemons but the guard.
+    pub daemons: Option<PathBuf>,
     pub dir: PathBuf,
     pub nodes: usize,
     /// What the server and each node may send, as `tc` spells it.
@@ -56,19 +61,16 @@ pub struct Options {
 
 impl Options {
     pub fn new(spiral: impl Into<PathBuf>, dir: impl Into<PathBuf>) -> Self {
-        let spiral = spiral.into();
-        let dir = dir.into();
-        let disk_size = Size(2 << 30);
-        let file_system = FileSystem::Ext4;
         Self {
-            spiral,
-            dir,
+            spiral: spiral.into(),
+            daemons: None,
+            dir: dir.into(),
             nodes: 1,
-            rate: Default::default(),
-            stripe: Default::default(),
-            disk_size,
-            file_system,
-            read_delay: Default::default(),
+            rate: None,
+            stripe: None,
+            disk_size: Size(2 << 30),
+            file_system: FileSystem::Ext4,
+            read_delay: None,
             flush_delay: None,
             commit_log: false,
             ext4_features: None,
@@ -93,6 +95,9 @@ pub struct Lab {
     /// Outside `dir`, because a socket's path must be short.
     pub(crate) run_dir: PathBuf,
     spiral: PathBuf,
+    /// What each daemon is started from, unless it is `daemons`.
+    binaries: Arc<Mutex<BTreeMap<Role, PathBuf>>>,
+    daemons: PathBuf,
     // Dropped in this order.
     supervisor: Supervisor,
     _guard: DetachedGuard,
@@ -147,6 +152,8 @@ impl Lab {
             dir: files.dir.clone(),
             run_dir: files.run_dir.clone(),
             spiral: options.spiral.clone(),
+            binaries: Arc::default(),
+            daemons: options.daemons.as_ref().unwrap_or(&options.spiral).clone(),
             supervisor: Supervisor::new()?,
             faulty_disks: Vec::new(),
             network,
@@ -281,6 +288,11 @@ impl Lab {
         self.supervisor.set_wanted(role, false);
         self.signal(role, Signal::KILL);
         self.stop(role);
+    }
+
+    /// From its next start on, the daemon runs from this binary.
+    pub fn set_binary(&self, role: Role, spiral: impl Into<PathBuf>) {
+        lock(&self.binaries).insert(role, spiral.into());
     }
 
     /// Starts a daemon that was kept down, and waits until it answers.
@@ -432,10 +444,12 @@ impl Lab {
         arguments: impl Fn(&mut Command, bool) -> &mut Command + Send + 'static,
     ) {
         let host = host.clone();
-        let spiral = self.spiral.clone();
+        let binaries = self.binaries.clone();
+        let usual = self.daemons.clone();
         let log =
             self.cluster_dir().join(format!("{role:?}.log").to_lowercase().replace(['(', ')'], ""));
         let launch = move |first| {
+            let spiral = lock(&binaries).get(&role).unwrap_or(&usual).clone();
             let mut command = hosts::daemon(&host, &spiral, unprivileged);
             arguments(&mut command, first).arg("--config").arg(&config);
             command

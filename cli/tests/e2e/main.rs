@@ -7,6 +7,8 @@ mod admin;
 mod attach;
 mod chaos;
 mod commands;
+#[cfg(feature = "compatibility")]
+mod compatibility;
 mod counters;
 mod crashes;
 mod deployment;

@@ -15,4 +15,4 @@ mod reads;
 pub mod rpc;
 mod udp;
 pub mod v3;
-mod v4;
+pub mod v4;

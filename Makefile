@@ -15,7 +15,10 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)/release
 QUICK := --profile quick --locked
 STOCK := $(dir $(TARGET))quick/stock
 
-.PHONY: build deb static-agent demo test lint bench soak simulate chaos tree fuzz
+# The last release, against which `make compatibility` tests.
+RELEASE := 7d3eb6b
+
+.PHONY: build deb static-agent demo test check lint compatibility bench soak simulate mutations chaos tree fuzz
 
 build:
 	@deploy/install-packages build
@@ -38,15 +41,22 @@ demo:
 # `cargo test` alone builds no shared library. The tests often wait for timers, so one more of them runs than
 # there are processors.
 test: lint $(STOCK)
+	@deploy/install-packages test
 	cargo build $(QUICK) --lib --bins --tests --examples
 	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test $(QUICK) --no-fail-fast
 
+# All that needs no root.
+check: lint
+	cargo test $(QUICK) --no-fail-fast --lib --test formats --test store
+	cargo test $(QUICK) --doc
+
 lint:
-	@deploy/install-packages test
+	@deploy/install-packages check
 	cargo fmt --all --check
 	cargo clippy $(QUICK) --all-targets --all-features -- -D warnings
+	RUSTDOCFLAGS=-Dwarnings cargo doc $(QUICK) --no-deps --document-private-items
 	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/debian/p* \
-	    lab/kernel-guest lab/systemd-host lab/unpack-packages
+	    lab/build-release lab/kernel-guest lab/mutations lab/systemd-host lab/unpack-packages
 
 bench: target/peers
 bench soak: build
@@ -57,6 +67,7 @@ bench soak: build
 $(STOCK): PACKAGES := nginx apache2-bin prometheus nfs-ganesha nfs-ganesha-vfs
 target/peers: PACKAGES := nginx haproxy nfs-ganesha nfs-ganesha-vfs nbdkit wrk
 $(STOCK) target/peers:
+	@deploy/install-packages test
 	$(AS_ROOT) apt-get -qq update
 	lab/unpack-packages $@.new $(PACKAGES)
 	mv $@.new $@
@@ -65,10 +76,20 @@ simulate:
 	@deploy/install-packages build
 	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test $(QUICK) --lib simulation -- --nocapture
 
+mutations:
+	@deploy/install-packages build
+	lab/mutations target/mutations
+
 chaos: $(STOCK)
 	@deploy/install-packages test
 	cargo build $(QUICK) --lib --bins
 	SPIRAL_HISTORIES=$(or $(HISTORIES),500) $(CARGO) test $(QUICK) --test e2e chaos -- --nocapture
+
+compatibility:
+	@deploy/install-packages test
+	lab/build-release $(RELEASE) $(dir $(STOCK))released
+	cargo build $(QUICK) --features spiral/compatibility --lib --bins --tests --examples
+	$(CARGO) test $(QUICK) --features spiral/compatibility --test e2e compatibility::
 
 tree:
 	@deploy/install-packages test

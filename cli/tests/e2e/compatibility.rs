@@ -92,7 +92,7 @@ fn a_commit_log_that_a_crash_has_left_is_replayed() {
 fn nfs_handles_stay_good_and_a_lock_is_reclaimed() {
     let bed = released_bed(|options| options.server_config = "nfs.lease = 600".into());
     let pattern = bed.put("file", 1, LEN);
-    let v3_handle = Rpc::tcp(&bed).find("/vol0/file");
+    let v3_handle = Rpc::tcp(&bed).find("file");
     let mut holder = Client4::new(&bed, 1, "holder");
     let pseudo_root = holder.find("/").unwrap();
     let file = holder.find("/vol0/file").unwrap();

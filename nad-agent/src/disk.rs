@@ -19,7 +19,7 @@ pub struct Disk {
     file: File,
     pub size: u64,
     pub read_only: bool,
-    /// For the reads of pins and packets.
+    /// The threads that read for pins and packets.
     pub cold_reads: Budget,
     is_device: bool,
     /// While a device discards or zeros, the kernel makes even a read from memory wait. So those calls hold this

@@ -29,7 +29,7 @@ pub enum Slot {
     Open(Arc<Export>),
     /// A thread is opening or closing it.
     Changing,
-    /// With the reason.
+    /// It cannot be exported, for this reason.
     Unavailable(String),
 }
 

@@ -22,7 +22,7 @@ const MAX_IDS: usize = 16;
 
 pub struct Identity {
     path: PathBuf,
-    /// Empty until the disk is first attached. It is held during any write to the disk's head.
+    /// The list is empty until the disk is first attached. It is held during any write to the disk's head.
     ids: Mutex<Vec<String>>,
 }
 

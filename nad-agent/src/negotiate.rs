@@ -22,7 +22,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
 
 pub enum Purpose {
     Nbd(Handle),
-    /// With its version.
+    /// The connection becomes a tunnel of this version.
     Tunnel(u16, Box<Transmitter>),
 }
 

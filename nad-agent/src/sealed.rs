@@ -65,7 +65,7 @@ impl Sealed {
         Self { first: sealing.first, plaintext_len, account, state: Mutex::new(Some(state)) }
     }
 
-    /// Of all its records.
+    /// How many bytes all its records have.
     pub fn size(&self) -> u32 {
         record::sealed_len(self.plaintext_len)
     }

@@ -42,7 +42,7 @@ pub struct Versions<O> {
 struct Pin<O> {
     range: Range<u64>,
     owner: O,
-    /// By block number.
+    /// The saved blocks, by their numbers.
     saved: BTreeMap<u64, Arc<[u8]>>,
 }
 

@@ -71,7 +71,7 @@ pub enum Request {
 /// An attach's hold on an export.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Claim {
-    /// Random, and the same for each reconnection. Pins name the export by it.
+    /// The token is random, and the same for each reconnection. Pins name the export by it.
     pub token: u128,
     pub writable: bool,
     /// On a reconnection, the epoch that the first claim was given.

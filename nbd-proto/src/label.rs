@@ -17,7 +17,7 @@ const CRC32C: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Label {
-    /// Random, and the same on all members.
+    /// The volume's id is random, and the same on all members.
     pub volume: u128,
     /// This member's place, from 0.
     pub index: u32,

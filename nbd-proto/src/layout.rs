@@ -20,7 +20,7 @@ pub struct Layout {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Chunk {
     pub member: usize,
-    /// On the member's export.
+    /// Where it begins on the member's disk.
     pub offset: u64,
     pub len: u32,
 }

@@ -42,7 +42,7 @@ pub const fn plaintext_len(sealed: u64) -> u64 {
     whole * MAX_PLAINTEXT_BYTES as u64 + rest.saturating_sub(OVERHEAD_BYTES as u64)
 }
 
-/// By its cipher suite's number.
+/// A cipher, which is numbered as its suite is in TLS.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cipher {
     Aes128Gcm = 0x1301,

@@ -50,7 +50,7 @@ pub struct FlowId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Dli {
     pub pin: PinSeq,
-    /// From the start of the pin.
+    /// How far into the pin it begins.
     pub offset: u32,
     pub len: u32,
 }
@@ -87,7 +87,7 @@ pub struct Packet {
 pub struct Datagram {
     pub source: SocketAddr,
     pub destination: SocketAddr,
-    /// For its fragments. IPv4 has room for the low 16 bits.
+    /// The id of its fragments. IPv4 has room for the low 16 bits.
     pub id: u32,
     /// The longest IP packet.
     pub mtu: u16,
@@ -382,7 +382,7 @@ impl Refusal {
     }
 }
 
-/// In a piece's first word, beside its length.
+/// This bit of a piece's first word marks a DLI. The other bits are the length.
 const DLI_BIT: u32 = 1 << 31;
 
 impl Packet {

@@ -14,7 +14,7 @@ use crate::{resolve, storage};
 
 pub struct Location {
     pub volume: Attached,
-    /// In the file's order. What is not listed has no blocks that could be pinned.
+    /// The extents are in the file's order. What is not listed has no blocks that could be pinned.
     pub extents: Vec<Extent>,
     /// How many of those bytes each member holds.
     pub member_bytes: Vec<u64>,

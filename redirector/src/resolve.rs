@@ -19,7 +19,7 @@ use spiral_sys::fiemap::{Extent, MAX_EXTENTS};
 /// What resolving asks of a file.
 pub trait Mapped {
     fn stamp(&self) -> io::Result<Stamp>;
-    /// At most [`MAX_EXTENTS`], in order.
+    /// Returns at most [`MAX_EXTENTS`] extents, in order.
     fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>>;
     fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()>;
 }
@@ -27,14 +27,14 @@ pub trait Mapped {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stamp {
     pub size: u64,
-    /// Seconds and nanoseconds.
+    /// The change time, in seconds and nanoseconds.
     pub changed: (i64, i64),
 }
 
 /// Bytes of the range that lie together on the volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MappedRange {
-    /// From the start of the range.
+    /// How far into the range they begin.
     pub skip: u32,
     pub len: u32,
     pub volume_offset: VolumeOffset,

@@ -54,7 +54,7 @@ fn ext4_is_trusted(file: &File, device: &str) -> io::Result<bool> {
     Ok(has_extents && has_trusted_options(device)?)
 }
 
-/// Of a device that is mounted as ext4.
+/// Whether the ext4 on this device is mounted with options under which its maps can be trusted.
 pub fn has_trusted_options(device: &str) -> io::Result<bool> {
     let options = std::fs::read_to_string(format!("/proc/fs/ext4/{device}/options"))?;
     let has = |wanted| options.lines().any(|option| option == wanted);

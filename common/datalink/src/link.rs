@@ -28,7 +28,7 @@ const BUFFER_BYTES: usize = 32 << 10;
 pub struct Links {
     socket: Socket,
     seq: u32,
-    /// By index: whether every way through the interface is plain.
+    /// Whether every way through an interface is plain, by the interface's index.
     verdicts: HashMap<u32, bool>,
     verdicts_expire: Instant,
 }

@@ -37,7 +37,7 @@ pub struct Transmitter {
     raw_v6: Option<Socket>,
     routes: Routes,
     routing: Routing,
-    /// By the source, if that counts, and the destination.
+    /// The hops are kept by destination, and by source too if that counts.
     hops: HashMap<(Option<IpAddr>, IpAddr), Hop>,
 }
 

@@ -19,7 +19,7 @@ use crate::condition::{Condition, Losses};
 pub struct Home {
     /// `None` if it is no volume.
     pub mount_point: Option<Arc<Path>>,
-    /// For all that may wait for it.
+    /// The threads for all that may wait for it.
     pub budget: Budget,
     run_dir: Arc<Path>,
 }

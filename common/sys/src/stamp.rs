@@ -9,10 +9,10 @@ const SETTLED: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Stamp {
-    /// With its device.
+    /// The numbers of its device and of its inode.
     pub inode: (u64, u64),
     pub size: u64,
-    /// Seconds and nanoseconds.
+    /// The change time, in seconds and nanoseconds.
     pub changed: (i64, i64),
 }
 

@@ -21,7 +21,7 @@ static CRC: Crc<u32, Table<16>> = Crc::<u32, Table<16>>::new(&CRC_32_ISCSI);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
-    /// Random. It is in every record, so no client's data can pass for one.
+    /// The log's id is random. It is in every record, so no client's data can pass for one.
     pub id: u128,
     /// Goes up with each checkpoint, which so ends all earlier records.
     pub generation: u64,

@@ -58,7 +58,7 @@ pub enum Error {
 
 pub struct CommitLog<M> {
     medium: M,
-    /// Held for a whole flush, and taken before `unflushed`.
+    /// It is held for a whole flush, and taken before `unflushed`.
     tail: Mutex<Tail>,
     unflushed: Mutex<Unflushed>,
 }
@@ -76,7 +76,7 @@ struct Tail {
 
 #[derive(Default)]
 struct Unflushed {
-    /// Empty, or room for a record's header and then the writes.
+    /// It is empty, or has room for a record's header and then the writes.
     record: Vec<u8>,
     has_large: bool,
     overlaps_logged: bool,

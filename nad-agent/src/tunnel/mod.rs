@@ -97,7 +97,7 @@ struct Job {
     payload: Payload,
     done: usize,
     fetch: bool,
-    /// Held while it waits.
+    /// Its share of the backlog, which it keeps while it waits.
     room: Option<Room>,
 }
 

@@ -104,10 +104,10 @@ struct Application {
     socket: Rc<Watched>,
     trusted: bool,
     closes_first: bool,
-    /// For the windows of a long range.
+    /// Who counts what a long range's windows leave to the ordinary way.
     counter: Counter,
     ports: Vec<u16>,
-    /// By the id of the request. `None` is one that is still being pinned.
+    /// The holds, by the ids of their requests. `None` is one that is still being pinned.
     holds: Rc<RefCell<HashMap<u64, Option<Hold>>>>,
     reads: JoinSet<()>,
 }

@@ -20,7 +20,7 @@ const READ_INTERVAL: Duration = Duration::from_millis(5);
 
 pub struct Handshakes {
     socket: PacketSocket,
-    /// With the number of registrations of each.
+    /// The registered ports, and how often each is registered.
     ports: BTreeMap<u16, usize>,
     bases: Bases,
 }

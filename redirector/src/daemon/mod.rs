@@ -71,7 +71,7 @@ struct Hub {
     holds: usize,
     /// The ports that the configuration names.
     listed_ports: Vec<u16>,
-    /// As at the latest sweep.
+    /// Whether the kernel had `tcp_diag` at the latest sweep.
     has_diag: bool,
     is_unguarded: bool,
     has_leaked: bool,

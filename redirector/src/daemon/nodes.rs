@@ -36,9 +36,9 @@ struct Node {
     stats: NodeStats,
     /// When they came.
     reported: Option<Instant>,
-    /// Between the last two reports.
+    /// Its rate between the last two reports.
     bytes_per_second: u64,
-    /// Of the latest tunnel.
+    /// The version of its latest tunnel.
     version: u16,
     ratchet: Option<KeyRatchet>,
     sealed_bytes: u64,

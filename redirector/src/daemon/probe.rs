@@ -27,7 +27,7 @@ const MAX_QUEUED: usize = 4096;
 const DISCARD_PORT: u16 = 9;
 
 pub struct Prober {
-    /// On the end of the veth pair that marked packets enter.
+    /// It listens on the end of the veth pair that marked packets enter.
     arrivals: PacketSocket,
     raw_v4: Socket,
     raw_v6: Option<Socket>,

@@ -28,7 +28,7 @@ const MAX_QUEUED: usize = 4096;
 pub struct Sightings {
     socket: PacketSocket,
     watches: Vec<Watch>,
-    /// Until they are taken.
+    /// The bases that were seen, and have yet to be taken.
     seen: HashMap<FlowId, Base>,
 }
 

@@ -12,7 +12,7 @@ use strum::IntoStaticStr;
 pub enum Dropped {
     CaptureOverflow,
     Malformed,
-    /// Of a flow that is unknown or reset. The client is sent a reset instead.
+    /// The packet's flow is unknown or reset. The client is sent a reset instead.
     NoFlow,
     BaseUnverified,
     AlreadyAcknowledged,

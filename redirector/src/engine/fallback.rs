@@ -12,7 +12,7 @@ const MAX_BACKOFF: u32 = 64;
 
 /// What is known of the ways from nodes to clients.
 pub struct Paths {
-    /// Until when each is avoided, and the backoff that led to that.
+    /// Until when each path is avoided, and the backoff that led to that.
     blocked: HashMap<Path, (Instant, u32)>,
     /// A time after which each is known to have delivered something.
     delivered: HashMap<Path, Instant>,

@@ -14,7 +14,7 @@ use super::stall::Stall;
 
 pub struct Flow {
     pub tuple: Tuple,
-    /// Of the server's real route to the client.
+    /// The MTU of the server's real route to the client.
     pub mtu: u32,
     pub state: State,
     pub marked: bool,
@@ -25,7 +25,7 @@ pub struct Flow {
     pub ack: u32,
     pub handover: Handover,
     pub stall: Option<Stall>,
-    /// Set when a node's packets did not arrive.
+    /// It is moved into the future when a node's packets did not arrive.
     pub avoids_nodes_until: Instant,
     /// When the client's progress was last looked up.
     pub polled: Instant,

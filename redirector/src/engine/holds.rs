@@ -56,7 +56,7 @@ pub struct Hold {
     stage: Stage,
     tries: u32,
     runs: Vec<Run>,
-    /// In the file's order.
+    /// Its pins, in the file's order.
     pub(super) pins: Vec<HeldPin>,
     /// How many of them their nodes have yet to answer for.
     unanswered: usize,

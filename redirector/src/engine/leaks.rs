@@ -19,7 +19,7 @@ const DOUBT: Duration = Duration::from_millis(500);
 
 pub struct Leak {
     tuple: Tuple,
-    /// Of the first placeholder that was not captured.
+    /// The sequence number of the first placeholder that was not captured.
     seq: u32,
     found: Instant,
 }

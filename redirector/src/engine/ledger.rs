@@ -20,7 +20,7 @@ pub struct Entry {
     pub len: u32,
     pub node: NodeId,
     pub pin: PinSeq,
-    /// From the start of the pin.
+    /// How far into the pin they begin.
     pub offset: u32,
 }
 
@@ -49,7 +49,7 @@ pub struct Section {
 #[derive(Default)]
 pub struct Ledger {
     acked: StreamOffset,
-    /// In stream order, not overlapping.
+    /// The entries are in the stream's order, and do not overlap.
     entries: VecDeque<Entry>,
     /// The placeholders that no captured packet has carried yet.
     uncaptured: RangeSet<StreamOffset>,

@@ -73,7 +73,7 @@ pub enum Action {
 }
 
 pub struct Engine {
-    /// To be carried out in order.
+    /// The driver carries these out in order.
     pub actions: Vec<Action>,
     pub counters: Counters,
     /// No more placeholders are granted.

@@ -13,7 +13,7 @@ use super::stall::Remedy;
 use super::{Action, Broken, Engine};
 use crate::bases::Base;
 
-/// At one for each poll, ten seconds' worth.
+/// Each poll sends one reset, so these last for ten seconds.
 const RESET_TRIES: u32 = 100;
 /// How long a stalled client has to answer its reset, which would end the server's socket in the usual way.
 const ABORT_DELAY: Duration = Duration::from_secs(1);

@@ -27,11 +27,11 @@ pub enum Sender {
 #[derive(Clone, Debug)]
 pub struct Segment {
     pub sender: Sender,
-    /// In the stream.
+    /// Where in the stream it lies.
     pub range: Range<StreamOffset>,
     pub header: Header,
     pub mss: u16,
-    /// Only literals, if the sender is the server.
+    /// If the sender is the server, they are all literals.
     pub pieces: Vec<Piece>,
 }
 

@@ -34,7 +34,7 @@ const MIN_ANSWERS: u32 = 4;
 pub struct Stall {
     /// The segment's sender. If that is the server, the node whose placeholders wait behind it.
     pub node: NodeId,
-    /// As it was last resent.
+    /// The segment, as it was last resent.
     pub segment: Segment,
     pub first: Instant,
     last: Instant,
@@ -154,7 +154,7 @@ impl Stall {
         }
     }
 
-    /// Called while the segment is known to be unacknowledged. Returns the copy when the server should send it.
+    /// It is called while the segment is known to be unacknowledged. Returns the copy when the server should send it.
     pub fn due(&mut self, now: Instant) -> Option<Packet> {
         let Trial::Holding { copy, until } = &self.trial else { return None };
         let copy = (now >= *until).then(|| copy.clone())?;

@@ -24,7 +24,7 @@ use crate::resolve;
 #[derive(Default)]
 pub struct Control {
     pub link: Link,
-    /// By the id of the request.
+    /// The holds, by the ids of their requests.
     holds: BTreeMap<u64, Asked>,
 }
 

@@ -53,7 +53,7 @@ pub struct World {
     pub storage: Storage,
     pub connections: Vec<Connection>,
     captured: VecDeque<(Header, Vec<u8>)>,
-    /// By the tick of arrival.
+    /// The packets on their way, by the tick of their arrival.
     network: BTreeMap<u64, Vec<InFlight>>,
     /// For a broken tunnel, the ticks at which the redirector notices, and at which it is open again.
     outages: Vec<Option<(u64, u64)>>,

@@ -77,7 +77,7 @@ fn read(path: &Path) -> Result<Vec<u8>, Error> {
     Ok(bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes).into())
 }
 
-/// Of the first certificate. One that cannot be parsed is left for the acceptor to refuse.
+/// Checks the first certificate's dates. One that cannot be parsed is left for the acceptor to refuse.
 fn check_dates(chain: &[u8]) -> Result<(), String> {
     let first =
         Pem::iter_from_buffer(chain).map_while(Result::ok).find(|pem| pem.label == "CERTIFICATE");

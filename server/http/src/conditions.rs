@@ -10,7 +10,7 @@ use crate::request::Fields;
 use crate::response::Status;
 
 pub struct Validators {
-    /// Strong, with its quotes.
+    /// The strong entity tag, with its quotes.
     pub etag: String,
     pub modified: HttpDate,
     /// Whether the file cannot change again within the second that `modified` names.

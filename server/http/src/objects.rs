@@ -13,7 +13,7 @@ use tracing::warn;
 use crate::response::{Failure, Response, Status};
 
 const MAX_PAGE: usize = 1000;
-/// Of the tags on one page, roughly.
+/// The tags on one page take about this much at most.
 const MAX_PAGE_BYTES: usize = 1 << 20;
 const NOT_FOUND: Failure = (Status::NOT_FOUND, "There is no such set or object.");
 

@@ -8,7 +8,7 @@ const MAX_RANGES: usize = 200;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Selection {
     Whole,
-    /// Not empty, inside the file, and in the order asked for.
+    /// The ranges are not empty, lie inside the file, and are in the order asked for.
     Parts(Vec<Range<u64>>),
     Unsatisfiable,
 }

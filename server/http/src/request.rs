@@ -39,7 +39,7 @@ pub struct Target<'a> {
     /// None is empty, `.` or `..`, or holds a slash or a zero byte.
     pub segments: Vec<Vec<u8>>,
     pub ends_in_slash: bool,
-    /// With its question mark, or empty.
+    /// The query with its question mark, or nothing.
     pub query: &'a str,
 }
 

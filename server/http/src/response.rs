@@ -40,10 +40,10 @@ pub type Failure = (Status, &'static str);
 
 pub struct Response {
     pub status: Status,
-    /// Whole lines.
+    /// The header fields, as whole lines.
     fields: String,
     pub body: Vec<Piece>,
-    /// Of the file that the body is from.
+    /// The metadata of the file that the body is from.
     pub metadata: Option<Metadata>,
     pub home: Option<Home>,
 }

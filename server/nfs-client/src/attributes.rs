@@ -21,11 +21,11 @@ pub const OF_OBJECT: u128 = OF_ENTRY | OF_ID | 1 << SRCHATTRLIST;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Entry {
-    /// In its directory.
+    /// Its name in its directory.
     pub name: OsString,
     /// What it is.
     pub kind: Kind,
-    /// In bytes.
+    /// Its size in bytes.
     pub size: u64,
     /// Its permission bits.
     pub mode: u32,

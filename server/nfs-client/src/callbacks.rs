@@ -20,16 +20,16 @@ pub const SLOTS: u32 = crate::session::MAX_SLOTS + 1;
 /// Who waits for a callback, and the `READ4res` or `WRITE4res` that came.
 type Delivery = (oneshot::Sender<Reader>, Reader);
 
-/// Of one session.
+/// The callbacks that one session expects.
 #[derive(Default)]
 pub struct Callbacks(Mutex<Expected>);
 
 #[derive(Default)]
 struct Expected {
     last_id: u64,
-    /// By operation and request id.
+    /// Who waits for a callback, by its operation and request id.
     waiters: HashMap<(u32, u64), oneshot::Sender<Reader>>,
-    /// Of each slot's last call.
+    /// The sequence number of each slot's last call.
     seqs: HashMap<u32, u32>,
 }
 

@@ -45,7 +45,7 @@ impl Operations {
         };
     }
 
-    /// With the start of the COMPOUND.
+    /// Returns the whole COMPOUND, with its tag and minor version.
     pub fn into_arguments(self) -> Writer {
         let mut out = Writer::default();
         let tag = "";

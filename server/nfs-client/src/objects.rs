@@ -29,7 +29,7 @@ pub struct Set {
 pub struct Object {
     /// Unique on its server, and never used again.
     pub id: u64,
-    /// In bytes.
+    /// Its size in bytes.
     pub size: u64,
     /// When its bytes last changed.
     pub modified: SystemTime,

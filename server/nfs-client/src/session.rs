@@ -35,9 +35,9 @@ pub struct Session {
     identity: Arc<Identity>,
     pub client_id: u64,
     id: u128,
-    /// For one READ or WRITE.
+    /// The most that one READ or WRITE may move.
     pub max_io_bytes: u32,
-    /// Each with the sequence number of its next request.
+    /// The free slots, each with the sequence number of its next request.
     free: Mutex<Vec<(u32, u32)>>,
     turns: Semaphore,
     highest_slot: u32,

@@ -18,7 +18,7 @@ pub struct Url {
 }
 
 impl Url {
-    /// From the server's root.
+    /// The path from the server's root.
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -56,7 +56,7 @@ pub enum Refusal {
     BadCredential,
     BadVerifier,
     NoProgram,
-    /// With the lowest and the highest that are served.
+    /// The version lies outside these two, which are the lowest and the highest that are served.
     NoVersion(u32, u32),
     NoProcedure,
     GarbageArguments,

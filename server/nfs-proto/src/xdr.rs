@@ -69,7 +69,7 @@ impl Reader {
 #[derive(Clone)]
 pub struct Writer<Blob = Bytes> {
     bytes: Vec<u8>,
-    /// Each with the place in `bytes` where it belongs.
+    /// The blobs, each with the place in `bytes` where it belongs.
     blobs: Vec<(usize, Blob)>,
     blob_bytes: usize,
 }
@@ -139,7 +139,7 @@ impl<Blob> Writer<Blob> {
         self.blobs.is_empty().then_some(&self.bytes)
     }
 
-    /// For a message that has no blob.
+    /// Returns the bytes of a message that has no blob.
     pub fn into_bytes(self) -> Bytes {
         assert!(self.blobs.is_empty(), "a blob can only be sent");
         self.bytes.into()

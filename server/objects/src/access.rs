@@ -15,7 +15,7 @@ pub const MAX_DEPTH: usize = 32;
 #[derive(Clone, Debug)]
 pub struct Caller {
     pub address: SocketAddr,
-    /// As the client claims it.
+    /// The user that the client claims to be.
     pub user: Option<User>,
     pub over_http: bool,
 }

@@ -17,7 +17,7 @@ use crate::{Error, Result};
 const FILE: &str = "catalog.db";
 const VERSION: u32 = 1;
 const MAX_IDLE_READERS: usize = 16;
-/// For another process's transaction.
+/// How long another process's transaction is waited for.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Catalog {

@@ -30,7 +30,7 @@ pub struct Changes {
     pub mode: Option<u32>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
-    /// In place of all that it has. Its `objname` stays, unless they have one.
+    /// These replace all the tags that it has. Its `objname` stays, unless they have one.
     pub tags: Option<Tags>,
     /// Only a new object can become pending.
     pub pending: Option<bool>,

@@ -13,7 +13,7 @@ use crate::{Caller, EXECUTE, Error, READ, Result, Row, Store, WRITE};
 /// As of when it was found.
 #[derive(Clone)]
 pub struct Item {
-    /// In the set itself, or in an object's set.
+    /// The caller's visit to the set itself, or to an object's set.
     pub(crate) visit: Arc<Visit>,
     pub row: Row,
     pub(crate) tags: Tags,

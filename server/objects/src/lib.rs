@@ -86,7 +86,7 @@ impl Error {
 
 type Result<T> = std::result::Result<T, Error>;
 
-/// In nanoseconds since 1970.
+/// Returns the time in nanoseconds since 1970.
 fn now() -> i64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos().try_into().unwrap_or(i64::MAX))
 }

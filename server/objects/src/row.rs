@@ -10,10 +10,10 @@ use crate::{Result, now};
 #[derive(Clone, Debug, Default)]
 pub struct Row {
     pub id: i64,
-    /// Random, so that a handle never comes to mean something else.
+    /// It is random, so that a handle never comes to mean something else.
     pub generation: i64,
     pub parent: i64,
-    /// Of a set. The root's is empty.
+    /// A set's name. The root's is empty.
     pub name: Option<String>,
     pub uid: u32,
     pub gid: u32,

@@ -184,7 +184,7 @@ fn cover_id(wanted: Option<&(Relation, Value)>, after: i64) -> Option<Cover> {
 }
 
 impl Cover {
-    /// From the first `limit` ids of a longer or shorter series.
+    /// Takes the first `limit` ids of a longer or shorter series.
     fn first(ids: Vec<i64>, limit: u32) -> Self {
         Self { end: ids.get(limit as usize - 1).copied().unwrap_or(i64::MAX), ids }
     }

@@ -24,11 +24,11 @@ struct Shared {
     volumes: Volumes,
     journal: Journal,
     budget: Budget,
-    /// With when it was last asked for.
+    /// The catalog while it is open, and when it was last asked for.
     open: Mutex<Option<(Arc<Catalog>, Instant)>>,
     /// The folder in which the catalog was last found. Looking there first asks nothing of the other volumes.
     home: Mutex<Option<Folder>>,
-    /// By their numbers.
+    /// The folders, by their numbers.
     folders: Mutex<HashMap<i64, PathBuf>>,
 }
 
@@ -59,7 +59,7 @@ impl Store {
         self.0.volumes.is_any_away()
     }
 
-    /// For the threads that call it.
+    /// Returns the budget for the threads that call the store.
     pub fn budget(&self) -> &Budget {
         &self.0.budget
     }

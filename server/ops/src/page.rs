@@ -110,7 +110,7 @@ fn sentence(words: &str) -> String {
         .collect()
 }
 
-/// For an element's content.
+/// Escapes text for an element's content.
 fn text(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;")
 }

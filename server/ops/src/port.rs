@@ -22,7 +22,7 @@ use crate::{Error, health, metrics, page};
 const MAX_CONNECTIONS: usize = 64;
 /// Browsers send the cookies of everything else on localhost too.
 const MAX_HEAD_BYTES: usize = 32 << 10;
-/// For a whole exchange. A frozen redirector takes five seconds of it.
+/// How long a whole exchange may take. A frozen redirector takes five seconds of it.
 const TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT: &str = "text/plain; charset=utf-8";
 const CONTENT_SECURITY_POLICY: &str =

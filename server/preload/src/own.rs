@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
 /// A descriptor that is used and closed only while it is what it was.
 pub struct Own {
     number: RawFd,
-    /// With its device.
+    /// The numbers of its device and of its inode.
     inode: [u64; 2],
 }
 

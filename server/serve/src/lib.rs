@@ -18,7 +18,7 @@ pub enum Protocol {
 
 struct Services {
     only: Option<Protocol>,
-    /// As at the start.
+    /// The configuration as it was at the start.
     config: Config,
     http: OnceLock<spiral_http::Running>,
     nfs: OnceLock<spiral_nfs::Running>,

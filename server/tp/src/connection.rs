@@ -64,7 +64,7 @@ pub struct Connection {
     /// Bytes that wait to go out with the next write.
     pub(crate) gathered: Vec<u8>,
     pub(crate) windows: Windows<Link>,
-    /// Set during a send. If it stays set, the redirector may expect placeholders that never came.
+    /// It is set during a send. If it stays set, the redirector may expect placeholders that never came.
     pub(crate) unfinished: bool,
 }
 

@@ -16,11 +16,11 @@ const KNOWN_FILES: usize = 65_536;
 /// Whether a file is sent third-party. It is stored in the extended attribute `user.spiral.tp`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
-    /// At any size, wherever that is safe.
+    /// The file goes third-party at any size, wherever that is safe.
     On,
-    /// Never.
+    /// It never does.
     Off,
-    /// From the redirector's threshold up.
+    /// A range goes third-party from the redirector's threshold up.
     Auto,
 }
 

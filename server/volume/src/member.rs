@@ -40,7 +40,7 @@ pub struct Settings {
     pub log_limit_bytes: usize,
     /// Told why, if the member fails for good.
     pub failure: watch::Sender<Option<String>>,
-    /// Set while the volume is mounted.
+    /// It is set while the volume is mounted.
     pub reporter: OnceLock<Weak<Reporter>>,
 }
 

@@ -11,7 +11,7 @@ use crate::replay::{Position, ReplayLog};
 use crate::witnesses::{Witness, Witnesses};
 
 pub struct Queue {
-    /// By cookie, which is also the order of sending.
+    /// The requests are kept by cookie, which is also the order of sending.
     pub pending: BTreeMap<u64, Pending>,
     pub next_cookie: u64,
     pub log: ReplayLog,

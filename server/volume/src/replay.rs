@@ -50,7 +50,7 @@ impl ReplayLog {
         self.bytes
     }
 
-    /// In the order in which they must be written again.
+    /// Returns the writes in the order in which they must be made again.
     pub fn writes(&self) -> Vec<(Request, Bytes)> {
         self.entries.iter().map(|(_, request, data)| (*request, data.clone())).collect()
     }

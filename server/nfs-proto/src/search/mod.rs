@@ -19,7 +19,7 @@ const MAX_NAME_BYTES: usize = 255;
 const MAX_TEXT_BYTES: usize = 1024;
 /// A tag with no value counts as one.
 const MAX_VALUES: usize = 1024;
-/// In XDR. It leaves room for an object in any page of a listing.
+/// The most that an object's tags may take in XDR. It leaves room for an object in any page of a listing.
 const MAX_TAGS_BYTES: usize = 32 << 10;
 const MAX_TESTS: usize = 256;
 

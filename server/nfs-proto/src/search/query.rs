@@ -21,7 +21,7 @@ pub struct Test {
     pub negated: bool,
 }
 
-/// Numbered as in XDR.
+/// A comparison, numbered as in XDR.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Relation {
     Equal = 0,

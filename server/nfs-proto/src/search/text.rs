@@ -13,7 +13,7 @@ const SHOWN: usize = 36;
 /// What is wrong with a text, and where. It prints as three lines, the last of which points at the place.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct SyntaxError {
-    /// In characters, from 1.
+    /// The column counts characters, from 1.
     pub column: usize,
     pub message: String,
     /// Some of the text before the place, and from there on.

@@ -10,7 +10,7 @@ use spiral_nfs_proto::names::file_type;
 use super::{Changed, Object};
 use crate::status::{Outcome, Status};
 
-/// Numbered as in all NFS versions.
+/// The kinds of files, numbered as in all NFS versions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]
 pub enum Kind {
@@ -26,7 +26,7 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Time {
     Now,
-    /// Seconds and nanoseconds.
+    /// The time is given in seconds and nanoseconds.
     At(i64, u32),
 }
 

@@ -10,7 +10,7 @@ use rustix::fs::{Access, OFlags};
 use super::{Changed, Kind, Object};
 use crate::status::{Outcome, Status};
 
-/// Numbered as in all NFS versions.
+/// How durable a write is to be, numbered as in all NFS versions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stability {
     Unstable = 0,
@@ -23,7 +23,7 @@ pub struct Reading {
     pub file: Arc<File>,
     pub offset: u64,
     pub len: u32,
-    /// From before the bytes are taken. Newer attributes would let a client cache old bytes for good.
+    /// The file's attributes from before the bytes are taken. Newer attributes would let a client cache old bytes for good.
     pub metadata: Metadata,
 }
 

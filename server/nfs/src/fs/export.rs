@@ -27,7 +27,7 @@ const MAX_DEPTH: usize = 2048;
 
 pub struct Export {
     pub path: UrlPath,
-    /// In handles, and as the file system's id.
+    /// It names the export in handles, and is the file system's id.
     pub id: u64,
     pub rules: Vec<NfsRule>,
     dir: PathBuf,

@@ -53,7 +53,7 @@ pub mod access {
 #[derive(Clone, Debug)]
 pub struct Caller {
     pub address: SocketAddr,
-    /// As the client claims it.
+    /// The user that the client claims to be.
     pub user: Option<User>,
 }
 
@@ -244,7 +244,7 @@ impl Object {
         Ok(rustix::fs::accessat(rustix::fs::CWD, self.proc_path(), need, AtFlags::EACCESS)?)
     }
 
-    /// For the calls that take no `O_PATH` descriptor. It names a symbolic link itself, not its target.
+    /// Returns a path for the calls that take no `O_PATH` descriptor. It names a symbolic link itself, not its target.
     fn proc_path(&self) -> String {
         format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&*self.path))
     }

@@ -18,7 +18,7 @@ pub enum New {
     Regular,
     Directory,
     Link(Bytes),
-    /// With its major and minor number, if it is a device.
+    /// A special file has a major and a minor number, which count if it is a device.
     Special(FileType, u32, u32),
 }
 
@@ -183,7 +183,7 @@ impl Object {
         self.sync().map(|()| changed)
     }
 
-    /// With the server's rights. It follows no link, enters no other mount, and does not climb out of the export.
+    /// Opens a name with the server's rights. It follows no link, enters no other mount, and does not climb out of the export.
     pub(super) fn child(&self, name: &[u8]) -> Outcome<Self> {
         if name == spiral_objects::FOLDER.as_bytes() {
             return Err(Status::NoEnt);

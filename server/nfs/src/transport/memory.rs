@@ -76,7 +76,7 @@ impl Memory {
         self.calls.clone().acquire_many_owned(bytes).await.ok()
     }
 
-    /// For a call's data that outlasts its reply.
+    /// Takes memory for a call's data that outlasts its reply, if there is any now.
     pub fn try_for_call(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         self.calls.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
     }

@@ -22,7 +22,7 @@ use crate::xdr::Writer;
 
 /// Past this many, a connection is not read until a reply has gone out. Stalled lanes hold a share each.
 const MAX_CALLS: usize = 512;
-/// For the next whole call to arrive. Clients reconnect when they need to.
+/// How long the next whole call may take to arrive. Clients reconnect when they need to.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(360);
 /// A client that no export names is told so, but can hold little, and not for long.
 const MAX_STRANGERS: usize = 16;

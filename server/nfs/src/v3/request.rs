@@ -21,7 +21,7 @@ pub struct Request {
 #[derive(Debug)]
 pub enum Procedure {
     GetAttr,
-    /// With the change time that the file must still have.
+    /// The second value is the change time that the file must still have.
     SetAttr(Changes, Option<(u32, u32)>),
     Lookup(Bytes),
     Access(u32),

@@ -90,7 +90,7 @@ pub struct Context {
     pub minor: u32,
     pub is_pathless: bool,
     pub lease: Duration,
-    /// In seconds since 1970. It is the time of all that is not a file.
+    /// When the server started, in seconds since 1970. It is the time of all that is not a file.
     pub started: i64,
 }
 

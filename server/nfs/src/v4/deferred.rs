@@ -56,7 +56,7 @@ struct Job {
     ticket: Ticket,
     request_id: u64,
     offset: u64,
-    /// For the client to answer or ask again.
+    /// How long the client has to answer, or to ask again.
     time_limit: Duration,
     wake: Arc<Notify>,
 }

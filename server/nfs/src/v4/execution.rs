@@ -41,7 +41,7 @@ pub struct Execution {
     pub saved: Option<Current>,
     /// The slot that it holds, and the session's client.
     pub slot: Option<(Sequence, u32)>,
-    /// For the READDIR that comes next.
+    /// The search that the next READDIR carries out.
     pub query: Query,
     /// Its next operation on a file is answered with a request to try later.
     pub is_shed: bool,
@@ -59,7 +59,7 @@ pub struct Execution {
     pub cached_bytes: usize,
     /// A retry's first reply, without the tag.
     pub replay: Option<Bytes>,
-    /// To be started once the slot has the reply.
+    /// It is started once the slot has the reply.
     pub deferred: Option<Box<Accepted>>,
 }
 

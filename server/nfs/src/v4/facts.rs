@@ -21,7 +21,7 @@ const OF_DATA: Bitmap = Bitmap::of(&[
     attr::TIME_MODIFY,
 ]);
 
-/// Seconds and nanoseconds.
+/// A time, in seconds and nanoseconds.
 pub type Moment = (i64, i64);
 
 pub struct Facts {

@@ -56,7 +56,7 @@ impl Location {
         }
     }
 
-    /// For changing it.
+    /// Returns the file, for a caller who means to change it.
     pub fn object(&self) -> Outcome<&Object> {
         match self {
             Self::Pseudo(_) => Err(Status::RoFs),
@@ -117,7 +117,7 @@ impl Location {
         }
     }
 
-    /// Before a name is looked up in it.
+    /// Checks that a name can be looked up in it.
     pub fn require_directory(&self) -> Outcome<()> {
         match self.kind() {
             Kind::Directory => Ok(()),

@@ -13,7 +13,7 @@ use crate::fs::{Changed, Create};
 use crate::status::{Outcome, Status};
 use crate::xdr::Writer;
 
-/// In OPEN's access, from version 4.1 on: which delegation the client wants, and how badly.
+/// From version 4.1 on, these bits of OPEN's access say which delegation the client wants, and how badly.1 on: which delegation the client wants, and how badly.
 const WISH: u32 = 0xFF00;
 const WISH_FLAGS: u32 = 0x3_0000;
 

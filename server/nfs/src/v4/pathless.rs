@@ -95,7 +95,7 @@ impl Execution {
         self.location()?.pathless().ok_or(Status::WrongType)
     }
 
-    /// With a new size, if one is given.
+    /// Returns a new size if one is given, and the other changes.
     fn changes(&self, given: &Given) -> Outcome<(Option<u64>, Changes)> {
         self.context().check_supported(given.bits)?;
         let mut size = None;

@@ -26,7 +26,7 @@ use crate::status::Status;
 use crate::xdr::{Decoded, Garbage, Reader};
 
 const EXTENSIONS: [u32; 4] = [ASYNC_READ, ASYNC_WRITE, PUTOBJROOTFH, PUTSRCHATTR];
-/// For tags, and the names of clients and owners.
+/// The limit for tags, and for the names of clients and owners.
 const MAX_OPAQUE_BYTES: usize = 1024;
 const MAX_HANDLE_BYTES: usize = 128;
 const MAX_TESTED_STATE_IDS: usize = 1000;
@@ -35,9 +35,9 @@ const MAX_TESTED_STATE_IDS: usize = 1000;
 pub struct Compound {
     pub tag: Bytes,
     pub minor: u32,
-    /// As the request says. Past [`MAX_OPERATIONS`], only the first is decoded.
+    /// How many operations the request says that it has. Past [`MAX_OPERATIONS`], only the first is decoded.
     pub count: u32,
-    /// Each with its number.
+    /// The operations, each with its number.
     pub operations: Vec<(u32, Operation)>,
     /// What follows the first operation.
     pub rest: Bytes,
@@ -46,7 +46,7 @@ pub struct Compound {
 #[derive(Debug)]
 pub enum Operation {
     File(FileOperation),
-    /// With the sequence number by which version 4.0 orders an owner's requests.
+    /// It has the sequence number by which version 4.0 orders an owner's requests.0 orders an owner's requests.
     Owned(u32, OwnedOperation),
     Client(ClientOperation),
     Read {

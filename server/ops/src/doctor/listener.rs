@@ -34,7 +34,7 @@ pub struct Hello {
 
 #[derive(Deserialize, Serialize)]
 pub struct Welcome {
-    /// As the client sees it.
+    /// The server's address, as the client sees it.
     pub server: IpAddr,
 }
 

@@ -30,7 +30,7 @@ pub struct Finding {
     pub level: Level,
     topic: &'static str,
     fact: String,
-    /// Empty only for what is good.
+    /// Only a good finding has no remedy.
     remedy: String,
 }
 

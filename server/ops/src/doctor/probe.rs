@@ -24,7 +24,7 @@ const FROM_SERVER: u8 = 101;
 
 struct Outcome {
     server: IpAddr,
-    /// As the client sees it.
+    /// The server's address, as the client sees it.
     seen_as: IpAddr,
     arrivals: Arrivals,
 }

@@ -55,7 +55,7 @@ pub(super) struct Back {
     /// It had a connection, and has none now.
     pub is_down: bool,
     is_proved: bool,
-    /// Of each slot's last call that the client took.
+    /// The sequence number of each slot's last call that the client took.
     seqs: Vec<u32>,
     is_notifying: bool,
     notices: VecDeque<(File, Name)>,

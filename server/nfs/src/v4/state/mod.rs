@@ -122,7 +122,7 @@ impl State {
         self
     }
 
-    /// To be called about once a second. `can_reclaim` is whether every export's files can be reached.
+    /// It must be called about once a second. `can_reclaim` is whether every export's files can be reached.
     pub fn tick(&mut self, can_reclaim: bool) {
         self.tick_grace(can_reclaim);
         let now = self.now;

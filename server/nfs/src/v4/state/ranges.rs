@@ -34,7 +34,7 @@ impl Ranges {
         self.0.len()
     }
 
-    /// From the highest down.
+    /// Returns the ranges that overlap this one, from the highest down.
     pub fn overlapping(&self, range: Range) -> impl Iterator<Item = (Range, bool)> {
         let all = self
             .0

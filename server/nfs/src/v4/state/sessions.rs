@@ -44,7 +44,7 @@ pub struct Sequence {
     pub cache: bool,
     pub bytes: usize,
     pub operations: u32,
-    /// Of the caller and the operations.
+    /// A hash of the caller and the operations.
     pub digest: u64,
 }
 
@@ -74,7 +74,7 @@ pub(super) struct Slot {
     pub is_held: bool,
     /// `None` until the slot is first used.
     digest: Option<u64>,
-    /// Only bytes: a reply that held pins is never kept.
+    /// The reply is kept as bytes, so one that held pins is never kept.
     reply: Option<Bytes>,
 }
 

@@ -1,5 +1,7 @@
 //! The `spiral` binary: arguments and output. The work is done in the crates below it.
 
+#![expect(rustdoc::broken_intra_doc_links, reason = "most comments are help texts, with brackets")]
+
 mod attach;
 mod bench;
 mod doctor;

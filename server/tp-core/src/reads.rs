@@ -216,3 +216,107 @@ impl<L: Link> Reader<L> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::RefCell;
+    use std::os::fd::{AsFd, BorrowedFd};
+    use std::time::Duration;
+
+    use nbd_proto::control::{Reply, Request, VERSION};
+
+    use super::*;
+    use crate::Greeting;
+
+    const LEN: u32 = 100_000;
+    const READS: u64 = 1000;
+
+    /// It answers only the greeting, and notes the windows that are asked for.
+    #[derive(Default)]
+    struct Recorder(RefCell<Vec<Span>>);
+
+    impl Link for Recorder {
+        async fn send(&self, _: &[u8], _: &[BorrowedFd<'_>]) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn try_send(&self, message: &[u8], _: &[BorrowedFd<'_>]) -> io::Result<()> {
+            let Ok((_, Request::Ahead(span))) = Request::decode(message) else { panic!() };
+            self.0.borrow_mut().push(span);
+            Ok(())
+        }
+
+        fn post(&self, _: Vec<u8>) {}
+
+        async fn receive(&self, buffer: &mut [u8]) -> io::Result<usize> {
+            let hello = Reply::Hello { version: VERSION, threshold: 0 }.encode(0);
+            buffer[..hello.len()].copy_from_slice(&hello);
+            Ok(hello.len())
+        }
+
+        fn shut_down(&self) {}
+    }
+
+    struct Client {
+        session: Arc<Session<Recorder>>,
+        readers: Readers<Recorder>,
+        stamp: Stamp,
+        now: Instant,
+    }
+
+    impl Client {
+        #[expect(clippy::arc_with_non_send_sync, reason = "sessions are shared by `Arc`")]
+        fn new() -> Self {
+            let session =
+                pollster::block_on(Session::open(Recorder::default(), Greeting::default()));
+            Self {
+                session: Arc::new(session.unwrap()),
+                readers: Readers::new(nbd_proto::control::MAX_WINDOW_BYTES),
+                stamp: Stamp { inode: (1, 2), size: READS * u64::from(LEN), changed: (3, 4) },
+                now: Instant::now(),
+            }
+        }
+
+        /// Returns whether a window has the read with this number.
+        fn read(&mut self, number: u64) -> bool {
+            let any = io::stdin();
+            let descriptors = Descriptors { socket: any.as_fd(), file: any.as_fd(), device: 1 };
+            let span = Span { offset: FileOffset(number * u64::from(LEN)), len: LEN };
+            self.now += Duration::from_micros(100);
+            let read = Read {
+                session: &self.session,
+                descriptors,
+                span,
+                stamp: Some(self.stamp),
+                now: self.now,
+            };
+            self.readers.note(&read, || {}).is_some()
+        }
+    }
+
+    #[test]
+    fn from_its_third_read_on_a_sequential_reader_finds_each_range_in_one_of_few_windows() {
+        let mut client = Client::new();
+        for number in 0..READS {
+            assert_eq!(client.read(number), number >= 2, "read {number}");
+        }
+        let asked = client.session.link().0.borrow();
+        assert!(asked.len() < 16, "{asked:?}");
+        assert_eq!(asked.iter().map(|span| u64::from(span.len / LEN)).sum::<u64>(), READS - 2);
+    }
+
+    #[test]
+    fn a_jump_a_pause_or_a_change_of_the_file_ends_a_sequence() {
+        let disturbances: [fn(&mut Client); 3] = [
+            |client| _ = client.read(500),
+            |client| client.now += LIFETIME,
+            |client| client.stamp.changed.1 += 1,
+        ];
+        for disturb in disturbances {
+            let mut client = Client::new();
+            assert_eq!([0, 1, 2].map(|number| client.read(number)), [false, false, true]);
+            disturb(&mut client);
+            assert_eq!([3, 4, 5].map(|number| client.read(number)), [false, false, true]);
+        }
+    }
+}

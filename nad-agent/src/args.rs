@@ -1,5 +1,7 @@
 //! The agent's flags, shared by both binaries.
 
+#![expect(rustdoc::broken_intra_doc_links, reason = "the comments are help texts, with brackets")]
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 

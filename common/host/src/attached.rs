@@ -23,7 +23,7 @@ pub struct Attached {
     pub layout: Layout,
     /// Each member's node and claim token. A token is of no use without the server's credentials.
     pub members: Vec<(NodeAddress, u128)>,
-    /// Whether it keeps a [`Progress`](crate::progress::Progress).
+    /// Whether it keeps a [`BatchProgress`](crate::progress::BatchProgress).
     pub gathers: bool,
 }
 

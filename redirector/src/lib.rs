@@ -18,6 +18,9 @@ use std::path::PathBuf;
 
 pub use daemon::run;
 
+/// One event loop cannot keep more workers supplied with holds.
+const MAX_WORKERS: usize = 8;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]

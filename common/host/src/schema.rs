@@ -165,6 +165,7 @@ pub struct Redirector {
     pub capture_buffer: Size,
     pub retry_blocked_after: Period,
     pub offload: bool,
+    pub workers: Option<NonZeroUsize>,
 }
 
 impl Default for Redirector {
@@ -175,6 +176,7 @@ impl Default for Redirector {
             capture_buffer: Size(256 << 20),
             retry_blocked_after: Period::seconds(30),
             offload: true,
+            workers: None,
         }
     }
 }

@@ -35,6 +35,8 @@ pub struct Status {
     pub threshold_bytes: Option<u64>,
     pub uptime_seconds: u64,
     pub stopping: bool,
+    /// How many threads the flows are spread over.
+    pub workers: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub capturing: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]

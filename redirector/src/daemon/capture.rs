@@ -15,8 +15,9 @@ use tracing::{info, warn};
 use zerocopy::FromBytes;
 
 use super::probe::Prober;
+use super::worker::Worker;
 use super::{Hub, Shared};
-use crate::engine::Dropped;
+use crate::engine::{Batch, Dropped};
 use crate::network::{CAPTURE_DEVICE, DEVICE};
 
 const ENOUGH_BUFFER_BYTES: u64 = 8 << 20;
@@ -65,7 +66,7 @@ impl Capture {
     }
 
     /// How many packets were lost for lack of buffer since the last call.
-    pub fn take_drops(&mut self) -> u32 {
+    fn take_drops(&mut self) -> u32 {
         std::mem::take(&mut self.cut_short)
             .saturating_add(self.ring.socket().take_drops().unwrap_or(0))
     }
@@ -106,12 +107,13 @@ pub async fn run(hub: &Shared) -> io::Result<()> {
     loop {
         let mut ready = socket.readable().await?;
         let mut emptied = hub.borrow_mut().take_packets();
-        if !hub.borrow().engine.is_batch_ready() {
+        let batch = hub.borrow().workers.iter().map(|worker| worker.lock().engine.batch()).max();
+        if batch == Some(Batch::Filling) {
             // The runtime's timers count in milliseconds. Asleep, the thread is also not woken for each packet.
             std::thread::sleep(BATCH_DELAY);
             emptied = hub.borrow_mut().take_packets();
         }
-        hub.borrow_mut().flush();
+        hub.borrow().flush();
         if emptied {
             ready.clear_ready();
         } else {
@@ -121,14 +123,14 @@ pub async fn run(hub: &Shared) -> io::Result<()> {
 }
 
 impl Hub {
-    /// Passes on every packet that was captured before this call.
-    pub(super) fn drain_capture(&mut self) {
-        self.collect_capture();
+    /// Passes on every packet that was captured for the worker before this call.
+    pub(super) fn drain_capture(&mut self, worker: &Worker) {
+        self.collect_capture(worker);
         self.flush();
     }
 
-    /// Gives the engine every packet that was captured before this call.
-    pub(super) fn collect_capture(&mut self) {
+    /// Gives the worker's engine every packet that was captured before this call.
+    pub(super) fn collect_capture(&mut self, _worker: &Worker) {
         /// More than the buffer holds of small packets, and an end even if they keep coming.
         const MAX_ROUNDS: usize = 4096;
         for _ in 0..MAX_ROUNDS {
@@ -138,9 +140,18 @@ impl Hub {
         }
     }
 
-    pub(super) fn flush(&mut self) {
-        self.engine.flush(Instant::now());
-        self.act();
+    pub(super) fn flush(&self) {
+        let now = Instant::now();
+        self.workers.iter().for_each(|worker| worker.with(|engine| engine.flush(now)));
+    }
+
+    /// Tells the engines of the packets that were lost for lack of buffer. They may have been any worker's.
+    pub(super) fn count_overflows(&mut self) {
+        let mut uncounted @ 1.. = self.capture.take_drops() else { return };
+        let now = Instant::now();
+        for worker in self.workers.iter() {
+            worker.lock().engine.capture_overflowed(std::mem::take(&mut uncounted).into(), now);
+        }
     }
 
     /// Returns whether the ring is empty.
@@ -167,7 +178,7 @@ impl Hub {
             return ring.take(frame, 0..0).map(drop);
         }
         let Ok((header, header_len)) = Header::parse_unsegmented(packet) else {
-            self.engine.counters.dropped(Dropped::Malformed, 1);
+            self.workers.first().lock().engine.counters.dropped(Dropped::Malformed, 1);
             return ring.take(frame, 0..0).map(drop);
         };
         let payload_at = PREFIX_LEN + header_len;
@@ -178,9 +189,10 @@ impl Hub {
             0 => u16::try_from(payload_len).unwrap_or(u16::MAX),
             gso_size => gso_size,
         };
-        let literals = payload_at..payload_at + self.engine.literal_len(&header, payload_len);
+        let engine = &mut self.workers.of_connection(header.tuple()).lock().engine;
+        let literals = payload_at..payload_at + engine.literal_len(&header, payload_len);
         match ring.take(frame, literals)? {
-            Some(literals) => self.engine.packet(header, payload_len, mss, literals.into(), now),
+            Some(literals) => engine.packet(header, payload_len, mss, literals.into(), now),
             None => self.capture.cut_short += 1,
         }
         Ok(())

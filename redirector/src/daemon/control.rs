@@ -191,7 +191,6 @@ impl Application {
                     )
                 }
                 Request::Trim { hold, stream_offset } => read::trim(
-                    &hub,
                     self.holds.borrow().get(&hold).and_then(Option::as_ref),
                     stream_offset,
                 ),
@@ -210,7 +209,7 @@ impl Application {
                 Request::Status => Reply::Status(hub.borrow().status().to_json()),
                 Request::Ping => Reply::Done,
                 Request::Count { reason, ranges, bytes } => {
-                    self.hub.borrow_mut().engine.counters.went_ordinary(reason, ranges, bytes);
+                    hub.borrow().count_ordinary(reason, ranges, bytes);
                     Reply::Done
                 }
             };

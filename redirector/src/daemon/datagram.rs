@@ -27,12 +27,15 @@ pub async fn send(
         let [socket, file] = <[_; 2]>::try_from(fds).map_err(|_| Reason::Busy)?;
         let (tuple, mtu) = hub.borrow_mut().admit_datagram(socket, &datagram, trusted)?;
         let wanted = Wanted { span, purpose: Purpose::Datagram, may_learn: false };
-        let (_, held) = hold::take(hub, wanted, &Arc::new(file.map(File::from))).await?;
+        let worker = hub.borrow().workers.of_datagrams(tuple.client.ip()).clone();
+        let (_, held) = hold::take(hub, &worker, wanted, &Arc::new(file.map(File::from))).await?;
         let held = held.ok_or(Reason::NoBlocks)?;
-        hub.borrow_mut().engine.send_datagram(held.id, tuple, mtu, [datagram.head, datagram.tail])
+        worker.with(|engine| {
+            engine.send_datagram(held.id, tuple, mtu, [datagram.head, datagram.tail])
+        })
     };
     let sent = send.await;
-    hub.borrow_mut().conclude(sent, span.len)
+    hub.borrow().conclude(sent, span.len)
 }
 
 impl Hub {

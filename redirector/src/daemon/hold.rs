@@ -10,6 +10,7 @@ use spiral_host::attached::Attached;
 use tokio::sync::oneshot;
 
 use super::foreign::{Foreign, on_disk_thread};
+use super::worker::Worker;
 use super::{Shared, nodes};
 use crate::engine::{HoldId, Member, Step, Volume, Wanted};
 use crate::resolve;
@@ -20,41 +21,42 @@ const PIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A hold in the engine. Dropping it releases the pins that were not placed.
 pub struct Held {
-    pub hub: Shared,
+    pub worker: Worker,
     pub id: HoldId,
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        let mut hub = self.hub.borrow_mut();
-        hub.waiting.remove(&self.id);
-        hub.engine.drop_hold(self.id);
-        hub.act();
+        let mut worker = self.worker.lock();
+        worker.waiting.remove(&self.id);
+        worker.engine.drop_hold(self.id);
+        worker.act();
     }
 }
 
 /// Returns the runs to write, and the hold if any run is placeholders.
 pub async fn take(
     hub: &Shared,
+    worker: &Worker,
     wanted: Wanted,
     file: &Arc<Foreign<File>>,
 ) -> Result<(Vec<Run>, Option<Held>), Reason> {
-    let id = hub.borrow_mut().engine.begin_hold(wanted);
-    let held = Held { hub: hub.clone(), id };
+    let id = worker.with(|engine| engine.begin_hold(wanted));
+    let held = Held { worker: worker.clone(), id };
     let mut attached = None;
     loop {
-        let step = hub.borrow().engine.next_step(id);
+        let step = worker.lock().engine.next_step(id);
         match step {
             Step::Map(span) => {
                 let plan = move |file: &OnVolume<'_>| resolve::plan(file, span.offset, span.len);
                 let (found, plan) = on_volume(hub, file, None, plan).await?;
-                let volume = reach_members(hub, attached.insert(found)).await?;
-                hub.borrow_mut().engine.handle_plan(id, plan, &volume, Instant::now());
+                let volume = reach_members(worker, attached.insert(found)).await?;
+                worker.with(|engine| engine.handle_plan(id, plan, &volume, Instant::now()));
             }
             Step::Confirm(plan) => {
                 let confirm = move |file: &OnVolume<'_>| resolve::confirm(file, &plan);
                 let confirmed = on_volume(hub, file, attached.take(), confirm).await;
-                hub.borrow_mut().engine.handle_confirmation(id, confirmed.map(drop));
+                worker.with(|engine| engine.handle_confirmation(id, confirmed.map(drop)));
             }
             Step::Wait => held.advanced().await?,
             Step::Done(runs) => {
@@ -63,14 +65,20 @@ pub async fn take(
                 return Ok((runs, has_pins.then_some(held)));
             }
         }
-        hub.borrow_mut().act();
     }
 }
 
 impl Held {
     async fn advanced(&self) -> Result<(), Reason> {
         let (sender, advanced) = oneshot::channel();
-        self.hub.borrow_mut().waiting.insert(self.id, sender);
+        {
+            let mut worker = self.worker.lock();
+            // The worker's own thread may have taken the answers meanwhile.
+            if worker.engine.next_step(self.id) != Step::Wait {
+                return Ok(());
+            }
+            worker.waiting.insert(self.id, sender);
+        }
         tokio::time::timeout(PIN_TIMEOUT, advanced).await.map(drop).map_err(|_| Reason::NodeDown)
     }
 }
@@ -93,15 +101,15 @@ async fn on_volume<T: Send + 'static>(
     on_disk_thread(file, run).await
 }
 
-async fn reach_members(hub: &Shared, attached: &Attached) -> Result<Volume, Reason> {
+async fn reach_members(worker: &Worker, attached: &Attached) -> Result<Volume, Reason> {
     let mut members = Vec::new();
     for (address, token) in &attached.members {
-        let node = nodes::reach(hub, address).await?;
+        let node = nodes::reach(worker, address).await?;
         members.push(Member { node, token: *token, tunnel_version: None });
     }
     // Only now, since a tunnel may have ended while a later one was awaited.
     for member in &mut members {
-        member.tunnel_version = hub.borrow().nodes.tunnel_version(member.node);
+        member.tunnel_version = worker.lock().nodes.tunnel_version(member.node);
     }
     Ok(Volume { layout: attached.layout, members })
 }

@@ -1,8 +1,8 @@
-//! The tunnels to the nodes. Each opens when a volume first needs it, and is kept open from then on.
+//! One worker's tunnels to the nodes. Each opens when a volume first needs it, and is kept open from then on.
 
 use std::collections::HashMap;
 use std::io;
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
@@ -13,7 +13,7 @@ use spiral_host::{NodeAddress, status};
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use super::{Hub, Shared};
+use super::worker::{State, Worker};
 use crate::engine::NodeId;
 
 const MAX_NODES: usize = 1024;
@@ -52,7 +52,7 @@ enum Link {
     /// Reads wait for the outcome of the first try, and of no later one.
     FirstTry,
     Down,
-    Up(Rc<Outbox>),
+    Up(Arc<Outbox>),
 }
 
 impl Nodes {
@@ -145,7 +145,7 @@ impl Node {
     }
 }
 
-impl Hub {
+impl State {
     fn note_unreadable(&self, id: NodeId, refusal: Refusal) {
         let (reason, words) = match refusal {
             Refusal::OutOfRange => ("beyond-disk", "has a disk that is shorter than its volume"),
@@ -156,15 +156,15 @@ impl Hub {
 }
 
 /// Returns the node's id, once a first try to reach it has ended one way or the other.
-pub async fn reach(hub: &Shared, address: &NodeAddress) -> Result<NodeId, Reason> {
+pub async fn reach(worker: &Worker, address: &NodeAddress) -> Result<NodeId, Reason> {
     let (id, mut link) = {
-        let nodes = &mut hub.borrow_mut().nodes;
+        let State { nodes, runtime, .. } = &mut *worker.lock();
         let id = nodes.find_or_add(address)?;
         let node = &mut nodes.nodes[id.0];
         node.wanted = Instant::now();
         if matches!(*node.link.borrow(), Link::Idle) {
             node.link.send_replace(Link::FirstTry);
-            tokio::task::spawn_local(keep_open(hub.clone(), id));
+            runtime.spawn(keep_open(worker.clone(), id));
         }
         (id, node.link.subscribe())
     };
@@ -174,37 +174,38 @@ pub async fn reach(hub: &Shared, address: &NodeAddress) -> Result<NodeId, Reason
         .map_err(|_| Reason::NodeDown)
 }
 
-async fn keep_open(hub: Shared, id: NodeId) {
+async fn keep_open(worker: Worker, id: NodeId) {
     let (dialer, address, link) = {
-        let nodes = &hub.borrow().nodes;
+        let nodes = &worker.lock().nodes;
         (nodes.dialer.clone(), nodes.address(id).clone(), nodes.nodes[id.0].link.clone())
     };
     let mut last_complaint = String::new();
-    while hub.borrow().nodes.nodes[id.0].wanted.elapsed() < GIVE_UP_AFTER {
+    while worker.lock().nodes.nodes[id.0].wanted.elapsed() < GIVE_UP_AFTER {
         let complaint = match dialer.tunnel(&address).await {
             Ok(Tunnel { channel, version, ratchet }) => {
                 info!("{address}: tunnel open");
                 {
-                    let node = &mut hub.borrow_mut().nodes.nodes[id.0];
+                    let node = &mut worker.lock().nodes.nodes[id.0];
                     node.version = version;
                     node.ratchet = ratchet;
                     node.sealed_bytes = 0;
                     node.failures = NodeFailures::default();
                 }
-                let outbox = Rc::new(Outbox::default());
+                let outbox = Arc::new(Outbox::default());
                 link.send_replace(Link::Up(outbox.clone()));
                 last_complaint.clear();
-                let error = carry(&hub, id, channel, &outbox).await;
-                hub.borrow_mut().nodes.nodes[id.0].wanted = Instant::now();
+                let error = carry(&worker, id, channel, &outbox).await;
+                worker.lock().nodes.nodes[id.0].wanted = Instant::now();
                 format!("tunnel lost: {error}")
             }
             Err(error) => format!("no tunnel: {error}"),
         };
         if let Link::Up(_) = link.send_replace(Link::Down) {
-            let mut hub = hub.borrow_mut();
-            hub.nodes.nodes[id.0].take_report(NodeStats::default(), None);
-            hub.engine.node_down(id, Instant::now());
-            hub.poll_sockets(false);
+            let mut worker = worker.lock();
+            worker.nodes.nodes[id.0].take_report(NodeStats::default(), None);
+            worker.engine.node_down(id, Instant::now());
+            worker.act();
+            worker.poll_now.notify_one();
         }
         if complaint != last_complaint {
             warn!("{address}: {complaint}");
@@ -216,27 +217,27 @@ async fn keep_open(hub: Shared, id: NodeId) {
 }
 
 /// Runs one tunnel, and returns why it ended.
-async fn carry(hub: &Shared, id: NodeId, channel: Channel, outbox: &Outbox) -> io::Error {
+async fn carry(worker: &Worker, id: NodeId, channel: Channel, outbox: &Outbox) -> io::Error {
     let (mut reader, writer) = tokio::io::split(channel);
     let listen = async {
         let mut input = BytesMut::new();
         loop {
             read_available(&mut reader, &mut input, SILENCE).await?;
-            let mut hub = hub.borrow_mut();
+            let mut worker = worker.lock();
             let now = Instant::now();
             while let Some(message) = FromNode::decode(&mut input)? {
                 match message {
-                    FromNode::Pong(stats) => hub.nodes.nodes[id.0].take_report(stats, Some(now)),
-                    FromNode::SealedBytes(bytes) => hub.nodes.nodes[id.0].sealed_bytes = bytes,
-                    FromNode::Failures(failures) => hub.nodes.nodes[id.0].failures = failures,
+                    FromNode::Pong(stats) => worker.nodes.nodes[id.0].take_report(stats, Some(now)),
+                    FromNode::SealedBytes(bytes) => worker.nodes.nodes[id.0].sealed_bytes = bytes,
+                    FromNode::Failures(failures) => worker.nodes.nodes[id.0].failures = failures,
                     FromNode::Refused(_, refusal @ (Refusal::ReadFailed | Refusal::OutOfRange)) => {
-                        hub.note_unreadable(id, refusal);
-                        hub.engine.handle_node_message(id, message, now);
+                        worker.note_unreadable(id, refusal);
+                        worker.engine.handle_node_message(id, message, now);
                     }
-                    message => hub.engine.handle_node_message(id, message, now),
+                    message => worker.engine.handle_node_message(id, message, now),
                 }
             }
-            hub.act();
+            worker.act();
         }
     };
     let ping = async {

@@ -41,6 +41,7 @@ pub struct Paths {
 }
 
 struct Connection {
+    tuple: Tuple,
     /// Near enough for a probe. It is known once a packet was seen.
     base: Option<Base>,
     verdict: Result<(), Reason>,
@@ -53,7 +54,13 @@ impl Paths {
     /// `base` is that of the SYN-ACK, if it was seen.
     pub fn open(&mut self, socket: &ClientSocket, base: Option<Base>) {
         let expires = Some(Instant::now());
-        let connection = Connection { base, verdict: Ok(()), expires, sender: socket.sender };
+        let connection = Connection {
+            tuple: socket.tuple,
+            base,
+            verdict: Ok(()),
+            expires,
+            sender: socket.sender,
+        };
         self.connections.insert(socket.id, connection);
     }
 
@@ -98,7 +105,7 @@ impl Hub {
             || !self.is_captured(socket.tuple, socket.sender)
         {
             Err(Reason::CaptureDown)
-        } else if !self.capture.prober.is_guarded() {
+        } else if !self.check_guard() {
             Err(Reason::Unguarded)
         } else {
             Ok(())
@@ -185,9 +192,11 @@ impl Hub {
     pub(super) fn sweep_paths(&mut self) {
         self.capture.follow_device();
         self.follow_repairs();
-        self.paths.connections.retain(|id, _| self.engine.knows(*id));
+        self.paths.connections.retain(|id, connection| {
+            self.workers.of_connection(connection.tuple).lock().engine.knows(*id)
+        });
         self.paths.refused_datagrams.clear();
-        self.sightings.retain(|id| self.engine.knows(id));
+        self.sightings.retain(|id| self.paths.connections.contains_key(&id));
 
         let has_diag = self.diag.is_available();
         if std::mem::replace(&mut self.has_diag, has_diag) && !has_diag {
@@ -195,15 +204,35 @@ impl Hub {
                 "the kernel has no tcp_diag, so TCP goes the ordinary way; run `modprobe tcp_diag`"
             );
         }
+        self.check_guard();
+    }
+
+    /// Stops every engine's grants while one suspects a leak, or the guard is missing.
+    pub(super) fn share_doubts(&self) {
+        let is_unguarded = self.is_unguarded
+            || self.workers.iter().any(|worker| worker.lock().engine.suspects_leak());
+        self.workers.iter().for_each(|worker| worker.lock().engine.is_unguarded = is_unguarded);
+    }
+
+    /// A connection whose placeholders are known to have leaked.
+    pub(super) fn leaked(&self) -> Option<Tuple> {
+        self.workers.iter().find_map(|worker| worker.lock().engine.leaked(Instant::now()))
+    }
+
+    /// Returns whether the guard is there.
+    fn check_guard(&mut self) -> bool {
+        let is_guarded = self.capture.prober.is_guarded();
         // Without the device, its own warning says the same.
-        let is_unguarded = self.capture.is_bound() && !self.capture.prober.is_guarded();
+        let is_unguarded = self.capture.is_bound() && !is_guarded;
         match (std::mem::replace(&mut self.is_unguarded, is_unguarded), is_unguarded) {
             (false, true) => warn!(
                 "`spiral net guard` is not running, so TCP goes the ordinary way; run `spiral net up` as root"
             ),
             (true, false) => info!("the guard is back"),
-            _ => {}
+            _ => return is_guarded,
         }
+        self.share_doubts();
+        is_guarded
     }
 
     /// Reports a leak, and forgets what went wrong once `spiral net up` has run again.
@@ -212,9 +241,10 @@ impl Hub {
         if stamp.is_some() && stamp != self.paths.set_up_stamp {
             self.paths.set_up_stamp = stamp;
             self.paths.mute_ports.clear();
-            self.engine.forget_leaks();
+            self.workers.iter().for_each(|worker| worker.lock().engine.forget_leaks());
+            self.share_doubts();
         }
-        let leak = self.engine.leaked(Instant::now());
+        let leak = self.leaked();
         match (std::mem::replace(&mut self.has_leaked, leak.is_some()), leak) {
             (false, Some(Tuple { client, .. })) => error!(
                 "{client} acknowledged placeholders that were never captured, so it may have wrong bytes; TCP goes \

@@ -18,6 +18,7 @@ use spiral_offsets::StreamOffset;
 use super::foreign::Foreign;
 use super::hold::{self, Held};
 use super::socket::ClientSocket;
+use super::worker::Worker;
 use super::{Hub, Shared};
 use crate::engine::{Markable, Placement, Purpose, Wanted};
 
@@ -35,6 +36,7 @@ pub enum Counter {
 
 /// A pinned range that waits for its place in a stream.
 pub struct Hold {
+    hub: Shared,
     held: Held,
     flow: FlowId,
     placeholder_bytes: u32,
@@ -43,7 +45,7 @@ pub struct Hold {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        self.held.hub.borrow_mut().holds -= 1;
+        self.hub.borrow_mut().holds -= 1;
     }
 }
 
@@ -64,7 +66,7 @@ pub async fn read(
                     return Reply::Done;
                 }
                 Err(reason @ Reason::NoSequenceBase)
-                    if hub.borrow().engine.is_learning(socket.id)
+                    if hub.borrow().worker_of(&socket).lock().engine.is_learning(socket.id)
                         || hub.borrow().sightings.is_watched(socket.id) =>
                 {
                     ordinary(request.span.len.min(LEARNING_BYTES), reason)
@@ -91,15 +93,26 @@ pub async fn hold(
         let (socket, file) = open(hub, fds)?;
         hub.borrow_mut().admit(&socket)?;
         let id = socket.id;
+        let worker = hub.borrow().worker_of(&socket);
         drop(socket);
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
         let (runs, held) =
-            hold::take(hub, Wanted { span, purpose: purpose(id), may_learn }, &file).await?;
+            hold::take(hub, &worker, Wanted { span, purpose: purpose(id), may_learn }, &file)
+                .await?;
         let placeholder_bytes =
             runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
         let may_be_sealed = matches!(purpose(id), Purpose::Records(_));
         hub.borrow_mut().holds += usize::from(held.is_some());
-        Ok((runs, held.map(|held| Hold { held, flow: id, placeholder_bytes, may_be_sealed })))
+        Ok((
+            runs,
+            held.map(|held| Hold {
+                hub: hub.clone(),
+                held,
+                flow: id,
+                placeholder_bytes,
+                may_be_sealed,
+            }),
+        ))
     };
     pin.await.unwrap_or_else(|reason| (ordinary(span.len, reason), None))
 }
@@ -120,17 +133,13 @@ pub fn place(
         Placement::Sealed(_) => return Reply::Refused("this hold is not for records".into()),
     };
     let namespace = hub.borrow().namespace;
+    let Held { worker, id } = &hold.held;
     let placed = match socket {
-        None => hub.borrow_mut().engine.place(hold.held.id, placement, hold.flow, stream_offset),
+        None => worker.with(|engine| engine.place(*id, placement, hold.flow, stream_offset)),
         Some(socket) => ClientSocket::inspect(socket, namespace).map(Rc::new).and_then(|socket| {
             let admitted = hub.borrow_mut().admit(&socket);
             let placed = admitted.and_then(|()| require_base(hub, &socket)).and_then(|()| {
-                hub.borrow_mut().engine.mark_and_place(
-                    hold.held.id,
-                    placement,
-                    &*socket,
-                    stream_offset,
-                )
+                worker.with(|engine| engine.mark_and_place(*id, placement, &*socket, stream_offset))
             });
             if placed.is_err() && socket.is_marked() {
                 hub.borrow_mut().unmark(&socket, None);
@@ -138,18 +147,15 @@ pub fn place(
             placed
         }),
     };
-    hub.borrow_mut().act();
     match counter {
-        Counter::Redirector => hub.borrow_mut().conclude(placed, len),
+        Counter::Redirector => hub.borrow().conclude(placed, len),
         Counter::Application => placed.map_or_else(Reply::Declined, |()| Reply::Done),
     }
 }
 
-pub fn trim(hub: &Shared, hold: Option<&Hold>, stream_offset: StreamOffset) -> Reply {
+pub fn trim(hold: Option<&Hold>, stream_offset: StreamOffset) -> Reply {
     let Some(hold) = hold else { return Reply::Refused("there is no such hold".into()) };
-    let mut hub = hub.borrow_mut();
-    let is_trimmed = hub.engine.trim(hold.flow, stream_offset);
-    hub.act();
+    let is_trimmed = hold.held.worker.with(|engine| engine.trim(hold.flow, stream_offset));
     if is_trimmed { Reply::Done } else { Reply::Refused("those placeholders are sent".into()) }
 }
 
@@ -168,9 +174,8 @@ fn ordinary(len: u32, reason: Reason) -> Vec<Run> {
 }
 
 pub fn granted(hub: &Shared, runs: Vec<Run>, counter: Counter) -> Reply {
-    let counters = &mut hub.borrow_mut().engine.counters;
     for run in runs.iter().filter(|_| counter == Counter::Redirector) {
-        run.ordinary.inspect(|reason| counters.went_ordinary(*reason, 1, run.len.into()));
+        run.ordinary.inspect(|reason| hub.borrow().count_ordinary(*reason, 1, run.len.into()));
     }
     Reply::Granted { runs }
 }
@@ -200,36 +205,41 @@ async fn grant(
     let _turn = Turn(hub, socket.id);
     let span = request.span;
     let wanted = Wanted { span, purpose: Purpose::Stream(socket.id), may_learn: false };
-    let mut taken = hold::take(hub, wanted, file).await;
+    let worker = hub.borrow().worker_of(socket);
+    let mut taken = hold::take(hub, &worker, wanted, file).await;
     // A base is learnt only for a range that has something to pin.
     if matches!(taken, Err(Reason::NoSequenceBase)) {
         require_base(hub, socket)?;
-        taken = hold::take(hub, wanted, file).await;
+        taken = hold::take(hub, &worker, wanted, file).await;
     }
     let (runs, held) = taken?;
     if let Some(held) = &held {
-        let engine = &mut hub.borrow_mut().engine;
-        engine.mark_and_place(held.id, Placement::WHOLE, &**socket, request.stream_offset)?;
+        worker.with(|engine| {
+            engine.mark_and_place(held.id, Placement::WHOLE, &**socket, request.stream_offset)
+        })?;
     }
     Ok(runs)
 }
 
 /// Whether the flow takes placeholders. If it only lacks a base, learning one begins.
 fn require_base(hub: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reason> {
-    if !hub.borrow().engine.has_base(socket.id) && !hub.borrow_mut().learn(socket) {
+    let worker = hub.borrow().worker_of(socket);
+    let has_base = worker.lock().engine.has_base(socket.id);
+    if !has_base && !hub.borrow_mut().learn(socket) {
         start_learning(hub, socket)?;
     }
-    hub.borrow().engine.takes_placeholders(socket.id)
+    worker.lock().engine.takes_placeholders(socket.id)
 }
 
 /// Marks the socket while it sends ordinary bytes, to learn its base from them.
 fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reason> {
     let mut hub = shared.borrow_mut();
-    if !hub.engine.may_learn(socket.id, Instant::now()) {
+    let worker = hub.worker_of(socket);
+    if !worker.lock().engine.may_learn(socket.id, Instant::now()) {
         return Ok(());
     }
-    hub.drain_capture();
-    if !hub.engine.begin_learning(&**socket)? {
+    hub.drain_capture(&worker);
+    if !worker.with(|engine| engine.begin_learning(&**socket))? {
         return Ok(());
     }
     let hub = shared.clone();
@@ -241,9 +251,8 @@ fn start_learning(shared: &Shared, socket: &Rc<ClientSocket>) -> Result<(), Reas
                 break;
             }
         }
-        let mut hub = hub.borrow_mut();
-        hub.engine.abandon_learning(socket.id, Instant::now());
-        hub.unmark(&socket, None);
+        worker.lock().engine.abandon_learning(socket.id, Instant::now());
+        hub.borrow_mut().unmark(&socket, None);
     });
     Ok(())
 }
@@ -255,19 +264,24 @@ impl Hub {
         socket: &ClientSocket,
         placeholders_end: Option<StreamOffset>,
     ) -> bool {
-        self.drain_capture();
-        let is_off = self.engine.unmark(socket, placeholders_end, Instant::now());
-        self.act();
-        is_off
+        let worker = self.worker_of(socket);
+        self.drain_capture(&worker);
+        worker.with(|engine| engine.unmark(socket, placeholders_end, Instant::now()))
+    }
+
+    fn worker_of(&self, socket: &ClientSocket) -> Worker {
+        self.workers.of_connection(socket.tuple).clone()
     }
 
     /// Returns whether the flow has a base now.
     fn learn(&mut self, socket: &ClientSocket) -> bool {
+        let worker = self.worker_of(socket);
         // The packets are held back for the moment, or their ACKs would release more at once.
-        self.collect_capture();
-        let known = socket
-            .progress()
-            .is_ok_and(|progress| self.engine.conclude_learning(socket.id, &progress));
+        self.collect_capture(&worker);
+        // The progress must be read after the last packet was observed, also on the worker's own thread.
+        let known = worker.with(|engine| {
+            socket.progress().is_ok_and(|progress| engine.conclude_learning(socket.id, &progress))
+        });
         self.flush();
         known
     }
@@ -276,7 +290,8 @@ impl Hub {
     fn admit(&mut self, socket: &ClientSocket) -> Result<(), Reason> {
         let id = socket.id;
         let progress = socket.progress()?;
-        let known = self.engine.knows(id);
+        let worker = self.worker_of(socket);
+        let known = worker.lock().engine.knows(id);
         // A socket that only an earlier redirector knew has yet to be recovered by its application.
         if !known && socket.is_marked() {
             return Err(Reason::NoRedirector);
@@ -291,25 +306,30 @@ impl Hub {
         self.check_capture(socket)?;
         let now = Instant::now();
         if !known {
-            self.drain_capture();
+            self.drain_capture(&worker);
             let base = self.handshakes.take_base(socket.tuple);
-            self.engine.open(id, socket.tuple, base, now)?;
+            worker.with(|engine| engine.open(id, socket.tuple, base, now))?;
             self.paths.open(socket, base);
         }
         // An application that asks now cannot know its place in the stream, and may count on from a wrong one.
         if progress.opening {
             return Err(self.paths.refuse_for_good(id, Reason::Handshaking));
         }
-        self.engine.set_mtu(id, mtu);
-        self.engine.progress(id, progress.acked, now);
-        self.act();
+        worker.with(|engine| {
+            engine.set_mtu(id, mtu);
+            engine.progress(id, progress.acked, now);
+        });
         self.check_connection(socket, &progress)
     }
 
     /// The reply to a request whose `len` bytes go third-party all together, or not at all.
-    pub(super) fn conclude(&mut self, outcome: Result<(), Reason>, len: u32) -> Reply {
+    pub(super) fn conclude(&self, outcome: Result<(), Reason>, len: u32) -> Reply {
         let Err(reason) = outcome else { return Reply::Done };
-        self.engine.counters.went_ordinary(reason, 1, len.into());
+        self.count_ordinary(reason, 1, len.into());
         Reply::Declined(reason)
+    }
+
+    pub(super) fn count_ordinary(&self, why: Reason, ranges: u64, bytes: u64) {
+        self.workers.first().lock().engine.counters.went_ordinary(why, ranges, bytes);
     }
 }

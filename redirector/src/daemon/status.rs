@@ -1,24 +1,29 @@
 //! Fills in the status document.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
 
-use spiral_host::status::{Status, Tally};
+use spiral_host::status::{Node, Status, Tally};
 
 use super::Hub;
+use crate::engine::{Counters, Engine};
 
 impl Hub {
     pub(super) fn status(&self) -> Status {
-        let counters = &self.engine.counters;
+        let sum = |count: fn(&Engine) -> u64| {
+            self.workers.iter().map(|worker| count(&worker.lock().engine)).sum()
+        };
+        let mut counters = Counters::default();
+        self.workers.iter().for_each(|worker| counters.add(&worker.lock().engine.counters));
+        let is_stopping = self.workers.first().lock().engine.is_stopping;
         let ordinary: f64 = counters.ordinary.values().map(|amount| amount.bytes as f64).sum();
         let bypassed = counters.third_party_bytes.saturating_sub(counters.relayed_bytes) as f64;
         Status {
-            flows: self.engine.flow_count() as u64,
-            pins: self.engine.pin_count() as u64,
+            flows: sum(|engine| engine.flow_count() as u64),
+            pins: sum(|engine| engine.pin_count() as u64),
             holds: self.holds as u64,
             ports: self.handshakes.ports().collect(),
             third_party_bytes: counters.third_party_bytes,
-            pending_bytes: self.engine.pending_bytes(),
+            pending_bytes: sum(Engine::pending_bytes),
             relayed_bytes: counters.relayed_bytes,
             bypassed_share: Some(
                 bypassed / (counters.third_party_bytes as f64 + ordinary).max(1.0),
@@ -31,17 +36,35 @@ impl Hub {
             drops: tally(&counters.drops),
             resets: tally(&counters.resets),
             io_errors: self.io_errors.counts(),
-            nodes: self.nodes.status(),
+            nodes: self.nodes(),
             threshold_bytes: Some(self.threshold),
             uptime_seconds: self.started.elapsed().as_secs(),
-            stopping: self.engine.is_stopping,
+            stopping: is_stopping,
+            workers: self.workers.iter().len() as u64,
             capturing: Some(self.capture.is_bound()),
             guarded: Some(self.capture.prober.is_guarded()),
-            leaked: self.engine.leaked(Instant::now()).is_some(),
+            leaked: self.leaked().is_some(),
             tcp_diag: Some(self.has_diag),
             capture_buffer_short: self.capture.is_buffer_short,
             unknown: Default::default(),
         }
+    }
+
+    /// Each worker has a tunnel of its own to a node. A node counts only the sealed bytes by tunnel.
+    fn nodes(&self) -> Vec<Node> {
+        let mut nodes = Vec::<Node>::new();
+        for seen in self.workers.iter().flat_map(|worker| worker.lock().nodes.status()) {
+            let Some(node) = nodes.iter_mut().find(|node| node.address == seen.address) else {
+                nodes.push(seen);
+                continue;
+            };
+            let sealed_bytes = node.sealed_bytes + seen.sealed_bytes;
+            if (seen.connected, seen.sent_bytes) > (node.connected, node.sent_bytes) {
+                *node = seen;
+            }
+            node.sealed_bytes = sealed_bytes;
+        }
+        nodes
     }
 }
 

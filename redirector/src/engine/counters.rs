@@ -52,6 +52,21 @@ impl Counters {
         *self.drops.entry(why).or_default() += packets;
     }
 
+    /// Adds another engine's.
+    pub fn add(&mut self, other: &Self) {
+        self.third_party_bytes += other.third_party_bytes;
+        self.relayed_bytes += other.relayed_bytes;
+        for (why, amount) in &other.ordinary {
+            self.went_ordinary(*why, amount.ranges, amount.bytes);
+        }
+        for (why, packets) in &other.drops {
+            self.dropped(*why, *packets);
+        }
+        for (why, connections) in &other.resets {
+            *self.resets.entry(*why).or_default() += connections;
+        }
+    }
+
     /// Applications report some of these, so they must not overflow.
     pub fn went_ordinary(&mut self, why: Reason, ranges: u64, bytes: u64) {
         if why == Reason::Closed {

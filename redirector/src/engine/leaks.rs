@@ -30,6 +30,10 @@ impl Engine {
         self.leaks.iter().find(|leak| now >= leak.found + DOUBT).map(|leak| leak.tuple)
     }
 
+    pub fn suspects_leak(&self) -> bool {
+        !self.leaks.is_empty()
+    }
+
     /// The guards have been repaired.
     pub fn forget_leaks(&mut self) {
         self.leaks.clear();

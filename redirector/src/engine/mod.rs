@@ -39,6 +39,7 @@ use self::handover::Handover;
 pub use self::holds::{HoldId, Purpose, Step, Wanted};
 use self::ledger::Ledger;
 pub use self::locating::{Member, Volume};
+pub use self::packets::Batch;
 pub use self::placing::{Markable, Placement};
 use self::stall::Stall;
 use crate::bases::Base;
@@ -78,6 +79,8 @@ pub struct Engine {
     pub counters: Counters,
     /// No more placeholders are granted.
     pub is_stopping: bool,
+    /// Nor are they while the guard is missing, or another engine suspects a leak.
+    pub is_unguarded: bool,
     flows: BTreeMap<FlowId, Flow>,
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
@@ -89,7 +92,7 @@ pub struct Engine {
     leaks: Vec<leaks::Leak>,
     /// Flows whose queues may have something to send.
     unflushed: BTreeSet<FlowId>,
-    batch: packets::Batch,
+    queued: packets::Queued,
 }
 
 impl Engine {
@@ -98,6 +101,7 @@ impl Engine {
             actions: Vec::new(),
             counters: Counters::default(),
             is_stopping: false,
+            is_unguarded: false,
             flows: BTreeMap::new(),
             by_tuple: HashMap::new(),
             pins: BTreeMap::new(),
@@ -107,7 +111,7 @@ impl Engine {
             paths: Paths::new(retry_blocked_after),
             leaks: Vec::new(),
             unflushed: BTreeSet::new(),
-            batch: packets::Batch::default(),
+            queued: packets::Queued::default(),
         }
     }
 
@@ -199,7 +203,8 @@ impl Engine {
 
     pub fn may_learn(&self, id: FlowId, now: Instant) -> bool {
         !self.is_stopping
-            && self.leaks.is_empty()
+            && !self.is_unguarded
+            && !self.suspects_leak()
             && self.flows.get(&id).is_some_and(
                 |flow| matches!(flow.state, State::Baseless { learn_after } if learn_after <= now),
             )

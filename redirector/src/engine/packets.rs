@@ -23,9 +23,18 @@ const DOUBT_LIMIT: Duration = Duration::from_secs(2);
 
 /// What was queued since the last flush.
 #[derive(Default)]
-pub struct Batch {
+pub struct Queued {
     bytes: u64,
     urgent: bool,
+}
+
+/// How far a batch has come.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Batch {
+    Empty,
+    /// It is worth waiting for more packets.
+    Filling,
+    Ready,
 }
 
 impl Engine {
@@ -87,14 +96,20 @@ impl Engine {
         }
     }
 
-    /// Whether waiting for more packets before [`Self::flush`] would gain little or hurt.
-    pub fn is_batch_ready(&self) -> bool {
-        self.unflushed.is_empty() || self.batch.urgent || self.batch.bytes >= FULL_BATCH_BYTES
+    /// What [`Self::flush`] would send.
+    pub fn batch(&self) -> Batch {
+        if self.unflushed.is_empty() {
+            Batch::Empty
+        } else if self.queued.urgent || self.queued.bytes >= FULL_BATCH_BYTES {
+            Batch::Ready
+        } else {
+            Batch::Filling
+        }
     }
 
     /// Sends on the new data that [`Self::packet`] has queued.
     pub fn flush(&mut self, now: Instant) {
-        self.batch = Batch::default();
+        self.queued = Queued::default();
         while let Some(id) = self.unflushed.pop_first() {
             self.flush_flow(id, now);
         }
@@ -151,8 +166,8 @@ impl Engine {
             return;
         }
         let len = range.end - range.start;
-        self.batch.bytes += len;
-        self.batch.urgent |=
+        self.queued.bytes += len;
+        self.queued.urgent |=
             len < BULK_PACKET_BYTES.into() || range.end + FULL_BATCH_BYTES > flow.ledger.end();
         self.unflushed.insert(id);
         for segment in segments {

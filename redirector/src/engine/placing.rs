@@ -45,7 +45,7 @@ impl Engine {
         match self.flows.get(&id).map(|flow| &flow.state) {
             _ if self.is_stopping => Err(Reason::Stopping),
             Some(State::Reset { .. }) | None => Err(Reason::Closed),
-            _ if !self.leaks.is_empty() => Err(Reason::Unguarded),
+            _ if self.is_unguarded || self.suspects_leak() => Err(Reason::Unguarded),
             Some(State::Unverified { .. } | State::Verified { .. }) => Ok(()),
             Some(State::Baseless { .. } | State::Learning(_)) => Err(Reason::NoSequenceBase),
         }

@@ -18,11 +18,19 @@ STOCK := $(dir $(TARGET))quick/stock
 # The last release, against which `make compatibility` tests.
 RELEASE := 7d3eb6b
 
-.PHONY: build deb static-agent demo test check lint compatibility bench soak simulate mutations chaos tree fuzz
+.PHONY: build capture-program deb static-agent demo test check lint compatibility bench soak simulate mutations chaos tree fuzz
 
 build:
 	@deploy/install-packages build
 	cargo build --release --locked
+
+# The object file is in git, so that building Spiral needs no compiler for eBPF.
+CAPTURE := redirector/src/fast_capture/program
+COMPILE_CAPTURE = clang -target bpfel -O2 -g -fdebug-prefix-map=$(CURDIR)=. -Wall -Wextra -Werror \
+    -idirafter /usr/include/$(shell cc -print-multiarch) -DSOURCE_DIGEST='"$(firstword $(shell sha256sum $(CAPTURE).c))"'
+capture-program:
+	@deploy/install-packages check
+	$(COMPILE_CAPTURE) -c $(CAPTURE).c -o $(CAPTURE).o
 
 deb: build
 	@deploy/install-packages deb
@@ -55,6 +63,8 @@ lint:
 	cargo fmt --all --check
 	cargo clippy $(QUICK) --all-targets --all-features -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings cargo doc $(QUICK) --no-deps --document-private-items
+	clang-format --dry-run -Werror $(CAPTURE).c
+	$(COMPILE_CAPTURE) --analyze -Xanalyzer -analyzer-werror $(CAPTURE).c -o /dev/null
 	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/debian/p* \
 	    lab/build-release lab/kernel-guest lab/mutations lab/systemd-host lab/unpack-packages
 

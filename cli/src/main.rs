@@ -147,7 +147,11 @@ fn run(command: Command) -> Result<()> {
         Command::Net(Net::Up) => {
             let mut guard = std::process::Command::new(std::env::current_exe()?);
             guard.args(["net", "guard"]);
-            spiral_redirector::network::up(guard)?;
+            if let Err(why) = spiral_redirector::network::up(guard)? {
+                eprintln!(
+                    "spiral: no eBPF capture ({why}); the redirector will use a packet socket, which is slower"
+                );
+            }
         }
         Command::Net(Net::Guard) => spiral_redirector::network::hold_guard()?,
         Command::Net(Net::Down) => spiral_redirector::network::down()?,

@@ -6,6 +6,7 @@
 mod bases;
 mod daemon;
 mod engine;
+mod fast_capture;
 pub mod locate;
 pub mod network;
 mod resolve;

@@ -162,6 +162,7 @@ pub enum Driver {
 pub struct Redirector {
     pub ports: Vec<NonZeroU16>,
     pub threshold: Size,
+    pub ebpf: bool,
     pub capture_buffer: Size,
     pub retry_blocked_after: Period,
     pub offload: bool,
@@ -173,6 +174,7 @@ impl Default for Redirector {
         Self {
             ports: Vec::new(),
             threshold: Size(128 << 10),
+            ebpf: true,
             capture_buffer: Size(256 << 20),
             retry_blocked_after: Period::seconds(30),
             offload: true,

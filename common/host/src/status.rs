@@ -40,6 +40,9 @@ pub struct Status {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub capturing: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    pub capture: Option<CaptureMethod>,
+    pub captured_packets: BTreeMap<CaptureMethod, u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub guarded: Option<bool>,
     pub leaked: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -47,6 +50,27 @@ pub struct Status {
     pub capture_buffer_short: bool,
     #[serde(flatten)]
     pub unknown: serde_json::Map<String, serde_json::Value>,
+}
+
+/// How the redirector gets the marked sockets' packets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum CaptureMethod {
+    Ebpf,
+    PacketSocket,
+    /// A newer redirector's.
+    #[serde(other)]
+    Other,
+}
+
+impl CaptureMethod {
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::Ebpf => "eBPF",
+            Self::PacketSocket => "a packet socket",
+            Self::Other => "a method of a later release",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]

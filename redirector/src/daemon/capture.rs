@@ -1,4 +1,6 @@
-//! Reads marked packets off the far end of the veth pair, without copying their placeholders.
+//! Reads marked packets off the far end of the veth pair, by a packet socket.
+//!
+//! With the eBPF capture, which `rings` reads, only probes and the packets of unknown flows come this way.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -6,18 +8,19 @@ use std::time::{Duration, Instant};
 
 use spiral_datalink::{Header, probe};
 use spiral_host::Size;
+use spiral_host::status::CaptureMethod;
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
 use spiral_sys::packet::{VNET_HEADER_LEN, VnetHeader};
 use spiral_sys::ring::{Frame, Ring};
 use tokio::io::Interest;
-use tracing::{info, warn};
+use tracing::warn;
 use zerocopy::FromBytes;
 
 use super::probe::Prober;
 use super::worker::Worker;
 use super::{Hub, Shared};
-use crate::engine::{Batch, Dropped};
+use crate::engine::{Batch, Captured, Dropped};
 use crate::network::{CAPTURE_DEVICE, DEVICE};
 
 const ENOUGH_BUFFER_BYTES: u64 = 8 << 20;
@@ -36,22 +39,28 @@ pub struct Capture {
     /// The indexes of the veth pair's near and far end.
     pair: Option<(u32, u32)>,
     pub is_buffer_short: bool,
+    /// Whether the configuration allows the eBPF capture, and whether that is in use.
+    pub may_be_fast: bool,
+    pub is_fast: bool,
 }
 
 impl Capture {
     /// Only literals need the buffer, but the kernel charges it with each packet's full length.
-    pub fn open(Size(buffer_bytes): Size) -> io::Result<Self> {
+    pub fn open(config: &spiral_host::Redirector) -> io::Result<Self> {
+        let Size(buffer_bytes) = config.capture_buffer;
         let ring = Ring::open()?;
         let granted =
             ring.socket().grow_receive_buffer((buffer_bytes / 2).try_into().unwrap_or(i32::MAX))?;
         let is_buffer_short = (granted as u64) < buffer_bytes.min(ENOUGH_BUFFER_BYTES);
-        if is_buffer_short {
-            warn!(
-                "the capture buffer holds only {granted} bytes, which limits throughput; raise net.core.rmem_max to {buffer_bytes}"
-            );
-        }
-        let mut capture =
-            Self { ring, prober: Prober::open()?, cut_short: 0, pair: None, is_buffer_short };
+        let mut capture = Self {
+            ring,
+            prober: Prober::open()?,
+            cut_short: 0,
+            pair: None,
+            is_buffer_short,
+            may_be_fast: config.ebpf,
+            is_fast: false,
+        };
         capture.follow_device();
         if capture.pair.is_none() {
             warn!(
@@ -59,6 +68,10 @@ impl Capture {
             );
         }
         Ok(capture)
+    }
+
+    pub fn method(&self) -> CaptureMethod {
+        if self.is_fast { CaptureMethod::Ebpf } else { CaptureMethod::PacketSocket }
     }
 
     pub fn namespace(&self) -> io::Result<u64> {
@@ -92,9 +105,6 @@ impl Capture {
         if pair != self.pair {
             self.pair = pair
                 .filter(|(near, far)| socket.listen(*far).and(self.prober.follow(*near)).is_ok());
-            if self.pair.is_some() {
-                info!("capturing on {CAPTURE_DEVICE}");
-            }
         }
     }
 }
@@ -130,7 +140,7 @@ impl Hub {
     }
 
     /// Gives the worker's engine every packet that was captured before this call.
-    pub(super) fn collect_capture(&mut self, _worker: &Worker) {
+    pub(super) fn collect_capture(&mut self, worker: &Worker) {
         /// More than the buffer holds of small packets, and an end even if they keep coming.
         const MAX_ROUNDS: usize = 4096;
         for _ in 0..MAX_ROUNDS {
@@ -138,6 +148,7 @@ impl Hub {
                 break;
             }
         }
+        worker.lock().collect_ring();
     }
 
     pub(super) fn flush(&self) {
@@ -145,8 +156,10 @@ impl Hub {
         self.workers.iter().for_each(|worker| worker.with(|engine| engine.flush(now)));
     }
 
-    /// Tells the engines of the packets that were lost for lack of buffer. They may have been any worker's.
-    pub(super) fn count_overflows(&mut self) {
+    /// Tells the engines of the packets that were lost for lack of buffer.
+    pub(super) fn count_overflows(&mut self, worker: &Worker) {
+        worker.lock().count_ring_overflows();
+        // The packet socket's may have been any worker's.
         let mut uncounted @ 1.. = self.capture.take_drops() else { return };
         let now = Instant::now();
         for worker in self.workers.iter() {
@@ -192,7 +205,14 @@ impl Hub {
         let engine = &mut self.workers.of_connection(header.tuple()).lock().engine;
         let literals = payload_at..payload_at + engine.literal_len(&header, payload_len);
         match ring.take(frame, literals)? {
-            Some(literals) => engine.packet(header, payload_len, mss, literals.into(), now),
+            Some(literals) => {
+                let literals = literals.into();
+                engine.counters.socket_packets += 1;
+                engine.packet(
+                    Captured { header, len: payload_len, mss, literals, pacing_rate: None },
+                    now,
+                )
+            }
             None => self.capture.cut_short += 1,
         }
         Ok(())

@@ -13,6 +13,7 @@ mod path;
 mod polling;
 mod probe;
 mod read;
+mod rings;
 mod sightings;
 mod socket;
 mod status;
@@ -84,7 +85,7 @@ pub fn run(config: &Config) -> Result<(), Error> {
     let result = tokio::task::LocalSet::new().block_on(&runtime, async {
         let mut stop = StopSignals::new()?;
         let hub = Rc::new(RefCell::new(Hub::open(config)?));
-        hub.borrow_mut().sweep_paths();
+        polling::sweep(&hub).await;
         let listener = control::Listener::bind(&config.control_socket())?;
         info!("listening on {}", config.control_socket().display());
         daemon::notify_ready();
@@ -123,7 +124,7 @@ impl Hub {
         let io_errors = Arc::default();
         let poll_now = Arc::default();
         let workers = Rc::new(Workers::start(config, &io_errors, &poll_now)?);
-        let capture = Capture::open(config.redirector.capture_buffer).map_err(Error::RawSocket)?;
+        let capture = Capture::open(&config.redirector).map_err(Error::RawSocket)?;
         let mut handshakes = Handshakes::open().map_err(Error::RawSocket)?;
         for port in &config.redirector.ports {
             handshakes.register(port.get()).map_err(|error| Error::Port(port.get(), error))?;

@@ -191,7 +191,6 @@ impl Hub {
     /// Called every second: follows the host's set-up, and forgets what has ended.
     pub(super) fn sweep_paths(&mut self) {
         self.capture.follow_device();
-        self.follow_repairs();
         self.paths.connections.retain(|id, connection| {
             self.workers.of_connection(connection.tuple).lock().engine.knows(*id)
         });
@@ -235,10 +234,11 @@ impl Hub {
         is_guarded
     }
 
-    /// Reports a leak, and forgets what went wrong once `spiral net up` has run again.
-    fn follow_repairs(&mut self) {
+    /// Reports a leak, and forgets what went wrong once `spiral net up` has run again. Returns whether it has.
+    pub(super) fn follow_repairs(&mut self) -> bool {
         let stamp = self.capture.device().and_then(|device| self.links.alias(device).ok()?);
-        if stamp.is_some() && stamp != self.paths.set_up_stamp {
+        let is_new = stamp.is_some() && stamp != self.paths.set_up_stamp;
+        if is_new {
             self.paths.set_up_stamp = stamp;
             self.paths.mute_ports.clear();
             self.workers.iter().for_each(|worker| worker.lock().engine.forget_leaks());
@@ -253,6 +253,7 @@ impl Hub {
             (true, None) => info!("placeholders are granted again"),
             _ => {}
         }
+        is_new
     }
 
     fn is_captured(&mut self, tuple: Tuple, sender: Sender) -> bool {

@@ -9,7 +9,7 @@ use tokio::time::MissedTickBehavior;
 use tracing::warn;
 
 use super::worker::Worker;
-use super::{Hub, Shared};
+use super::{Hub, Shared, rings};
 use crate::bases::Base;
 use crate::engine::{Broken, Dropped};
 
@@ -26,12 +26,20 @@ pub async fn run(hub: &Shared) {
             _ = ticks.tick() => {}
             () = poll_now.notified() => {}
         }
-        let mut hub = hub.borrow_mut();
         if tick == 0 {
-            hub.sweep_paths();
+            sweep(hub).await;
         }
+        let mut hub = hub.borrow_mut();
         hub.sightings.catch_up();
         hub.poll_sockets(tick == 0);
+    }
+}
+
+/// Follows the host's set-up, and forgets what has ended.
+pub async fn sweep(hub: &Shared) {
+    hub.borrow_mut().sweep_paths();
+    if hub.borrow_mut().follow_repairs() {
+        rings::follow(hub).await;
     }
 }
 
@@ -57,7 +65,7 @@ impl Hub {
         };
         // What a socket sent just before it went must not be taken for an unknown flow's.
         self.drain_capture(worker);
-        self.count_overflows();
+        self.count_overflows(worker);
         let now = Instant::now();
         let mut mute = Vec::new();
         worker.with(|engine| {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use spiral_host::status::{Node, Status, Tally};
+use spiral_host::status::{CaptureMethod, Node, Status, Tally};
 
 use super::Hub;
 use crate::engine::{Counters, Engine};
@@ -42,10 +42,16 @@ impl Hub {
             stopping: is_stopping,
             workers: self.workers.iter().len() as u64,
             capturing: Some(self.capture.is_bound()),
+            capture: Some(self.capture.method()),
+            captured_packets: [
+                (CaptureMethod::Ebpf, counters.ring_packets),
+                (CaptureMethod::PacketSocket, counters.socket_packets),
+            ]
+            .into(),
             guarded: Some(self.capture.prober.is_guarded()),
             leaked: self.leaked().is_some(),
             tcp_diag: Some(self.has_diag),
-            capture_buffer_short: self.capture.is_buffer_short,
+            capture_buffer_short: self.capture.is_buffer_short && !self.capture.is_fast,
             unknown: Default::default(),
         }
     }

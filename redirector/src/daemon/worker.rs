@@ -21,6 +21,7 @@ use tokio::sync::{Notify, oneshot};
 use tracing::warn;
 
 use super::nodes::Nodes;
+use super::rings::Ring;
 use crate::bases::Base;
 use crate::engine::{Action, Dropped, Engine, HoldId};
 use crate::{Error, MAX_WORKERS};
@@ -40,6 +41,8 @@ pub struct Worker(Arc<Mutex<State>>);
 pub struct State {
     pub engine: Engine,
     pub nodes: Nodes,
+    /// Its ring of the eBPF capture. Without one, its packets come from the packet socket.
+    pub ring: Option<Ring>,
     pub transmitter: Transmitter,
     /// The holds whose nodes have yet to answer.
     pub waiting: HashMap<HoldId, oneshot::Sender<()>>,
@@ -71,6 +74,7 @@ impl Workers {
                 engine: Engine::new(config.redirector.retry_blocked_after.0),
                 nodes: Nodes::new(dialer.clone()),
                 transmitter: transmitter.map_err(Error::RawSocket)?,
+                ring: None,
                 waiting: HashMap::new(),
                 aborts: Vec::new(),
                 runtime: if index == 0 { Handle::current() } else { start_thread(index)? },
@@ -141,6 +145,7 @@ impl State {
                         self.engine.counters.dropped(Dropped::SendFailed, 1);
                     }
                 }
+                Action::Describe(id) => self.describe(id),
                 // Dropping the sender wakes the request.
                 Action::Advanced(hold) => drop(self.waiting.remove(&hold)),
                 Action::Blocked(node, client) => warn!(

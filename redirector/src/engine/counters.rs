@@ -12,6 +12,8 @@ use strum::IntoStaticStr;
 pub enum Dropped {
     CaptureOverflow,
     Malformed,
+    /// The capture took literals for placeholders. It is told better before the packet is resent.
+    StaleHint,
     /// The packet's flow is unknown or reset. The client is sent a reset instead.
     NoFlow,
     BaseUnverified,
@@ -42,6 +44,9 @@ pub struct Counters {
     pub third_party_bytes: u64,
     /// Fetched from a node and sent by the server.
     pub relayed_bytes: u64,
+    /// What has come from the eBPF capture, and from the packet socket.
+    pub ring_packets: u64,
+    pub socket_packets: u64,
     pub ordinary: BTreeMap<Reason, Amount>,
     pub drops: BTreeMap<Dropped, u64>,
     pub resets: BTreeMap<Broken, u64>,
@@ -56,6 +61,8 @@ impl Counters {
     pub fn add(&mut self, other: &Self) {
         self.third_party_bytes += other.third_party_bytes;
         self.relayed_bytes += other.relayed_bytes;
+        self.ring_packets += other.ring_packets;
+        self.socket_packets += other.socket_packets;
         for (why, amount) in &other.ordinary {
             self.went_ordinary(*why, amount.ranges, amount.bytes);
         }

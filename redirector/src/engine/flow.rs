@@ -23,6 +23,8 @@ pub struct Flow {
     pub sent: StreamOffset,
     /// The latest acknowledgement number that the server sent.
     pub ack: u32,
+    /// The socket's latest, in bytes a second.
+    pub pacing_rate: Option<u64>,
     pub handover: Handover,
     pub stall: Option<Stall>,
     /// It is moved into the future when a node's packets did not arrive.

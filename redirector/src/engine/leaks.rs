@@ -77,7 +77,9 @@ mod tests {
 
     use super::*;
     use crate::bases::Base;
-    use crate::engine::{Action, Markable, Member, NodeId, Placement, Purpose, Volume, Wanted};
+    use crate::engine::{
+        Action, Captured, Markable, Member, NodeId, Placement, Purpose, Volume, Wanted,
+    };
     use crate::resolve::Plan;
 
     const BASE: u32 = u32::MAX - 1500;
@@ -131,7 +133,8 @@ mod tests {
 
     fn capture(engine: &mut Engine, offset: u32, now: Instant) {
         let header = Header::bare(tuple(FLOW), BASE.wrapping_add(offset), 1);
-        engine.packet(header, 1000, 1000, Bytes::new(), now);
+        let literals = Bytes::new();
+        engine.packet(Captured { header, len: 1000, mss: 1000, literals, pacing_rate: None }, now);
     }
 
     /// The middle packet is missing, and the client acknowledges all three.

@@ -71,6 +71,18 @@ impl Ledger {
         self.entries.back().map_or(self.acked, Entry::end)
     }
 
+    /// The unbroken runs of placeholders, the last first.
+    pub fn runs_backwards(&self) -> impl Iterator<Item = Range<StreamOffset>> {
+        let mut entries = self.entries.iter().rev().peekable();
+        std::iter::from_fn(move || {
+            let mut run = entries.next().map(|last| last.start..last.end())?;
+            while let Some(earlier) = entries.next_if(|earlier| earlier.end() == run.start) {
+                run.start = earlier.start;
+            }
+            Some(run)
+        })
+    }
+
     pub fn record(&mut self, entry: Entry) {
         assert!(entry.start >= self.end(), "entries are recorded in order");
         self.entries.push_back(entry);

@@ -23,6 +23,7 @@ mod stall;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -34,12 +35,12 @@ use spiral_sys::tcp::Progress;
 
 pub use self::counters::{Broken, Counters, Dropped};
 use self::fallback::Paths;
-use self::flow::{Flow, State};
+use self::flow::{Flow, State, sequence_number};
 use self::handover::Handover;
 pub use self::holds::{HoldId, Purpose, Step, Wanted};
 use self::ledger::Ledger;
 pub use self::locating::{Member, Volume};
-pub use self::packets::Batch;
+pub use self::packets::{Batch, Captured};
 pub use self::placing::{Markable, Placement};
 use self::stall::Stall;
 use crate::bases::Base;
@@ -59,6 +60,8 @@ pub enum Action {
         mss: u16,
         payload: Bytes,
     },
+    /// The flow has begun or ended, or its [placeholders](Engine::placeholders) have moved.
+    Describe(FlowId),
     /// The hold has a new [step](Engine::next_step).
     Advanced(HoldId),
     /// The node's packets do not reach the client. Said once for each path.
@@ -119,6 +122,24 @@ impl Engine {
         self.flows.contains_key(&id)
     }
 
+    pub fn flow_ids(&self) -> impl Iterator<Item = FlowId> {
+        self.flows.keys().copied()
+    }
+
+    /// Has every flow [described](Action::Describe), for a capture that knows none.
+    pub fn announce_flows(&mut self) {
+        self.actions.extend(self.flows.keys().copied().map(Action::Describe));
+    }
+
+    /// The sequence numbers of a flow's placeholders, the last first. It is `None` for a flow that has ended.
+    pub fn placeholders(&self, id: FlowId) -> Option<impl Iterator<Item = Range<u32>>> {
+        let flow = self.flows.get(&id)?;
+        // A flow without a base has no placeholders.
+        let base = flow.base().unwrap_or(0);
+        let runs = flow.ledger.runs_backwards();
+        Some(runs.map(move |run| sequence_number(base, run.start)..sequence_number(base, run.end)))
+    }
+
     pub fn flow_count(&self) -> usize {
         self.flows.len()
     }
@@ -172,6 +193,7 @@ impl Engine {
             ledger: Ledger::default(),
             sent: StreamOffset::ZERO,
             ack,
+            pacing_rate: None,
             handover: Handover::default(),
             stall: None,
             lost: None,
@@ -184,6 +206,7 @@ impl Engine {
         };
         self.flows.insert(id, flow);
         self.by_tuple.insert(tuple, id);
+        self.actions.push(Action::Describe(id));
         Ok(())
     }
 
@@ -298,6 +321,7 @@ impl Engine {
         self.release_all(id);
         if let Some(flow) = self.flows.remove(&id) {
             self.by_tuple.remove(&flow.tuple);
+            self.actions.push(Action::Describe(id));
         }
     }
 

@@ -37,6 +37,19 @@ pub enum Batch {
     Ready,
 }
 
+/// A packet that a marked socket has sent.
+pub struct Captured {
+    pub header: Header,
+    /// The length of its payload.
+    pub len: u32,
+    /// Where the kernel wanted it cut.
+    pub mss: u16,
+    /// The start of its payload, which should reach to the last literal.
+    pub literals: Bytes,
+    /// Its socket's, in bytes a second, if the capture shows it.
+    pub pacing_rate: Option<u64>,
+}
+
 impl Engine {
     /// How much of a packet's `len` bytes of payload [`Self::packet`] needs: up to the last literal one.
     pub fn literal_len(&self, header: &Header, len: u32) -> usize {
@@ -58,9 +71,10 @@ impl Engine {
         }
     }
 
-    /// Takes a captured packet with `len` bytes of payload, which the kernel wanted cut at `mss`.
-    pub fn packet(&mut self, header: Header, len: u32, mss: u16, literals: Bytes, now: Instant) {
+    pub fn packet(&mut self, captured: Captured, now: Instant) {
+        let Captured { header, len, mss, literals, pacing_rate } = captured;
         self.acquit(&header, len);
+        let lacks_literals = literals.len() < self.literal_len(&header, len);
         let tuple = header.tuple();
         let found = self.by_tuple.get(&tuple).and_then(|id| Some((*id, self.flows.get_mut(id)?)));
         let Some((id, flow)) = found.filter(|(_, flow)| !matches!(flow.state, State::Reset { .. }))
@@ -71,7 +85,12 @@ impl Engine {
             self.counters.dropped(Dropped::NoFlow, 1);
             return self.send_reset(tuple, header.seq(), header.ack());
         };
+        if lacks_literals {
+            self.counters.dropped(Dropped::StaleHint, 1);
+            return self.actions.push(Action::Describe(id));
+        }
         flow.ack = header.ack();
+        flow.pacing_rate = pacing_rate;
         flow.quiet_backoff = None;
         flow.quiet_polls = 0;
         let room = (flow.mtu as usize).saturating_sub(header.size());

@@ -141,6 +141,7 @@ impl Engine {
             flow.ledger.record(entry);
             self.pins.entry(held.seq).and_modify(|pin| pin.placed = Some((id, entry.end())));
         }
+        self.actions.push(Action::Describe(id));
         if sealing.is_some() {
             self.drop_hold(hold_id);
         }
@@ -158,6 +159,7 @@ impl Engine {
         for (entry, kept) in cut.iter().zip(kept) {
             self.let_go(entry.pin, |pin| pin.placed = kept.map(|end| (id, end)));
         }
+        self.actions.push(Action::Describe(id));
         true
     }
 

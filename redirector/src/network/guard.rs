@@ -12,10 +12,11 @@ use nbd_proto::control::MARK;
 use netlink_packet_netfilter::nftables::{InetHookNumber, Operator, TableAttribute, TableFlags};
 use rustix::thread::{CapabilitySet, CapabilitySets};
 use spiral_host::daemon;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::nftables::{Chain, Nftables, Rule};
 use super::{DEVICE, Error};
+use crate::fast_capture::keeper;
 
 /// Only the owned table drops what a socket with this mark sends. That is how the redirector, which may not
 /// list tables, knows that it is there.
@@ -43,6 +44,9 @@ pub fn hold_guard() -> Result<(), Error> {
     let none = CapabilitySet::empty();
     let sets = CapabilitySets { effective: none, permitted: none, inheritable: none };
     rustix::thread::set_capabilities(None, sets).map_err(|errno| refused(errno.into()))?;
+    if let Err(error) = keeper::start() {
+        warn!("cannot keep the eBPF capture's maps: {error}");
+    }
     info!("holding the table {OWNED_TABLE} until `spiral net down`");
     daemon::notify_ready();
     nftables.wait().map_err(refused)

@@ -25,9 +25,8 @@ pub const DEVICE: &str = "spiral0";
 /// The end that the redirector captures on.
 pub const CAPTURE_DEVICE: &str = "spiral1";
 
-/// `sendfile` hands TCP 64 KiB at a time. Under the usual limit, which is a little less, some of those become
-/// two packets. A packet has at most 17 pages, so no higher limit makes placeholders' any larger.
-const PACKET_BYTES: u32 = 128 << 10;
+/// The most that Linux allows. Each packet costs about the same, whatever its length.
+const PACKET_BYTES: u32 = 524_280;
 /// Once a socket has sent through `fq`, it leaves pacing to the queue for good, and only writes a departure time
 /// on each packet. This queue honours those times. With `nopacing` it does not take over from other sockets, which
 /// would lose their pacing when they are unmarked. TCP itself limits what a socket queues here.
@@ -66,7 +65,9 @@ pub enum Error {
 
 /// Makes or repairs the set-up. The guards go in first, so that no step leaves a leak.
 /// `guard_holder` is a command that calls [`hold_guard`].
-pub fn up(guard_holder: Command) -> Result<(), Error> {
+///
+/// The inner error says why there is no eBPF capture. The redirector then reads a packet socket.
+pub fn up(guard_holder: Command) -> Result<Result<(), String>, Error> {
     guard::install(guard_holder)?;
     if !has_device() {
         run(&format!("ip link add {DEVICE} type veth peer name {CAPTURE_DEVICE}"))?;
@@ -79,7 +80,7 @@ pub fn up(guard_holder: Command) -> Result<(), Error> {
         }
         run(&format!("ip link set {device} up"))?;
     }
-    // Where the kernel refuses, packets are a fifth smaller and all else is the same.
+    // Where the kernel refuses, packets stay under 64 KiB and all else is the same.
     drop(Routes::open().and_then(|mut routes| routes.allow_packets(DEVICE, PACKET_BYTES)));
     // A kernel that refuses has no fq, so its sockets pace themselves.
     drop(run(&format!("tc qdisc replace dev {DEVICE} root {PACING_QUEUE}")));
@@ -93,9 +94,10 @@ pub fn up(guard_holder: Command) -> Result<(), Error> {
     // If one family's rule cannot be repaired, the other's still is.
     let repairs: Vec<_> = families().iter().map(|family| Rules::read(family)?.repair()).collect();
     repairs.into_iter().collect::<Result<(), _>>()?;
-    // A redirector that has seen placeholders leak grants none until this changes.
+    let fast_capture = crate::fast_capture::install();
+    // When this changes, the redirector fetches the new maps, and forgets any leak that it has seen.
     let stamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
-    run(&format!("ip link set {DEVICE} alias set-up-{stamp}")).map(drop)
+    run(&format!("ip link set {DEVICE} alias set-up-{stamp}")).map(|_| fast_capture)
 }
 
 /// The parts of the set-up that are not in place. The firewall can be seen only with `CAP_NET_ADMIN`.

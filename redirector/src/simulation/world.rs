@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 use std::rc::Rc;
 use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
@@ -19,7 +20,7 @@ use super::storage::{BLOCK, Storage};
 use super::tcp::Socket;
 use super::tls::Keys;
 use super::{Sabotage, Tally, Verdict, index, percent, short};
-use crate::engine::{Action, Broken, Engine, Member, NodeId, Volume};
+use crate::engine::{Action, Broken, Captured, Dropped, Engine, Member, NodeId, Volume};
 
 const TICK: Duration = Duration::from_millis(10);
 const POLL_TICKS: u64 = 10;
@@ -53,6 +54,8 @@ pub struct World {
     pub storage: Storage,
     pub connections: Vec<Connection>,
     captured: VecDeque<(Header, Vec<u8>)>,
+    /// With the eBPF capture, the sequence numbers that it takes for each connection's placeholders, the last first.
+    hints: Option<BTreeMap<usize, Vec<Range<u32>>>>,
     /// The packets on their way, by the tick of their arrival.
     network: BTreeMap<u64, Vec<InFlight>>,
     /// For a broken tunnel, the ticks at which the redirector notices, and at which it is open again.
@@ -127,6 +130,7 @@ impl World {
             has_lost_session: false,
             connections: (0..fastrand::u16(1..=4)).map(Connection::new).collect(),
             captured: VecDeque::new(),
+            hints: percent(60).then(BTreeMap::new),
             network: BTreeMap::new(),
             outages: vec![None; nodes.len()],
             blocked_from: nodes
@@ -189,6 +193,10 @@ impl World {
                 .entry(if connection.is_complete() { "completed" } else { "reset" })
                 .or_default() += 1;
         }
+        self.tally.insert(
+            "stale hint",
+            self.engine.counters.drops.contains_key(&Dropped::StaleHint).into(),
+        );
         self.tally.insert("saved", self.storage.nodes.iter().any(|node| node.has_saved).into());
         Ok(std::mem::take(&mut self.tally))
     }
@@ -230,6 +238,7 @@ impl World {
             self.end_session();
             self.engine = Engine::new(RETRY_BLOCKED_AFTER);
             self.captured.clear();
+            self.hints.iter_mut().for_each(BTreeMap::clear);
             self.storage.nodes.iter_mut().for_each(Node::close_tunnel);
             self.connections.iter_mut().for_each(|connection| connection.has_base = false);
             self.excuse_marked();
@@ -283,9 +292,7 @@ impl World {
                 self.engine.capture_overflowed(1, now);
                 continue;
             }
-            let len = short(payload.len() as u64);
-            let literals = Bytes::from(payload).slice(..self.engine.literal_len(&header, len));
-            self.engine.packet(header, len, 1448, literals, now);
+            self.capture(header, payload.into());
         }
         self.engine.flush(now);
         for node in 0..self.outages.len() {
@@ -318,6 +325,34 @@ impl World {
         std::mem::take(&mut self.engine.actions).into_iter().for_each(|action| self.act(action));
     }
 
+    /// The packet socket asks the engine which bytes it needs. The eBPF program goes by its hints, which may be stale.
+    fn capture(&mut self, header: Header, payload: Bytes) {
+        let now = self.now();
+        let mut skip = 0;
+        loop {
+            let left = short((payload.len() - skip) as u64);
+            let (literal_len, len) = match &self.hints {
+                Some(hints) => {
+                    let hints = hints.get(&connection_number(&header));
+                    next_piece(
+                        hints.map_or(&[], Vec::as_slice),
+                        header.part(skip, false).seq(),
+                        left,
+                    )
+                }
+                None => (self.engine.literal_len(&header, left), left),
+            };
+            let literals = payload.slice(skip..skip + literal_len);
+            let header = header.part(skip, len == left);
+            self.engine
+                .packet(Captured { header, len, mss: 1448, literals, pacing_rate: None }, now);
+            if len == left {
+                return;
+            }
+            skip += len as usize;
+        }
+    }
+
     fn act(&mut self, action: Action) {
         match action {
             Action::Tunnel(NodeId(node), message) if self.outages[node].is_none() => {
@@ -333,6 +368,13 @@ impl World {
             Action::Tunnel(..) => {}
             Action::Transmit { header, payload, .. } => {
                 self.send_from_server(header, payload.into())
+            }
+            Action::Describe(id) => {
+                // Now and then the map cannot be written.
+                if let Some(hints) = self.hints.as_mut().filter(|_| !percent(self.loss_percent)) {
+                    let placeholders = self.engine.placeholders(id).into_iter().flatten();
+                    hints.insert(index(id.0), placeholders.collect());
+                }
             }
             // Every hold is looked at in each tick.
             Action::Advanced(_) => {}
@@ -418,4 +460,13 @@ impl World {
 
 fn connection_number(header: &Header) -> usize {
     usize::from(header.tuple().client.port() - 1000)
+}
+
+/// How many of `left` bytes from `seq` on are literals, and how many those and the placeholders behind them are.
+fn next_piece(hints: &[Range<u32>], seq: u32, left: u32) -> (usize, u32) {
+    let distance = |to: u32| to.wrapping_sub(seq).cast_signed().max(0).cast_unsigned();
+    match hints.iter().rfind(|hint| distance(hint.end) > 0) {
+        Some(hint) => (distance(hint.start).min(left) as usize, distance(hint.end).min(left)),
+        None => (left as usize, left),
+    }
 }

@@ -32,6 +32,9 @@ impl fmt::Display for Text<'_, Status> {
             "flows        {}, with {} pins, on ports {:?}",
             status.flows, status.pins, status.ports
         )?;
+        if let Some(capture) = status.capture {
+            writeln!(out, "capture      with {}; workers: {}", capture.words(), status.workers)?;
+        }
         if let Some(share) = status.bypassed_share {
             writeln!(out, "bypassed     {} of the file bytes", percent(share))?;
         }

@@ -6,6 +6,7 @@ use std::path::Path;
 
 use crate::Status;
 use rustix::thread::CapabilitySet;
+use spiral_host::status::CaptureMethod;
 use spiral_redirector::network;
 
 use super::Report;
@@ -103,6 +104,15 @@ fn check_redirector(status: &Status, report: &mut Report<'_>) {
     }
     for fault in status.faults() {
         report.failure("redirector", fault, "Until then, connections go the ordinary way.");
+    }
+    match status.capture {
+        Some(CaptureMethod::PacketSocket) => report.warning(
+            "capture",
+            "the redirector uses a packet socket, which takes about three times the processor time of eBPF",
+            "Unless redirector.ebpf is false, run `spiral net up` as root, which says what is missing.",
+        ),
+        Some(method) => report.good("capture", format!("the redirector uses {}", method.words())),
+        None => {}
     }
     if status.capture_buffer_short {
         report.warning(

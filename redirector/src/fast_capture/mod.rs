@@ -1,0 +1,107 @@
+//! The fast capture: an eBPF program that takes a flow's packets without touching their placeholders.
+//!
+//! `spiral net up` loads `program.c` and leaves its maps with the guard's process, which is their `keeper`. The
+//! redirector fetches them from there, and needs no privilege to use them.
+
+pub mod keeper;
+mod maps;
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use aya::maps::{ArrayOfMaps, Map, MapData};
+use aya::programs::tc::{self, NlOptions, TcAttachOptions};
+use aya::programs::{ProgramError, SchedClassifier, TcAttachType};
+use aya::{Ebpf, include_bytes_aligned};
+use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_RINGBUF;
+
+pub use self::maps::{IDLE, Piece, Shard, open_shards};
+use crate::MAX_WORKERS;
+use crate::network::DEVICE;
+
+/// It is built from `program.c` by `make capture-program`, so that building Spiral needs no compiler for eBPF.
+const OBJECT: &[u8] = include_bytes_aligned!("program.o");
+const PROGRAM: &str = "capture";
+/// The maps that all workers share, in the order in which they are passed on. The rings follow them.
+const SHARED_MAPS: [&str; 3] = ["flows", "periods", "drops"];
+/// A packet of placeholders takes 184 bytes of it, and one of literals its own length.
+const RING_BYTES: u32 = 16 << 20;
+
+type Error = Box<dyn std::error::Error + Send + Sync>;
+
+/// Loads the program and puts it on the capture device, in place of any earlier one. After an error, there is none.
+pub fn install() -> Result<(), String> {
+    // These fail if there is no earlier program, and if the queue is there already.
+    drop(tc::qdisc_detach_program(DEVICE, TcAttachType::Egress, PROGRAM));
+    drop(tc::qdisc_add_clsact(DEVICE));
+    load_and_attach().map_err(|error| {
+        drop(keeper::deposit(&[]));
+        describe(&*error)
+    })
+}
+
+fn load_and_attach() -> Result<(), Error> {
+    let mut loaded = Ebpf::load(OBJECT)?;
+    let mut take = |name: &str| loaded.take_map(name).ok_or("the program lacks a map");
+    let mut descriptors = Vec::new();
+    let mut rings = ArrayOfMaps::<_, MapData>::try_from(take("rings")?)?;
+    let processors = rustix::thread::sched_getaffinity(None)?.count() as usize;
+    for index in 0..processors.min(MAX_WORKERS) {
+        let layout =
+            aya_obj::Map::new_from_params(BPF_MAP_TYPE_RINGBUF as u32, 0, 0, RING_BYTES, 0);
+        let ring = MapData::create(layout, "ring", None)?;
+        rings.set(index.try_into()?, &ring, 0)?;
+        descriptors.push(ring.fd().as_fd().try_clone_to_owned()?);
+    }
+    let shared = SHARED_MAPS.map(|name| descriptor(loaded.map(name)));
+    descriptors.splice(..0, shared.into_iter().collect::<io::Result<Vec<_>>>()?);
+
+    let program: &mut SchedClassifier =
+        loaded.program_mut(PROGRAM).ok_or("the program is missing")?.try_into()?;
+    program.load()?;
+    // A filter that is added over netlink lasts as long as the device, and needs no process.
+    let options = TcAttachOptions::Netlink(NlOptions::default());
+    let link = program.attach_with_options(DEVICE, TcAttachType::Egress, options)?;
+    let link = program.take_link(link)?;
+    keeper::deposit(&descriptors)
+        .map_err(|error| format!("`spiral net guard` did not take the maps: {error}"))?;
+    // Dropping the link would take the filter off.
+    std::mem::forget(link);
+    Ok(())
+}
+
+fn descriptor(map: Option<&Map>) -> io::Result<OwnedFd> {
+    match map {
+        Some(Map::HashMap(data) | Map::Array(data)) => data.fd().as_fd().try_clone_to_owned(),
+        _ => Err(io::Error::other("the program lacks a map")),
+    }
+}
+
+/// The error and its cause, without the verifier's log, which runs to thousands of lines.
+fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let cause = std::iter::successors(error.source(), |error| error.source()).last();
+    match (error.downcast_ref(), cause) {
+        (Some(ProgramError::LoadError { io_error, .. }), _) => {
+            format!("the kernel refused the program: {io_error}")
+        }
+        (_, Some(cause)) => format!("{error}: {cause}"),
+        (_, None) => error.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use aws_lc_rs::digest::{SHA256, digest};
+
+    use super::*;
+
+    #[test]
+    fn the_object_file_is_built_from_this_source() {
+        let digest = digest(&SHA256, include_bytes!("program.c"));
+        let text: String = digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
+        assert!(
+            OBJECT.windows(text.len()).any(|window| window == text.as_bytes()),
+            "run `make capture-program`"
+        );
+    }
+}

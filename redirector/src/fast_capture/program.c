@@ -1,0 +1,304 @@
+// The fast capture: a tc program on the way into the capture device.
+//
+// It takes each packet of a known flow, and writes its headers and literals to the ring of that flow's worker. It never
+// reads a placeholder, and nothing after it sees the packet, so no placeholder is copied. Other packets go on to the
+// redirector's packet socket.
+//
+// The redirector says where the placeholders lie. That is only a hint: its ledger decides what is sent, and it drops a
+// packet whose literals were passed over. maps.rs has the same layouts. After a change, run `make capture-program`.
+
+#include <linux/bpf.h>
+#include <linux/pkt_cls.h>
+
+#define SECTION(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline))
+#define OPAQUE(value) __asm__ volatile("" : "+r"(value))
+// A map's attributes are the types of its fields.
+#define NUMBER(name, value) int(*name)[value]
+
+enum {
+    MAX_WORKERS = 8,
+    MAX_FLOWS = 262144,
+    MAX_RANGES = 64,
+    HEADER_BYTES = 128,
+    // A record has room for no literals, for a reply's head, or for a part of a long run.
+    SHORT_LITERAL_BYTES = 512,
+    LONG_LITERAL_BYTES = 32768,
+    MAX_PIECES = 256,
+    // TCP sends packets this large only at a rate that soon fills a batch.
+    BULK_PACKET_BYTES = 32768,
+    // A flow wakes its worker at least once for this many bytes, as a power of two.
+    BATCH_BYTES_LOG = 21,
+    // A packet may wait for this fraction of its flow's round trip.
+    PATIENCE_DIVISOR = 10,
+    MAX_PATIENCE_MS = 4,
+};
+
+enum {
+    ETHERNET_BYTES = 14,
+    IPV6_BYTES = 40,
+    JUMBO_OPTION_BYTES = 8,
+    HOP_BY_HOP = 0,
+    TCP = 6,
+};
+
+struct flow {
+    __u32 worker;
+    __u32 count;
+    // The sequence numbers of placeholders, in the stream's order.
+    struct {
+        __u32 start;
+        __u32 len;
+    } ranges[MAX_RANGES];
+};
+
+// One piece of a packet: literals, and the placeholders that follow them. The literals come after the record.
+struct record {
+    __u64 cookie;
+    // When the socket wants the packet to leave, on the monotonic clock. It is 0 if that is now.
+    __u64 departure_ns;
+    // In bytes a second.
+    __u64 pacing_rate;
+    __u32 packet_len;
+    __u32 skip;
+    __u32 len;
+    __u32 literal_len;
+    __u32 mss;
+    __u32 patience_ms;
+    __u8 headers[HEADER_BYTES];
+};
+
+struct ring {
+    NUMBER(type, BPF_MAP_TYPE_RINGBUF);
+    NUMBER(max_entries, 65536);
+};
+
+struct {
+    NUMBER(type, BPF_MAP_TYPE_HASH);
+    NUMBER(map_flags, BPF_F_NO_PREALLOC);
+    NUMBER(max_entries, MAX_FLOWS);
+    __u64 *key;
+    struct flow *value;
+} flows SECTION(".maps");
+
+struct {
+    NUMBER(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+    NUMBER(max_entries, MAX_WORKERS);
+    __u32 *key;
+    struct ring *values[];
+} rings SECTION(".maps");
+
+// Within how many milliseconds each worker will look at its ring by itself.
+struct {
+    NUMBER(type, BPF_MAP_TYPE_ARRAY);
+    NUMBER(max_entries, MAX_WORKERS);
+    __u32 *key;
+    __u32 *value;
+} periods SECTION(".maps");
+
+// How many packets have found each ring full.
+struct {
+    NUMBER(type, BPF_MAP_TYPE_ARRAY);
+    NUMBER(max_entries, MAX_WORKERS);
+    __u32 *key;
+    __u64 *value;
+} drops SECTION(".maps");
+
+// The loader finds these fields in the running kernel.
+struct sock {
+    unsigned long sk_pacing_rate;
+} __attribute__((preserve_access_index));
+
+struct tcp_sock {
+    // It is eight times the smoothed round trip.
+    __u32 srtt_us;
+    __u32 write_seq;
+} __attribute__((preserve_access_index));
+
+static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
+static __u64 (*const now_ns)(void) = (void *)BPF_FUNC_ktime_get_ns;
+static long (*const load_bytes)(const struct __sk_buff *skb, __u32 offset, void *to,
+                                __u32 len) = (void *)BPF_FUNC_skb_load_bytes;
+static __u64 (*const socket_cookie)(struct __sk_buff *skb) = (void *)BPF_FUNC_get_socket_cookie;
+static struct tcp_sock *(*const to_tcp_sock)(void *socket) = (void *)BPF_FUNC_skc_to_tcp_sock;
+static void *(*const ring_reserve)(void *ring, __u64 size,
+                                   __u64 flags) = (void *)BPF_FUNC_ringbuf_reserve;
+static void (*const ring_submit)(void *record, __u64 flags) = (void *)BPF_FUNC_ringbuf_submit;
+static void (*const ring_discard)(void *record, __u64 flags) = (void *)BPF_FUNC_ringbuf_discard;
+static long (*const repeat)(__u32 times, void *step, void *state,
+                            __u64 flags) = (void *)BPF_FUNC_loop;
+
+// A packet on its way into a ring.
+struct packet {
+    struct __sk_buff *skb;
+    const struct flow *flow;
+    void *ring;
+    // The record of the next piece.
+    struct record record;
+    __u32 seq;
+    __u32 payload_at;
+    // The first of the flow's ranges that may reach past the next piece's start.
+    __u32 range;
+    __u32 wake_flag;
+    __u32 is_done;
+};
+
+// Returns whether it has copied `len` bytes, which must be from 1 to `room`.
+INLINE int load_at_most(const struct __sk_buff *skb, __u32 offset, void *to, __u64 len,
+                        __u64 room) {
+    // The compiler would otherwise test a copy, from which the verifier learns nothing of `len`.
+    OPAQUE(len);
+    if (len < 1) {
+        return 0;
+    }
+    OPAQUE(len);
+    return len <= room && load_bytes(skb, offset, to, len) == 0;
+}
+
+// Passes over a range that ends before the next piece. It returns 1 at the first that does not.
+static long pass_range(__u32 step, struct packet *packet) {
+    __u64 index = packet->range;
+    (void)step;
+    if (index >= MAX_RANGES || index >= packet->flow->count) {
+        return 1;
+    }
+    __u32 end = packet->flow->ranges[index].start + packet->flow->ranges[index].len;
+    if ((__s32)(end - packet->seq - packet->record.skip) > 0) {
+        return 1;
+    }
+    packet->range += 1;
+    return 0;
+}
+
+// Sets the lengths of the piece that begins at the record's `skip`.
+INLINE void measure_piece(struct packet *packet) {
+    struct record *record = &packet->record;
+    __u32 left = record->packet_len - record->skip;
+    __u32 literal_len = left;
+    __u32 len = left;
+    repeat(MAX_RANGES, pass_range, packet, 0);
+    __u64 index = packet->range;
+    if (index < MAX_RANGES && index < packet->flow->count) {
+        __s32 start = (__s32)(packet->flow->ranges[index].start - packet->seq - record->skip);
+        __u32 end = (__u32)start + packet->flow->ranges[index].len;
+        literal_len = start < 0 ? 0 : (__u32)start < left ? (__u32)start : left;
+        len = end < left ? end : left;
+    }
+    if (literal_len > LONG_LITERAL_BYTES) {
+        // A long run is cut between segments.
+        __u32 rest = record->mss < LONG_LITERAL_BYTES ? LONG_LITERAL_BYTES % record->mss : 0;
+        literal_len = LONG_LITERAL_BYTES - rest;
+        len = literal_len;
+    }
+    record->literal_len = literal_len;
+    record->len = len;
+}
+
+// Returns whether the ring had room. `room` must be a constant.
+INLINE int write_record(struct packet *packet, __u64 room) {
+    struct record *record = ring_reserve(packet->ring, sizeof *record + room, 0);
+    if (!record) {
+        return 0;
+    }
+    *record = packet->record;
+    __u32 literals_at = packet->payload_at + packet->record.skip;
+    if (room > 0 &&
+        !load_at_most(packet->skb, literals_at, record + 1, packet->record.literal_len, room)) {
+        ring_discard(record, BPF_RB_NO_WAKEUP);
+        return 0;
+    }
+    packet->record.skip += packet->record.len;
+    packet->is_done = packet->record.skip >= packet->record.packet_len;
+    ring_submit(record, packet->is_done ? packet->wake_flag : BPF_RB_NO_WAKEUP);
+    return 1;
+}
+
+// It returns 1 after the last piece, or when the ring is full.
+static long write_piece(__u32 step, struct packet *packet) {
+    (void)step;
+    measure_piece(packet);
+    __u32 literal_len = packet->record.literal_len;
+    int has_room = literal_len == 0                     ? write_record(packet, 0)
+                   : literal_len <= SHORT_LITERAL_BYTES ? write_record(packet, SHORT_LITERAL_BYTES)
+                                                        : write_record(packet, LONG_LITERAL_BYTES);
+    return !has_room || packet->is_done;
+}
+
+// Returns whether the packet is TCP directly over IP, with at most a jumbo option between the two.
+INLINE int read_headers(struct packet *packet) {
+    struct __sk_buff *skb = packet->skb;
+    __u8 *ip = packet->record.headers;
+    __u64 len = skb->len - ETHERNET_BYTES;
+    __u64 shown = len < HEADER_BYTES ? len : HEADER_BYTES;
+    if (!load_at_most(skb, ETHERNET_BYTES, ip, shown, HEADER_BYTES)) {
+        return 0;
+    }
+    __u32 tcp_at = (ip[0] & 0xF) * 4U;
+    __u8 protocol = ip[9];
+    if (ip[0] >> 4 == 6) {
+        int is_jumbo = ip[6] == HOP_BY_HOP && ip[IPV6_BYTES + 1] == 0;
+        tcp_at = is_jumbo ? IPV6_BYTES + JUMBO_OPTION_BYTES : IPV6_BYTES;
+        protocol = is_jumbo ? ip[IPV6_BYTES] : ip[6];
+    }
+    struct {
+        __u32 ports, seq, ack;
+        __u8 length_in_words;
+    } tcp;
+    if (protocol != TCP || load_bytes(skb, ETHERNET_BYTES + tcp_at, &tcp, sizeof tcp) != 0) {
+        return 0;
+    }
+    packet->seq = __builtin_bswap32(tcp.seq);
+    packet->payload_at = ETHERNET_BYTES + tcp_at + (tcp.length_in_words >> 4) * 4U;
+    packet->record.packet_len = skb->len - packet->payload_at;
+    packet->record.mss = skb->gso_size ? skb->gso_size : packet->record.packet_len;
+    return packet->payload_at <= skb->len;
+}
+
+// How long the packet may wait for others, so that one wake-up and one write to the tunnel carry many.
+INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *socket) {
+    __u32 patience = socket->srtt_us / (8 * 1000 * PATIENCE_DIVISOR);
+    __u32 end = packet->seq + packet->record.packet_len;
+    if (patience > 0) {
+        return patience < MAX_PATIENCE_MS ? patience : MAX_PATIENCE_MS;
+    }
+    // A client nearby waits only in the midst of a long transfer.
+    return packet->record.packet_len >= BULK_PACKET_BYTES && end != socket->write_seq;
+}
+
+SECTION("classifier")
+int capture(struct __sk_buff *skb) {
+    __u64 cookie = socket_cookie(skb);
+    const struct flow *flow = map_lookup(&flows, &cookie);
+    struct bpf_sock *any_socket = skb->sk;
+    if (!flow || !any_socket) {
+        return TC_ACT_OK;
+    }
+    __u32 worker = flow->worker;
+    struct tcp_sock *socket = to_tcp_sock(any_socket);
+    void *ring = map_lookup(&rings, &worker);
+    const __u32 *period = map_lookup(&periods, &worker);
+    __u64 *dropped = map_lookup(&drops, &worker);
+    struct packet packet = {.skb = skb, .flow = flow, .ring = ring};
+    if (!socket || !ring || !period || !dropped || !read_headers(&packet)) {
+        return TC_ACT_OK;
+    }
+
+    packet.record.cookie = cookie;
+    packet.record.departure_ns = skb->tstamp > now_ns() ? skb->tstamp : 0;
+    packet.record.pacing_rate = ((struct sock *)socket)->sk_pacing_rate;
+    packet.record.patience_ms = patience_ms(&packet, socket);
+    __u32 fills_batch = (packet.seq ^ (packet.seq + packet.record.packet_len)) >> BATCH_BYTES_LOG;
+    int wakes = fills_batch || packet.record.patience_ms < *period;
+    packet.wake_flag = wakes ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP;
+
+    repeat(MAX_PIECES, write_piece, &packet, 0);
+    if (!packet.is_done) {
+        __sync_fetch_and_add(dropped, 1);
+    }
+    return TC_ACT_STOLEN;
+}
+
+// The kernel shows its sockets only to a program whose licence is compatible with its own.
+char licence_name[] SECTION("license") = "Dual MIT/GPL";
+// A test compares this with the source, to notice an object file that is out of date.
+char source_digest[] SECTION("digest") = SOURCE_DIGEST;

@@ -10,10 +10,10 @@ use spiral_offsets::{FileOffset, StreamOffset};
 use crate::reason::Reason;
 use crate::record::Sealing;
 use crate::tunnel::MAX_DATAGRAM_BYTES;
-use crate::{Error, finish, get_ip, put_ip, text};
+use crate::{Error, finish, get_bool, get_ip, put_ip, text};
 
 /// The newest. Redirectors speak every older one too.
-pub const VERSION: u16 = 4;
+pub const VERSION: u16 = 5;
 /// The version that added holds and datagrams.
 pub const HOLD_VERSION: u16 = 2;
 /// The version that added holds ahead of a reader. From it on, a socket that is marked need not come with a place.
@@ -25,6 +25,8 @@ pub const TRIM_VERSION: u16 = 3;
 /// From this version on, what a `Read`, `HoldRecords` or any place leaves to the ordinary way is for the application
 /// to count. Only it knows how much of that was written before the client left.
 pub const OWN_COUNT_VERSION: u16 = 4;
+/// The version that added [`Request::Capture`].
+pub const CAPTURE_VERSION: u16 = 5;
 pub const SOCKET_IN_RUN_DIR: &str = "redirector/control.sock";
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
@@ -109,6 +111,8 @@ pub enum Request {
     /// From here on, a request's descriptors are closed before its reply. While another process has a socket, closing
     /// it does not take it out of an epoll set, and stock servers count on that. No sequence base is learnt for a hold.
     CloseFirst,
+    /// Asks how packets are captured now.
+    Capture,
 }
 
 /// A range of a file.
@@ -154,6 +158,10 @@ pub enum Reply {
     Refused(String),
     /// The range is to be sent the ordinary way.
     Declined(Reason),
+    /// Whether placeholders that are sent with `MSG_ZEROCOPY` stay uncopied.
+    Capture {
+        is_zero_copy: bool,
+    },
 }
 
 /// Consecutive bytes that are all sent the same way.
@@ -183,6 +191,7 @@ mod request_kind {
     pub const SEAL: u8 = 15;
     pub const TRIM: u8 = 16;
     pub const CLOSE_FIRST: u8 = 17;
+    pub const CAPTURE: u8 = 18;
 }
 
 /// The byte after a reply's id.
@@ -193,6 +202,7 @@ mod reply_kind {
     pub const STATUS: u8 = 4;
     pub const REFUSED: u8 = 5;
     pub const DECLINED: u8 = 6;
+    pub const CAPTURE: u8 = 7;
 }
 
 impl Request {
@@ -269,6 +279,7 @@ impl Request {
                 out.put_u64(stream_offset.0);
             }
             Self::CloseFirst => out.put_u8(request_kind::CLOSE_FIRST),
+            Self::Capture => out.put_u8(request_kind::CAPTURE),
         }
         out
     }
@@ -320,6 +331,7 @@ impl Request {
                 Self::Trim { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? }
             }
             request_kind::CLOSE_FIRST => Self::CloseFirst,
+            request_kind::CAPTURE => Self::Capture,
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))
@@ -352,6 +364,9 @@ impl Reply {
                 out.put(text.as_bytes());
             }
             Self::Declined(reason) => out.extend([reply_kind::DECLINED, *reason as u8]),
+            Self::Capture { is_zero_copy } => {
+                out.extend([reply_kind::CAPTURE, (*is_zero_copy).into()])
+            }
         }
         out
     }
@@ -378,6 +393,7 @@ impl Reply {
             reply_kind::STATUS => Self::Status(text(std::mem::take(&mut input))?),
             reply_kind::REFUSED => Self::Refused(text(std::mem::take(&mut input))?),
             reply_kind::DECLINED => Self::Declined(Reason::from_code(input.try_get_u8()?)),
+            reply_kind::CAPTURE => Self::Capture { is_zero_copy: get_bool(&mut input)? },
             kind => return Err(Error::Unknown("control reply", kind.into())),
         };
         finish(input, (id, reply))

@@ -73,3 +73,10 @@ fn put_ip(out: &mut Vec<u8>, ip: IpAddr) {
 fn get_ip(input: &mut impl Buf) -> Result<IpAddr, Error> {
     Ok(Ipv6Addr::from(input.try_get_u128()?).to_canonical())
 }
+
+fn get_bool(input: &mut impl Buf) -> Result<bool, Error> {
+    match input.try_get_u8()? {
+        byte @ (0 | 1) => Ok(byte == 1),
+        _ => Err(Error::OutOfRange("a flag")),
+    }
+}

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use crate::record::{Sealing, sealed_len};
-use crate::{Error, finish, get_ip, len32, put_ip};
+use crate::{Error, finish, get_bool, get_ip, len32, put_ip};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
 pub const VERSION: u16 = 4;
@@ -358,13 +358,6 @@ fn take_counts(body: &mut Bytes) -> Result<BTreeMap<String, u64>, Error> {
         counts.insert(reason, body.try_get_u64()?);
     }
     Ok(counts)
-}
-
-fn get_bool(input: &mut impl Buf) -> Result<bool, Error> {
-    match input.try_get_u8()? {
-        byte @ (0 | 1) => Ok(byte == 1),
-        _ => Err(Error::OutOfRange("a flag")),
-    }
 }
 
 impl Refusal {

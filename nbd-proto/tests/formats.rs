@@ -241,3 +241,11 @@ fn stripe_label_and_layout_version_1() {
     assert_eq!(chunks, [(2, 65_535, 1), (0, 65_536, 65_536), (1, 65_536, 1)]);
     assert_eq!(layout.volume_size((2 << 20) + 65_535), 3 << 20);
 }
+
+#[test]
+fn control_version_5() {
+    assert_requests([(control::Request::Capture, "12")]);
+    let reply = control::Reply::Capture { is_zero_copy: true };
+    assert_eq!(reply.encode(1), hex("0000000000000001 07 01"));
+    assert_eq!(control::Reply::decode(&reply.encode(1)), Ok((1, reply)));
+}

@@ -208,6 +208,7 @@ impl Application {
                 Request::Unmark { placeholders_end } => self.unmark(fds.pop(), placeholders_end),
                 Request::Status => Reply::Status(hub.borrow().status().to_json()),
                 Request::Ping => Reply::Done,
+                Request::Capture => Reply::Capture { is_zero_copy: hub.borrow().capture.is_fast },
                 Request::Count { reason, ranges, bytes } => {
                     hub.borrow().count_ordinary(reason, ranges, bytes);
                     Reply::Done

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -57,6 +57,7 @@ pub struct Session<L> {
     pub version: u16,
     /// The length from which the redirector wants a range to go third-party.
     pub threshold: u64,
+    is_zero_copy: AtomicBool,
     next_id: AtomicU64,
     /// The requests that await their replies, by id. It is `None` once the session has ended.
     pending: Mutex<Option<HashMap<u64, Pending>>>,
@@ -96,6 +97,7 @@ impl<L: Link> Session<L> {
             link,
             version,
             threshold,
+            is_zero_copy: AtomicBool::new(false),
             next_id: AtomicU64::new(1),
             pending: Mutex::new(Some(HashMap::new())),
             slots: Arc::new(Semaphore::new(slots)),
@@ -124,6 +126,9 @@ impl<L: Link> Session<L> {
         let mut buffer = vec![0; control::MAX_REPLY_BYTES];
         loop {
             match next_reply(&self.link, &mut buffer).await {
+                Ok((_, Reply::Capture { is_zero_copy })) => {
+                    self.is_zero_copy.store(is_zero_copy, Relaxed)
+                }
                 Ok((id, reply)) => {
                     if let Some(pending) = self.take_pending(id) {
                         drop(pending.answer.set(Some(reply)));
@@ -140,7 +145,13 @@ impl<L: Link> Session<L> {
     /// Reports the counts, and pings. It must be called several times within [`SILENCE`].
     pub fn keep_alive(&self, counts: &Counts) {
         self.report(counts);
-        self.post(&Request::Ping);
+        let knows_capture = self.version >= control::CAPTURE_VERSION;
+        self.post(if knows_capture { &Request::Capture } else { &Request::Ping });
+    }
+
+    /// Whether the capture leaves zero-copy placeholders uncopied, as of the latest [ping](Self::keep_alive).
+    pub fn is_zero_copy(&self) -> bool {
+        self.is_zero_copy.load(Relaxed)
     }
 
     /// Tells the redirector of what has gone the ordinary way since the last report.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use nbd_proto::control::{Reply, Request};
 use spiral_sys::lock;
+use spiral_sys::zeros::Zeros;
 use spiral_tp_core::{Cause, Counting, Counts};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
@@ -29,7 +30,7 @@ pub struct Client {
 }
 
 struct Shared {
-    zeros: File,
+    zeros: Zeros,
     known: Known,
     session: Mutex<Option<Arc<Session>>>,
     counts: Counts,
@@ -42,7 +43,7 @@ impl Client {
     /// listens on. It is no error if no redirector runs: the client keeps trying in the background.
     pub async fn start(control_socket: impl Into<PathBuf>, ports: &[u16]) -> io::Result<Self> {
         let shared = Arc::new(Shared {
-            zeros: spiral_sys::zeros::create()?,
+            zeros: Zeros::create()?,
             known: Known::default(),
             session: Mutex::default(),
             counts: Counts::default(),
@@ -80,7 +81,7 @@ impl Client {
         session.admit(len, threshold, version).map(|()| session)
     }
 
-    pub(crate) fn zeros(&self) -> &File {
+    pub(crate) fn zeros(&self) -> &Zeros {
         &self.shared.zeros
     }
 

@@ -7,10 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use rustix::fs::sendfile;
 use spiral_offsets::FileOffset;
-use spiral_sys::zeros;
-use spiral_tp_core::{Cause, Descriptors, Mark, Output, Source, Windows};
+use spiral_tp_core::{Cause, Descriptors, Output, Source, Windows};
 use tokio::net::TcpStream;
 
 use crate::link::{Link, Session};
@@ -80,8 +78,7 @@ impl Connection {
     /// With no `client`, everything is sent the ordinary way. A peer that takes nothing for
     /// `send_timeout` is reset.
     pub fn new(stream: TcpStream, client: Option<Client>, send_timeout: Duration) -> Self {
-        let stream = Arc::new(stream);
-        let socket = Socket { stream, client, mark: Mark::default(), send_timeout };
+        let socket = Socket::new(stream, client, send_timeout);
         Self {
             socket,
             sent: Sent::default(),
@@ -179,10 +176,7 @@ impl Connection {
 
     /// As [`Output::write_placeholders`].
     pub(crate) async fn write_placeholders(&mut self, count: u32) -> io::Result<u32> {
-        let attempt = |socket: &Socket| {
-            let zeros = socket.client.as_ref().ok_or(rustix::io::Errno::INVAL)?.zeros();
-            sendfile(&socket.stream, zeros, Some(&mut 0), zeros::LEN.min(count as usize))
-        };
+        let attempt = |socket: &Socket| socket.send_placeholders(count as usize);
         let written = self.socket.write(attempt).await?.unwrap_or(0);
         self.sent.bytes += written as u64;
         self.sent.third_party += written as u64;

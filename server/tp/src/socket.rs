@@ -2,18 +2,25 @@
 //!
 //! The redirector may have marked it, so every wait here also watches the mark's session, and recovers the socket
 //! when that ends.
+//!
+//! A zero-copy send leaves a notice in the socket's error queue. The zeros never change, so nobody reads those, and the
+//! kernel merges them into one. But every event of the socket then has `EPOLLERR`, from which Tokio concludes for good
+//! that writes need not wait. From then on a writer waits for "errors" instead, which now come with every event.
 
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use nbd_proto::control::MARK;
+use rustix::io::Errno;
 use socket2::SockRef;
 use spiral_offsets::StreamOffset;
 use spiral_sys::budget::device_of;
 use spiral_sys::tcp::{self, Progress};
+use spiral_sys::zeros;
 use spiral_tp_core::{Descriptors, Mark, Socket as _, mark};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
@@ -25,15 +32,32 @@ use crate::{Client, Reason};
 /// After all is acknowledged, how long a closing socket waits for the client's own FIN.
 const LINGER: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// A shorter run makes few packets either way, and is not worth the wake-up that its notice costs.
+const MIN_ZERO_COPY_BYTES: usize = 256 << 10;
 
 pub struct Socket {
     pub stream: Arc<TcpStream>,
     pub client: Option<Client>,
     pub mark: Mark<Link>,
     pub send_timeout: Duration,
+    /// It is set when zero-copy is first wanted, to whether the kernel allows it.
+    allows_zero_copy: OnceLock<bool>,
+    /// Whether a notice has come.
+    has_notice: AtomicBool,
 }
 
 impl Socket {
+    pub fn new(stream: TcpStream, client: Option<Client>, send_timeout: Duration) -> Self {
+        Self {
+            stream: Arc::new(stream),
+            client,
+            mark: Mark::default(),
+            send_timeout,
+            allows_zero_copy: OnceLock::new(),
+            has_notice: AtomicBool::new(false),
+        }
+    }
+
     pub async fn read(&self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             if self.mark.session().is_none() {
@@ -69,7 +93,7 @@ impl Socket {
         attempt: impl FnOnce(&Self) -> rustix::io::Result<usize>,
     ) -> io::Result<Option<usize>> {
         tokio::task::coop::consume_budget().await;
-        match self.stream.try_io(Interest::WRITABLE, || Ok(attempt(self)?)) {
+        match self.stream.try_io(self.sign_of_room(), || Ok(attempt(self)?)) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             result => return result.map(Some),
         }
@@ -83,6 +107,18 @@ impl Socket {
             if std::mem::replace(&mut acked, now) == now {
                 return Err(self.reset_for_stall());
             }
+        }
+    }
+
+    /// An attempt for [`Self::write`].
+    pub fn send_placeholders(&self, count: usize) -> Result<usize, Errno> {
+        let zeros = self.client.as_ref().ok_or(Errno::INVAL)?.zeros();
+        let is_zero_copy = count >= MIN_ZERO_COPY_BYTES
+            && self.mark.session().is_some_and(|session| session.is_zero_copy())
+            && *self.allows_zero_copy.get_or_init(|| zeros::allow_zero_copy(&self.stream).is_ok());
+        match is_zero_copy.then(|| zeros.send_zero_copy(&self.stream, count)) {
+            None | Some(Err(Errno::NOBUFS)) => zeros.send(&self.stream, count),
+            Some(result) => result,
         }
     }
 
@@ -160,13 +196,26 @@ impl Socket {
 
     async fn writable(&self) -> io::Result<()> {
         let Some(session) = self.mark.session() else {
-            return self.stream.writable().await;
+            return self.room().await;
         };
         tokio::select! {
             biased;
-            ready = self.stream.writable() => ready,
+            ready = self.room() => ready,
             () = session.until_ended() => mark::recover(self).await,
         }
+    }
+
+    async fn room(&self) -> io::Result<()> {
+        let ready = self.stream.ready(self.sign_of_room() | Interest::ERROR).await?;
+        // A real error fails the next write, whatever is waited for.
+        if ready.is_error() && self.allows_zero_copy.get().is_some() {
+            self.has_notice.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    fn sign_of_room(&self) -> Interest {
+        if self.has_notice.load(Relaxed) { Interest::ERROR } else { Interest::WRITABLE }
     }
 }
 

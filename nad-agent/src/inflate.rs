@@ -1,5 +1,6 @@
 //! Turns a shrunk packet's pieces back into its payload.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,6 +9,9 @@ use nbd_proto::tunnel::{Piece, PinSeq};
 use crate::export::Export;
 use crate::sealed::{Sealed, Unsealed};
 use crate::versions::PinId;
+
+/// A pin is read ahead whole. If the kernel has forgotten it since, it is read again in pieces of this size.
+const READ_AHEAD_BYTES: u64 = 2 << 20;
 
 /// A pin that a tunnel holds.
 #[derive(Clone)]
@@ -66,6 +70,21 @@ impl Payload {
         })
     }
 
+    /// How much of it is literals.
+    pub fn literal_bytes(&self) -> usize {
+        self.0.iter().filter(|source| matches!(source, Source::Literal(_))).map(Source::size).sum()
+    }
+
+    /// Returns a part of the payload, once one of its disk's threads has read it.
+    pub async fn read_from_disk(self: Arc<Self>, part: Range<usize>) -> Result<Vec<u8>, Failure> {
+        let threads = self.export().ok_or(Failure::PinLost)?.disk.cold_reads.clone();
+        let read = move || {
+            let mut bytes = vec![0; part.len()];
+            self.fill(part.start, &mut bytes, true).map(|()| bytes)
+        };
+        threads.run(read).await
+    }
+
     /// Fills `buffer` with the payload from `skip` on.
     pub fn fill(
         &self,
@@ -113,14 +132,18 @@ impl Held {
     fn read(&self, offset: u32, buffer: &mut [u8], may_wait: bool) -> Result<(), Failure> {
         let disk = &self.export.disk;
         let offset = self.offset + u64::from(offset);
-        if may_wait {
+        if !disk.read_cached(buffer, offset) {
+            if !may_wait {
+                return Err(Failure::Cold);
+            }
+            let left = self.offset + u64::from(self.len) - offset;
+            // Only a failure in the bytes that are needed now ends the pin.
+            drop(disk.prefetch(offset, left.min(READ_AHEAD_BYTES)));
             disk.read(buffer, offset).map_err(|error| {
                 self.export.note_error("read", offset, buffer.len() as u64, &error);
                 self.export.give_up(self.id);
                 Failure::Unreadable
             })?;
-        } else if !disk.read_cached(buffer, offset) {
-            return Err(Failure::Cold);
         }
         self.export.overlay(self.id, offset, buffer).then_some(()).ok_or(Failure::PinLost)
     }

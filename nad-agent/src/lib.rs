@@ -17,6 +17,7 @@ mod inflate;
 mod listener;
 mod negotiate;
 pub mod sealed;
+mod senders;
 mod transmission;
 mod tunnel;
 pub mod versions;

@@ -22,8 +22,10 @@ use tracing::{debug, info, warn};
 
 use crate::disks::Disks;
 use crate::negotiate::{Purpose, negotiate};
+use crate::senders::Senders;
 use crate::{Args, Error, transmission, tunnel};
 
+const MAX_WORKERS: usize = 256;
 const MAX_CONNECTIONS: usize = 1024;
 /// Keeps one address without credentials from using up the connections.
 const MAX_NEGOTIATIONS_PER_ADDRESS: usize = 64;
@@ -43,6 +45,9 @@ pub struct Node {
     /// No pin is taken from then on.
     pub is_stopping: AtomicBool,
     offload: bool,
+    workers: usize,
+    /// They are started for the first tunnel.
+    senders: Mutex<Option<Arc<Senders>>>,
     negotiating: Mutex<HashMap<IpAddr, usize>>,
 }
 
@@ -106,6 +111,12 @@ impl Node {
             drops: Default::default(),
             is_stopping: Default::default(),
             offload: agent.offload,
+            workers: agent
+                .workers
+                .map_or_else(std::thread::available_parallelism, Ok)?
+                .get()
+                .min(MAX_WORKERS),
+            senders: Mutex::default(),
             negotiating: Default::default(),
         })
     }
@@ -114,6 +125,14 @@ impl Node {
         self.is_stopping.store(true, Relaxed);
         while self.disks.open().iter().any(|export| export.usage().0 > 0) {
             tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
+        }
+    }
+
+    pub fn senders(self: &Arc<Self>) -> io::Result<Arc<Senders>> {
+        let mut senders = lock(&self.senders);
+        match &*senders {
+            Some(started) => Ok(started.clone()),
+            None => Ok(senders.insert(Senders::start(self, self.workers)?.into()).clone()),
         }
     }
 

@@ -13,7 +13,7 @@ use crate::record::{Sealing, sealed_len};
 use crate::{Error, finish, get_bool, get_ip, len32, put_ip};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
-pub const VERSION: u16 = 4;
+pub const VERSION: u16 = 5;
 /// The version that added [`ToNode::Datagram`].
 pub const DATAGRAM_VERSION: u16 = 2;
 /// The version that added [`ToNode::Seal`].
@@ -22,6 +22,8 @@ pub const SEAL_VERSION: u16 = 3;
 pub const INSPECT_VERSION: u16 = 3;
 /// The version that added [`FromNode::Failures`].
 pub const FAILURES_VERSION: u16 = 4;
+/// The version that added [`ToNode::Paced`].
+pub const PACED_VERSION: u16 = 5;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -119,6 +121,8 @@ pub enum ToNode {
     Seal(PinSeq, Sealing),
     /// Describe the way to this address.
     Inspect(IpAddr),
+    /// As `Transmit`, for a socket that sends this many bytes a second.
+    Paced(Packet, u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -191,6 +195,7 @@ mod to_node {
     pub const DATAGRAM: u8 = 8;
     pub const SEAL: u8 = 9;
     pub const INSPECT: u8 = 10;
+    pub const PACED: u8 = 11;
 }
 
 /// The first byte of a frame from a node.
@@ -227,6 +232,10 @@ impl ToNode {
                 sealing.encode(out);
             }),
             Self::Inspect(address) => frame(out, to_node::INSPECT, |out| put_ip(out, *address)),
+            Self::Paced(packet, rate) => frame(out, to_node::PACED, |out| {
+                out.put_u64(*rate);
+                packet.encode(out);
+            }),
         }
     }
 
@@ -253,6 +262,10 @@ impl ToNode {
             to_node::DATAGRAM => Self::Datagram(Datagram::decode(&mut body)?),
             to_node::SEAL => Self::Seal(PinSeq(body.try_get_u64()?), Sealing::decode(&mut body)?),
             to_node::INSPECT => Self::Inspect(get_ip(&mut body)?),
+            to_node::PACED => {
+                let rate = body.try_get_u64()?;
+                Self::Paced(Packet::decode(&mut body)?, rate)
+            }
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))

@@ -249,3 +249,11 @@ fn control_version_5() {
     assert_eq!(reply.encode(1), hex("0000000000000001 07 01"));
     assert_eq!(control::Reply::decode(&reply.encode(1)), Ok((1, reply)));
 }
+
+#[test]
+fn tunnel_version_5() {
+    let packet =
+        Packet { flow: FlowId(5), mss: 1448, header: vec![0x45].into(), pieces: Vec::new() };
+    let paced = "0b 000014 0000000000000009 0000000000000005 05a8 01 45";
+    assert_eq!(to_node(paced), Ok(Some(ToNode::Paced(packet, 9))));
+}

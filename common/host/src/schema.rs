@@ -74,6 +74,7 @@ pub struct Agent {
     pub state_dir: PathBuf,
     pub saved_versions: Size,
     pub offload: bool,
+    pub workers: Option<NonZeroUsize>,
     #[serde(rename = "disk")]
     pub disks: Vec<Disk>,
 }
@@ -86,6 +87,7 @@ impl Default for Agent {
             state_dir: "/var/lib/spiral".into(),
             saved_versions: Size(256 << 20),
             offload: true,
+            workers: None,
             disks: Vec::new(),
         }
     }

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{FromNode, NodeFailures, NodeStats, PING_INTERVAL, Refusal, ToNode};
+use nbd_proto::tunnel::{
+    FromNode, NodeFailures, NodeStats, PACED_VERSION, PING_INTERVAL, Refusal, ToNode,
+};
 use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
 use spiral_host::{NodeAddress, status};
 use tokio::sync::watch;
@@ -74,10 +76,16 @@ impl Nodes {
     }
 
     /// False if a packet had to be dropped. Other messages only matter while the tunnel lasts.
-    pub fn send(&mut self, id: NodeId, mut message: ToNode) -> bool {
-        let is_packet =
-            matches!(message, ToNode::Transmit(_) | ToNode::Fetch(_) | ToNode::Datagram(_));
+    pub fn send(&mut self, id: NodeId, message: ToNode) -> bool {
         let node = &mut self.nodes[id.0];
+        let mut message = match message {
+            ToNode::Paced(packet, _) if node.version < PACED_VERSION => ToNode::Transmit(packet),
+            message => message,
+        };
+        let is_packet = matches!(
+            message,
+            ToNode::Transmit(_) | ToNode::Paced(..) | ToNode::Fetch(_) | ToNode::Datagram(_)
+        );
         match &*node.link.borrow() {
             Link::Up(outbox) if !(is_packet && outbox.is_congested()) => {
                 if let (ToNode::Seal(_, sealing), Some(ratchet)) = (&mut message, &mut node.ratchet)

@@ -216,14 +216,15 @@ impl Engine {
                 payload: literal_payload(pieces),
             });
         };
-        let on_trial =
-            self.flows.get(&id).and_then(|flow| flow.stall.as_ref()).is_some_and(Stall::is_relayed);
-        let message = if on_trial || self.is_blocked(id, node, now) {
-            ToNode::Fetch
-        } else {
-            ToNode::Transmit
+        let flow = self.flows.get(&id);
+        let on_trial = flow.and_then(|flow| flow.stall.as_ref()).is_some_and(Stall::is_relayed);
+        let packet = segment.into_packet(id);
+        let message = match flow.and_then(|flow| flow.pacing_rate) {
+            _ if on_trial || self.is_blocked(id, node, now) => ToNode::Fetch(packet),
+            Some(rate) => ToNode::Paced(packet, rate),
+            None => ToNode::Transmit(packet),
         };
-        self.actions.push(Action::Tunnel(node, message(segment.into_packet(id))));
+        self.actions.push(Action::Tunnel(node, message));
     }
 
     /// Takes what a node has inflated, if it belongs to a connection that has placeholders on that node.

@@ -126,7 +126,9 @@ impl Node {
                     }
                 }
                 Some(ToNode::Release(seq)) => self.release(seq),
-                Some(ToNode::Transmit(packet)) => self.reading = self.read(packet, false),
+                Some(ToNode::Transmit(packet) | ToNode::Paced(packet, _)) => {
+                    self.reading = self.read(packet, false)
+                }
                 Some(ToNode::Fetch(packet)) => self.reading = self.read(packet, true),
                 Some(ToNode::Fence(flow)) => self.say(&FromNode::Fenced(flow)),
                 Some(ToNode::Datagram(_) | ToNode::Inspect(_)) => {

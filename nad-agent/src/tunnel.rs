@@ -1,45 +1,40 @@
-//! One redirector's tunnel: takes pins, and inflates and transmits packets.
-//!
-//! A packet whose bytes are in memory is sent at once. One that needs the disk starts a lane for its
-//! flow, in which that flow's later packets and fences wait their turn while other flows go on.
-
-mod datagram;
-mod dropped;
+//! One redirector's tunnel: takes pins, and gives packets to the `senders`.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::io;
-use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use bytes::{Bytes, BytesMut};
+use bytes::BytesMut;
 use nbd_proto::record::Sealing;
 use nbd_proto::tunnel::{
-    FAILURES_VERSION, FlowId, FromNode, NodeFailures, NodeStats, Packet, Piece, PinSeq, Refusal,
+    Datagram, FAILURES_VERSION, FromNode, NodeFailures, NodeStats, Packet, Piece, PinSeq, Refusal,
     SEAL_VERSION, ToNode,
 };
 use spiral_channel::{KeyRatchet, Outbox, read_available};
 use spiral_datalink::{Header, Transmitter};
 use tokio::io::AsyncRead;
+use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
-use self::dropped::Dropped;
-use crate::backlog::{Backlog, Room};
-use crate::inflate::{Failure, Held, Payload};
+use crate::backlog::Backlog;
+use crate::inflate::{Held, Payload};
 use crate::listener::Node;
 use crate::negotiate::Duplex;
 use crate::sealed::{Account, Sealed};
+use crate::senders::{Batch, DatagramJob, Dropped, Job, PacketJob, Progress, Sender};
 
 /// A redirector that has missed this many seconds of pings is dead, and its pins are freed.
 const SILENCE: Duration = Duration::from_secs(10);
-/// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
-/// Single segments are spared: most are resends, whose loss would look like a blocked path.
-const MAX_QUEUE_DELAY: Duration = Duration::from_millis(400);
 /// What a packet that waits is counted as, beside its literals.
-const JOB_BYTES: usize = 4096;
+const JOB_BYTES: usize = 1024;
+/// A flow has one fence at a time, and a redirector no more flows than this.
+const MAX_FENCES: usize = 1 << 18;
+/// Of all that arrives together, the tunnel's own thread sends up to this much.
+const OWN_BYTES: usize = 256 << 10;
 
 pub async fn serve(
     mut stream: Box<dyn Duplex>,
@@ -53,18 +48,18 @@ pub async fn serve(
     }
     let (reader, writer) = tokio::io::split(stream);
     let outbox = Arc::new(Outbox::default());
-    let buffer = vec![0; usize::from(u16::MAX)];
     let tunnel = Tunnel {
+        batch: Batch::new(node.senders()?, outbox.clone()),
+        sender: Sender::new(node.clone(), transmitter),
+        own_bytes_left: 0,
         node,
         version,
         outbox: outbox.clone(),
-        transmitter,
         ratchet,
         account: Default::default(),
         pins: Default::default(),
-        lanes: Default::default(),
         literals: Backlog::default(),
-        buffer,
+        fences: Arc::new(Semaphore::new(MAX_FENCES)),
     };
     tokio::select! {
         result = read(reader, Rc::new(RefCell::new(tunnel))) => result,
@@ -78,44 +73,34 @@ struct Tunnel {
     node: Arc<Node>,
     version: u16,
     outbox: Arc<Outbox>,
-    transmitter: Transmitter,
+    batch: Batch,
+    sender: Sender,
+    own_bytes_left: usize,
     ratchet: Option<KeyRatchet>,
     account: Arc<Account>,
     pins: HashMap<PinSeq, Held>,
-    /// `None` is a fence.
-    lanes: HashMap<FlowId, VecDeque<Option<Job>>>,
-    /// For packets that need no disk themselves, and wait in a lane behind one that does.
+    /// For packets that need no disk themselves.
     literals: Backlog,
-    buffer: Vec<u8>,
-}
-
-/// A packet, of which the first `done` bytes are sent.
-struct Job {
-    flow: FlowId,
-    header: Header,
-    mss: u16,
-    payload: Payload,
-    done: usize,
-    fetch: bool,
-    /// Its share of the backlog, which it keeps while it waits.
-    room: Option<Room>,
+    fences: Arc<Semaphore>,
 }
 
 async fn read(mut reader: impl AsyncRead + Unpin, shared: Shared) -> io::Result<()> {
     let mut input = BytesMut::new();
     loop {
         read_available(&mut reader, &mut input, SILENCE).await?;
-        let deadline = Instant::now() + MAX_QUEUE_DELAY;
+        let arrived = Instant::now();
+        shared.borrow_mut().own_bytes_left = OWN_BYTES;
         while let Some(message) = ToNode::decode(&mut input)? {
-            shared.borrow_mut().handle(&shared, message, deadline)?;
+            shared.borrow_mut().handle(&shared, message, arrived)?;
         }
+        shared.borrow_mut().batch.hand_over();
         // Under load the input never runs dry, and answers must still go out.
         tokio::task::yield_now().await;
     }
 }
 
 impl Tunnel {
-    fn handle(&mut self, shared: &Shared, message: ToNode, deadline: Instant) -> io::Result<()> {
+    fn handle(&mut self, shared: &Shared, message: ToNode, arrived: Instant) -> io::Result<()> {
         match message {
             ToNode::Pin { seq, .. } if self.pins.contains_key(&seq) => {
                 return Err(io::Error::other("a pin's number was used twice"));
@@ -136,24 +121,20 @@ impl Tunnel {
             }
             ToNode::Seal(seq, sealing) => self.seal(seq, sealing)?,
             ToNode::Release(seq) => self.release(seq),
-            ToNode::Transmit(packet)
-                if packet.payload_len() > packet.mss.into() && Instant::now() > deadline =>
-            {
-                let header = Header::parse(&packet.header).map_err(io::Error::other)?;
-                self.note_drop(header.tuple().client, Dropped::Overloaded)
+            ToNode::Transmit(packet) => self.accept(packet, arrived, |job| job)?,
+            ToNode::Paced(packet, rate) => self.accept(packet, arrived, |job| job.paced(rate))?,
+            ToNode::Fetch(packet) => self.accept(packet, arrived, PacketJob::fetched)?,
+            ToNode::Datagram(datagram) => self.accept_datagram(&datagram, arrived),
+            ToNode::Fence(flow) if self.batch.is_clear_for(&Job::Fence(flow)) => {
+                self.say(&FromNode::Fenced(flow))
             }
-            ToNode::Transmit(packet) => self.accept(shared, packet, false)?,
-            ToNode::Fetch(packet) => self.accept(shared, packet, true)?,
-            ToNode::Datagram(datagram) => self.accept_datagram(shared, datagram, deadline),
-            ToNode::Fence(flow) => match self.lanes.get_mut(&flow) {
-                Some(lane) if matches!(lane.back(), Some(None)) => {
-                    return Err(io::Error::other("a flow has two fences"));
-                }
-                Some(lane) => lane.push_back(None),
-                None => self.say(&FromNode::Fenced(flow)),
-            },
+            ToNode::Fence(flow) => {
+                let room = self.fences.clone().try_acquire_owned();
+                let room = room.map_err(|_| io::Error::other("too many fences are waiting"))?;
+                self.batch.push(Job::Fence(flow), room);
+            }
             ToNode::Inspect(address) => {
-                let way = self.transmitter.way_to(address);
+                let way = self.sender.transmitter.way_to(address);
                 self.say(&FromNode::Inspected(way));
             }
             ToNode::Ping => {
@@ -239,90 +220,71 @@ impl Tunnel {
         self.pins.remove(&seq).iter().for_each(Held::release);
     }
 
-    fn accept(&mut self, shared: &Shared, packet: Packet, fetch: bool) -> io::Result<()> {
+    fn accept(
+        &mut self,
+        packet: Packet,
+        arrived: Instant,
+        adjust: impl FnOnce(PacketJob) -> PacketJob,
+    ) -> io::Result<()> {
         let header = Header::parse(&packet.header).map_err(io::Error::other)?;
-        let literals = packet.pieces.iter().filter(|piece| matches!(piece, Piece::Literal(_)));
-        let cost_bytes = JOB_BYTES + literals.map(Piece::inflated_len).sum::<usize>();
-        let Some(payload) = Payload::resolve(packet.pieces, |seq| self.pins.get(&seq).cloned())
-        else {
-            self.note_drop(header.tuple().client, Dropped::NoPin);
-            return Ok(());
-        };
-        let mut job =
-            Job { flow: packet.flow, header, mss: packet.mss, payload, done: 0, fetch, room: None };
-        let has_lane = self.lanes.contains_key(&job.flow);
-        if !has_lane && self.send_from_memory(&mut job) {
-            return Ok(());
+        match Payload::resolve(packet.pieces, |seq| self.pins.get(&seq).cloned()) {
+            Some(payload) => {
+                let job = PacketJob::new(packet.flow, header, packet.mss, payload, arrived);
+                self.dispatch(Job::Packet(adjust(job)))
+            }
+            None => self.sender.note_drop(header.tuple().client, Dropped::NoPin),
         }
-        let export = job.payload.export();
-        let backlog = export.as_ref().map_or(&self.literals, |export| &export.backlog);
-        job.room = backlog.room_for_packet(cost_bytes);
-        if job.room.is_none() {
-            self.note_drop(job.header.tuple().client, Dropped::DiskBacklog);
-            return Ok(());
-        }
-        if !has_lane {
-            spawn_local(run_lane(shared.clone(), job.flow));
-        }
-        self.lanes.entry(job.flow).or_default().push_back(Some(job));
         Ok(())
     }
 
-    /// Sends a burst at a time, so that the bytes stay in the processor's cache. False if the rest needs the disk.
-    fn send_from_memory(&mut self, job: &mut Job) -> bool {
-        let mut buffer = std::mem::take(&mut self.buffer);
-        let size = job.payload.size();
-        let burst_len = Transmitter::burst_len(&job.header, job.mss.into());
-        let result = loop {
-            let burst = &mut buffer[..burst_len.min(size - job.done)];
-            if let Err(failure) = job.payload.fill(job.done, burst, false) {
-                break Err(failure);
+    fn accept_datagram(&mut self, datagram: &Datagram, arrived: Instant) {
+        let payload = Payload::resolve(datagram.pieces.clone(), |seq| self.pins.get(&seq).cloned());
+        let pins = datagram.pieces.iter().filter_map(|piece| match piece {
+            Piece::Dli(dli) => self.pins.remove(&dli.pin),
+            Piece::Literal(_) => None,
+        });
+        let pins: Vec<_> = pins.collect();
+        match payload {
+            Some(payload) => {
+                self.dispatch(Job::Datagram(DatagramJob::new(datagram, payload, pins, arrived)))
             }
-            self.send(job, burst);
-            if job.done == size {
-                break Ok(());
+            None => {
+                pins.iter().for_each(Held::release);
+                self.sender.note_drop(datagram.destination, Dropped::NoPin);
             }
+        }
+    }
+
+    /// Sends a short packet or a datagram from here if it can, and otherwise leaves it to its thread.
+    fn dispatch(&mut self, mut job: Job) {
+        let (payload, client) = match &job {
+            Job::Packet(packet) => (packet.payload(), packet.client()),
+            Job::Datagram(datagram) => (datagram.payload(), datagram.client()),
+            Job::Fence(_) => unreachable!("a fence has no payload"),
         };
-        self.buffer = buffer;
-        match result {
-            Ok(()) => {}
-            Err(Failure::Cold) => return false,
-            Err(failure) => self.note_drop(job.header.tuple().client, Dropped::Unfilled(failure)),
-        }
-        true
-    }
-
-    /// Sends the job's next bytes, to the client or back to the redirector.
-    fn send(&mut self, job: &mut Job, bytes: &[u8]) {
-        let header = job.header.part(job.done, job.done + bytes.len() == job.payload.size());
-        job.done += bytes.len();
-        if !job.fetch {
-            match self.transmitter.send(&header, job.mss, bytes) {
-                Ok(()) => drop(self.node.sent_bytes.fetch_add(bytes.len() as u64, Relaxed)),
-                Err(error) => self.note_drop(header.tuple().client, Dropped::Unsent(error)),
-            }
-        } else if self.outbox.is_congested() {
-            self.note_drop(header.tuple().client, Dropped::TunnelCongested);
-        } else {
-            let header = Bytes::copy_from_slice(header.as_bytes());
-            let pieces = vec![Piece::Literal(Bytes::copy_from_slice(bytes))];
-            self.say(&FromNode::Fetched(Packet { flow: job.flow, mss: job.mss, header, pieces }));
-        }
-    }
-
-    /// Works through a lane until a job needs the disk, or the lane is empty and closed.
-    fn next_cold_job(&mut self, flow: FlowId) -> Option<Job> {
-        while let Some(entry) = self.lanes.get_mut(&flow)?.pop_front() {
-            let Some(mut job) = entry else {
-                self.say(&FromNode::Fenced(flow));
-                continue;
+        let export = payload.export();
+        let cost_bytes = JOB_BYTES + payload.literal_bytes();
+        if let Some(left) = self.own_bytes_left.checked_sub(payload.size())
+            && self.batch.is_clear_for(&job)
+        {
+            self.own_bytes_left = left;
+            let is_done = match &mut job {
+                Job::Packet(packet) if packet.needs_no_pause() => {
+                    self.sender.send_from_memory(packet, &self.outbox, &mut Instant::now())
+                        == Progress::Done
+                }
+                Job::Datagram(datagram) => self.sender.send_datagram_from_memory(datagram),
+                _ => false,
             };
-            if !self.send_from_memory(&mut job) {
-                return Some(job);
+            if is_done {
+                return;
             }
         }
-        self.lanes.remove(&flow);
-        None
+        let backlog = export.as_ref().map_or(&self.literals, |export| &export.backlog);
+        match backlog.room_for_packet(cost_bytes) {
+            Some(room) => self.batch.push(job, room),
+            None => self.sender.note_drop(client, Dropped::DiskBacklog),
+        }
     }
 
     fn failures(&self) -> NodeFailures {
@@ -343,32 +305,6 @@ impl Tunnel {
 
     fn say(&self, message: &FromNode) {
         self.outbox.push(|out| message.encode(out));
-    }
-
-    fn note_drop(&self, client: SocketAddr, why: Dropped) {
-        let drops = &self.node.drops;
-        match &why {
-            Dropped::Unsent(error) => {
-                drops.note(why.reason(), format_args!("cannot send a packet to {client}: {error}"))
-            }
-            _ => drops.note(why.reason(), format_args!("dropped a packet for {client}")),
-        }
-    }
-}
-
-async fn run_lane(shared: Shared, flow: FlowId) {
-    let next = || shared.borrow_mut().next_cold_job(flow);
-    while let Some(job) = next() {
-        let Some(export) = job.payload.export() else { continue };
-        let client = job.header.tuple().client;
-        let read = export.disk.cold_reads.run(move || {
-            let mut rest = vec![0; job.payload.size() - job.done];
-            job.payload.fill(job.done, &mut rest, true).map(|()| (job, rest))
-        });
-        match read.await {
-            Ok((mut job, rest)) => shared.borrow_mut().send(&mut job, &rest),
-            Err(failure) => shared.borrow().note_drop(client, Dropped::Unfilled(failure)),
-        }
     }
 }
 

@@ -1,0 +1,178 @@
+//! Inflates and sends one TCP packet, at its socket's pace.
+//!
+//! The server's TCP may hand over hundreds of segments at once, and a batch joins more. At the node's own speed they
+//! would overflow a slow client's last hop. So they leave in bursts that take [`BURST_TIME`] at the socket's rate.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use nbd_proto::tunnel::{FlowId, FromNode, Packet, Piece};
+use spiral_channel::Outbox;
+use spiral_datalink::{Header, Transmitter};
+
+use super::{Dropped, Sender};
+use crate::inflate::{Failure, Payload};
+
+/// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
+/// Single segments are spared: most are resends, whose loss would look like a blocked path.
+pub const MAX_QUEUE_DELAY: Duration = Duration::from_millis(400);
+const BURST_TIME: Duration = Duration::from_millis(4);
+const MIN_BURST_SEGMENTS: usize = 2;
+/// A burst may leave this early, which makes up for timers that are late.
+const LEEWAY: Duration = Duration::from_millis(2);
+/// The node sends faster than the socket by one part in this many, so that a lane that has fallen behind catches up.
+const CATCH_UP_PARTS: u64 = 4;
+
+pub struct PacketJob {
+    pub flow: FlowId,
+    header: Header,
+    mss: u16,
+    payload: Arc<Payload>,
+    /// How many of its bytes are sent.
+    done: usize,
+    /// Its next burst, if that has had to come from the disk.
+    from_disk: Option<Vec<u8>>,
+    /// Whether it goes back to the redirector.
+    is_fetched: bool,
+    /// In bytes a second.
+    rate: Option<u64>,
+    arrived: Instant,
+}
+
+/// Why sending has stopped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    /// The packet is sent or dropped.
+    Done,
+    /// The next burst needs the disk.
+    Cold,
+    /// The rest must wait for the flow's next departure.
+    Paced,
+}
+
+impl PacketJob {
+    pub fn new(flow: FlowId, header: Header, mss: u16, payload: Payload, arrived: Instant) -> Self {
+        let payload = Arc::new(payload);
+        Self {
+            flow,
+            header,
+            mss,
+            payload,
+            done: 0,
+            from_disk: None,
+            is_fetched: false,
+            rate: None,
+            arrived,
+        }
+    }
+
+    pub fn fetched(self) -> Self {
+        Self { is_fetched: true, ..self }
+    }
+
+    pub fn paced(self, socket_rate: u64) -> Self {
+        Self { rate: Some(socket_rate.saturating_add(socket_rate / CATCH_UP_PARTS)), ..self }
+    }
+
+    pub fn payload(&self) -> &Payload {
+        &self.payload
+    }
+
+    pub fn client(&self) -> SocketAddr {
+        self.header.tuple().client
+    }
+
+    /// Whether its pace lets it leave all at once.
+    pub fn needs_no_pause(&self) -> bool {
+        self.time_for(self.payload.size(), self.arrived) <= BURST_TIME
+    }
+
+    pub(super) fn is_overdue(&self) -> bool {
+        !self.is_fetched
+            && self.payload.size() > self.mss.into()
+            && self.arrived.elapsed() > MAX_QUEUE_DELAY
+    }
+
+    pub(super) async fn read_from_disk(&mut self) -> Result<(), Failure> {
+        let part = self.done..self.payload.size().min(self.done + self.burst_len());
+        self.from_disk = Some(self.payload.clone().read_from_disk(part).await?);
+        Ok(())
+    }
+
+    /// The most that is sent in one call to the kernel, in whole segments.
+    fn burst_len(&self) -> usize {
+        let mss = usize::from(self.mss);
+        let paced_len = self.rate.map_or(usize::MAX, |rate| {
+            let len = u128::from(rate) * BURST_TIME.as_micros() / 1_000_000;
+            let segments = usize::try_from(len).unwrap_or(usize::MAX) / mss;
+            segments.max(MIN_BURST_SEGMENTS) * mss
+        });
+        Transmitter::burst_len(&self.header, mss).min(paced_len)
+    }
+
+    /// How long `len` bytes take at its pace. One that has waited for long is not held back any more.
+    fn time_for(&self, len: usize, now: Instant) -> Duration {
+        let rate = self.rate.filter(|_| now - self.arrived < MAX_QUEUE_DELAY);
+        let nanoseconds = rate.map_or(0, |rate| len as u64 * 1_000_000_000 / rate.max(1));
+        Duration::from_nanos(nanoseconds).min(MAX_QUEUE_DELAY)
+    }
+}
+
+impl Sender {
+    /// Sends a burst at a time, so that the bytes stay in the processor's cache, and moves `next_departure` on.
+    pub fn send_from_memory(
+        &mut self,
+        job: &mut PacketJob,
+        outbox: &Outbox,
+        next_departure: &mut Instant,
+    ) -> Progress {
+        let mut buffer = std::mem::take(&mut self.buffer);
+        let size = job.payload.size();
+        let burst_len = job.burst_len();
+        let progress = loop {
+            let now = Instant::now();
+            if *next_departure > now + LEEWAY {
+                break Progress::Paced;
+            }
+            let burst = &mut buffer[..burst_len.min(size - job.done)];
+            match job.from_disk.take() {
+                Some(bytes) => self.send(job, &bytes, outbox),
+                None => match job.payload.fill(job.done, burst, false) {
+                    Ok(()) => self.send(job, burst, outbox),
+                    Err(Failure::Cold) => break Progress::Cold,
+                    Err(failure) => {
+                        self.note_drop(job.client(), Dropped::Unfilled(failure));
+                        break Progress::Done;
+                    }
+                },
+            }
+            let late = now.checked_sub(LEEWAY).unwrap_or(now);
+            *next_departure = late.max(*next_departure) + job.time_for(burst.len(), now);
+            if job.done == size {
+                break Progress::Done;
+            }
+        };
+        self.buffer = buffer;
+        progress
+    }
+
+    /// Sends the job's next bytes, to the client or back to the redirector.
+    fn send(&mut self, job: &mut PacketJob, bytes: &[u8], outbox: &Outbox) {
+        let header = job.header.part(job.done, job.done + bytes.len() == job.payload.size());
+        job.done += bytes.len();
+        if !job.is_fetched {
+            let sent = self.transmitter.send(&header, job.mss, bytes);
+            self.note_sent(job.client(), bytes.len(), sent);
+        } else if outbox.is_congested() {
+            self.note_drop(job.client(), Dropped::TunnelCongested);
+        } else {
+            let header = Bytes::copy_from_slice(header.as_bytes());
+            let pieces = vec![Piece::Literal(Bytes::copy_from_slice(bytes))];
+            let fetched =
+                FromNode::Fetched(Packet { flow: job.flow, mss: job.mss, header, pieces });
+            outbox.push(|out| fetched.encode(out));
+        }
+    }
+}

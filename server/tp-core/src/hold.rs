@@ -103,12 +103,14 @@ impl<L: Link> Hold<L> {
         asked: Instant,
     ) -> Self {
         let is_spent = AtomicBool::new(false);
+        session.held_bytes.fetch_add(span.len.into(), Relaxed);
         Self { session: session.clone(), id, span, asked, is_ahead: false, kind, answer, is_spent }
     }
 }
 
 impl<L: Link> Drop for Hold<L> {
     fn drop(&mut self) {
+        self.session.held_bytes.fetch_sub(self.span.len.into(), Relaxed);
         let may_have_pins = match self.answer.get() {
             None => true,
             Some(Some(Reply::Granted { runs })) => has_placeholders(runs),

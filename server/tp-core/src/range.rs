@@ -4,6 +4,7 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nbd_proto::control::{self, AHEAD_VERSION, MAX_WINDOW_BYTES, Reply, Request, Run, Span};
 use nbd_proto::reason::Reason;
@@ -107,7 +108,7 @@ impl<S: Source> Sending<'_, S> {
             Some(hold) => hold,
             None if !is_shared && !self.source.is_sealed() => return self.read(session).await,
             None => {
-                let span = self.next_span(self.range.start);
+                let span = self.next_span(session, self.range.start);
                 let now = self.source.socket().now();
                 let hold = Hold::ask(session, self.kind(), span, self.source.descriptors(), now);
                 let hold = Arc::new(hold.await);
@@ -159,7 +160,7 @@ impl<S: Source> Sending<'_, S> {
 
     /// Pins and places a window in one round trip, which is the quickest way for one that was not held ahead.
     async fn read(&mut self, session: &Arc<Session<LinkOf<S>>>) -> io::Result<TookAll> {
-        let span = self.next_span(self.range.start);
+        let span = self.next_span(session, self.range.start);
         let stream_offset = placing::position(self.source)?;
         let socket = self.source.socket();
         if !socket.mark().allow(session, socket.now()) {
@@ -236,7 +237,8 @@ impl<S: Source> Sending<'_, S> {
         if start < self.limit && session.version >= AHEAD_VERSION {
             let now = self.source.socket().now();
             let with = self.source.descriptors();
-            let hold = Hold::ask_ahead(session, self.kind(), self.next_span(start), with, now);
+            let hold =
+                Hold::ask_ahead(session, self.kind(), self.next_span(session, start), with, now);
             self.windows.queue.extend(hold.map(Arc::new));
         }
     }
@@ -245,8 +247,15 @@ impl<S: Source> Sending<'_, S> {
         if self.source.is_sealed() { Kind::Records } else { Kind::Window }
     }
 
-    fn next_span(&self, start: FileOffset) -> Span {
-        self.span(start..self.limit, self.windows.size.bytes())
+    fn next_span(&self, session: &Session<LinkOf<S>>, start: FileOffset) -> Span {
+        let size = self.windows.size;
+        // A shared socket's windows may outlast its calls, and must then be used within their lifetime.
+        let bytes = if self.source.socket().is_shared() {
+            size.bytes()
+        } else {
+            size.ample_bytes(session.held_bytes.load(Relaxed))
+        };
+        self.span(start..self.limit, bytes)
     }
 
     /// The start of a range, as far as one window may reach.

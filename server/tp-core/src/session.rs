@@ -58,6 +58,8 @@ pub struct Session<L> {
     /// The length from which the redirector wants a range to go third-party.
     pub threshold: u64,
     is_zero_copy: AtomicBool,
+    /// What its holds cover together.
+    pub(crate) held_bytes: AtomicU64,
     next_id: AtomicU64,
     /// The requests that await their replies, by id. It is `None` once the session has ended.
     pending: Mutex<Option<HashMap<u64, Pending>>>,
@@ -98,6 +100,7 @@ impl<L: Link> Session<L> {
             version,
             threshold,
             is_zero_copy: AtomicBool::new(false),
+            held_bytes: AtomicU64::new(0),
             next_id: AtomicU64::new(1),
             pending: Mutex::new(Some(HashMap::new())),
             slots: Arc::new(Semaphore::new(slots)),

@@ -3,6 +3,9 @@
 //! A window is a hold of what its client takes in [`WINDOW_TIME`], so that a fast client costs few requests and a
 //! slow one little of a node's memory. The next window is asked for when the reader enters the last.
 //!
+//! Each hold costs the server several wake-ups, and a cold disk a seek. So a window that lies within one request is
+//! *ample*: it lasts longer, and has at least [`AMPLE_BYTES`], while the session's holds stay within a budget.
+//!
 //! A window that outlasts its request stands for the file only while the file's change time and size are what they
 //! were before it was pinned. That is proof, because
 //! - the change time was [settled](spiral_sys::stamp::Stamp::is_settled) then, so any later change gives another;
@@ -28,6 +31,11 @@ pub const LIFETIME: Duration = Duration::from_secs(1);
 /// A window is asked for one window ahead, so it must last for twice this.
 const WINDOW_TIME: Duration = Duration::from_millis(250);
 const FIRST_WINDOW_BYTES: u32 = 1 << 20;
+/// An ample window is this many ordinary ones.
+const AMPLE_FACTOR: u32 = 16;
+const AMPLE_BYTES: u32 = 2 << 20;
+/// What a session's holds may keep in the nodes' memory, before its windows stop being ample.
+const BUDGET_BYTES: u64 = 2 << 30;
 /// Each size is a multiple of this.
 pub const MIN_WINDOW_BYTES: u32 = 256 << 10;
 
@@ -41,6 +49,8 @@ pub struct Windows<L: Link> {
 #[derive(Clone, Copy)]
 pub(crate) struct Size {
     bytes: u32,
+    /// The size that an ample window would have.
+    ample_bytes: u32,
     /// When the reader entered the window that it is in, and how long that is.
     current: Option<(Instant, u32)>,
 }
@@ -73,13 +83,18 @@ impl<L: Link> Windows<L> {
 
 impl Default for Size {
     fn default() -> Self {
-        Self { bytes: FIRST_WINDOW_BYTES, current: None }
+        Self { bytes: FIRST_WINDOW_BYTES, ample_bytes: AMPLE_BYTES, current: None }
     }
 }
 
 impl Size {
     pub fn bytes(self) -> u32 {
         self.bytes
+    }
+
+    /// The size for a window within one request, if its session has holds of `held_bytes`.
+    pub fn ample_bytes(self, held_bytes: u64) -> u32 {
+        if held_bytes < BUDGET_BYTES { self.ample_bytes } else { self.bytes }
     }
 
     /// The reader is in a window of `len` bytes. Only the first call for each window counts.
@@ -95,12 +110,16 @@ impl Size {
         }
     }
 
-    /// A socket takes bytes in bursts, so one window may at most halve or double the size.
     fn approach(&mut self, wanted: u128) {
-        let wanted =
-            u32::try_from(wanted).unwrap_or(u32::MAX).clamp(self.bytes / 2, self.bytes * 2);
-        self.bytes = (wanted - wanted % MIN_WINDOW_BYTES).clamp(MIN_WINDOW_BYTES, MAX_WINDOW_BYTES);
+        self.bytes = step(self.bytes, wanted, MIN_WINDOW_BYTES);
+        self.ample_bytes = step(self.ample_bytes, wanted * u128::from(AMPLE_FACTOR), AMPLE_BYTES);
     }
+}
+
+/// A socket takes bytes in bursts, so one window may at most halve or double the size.
+fn step(bytes: u32, wanted: u128, least: u32) -> u32 {
+    let wanted = u32::try_from(wanted).unwrap_or(u32::MAX).clamp(bytes / 2, bytes * 2);
+    (wanted - wanted % MIN_WINDOW_BYTES).clamp(least, MAX_WINDOW_BYTES)
 }
 
 #[cfg(test)]
@@ -108,11 +127,11 @@ mod tests {
     use super::*;
 
     /// The sizes of the first windows of a client that takes so many bytes a second.
-    fn sizes(rate: u32) -> [u32; 7] {
+    fn sizes(rate: u32, choose: fn(Size) -> u32) -> [u32; 7] {
         let mut size = Size::default();
         let mut now = Instant::now();
         std::array::from_fn(|_| {
-            let bytes = size.bytes();
+            let bytes = choose(size);
             size.enter(bytes, now);
             now += Duration::from_secs(bytes.into()) / rate;
             size.leave(now);
@@ -122,8 +141,16 @@ mod tests {
 
     #[test]
     fn a_window_comes_to_hold_what_its_client_takes_in_a_quarter_of_a_second() {
-        assert_eq!(sizes(1 << 30), [1024, 2048, 4096, 8192, 16_384, 16_384, 16_384]);
-        assert_eq!(sizes(12 << 20), [1024, 2048, 3072, 3072, 3072, 3072, 3072]);
-        assert_eq!(sizes(1000), [1024, 512, 256, 256, 256, 256, 256]);
+        assert_eq!(sizes(1 << 30, Size::bytes), [1024, 2048, 4096, 8192, 16_384, 16_384, 16_384]);
+        assert_eq!(sizes(12 << 20, Size::bytes), [1024, 2048, 3072, 3072, 3072, 3072, 3072]);
+        assert_eq!(sizes(1000, Size::bytes), [1024, 512, 256, 256, 256, 256, 256]);
+    }
+
+    #[test]
+    fn a_window_within_one_request_is_ample_while_the_budget_lasts() {
+        let within_budget = |size: Size| size.ample_bytes(BUDGET_BYTES - 1);
+        assert_eq!(sizes(2 << 20, within_budget), [2048, 4096, 8192, 8192, 8192, 8192, 8192]);
+        assert_eq!(sizes(1000, within_budget), [2048; 7]);
+        assert_eq!(sizes(1000, |size| size.ample_bytes(BUDGET_BYTES)), sizes(1000, Size::bytes));
     }
 }

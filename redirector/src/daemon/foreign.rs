@@ -1,23 +1,29 @@
 //! Keeps the applications' descriptors from blocking the event loop.
 //!
 //! Any call on a file may wait for a disk, and even closing can: the last close of a deleted file frees
-//! its blocks, and that of a lingering socket waits for its peer.
+//! its blocks, and that of a lingering socket waits for its peer. So they are closed on other threads, many at a time.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::ops::Deref;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use nbd_proto::reason::Reason;
-use spiral_sys::budget::Budget;
+use rustix::net::sockopt::socket_linger;
+use spiral_sys::budget::{Budget, device_of};
+use spiral_sys::lock;
+use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 /// If all of a volume's threads are stuck, its further reads go the ordinary way after this.
 const RESOLVER_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a descriptor waits for others to be closed with.
+const CLOSE_DELAY: Duration = Duration::from_millis(4);
 
 /// A descriptor that is closed on another thread. Its receipt is dropped after it.
-pub struct Foreign<T: Send + 'static>(Option<T>, Option<mpsc::Sender<()>>);
+pub struct Foreign<T: Into<OwnedFd>>(Option<T>, Option<mpsc::Sender<()>>);
 
 /// Wraps a request's descriptors. If they are `awaited`, the future waits until all are closed.
 pub fn receive(
@@ -32,13 +38,13 @@ pub fn receive(
     })
 }
 
-impl<T: Send> Foreign<T> {
-    pub fn map<U: Send>(mut self, convert: impl FnOnce(T) -> U) -> Foreign<U> {
+impl<T: Into<OwnedFd>> Foreign<T> {
+    pub fn map<U: Into<OwnedFd>>(mut self, convert: impl FnOnce(T) -> U) -> Foreign<U> {
         Foreign(self.0.take().map(convert), self.1.take())
     }
 }
 
-impl<T: Send> Deref for Foreign<T> {
+impl<T: Into<OwnedFd>> Deref for Foreign<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -46,14 +52,34 @@ impl<T: Send> Deref for Foreign<T> {
     }
 }
 
-impl<T: Send> Drop for Foreign<T> {
+impl<T: Into<OwnedFd>> Drop for Foreign<T> {
     fn drop(&mut self) {
-        if let (Some(descriptor), Ok(runtime)) =
-            (self.0.take(), tokio::runtime::Handle::try_current())
-        {
+        let (Some(descriptor), Ok(runtime)) = (self.0.take(), Handle::try_current()) else {
+            return;
+        };
+        let descriptor: OwnedFd = descriptor.into();
+        if self.1.is_some() || matches!(socket_linger(&descriptor), Ok(Some(_))) {
             let in_order = (descriptor, self.1.take());
             runtime.spawn_blocking(move || drop(in_order));
+        } else {
+            close_with_others(descriptor, &runtime);
         }
+    }
+}
+
+/// Each device has its own batch, so that a volume which hangs holds up no other, and no socket.
+fn close_with_others(descriptor: OwnedFd, runtime: &Handle) {
+    static BATCHES: Mutex<BTreeMap<u64, Vec<OwnedFd>>> = Mutex::new(BTreeMap::new());
+    let device = device_of(&descriptor);
+    let mut batches = lock(&BATCHES);
+    let batch = batches.entry(device).or_default();
+    batch.push(descriptor);
+    if batch.len() == 1 {
+        runtime.spawn(async move {
+            tokio::time::sleep(CLOSE_DELAY).await;
+            let batch = lock(&BATCHES).remove(&device);
+            tokio::task::spawn_blocking(move || drop(batch));
+        });
     }
 }
 

@@ -54,6 +54,10 @@ impl Hub {
         if !trusted && !self.listed_ports.contains(&bound.port()) {
             return Err(Reason::PortNotRegistered);
         }
+        let tuple = Tuple { server: SocketAddr::new(source, bound.port()), client };
+        if let Some(mtu) = self.paths.datagram_approval(&socket, tuple) {
+            return Ok((tuple, mtu));
+        }
         let is_ours = (bound.ip().is_unspecified() || bound.ip() == source)
             && !source.is_unspecified()
             && self.routes.lookup(source, None, 0).is_ok_and(|route| route.local);
@@ -62,9 +66,9 @@ impl Hub {
         if !is_ours || is_scoped {
             return Err(Reason::UnsupportedSocket);
         }
-        let tuple = Tuple { server: SocketAddr::new(source, bound.port()), client };
-        let mtu = self.check_route(tuple, socket.sender)?;
+        let mtu = self.check_route(tuple, socket.sender)?.try_into().unwrap_or(u16::MAX);
         self.check_datagram(&socket, tuple)?;
-        Ok((tuple, mtu.try_into().unwrap_or(u16::MAX)))
+        self.paths.approve_datagrams(&socket, tuple, mtu);
+        Ok((tuple, mtu))
     }
 }

@@ -26,7 +26,7 @@ use crate::network::DEVICE;
 /// A client's requests come in bursts, and one probe serves a burst.
 const APPROVAL_LIFETIME: Duration = Duration::from_millis(100);
 const REFUSAL_LIFETIME: Duration = Duration::from_secs(1);
-const MAX_REFUSED_DATAGRAM_PATHS: usize = 65_536;
+const MAX_DATAGRAM_PATHS: usize = 65_536;
 
 /// What the checks have found.
 #[derive(Default)]
@@ -34,6 +34,8 @@ pub struct Paths {
     connections: HashMap<FlowId, Connection>,
     /// A failed probe can take time, so it is not repeated for each datagram. The next sweep forgets these.
     refused_datagrams: HashMap<Tuple, Reason>,
+    /// Until when each socket may send to each client without new checks, and that route's MTU.
+    approved_datagrams: HashMap<(u64, Tuple), (Instant, u16)>,
     /// When a flow from each port was last found mute although its probe arrived.
     mute_ports: HashMap<u16, Instant>,
     /// What the latest `spiral net up` wrote on the capture device.
@@ -47,18 +49,21 @@ struct Connection {
     verdict: Result<(), Reason>,
     /// `None` for a verdict that is final.
     expires: Option<Instant>,
+    /// Until when its route and the capture need no new check.
+    routed_until: Instant,
     sender: Sender,
 }
 
 impl Paths {
     /// `base` is that of the SYN-ACK, if it was seen.
     pub fn open(&mut self, socket: &ClientSocket, base: Option<Base>) {
-        let expires = Some(Instant::now());
+        let now = Instant::now();
         let connection = Connection {
             tuple: socket.tuple,
             base,
             verdict: Ok(()),
-            expires,
+            expires: Some(now),
+            routed_until: now,
             sender: socket.sender,
         };
         self.connections.insert(socket.id, connection);
@@ -66,6 +71,30 @@ impl Paths {
 
     pub fn base(&self, id: FlowId) -> Option<Base> {
         self.connections.get(&id)?.base
+    }
+
+    /// Whether the connection's route and the capture were checked a moment ago.
+    pub fn is_routed(&self, id: FlowId, now: Instant) -> bool {
+        self.connections.get(&id).is_some_and(|connection| now < connection.routed_until)
+    }
+
+    pub fn note_routed(&mut self, id: FlowId, now: Instant) {
+        self.connections
+            .entry(id)
+            .and_modify(|connection| connection.routed_until = now + APPROVAL_LIFETIME);
+    }
+
+    /// The route's MTU, if the socket passed all checks for this client a moment ago.
+    pub fn datagram_approval(&self, socket: &DatagramSocket, tuple: Tuple) -> Option<u16> {
+        let (until, mtu) = self.approved_datagrams.get(&(socket.cookie, tuple))?;
+        (Instant::now() < *until).then_some(*mtu)
+    }
+
+    pub fn approve_datagrams(&mut self, socket: &DatagramSocket, tuple: Tuple, mtu: u16) {
+        if self.approved_datagrams.len() < MAX_DATAGRAM_PATHS {
+            let until = Instant::now() + APPROVAL_LIFETIME;
+            self.approved_datagrams.insert((socket.cookie, tuple), (until, mtu));
+        }
     }
 
     /// The connection gets no more placeholders.
@@ -155,7 +184,7 @@ impl Hub {
             false => Err(Reason::CaptureDown),
         };
         if let Err(reason) = verdict
-            && self.paths.refused_datagrams.len() < MAX_REFUSED_DATAGRAM_PATHS
+            && self.paths.refused_datagrams.len() < MAX_DATAGRAM_PATHS
         {
             self.paths.refused_datagrams.insert(tuple, reason);
         }
@@ -195,6 +224,7 @@ impl Hub {
             self.workers.of_connection(connection.tuple).lock().engine.knows(*id)
         });
         self.paths.refused_datagrams.clear();
+        self.paths.approved_datagrams.clear();
         self.sightings.retain(|id| self.paths.connections.contains_key(&id));
 
         let has_diag = self.diag.is_available();

@@ -302,9 +302,12 @@ impl Hub {
         if !known && !self.handshakes.is_registered(socket.tuple.server.port()) {
             return Err(Reason::PortNotRegistered);
         }
-        let mtu = self.check_route(socket.tuple, socket.sender)?;
-        self.check_capture(socket)?;
         let now = Instant::now();
+        let mut new_mtu = None;
+        if !known || !self.paths.is_routed(id, now) {
+            new_mtu = Some(self.check_route(socket.tuple, socket.sender)?);
+            self.check_capture(socket)?;
+        }
         if !known {
             self.drain_capture(&worker);
             let base = self.handshakes.take_base(socket.tuple);
@@ -315,10 +318,11 @@ impl Hub {
         if progress.opening {
             return Err(self.paths.refuse_for_good(id, Reason::Handshaking));
         }
-        worker.with(|engine| {
-            engine.set_mtu(id, mtu);
-            engine.progress(id, progress.acked, now);
-        });
+        if let Some(mtu) = new_mtu {
+            self.paths.note_routed(id, now);
+            worker.lock().engine.set_mtu(id, mtu);
+        }
+        worker.with(|engine| engine.progress(id, progress.acked, now));
         self.check_connection(socket, &progress)
     }
 

@@ -74,6 +74,7 @@ impl Markable for ClientSocket {
 /// A bound UDP socket of this namespace, whose datagrams take the ordinary routes.
 pub struct DatagramSocket {
     pub socket: Foreign<Socket>,
+    pub cookie: u64,
     pub bound: SocketAddr,
     pub sender: Sender,
 }
@@ -89,7 +90,8 @@ impl DatagramSocket {
             && socket.mark().ok()? == 0
             && bound.port() != 0;
         let sender = sender(&socket, Protocol::UDP)?;
-        plain.then_some(Self { socket, bound, sender })
+        let cookie = socket.cookie().ok()?;
+        plain.then_some(Self { socket, cookie, bound, sender })
     }
 }
 

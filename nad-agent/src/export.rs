@@ -170,6 +170,11 @@ impl Export {
         state.versions.pin(range, owner)
     }
 
+    /// See [`Versions::share`].
+    pub fn share(&self, of: PinId, range: Range<u64>, owner: PinOwner) -> Option<PinId> {
+        lock(&self.state).versions.share(of, range, owner)
+    }
+
     pub fn release(&self, pin: PinId) {
         lock(&self.state).versions.release(pin);
     }

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use nbd_proto::record::Sealing;
 use nbd_proto::tunnel::{
-    Datagram, FAILURES_VERSION, FromNode, NodeFailures, NodeStats, Packet, Piece, PinSeq, Refusal,
-    SEAL_VERSION, ToNode,
+    Datagram, Dli, FAILURES_VERSION, FromNode, NodeFailures, NodeStats, Packet, Piece, PinSeq,
+    Refusal, SEAL_VERSION, ToNode,
 };
 use spiral_channel::{KeyRatchet, Outbox, read_available};
 use spiral_datalink::{Header, Transmitter};
@@ -102,7 +102,7 @@ async fn read(mut reader: impl AsyncRead + Unpin, shared: Shared) -> io::Result<
 impl Tunnel {
     fn handle(&mut self, shared: &Shared, message: ToNode, arrived: Instant) -> io::Result<()> {
         match message {
-            ToNode::Pin { seq, .. } if self.pins.contains_key(&seq) => {
+            ToNode::Pin { seq, .. } | ToNode::Share { seq, .. } if self.pins.contains_key(&seq) => {
                 return Err(io::Error::other("a pin's number was used twice"));
             }
             ToNode::Pin { seq, token, offset, len } => {
@@ -110,6 +110,10 @@ impl Tunnel {
                     self.say(&FromNode::Refused(seq, refusal));
                 }
             }
+            ToNode::Share { seq, of } => match self.share(seq, of) {
+                Some(shared) => drop(self.pins.insert(seq, shared)),
+                None => self.say(&FromNode::Lost(seq)),
+            },
             ToNode::Check(seq)
                 if self.pins.get(&seq).is_some_and(|pin| pin.export.is_untouched(pin.id)) =>
             {
@@ -201,6 +205,15 @@ impl Tunnel {
             }
         });
         Ok(())
+    }
+
+    /// A node that is stopping still shares. Its redirector cannot take that back, and stops asking within a second.
+    fn share(&self, seq: PinSeq, of: Dli) -> Option<Held> {
+        let source = self.pins.get(&of.pin)?;
+        let offset = source.offset + u64::from(of.offset);
+        let range = offset..offset + u64::from(of.len);
+        let id = source.export.share(source.id, range, (self.outbox.clone(), seq))?;
+        Some(Held { export: source.export.clone(), id, offset, len: of.len, sealed: None })
     }
 
     fn seal(&mut self, seq: PinSeq, mut sealing: Sealing) -> io::Result<()> {

@@ -67,14 +67,27 @@ impl<O> Versions<O> {
         if self.writes.values().any(|write| !intersection(write, &range).is_empty()) {
             return Err(Refusal::BeingWritten);
         }
-        if self.pins.len() >= MAX_PINS {
-            return Err(Refusal::TooManyPins);
+        self.insert(Pin { range, owner, saved: BTreeMap::new() })
+    }
+
+    /// Pins a part of another pin's version. `None` if that one is gone, or does not cover the range.
+    ///
+    /// A write may be under way. It has saved the blocks for the other pin, or will read them for it and save them for both.
+    pub fn share(&mut self, of: PinId, range: Range<u64>, owner: O) -> Option<PinId> {
+        let source = self.pins.get(&of)?;
+        if range.is_empty() || intersection(&source.range, &range) != range {
+            return None;
         }
-        self.next_id += 1;
-        let id = PinId(self.next_id);
-        self.by_start.insert((range.start, id));
-        self.pins.insert(id, Pin { range, owner, saved: BTreeMap::new() });
-        Ok(id)
+        let saved = source.saved.range(blocks(&range));
+        let saved: BTreeMap<_, _> = saved.map(|(number, block)| (*number, block.clone())).collect();
+        let references = saved.len() as u64 * REFERENCE_BYTES;
+        if references > self.limit_bytes.saturating_sub(self.saved_bytes) {
+            return None;
+        }
+        let id = self.insert(Pin { range, owner, saved }).ok()?;
+        self.saved_bytes += references;
+        self.holding.extend((references > 0).then_some(id));
+        Some(id)
     }
 
     pub fn release(&mut self, id: PinId) -> Option<O> {
@@ -183,6 +196,17 @@ impl<O> Versions<O> {
         !self.writes.is_empty()
     }
 
+    fn insert(&mut self, pin: Pin<O>) -> Result<PinId, Refusal> {
+        if self.pins.len() >= MAX_PINS {
+            return Err(Refusal::TooManyPins);
+        }
+        self.next_id += 1;
+        let id = PinId(self.next_id);
+        self.by_start.insert((pin.range.start, id));
+        self.pins.insert(id, pin);
+        Ok(id)
+    }
+
     fn overlapping(&self, range: &Range<u64>) -> impl Iterator<Item = PinId> {
         let starts =
             (range.start.saturating_sub(MAX_PIN_BYTES.into()), PinId(0))..(range.end, PinId(0));
@@ -244,7 +268,7 @@ mod tests {
             for step in 1..=100 {
                 let start = random.u64(..40_000);
                 let range = start..random.u64(start + 1..=40_000);
-                match random.u8(..4) {
+                match random.u8(..5) {
                     0 => pins.push((
                         versions.pin(range.clone(), 0).unwrap(),
                         start,
@@ -253,6 +277,14 @@ mod tests {
                     1 if !pins.is_empty() => assert!(
                         versions.release(pins.swap_remove(random.usize(..pins.len())).0).is_some()
                     ),
+                    2 if !pins.is_empty() => {
+                        let (of, start, bytes) = &pins[random.usize(..pins.len())];
+                        let skip = random.usize(..bytes.len());
+                        let part = bytes[skip..random.usize(skip + 1..=bytes.len())].to_vec();
+                        let start = start + skip as u64;
+                        let id = versions.share(*of, start..start + part.len() as u64, 0).unwrap();
+                        pins.push((id, start, part));
+                    }
                     _ => drop(write(&mut versions, &mut disk, range, step)),
                 }
                 for (id, start, expected) in &pins {
@@ -295,6 +327,24 @@ mod tests {
         let mut bytes = [9; 8192];
         assert!(versions.overlay(newest, 8192, &mut bytes) && bytes == [0; 8192]);
         assert!(versions.overlay(untouched, 16_384, &mut [0]));
+    }
+
+    #[test]
+    fn a_pin_that_is_shared_in_the_midst_of_a_write_keeps_the_old_bytes() {
+        let mut versions = Versions::new(u64::MAX);
+        let source = versions.pin(0..8192, 0).unwrap();
+        assert_eq!(versions.share(source, 8000..8193, 0), None);
+        versions.begin_write(0..8192);
+        let old = versions.unsaved(&(0..8192)).unwrap();
+        let before_saving = versions.share(source, 10..20, 0).unwrap();
+        assert!(versions.save(&(0..8192), old.start, &[1; 8192]).is_empty());
+        let after_saving = versions.share(source, 10..20, 0).unwrap();
+        versions.release(source);
+        assert_eq!(versions.share(source, 10..20, 0), None);
+        for id in [before_saving, after_saving] {
+            let mut bytes = [2; 10];
+            assert!(versions.overlay(id, 10, &mut bytes) && bytes == [1; 10]);
+        }
     }
 
     #[test]

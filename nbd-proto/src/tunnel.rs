@@ -24,6 +24,8 @@ pub const INSPECT_VERSION: u16 = 3;
 pub const FAILURES_VERSION: u16 = 4;
 /// The version that added [`ToNode::Paced`].
 pub const PACED_VERSION: u16 = 5;
+/// The version that added [`ToNode::Share`].
+pub const SHARE_VERSION: u16 = 5;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -123,6 +125,11 @@ pub enum ToNode {
     Inspect(IpAddr),
     /// As `Transmit`, for a socket that sends this many bytes a second.
     Paced(Packet, u64),
+    /// Keep a part of another pin's version, under a number of its own. The only answer is `Lost`, if that fails.
+    Share {
+        seq: PinSeq,
+        of: Dli,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -196,6 +203,7 @@ mod to_node {
     pub const SEAL: u8 = 9;
     pub const INSPECT: u8 = 10;
     pub const PACED: u8 = 11;
+    pub const SHARE: u8 = 12;
 }
 
 /// The first byte of a frame from a node.
@@ -236,6 +244,12 @@ impl ToNode {
                 out.put_u64(*rate);
                 packet.encode(out);
             }),
+            Self::Share { seq, of } => frame(out, to_node::SHARE, |out| {
+                out.put_u64(seq.0);
+                out.put_u64(of.pin.0);
+                out.put_u32(of.offset);
+                out.put_u32(of.len);
+            }),
         }
     }
 
@@ -262,6 +276,14 @@ impl ToNode {
             to_node::DATAGRAM => Self::Datagram(Datagram::decode(&mut body)?),
             to_node::SEAL => Self::Seal(PinSeq(body.try_get_u64()?), Sealing::decode(&mut body)?),
             to_node::INSPECT => Self::Inspect(get_ip(&mut body)?),
+            to_node::SHARE => Self::Share {
+                seq: PinSeq(body.try_get_u64()?),
+                of: Dli {
+                    pin: PinSeq(body.try_get_u64()?),
+                    offset: body.try_get_u32()?,
+                    len: body.try_get_u32()?,
+                },
+            },
             to_node::PACED => {
                 let rate = body.try_get_u64()?;
                 Self::Paced(Packet::decode(&mut body)?, rate)

@@ -120,6 +120,10 @@ impl Node {
                     self.release(seq);
                     self.say(&FromNode::Refused(seq, Refusal::BeingWritten));
                 }
+                Some(ToNode::Share { seq, of }) => match self.share(seq, of) {
+                    Some(shared) => drop(self.pins.insert(seq, shared)),
+                    None => self.say(&FromNode::Lost(seq)),
+                },
                 Some(ToNode::Seal(seq, sealing)) => {
                     if let Some(pin) = self.pins.get_mut(&seq) {
                         pin.sealed = Some(Sealed::new(&sealing, pin.len, Arc::default()).into());
@@ -138,6 +142,13 @@ impl Node {
             }
         }
         transmitted
+    }
+
+    fn share(&mut self, seq: PinSeq, of: Dli) -> Option<Held> {
+        let source = self.pins.get(&of.pin)?;
+        let offset = source.offset + u64::from(of.offset);
+        let id = self.versions.share(source.id, offset..offset + u64::from(of.len), seq)?;
+        Some(Held { id, offset, len: of.len, sealed: None })
     }
 
     fn release(&mut self, seq: PinSeq) {

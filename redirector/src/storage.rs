@@ -21,15 +21,12 @@ const EXT4_EXTENTS_FLAG: u32 = 0x8_0000;
 
 /// May block.
 pub fn volume_of(file: &File, run_dir: &Path, io_errors: &Failures) -> Result<Attached, Reason> {
-    // FIEMAP works on a write-only descriptor too, so having one proves nothing.
-    let flags = rustix::fs::fcntl_getfl(file).map_err(|_| Reason::NotReadable)?;
     let failed = |error: io::Error| {
         io_errors.note("stat", format_args!("cannot inspect a file: {error}"));
         Reason::IoError
     };
     let metadata = file.metadata().map_err(failed)?;
-    // Access mode 3, which allows neither reading nor writing, has the write-only bit too.
-    if flags.intersects(OFlags::WRONLY | OFlags::PATH) || !metadata.is_file() {
+    if !is_readable(file) || !metadata.is_file() {
         return Err(Reason::NotReadable);
     }
     let volume = Attached::find(run_dir, metadata.dev()).ok_or(Reason::NotAttached)?;
@@ -44,6 +41,18 @@ pub fn volume_of(file: &File, run_dir: &Path, io_errors: &Failures) -> Result<At
         Ok(false) => Err(Reason::StoredIndirectly),
         Err(error) => Err(failed(error)),
     }
+}
+
+/// The stamp under which the file's pins may be shared, if they may. It never blocks.
+pub fn stamp_for_sharing(file: &File) -> Option<spiral_sys::stamp::Stamp> {
+    spiral_sys::stamp::Stamp::peek(file).filter(|stamp| stamp.is_settled() && is_readable(file))
+}
+
+/// FIEMAP works on a write-only descriptor too, so having one proves nothing. Access mode 3, which allows neither
+/// reading nor writing, has the write-only bit too.
+fn is_readable(file: &File) -> bool {
+    rustix::fs::fcntl_getfl(file)
+        .is_ok_and(|flags| !flags.intersects(OFlags::WRONLY | OFlags::PATH))
 }
 
 /// ext4 allocates a block as unwritten, and calls it written only once its data is on the device, just

@@ -33,6 +33,17 @@ impl Outbox {
         if frames.len() > MAX_BACKLOG_BYTES { &self.overflowed } else { &self.filled }.notify_one();
     }
 
+    /// The frame waits for the next one that is pushed, or for [`Self::hurry`].
+    pub fn push_unhurried(&self, encode: impl FnOnce(&mut Vec<u8>)) {
+        encode(&mut lock(&self.frames));
+    }
+
+    pub fn hurry(&self) {
+        if !lock(&self.frames).is_empty() {
+            self.push(|_| {});
+        }
+    }
+
     pub fn is_congested(&self) -> bool {
         lock(&self.frames).len() > CONGESTED_BYTES
     }

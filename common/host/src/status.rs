@@ -19,6 +19,8 @@ pub struct Status {
     pub pins: u64,
     /// How many pinned ranges wait for their place in a stream.
     pub holds: u64,
+    /// How many holds have used the proof of another, for the same file.
+    pub shared_holds: u64,
     pub ports: Vec<u16>,
     pub third_party_bytes: u64,
     /// File bytes whose placeholders are granted, and have yet to leave their sockets.

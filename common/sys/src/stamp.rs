@@ -1,13 +1,16 @@
 //! Tells from a file's attributes that it has not changed.
 
 use std::fs::Metadata;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
+
+use rustix::fs::{AtFlags, StatxFlags, makedev, statx};
 
 /// ext4 with small inodes keeps whole seconds.
 const SETTLED: Duration = Duration::from_secs(2);
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stamp {
     /// The numbers of its device and of its inode.
     pub inode: (u64, u64),
@@ -23,6 +26,17 @@ impl Stamp {
             size: metadata.len(),
             changed: (metadata.ctime(), metadata.ctime_nsec()),
         }
+    }
+
+    /// The stamp of a local file. Not even a network file system makes this wait, but there it may be an old one.
+    pub fn peek(file: impl AsFd) -> Option<Self> {
+        let wanted = StatxFlags::INO | StatxFlags::SIZE | StatxFlags::CTIME;
+        let found = statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, wanted).ok()?;
+        Some(Self {
+            inode: (makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino),
+            size: found.stx_size,
+            changed: (found.stx_ctime.tv_sec, found.stx_ctime.tv_nsec.into()),
+        })
     }
 
     /// Whether any change from now on gives another stamp, however coarse the file system's clock.

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::time::Instant;
 
 use nbd_proto::control::{Datagram, Reply};
 use nbd_proto::reason::Reason;
@@ -11,8 +12,10 @@ use spiral_datalink::Tuple;
 
 use super::foreign::Foreign;
 use super::socket::DatagramSocket;
+use super::worker::Worker;
 use super::{Hub, Shared, hold};
 use crate::engine::{Purpose, Wanted};
+use crate::storage::stamp_for_sharing;
 
 /// Only a probe of the datagram meets this host's firewall. So unless the application is `trusted`, its port must
 /// be one that the configuration names.
@@ -26,9 +29,16 @@ pub async fn send(
     let send = async {
         let [socket, file] = <[_; 2]>::try_from(fds).map_err(|_| Reason::Busy)?;
         let (tuple, mtu) = hub.borrow_mut().admit_datagram(socket, &datagram, trusted)?;
-        let wanted = Wanted { span, purpose: Purpose::Datagram, may_learn: false };
+        let file = Arc::new(file.map(File::from));
+        let stamp = stamp_for_sharing(&file);
         let worker = hub.borrow().workers.of_datagrams(tuple.client.ip()).clone();
-        let (_, held) = hold::take(hub, &worker, wanted, &Arc::new(file.map(File::from))).await?;
+        let window =
+            |stamp| worker.with(|engine| engine.window_for_datagrams(stamp, span, Instant::now()));
+        if let Some(window) = stamp.and_then(window) {
+            hold_ahead(hub.clone(), worker.clone(), window, file.clone());
+        }
+        let wanted = Wanted { span, purpose: Purpose::Datagram, may_learn: false, stamp };
+        let (_, held) = hold::take(hub, &worker, wanted, &file).await?;
         let held = held.ok_or(Reason::NoBlocks)?;
         worker.with(|engine| {
             engine.send_datagram(held.id, tuple, mtu, [datagram.head, datagram.tail])
@@ -36,6 +46,11 @@ pub async fn send(
     };
     let sent = send.await;
     hub.borrow().conclude(sent, span.len)
+}
+
+/// The engine keeps the window's pins once they are proved. If they are not, each datagram takes a hold of its own.
+fn hold_ahead(hub: Shared, worker: Worker, window: Wanted, file: Arc<Foreign<File>>) {
+    tokio::task::spawn_local(async move { drop(hold::take(&hub, &worker, window, &file).await) });
 }
 
 impl Hub {

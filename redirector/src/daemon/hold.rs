@@ -41,7 +41,7 @@ pub async fn take(
     wanted: Wanted,
     file: &Arc<Foreign<File>>,
 ) -> Result<(Vec<Run>, Option<Held>), Reason> {
-    let id = worker.with(|engine| engine.begin_hold(wanted));
+    let id = worker.with(|engine| engine.begin_hold(wanted, Instant::now()));
     let held = Held { worker: worker.clone(), id };
     let mut attached = None;
     loop {

@@ -92,11 +92,25 @@ impl Nodes {
                 {
                     ratchet.mask(&mut sealing.key);
                 }
-                outbox.push(|out| message.encode(out))
+                // Nothing waits for these, so they need no write of their own.
+                if matches!(message, ToNode::Share { .. } | ToNode::Seal(..) | ToNode::Release(_)) {
+                    outbox.push_unhurried(|out| message.encode(out))
+                } else {
+                    outbox.push(|out| message.encode(out))
+                }
             }
             _ => return !is_packet,
         }
         true
+    }
+
+    /// Sends the messages that have been waiting for others.
+    pub fn hurry(&self) {
+        for node in &self.nodes {
+            if let Link::Up(outbox) = &*node.link.borrow() {
+                outbox.hurry();
+            }
+        }
     }
 
     pub fn status(&self) -> Vec<status::Node> {

@@ -48,6 +48,7 @@ impl Hub {
         let workers = self.workers.clone();
         for worker in workers.iter() {
             self.poll_flows_of(worker, all);
+            worker.lock().nodes.hurry();
             let aborts = std::mem::take(&mut worker.lock().aborts);
             for (id, tuple, current) in aborts {
                 self.abort(worker, id, tuple, current);
@@ -69,6 +70,7 @@ impl Hub {
         let now = Instant::now();
         let mut mute = Vec::new();
         worker.with(|engine| {
+            engine.expire_kept(now);
             for ((id, tuple), found) in flows.into_iter().zip(found) {
                 let Some(found) = found else {
                     engine.close(id);

@@ -21,6 +21,7 @@ use super::socket::ClientSocket;
 use super::worker::Worker;
 use super::{Hub, Shared};
 use crate::engine::{Markable, Placement, Purpose, Wanted};
+use crate::storage::stamp_for_sharing;
 
 const LEARNING_STEP: Duration = Duration::from_millis(2);
 const LEARNING_STEPS: usize = 150;
@@ -95,10 +96,15 @@ pub async fn hold(
         let id = socket.id;
         let worker = hub.borrow().worker_of(&socket);
         drop(socket);
+        let stamp = stamp_for_sharing(&file);
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
-        let (runs, held) =
-            hold::take(hub, &worker, Wanted { span, purpose: purpose(id), may_learn }, &file)
-                .await?;
+        let (runs, held) = hold::take(
+            hub,
+            &worker,
+            Wanted { span, purpose: purpose(id), may_learn, stamp },
+            &file,
+        )
+        .await?;
         let placeholder_bytes =
             runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
         let may_be_sealed = matches!(purpose(id), Purpose::Records(_));
@@ -204,7 +210,8 @@ async fn grant(
     hub.borrow_mut().reading.insert(socket.id).then_some(()).ok_or(Reason::Busy)?;
     let _turn = Turn(hub, socket.id);
     let span = request.span;
-    let wanted = Wanted { span, purpose: Purpose::Stream(socket.id), may_learn: false };
+    let stamp = stamp_for_sharing(file);
+    let wanted = Wanted { span, purpose: Purpose::Stream(socket.id), may_learn: false, stamp };
     let worker = hub.borrow().worker_of(socket);
     let mut taken = hold::take(hub, &worker, wanted, file).await;
     // A base is learnt only for a range that has something to pin.

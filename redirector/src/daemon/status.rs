@@ -21,6 +21,7 @@ impl Hub {
             flows: sum(|engine| engine.flow_count() as u64),
             pins: sum(|engine| engine.pin_count() as u64),
             holds: self.holds as u64,
+            shared_holds: counters.shared_holds,
             ports: self.handshakes.ports().collect(),
             third_party_bytes: counters.third_party_bytes,
             pending_bytes: sum(Engine::pending_bytes),

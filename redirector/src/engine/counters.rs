@@ -47,6 +47,8 @@ pub struct Counters {
     /// What has come from the eBPF capture, and from the packet socket.
     pub ring_packets: u64,
     pub socket_packets: u64,
+    /// The holds that needed no proof of their own.
+    pub shared_holds: u64,
     pub ordinary: BTreeMap<Reason, Amount>,
     pub drops: BTreeMap<Dropped, u64>,
     pub resets: BTreeMap<Broken, u64>,
@@ -63,6 +65,7 @@ impl Counters {
         self.relayed_bytes += other.relayed_bytes;
         self.ring_packets += other.ring_packets;
         self.socket_packets += other.socket_packets;
+        self.shared_holds += other.shared_holds;
         for (why, amount) in &other.ordinary {
             self.went_ordinary(*why, amount.ranges, amount.bytes);
         }

@@ -8,9 +8,10 @@ use std::time::Instant;
 
 use nbd_proto::control::{Run, Span};
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
+use nbd_proto::tunnel::{Dli, FlowId, PinSeq, SHARE_VERSION, ToNode};
+use spiral_sys::stamp::Stamp;
 
-use super::locating::Volume;
+use super::locating::{Member, Volume};
 use super::{Action, Engine, NodeId};
 use crate::resolve::Plan;
 
@@ -21,12 +22,14 @@ const MAX_TRIES: u32 = 3;
 pub struct HoldId(u64);
 
 /// What the pins are for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Purpose {
     Datagram,
     Stream(FlowId),
     /// They will be sealed as TLS records, so each pin gets a run of its own.
     Records(FlowId),
+    /// Other holds will share them.
+    Sharing,
 }
 
 /// What an application has asked to be held.
@@ -36,6 +39,8 @@ pub struct Wanted {
     pub purpose: Purpose,
     /// Whether a flow that has yet to learn its sequence base gets the pins all the same.
     pub may_learn: bool,
+    /// The file's stamp, if that is settled and the application may read the file. Without it nothing is shared.
+    pub stamp: Option<Stamp>,
 }
 
 /// What the engine's driver is to do for a hold.
@@ -53,6 +58,7 @@ pub enum Step {
 
 pub struct Hold {
     wanted: Wanted,
+    asked: Instant,
     stage: Stage,
     tries: u32,
     runs: Vec<Run>,
@@ -84,20 +90,8 @@ enum Stage {
 
 impl Engine {
     /// The hold lasts until it is [dropped](Self::drop_hold).
-    pub fn begin_hold(&mut self, wanted: Wanted) -> HoldId {
-        self.last_number += 1;
-        let id = HoldId(self.last_number);
-        let hold = Hold {
-            wanted,
-            stage: Stage::Mapping,
-            tries: 1,
-            runs: Vec::new(),
-            pins: Vec::new(),
-            unanswered: 0,
-            placed_on: None,
-        };
-        self.holds.insert(id, hold);
-        id
+    pub fn begin_hold(&mut self, wanted: Wanted, now: Instant) -> HoldId {
+        self.share(wanted, now).unwrap_or_else(|| self.add_hold(wanted, now))
     }
 
     pub fn next_step(&self, id: HoldId) -> Step {
@@ -124,6 +118,8 @@ impl Engine {
             (Ok((pins, runs)), Some(hold)) => {
                 hold.stage = if pins.is_empty() { Stage::Proved } else { Stage::Pinning(plan) };
                 hold.unanswered = pins.len();
+                let can_share = |member: &Member| member.tunnel_version >= Some(SHARE_VERSION);
+                hold.wanted.stamp.take_if(|_| !volume.members.iter().all(can_share));
                 hold.pins = pins;
                 hold.runs = runs;
             }
@@ -176,6 +172,9 @@ impl Engine {
             other => other,
         };
         self.actions.push(Action::Advanced(id));
+        if let Hold { stage: Stage::Proved, wanted, asked, .. } = *hold {
+            self.keep(id, wanted, asked);
+        }
     }
 
     /// A file that changed before the proof was complete gets another try.
@@ -188,6 +187,43 @@ impl Engine {
         hold.tries += 1;
         hold.stage = if is_retried { Stage::Mapping } else { Stage::Failed(reason) };
         self.actions.push(Action::Advanced(id));
+    }
+
+    /// Makes a hold that is proved by the pins whose `parts` it shares.
+    pub(super) fn hold_shared(
+        &mut self,
+        wanted: Wanted,
+        parts: &[(NodeId, Dli)],
+        runs: Vec<Run>,
+        asked: Instant,
+    ) -> Option<HoldId> {
+        let id = self.add_hold(wanted, asked);
+        let Ok(pins) = self.share_pins(id, parts) else {
+            self.drop_hold(id);
+            return None;
+        };
+        let hold = self.holds.get_mut(&id)?;
+        hold.stage = Stage::Proved;
+        hold.pins = pins;
+        hold.runs = runs;
+        Some(id)
+    }
+
+    fn add_hold(&mut self, wanted: Wanted, asked: Instant) -> HoldId {
+        self.last_number += 1;
+        let id = HoldId(self.last_number);
+        let hold = Hold {
+            wanted,
+            asked,
+            stage: Stage::Mapping,
+            tries: 1,
+            runs: Vec::new(),
+            pins: Vec::new(),
+            unanswered: 0,
+            placed_on: None,
+        };
+        self.holds.insert(id, hold);
+        id
     }
 
     fn release_held_pins(&mut self, id: HoldId) {

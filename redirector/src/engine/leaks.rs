@@ -115,8 +115,10 @@ mod tests {
             engine.open(id, tuple(id), Some(Base { seq: BASE, ack: 1 }), now).unwrap();
         }
         let span = Span { offset: FileOffset(0), len: 3000 };
-        let hold =
-            engine.begin_hold(Wanted { span, purpose: Purpose::Stream(FLOW), may_learn: false });
+        let hold = engine.begin_hold(
+            Wanted { span, purpose: Purpose::Stream(FLOW), may_learn: false, stamp: None },
+            now,
+        );
         let member = Member { node: NodeId(0), token: 0, tunnel_version: Some(VERSION) };
         let volume = Volume { layout: Layout::PLAIN, members: vec![member] };
         engine.handle_plan(hold, Plan::contiguous(span), &volume, now);

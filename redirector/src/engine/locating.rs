@@ -5,14 +5,14 @@ use std::time::Instant;
 use nbd_proto::control::{Run, Span};
 use nbd_proto::layout::Layout;
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES, SEAL_VERSION};
+use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES, SEAL_VERSION, SHARE_VERSION};
 
 use super::holds::{Purpose, Wanted};
 use super::{Engine, NodeId};
 use crate::resolve::Plan;
 
 /// A datagram's head and tail are a piece each.
-const LITERAL_PIECES: usize = 2;
+pub const LITERAL_PIECES: usize = 2;
 
 /// The volume that a file lies on, as it is now.
 pub struct Volume {
@@ -75,6 +75,7 @@ impl Engine {
 
         match wanted.purpose {
             Purpose::Datagram => fit_one_datagram(wanted.span, &parts, &runs)?,
+            Purpose::Sharing => {}
             Purpose::Stream(flow) | Purpose::Records(flow) => {
                 let will_learn =
                     wanted.may_learn && (self.may_learn(flow, now) || self.is_learning(flow));
@@ -91,6 +92,7 @@ impl Engine {
         let Some(version) = member.tunnel_version else { return Some(Reason::NodeDown) };
         match purpose {
             Purpose::Datagram => (version < DATAGRAM_VERSION).then_some(Reason::Outdated),
+            Purpose::Sharing => (version < SHARE_VERSION).then_some(Reason::Outdated),
             Purpose::Records(_) if version < SEAL_VERSION => Some(Reason::Outdated),
             Purpose::Stream(flow) | Purpose::Records(flow) => {
                 self.is_blocked(flow, member.node, now).then_some(Reason::PathBlocked)

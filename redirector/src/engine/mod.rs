@@ -1,6 +1,6 @@
 //! The redirector's logic. It takes events and the time, and leaves [`Action`]s; it has no sockets.
 //!
-//! This file has the life of a flow. A read passes `holds` and `placing`, its captured packets pass `packets`, and
+//! This file has the life of a flow. A read passes `holds` or `sharing`, and `placing`, its captured packets pass `packets`, and
 //! `pins` takes the nodes' answers. `recovery` has what is done for a flow that cannot go on, and `leaks` the check that
 //! every placeholder came this way.
 
@@ -18,6 +18,7 @@ mod packets;
 mod pins;
 mod placing;
 mod recovery;
+mod sharing;
 mod shrink;
 mod stall;
 
@@ -88,6 +89,7 @@ pub struct Engine {
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
     holds: BTreeMap<HoldId, holds::Hold>,
+    sharing: sharing::Sharing,
     /// Pins and holds take their numbers from this one count.
     last_number: u64,
     fragment_ids: datagrams::FragmentIds,
@@ -109,6 +111,7 @@ impl Engine {
             by_tuple: HashMap::new(),
             pins: BTreeMap::new(),
             holds: BTreeMap::new(),
+            sharing: sharing::Sharing::default(),
             last_number: 0,
             fragment_ids: datagrams::FragmentIds::default(),
             paths: Paths::new(retry_blocked_after),

@@ -5,7 +5,7 @@
 use std::time::Instant;
 
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{FlowId, FromNode, PinSeq, Refusal, ToNode};
+use nbd_proto::tunnel::{Dli, FlowId, FromNode, PinSeq, Refusal, ToNode};
 use spiral_offsets::StreamOffset;
 
 use super::holds::HeldPin;
@@ -37,17 +37,30 @@ impl Engine {
 
     /// Asks the nodes to pin the parts of a hold.
     pub(super) fn pin(&mut self, hold: HoldId, parts: &[Located]) -> Result<Vec<HeldPin>, Reason> {
-        if self.pins.len() + parts.len() > MAX_PINS {
-            return Err(Reason::Busy);
-        }
+        self.require_room(parts.len())?;
         let pins = parts.iter().map(|&Located { skip, len, member, disk_offset }| {
-            self.last_number += 1;
-            let seq = PinSeq(self.last_number);
             let node = member.node;
-            self.pins.insert(seq, Pin { node, hold: Some(hold), is_answered: false, placed: None });
+            let seq = self.add_pin(hold, node, false);
             let message = ToNode::Pin { seq, token: member.token, offset: disk_offset, len };
             self.actions.push(Action::Tunnel(node, message));
             HeldPin { skip, len, node, seq }
+        });
+        Ok(pins.collect())
+    }
+
+    /// Has the nodes give a hold these parts of other pins, which follow each other in the file.
+    pub(super) fn share_pins(
+        &mut self,
+        hold: HoldId,
+        parts: &[(NodeId, Dli)],
+    ) -> Result<Vec<HeldPin>, Reason> {
+        self.require_room(parts.len())?;
+        let mut end = 0;
+        let pins = parts.iter().map(|&(node, of)| {
+            let seq = self.add_pin(hold, node, true);
+            self.actions.push(Action::Tunnel(node, ToNode::Share { seq, of }));
+            end += of.len;
+            HeldPin { skip: end - of.len, len: of.len, node, seq }
         });
         Ok(pins.collect())
     }
@@ -102,6 +115,17 @@ impl Engine {
         if pin.hold.is_none() && pin.placed.is_none() {
             self.release(seq);
         }
+    }
+
+    fn require_room(&self, count: usize) -> Result<(), Reason> {
+        if self.pins.len() + count > MAX_PINS { Err(Reason::Busy) } else { Ok(()) }
+    }
+
+    fn add_pin(&mut self, hold: HoldId, node: NodeId, is_answered: bool) -> PinSeq {
+        self.last_number += 1;
+        let seq = PinSeq(self.last_number);
+        self.pins.insert(seq, Pin { node, hold: Some(hold), is_answered, placed: None });
+        seq
     }
 
     fn release(&mut self, seq: PinSeq) {

@@ -209,7 +209,8 @@ async fn join_all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {
 }
 
 fn random_range() -> Range<u64> {
-    let start = fastrand::u64(..FILE_BYTES);
+    // Many clients begin at the start, which makes that popular.
+    let start = if percent(40) { 0 } else { fastrand::u64(..FILE_BYTES) };
     start..fastrand::u64(start + 1..=FILE_BYTES)
 }
 

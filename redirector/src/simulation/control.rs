@@ -157,7 +157,9 @@ impl World {
             return Some(Reply::Granted { runs: ordinary(span, reason) });
         }
         let purpose = purpose(FlowId(connection as u64));
-        let hold = self.engine.begin_hold(Wanted { span, purpose, may_learn: true });
+        let stamp = Some(self.storage.stamp(file));
+        let hold =
+            self.engine.begin_hold(Wanted { span, purpose, may_learn: true, stamp }, self.now());
         let asked = Asked {
             hold,
             connection,

@@ -76,6 +76,8 @@ fn every_client_byte_is_its_files() {
         "declined",
         "recovered",
         "parts",
+        "shared",
+        "stale hint",
         "trimmed",
         "unmarked",
         "sealed",

@@ -197,6 +197,7 @@ impl World {
             "stale hint",
             self.engine.counters.drops.contains_key(&Dropped::StaleHint).into(),
         );
+        self.tally.insert("shared", self.engine.counters.shared_holds);
         self.tally.insert("saved", self.storage.nodes.iter().any(|node| node.has_saved).into());
         Ok(std::mem::take(&mut self.tally))
     }
@@ -308,6 +309,7 @@ impl World {
             }
         }
         if polling {
+            self.engine.expire_kept(now);
             for (id, _) in self.engine.begin_poll(self.tick.is_multiple_of(10 * POLL_TICKS)) {
                 let socket = &self.connections[index(id.0)].socket;
                 assert!(

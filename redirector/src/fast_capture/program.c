@@ -27,8 +27,6 @@ enum {
     MAX_PIECES = 256,
     // TCP sends packets this large only at a rate that soon fills a batch.
     BULK_PACKET_BYTES = 32768,
-    // A flow wakes its worker at least once for this many bytes, as a power of two.
-    BATCH_BYTES_LOG = 21,
     // A packet may wait for this fraction of its flow's round trip.
     PATIENCE_DIVISOR = 10,
     MAX_PATIENCE_MS = 4,
@@ -112,7 +110,6 @@ struct sock {
 struct tcp_sock {
     // It is eight times the smoothed round trip.
     __u32 srtt_us;
-    __u32 write_seq;
 } __attribute__((preserve_access_index));
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
@@ -257,12 +254,17 @@ INLINE int read_headers(struct packet *packet) {
 // How long the packet may wait for others, so that one wake-up and one write to the tunnel carry many.
 INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *socket) {
     __u32 patience = socket->srtt_us / (8 * 1000 * PATIENCE_DIVISOR);
-    __u32 end = packet->seq + packet->record.packet_len;
     if (patience > 0) {
         return patience < MAX_PATIENCE_MS ? patience : MAX_PATIENCE_MS;
     }
     // A client nearby waits only in the midst of a long transfer.
-    return packet->record.packet_len >= BULK_PACKET_BYTES && end != socket->write_seq;
+    __u64 last = packet->flow->count - 1;
+    OPAQUE(last);
+    if (last >= MAX_RANGES || packet->record.packet_len < BULK_PACKET_BYTES) {
+        return 0;
+    }
+    __u32 end = packet->flow->ranges[last].start + packet->flow->ranges[last].len;
+    return (__s32)(end - packet->seq - packet->record.packet_len) > 0;
 }
 
 SECTION("classifier")
@@ -287,8 +289,7 @@ int capture(struct __sk_buff *skb) {
     packet.record.departure_ns = skb->tstamp > now_ns() ? skb->tstamp : 0;
     packet.record.pacing_rate = ((struct sock *)socket)->sk_pacing_rate;
     packet.record.patience_ms = patience_ms(&packet, socket);
-    __u32 fills_batch = (packet.seq ^ (packet.seq + packet.record.packet_len)) >> BATCH_BYTES_LOG;
-    int wakes = fills_batch || packet.record.patience_ms < *period;
+    int wakes = packet.record.patience_ms < *period;
     packet.wake_flag = wakes ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP;
 
     repeat(MAX_PIECES, write_piece, &packet, 0);

@@ -15,6 +15,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use nbd_proto::control::MARK;
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
 use socket2::SockRef;
 use spiral_offsets::StreamOffset;
@@ -206,12 +207,17 @@ impl Socket {
     }
 
     async fn room(&self) -> io::Result<()> {
-        let ready = self.stream.ready(self.sign_of_room() | Interest::ERROR).await?;
-        // A real error fails the next write, whatever is waited for.
-        if ready.is_error() && self.allows_zero_copy.get().is_some() {
+        loop {
+            let ready = self.stream.ready(self.sign_of_room() | Interest::ERROR).await?;
+            if !ready.is_error() || self.allows_zero_copy.get().is_none() {
+                return Ok(());
+            }
             self.has_notice.store(true, Relaxed);
+            // A write for each notice would cut the runs ever shorter. A real error shows as room, and fails the write.
+            if self.stream.try_io(Interest::ERROR, || require_room(&self.stream)).is_ok() {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     fn sign_of_room(&self) -> Interest {
@@ -264,6 +270,15 @@ impl spiral_tp_core::Socket for Socket {
     async fn sleep(&self, duration: Duration) {
         tokio::time::sleep(duration).await;
     }
+}
+
+/// Fails if the kernel would not wake a writer yet.
+fn require_room(stream: &TcpStream) -> io::Result<()> {
+    let mut polled = [PollFd::new(stream, PollFlags::OUT)];
+    let answer = rustix::event::poll(&mut polled, Some(&Timespec::default()));
+    let is_full =
+        answer.is_ok() && !polled[0].revents().intersects(PollFlags::OUT | PollFlags::HUP);
+    if is_full { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
 }
 
 /// After TCP Fast Open a request can be answered before the handshake ends. Until it does, the kernel does not

@@ -126,7 +126,7 @@ impl Tunnel {
             ToNode::Seal(seq, sealing) => self.seal(seq, sealing)?,
             ToNode::Release(seq) => self.release(seq),
             ToNode::Transmit(packet) => self.accept(packet, arrived, |job| job)?,
-            ToNode::Paced(packet, rate) => self.accept(packet, arrived, |job| job.paced(rate))?,
+            ToNode::Paced(packet, pace) => self.accept(packet, arrived, |job| job.paced(pace))?,
             ToNode::Fetch(packet) => self.accept(packet, arrived, PacketJob::fetched)?,
             ToNode::Datagram(datagram) => self.accept_datagram(&datagram, arrived),
             ToNode::Fence(flow) if self.batch.is_clear_for(&Job::Fence(flow)) => {

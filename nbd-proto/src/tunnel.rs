@@ -86,6 +86,14 @@ pub struct Packet {
     pub pieces: Vec<Piece>,
 }
 
+/// How fast a packet is to leave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pace {
+    pub bytes_per_second: u64,
+    /// The most that may leave at once.
+    pub burst_bytes: u32,
+}
+
 /// One UDP datagram. Its addresses are of one family.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Datagram {
@@ -123,8 +131,8 @@ pub enum ToNode {
     Seal(PinSeq, Sealing),
     /// Describe the way to this address.
     Inspect(IpAddr),
-    /// As `Transmit`, for a socket that sends this many bytes a second.
-    Paced(Packet, u64),
+    /// As `Transmit`, but spread over time.
+    Paced(Packet, Pace),
     /// Keep a part of another pin's version, under a number of its own. The only answer is `Lost`, if that fails.
     Share {
         seq: PinSeq,
@@ -240,8 +248,9 @@ impl ToNode {
                 sealing.encode(out);
             }),
             Self::Inspect(address) => frame(out, to_node::INSPECT, |out| put_ip(out, *address)),
-            Self::Paced(packet, rate) => frame(out, to_node::PACED, |out| {
-                out.put_u64(*rate);
+            Self::Paced(packet, pace) => frame(out, to_node::PACED, |out| {
+                out.put_u64(pace.bytes_per_second);
+                out.put_u32(pace.burst_bytes);
                 packet.encode(out);
             }),
             Self::Share { seq, of } => frame(out, to_node::SHARE, |out| {
@@ -285,8 +294,11 @@ impl ToNode {
                 },
             },
             to_node::PACED => {
-                let rate = body.try_get_u64()?;
-                Self::Paced(Packet::decode(&mut body)?, rate)
+                let pace = Pace {
+                    bytes_per_second: body.try_get_u64()?,
+                    burst_bytes: body.try_get_u32()?,
+                };
+                Self::Paced(Packet::decode(&mut body)?, pace)
             }
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };

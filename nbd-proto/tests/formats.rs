@@ -254,8 +254,11 @@ fn control_version_5() {
 fn tunnel_version_5() {
     let packet =
         Packet { flow: FlowId(5), mss: 1448, header: vec![0x45].into(), pieces: Vec::new() };
-    let paced = "0b 000014 0000000000000009 0000000000000005 05a8 01 45";
-    assert_eq!(to_node(paced), Ok(Some(ToNode::Paced(packet, 9))));
+    let paced = "0b 000018 0000000000000009 00000002 0000000000000005 05a8 01 45";
+    assert_eq!(
+        to_node(paced),
+        Ok(Some(ToNode::Paced(packet, tunnel::Pace { bytes_per_second: 9, burst_bytes: 2 })))
+    );
     let share = "0c 000018 0000000000000008 0000000000000007 00000003 00000009";
     let of = Dli { pin: PinSeq(7), offset: 3, len: 9 };
     assert_eq!(to_node(share), Ok(Some(ToNode::Share { seq: PinSeq(8), of })));

@@ -1,14 +1,11 @@
-//! Inflates and sends one TCP packet, at its socket's pace.
-//!
-//! The server's TCP may hand over hundreds of segments at once, and a batch joins more. At the node's own speed they
-//! would overflow a slow client's last hop. So they leave in bursts that take [`BURST_TIME`] at the socket's rate.
+//! Inflates and sends one TCP packet, at the pace that came with it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use nbd_proto::tunnel::{FlowId, FromNode, Packet, Piece};
+use nbd_proto::tunnel::{FlowId, FromNode, Pace, Packet, Piece};
 use spiral_channel::Outbox;
 use spiral_datalink::{Header, Transmitter};
 
@@ -18,12 +15,9 @@ use crate::inflate::{Failure, Payload};
 /// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
 /// Single segments are spared: most are resends, whose loss would look like a blocked path.
 pub const MAX_QUEUE_DELAY: Duration = Duration::from_millis(400);
-const BURST_TIME: Duration = Duration::from_millis(4);
 const MIN_BURST_SEGMENTS: usize = 2;
 /// A burst may leave this early, which makes up for timers that are late.
 const LEEWAY: Duration = Duration::from_millis(2);
-/// The node sends faster than the socket by one part in this many, so that a lane that has fallen behind catches up.
-const CATCH_UP_PARTS: u64 = 4;
 
 pub struct PacketJob {
     pub flow: FlowId,
@@ -36,8 +30,7 @@ pub struct PacketJob {
     from_disk: Option<Vec<u8>>,
     /// Whether it goes back to the redirector.
     is_fetched: bool,
-    /// In bytes a second.
-    rate: Option<u64>,
+    pace: Option<Pace>,
     arrived: Instant,
 }
 
@@ -63,7 +56,7 @@ impl PacketJob {
             done: 0,
             from_disk: None,
             is_fetched: false,
-            rate: None,
+            pace: None,
             arrived,
         }
     }
@@ -72,8 +65,8 @@ impl PacketJob {
         Self { is_fetched: true, ..self }
     }
 
-    pub fn paced(self, socket_rate: u64) -> Self {
-        Self { rate: Some(socket_rate.saturating_add(socket_rate / CATCH_UP_PARTS)), ..self }
+    pub fn paced(self, pace: Pace) -> Self {
+        Self { pace: Some(pace), ..self }
     }
 
     pub fn payload(&self) -> &Payload {
@@ -86,7 +79,8 @@ impl PacketJob {
 
     /// Whether its pace lets it leave all at once.
     pub fn needs_no_pause(&self) -> bool {
-        self.time_for(self.payload.size(), self.arrived) <= BURST_TIME
+        self.payload.size() <= self.burst_len()
+            || self.time_for(self.payload.size(), self.arrived) <= LEEWAY
     }
 
     pub(super) fn is_overdue(&self) -> bool {
@@ -104,18 +98,16 @@ impl PacketJob {
     /// The most that is sent in one call to the kernel, in whole segments.
     fn burst_len(&self) -> usize {
         let mss = usize::from(self.mss);
-        let paced_len = self.rate.map_or(usize::MAX, |rate| {
-            let len = u128::from(rate) * BURST_TIME.as_micros() / 1_000_000;
-            let segments = usize::try_from(len).unwrap_or(usize::MAX) / mss;
-            segments.max(MIN_BURST_SEGMENTS) * mss
-        });
+        let segments = |pace: Pace| (pace.burst_bytes as usize / mss).max(MIN_BURST_SEGMENTS);
+        let paced_len = self.pace.map_or(usize::MAX, |pace| segments(pace) * mss);
         Transmitter::burst_len(&self.header, mss).min(paced_len)
     }
 
     /// How long `len` bytes take at its pace. One that has waited for long is not held back any more.
     fn time_for(&self, len: usize, now: Instant) -> Duration {
-        let rate = self.rate.filter(|_| now - self.arrived < MAX_QUEUE_DELAY);
-        let nanoseconds = rate.map_or(0, |rate| len as u64 * 1_000_000_000 / rate.max(1));
+        let pace = self.pace.filter(|_| now - self.arrived < MAX_QUEUE_DELAY);
+        let nanoseconds =
+            pace.map_or(0, |pace| len as u64 * 1_000_000_000 / pace.bytes_per_second.max(1));
         Duration::from_nanos(nanoseconds).min(MAX_QUEUE_DELAY)
     }
 }

@@ -10,6 +10,7 @@ use super::counters::Broken;
 use super::handover::Handover;
 use super::learning::Learning;
 use super::ledger::Ledger;
+use super::pacing::Pacing;
 use super::stall::Stall;
 
 pub struct Flow {
@@ -23,8 +24,7 @@ pub struct Flow {
     pub sent: StreamOffset,
     /// The latest acknowledgement number that the server sent.
     pub ack: u32,
-    /// The socket's latest, in bytes a second.
-    pub pacing_rate: Option<u64>,
+    pub pacing: Pacing,
     pub handover: Handover,
     pub stall: Option<Stall>,
     /// It is moved into the future when a node's packets did not arrive.

@@ -14,6 +14,7 @@ mod leaks;
 mod learning;
 mod ledger;
 mod locating;
+mod pacing;
 mod packets;
 mod pins;
 mod placing;
@@ -196,7 +197,7 @@ impl Engine {
             ledger: Ledger::default(),
             sent: StreamOffset::ZERO,
             ack,
-            pacing_rate: None,
+            pacing: pacing::Pacing::default(),
             handover: Handover::default(),
             stall: None,
             lost: None,

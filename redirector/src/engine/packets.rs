@@ -90,7 +90,7 @@ impl Engine {
             return self.actions.push(Action::Describe(id));
         }
         flow.ack = header.ack();
-        flow.pacing_rate = pacing_rate;
+        flow.pacing.socket_rate = pacing_rate;
         flow.quiet_backoff = None;
         flow.quiet_polls = 0;
         let room = (flow.mtu as usize).saturating_sub(header.size());
@@ -146,6 +146,7 @@ impl Engine {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         self.counters.third_party_bytes += flow.ledger.capture(range.clone());
         let resent = range.start < flow.sent;
+        flow.pacing.note(range.end - range.start, resent);
         flow.sent = flow.sent.max(range.end);
         let is_fin_repeated = flow.fin_seen;
         flow.fin_seen |= header.is_fin();
@@ -219,9 +220,9 @@ impl Engine {
         let flow = self.flows.get(&id);
         let on_trial = flow.and_then(|flow| flow.stall.as_ref()).is_some_and(Stall::is_relayed);
         let packet = segment.into_packet(id);
-        let message = match flow.and_then(|flow| flow.pacing_rate) {
+        let message = match flow.and_then(|flow| flow.pacing.pace()) {
             _ if on_trial || self.is_blocked(id, node, now) => ToNode::Fetch(packet),
-            Some(rate) => ToNode::Paced(packet, rate),
+            Some(pace) => ToNode::Paced(packet, pace),
             None => ToNode::Transmit(packet),
         };
         self.actions.push(Action::Tunnel(node, message));

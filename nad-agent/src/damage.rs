@@ -47,10 +47,14 @@ impl Damage {
         self.unreadable.overlaps(range)
     }
 
+    /// Whether a read of the range needs no [check](Self::check_read) after it, and is likely to work.
+    pub fn is_sound(&self, range: &Range<u64>) -> bool {
+        !self.is_unflushed(range) && !self.is_suspect(range)
+    }
+
     /// Call it after reading the range.
     pub fn check_read(&mut self, range: &Range<u64>) -> io::Result<()> {
-        let is_unflushed = self.unflushed.overlaps(range) || self.flushing.overlaps(range);
-        if is_unflushed && self.has_failed() {
+        if self.is_unflushed(range) && self.has_failed() {
             return Err(io::Error::other("a write-back failed, so these bytes may be old ones"));
         }
         Ok(())
@@ -79,6 +83,10 @@ impl Damage {
         if !self.has_failed {
             self.flushing.clear();
         }
+    }
+
+    fn is_unflushed(&self, range: &Range<u64>) -> bool {
+        self.unflushed.overlaps(range) || self.flushing.overlaps(range)
     }
 }
 

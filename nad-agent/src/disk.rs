@@ -12,8 +12,10 @@ use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use spiral_sys::budget::Budget;
 use spiral_sys::lock;
+use spiral_sys::mapping::Mapped;
 
 use crate::damage::Damage;
+use crate::mappings::Mappings;
 
 pub struct Disk {
     file: File,
@@ -21,6 +23,7 @@ pub struct Disk {
     pub read_only: bool,
     /// The threads that read for pins and packets.
     pub cold_reads: Budget,
+    pub mappings: Mappings,
     is_device: bool,
     /// While a device discards or zeros, the kernel makes even a read from memory wait. So those calls hold this
     /// exclusively, and such a read only tries for it.
@@ -65,6 +68,7 @@ impl Disk {
         let damage = Damage::new(File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))?);
         Ok(Self {
             cold_reads: Budget::of(&file),
+            mappings: Mappings::default(),
             reshaping: RwLock::new(()),
             file,
             size,
@@ -96,6 +100,22 @@ impl Disk {
         let Ok(_shape) = self.reshaping.try_read() else { return false };
         spiral_sys::file::read_cached(&self.file, buffer, offset)
             && lock(&self.damage).check_read(&span(offset, buffer)).is_ok()
+    }
+
+    /// Lends `send` a range where it lies in the kernel's cache, if it does and can be trusted. Nothing may write to it meanwhile.
+    pub fn lend<T>(
+        &self,
+        range: Range<u64>,
+        send: impl FnOnce(Mapped<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let _shape = self.reshaping.try_read().ok()?;
+        let len = range.end - range.start;
+        let is_sound = lock(&self.damage).is_sound(&range);
+        if !is_sound || !spiral_sys::file::is_cached(&self.file, range.start, len) {
+            return None;
+        }
+        let (mapping, skip) = self.mappings.find(&self.file, range.start)?;
+        send(mapping.part(skip..skip + usize::try_from(len).ok()?)?)
     }
 
     pub fn seems_cached(&self, offset: u64, len: u64) -> bool {

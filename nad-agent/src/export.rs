@@ -13,6 +13,7 @@ use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
 use spiral_channel::Outbox;
 use spiral_host::logging::{Failures, RateLimit};
 use spiral_sys::lock;
+use spiral_sys::mapping::Mapped;
 use tokio::sync::watch;
 use tracing::warn;
 
@@ -45,6 +46,7 @@ pub struct Export {
     pub io_errors: Arc<Failures>,
     state: Mutex<State>,
     write_ended: Condvar,
+    loan_ended: Condvar,
     retired: watch::Sender<bool>,
 }
 
@@ -90,6 +92,7 @@ impl Export {
             io_errors,
             state: Mutex::new(state),
             write_ended: Condvar::new(),
+            loan_ended: Condvar::new(),
             retired: watch::Sender::new(false),
         })
     }
@@ -176,7 +179,13 @@ impl Export {
     }
 
     pub fn release(&self, pin: PinId) {
-        lock(&self.state).versions.release(pin);
+        let mut state = lock(&self.state);
+        state.versions.release(pin);
+        let is_idle = state.versions.pin_count() == 0;
+        drop(state);
+        if is_idle {
+            self.disk.mappings.sweep(true);
+        }
     }
 
     /// Releases a pin, and tells its redirector, which resets the connection that needs it.
@@ -209,6 +218,21 @@ impl Export {
     #[must_use]
     pub fn overlay(&self, pin: PinId, offset: u64, buffer: &mut [u8]) -> bool {
         lock(&self.state).versions.overlay(pin, offset, buffer)
+    }
+
+    /// Lends `send` a part of a pin where it lies in the kernel's cache, if the disk still has that version.
+    pub fn lend<T>(
+        &self,
+        pin: PinId,
+        range: Range<u64>,
+        send: impl FnOnce(Mapped<'_>) -> Option<T>,
+    ) -> Option<T> {
+        lock(&self.state).versions.lend(pin, &range).then_some(())?;
+        let sent = self.disk.lend(range.clone(), send);
+        if lock(&self.state).versions.end_loan(&range) {
+            self.loan_ended.notify_all();
+        }
+        sent
     }
 
     /// The number of pins, and the bytes saved for them.
@@ -386,6 +410,11 @@ impl Handle {
             state.versions.begin_write(range.clone())
         };
         export.save_pinned_blocks(&range);
+        drop(
+            export
+                .loan_ended
+                .wait_while(lock(&export.state), |state| state.versions.is_lent(&range)),
+        );
         let started = Instant::now();
         let result = export.identity.prepare(&export.disk, &range, data).and_then(|_head| change());
         let ended = Instant::now();

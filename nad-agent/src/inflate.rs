@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use nbd_proto::tunnel::{Piece, PinSeq};
+use spiral_sys::mapping::Mapped;
 
 use crate::export::Export;
 use crate::sealed::{Sealed, Unsealed};
@@ -73,6 +74,28 @@ impl Payload {
     /// How much of it is literals.
     pub fn literal_bytes(&self) -> usize {
         self.0.iter().filter(|source| matches!(source, Source::Literal(_))).map(Source::size).sum()
+    }
+
+    /// Lends `send` a part of the payload where it lies in the kernel's cache, if it is all of one pin, as the disk has it.
+    pub fn lend<T>(
+        &self,
+        part: Range<usize>,
+        send: impl FnOnce(Mapped<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let mut skip = part.start;
+        for source in &self.0 {
+            match source {
+                _ if skip >= source.size() => skip -= source.size(),
+                Source::Pinned { pin, offset, len }
+                    if pin.sealed.is_none() && skip + part.len() <= *len =>
+                {
+                    let start = pin.offset + u64::from(*offset) + skip as u64;
+                    return pin.export.lend(pin.id, start..start + part.len() as u64, send);
+                }
+                _ => break,
+            }
+        }
+        None
     }
 
     /// Returns a part of the payload, once one of its disk's threads has read it.

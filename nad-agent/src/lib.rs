@@ -15,6 +15,7 @@ mod export;
 mod identity;
 mod inflate;
 mod listener;
+mod mappings;
 mod negotiate;
 pub mod sealed;
 mod senders;

@@ -142,6 +142,7 @@ impl Tunnel {
                 self.say(&FromNode::Inspected(way));
             }
             ToNode::Ping => {
+                self.node.disks.open().iter().for_each(|export| export.disk.mappings.sweep(false));
                 if let bytes @ 1.. = self.account.sealed_bytes() {
                     self.say(&FromNode::SealedBytes(bytes));
                 }

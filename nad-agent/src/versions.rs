@@ -1,11 +1,12 @@
 //! Pending versions: what each pinned range held when it was pinned. No I/O and no clock.
 //!
-//! The caller keeps this behind a lock and follows two rules, which let it touch the disk unlocked:
+//! The caller keeps this behind a lock and follows three rules, which let it touch the disk unlocked:
 //!
 //! - To write: [`Versions::begin_write`]; read what [`Versions::unsaved`] names and give it to
-//!   [`Versions::save`]; write; [`Versions::end_write`].
+//!   [`Versions::save`]; wait while the range [is lent](Versions::is_lent); write; [`Versions::end_write`].
 //! - To read a pin: read the disk first, then call [`Versions::overlay`]. A write that tore the read
 //!   had saved the old block before it began.
+//! - To send straight from the disk, where no overlay can follow: [`Versions::lend`]; send; [`Versions::end_loan`].
 //!
 //! A saved block is shared by all pins that need it, and freed with the last of them.
 
@@ -34,6 +35,7 @@ pub struct Versions<O> {
     /// The pins that hold saved blocks.
     holding: BTreeSet<PinId>,
     writes: HashMap<u64, Range<u64>>,
+    loans: Vec<Range<u64>>,
     next_id: u64,
     saved_bytes: u64,
     limit_bytes: u64,
@@ -53,6 +55,7 @@ impl<O> Versions<O> {
             by_start: Default::default(),
             holding: Default::default(),
             writes: Default::default(),
+            loans: Vec::new(),
             next_id: 0,
             saved_bytes: 0,
             limit_bytes,
@@ -64,7 +67,7 @@ impl<O> Versions<O> {
         if range.is_empty() || range.end - range.start > MAX_PIN_BYTES.into() {
             return Err(Refusal::OutOfRange);
         }
-        if self.writes.values().any(|write| !intersection(write, &range).is_empty()) {
+        if self.writes.values().any(|write| overlap(write, &range)) {
             return Err(Refusal::BeingWritten);
         }
         self.insert(Pin { range, owner, saved: BTreeMap::new() })
@@ -124,6 +127,30 @@ impl<O> Versions<O> {
     /// Whether the pin is held, and the disk has had its bytes all along.
     pub fn is_untouched(&self, id: PinId) -> bool {
         self.pins.get(&id).is_some_and(|pin| pin.saved.is_empty())
+    }
+
+    /// Returns whether the disk has the pinned version of the range. It then keeps it until the loan ends.
+    #[must_use]
+    pub fn lend(&mut self, id: PinId, range: &Range<u64>) -> bool {
+        let is_on_disk = self.pins.get(&id).is_some_and(|pin| {
+            intersection(&pin.range, range) == *range
+                && pin.saved.range(blocks(range)).next().is_none()
+        });
+        let is_lent = is_on_disk && !self.writes.values().any(|write| overlap(write, range));
+        self.loans.extend(is_lent.then(|| range.clone()));
+        is_lent
+    }
+
+    /// Returns whether a write may be waiting for that.
+    pub fn end_loan(&mut self, range: &Range<u64>) -> bool {
+        if let Some(index) = self.loans.iter().position(|loan| loan == range) {
+            self.loans.swap_remove(index);
+        }
+        self.is_being_written()
+    }
+
+    pub fn is_lent(&self, range: &Range<u64>) -> bool {
+        self.loans.iter().any(|loan| overlap(loan, range))
     }
 
     pub fn begin_write(&mut self, range: Range<u64>) -> WriteId {
@@ -213,8 +240,12 @@ impl<O> Versions<O> {
         self.by_start
             .range(starts)
             .map(|(_, id)| *id)
-            .filter(|id| !intersection(&self.pins[id].range, range).is_empty())
+            .filter(|id| overlap(&self.pins[id].range, range))
     }
+}
+
+fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    !intersection(a, b).is_empty()
 }
 
 fn intersection(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
@@ -345,6 +376,19 @@ mod tests {
             let mut bytes = [2; 10];
             assert!(versions.overlay(id, 10, &mut bytes) && bytes == [1; 10]);
         }
+    }
+
+    #[test]
+    fn only_what_no_write_has_touched_or_begun_to_is_lent() {
+        let mut versions = Versions::new(u64::MAX);
+        let pin = versions.pin(0..12_288, 0).unwrap();
+        assert!(versions.lend(pin, &(0..100)) && !versions.lend(pin, &(12_000..12_289)));
+        let under_way = versions.begin_write(50..60);
+        assert!(versions.is_lent(&(50..60)) && !versions.lend(pin, &(0..100)));
+        assert!(versions.end_loan(&(0..100)) && !versions.is_lent(&(50..60)));
+        versions.end_write(under_way);
+        write(&mut versions, &mut [0; 12_288], 5000..5001, 1);
+        assert!(!versions.lend(pin, &(8000..8200)) && versions.lend(pin, &(8192..8200)));
     }
 
     #[test]

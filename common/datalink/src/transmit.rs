@@ -11,10 +11,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::Way;
+use rustix::io::Errno;
 use rustix::net::SendFlags;
 use socket2::{Domain, Protocol, Socket, Type};
 use spiral_sys::ancillary::Ancillary;
-use spiral_sys::packet::{PacketSocket, VnetHeader};
+use spiral_sys::mapping::Mapped;
+use spiral_sys::packet::{PacketSocket, Payload, VnetHeader};
 use zerocopy::{Immutable, IntoBytes, big_endian};
 
 use crate::{Header, Routes, Tuple, datagram};
@@ -112,12 +114,12 @@ impl Transmitter {
     /// Sends `payload` in segments of at most `mss` bytes, or smaller ones if this host's route demands it.
     pub fn send(&mut self, header: &Header, mss: u16, payload: &[u8]) -> io::Result<()> {
         let hop = self.hop(header.tuple())?;
-        let mss = usize::from(mss).min(hop.mtu.saturating_sub(header.size())).max(MIN_MSS);
+        let mss = hop.fit(header, mss);
         let burst_len = Self::burst_len(header, mss);
         for (number, (mut header, burst)) in header.split(payload, burst_len).enumerate() {
             header.advance_id(number * (burst_len / mss));
             if let (Some(socket), Some(link)) = (&self.offload, hop.link) {
-                match send_offloaded(socket, link, header.clone(), mss, burst) {
+                match send_offloaded(socket, link, header.clone(), mss, Payload::Bytes(burst)) {
                     Err(error) if is_refusal(&error) => note_refusal(&error),
                     result => {
                         result?;
@@ -128,6 +130,32 @@ impl Transmitter {
             self.send_in_software(hop, &header, mss.min(burst_len), burst)?;
         }
         Ok(())
+    }
+
+    /// As [`Self::send`] for one [burst](Self::burst_len), which the kernel copies straight from a file's pages. It returns
+    /// `None` if it has sent nothing because those cannot be read, or the software path would have to read them.
+    pub fn send_mapped(
+        &mut self,
+        header: &Header,
+        mss: u16,
+        payload: Mapped<'_>,
+    ) -> Option<io::Result<()>> {
+        let hop = self.hop(header.tuple()).ok()?;
+        let mss = hop.fit(header, mss);
+        match send_offloaded(
+            self.offload.as_ref()?,
+            hop.link?,
+            header.clone(),
+            mss,
+            Payload::Mapped(payload),
+        ) {
+            Err(error)
+                if is_refusal(&error) || Errno::from_io_error(&error) == Some(Errno::FAULT) =>
+            {
+                None
+            }
+            result => Some(result),
+        }
     }
 
     /// Sends `payload` in IP packets of at most `mtu` bytes, or smaller ones if this host's route demands it.
@@ -152,7 +180,12 @@ impl Transmitter {
         {
             const GSO_UDP: u8 = 3;
             let fields = [ETHERNET_LEN + headers.len(), (mtu - datagram::IPV4_LEN) & !7, 0, 0];
-            match link.send(socket, vnet_header(0, GSO_UDP, fields), &headers, payload) {
+            match link.send(
+                socket,
+                vnet_header(0, GSO_UDP, fields),
+                &headers,
+                Payload::Bytes(payload),
+            ) {
                 Err(error) if is_refusal(&error) => {}
                 result => return result,
             }
@@ -160,7 +193,7 @@ impl Transmitter {
         for (headers, part) in datagram::packets(tuple, id, mtu, payload) {
             match (&self.offload, hop.link) {
                 (Some(socket), Some(link)) => {
-                    link.send(socket, VnetHeader::default(), &headers, part)?
+                    link.send(socket, VnetHeader::default(), &headers, Payload::Bytes(part))?
                 }
                 _ => self.send_raw(client, hop.origin, &headers, part)?,
             }
@@ -237,20 +270,27 @@ impl Transmitter {
     }
 }
 
+impl Hop {
+    /// The segment size for this hop, if the server wants `mss`.
+    fn fit(self, header: &Header, mss: u16) -> usize {
+        usize::from(mss).min(self.mtu.saturating_sub(header.size())).max(MIN_MSS)
+    }
+}
+
 fn send_offloaded(
     socket: &PacketSocket,
     link: Link,
     mut header: Header,
     mss: usize,
-    payload: &[u8],
+    payload: Payload<'_>,
 ) -> io::Result<()> {
     const NEEDS_CHECKSUM: u8 = 1;
     const GSO_ECN: u8 = 0x80;
     const TCP_CHECKSUM_AT: usize = 16;
     let gso_type = if header.is_ipv4() { 1 } else { 4 };
-    header.finish_for_offload(payload.len());
+    header.finish_for_offload(payload.size());
 
-    let (gso_type, gso_size) = match payload.len() > mss {
+    let (gso_type, gso_size) = match payload.size() > mss {
         true => (gso_type | if header.is_cwr() { GSO_ECN } else { 0 }, mss),
         false => (0, 0),
     };
@@ -290,15 +330,11 @@ impl Link {
         socket: &PacketSocket,
         vnet: VnetHeader,
         headers: &[u8],
-        payload: &[u8],
+        payload: Payload<'_>,
     ) -> io::Result<()> {
         let ether_type: u16 = if headers[0] >> 4 == 4 { 0x0800 } else { 0x86DD };
         let prefix = Prefix { vnet, macs: self.macs, ether_type: ether_type.into() };
-        socket.send(
-            self.interface,
-            ether_type,
-            &[prefix.as_bytes(), headers, payload].map(IoSlice::new),
-        )
+        socket.send(self.interface, ether_type, [prefix.as_bytes(), headers], payload)
     }
 }
 

@@ -24,13 +24,22 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
     may_try(file, offset, buffer.len() as u64) && try_read(file, buffer, offset)
 }
 
+/// Whether the kernel says that all of a range's pages are in its cache.
+pub fn is_cached(file: &File, offset: u64, len: u64) -> bool {
+    cached_pages(file, offset, len.max(1)).is_ok_and(|pages| pages >= page_count(offset, len))
+}
+
+fn page_count(offset: u64, len: u64) -> u64 {
+    let last = offset.saturating_add(len.saturating_sub(1));
+    let page_bytes = rustix::param::page_size() as u64;
+    last / page_bytes - offset / page_bytes + 1
+}
+
 /// Whether [`try_read`] is sure to return at once. Since Linux 6.12 it starts reading what is missing, and that
 /// waits for room in the device's queue.
 fn may_try(file: &File, offset: u64, len: u64) -> bool {
-    let last = offset.saturating_add(len.saturating_sub(1));
-    let page_bytes = rustix::param::page_size() as u64;
     match cached_pages(file, offset, len.max(1)) {
-        Ok(pages) if pages > last / page_bytes - offset / page_bytes => true,
+        Ok(pages) if pages >= page_count(offset, len) => true,
         // A stacked file system, which has no device of its own, keeps the pages in another file.
         Ok(_) if rustix::fs::major(device_of(file)) != 0 => false,
         // A kernel that lacks the call is older than the hazard.

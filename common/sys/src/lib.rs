@@ -13,6 +13,7 @@ pub mod file;
 pub mod handle;
 pub mod identity;
 pub mod interface;
+pub mod mapping;
 pub mod packet;
 pub mod process;
 pub mod ring;

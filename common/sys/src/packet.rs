@@ -1,11 +1,13 @@
 //! `AF_PACKET` sockets. Opening one needs `CAP_NET_RAW`.
 
-use std::io::{self, IoSlice};
-use std::os::fd::{AsFd, BorrowedFd};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use rustix::net::RecvFlags;
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::mapping::Mapped;
 
 /// The length of `struct virtio_net_hdr`, which precedes each frame on an offloading socket.
 pub const VNET_HEADER_LEN: usize = size_of::<VnetHeader>();
@@ -24,6 +26,21 @@ pub struct VnetHeader {
     pub checksum_start: u16,
     /// How far behind that the checksum goes.
     pub checksum_offset: u16,
+}
+
+#[derive(Clone, Copy)]
+pub enum Payload<'a> {
+    Bytes(&'a [u8]),
+    Mapped(Mapped<'a>),
+}
+
+impl Payload<'_> {
+    pub fn size(self) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Mapped(mapped) => mapped.len,
+        }
+    }
 }
 
 const PACKET_STATISTICS: i32 = 6;
@@ -77,8 +94,33 @@ impl PacketSocket {
         Ok(dropped)
     }
 
-    pub fn send(&self, interface: u32, ether_type: u16, frame: &[IoSlice<'_>]) -> io::Result<()> {
-        self.0.send_to_vectored(frame, &link_address(interface, ether_type)).map(drop)
+    /// Sends a frame of two heads and a payload.
+    pub fn send(
+        &self,
+        interface: u32,
+        ether_type: u16,
+        heads: [&[u8]; 2],
+        payload: Payload<'_>,
+    ) -> io::Result<()> {
+        let part = |bytes: &[u8]| libc::iovec {
+            iov_base: bytes.as_ptr().cast_mut().cast(),
+            iov_len: bytes.len(),
+        };
+        let payload = match payload {
+            Payload::Bytes(bytes) => part(bytes),
+            Payload::Mapped(mapped) => mapped.as_iovec(),
+        };
+        let mut parts = [part(heads[0]), part(heads[1]), payload];
+        let address = link_address(interface, ether_type);
+        // SAFETY: all its fields are integers and pointers.
+        let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
+        message.msg_name = address.as_ptr().cast_mut().cast();
+        message.msg_namelen = address.len();
+        message.msg_iov = parts.as_mut_ptr();
+        message.msg_iovlen = parts.len() as _;
+        // SAFETY: the kernel only reads the address and the parts, all of which outlast the call.
+        let sent = unsafe { libc::sendmsg(self.0.as_raw_fd(), &raw const message, 0) };
+        if sent < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
     }
 }
 

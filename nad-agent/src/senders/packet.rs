@@ -8,6 +8,7 @@ use bytes::Bytes;
 use nbd_proto::tunnel::{FlowId, FromNode, Pace, Packet, Piece};
 use spiral_channel::Outbox;
 use spiral_datalink::{Header, Transmitter};
+use spiral_sys::mapping::Mapped;
 
 use super::{Dropped, Sender};
 use crate::inflate::{Failure, Payload};
@@ -16,6 +17,8 @@ use crate::inflate::{Failure, Payload};
 /// Single segments are spared: most are resends, whose loss would look like a blocked path.
 pub const MAX_QUEUE_DELAY: Duration = Duration::from_millis(400);
 const MIN_BURST_SEGMENTS: usize = 2;
+/// Copying a shorter burst costs less than the fault that maps it.
+const MIN_MAPPED_BYTES: usize = 16 << 10;
 /// A burst may leave this early, which makes up for timers that are late.
 const LEEWAY: Duration = Duration::from_millis(2);
 
@@ -95,6 +98,10 @@ impl PacketJob {
         Ok(())
     }
 
+    fn next_header(&self, len: usize) -> Header {
+        self.header.part(self.done, self.done + len == self.payload.size())
+    }
+
     /// The most that is sent in one call to the kernel, in whole segments.
     fn burst_len(&self) -> usize {
         let mss = usize::from(self.mss);
@@ -131,6 +138,7 @@ impl Sender {
             let burst = &mut buffer[..burst_len.min(size - job.done)];
             match job.from_disk.take() {
                 Some(bytes) => self.send(job, &bytes, outbox),
+                None if self.send_mapped(job, burst.len()) => {}
                 None => match job.payload.fill(job.done, burst, false) {
                     Ok(()) => self.send(job, burst, outbox),
                     Err(Failure::Cold) => break Progress::Cold,
@@ -150,9 +158,22 @@ impl Sender {
         progress
     }
 
+    /// Sends the job's next `len` bytes with no copy but the kernel's. Returns false if it cannot.
+    fn send_mapped(&mut self, job: &mut PacketJob, len: usize) -> bool {
+        if job.is_fetched || len < MIN_MAPPED_BYTES {
+            return false;
+        }
+        let header = job.next_header(len);
+        let send = |mapped: Mapped<'_>| self.transmitter.send_mapped(&header, job.mss, mapped);
+        let Some(sent) = job.payload.lend(job.done..job.done + len, send) else { return false };
+        job.done += len;
+        self.note_sent(job.client(), len, sent);
+        true
+    }
+
     /// Sends the job's next bytes, to the client or back to the redirector.
     fn send(&mut self, job: &mut PacketJob, bytes: &[u8], outbox: &Outbox) {
-        let header = job.header.part(job.done, job.done + bytes.len() == job.payload.size());
+        let header = job.next_header(bytes.len());
         job.done += bytes.len();
         if !job.is_fetched {
             let sent = self.transmitter.send(&header, job.mss, bytes);

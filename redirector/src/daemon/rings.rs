@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::task::Poll::{self, Pending, Ready};
 use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
@@ -37,11 +38,11 @@ pub struct Ring {
     early_bytes: usize,
     /// How many pieces there have been.
     turn: u64,
-    /// What the program has been told.
+    /// Within how many milliseconds the task will look again.
     period_ms: u32,
     /// The least patience of the pieces that had any, since the period was last chosen.
     wanted_period_ms: u32,
-    /// It tells the task of early pieces that the event loop has taken.
+    /// It has the task look, after the event loop has taken the pieces that would have woken it.
     changed: Arc<Notify>,
     task: AbortHandle,
 }
@@ -115,7 +116,7 @@ async fn read(worker: Worker, changed: Arc<Notify>) {
     let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
     let mut is_timed = true;
     loop {
-        let is_due = tokio::select! {
+        let mut is_due = tokio::select! {
             biased;
             () = &mut timer, if is_timed => true,
             Ok(mut ready) = watched.readable() => {
@@ -124,10 +125,12 @@ async fn read(worker: Worker, changed: Arc<Notify>) {
             }
             () = changed.notified() => false,
         };
-        while !worker.lock().pass_on(BUDGET) {
+        let next_look = loop {
+            if let Ready(next_look) = worker.lock().look(std::mem::take(&mut is_due)) {
+                break next_look;
+            }
             tokio::task::yield_now().await;
-        }
-        let next_look = worker.lock().ring.as_mut().and_then(|ring| ring.plan(is_due));
+        };
         is_timed = next_look.is_some();
         if let Some(next_look) = next_look {
             timer.as_mut().reset(next_look.into());
@@ -138,11 +141,10 @@ async fn read(worker: Worker, changed: Arc<Notify>) {
 impl State {
     /// Gives the engine all that the ring holds.
     pub(super) fn collect_ring(&mut self) {
-        if let Some(ring) = &mut self.ring {
+        let Some(ring) = &mut self.ring else { return };
+        if !ring.shard.is_empty() {
             ring.take(&mut self.engine, ALL, Instant::now());
-            if !ring.early.is_empty() {
-                ring.changed.notify_one();
-            }
+            ring.changed.notify_one();
         }
     }
 
@@ -161,14 +163,20 @@ impl State {
         }
     }
 
-    /// Returns whether the ring is empty.
-    fn pass_on(&mut self, budget: usize) -> bool {
+    /// Passes on what the ring holds. Once that is empty, it returns when to look next, if not woken before.
+    /// `is_due` says whether the last period has run out.
+    fn look(&mut self, is_due: bool) -> Poll<Option<Instant>> {
+        let Some(ring) = &mut self.ring else { return Ready(None) };
         let now = Instant::now();
-        let is_empty =
-            self.ring.as_mut().is_none_or(|ring| ring.take(&mut self.engine, budget, now));
+        let mut is_empty = ring.take(&mut self.engine, BUDGET, now);
+        if is_empty {
+            ring.choose_period(is_due);
+            is_empty = ring.shard.is_empty();
+        }
+        let next_look = ring.next_look(now);
         self.engine.flush(now);
         self.act();
-        is_empty
+        if is_empty { Ready(next_look) } else { Pending }
     }
 
     /// From here on, the flows' packets go to the packet socket.
@@ -222,20 +230,18 @@ impl Ring {
         }
     }
 
-    /// Chooses the period, and returns when to look next. `is_due` says whether the last period has run out.
-    fn plan(&mut self, is_due: bool) -> Option<Instant> {
-        let before = self.period_ms;
+    fn choose_period(&mut self, is_due: bool) {
         let wanted = std::mem::replace(&mut self.wanted_period_ms, IDLE);
-        self.period_ms = if is_due || wanted != IDLE { wanted } else { before };
-        if self.period_ms != before {
-            self.shard.set_period(self.period_ms);
+        if is_due || wanted != IDLE {
+            self.period_ms = wanted;
         }
-        // The program may be writing a piece under the period before, so that one holds for one more look.
-        let period_ms = Some(self.period_ms.min(before)).filter(|period| *period != IDLE);
-        let by_period =
-            period_ms.map(|ms| Instant::now() + Duration::from_millis(ms.into()) - TIMER_SLACK);
+        self.shard.set_period(self.period_ms);
+    }
+
+    fn next_look(&self, now: Instant) -> Option<Instant> {
+        let period = (self.period_ms != IDLE).then(|| Duration::from_millis(self.period_ms.into()));
         let departure = self.early.first_key_value().map(|((departure, _), _)| *departure);
-        by_period.into_iter().chain(departure).min()
+        period.map(|period| now + period - TIMER_SLACK).into_iter().chain(departure).min()
     }
 }
 

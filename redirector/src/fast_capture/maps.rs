@@ -3,11 +3,13 @@
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{Ordering, fence};
 use std::time::{Duration, Instant};
 
 use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
 use bytes::Bytes;
 use nbd_proto::tunnel::FlowId;
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::time::{ClockId, clock_gettime};
 use spiral_datalink::Header;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
@@ -104,6 +106,12 @@ impl Shard {
         self.ring.next().map(|item| decode(&item))
     }
 
+    /// A record that only wakes the worker counts too.
+    pub fn is_empty(&self) -> bool {
+        let mut polled = [PollFd::new(self, PollFlags::IN)];
+        rustix::event::poll(&mut polled, Some(&Timespec::default())) == Ok(0)
+    }
+
     /// Has the program take the flow's packets. `placeholders` are their sequence numbers, the last first.
     ///
     /// If that fails, the packets go to the packet socket, or are captured with older hints.
@@ -123,10 +131,12 @@ impl Shard {
         drop(self.flows.remove(&id.0));
     }
 
-    /// Tells the program within how many milliseconds this worker will look again.
+    /// Tells the program within how many milliseconds this worker will look again. It must then check that the ring is empty.
     pub fn set_period(&mut self, period_ms: u32) {
         // It fails only for an index outside the array.
         drop(self.periods.set(self.index, period_ms, 0));
+        // The next look at the ring must not come before that.
+        fence(Ordering::SeqCst);
     }
 
     /// How many packets have found the ring full since the last call.

@@ -25,10 +25,11 @@ enum {
     SHORT_LITERAL_BYTES = 512,
     LONG_LITERAL_BYTES = 32768,
     MAX_PIECES = 256,
-    // TCP sends packets this large only at a rate that soon fills a batch.
-    BULK_PACKET_BYTES = 32768,
-    // A packet may wait for this fraction of its flow's round trip.
+    // A flow with this much in flight keeps its node busy while a packet waits.
+    BULK_FLIGHT_BYTES = 262144,
+    // A packet may wait for these fractions of its flow's round trip.
     PATIENCE_DIVISOR = 10,
+    BULK_PATIENCE_DIVISOR = 3,
     MAX_PATIENCE_MS = 4,
 };
 
@@ -86,7 +87,8 @@ struct {
     struct ring *values[];
 } rings SECTION(".maps");
 
-// Within how many milliseconds each worker will look at its ring by itself.
+// Within how many milliseconds each worker will look at its ring by itself. The program sets it to 0
+// when it wakes the worker, so that it does so only once.
 struct {
     NUMBER(type, BPF_MAP_TYPE_ARRAY);
     NUMBER(max_entries, MAX_WORKERS);
@@ -110,6 +112,7 @@ struct sock {
 struct tcp_sock {
     // It is eight times the smoothed round trip.
     __u32 srtt_us;
+    __u32 snd_una;
 } __attribute__((preserve_access_index));
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
@@ -136,7 +139,6 @@ struct packet {
     __u32 payload_at;
     // The first of the flow's ranges that may reach past the next piece's start.
     __u32 range;
-    __u32 wake_flag;
     __u32 is_done;
 };
 
@@ -206,7 +208,7 @@ INLINE int write_record(struct packet *packet, __u64 room) {
     }
     packet->record.skip += packet->record.len;
     packet->is_done = packet->record.skip >= packet->record.packet_len;
-    ring_submit(record, packet->is_done ? packet->wake_flag : BPF_RB_NO_WAKEUP);
+    ring_submit(record, BPF_RB_NO_WAKEUP);
     return 1;
 }
 
@@ -251,20 +253,36 @@ INLINE int read_headers(struct packet *packet) {
     return packet->payload_at <= skb->len;
 }
 
-// How long the packet may wait for others, so that one wake-up and one write to the tunnel carry many.
-INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *socket) {
-    __u32 patience = socket->srtt_us / (8 * 1000 * PATIENCE_DIVISOR);
-    if (patience > 0) {
-        return patience < MAX_PATIENCE_MS ? patience : MAX_PATIENCE_MS;
-    }
-    // A client nearby waits only in the midst of a long transfer.
+// Whether the packet is in the midst of a long and fast transfer.
+INLINE int is_bulk(const struct packet *packet, const struct tcp_sock *socket) {
+    __u32 end = packet->seq + packet->record.packet_len;
     __u64 last = packet->flow->count - 1;
     OPAQUE(last);
-    if (last >= MAX_RANGES || packet->record.packet_len < BULK_PACKET_BYTES) {
+    if (last >= MAX_RANGES || end - socket->snd_una < BULK_FLIGHT_BYTES) {
         return 0;
     }
-    __u32 end = packet->flow->ranges[last].start + packet->flow->ranges[last].len;
-    return (__s32)(end - packet->seq - packet->record.packet_len) > 0;
+    return (__s32)(packet->flow->ranges[last].start + packet->flow->ranges[last].len - end) > 0;
+}
+
+// How long the packet may wait for others, so that one wake-up and one write to the tunnel carry many.
+INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *socket) {
+    __u32 round_trip_ms = socket->srtt_us / (8 * 1000);
+    __u32 patience = round_trip_ms / PATIENCE_DIVISOR;
+    if (is_bulk(packet, socket)) {
+        patience =
+            round_trip_ms < BULK_PATIENCE_DIVISOR ? 1 : round_trip_ms / BULK_PATIENCE_DIVISOR;
+    }
+    return patience < MAX_PATIENCE_MS ? patience : MAX_PATIENCE_MS;
+}
+
+// Only a record can wake the worker, so this writes an empty one that it passes over. If there is no room even for
+// that, the worker is busy with those that fill the ring.
+INLINE void wake(void *ring, __u32 *period) {
+    void *empty = ring_reserve(ring, 0, 0);
+    if (empty) {
+        *period = 0;
+        ring_discard(empty, BPF_RB_FORCE_WAKEUP);
+    }
 }
 
 SECTION("classifier")
@@ -278,7 +296,7 @@ int capture(struct __sk_buff *skb) {
     __u32 worker = flow->worker;
     struct tcp_sock *socket = to_tcp_sock(any_socket);
     void *ring = map_lookup(&rings, &worker);
-    const __u32 *period = map_lookup(&periods, &worker);
+    __u32 *period = map_lookup(&periods, &worker);
     __u64 *dropped = map_lookup(&drops, &worker);
     struct packet packet = {.skb = skb, .flow = flow, .ring = ring};
     if (!socket || !ring || !period || !dropped || !read_headers(&packet)) {
@@ -289,12 +307,13 @@ int capture(struct __sk_buff *skb) {
     packet.record.departure_ns = skb->tstamp > now_ns() ? skb->tstamp : 0;
     packet.record.pacing_rate = ((struct sock *)socket)->sk_pacing_rate;
     packet.record.patience_ms = patience_ms(&packet, socket);
-    int wakes = packet.record.patience_ms < *period;
-    packet.wake_flag = wakes ? BPF_RB_FORCE_WAKEUP : BPF_RB_NO_WAKEUP;
-
     repeat(MAX_PIECES, write_piece, &packet, 0);
     if (!packet.is_done) {
         __sync_fetch_and_add(dropped, 1);
+    }
+    // The worker sets its period and then looks at the ring, so either it sees the pieces or this sees the period.
+    if (packet.record.patience_ms < *(volatile __u32 *)period) {
+        wake(ring, period);
     }
     return TC_ACT_STOLEN;
 }

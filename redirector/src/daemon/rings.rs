@@ -36,7 +36,7 @@ pub struct Ring {
     /// The pieces whose time to leave has yet to come, by that time and their turn.
     early: BTreeMap<(Instant, u64), Piece>,
     early_bytes: usize,
-    /// How many pieces there have been.
+    /// How many of those there have been.
     turn: u64,
     /// Within how many milliseconds the task will look again.
     period_ms: u32,
@@ -196,28 +196,42 @@ impl Ring {
     /// Returns whether the ring is empty.
     fn take(&mut self, engine: &mut Engine, budget: usize, now: Instant) -> bool {
         self.release_early(engine, now);
+        let mut joined: Option<Piece> = None;
+        let mut is_empty = false;
         for _ in 0..budget {
-            let Some(piece) = self.shard.pop() else { return true };
+            let Some(piece) = self.shard.pop() else {
+                is_empty = true;
+                break;
+            };
             let Some(piece) = piece else {
                 engine.counters.dropped(Dropped::Malformed, 1);
                 continue;
             };
             engine.counters.ring_packets += 1;
-            self.turn += 1;
             if piece.patience_ms > 0 {
                 self.wanted_period_ms = self.wanted_period_ms.min(piece.patience_ms);
             }
-            if piece.departure.is_none() && self.early.is_empty() {
-                deliver(engine, piece, now);
-                continue;
+            // A slow flow answers each ACK with a row of short packets, which cost less as one.
+            if !joined.as_mut().is_some_and(|joined| joined.absorb(&piece))
+                && let Some(whole) = joined.replace(piece)
+            {
+                self.schedule(engine, whole, now);
             }
-            // An earlier piece of its flow may have become due since the last look.
-            let now = Instant::now();
-            self.early_bytes += memory_of(&piece);
-            self.early.insert((piece.departure.unwrap_or(now), self.turn), piece);
-            self.release_early(engine, now);
         }
-        false
+        joined.into_iter().for_each(|whole| self.schedule(engine, whole, now));
+        is_empty
+    }
+
+    fn schedule(&mut self, engine: &mut Engine, piece: Piece, now: Instant) {
+        if piece.departure.is_none() && self.early.is_empty() {
+            return deliver(engine, piece, now);
+        }
+        // An earlier piece of its flow may have become due since the last look.
+        let now = Instant::now();
+        self.turn += 1;
+        self.early_bytes += memory_of(&piece);
+        self.early.insert((piece.departure.unwrap_or(now), self.turn), piece);
+        self.release_early(engine, now);
     }
 
     fn release_early(&mut self, engine: &mut Engine, now: Instant) {

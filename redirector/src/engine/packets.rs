@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use nbd_proto::tunnel::{FlowId, Packet, Piece, ToNode};
+use nbd_proto::tunnel::{FlowId, MAX_PAYLOAD_BYTES, Packet, Piece, ToNode};
 use spiral_datalink::Header;
 use spiral_offsets::StreamOffset;
 
@@ -48,6 +48,29 @@ pub struct Captured {
     pub literals: Bytes,
     /// Its socket's, in bytes a second, if the capture shows it.
     pub pacing_rate: Option<u64>,
+}
+
+impl Captured {
+    /// Appends `next` if it continues this packet with placeholders alone. The newer header is kept.
+    pub fn absorb(&mut self, next: &Self) -> bool {
+        let continues = next.header.seq() == self.header.seq().wrapping_add(self.len)
+            && next.literals.is_empty()
+            && self.len > 0
+            && next.len > 0
+            && (self.len + next.len) as usize <= MAX_PAYLOAD_BYTES
+            && self.mss >= next.mss
+            && self.header.size() == next.header.size()
+            && self.header.is_plain()
+            && next.header.is_plain();
+        if continues {
+            let seq = self.header.seq();
+            self.header = next.header.clone();
+            self.header.set_seq(seq);
+            self.len += next.len;
+            self.pacing_rate = next.pacing_rate;
+        }
+        continues
+    }
 }
 
 impl Engine {

@@ -146,6 +146,14 @@ impl Shard {
     }
 }
 
+impl Piece {
+    /// Appends `next` if that is due too, and only placeholders that continue this piece. Returns whether it did.
+    pub fn absorb(&mut self, next: &Self) -> bool {
+        let is_due = self.departure.or(next.departure).is_none();
+        self.flow == next.flow && is_due && self.captured.absorb(&next.captured)
+    }
+}
+
 impl AsFd for Shard {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.ring.as_fd()

@@ -25,8 +25,8 @@ pub const TRIM_VERSION: u16 = 3;
 /// From this version on, what a `Read`, `HoldRecords` or any place leaves to the ordinary way is for the application
 /// to count. Only it knows how much of that was written before the client left.
 pub const OWN_COUNT_VERSION: u16 = 4;
-/// The version that added [`Request::Capture`].
-pub const CAPTURE_VERSION: u16 = 5;
+/// The version that added [`Request::Advice`].
+pub const ADVICE_VERSION: u16 = 5;
 pub const SOCKET_IN_RUN_DIR: &str = "redirector/control.sock";
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
@@ -111,8 +111,8 @@ pub enum Request {
     /// From here on, a request's descriptors are closed before its reply. While another process has a socket, closing
     /// it does not take it out of an epoll set, and stock servers count on that. No sequence base is learnt for a hold.
     CloseFirst,
-    /// Asks how packets are captured now.
-    Capture,
+    /// Asks how best to send now.
+    Advice,
 }
 
 /// A range of a file.
@@ -158,9 +158,11 @@ pub enum Reply {
     Refused(String),
     /// The range is to be sent the ordinary way.
     Declined(Reason),
-    /// Whether placeholders that are sent with `MSG_ZEROCOPY` stay uncopied.
-    Capture {
+    Advice {
+        /// Whether placeholders that are sent with `MSG_ZEROCOPY` stay uncopied.
         is_zero_copy: bool,
+        /// How much of the nodes' memory the application may fill in order to save requests.
+        budget_bytes: u64,
     },
 }
 
@@ -191,7 +193,7 @@ mod request_kind {
     pub const SEAL: u8 = 15;
     pub const TRIM: u8 = 16;
     pub const CLOSE_FIRST: u8 = 17;
-    pub const CAPTURE: u8 = 18;
+    pub const ADVICE: u8 = 18;
 }
 
 /// The byte after a reply's id.
@@ -202,7 +204,7 @@ mod reply_kind {
     pub const STATUS: u8 = 4;
     pub const REFUSED: u8 = 5;
     pub const DECLINED: u8 = 6;
-    pub const CAPTURE: u8 = 7;
+    pub const ADVICE: u8 = 7;
 }
 
 impl Request {
@@ -279,7 +281,7 @@ impl Request {
                 out.put_u64(stream_offset.0);
             }
             Self::CloseFirst => out.put_u8(request_kind::CLOSE_FIRST),
-            Self::Capture => out.put_u8(request_kind::CAPTURE),
+            Self::Advice => out.put_u8(request_kind::ADVICE),
         }
         out
     }
@@ -331,7 +333,7 @@ impl Request {
                 Self::Trim { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? }
             }
             request_kind::CLOSE_FIRST => Self::CloseFirst,
-            request_kind::CAPTURE => Self::Capture,
+            request_kind::ADVICE => Self::Advice,
             kind => return Err(Error::Unknown("control request", kind.into())),
         };
         finish(input, (id, request))
@@ -364,8 +366,9 @@ impl Reply {
                 out.put(text.as_bytes());
             }
             Self::Declined(reason) => out.extend([reply_kind::DECLINED, *reason as u8]),
-            Self::Capture { is_zero_copy } => {
-                out.extend([reply_kind::CAPTURE, (*is_zero_copy).into()])
+            Self::Advice { is_zero_copy, budget_bytes } => {
+                out.extend([reply_kind::ADVICE, (*is_zero_copy).into()]);
+                out.put_u64(*budget_bytes);
             }
         }
         out
@@ -393,7 +396,10 @@ impl Reply {
             reply_kind::STATUS => Self::Status(text(std::mem::take(&mut input))?),
             reply_kind::REFUSED => Self::Refused(text(std::mem::take(&mut input))?),
             reply_kind::DECLINED => Self::Declined(Reason::from_code(input.try_get_u8()?)),
-            reply_kind::CAPTURE => Self::Capture { is_zero_copy: get_bool(&mut input)? },
+            reply_kind::ADVICE => Self::Advice {
+                is_zero_copy: get_bool(&mut input)?,
+                budget_bytes: input.try_get_u64()?,
+            },
             kind => return Err(Error::Unknown("control reply", kind.into())),
         };
         finish(input, (id, reply))

@@ -244,9 +244,9 @@ fn stripe_label_and_layout_version_1() {
 
 #[test]
 fn control_version_5() {
-    assert_requests([(control::Request::Capture, "12")]);
-    let reply = control::Reply::Capture { is_zero_copy: true };
-    assert_eq!(reply.encode(1), hex("0000000000000001 07 01"));
+    assert_requests([(control::Request::Advice, "12")]);
+    let reply = control::Reply::Advice { is_zero_copy: true, budget_bytes: 9 };
+    assert_eq!(reply.encode(1), hex("0000000000000001 07 01 0000000000000009"));
     assert_eq!(control::Reply::decode(&reply.encode(1)), Ok((1, reply)));
 }
 

@@ -164,6 +164,7 @@ pub enum Driver {
 pub struct Redirector {
     pub ports: Vec<NonZeroU16>,
     pub threshold: Size,
+    pub read_ahead: Size,
     pub ebpf: bool,
     pub capture_buffer: Size,
     pub retry_blocked_after: Period,
@@ -176,6 +177,7 @@ impl Default for Redirector {
         Self {
             ports: Vec::new(),
             threshold: Size(128 << 10),
+            read_ahead: Size(8 << 30),
             ebpf: true,
             capture_buffer: Size(256 << 20),
             retry_blocked_after: Period::seconds(30),

@@ -208,7 +208,13 @@ impl Application {
                 Request::Unmark { placeholders_end } => self.unmark(fds.pop(), placeholders_end),
                 Request::Status => Reply::Status(hub.borrow().status().to_json()),
                 Request::Ping => Reply::Done,
-                Request::Capture => Reply::Capture { is_zero_copy: hub.borrow().capture.is_fast },
+                Request::Advice => {
+                    let hub = hub.borrow();
+                    Reply::Advice {
+                        is_zero_copy: hub.capture.is_fast,
+                        budget_bytes: hub.read_ahead,
+                    }
+                }
                 Request::Count { reason, ranges, bytes } => {
                     hub.borrow().count_ordinary(reason, ranges, bytes);
                     Reply::Done

@@ -70,6 +70,7 @@ struct Hub {
     retry_after: Duration,
     run_dir: PathBuf,
     threshold: u64,
+    read_ahead: u64,
     namespace: u64,
     started: Instant,
 }
@@ -150,6 +151,7 @@ impl Hub {
             retry_after: config.redirector.retry_blocked_after.0,
             run_dir: config.run_dir.clone(),
             threshold: config.redirector.threshold.0,
+            read_ahead: config.redirector.read_ahead.0,
             started: Instant::now(),
         })
     }

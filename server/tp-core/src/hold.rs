@@ -10,7 +10,7 @@ use nbd_proto::reason::Reason;
 use spiral_offsets::FileOffset;
 
 use crate::session::Answer;
-use crate::{Counting, Descriptors, Link, Session};
+use crate::{Charge, Counting, Descriptors, Link, Session};
 
 /// Which request asks for a hold.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,6 +35,7 @@ pub struct Hold<L: Link> {
     answer: Answer,
     /// Whether a request has ended it at the redirector.
     is_spent: AtomicBool,
+    _charge: Charge,
 }
 
 impl<L: Link> Hold<L> {
@@ -103,14 +104,23 @@ impl<L: Link> Hold<L> {
         asked: Instant,
     ) -> Self {
         let is_spent = AtomicBool::new(false);
-        session.held_bytes.fetch_add(span.len.into(), Relaxed);
-        Self { session: session.clone(), id, span, asked, is_ahead: false, kind, answer, is_spent }
+        let _charge = session.budget.charge(span.len.into());
+        Self {
+            session: session.clone(),
+            id,
+            span,
+            asked,
+            is_ahead: false,
+            kind,
+            answer,
+            is_spent,
+            _charge,
+        }
     }
 }
 
 impl<L: Link> Drop for Hold<L> {
     fn drop(&mut self) {
-        self.session.held_bytes.fetch_sub(self.span.len.into(), Relaxed);
         let may_have_pins = match self.answer.get() {
             None => true,
             Some(Some(Reply::Granted { runs })) => has_placeholders(runs),

@@ -13,6 +13,7 @@
 //! | [`Calls`] | a stock server's calls of `sendfile` | `calls` |
 #![expect(async_fn_in_trait, reason = "only a driver knows whether its futures need to be `Send`")]
 
+mod budget;
 mod calls;
 mod counts;
 mod hold;
@@ -24,6 +25,7 @@ mod reads;
 mod session;
 mod windows;
 
+pub use budget::Charge;
 pub use calls::Calls;
 pub use counts::{Cause, Counting, Counts};
 pub use mark::{Mark, Socket};

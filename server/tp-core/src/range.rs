@@ -4,7 +4,6 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use nbd_proto::control::{self, AHEAD_VERSION, MAX_WINDOW_BYTES, Reply, Request, Run, Span};
 use nbd_proto::reason::Reason;
@@ -253,7 +252,7 @@ impl<S: Source> Sending<'_, S> {
         let bytes = if self.source.socket().is_shared() {
             size.bytes()
         } else {
-            size.ample_bytes(session.held_bytes.load(Relaxed))
+            size.ample_bytes(session.budget.left_bytes())
         };
         self.span(start..self.limit, bytes)
     }

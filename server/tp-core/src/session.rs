@@ -13,6 +13,7 @@ use spiral_sys::lock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce};
 
 use crate::Counts;
+use crate::budget::Budget;
 
 /// A redirector that has not answered for this long, though it is pinged, counts as dead.
 pub const SILENCE: Duration = Duration::from_secs(5);
@@ -58,8 +59,7 @@ pub struct Session<L> {
     /// The length from which the redirector wants a range to go third-party.
     pub threshold: u64,
     is_zero_copy: AtomicBool,
-    /// What its holds cover together.
-    pub(crate) held_bytes: AtomicU64,
+    pub budget: Arc<Budget>,
     next_id: AtomicU64,
     /// The requests that await their replies, by id. It is `None` once the session has ended.
     pending: Mutex<Option<HashMap<u64, Pending>>>,
@@ -100,7 +100,7 @@ impl<L: Link> Session<L> {
             version,
             threshold,
             is_zero_copy: AtomicBool::new(false),
-            held_bytes: AtomicU64::new(0),
+            budget: Arc::default(),
             next_id: AtomicU64::new(1),
             pending: Mutex::new(Some(HashMap::new())),
             slots: Arc::new(Semaphore::new(slots)),
@@ -129,7 +129,8 @@ impl<L: Link> Session<L> {
         let mut buffer = vec![0; control::MAX_REPLY_BYTES];
         loop {
             match next_reply(&self.link, &mut buffer).await {
-                Ok((_, Reply::Capture { is_zero_copy })) => {
+                Ok((_, Reply::Advice { is_zero_copy, budget_bytes })) => {
+                    self.budget.set_limit(budget_bytes);
                     self.is_zero_copy.store(is_zero_copy, Relaxed)
                 }
                 Ok((id, reply)) => {
@@ -148,8 +149,8 @@ impl<L: Link> Session<L> {
     /// Reports the counts, and pings. It must be called several times within [`SILENCE`].
     pub fn keep_alive(&self, counts: &Counts) {
         self.report(counts);
-        let knows_capture = self.version >= control::CAPTURE_VERSION;
-        self.post(if knows_capture { &Request::Capture } else { &Request::Ping });
+        let gives_advice = self.version >= control::ADVICE_VERSION;
+        self.post(if gives_advice { &Request::Advice } else { &Request::Ping });
     }
 
     /// Whether the capture leaves zero-copy placeholders uncopied, as of the latest [ping](Self::keep_alive).

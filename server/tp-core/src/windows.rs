@@ -4,7 +4,7 @@
 //! slow one little of a node's memory. The next window is asked for when the reader enters the last.
 //!
 //! Each hold costs the server several wake-ups, and a cold disk a seek. So a window that lies within one request is
-//! *ample*: it lasts longer, and has at least [`AMPLE_BYTES`], while the session's holds stay within a budget.
+//! *ample*: it lasts longer, and has at least [`AMPLE_BYTES`], while the session's budget lasts.
 //!
 //! A window that outlasts its request stands for the file only while the file's change time and size are what they
 //! were before it was pinned. That is proof, because
@@ -34,8 +34,8 @@ const FIRST_WINDOW_BYTES: u32 = 1 << 20;
 /// An ample window is this many ordinary ones.
 const AMPLE_FACTOR: u32 = 16;
 const AMPLE_BYTES: u32 = 2 << 20;
-/// What a session's holds may keep in the nodes' memory, before its windows stop being ample.
-const BUDGET_BYTES: u64 = 2 << 30;
+/// One window takes at most this fraction of what is left, so that all shrink as the budget fills.
+const BUDGET_PARTS: u64 = 256;
 /// Each size is a multiple of this.
 pub const MIN_WINDOW_BYTES: u32 = 256 << 10;
 
@@ -92,9 +92,14 @@ impl Size {
         self.bytes
     }
 
-    /// The size for a window within one request, if its session has holds of `held_bytes`.
-    pub fn ample_bytes(self, held_bytes: u64) -> u32 {
-        if held_bytes < BUDGET_BYTES { self.ample_bytes } else { self.bytes }
+    /// The size for a window within one request, if so much is left of the budget.
+    pub fn ample_bytes(self, left_bytes: u64) -> u32 {
+        if left_bytes < AMPLE_BYTES.into() {
+            return self.bytes;
+        }
+        let share = u32::try_from(left_bytes / BUDGET_PARTS).unwrap_or(u32::MAX);
+        let share = (share - share % MIN_WINDOW_BYTES).max(AMPLE_BYTES);
+        self.ample_bytes.min(share).max(self.bytes)
     }
 
     /// The reader is in a window of `len` bytes. Only the first call for each window counts.
@@ -148,9 +153,10 @@ mod tests {
 
     #[test]
     fn a_window_within_one_request_is_ample_while_the_budget_lasts() {
-        let within_budget = |size: Size| size.ample_bytes(BUDGET_BYTES - 1);
+        let within_budget = |size: Size| size.ample_bytes(u64::MAX);
         assert_eq!(sizes(2 << 20, within_budget), [2048, 4096, 8192, 8192, 8192, 8192, 8192]);
         assert_eq!(sizes(1000, within_budget), [2048; 7]);
-        assert_eq!(sizes(1000, |size| size.ample_bytes(BUDGET_BYTES)), sizes(1000, Size::bytes));
+        assert_eq!(sizes(2 << 20, |size| size.ample_bytes(1 << 30))[3..], [4096; 4]);
+        assert_eq!(sizes(1000, |size| size.ample_bytes(0)), sizes(1000, Size::bytes));
     }
 }

@@ -10,8 +10,8 @@
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use nbd_proto::control::MARK;
@@ -21,28 +21,25 @@ use socket2::SockRef;
 use spiral_offsets::StreamOffset;
 use spiral_sys::budget::device_of;
 use spiral_sys::tcp::{self, Progress};
-use spiral_sys::zeros;
 use spiral_tp_core::{Descriptors, Mark, Socket as _, mark};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
 use crate::link::{Link, Session};
+use crate::placeholders::Placeholders;
 use crate::{Client, Reason};
 
 /// After all is acknowledged, how long a closing socket waits for the client's own FIN.
 const LINGER: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
-/// A shorter run makes few packets either way, and is not worth the wake-up that its notice costs.
-const MIN_ZERO_COPY_BYTES: usize = 256 << 10;
 
 pub struct Socket {
     pub stream: Arc<TcpStream>,
     pub client: Option<Client>,
     pub mark: Mark<Link>,
     pub send_timeout: Duration,
-    /// It is set when zero-copy is first wanted, to whether the kernel allows it.
-    allows_zero_copy: OnceLock<bool>,
+    placeholders: Placeholders,
     /// Whether a notice has come.
     has_notice: AtomicBool,
 }
@@ -54,7 +51,7 @@ impl Socket {
             client,
             mark: Mark::default(),
             send_timeout,
-            allows_zero_copy: OnceLock::new(),
+            placeholders: Placeholders::default(),
             has_notice: AtomicBool::new(false),
         }
     }
@@ -114,13 +111,8 @@ impl Socket {
     /// An attempt for [`Self::write`].
     pub fn send_placeholders(&self, count: usize) -> Result<usize, Errno> {
         let zeros = self.client.as_ref().ok_or(Errno::INVAL)?.zeros();
-        let is_zero_copy = count >= MIN_ZERO_COPY_BYTES
-            && self.mark.session().is_some_and(|session| session.is_zero_copy())
-            && *self.allows_zero_copy.get_or_init(|| zeros::allow_zero_copy(&self.stream).is_ok());
-        match is_zero_copy.then(|| zeros.send_zero_copy(&self.stream, count)) {
-            None | Some(Err(Errno::NOBUFS)) => zeros.send(&self.stream, count),
-            Some(result) => result,
-        }
+        let session = self.mark.session().ok_or(Errno::NOTCONN)?;
+        self.placeholders.write(&self.stream, zeros, &session, count)
     }
 
     /// As [`Client::choose`], with the redirector's threshold.
@@ -209,7 +201,7 @@ impl Socket {
     async fn room(&self) -> io::Result<()> {
         loop {
             let ready = self.stream.ready(self.sign_of_room() | Interest::ERROR).await?;
-            if !ready.is_error() || self.allows_zero_copy.get().is_none() {
+            if !ready.is_error() || !self.placeholders.may_have_notice() {
                 return Ok(());
             }
             self.has_notice.store(true, Relaxed);

@@ -19,8 +19,9 @@ use tokio::sync::mpsc;
 
 /// If all of a volume's threads are stuck, its further reads go the ordinary way after this.
 const RESOLVER_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a descriptor waits for others to be closed with.
-const CLOSE_DELAY: Duration = Duration::from_millis(4);
+/// How long a descriptor waits for others to be closed with. An application that closes its socket waits as long for the FIN.
+const SOCKET_CLOSE_DELAY: Duration = Duration::from_millis(10);
+const FILE_CLOSE_DELAY: Duration = Duration::from_millis(50);
 
 /// A descriptor that is closed on another thread. Its receipt is dropped after it.
 pub struct Foreign<T: Into<OwnedFd>>(Option<T>, Option<mpsc::Sender<()>>);
@@ -58,17 +59,19 @@ impl<T: Into<OwnedFd>> Drop for Foreign<T> {
             return;
         };
         let descriptor: OwnedFd = descriptor.into();
-        if self.1.is_some() || matches!(socket_linger(&descriptor), Ok(Some(_))) {
+        let linger = socket_linger(&descriptor);
+        if self.1.is_some() || matches!(linger, Ok(Some(_))) {
             let in_order = (descriptor, self.1.take());
             runtime.spawn_blocking(move || drop(in_order));
         } else {
-            close_with_others(descriptor, &runtime);
+            let delay = if linger.is_ok() { SOCKET_CLOSE_DELAY } else { FILE_CLOSE_DELAY };
+            close_with_others(descriptor, delay, &runtime);
         }
     }
 }
 
 /// Each device has its own batch, so that a volume which hangs holds up no other, and no socket.
-fn close_with_others(descriptor: OwnedFd, runtime: &Handle) {
+fn close_with_others(descriptor: OwnedFd, delay: Duration, runtime: &Handle) {
     static BATCHES: Mutex<BTreeMap<u64, Vec<OwnedFd>>> = Mutex::new(BTreeMap::new());
     let device = device_of(&descriptor);
     let mut batches = lock(&BATCHES);
@@ -76,7 +79,7 @@ fn close_with_others(descriptor: OwnedFd, runtime: &Handle) {
     batch.push(descriptor);
     if batch.len() == 1 {
         runtime.spawn(async move {
-            tokio::time::sleep(CLOSE_DELAY).await;
+            tokio::time::sleep(delay).await;
             let batch = lock(&BATCHES).remove(&device);
             tokio::task::spawn_blocking(move || drop(batch));
         });

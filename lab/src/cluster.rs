@@ -236,6 +236,11 @@ impl Lab {
         Some([("LD_PRELOAD", shim), ("SPIRAL_RUN_DIR", self.run_dir.clone())])
     }
 
+    /// Whether the server's TCP makes large packets for far clients too, as with `deploy/sysctl.conf`.
+    pub fn use_large_packets(&self, is_on: bool) -> Result<()> {
+        self.server.sysctl("ipv4/tcp_tso_rtt_log", if is_on { "24" } else { "9" })
+    }
+
     /// One more host on the switch, at 10.77.0.`number`.
     pub fn add_host(&self, name: &str, number: u8) -> Result<Host> {
         self.network.add_host(&self.switch, name, number)
@@ -389,6 +394,8 @@ impl Lab {
 
     fn start_server(&self, options: &Options) -> Result<()> {
         let config = self.write_server_config(options)?;
+        // Linux has had this setting since 5.18.
+        drop(self.use_large_packets(true));
         let server = self.server.clone();
         let spiral = self.spiral.clone();
         let guard = move |_| {

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use spiral_host::{Period, Size};
-use spiral_lab::Options;
 use spiral_lab::demo::{self, Subject};
+use spiral_lab::{ClientPath, Options};
 use spiral_volume::FileSystem;
 
 #[derive(clap::Subcommand)]
@@ -37,13 +37,33 @@ pub enum Command {
         /// Give each node a commit log
         #[arg(long)]
         commit_log: bool,
+        /// Add this to the client's round trips, such as 40ms
+        #[arg(long, value_name = "TIME")]
+        client_delay: Option<Period>,
+        /// Lose this share of the packets to the client
+        #[arg(long, value_name = "PERCENT", value_parser = clap::value_parser!(u32).range(1..100))]
+        client_loss: Option<u32>,
+        /// Give the client a last hop of this rate, such as 20mbit, which queues 20 ms
+        #[arg(long, value_name = "RATE")]
+        client_rate: Option<String>,
     },
 }
 
 impl Command {
     pub fn run(self) -> Result<()> {
-        let Self::Up { dir, nodes, rate, stripe, disk_size, file_system, read_delay, commit_log } =
-            self;
+        let Self::Up {
+            dir,
+            nodes,
+            rate,
+            stripe,
+            disk_size,
+            file_system,
+            read_delay,
+            commit_log,
+            client_delay,
+            client_loss,
+            client_rate,
+        } = self;
         let read_delay = read_delay.map(|delay| delay.0);
         spiral_lab::up(&Options {
             nodes,
@@ -53,6 +73,11 @@ impl Command {
             file_system,
             read_delay,
             commit_log,
+            client_path: ClientPath {
+                delay: client_delay.map(|delay| delay.0),
+                loss_percent: client_loss,
+                last_hop: client_rate,
+            },
             ..Options::new(current_exe()?, dir)
         })
     }

@@ -18,6 +18,7 @@ use spiral_host::{Config, Size};
 use spiral_sys::lock;
 use spiral_volume::FileSystem;
 
+use crate::distance::{ClientPath, Distance};
 use crate::faulty_disk::{Faults, FaultyDisk};
 use crate::network::{Network, output};
 use crate::supervisor::Supervisor;
@@ -41,6 +42,7 @@ pub struct Options {
     pub nodes: usize,
     /// What the server and each node may send, as `tc` spells it.
     pub rate: Option<String>,
+    pub client_path: ClientPath,
     /// One volume across all nodes, instead of one on each.
     pub stripe: Option<Size>,
     pub disk_size: Size,
@@ -67,6 +69,7 @@ impl Options {
             dir: dir.into(),
             nodes: 1,
             rate: None,
+            client_path: ClientPath::default(),
             stripe: None,
             disk_size: Size(2 << 30),
             file_system: FileSystem::Ext4,
@@ -101,6 +104,7 @@ pub struct Lab {
     // Dropped in this order.
     supervisor: Supervisor,
     _guard: DetachedGuard,
+    distance: Option<Distance>,
     /// The first node's disk, and its commit log.
     faulty_disks: Vec<FaultyDisk>,
     network: Network,
@@ -142,6 +146,7 @@ impl Lab {
         )?;
         let mut lab = Self {
             _guard: DetachedGuard(server.clone()),
+            distance: None,
             certificates,
             switch,
             client,
@@ -165,6 +170,7 @@ impl Lab {
         spiral_channel::credentials::keygen(&lab.credentials(), &names)?;
         lab.start_nodes(options)?;
         lab.start_server(options)?;
+        lab.distance = lab.lay_client_path(&options.client_path)?;
         Ok(lab)
     }
 

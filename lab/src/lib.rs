@@ -3,6 +3,7 @@
 
 mod cluster;
 pub mod demo;
+mod distance;
 mod faults;
 mod faulty_disk;
 mod foreground;
@@ -16,6 +17,7 @@ pub mod signals;
 mod supervisor;
 
 pub use cluster::{Lab, Options, PRELOAD_PORT};
+pub use distance::ClientPath;
 pub use faulty_disk::{Faults, FaultyDisk};
 pub use foreground::up;
 pub use https::{Certificates, Stream};

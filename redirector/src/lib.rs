@@ -13,6 +13,7 @@ mod resolve;
 #[cfg(test)]
 mod simulation;
 mod storage;
+pub mod synthetic;
 
 use std::io;
 use std::path::PathBuf;

@@ -104,7 +104,6 @@ fn map_range(file: &impl Mapped, stamp: Stamp, offset: FileOffset, len: u32) -> 
     Ok(Plan { offset, stamp, len: cut.unwrap_or(len), mapped })
 }
 
-#[cfg(test)]
 impl Plan {
     /// The plan of a span that lies at the volume's start.
     pub fn contiguous(span: nbd_proto::control::Span) -> Self {

@@ -68,45 +68,16 @@ impl Engine {
 #[cfg(test)]
 mod tests {
     use bytes::Bytes;
-    use nbd_proto::control::Span;
-    use nbd_proto::layout::Layout;
     use nbd_proto::reason::Reason;
-    use nbd_proto::tunnel::{FromNode, ToNode, VERSION};
-    use spiral_offsets::FileOffset;
-    use spiral_sys::tcp::Progress;
 
     use super::*;
     use crate::bases::Base;
-    use crate::engine::{
-        Action, Captured, Markable, Member, NodeId, Placement, Purpose, Volume, Wanted,
-    };
-    use crate::resolve::Plan;
+    use crate::engine::{Action, Captured};
+    use crate::synthetic::{place, tuple};
 
     const BASE: u32 = u32::MAX - 1500;
     const FLOW: FlowId = FlowId(1);
     const OTHER_FLOW: FlowId = FlowId(2);
-
-    /// The socket of `FLOW`, before anything is written to it.
-    struct Unused;
-
-    impl Markable for Unused {
-        fn flow(&self) -> FlowId {
-            FLOW
-        }
-
-        fn progress(&self) -> Result<Progress, Reason> {
-            Ok(Progress::default())
-        }
-
-        fn set_marked(&self, _: bool) -> Result<(), Reason> {
-            Ok(())
-        }
-    }
-
-    fn tuple(id: FlowId) -> Tuple {
-        let port = u16::try_from(id.0).unwrap();
-        Tuple { server: ([192, 0, 2, 1], 80).into(), client: ([192, 0, 2, 2], port).into() }
-    }
 
     /// `FLOW` has 3,000 placeholders at the start of its stream.
     fn engine(now: Instant) -> Engine {
@@ -114,22 +85,7 @@ mod tests {
         for id in [FLOW, OTHER_FLOW] {
             engine.open(id, tuple(id), Some(Base { seq: BASE, ack: 1 }), now).unwrap();
         }
-        let span = Span { offset: FileOffset(0), len: 3000 };
-        let hold = engine.begin_hold(
-            Wanted { span, purpose: Purpose::Stream(FLOW), may_learn: false, stamp: None },
-            now,
-        );
-        let member = Member { node: NodeId(0), token: 0, tunnel_version: Some(VERSION) };
-        let volume = Volume { layout: Layout::PLAIN, members: vec![member] };
-        engine.handle_plan(hold, Plan::contiguous(span), &volume, now);
-        let Some(Action::Tunnel(node, ToNode::Pin { seq, .. })) = engine.actions.pop() else {
-            panic!()
-        };
-        engine.handle_node_message(node, FromNode::Pinned(seq), now);
-        engine.handle_confirmation(hold, Ok(()));
-        engine.handle_node_message(node, FromNode::Pinned(seq), now);
-        engine.mark_and_place(hold, Placement::WHOLE, &Unused, StreamOffset(0)).unwrap();
-        engine.drop_hold(hold);
+        place(&mut engine, FLOW, 3000, now);
         engine
     }
 

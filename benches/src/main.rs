@@ -9,6 +9,8 @@ mod peers;
 mod processor;
 mod report;
 mod soak;
+mod stand_in;
+mod viewers;
 
 use anyhow::{Result, ensure};
 use clap::Parser;

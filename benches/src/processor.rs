@@ -69,15 +69,17 @@ impl Apart {
         run_on(OTHERS).map(|()| Self(before))
     }
 
-    /// Moves what runs on the lab's server now, and steers each interface's receive work.
-    pub fn place(&self, lab: &Lab) -> Result<()> {
-        for pid in lab.server.pids()? {
+    /// Moves what runs on the `measured` host now, and steers each interface's receive work.
+    pub fn place(&self, lab: &Lab, measured: &Host) -> Result<()> {
+        for pid in measured.pids()? {
             output(Command::new("taskset").args(["-acp", &SERVERS.to_string(), &pid.to_string()]))?;
         }
-        let others = lab.nodes.iter().chain([&lab.client, &lab.switch]).map(|host| (host, OTHERS));
-        others
-            .chain([(&lab.server, SERVERS)])
-            .try_for_each(|(host, processor)| steer(host, processor))
+        let others = lab
+            .nodes
+            .iter()
+            .chain([&lab.client, &lab.switch, &lab.server])
+            .map(|host| (host, OTHERS));
+        others.chain([(measured, SERVERS)]).try_for_each(|(host, processor)| steer(host, processor))
     }
 }
 

@@ -233,6 +233,11 @@ impl Lab {
         Config { run_dir: self.run_dir.clone(), ..Config::default() }.control_socket()
     }
 
+    /// What a volume's attach has published.
+    pub fn attached(&self, volume: usize) -> Option<Attached> {
+        Attached::find(&self.run_dir, spiral_volume::mounted_device(&self.volumes[volume])?)
+    }
+
     /// The environment under which a stock server uses the shim, if that lies where a build or the package puts it.
     pub fn preload_env(&self) -> Option<[(&'static str, PathBuf); 2]> {
         let places = ["libspiral_preload.so", "../lib/spiral/libspiral_preload.so"];
@@ -256,6 +261,14 @@ impl Lab {
     pub fn status(&self) -> Result<Value> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         Ok(serde_json::from_str(&runtime.block_on(spiral_tp::status(&self.control_socket()))?)?)
+    }
+
+    /// How many the redirector has had, by any method.
+    pub fn captured_packets(&self) -> Result<u64> {
+        let status = self.status()?;
+        let counts =
+            status["captured_packets"].as_object().context("the status has no such count")?;
+        Ok(counts.values().filter_map(Value::as_u64).sum())
     }
 
     /// Whether no flow and no pin is left, in the redirector or on any node that it talks to.
@@ -325,8 +338,7 @@ impl Lab {
         self.pid(role).is_some()
             && match role {
                 Role::Agent(node) => self.nodes[node].listens_on(DEFAULT_PORT),
-                Role::Attach(volume) => spiral_volume::mounted_device(&self.volumes[volume])
-                    .is_some_and(|device| Attached::find(&self.run_dir, device).is_some()),
+                Role::Attach(volume) => self.attached(volume).is_some(),
                 Role::Redirector => self
                     .status()
                     .is_ok_and(|status| self.pid(Role::Serve).is_none() || serve_is_known(status)),

@@ -82,10 +82,6 @@ impl Host {
         Ok(Traffic { received: counters[0], sent: counters[8] })
     }
 
-    pub fn packets_sent(&self, device: &str) -> Result<u64> {
-        Ok(self.device_counters(device)?[9])
-    }
-
     /// A counter from the `Tcp` row of `/proc/net/snmp`, such as `RetransSegs`.
     pub fn tcp_counter(&self, name: &str) -> Result<u64> {
         let table = self.net_file("snmp")?;

@@ -40,7 +40,7 @@ impl Args {
                         .and_then(|_| store(lab, 1, 256 * MIB, Policy::Auto))?;
                     let servers =
                         [peers.haproxy()?, peers.nginx_proxy()?, peers.nginx_on_volumes()?];
-                    apart.place(lab)?;
+                    apart.place(lab, &lab.server)?;
                     let_settle();
                     let ways: Vec<Way> = Way::http_and_nfs(lab)
                         .into_iter()
@@ -51,7 +51,7 @@ impl Args {
                     let redirector = lab.pid(Role::Redirector).context("the redirector died")?;
                     let counters = || {
                         anyhow::Ok([
-                            lab.server.packets_sent("spiral0")? as f64,
+                            lab.captured_packets()? as f64,
                             main_thread_seconds(redirector)?,
                         ])
                     };
@@ -86,6 +86,35 @@ impl Args {
         );
         names.into_iter().zip(rows).for_each(|(name, figures)| table.row(name, figures));
         Ok(vec![table, packets])
+    }
+
+    pub(super) fn node_load(&self) -> Result<Table> {
+        let apart = Apart::new()?;
+        let names = ["nad-agent", "nginx"];
+        let results = self.with_lab_under(
+            Some("reno"),
+            |_| {},
+            |peers| {
+                let lab = peers.lab;
+                let _origins = peers.origins()?;
+                store_on_origins(peers, 1, 512 * MIB)?;
+                let files = store(lab, 1, 512 * MIB, Policy::Auto)?.repeat(4);
+                apart.place(lab, &lab.nodes[0])?;
+                let_settle();
+                self.alternate(&[Way::spiral(lab), Way::Direct], |way| {
+                    used_during(|| way.measure(lab, &files))
+                })
+            },
+        )?;
+        let title = "A node's processor time, for four clients of a file in its memory";
+        let mut table = Table::new("node-load", title, &["Sender", "ms/GB"]);
+        for (name, runs) in names.iter().zip(results) {
+            table.row(
+                name,
+                [Figure::of(&runs, 0, |(sample, seconds)| seconds * 1e12 / sample.bytes)],
+            );
+        }
+        Ok(table)
     }
 
     /// One node's link holds all to the same rate. The ordinary way fetches each byte from the node first.
@@ -123,7 +152,7 @@ impl Args {
                     ("NFS over UDP, Spiral", udp, &on),
                     ("NFS over UDP, third-party off", udp, &off),
                 ];
-                apart.place(lab)?;
+                apart.place(lab, &lab.server)?;
                 let_settle();
                 let results = self.alternate(&cases, |(_, way, files)| {
                     evict(lab, files).and_then(|()| used_during(|| way.measure(lab, files)))

@@ -1,6 +1,8 @@
 //! `spiral-bench bench`: the experiments, and what they share.
 
 mod callbacks;
+mod ceiling;
+mod far;
 mod growth;
 mod isolation;
 mod load;
@@ -28,7 +30,7 @@ const MAX_STOLEN_PERCENT: u64 = 3;
 enum Experiment {
     /// Throughput by number of nodes on 1 Gbit/s links, over HTTP and NFS, beside the peers
     Scaling,
-    /// Spiral alone with eight nodes, by congestion control
+    /// Eight nodes by congestion control, beside nginx on each
     EightNodes,
     /// As scaling, with four nodes and the server's link at 100 Mbit/s
     NarrowServer,
@@ -36,6 +38,20 @@ enum Experiment {
     Https,
     /// The server's processor time for each GB, beside the proxies
     Load,
+    /// The same for 60 viewers 40 ms away, beside HAProxy
+    Viewers,
+    /// Goodput under loss, and through a last hop with a short queue
+    BadPaths,
+    /// A node's processor time for each GB, beside nginx
+    NodeLoad,
+    /// A simulation: the server's rate among stand-ins that only acknowledge
+    Ceiling,
+    /// A simulation: one worker and two, fed synthetic packets
+    Workers,
+    /// NFS over UDP by number of nodes
+    Udp,
+    /// The time for a popular file of 200 kB
+    Popular,
     /// What is left of the server's processor at equal throughput
     Headroom,
     /// Small files' latency during large transfers, with the server's memory capped
@@ -120,6 +136,13 @@ impl Args {
                 Experiment::NarrowServer => vec![self.narrow_server()?],
                 Experiment::Https => vec![self.https()?],
                 Experiment::Load => self.load()?,
+                Experiment::Viewers => vec![self.viewers()?],
+                Experiment::BadPaths => vec![self.bad_paths()?],
+                Experiment::NodeLoad => vec![self.node_load()?],
+                Experiment::Ceiling => vec![self.ceiling()?],
+                Experiment::Workers => vec![self.workers()?],
+                Experiment::Udp => vec![self.udp()?],
+                Experiment::Popular => vec![self.popular()?],
                 Experiment::Latency => vec![self.latency()?],
                 Experiment::Sizes => self.sizes()?,
                 Experiment::Web => vec![self.web()?],

@@ -11,7 +11,8 @@ use spiral_tp::Policy;
 
 use super::Args;
 use crate::MIB;
-use crate::measure::{Way, evict, let_settle, store, throughput};
+use crate::client::Connection;
+use crate::measure::{Way, evict, let_settle, set_policy, store, store_many, throughput};
 use crate::nfs::{Dialect, Reader};
 use crate::report::{Figure, Table};
 
@@ -50,6 +51,43 @@ impl Args {
                 Ok(())
             },
         )?;
+        Ok(table)
+    }
+
+    pub(super) fn popular(&self) -> Result<Table> {
+        const FILES: u32 = 100;
+        const REQUESTS_EACH: u32 = 10;
+        let names = ["Third-party", "From the server's memory"];
+        let results = self.with_lab(
+            |_| {},
+            |peers| {
+                let lab = peers.lab;
+                let [on, off] = [
+                    store_many(lab, 0..FILES, 200_000)?,
+                    store_many(lab, FILES..2 * FILES, 200_000)?,
+                ];
+                set_policy(lab, &off, Policy::Off)?;
+                let_settle();
+                self.alternate(&[on, off], |files| {
+                    let mut connection =
+                        lab.client.enter(|| Connection::open(lab.http_addresses()[0]))??;
+                    let started = Instant::now();
+                    for file in files {
+                        (0..REQUESTS_EACH)
+                            .try_for_each(|_| file.get(&mut connection, false).map(drop))?;
+                    }
+                    Ok(started.elapsed() / (FILES * REQUESTS_EACH))
+                })
+            },
+        )?;
+        let mut table = Table::new(
+            "popular",
+            "Popular files of 200 kB, one request at a time",
+            &["Way", "µs each"],
+        );
+        for (name, runs) in names.iter().zip(results) {
+            table.row(name, [Figure::of(&runs, 0, |time| time.as_secs_f64() * 1e6)]);
+        }
         Ok(table)
     }
 

@@ -84,7 +84,7 @@ impl Args {
     }
 
     pub(super) fn eight_nodes(&self) -> Result<Table> {
-        let columns = ["Congestion control", "HTTP", "NFS"];
+        let columns = ["Congestion control", "HTTP", "NFS", "Straight from the nodes"];
         let mut table =
             Table::new("eight-nodes", "Eight nodes on 1 Gbit/s links, Gbit/s", &columns);
         for congestion in ["reno", "bbr"] {
@@ -94,11 +94,32 @@ impl Args {
                 |peers| {
                     let lab = peers.lab;
                     let files = store(peers.lab, 1, 256 * MIB, Policy::Auto)?;
+                    let _origins = peers.origins()?;
+                    store_on_origins(peers, 1, 256 * MIB)?;
                     let_settle();
-                    self.alternate(&Way::http_and_nfs(lab), |way| way.measure(lab, &files))
+                    let [http, nfs] = Way::http_and_nfs(lab);
+                    self.alternate(&[http, nfs, Way::Direct], |way| way.measure(lab, &files))
                 },
             )?;
             table.row(congestion, results.iter().map(|runs| throughput(runs)));
+        }
+        Ok(table)
+    }
+
+    pub(super) fn udp(&self) -> Result<Table> {
+        let mut table = Table::new("udp", "NFS over UDP on 1 Gbit/s links", &["Nodes", "Gbit/s"]);
+        for nodes in [1, 2, 4, 8] {
+            let runs = self.with_lab(
+                |options| (options.nodes, options.rate) = (nodes, gigabit()),
+                |peers| {
+                    let lab = peers.lab;
+                    let files = store(lab, 1, 96 * MIB, Policy::Auto)?;
+                    let way = Way::Nfs(Reader::new(lab.nfs_addresses()[0], Dialect::V3Udp));
+                    let_settle();
+                    self.repeat(|| way.measure(lab, &files))
+                },
+            )?;
+            table.row(nodes, [throughput(&runs)]);
         }
         Ok(table)
     }

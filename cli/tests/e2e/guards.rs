@@ -17,8 +17,7 @@ use crate::support::*;
 const LEN: u64 = 64 * MIB;
 
 /// Applies `faults` to the server in mid-download, over both address families. `{}` is the family's flag.
-fn breaks_cleanly(faults: &[&str]) {
-    let bed = Bed::new();
+fn breaks_cleanly(bed: Bed, faults: &[&str]) {
     let pattern = bed.put("file", 1, LEN);
     for (family, address) in ["-4", "-6"].into_iter().zip(bed.http_addresses()) {
         let capture = Capture::start(&bed.client);
@@ -54,56 +53,78 @@ pub fn assert_no_placeholder(capture: &Capture) {
 
 #[test]
 fn with_the_capture_device_down() {
-    breaks_cleanly(&["ip link set spiral0 down"]);
-    breaks_cleanly(&["ip link set spiral1 down"]);
+    on_both_captures(|bed| breaks_cleanly(bed, &["ip link set spiral0 down"]));
+    breaks_cleanly(Bed::capturing_with("packet-socket"), &["ip link set spiral1 down"]);
 }
 
 #[test]
-fn with_the_capture_device_and_the_firewall_gone_the_blackhole_holds() {
-    breaks_cleanly(&["nft delete table inet spiral", "ip link delete spiral0"]);
-}
-
-#[test]
-fn with_the_routing_rule_deleted() {
-    breaks_cleanly(&["ip {} rule delete priority 8"]);
-}
-
-#[test]
-fn with_the_firewall_flushed_and_the_rule_or_the_routes_gone() {
-    breaks_cleanly(&["nft flush ruleset", "ip {} rule delete priority 8"]);
-    breaks_cleanly(&["nft flush ruleset", "ip {} route flush table 21328"]);
-}
-
-#[test]
-fn with_the_guards_process_killed_and_the_rule_gone() {
-    let bed = Bed::new();
+fn the_ebpf_capture_needs_the_devices_far_end_only_for_new_connections() {
+    let bed = Bed::capturing_with("ebpf");
     let pattern = bed.put("file", 1, 3 * MIB);
     let capture = Capture::start(&bed.client);
     let mut client = bed.stall("file");
-    bed.kill(Role::Guard);
-    bed.server.run("ip rule delete priority 8").unwrap();
-    assert_eq!(client.finish(pattern), End::Broken);
+    bed.server.run("ip link set spiral1 down").unwrap();
+    assert_eq!(bed.third_party(2 * MIB, 10, || client.finish(pattern)), End::Complete);
+    drop(client);
+    bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
     assert_no_placeholder(&capture);
     bed.finish();
 }
 
 #[test]
-fn without_the_guards_process_nothing_is_granted() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, LEN);
-    let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
-    await_port(&bed.server, 9753);
-    bed.kill(Role::Guard);
-    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
-    bed.await_count("/ordinary/unguarded/bytes", LEN);
-    let (code, problems) = crate::admin::get(&bed, "/health");
-    assert!(code == 503 && problems.contains("the guard is not running"), "{problems}");
+fn with_the_capture_device_and_the_firewall_gone_the_blackhole_holds() {
+    on_both_captures(|bed| {
+        breaks_cleanly(bed, &["nft delete table inet spiral", "ip link delete spiral0"])
+    });
+}
 
-    succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
-    bed.curl_third_party("file", pattern, LEN);
-    assert_eq!(crate::admin::get(&bed, "/health").0, 200);
-    drop(admin);
-    bed.finish();
+#[test]
+fn with_the_routing_rule_deleted() {
+    on_both_captures(|bed| breaks_cleanly(bed, &["ip {} rule delete priority 8"]));
+}
+
+#[test]
+fn with_the_firewall_flushed_and_the_rule_or_the_routes_gone() {
+    on_both_captures(|bed| {
+        breaks_cleanly(bed, &["nft flush ruleset", "ip {} rule delete priority 8"])
+    });
+    on_both_captures(|bed| {
+        breaks_cleanly(bed, &["nft flush ruleset", "ip {} route flush table 21328"])
+    });
+}
+
+#[test]
+fn with_the_guards_process_killed_and_the_rule_gone() {
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, 3 * MIB);
+        let capture = Capture::start(&bed.client);
+        let mut client = bed.stall("file");
+        bed.kill(Role::Guard);
+        bed.server.run("ip rule delete priority 8").unwrap();
+        assert_eq!(client.finish(pattern), End::Broken);
+        assert_no_placeholder(&capture);
+        bed.finish();
+    });
+}
+
+#[test]
+fn without_the_guards_process_nothing_is_granted() {
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, LEN);
+        let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
+        await_port(&bed.server, 9753);
+        bed.kill(Role::Guard);
+        bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+        bed.await_count("/ordinary/unguarded/bytes", LEN);
+        let (code, problems) = crate::admin::get(&bed, "/health");
+        assert!(code == 503 && problems.contains("the guard is not running"), "{problems}");
+
+        succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
+        bed.curl_third_party("file", pattern, LEN);
+        assert_eq!(crate::admin::get(&bed, "/health").0, 200);
+        drop(admin);
+        bed.finish();
+    });
 }
 
 /// Leaves a decoy in their place, so that the redirector goes on granting.
@@ -119,132 +140,144 @@ pub fn take_guards_out(bed: &Bed) {
 
 #[test]
 fn a_leak_past_all_guards_is_noticed_and_stops_all_grants() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, LEN);
-    let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
-    await_port(&bed.server, 9753);
-    take_guards_out(&bed);
-    let mut client = bed.connect_narrow();
-    client.get("/vol0/file", "");
-    bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
-    bed.server.run("ip rule add priority 1 table main").unwrap();
-    // The client takes enough to acknowledge a placeholder, and learns of the reset without reading on.
-    std::io::copy(&mut Read::take(&mut client, MIB), &mut std::io::sink()).unwrap();
-    bed.await_count("/resets/leaked", 1);
-    let rest = std::io::copy(&mut client, &mut std::io::sink()).unwrap();
-    assert!(rest < MIB, "{rest} more bytes came");
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, LEN);
+        let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
+        await_port(&bed.server, 9753);
+        take_guards_out(&bed);
+        let mut client = bed.connect_narrow();
+        client.get("/vol0/file", "");
+        bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
+        bed.server.run("ip rule add priority 1 table main").unwrap();
+        // The client takes enough to acknowledge a placeholder, and learns of the reset without reading on.
+        std::io::copy(&mut Read::take(&mut client, MIB), &mut std::io::sink()).unwrap();
+        bed.await_count("/resets/leaked", 1);
+        let rest = std::io::copy(&mut client, &mut std::io::sink()).unwrap();
+        assert!(rest < MIB, "{rest} more bytes came");
 
-    // That the way is open again does not make up for it.
-    bed.server.run("ip rule delete priority 1").unwrap();
-    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
-    bed.await_count("/ordinary/unguarded/bytes", LEN);
-    eventually("the health check to fail", || {
-        crate::admin::get(&bed, "/health").1.contains("placeholders have reached")
+        // That the way is open again does not make up for it.
+        bed.server.run("ip rule delete priority 1").unwrap();
+        bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+        bed.await_count("/ordinary/unguarded/bytes", LEN);
+        eventually("the health check to fail", || {
+            crate::admin::get(&bed, "/health").1.contains("placeholders have reached")
+        });
+        eventually("the log", || bed.log(Role::Redirector).contains("may have wrong bytes"));
+
+        succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
+        bed.await_third_party("file");
+        assert_eq!(crate::admin::get(&bed, "/health").0, 200);
+        drop(admin);
+        bed.finish();
     });
-    eventually("the log", || bed.log(Role::Redirector).contains("may have wrong bytes"));
-
-    succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
-    bed.await_third_party("file");
-    assert_eq!(crate::admin::get(&bed, "/health").0, 200);
-    drop(admin);
-    bed.finish();
 }
 
 #[test]
 fn a_mute_socket_ends_though_a_new_firewall_drops_its_clients_reset() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, 3 * MIB);
-    let mut client = bed.stall("file");
-    bed.server.run("ip rule add priority 1 fwmark 21328 prohibit").unwrap();
-    let table = "table inet host { chain c { type filter hook input priority 0; ct state invalid drop; }; }";
-    succeeds(bed.server.command("nft").arg(table));
-    assert_eq!(client.finish(pattern), End::Broken);
-    drop(client);
-    bed.finish();
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, 3 * MIB);
+        let mut client = bed.stall("file");
+        bed.server.run("ip rule add priority 1 fwmark 21328 prohibit").unwrap();
+        let table = "table inet host { chain c { type filter hook input priority 0; ct state invalid drop; }; }";
+        succeeds(bed.server.command("nft").arg(table));
+        assert_eq!(client.finish(pattern), End::Broken);
+        drop(client);
+        bed.finish();
+    });
 }
 
 #[test]
 fn with_the_routing_rule_outranked() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, 3 * MIB);
-    let capture = Capture::start(&bed.client);
-    let mut client = bed.stall("file");
-    bed.server.run("ip rule add priority 1 table main").unwrap();
-    assert_eq!(client.finish(pattern), End::Broken);
-    assert_no_placeholder(&capture);
-    bed.finish();
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, 3 * MIB);
+        let capture = Capture::start(&bed.client);
+        let mut client = bed.stall("file");
+        bed.server.run("ip rule add priority 1 table main").unwrap();
+        assert_eq!(client.finish(pattern), End::Broken);
+        assert_no_placeholder(&capture);
+        bed.finish();
+    });
 }
 
 #[test]
 fn with_the_firewall_reloaded_and_the_mark_rewritten() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, 3 * MIB);
-    let chains = [
-        "type route hook output priority mangle; meta mark set ct mark",
-        "type route hook output priority 2147483647; meta mark set 7",
-    ];
-    for chain in chains {
-        let capture = Capture::start(&bed.client);
-        let mut client = bed.stall("file");
-        let reload = format!("flush ruleset; table inet vpn {{ chain c {{ {chain}; }}; }}");
-        succeeds(bed.server.command("nft").arg(reload));
-        assert_eq!(client.finish(pattern), End::Broken);
-        assert_no_placeholder(&capture);
-        bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
-        bed.server.run("nft flush ruleset").unwrap();
-    }
-    bed.finish();
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, 3 * MIB);
+        let chains = [
+            "type route hook output priority mangle; meta mark set ct mark",
+            "type route hook output priority 2147483647; meta mark set 7",
+        ];
+        for chain in chains {
+            let capture = Capture::start(&bed.client);
+            let mut client = bed.stall("file");
+            let reload = format!("flush ruleset; table inet vpn {{ chain c {{ {chain}; }}; }}");
+            succeeds(bed.server.command("nft").arg(reload));
+            assert_eq!(client.finish(pattern), End::Broken);
+            assert_no_placeholder(&capture);
+            bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
+            bed.server.run("nft flush ruleset").unwrap();
+        }
+        bed.finish();
+    });
 }
 
 #[test]
 fn with_the_redirector_killed() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, LEN);
-    let capture = Capture::start(&bed.client);
-    let mut client = bed.connect_narrow();
-    client.get("/vol0/file", "");
-    bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
-    bed.kill(Role::Redirector);
-    assert_eq!(client.finish(pattern), End::Broken);
-    assert_no_placeholder(&capture);
-    bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, LEN);
+        let capture = Capture::start(&bed.client);
+        let mut client = bed.connect_narrow();
+        client.get("/vol0/file", "");
+        bed.third_party(3 * MIB, 20, || client.check(pattern, 4 * MIB));
+        bed.kill(Role::Redirector);
+        assert_eq!(client.finish(pattern), End::Broken);
+        assert_no_placeholder(&capture);
+        bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
 
-    bed.resume(Role::Redirector).unwrap();
-    bed.curl_third_party("file", pattern, LEN);
-    bed.await_count("/ordinary/no-redirector/bytes", LEN);
-    bed.finish();
+        bed.resume(Role::Redirector).unwrap();
+        bed.curl_third_party("file", pattern, LEN);
+        bed.await_count("/ordinary/no-redirector/bytes", LEN);
+        bed.finish();
+    });
 }
 
 #[test]
 fn the_set_up_is_not_undone_while_a_flow_lives() {
-    let bed = Bed::new();
-    let pattern = bed.put("file", 1, 3 * MIB);
-    let net = |action| {
-        let mut command = bed.server.command(SPIRAL);
-        command.args(["net", action]);
-        command
-    };
-    let state = || {
-        ["ip -4 rule", "ip -6 rule", "ip route show table all", "ip -brief link", "nft list tables"]
+    on_both_captures(|bed| {
+        let pattern = bed.put("file", 1, 3 * MIB);
+        let net = |action| {
+            let mut command = bed.server.command(SPIRAL);
+            command.args(["net", action]);
+            command
+        };
+        let state = || {
+            [
+                "ip -4 rule",
+                "ip -6 rule",
+                "ip route show table all",
+                "ip -brief link",
+                "nft list tables",
+            ]
             .map(|line| bed.server.run(line).unwrap())
-    };
-    let before = state();
-    let mut client = bed.stall("file");
-    fails_with(&mut net("down"), "1 connections may still hold placeholders");
-    succeeds(&mut net("up"));
-    assert_eq!(state(), before);
-    assert_eq!(bed.third_party(2 * MIB, 10, || client.finish(pattern)), End::Complete);
+        };
+        let before = state();
+        let mut client = bed.stall("file");
+        fails_with(&mut net("down"), "1 connections may still hold placeholders");
+        succeeds(&mut net("up"));
+        assert_eq!(state(), before);
+        assert_eq!(bed.third_party(2 * MIB, 10, || client.finish(pattern)), End::Complete);
 
-    drop(client);
-    eventually("the undoing", || net("down").status().unwrap().success());
-    succeeds(&mut net("down"));
-    assert!(
-        !state().concat().contains("spiral") && !state().concat().contains("21328"),
-        "{:?}",
-        state()
-    );
-    bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
-    bed.finish();
+        drop(client);
+        eventually("the undoing", || net("down").status().unwrap().success());
+        succeeds(&mut net("down"));
+        assert!(
+            !state().concat().contains("spiral") && !state().concat().contains("21328"),
+            "{:?}",
+            state()
+        );
+        bed.ordinary(3 * MIB, || bed.curl("file", pattern, 3 * MIB));
+        bed.finish();
+    });
 }
 
 #[test]

@@ -20,7 +20,7 @@ use crate::preload::start_nginx;
 use crate::support::*;
 
 const DEFAULT_HISTORIES: u64 = 8;
-/// A history mostly waits for timers, so several labs run side by side.
+/// A history mostly waits for timers, so several labs run side by side. They have the two captures in turn.
 const HISTORIES_PER_LAB: u64 = 4;
 const MAX_LABS: u64 = 6;
 const MAX_CHANGES: usize = 8;
@@ -52,8 +52,7 @@ struct Stage {
 }
 
 impl Stage {
-    fn new(has_guards: bool) -> Self {
-        let bed = Bed::new();
+    fn new(bed: Bed, has_guards: bool) -> Self {
         assert_eq!(bed.put("file", PATTERN.0, LEN), PATTERN);
         let nginx = start_nginx(&bed);
         await_port(&bed.server, PRELOAD_PORT);
@@ -147,8 +146,8 @@ fn no_history_gives_a_wrong_byte_or_a_hang() {
     let histories = std::env::var("SPIRAL_HISTORIES")
         .map_or(DEFAULT_HISTORIES, |histories| histories.parse().unwrap());
     let next_seed = AtomicU64::new(0);
-    let run_lab = || {
-        let stage = Stage::new(true);
+    let run_lab = |capture| {
+        let stage = Stage::new(Bed::capturing_with(capture), true);
         let mut ends = Vec::new();
         while let Some(seed) =
             Some(next_seed.fetch_add(1, Relaxed)).filter(|seed| *seed < histories)
@@ -168,7 +167,8 @@ fn no_history_gives_a_wrong_byte_or_a_hang() {
     };
     let ends = std::thread::scope(|scope| {
         let labs = histories.div_ceil(HISTORIES_PER_LAB).min(MAX_LABS);
-        let labs: Vec<_> = (0..labs).map(|_| scope.spawn(run_lab)).collect();
+        let labs = (0..labs).zip(CAPTURES.into_iter().cycle());
+        let labs: Vec<_> = labs.map(|(_, capture)| scope.spawn(move || run_lab(capture))).collect();
         labs.into_iter().flat_map(|lab| lab.join().unwrap()).collect::<Vec<_>>()
     });
     let broken = ends.iter().filter(|end| **end == End::Broken).count();
@@ -181,7 +181,9 @@ fn no_history_gives_a_wrong_byte_or_a_hang() {
 
 #[test]
 fn without_the_guards_some_history_gives_a_wrong_byte() {
-    let stage = Stage::new(false);
-    let fault = (0..50).find_map(|seed| stage.run(seed).err());
-    assert!(matches!(fault, Some(Fault::WrongByte(..))), "{fault:?}");
+    on_both_captures(|bed| {
+        let stage = Stage::new(bed, false);
+        let fault = (0..50).find_map(|seed| stage.run(seed).err());
+        assert!(matches!(fault, Some(Fault::WrongByte(..))), "{fault:?}");
+    });
 }

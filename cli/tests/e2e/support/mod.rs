@@ -30,6 +30,9 @@ pub const MIB: u64 = 1 << 20;
 /// Far longer than anything should take. It only tells a hang from a slow machine.
 pub const TIMEOUT: Duration = Duration::from_secs(40);
 
+/// The redirector's ways to capture, as its status names them.
+pub const CAPTURES: [&str; 2] = ["ebpf", "packet-socket"];
+
 pub struct Bed {
     lab: Lab,
     pub dir: TempDir,
@@ -53,6 +56,15 @@ impl Bed {
         let mut options = Options::new(SPIRAL, dir.path());
         adjust(&mut options);
         Self { lab: Lab::start(&options).unwrap(), dir }
+    }
+
+    /// A lab whose redirector uses one of the [`CAPTURES`].
+    pub fn capturing_with(capture: &str) -> Self {
+        let is_ebpf = capture == CAPTURES[0];
+        let bed =
+            Self::with(|options| options.server_config = format!("redirector.ebpf = {is_ebpf}"));
+        assert_eq!(bed.status().unwrap()["capture"], capture);
+        bed
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -282,6 +294,17 @@ impl Drop for Running {
             }
         }
     }
+}
+
+/// Runs a test with each of the [`CAPTURES`], side by side.
+pub fn on_both_captures(test: impl Fn(Bed) + Sync) {
+    let test = &test;
+    std::thread::scope(|scope| {
+        for capture in CAPTURES {
+            let thread = std::thread::Builder::new().name(capture.into());
+            thread.spawn_scoped(scope, move || test(Bed::capturing_with(capture))).unwrap();
+        }
+    });
 }
 
 /// One that `nobody` can enter, so that the lab's daemons run unprivileged.

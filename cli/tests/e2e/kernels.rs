@@ -70,6 +70,7 @@ impl InnerLab {
 fn in_the_guest() {
     let bed = Bed::new();
     let lab = InnerLab::start(&bed);
+    assert_eq!(lab.status()["capture"], "ebpf");
     without_tcp_diag(&lab);
     vlans_and_bonds(&lab);
     ipsec(&lab);

@@ -5,6 +5,7 @@
 
 mod admin;
 mod attach;
+mod captures;
 mod chaos;
 mod commands;
 #[cfg(feature = "compatibility")]
@@ -30,6 +31,7 @@ mod objects;
 mod preload;
 mod rewriting;
 mod routing;
+mod sharing;
 mod striping;
 mod support;
 mod tp_read;

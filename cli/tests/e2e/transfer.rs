@@ -241,12 +241,35 @@ fn a_cold_download_from_a_slow_disk_resends_little() {
 }
 
 #[test]
+fn a_node_spreads_large_packets_so_that_a_short_queue_takes_them() {
+    const LEN: u64 = 8 * MIB;
+    let bed = Bed::with(|options| {
+        options.client_path.delay = Some(Duration::from_millis(40));
+        options.client_path.last_hop = Some("20mbit".into());
+    });
+    let pattern = bed.put("file", 1, LEN);
+    // The last hop queues 50 kB, and this window lets TCP send twice that at once.
+    let mut client = Client::connect(&bed.client, bed.http_addresses()[0], |socket| {
+        socket.set_recv_buffer_size(64 << 10).unwrap()
+    });
+    let download = || {
+        client.get("/vol0/file", "");
+        assert_eq!(client.finish(pattern), End::Complete);
+    };
+    let resent = bed.resent_share(|| bed.third_party(LEN, 10, download)).unwrap();
+    assert!(resent < 0.05, "{resent} resent");
+    drop(client);
+    bed.finish();
+}
+
+#[test]
 fn packets_over_64_kib_are_understood_and_placeholders_need_no_capture_buffer() {
     const LEN: u64 = 64 * MIB;
-    let bed =
-        Bed::with(|options| options.server_config = "redirector.capture_buffer = '4KiB'".into());
+    let bed = Bed::with(|options| {
+        options.server_config = "redirector = { ebpf = false, capture_buffer = '4KiB' }".into()
+    });
     let pattern = bed.put("file", 1, LEN);
-    assert!(bed.server.run("ip -d link show spiral0").unwrap().contains(" gso_max_size 131072 "));
+    assert!(bed.server.run("ip -d link show spiral0").unwrap().contains(" gso_max_size 524280 "));
     for address in bed.http_addresses() {
         bed.third_party(LEN, 50, || {
             bed.curl_from(&bed.client, &format!("http://{address}/vol0/file"), pattern, LEN)

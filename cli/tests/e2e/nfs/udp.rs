@@ -171,6 +171,27 @@ fn nodes_share_no_fragment_id_and_a_read_across_two_comes_from_the_server() {
 }
 
 #[test]
+fn a_sequential_reader_is_served_from_windows_until_the_file_changes() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    bed.let_settle("file");
+    let mut rpc = Rpc::udp(&bed);
+    let file = rpc.find("file");
+    let mut read = |pattern, range: std::ops::Range<u64>| {
+        bed.third_party(range.end - range.start, 20, || {
+            for offset in range.step_by(FULL as usize) {
+                assert!(rpc.read(&file, offset, FULL) == expected(pattern, LEN, offset, FULL));
+            }
+        })
+    };
+    read(pattern, 0..3 * MIB);
+    assert!(bed.count("/shared_holds") > 0);
+    Pattern(2).write(&bed.open("file"), 0..LEN).unwrap();
+    read(Pattern(2), 3 * MIB..4 * MIB);
+    bed.finish();
+}
+
+#[test]
 fn a_read_that_is_sent_again_comes_from_the_server_and_soon_all_do() {
     let bed = Bed::new();
     let pattern = bed.put("file", 1, LEN);

@@ -56,6 +56,9 @@ pub struct Args {
     /// Give each node a commit log
     #[arg(long)]
     commit_log: bool,
+    /// Under loss and kills, capture with a packet socket and not with eBPF
+    #[arg(long)]
+    packet_socket: bool,
     /// Run just one of the two parts, each of which takes the duration
     #[arg(long, value_name = "PART")]
     only: Option<Part>,
@@ -107,7 +110,10 @@ impl Args {
             options.stripe = Some(STRIPE);
             options.disk_size = DISK_SIZE;
             options.file_system = self.file_system;
-            options.server_config = "https.key_update_after = '2MiB'".into();
+            options.server_config = format!(
+                "https.key_update_after = '2MiB'\nredirector = {{ workers = 2, ebpf = {} }}",
+                !self.packet_socket
+            );
             options.commit_log = self.commit_log;
         })?;
         lab.lose_packets(self.loss)?;

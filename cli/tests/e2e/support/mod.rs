@@ -130,14 +130,14 @@ impl Bed {
         let mut client = self.connect_narrow();
         client.get(&format!("/vol0/{name}"), "");
         eventually("the whole file to be written", || count() >= expected);
-        let descriptors = || {
-            std::fs::read_dir(format!("/proc/{}/fd", self.pid(Role::Serve).unwrap()))
-                .unwrap()
-                .flatten()
-        };
-        eventually("the server to close the file", || {
-            descriptors().all(|fd| fd.path().read_link().ok() != Some(self.path(name)))
-        });
+        // The blocks of a deleted file are freed only by its last close.
+        for role in [Role::Serve, Role::Redirector] {
+            let folder = format!("/proc/{}/fd", self.pid(role).unwrap());
+            eventually("the server to close the file", || {
+                let mut descriptors = std::fs::read_dir(&folder).unwrap().flatten();
+                descriptors.all(|fd| fd.path().read_link().ok() != Some(self.path(name)))
+            });
+        }
         client
     }
 

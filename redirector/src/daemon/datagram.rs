@@ -70,20 +70,36 @@ impl Hub {
             return Err(Reason::PortNotRegistered);
         }
         let tuple = Tuple { server: SocketAddr::new(source, bound.port()), client };
-        if let Some(mtu) = self.paths.datagram_approval(&socket, tuple) {
-            return Ok((tuple, mtu));
-        }
-        let is_ours = (bound.ip().is_unspecified() || bound.ip() == source)
+        let mtu = match self.paths.datagram_mtu(&socket, tuple) {
+            Some(mtu) => mtu,
+            None => self.check_datagram_route(&socket, tuple)?,
+        };
+        // No answer to this may be kept: a datagram would pass a new IPsec policy in the clear.
+        self.check_datagram(&socket, tuple)?;
+        Ok((tuple, mtu))
+    }
+
+    /// Checks the addresses and the route between them, and returns its MTU.
+    fn check_datagram_route(
+        &mut self,
+        socket: &DatagramSocket,
+        tuple: Tuple,
+    ) -> Result<u16, Reason> {
+        let source = tuple.server.ip();
+        let bound = socket.bound.ip();
+        let is_ours = (bound.is_unspecified() || bound == source)
             && !source.is_unspecified()
             && self.routes.lookup(source, None, 0).is_ok_and(|route| route.local);
         // A node could not tell which link such an address is on.
-        let is_scoped = matches!(client.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local());
+        let is_scoped = matches!(tuple.client.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local());
         if !is_ours || is_scoped {
             return Err(Reason::UnsupportedSocket);
         }
         let mtu = self.check_route(tuple, socket.sender)?.try_into().unwrap_or(u16::MAX);
-        self.check_datagram(&socket, tuple)?;
-        self.paths.approve_datagrams(&socket, tuple, mtu);
-        Ok((tuple, mtu))
+        if !self.is_captured(tuple, socket.sender) {
+            return Err(Reason::CaptureDown);
+        }
+        self.paths.note_datagrams_routed(socket, tuple, mtu);
+        Ok(mtu)
     }
 }

@@ -34,8 +34,8 @@ pub struct Paths {
     connections: HashMap<FlowId, Connection>,
     /// A failed probe can take time, so it is not repeated for each datagram. The next sweep forgets these.
     refused_datagrams: HashMap<Tuple, Reason>,
-    /// Until when each socket may send to each client without new checks, and that route's MTU.
-    approved_datagrams: HashMap<(u64, Tuple), (Instant, u16)>,
+    /// Until when the route from each socket to each client needs no new check, and its MTU.
+    routed_datagrams: HashMap<(u64, Tuple), (Instant, u16)>,
     /// When a flow from each port was last found mute although its probe arrived.
     mute_ports: HashMap<u16, Instant>,
     /// What the latest `spiral net up` wrote on the capture device.
@@ -84,16 +84,16 @@ impl Paths {
             .and_modify(|connection| connection.routed_until = now + APPROVAL_LIFETIME);
     }
 
-    /// The route's MTU, if the socket passed all checks for this client a moment ago.
-    pub fn datagram_approval(&self, socket: &DatagramSocket, tuple: Tuple) -> Option<u16> {
-        let (until, mtu) = self.approved_datagrams.get(&(socket.cookie, tuple))?;
+    /// The MTU of the socket's route to this client, if that was checked a moment ago.
+    pub fn datagram_mtu(&self, socket: &DatagramSocket, tuple: Tuple) -> Option<u16> {
+        let (until, mtu) = self.routed_datagrams.get(&(socket.cookie, tuple))?;
         (Instant::now() < *until).then_some(*mtu)
     }
 
-    pub fn approve_datagrams(&mut self, socket: &DatagramSocket, tuple: Tuple, mtu: u16) {
-        if self.approved_datagrams.len() < MAX_DATAGRAM_PATHS {
+    pub fn note_datagrams_routed(&mut self, socket: &DatagramSocket, tuple: Tuple, mtu: u16) {
+        if self.routed_datagrams.len() < MAX_DATAGRAM_PATHS {
             let until = Instant::now() + APPROVAL_LIFETIME;
-            self.approved_datagrams.insert((socket.cookie, tuple), (until, mtu));
+            self.routed_datagrams.insert((socket.cookie, tuple), (until, mtu));
         }
     }
 
@@ -179,10 +179,7 @@ impl Hub {
         if let Some(reason) = self.paths.refused_datagrams.get(&tuple) {
             return Err(*reason);
         }
-        let verdict = match self.is_captured(tuple, socket.sender) {
-            true => self.capture.prober.try_datagram(&socket.socket, tuple),
-            false => Err(Reason::CaptureDown),
-        };
+        let verdict = self.capture.prober.try_datagram(&socket.socket, tuple);
         if let Err(reason) = verdict
             && self.paths.refused_datagrams.len() < MAX_DATAGRAM_PATHS
         {
@@ -224,7 +221,7 @@ impl Hub {
             self.workers.of_connection(connection.tuple).lock().engine.knows(*id)
         });
         self.paths.refused_datagrams.clear();
-        self.paths.approved_datagrams.clear();
+        self.paths.routed_datagrams.clear();
         self.sightings.retain(|id| self.paths.connections.contains_key(&id));
 
         let has_diag = self.diag.is_available();
@@ -286,7 +283,7 @@ impl Hub {
         is_new
     }
 
-    fn is_captured(&mut self, tuple: Tuple, sender: Sender) -> bool {
+    pub(super) fn is_captured(&mut self, tuple: Tuple, sender: Sender) -> bool {
         self.routes.lookup_flow(tuple, sender, MARK).is_ok_and(|route| {
             route.interface.running && self.capture.is_behind(route.interface_index)
         })

@@ -70,7 +70,12 @@ impl InnerLab {
 fn in_the_guest() {
     let bed = Bed::new();
     let lab = InnerLab::start(&bed);
-    assert_eq!(lab.status()["capture"], "ebpf");
+    assert_eq!(
+        lab.status()["capture"],
+        "ebpf",
+        "{}",
+        lab.run("on server /files/spiral net up 2>&1")
+    );
     without_tcp_diag(&lab);
     vlans_and_bonds(&lab);
     ipsec(&lab);

@@ -145,13 +145,15 @@ struct packet {
 // Returns whether it has copied `len` bytes, which must be from 1 to `room`.
 INLINE int load_at_most(const struct __sk_buff *skb, __u32 offset, void *to, __u64 len,
                         __u64 room) {
-    // The compiler would otherwise test a copy, from which the verifier learns nothing of `len`.
-    OPAQUE(len);
-    if (len < 1) {
+    // Linux 6.1 learns nothing from a test for 0, so the bounds are those of the last byte's index.
+    __u64 last = len - 1;
+    // The compiler would otherwise test one value and pass another.
+    OPAQUE(last);
+    if (last >= room) {
         return 0;
     }
-    OPAQUE(len);
-    return len <= room && load_bytes(skb, offset, to, len) == 0;
+    OPAQUE(last);
+    return load_bytes(skb, offset, to, last + 1) == 0;
 }
 
 // Passes over a range that ends before the next piece. It returns 1 at the first that does not.

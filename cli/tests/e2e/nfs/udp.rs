@@ -187,6 +187,8 @@ fn a_sequential_reader_is_served_from_windows_until_the_file_changes() {
     read(pattern, 0..3 * MIB);
     assert!(bed.count("/shared_holds") > 0);
     Pattern(2).write(&bed.open("file"), 0..LEN).unwrap();
+    // The write-back would otherwise count as the server's share of the next read.
+    bed.open("file").sync_all().unwrap();
     read(Pattern(2), 3 * MIB..4 * MIB);
     bed.finish();
 }

@@ -1,6 +1,7 @@
 //! The eBPF capture, the packet socket that stands in for it, and the workers behind both.
 
 use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 use spiral_lab::Role;
@@ -118,6 +119,25 @@ fn downloads_are_spread_over_the_workers_of_the_redirector_and_the_node() {
         // Attach has one connection, and each worker that had a flow has a tunnel.
         let connections = bed.server.run("ss -Htn state established dport = :10809").unwrap();
         assert_eq!(connections.lines().count(), 3, "{connections}");
+        bed.finish();
+    }
+}
+
+#[test]
+fn acks_from_the_midst_of_a_packet_are_dropped_unless_that_is_switched_off() {
+    for is_on in [true, false] {
+        let bed = Bed::with(|options| {
+            options.server_config = format!("redirector.thin_acks = {is_on}");
+            options.client_path.delay = Some(Duration::from_millis(5));
+        });
+        let pattern = bed.put("file", 1, 4 * MIB);
+        let mut client = bed.connect();
+        client.get("/vol0/file", "");
+        assert_eq!(bed.third_party(4 * MIB, 10, || client.finish(pattern)), End::Complete);
+        let socket = bed.server.run("ss -Htnm state established sport = :8080").unwrap();
+        assert!(socket.contains("skmem:"), "{socket}");
+        assert_eq!(!socket.contains(",d0)"), is_on, "{socket}");
+        drop(client);
         bed.finish();
     }
 }

@@ -42,6 +42,8 @@ pub struct Capture {
     /// Whether the configuration allows the eBPF capture, and whether that is in use.
     pub may_be_fast: bool,
     pub is_fast: bool,
+    /// Whether the sockets of that capture get its filter for ACKs.
+    pub thins_acks: bool,
 }
 
 impl Capture {
@@ -60,6 +62,7 @@ impl Capture {
             is_buffer_short,
             may_be_fast: config.ebpf,
             is_fast: false,
+            thins_acks: config.thin_acks,
         };
         capture.follow_device();
         if capture.pair.is_none() {

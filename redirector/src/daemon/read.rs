@@ -320,6 +320,9 @@ impl Hub {
             let base = self.handshakes.take_base(socket.tuple);
             worker.with(|engine| engine.open(id, socket.tuple, base, now))?;
             self.paths.open(socket, base);
+            if self.capture.thins_acks {
+                worker.lock().thin_acks(socket);
+            }
         }
         // An application that asks now cannot know its place in the stream, and may count on from a wrong one.
         if progress.opening {

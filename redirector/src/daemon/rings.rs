@@ -18,6 +18,7 @@ use tokio::task::AbortHandle;
 use tracing::{info, warn};
 
 use super::Shared;
+use super::socket::ClientSocket;
 use super::worker::{State, Worker};
 use crate::engine::{Dropped, Engine};
 use crate::fast_capture::{self, IDLE, Piece, Shard, keeper};
@@ -154,6 +155,12 @@ impl State {
         match self.engine.placeholders(id) {
             Some(placeholders) => ring.shard.describe(id, placeholders),
             None => ring.shard.forget(id),
+        }
+    }
+
+    pub(super) fn thin_acks(&self, socket: &ClientSocket) {
+        if let Some(ring) = &self.ring {
+            socket.offer_filter(ring.shard.ack_filter());
         }
     }
 

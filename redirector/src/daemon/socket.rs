@@ -3,7 +3,7 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 
 use nbd_proto::control::MARK;
 use nbd_proto::reason::Reason;
@@ -38,6 +38,11 @@ impl ClientSocket {
 
     pub fn is_marked(&self) -> bool {
         self.socket.mark().is_ok_and(|mark| mark == MARK)
+    }
+
+    /// A filter of the application's own stays. Without ours the flow only costs more, so a failure is passed over.
+    pub fn offer_filter(&self, program: BorrowedFd<'_>) {
+        drop(tcp::attach_first_filter(&*self.socket, program));
     }
 
     fn check(socket: Foreign<Socket>, client: &SockAddr, namespace: u64) -> Option<Self> {

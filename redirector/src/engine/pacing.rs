@@ -10,7 +10,7 @@ use nbd_proto::tunnel::Pace;
 
 /// At any rate, a burst may take this long.
 const BURST_TIME: Duration = Duration::from_millis(4);
-/// What the server's own card would send at once.
+/// What the server's own card would send at once. The ACK filter in `program.c` has this and the next too.
 const OFFLOAD_BYTES: u32 = 64 << 10;
 /// A path is lossy if more than one byte in this many was resent.
 const LOSSY_PARTS: u64 = 1000;

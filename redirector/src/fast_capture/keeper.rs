@@ -1,4 +1,4 @@
-//! Keeps the program's maps between `spiral net up` and the redirector. It runs in the guard's process.
+//! Keeps the program's maps and its ACK filter between `spiral net up` and the redirector. It runs in the guard's process.
 //!
 //! A pinned map would need a mount, and an owner whom `spiral net up` does not know. An abstract socket belongs to its
 //! network namespace, as the capture device does. The rings show other users' traffic, so they are given only for a

@@ -14,7 +14,6 @@ use rustix::time::{ClockId, clock_gettime};
 use spiral_datalink::Header;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use super::SHARED_MAPS;
 use crate::engine::Captured;
 
 /// The period of a worker that looks at its ring only when it is woken.
@@ -65,13 +64,12 @@ pub struct Shard {
     periods: Array<MapData, u32>,
     drops: Array<MapData, u64>,
     counted_drops: u64,
+    ack_filter: OwnedFd,
 }
 
 /// Returns a shard for each ring. They hold nothing that an earlier redirector has left.
 pub fn open_shards(descriptors: &[OwnedFd]) -> io::Result<Vec<Shard>> {
-    let Some(([flows, periods, drops], rings)) =
-        descriptors.split_first_chunk::<{ SHARED_MAPS.len() }>()
-    else {
+    let Some(([ack_filter, flows, periods, drops], rings)) = descriptors.split_first_chunk() else {
         return Ok(Vec::new());
     };
     let mut stale: Flows = open(flows)?;
@@ -86,6 +84,7 @@ pub fn open_shards(descriptors: &[OwnedFd]) -> io::Result<Vec<Shard>> {
             periods: open(periods)?,
             drops: open(drops)?,
             counted_drops: 0,
+            ack_filter: ack_filter.try_clone()?,
         };
         while shard.ring.next().is_some() {}
         shard.take_drops();
@@ -125,6 +124,11 @@ impl Shard {
         flow.ranges[..flow.count as usize].reverse();
         let bytes: [u8; size_of::<Flow>()] = zerocopy::transmute!(flow);
         drop(self.flows.insert(id.0, bytes, 0));
+    }
+
+    /// The socket filter that thins out the ACKs of described flows.
+    pub fn ack_filter(&self) -> BorrowedFd<'_> {
+        self.ack_filter.as_fd()
     }
 
     pub fn forget(&mut self, id: FlowId) {

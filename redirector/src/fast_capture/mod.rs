@@ -11,7 +11,7 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use aya::maps::{ArrayOfMaps, Map, MapData};
 use aya::programs::tc::{self, NlOptions, TcAttachOptions};
-use aya::programs::{ProgramError, SchedClassifier, TcAttachType};
+use aya::programs::{ProgramError, SchedClassifier, SocketFilter, TcAttachType};
 use aya::{Ebpf, include_bytes_aligned};
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_RINGBUF;
 
@@ -22,7 +22,8 @@ use crate::network::DEVICE;
 /// It is built from `program.c` by `make capture-program`, so that building Spiral needs no compiler for eBPF.
 const OBJECT: &[u8] = include_bytes_aligned!("program.o");
 const PROGRAM: &str = "capture";
-/// The maps that all workers share, in the order in which they are passed on. The rings follow them.
+const ACK_FILTER: &str = "thin_acks";
+/// The maps that all workers share, in the order in which they are passed on: after the ACK filter, and before the rings.
 const SHARED_MAPS: [&str; 3] = ["flows", "periods", "drops"];
 /// A packet of placeholders takes 184 bytes of it, and one of literals its own length.
 const RING_BYTES: u32 = 16 << 20;
@@ -55,6 +56,11 @@ fn load_and_attach() -> Result<(), Error> {
     }
     let shared = SHARED_MAPS.map(|name| descriptor(loaded.map(name)));
     descriptors.splice(..0, shared.into_iter().collect::<io::Result<Vec<_>>>()?);
+
+    let filter: &mut SocketFilter =
+        loaded.program_mut(ACK_FILTER).ok_or("the ACK filter is missing")?.try_into()?;
+    filter.load()?;
+    descriptors.insert(0, filter.fd()?.as_fd().try_clone_to_owned()?);
 
     let program: &mut SchedClassifier =
         loaded.program_mut(PROGRAM).ok_or("the program is missing")?.try_into()?;

@@ -5,7 +5,11 @@
 // redirector's packet socket.
 //
 // The redirector says where the placeholders lie. That is only a hint: its ledger decides what is sent, and it drops a
-// packet whose literals were passed over. maps.rs has the same layouts. After a change, run `make capture-program`.
+// packet whose literals were passed over.
+//
+// A second program, a filter on the flow's own socket, thins out the client's ACKs.
+//
+// maps.rs has the same layouts. After a change, run `make capture-program`.
 
 #include <linux/bpf.h>
 #include <linux/pkt_cls.h>
@@ -34,11 +38,28 @@ enum {
 };
 
 enum {
+    MAX_THINNED_FLOWS = 65536,
+    RECENT_PACKETS = 16,
+    // A node sends this much at once, and on a lossy path less. These two follow engine/pacing.rs.
+    BURST_BYTES = 65536,
+    LOSSY_PARTS = 1000,
+    // A client acknowledges at least every second segment.
+    SEGMENTS_PER_ACK = 2,
+    // An ACK for less than this fraction of the flight can wait for the next.
+    SMALL_ACK_DIVISOR = 8,
+};
+
+enum {
     ETHERNET_BYTES = 14,
     IPV6_BYTES = 40,
     JUMBO_OPTION_BYTES = 8,
     HOP_BY_HOP = 0,
     TCP = 6,
+    TCP_BYTES = 20,
+    TIMESTAMPS_BYTES = 12,
+    // Two no-operations, and the kind and length of the timestamps' option.
+    TIMESTAMPS_START = 0x0101080A,
+    FLAG_ACK = 0x10,
 };
 
 struct flow {
@@ -67,6 +88,20 @@ struct record {
     __u8 headers[HEADER_BYTES];
 };
 
+// What the ACK filter knows of a flow.
+struct thinning {
+    // The sequence numbers of its latest packets, and how many there have been.
+    struct {
+        __u32 start;
+        __u32 len;
+    } packets[RECENT_PACKETS];
+    __u32 count;
+    // The number of the last ACK that was dropped.
+    __u32 dropped_ack;
+    // When the first one was dropped that no ACK has made good yet, or 0.
+    __u64 dropping_since_ns;
+};
+
 struct ring {
     NUMBER(type, BPF_MAP_TYPE_RINGBUF);
     NUMBER(max_entries, 65536);
@@ -79,6 +114,13 @@ struct {
     __u64 *key;
     struct flow *value;
 } flows SECTION(".maps");
+
+struct {
+    NUMBER(type, BPF_MAP_TYPE_LRU_HASH);
+    NUMBER(max_entries, MAX_THINNED_FLOWS);
+    __u64 *key;
+    struct thinning *value;
+} thinnings SECTION(".maps");
 
 struct {
     NUMBER(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
@@ -113,9 +155,19 @@ struct tcp_sock {
     // It is eight times the smoothed round trip.
     __u32 srtt_us;
     __u32 snd_una;
+    __u32 snd_nxt;
+    __u32 mss_cache;
+    // These count segments.
+    __u32 sacked_out;
+    __u32 lost_out;
+    __u32 retrans_out;
+    __u32 total_retrans;
+    __u32 data_segs_out;
 } __attribute__((preserve_access_index));
 
 static void *(*const map_lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_lookup_elem;
+static long (*const map_update)(void *map, const void *key, const void *value,
+                                __u64 flags) = (void *)BPF_FUNC_map_update_elem;
 static __u64 (*const now_ns)(void) = (void *)BPF_FUNC_ktime_get_ns;
 static long (*const load_bytes)(const struct __sk_buff *skb, __u32 offset, void *to,
                                 __u32 len) = (void *)BPF_FUNC_skb_load_bytes;
@@ -287,6 +339,15 @@ INLINE void wake(void *ring, __u32 *period) {
     }
 }
 
+INLINE void note_for_thinning(const struct packet *packet) {
+    struct thinning *thinning = map_lookup(&thinnings, &packet->record.cookie);
+    if (thinning && packet->record.packet_len > 0) {
+        __u32 slot = thinning->count++ % RECENT_PACKETS;
+        thinning->packets[slot].start = packet->seq;
+        thinning->packets[slot].len = packet->record.packet_len;
+    }
+}
+
 SECTION("classifier")
 int capture(struct __sk_buff *skb) {
     __u64 cookie = socket_cookie(skb);
@@ -309,6 +370,7 @@ int capture(struct __sk_buff *skb) {
     packet.record.departure_ns = skb->tstamp > now_ns() ? skb->tstamp : 0;
     packet.record.pacing_rate = ((struct sock *)socket)->sk_pacing_rate;
     packet.record.patience_ms = patience_ms(&packet, socket);
+    note_for_thinning(&packet);
     repeat(MAX_PIECES, write_piece, &packet, 0);
     if (!packet.is_done) {
         __sync_fetch_and_add(dropped, 1);
@@ -318,6 +380,94 @@ int capture(struct __sk_buff *skb) {
         wake(ring, period);
     }
     return TC_ACT_STOLEN;
+}
+
+// Returns whether the segment says nothing but how far the client has come, and if so sets `ack`.
+INLINE int read_plain_ack(const struct __sk_buff *skb, __u32 *ack) {
+    struct {
+        __u32 ports, seq, ack;
+        __u16 length_and_flags, window;
+        __u32 checksum_and_urgent, first_option;
+    } tcp;
+    __u32 len = skb->len;
+    int is_plain = 0;
+    if (len == TCP_BYTES) {
+        is_plain = load_bytes(skb, 0, &tcp, TCP_BYTES) == 0;
+    } else if (len == TCP_BYTES + TIMESTAMPS_BYTES) {
+        is_plain = load_bytes(skb, 0, &tcp, sizeof tcp) == 0 &&
+                   __builtin_bswap32(tcp.first_option) == TIMESTAMPS_START;
+    }
+    if (!is_plain) {
+        return 0;
+    }
+    *ack = __builtin_bswap32(tcp.ack);
+    // The top four bits are the header's length in words.
+    return __builtin_bswap16(tcp.length_and_flags) == (len / 4 << 12 | FLAG_ACK);
+}
+
+INLINE int has_losses(const struct tcp_sock *socket) {
+    return (socket->sacked_out | socket->lost_out | socket->retrans_out) != 0 ||
+           socket->total_retrans > socket->data_segs_out / LOSSY_PARTS;
+}
+
+// Whether so much of the same packet comes after `ack` that it must draw another one.
+INLINE int is_within_packet(const struct thinning *thinning, __u32 ack, __u32 mss) {
+    for (int slot = 0; slot < RECENT_PACKETS; slot++) {
+        __u32 offset = ack - thinning->packets[slot].start;
+        __u32 len = thinning->packets[slot].len;
+        if (offset > 0 && offset < len && len - offset >= SEGMENTS_PER_ACK * mss) {
+            return 1;
+        }
+    }
+    return 0;
+}
+
+// Whether a later ACK will soon make this one good. A repeated one may tell of a loss.
+INLINE int can_wait(const struct thinning *thinning, const struct tcp_sock *socket, __u32 ack) {
+    __u32 mss = socket->mss_cache;
+    __u32 flight = socket->snd_nxt - socket->snd_una;
+    __u32 advance = ack - socket->snd_una;
+    if (advance == 0 || advance >= flight || ack == thinning->dropped_ack || has_losses(socket) ||
+        flight - advance < SEGMENTS_PER_ACK * mss) {
+        return 0;
+    }
+    // The node pauses after a full burst.
+    if (advance + SEGMENTS_PER_ACK * mss > BURST_BYTES) {
+        return 0;
+    }
+    __u64 patience_ns = (__u64)socket->srtt_us * 1000 / 8 / PATIENCE_DIVISOR;
+    __u64 since_ns = thinning->dropping_since_ns;
+    int is_patient = since_ns == 0 || now_ns() - since_ns <= patience_ns;
+    return advance < flight / SMALL_ACK_DIVISOR ||
+           (is_patient && is_within_packet(thinning, ack, mss));
+}
+
+// TCP answers each ACK with a packet, so the ACKs for the parts of a packet would cut the next one into as many, for good.
+// This passes only the last ACK of a burst, as a card that merges segments would send. Whatever may tell of loss or
+// congestion passes too.
+SECTION("socket")
+int thin_acks(struct __sk_buff *skb) {
+    const int keep = (int)skb->len;
+    __u64 cookie = socket_cookie(skb);
+    struct thinning *thinning = map_lookup(&thinnings, &cookie);
+    struct bpf_sock *any_socket = skb->sk;
+    if (!thinning) {
+        const struct thinning empty = {0};
+        map_update(&thinnings, &cookie, &empty, BPF_NOEXIST);
+        return keep;
+    }
+    const struct tcp_sock *socket = any_socket ? to_tcp_sock(any_socket) : 0;
+    __u32 ack;
+    if (!socket || !map_lookup(&flows, &cookie) || !read_plain_ack(skb, &ack) ||
+        !can_wait(thinning, socket, ack)) {
+        thinning->dropping_since_ns = 0;
+        return keep;
+    }
+    thinning->dropped_ack = ack;
+    if (thinning->dropping_since_ns == 0) {
+        thinning->dropping_since_ns = now_ns();
+    }
+    return 0;
 }
 
 // The kernel shows its sockets only to a program whose licence is compatible with its own.

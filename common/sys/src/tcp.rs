@@ -1,7 +1,7 @@
 //! What a TCP socket knows of its outgoing stream.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use spiral_offsets::StreamOffset;
 use zerocopy::{FromBytes, IntoBytes};
@@ -103,6 +103,11 @@ pub fn is_opening(socket: impl AsFd) -> bool {
     info(socket.as_fd()).is_ok_and(|info| info.state == state::SYN_RECV)
 }
 
+/// The peer's latest receive window, in bytes.
+pub fn peer_window(socket: impl AsFd) -> io::Result<u32> {
+    info(socket.as_fd()).map(|info| info.snd_wnd)
+}
+
 /// Makes a read wait for this many bytes, or for the end of the stream.
 pub fn set_low_water(socket: impl AsFd, bytes: i32) -> io::Result<()> {
     crate::set_socket_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
@@ -112,6 +117,26 @@ pub fn set_low_water(socket: impl AsFd, bytes: i32) -> io::Result<()> {
 pub fn has_upper_layer(socket: impl AsFd) -> io::Result<bool> {
     let name: [u8; 16] = crate::socket_option(socket.as_fd(), libc::IPPROTO_TCP, libc::TCP_ULP)?;
     Ok(name[0] != 0)
+}
+
+/// Gives the socket an eBPF filter, unless it has a filter already.
+pub fn attach_first_filter(socket: impl AsFd, program: BorrowedFd<'_>) -> io::Result<()> {
+    let socket = socket.as_fd();
+    let mut instructions: libc::socklen_t = 0;
+    // SAFETY: with a length of 0, SO_GET_FILTER writes only the length. It fails if the filter is eBPF.
+    crate::check(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_GET_FILTER,
+            std::ptr::null_mut(),
+            &raw mut instructions,
+        )
+    })?;
+    if instructions != 0 {
+        return Err(io::ErrorKind::AlreadyExists.into());
+    }
+    crate::set_socket_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_BPF, program.as_raw_fd())
 }
 
 /// A number that is equal for two sockets exactly when they share a network namespace.
@@ -131,6 +156,17 @@ mod tests {
 
     use super::*;
     use crate::diag::{Diag, SocketId};
+
+    #[test]
+    fn a_filter_of_the_applications_own_is_not_replaced() {
+        const ACCEPT: socket2::SockFilter = socket2::SockFilter::new(0x06, 0, 0, u32::MAX);
+        let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        // The descriptor is no program, so the kernel refuses it once it is offered.
+        let offer = || attach_first_filter(&socket, socket.as_fd()).unwrap_err().kind();
+        assert_eq!(offer(), io::ErrorKind::InvalidInput);
+        socket2::SockRef::from(&socket).attach_filter(&[ACCEPT]).unwrap();
+        assert_eq!(offer(), io::ErrorKind::AlreadyExists);
+    }
 
     #[test]
     fn progress_and_diag_count_stream_bytes_from_zero() {

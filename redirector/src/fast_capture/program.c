@@ -34,6 +34,7 @@ enum {
     // A packet may wait for these fractions of its flow's round trip.
     PATIENCE_DIVISOR = 10,
     BULK_PATIENCE_DIVISOR = 3,
+    LOSSY_PATIENCE_MS = 1,
     MAX_PATIENCE_MS = 4,
 };
 
@@ -318,6 +319,11 @@ INLINE int is_bulk(const struct packet *packet, const struct tcp_sock *socket) {
     return (__s32)(packet->flow->ranges[last].start + packet->flow->ranges[last].len - end) > 0;
 }
 
+INLINE int has_losses(const struct tcp_sock *socket) {
+    return (socket->sacked_out | socket->lost_out | socket->retrans_out) != 0 ||
+           socket->total_retrans > socket->data_segs_out / LOSSY_PARTS;
+}
+
 // How long the packet may wait for others, so that one wake-up and one write to the tunnel carry many.
 INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *socket) {
     __u32 round_trip_ms = socket->srtt_us / (8 * 1000);
@@ -326,7 +332,9 @@ INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *soc
         patience =
             round_trip_ms < BULK_PATIENCE_DIVISOR ? 1 : round_trip_ms / BULK_PATIENCE_DIVISOR;
     }
-    return patience < MAX_PATIENCE_MS ? patience : MAX_PATIENCE_MS;
+    // Where losses set the window, each millisecond of the round trip costs goodput.
+    __u32 most = has_losses(socket) ? LOSSY_PATIENCE_MS : MAX_PATIENCE_MS;
+    return patience < most ? patience : most;
 }
 
 // Only a record can wake the worker, so this writes an empty one that it passes over. If there is no room even for
@@ -403,11 +411,6 @@ INLINE int read_plain_ack(const struct __sk_buff *skb, __u32 *ack) {
     *ack = __builtin_bswap32(tcp.ack);
     // The top four bits are the header's length in words.
     return __builtin_bswap16(tcp.length_and_flags) == (len / 4 << 12 | FLAG_ACK);
-}
-
-INLINE int has_losses(const struct tcp_sock *socket) {
-    return (socket->sacked_out | socket->lost_out | socket->retrans_out) != 0 ||
-           socket->total_retrans > socket->data_segs_out / LOSSY_PARTS;
 }
 
 // Whether so much of the same packet comes after `ack` that it must draw another one.

@@ -36,6 +36,8 @@ enum {
     BULK_PATIENCE_DIVISOR = 3,
     LOSSY_PATIENCE_MS = 1,
     MAX_PATIENCE_MS = 4,
+    // A flight of this many segments is little more than TCP's first, and spreading it would delay the news of a loss.
+    UNPACED_SEGMENTS = 16,
 };
 
 enum {
@@ -337,6 +339,12 @@ INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *soc
     return patience < most ? patience : most;
 }
 
+INLINE __u64 pacing_rate(const struct packet *packet, const struct tcp_sock *socket) {
+    __u32 flight = socket->snd_nxt - socket->snd_una + packet->record.packet_len;
+    int is_short = flight <= UNPACED_SEGMENTS * socket->mss_cache;
+    return is_short ? ~0ULL : ((const struct sock *)socket)->sk_pacing_rate;
+}
+
 // Only a record can wake the worker, so this writes an empty one that it passes over. If there is no room even for
 // that, the worker is busy with those that fill the ring.
 INLINE void wake(void *ring, __u32 *period) {
@@ -376,7 +384,7 @@ int capture(struct __sk_buff *skb) {
 
     packet.record.cookie = cookie;
     packet.record.departure_ns = skb->tstamp > now_ns() ? skb->tstamp : 0;
-    packet.record.pacing_rate = ((struct sock *)socket)->sk_pacing_rate;
+    packet.record.pacing_rate = pacing_rate(&packet, socket);
     packet.record.patience_ms = patience_ms(&packet, socket);
     note_for_thinning(&packet);
     repeat(MAX_PIECES, write_piece, &packet, 0);

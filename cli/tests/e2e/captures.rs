@@ -132,8 +132,10 @@ fn acks_from_the_midst_of_a_packet_are_dropped_unless_that_is_switched_off() {
         });
         let pattern = bed.put("file", 1, 4 * MIB);
         let mut client = bed.connect();
-        client.get("/vol0/file", "");
-        assert_eq!(bed.third_party(4 * MIB, 10, || client.finish(pattern)), End::Complete);
+        bed.third_party(4 * MIB, 10, || {
+            client.get("/vol0/file", "");
+            assert_eq!(client.finish(pattern), End::Complete);
+        });
         let socket = bed.server.run("ss -Htnm state established sport = :8080").unwrap();
         assert!(socket.contains("skmem:"), "{socket}");
         assert_eq!(!socket.contains(",d0)"), is_on, "{socket}");

@@ -108,14 +108,14 @@ impl Engine {
             self.counters.dropped(Dropped::NoFlow, 1);
             return self.send_reset(tuple, header.seq(), header.ack());
         };
+        flow.quiet_backoff = None;
+        flow.quiet_polls = 0;
         if lacks_literals {
             self.counters.dropped(Dropped::StaleHint, 1);
             return self.actions.push(Action::Describe(id));
         }
         flow.ack = header.ack();
         flow.pacing.socket_rate = pacing_rate;
-        flow.quiet_backoff = None;
-        flow.quiet_polls = 0;
         let room = (flow.mtu as usize).saturating_sub(header.size());
         let mss = mss.min(room.try_into().unwrap_or(u16::MAX)).max(1);
 

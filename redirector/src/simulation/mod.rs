@@ -103,7 +103,7 @@ fn the_checker_notices_each_missing_protection() {
         Sabotage::PinCheck,
         Sabotage::ChangeTime,
     ] {
-        let (seed, why) = (0..1000)
+        let (seed, why) = (0..20_000)
             .find_map(|seed| Some((seed, world::run(seed, Some(sabotage)).err()?)))
             .expect("no seed failed");
         println!("without {sabotage:?}, seed {seed}: {why}");

@@ -26,6 +26,7 @@ const TICK: Duration = Duration::from_millis(10);
 const POLL_TICKS: u64 = 10;
 /// Crashes and loss end here. A blocked path stays blocked.
 const STORM_TICKS: u64 = 400;
+const LOST_TRIMS_PERCENT: u32 = 75;
 const MAX_TICKS: u64 = 30_000;
 const RETRY_BLOCKED_AFTER: Duration = Duration::from_secs(5);
 
@@ -372,10 +373,17 @@ impl World {
                 self.send_from_server(header, payload.into())
             }
             Action::Describe(id) => {
-                // Now and then the map cannot be written.
-                if let Some(hints) = self.hints.as_mut().filter(|_| !percent(self.loss_percent)) {
-                    let placeholders = self.engine.placeholders(id).into_iter().flatten();
-                    hints.insert(index(id.0), placeholders.collect());
+                let Some(hints) = &mut self.hints else { return };
+                let new: Vec<_> = self.engine.placeholders(id).into_iter().flatten().collect();
+                let old = hints.entry(index(id.0)).or_default();
+                let is_trim = old
+                    .first()
+                    .zip(new.first())
+                    .is_some_and(|(old, new)| new.end.wrapping_sub(old.end).cast_signed() < 0)
+                    || new.is_empty();
+                // Now and then the map cannot be written. After a trim that does harm, so it happens more often.
+                if !percent(if is_trim { LOST_TRIMS_PERCENT } else { self.loss_percent }) {
+                    *old = new;
                 }
             }
             // Every hold is looked at in each tick.

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use nbd_proto::layout::Layout;
 use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
 use spiral_host::{Period, Size};
@@ -307,13 +307,13 @@ impl Soak<'_> {
         );
         let what = match download.outcome {
             Outcome::Complete => "downloads completed",
-            Outcome::Failed => bail!("the server failed a request for file {seed}"),
             Outcome::NotFound => "requests for a file just deleted",
-            Outcome::Broken if epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch => {
+            // What would break a response gets an error status instead, if none of it has left yet.
+            Outcome::Broken | Outcome::Failed if epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch => {
                 std::thread::sleep(Duration::from_millis(50));
                 "downloads broken or refused by a kill"
             }
-            Outcome::Broken => {
+            Outcome::Broken | Outcome::Failed => {
                 ensure!(
                     lock(&self.truncated).contains(&seed),
                     "file {seed} broke after {} bytes for no reason: {}",

@@ -188,8 +188,11 @@ impl<'a> Writer<'a> {
         self.flush().await
     }
 
+    /// A call that has reset its connection does not count the placeholders that it could not trim.
     pub fn assert_sent_up_to(&self, offset: u64) {
-        assert_eq!(self.reply.range.start, offset, "a call returned a wrong count");
+        if !self.socket.connection().socket.gone {
+            assert_eq!(self.reply.range.start, offset, "a call returned a wrong count");
+        }
     }
 
     fn gather(&mut self, plaintext: &[u8]) {

@@ -309,7 +309,9 @@ impl Soak<'_> {
             Outcome::Complete => "downloads completed",
             Outcome::NotFound => "requests for a file just deleted",
             // What would break a response gets an error status instead, if none of it has left yet.
-            Outcome::Broken | Outcome::Failed if epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch => {
+            Outcome::Broken | Outcome::Failed
+                if epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch =>
+            {
                 std::thread::sleep(Duration::from_millis(50));
                 "downloads broken or refused by a kill"
             }

@@ -108,7 +108,7 @@ fn check_redirector(status: &Status, report: &mut Report<'_>) {
     match status.capture {
         Some(CaptureMethod::PacketSocket) => report.warning(
             "capture",
-            "the redirector uses a packet socket, which takes about three times the processor time of eBPF",
+            "the redirector uses a packet socket, which takes more processor time than eBPF",
             "Unless redirector.ebpf is false, run `spiral net up` as root, which says what is missing.",
         ),
         Some(method) => report.good("capture", format!("the redirector uses {}", method.words())),

@@ -10,6 +10,7 @@ use rustix::net::{
 };
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::sync::Mutex;
 
 /// The most descriptors in one message.
 pub const MAX_FDS: usize = 12;
@@ -48,17 +49,31 @@ pub fn receive(socket: impl AsFd, buffer: &mut [u8]) -> io::Result<(usize, Vec<O
 }
 
 /// A non-blocking descriptor that is registered with the runtime.
-pub struct Watched(AsyncFd<OwnedFd>);
+pub struct Watched {
+    fd: AsyncFd<OwnedFd>,
+    /// Senders take turns at waiting, since each needs a descriptor for it.
+    waits_for_room: Mutex<()>,
+}
 
 impl Watched {
     pub fn new(fd: impl Into<OwnedFd>, interest: Interest) -> io::Result<Self> {
         // SAFETY: the descriptor is owned, and `Watched` gives no way to replace or close it.
-        Ok(Self(unsafe { AsyncFd::register_with_interest(fd.into(), interest) }?))
+        let fd = unsafe { AsyncFd::register_with_interest(fd.into(), interest) }?;
+        Ok(Self { fd, waits_for_room: Mutex::new(()) })
     }
 
     /// [`send`], once there is room.
+    ///
+    /// Room is watched for only while there is none. A standing interest in it would have the peer wake this process
+    /// with each message that it takes, which costs as much as the message.
     pub async fn send(&self, message: &[u8], fds: &[BorrowedFd<'_>]) -> io::Result<()> {
-        self.async_io(Interest::WRITABLE, |socket| send(socket, message, fds)).await
+        match send(self.get_ref(), message, fds) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            result => return result,
+        }
+        let _turn = self.waits_for_room.lock().await;
+        let watched = Self::new(self.get_ref().try_clone()?, Interest::WRITABLE)?;
+        watched.async_io(Interest::WRITABLE, |socket| send(socket, message, fds)).await
     }
 
     /// [`receive`], once there is a message.
@@ -71,6 +86,35 @@ impl std::ops::Deref for Watched {
     type Target = AsyncFd<OwnedFd>;
 
     fn deref(&self) -> &Self::Target {
-        &self.0
+        &self.fd
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_sender_waits_for_room_and_loses_no_message() {
+        const MESSAGES: u32 = 5000;
+        let pair =
+            socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::NONBLOCK, None);
+        let [near, far] =
+            <[_; 2]>::from(pair.unwrap()).map(|end| Watched::new(end, Interest::READABLE).unwrap());
+        let send_all = async {
+            for number in 0..MESSAGES {
+                near.send(&number.to_be_bytes(), &[]).await.unwrap();
+            }
+        };
+        let receive_all = async {
+            for number in 0..MESSAGES {
+                let mut message = [0; 4];
+                far.receive(&mut message).await.unwrap();
+                assert_eq!(u32::from_be_bytes(message), number);
+            }
+        };
+        tokio::join!(send_all, receive_all);
     }
 }

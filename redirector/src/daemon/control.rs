@@ -64,9 +64,7 @@ impl Listener {
                 .async_io(Interest::READABLE, |listener| Ok(accept_with(listener, flags)?))
                 .await;
             while applications.try_join_next().is_some() {}
-            match accepted
-                .and_then(|socket| Watched::new(socket, Interest::READABLE | Interest::WRITABLE))
-            {
+            match accepted.and_then(|socket| Watched::new(socket, Interest::READABLE)) {
                 Ok(socket) if applications.len() < MAX_APPLICATIONS => {
                     let mut application = Application {
                         hub: hub.clone(),

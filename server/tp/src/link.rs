@@ -23,7 +23,7 @@ pub struct Link {
 pub async fn open_session(path: &Path, ports: &[u16]) -> io::Result<Session> {
     let socket = Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)?;
     socket.connect(&SockAddr::unix(path)?)?;
-    let socket = Arc::new(Watched::new(socket, Interest::READABLE | Interest::WRITABLE)?);
+    let socket = Arc::new(Watched::new(socket, Interest::READABLE)?);
     let link = Link { socket, runtime: Handle::current() };
     Session::open(link, Greeting { ports, closes_first: false }).await
 }

@@ -17,13 +17,16 @@ pub mod state {
 
 /// The start of `struct tcp_info`, which only ever grows at its end. Times are in microseconds.
 #[repr(C)]
-#[derive(FromBytes, IntoBytes)]
+#[derive(Clone, Copy, FromBytes, IntoBytes)]
 pub(crate) struct Info {
     pub state: u8,
     _ca_state_to_probes: [u8; 3],
     pub backoff: u8,
     _options_to_flags: [u8; 3],
-    _rto_to_rcv_ssthresh: [u32; 15],
+    _rto_to_rcv_mss: [u32; 4],
+    /// How many segments are sent and not acknowledged.
+    unacked: u32,
+    _sacked_to_rcv_ssthresh: [u32; 10],
     pub rtt: u32,
     pub rttvar: u32,
     _snd_ssthresh_to_total_retrans: [u32; 7],
@@ -62,8 +65,8 @@ pub struct Progress {
     pub received: u64,
 }
 
-/// Reads the socket's progress. No one call gives all of it, so the queue's length is read between
-/// two equal readings of the rest.
+/// Reads the socket's progress. Unless the queue is empty, no one call gives all of it, so the queue's length is read
+/// between two equal readings of the rest.
 pub fn progress(socket: impl AsFd) -> io::Result<Progress> {
     let socket = socket.as_fd();
     let steady =
@@ -71,9 +74,15 @@ pub fn progress(socket: impl AsFd) -> io::Result<Progress> {
     let mut before = info(socket)?;
     for _ in 0..MAX_TRIES {
         let mut queued: u32 = 0;
-        // SAFETY: SIOCOUTQ, which is TIOCOUTQ by another name, writes one `int`.
-        unsafe { crate::ioctl(socket, libc::TIOCOUTQ, &mut queued) }?;
-        let after = info(socket)?;
+        let is_empty =
+            before.state == state::ESTABLISHED && before.unacked == 0 && before.notsent_bytes == 0;
+        let after = if is_empty {
+            before
+        } else {
+            // SAFETY: SIOCOUTQ, which is TIOCOUTQ by another name, writes one `int`.
+            unsafe { crate::ioctl(socket, libc::TIOCOUTQ, &mut queued) }?;
+            info(socket)?
+        };
         let opening = after.state == state::SYN_RECV;
         let unsent = u64::from(after.notsent_bytes);
         // Until the handshake ends, the kernel says that the queue is empty, whatever was written.

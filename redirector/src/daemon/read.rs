@@ -14,6 +14,7 @@ use nbd_proto::control::{Read, Reply, Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use spiral_offsets::StreamOffset;
+use spiral_sys::tcp::Progress;
 
 use super::foreign::Foreign;
 use super::hold::{self, Held};
@@ -92,7 +93,7 @@ pub async fn hold(
     let pin = async {
         has_room.then_some(()).ok_or(Reason::Busy)?;
         let (socket, file) = open(hub, fds)?;
-        hub.borrow_mut().admit(&socket)?;
+        hub.borrow_mut().admit(&socket, &socket.progress()?)?;
         let id = socket.id;
         let worker = hub.borrow().worker_of(&socket);
         drop(socket);
@@ -143,7 +144,8 @@ pub fn place(
     let placed = match socket {
         None => worker.with(|engine| engine.place(*id, placement, hold.flow, stream_offset)),
         Some(socket) => ClientSocket::inspect(socket, namespace).map(Rc::new).and_then(|socket| {
-            let admitted = hub.borrow_mut().admit(&socket);
+            let admitted =
+                socket.progress().and_then(|progress| hub.borrow_mut().admit(&socket, &progress));
             let placed = admitted.and_then(|()| require_base(hub, &socket)).and_then(|()| {
                 worker.with(|engine| engine.mark_and_place(*id, placement, &*socket, stream_offset))
             });
@@ -201,9 +203,10 @@ async fn grant(
     file: &Arc<Foreign<File>>,
     request: Read,
 ) -> Result<Vec<Run>, Reason> {
-    let admitted = hub.borrow_mut().admit(socket);
+    let progress = socket.progress()?;
+    let admitted = hub.borrow_mut().admit(socket, &progress);
     // Each of its later windows would be as far off, and might not show it.
-    if request.stream_offset < socket.progress()?.written {
+    if request.stream_offset < progress.written {
         return Err(hub.borrow_mut().paths.refuse_for_good(socket.id, Reason::UnsupportedSocket));
     }
     admitted?;
@@ -294,9 +297,8 @@ impl Hub {
     }
 
     /// Checks that the socket can be redirected now, and makes sure that it has a flow.
-    fn admit(&mut self, socket: &ClientSocket) -> Result<(), Reason> {
+    fn admit(&mut self, socket: &ClientSocket, progress: &Progress) -> Result<(), Reason> {
         let id = socket.id;
-        let progress = socket.progress()?;
         let worker = self.worker_of(socket);
         let known = worker.lock().engine.knows(id);
         // A socket that only an earlier redirector knew has yet to be recovered by its application.
@@ -333,7 +335,7 @@ impl Hub {
             worker.lock().engine.set_mtu(id, mtu);
         }
         worker.with(|engine| engine.progress(id, progress.acked, now));
-        self.check_connection(socket, &progress)
+        self.check_connection(socket, progress)
     }
 
     /// The reply to a request whose `len` bytes go third-party all together, or not at all.

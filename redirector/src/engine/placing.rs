@@ -61,10 +61,11 @@ impl Engine {
     ) -> Result<(), Reason> {
         let id = socket.flow();
         self.takes_placeholders(id)?;
-        let before = socket.progress()?;
+        let unmarked = self.flows.get_mut(&id).filter(|flow| !flow.marked);
+        let before = unmarked.is_some().then(|| socket.progress()).transpose()?;
         socket.set_marked(true)?;
         let after = socket.progress()?;
-        if let Some(flow) = self.flows.get_mut(&id).filter(|flow| !flow.marked) {
+        if let Some((flow, before)) = unmarked.zip(before) {
             flow.marked = true;
             flow.sent = flow.sent.max(before.sent);
             flow.quiet_backoff = None;

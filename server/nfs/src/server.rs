@@ -127,6 +127,11 @@ impl Server {
         let client = caller.address;
         let is_change = request.procedure.changes_anything();
         let answer = async {
+            if turn.is_some()
+                && let Some(read) = request.resume_reading(&self.fs, &caller, max_io_bytes)
+            {
+                return read.conclude(transport, &lane, call.xid).await;
+            }
             let Some(thread) = lane.thread(turn.as_ref()).await else {
                 return Some(request.failure(Status::Delay));
             };

@@ -1,6 +1,7 @@
 //! Pins that are taken ahead of a sequential reader never hide a change.
 
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::fs::Permissions;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::time::{Duration, SystemTime};
 
 use rustix::fs::{Advice, fadvise};
@@ -68,6 +69,36 @@ fn every_kind_of_change_shows_in_the_next_read() {
         drop(rpc);
         bed.finish();
     }
+}
+
+#[test]
+fn a_file_that_stays_open_for_its_reader_is_closed_to_others_and_by_any_change() {
+    const OWNER: u32 = 1000;
+    let bed = Bed::new();
+    for name in ["private", "closed", "removed"] {
+        bed.put(name, 1, LEN);
+    }
+    std::os::unix::fs::chown(bed.path("private"), Some(OWNER), None).unwrap();
+    let set_mode =
+        |name, mode| std::fs::set_permissions(bed.path(name), Permissions::from_mode(mode));
+    set_mode("private", 0o600).unwrap();
+    bed.let_settle("private");
+    let mut rpc = Rpc::tcp(&bed);
+    let [private, closed, removed] = ["private", "closed", "removed"].map(|name| rpc.find(name));
+    let mut read_as = |uid, file| {
+        rpc.user = Some((uid, uid, Vec::new()));
+        rpc.read(file, 0, READ).map(drop)
+    };
+    assert_eq!(read_as(OWNER, &private), Ok(()));
+    assert_eq!(read_as(OWNER + 1, &private), Err(NFS3ERR_ACCES));
+    assert_eq!(read_as(OWNER, &closed), Ok(()));
+    set_mode("closed", 0o600).unwrap();
+    assert_eq!(read_as(OWNER, &closed), Err(NFS3ERR_ACCES));
+    assert_eq!(read_as(OWNER, &removed), Ok(()));
+    std::fs::remove_file(bed.path("removed")).unwrap();
+    assert_eq!(read_as(OWNER, &removed), Err(NFS3ERR_STALE));
+    drop(rpc);
+    bed.finish();
 }
 
 #[test]

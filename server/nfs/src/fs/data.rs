@@ -34,11 +34,11 @@ impl Stability {
 }
 
 impl Reading {
-    pub(super) fn new(file: File, offset: u64, count: u32) -> Outcome<Self> {
+    pub(super) fn new(file: Arc<File>, offset: u64, count: u32) -> Outcome<Self> {
         let metadata = file.metadata()?;
         let len = u32::try_from(metadata.len().saturating_sub(offset))
             .map_or(count, |rest| rest.min(count));
-        Ok(Self { file: Arc::new(file), offset, len, metadata })
+        Ok(Self { file, offset, len, metadata })
     }
 
     /// Whether the file ends after `got` bytes. If it shrank meanwhile, the client finds out with its next read.
@@ -71,8 +71,16 @@ impl Object {
     }
 
     pub fn read(&self, offset: u64, count: u32) -> Outcome<Reading> {
+        if let Some(file) = &self.readable {
+            return Reading::new(file.clone(), offset, count);
+        }
         self.check_open(true, false, true)?;
-        Reading::new(self.reopen(OFlags::RDONLY)?, offset, count)
+        let reading = Reading::new(self.reopen(OFlags::RDONLY)?.into(), offset, count)?;
+        if !reading.is_at_end(reading.len as usize) {
+            let object = Self { readable: Some(reading.file.clone()), ..self.clone() };
+            self.export().recent_reads.keep(&self.visit.caller, object);
+        }
+        Ok(reading)
     }
 
     /// Returns the write verifier too.

@@ -17,6 +17,7 @@ use spiral_sys::identity::User;
 use tracing::warn;
 
 use super::handle::{Claimed, path_id};
+use super::recent::RecentReads;
 use super::verifier::Verifier;
 use super::{Caller, Key};
 use crate::error::Error;
@@ -35,6 +36,7 @@ pub struct Export {
     key: Key,
     pub(super) verifier: Verifier,
     pub(super) journal: Journal,
+    pub(super) recent_reads: RecentReads,
 }
 
 /// An export as one request sees it.
@@ -42,6 +44,8 @@ pub struct Visit {
     pub export: Arc<Export>,
     pub root: File,
     pub root_inode: Handle,
+    pub caller: Caller,
+    /// What the rule has made of the caller's user.
     pub user: User,
     pub writable: bool,
 }
@@ -59,6 +63,7 @@ impl Export {
                 key: key.clone(),
                 verifier: Verifier::new(config)?,
                 journal: config.journal.clone(),
+                recent_reads: RecentReads::default(),
             };
             if exports.iter().any(|earlier| earlier.id == export.id) {
                 return Err(Error::SamePath(export.path));
@@ -104,6 +109,7 @@ impl Export {
             export: self.clone(),
             root_inode: Handle::of(&root)?,
             root,
+            caller: caller.clone(),
             user,
             writable: rule.writable,
         }))

@@ -4,7 +4,7 @@
 //! needs permission is then done, or checked, as that user, so the kernel applies modes, ACLs and quotas.
 //! A change is on stable storage when its function returns, unless it is an unstable write.
 //!
-//! No descriptor outlives its request, so a volume can be detached under a running server.
+//! No descriptor outlives its request by more than a moment, so a volume can be detached under a running server.
 
 mod attributes;
 mod busy;
@@ -14,6 +14,7 @@ mod handle;
 mod listing;
 mod names;
 mod pathless;
+mod recent;
 mod verifier;
 
 use std::fs::{File, Metadata};
@@ -74,6 +75,8 @@ pub struct Object {
     /// Opened with `O_PATH`.
     path: Arc<File>,
     inode: Handle,
+    /// It is set if the caller is known to be allowed to read the file, which is then open for that.
+    readable: Option<Arc<File>>,
     /// As of when it was found.
     pub metadata: Metadata,
 }
@@ -142,6 +145,12 @@ impl Fs {
         best.ok_or(Status::Access)?.admit(client).map(drop)
     }
 
+    /// Returns a file that the caller is in the middle of reading. Neither this nor [`Object::read`] of it blocks.
+    pub fn resume_reading(&self, caller: &Caller, handle: &[u8]) -> Option<Object> {
+        let id = Claimed::parse(handle)?.export;
+        self.exports().find(|export| export.id == id)?.recent_reads.find(caller, handle)
+    }
+
     pub fn resolve(&self, caller: &Caller, handle: &[u8]) -> Outcome<Object> {
         let claimed = Claimed::parse(handle).ok_or(Status::BadHandle)?;
         let export =
@@ -149,7 +158,8 @@ impl Fs {
         let visit = export.visit(caller)?;
         let inode = visit.verify(&claimed).ok_or(Status::Stale)?;
         let path = inode.open(&visit.root, OFlags::PATH).map_err(gone)?;
-        let object = Object { metadata: path.metadata()?, path: Arc::new(path), inode, visit };
+        let metadata = path.metadata()?;
+        let object = Object { metadata, path: Arc::new(path), inode, readable: None, visit };
         // A directory that was moved out of the export would lead to everything around it.
         let is_inside = object.kind() != Kind::Directory || object.visit.contains(&object.path)?;
         if is_inside && object.metadata.nlink() > 0 { Ok(object) } else { Err(Status::Stale) }
@@ -230,6 +240,7 @@ impl Object {
         Ok(Self {
             visit: visit.clone(),
             inode: Handle::of(&path)?,
+            readable: None,
             metadata: path.metadata()?,
             path: Arc::new(path),
         })

@@ -97,7 +97,7 @@ impl Pathless {
     }
 
     pub fn read(&self, offset: u64, count: u32) -> Outcome<Reading> {
-        Reading::new(self.item.open_for_reading()?, offset, count)
+        Reading::new(self.item.open_for_reading()?.into(), offset, count)
     }
 
     /// Returns the write verifier.

@@ -87,6 +87,14 @@ impl Request {
         failure(status, self.procedure.attributes_in_failure())
     }
 
+    /// Does what [`Self::run`] would, if this is a READ of a file that is still open. It never blocks.
+    pub fn resume_reading(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Option<Box<Read>> {
+        let Procedure::Read { offset, .. } = self.procedure else { return None };
+        let object = fs.resume_reading(caller, &self.handle)?;
+        let reading = object.read(offset, self.bulk_bytes(max_io_bytes)).ok()?;
+        Some(Box::new(Read { reading, fsid: object.export().id }))
+    }
+
     /// `max_io_bytes` is the most that the transport reads or writes at once.
     pub fn run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Outcome<Results> {
         let object = fs.resolve(caller, &self.handle)?;

@@ -9,7 +9,7 @@ use spiral_tp::Snapshot;
 
 use super::deferred::{Accepted, Origin};
 use super::execution::{Execution, Failure, Results};
-use super::request::{ClientOperation, Compound, Deferred, Operation, Transfer};
+use super::request::{ClientOperation, Compound, Deferred, FileOperation, Operation, Transfer};
 use super::service::Service;
 use super::state::{READ, Sequence, StateId, WRITE};
 use crate::fs::{Caller, Reading};
@@ -45,6 +45,11 @@ pub async fn answer(
     let execution =
         Execution::new(service.clone(), connection.clone(), caller, compound, bytes, lane.clone());
     let mut execution = Box::new(execution);
+    if admitted.is_some()
+        && let Some(Pause::Read(reading)) = execution.resume_reading().await
+    {
+        execution.conclude_read(&reading, connection.snapshot(&reading).await);
+    }
     while !execution.is_done() {
         let thread = lane.thread(admitted.as_ref()).await;
         // Its session must still see it, and that is done where no volume is waited for.
@@ -70,6 +75,26 @@ pub async fn answer(
 }
 
 impl Execution {
+    /// Runs a plain READ of a file that is still open, without a disk thread. Any other COMPOUND is left untouched.
+    async fn resume_reading(&mut self) -> Option<Pause> {
+        let handle = self.handle_to_read()?;
+        self.resumed = Some(self.service.fs.resume_reading(&self.caller, handle)?.into());
+        let pause = self.advance();
+        self.resumed = None;
+        self.service.catch_up().await;
+        pause
+    }
+
+    /// The file's handle, if the COMPOUND begins by reading it, and its reply need not be kept.
+    fn handle_to_read(&self) -> Option<&[u8]> {
+        let mut operations = self.left.iter().map(|(_, operation)| operation).peekable();
+        operations.next_if(|first| matches!(first, Operation::Sequence { cache: false, .. }));
+        match (operations.next()?, operations.next()?) {
+            (Operation::File(FileOperation::PutFh(handle)), Operation::Read { .. }) => Some(handle),
+            _ => None,
+        }
+    }
+
     /// Runs to the end, or to an operation that the caller concludes. It may block.
     fn advance(&mut self) -> Option<Pause> {
         let mut pause = None;

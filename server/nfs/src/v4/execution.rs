@@ -45,6 +45,8 @@ pub struct Execution {
     pub query: Query,
     /// Its next operation on a file is answered with a request to try later.
     pub is_shed: bool,
+    /// The file that its PUTFH will find. While this is set it runs on the runtime's thread, and must not block.
+    pub resumed: Option<Location>,
     lane: Arc<Lane>,
     tag: Bytes,
     /// All but the fields of SEQUENCE.
@@ -92,6 +94,7 @@ impl Execution {
             slot: None,
             query: Query::EVERYTHING,
             is_shed: false,
+            resumed: None,
             lane,
             tag,
             request: Sequence {
@@ -152,9 +155,12 @@ impl Execution {
         out
     }
 
-    /// Works on the shared state. It may block.
+    /// Works on the shared state. It may block, unless a read is [resumed](Self::resumed).
     pub fn state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
-        self.service.with_state(work)
+        match self.resumed {
+            Some(_) => work(&mut self.service.lock()),
+            None => self.service.with_state(work),
+        }
     }
 
     pub fn via(&self) -> Via {

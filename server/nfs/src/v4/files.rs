@@ -127,7 +127,8 @@ impl Execution {
     }
 
     pub fn put(&mut self, handle: &[u8]) -> Outcome<()> {
-        self.go_to(match self.view().resolve(handle) {
+        let found = self.resumed.clone().map_or_else(|| self.view().resolve(handle), Ok);
+        self.go_to(match found {
             Ok(Location::Pathless(_)) if self.minor == 0 => return Err(Status::BadHandle),
             Err(Status::Stale) if self.state(|state| state.is_open(handle)) => {
                 Location::Gone(handle.into())

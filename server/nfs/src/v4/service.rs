@@ -85,9 +85,19 @@ impl Service {
         }
     }
 
-    /// Gives the state for work that leaves no action.
+    /// Gives the state for work that leaves no action, or that [`Self::catch_up`] follows.
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         self.callbacks.state()
+    }
+
+    /// Returns once stable storage agrees with the state as it is now.
+    pub(super) async fn catch_up(self: &Arc<Self>) {
+        let is_stored =
+            self.records.try_lock().is_ok_and(|_records| lock(&self.state).actions.is_empty());
+        if !is_stored {
+            let service = self.clone();
+            self.lanes.state().threads.run(move || service.with_state(|_| ())).await;
+        }
     }
 
     /// Returns once stable storage agrees with the state that `work` saw, whichever thread changed that. It may block.

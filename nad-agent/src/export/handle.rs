@@ -1,0 +1,186 @@
+//! What one NBD connection may do to an export, and how each of its requests is carried out.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use nbd_proto::batch;
+use nbd_proto::transmission::{Command, Errno, Request, command_flag};
+use spiral_host::logging::RateLimit;
+use spiral_sys::lock;
+use tracing::warn;
+
+use super::{Export, is_full};
+use crate::claims::ConnectionId;
+use crate::disk::Disk;
+use crate::identity::Identity;
+use crate::versions::BLOCK_BYTES;
+
+const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
+/// A write that takes this long has waited for the disk, as when the kernel holds too many dirty pages.
+const SLOW_WRITE: Duration = Duration::from_millis(10);
+const SLOW_SPELL: Duration = Duration::from_millis(500);
+
+/// One NBD connection's access to an export.
+pub struct Handle {
+    export: Arc<Export>,
+    pub(super) id: ConnectionId,
+    access: Access,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    Claimed,
+    /// It becomes a writer with its first write, if the export is not attached then.
+    Ordinary,
+    ReadOnly,
+}
+
+impl Handle {
+    pub(super) fn new(export: &Arc<Export>, access: Access) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Self {
+            export: export.clone(),
+            id: ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
+            access,
+        }
+    }
+
+    pub fn until_retired(&self) -> impl Future<Output = ()> + use<> {
+        let mut retired = self.export.retired.subscribe();
+        async move { drop(retired.wait_for(|is_retired| *is_retired).await) }
+    }
+
+    pub fn disk(&self) -> &Disk {
+        &self.export.disk
+    }
+
+    /// Whether this is a write that will most likely just be copied into memory. Handing it to another thread
+    /// would cost more than it does. After a wrong guess, writes are not quick for a while.
+    pub fn is_quick_write(&self, request: &Request) -> bool {
+        let range = request.offset..request.offset.saturating_add(request.len.into());
+        let is_plain = request.command == Command::Write
+            && request.flags & command_flag::FUA == 0
+            && request.len <= MAX_QUICK_WRITE_BYTES
+            && !Identity::is_touched_by(&range)
+            && (range.start | range.end).is_multiple_of(BLOCK_BYTES);
+        is_plain && {
+            let state = lock(&self.export.state);
+            state.slow_until <= Instant::now() && state.versions.unsaved(&range).is_none()
+        }
+    }
+
+    /// Carries out a validated request, and blocks meanwhile. `buffer` is its payload, or room for it.
+    pub fn execute(&self, request: &Request, buffer: &mut [u8]) -> Result<(), Errno> {
+        let disk = self.disk();
+        let offset = request.offset;
+        let len = u64::from(request.len);
+        let may_punch = request.flags & command_flag::NO_HOLE == 0;
+        let range = offset..offset.saturating_add(len);
+        let export = &self.export;
+        let write = |offset: u64, data: &[u8]| {
+            self.modify(offset..offset + data.len() as u64, Some(data), || disk.write(data, offset))
+        };
+        let mut result = match request.command {
+            Command::Read => disk.read(buffer, offset),
+            Command::Flush => export.flush(),
+            Command::Write => write(offset, buffer)?,
+            Command::Trim => self.modify(range, None, || disk.trim(offset, len))?,
+            Command::WriteZeroes if request.flags & command_flag::FAST_ZERO != 0 => {
+                let mut is_done = false;
+                let punch = || {
+                    is_done = may_punch && disk.punch(offset, len)?;
+                    Ok(())
+                };
+                match self.modify(range, None, punch)? {
+                    Ok(()) if !is_done => return Err(Errno::NOTSUP),
+                    result => result,
+                }
+            }
+            Command::WriteZeroes => {
+                self.modify(range, None, || disk.zero(offset, len, may_punch))?
+            }
+            Command::Ready if lock(&export.state).claims.set_ready(self.id) => Ok(()),
+            Command::Batch if self.access == Access::Claimed && (len > 0 || export.has_log()) => {
+                let writes = batch::decode(buffer, disk.size).map_err(|_| Errno::INVAL)?;
+                writes
+                    .into_iter()
+                    .map(|(offset, data)| write(offset, data))
+                    .find(|result| !matches!(result, Ok(Ok(()))))
+                    .unwrap_or(Ok(Ok(())))?
+            }
+            _ => return Err(Errno::INVAL),
+        };
+        // A whole flush: attach counts on FUA making all earlier writes durable too.
+        if request.command.modifies() && request.flags & command_flag::FUA != 0 {
+            result = result.and_then(|()| export.flush());
+        }
+        result.map_err(|error| {
+            let operation = match request.command {
+                Command::Read => "read",
+                Command::Flush => "flush",
+                Command::Trim => "trim",
+                Command::WriteZeroes => "zero",
+                _ => "write",
+            };
+            export.note_error(operation, offset, len, &error);
+            if is_full(&error) { Errno::NOSPC } else { Errno::IO }
+        })
+    }
+
+    /// The peer said goodbye.
+    pub fn release(&self) -> io::Result<()> {
+        lock(&self.export.state).claims.release(self.id)
+    }
+
+    /// The outer error is a refusal, the inner one the disk's.
+    fn modify(
+        &self,
+        range: Range<u64>,
+        data: Option<&[u8]>,
+        change: impl FnOnce() -> io::Result<()>,
+    ) -> Result<io::Result<()>, Errno> {
+        let export = &self.export;
+        let write = {
+            let mut state = lock(&export.state);
+            if !state.claims.may_write(self.id) {
+                if self.access != Access::Ordinary {
+                    return Err(Errno::PERM);
+                }
+                let epoch = spiral_sys::random_u128().map_err(|_| Errno::IO)?;
+                state.claims.admit_writer(self.id, epoch, Instant::now()).map_err(|denied| {
+                    static LOG: RateLimit = RateLimit::new();
+                    LOG.run(|| warn!("{}: a write was refused: {denied}", export.name));
+                    Errno::PERM
+                })?;
+            }
+            state.versions.begin_write(range.clone())
+        };
+        export.save_pinned_blocks(&range);
+        drop(
+            export
+                .loan_ended
+                .wait_while(lock(&export.state), |state| state.versions.is_lent(&range)),
+        );
+        let started = Instant::now();
+        let result = export.identity.prepare(&export.disk, &range, data).and_then(|_head| change());
+        let ended = Instant::now();
+        export.note(range, data.filter(|_| result.is_ok()));
+        let mut state = lock(&export.state);
+        state.versions.end_write(write);
+        if ended - started > SLOW_WRITE {
+            state.slow_until = ended + SLOW_SPELL;
+        }
+        drop(state);
+        export.write_ended.notify_all();
+        Ok(result)
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        lock(&self.export.state).claims.connection_lost(self.id, Instant::now());
+    }
+}

@@ -13,7 +13,7 @@ pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
 /// The same, with a mode of the caller's.
 pub fn replace_as(path: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
     let dir = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
-    let draft = path.with_extension("new");
+    let draft = path.with_added_extension("new");
     fs::create_dir_all(dir)?;
     let mut file =
         File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;

@@ -44,6 +44,15 @@ impl Layout {
         self.stripe
     }
 
+    pub fn members(&self) -> usize {
+        usize::try_from(self.members).expect("there are few members")
+    }
+
+    /// How much of each member a volume of this size uses, with its label area.
+    pub fn member_size(&self, volume_size: u64) -> u64 {
+        self.stripe.map_or(volume_size, |_| LABEL_AREA_BYTES + volume_size / self.members)
+    }
+
     /// The size of the volume whose smallest member has `member_size` bytes.
     pub fn volume_size(&self, member_size: u64) -> u64 {
         match self.stripe {

@@ -1,4 +1,4 @@
-//! NBD's fixed-newstyle negotiation, with two options of Spiral's own: a claim and the tunnel.
+//! NBD's fixed-newstyle negotiation, with options of Spiral's own: a claim, the tunnel, and the fetching of an offer.
 
 use bytes::{Buf, BufMut};
 use zerocopy::big_endian::{U16, U32, U64, U128};
@@ -20,6 +20,8 @@ pub const CLIENT_NO_ZEROES: u32 = 2;
 const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");
 const REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
 const CLAIM_VERSION: u16 = 1;
+/// The version of a claim that evicts. An older node says that it does not know it.
+const EVICTING_CLAIM_VERSION: u16 = 2;
 const CLAIM_WRITABLE: u8 = 1;
 const CLAIM_RESUMING: u8 = 2;
 const INFO_EXPORT: u16 = 0;
@@ -34,6 +36,7 @@ pub mod option {
     pub const GO: u32 = 7;
     pub const TUNNEL: u32 = 0x5350_0001;
     pub const CLAIM: u32 = 0x5350_0002;
+    pub const FETCH_OFFER: u32 = 0x5350_0003;
 }
 
 pub mod reply {
@@ -64,6 +67,10 @@ pub enum Request {
     Tunnel(u16),
     /// Like `Go`, for an attach.
     Claim(String, Claim),
+    /// A claim that is granted whoever else holds the export.
+    Evict(String, Claim),
+    /// Asks for the offer whose [ticket](crate::mirroring::Ticket) has this id. It follows the reply, sealed.
+    FetchOffer(u128),
     /// An option, or a version of one, that this release does not know.
     Unsupported(u32),
 }
@@ -149,7 +156,16 @@ impl Request {
             option::INFO => Ok(Self::Info(name_before_info_requests(body)?)),
             option::GO => Ok(Self::Go(name_before_info_requests(body)?)),
             option::TUNNEL => Ok(Self::Tunnel(body.try_get_u16()?)),
-            option::CLAIM if body.try_get_u16()? == CLAIM_VERSION => {
+            option::FETCH_OFFER => {
+                let id = body.try_get_u128()?;
+                finish(body, Self::FetchOffer(id))
+            }
+            option::CLAIM => {
+                let request = match body.try_get_u16()? {
+                    CLAIM_VERSION => Self::Claim,
+                    EVICTING_CLAIM_VERSION => Self::Evict,
+                    _ => return Ok(Self::Unsupported(number)),
+                };
                 let flags = body.try_get_u8()?;
                 let token = body.try_get_u128()?;
                 let epoch = body.try_get_u128()?;
@@ -158,7 +174,7 @@ impl Request {
                     writable: flags & CLAIM_WRITABLE != 0,
                     resume: (flags & CLAIM_RESUMING != 0).then_some(epoch),
                 };
-                Ok(Self::Claim(name(body)?, claim))
+                Ok(request(name(body)?, claim))
             }
             _ => Ok(Self::Unsupported(number)),
         }
@@ -183,8 +199,13 @@ impl Request {
                 body.put_u16(*version);
                 option::TUNNEL
             }
-            Self::Claim(name, claim) => {
-                body.put_u16(CLAIM_VERSION);
+            Self::FetchOffer(id) => {
+                body.put_u128(*id);
+                option::FETCH_OFFER
+            }
+            Self::Claim(name, claim) | Self::Evict(name, claim) => {
+                let evicts = matches!(self, Self::Evict(..));
+                body.put_u16(if evicts { EVICTING_CLAIM_VERSION } else { CLAIM_VERSION });
                 let writable = if claim.writable { CLAIM_WRITABLE } else { 0 };
                 body.put_u8(writable | claim.resume.map_or(0, |_| CLAIM_RESUMING));
                 body.put_u128(claim.token);

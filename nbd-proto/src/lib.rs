@@ -5,10 +5,12 @@
 
 pub mod batch;
 pub mod control;
+pub mod geometry;
 pub mod handshake;
 pub mod identity;
 pub mod label;
 pub mod layout;
+pub mod mirroring;
 pub mod reason;
 pub mod record;
 pub mod transmission;

@@ -4,6 +4,7 @@ use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 use crate::Error;
+use crate::mirroring::{self, Digest, Source, Ticket};
 
 /// The longest read or write.
 pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
@@ -37,6 +38,8 @@ impl Errno {
     pub const INVAL: Self = Self(22);
     pub const NOSPC: Self = Self(28);
     pub const NOTSUP: Self = Self(95);
+    /// A node could not fetch what it was to [pull](Command::Pull).
+    pub const HOSTUNREACH: Self = Self(113);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,11 +55,24 @@ pub enum Command {
     /// Spiral's own: [several writes](crate::batch) in their order. With no writes, it asks whether the export has a
     /// commit log.
     Batch,
+    /// This and the next five are Spiral's own, for [mirrors](mirroring). It returns the export's mirror record, in
+    /// as much room as its length says. With none, it only shows that the peer knows of records.
+    LoadRecord,
+    /// Replaces that record durably. An empty one removes it.
+    StoreRecord,
+    /// It is answered without the disk, with a range that the disk has failed to read since the last one.
+    Heartbeat,
+    /// Returns a digest for each block of the range.
+    Digest,
+    /// Lets whoever shows the ticket's id fetch the range, encrypted under its key.
+    Offer,
+    /// Fetches an offer from another node, and writes it.
+    Pull,
     Other(u16),
 }
 
 impl Command {
-    const NUMBERS: [(Self, u16); 8] = [
+    const NUMBERS: [(Self, u16); 14] = [
         (Self::Read, 0),
         (Self::Write, 1),
         (Self::Disconnect, 2),
@@ -65,6 +81,12 @@ impl Command {
         (Self::WriteZeroes, 6),
         (Self::Ready, 0x5350),
         (Self::Batch, 0x5351),
+        (Self::LoadRecord, 0x5352),
+        (Self::StoreRecord, 0x5353),
+        (Self::Heartbeat, 0x5354),
+        (Self::Digest, 0x5355),
+        (Self::Offer, 0x5356),
+        (Self::Pull, 0x5357),
     ];
 
     /// Whether the command changes the disk's contents.
@@ -152,7 +174,22 @@ impl Request {
 
     /// How many bytes follow the request.
     pub fn payload_len(&self) -> usize {
-        if matches!(self.command, Command::Write | Command::Batch) { self.len as usize } else { 0 }
+        match self.command {
+            Command::Write | Command::Batch | Command::StoreRecord => self.len as usize,
+            Command::Offer => Ticket::LEN,
+            Command::Pull => Source::LEN,
+            _ => 0,
+        }
+    }
+
+    /// How many bytes follow its reply, if it succeeds.
+    pub fn reply_len(&self) -> usize {
+        match self.command {
+            Command::Read | Command::LoadRecord => self.len as usize,
+            Command::Heartbeat => mirroring::HEARTBEAT_REPLY_BYTES,
+            Command::Digest => self.len.div_ceil(mirroring::BLOCK_BYTES) as usize * Digest::LEN,
+            _ => 0,
+        }
     }
 
     /// Checks flags and range against an export of `size` bytes, with the errors that NBD prescribes.
@@ -170,6 +207,17 @@ impl Request {
             Command::Read if self.len > MAX_PAYLOAD_BYTES => Err(Errno::INVAL),
             Command::Read | Command::Trim if !inside => Err(Errno::INVAL),
             Command::Write | Command::WriteZeroes if !inside => Err(Errno::NOSPC),
+            Command::LoadRecord if self.len > mirroring::RECORD_ROOM_BYTES => Err(Errno::INVAL),
+            Command::StoreRecord
+                if self.len as usize + size_of::<u32>() > mirroring::RECORD_ROOM_BYTES as usize =>
+            {
+                Err(Errno::INVAL)
+            }
+            Command::Digest | Command::Offer | Command::Pull
+                if !inside || self.len > mirroring::MAX_RANGE_BYTES =>
+            {
+                Err(Errno::INVAL)
+            }
             _ => Ok(()),
         }
     }

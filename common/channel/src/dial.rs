@@ -84,7 +84,25 @@ impl Dialer {
         export: &RemoteExport,
         claim: Claim,
     ) -> Result<(Channel, Claimed), DialError> {
-        let request = Request::Claim(export.name.as_str().to_owned(), claim);
+        self.claim_by(Request::Claim, export, claim).await
+    }
+
+    /// The same, but whoever else holds the export loses it.
+    pub async fn evict(
+        &self,
+        export: &RemoteExport,
+        claim: Claim,
+    ) -> Result<(Channel, Claimed), DialError> {
+        self.claim_by(Request::Evict, export, claim).await
+    }
+
+    async fn claim_by(
+        &self,
+        request: fn(String, Claim) -> Request,
+        export: &RemoteExport,
+        claim: Claim,
+    ) -> Result<(Channel, Claimed), DialError> {
+        let request = request(export.name.as_str().to_owned(), claim);
         let (channel, body) =
             self.dial(&export.node, request, reply::CLAIMED, CLAIM_TIMEOUT).await?;
         Ok((channel, Claimed::decode(&body)?))
@@ -99,14 +117,7 @@ impl Dialer {
     ) -> Result<(Channel, Vec<u8>), DialError> {
         let negotiate = async {
             let name = ServerName::try_from(node.host.clone()).map_err(io::Error::other)?;
-            let mut stream = TcpStream::connect((node.host.as_str(), node.port)).await?;
-            crate::tune(&stream)?;
-            let mut greeting = [0; handshake::GREETING.len()];
-            stream.read_exact(&mut greeting).await?;
-            if greeting[..16] != handshake::GREETING[..16] {
-                return Err(nbd_proto::Error::BadMagic.into());
-            }
-            stream.write_u32(handshake::CLIENT_FIXED_NEWSTYLE).await?;
+            let mut stream = greet(&node.host, node.port).await?;
             ask(&mut stream, Request::StartTls, reply::ACK).await?;
             let mut channel = self.0.connect(name, stream).await?;
             let body = ask(&mut channel, request, expected).await?;
@@ -114,6 +125,26 @@ impl Dialer {
         };
         tokio::time::timeout(limit, negotiate).await.map_err(|_| DialError::Timeout)?
     }
+}
+
+/// Asks another node for an offer. That needs no credentials, since the offer is encrypted. It follows on the stream.
+pub async fn fetch_offer(host: &str, port: u16, id: u128) -> Result<TcpStream, DialError> {
+    let mut stream = greet(host, port).await?;
+    ask(&mut stream, Request::FetchOffer(id), reply::ACK).await?;
+    Ok(stream)
+}
+
+/// Returns a connection that is ready for options.
+async fn greet(host: &str, port: u16) -> Result<TcpStream, DialError> {
+    let mut stream = TcpStream::connect((host, port)).await?;
+    crate::tune(&stream)?;
+    let mut greeting = [0; handshake::GREETING.len()];
+    stream.read_exact(&mut greeting).await?;
+    if greeting[..16] != handshake::GREETING[..16] {
+        return Err(nbd_proto::Error::BadMagic.into());
+    }
+    stream.write_u32(handshake::CLIENT_FIXED_NEWSTYLE).await?;
+    Ok(stream)
 }
 
 async fn ask(

@@ -90,6 +90,17 @@ impl<S: Store> Claims<S> {
         Ok(self.record.epoch)
     }
 
+    /// Grants a writable claim whoever holds the export, or has a place kept. They lose it for good.
+    pub fn evict(&mut self, connection: ConnectionId, claim: Claim) -> Result<u128, Denied> {
+        self.record(Record { epoch: claim.token, attached: true })?;
+        self.holders = [(connection, Holder::Attach { claim, ready: false })].into();
+        Ok(self.record.epoch)
+    }
+
+    pub fn is_held_by(&self, connection: ConnectionId) -> bool {
+        self.holders.contains_key(&connection)
+    }
+
     /// Lets a connection without a claim write, under a new epoch.
     pub fn admit_writer(
         &mut self,
@@ -218,6 +229,17 @@ mod tests {
         claims.claim(B, RIVAL, now + GRACE).unwrap();
         claims.release(B).unwrap();
         assert!(matches!(claims.claim(A, RETURNING, now + GRACE), Err(Denied::Superseded)));
+    }
+
+    #[test]
+    fn an_evicted_writer_can_neither_write_nor_pin_nor_return() {
+        let now = Instant::now();
+        let mut claims = attached(now);
+        claims.set_ready(A);
+        claims.evict(B, RIVAL).unwrap();
+        assert!(!claims.may_write(A) && !claims.honours(7) && claims.may_write(B));
+        claims.release(B).unwrap();
+        assert!(matches!(claims.claim(A, RETURNING, now), Err(Denied::Superseded)));
     }
 
     #[test]

@@ -21,6 +21,8 @@ pub struct Damage {
     flushing: RangeSet<u64>,
     /// Where reads have failed. Some of their pages may be in memory, so a look at a few proves nothing.
     unreadable: RangeSet<u64>,
+    /// Those of them that attach has yet to hear of, so that it can repair them from another copy.
+    unreported: RangeSet<u64>,
 }
 
 impl Damage {
@@ -31,6 +33,7 @@ impl Damage {
             unflushed: RangeSet::new(),
             flushing: RangeSet::new(),
             unreadable: RangeSet::new(),
+            unreported: RangeSet::new(),
         }
     }
 
@@ -40,7 +43,20 @@ impl Damage {
     }
 
     pub fn note_failed_read(&mut self, range: Range<u64>) {
-        add(&mut self.unreadable, range);
+        add(&mut self.unreadable, range.clone());
+        add(&mut self.unreported, range);
+    }
+
+    /// Call it when all of a range has been read.
+    pub fn note_readable(&mut self, range: Range<u64>) {
+        self.unreadable.remove(range);
+    }
+
+    /// Returns one range in which a read has failed, and does not return it again.
+    pub fn take_unreported(&mut self) -> Option<Range<u64>> {
+        let range = self.unreported.first()?.clone();
+        self.unreported.remove(range.clone());
+        Some(range)
     }
 
     pub fn is_suspect(&self, range: &Range<u64>) -> bool {

@@ -8,6 +8,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Mutex, RwLock};
 
+use nbd_proto::mirroring::{BLOCK_BYTES, Digest};
 use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use spiral_sys::budget::Budget;
@@ -93,6 +94,33 @@ impl Disk {
 
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.checked(span(offset, buffer), self.file.read_exact_at(buffer, offset))
+    }
+
+    /// Returns a digest for each block of the range. A failure is not [reported](Self::take_damage), since the
+    /// digest shows it.
+    pub fn digests(&self, range: Range<u64>) -> Vec<Digest> {
+        let blocks = range.clone().step_by(BLOCK_BYTES as usize);
+        if self.is_hole(&range) {
+            return blocks.map(|_| Digest::ZEROS).collect();
+        }
+        drop(spiral_sys::file::prefetch(&self.file, range.start, range.end - range.start));
+        let mut buffer = vec![0; BLOCK_BYTES as usize];
+        let digest = |start: u64| {
+            let block = start..range.end.min(start + u64::from(BLOCK_BYTES));
+            let bytes = &mut buffer[..crate::versions::index(block.end - start)];
+            let read = self.file.read_exact_at(bytes, start);
+            if read.and_then(|()| lock(&self.damage).check_read(&block)).is_err() {
+                return Digest::UNREADABLE;
+            }
+            lock(&self.damage).note_readable(block);
+            Digest::of(bytes)
+        };
+        blocks.map(digest).collect()
+    }
+
+    /// See [`Damage::take_unreported`].
+    pub fn take_damage(&self) -> Option<Range<u64>> {
+        lock(&self.damage).take_unreported()
     }
 
     /// False if the read would have to wait for the disk.
@@ -183,6 +211,15 @@ impl Disk {
         let result = self.file.sync_data();
         lock(&self.damage).end_flush(result.is_ok());
         result
+    }
+
+    /// Whether the range is surely a hole of an image.
+    fn is_hole(&self, range: &Range<u64>) -> bool {
+        let next_data = rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(range.start));
+        let has_no_data = next_data.map_or_else(|errno| errno == Errno::NXIO, |at| at >= range.end);
+        // An image that was cut short has no data either.
+        has_no_data
+            && self.file.metadata().is_ok_and(|image| image.is_file() && image.len() >= range.end)
     }
 
     /// Takes the outcome of a read, and fails it if the bytes cannot be trusted.

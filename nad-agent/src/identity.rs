@@ -7,6 +7,7 @@
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
 
 use nbd_proto::identity::{HEAD_BYTES, locate};
@@ -24,6 +25,19 @@ pub struct Identity {
     path: PathBuf,
     /// The list is empty until the disk is first attached. It is held during any write to the disk's head.
     ids: Mutex<Vec<String>>,
+    pub arrival: Arrival,
+    /// While this is set, the last disk's id stays on record, so that it can come back.
+    is_deferred: AtomicBool,
+}
+
+/// How a disk relates to the one that was last attached under its name.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Arrival {
+    Same,
+    /// It is blank, and that one was not.
+    Blank,
+    /// None is on record.
+    First,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -51,22 +65,31 @@ impl Identity {
                 list.split_whitespace().map(str::to_owned).collect()
             }
         };
+        let mut arrival = if ids.is_empty() { Arrival::First } else { Arrival::Same };
         if !ids.is_empty() {
             let head = read_head(disk)?;
             let found = id_in(&head);
             if !in_use && head.iter().all(|byte| *byte == 0) {
+                if ids != [NO_ID] {
+                    arrival = Arrival::Blank;
+                }
                 ids.push(found);
             } else if !ids.contains(&found) {
                 return Err(Error::AnotherDisk { found, known: ids.join(" or "), file: path });
             }
         }
-        Ok(Self { path, ids: ids.into() })
+        Ok(Self { path, ids: ids.into(), arrival, is_deferred: AtomicBool::new(false) })
+    }
+
+    /// Sets whether [`Self::learn`] is put off, and returns whether it was.
+    pub fn defer(&self, is_deferred: bool) -> bool {
+        self.is_deferred.swap(is_deferred, SeqCst)
     }
 
     /// From here on the disk must have the id that it has now.
     pub fn learn(&self, disk: &Disk) -> io::Result<()> {
         let mut ids = lock(&self.ids);
-        if ids.len() == 1 {
+        if ids.len() == 1 || self.is_deferred.load(SeqCst) {
             return Ok(());
         }
         // Until then, a crash could bring an earlier id back.

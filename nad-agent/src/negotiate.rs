@@ -1,7 +1,7 @@
 //! NBD's fixed-newstyle negotiation.
 //!
 //! A peer is in the specification's FORCEDTLS mode unless its address is listed for plain NBD. Claims
-//! and tunnels need TLS from everyone.
+//! and tunnels need TLS from everyone. An offer needs none: its ticket's id is the proof, and it is encrypted already.
 
 use std::io;
 use std::net::IpAddr;
@@ -16,6 +16,7 @@ use crate::claims::Denied;
 use crate::disks::Slot;
 use crate::export::{Export, Handle};
 use crate::listener::Node;
+use crate::offers::Offer;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
@@ -24,6 +25,8 @@ pub enum Purpose {
     Nbd(Handle),
     /// The connection becomes a tunnel of this version.
     Tunnel(u16, Box<Transmitter>),
+    /// The peer is another node, and is sent this.
+    Offer(Arc<Export>, Offer),
 }
 
 enum Step {
@@ -114,8 +117,15 @@ impl Negotiation<'_> {
                 return Err((reply::POLICY, "this node has no credentials".into()));
             }
             Request::StartTls => Step::StartTls,
+            Request::FetchOffer(id) => {
+                let mut exports = self.node.disks.open().into_iter();
+                let offered = exports.find_map(|export| Some((export.offers.take(id)?, export)));
+                let (offer, export) =
+                    offered.ok_or((reply::POLICY, "there is no such offer".into()))?;
+                Step::Done(Purpose::Offer(export, offer))
+            }
             _ if !self.authenticated && !self.plain_allowed => return Err(tls_required()),
-            Request::Tunnel(_) | Request::Claim(..) if !self.authenticated => {
+            Request::Tunnel(_) | Request::Claim(..) | Request::Evict(..) if !self.authenticated => {
                 return Err(tls_required());
             }
             Request::Unsupported(number) => {
@@ -147,8 +157,10 @@ impl Negotiation<'_> {
                 self.out.extend(std::iter::repeat_n(0, if self.no_zeroes { 0 } else { 124 }));
                 return Ok(Step::Done(Purpose::Nbd(export.open_unclaimed(flags))));
             }
-            Request::Claim(name, claim) => {
-                let (handle, claimed) = self.find(&name)?.claim(claim).map_err(refuse_claim)?;
+            Request::Claim(ref name, claim) | Request::Evict(ref name, claim) => {
+                let evicts = matches!(request, Request::Evict(..));
+                let (handle, claimed) =
+                    self.find(name)?.claim(claim, evicts).map_err(refuse_claim)?;
                 self.reply(reply::CLAIMED, &claimed.encode());
                 return Ok(Step::Done(Purpose::Nbd(handle)));
             }

@@ -65,9 +65,8 @@ async fn read(
             return Ok(true);
         }
         let valid = request.validate(handle.disk().size);
-        let has_data =
-            request.payload_len() > 0 || request.command == Command::Read && valid.is_ok();
-        let len = if has_data { request.len } else { 0 };
+        let reply_len = if valid.is_ok() { request.reply_len() } else { 0 };
+        let len = u32::try_from(request.payload_len().max(reply_len)).map_err(io::Error::other)?;
         let permit = room
             .clone()
             .acquire_many_owned(len.max(MIN_REQUEST_BYTES))
@@ -79,12 +78,12 @@ async fn read(
 
         let answers = answers.clone();
         let answer = move |result: Result<(), Errno>, buffer| {
-            let data_len = if result.is_ok() && request.command == Command::Read { len } else { 0 };
+            let data_len = if result.is_ok() { reply_len } else { 0 };
             // If the writer has failed, the connection is ending anyway.
             drop(answers.send((
                 Reply { cookie: request.cookie, result },
                 buffer,
-                data_len as usize,
+                data_len,
                 permit,
             )));
         };
@@ -93,7 +92,7 @@ async fn read(
                 && handle.disk().read_cached(&mut buffer, request.offset)
         {
             answer(valid, buffer);
-        } else if handle.is_quick_write(&request) {
+        } else if request.command == Command::Heartbeat || handle.is_quick_write(&request) {
             answer(handle.execute(&request, &mut buffer), buffer);
         } else {
             let handle = handle.clone();

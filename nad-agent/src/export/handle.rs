@@ -3,10 +3,11 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use nbd_proto::batch;
+use nbd_proto::mirroring::{self, Source, Ticket};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
 use spiral_host::logging::RateLimit;
 use spiral_sys::lock;
@@ -16,6 +17,7 @@ use super::{Export, is_full};
 use crate::claims::ConnectionId;
 use crate::disk::Disk;
 use crate::identity::Identity;
+use crate::offers;
 use crate::versions::BLOCK_BYTES;
 
 const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
@@ -28,6 +30,8 @@ pub struct Handle {
     export: Arc<Export>,
     pub(super) id: ConnectionId,
     access: Access,
+    /// Only a peer that has loaded a disk's mirror record knows of the other copies, and so may write.
+    knows_record: AtomicBool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,12 +49,25 @@ impl Handle {
             export: export.clone(),
             id: ConnectionId(NEXT_ID.fetch_add(1, Ordering::Relaxed)),
             access,
+            knows_record: AtomicBool::new(false),
         }
     }
 
     pub fn until_retired(&self) -> impl Future<Output = ()> + use<> {
         let mut retired = self.export.retired.subscribe();
         async move { drop(retired.wait_for(|is_retired| *is_retired).await) }
+    }
+
+    /// Returns if this is an attach's connection, and another server has evicted it.
+    pub fn until_evicted(&self) -> impl Future<Output = ()> + use<> {
+        let export = self.export.clone();
+        let mut evictions = export.evictions.subscribe();
+        let id = Some(self.id).filter(|_| self.access == Access::Claimed);
+        async move {
+            while id.is_none_or(|id| lock(&export.state).claims.is_held_by(id)) {
+                evictions.changed().await.expect("the export has the sender");
+            }
+        }
     }
 
     pub fn disk(&self) -> &Disk {
@@ -111,6 +128,38 @@ impl Handle {
                     .find(|result| !matches!(result, Ok(Ok(()))))
                     .unwrap_or(Ok(Ok(())))?
             }
+            _ if self.access != Access::Claimed => return Err(Errno::INVAL),
+            Command::LoadRecord => {
+                self.knows_record.store(true, Ordering::SeqCst);
+                if buffer.is_empty() {
+                    return Ok(());
+                }
+                let record = export.mirror_record.load();
+                record.and_then(|record| Ok(mirroring::put_record(buffer, &record)?))
+            }
+            Command::StoreRecord => {
+                let may_write = || lock(&export.state).claims.may_write(self.id);
+                let accepted = if may_write() { export.accept_disk() } else { Ok(()) };
+                match accepted.and_then(|()| export.mirror_record.store(buffer, may_write)) {
+                    Ok(false) => return Err(Errno::PERM),
+                    stored => stored.map(drop),
+                }
+            }
+            Command::Heartbeat => {
+                buffer.copy_from_slice(&mirroring::encode_damage(disk.take_damage()));
+                Ok(())
+            }
+            Command::Digest => {
+                let digests: Vec<u8> =
+                    disk.digests(range).iter().flat_map(|digest| digest.0).collect();
+                buffer.copy_from_slice(&digests);
+                Ok(())
+            }
+            Command::Offer => {
+                export.offers.add(Ticket::decode(&mut &*buffer).map_err(|_| Errno::INVAL)?, range);
+                Ok(())
+            }
+            Command::Pull => write(offset, &self.fetch(buffer, offset, request.len)?)?,
             _ => return Err(Errno::INVAL),
         };
         // A whole flush: attach counts on FUA making all earlier writes durable too.
@@ -120,6 +169,7 @@ impl Handle {
         result.map_err(|error| {
             let operation = match request.command {
                 Command::Read => "read",
+                Command::LoadRecord | Command::StoreRecord => "mirror-record",
                 Command::Flush => "flush",
                 Command::Trim => "trim",
                 Command::WriteZeroes => "zero",
@@ -135,6 +185,20 @@ impl Handle {
         lock(&self.export.state).claims.release(self.id)
     }
 
+    /// Fetches another node's offer. It has a runtime of its own, since its connection's may end meanwhile.
+    fn fetch(&self, source: &[u8], offset: u64, len: u32) -> Result<Vec<u8>, Errno> {
+        static LOG: RateLimit = RateLimit::new();
+        let source = Source::decode(source).map_err(|_| Errno::INVAL)?;
+        let host = source.host.escape_debug().to_string();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let fetched =
+            runtime.and_then(|runtime| runtime.block_on(offers::fetch(source, offset, len)));
+        fetched.map_err(|error| {
+            LOG.run(|| warn!("{}: cannot copy from the node {host}: {error}", self.export.name));
+            Errno::HOSTUNREACH
+        })
+    }
+
     /// The outer error is a refusal, the inner one the disk's.
     fn modify(
         &self,
@@ -143,6 +207,13 @@ impl Handle {
         change: impl FnOnce() -> io::Result<()>,
     ) -> Result<io::Result<()>, Errno> {
         let export = &self.export;
+        if export.mirror_record.exists() && !self.knows_record.load(Ordering::SeqCst) {
+            static LOG: RateLimit = RateLimit::new();
+            let why =
+                "the disk is part of a mirrored or grown volume, and the writer does not know that";
+            LOG.run(|| warn!("{}: a write was refused: {why}", export.name));
+            return Err(Errno::PERM);
+        }
         let write = {
             let mut state = lock(&export.state);
             if !state.claims.may_write(self.id) {
@@ -165,7 +236,9 @@ impl Handle {
                 .wait_while(lock(&export.state), |state| state.versions.is_lent(&range)),
         );
         let started = Instant::now();
-        let result = export.identity.prepare(&export.disk, &range, data).and_then(|_head| change());
+        let prepared =
+            export.accept_disk().and_then(|()| export.identity.prepare(&export.disk, &range, data));
+        let result = prepared.and_then(|_head| change());
         let ended = Instant::now();
         export.note(range, data.filter(|_| result.is_ok()));
         let mut state = lock(&export.state);

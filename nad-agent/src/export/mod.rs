@@ -24,7 +24,9 @@ use crate::claim_file::ClaimFile;
 use crate::claims::{Claims, Denied};
 use crate::commit_log::Logged;
 use crate::disk::Disk;
-use crate::identity::Identity;
+use crate::identity::{Arrival, Identity};
+use crate::mirror_record::MirrorRecord;
+use crate::offers::Offers;
 use crate::versions::{PinId, Versions, index};
 
 /// Old blocks are read and saved this much at a time.
@@ -38,6 +40,8 @@ pub struct Export {
     config: spiral_host::Disk,
     pub disk: Disk,
     identity: Identity,
+    mirror_record: MirrorRecord,
+    pub offers: Offers,
     logged: Option<Logged>,
     pub backlog: Backlog,
     pub io_errors: Arc<Failures>,
@@ -45,6 +49,8 @@ pub struct Export {
     write_ended: Condvar,
     loan_ended: Condvar,
     retired: watch::Sender<bool>,
+    /// It changes whenever holders are evicted.
+    evictions: watch::Sender<()>,
 }
 
 struct State {
@@ -64,9 +70,23 @@ impl Export {
             .map_err(|error| Error::Disk(config.path.clone(), error))?;
         let (file, record) = ClaimFile::open(&agent.state_dir, &name, !config.read_only)
             .map_err(|error| Error::State(agent.state_dir.clone(), error))?;
-        let in_use = record.attached || Logged::is_awaited(config, &agent.state_dir);
+        let in_state_dir = |error| Error::State(agent.state_dir.clone(), error);
+        let mirror_record = MirrorRecord::open(&agent.state_dir, &name).map_err(in_state_dir)?;
+        // A blank disk may take a copy's place while its volume is attached, which then rebuilds it.
+        let in_use = record.attached && !mirror_record.exists()
+            || Logged::is_awaited(config, &agent.state_dir);
         let identity = Identity::check(&agent.state_dir, &name, &disk, in_use)
             .map_err(|error| Error::Identity(config.path.clone(), error))?;
+        match identity.arrival {
+            _ if !mirror_record.exists() => {}
+            Arrival::Same => {}
+            // The path may lead there by mistake, so nothing is forgotten until the disk is written to.
+            Arrival::Blank => {
+                mirror_record.hide();
+                identity.defer(true);
+            }
+            Arrival::First => mirror_record.remove().map_err(in_state_dir)?,
+        }
         let logged = Logged::open(config, &agent.state_dir, &disk)
             .map_err(|error| Error::Log(config.path.clone(), error))?;
         if !config.read_only {
@@ -84,6 +104,8 @@ impl Export {
             config: config.clone(),
             disk,
             identity,
+            mirror_record,
+            offers: Offers::default(),
             logged,
             backlog: Backlog::default(),
             io_errors,
@@ -91,6 +113,7 @@ impl Export {
             write_ended: Condvar::new(),
             loan_ended: Condvar::new(),
             retired: watch::Sender::new(false),
+            evictions: watch::Sender::new(()),
         })
     }
 
@@ -125,9 +148,11 @@ impl Export {
         self.logged.as_ref().map_or_else(|| self.disk.flush(), |logged| logged.close(&self.disk))
     }
 
-    /// The transmission flags for an ordinary NBD client, to which an attached export is read-only.
+    /// The transmission flags for an ordinary NBD client, to which an attached export or a copy is read-only.
     pub fn unclaimed_flags(&self) -> u16 {
-        let read_only = self.disk.read_only || lock(&self.state).claims.is_attached(Instant::now());
+        let read_only = self.disk.read_only
+            || self.mirror_record.exists()
+            || lock(&self.state).claims.is_attached(Instant::now());
         export_flag::BASIC
             | export_flag::CAN_MULTI_CONN
             | if read_only { export_flag::READ_ONLY } else { 0 }
@@ -140,8 +165,12 @@ impl Export {
     }
 
     /// Blocks until the writes of any earlier connection have ended, so that none lands after a new one.
-    pub fn claim(self: &Arc<Self>, claim: Claim) -> Result<(Handle, Claimed), Denied> {
-        if claim.writable && self.disk.read_only {
+    pub fn claim(
+        self: &Arc<Self>,
+        claim: Claim,
+        evicts: bool,
+    ) -> Result<(Handle, Claimed), Denied> {
+        if (claim.writable || evicts) && self.disk.read_only {
             return Err(Denied::ReadOnly);
         }
         // An agent that only reads may have no state directory to write in.
@@ -150,7 +179,11 @@ impl Export {
         }
         let handle = Handle::new(self, Access::Claimed);
         let mut state = lock(&self.state);
-        let epoch = state.claims.claim(handle.id, claim, Instant::now())?;
+        let epoch = if evicts {
+            state.claims.evict(handle.id, claim).inspect(|_| self.evictions.send_replace(()))?
+        } else {
+            state.claims.claim(handle.id, claim, Instant::now())?
+        };
         drop(
             self.write_ended
                 .wait_while(state, |state| state.versions.is_being_written())
@@ -236,6 +269,15 @@ impl Export {
     pub fn usage(&self) -> (u64, u64) {
         let state = lock(&self.state);
         (state.versions.pin_count() as u64, state.versions.saved_bytes())
+    }
+
+    /// Call it before any change. If a blank disk has taken a copy's place, that copy is forgotten now.
+    fn accept_disk(&self) -> io::Result<()> {
+        if self.identity.defer(false) {
+            self.mirror_record.remove()?;
+            self.identity.learn(&self.disk)?;
+        }
+        Ok(())
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use nbd_proto::mirroring::{BLOCK_BYTES, Digest};
 use nbd_proto::tunnel::{Piece, PinSeq};
 use spiral_sys::mapping::Mapped;
 
@@ -137,6 +138,18 @@ impl Held {
     pub fn release(&self) {
         self.export.release(self.id);
         self.sealed.iter().for_each(|sealed| sealed.wipe());
+    }
+
+    /// The digest of the digests of the pin's blocks. It may block.
+    pub fn digest(&self) -> Result<Digest, Failure> {
+        let mut buffer = vec![0; BLOCK_BYTES as usize];
+        let mut digests = Vec::new();
+        for offset in (0..self.len).step_by(buffer.len()) {
+            let block = &mut buffer[..BLOCK_BYTES.min(self.len - offset) as usize];
+            self.read(offset, block, true)?;
+            digests.extend(Digest::of(block).0);
+        }
+        Ok(Digest::of(&digests))
     }
 
     fn fill(&self, offset: u32, buffer: &mut [u8], may_wait: bool) -> Result<(), Failure> {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, info, warn};
 
@@ -43,7 +43,7 @@ pub struct Node {
     pub sent_bytes: AtomicU64,
     pub drops: Failures,
     /// No pin is taken from then on.
-    pub is_stopping: AtomicBool,
+    pub is_stopping: watch::Sender<bool>,
     offload: bool,
     workers: usize,
     /// They are started for the first tunnel.
@@ -122,7 +122,7 @@ impl Node {
     }
 
     async fn drain(&self) {
-        self.is_stopping.store(true, Relaxed);
+        self.is_stopping.send_replace(true);
         while self.disks.open().iter().any(|export| export.usage().0 > 0) {
             tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
         }
@@ -215,8 +215,10 @@ async fn serve(stream: std::net::TcpStream, negotiating: Negotiating) -> io::Res
         None => Ok(()),
         Some((stream, Purpose::Nbd(handle))) => tokio::select! {
             () = handle.until_retired() => Err(io::Error::other("its disk is being closed")),
+            () = handle.until_evicted() => Err(io::Error::other("another server has taken its disk over")),
             result = transmission::serve(stream, handle) => result,
         },
+        Some((stream, Purpose::Offer(export, offer))) => offer.send(&export, stream).await,
         Some((stream, Purpose::Tunnel(version, transmitter))) => {
             info!("{peer}: tunnel open");
             tunnel::serve(stream, version, node, *transmitter).await

@@ -65,6 +65,25 @@ impl Sealed {
         Self { first: sealing.first, plaintext_len, account, state: Mutex::new(Some(state)) }
     }
 
+    /// The same, for records of which another node has sealed those that have `tags`. It is `None` unless there is an
+    /// entry for each record.
+    pub fn inherit(
+        sealing: &Sealing,
+        plaintext_len: u32,
+        account: Arc<Account>,
+        tags: Vec<Option<Tag>>,
+    ) -> Option<Self> {
+        let sealed = Self::new(sealing, plaintext_len, account);
+        let fits = tags.len() == record::count(plaintext_len) as usize;
+        lock(&sealed.state).as_mut().filter(|_| fits)?.tags = tags;
+        Some(sealed)
+    }
+
+    /// Wipes the key, and returns the tags of all records that were ever sealed.
+    pub fn surrender(&self) -> Option<Vec<Option<Tag>>> {
+        lock(&self.state).take().map(|state| state.tags)
+    }
+
     /// How many bytes all its records have.
     pub fn size(&self) -> u32 {
         record::sealed_len(self.plaintext_len)
@@ -189,6 +208,18 @@ mod tests {
                 );
             }
         }
+    }
+
+    #[test]
+    fn a_node_that_inherits_records_gives_out_only_the_same_ones() {
+        let first = Sealed::new(&sealing(), 20_000, Arc::default());
+        let sent = slice(&first, &[0; 20_000], 0, 100).unwrap();
+        let tags = first.surrender().unwrap();
+        assert_eq!(slice(&first, &[0; 20_000], 0, 100), Err(Unsealed::Wiped));
+        let heir = || Sealed::inherit(&sealing(), 20_000, Arc::default(), tags.clone()).unwrap();
+        assert_eq!(slice(&heir(), &[0; 20_000], 0, 100), Ok(sent));
+        assert_eq!(slice(&heir(), &[1; 20_000], 100, 1), Err(Unsealed::Changed));
+        assert!(slice(&heir(), &[1; 20_000], MAX_RECORD_BYTES, 1).is_ok());
     }
 
     #[test]

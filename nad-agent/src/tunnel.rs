@@ -9,10 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
-use nbd_proto::record::Sealing;
+use nbd_proto::mirroring::Digest;
+use nbd_proto::record::{Sealing, Tag};
 use nbd_proto::tunnel::{
-    Datagram, Dli, FAILURES_VERSION, FromNode, NodeFailures, NodeStats, Packet, Piece, PinSeq,
-    Refusal, SEAL_VERSION, ToNode,
+    Datagram, Dli, FAILURES_VERSION, FromNode, MIRROR_VERSION, NodeFailures, NodeStats, Packet,
+    Piece, PinSeq, Refusal, SEAL_VERSION, ToNode,
 };
 use spiral_channel::{KeyRatchet, Outbox, read_available};
 use spiral_datalink::{Header, Transmitter};
@@ -48,6 +49,15 @@ pub async fn serve(
     }
     let (reader, writer) = tokio::io::split(stream);
     let outbox = Arc::new(Outbox::default());
+    let mut is_stopping = node.is_stopping.subscribe();
+    let announce_stop = async {
+        if version >= MIRROR_VERSION
+            && is_stopping.wait_for(|is_stopping| *is_stopping).await.is_ok()
+        {
+            outbox.push(|out| FromNode::Stopping.encode(out));
+        }
+        std::future::pending().await
+    };
     let tunnel = Tunnel {
         batch: Batch::new(node.senders()?, outbox.clone()),
         sender: Sender::new(node.clone(), transmitter),
@@ -64,6 +74,7 @@ pub async fn serve(
     tokio::select! {
         result = read(reader, Rc::new(RefCell::new(tunnel))) => result,
         result = outbox.drain_into(writer) => result,
+        never = announce_stop => never,
     }
 }
 
@@ -102,14 +113,31 @@ async fn read(mut reader: impl AsyncRead + Unpin, shared: Shared) -> io::Result<
 impl Tunnel {
     fn handle(&mut self, shared: &Shared, message: ToNode, arrived: Instant) -> io::Result<()> {
         match message {
-            ToNode::Pin { seq, .. } | ToNode::Share { seq, .. } if self.pins.contains_key(&seq) => {
+            ToNode::Pin { seq, .. } | ToNode::Spare { seq, .. } | ToNode::Share { seq, .. }
+                if self.pins.contains_key(&seq) =>
+            {
                 return Err(io::Error::other("a pin's number was used twice"));
             }
             ToNode::Pin { seq, token, offset, len } => {
-                if let Err(refusal) = self.pin(shared, seq, token, offset, len) {
+                let pinned = self.pin(seq, token, offset, len);
+                if let Err(refusal) = pinned.and_then(|pin| self.read_ahead(shared, seq, pin)) {
                     self.say(&FromNode::Refused(seq, refusal));
                 }
             }
+            ToNode::Spare { seq, token, offset, len } => match self.pin(seq, token, offset, len) {
+                Ok(_) => self.say(&FromNode::Pinned(seq)),
+                Err(refusal) => self.say(&FromNode::Refused(seq, refusal)),
+            },
+            ToNode::Digest(seq, number) => self.digest(seq, number),
+            ToNode::Surrender(seq) => {
+                let sealed = self.pins.get(&seq).and_then(|pin| pin.sealed.as_ref());
+                let tags = sealed.and_then(|sealed| sealed.surrender());
+                self.say(
+                    &tags.map_or(FromNode::Lost(seq), |tags| FromNode::Surrendered(seq, tags)),
+                );
+            }
+            ToNode::Inherit(seq, sealing, tags) => self.seal(seq, sealing, Some(tags))?,
+            ToNode::Heartbeat => self.say(&FromNode::Heartbeat),
             ToNode::Share { seq, of } => match self.share(seq, of) {
                 Some(shared) => drop(self.pins.insert(seq, shared)),
                 None => self.say(&FromNode::Lost(seq)),
@@ -123,7 +151,7 @@ impl Tunnel {
                 self.release(seq);
                 self.say(&FromNode::Refused(seq, Refusal::BeingWritten));
             }
-            ToNode::Seal(seq, sealing) => self.seal(seq, sealing)?,
+            ToNode::Seal(seq, sealing) => self.seal(seq, sealing, None)?,
             ToNode::Release(seq) => self.release(seq),
             ToNode::Transmit(packet) => self.accept(packet, arrived, |job| job)?,
             ToNode::Paced(packet, pace) => self.accept(packet, arrived, |job| job.paced(pace))?,
@@ -157,17 +185,8 @@ impl Tunnel {
         Ok(())
     }
 
-    /// The answer waits for the read-ahead. The server's TCP then never sees the disk's latency, and
-    /// does not mistake it for loss.
-    fn pin(
-        &mut self,
-        shared: &Shared,
-        seq: PinSeq,
-        token: u128,
-        offset: u64,
-        len: u32,
-    ) -> Result<(), Refusal> {
-        if self.node.is_stopping.load(Relaxed) {
+    fn pin(&mut self, seq: PinSeq, token: u128, offset: u64, len: u32) -> Result<Held, Refusal> {
+        if *self.node.is_stopping.borrow() {
             return Err(Refusal::NotClaimed);
         }
         let range = offset..offset + u64::from(len);
@@ -177,8 +196,14 @@ impl Tunnel {
             .map(|export| (export, export.pin(token, range.clone(), (self.outbox.clone(), seq))));
         let (export, id) =
             tries.find(|(_, id)| *id != Err(Refusal::NotClaimed)).ok_or(Refusal::NotClaimed)?;
-        let export = export.clone();
-        self.pins.insert(seq, Held { export: export.clone(), id: id?, offset, len, sealed: None });
+        let pin = Held { export: export.clone(), id: id?, offset, len, sealed: None };
+        self.pins.insert(seq, pin.clone());
+        Ok(pin)
+    }
+
+    /// A pin's answer waits for this. The server's TCP then never sees the disk's latency, and does not mistake it for loss.
+    fn read_ahead(&mut self, shared: &Shared, seq: PinSeq, pin: Held) -> Result<(), Refusal> {
+        let Held { export, id, offset, len, .. } = pin;
         if export.disk.seems_cached(offset, len.into()) {
             self.say(&FromNode::Pinned(seq));
             return Ok(());
@@ -190,11 +215,15 @@ impl Tunnel {
         let shared = shared.clone();
         spawn_local(async move {
             let turn = export.disk.cold_reads.turn().await;
-            let is_wanted = shared.borrow().pins.contains_key(&seq);
+            // A pin that was moved to another copy can come back under the same number.
+            let is_wanted = || shared.borrow().pins.get(&seq).is_some_and(|pin| pin.id == id);
             let reader = export.clone();
             let read = move || reader.disk.prefetch(offset, len.into());
-            let result = if is_wanted { turn.run(read).await } else { Ok(()) };
+            let result = if is_wanted() { turn.run(read).await } else { Ok(()) };
             drop(room);
+            if !is_wanted() {
+                return;
+            }
             let mut tunnel = shared.borrow_mut();
             match result {
                 Ok(()) => tunnel.say(&FromNode::Pinned(seq)),
@@ -217,14 +246,40 @@ impl Tunnel {
         Some(Held { export: source.export.clone(), id, offset, len: of.len, sealed: None })
     }
 
-    fn seal(&mut self, seq: PinSeq, mut sealing: Sealing) -> io::Result<()> {
+    fn digest(&self, seq: PinSeq, number: u64) {
+        let pin = self.pins.get(&seq).cloned();
+        let room = pin.as_ref().and_then(|pin| pin.export.backlog.room_for_read_ahead());
+        let outbox = self.outbox.clone();
+        spawn_local(async move {
+            let mut digest = Digest::UNREADABLE;
+            if let (Some(pin), Some(_room)) = (pin, room) {
+                let threads = pin.export.disk.cold_reads.clone();
+                digest = threads.run(move || pin.digest()).await.unwrap_or(digest);
+            }
+            outbox.push(|out| FromNode::Digest(seq, number, digest).encode(out));
+        });
+    }
+
+    /// `tags` are those of a node that has sealed some of the records before.
+    fn seal(
+        &mut self,
+        seq: PinSeq,
+        mut sealing: Sealing,
+        tags: Option<Vec<Option<Tag>>>,
+    ) -> io::Result<()> {
         let ratchet = self
             .ratchet
             .as_mut()
             .ok_or_else(|| io::Error::other("this tunnel's version has no keys"))?;
         ratchet.mask(&mut sealing.key);
         let Some(pin) = self.pins.get_mut(&seq) else { return Ok(()) };
-        match pin.sealed.replace(Sealed::new(&sealing, pin.len, self.account.clone()).into()) {
+        let account = self.account.clone();
+        let sealed = match tags {
+            None => Sealed::new(&sealing, pin.len, account),
+            Some(tags) => Sealed::inherit(&sealing, pin.len, account, tags)
+                .ok_or_else(|| io::Error::other("the inherited tags do not fit their pin"))?,
+        };
+        match pin.sealed.replace(sealed.into()) {
             Some(_) => Err(io::Error::other("a pin was sealed twice")),
             None => Ok(()),
         }

@@ -9,11 +9,12 @@ use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
-use crate::record::{Sealing, sealed_len};
+use crate::mirroring::Digest;
+use crate::record::{self, Sealing, Tag, sealed_len};
 use crate::{Error, finish, get_bool, get_ip, len32, put_ip};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
-pub const VERSION: u16 = 5;
+pub const VERSION: u16 = 6;
 /// The version that added [`ToNode::Datagram`].
 pub const DATAGRAM_VERSION: u16 = 2;
 /// The version that added [`ToNode::Seal`].
@@ -26,6 +27,8 @@ pub const FAILURES_VERSION: u16 = 4;
 pub const PACED_VERSION: u16 = 5;
 /// The version that added [`ToNode::Share`].
 pub const SHARE_VERSION: u16 = 5;
+/// The version that added [`ToNode::Spare`], and all else that moves a pin to another copy.
+pub const MIRROR_VERSION: u16 = 6;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -138,6 +141,21 @@ pub enum ToNode {
         seq: PinSeq,
         of: Dli,
     },
+    /// As `Pin`, but without reading the range ahead.
+    Spare {
+        seq: PinSeq,
+        token: u128,
+        offset: u64,
+        len: u32,
+    },
+    /// Answer with the digest of the pin's bytes, under this number.
+    Digest(PinSeq, u64),
+    /// Seal nothing more of the pin, and answer with the tags of its records, or with `Lost`.
+    Surrender(PinSeq),
+    /// As `Seal`, for a pin of which another node has sealed some records. Each must come out with the same tag.
+    Inherit(PinSeq, Sealing, Vec<Option<Tag>>),
+    /// Answer at once.
+    Heartbeat,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -157,6 +175,12 @@ pub enum FromNode {
     Inspected(Option<Way>),
     /// It comes before each pong, once there is any.
     Failures(NodeFailures),
+    Digest(PinSeq, u64, Digest),
+    /// The tag of each of the pin's records that was ever sealed.
+    Surrendered(PinSeq, Vec<Option<Tag>>),
+    Heartbeat,
+    /// The node takes no more pins, and will stop when it has none.
+    Stopping,
 }
 
 /// What has failed on a node since it started, by reason. A reason is a name in lower case, with hyphens.
@@ -212,6 +236,11 @@ mod to_node {
     pub const INSPECT: u8 = 10;
     pub const PACED: u8 = 11;
     pub const SHARE: u8 = 12;
+    pub const SPARE: u8 = 13;
+    pub const DIGEST: u8 = 14;
+    pub const SURRENDER: u8 = 15;
+    pub const INHERIT: u8 = 16;
+    pub const HEARTBEAT: u8 = 17;
 }
 
 /// The first byte of a frame from a node.
@@ -225,17 +254,36 @@ mod from_node {
     pub const SEALED_BYTES: u8 = 7;
     pub const INSPECTED: u8 = 8;
     pub const FAILURES: u8 = 9;
+    pub const DIGEST: u8 = 10;
+    pub const SURRENDERED: u8 = 11;
+    pub const HEARTBEAT: u8 = 12;
+    pub const STOPPING: u8 = 13;
 }
 
 impl ToNode {
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Pin { seq, token, offset, len } => frame(out, to_node::PIN, |out| {
+            Self::Pin { seq, token, offset, len } | Self::Spare { seq, token, offset, len } => {
+                let kind =
+                    if matches!(self, Self::Pin { .. }) { to_node::PIN } else { to_node::SPARE };
+                frame(out, kind, |out| {
+                    out.put_u64(seq.0);
+                    out.put_u128(*token);
+                    out.put_u64(*offset);
+                    out.put_u32(*len);
+                })
+            }
+            Self::Digest(seq, number) => frame(out, to_node::DIGEST, |out| {
                 out.put_u64(seq.0);
-                out.put_u128(*token);
-                out.put_u64(*offset);
-                out.put_u32(*len);
+                out.put_u64(*number);
             }),
+            Self::Surrender(seq) => frame(out, to_node::SURRENDER, |out| out.put_u64(seq.0)),
+            Self::Inherit(seq, sealing, tags) => frame(out, to_node::INHERIT, |out| {
+                out.put_u64(seq.0);
+                put_tags(out, tags);
+                sealing.encode(out);
+            }),
+            Self::Heartbeat => frame(out, to_node::HEARTBEAT, |_| {}),
             Self::Release(seq) => frame(out, to_node::RELEASE, |out| out.put_u64(seq.0)),
             Self::Transmit(packet) => frame(out, to_node::TRANSMIT, |out| packet.encode(out)),
             Self::Fetch(packet) => frame(out, to_node::FETCH, |out| packet.encode(out)),
@@ -266,7 +314,7 @@ impl ToNode {
     pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, Error> {
         let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
         let message = match kind {
-            to_node::PIN => {
+            to_node::PIN | to_node::SPARE => {
                 let seq = PinSeq(body.try_get_u64()?);
                 let token = body.try_get_u128()?;
                 let offset = body.try_get_u64()?;
@@ -274,8 +322,19 @@ impl ToNode {
                 if !(1..=MAX_PIN_BYTES).contains(&len) || offset.checked_add(len.into()).is_none() {
                     return Err(Error::OutOfRange("a pin"));
                 }
-                Self::Pin { seq, token, offset, len }
+                match kind {
+                    to_node::PIN => Self::Pin { seq, token, offset, len },
+                    _ => Self::Spare { seq, token, offset, len },
+                }
             }
+            to_node::DIGEST => Self::Digest(PinSeq(body.try_get_u64()?), body.try_get_u64()?),
+            to_node::SURRENDER => Self::Surrender(PinSeq(body.try_get_u64()?)),
+            to_node::INHERIT => {
+                let seq = PinSeq(body.try_get_u64()?);
+                let tags = take_tags(&mut body)?;
+                Self::Inherit(seq, Sealing::decode(&mut body)?, tags)
+            }
+            to_node::HEARTBEAT => Self::Heartbeat,
             to_node::RELEASE => Self::Release(PinSeq(body.try_get_u64()?)),
             to_node::TRANSMIT => Self::Transmit(Packet::decode(&mut body)?),
             to_node::FETCH => Self::Fetch(Packet::decode(&mut body)?),
@@ -338,6 +397,17 @@ impl FromNode {
                 put_counts(out, &failures.drops);
                 put_counts(out, &failures.io_errors);
             }),
+            Self::Digest(seq, number, digest) => frame(out, from_node::DIGEST, |out| {
+                out.put_u64(seq.0);
+                out.put_u64(*number);
+                out.extend(digest.0);
+            }),
+            Self::Surrendered(seq, tags) => frame(out, from_node::SURRENDERED, |out| {
+                out.put_u64(seq.0);
+                put_tags(out, tags);
+            }),
+            Self::Heartbeat => frame(out, from_node::HEARTBEAT, |_| {}),
+            Self::Stopping => frame(out, from_node::STOPPING, |_| {}),
         }
     }
 
@@ -370,10 +440,42 @@ impl FromNode {
                 drops: take_counts(&mut body)?,
                 io_errors: take_counts(&mut body)?,
             }),
+            from_node::DIGEST => Self::Digest(
+                PinSeq(body.try_get_u64()?),
+                body.try_get_u64()?,
+                Digest(take_array(&mut body)?),
+            ),
+            from_node::SURRENDERED => {
+                Self::Surrendered(PinSeq(body.try_get_u64()?), take_tags(&mut body)?)
+            }
+            from_node::HEARTBEAT => Self::Heartbeat,
+            from_node::STOPPING => Self::Stopping,
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
     }
+}
+
+fn put_tags(out: &mut Vec<u8>, tags: &[Option<Tag>]) {
+    out.put_u32(len32(tags.len()));
+    for tag in tags {
+        out.put_u8(tag.is_some().into());
+        out.extend(tag.iter().flatten());
+    }
+}
+
+fn take_tags(body: &mut Bytes) -> Result<Vec<Option<Tag>>, Error> {
+    let count = body.try_get_u32()?;
+    if count > record::count(MAX_PIN_BYTES) {
+        return Err(Error::OutOfRange("the number of tags"));
+    }
+    (0..count).map(|_| get_bool(body)?.then(|| take_array(body)).transpose()).collect()
+}
+
+fn take_array<const N: usize>(body: &mut Bytes) -> Result<[u8; N], Error> {
+    let mut array = [0; N];
+    body.try_copy_to_slice(&mut array)?;
+    Ok(array)
 }
 
 fn put_counts(out: &mut Vec<u8>, counts: &BTreeMap<String, u64>) {

@@ -3,28 +3,42 @@
 //! The record is a file in the run directory, named for the device number. Attach keeps it locked, so
 //! a record that outlives its attach is ignored, also when another device has taken the number.
 
-use std::fmt::Write as _;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
 
 use crate::NodeAddress;
 
-/// The second is for an attach that gathers writes. A redirector that does not know to wait for those must not read it.
-const FIRST_LINES: [&str; 2] = ["spiral-volume 1", "spiral-volume 2"];
+/// The second is for an attach that gathers writes, and the third for a volume that has had copies or has grown. A
+/// redirector that would not take care of those must not read them.
+const FIRST_LINES: [&str; 3] = ["spiral-volume 1", "spiral-volume 2", "spiral-volume 3"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attached {
     /// The device's name without `/dev/`.
     pub device: String,
-    pub layout: Layout,
-    /// Each member's node and claim token. A token is of no use without the server's credentials.
-    pub members: Vec<(NodeAddress, u128)>,
+    pub geometry: Geometry,
+    /// The copies of each mirror set.
+    pub sets: Vec<Vec<Replica>>,
+    /// It moves on whenever a copy ceases or begins to be current, before any write that depends on that is
+    /// acknowledged. It is 0 for a volume that has never had copies and has never grown.
+    pub generation: u64,
     /// Whether it keeps a [`BatchProgress`](crate::progress::BatchProgress).
     pub gathers: bool,
+}
+
+/// One copy of a mirror set.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Replica {
+    pub node: NodeAddress,
+    /// The token of its claim, which is of no use without the server's credentials.
+    pub token: u128,
+    /// Whether it has every write that was acknowledged.
+    pub is_current: bool,
 }
 
 /// A record in place. Dropping it takes the record away.
@@ -35,49 +49,106 @@ pub struct Published {
 
 impl Attached {
     pub fn publish(&self, run_dir: &Path, device_number: u64) -> io::Result<Published> {
-        let mut text = format!(
-            "{}\n{} {}\n",
-            FIRST_LINES[usize::from(self.gathers)],
-            self.device,
-            self.layout.stripe().unwrap_or(0)
-        );
-        for (node, token) in &self.members {
-            writeln!(text, "{node} {token}").map_err(io::Error::other)?;
-        }
-        let path = record_path(run_dir, device_number);
         create_public_dir(&run_dir.join("volumes"))?;
-        let draft = path.with_extension("new");
-        let mut file = File::create(&draft)?;
-        file.set_permissions(fs::Permissions::from_mode(0o644))?;
-        file.try_lock()?;
-        file.write_all(text.as_bytes())?;
-        fs::rename(draft, &path)?;
-        Ok(Published { path, _locked: file })
+        let path = record_path(run_dir, device_number);
+        Ok(Published { _locked: self.write(&path)?, path })
     }
 
     /// The record of a living attach for this device, if there is one that this release can read.
     pub fn find(run_dir: &Path, device_number: u64) -> Option<Self> {
-        let file = File::open(record_path(run_dir, device_number)).ok()?;
-        let Err(TryLockError::WouldBlock) = file.try_lock_shared() else { return None };
-        let text = io::read_to_string(file).ok()?;
-        let (first, rest) = text.split_once('\n')?;
-        let gathers = FIRST_LINES.iter().position(|known| *known == first)? == 1;
-        let mut lines = rest.lines().map(|line| line.split_once(' '));
-        let (device, stripe) = lines.next()??;
-        let member =
-            |line: Option<(&str, &str)>| Some((line?.0.parse().ok()?, line?.1.parse().ok()?));
-        let members: Vec<_> = lines.map(member).collect::<Option<_>>()?;
-        let layout = match stripe.parse().ok()? {
-            0 if members.len() == 1 => Layout::PLAIN,
-            stripe => Layout::striped(members.len(), stripe).ok()?,
-        };
-        Some(Self { device: device.to_owned(), layout, members, gathers })
+        let (file, true) = open_record(run_dir, device_number)? else { return None };
+        Self::parse(&io::read_to_string(file).ok()?)
     }
 
     /// Whether the device was attached by a process that died without detaching it.
     pub fn is_abandoned(run_dir: &Path, device_number: u64) -> bool {
-        File::open(record_path(run_dir, device_number))
-            .is_ok_and(|file| file.try_lock_shared().is_ok())
+        open_record(run_dir, device_number).is_some_and(|(_, is_locked)| !is_locked)
+    }
+
+    pub fn replicas(&self) -> impl Iterator<Item = &Replica> {
+        self.sets.iter().flatten()
+    }
+
+    pub fn is_mirrored(&self) -> bool {
+        self.sets.iter().any(|set| set.len() > 1)
+    }
+
+    /// Returns the file, locked.
+    fn write(&self, path: &Path) -> io::Result<File> {
+        let draft = path.with_extension("new");
+        let mut file = File::create(&draft)?;
+        file.set_permissions(fs::Permissions::from_mode(0o644))?;
+        file.try_lock()?;
+        file.write_all((self.lines().join("\n") + "\n").as_bytes())?;
+        fs::rename(draft, path).map(|()| file)
+    }
+
+    fn lines(&self) -> Vec<String> {
+        let Self { device, geometry, sets, generation, gathers } = self;
+        if let (0, Some(layout)) = (generation, geometry.only_layout()) {
+            let stripe = layout.stripe().unwrap_or(0);
+            let head = [FIRST_LINES[usize::from(*gathers)].into(), format!("{device} {stripe}")];
+            let members = self.replicas().map(|only| format!("{} {}", only.node, only.token));
+            return head.into_iter().chain(members).collect();
+        }
+        let head = [
+            FIRST_LINES[2].into(),
+            format!("{device} {generation} {gathers}"),
+            geometry.to_string(),
+        ];
+        let describe =
+            |Replica { node, token, is_current }: &Replica| format!("{node} {token} {is_current}");
+        let sets = sets.iter().map(|set| set.iter().map(describe).collect::<Vec<_>>().join("; "));
+        head.into_iter().chain(sets).collect()
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let mut lines = text.lines();
+        let first = lines.next()?;
+        let version = FIRST_LINES.iter().position(|known| *known == first)? + 1;
+        let mut words = lines.next()?.split(' ');
+        let device = words.next()?.to_owned();
+        let number: u64 = words.next()?.parse().ok()?;
+        let geometry =
+            if version == 3 { Some(lines.next()?.parse::<Geometry>().ok()?) } else { None };
+        let set = |line: &str| line.split("; ").map(Replica::parse).collect::<Option<Vec<_>>>();
+        let sets: Vec<_> = lines.map(set).collect::<Option<_>>()?;
+        if let Some(geometry) = geometry {
+            let gathers = words.next()?.parse().ok()?;
+            let is_whole = geometry.sets() == sets.len();
+            return is_whole.then_some(Self {
+                device,
+                geometry,
+                sets,
+                generation: number,
+                gathers,
+            });
+        }
+        let layout = match number {
+            0 if sets.len() == 1 => Layout::PLAIN,
+            stripe => Layout::striped(sets.len(), stripe).ok()?,
+        };
+        let geometry = Geometry::new(layout, MAX_VOLUME_BYTES);
+        Some(Self { device, geometry, sets, generation: 0, gathers: version == 2 })
+    }
+}
+
+impl Replica {
+    fn parse(text: &str) -> Option<Self> {
+        let mut words = text.split(' ');
+        Some(Self {
+            node: words.next()?.parse().ok()?,
+            token: words.next()?.parse().ok()?,
+            is_current: words.next().map_or(Ok(true), str::parse).ok()?,
+        })
+    }
+}
+
+impl Published {
+    /// A reader sees the old record or the new one.
+    pub fn replace(&mut self, attached: &Attached) -> io::Result<()> {
+        self._locked = attached.write(&self.path)?;
+        Ok(())
     }
 }
 
@@ -86,6 +157,24 @@ impl Drop for Published {
         // Left behind, it is ignored for being unlocked.
         drop(fs::remove_file(&self.path));
     }
+}
+
+/// Also returns whether it is locked. One that was replaced just after it was opened has lost its lock, and says nothing.
+fn open_record(run_dir: &Path, device_number: u64) -> Option<(File, bool)> {
+    loop {
+        let file = File::open(record_path(run_dir, device_number)).ok()?;
+        match file.try_lock_shared() {
+            Err(TryLockError::WouldBlock) => return Some((file, true)),
+            Err(TryLockError::Error(_)) => return None,
+            Ok(()) if file.metadata().ok()?.nlink() > 0 => return Some((file, false)),
+            Ok(()) => {}
+        }
+    }
+}
+
+/// The socket on which a volume's attach takes the commands of `spiral volume`.
+pub fn command_socket(run_dir: &Path, device_number: u64) -> PathBuf {
+    record_path(run_dir, device_number).with_extension("sock")
 }
 
 /// Creates a directory, and those above it, that other users can enter whatever the umask is.
@@ -113,14 +202,25 @@ mod tests {
     #[test]
     fn a_record_counts_only_while_its_attach_lives() {
         let dir = tempfile::tempdir().unwrap();
-        let members = vec![("[fd00::1]:7".parse().unwrap(), u128::MAX), ("b".parse().unwrap(), 2)];
-        let record = Attached {
+        let replica =
+            |node: &str, token| Replica { node: node.parse().unwrap(), token, is_current: true };
+        let mut record = Attached {
             device: "loop3".into(),
-            layout: Layout::striped(2, 1 << 20).unwrap(),
-            members,
+            geometry: Geometry::new(Layout::striped(2, 1 << 20).unwrap(), MAX_VOLUME_BYTES),
+            sets: vec![vec![replica("[fd00::1]:7", u128::MAX)], vec![replica("b", 2)]],
+            generation: 0,
             gathers: true,
         };
-        let published = record.publish(dir.path(), 0x703).unwrap();
+        let mut published = record.publish(dir.path(), 0x703).unwrap();
+        assert_eq!(Attached::find(dir.path(), 0x703), Some(record.clone()));
+        assert!(
+            fs::read_to_string(&published.path)
+                .unwrap()
+                .starts_with("spiral-volume 2\nloop3 1048576\n")
+        );
+        record.sets[1].push(Replica { is_current: false, ..replica("c", 3) });
+        record.generation = 1;
+        published.replace(&record).unwrap();
         assert_eq!(Attached::find(dir.path(), 0x703), Some(record));
         assert_eq!(Attached::find(dir.path(), 0x704), None);
 

@@ -29,9 +29,11 @@ impl Verifier {
     /// each write that the attach has failed. Anyone's read may have taken the kernel's one report of that.
     pub fn of(&self, file: &Metadata) -> u64 {
         let attach = Attached::find(&self.run_dir, file.dev());
+        let tokens: Vec<_> =
+            attach.iter().flat_map(Attached::replicas).map(|copy| copy.token).collect();
         let mut hasher = DefaultHasher::new();
         let losses = Losses::read(&self.run_dir, file.dev());
-        (self.epoch.load(SeqCst), attach.map(|attach| attach.members), losses).hash(&mut hasher);
+        (self.epoch.load(SeqCst), tokens, losses).hash(&mut hasher);
         hasher.finish()
     }
 

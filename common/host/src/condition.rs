@@ -32,9 +32,12 @@ pub struct Condition {
     pub fault: Option<String>,
     /// What a program without privileges can still write. `None` on a volume that is meant to be read-only.
     pub free_bytes: Option<u64>,
+    pub size_bytes: u64,
     pub members: Vec<MemberCondition>,
+    pub comparison: Comparison,
+    /// Whether the report is so old that attach must be frozen.
     #[serde(skip)]
-    is_stale: bool,
+    pub is_stale: bool,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
@@ -47,6 +50,37 @@ pub struct MemberCondition {
     pub trouble: Option<String>,
     /// The latest request that its node failed, and how long ago.
     pub error: Option<(String, Duration)>,
+    /// The number of its mirror set. An older attach gives none, since each of its members is one.
+    pub set: Option<usize>,
+    pub state: MemberState,
+    /// What must be compared with another copy before it is current, and how much that was at the most.
+    pub behind_bytes: u64,
+    pub most_behind_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MemberState {
+    /// It has every write.
+    #[default]
+    Current,
+    /// It gets the new writes, and is catching up with the old ones.
+    Rebuilding,
+    /// The volume goes on without it.
+    #[serde(other)]
+    Away,
+}
+
+/// How far the volume's copies are known to be equal.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Comparison {
+    /// New space that has yet to be made equal. What is written there is on all copies.
+    pub new_bytes: u64,
+    /// What a scrub that is under way has left.
+    pub scrub_left_bytes: u64,
+    /// Where the last scrub left the copies different, or no copy could be read.
+    pub damaged_bytes: u64,
 }
 
 /// What the volume has lost since it was attached.
@@ -65,14 +99,6 @@ pub struct Reporter {
 }
 
 impl Condition {
-    pub fn new(
-        fault: Option<String>,
-        free_bytes: Option<u64>,
-        members: Vec<MemberCondition>,
-    ) -> Self {
-        Self { fault, free_bytes, members, is_stale: false }
-    }
-
     /// `None` if the device's attach, if there is one, is of an older release.
     pub fn read(run_dir: &Path, device_number: u64) -> Option<Self> {
         let file =
@@ -84,7 +110,41 @@ impl Condition {
 
     /// Whether I/O on the volume can be expected to end soon.
     pub fn is_answering(&self) -> bool {
-        !self.is_stale && self.members.iter().all(|member| member.silence < SILENT_AFTER)
+        let answers = |member| self.is_covered(member) || member.silence < SILENT_AFTER;
+        !self.is_stale && self.members.iter().all(answers)
+    }
+
+    /// What leaves the volume working, but less safe. Each is the rest of a sentence that begins with the volume.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for member in self.members.iter().filter(|member| self.is_covered(member)) {
+            let export = &member.export;
+            if member.is_missing() {
+                let why = member.trouble.as_ref().map_or(String::new(), |why| format!(": {why}"));
+                warnings.push(format!("is degraded, since {export} is away{why}"));
+            } else if member.state == MemberState::Rebuilding {
+                warnings.push(format!(
+                    "is degraded while {export} is rebuilt; {}% is done",
+                    member.percent_done()
+                ));
+            }
+            warnings.extend(member.recent_error());
+        }
+        if let bytes @ 1.. = self.comparison.damaged_bytes {
+            warnings.push(format!("has {bytes} bytes that differ between its copies, or that none can read; see `spiral volume scrub`"));
+        }
+        warnings
+    }
+
+    /// Whether another copy that answers has all that this member has.
+    fn is_covered(&self, member: &MemberCondition) -> bool {
+        self.members.iter().any(|other| {
+            other.export != member.export
+                && other.set.is_some()
+                && other.set == member.set
+                && other.state == MemberState::Current
+                && other.silence < SILENT_AFTER
+        })
     }
 
     /// Each is the rest of a sentence that begins with the volume.
@@ -96,7 +156,8 @@ impl Condition {
         if self.free_bytes.is_some_and(|free| free < FULL_BELOW_BYTES) {
             problems.push("is full".into());
         }
-        for MemberCondition { export, silence, trouble, error } in &self.members {
+        for member in self.members.iter().filter(|member| !self.is_covered(member)) {
+            let MemberCondition { export, silence, trouble, .. } = member;
             if *silence >= SILENT_AFTER {
                 let why = trouble.as_ref().map_or(String::new(), |trouble| format!(": {trouble}"));
                 problems.push(format!(
@@ -104,12 +165,30 @@ impl Condition {
                     silence.as_secs()
                 ));
             }
-            if let Some((error, age)) = error.as_ref().filter(|(_, age)| *age < ERROR_MEMORY) {
-                problems
-                    .push(format!("had an I/O error on {export} {} s ago: {error}", age.as_secs()));
-            }
+            problems.extend(member.recent_error());
         }
         problems
+    }
+}
+
+impl MemberCondition {
+    /// Whether its node is out of reach, or silent.
+    pub fn is_missing(&self) -> bool {
+        self.state == MemberState::Away
+            || self.silence >= SILENT_AFTER
+            || self.state == MemberState::Current && self.trouble.is_some()
+    }
+
+    /// How far its rebuild has come.
+    pub fn percent_done(&self) -> u64 {
+        let left = u128::from(self.behind_bytes) * 100;
+        let left = left.div_ceil(self.most_behind_bytes.max(self.behind_bytes).max(1).into());
+        100 - u64::try_from(left).unwrap_or(100)
+    }
+
+    fn recent_error(&self) -> Option<String> {
+        let (error, age) = self.error.as_ref().filter(|(_, age)| *age < ERROR_MEMORY)?;
+        Some(format!("had an I/O error on {} {} s ago: {error}", self.export, age.as_secs()))
     }
 }
 

@@ -122,6 +122,12 @@ pub struct Volume {
     pub members: Vec<RemoteExport>,
     #[serde(default, deserialize_with = "stripe")]
     pub stripe: Option<Size>,
+    /// How many of the members in a row hold the same bytes, when the volume is formatted.
+    #[serde(default = "one_copy", deserialize_with = "copies")]
+    pub copies: u8,
+    /// How fast each mirror set is rebuilt or scrubbed, in bytes a second.
+    #[serde(default = "rebuild_rate", deserialize_with = "rate")]
+    pub rebuild_rate: Size,
     #[serde(default)]
     pub read_only: bool,
     #[serde(default)]
@@ -133,11 +139,15 @@ pub struct Volume {
 }
 
 impl Volume {
+    pub const MAX_COPIES: u8 = 3;
+
     pub fn new(mount: PathBuf, members: Vec<RemoteExport>) -> Self {
         Self {
             mount,
             members,
             stripe: None,
+            copies: one_copy(),
+            rebuild_rate: rebuild_rate(),
             read_only: false,
             options: Default::default(),
             driver: Default::default(),
@@ -363,6 +373,27 @@ fn index() -> Vec<String> {
 
 fn commit_log_size() -> Size {
     Size(64 << 20)
+}
+
+fn one_copy() -> u8 {
+    1
+}
+
+fn copies<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u8, D::Error> {
+    let copies = u8::try_from(i64::deserialize(deserializer)?).ok();
+    copies
+        .filter(|copies| (1..=Volume::MAX_COPIES).contains(copies))
+        .ok_or(D::Error::custom("a volume has 1, 2 or 3 copies"))
+}
+
+fn rebuild_rate() -> Size {
+    Size(100 << 20)
+}
+
+fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
+    Some(Size::deserialize(deserializer)?)
+        .filter(|size| size.0 >= 1 << 20)
+        .ok_or(D::Error::custom("the rate is in bytes a second, and at least 1MiB"))
 }
 
 fn node_timeout() -> Period {

@@ -4,10 +4,12 @@
 //! and what a newer one adds is kept, so that it can be passed on.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
 use crate::NodeAddress;
+use crate::condition::{Comparison, MemberState};
 
 /// How often each thing has happened, by its reason.
 pub type Tally = BTreeMap<String, u64>;
@@ -21,6 +23,9 @@ pub struct Status {
     pub holds: u64,
     /// How many holds have used the proof of another, for the same file.
     pub shared_holds: u64,
+    /// How many pins have gone over to another copy, and how many have got a new spare after a node's return.
+    pub moved_pins: u64,
+    pub late_spares: u64,
     pub ports: Vec<u16>,
     pub third_party_bytes: u64,
     /// File bytes whose placeholders are granted, and have yet to leave their sockets.
@@ -33,6 +38,8 @@ pub struct Status {
     pub resets: Tally,
     pub io_errors: Tally,
     pub nodes: Vec<Node>,
+    /// The redirector leaves this empty, and the tools fill it in.
+    pub volumes: Vec<Volume>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub threshold_bytes: Option<u64>,
     pub uptime_seconds: u64,
@@ -96,6 +103,60 @@ pub struct Node {
     pub io_errors: Tally,
     #[serde(flatten)]
     pub unknown: serde_json::Map<String, serde_json::Value>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Volume {
+    pub mount: PathBuf,
+    pub state: VolumeState,
+    pub size_bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub free_bytes: Option<u64>,
+    pub members: Vec<Member>,
+    #[serde(flatten)]
+    pub comparison: Comparison,
+    /// These are sentences. A problem keeps clients from the volume, and a warning does not.
+    pub problems: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum VolumeState {
+    Healthy,
+    /// All members are there, and one is catching up.
+    Rebuilding,
+    /// A member is away or silent.
+    Degraded,
+    /// It is not attached.
+    #[default]
+    Absent,
+}
+
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Member {
+    pub export: String,
+    /// The number of its mirror set.
+    pub set: usize,
+    pub state: MemberState,
+    /// What a rebuild has yet to compare, and how far it has come.
+    pub behind_bytes: u64,
+    pub percent_done: u64,
+}
+
+impl VolumeState {
+    pub const ALL: [Self; 4] = [Self::Healthy, Self::Rebuilding, Self::Degraded, Self::Absent];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Rebuilding => "rebuilding",
+            Self::Degraded => "degraded",
+            Self::Absent => "absent",
+        }
+    }
 }
 
 impl Status {

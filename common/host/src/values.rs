@@ -186,6 +186,12 @@ impl fmt::Display for RemoteExport {
     }
 }
 
+impl serde::Serialize for RemoteExport {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
 /// Where a directory appears to clients: `/`, `/vol0`, `/pub/iso`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct UrlPath(Vec<String>);

@@ -1,0 +1,185 @@
+//! What each leg's node keeps about its mirror set, and which legs may be trusted when the volume is attached.
+//!
+//! This is a stored format: the line `spiral-mirror 1`, and then one JSON object.
+//!
+//! A record reaches the legs that are current before any other, and a leg is written off only by a record on those that
+//! stay. So if every leg is there that the newest record at hand calls current, there is no newer one. Otherwise
+//! the missing leg may have gone on alone, and only the operator can say that it has not.
+
+use serde::{Deserialize, Serialize};
+use spiral_host::RemoteExport;
+
+use super::regions::Regions;
+
+const FIRST_LINE: &str = "spiral-mirror 1\n";
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Record {
+    /// It is random, and the same in all of a volume's records.
+    pub volume: u64,
+    /// The number of the mirror set in its volume.
+    pub set: usize,
+    /// The id of the leg that keeps this record.
+    pub leg: u64,
+    pub version: Version,
+    /// Only the first set has it.
+    pub shape: Option<Shape>,
+    pub legs: Vec<LegRecord>,
+    /// Where writes may have reached some legs and not others.
+    pub dirty: Regions,
+    /// Space that is new to the volume, and where no write has made the legs equal.
+    pub unsynced: Regions,
+}
+
+/// Of two records of a set, the greater is the newer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub struct Version {
+    /// How often the operator has had a current leg written off.
+    pub overrides: u64,
+    pub attaches: u64,
+    /// How many records this attach has stored.
+    pub stores: u64,
+}
+
+/// What makes a volume of the sets.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Shape {
+    /// A [`Geometry`](nbd_proto::geometry::Geometry), as text.
+    pub geometry: String,
+    /// Where to look for the other sets.
+    pub members: Vec<RemoteExport>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct LegRecord {
+    /// It is random, and stays the same if the node gets another address.
+    pub id: u64,
+    pub export: RemoteExport,
+    /// Whether it has every write that was acknowledged.
+    pub is_current: bool,
+    /// Where else it may differ from the current legs.
+    pub behind: Regions,
+    /// The leg that leaves once this one is current.
+    pub replaces: Option<u64>,
+}
+
+/// Why a set cannot be used.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Unusable {
+    NoRecord,
+    /// This current leg is missing, and another is there.
+    MayBeNewer(RemoteExport),
+    /// All current legs are missing, and this is one.
+    NoneCurrent(RemoteExport),
+}
+
+impl Record {
+    /// The record of a disk that a volume is about to take, and that is in none of its sets yet.
+    pub fn reserving(volume: u64) -> Self {
+        Self {
+            volume,
+            set: usize::from(u16::MAX),
+            leg: 0,
+            version: Version::default(),
+            shape: None,
+            legs: Vec::new(),
+            dirty: Regions::default(),
+            unsynced: Regions::default(),
+        }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        (FIRST_LINE.to_owned() + &serde_json::to_string(self).expect("it has no map")).into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, String> {
+        let json = bytes.strip_prefix(FIRST_LINE.as_bytes());
+        let json = json.ok_or("its mirror record is damaged, or from a later release")?;
+        serde_json::from_slice(json)
+            .map_err(|error| format!("its mirror record is damaged: {error}"))
+    }
+
+    /// Every export that it names.
+    pub fn exports(&self) -> impl Iterator<Item = &RemoteExport> {
+        let others = self.shape.iter().flat_map(|shape| &shape.members);
+        self.legs.iter().map(|leg| &leg.export).chain(others)
+    }
+
+    /// The record to go on from, given those that were `found` on a set of `size` bytes. With `may_degrade`, missing
+    /// legs are written off.
+    pub fn elect(found: &[&Self], size: u64, may_degrade: bool) -> Result<Self, Unusable> {
+        let mut record =
+            (*found.iter().max_by_key(|record| record.version).ok_or(Unusable::NoRecord)?).clone();
+        let is_there = |leg: &LegRecord| found.iter().any(|record| record.leg == leg.id);
+        let has_current = record.legs.iter().any(|leg| leg.is_current && is_there(leg));
+        for leg in record.legs.iter_mut().filter(|leg| leg.is_current && !is_there(leg)) {
+            if !has_current {
+                return Err(Unusable::NoneCurrent(leg.export.clone()));
+            }
+            if !may_degrade {
+                return Err(Unusable::MayBeNewer(leg.export.clone()));
+            }
+            leg.is_current = false;
+            record.version.overrides += 1;
+        }
+        if found.iter().all(|earlier| earlier.version.overrides < record.version.overrides) {
+            // Whatever a missing leg did alone, it may have shared with any other that is not current here.
+            let others = record.legs.iter_mut().filter(|leg| !leg.is_current);
+            others.for_each(|leg| leg.behind = Regions::of(0..size));
+        }
+        record.version =
+            Version { attaches: record.version.attaches + 1, stores: 0, ..record.version };
+        record.settle_dirty();
+        Ok(record)
+    }
+
+    /// After a crash, any leg may have writes that the others lack. The first is taken as it is, and the others follow it.
+    fn settle_dirty(&mut self) {
+        let dirty = std::mem::take(&mut self.dirty);
+        let first = self.legs.iter().position(|leg| leg.is_current);
+        for (index, leg) in self.legs.iter_mut().enumerate() {
+            if Some(index) != first && !dirty.is_empty() {
+                leg.is_current = false;
+                leg.behind.add_all(&dirty);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const STORED: &str = concat!(
+        "spiral-mirror 1\n",
+        r#"{"volume":7,"set":0,"leg":1,"version":{"overrides":0,"attaches":2,"stores":9},"#,
+        r#""shape":{"geometry":"0 1 0 0 4096","members":[]},"legs":["#,
+        r#"{"id":1,"export":"a:10809/d","is_current":true,"behind":[],"replaces":null},"#,
+        r#"{"id":2,"export":"b:10809/d","is_current":true,"behind":[],"replaces":null}],"#,
+        r#""dirty":[[0,512]],"unsynced":[]}"#
+    );
+
+    #[test]
+    fn version_1_opens_and_is_written_back_unchanged() {
+        assert_eq!(Record::decode(STORED.as_bytes()).unwrap().encode(), STORED.as_bytes());
+        let later = STORED.replace("mirror 1", "mirror 2");
+        assert!(Record::decode(later.as_bytes()).unwrap_err().contains("later release"));
+    }
+
+    #[test]
+    fn a_missing_leg_is_passed_over_only_if_it_is_known_to_be_stale_or_the_operator_says_so() {
+        let mut first = Record::decode(STORED.as_bytes()).unwrap();
+        let second = Record { leg: 2, ..first.clone() };
+        let [a, b] = [0, 1].map(|index| first.legs[index].export.clone());
+        assert_eq!(Record::elect(&[&first], 4096, false), Err(Unusable::MayBeNewer(b)));
+        let forced = Record::elect(&[&second], 4096, true).unwrap();
+        assert_eq!((forced.legs[0].behind.bytes(), forced.legs[1].is_current), (4096, true));
+
+        first.legs[1].is_current = false;
+        first.version.stores += 1;
+        assert!(Record::elect(&[&first], 4096, false).is_ok() && forced.version > first.version);
+        assert_eq!(Record::elect(&[&second], 4096, false), Err(Unusable::MayBeNewer(a.clone())));
+        let stale = Record { leg: 2, ..first };
+        assert_eq!(Record::elect(&[&stale], 4096, true), Err(Unusable::NoneCurrent(a)));
+    }
+}

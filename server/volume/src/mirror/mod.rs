@@ -1,0 +1,284 @@
+//! A mirror set: one to three *legs*, which are disks on different nodes with the same bytes.
+//!
+//! A leg is *current* if it has every write that was acknowledged. Only those are read or pinned. These rules keep that true:
+//!
+//! 1. A write goes to every leg that is there. Before it does, its region is on record as dirty, so that after a crash
+//!    the legs can be made equal without comparing all of them.
+//! 2. A leg that fails a write or falls silent is written off. The redirector and the other legs' records learn of that
+//!    before any further write is acknowledged.
+//! 3. The last current leg is never written off. The set waits for it, as a volume without copies does.
+//! 4. A leg that returns gets the new writes at once, and the old ones under the same locks. It is current again when
+//!    all that is flushed and on record.
+//!
+//! This file has the reads and writes. `watching` finds the legs that fail and brings them back, `copying` and
+//! `healing` make them equal, and `membership` adds and removes them. Nothing here may be cancelled in mid-course, since a
+//! request that is left behind could land after a later one.
+
+mod copying;
+mod healing;
+mod link;
+mod locks;
+mod membership;
+mod record;
+mod regions;
+#[cfg(test)]
+mod simulation;
+mod state;
+mod watching;
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use nbd_proto::batch;
+use nbd_proto::transmission::{Command, Errno, Request, command_flag};
+use spiral_sys::lock;
+use tracing::warn;
+
+use self::copying::DirectPath;
+pub use self::link::{Failure, Link, Pulse, Site, Standing, Unloaded, load_record, store_record};
+use self::locks::RangeLocks;
+pub use self::membership::{Claimed, LegView, Refused, random_id};
+pub use self::record::{Record, Shape, Unusable, Version};
+use self::state::{Role, State};
+use crate::Backing;
+
+/// Stretches of this size are read from the legs in turn.
+const READ_STRETCH_BYTES: u64 = 4 << 20;
+
+pub struct Mirror<S: Site> {
+    site: Arc<S>,
+    /// Its number in the volume.
+    number: usize,
+    state: Mutex<State<S::Link>>,
+    locks: RangeLocks,
+    /// Records are stored one at a time.
+    storing: tokio::sync::Mutex<()>,
+    direct_path: Mutex<DirectPath>,
+}
+
+type Links<S> = Vec<Arc<<S as Site>::Link>>;
+
+impl<S: Site> Backing for Mirror<S> {
+    fn size(&self) -> u64 {
+        lock(&self.state).size
+    }
+
+    async fn execute(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
+        let result = match request.command {
+            Command::Read => self.read(request).await,
+            Command::Flush => self.flush().await.map(|()| data),
+            _ => self.write(request, data).await.map(|()| Bytes::new()),
+        };
+        if result.as_ref().is_err_and(|errno| !is_declined(*errno)) {
+            self.look_for_failures();
+            if request.command != Command::Read {
+                self.site.note_failed_write();
+            }
+        }
+        result
+    }
+}
+
+impl<S: Site> Mirror<S> {
+    /// Tries the current legs in turn. A node that fails a read reports it, and `healing` repairs it.
+    async fn read(&self, request: Request) -> Result<Bytes, Errno> {
+        let mut tried = Links::<S>::new();
+        let mut result = Err(Errno::IO);
+        while result.is_err() {
+            let Some(link) = self.choose_reader(request.offset, &tried) else { break };
+            result = link.call(request, Bytes::new()).await;
+            tried.push(link);
+        }
+        result
+    }
+
+    fn choose_reader(&self, offset: u64, tried: &Links<S>) -> Option<Arc<S::Link>> {
+        let state = lock(&self.state);
+        let current = state.current().map(|(_, link)| link);
+        let left: Vec<_> =
+            current.filter(|link| !tried.iter().any(|other| Arc::ptr_eq(link, other))).collect();
+        let turn = (offset / READ_STRETCH_BYTES).checked_rem(left.len() as u64)?;
+        Some(left[usize::try_from(turn).ok()?].clone())
+    }
+
+    async fn flush(&self) -> Result<(), Errno> {
+        let links = lock(&self.state).links();
+        let flush = async |link: Arc<S::Link>| match link.has_unflushed_writes() {
+            true => self.call(&link, Request::new(Command::Flush, 0, 0), Bytes::new()).await,
+            false => Ok(()),
+        };
+        let results = join_all(links.iter().cloned().map(flush)).await;
+        self.conclude(&links, results).await
+    }
+
+    async fn write(&self, mut request: Request, data: Bytes) -> Result<(), Errno> {
+        let ranges = written_ranges(&request, &data)?;
+        let _locked = self.locks.acquire(&ranges).await;
+        let links = loop {
+            let links = lock(&self.state).begin_write(&ranges);
+            match links {
+                Some(links) => break links,
+                None => self.store().await?,
+            }
+        };
+        // What a trim leaves behind is up to each disk, so copies are zeroed instead, where that is cheap.
+        let is_advice = request.command == Command::Trim;
+        if is_advice && links.len() > 1 {
+            request.command = Command::WriteZeroes;
+            request.flags |= command_flag::FAST_ZERO;
+        }
+        let mut results =
+            join_all(links.iter().map(|link| self.call(link, request, data.clone()))).await;
+        if results.iter().any(Result::is_ok) {
+            let plain = Request { flags: request.flags & !command_flag::FAST_ZERO, ..request };
+            for (link, result) in links.iter().zip(&mut results) {
+                if result.is_err_and(is_declined) {
+                    *result = link.call(plain, data.clone()).await.map(drop);
+                    if let Err(errno) = *result {
+                        self.note_error(link, plain.command, errno);
+                    }
+                }
+            }
+        }
+        match self.conclude(&links, results).await {
+            Err(Errno::NOTSUP) if is_advice => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Carries out a request that every leg must take.
+    async fn call(&self, link: &Arc<S::Link>, request: Request, data: Bytes) -> Result<(), Errno> {
+        let result = link.call(request, data).await.map(drop);
+        if let Some(errno) = result.err().filter(|errno| !is_declined(*errno)) {
+            self.note_error(link, request.command, errno);
+        }
+        result
+    }
+
+    fn note_error(&self, link: &Arc<S::Link>, command: Command, errno: Errno) {
+        match link.pulse().failure {
+            Some(failure) => self.expel(link, failure.why, false),
+            None => self.expel(link, format!("{command:?} failed: {errno}"), true),
+        };
+    }
+
+    /// The outcome of a request that went to all of `links`: that of the current legs, once they are alone on record.
+    async fn conclude(
+        &self,
+        links: &Links<S>,
+        results: Vec<Result<(), Errno>>,
+    ) -> Result<(), Errno> {
+        let outcomes = links.iter().zip(results);
+        let mut outcome = None;
+        let mut have_it = Vec::new();
+        for (link, result) in outcomes {
+            if result.is_ok() {
+                have_it.push(link);
+            }
+            if lock(&self.state).is_current(link) {
+                outcome = Some(outcome.unwrap_or(Ok(())).and(result));
+            }
+        }
+        // With none of them left, a leg has taken over that has joined since, and all that it has is flushed.
+        let outcome = outcome.unwrap_or(Ok(()));
+        if outcome.is_err() {
+            for link in have_it {
+                self.expel(link, "it took a write that the current copy failed".into(), false);
+            }
+        }
+        let owed = lock(&self.state).owed;
+        self.store_up_to(owed).await.and(outcome)
+    }
+
+    /// Writes a leg off, unless it is the last that is current. Returns whether the set now does without this link.
+    fn expel(&self, link: &Arc<S::Link>, why: String, is_disks_fault: bool) -> bool {
+        self.change(|state| {
+            let Some(leg) = state.leg_of(link) else { return true };
+            let id = leg.id;
+            if leg.role == Role::Current && !state.can_spare(id) || state.is_closed {
+                return false;
+            }
+            state.write_off(id);
+            link.abandon();
+            if let Some(leg) = state.leg(id) {
+                warn!("{}: going on without this copy: {why}", leg.export);
+                leg.former = Some(link.clone());
+                leg.trouble = Some(why);
+                leg.disk_failures = if is_disks_fault { leg.disk_failures + 1 } else { 0 };
+            }
+            true
+        })
+    }
+
+    /// Works on the state, and tells the redirector before anything else can see the change.
+    fn change<T>(&self, work: impl FnOnce(&mut State<S::Link>) -> T) -> T {
+        let mut state = lock(&self.state);
+        let result = work(&mut state);
+        if std::mem::take(&mut state.is_unpublished) {
+            self.site.publish(self.number, state.replicas());
+        }
+        result
+    }
+
+    /// Returns once the state as it is now is on record.
+    async fn store(&self) -> Result<(), Errno> {
+        let changes = lock(&self.state).changes;
+        self.store_up_to(changes).await
+    }
+
+    async fn store_up_to(&self, wanted: u64) -> Result<(), Errno> {
+        if lock(&self.state).stored >= wanted || !self.site.is_writable() {
+            return Ok(());
+        }
+        let _turn = self.storing.lock().await;
+        let (changes, mut dirty, current, others) = {
+            let mut state = lock(&self.state);
+            if state.stored >= wanted {
+                return Ok(());
+            }
+            state.version.stores += 1;
+            let records = |is_current| -> Vec<_> {
+                let legs =
+                    state.legs.iter().filter(|leg| (leg.role == Role::Current) == is_current);
+                legs.filter_map(|leg| leg.link.clone().zip(state.record(self.number, leg.id)))
+                    .collect()
+            };
+            (state.changes, state.dirty.clone(), records(true), records(false))
+        };
+        let last_stored = current.first().map(|(_, record)| record.clone());
+        self.store_on(current).await?;
+        self.store_on(others).await?;
+        let mut state = lock(&self.state);
+        dirty.keep_only(&state.dirty);
+        state.covered = dirty;
+        state.stored = changes;
+        state.last_stored = last_stored;
+        Ok(())
+    }
+
+    /// It fails only if a leg does that the set cannot do without.
+    async fn store_on(&self, records: Vec<(Arc<S::Link>, Record)>) -> Result<(), Errno> {
+        let store = async |(link, record): (Arc<S::Link>, Record)| {
+            let Err(errno) = store_record(&*link, Some(&record)).await else { return Ok(()) };
+            self.note_error(&link, Command::StoreRecord, errno);
+            if lock(&self.state).leg_of(&link).is_some() { Err(errno) } else { Ok(()) }
+        };
+        join_all(records.into_iter().map(store)).await.into_iter().collect()
+    }
+}
+
+/// Whether an error only says that a node cannot do such a thing, and has changed nothing.
+fn is_declined(errno: Errno) -> bool {
+    matches!(errno, Errno::INVAL | Errno::NOTSUP)
+}
+
+fn written_ranges(request: &Request, data: &[u8]) -> Result<Vec<Range<u64>>, Errno> {
+    let span = |offset, len| offset..offset + len;
+    if request.command != Command::Batch {
+        return Ok(vec![span(request.offset, request.len.into())]);
+    }
+    let writes = batch::decode(data, u64::MAX).map_err(|_| Errno::INVAL)?;
+    Ok(writes.into_iter().map(|(offset, data)| span(offset, data.len() as u64)).collect())
+}

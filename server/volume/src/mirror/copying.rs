@@ -1,0 +1,171 @@
+//! Makes one piece of some legs equal: compares their digests, and copies the blocks that differ.
+//!
+//! The bytes go from node to node. They pass through the server only while that path is blocked.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use nbd_proto::mirroring::{BLOCK_BYTES, Digest, Source, Ticket};
+use nbd_proto::transmission::{Command, Errno, Request};
+use spiral_host::logging::RateLimit;
+use spiral_sys::lock;
+use tokio::time::{Instant, sleep_until};
+use tracing::warn;
+
+use super::link::{Link, Site};
+use super::regions::Regions;
+use super::state::{Role, State};
+use super::{Links, Mirror};
+
+/// One failure may be a node's restart. This many in a row mean that the path is blocked.
+const MAX_DIRECT_FAILURES: u32 = 2;
+const RETRY_DIRECT_AFTER: Duration = Duration::from_secs(30);
+/// Zeros are mostly holes, which cost no read, so they count for this much less against the rate.
+const ZEROS_DISCOUNT: u64 = 64;
+
+/// What is known of the way between the nodes.
+#[derive(Default)]
+pub struct DirectPath {
+    failures: u32,
+    blocked_until: Option<Instant>,
+}
+
+/// What became of a piece.
+#[derive(Default)]
+pub struct Levelled {
+    /// Where a leg was overwritten.
+    pub copied: Regions,
+    /// Where no leg could be chosen.
+    pub undecided: Regions,
+}
+
+/// Blocks in a row that one leg is to get from another.
+struct Run {
+    from: usize,
+    is_zeros: bool,
+    range: Range<u64>,
+}
+
+impl<S: Site> Mirror<S> {
+    /// Levels a piece among the legs that `select` gives, once no write is under way there. `choose` is given a block's
+    /// range and its digest on each leg, and returns the leg that is right. This takes as long as the rate demands.
+    pub(super) async fn level(
+        &self,
+        piece: Range<u64>,
+        select: impl FnOnce(&mut State<S::Link>) -> Option<Links<S>>,
+        choose: impl Fn(&Range<u64>, &[Digest]) -> Option<usize>,
+    ) -> Result<Levelled, Errno> {
+        let started = Instant::now();
+        let locked = self.locks.acquire(std::slice::from_ref(&piece)).await;
+        let links = select(&mut lock(&self.state)).ok_or(Errno::IO)?;
+        let ask = ranged(Command::Digest, &piece);
+        let answers = join_all(links.iter().map(|link| link.call(ask, Bytes::new()))).await;
+        let digests = answers.into_iter().map(|answer| Ok(Digest::decode_all(&answer?)));
+        let digests = digests.collect::<Result<Vec<_>, Errno>>()?;
+
+        let mut levelled = Levelled::default();
+        let mut runs: Vec<Vec<Run>> = links.iter().map(|_| Vec::new()).collect();
+        let mut cost_bytes = 0;
+        for (index, start) in piece.clone().step_by(BLOCK_BYTES as usize).enumerate() {
+            let block = start..piece.end.min(start + u64::from(BLOCK_BYTES));
+            let found: Vec<_> = digests.iter().map(|digests| digests[index]).collect();
+            let is_empty = found.iter().all(|digest| *digest == Digest::ZEROS);
+            cost_bytes += (block.end - start) / if is_empty { ZEROS_DISCOUNT } else { 1 };
+            let Some(from) =
+                choose(&block, &found).filter(|from| found[*from] != Digest::UNREADABLE)
+            else {
+                levelled.undecided.add(block);
+                continue;
+            };
+            for (runs, _) in runs.iter_mut().zip(&found).filter(|(_, its)| **its != found[from]) {
+                let is_zeros = found[from] == Digest::ZEROS;
+                match runs.last_mut() {
+                    Some(last)
+                        if (last.from, last.is_zeros, last.range.end)
+                            == (from, is_zeros, start) =>
+                    {
+                        last.range.end = block.end
+                    }
+                    _ => runs.push(Run { from, is_zeros, range: block.clone() }),
+                }
+            }
+        }
+        for (target, runs) in links.iter().zip(runs) {
+            for run in runs {
+                self.copy(&links[run.from], target, &run).await?;
+                levelled.copied.add(run.range);
+            }
+        }
+        drop(locked);
+        let nanoseconds = cost_bytes * 1_000_000_000 / self.site.rebuild_rate();
+        sleep_until(started + Duration::from_nanos(nanoseconds)).await;
+        Ok(levelled)
+    }
+
+    async fn copy(
+        &self,
+        source: &Arc<S::Link>,
+        target: &Arc<S::Link>,
+        run: &Run,
+    ) -> Result<(), Errno> {
+        let range = &run.range;
+        let id = lock(&self.state).leg_of(target).ok_or(Errno::IO)?.id;
+        let (command, result) = if run.is_zeros {
+            (
+                Command::WriteZeroes,
+                target.call(ranged(Command::WriteZeroes, range), Bytes::new()).await,
+            )
+        } else if let Some(pulled) = self.copy_directly(source, target, range).await? {
+            (Command::Pull, pulled)
+        } else {
+            let data = source.call(ranged(Command::Read, range), Bytes::new()).await?;
+            (Command::Write, target.call(ranged(Command::Write, range), data).await)
+        };
+        let Err(errno) = result else { return Ok(()) };
+        self.note_error(target, command, errno);
+        // The write may have been done in part, also on a leg that was current.
+        if let Some(leg) = lock(&self.state).leg(id).filter(|leg| leg.role == Role::Behind) {
+            leg.behind.add(range.clone());
+        }
+        Err(errno)
+    }
+
+    /// Returns the target's answer, or `None` if the nodes do not reach each other. An error is the source's.
+    async fn copy_directly(
+        &self,
+        source: &Arc<S::Link>,
+        target: &Arc<S::Link>,
+        range: &Range<u64>,
+    ) -> Result<Option<Result<Bytes, Errno>>, Errno> {
+        static LOG: RateLimit = RateLimit::new();
+        if lock(&self.direct_path).blocked_until.is_some_and(|until| Instant::now() < until) {
+            return Ok(None);
+        }
+        let node = lock(&self.state).leg_of(source).ok_or(Errno::IO)?.export.node.clone();
+        let key = [self.site.random(), self.site.random()].map(u128::to_be_bytes);
+        let key = key.as_flattened().try_into().expect("two halves make a key");
+        let ticket = Ticket { id: self.site.random(), key };
+        source.call(ranged(Command::Offer, range), ticket.encode().into()).await?;
+        let order = Source { ticket, host: node.host.clone(), port: node.port };
+        let pulled = target.call(ranged(Command::Pull, range), order.encode().into()).await;
+        let mut path = lock(&self.direct_path);
+        if pulled != Err(Errno::HOSTUNREACH) {
+            *path = DirectPath::default();
+            return Ok(Some(pulled));
+        }
+        path.failures += 1;
+        if path.failures >= MAX_DIRECT_FAILURES {
+            path.blocked_until = Some(Instant::now() + RETRY_DIRECT_AFTER);
+            LOG.run(|| warn!("a node cannot reach {node}, so the copy passes through this server"));
+        }
+        Ok(None)
+    }
+}
+
+fn ranged(command: Command, range: &Range<u64>) -> Request {
+    let len = u32::try_from(range.end - range.start).expect("a piece is short");
+    Request::new(command, range.start, len)
+}

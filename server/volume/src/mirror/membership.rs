@@ -1,0 +1,343 @@
+//! The start and the end of a mirror set, and the legs that are added to it and taken away.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use nbd_proto::identity::HEAD_BYTES;
+use nbd_proto::layout::LABEL_AREA_BYTES;
+use nbd_proto::mirroring::Digest;
+use nbd_proto::transmission::{Command, Errno, Request};
+use spiral_host::RemoteExport;
+use spiral_host::condition::{Comparison, MemberState};
+use spiral_sys::lock;
+use tracing::info;
+
+use super::Mirror;
+use super::link::{Link, Site, Standing, store_record};
+use super::locks::RangeLocks;
+use super::record::{Record, Shape};
+use super::regions::Regions;
+use super::state::{Leg, Role, State};
+
+/// A file system's superblock lies in this much of a disk, with or without a label.
+const SUPERBLOCK_REACH_BYTES: u64 = 2 * LABEL_AREA_BYTES;
+const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// An export that is ready to become a leg.
+pub struct Claimed<L> {
+    pub export: RemoteExport,
+    pub token: u128,
+    pub link: Arc<L>,
+}
+
+/// A leg, as it is at one moment.
+pub struct LegView<L> {
+    pub export: RemoteExport,
+    pub state: MemberState,
+    pub link: Option<Arc<L>>,
+    pub trouble: Option<String>,
+    pub behind_bytes: u64,
+    pub most_behind_bytes: u64,
+    /// Whether another leg leaves when this one is current.
+    pub is_replacement: bool,
+}
+
+/// Why a set cannot do as it is asked.
+#[derive(Debug, thiserror::Error)]
+pub enum Refused {
+    #[error("{0} is the only copy that is current")]
+    LastCopy(RemoteExport),
+    #[error("{0} is not a member of the volume")]
+    NoMember(RemoteExport),
+    #[error(
+        "{0} and {1} should be equal, but one was changed or restored outside Spiral. Stop the agent of the wrong one, and attach with --degraded"
+    )]
+    Diverged(Box<RemoteExport>, Box<RemoteExport>),
+    #[error("I/O on the volume failed: {0}")]
+    Disk(#[from] Errno),
+}
+
+impl<S: Site> Mirror<S> {
+    /// A set without records, of legs that hold the same data or none. Call [`Self::start`] next.
+    pub fn new(
+        site: Arc<S>,
+        number: usize,
+        claimed: Vec<Claimed<S::Link>>,
+        size: u64,
+    ) -> Arc<Self> {
+        let leg = |Claimed { export, token, link }| {
+            Leg::new(random_id(&*site), export, token, Role::Current, Some(link))
+        };
+        let mut state = State::new(claimed.into_iter().map(leg).collect(), size);
+        if state.legs.len() > 1 {
+            state.unsynced = Regions::of(0..size);
+        }
+        Self::with_state(site, number, state)
+    }
+
+    /// A set that goes on from an [elected](Record::elect) record. `found` has the legs that are there, by their ids.
+    /// Call [`Self::start`] next.
+    pub fn resume(
+        site: Arc<S>,
+        record: Record,
+        size: u64,
+        mut found: impl FnMut(u64) -> Option<Claimed<S::Link>>,
+    ) -> Arc<Self> {
+        let legs = record.legs.into_iter().map(|known| {
+            let role = if known.is_current { Role::Current } else { Role::Behind };
+            // A read-only volume is never rebuilt.
+            let claimed =
+                (known.is_current || site.is_writable()).then(|| found(known.id)).flatten();
+            let leg = match claimed {
+                Some(Claimed { export, token, link }) => {
+                    Leg::new(known.id, export, token, role, Some(link))
+                }
+                None => Leg::new(known.id, known.export, site.random(), role, None),
+            };
+            Leg {
+                most_behind_bytes: known.behind.bytes(),
+                behind: known.behind,
+                replaces: known.replaces,
+                ..leg
+            }
+        });
+        let state = State {
+            volume: Some(record.volume),
+            version: record.version,
+            shape: record.shape,
+            unsynced: record.unsynced,
+            changes: 1,
+            ..State::new(legs.collect(), size)
+        };
+        Self::with_state(site, record.set, state)
+    }
+
+    /// Puts the set on record if it has one, and begins to look after it.
+    pub async fn start(self: &Arc<Self>) -> Result<(), Refused> {
+        self.require_equal_heads().await?;
+        let current = self.change(|state| {
+            for (leg, link) in state.legs.iter().filter_map(|leg| Some((leg, leg.link.as_ref()?))) {
+                link.set_standing(if leg.role == Role::Current {
+                    Standing::Current
+                } else {
+                    Standing::Behind
+                });
+                if state.legs.len() > 1 {
+                    link.start_heartbeats();
+                }
+            }
+            state.current().map(|(_, link)| link.clone()).collect::<Vec<_>>()
+        });
+        tokio::spawn(self.clone().watch());
+        self.store().await?;
+        let ready = Request::new(Command::Ready, 0, 0);
+        let results =
+            join_all(current.iter().map(|link| self.call(link, ready, Bytes::new()))).await;
+        self.conclude(&current, results).await?;
+        tokio::spawn(self.clone().keep_sweeping());
+        tokio::spawn(self.clone().keep_rebuilding());
+        tokio::spawn(self.clone().keep_repairing());
+        Ok(())
+    }
+
+    /// Leaves every write durable, and no region dirty. Nothing may write meanwhile.
+    pub async fn settle(&self) -> Result<(), Errno> {
+        self.flush().await?;
+        lock(&self.state).touched = Regions::default();
+        self.sweep().await
+    }
+
+    /// Ends its tasks, and gives up its claims.
+    pub async fn close(&self) {
+        let links = self.change(|state| {
+            state.is_closed = true;
+            state.links()
+        });
+        join_all(links.iter().map(|link| link.release())).await;
+    }
+
+    /// From here on, a disk with another id is not taken for a current leg's.
+    pub async fn learn_ids(&self) -> Result<(), Errno> {
+        let head = 0..HEAD_BYTES as u64;
+        let _locked = self.locks.acquire(&[head]).await;
+        let current: Vec<_> = lock(&self.state).current().map(|(_, link)| link.clone()).collect();
+        let results = join_all(current.iter().map(|link| link.learn_id())).await;
+        results.into_iter().reduce(Result::or).unwrap_or(Ok(()))
+    }
+
+    /// Puts the set on record as part of this volume. The first set keeps its `shape`.
+    pub async fn record_as(&self, volume: u64, shape: Option<Shape>) -> Result<(), Errno> {
+        self.change(|state| {
+            state.volume = Some(volume);
+            state.version.attaches = state.version.attaches.max(1);
+            state.shape = shape;
+            state.changes += 1;
+        });
+        self.store().await
+    }
+
+    /// Uses more of each leg. Nothing may be written there until this returns.
+    pub async fn enlarge(&self, size: u64) -> Result<(), Errno> {
+        self.change(|state| {
+            let old = std::mem::replace(&mut state.size, size);
+            if state.legs.len() > 1 {
+                state.unsynced.add(old..size);
+            }
+            state.changes += 1;
+        });
+        self.store().await
+    }
+
+    /// Overwrites a disk with a new leg, which takes the place of the one that it `replaces`. The set must be on record.
+    pub async fn add(
+        &self,
+        claimed: Claimed<S::Link>,
+        replaces: Option<&RemoteExport>,
+    ) -> Result<(), Refused> {
+        let Claimed { export, token, link } = claimed;
+        let id = random_id(&*self.site);
+        self.brand(id, &link).await?;
+        link.set_standing(Standing::Behind);
+        let replaces = replaces.map(|old| self.find(old)).transpose()?;
+        self.change(|state| {
+            let behind = Regions::of(0..state.size);
+            let leg = Leg::new(id, export, token, Role::Behind, Some(link));
+            state.legs.push(Leg { behind, most_behind_bytes: state.size, replaces, ..leg });
+            state.links().iter().for_each(|link| link.start_heartbeats());
+            state.changes += 1;
+            state.is_unpublished = true;
+        });
+        self.store().await?;
+        self.finish_replacements().await;
+        Ok(())
+    }
+
+    /// Takes a leg out. If its node answers, its disk is left as a crash at this moment would leave it.
+    pub async fn remove(&self, export: &RemoteExport) -> Result<(), Refused> {
+        self.remove_leg(self.find(export)?).await
+    }
+
+    pub fn legs(&self) -> Vec<LegView<S::Link>> {
+        let view = |leg: &Leg<S::Link>| LegView {
+            export: leg.export.clone(),
+            state: match leg.role {
+                _ if leg.link.is_none() => MemberState::Away,
+                Role::Current => MemberState::Current,
+                Role::Joining | Role::Behind => MemberState::Rebuilding,
+            },
+            link: leg.link.clone(),
+            trouble: leg.trouble.clone(),
+            behind_bytes: leg.behind.bytes(),
+            most_behind_bytes: leg.most_behind_bytes,
+            is_replacement: leg.replaces.is_some(),
+        };
+        lock(&self.state).legs.iter().map(view).collect()
+    }
+
+    pub fn comparison(&self) -> Comparison {
+        let state = lock(&self.state);
+        Comparison {
+            new_bytes: state.unsynced.bytes(),
+            scrub_left_bytes: state.scrub_left_bytes,
+            damaged_bytes: state.damaged.bytes(),
+        }
+    }
+
+    /// Removes the legs that are replaced, once they add nothing: they are not current, or their replacement is.
+    pub(super) async fn finish_replacements(&self) {
+        let obsolete: Vec<_> = {
+            let state = lock(&self.state);
+            let is_current = |id| state.current().any(|(leg, _)| leg.id == id);
+            let replaced = state.legs.iter().filter_map(|new| Some((new.id, new.replaces?)));
+            replaced
+                .filter(|(new, old)| is_current(*new) || !is_current(*old))
+                .map(|(_, old)| old)
+                .collect()
+        };
+        for id in obsolete.into_iter().filter(|_| self.site.is_writable()) {
+            // After a failure it is tried again.
+            drop(self.remove_leg(id).await);
+        }
+    }
+
+    async fn remove_leg(&self, id: u64) -> Result<(), Refused> {
+        self.flush().await?;
+        let link = self.change(|state| {
+            let Some(export) = state.leg(id).map(|leg| leg.export.clone()) else { return Ok(None) };
+            if !state.can_spare(id) {
+                return Err(Refused::LastCopy(export));
+            }
+            info!("{export}: no longer a member");
+            let link = state.write_off(id);
+            state.legs.retain(|leg| leg.id != id);
+            state.legs.iter_mut().for_each(|leg| _ = leg.replaces.take_if(|old| *old == id));
+            state.is_unpublished = true;
+            Ok(link)
+        })?;
+        let stored = self.store().await;
+        if let Some(link) = link {
+            // Its last record leads an attach that knows only this export to the others.
+            let farewell =
+                lock(&self.state).last_stored.clone().map(|last| Record { leg: id, ..last });
+            if stored.is_ok() {
+                let _: Result<_, _> =
+                    tokio::time::timeout(FAREWELL_TIMEOUT, store_record(&*link, farewell.as_ref()))
+                        .await;
+            }
+            link.release().await;
+        }
+        Ok(stored?)
+    }
+
+    fn find(&self, export: &RemoteExport) -> Result<u64, Refused> {
+        let state = lock(&self.state);
+        let leg = state.legs.iter().find(|leg| leg.export == *export);
+        leg.map(|leg| leg.id).ok_or_else(|| Refused::NoMember(export.clone()))
+    }
+
+    /// A copy that was mounted by itself, or restored from a backup, has another superblock.
+    async fn require_equal_heads(&self) -> Result<(), Refused> {
+        let (current, len) = {
+            let state = lock(&self.state);
+            let len = state.size.min(SUPERBLOCK_REACH_BYTES);
+            let current: Vec<_> =
+                state.current().map(|(leg, link)| (leg.export.clone(), link.clone())).collect();
+            if current.len() == 1 || state.unsynced.overlaps(&(0..len)) {
+                return Ok(());
+            }
+            (current, len)
+        };
+        let ask = Request::new(Command::Digest, 0, len.try_into().map_err(|_| Errno::INVAL)?);
+        let mut heads = Vec::new();
+        for (export, link) in current {
+            heads.push((export, Digest::decode_all(&link.call(ask, Bytes::new()).await?)));
+        }
+        let differ = |(one, other): (&Digest, &Digest)| {
+            one != other && ![one, other].contains(&&Digest::UNREADABLE)
+        };
+        match heads.iter().find(|(_, head)| head.iter().zip(&heads[0].1).any(differ)) {
+            Some((export, _)) => {
+                Err(Refused::Diverged(heads[0].0.clone().into(), export.clone().into()))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn with_state(site: Arc<S>, number: usize, state: State<S::Link>) -> Arc<Self> {
+        Arc::new(Self {
+            site,
+            number,
+            state: Mutex::new(state),
+            locks: RangeLocks::default(),
+            storing: Default::default(),
+            direct_path: Mutex::default(),
+        })
+    }
+}
+
+#[expect(clippy::cast_possible_truncation, reason = "any random bits will do")]
+pub fn random_id(site: &impl Site) -> u64 {
+    site.random() as u64
+}

@@ -4,32 +4,40 @@
 //! disk. It then replays the unflushed writes in order, says that it is ready for pins, and resends what was never answered.
 
 use std::io;
-use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::handshake::{Claim, reply};
-use nbd_proto::identity;
+use nbd_proto::mirroring::Digest;
 use nbd_proto::transmission::{Command, Errno, Reply, Request, command_flag};
+use nbd_proto::{identity, mirroring};
 use spiral_channel::{Channel, DialError, Dialer};
 use spiral_host::RemoteExport;
-use spiral_host::condition::{Losses, MemberCondition, Reporter};
+use spiral_host::condition::MemberCondition;
 use spiral_host::logging::RateLimit;
 use spiral_sys::lock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{Notify, watch};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use crate::gather::{Gatherer, Publish};
+use crate::mirror::{Failure, Link, Pulse, Standing};
 use crate::queue::{Queue, Ticket};
 use crate::witnesses::Witness;
-use crate::{Backing, Error};
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 /// A little more than a node keeps a vanished attach's place.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(15);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
+/// Heartbeats pass the queue by, under a cookie that it never reaches.
+const HEARTBEAT_COOKIE: u64 = u64::MAX;
+/// Further reports are dropped. The next failed read brings them back.
+const MAX_DAMAGE_REPORTS: usize = 1024;
+const PROBE_BYTES: u32 = 1 << 20;
 
 pub struct Settings {
     pub dialer: Dialer,
@@ -38,22 +46,17 @@ pub struct Settings {
     pub node_timeout: Duration,
     /// A flush starts at half of this, and writes wait at all of it.
     pub log_limit_bytes: usize,
-    /// Told why, if the member fails for good.
-    pub failure: watch::Sender<Option<String>>,
-    /// It is set while the volume is mounted.
-    pub reporter: OnceLock<Weak<Reporter>>,
 }
 
-impl Settings {
-    /// Call it before the kernel hears of the loss.
-    fn lose(&self, change: impl FnOnce(&mut Losses)) {
-        if let Some(Err(error)) =
-            self.reporter.get().and_then(Weak::upgrade).map(|reporter| reporter.lose(change))
-        {
-            self.failure
-                .send_replace(Some(format!("cannot tell the servers of a lost write: {error}")));
-        }
-    }
+/// How an export is claimed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claiming {
+    /// It waits a while for the place of an attach that has vanished.
+    Patiently,
+    /// This attach may have had it before. It is tried once.
+    Again,
+    /// Whoever holds it loses it.
+    Evicting,
 }
 
 /// What has gone wrong with a member lately.
@@ -62,68 +65,91 @@ struct Troubles {
     /// Since when it has had no working connection, and why not.
     away: Option<(Instant, String)>,
     error: Option<(Instant, String)>,
+    /// What its disk has failed to read, and nobody has taken up yet.
+    damage: Vec<Range<u64>>,
+    failure: Option<Failure>,
+}
+
+/// What its mirror set wants of it.
+#[derive(Clone, Copy)]
+struct Orders {
+    standing: Standing,
+    has_heartbeats: bool,
+    is_abandoned: bool,
 }
 
 pub struct Member {
     pub export: RemoteExport,
     pub token: u128,
-    pub size: u64,
-    /// Once it is there, the volume's requests go through it.
-    pub gatherer: OnceLock<Arc<Gatherer>>,
+    /// Its node's certificate, which tells that node from others under any name.
+    pub certificate: Vec<u8>,
+    /// It grows if the node comes back with a larger disk.
+    size: AtomicU64,
+    answers: AtomicU64,
     epoch: u128,
     settings: Arc<Settings>,
     queue: Mutex<Queue>,
     troubles: Mutex<Troubles>,
+    orders: watch::Sender<Orders>,
     work: Notify,
     ended: watch::Sender<bool>,
 }
 
 impl Member {
-    pub async fn attach(export: RemoteExport, settings: Arc<Settings>) -> Result<Arc<Self>, Error> {
-        let claim =
-            Claim { token: spiral_sys::random_u128()?, writable: settings.writable, resume: None };
+    pub async fn claim(
+        export: RemoteExport,
+        token: u128,
+        how: Claiming,
+        settings: Arc<Settings>,
+    ) -> Result<Arc<Self>, DialError> {
+        let resume = (how == Claiming::Again && settings.writable).then_some(token);
+        let mut claim = Claim { token, writable: settings.writable, resume };
         let started = Instant::now();
         let mut told = false;
         let (channel, claimed) = loop {
-            match settings.dialer.claim(&export, claim).await {
+            let result = match how {
+                Claiming::Evicting => settings.dialer.evict(&export, claim).await,
+                _ => settings.dialer.claim(&export, claim).await,
+            };
+            match result {
+                Err(DialError::Refused { kind: reply::INVALID, .. }) if claim.resume.is_some() => {
+                    claim.resume = None
+                }
                 Err(DialError::Refused { kind: reply::TRY_AGAIN, message })
-                    if started.elapsed() < CLAIM_TIMEOUT =>
+                    if how != Claiming::Again && started.elapsed() < CLAIM_TIMEOUT =>
                 {
                     if !std::mem::replace(&mut told, true) {
                         info!("{export}: waiting: {message}");
                     }
                     sleep(5 * REDIAL_INTERVAL).await;
                 }
-                result => break result.map_err(|error| Error::Claim(export.clone(), error))?,
+                result => break result?,
             }
         };
+        let certificates = channel.get_ref().1.peer_certificates().unwrap_or_default();
+        let orders =
+            Orders { standing: Standing::Undecided, has_heartbeats: false, is_abandoned: false };
         let member = Arc::new(Self {
             export,
-            token: claim.token,
-            size: claimed.size,
-            gatherer: OnceLock::new(),
+            token,
+            certificate: certificates.first().map(|first| first.to_vec()).unwrap_or_default(),
+            size: claimed.size.into(),
+            answers: AtomicU64::new(0),
             epoch: claimed.epoch,
             settings,
             queue: Mutex::new(Queue::new()),
             troubles: Mutex::default(),
+            orders: watch::Sender::new(orders),
             work: Notify::new(),
             ended: watch::Sender::new(false),
         });
         tokio::spawn(member.clone().run(channel));
-        // An attach that died may have left writes in the node's cache, which this one could not replay.
-        member.call(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
         Ok(member)
     }
 
-    /// From here on, a disk with another id is not taken for this one. Nothing may write meanwhile.
-    pub async fn learn_id(&self) -> Result<(), Errno> {
-        self.execute(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
-        let len = u32::try_from(self.size.min(identity::HEAD_BYTES as u64)).unwrap_or(0);
-        let head = self.call(Request::new(Command::Read, 0, len), Bytes::new()).await?;
-        let id = identity::locate(&head)
-            .map(|place| Witness { offset: place.start as u64, bytes: head[place].into() });
-        lock(&self.queue).witnesses.id = id;
-        Ok(())
+    /// An attach that died may have left writes in the node's cache, which this one could not replay.
+    pub async fn flush_leftovers(&self) -> Result<(), Errno> {
+        self.call(Request::new(Command::Flush, 0, 0), Bytes::new()).await.map(drop)
     }
 
     pub async fn has_commit_log(&self) -> bool {
@@ -132,21 +158,29 @@ impl Member {
         self.settings.writable && self.call(ask, Bytes::new()).await.is_ok()
     }
 
-    pub fn gather(self: &Arc<Self>, publish: Publish) {
-        let member = self.clone();
-        let gatherer = self.gatherer.get_or_init(|| Gatherer::new(publish)).clone();
-        tokio::spawn(async move {
-            let errno = gatherer.run(&*member).await;
-            let why = format!(
-                "{}: the node failed writes that were acknowledged: {errno}",
-                member.export
-            );
-            member.settings.failure.send_modify(|failure| _ = failure.get_or_insert(why));
-        });
+    /// Reads as much of the range as the export has.
+    pub async fn read(&self, offset: u64, len: u32) -> Result<Bytes, Errno> {
+        let offset = offset.min(self.size());
+        let len = u32::try_from(self.size() - offset).map_or(len, |left| left.min(len));
+        self.call(Request::new(Command::Read, offset, len), Bytes::new()).await
+    }
+
+    /// A digest keeps the bytes off this server's link. An older node has none.
+    async fn is_zeros(&self, offset: u64, len: u32) -> Result<bool, Errno> {
+        match self.call(Request::new(Command::Digest, offset, len), Bytes::new()).await {
+            Err(Errno::INVAL) => Ok(self.read(offset, len).await?.iter().all(|byte| *byte == 0)),
+            digests => {
+                let digests = Digest::decode_all(&digests?);
+                if digests.contains(&Digest::UNREADABLE) {
+                    return Err(Errno::IO);
+                }
+                Ok(digests.iter().all(|digest| *digest == Digest::ZEROS))
+            }
+        }
     }
 
     /// Queues a request. It waits only if the replay log is full.
-    pub async fn submit(&self, request: Request, data: Bytes) -> Result<Ticket, Errno> {
+    async fn submit(&self, request: Request, data: Bytes) -> Result<Ticket, Errno> {
         let flush = Request::new(Command::Flush, 0, 0);
         while request.command.modifies()
             && lock(&self.queue).log.bytes() >= self.settings.log_limit_bytes
@@ -168,10 +202,6 @@ impl Member {
         Ok(queue.push(request, data))
     }
 
-    pub async fn call(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
-        self.submit(request, data).await?.wait().await
-    }
-
     pub fn condition(&self) -> MemberCondition {
         let waiting = Some(lock(&self.queue))
             .filter(|queue| !queue.pending.is_empty())
@@ -184,35 +214,20 @@ impl Member {
             silence: since.map_or(Duration::ZERO, |since| since.elapsed()),
             trouble: troubles.away.as_ref().map(|(_, why)| why.clone()),
             error: troubles.error.as_ref().map(|(at, error)| (error.clone(), at.elapsed())),
+            ..MemberCondition::default()
         }
-    }
-
-    pub fn has_unflushed_writes(&self) -> bool {
-        lock(&self.queue).log.bytes() > 0
-    }
-
-    /// Gives up the claim. If the node is away, the claim lapses by itself.
-    pub async fn detach(&self) {
-        drop(self.submit(Request::new(Command::Disconnect, 0, 0), Bytes::new()).await);
-        lock(&self.queue).closed = true;
-        drop(
-            tokio::time::timeout(GOODBYE_TIMEOUT, self.ended.subscribe().wait_for(|ended| *ended))
-                .await,
-        );
     }
 
     async fn run(self: Arc<Self>, channel: Channel) {
+        let mut orders = self.orders.subscribe();
         let failure = tokio::select! {
             failure = self.stay_connected(channel) => failure,
-            () = self.until_overdue() => Some(format!("no answer within {:?}", self.settings.node_timeout)),
+            () = self.until_overdue() => Some(failure(format!("no answer within {:?}", self.settings.node_timeout))),
+            _ = orders.wait_for(|orders| orders.is_abandoned) => None,
         };
-        self.settings.lose(|losses| losses.has_failed |= failure.is_some());
-        let mut queue = lock(&self.queue);
-        queue.closed = true;
-        queue.pending.clear();
-        if let Some(why) = failure {
-            self.settings.failure.send_replace(Some(format!("{}: {why}", self.export)));
-        }
+        // Whoever's request fails next must find the cause.
+        lock(&self.troubles).failure = failure;
+        lock(&self.queue).fail_all();
         self.ended.send_replace(true);
     }
 
@@ -228,7 +243,7 @@ impl Member {
     }
 
     /// Returns after a detach, or with the reason why the export cannot be had again.
-    async fn stay_connected(&self, mut channel: Channel) -> Option<String> {
+    async fn stay_connected(&self, mut channel: Channel) -> Option<Failure> {
         let claim =
             Claim { token: self.token, writable: self.settings.writable, resume: Some(self.epoch) };
         loop {
@@ -236,17 +251,23 @@ impl Member {
             if lock(&self.queue).closed {
                 return None;
             }
+            if self.orders.borrow().standing == Standing::Behind {
+                return Some(failure(format!("connection lost ({error})")));
+            }
             self.note_away(format!("connection lost ({error}); reconnecting"));
             channel = loop {
                 sleep(REDIAL_INTERVAL).await;
                 let trouble = match self.settings.dialer.claim(&self.export, claim).await {
                     Ok((mut channel, claimed)) => match self.recognises(&mut channel, claimed.size).await {
-                        Ok(true) => break channel,
+                        Ok(true) => {
+                            self.size.store(claimed.size, Relaxed);
+                            break channel;
+                        }
                         Ok(false) => "the node has another disk there, or an older copy; waiting for the right one".into(),
                         Err(error) => error.to_string(),
                     },
                     Err(DialError::Refused { kind: reply::INVALID, message }) => {
-                        return Some(message);
+                        return Some(Failure { why: message, is_superseded: true });
                     }
                     Err(error) => error.to_string(),
                 };
@@ -275,11 +296,10 @@ impl Member {
 
     fn note_error(&self, Request { command, offset, len, .. }: Request, errno: Errno) {
         static LOG: RateLimit = RateLimit::new();
-        // These answer a question about what the node can do.
-        if matches!(errno, Errno::INVAL | Errno::NOTSUP) {
+        // These say what the node can do, and nothing of its disk.
+        if matches!(errno, Errno::INVAL | Errno::NOTSUP | Errno::HOSTUNREACH) {
             return;
         }
-        self.settings.lose(|losses| losses.failed_writes += u64::from(command != Command::Read));
         let error = format!("{command:?} of {len} bytes at {offset} failed: {errno}");
         LOG.run(|| warn!("{}: {error}", self.export));
         lock(&self.troubles).error = Some((Instant::now(), error));
@@ -287,7 +307,7 @@ impl Member {
 
     /// Whether the disk behind a new connection is the one that this member has written to.
     async fn recognises(&self, channel: &mut Channel, size: u64) -> io::Result<bool> {
-        if size < self.size {
+        if size < self.size() {
             return Ok(false);
         }
         let witnesses = lock(&self.queue).sure_witnesses();
@@ -313,11 +333,15 @@ impl Member {
         let (reader, writer) = tokio::io::split(channel);
         let mut reader = BufReader::new(reader);
         let mut writer = BufWriter::with_capacity(64 << 10, writer);
+        // A node lets no peer write to a copy that has not shown that it knows of them. An older one declines this.
+        write_request(&mut writer, &Request::new(Command::LoadRecord, 0, 0), &[]).await?;
+        writer.flush().await?;
+        read_reply(&mut reader).await?;
         // One at a time, because a node may reorder the requests that it has at once.
         let unflushed = lock(&self.queue).log.writes();
-        for (request, data) in
-            unflushed.into_iter().chain([(Request::new(Command::Ready, 0, 0), Bytes::new())])
-        {
+        let is_current = self.orders.borrow().standing == Standing::Current;
+        let ready = is_current.then(|| (Request::new(Command::Ready, 0, 0), Bytes::new()));
+        for (request, data) in unflushed.into_iter().chain(ready) {
             write_request(&mut writer, &request, &data).await?;
             writer.flush().await?;
             read_reply(&mut reader).await?.result.map_err(io::Error::other)?;
@@ -334,14 +358,26 @@ impl Member {
         mut writer: impl AsyncWrite + Unpin,
     ) -> io::Result<std::convert::Infallible> {
         let mut unsent = 0;
+        let mut next_heartbeat = tokio::time::Instant::now();
         loop {
+            let has_heartbeats = self.orders.borrow().has_heartbeats;
+            if has_heartbeats && tokio::time::Instant::now() >= next_heartbeat {
+                next_heartbeat = tokio::time::Instant::now() + HEARTBEAT_INTERVAL;
+                let heartbeat =
+                    Request { cookie: HEARTBEAT_COOKIE, ..Request::new(Command::Heartbeat, 0, 0) };
+                write_request(&mut writer, &heartbeat, &[]).await?;
+            }
             let next = lock(&self.queue).next_to_send(unsent);
             if let Some((request, data)) = next {
                 unsent = request.cookie + 1;
                 write_request(&mut writer, &request, &data).await?;
             } else {
                 writer.flush().await?;
-                self.work.notified().await;
+                tokio::select! {
+                    biased;
+                    () = self.work.notified() => {}
+                    () = tokio::time::sleep_until(next_heartbeat), if has_heartbeats => {}
+                }
             }
         }
     }
@@ -352,17 +388,20 @@ impl Member {
     ) -> io::Result<std::convert::Infallible> {
         loop {
             let Reply { cookie, result } = read_reply(&mut reader).await?;
+            self.answers.fetch_add(1, Relaxed);
+            if cookie == HEARTBEAT_COOKIE {
+                let mut report = [0; mirroring::HEARTBEAT_REPLY_BYTES];
+                result.map_err(io::Error::other)?;
+                reader.read_exact(&mut report).await?;
+                let mut troubles = lock(&self.troubles);
+                troubles.damage.extend(mirroring::decode_damage(&report));
+                troubles.damage.truncate(MAX_DAMAGE_REPORTS);
+                continue;
+            }
             let request = lock(&self.queue).pending.get(&cookie).map(|pending| pending.request);
             let request = request
                 .ok_or_else(|| io::Error::other("the node answered a request that was not made"))?;
-            let mut data = vec![
-                0;
-                if result.is_ok() && request.command == Command::Read {
-                    request.len as usize
-                } else {
-                    0
-                }
-            ];
+            let mut data = vec![0; if result.is_ok() { request.reply_len() } else { 0 }];
             reader.read_exact(&mut data).await?;
             if let Err(errno) = result {
                 self.note_error(request, errno);
@@ -372,18 +411,99 @@ impl Member {
     }
 }
 
-impl Backing for Member {
+impl Link for Member {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(Relaxed)
     }
 
-    async fn execute(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
-        if request.command == Command::Flush && !self.has_unflushed_writes() {
-            Ok(data)
-        } else {
-            self.call(request, data).await
+    async fn call(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
+        self.submit(request, data).await?.wait().await
+    }
+
+    fn has_unflushed_writes(&self) -> bool {
+        lock(&self.queue).log.bytes() > 0
+    }
+
+    fn set_standing(&self, standing: Standing) {
+        self.orders.send_modify(|orders| orders.standing = standing);
+    }
+
+    fn start_heartbeats(&self) {
+        self.orders.send_modify(|orders| orders.has_heartbeats = true);
+        self.work.notify_one();
+    }
+
+    fn pulse(&self) -> Pulse {
+        let queue = lock(&self.queue);
+        let waiting =
+            if queue.pending.is_empty() { Duration::ZERO } else { queue.progressed.elapsed() };
+        drop(queue);
+        Pulse {
+            answers: self.answers.load(Relaxed),
+            waiting,
+            failure: lock(&self.troubles).failure.clone(),
         }
     }
+
+    fn take_damage(&self) -> Option<Range<u64>> {
+        lock(&self.troubles).damage.pop()
+    }
+
+    async fn learn_id(&self) -> Result<(), Errno> {
+        self.flush_leftovers().await?;
+        let head = self.read(0, identity::HEAD_BYTES.try_into().map_err(|_| Errno::INVAL)?).await?;
+        let id = identity::locate(&head)
+            .map(|place| Witness { offset: place.start as u64, bytes: head[place].into() });
+        lock(&self.queue).witnesses.id = id;
+        Ok(())
+    }
+
+    /// It looks at the first and last 4 MiB, where file systems, partition tables, RAID and LVM sign a disk, and at 64
+    /// samples between. That also finds data of a kind nobody recognises.
+    async fn holds_data(&self) -> Result<bool, Errno> {
+        let size = self.size();
+        let mut probes = Vec::new();
+        for offset in (0..4).map(|index| index * u64::from(PROBE_BYTES)) {
+            let from_end = size.saturating_sub(offset + u64::from(PROBE_BYTES));
+            probes.extend([(offset, PROBE_BYTES), (from_end, PROBE_BYTES)]);
+        }
+        probes.extend((1..=64).map(|index| (size / 65 * index, PROBE_BYTES / 16)));
+        for (offset, len) in probes {
+            if !self.is_zeros(offset, len).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    async fn continues(&self, former: &Self) -> Result<bool, Errno> {
+        let witnesses = lock(&former.queue).sure_witnesses();
+        for Witness { offset, bytes } in witnesses {
+            let len = bytes.len().try_into().map_err(|_| Errno::INVAL)?;
+            if !self.read(offset, len).await.is_ok_and(|found| found == bytes) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn abandon(&self) {
+        lock(&self.queue).fail_all();
+        self.orders.send_modify(|orders| orders.is_abandoned = true);
+    }
+
+    /// If the node is away, the claim lapses by itself.
+    async fn release(&self) {
+        drop(self.submit(Request::new(Command::Disconnect, 0, 0), Bytes::new()).await);
+        lock(&self.queue).closed = true;
+        let mut ended = self.ended.subscribe();
+        drop(timeout(GOODBYE_TIMEOUT, ended.wait_for(|ended| *ended)).await.map(drop));
+        self.abandon();
+    }
+}
+
+fn failure(why: String) -> Failure {
+    Failure { why, is_superseded: false }
 }
 
 async fn write_request(

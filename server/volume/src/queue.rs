@@ -77,6 +77,14 @@ impl Queue {
         Ticket(ticket)
     }
 
+    /// Closes the queue, and fails all its requests. Any of those may yet reach the disk.
+    pub fn fail_all(&mut self) {
+        self.closed = true;
+        for pending in std::mem::take(&mut self.pending).into_values() {
+            self.witnesses.outdate(&pending.request, &pending.data);
+        }
+    }
+
     pub fn next_to_send(&mut self, from_cookie: u64) -> Option<(Request, Bytes)> {
         let (_, pending) = self.pending.range_mut(from_cookie..).next()?;
         let Request { command, flags, .. } = pending.request;
@@ -101,7 +109,7 @@ impl Queue {
                 durable.last().inspect(|(request, data)| self.witnesses.add(request, data));
             }
             None if request.command.modifies() => self.log.acknowledged(request, data),
-            None => {}
+            None => self.witnesses.outdate(&request, &data),
         }
         drop(done.send(result));
     }

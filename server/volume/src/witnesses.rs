@@ -48,7 +48,7 @@ impl Witnesses {
 impl Witness {
     pub fn is_changed_by(&self, request: &Request, data: &[u8]) -> bool {
         let end = self.offset + self.bytes.len() as u64;
-        if matches!(request.command, Command::Trim | Command::WriteZeroes) {
+        if matches!(request.command, Command::Trim | Command::WriteZeroes | Command::Pull) {
             return request.offset < end && self.offset < request.offset + u64::from(request.len);
         }
         writes(request, data).into_iter().any(|(offset, data)| {

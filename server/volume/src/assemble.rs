@@ -3,18 +3,22 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use nbd_proto::geometry::Geometry;
 use nbd_proto::label::Label;
 use nbd_proto::layout::{LABEL_AREA_BYTES, Layout};
 use nbd_proto::transmission::{Command, Request, command_flag};
+use spiral_host::RemoteExport;
 
 use crate::member::Member;
-use crate::volume::Volume;
+use crate::mirror::{Link, Mirror, Site, Unloaded, store_record};
+use crate::search::Found;
+use crate::server::Server;
+use crate::volume::{Parts, Set, Volume};
 use crate::{Backing, Error};
 
 /// `docs/performance.md` has the measurement behind this.
-const DEFAULT_STRIPE_BYTES: u64 = 1 << 20;
+pub const DEFAULT_STRIPE_BYTES: u64 = 1 << 20;
 const SECTOR_BYTES: u32 = 512;
-const PROBE_BYTES: u32 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum FileSystem {
@@ -39,25 +43,50 @@ pub struct Format {
     pub overwrite: bool,
 }
 
-/// Opens a volume that exists. Nothing is written.
-pub async fn open(members: Vec<Arc<Member>>, stripe: Option<u64>) -> Result<Volume, Error> {
+/// New mirror sets that are to make one group.
+pub struct NewGroup {
+    pub layout: Layout,
+    /// How many bytes the group holds.
+    pub size: u64,
+    sets: Vec<Vec<Found>>,
+}
+
+/// Opens a volume that exists, and has no mirror records. Nothing is written.
+pub async fn open(
+    server: &Arc<Server>,
+    found: Vec<Found>,
+    stripe: Option<u64>,
+) -> Result<Volume, Error> {
+    // A change that was cut short may have left a record on any set but the first, though none with a second copy.
+    let is_copy =
+        |found: &&Found| found.record.as_ref().is_some_and(|record| record.legs.len() > 1);
+    if let Some(copy) = found.iter().find(is_copy) {
+        return Err(Error::NoFirstSet(copy.claimed.export.clone()));
+    }
+    let members: Vec<_> = found.iter().map(|found| found.claimed.link.clone()).collect();
     let mut labels = Vec::new();
     for member in &members {
-        let sector = read(member, 0, SECTOR_BYTES).await?;
+        let sector = member.read(0, SECTOR_BYTES).await?;
         labels.push(
             Label::decode(&sector)
                 .map_err(|error| Error::BadLabel(member.export.clone(), error))?,
         );
     }
-    match (&labels[..], stripe) {
-        ([None], None) => Ok(plain(members)),
-        _ if labels.iter().all(Option::is_none) && are_blank(&members).await? => Err(Error::Blank),
-        _ => striped(members, &labels, stripe),
-    }
+    let (layout, size) = match (&labels[..], stripe) {
+        ([None], None) => (Layout::PLAIN, capacity(Layout::PLAIN, members[0].size())),
+        _ if labels.iter().all(Option::is_none) && are_blank(&members).await? => {
+            return Err(Error::Blank);
+        }
+        _ => striped(&members, &labels, stripe)?,
+    };
+    let group = NewGroup { layout, size, sets: found.into_iter().map(|only| vec![only]).collect() };
+    let parts =
+        Parts { geometry: Geometry::new(layout, size), sets: group.start(server, 0).await? };
+    Ok(Volume::new(server.clone(), parts, None))
 }
 
 pub async fn find_file_system(volume: &Volume) -> Result<FileSystem, Error> {
-    if volume.size < 4096 {
+    if volume.size() < 4096 {
         return Err(Error::NoFileSystem);
     }
     let start = volume.execute(Request::new(Command::Read, 0, 4096), Bytes::new()).await?;
@@ -67,7 +96,7 @@ pub async fn find_file_system(volume: &Volume) -> Result<FileSystem, Error> {
         () if start[510..512] == [0x55, 0xAA] && start[446..510].iter().any(|byte| *byte != 0) => {
             Err(Error::Partitioned)
         }
-        () if are_blank(&volume.members).await? => Err(Error::Blank),
+        () if are_blank(&volume.members()).await? => Err(Error::Blank),
         () => Err(Error::NoFileSystem),
     }
 }
@@ -80,48 +109,140 @@ pub async fn ext4_has_journal(volume: &Volume) -> Result<bool, Error> {
 
 /// Lays out a new volume, for a file system to be made on. All checks come before the first write.
 pub async fn create(
-    members: Vec<Arc<Member>>,
+    server: &Arc<Server>,
+    found: Vec<Found>,
+    copies: usize,
     stripe: Option<u64>,
     overwrite: bool,
 ) -> Result<Volume, Error> {
-    let stripe = stripe.or((members.len() > 1).then_some(DEFAULT_STRIPE_BYTES));
-    let layout = stripe
-        .map_or(Ok(Layout::PLAIN), |stripe| Layout::striped(members.len(), stripe))
-        .map_err(Error::Layout)?;
-    let mut size = u64::MAX;
-    for member in &members {
-        size = size.min(layout.volume_size(member.size));
-        if size < LABEL_AREA_BYTES {
-            return Err(Error::TooSmall(member.export.clone()));
-        }
-        if !overwrite && holds_data(member).await? {
-            return Err(Error::HoldsData(member.export.clone()));
-        }
+    let stripe = stripe.or((found.len() > copies).then_some(DEFAULT_STRIPE_BYTES));
+    for member in found.iter().filter(|_| !overwrite) {
+        require_unused(member).await?;
     }
-    let volume = spiral_sys::random_u128()?;
-    let count = u32::try_from(members.len()).unwrap_or(u32::MAX);
-    for (index, member) in (0..).zip(&members) {
-        // On a plain volume, this wipes the label of any that the export belonged to.
-        let label = stripe.map(|stripe| {
-            Label { volume, index, members: count, stripe, volume_size: size }.encode()
-        });
+    let group = NewGroup::new(found, copies, stripe)?;
+    for member in group.members().filter(|member| member.record.is_some()) {
+        store_record(&*member.claimed.link, None).await?;
+    }
+    group.label(server).await?;
+    let geometry = Geometry::new(group.layout, group.size);
+    let parts = Parts { geometry, sets: group.start(server, 0).await? };
+    let volume = Volume::new(server.clone(), parts.clone(), None);
+    if copies > 1 {
+        volume.record(parts).await?;
+    }
+    Ok(volume)
+}
+
+pub async fn require_unused(member: &Found) -> Result<(), Error> {
+    if member.record.is_some() || member.claimed.link.holds_data().await? {
+        return Err(Error::HoldsData(member.claimed.export.clone()));
+    }
+    Ok(())
+}
+
+/// Refuses a second copy on one node. `other` comes with its member, if it is there.
+pub fn require_apart(
+    new: &Member,
+    other: &RemoteExport,
+    its: Option<&Member>,
+) -> Result<(), Error> {
+    if new.export.node.host == other.node.host
+        || its.is_some_and(|its| its.certificate == new.certificate)
+    {
+        return Err(Error::SameNode(other.clone().into(), new.export.clone().into()));
+    }
+    Ok(())
+}
+
+pub fn require_mirrors(member: &Found) -> Result<(), Error> {
+    let too_old = || Error::Member(member.claimed.export.clone(), Unloaded::OldNode.to_string());
+    member.has_mirrors.then_some(()).ok_or_else(too_old)
+}
+
+/// How many bytes a group holds, if its smallest disk has this size.
+pub fn capacity(layout: Layout, member_size: u64) -> u64 {
+    let size = layout.volume_size(member_size);
+    size - size % u64::from(SECTOR_BYTES)
+}
+
+impl NewGroup {
+    /// Each `copies` members in a row make a set. Nothing is written.
+    pub fn new(found: Vec<Found>, copies: usize, stripe: Option<u64>) -> Result<Self, Error> {
+        if !found.len().is_multiple_of(copies) {
+            return Err(Error::CopyCount { copies, given: found.len() });
+        }
+        let layout = stripe
+            .map_or(Ok(Layout::PLAIN), |stripe| Layout::striped(found.len() / copies, stripe))
+            .map_err(Error::Layout)?;
+        let mut group = Self { layout, size: u64::MAX, sets: Vec::new() };
+        for member in found {
+            let link = &member.claimed.link;
+            group.size = group.size.min(capacity(layout, link.size()));
+            if group.size < LABEL_AREA_BYTES {
+                return Err(Error::TooSmall(link.export.clone()));
+            }
+            if copies > 1 {
+                require_mirrors(&member)?;
+            }
+            match group.sets.last_mut().filter(|set| set.len() < copies) {
+                Some(set) => {
+                    let mut others = set.iter().map(|other| &other.claimed);
+                    others.try_for_each(|other| {
+                        require_apart(link, &other.export, Some(&other.link))
+                    })?;
+                    set.push(member);
+                }
+                None => group.sets.push(vec![member]),
+            }
+        }
+        Ok(group)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = &Found> {
+        self.sets.iter().flatten()
+    }
+
+    /// Writes each member's label. On a plain volume, that wipes the label of any that the export belonged to.
+    pub async fn label(&self, server: &Server) -> Result<(), Error> {
+        let volume = server.random();
+        let members = u32::try_from(self.sets.len()).unwrap_or(u32::MAX);
         let write =
             Request { flags: command_flag::FUA, ..Request::new(Command::Write, 0, SECTOR_BYTES) };
-        member.call(write, label.unwrap_or_else(|| vec![0; Label::LEN]).into()).await?;
+        for (index, set) in (0..).zip(&self.sets) {
+            let label =
+                |stripe| Label { volume, index, members, stripe, volume_size: self.size }.encode();
+            let sector = Bytes::from(self.layout.stripe().map_or(vec![0; Label::LEN], label));
+            for member in set {
+                member.claimed.link.call(write, sector.clone()).await?;
+            }
+        }
+        Ok(())
     }
-    Ok(if stripe.is_some() { Volume { members, layout, size } } else { plain(members) })
+
+    /// Starts its sets, which get the numbers from `first_set` on.
+    pub async fn start(
+        self,
+        server: &Arc<Server>,
+        first_set: usize,
+    ) -> Result<Vec<Arc<Set>>, Error> {
+        let size = self.layout.member_size(self.size);
+        let mut sets = Vec::new();
+        for (number, set) in (first_set..).zip(self.sets) {
+            let claimed = set.into_iter().map(|found| found.claimed).collect();
+            let mirror = Mirror::new(server.clone(), number, claimed, size);
+            mirror.start().await?;
+            sets.push(Set::new(mirror));
+        }
+        Ok(sets)
+    }
 }
 
-fn plain(members: Vec<Arc<Member>>) -> Volume {
-    let size = members[0].size;
-    Volume { members, layout: Layout::PLAIN, size: size - size % u64::from(SECTOR_BYTES) }
-}
-
+/// Returns the layout and the size that the labels give.
 fn striped(
-    members: Vec<Arc<Member>>,
+    members: &[Arc<Member>],
     labels: &[Option<Label>],
     stripe: Option<u64>,
-) -> Result<Volume, Error> {
+) -> Result<(Layout, u64), Error> {
     let label_of = |index: usize| {
         labels[index].ok_or_else(|| Error::Unlabelled(members[index].export.clone()))
     };
@@ -133,7 +254,7 @@ fn striped(
         return Err(Error::StripeSize { labelled: first.stripe, given });
     }
     let layout = Layout::striped(members.len(), first.stripe).map_err(Error::Layout)?;
-    for (index, member) in (0..).zip(&members) {
+    for (index, member) in (0..).zip(members) {
         let label = label_of(index as usize)?;
         let export = member.export.clone();
         if label != (Label { index: label.index, ..first }) {
@@ -146,40 +267,18 @@ fn striped(
                 given: index + 1,
             });
         }
-        if layout.volume_size(member.size) < first.volume_size {
+        if layout.volume_size(member.size()) < first.volume_size {
             return Err(Error::Shrunk(export));
         }
     }
-    Ok(Volume { members, layout, size: first.volume_size })
+    Ok((layout, first.volume_size))
 }
 
 async fn are_blank(members: &[Arc<Member>]) -> Result<bool, Error> {
     for member in members {
-        if holds_data(member).await? {
+        if member.holds_data().await? {
             return Ok(false);
         }
     }
     Ok(true)
-}
-
-/// Whether anything but zeros is in the first or last 4 MiB, where file systems, partition tables, RAID
-/// and LVM sign a disk, or in 64 samples between. That also finds data of a kind nobody recognises.
-async fn holds_data(member: &Member) -> Result<bool, Error> {
-    let edges = (0..4)
-        .map(|n| n * u64::from(PROBE_BYTES))
-        .flat_map(|at| [at, member.size.saturating_sub(at + u64::from(PROBE_BYTES))]);
-    let samples = (1..=64).map(|n| (member.size / 65 * n, PROBE_BYTES / 16));
-    for (offset, len) in edges.map(|at| (at, PROBE_BYTES)).chain(samples) {
-        if read(member, offset, len).await?.iter().any(|byte| *byte != 0) {
-            return Ok(true);
-        }
-    }
-    Ok(false)
-}
-
-/// Reads as much of the range as the export has.
-async fn read(member: &Member, offset: u64, len: u32) -> Result<Bytes, Error> {
-    let offset = offset.min(member.size);
-    let len = u32::try_from(member.size - offset).map_or(len, |left| left.min(len));
-    Ok(member.call(Request::new(Command::Read, offset, len), Bytes::new()).await?)
 }

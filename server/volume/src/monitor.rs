@@ -8,8 +8,8 @@ use rustix::fs::StatVfsMountFlags;
 use spiral_host::condition::{Condition, REPORT_INTERVAL, Reporter};
 use tracing::error;
 
-use crate::member::Member;
-use crate::mount;
+use crate::volume::Volume;
+use crate::{Backing, mount};
 
 const REMEDY: &str = "mend the cause, check the file system, and attach it again";
 
@@ -31,7 +31,7 @@ struct Watched {
 impl Monitor {
     pub fn start(
         reporter: Arc<Reporter>,
-        members: Vec<Arc<Member>>,
+        volume: Arc<Volume>,
         mount_point: &Path,
         device: &Path,
         device_number: u64,
@@ -57,9 +57,18 @@ impl Monitor {
                     error!("the volume {fault}");
                 }
                 told.clone_from(&fault);
-                let members = members.iter().map(|member| member.condition()).collect();
+                let (members, comparison) = volume.conditions();
+                let size_bytes = volume.size();
+                let condition = Condition {
+                    fault,
+                    free_bytes,
+                    size_bytes,
+                    members,
+                    comparison,
+                    is_stale: false,
+                };
                 // A report that cannot be written grows stale, which is a problem of its own.
-                drop(reporter.report(&Condition::new(fault, free_bytes, members)));
+                drop(reporter.report(&condition));
                 if stopped.recv_timeout(REPORT_INTERVAL) != Err(mpsc::RecvTimeoutError::Timeout) {
                     return;
                 }

@@ -1,83 +1,201 @@
-//! A volume: spreads each request over the members that hold its bytes.
+//! A volume: spreads each request over the mirror sets that hold its bytes.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use bytes::Bytes;
-use nbd_proto::layout::Layout;
+use futures_util::future::join_all;
+use nbd_proto::geometry::Geometry;
 use nbd_proto::transmission::{Command, Errno, Request};
+use spiral_host::RemoteExport;
+use spiral_host::condition::{Comparison, MemberCondition};
 use spiral_offsets::VolumeOffset;
+use spiral_sys::lock;
 
 use crate::Backing;
-use crate::gather::{Gatherer, Taken};
+use crate::gather::{Gatherer, Publish, Taken};
 use crate::member::Member;
-use crate::queue::Ticket;
+use crate::mirror::{LegView, Mirror, Shape, random_id};
+use crate::server::Server;
+use crate::zones::Zones;
 
 pub struct Volume {
-    pub members: Vec<Arc<Member>>,
-    pub layout: Layout,
-    pub size: u64,
+    pub server: Arc<Server>,
+    /// The id in its mirror records, if it ever has any.
+    pub id: u64,
+    /// It is set while the volume is mounted.
+    pub zones: OnceLock<Zones>,
+    is_recorded: AtomicBool,
+    parts: Mutex<Arc<Parts>>,
 }
 
-/// One member's part of a request, on its way.
-enum Part<'a> {
-    Sent(Ticket),
-    Gathered(&'a Gatherer, u64),
+/// What a volume consists of, until it grows.
+#[derive(Clone)]
+pub struct Parts {
+    pub geometry: Geometry,
+    pub sets: Vec<Arc<Set>>,
+}
+
+pub struct Set {
+    pub mirror: Arc<Mirror<Server>>,
+    /// Once it is there, the volume's requests go through it.
+    gatherer: OnceLock<Arc<Gatherer>>,
+}
+
+impl Volume {
+    /// `id` is that of its records, if it has any.
+    pub fn new(server: Arc<Server>, parts: Parts, id: Option<u64>) -> Self {
+        if id.is_some() {
+            server.publish_geometry(&parts.geometry);
+        }
+        Self {
+            is_recorded: id.is_some().into(),
+            id: id.unwrap_or_else(|| random_id(&*server)),
+            server,
+            zones: OnceLock::new(),
+            parts: Mutex::new(parts.into()),
+        }
+    }
+
+    pub fn parts(&self) -> Arc<Parts> {
+        lock(&self.parts).clone()
+    }
+
+    /// Puts the volume on record as made of `parts`, and then uses those. The first set's record is stored last,
+    /// since that is what an attach goes by.
+    pub async fn record(&self, parts: Parts) -> Result<(), Errno> {
+        let others = &parts.sets[1..];
+        for set in others {
+            set.mirror.record_as(self.id, None).await?;
+        }
+        let members =
+            others.iter().flat_map(|set| set.mirror.legs()).map(|leg| leg.export).collect();
+        let shape = Shape { geometry: parts.geometry.to_string(), members };
+        parts.sets[0].mirror.record_as(self.id, Some(shape)).await?;
+        self.is_recorded.store(true, SeqCst);
+        self.server.publish_geometry(&parts.geometry);
+        *lock(&self.parts) = parts.into();
+        Ok(())
+    }
+
+    pub fn is_recorded(&self) -> bool {
+        self.is_recorded.load(SeqCst)
+    }
+
+    pub fn legs(&self) -> Vec<LegView<Member>> {
+        self.parts().sets.iter().flat_map(|set| set.mirror.legs()).collect()
+    }
+
+    pub fn exports(&self) -> Vec<RemoteExport> {
+        self.legs().into_iter().map(|leg| leg.export).collect()
+    }
+
+    /// The members that are there.
+    pub fn members(&self) -> Vec<Arc<Member>> {
+        self.legs().into_iter().filter_map(|leg| leg.link).collect()
+    }
+
+    pub fn conditions(&self) -> (Vec<MemberCondition>, Comparison) {
+        let mut members = Vec::new();
+        let mut total = Comparison::default();
+        for (number, set) in self.parts().sets.iter().enumerate() {
+            for leg in set.mirror.legs() {
+                let own = leg.link.map(|member| member.condition()).unwrap_or_default();
+                members.push(MemberCondition {
+                    export: leg.export.to_string(),
+                    trouble: own.trouble.clone().or(leg.trouble),
+                    set: Some(number),
+                    state: leg.state,
+                    behind_bytes: leg.behind_bytes,
+                    most_behind_bytes: leg.most_behind_bytes,
+                    ..own
+                });
+            }
+            let comparison = set.mirror.comparison();
+            total.new_bytes += comparison.new_bytes;
+            total.scrub_left_bytes += comparison.scrub_left_bytes;
+            total.damaged_bytes += comparison.damaged_bytes;
+        }
+        (members, total)
+    }
+
+    /// Leaves every write durable, and the copies known to be equal. Nothing may write meanwhile.
+    pub async fn settle(&self) -> Result<(), Errno> {
+        self.execute(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
+        join_all(self.parts().sets.iter().map(|set| set.mirror.settle()))
+            .await
+            .into_iter()
+            .collect()
+    }
+
+    pub async fn close(&self) {
+        join_all(self.parts().sets.iter().map(|set| set.mirror.close())).await;
+    }
 }
 
 impl Backing for Volume {
     fn size(&self) -> u64 {
-        self.size
+        self.parts().geometry.size()
     }
 
     async fn execute(&self, request: Request, mut data: Bytes) -> Result<Bytes, Errno> {
-        request.validate(self.size)?;
-        let mut tickets = Vec::new();
+        let parts = self.parts();
+        request.validate(parts.geometry.size())?;
+        let zones = self.zones.get().filter(|_| request.command.modifies() && self.is_recorded());
+        let range = request.offset..request.offset.saturating_add(request.len.into());
+        let _under_way = zones.map(|zones| zones.begin(range)).transpose()?;
+        let mut pieces = Vec::new();
         if request.command == Command::Flush {
-            for member in self
-                .members
-                .iter()
-                .filter(|member| member.gatherer.get().is_some() || member.has_unflushed_writes())
-            {
-                tickets.push(Part::begin(member, request, Bytes::new()).await);
-            }
+            pieces.extend(parts.sets.iter().map(|set| set.execute(request, Bytes::new())));
         } else {
-            for chunk in self.layout.chunks(VolumeOffset(request.offset), request.len) {
-                let part = Request { offset: chunk.offset, len: chunk.len, ..request };
-                tickets.push(
-                    Part::begin(
-                        &self.members[chunk.member],
-                        part,
-                        data.split_to(part.payload_len()),
-                    )
-                    .await,
+            for chunk in parts.geometry.chunks(VolumeOffset(request.offset), request.len) {
+                let piece = Request { offset: chunk.offset, len: chunk.len, ..request };
+                pieces.push(
+                    parts.sets[chunk.member].execute(piece, data.split_to(piece.payload_len())),
                 );
             }
         }
-        // Even after an error every part is awaited, so that none lands after a later write.
-        let mut results = Vec::new();
-        for ticket in tickets {
-            results.push(async { ticket?.wait().await }.await);
-        }
-        let mut parts = results.into_iter().collect::<Result<Vec<_>, _>>()?;
-        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
+        // Even after an error every piece is awaited, so that none lands after a later write.
+        let mut read = join_all(pieces).await.into_iter().collect::<Result<Vec<_>, _>>()?;
+        Ok(if read.len() == 1 { read.remove(0) } else { read.concat().into() })
     }
 }
 
-impl<'a> Part<'a> {
-    async fn begin(member: &'a Member, request: Request, mut data: Bytes) -> Result<Self, Errno> {
-        if let Some(gatherer) = member.gatherer.get() {
+impl Set {
+    pub fn new(mirror: Arc<Mirror<Server>>) -> Arc<Self> {
+        Arc::new(Self { mirror, gatherer: OnceLock::new() })
+    }
+
+    /// Whether each leg that is there has one.
+    pub async fn has_commit_logs(&self) -> bool {
+        for member in self.mirror.legs().into_iter().filter_map(|leg| leg.link) {
+            if !member.has_commit_log().await {
+                return false;
+            }
+        }
+        true
+    }
+
+    pub fn gather(&self, server: Arc<Server>, publish: Publish) {
+        let mirror = self.mirror.clone();
+        let gatherer = self.gatherer.get_or_init(|| Gatherer::new(publish)).clone();
+        tokio::spawn(async move {
+            let errno = gatherer.run(&*mirror).await;
+            let export = mirror.legs().swap_remove(0).export;
+            server.give_up(
+                format!("{export}: the node failed writes that were acknowledged: {errno}"),
+                false,
+            );
+        });
+    }
+
+    async fn execute(&self, request: Request, mut data: Bytes) -> Result<Bytes, Errno> {
+        if let Some(gatherer) = self.gatherer.get() {
             match gatherer.take(request, data).await? {
-                Taken::Until(batch) => return Ok(Self::Gathered(gatherer, batch)),
+                Taken::Until(batch) => return gatherer.wait(batch).await.map(|()| Bytes::new()),
                 Taken::Not(returned) => data = returned,
             }
         }
-        member.submit(request, data).await.map(Self::Sent)
-    }
-
-    async fn wait(self) -> Result<Bytes, Errno> {
-        match self {
-            Self::Sent(ticket) => ticket.wait().await,
-            Self::Gathered(gatherer, batch) => gatherer.wait(batch).await.map(|()| Bytes::new()),
-        }
+        self.mirror.execute(request, data).await
     }
 }

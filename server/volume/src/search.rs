@@ -1,0 +1,225 @@
+//! Finds a volume's members: those that were given, and those that their mirror records name.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nbd_proto::geometry::Geometry;
+use spiral_host::RemoteExport;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout_at};
+use tracing::warn;
+
+use crate::Error;
+use crate::member::{Claiming, Member};
+use crate::mirror::{Claimed, Link, Mirror, Record, Unloaded, Unusable, load_record};
+use crate::server::Server;
+use crate::volume::{Parts, Set, Volume};
+
+/// Once the volume can be used, its other members are waited for this long. They can still join later.
+const STRAGGLER_TIME: Duration = Duration::from_secs(1);
+/// More than a volume can have, with those that it has had lately.
+const MAX_EXPORTS: usize = 1024;
+
+/// The outcome of a search.
+pub struct Search {
+    given: Vec<RemoteExport>,
+    found: Vec<Found>,
+    failed: Vec<(RemoteExport, Error)>,
+}
+
+pub struct Found {
+    pub claimed: Claimed<Member>,
+    pub record: Option<Record>,
+    /// Whether its node can keep a record.
+    pub has_mirrors: bool,
+}
+
+/// How the sets of a volume with records are to go on.
+struct Plan {
+    geometry: Geometry,
+    records: Vec<Record>,
+}
+
+impl Found {
+    pub async fn claim(
+        server: Arc<Server>,
+        export: RemoteExport,
+        how: Claiming,
+    ) -> Result<Self, Error> {
+        let claimed = server.claim(export, how).await?;
+        match load_record(&*claimed.link).await {
+            Ok(record) => Ok(Self { claimed, record, has_mirrors: true }),
+            Err(Unloaded::OldNode) => Ok(Self { claimed, record: None, has_mirrors: false }),
+            Err(error) => Err(Error::Member(claimed.export, error.to_string())),
+        }
+    }
+}
+
+impl Search {
+    /// Claims all at once, since any of them may take long to fail.
+    pub async fn run(server: &Arc<Server>, given: &[RemoteExport], how: Claiming) -> Self {
+        let mut search = Self { given: given.into(), found: Vec::new(), failed: Vec::new() };
+        let mut asked = Vec::new();
+        let mut named = given.to_vec();
+        let mut pending = JoinSet::new();
+        let mut deadline = None;
+        loop {
+            for export in named.drain(..) {
+                if !asked.contains(&export) && asked.len() < MAX_EXPORTS {
+                    asked.push(export.clone());
+                    let claim = Found::claim(server.clone(), export.clone(), how);
+                    pending.spawn(async move { (export, claim.await) });
+                }
+            }
+            let next = match deadline {
+                Some(deadline) => timeout_at(deadline, pending.join_next()).await.unwrap_or(None),
+                None => pending.join_next().await,
+            };
+            match next.and_then(Result::ok) {
+                None => return search,
+                Some((export, Err(error))) => search.failed.push((export, error)),
+                Some((_, Ok(found))) => {
+                    named.extend(found.record.iter().flat_map(Record::exports).cloned());
+                    search.found.push(found);
+                }
+            }
+            let is_usable = matches!(search.plan(false), Ok(Some(_)));
+            deadline = is_usable.then(|| deadline.unwrap_or(Instant::now() + STRAGGLER_TIME));
+        }
+    }
+
+    /// Whether a member of the first set has a record. Otherwise the volume is just the members that were given.
+    pub fn is_recorded(&self) -> bool {
+        self.first_set().next().is_some()
+    }
+
+    /// The members that were given, in their order.
+    pub fn into_given(mut self) -> Result<Vec<Found>, Error> {
+        let mut members = Vec::new();
+        for export in std::mem::take(&mut self.given) {
+            match self.found.iter().position(|found| found.claimed.export == export) {
+                Some(index) => members.push(self.found.swap_remove(index)),
+                None => return Err(self.take_error(&export)),
+            }
+        }
+        Ok(members)
+    }
+
+    /// Fails unless all members are there that an attach needs.
+    pub fn require_usable(mut self) -> Result<(), Error> {
+        match self.plan(false) {
+            Ok(Some(_)) => Ok(()),
+            Ok(None) => self.into_given().map(drop),
+            Err(error) => Err(self.explain(error)),
+        }
+    }
+
+    /// Starts the volume that the records describe. With `may_degrade`, current copies that are missing are written off.
+    pub async fn resume(
+        mut self,
+        server: &Arc<Server>,
+        may_degrade: bool,
+    ) -> Result<Volume, Error> {
+        let Plan { geometry, records } = match self.plan(may_degrade) {
+            Ok(plan) => plan.ok_or(Error::NoFileSystem)?,
+            Err(error) => return Err(self.explain(error)),
+        };
+        let id = records[0].volume;
+        let mut sets = Vec::new();
+        for record in records {
+            let size = geometry.set_size(record.set);
+            let take = |leg| {
+                let is_it = |found: &Found| {
+                    found.record.as_ref().is_some_and(|its| (its.volume, its.leg) == (id, leg))
+                        && found.claimed.link.size() >= size
+                };
+                Some(self.found.swap_remove(self.found.iter().position(is_it)?).claimed)
+            };
+            sets.push(Set::new(Mirror::resume(server.clone(), record, size, take)));
+        }
+        let parts = Parts { geometry, sets };
+        let volume = Volume::new(server.clone(), parts.clone(), Some(id));
+        server.release_all_but(&volume.members()).await;
+        for set in &parts.sets {
+            set.mirror.start().await?;
+        }
+        volume.record(parts).await?;
+        let exports = volume.exports();
+        if exports.len() != self.given.len()
+            || exports.iter().any(|export| !self.given.contains(export))
+        {
+            warn!(
+                "the configuration does not list the volume's members as they are now; {}",
+                crate::members_line(&exports)
+            );
+        }
+        Ok(volume)
+    }
+
+    fn first_set(&self) -> impl Iterator<Item = (&RemoteExport, &Record)> {
+        let records = self
+            .found
+            .iter()
+            .filter_map(|found| Some((&found.claimed.export, found.record.as_ref()?)));
+        records.filter(|(_, record)| record.set == 0)
+    }
+
+    /// It is `None` for a volume without records.
+    fn plan(&self, may_degrade: bool) -> Result<Option<Plan>, Error> {
+        let mut given = self.first_set().filter(|(export, _)| self.given.contains(export));
+        let Some((first, &Record { volume, .. })) = given.next().or(self.first_set().next()) else {
+            return Ok(None);
+        };
+        if let Some((foreign, _)) = given.find(|(_, record)| record.volume != volume) {
+            return Err(Error::ForeignMember(foreign.clone().into(), first.clone().into()));
+        }
+        let own =
+            self.first_set().map(|(_, record)| record).filter(|record| record.volume == volume);
+        let shape =
+            own.max_by_key(|record| record.version).and_then(|newest| newest.shape.as_ref());
+        let geometry = shape.and_then(|shape| shape.geometry.parse::<Geometry>().ok());
+        let geometry = geometry
+            .ok_or_else(|| Error::Member(first.clone(), "its mirror record is damaged".into()))?;
+        let elect = |set| {
+            let size = geometry.set_size(set);
+            let large_enough = self.found.iter().filter(|found| found.claimed.link.size() >= size);
+            let records = large_enough.filter_map(|found| found.record.as_ref());
+            let records: Vec<_> =
+                records.filter(|record| (record.volume, record.set) == (volume, set)).collect();
+            Record::elect(&records, size, may_degrade).map_err(|unusable| match unusable {
+                Unusable::NoRecord => Error::SetMissing(set, String::new()),
+                Unusable::MayBeNewer(export) => Error::MayBeNewer(export, String::new()),
+                Unusable::NoneCurrent(export) => Error::NoneCurrent(export, String::new()),
+            })
+        };
+        let records = (0..geometry.sets()).map(elect).collect::<Result<_, _>>()?;
+        Ok(Some(Plan { geometry, records }))
+    }
+
+    /// Adds to an error of [`Self::plan`] why the member is missing.
+    fn explain(&mut self, mut error: Error) -> Error {
+        const UNRECOGNISED: &str =
+            "its node has another disk there, a smaller one, or no record of it";
+        let failed: Vec<_> =
+            self.failed.iter().map(|(export, error)| (export, error.to_string())).collect();
+        match &mut error {
+            Error::MayBeNewer(export, why) | Error::NoneCurrent(export, why) => {
+                let own = failed.into_iter().find(|(failed, _)| *failed == export);
+                *why = own.map_or(UNRECOGNISED.into(), |(_, why)| why);
+            }
+            Error::SetMissing(_, why) if failed.is_empty() => *why = UNRECOGNISED.into(),
+            Error::SetMissing(_, why) => {
+                *why = failed.into_iter().map(|(_, why)| why).collect::<Vec<_>>().join("; ")
+            }
+            _ => {}
+        }
+        error
+    }
+
+    fn take_error(&mut self, export: &RemoteExport) -> Error {
+        match self.failed.iter().position(|(failed, _)| failed == export) {
+            Some(index) => self.failed.swap_remove(index).1,
+            None => Error::Member(export.clone(), "it did not answer in time".into()),
+        }
+    }
+}

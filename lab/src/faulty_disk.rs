@@ -22,7 +22,7 @@ pub struct FaultyDisk {
     pub device: PathBuf,
     delayed: Arc<Delayed>,
     // Dropped in this order: the device needs the runtime to the last.
-    open: File,
+    open: spiral_volume::fuse::LoopDevice,
     _runtime: Runtime,
 }
 
@@ -97,8 +97,8 @@ impl FaultyDisk {
     /// Takes the disk's contents out of the node's memory.
     pub fn drop_cache(&self) -> Result<()> {
         // This may report a failure that the agent has long heard of.
-        drop(self.open.sync_all());
-        Ok(rustix::fs::fadvise(&self.open, 0, None, rustix::fs::Advice::DontNeed)?)
+        drop(self.open.device.sync_all());
+        Ok(rustix::fs::fadvise(&self.open.device, 0, None, rustix::fs::Advice::DontNeed)?)
     }
 }
 

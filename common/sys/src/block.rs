@@ -60,6 +60,12 @@ pub fn open_loop(backing: &File, read_only: bool) -> io::Result<(PathBuf, File)>
     Err(io::Error::from_raw_os_error(libc::EBUSY))
 }
 
+/// Has a loop device take the size that its file has now.
+pub fn resize_loop(device: &File) -> io::Result<()> {
+    const LOOP_SET_CAPACITY: libc::Ioctl = 0x4C07;
+    command(device, LOOP_SET_CAPACITY, 0).map(drop)
+}
+
 /// The names of the loop devices on a file, each with whether it is read-only. Only paths are compared, since
 /// asking about another device's file could hang.
 pub fn loops_on(file: &Path) -> io::Result<Vec<(String, bool)>> {

@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -17,7 +17,7 @@ use fuser::{
     Session, SessionACL, WriteFlags,
 };
 use nbd_proto::transmission::{self, Command, Request, command_flag};
-use rustix::fs::FallocateFlags;
+use rustix::fs::{AtFlags, FallocateFlags, StatxFlags, statx};
 use rustix::mount::{
     FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsconfig_set_string, fsmount,
     fsopen,
@@ -30,12 +30,33 @@ const MAX_WRITE_BYTES: u32 = 1 << 20;
 const MAX_IN_FLIGHT: u16 = 32;
 const MAX_ZERO_BYTES: u32 = 1 << 30;
 
-/// Returns the device's path, and a descriptor that keeps it alive. Requests run on `runtime`.
+/// It keeps the device alive.
+pub struct LoopDevice {
+    pub device: File,
+    /// The FUSE file, opened with `O_PATH`.
+    backing: OwnedFd,
+}
+
+impl LoopDevice {
+    /// Has the device take the backing's size.
+    pub fn resize(&self) -> io::Result<()> {
+        // The kernel would otherwise go by the size that it has cached.
+        statx(
+            &self.backing,
+            "",
+            AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC,
+            StatxFlags::SIZE,
+        )?;
+        spiral_sys::block::resize_loop(&self.device)
+    }
+}
+
+/// Also returns the device's path. Requests run on `runtime`.
 pub fn start(
     backing: Arc<impl Backing>,
     read_only: bool,
     runtime: Handle,
-) -> io::Result<(PathBuf, File)> {
+) -> io::Result<(PathBuf, LoopDevice)> {
     let channel = File::options().read(true).write(true).open("/dev/fuse")?;
     let context = fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
     let fd = channel.as_raw_fd().to_string();
@@ -62,7 +83,8 @@ pub fn start(
         .read(true)
         .write(!read_only)
         .open(format!("/proc/self/fd/{}", mount.as_raw_fd()))?;
-    spiral_sys::block::open_loop(&file, read_only)
+    let (path, device) = spiral_sys::block::open_loop(&file, read_only)?;
+    Ok((path, LoopDevice { device, backing: mount }))
 }
 
 struct OneFile<B> {

@@ -76,6 +76,12 @@ pub fn release(device_number: u64) -> io::Result<()> {
     index.map_or(Ok(()), |index| Driver::open()?.disconnect(index))
 }
 
+impl KernelNbd {
+    pub fn resize(&self, size: u64) -> io::Result<()> {
+        self.driver.resize(self.index, size)
+    }
+}
+
 impl Drop for KernelNbd {
     fn drop(&mut self) {
         // Waiting closes the pipe.

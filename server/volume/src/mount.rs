@@ -7,7 +7,7 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use spiral_host::Volume;
 use tokio::process::Command;
@@ -61,6 +61,15 @@ pub async fn mount(
         .await
 }
 
+/// Has a mounted file system use all of its device.
+pub async fn grow(device: &Path, mount_point: &Path, file_system: FileSystem) -> Result<(), Error> {
+    let grown = match file_system {
+        FileSystem::Ext4 => run("resize2fs", &[], &[device]).await,
+        FileSystem::Xfs => run("xfs_growfs", &[], &[mount_point]).await,
+    };
+    grown.map_err(|error| Error::NotResized(error.into()))
+}
+
 /// Writes out what a program has left in the device's own cache.
 pub async fn sync(device: &Path) -> Result<(), Error> {
     run("sync", &[], &[device]).await
@@ -94,19 +103,53 @@ pub fn options_at(mount_point: &Path, device_number: u64) -> Option<String> {
     look_up(mount_point).filter(|(device, _)| *device == device_number).map(|(_, options)| options)
 }
 
+/// Each mount of all of a block device's file system, with the device's number.
+pub fn block_mounts() -> Vec<(u64, PathBuf)> {
+    let whole =
+        table().into_iter().filter(|mount| mount.is_whole && rustix::fs::major(mount.device) != 0);
+    whole.map(|mount| (mount.device, mount.point)).collect()
+}
+
+/// A row of the mount table.
+struct Mount {
+    device: u64,
+    is_whole: bool,
+    point: PathBuf,
+    options: String,
+}
+
 fn look_up(mount_point: &Path) -> Option<(u64, String)> {
-    let escape = |byte: &u8| {
-        if b" \t\n\\".contains(byte) { format!("\\{byte:03o}").into_bytes() } else { vec![*byte] }
+    table()
+        .into_iter()
+        .rfind(|mount| mount.point == mount_point)
+        .map(|mount| (mount.device, mount.options))
+}
+
+fn table() -> Vec<Mount> {
+    let parse = |line: &[u8]| {
+        let row: Vec<_> = line.split(|byte| *byte == b' ').collect();
+        let (major, minor) = str::from_utf8(row.get(2)?).ok()?.split_once(':')?;
+        Some(Mount {
+            device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
+            is_whole: *row.get(3)? == b"/",
+            point: OsStr::from_bytes(&unescape(row.get(4)?)?).into(),
+            options: String::from_utf8_lossy(row.last()?).into_owned(),
+        })
     };
-    let wanted: Vec<u8> = mount_point.as_os_str().as_bytes().iter().flat_map(escape).collect();
-    let table = std::fs::read("/proc/self/mountinfo").ok()?;
-    let mut rows = table
-        .split(|byte| *byte == b'\n')
-        .map(|line| line.split(|byte| *byte == b' ').collect::<Vec<_>>());
-    let row = rows.rfind(|row| row.get(4) == Some(&&wanted[..]))?;
-    let (major, minor) = str::from_utf8(row[2]).ok()?.split_once(':')?;
-    let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
-    Some((device, String::from_utf8_lossy(row.last()?).into_owned()))
+    let text = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    text.split(|byte| *byte == b'\n').filter_map(parse).collect()
+}
+
+/// The kernel writes blanks and backslashes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> Option<Vec<u8>> {
+    let mut parts = field.split(|byte| *byte == b'\\');
+    let mut bytes = parts.next()?.to_vec();
+    for part in parts {
+        let (digits, rest) = part.split_at_checked(3)?;
+        bytes.push(u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok()?);
+        bytes.extend(rest);
+    }
+    Some(bytes)
 }
 
 /// `paths` are absolute, so none can pass for a flag.

@@ -21,6 +21,7 @@ const GENL_HEADER_LEN: usize = 4;
 const NBD_GENL_VERSION: u8 = 1;
 const NBD_CMD_CONNECT: u8 = 1;
 const NBD_CMD_DISCONNECT: u8 = 2;
+const NBD_CMD_RECONFIGURE: u8 = 3;
 const NBD_ATTR_INDEX: u16 = 1;
 const NBD_ATTR_SIZE_BYTES: u16 = 2;
 const NBD_ATTR_BLOCK_SIZE_BYTES: u16 = 3;
@@ -70,6 +71,12 @@ impl Driver {
         ];
         let reply = self.ask(self.family, NBD_CMD_CONNECT, &attributes)?;
         parse_u32(&find(&reply, NBD_ATTR_INDEX)?).map_err(io::Error::other)
+    }
+
+    pub fn resize(&self, index: u32, size: u64) -> io::Result<()> {
+        let index = DefaultNla::new(NBD_ATTR_INDEX, index.to_ne_bytes().into());
+        let size = DefaultNla::new(NBD_ATTR_SIZE_BYTES, size.to_ne_bytes().into());
+        self.ask(self.family, NBD_CMD_RECONFIGURE, &[index, size]).map(drop)
     }
 
     /// Fails all the device's requests, those under way too.

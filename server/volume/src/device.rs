@@ -1,0 +1,53 @@
+//! A volume's block device, from whichever driver the kernel has.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use spiral_host::Driver;
+use tokio::runtime::Handle;
+
+use crate::Error;
+use crate::fuse::{self, LoopDevice};
+use crate::kernel_nbd::{self, KernelNbd};
+use crate::volume::Volume;
+
+/// Making it, resizing it and dropping it may block.
+pub struct Device {
+    pub path: PathBuf,
+    kind: Kind,
+}
+
+enum Kind {
+    Nbd(KernelNbd),
+    Loop(LoopDevice),
+}
+
+impl Device {
+    pub fn new(volume: Arc<Volume>, driver: Driver, read_only: bool) -> Result<Self, Error> {
+        let runtime = Handle::current();
+        if driver != Driver::Fuse
+            && let Some(nbd) = kernel_nbd::find_driver()
+        {
+            let (path, device) = kernel_nbd::start(nbd, volume, read_only, runtime)
+                .map_err(|error| Error::Device("nbd", error))?;
+            return Ok(Self { path, kind: Kind::Nbd(device) });
+        }
+        if driver == Driver::Nbd {
+            let why = io::Error::other("this kernel has no nbd driver; use --driver fuse");
+            return Err(Error::Device("nbd", why));
+        }
+        let (path, device) = fuse::start(volume, read_only, runtime)
+            .map_err(|error| Error::Device("loop and FUSE", error))?;
+        Ok(Self { path, kind: Kind::Loop(device) })
+    }
+
+    /// Tells the kernel of the volume's new size, and returns the device's path.
+    pub fn resize(&self, size: u64) -> io::Result<PathBuf> {
+        match &self.kind {
+            Kind::Nbd(device) => device.resize(size)?,
+            Kind::Loop(device) => device.resize()?,
+        }
+        Ok(self.path.clone())
+    }
+}

@@ -1,0 +1,267 @@
+//! What `spiral volume` does to a volume that is attached. Each change is checked before its first write, takes effect with
+//! one record, and can be asked for again after a crash.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use spiral_host::RemoteExport;
+use spiral_host::condition::MemberState;
+
+use crate::assemble::{self, DEFAULT_STRIPE_BYTES, NewGroup};
+use crate::commands::{Damage, Scrub};
+use crate::member::Claiming;
+use crate::mirror::{Link, Record, Refused, Version, load_record, store_record};
+use crate::search::Found;
+use crate::volume::{Parts, Set, Volume};
+use crate::{Backing, Error};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// A scrub waits this many polls for a copy that is away, since its node may just be restarting.
+const AWAY_POLLS: u32 = 50;
+/// A scrub lists this many of the ranges that it could not repair.
+const MAX_LISTED: usize = 100;
+
+impl Volume {
+    /// Gives each set one more copy, unless it has that one already.
+    pub async fn add_copy(&self, exports: &[RemoteExport], overwrite: bool) -> Result<(), Error> {
+        let parts = self.parts();
+        if exports.len() != parts.sets.len() {
+            return Err(Error::SetCount { sets: parts.sets.len(), given: exports.len() });
+        }
+        let mut additions = Vec::new();
+        for (set, export) in parts.sets.iter().zip(exports) {
+            let legs = set.mirror.legs();
+            if legs.iter().any(|leg| leg.export == *export) {
+                continue;
+            }
+            if legs.iter().filter(|leg| !leg.is_replacement).count()
+                >= spiral_host::Volume::MAX_COPIES.into()
+            {
+                return Err(Error::TooManyCopies);
+            }
+            additions.push((set, self.claim_copy(set, export, None, overwrite).await?));
+        }
+        self.record_as_it_is().await?;
+        for (set, found) in additions {
+            set.mirror.add(found.claimed, None).await?;
+        }
+        self.record_as_it_is().await
+    }
+
+    /// The old member stays until the new one is current, if it is so itself. They may have the same name.
+    pub async fn replace(
+        &self,
+        old: &RemoteExport,
+        new: &RemoteExport,
+        overwrite: bool,
+    ) -> Result<(), Error> {
+        let set = self.set_of(old)?;
+        let legs = set.mirror.legs();
+        if old != new && legs.iter().any(|leg| leg.export == *new) {
+            return Ok(());
+        }
+        if let Some(pending) = legs.iter().find(|leg| leg.is_replacement) {
+            return Err(Error::ReplacementUnderWay(pending.export.clone()));
+        }
+        self.record_as_it_is().await?;
+        if old == new {
+            return self.rebuild_in_place(&set, old, overwrite).await;
+        }
+        let found = self.claim_copy(&set, new, Some(old), overwrite).await?;
+        set.mirror.add(found.claimed, Some(old)).await?;
+        self.record_as_it_is().await
+    }
+
+    pub async fn remove(&self, export: &RemoteExport) -> Result<(), Error> {
+        self.set_of(export)?.mirror.remove(export).await?;
+        self.record_as_it_is().await
+    }
+
+    /// Adds a group of these members, with as many copies as the volume has. With none, uses all of each disk.
+    pub async fn grow(&self, exports: &[RemoteExport], overwrite: bool) -> Result<(), Error> {
+        let members = self.exports();
+        match exports {
+            [] => self.use_larger_disks().await,
+            _ if exports.iter().all(|export| members.contains(export)) => Ok(()),
+            _ => self.add_group(exports, overwrite).await,
+        }
+    }
+
+    /// Waits for any rebuild first.
+    pub async fn scrub(&self, trusted: &[RemoteExport]) -> Result<Scrub, Error> {
+        trusted.iter().try_for_each(|export| self.set_of(export).map(drop))?;
+        self.require_new_nodes().await?;
+        let mut away_polls = 0;
+        while let Some(leg) = self.legs().into_iter().find(|leg| leg.state != MemberState::Current)
+        {
+            let is_stuck = leg.state == MemberState::Away || leg.trouble.is_some();
+            away_polls = if is_stuck { away_polls + 1 } else { 0 };
+            if away_polls > AWAY_POLLS {
+                return Err(Error::Degraded(leg.export));
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        let parts = self.parts();
+        let outcomes = join_all(parts.sets.iter().map(|set| set.mirror.scrub(trusted))).await;
+        let mut scrub = Scrub::default();
+        for (set, outcome) in parts.sets.iter().zip(outcomes) {
+            let scrubbed = outcome.map_err(|_| Error::ScrubInterrupted)?;
+            let members: Vec<_> = set.mirror.legs().into_iter().map(|leg| leg.export).collect();
+            scrub.repaired_bytes += scrubbed.repaired_bytes;
+            for range in scrubbed.damaged {
+                let len = range.end - range.start;
+                scrub.damaged_bytes += len;
+                if scrub.damaged.len() < MAX_LISTED {
+                    scrub.damaged.push(Damage {
+                        members: members.clone(),
+                        offset: range.start,
+                        len,
+                    });
+                }
+            }
+        }
+        Ok(scrub)
+    }
+
+    /// The member is out of the volume for a moment, so another copy must be current.
+    async fn rebuild_in_place(
+        &self,
+        set: &Set,
+        export: &RemoteExport,
+        overwrite: bool,
+    ) -> Result<(), Error> {
+        if !overwrite {
+            return Err(Error::HoldsOwnData(export.clone()));
+        }
+        set.mirror.remove(export).await?;
+        let found = self.claim_copy(set, export, None, overwrite).await;
+        let found = found.map_err(|error| Error::RemovedOnly(export.clone(), error.into()))?;
+        set.mirror.add(found.claimed, None).await?;
+        self.record_as_it_is().await
+    }
+
+    async fn use_larger_disks(&self) -> Result<(), Error> {
+        let mut parts = Parts::clone(&self.parts());
+        for group in self.parts().geometry.groups() {
+            let mut smallest = u64::MAX;
+            for leg in parts.sets[group.sets()].iter().flat_map(|set| set.mirror.legs()) {
+                smallest = smallest.min(leg.link.ok_or(Error::Degraded(leg.export))?.size());
+            }
+            let size = assemble::capacity(group.layout, smallest);
+            parts.geometry.enlarge(group, size).map_err(Error::Layout)?;
+        }
+        if parts.geometry == self.parts().geometry {
+            return Ok(());
+        }
+        self.record_as_it_is().await?;
+        for (number, set) in parts.sets.iter().enumerate() {
+            set.mirror.enlarge(parts.geometry.set_size(number)).await?;
+        }
+        Ok(self.record(parts).await?)
+    }
+
+    async fn add_group(&self, exports: &[RemoteExport], overwrite: bool) -> Result<(), Error> {
+        let mut parts = Parts::clone(&self.parts());
+        let mut found = Vec::new();
+        for export in exports {
+            found.push(self.claim_new(export, overwrite).await?);
+        }
+        let copies =
+            |set: &Arc<Set>| set.mirror.legs().iter().filter(|leg| !leg.is_replacement).count();
+        let copies = parts.sets.iter().map(copies).max().unwrap_or(1);
+        let stripe = parts.geometry.groups().find_map(|group| group.layout.stripe());
+        let group = NewGroup::new(found, copies, Some(stripe.unwrap_or(DEFAULT_STRIPE_BYTES)))?;
+        parts.geometry.add_group(group.layout, group.size).map_err(Error::Layout)?;
+        self.record_as_it_is().await?;
+        // With this record, a disk that a crash leaves labelled is known to hold nothing.
+        for member in group.members() {
+            store_record(&*member.claimed.link, Some(&Record::reserving(self.id))).await?;
+        }
+        group.label(&self.server).await?;
+        let added = group.start(&self.server, parts.sets.len()).await?;
+        parts.sets.extend(added.iter().cloned());
+        let recorded = async {
+            for set in &added {
+                set.mirror.learn_ids().await?;
+            }
+            self.record(parts).await
+        };
+        if let Err(errno) = recorded.await {
+            join_all(added.iter().map(|set| set.mirror.close())).await;
+            return Err(errno.into());
+        }
+        Ok(())
+    }
+
+    /// Claims a disk that can be a copy in this set, beside all of its legs but the one that it `replaces`.
+    async fn claim_copy(
+        &self,
+        set: &Set,
+        export: &RemoteExport,
+        replaces: Option<&RemoteExport>,
+        overwrite: bool,
+    ) -> Result<Found, Error> {
+        let found = self.claim_new(export, overwrite).await?;
+        let link = &found.claimed.link;
+        for leg in set.mirror.legs().iter().filter(|leg| Some(&leg.export) != replaces) {
+            assemble::require_apart(link, &leg.export, leg.link.as_deref())?;
+        }
+        let needed = set.mirror.size();
+        if link.size() < needed {
+            return Err(Error::Member(
+                export.clone(),
+                format!("it has {} bytes, and a copy needs {needed}", link.size()),
+            ));
+        }
+        Ok(found)
+    }
+
+    async fn claim_new(&self, export: &RemoteExport, overwrite: bool) -> Result<Found, Error> {
+        if self.exports().contains(export) {
+            return Err(Error::Member(
+                export.clone(),
+                "it is a member of the volume already".into(),
+            ));
+        }
+        let found = Found::claim(self.server.clone(), export.clone(), Claiming::Patiently).await?;
+        assemble::require_mirrors(&found)?;
+        let sets = self.parts().sets.len();
+        let is_left_over = found.record.as_ref().is_some_and(|record| {
+            record.volume == self.id && (record.version == Version::default() || record.set >= sets)
+        });
+        if !overwrite && !is_left_over {
+            let refusal = |error| match error {
+                Error::HoldsData(export) => Error::HoldsOwnData(export),
+                other => other,
+            };
+            assemble::require_unused(&found).await.map_err(refusal)?;
+        }
+        Ok(found)
+    }
+
+    async fn record_as_it_is(&self) -> Result<(), Error> {
+        self.require_new_nodes().await?;
+        Ok(self.record(Parts::clone(&self.parts())).await?)
+    }
+
+    /// A volume without records may lie on nodes of any release.
+    async fn require_new_nodes(&self) -> Result<(), Error> {
+        for member in self.members().into_iter().filter(|_| !self.is_recorded()) {
+            let loaded = load_record(&*member).await;
+            loaded.map_err(|error| Error::Member(member.export.clone(), error.to_string()))?;
+        }
+        Ok(())
+    }
+
+    fn set_of(&self, export: &RemoteExport) -> Result<Arc<Set>, Error> {
+        let has_it = |set: &&Arc<Set>| set.mirror.legs().iter().any(|leg| leg.export == *export);
+        Ok(self
+            .parts()
+            .sets
+            .iter()
+            .find(has_it)
+            .cloned()
+            .ok_or_else(|| Refused::NoMember(export.clone()))?)
+    }
+}

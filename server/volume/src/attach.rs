@@ -2,29 +2,33 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use nbd_proto::layout::{Layout, MIN_STRIPE_BYTES};
-use nbd_proto::transmission::{Command, Request};
 use rustix::thread::CapabilitySet;
 use spiral_channel::Dialer;
-use spiral_host::attached::Attached;
+use spiral_host::Config;
+use spiral_host::attached::{Attached, command_socket};
 use spiral_host::condition::Reporter;
 use spiral_host::daemon::{self, StopSignals};
-use spiral_host::progress::BatchProgress;
-use spiral_host::{Config, Driver};
-use tokio::runtime::{Builder, Handle};
+use spiral_host::progress::{BatchProgress, WriteProgress};
+use tokio::runtime::Builder;
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 use tracing::{debug, info, warn};
 
-use crate::member::{Member, Settings};
+use crate::commands::{Listener, Subject};
+use crate::device::Device;
+use crate::member::{Claiming, Settings};
+use crate::mirror::Failure;
 use crate::monitor::Monitor;
+use crate::search::Search;
+use crate::server::Server;
 use crate::volume::Volume;
-use crate::{Backing, Error, FileSystem, Format, assemble, fuse, kernel_nbd, mount};
+use crate::zones::Zones;
+use crate::{Error, FileSystem, Format, assemble, kernel_nbd, mount};
 
 /// Unflushed writes that are kept for replay, over all members.
 const REPLAY_BYTES: usize = 32 << 20;
@@ -54,8 +58,14 @@ impl Task {
     }
 }
 
-/// Keeps the volume attached until SIGINT or SIGTERM, or until someone unmounts it.
-pub fn run(host: &Config, volume: &spiral_host::Volume, task: Task) -> Result<(), Error> {
+/// Keeps the volume attached until SIGINT or SIGTERM, or until someone unmounts it. With `may_degrade`, it starts without
+/// copies that may be newer than those that are there.
+pub fn run(
+    host: &Config,
+    volume: &spiral_host::Volume,
+    task: Task,
+    may_degrade: bool,
+) -> Result<(), Error> {
     daemon::start();
     if !rustix::thread::capabilities(None)
         .is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
@@ -65,8 +75,10 @@ pub fn run(host: &Config, volume: &spiral_host::Volume, task: Task) -> Result<()
     if task.format().is_some() && volume.read_only {
         return Err(Error::FormatReadOnly);
     }
+    // Only a new volume's members make one stripe. The others may have been given copies and more groups since.
+    let copies = if task.format().is_some() { volume.copies.into() } else { usize::MAX };
     Layout::striped(
-        volume.members.len(),
+        volume.members.len().div_ceil(copies),
         volume.stripe.map_or(MIN_STRIPE_BYTES, |stripe| stripe.0),
     )
     .map_err(Error::Layout)?;
@@ -78,7 +90,7 @@ pub fn run(host: &Config, volume: &spiral_host::Volume, task: Task) -> Result<()
     {
         return Err(Error::ListedTwice(twice.clone()));
     }
-    let dialer = Dialer::new(&host.credentials)?;
+    let server = server_for(host, volume)?;
     for protected in [
         spiral_sys::process::become_io_flusher(),
         spiral_sys::process::reserve_heap(HEAP_RESERVE_BYTES),
@@ -93,29 +105,41 @@ pub fn run(host: &Config, volume: &spiral_host::Volume, task: Task) -> Result<()
             mount: prepare_mount_point(&volume.mount, &host.run_dir).await?,
             ..volume.clone()
         };
-        let (failure, failed) = watch::channel(None);
-        let log_limit_bytes = REPLAY_BYTES / volume.members.len();
-        let settings = Settings {
-            dialer,
-            writable: !volume.read_only,
-            node_timeout: volume.node_timeout.0,
-            log_limit_bytes,
-            failure,
-            reporter: OnceLock::new(),
-        };
         let mut attach = Attach {
             run_dir: &host.run_dir,
             config: &volume,
-            members: Vec::new(),
+            failed: server.failure.subscribe(),
+            server: server.clone(),
             stop: StopSignals::new()?,
-            failed,
         };
-        let result = attach.run(Arc::new(settings), task).await;
-        for member in &attach.members {
-            member.detach().await;
+        let result = attach.run(task, may_degrade).await;
+        // Releasing anything in order could wait for the very node that is away.
+        if !matches!(result, Err(Error::Forced)) {
+            server.release_all_but(&[]).await;
         }
         result
     })
+}
+
+/// Takes a volume away from whichever server has it, for good, and leaves it free.
+pub fn fence(host: &Config, volume: &spiral_host::Volume) -> Result<(), Error> {
+    let server = server_for(host, &spiral_host::Volume { read_only: false, ..volume.clone() })?;
+    Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let fenced =
+            Search::run(&server, &volume.members, Claiming::Evicting).await.require_usable();
+        server.release_all_but(&[]).await;
+        fenced
+    })
+}
+
+fn server_for(host: &Config, volume: &spiral_host::Volume) -> Result<Arc<Server>, Error> {
+    let settings = Settings {
+        dialer: Dialer::new(&host.credentials)?,
+        writable: !volume.read_only,
+        node_timeout: volume.node_timeout.0,
+        log_limit_bytes: REPLAY_BYTES / volume.members.len().max(1),
+    };
+    Ok(Server::new(settings, volume.rebuild_rate.0))
 }
 
 /// Clears away the mount of an attach that was killed, and returns the path as the kernel spells it.
@@ -138,95 +162,80 @@ async fn prepare_mount_point(path: &Path, run_dir: &Path) -> Result<PathBuf, Err
 struct Attach<'a> {
     run_dir: &'a Path,
     config: &'a spiral_host::Volume,
-    members: Vec<Arc<Member>>,
+    server: Arc<Server>,
     stop: StopSignals,
-    failed: watch::Receiver<Option<String>>,
+    failed: watch::Receiver<Option<Failure>>,
 }
 
 impl Attach<'_> {
-    async fn run(&mut self, settings: Arc<Settings>, task: Task) -> Result<(), Error> {
-        for export in &self.config.members {
-            tokio::select! {
-                member = Member::attach(export.clone(), settings.clone()) => self.members.push(member?),
-                () = self.stop.next() => return Ok(()),
-            }
-        }
-        let members = self.members.clone();
+    async fn run(&mut self, task: Task, may_degrade: bool) -> Result<(), Error> {
+        let server = &self.server;
+        let search = tokio::select! {
+            search = Search::run(server, &self.config.members, Claiming::Patiently) => search,
+            () = self.stop.next() => return Ok(()),
+        };
         let stripe = self.config.stripe.map(|stripe| stripe.0);
         let volume = Arc::new(match task.format() {
-            Some(format) => assemble::create(members, stripe, format.overwrite).await?,
-            None => assemble::open(members, stripe).await?,
+            Some(Format { overwrite, .. }) => {
+                let copies = self.config.copies.into();
+                assemble::create(server, search.into_given()?, copies, stripe, overwrite).await?
+            }
+            None if search.is_recorded() => search.resume(server, may_degrade).await?,
+            None => assemble::open(server, search.into_given()?, stripe).await?,
         });
+        server.release_all_but(&volume.members()).await;
+        let result = self.use_volume(&volume, task).await;
+        if !matches!(result, Err(Error::Forced)) {
+            volume.close().await;
+        }
+        result
+    }
+
+    async fn use_volume(&mut self, volume: &Arc<Volume>, task: Task) -> Result<(), Error> {
         let file_system = match task {
-            Task::Mount(None) => Some(assemble::find_file_system(&volume).await?),
+            Task::Mount(None) => Some(assemble::find_file_system(volume).await?),
             _ => task.format().map(|format| format.file_system),
         };
-        let (device, keep_alive) = block_in_place(|| self.make_device(volume.clone()))?;
+        let make_device = || Device::new(volume.clone(), self.config.driver, self.config.read_only);
+        let device = Arc::new(block_in_place(make_device)?);
         let work = async {
             if let Some(format) = task.format() {
-                mount::format(&device, format.file_system).await?;
+                mount::format(&device.path, format.file_system).await?;
             }
-            for member in &self.members {
-                member.learn_id().await?;
+            for set in &volume.parts().sets {
+                set.mirror.learn_ids().await?;
             }
             match (task, file_system) {
                 (Task::Mount(_), Some(file_system)) => {
-                    self.keep_mounted(&settings, &volume, &device, file_system).await
+                    self.keep_mounted(volume, &device, file_system).await
                 }
-                (Task::Device, _) => self.keep_unmounted(&device).await,
+                (Task::Device, _) => self.keep_unmounted(&device.path).await,
                 _ => Ok(()),
             }
         };
         let result = work.await;
         if matches!(result, Err(Error::Forced)) {
-            // Releasing the device in order could wait for the very node that is away.
-            std::mem::forget(keep_alive);
-            self.members.clear();
+            std::mem::forget(device);
             return result;
         }
-        block_in_place(|| drop(keep_alive));
+        block_in_place(|| drop(device));
         result?;
-        volume.execute(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
+        volume.settle().await?;
         info!("detached {}", self.config.mount.display());
         Ok(())
     }
 
-    /// The device lasts as long as the second value.
-    fn make_device(&self, volume: Arc<Volume>) -> Result<(PathBuf, Box<dyn Send>), Error> {
-        let driver = self.config.driver;
-        let read_only = self.config.read_only;
-        let runtime = Handle::current();
-        if driver != Driver::Fuse
-            && let Some(nbd) = kernel_nbd::find_driver()
-        {
-            let (path, device) = kernel_nbd::start(nbd, volume, read_only, runtime)
-                .map_err(|error| Error::Device("nbd", error))?;
-            return Ok((path, Box::new(device)));
-        }
-        if driver == Driver::Nbd {
-            return Err(Error::Device(
-                "nbd",
-                std::io::Error::other("this kernel has no nbd driver; use --driver fuse"),
-            ));
-        }
-        let (path, device) = fuse::start(volume, read_only, runtime)
-            .map_err(|error| Error::Device("loop and FUSE", error))?;
-        Ok((path, Box::new(device)))
-    }
-
-    /// Gathers the writes for each member whose node has a commit log, and returns whether there is one.
-    async fn gather(&self, device_number: u64) -> std::io::Result<bool> {
+    /// Gathers the writes for each set whose nodes have commit logs, and returns whether there is one.
+    async fn gather(&self, volume: &Volume, device_number: u64) -> std::io::Result<bool> {
         let mut shared: Option<Arc<BatchProgress>> = None;
-        for (index, member) in self.members.iter().enumerate() {
-            if member.has_commit_log().await {
-                info!("{} has a commit log", member.export);
-                let create = || {
-                    BatchProgress::create(self.run_dir, device_number, self.members.len())
-                        .map(Arc::new)
-                };
+        for (index, set) in volume.parts().sets.iter().enumerate() {
+            if set.has_commit_logs().await {
+                set.mirror.legs().iter().for_each(|leg| info!("{} has a commit log", leg.export));
+                let create = || BatchProgress::create(self.run_dir, device_number).map(Arc::new);
                 let progress = shared.take().map_or_else(create, Ok)?;
                 shared = Some(progress.clone());
-                member.gather(Box::new(move |begun, applied| progress.set(index, begun, applied)));
+                let publish = move |begun, applied| progress.set(index, begun, applied);
+                set.gather(self.server.clone(), Box::new(publish));
             }
         }
         Ok(shared.is_some())
@@ -259,36 +268,40 @@ impl Attach<'_> {
 
     async fn keep_mounted(
         &mut self,
-        settings: &Settings,
-        volume: &Volume,
-        device: &Path,
+        volume: &Arc<Volume>,
+        block_device: &Arc<Device>,
         file_system: FileSystem,
     ) -> Result<(), Error> {
         let mount_point = &self.config.mount;
+        let device = &block_device.path;
         let number = device.metadata()?.rdev();
-        let gathers =
-            self.gather(number).await.map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
-        let reporter = Reporter::create(self.run_dir, number)
-            .map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
-        let reporter = Arc::new(reporter);
-        settings.reporter.get_or_init(|| Arc::downgrade(&reporter));
-        let record = Attached {
-            gathers,
-            device: device.file_name().unwrap_or_default().to_string_lossy().into_owned(),
-            layout: volume.layout,
-            members: volume
-                .members
-                .iter()
-                .map(|member| (member.export.node.clone(), member.token))
-                .collect(),
+        let run_dir = self.run_dir;
+        let in_run_dir = |error| Error::RunDir(run_dir.into(), error);
+        let gathers = self.gather(volume, number).await.map_err(in_run_dir)?;
+        let reporter = Arc::new(Reporter::create(run_dir, number).map_err(in_run_dir)?);
+        self.server.reporter.get_or_init(|| Arc::downgrade(&reporter));
+        let zones = Zones::new(WriteProgress::create(run_dir, number).map_err(in_run_dir)?);
+        volume.zones.get_or_init(|| zones);
+        let name = device.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let geometry = volume.parts().geometry.clone();
+        let _advertised = volume
+            .server
+            .advertise(run_dir, number, name, geometry, gathers)
+            .map_err(in_run_dir)?;
+        let subject = Subject {
+            volume: volume.clone(),
+            device: Arc::downgrade(block_device),
+            file_system,
+            mount_point: mount_point.clone(),
+            changing: Default::default(),
+            scrubbing: Default::default(),
         };
-        let _published = record
-            .publish(self.run_dir, number)
-            .map_err(|error| Error::RunDir(self.run_dir.into(), error))?;
+        let _listener =
+            Listener::start(command_socket(run_dir, number), subject).map_err(in_run_dir)?;
         let has_journal =
             file_system == FileSystem::Ext4 && assemble::ext4_has_journal(volume).await?;
         mount::mount(device, file_system, has_journal, self.config).await?;
-        let _monitor = Monitor::start(reporter, self.members.clone(), mount_point, device, number)?;
+        let _monitor = Monitor::start(reporter, volume.clone(), mount_point, device, number)?;
         info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
         daemon::notify_ready();
 
@@ -316,9 +329,12 @@ impl Attach<'_> {
     }
 }
 
-async fn until_failed(failed: &mut watch::Receiver<Option<String>>) -> Error {
-    let why = failed.wait_for(Option::is_some).await;
-    Error::Failed(why.ok().and_then(|why| why.clone()).unwrap_or_default())
+async fn until_failed(failed: &mut watch::Receiver<Option<Failure>>) -> Error {
+    let failure = failed.wait_for(Option::is_some).await;
+    match failure.ok().and_then(|failure| failure.clone()) {
+        Some(Failure { why, is_superseded: true }) => Error::TakenOver(why),
+        failure => Error::Failed(failure.map(|failure| failure.why).unwrap_or_default()),
+    }
 }
 
 /// Returns when no file system lives on the device any more, however long its users take.

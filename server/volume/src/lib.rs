@@ -1,21 +1,28 @@
 //! `spiral attach`: turns exports of the nodes into a block device, and mounts its ext4 or XFS.
 //!
-//! The kernel's nbd driver has no TLS, no striping and no replay, so both it and the loop device on
+//! The kernel's nbd driver has no TLS, no striping, no mirrors and no replay, so both it and the loop device on
 //! FUSE talk to this process, which talks to the nodes.
 
 mod assemble;
 mod attach;
+mod changes;
+pub mod commands;
+mod device;
 pub mod fuse;
 pub mod gather;
 mod kernel_nbd;
 mod member;
+mod mirror;
 mod monitor;
 mod mount;
 mod nbd_netlink;
 mod queue;
 mod replay;
+mod search;
+mod server;
 mod volume;
 mod witnesses;
+mod zones;
 
 use std::io;
 use std::path::PathBuf;
@@ -26,9 +33,9 @@ use spiral_channel::DialError;
 use spiral_host::RemoteExport;
 
 pub use assemble::{FileSystem, Format};
-pub use attach::{Task, run};
+pub use attach::{Task, fence, run};
 pub use kernel_nbd::{WATCH_COMMAND, watch as watch_nbd};
-pub use mount::device_at as mounted_device;
+pub use mount::{block_mounts, device_at as mounted_device};
 
 /// What lies behind a block device.
 pub trait Backing: Send + Sync + 'static {
@@ -52,6 +59,56 @@ pub enum Error {
     MountPoint(PathBuf, io::Error),
     #[error("cannot attach {0}: {1}")]
     Claim(RemoteExport, DialError),
+    #[error("cannot use {0}: {1}")]
+    Member(RemoteExport, String),
+    #[error(
+        "{0} is missing, and may have newer writes than the other copies: {1}. Bring it back, or attach with --degraded to go on without those writes"
+    )]
+    MayBeNewer(RemoteExport, String),
+    #[error("{0} is missing, and no other copy is current: {1}")]
+    NoneCurrent(RemoteExport, String),
+    #[error("no copy of mirror set {0} is there: {1}")]
+    SetMissing(usize, String),
+    #[error(
+        "{0} is a copy in a larger volume; list a member of that volume's first mirror set too"
+    )]
+    NoFirstSet(RemoteExport),
+    #[error("{0} and {1} are on one node, and so cannot be copies of each other")]
+    SameNode(Box<RemoteExport>, Box<RemoteExport>),
+    #[error(
+        "with {copies} copies, the number of members must be a multiple of {copies}, and not {given}"
+    )]
+    CopyCount { copies: usize, given: usize },
+    #[error(
+        "the volume has {sets} mirror sets, and {given} members were given; give one for each set, in their order"
+    )]
+    SetCount { sets: usize, given: usize },
+    #[error("a volume has at most three copies")]
+    TooManyCopies,
+    #[error("{0} holds data; only --overwrite destroys it")]
+    HoldsOwnData(RemoteExport),
+    #[error("{0} is still replacing a member; wait for it, or remove it")]
+    ReplacementUnderWay(RemoteExport),
+    #[error(
+        "{0} was taken out of the volume, and cannot be added again: {1}. Use `spiral volume add-copy` later"
+    )]
+    RemovedOnly(RemoteExport, Box<Error>),
+    #[error("the volume is degraded, since {0} is not current")]
+    Degraded(RemoteExport),
+    #[error("a copy was lost during the scrub; run it again once the volume is healthy")]
+    ScrubInterrupted,
+    #[error("the volume is attached read-only")]
+    ReadOnly,
+    #[error(
+        "the volume has grown, but its file system has not: {0}. ext4 needs CAP_SYS_RESOURCE for that; without it, attach with --no-mount and run resize2fs"
+    )]
+    NotResized(Box<Error>),
+    #[error(transparent)]
+    Refused(#[from] mirror::Refused),
+    #[error(
+        "another server has taken the volume over, and writes that were not synced are lost: {0}"
+    )]
+    TakenOver(String),
     #[error("{0} is listed twice")]
     ListedTwice(RemoteExport),
     #[error(transparent)]
@@ -73,7 +130,7 @@ pub enum Error {
     #[error("the volume holds a partition table; have the node export the partition itself")]
     Partitioned,
     #[error(
-        "{0} is not a member of a striped volume; check the list of members. A volume cannot grow by more of them"
+        "{0} is not a member of a striped volume; check the list of members. To add one, use `spiral volume`"
     )]
     Unlabelled(RemoteExport),
     #[error("the label of {0} cannot be read: {1}")]
@@ -81,7 +138,7 @@ pub enum Error {
     #[error("{0} belongs to another volume than {1}")]
     ForeignMember(Box<RemoteExport>, Box<RemoteExport>),
     #[error(
-        "the volume has {labelled} members, and {given} were given; a volume can neither grow nor shrink"
+        "the volume has {labelled} members, and {given} were given; to add members, use `spiral volume`"
     )]
     MemberCount { labelled: u32, given: usize },
     #[error(
@@ -108,4 +165,10 @@ pub enum Error {
     Forced,
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// The line of a `[[volume]]` that lists these members.
+pub fn members_line(members: &[RemoteExport]) -> String {
+    let quoted: Vec<_> = members.iter().map(|member| format!("\"{member}\"")).collect();
+    format!("members = [{}]", quoted.join(", "))
 }

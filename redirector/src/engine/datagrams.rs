@@ -51,6 +51,11 @@ impl Engine {
     ) -> Result<(), Reason> {
         self.require_proof(hold)?;
         let pins = &self.holds[&hold].pins;
+        let node = self.pins[&pins[0].seq].node;
+        // One of them may have moved to another copy.
+        if pins.iter().any(|held| self.pins[&held.seq].node != node) {
+            return Err(Reason::SeveralNodes);
+        }
         let dlis = pins.iter().map(|pin| Piece::Dli(Dli { pin: pin.seq, offset: 0, len: pin.len }));
         let pieces =
             [Piece::Literal(head)].into_iter().chain(dlis).chain([Piece::Literal(tail)]).collect();
@@ -58,7 +63,7 @@ impl Engine {
         let datagram =
             Datagram { source: tuple.server, destination: tuple.client, id, mtu, pieces };
         self.counters.third_party_bytes += pins.iter().map(|pin| u64::from(pin.len)).sum::<u64>();
-        self.actions.push(Action::Tunnel(pins[0].node, ToNode::Datagram(datagram)));
+        self.actions.push(Action::Tunnel(node, ToNode::Datagram(datagram)));
         // The node frees the pins itself. These releases count only if a congested tunnel drops the datagram.
         self.drop_hold(hold);
         Ok(())

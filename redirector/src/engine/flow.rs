@@ -40,6 +40,8 @@ pub struct Flow {
     /// Placeholders before this offset may have reached the capture device and yet not the ledger.
     pub maybe_missed: StreamOffset,
     pub fin_seen: bool,
+    /// It decides which copy of a mirrored volume the flow reads from.
+    pub affinity: Option<usize>,
 }
 
 pub enum State {

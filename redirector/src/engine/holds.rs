@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use nbd_proto::control::{Run, Span};
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{Dli, FlowId, PinSeq, SHARE_VERSION, ToNode};
+use nbd_proto::tunnel::{Dli, FlowId, PinSeq, SHARE_VERSION};
 use spiral_sys::stamp::Stamp;
 
 use super::locating::{Member, Volume};
@@ -66,6 +66,8 @@ pub struct Hold {
     pub(super) pins: Vec<HeldPin>,
     /// How many of them their nodes have yet to answer for.
     unanswered: usize,
+    /// The volume's generation when the copies were chosen.
+    generation: u64,
     /// The one flow on which it may be placed, once it has been.
     pub(super) placed_on: Option<FlowId>,
 }
@@ -75,7 +77,6 @@ pub struct HeldPin {
     /// How far into the hold its bytes begin.
     pub skip: u32,
     pub len: u32,
-    pub node: NodeId,
     pub seq: PinSeq,
 }
 
@@ -111,15 +112,19 @@ impl Engine {
         else {
             return;
         };
+        let wanted = hold.wanted;
         let pinned = self
-            .locate(hold.wanted, &plan, volume, now)
-            .and_then(|(parts, runs)| Ok((self.pin(id, &parts)?, runs)));
+            .locate(wanted, &plan, volume, now)
+            .and_then(|(parts, runs)| Ok((self.pin(id, parts, now)?, runs)));
         match (pinned, self.holds.get_mut(&id)) {
             (Ok((pins, runs)), Some(hold)) => {
                 hold.stage = if pins.is_empty() { Stage::Proved } else { Stage::Pinning(plan) };
-                hold.unanswered = pins.len();
+                hold.unanswered = pins.iter().map(|held| self.pins[&held.seq].unanswered()).sum();
+                hold.generation = volume.generation;
                 let can_share = |member: &Member| member.tunnel_version >= Some(SHARE_VERSION);
-                hold.wanted.stamp.take_if(|_| !volume.members.iter().all(can_share));
+                hold.wanted
+                    .stamp
+                    .take_if(|_| !volume.sets.iter().all(|set| set.iter().any(can_share)));
                 hold.pins = pins;
                 hold.runs = runs;
             }
@@ -129,19 +134,22 @@ impl Engine {
     }
 
     /// If the second map agrees with the first, asks the nodes whether the pins are untouched.
-    pub fn handle_confirmation(&mut self, id: HoldId, confirmed: Result<(), Reason>) {
+    ///
+    /// `confirmed` has the volume's generation as it was after the second write-back. Writes pass by a copy that was
+    /// written off meanwhile, so its pins would be untouched and yet old.
+    pub fn handle_confirmation(&mut self, id: HoldId, confirmed: Result<u64, Reason>) {
         // A pin may have been lost while the file was mapped again.
         let is_due = |hold: &&mut Hold| matches!(hold.stage, Stage::Confirming(_));
         let Some(hold) = self.holds.get_mut(&id).filter(is_due) else { return };
-        if let Err(reason) = confirmed {
-            return self.fail_hold(id, reason);
+        match confirmed {
+            Ok(generation) if generation == hold.generation => {}
+            Ok(_) => return self.fail_hold(id, Reason::FileChanging),
+            Err(reason) => return self.fail_hold(id, reason),
         }
         hold.stage = Stage::Checking;
-        hold.unanswered = hold.pins.len();
-        for held in &hold.pins {
-            self.pins.entry(held.seq).and_modify(|pin| pin.is_answered = false);
-            self.actions.push(Action::Tunnel(held.node, ToNode::Check(held.seq)));
-        }
+        let pins: Vec<_> = hold.pins.iter().map(|held| held.seq).collect();
+        hold.unanswered = pins.iter().map(|seq| self.pins[seq].holders().count()).sum();
+        pins.into_iter().for_each(|seq| self.check_pin(seq));
     }
 
     /// Ends a hold, and releases those of its pins that no flow needs.
@@ -198,7 +206,7 @@ impl Engine {
         asked: Instant,
     ) -> Option<HoldId> {
         let id = self.add_hold(wanted, asked);
-        let Ok(pins) = self.share_pins(id, parts) else {
+        let Ok(pins) = self.share_pins(id, wanted.purpose, parts, asked) else {
             self.drop_hold(id);
             return None;
         };
@@ -220,6 +228,7 @@ impl Engine {
             runs: Vec::new(),
             pins: Vec::new(),
             unanswered: 0,
+            generation: 0,
             placed_on: None,
         };
         self.holds.insert(id, hold);

@@ -3,10 +3,11 @@
 use std::time::Instant;
 
 use nbd_proto::control::{Run, Span};
-use nbd_proto::layout::Layout;
+use nbd_proto::geometry::Geometry;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES, SEAL_VERSION, SHARE_VERSION};
 
+use super::copies::{Spare, SpareState};
 use super::holds::{Purpose, Wanted};
 use super::{Engine, NodeId};
 use crate::resolve::Plan;
@@ -16,8 +17,11 @@ pub const LITERAL_PIECES: usize = 2;
 
 /// The volume that a file lies on, as it is now.
 pub struct Volume {
-    pub layout: Layout,
-    pub members: Vec<Member>,
+    pub geometry: Geometry,
+    /// The copies of each mirror set.
+    pub sets: Vec<Vec<Member>>,
+    /// It moves on whenever a copy ceases or begins to be current.
+    pub generation: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -27,6 +31,8 @@ pub struct Member {
     pub token: u128,
     /// The version of the tunnel to its node, or `None` while there is none.
     pub tunnel_version: Option<u16>,
+    /// Whether it has every write that was acknowledged.
+    pub is_current: bool,
 }
 
 /// Bytes of a hold that lie together on one disk.
@@ -36,12 +42,14 @@ pub struct Located {
     pub len: u32,
     pub member: Member,
     pub disk_offset: u64,
+    /// The other copies. Those that are `Asked` are to be pinned too.
+    pub spares: Vec<Spare>,
 }
 
 impl Engine {
     /// Returns the parts to pin, and the runs that the application will write.
     pub(super) fn locate(
-        &self,
+        &mut self,
         wanted: Wanted,
         plan: &Plan,
         volume: &Volume,
@@ -61,13 +69,20 @@ impl Engine {
         for mapped in &plan.mapped {
             add_run(mapped.skip - skip, Some(Reason::NoBlocks));
             skip = mapped.skip;
-            for chunk in volume.layout.chunks(mapped.volume_offset, mapped.len) {
-                let member = volume.members[chunk.member];
-                let obstacle = self.obstacle(wanted.purpose, member, now);
-                if obstacle.is_none() {
-                    parts.push(Located { skip, len: chunk.len, member, disk_offset: chunk.offset });
+            for chunk in volume.geometry.chunks(mapped.volume_offset, mapped.len) {
+                let set = &volume.sets[chunk.member];
+                let chosen = self.choose_member(wanted, set, now);
+                if let Ok(member) = chosen {
+                    let spares = self.spares_beside(member, set);
+                    parts.push(Located {
+                        skip,
+                        len: chunk.len,
+                        member,
+                        disk_offset: chunk.offset,
+                        spares,
+                    });
                 }
-                add_run(chunk.len, obstacle);
+                add_run(chunk.len, chosen.err());
                 skip += chunk.len;
             }
         }
@@ -85,6 +100,32 @@ impl Engine {
             }
         }
         Ok((parts, runs))
+    }
+
+    /// The copy that is to send, or why none can.
+    fn choose_member(
+        &mut self,
+        wanted: Wanted,
+        set: &[Member],
+        now: Instant,
+    ) -> Result<Member, Reason> {
+        let current = || set.iter().copied().filter(|member| member.is_current);
+        let able = current().filter(|member| self.obstacle(wanted.purpose, *member, now).is_none());
+        let chosen = self.choose_sender(wanted, able.map(|member| member.node).collect(), now);
+        current().find(|member| Some(member.node) == chosen).ok_or_else(|| {
+            current()
+                .find_map(|member| self.obstacle(wanted.purpose, member, now))
+                .unwrap_or(Reason::NodeDown)
+        })
+    }
+
+    fn spares_beside(&self, sender: Member, set: &[Member]) -> Vec<Spare> {
+        let spare = |member: &Member| {
+            let is_usable = member.is_current && self.mirrors.is_fit(member.node);
+            let state = if is_usable { SpareState::Asked } else { SpareState::Missing };
+            Spare { node: member.node, token: member.token, state }
+        };
+        set.iter().filter(|member| member.node != sender.node).map(spare).collect()
     }
 
     /// Why the member cannot serve the purpose now, if it cannot.

@@ -2,10 +2,12 @@
 //!
 //! This file has the life of a flow. A read passes `holds` or `sharing`, and `placing`, its captured packets pass `packets`, and
 //! `pins` takes the nodes' answers. `recovery` has what is done for a flow that cannot go on, and `leaks` the check that
-//! every placeholder came this way.
+//! every placeholder came this way. `copies` and `failover` are for mirrored volumes.
 
+mod copies;
 mod counters;
 mod datagrams;
+mod failover;
 mod fallback;
 mod flow;
 mod handover;
@@ -91,6 +93,7 @@ pub struct Engine {
     pins: BTreeMap<PinSeq, pins::Pin>,
     holds: BTreeMap<HoldId, holds::Hold>,
     sharing: sharing::Sharing,
+    mirrors: copies::Mirrors,
     /// Pins and holds take their numbers from this one count.
     last_number: u64,
     fragment_ids: datagrams::FragmentIds,
@@ -113,6 +116,7 @@ impl Engine {
             pins: BTreeMap::new(),
             holds: BTreeMap::new(),
             sharing: sharing::Sharing::default(),
+            mirrors: copies::Mirrors::default(),
             last_number: 0,
             fragment_ids: datagrams::FragmentIds::default(),
             paths: Paths::new(retry_blocked_after),
@@ -207,6 +211,7 @@ impl Engine {
             quiet_polls: 0,
             maybe_missed: StreamOffset::ZERO,
             fin_seen: false,
+            affinity: None,
         };
         self.flows.insert(id, flow);
         self.by_tuple.insert(tuple, id);
@@ -325,6 +330,7 @@ impl Engine {
         self.release_all(id);
         if let Some(flow) = self.flows.remove(&id) {
             self.by_tuple.remove(&flow.tuple);
+            flow.affinity.into_iter().for_each(|affinity| self.mirrors.drop_affinity(affinity));
             self.actions.push(Action::Describe(id));
         }
     }

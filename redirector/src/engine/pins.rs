@@ -8,7 +8,8 @@ use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{Dli, FlowId, FromNode, PinSeq, Refusal, ToNode};
 use spiral_offsets::StreamOffset;
 
-use super::holds::HeldPin;
+use super::copies::{Copies, Spare, SpareState};
+use super::holds::{HeldPin, Purpose};
 use super::ledger::Entry;
 use super::locating::Located;
 use super::{Action, Broken, Engine, HoldId, NodeId};
@@ -16,13 +17,37 @@ use super::{Action, Broken, Engine, HoldId, NodeId};
 const MAX_PINS: usize = 1 << 20;
 
 pub struct Pin {
-    node: NodeId,
+    /// The node that sends it.
+    pub node: NodeId,
     /// Its hold, until that ends or fails.
     pub hold: Option<HoldId>,
     /// Whether its node has answered the latest question about it.
     pub is_answered: bool,
     /// Where the pin's last placeholders end in the flow's stream, until they are acknowledged.
     pub placed: Option<(FlowId, StreamOffset)>,
+    pub copies: Option<Box<Copies>>,
+}
+
+impl Pin {
+    pub fn spares(&self) -> &[Spare] {
+        self.copies.as_ref().map_or(&[], |copies| &copies.spares)
+    }
+
+    pub fn spare_on(&mut self, node: NodeId) -> Option<&mut Spare> {
+        self.copies.as_mut()?.spares.iter_mut().find(|spare| spare.node == node)
+    }
+
+    /// The nodes that could send it.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> {
+        let ready = self.spares().iter().filter(|spare| spare.state == SpareState::Ready);
+        ready.map(|spare| spare.node).chain([self.node])
+    }
+
+    /// How many of its nodes have yet to answer a question of its hold's proof.
+    pub fn unanswered(&self) -> usize {
+        let asked = self.spares().iter().filter(|spare| spare.state == SpareState::Asked);
+        usize::from(!self.is_answered) + asked.count()
+    }
 }
 
 impl Engine {
@@ -36,47 +61,76 @@ impl Engine {
     }
 
     /// Asks the nodes to pin the parts of a hold.
-    pub(super) fn pin(&mut self, hold: HoldId, parts: &[Located]) -> Result<Vec<HeldPin>, Reason> {
+    pub(super) fn pin(
+        &mut self,
+        hold: HoldId,
+        parts: Vec<Located>,
+        now: Instant,
+    ) -> Result<Vec<HeldPin>, Reason> {
         self.require_room(parts.len())?;
-        let pins = parts.iter().map(|&Located { skip, len, member, disk_offset }| {
-            let node = member.node;
-            let seq = self.add_pin(hold, node, false);
-            let message = ToNode::Pin { seq, token: member.token, offset: disk_offset, len };
-            self.actions.push(Action::Tunnel(node, message));
-            HeldPin { skip, len, node, seq }
-        });
+        let pins =
+            parts.into_iter().map(|Located { skip, len, member, disk_offset: offset, spares }| {
+                let token = member.token;
+                let copies =
+                    (!spares.is_empty()).then(|| Copies::new(token, offset, len, spares, now));
+                let seq = self.add_pin(hold, member.node, false, copies);
+                self.actions
+                    .push(Action::Tunnel(member.node, ToNode::Pin { seq, token, offset, len }));
+                for spare in
+                    self.pins[&seq].spares().iter().filter(|spare| spare.state == SpareState::Asked)
+                {
+                    let message = ToNode::Spare { seq, token: spare.token, offset, len };
+                    self.actions.push(Action::Tunnel(spare.node, message));
+                }
+                HeldPin { skip, len, seq }
+            });
         Ok(pins.collect())
     }
 
-    /// Has the nodes give a hold these parts of other pins, which follow each other in the file.
+    /// Has the nodes give a hold these parts of other pins, which follow each other in the file. Each comes with the
+    /// one of its [holders](Pin::holders) that is to send it.
     pub(super) fn share_pins(
         &mut self,
         hold: HoldId,
+        purpose: Purpose,
         parts: &[(NodeId, Dli)],
+        now: Instant,
     ) -> Result<Vec<HeldPin>, Reason> {
         self.require_room(parts.len())?;
         let mut end = 0;
         let pins = parts.iter().map(|&(node, of)| {
-            let seq = self.add_pin(hold, node, true);
-            self.actions.push(Action::Tunnel(node, ToNode::Share { seq, of }));
+            let source = &self.pins[&of.pin];
+            // A datagram is sent at once, or asked for again.
+            let copies = source.copies.as_ref().filter(|_| purpose != Purpose::Datagram);
+            let copies = copies.map(|copies| copies.share(source.node, node, of, now));
+            let seq = self.add_pin(hold, node, true, copies);
+            let share = |node| Action::Tunnel(node, ToNode::Share { seq, of });
+            self.actions.extend(self.pins[&seq].holders().map(share));
             end += of.len;
-            HeldPin { skip: end - of.len, len: of.len, node, seq }
+            HeldPin { skip: end - of.len, len: of.len, seq }
         });
         Ok(pins.collect())
     }
 
+    /// Asks the pin's nodes whether it is untouched.
+    pub(super) fn check_pin(&mut self, seq: PinSeq) {
+        let Some(pin) = self.pins.get_mut(&seq) else { return };
+        self.actions.extend(pin.holders().map(|node| Action::Tunnel(node, ToNode::Check(seq))));
+        pin.is_answered = false;
+        let spares = pin.copies.iter_mut().flat_map(|copies| &mut copies.spares);
+        spares
+            .filter(|spare| spare.state == SpareState::Ready)
+            .for_each(|spare| spare.state = SpareState::Asked);
+    }
+
     pub fn handle_node_message(&mut self, node: NodeId, message: FromNode, now: Instant) {
+        if let Some(health) = self.mirrors.nodes.get_mut(&node) {
+            health.is_silent = false;
+            health.is_stopping |= message == FromNode::Stopping;
+        }
         match message {
             FromNode::Pinned(seq) => self.pin_taken(node, seq),
-            FromNode::Refused(seq, refusal) => {
-                let reason = match refusal {
-                    Refusal::NotClaimed => Reason::NodeNotReady,
-                    Refusal::BeingWritten => Reason::FileChanging,
-                    Refusal::TooManyPins => Reason::Busy,
-                    Refusal::OutOfRange | Refusal::ReadFailed => Reason::IoError,
-                };
-                self.pin_gone(node, seq, reason, Broken::PinLost);
-            }
+            FromNode::Refused(seq, refusal) => self.pin_refused(node, seq, refusal, now),
             FromNode::Lost(seq) => self.pin_gone(node, seq, Reason::FileChanging, Broken::PinLost),
             FromNode::Fetched(packet) => self.fetched(node, packet, now),
             FromNode::Fenced(id) => {
@@ -85,20 +139,36 @@ impl Engine {
                     self.flush_flow(id, now);
                 }
             }
+            FromNode::Digest(seq, number, digest) => {
+                self.digest_taken(seq, node, number, digest, now)
+            }
+            FromNode::Surrendered(seq, tags) => {
+                let is_sender = self.pins.get(&seq).is_some_and(|pin| pin.node == node);
+                if is_sender && !self.move_pin(seq, Some(tags)) {
+                    self.give_up_pin(seq, Reason::NodeDown, Broken::NodeDown);
+                }
+            }
+            FromNode::Stopping => self.tend_now(now),
             FromNode::Pong(_)
+            | FromNode::Heartbeat
             | FromNode::Failures(_)
             | FromNode::SealedBytes(_)
             | FromNode::Inspected(_) => {}
         }
+        self.follow_moves(now);
     }
 
-    /// The tunnel ended, and its pins with it. They are never taken again: the blocks may have changed.
+    /// The tunnel ended, and its pins with it. They are never taken again unless compared: the blocks may have changed.
     pub fn node_down(&mut self, node: NodeId, now: Instant) {
+        self.mirrors.nodes.remove(&node);
+        let is_on_it =
+            |pin: &Pin| pin.node == node || pin.spares().iter().any(|spare| spare.node == node);
         let gone: Vec<PinSeq> =
-            self.pins.iter().filter(|(_, pin)| pin.node == node).map(|(seq, _)| *seq).collect();
+            self.pins.iter().filter(|(_, pin)| is_on_it(pin)).map(|(seq, _)| *seq).collect();
         gone.into_iter()
             .for_each(|seq| self.pin_gone(node, seq, Reason::NodeDown, Broken::NodeDown));
         self.flows.values_mut().for_each(|flow| flow.handover.node_idle(node));
+        self.follow_moves(now);
         self.unflushed.extend(self.flows.keys());
         self.flush(now);
     }
@@ -121,35 +191,69 @@ impl Engine {
         if self.pins.len() + count > MAX_PINS { Err(Reason::Busy) } else { Ok(()) }
     }
 
-    fn add_pin(&mut self, hold: HoldId, node: NodeId, is_answered: bool) -> PinSeq {
+    fn add_pin(
+        &mut self,
+        hold: HoldId,
+        node: NodeId,
+        is_answered: bool,
+        copies: Option<Copies>,
+    ) -> PinSeq {
         self.last_number += 1;
         let seq = PinSeq(self.last_number);
-        self.pins.insert(seq, Pin { node, hold: Some(hold), is_answered, placed: None });
+        self.mirrors.tended = self.mirrors.tended.or(copies.as_ref().map(|copies| copies.asked));
+        let copies = copies.map(Box::new);
+        self.pins.insert(seq, Pin { node, hold: Some(hold), is_answered, placed: None, copies });
         seq
     }
 
     fn release(&mut self, seq: PinSeq) {
-        if let Some(pin) = self.pins.remove(&seq) {
-            self.actions.push(Action::Tunnel(pin.node, ToNode::Release(seq)));
-        }
+        let Some(pin) = self.pins.remove(&seq) else { return };
+        let spares = pin.spares().iter().filter(|spare| spare.state != SpareState::Missing);
+        let nodes = spares.map(|spare| spare.node).chain([pin.node]);
+        self.actions.extend(nodes.map(|node| Action::Tunnel(node, ToNode::Release(seq))));
     }
 
     fn pin_taken(&mut self, node: NodeId, seq: PinSeq) {
-        if let Some(pin) =
-            self.pins.get_mut(&seq).filter(|pin| pin.node == node && !pin.is_answered)
-            && let Some(hold) = pin.hold
-        {
+        let Some(pin) = self.pins.get_mut(&seq) else { return };
+        if pin.node != node {
+            self.spare_taken(seq, node);
+        } else if let Some(hold) = pin.hold.filter(|_| !pin.is_answered) {
             pin.is_answered = true;
             self.note_answer(hold);
         }
     }
 
-    /// A placed pin's flow is judged at its next poll, since the client may have all the bytes already.
-    fn pin_gone(&mut self, node: NodeId, seq: PinSeq, reason: Reason, broken: Broken) {
-        let Some(&Pin { hold, placed, .. }) = self.pins.get(&seq).filter(|pin| pin.node == node)
-        else {
-            return;
+    fn pin_refused(&mut self, node: NodeId, seq: PinSeq, refusal: Refusal, now: Instant) {
+        let reason = match refusal {
+            Refusal::NotClaimed => Reason::NodeNotReady,
+            Refusal::BeingWritten => Reason::FileChanging,
+            Refusal::TooManyPins => Reason::Busy,
+            Refusal::OutOfRange | Refusal::ReadFailed => Reason::IoError,
         };
+        let Some(pin) = self.pins.get_mut(&seq) else { return };
+        let is_sender = pin.node == node;
+        let is_in_proof =
+            is_sender || pin.spare_on(node).is_some_and(|spare| spare.state == SpareState::Asked);
+        match refusal {
+            // The write reaches the other copies too, so the proof begins again.
+            Refusal::BeingWritten if is_in_proof => self.give_up_pin(seq, reason, Broken::PinLost),
+            _ if is_sender => self.pin_gone(node, seq, reason, Broken::PinLost),
+            _ => self.spare_refused(seq, node, now),
+        }
+    }
+
+    /// The node no longer has the pin, which may have been its sender or a spare.
+    fn pin_gone(&mut self, node: NodeId, seq: PinSeq, reason: Reason, broken: Broken) {
+        if self.pins.get(&seq).is_none_or(|pin| pin.node != node) {
+            self.lose_spare(seq, node);
+        } else if !self.move_pin(seq, None) {
+            self.give_up_pin(seq, reason, broken);
+        }
+    }
+
+    /// A placed pin's flow is judged at its next poll, since the client may have all the bytes already.
+    fn give_up_pin(&mut self, seq: PinSeq, reason: Reason, broken: Broken) {
+        let Some(&Pin { hold, placed, .. }) = self.pins.get(&seq) else { return };
         // The node remembers a lost pin's number until it is released.
         self.release(seq);
         if let Some((id, end)) = placed {

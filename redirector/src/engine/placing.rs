@@ -117,6 +117,7 @@ impl Engine {
         let mut in_hold = part.start;
         let mut in_stream = stream_offset;
         for held in &hold.pins[first..][..count] {
+            let pin = self.pins.get_mut(&held.seq).expect("a proved hold has all its pins");
             let start = held.skip.max(part.start);
             let end = (held.skip + held.len).min(part.end);
             // The gap is what the application writes itself, between two pins.
@@ -125,22 +126,25 @@ impl Engine {
             if let Some(sealing) = &mut sealing {
                 sealing.first += u64::from(record::count(gap));
                 let seal = ToNode::Seal(held.seq, sealing.clone());
-                self.actions.push(Action::Tunnel(held.node, seal));
-                sealing.first += u64::from(record::count(len));
+                self.actions.push(Action::Tunnel(pin.node, seal));
                 gap = record::sealed_len(gap);
+                if let Some(copies) = &mut pin.copies {
+                    copies.sealed = Some((sealing.clone(), in_stream + u64::from(gap)));
+                }
+                sealing.first += u64::from(record::count(len));
                 len = record::sealed_len(len);
             }
             let entry = Entry {
                 start: in_stream + u64::from(gap),
                 len,
-                node: held.node,
+                node: pin.node,
                 pin: held.seq,
                 offset: start - held.skip,
             };
             in_hold = end;
             in_stream = entry.end();
             flow.ledger.record(entry);
-            self.pins.entry(held.seq).and_modify(|pin| pin.placed = Some((id, entry.end())));
+            pin.placed = Some((id, entry.end()));
         }
         self.actions.push(Action::Describe(id));
         if sealing.is_some() {

@@ -147,13 +147,19 @@ impl Engine {
         let Wanted { span, purpose, .. } = wanted;
         let stamp = wanted.stamp?;
         let before = self.sharing.kept.range((stamp, FileOffset::ZERO)..=(stamp, span.offset));
-        let parts = before.rev().take(MAX_CANDIDATES).find_map(|((_, offset), kept)| {
+        let mut parts = before.rev().take(MAX_CANDIDATES).find_map(|((_, offset), kept)| {
             let skip = u32::try_from(span.offset - *offset).ok()?;
             self.parts_of(
                 kept.hold.filter(|_| now < kept.until)?,
                 skip..skip.checked_add(span.len)?,
             )
         })?;
+        for (node, part) in &mut parts {
+            if self.pins[&part.pin].copies.is_some() {
+                *node =
+                    self.choose_sender(wanted, self.pins[&part.pin].holders().collect(), now)?;
+            }
+        }
         let is_usable = match purpose {
             Purpose::Stream(flow) | Purpose::Records(flow) => {
                 self.takes_placeholders(flow).is_ok()
@@ -182,7 +188,7 @@ impl Engine {
             let start = pin.skip.max(bytes.start);
             let len =
                 (pin.skip + pin.len).min(bytes.end).checked_sub(start).filter(|len| *len > 0)?;
-            Some((pin.node, Dli { pin: pin.seq, offset: start - pin.skip, len }))
+            Some((self.pins[&pin.seq].node, Dli { pin: pin.seq, offset: start - pin.skip, len }))
         };
         let parts: Vec<_> = self.holds[&id].pins.iter().filter_map(part).collect();
         (parts.iter().map(|(_, part)| part.len).sum::<u32>() == bytes.end - bytes.start)

@@ -16,8 +16,8 @@ pub struct Location {
     pub volume: Attached,
     /// The extents are in the file's order. What is not listed has no blocks that could be pinned.
     pub extents: Vec<Extent>,
-    /// How many of those bytes each member holds.
-    pub member_bytes: Vec<u64>,
+    /// How many of those bytes each mirror set holds.
+    pub set_bytes: Vec<u64>,
 }
 
 /// Bytes of a file that lie together on its volume.
@@ -31,15 +31,15 @@ pub struct Extent {
 pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
     let volume = storage::volume_of(file, run_dir, &Failures::default())?;
     let mut extents = Vec::<Extent>::new();
-    let mut member_bytes = vec![0; volume.members.len()];
+    let mut set_bytes = vec![0; volume.sets.len()];
     let mut at = 0;
     // Seeking skips holes, however large.
     while let Ok(offset) = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(at)) {
         let offset = FileOffset(offset);
         let plan = resolve::plan(file, offset, MAX_WINDOW_BYTES)?;
         for mapped in &plan.mapped {
-            for chunk in volume.layout.chunks(mapped.volume_offset, mapped.len) {
-                member_bytes[chunk.member] += u64::from(chunk.len);
+            for chunk in volume.geometry.chunks(mapped.volume_offset, mapped.len) {
+                set_bytes[chunk.member] += u64::from(chunk.len);
             }
             let file_offset = offset + u64::from(mapped.skip);
             let volume_offset = mapped.volume_offset;
@@ -56,5 +56,5 @@ pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
         }
         at = offset.0 + u64::from(plan.len);
     }
-    Ok(Location { volume, extents, member_bytes })
+    Ok(Location { volume, extents, set_bytes })
 }

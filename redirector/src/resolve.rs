@@ -8,6 +8,9 @@
 //!    those same bytes. Step 3 cannot show that: defragmentation leaves the change time alone, and may
 //!    take a block away and bring it back, with another file's bytes in it meanwhile.
 //!
+//! On a mirrored volume, step 3 also waits for the writes that have reached some copies and not others. A direct write
+//! is no part of any write-back, and could otherwise lie in one copy's pin and come after another's check.
+//!
 //! Both functions may block.
 
 use std::io;
@@ -22,6 +25,11 @@ pub trait Mapped {
     /// Returns at most [`MAX_EXTENTS`] extents, in order.
     fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>>;
     fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()>;
+
+    /// Returns whether each write to these blocks that had reached any copy has now reached all.
+    fn await_copies(&self, _: &[MappedRange]) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,7 +73,7 @@ pub fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {
     let unchanged = || {
         let same_map = map_range(file, plan.stamp, plan.offset, plan.len)? == *plan;
         file.write_back(plan.offset, plan.len.into())?;
-        io::Result::Ok(same_map && file.stamp()? == plan.stamp)
+        io::Result::Ok(same_map && file.await_copies(&plan.mapped) && file.stamp()? == plan.stamp)
     };
     if unchanged().map_err(|_| Reason::IoError)? { Ok(()) } else { Err(Reason::FileChanging) }
 }

@@ -9,11 +9,12 @@ use nbd_proto::reason::Reason;
 use rustix::fs::{OFlags, SeekFrom};
 use spiral_host::attached::Attached;
 use spiral_host::logging::Failures;
-use spiral_host::progress::BatchProgress;
+use spiral_host::progress::{BatchProgress, WriteProgress};
 use spiral_offsets::FileOffset;
+use spiral_sys::budget::device_of;
 use spiral_sys::fiemap::{self, Extent};
 
-use crate::resolve::{Mapped, Stamp};
+use crate::resolve::{Mapped, MappedRange, Stamp};
 
 const EXT4_MAGIC: u64 = 0xEF53;
 const XFS_MAGIC: u64 = 0x5846_5342;
@@ -79,6 +80,12 @@ pub struct OnVolume<'a> {
 }
 
 impl OnVolume<'_> {
+    /// The volume's generation as it is now.
+    pub fn generation(&self) -> Result<u64, Reason> {
+        let attached = Attached::find(self.run_dir, device_of(self.file));
+        attached.map(|attached| attached.generation).ok_or(Reason::NotAttached)
+    }
+
     /// Counts and logs a `step` that has failed.
     fn noted<T>(&self, step: &'static str, result: io::Result<T>) -> io::Result<T> {
         result.inspect_err(|error| {
@@ -105,10 +112,18 @@ impl Mapped for OnVolume<'_> {
         if self.volume.gathers {
             let device = self.noted("stat", self.file.metadata())?.dev();
             let applied =
-                BatchProgress::await_applied(self.run_dir, device, self.volume.members.len());
+                BatchProgress::await_applied(self.run_dir, device, self.volume.sets.len());
             self.noted("gathered-writes", applied)?;
         }
         Ok(())
+    }
+
+    fn await_copies(&self, mapped: &[MappedRange]) -> bool {
+        let ranges = mapped
+            .iter()
+            .map(|part| part.volume_offset.0..part.volume_offset.0 + u64::from(part.len));
+        !self.volume.is_mirrored()
+            || WriteProgress::await_applied(self.run_dir, device_of(self.file), ranges).is_ok()
     }
 }
 

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::control::{MAX_WINDOW_BYTES, Span};
+use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, FromNode, ToNode, VERSION};
@@ -67,18 +68,23 @@ pub(crate) fn place(engine: &mut Engine, id: FlowId, len: u32, now: Instant) {
         Wanted { span, purpose: Purpose::Stream(id), may_learn: false, stamp: None },
         now,
     );
-    let member = Member { node: NodeId(0), token: 0, tunnel_version: Some(VERSION) };
+    let member =
+        Member { node: NodeId(0), token: 0, tunnel_version: Some(VERSION), is_current: true };
     engine.handle_plan(
         hold,
         Plan::contiguous(span),
-        &Volume { layout: Layout::PLAIN, members: vec![member] },
+        &Volume {
+            geometry: Geometry::new(Layout::PLAIN, MAX_VOLUME_BYTES),
+            sets: vec![vec![member]],
+            generation: 0,
+        },
         now,
     );
     let Some(Action::Tunnel(node, ToNode::Pin { seq, .. })) = engine.actions.pop() else {
         unreachable!("a new flow gets its pin")
     };
     engine.handle_node_message(node, FromNode::Pinned(seq), now);
-    engine.handle_confirmation(hold, Ok(()));
+    engine.handle_confirmation(hold, Ok(0));
     engine.handle_node_message(node, FromNode::Pinned(seq), now);
     engine
         .mark_and_place(hold, Placement::WHOLE, &Unused(id), StreamOffset::ZERO)

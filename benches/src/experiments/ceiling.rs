@@ -12,6 +12,7 @@ use nbd_proto::tunnel::{
 use socket2::SockRef;
 use spiral_channel::{Dialer, read_available};
 use spiral_datalink::{Header, Tuple};
+use spiral_host::attached::Replica;
 use spiral_lab::Lab;
 use spiral_tp::Policy;
 use tokio::io::AsyncWriteExt;
@@ -120,8 +121,8 @@ fn route_to_nowhere(lab: &Lab) -> Result<()> {
 /// Stands in for a redirector, and returns what the node has sent, in Gbit/s.
 async fn drive_agent(lab: &Lab) -> Result<f64> {
     const PIN: PinSeq = PinSeq(1);
-    let (node, token) =
-        lab.attached(0).context("the volume is not attached")?.members.swap_remove(0);
+    let Replica { node, token, .. } =
+        lab.attached(0).context("the volume is not attached")?.sets[0].swap_remove(0);
     let mut channel = Dialer::new(&lab.server_credentials())?.tunnel(&node).await?.channel;
     let tuple = Tuple {
         server: lab.http_addresses()[0],

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::control::Run;
 use nbd_proto::reason::Reason;
-use spiral_host::attached::Attached;
+use spiral_host::attached::{Attached, Replica};
 use tokio::sync::oneshot;
 
 use super::foreign::{Foreign, on_disk_thread};
@@ -54,9 +54,12 @@ pub async fn take(
                 worker.with(|engine| engine.handle_plan(id, plan, &volume, Instant::now()));
             }
             Step::Confirm(plan) => {
-                let confirm = move |file: &OnVolume<'_>| resolve::confirm(file, &plan);
+                let confirm = move |file: &OnVolume<'_>| {
+                    resolve::confirm(file, &plan).and_then(|()| file.generation())
+                };
                 let confirmed = on_volume(hub, file, attached.take(), confirm).await;
-                worker.with(|engine| engine.handle_confirmation(id, confirmed.map(drop)));
+                let generation = confirmed.map(|(_, generation)| generation);
+                worker.with(|engine| engine.handle_confirmation(id, generation));
             }
             Step::Wait => held.advanced().await?,
             Step::Done(runs) => {
@@ -102,14 +105,18 @@ async fn on_volume<T: Send + 'static>(
 }
 
 async fn reach_members(worker: &Worker, attached: &Attached) -> Result<Volume, Reason> {
-    let mut members = Vec::new();
-    for (address, token) in &attached.members {
-        let node = nodes::reach(worker, address).await?;
-        members.push(Member { node, token: *token, tunnel_version: None });
+    let mut sets = Vec::new();
+    for set in &attached.sets {
+        let mut members = Vec::new();
+        for &Replica { ref node, token, is_current } in set {
+            let node = nodes::reach(worker, node, set.len() > 1).await?;
+            members.push(Member { node, token, tunnel_version: None, is_current });
+        }
+        sets.push(members);
     }
     // Only now, since a tunnel may have ended while a later one was awaited.
-    for member in &mut members {
+    for member in sets.iter_mut().flatten() {
         member.tunnel_version = worker.lock().nodes.tunnel_version(member.node);
     }
-    Ok(Volume { layout: attached.layout, members })
+    Ok(Volume { geometry: attached.geometry.clone(), sets, generation: attached.generation })
 }

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{
-    FromNode, NodeFailures, NodeStats, PACED_VERSION, PING_INTERVAL, Refusal, ToNode,
+    FromNode, MIRROR_VERSION, NodeFailures, NodeStats, PACED_VERSION, PING_INTERVAL, Refusal,
+    ToNode,
 };
 use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
 use spiral_host::{NodeAddress, status};
@@ -21,6 +22,11 @@ use crate::engine::NodeId;
 const MAX_NODES: usize = 1024;
 /// A node that has missed this many seconds of pings is down.
 const SILENCE: Duration = Duration::from_secs(5);
+/// A node that has a copy is asked more often, and its pins move to another copy after this many missed answers.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
+const MISSED_HEARTBEATS: u32 = 4;
+/// How long a read waits for the first tunnel to a copy, since another may do.
+const COPY_PATIENCE: Duration = Duration::from_secs(1);
 const REDIAL_INTERVAL: Duration = Duration::from_millis(250);
 /// A node that is down and that no read has asked for is left alone after this.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
@@ -35,6 +41,10 @@ struct Node {
     address: NodeAddress,
     link: watch::Sender<Link>,
     wanted: Instant,
+    /// Whether a volume has one of several copies on it.
+    has_copy: bool,
+    /// How many heartbeats were sent since it was last heard.
+    unanswered: u32,
     stats: NodeStats,
     /// When they came.
     reported: Option<Instant>,
@@ -51,8 +61,8 @@ struct Node {
 enum Link {
     /// Nobody is dialling.
     Idle,
-    /// Reads wait for the outcome of the first try, and of no later one.
-    FirstTry,
+    /// Reads wait for the outcome of the first try, which began then, and of no later one.
+    FirstTry(Instant),
     Down,
     Up(Arc<Outbox>),
 }
@@ -88,7 +98,8 @@ impl Nodes {
         );
         match &*node.link.borrow() {
             Link::Up(outbox) if !(is_packet && outbox.is_congested()) => {
-                if let (ToNode::Seal(_, sealing), Some(ratchet)) = (&mut message, &mut node.ratchet)
+                if let (ToNode::Seal(_, sealing) | ToNode::Inherit(_, sealing, _), Some(ratchet)) =
+                    (&mut message, &mut node.ratchet)
                 {
                     ratchet.mask(&mut sealing.key);
                 }
@@ -142,6 +153,8 @@ impl Nodes {
             address: address.clone(),
             link,
             wanted,
+            has_copy: false,
+            unanswered: 0,
             stats: NodeStats::default(),
             reported: None,
             bytes_per_second: 0,
@@ -178,22 +191,31 @@ impl State {
 }
 
 /// Returns the node's id, once a first try to reach it has ended one way or the other.
-pub async fn reach(worker: &Worker, address: &NodeAddress) -> Result<NodeId, Reason> {
+pub async fn reach(
+    worker: &Worker,
+    address: &NodeAddress,
+    has_copy: bool,
+) -> Result<NodeId, Reason> {
     let (id, mut link) = {
         let State { nodes, runtime, .. } = &mut *worker.lock();
         let id = nodes.find_or_add(address)?;
         let node = &mut nodes.nodes[id.0];
         node.wanted = Instant::now();
+        node.has_copy |= has_copy;
         if matches!(*node.link.borrow(), Link::Idle) {
-            node.link.send_replace(Link::FirstTry);
+            node.link.send_replace(Link::FirstTry(node.wanted));
             runtime.spawn(keep_open(worker.clone(), id));
         }
         (id, node.link.subscribe())
     };
-    link.wait_for(|link| !matches!(link, Link::FirstTry))
-        .await
-        .map(|_| id)
-        .map_err(|_| Reason::NodeDown)
+    let Link::FirstTry(began) = *link.borrow() else { return Ok(id) };
+    let tried = link.wait_for(|link| !matches!(link, Link::FirstTry(_)));
+    if has_copy {
+        drop(tokio::time::timeout_at((began + COPY_PATIENCE).into(), tried).await);
+    } else {
+        tried.await.map_err(|_| Reason::NodeDown)?;
+    }
+    Ok(id)
 }
 
 async fn keep_open(worker: Worker, id: NodeId) {
@@ -212,9 +234,13 @@ async fn keep_open(worker: Worker, id: NodeId) {
                     node.ratchet = ratchet;
                     node.sealed_bytes = 0;
                     node.failures = NodeFailures::default();
+                    node.unanswered = 0;
                 }
                 let outbox = Arc::new(Outbox::default());
                 link.send_replace(Link::Up(outbox.clone()));
+                if version >= MIRROR_VERSION {
+                    worker.lock().engine.node_up(id);
+                }
                 last_complaint.clear();
                 let error = carry(&worker, id, channel, &outbox).await;
                 worker.lock().nodes.nodes[id.0].wanted = Instant::now();
@@ -247,6 +273,7 @@ async fn carry(worker: &Worker, id: NodeId, channel: Channel, outbox: &Outbox) -
             read_available(&mut reader, &mut input, SILENCE).await?;
             let mut worker = worker.lock();
             let now = Instant::now();
+            worker.nodes.nodes[id.0].unanswered = 0;
             while let Some(message) = FromNode::decode(&mut input)? {
                 match message {
                     FromNode::Pong(stats) => worker.nodes.nodes[id.0].take_report(stats, Some(now)),
@@ -272,7 +299,27 @@ async fn carry(worker: &Worker, id: NodeId, channel: Channel, outbox: &Outbox) -
         biased;
         ended = listen => ended,
         ended = ping => ended,
+        ended = keep_heartbeat(worker, id, outbox) => ended,
         ended = outbox.drain_into(writer) => ended,
     };
     ended.err().unwrap_or_else(|| io::ErrorKind::UnexpectedEof.into())
+}
+
+/// Heartbeats are counted, and not time, so that a pause of this process is not held against the node.
+async fn keep_heartbeat(worker: &Worker, id: NodeId, outbox: &Outbox) -> io::Result<()> {
+    loop {
+        tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+        let mut worker = worker.lock();
+        let node = &mut worker.nodes.nodes[id.0];
+        if !node.has_copy || node.version < MIRROR_VERSION {
+            continue;
+        }
+        outbox.push(|out| ToNode::Heartbeat.encode(out));
+        node.unanswered += 1;
+        if node.unanswered == MISSED_HEARTBEATS + 1 {
+            warn!("{}: silent; its transfers go on from other copies", node.address);
+            worker.engine.node_silent(id, Instant::now());
+            worker.act();
+        }
+    }
 }

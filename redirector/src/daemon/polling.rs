@@ -71,6 +71,7 @@ impl Hub {
         let mut mute = Vec::new();
         worker.with(|engine| {
             engine.expire_kept(now);
+            engine.tend_copies(now);
             for ((id, tuple), found) in flows.into_iter().zip(found) {
                 let Some(found) = found else {
                     engine.close(id);

@@ -49,6 +49,9 @@ pub struct Counters {
     pub socket_packets: u64,
     /// The holds that needed no proof of their own.
     pub shared_holds: u64,
+    /// The pins that went over to another copy, and the spares that were taken after their proof.
+    pub moved_pins: u64,
+    pub late_spares: u64,
     pub ordinary: BTreeMap<Reason, Amount>,
     pub drops: BTreeMap<Dropped, u64>,
     pub resets: BTreeMap<Broken, u64>,
@@ -66,6 +69,8 @@ impl Counters {
         self.ring_packets += other.ring_packets;
         self.socket_packets += other.socket_packets;
         self.shared_holds += other.shared_holds;
+        self.moved_pins += other.moved_pins;
+        self.late_spares += other.late_spares;
         for (why, amount) in &other.ordinary {
             self.went_ordinary(*why, amount.ranges, amount.bytes);
         }

@@ -73,6 +73,13 @@ impl Handover {
         }
     }
 
+    /// Drops the segments that wait for this node, and stops waiting for it.
+    pub fn forget(&mut self, node: NodeId) {
+        self.queue.retain(|segment| segment.sender != Sender::Node(node));
+        self.literal_bytes = self.queue.iter().map(Segment::literal_bytes).sum();
+        self.node_idle(node);
+    }
+
     /// The node will send nothing more.
     pub fn node_idle(&mut self, node: NodeId) {
         if self.current == Sender::Node(node) {

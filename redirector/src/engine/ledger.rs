@@ -132,6 +132,13 @@ impl Ledger {
         cut.iter().filter_map(|entry| entry.within(&(end..StreamOffset::MAX))).collect()
     }
 
+    /// Gives each entry the node that its pin has now, if the pin is still there.
+    pub fn reassign(&mut self, node_of: impl Fn(PinSeq) -> Option<NodeId>) {
+        for entry in &mut self.entries {
+            entry.node = node_of(entry.pin).unwrap_or(entry.node);
+        }
+    }
+
     /// Where the pin's last placeholders end.
     pub fn end_of(&self, pin: PinSeq) -> Option<StreamOffset> {
         self.entries.iter().rfind(|entry| entry.pin == pin).map(Entry::end)

@@ -36,6 +36,7 @@ struct Asked {
     /// A `Read` is placed here as soon as it is pinned.
     stream_offset: Option<StreamOffset>,
     first_map: Option<Vec<Extent>>,
+    first_generation: u64,
     is_answered: bool,
 }
 
@@ -167,6 +168,7 @@ impl World {
             span,
             stream_offset,
             first_map: None,
+            first_generation: 0,
             is_answered: false,
         };
         self.control.holds.insert(id, asked);
@@ -180,6 +182,7 @@ impl World {
                 let open = Open::new(&mut self.storage, asked.file, None);
                 let plan = resolve::plan(&open, span.offset, span.len).unwrap();
                 asked.first_map = open.last_map.into_inner();
+                asked.first_generation = self.storage.generation;
                 self.engine.handle_plan(asked.hold, plan, &self.volume(), self.now());
             }
             Step::Confirm(plan) => {
@@ -190,7 +193,11 @@ impl World {
                 if confirmed.is_err() {
                     self.count("not confirmed");
                 }
-                self.engine.handle_confirmation(asked.hold, confirmed);
+                let generation = match self.storage.sabotage {
+                    Some(Sabotage::Generation) => asked.first_generation,
+                    _ => self.storage.generation,
+                };
+                self.engine.handle_confirmation(asked.hold, confirmed.map(|()| generation));
             }
             Step::Wait => {}
             Step::Done(runs) => {

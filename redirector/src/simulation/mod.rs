@@ -1,5 +1,6 @@
 //! A seeded simulation of the real sender, engine, resolver, wire formats, pending versions and sealing, among
 //! models of a file system, TCP and a network that loses, repeats and reorders, with writers and crashes.
+//! In some seeds the volume is mirrored, and its copies are lost, fall silent, go stale, rot and return.
 //!
 //! The checker is the client: each byte must be its file's at some time since it was asked for, and the
 //! same whenever it arrives again. Over TLS each record must open under the next number, so that with one value
@@ -9,6 +10,7 @@
 mod application;
 mod client;
 mod control;
+mod copies;
 mod link;
 mod node;
 mod storage;
@@ -26,6 +28,14 @@ enum Sabotage {
     PinCheck,
     /// The sender sees the same change time, whatever is written.
     ChangeTime,
+    /// The volume's generation is not read again.
+    Generation,
+    /// A write that has reached only some copies is not waited for.
+    WaitForCopies,
+    /// A node takes no notice of the tags that it inherits.
+    InheritedTags,
+    /// All pins have the same digest.
+    Comparison,
 }
 
 /// What the checker found.
@@ -82,6 +92,11 @@ fn every_client_byte_is_its_files() {
         "unmarked",
         "sealed",
         "key updates",
+        "moved",
+        "late spare",
+        "inherited",
+        "written off",
+        "rebuilt",
     ];
     for event in events {
         assert!(
@@ -102,6 +117,10 @@ fn the_checker_notices_each_missing_protection() {
         Sabotage::WriteBack,
         Sabotage::PinCheck,
         Sabotage::ChangeTime,
+        Sabotage::Generation,
+        Sabotage::WaitForCopies,
+        Sabotage::InheritedTags,
+        Sabotage::Comparison,
     ] {
         let (seed, why) = (0..20_000)
             .find_map(|seed| Some((seed, world::run(seed, Some(sabotage)).err()?)))

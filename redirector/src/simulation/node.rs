@@ -8,10 +8,11 @@ use std::sync::Arc;
 use bytes::BytesMut;
 use nad_agent::sealed::{Sealed, Unsealed};
 use nad_agent::versions::{PinId, Versions};
+use nbd_proto::mirroring::Digest;
 use nbd_proto::tunnel::{Dli, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 
 use super::storage::{BLOCK, VOLUME_BLOCKS, in_memory, random_bytes};
-use super::{index, percent};
+use super::{Sabotage, index, percent};
 
 pub struct Node {
     pub disk: Vec<u8>,
@@ -21,8 +22,10 @@ pub struct Node {
     pub outbox: BytesMut,
     /// Whether a write has saved a block.
     pub has_saved: bool,
-    /// Whether it calls every pin untouched, as a sabotage.
-    pub skips_checks: bool,
+    pub sabotage: Option<Sabotage>,
+    /// Whether its disk, or another copy's, has changed by itself.
+    pub has_rot: bool,
+    pub is_stopping: bool,
     limit_bytes: u64,
     pins: BTreeMap<PinSeq, Held>,
     reading: Option<Reading>,
@@ -47,7 +50,7 @@ struct Held {
 }
 
 impl Node {
-    pub fn new(limit_bytes: u64) -> Self {
+    pub fn new(limit_bytes: u64, sabotage: Option<Sabotage>) -> Self {
         let disk = random_bytes(VOLUME_BLOCKS * index(BLOCK));
         Self {
             disk,
@@ -55,7 +58,9 @@ impl Node {
             inbox: Default::default(),
             outbox: Default::default(),
             has_saved: false,
-            skips_checks: false,
+            sabotage,
+            has_rot: false,
+            is_stopping: false,
             limit_bytes,
             pins: Default::default(),
             reading: None,
@@ -65,6 +70,12 @@ impl Node {
     pub fn restart(&mut self) {
         self.close_tunnel();
         self.versions = Versions::new(self.limit_bytes);
+        self.is_stopping = false;
+    }
+
+    pub fn begin_stopping(&mut self) {
+        self.is_stopping = true;
+        self.say(&FromNode::Stopping);
     }
 
     pub fn close_tunnel(&mut self) {
@@ -100,7 +111,13 @@ impl Node {
                 continue;
             }
             match ToNode::decode(&mut self.inbox).unwrap() {
-                Some(ToNode::Pin { seq, offset, len, .. }) => {
+                Some(ToNode::Pin { seq, .. } | ToNode::Spare { seq, .. }) if self.is_stopping => {
+                    self.say(&FromNode::Refused(seq, Refusal::NotClaimed))
+                }
+                Some(
+                    ToNode::Pin { seq, offset, len, .. } | ToNode::Spare { seq, offset, len, .. },
+                ) => {
+                    assert!(!self.pins.contains_key(&seq), "a pin's number was used twice");
                     match self.versions.pin(offset..offset + u64::from(len), seq) {
                         Ok(id) => {
                             self.pins.insert(seq, Held { id, offset, len, sealed: None });
@@ -111,7 +128,8 @@ impl Node {
                 }
                 Some(ToNode::Check(seq))
                     if self.pins.get(&seq).is_some_and(|pin| {
-                        self.skips_checks || self.versions.is_untouched(pin.id)
+                        self.sabotage == Some(Sabotage::PinCheck)
+                            || self.versions.is_untouched(pin.id)
                     }) =>
                 {
                     self.say(&FromNode::Pinned(seq));
@@ -129,6 +147,29 @@ impl Node {
                         pin.sealed = Some(Sealed::new(&sealing, pin.len, Arc::default()).into());
                     }
                 }
+                Some(ToNode::Inherit(seq, sealing, mut tags)) => {
+                    if self.sabotage == Some(Sabotage::InheritedTags) {
+                        tags.fill(None);
+                    }
+                    if let Some(pin) = self.pins.get_mut(&seq) {
+                        pin.sealed = Some(
+                            Sealed::inherit(&sealing, pin.len, Arc::default(), tags)
+                                .unwrap()
+                                .into(),
+                        );
+                    }
+                }
+                Some(ToNode::Surrender(seq)) => {
+                    let tags = self.pins.get(&seq).and_then(|pin| pin.sealed.as_ref()?.surrender());
+                    self.say(
+                        &tags.map_or(FromNode::Lost(seq), |tags| FromNode::Surrendered(seq, tags)),
+                    );
+                }
+                Some(ToNode::Digest(seq, number)) => {
+                    let digest = self.digest(seq).unwrap_or(Digest::UNREADABLE);
+                    self.say(&FromNode::Digest(seq, number, digest));
+                }
+                Some(ToNode::Heartbeat) => self.say(&FromNode::Heartbeat),
                 Some(ToNode::Release(seq)) => self.release(seq),
                 Some(ToNode::Transmit(packet) | ToNode::Paced(packet, _)) => {
                     self.reading = self.read(packet, false)
@@ -149,6 +190,17 @@ impl Node {
         let offset = source.offset + u64::from(of.offset);
         let id = self.versions.share(source.id, offset..offset + u64::from(of.len), seq)?;
         Some(Held { id, offset, len: of.len, sealed: None })
+    }
+
+    fn digest(&self, seq: PinSeq) -> Option<Digest> {
+        let pin = self.pins.get(&seq)?;
+        let mut bytes = self.disk[in_memory(pin.offset)..][..pin.len as usize].to_vec();
+        self.versions.overlay(pin.id, pin.offset, &mut bytes).then_some(())?;
+        Some(if self.sabotage == Some(Sabotage::Comparison) {
+            Digest::ZEROS
+        } else {
+            Digest::of(&bytes)
+        })
     }
 
     fn release(&mut self, seq: PinSeq) {
@@ -187,7 +239,7 @@ impl Node {
         None
     }
 
-    fn inflate(&self, pin: &Held, dli: Dli, from_disk: &[u8]) -> Option<Vec<u8>> {
+    fn inflate(&mut self, pin: &Held, dli: Dli, from_disk: &[u8]) -> Option<Vec<u8>> {
         let read = |at: u32, part: &mut [u8]| {
             part.copy_from_slice(&from_disk[at as usize..][..part.len()]);
             self.versions.overlay(pin.id, pin.offset + u64::from(at), part).then_some(()).ok_or(())
@@ -195,7 +247,12 @@ impl Node {
         let mut bytes = vec![0; dli.len as usize];
         match pin.sealed.as_ref().map(|sealed| sealed.fill(dli.offset, &mut bytes, read)) {
             None => read(dli.offset, &mut bytes).ok().map(|()| bytes),
-            // These disks never fail, so the last guard must never be needed. The checker gets to see it.
+            Some(Err(Unsealed::Changed)) if self.has_rot => {
+                self.release(dli.pin);
+                self.say(&FromNode::Lost(dli.pin));
+                None
+            }
+            // With disks that do not fail, the last guard must never be needed. The checker gets to see it.
             Some(Err(Unsealed::Changed)) => Some(bytes),
             Some(filled) => filled.ok().map(|()| bytes),
         }

@@ -12,7 +12,7 @@ use spiral_sys::stamp;
 
 use super::node::Node;
 use super::{Sabotage, index, percent, short};
-use crate::resolve::{Mapped, Stamp};
+use crate::resolve::{Mapped, MappedRange, Stamp};
 
 pub const BLOCK: u64 = 4096;
 pub const FILES: usize = 3;
@@ -32,17 +32,30 @@ struct Page {
     written: bool,
 }
 
-/// A page on its way to the disk.
+/// A page on its way to the disks.
 struct Write {
     page: (usize, usize),
     block: u64,
     data: Rc<[u8]>,
+    /// A direct write is no part of any write-back.
+    is_direct: bool,
+    /// The copies that have yet to finish it.
+    parts: Vec<Part>,
+}
+
+struct Part {
+    node: usize,
     step: u8,
     id: Option<nad_agent::versions::WriteId>,
 }
 
 pub struct Storage {
     pub nodes: Vec<Node>,
+    /// This many nodes in a row are copies of each other.
+    pub copies: usize,
+    /// Whether attach writes to each node.
+    pub is_current: Vec<bool>,
+    pub generation: u64,
     pub sabotage: Option<Sabotage>,
     /// How busy the writers are, in percent.
     pub churn: u32,
@@ -70,7 +83,7 @@ pub fn random_bytes(len: usize) -> Vec<u8> {
 }
 
 impl Storage {
-    pub fn new(nodes: Vec<Node>, sabotage: Option<Sabotage>) -> Self {
+    pub fn new(nodes: Vec<Node>, copies: usize, sabotage: Option<Sabotage>) -> Self {
         let page = |_| Page {
             history: vec![(random_bytes(index(BLOCK)).into(), u64::MAX)],
             dirty: true,
@@ -81,6 +94,9 @@ impl Storage {
         let churn = fastrand::u32(..if percent(30) { 40 } else { 8 });
         let free = (0..VOLUME_BLOCKS as u64).rev().collect();
         Self {
+            is_current: vec![true; nodes.len()],
+            generation: 0,
+            copies,
             nodes,
             sabotage,
             churn,
@@ -94,7 +110,7 @@ impl Storage {
     }
 
     pub fn layout(&self) -> Layout {
-        match self.nodes.len() {
+        match self.nodes.len() / self.copies {
             1 => Layout::PLAIN,
             members => Layout::striped(members, STRIPE_BYTES).unwrap(),
         }
@@ -112,13 +128,13 @@ impl Storage {
     }
 
     fn volume_offset(&self, block: u64) -> VolumeOffset {
-        VolumeOffset(match self.nodes.len() {
+        VolumeOffset(match self.nodes.len() / self.copies {
             1 => block * BLOCK,
             _ => block / STRIPE_BLOCKS * STRIPE_BYTES + block % STRIPE_BLOCKS * BLOCK,
         })
     }
 
-    /// The node that has a block, and where on its disk.
+    /// The mirror set that has a block, and where on its disks.
     fn locate(&self, block: u64) -> (usize, Range<u64>) {
         let chunk = self.layout().chunks(self.volume_offset(block), short(BLOCK)).next().unwrap();
         (chunk.member, chunk.offset..chunk.offset + BLOCK)
@@ -147,6 +163,9 @@ impl Storage {
             (0..2).for_each(|file| self.deallocate(file, page, true));
             (0..2).for_each(|file| self.start_write(file, page));
         }
+        if self.copies > 1 && percent(self.churn) {
+            self.write_directly(file, page);
+        }
         if percent(self.churn) {
             match fastrand::u8(..10) {
                 0..4 => self.store(file, page, random_bytes(index(BLOCK))),
@@ -165,7 +184,12 @@ impl Storage {
         let page = fastrand::usize(..FILE_BLOCKS);
         (page..FILE_BLOCKS).for_each(|page| self.start_write(file, page));
         for write in std::mem::take(&mut self.writes) {
-            let unfinished = if percent(70) { self.advance(write) } else { Some(write) };
+            let unfinished =
+                if percent(if write.is_direct && write.parts.len() == 1 { 5 } else { 70 }) {
+                    self.advance(write)
+                } else {
+                    Some(write)
+                };
             self.writes.extend(unfinished);
         }
     }
@@ -173,13 +197,80 @@ impl Storage {
     /// Attach sends a restarted node the unanswered writes again.
     pub fn crash(&mut self, node: usize) {
         self.nodes[node].restart();
-        for mut write in std::mem::take(&mut self.writes) {
-            if self.locate(write.block).0 == node {
-                write.step = 0;
-                write.id = None;
-            }
-            self.writes.push(write);
+        let parts = self.writes.iter_mut().flat_map(|write| &mut write.parts);
+        parts
+            .filter(|part| part.node == node)
+            .for_each(|part| *part = Part { node, step: 0, id: None });
+    }
+
+    /// The current copies of the set that a node belongs to.
+    pub fn current_beside(&self, node: usize) -> Vec<usize> {
+        let first = node - node % self.copies;
+        (first..first + self.copies).filter(|other| self.is_current[*other]).collect()
+    }
+
+    /// Attach stops writing to a node, which knows nothing of that.
+    pub fn write_off(&mut self, node: usize) {
+        self.is_current[node] = false;
+        self.generation += 1;
+        for write in &mut self.writes {
+            let parts = write.parts.extract_if(.., |part| part.node == node);
+            parts.filter_map(|part| part.id).for_each(|id| self.nodes[node].versions.end_write(id));
         }
+    }
+
+    /// Makes a node current again.
+    pub fn rebuild(&mut self, node: usize) {
+        self.await_writes(|_| true);
+        let source = self.current_beside(node)[0];
+        for block in 0..VOLUME_BLOCKS as u64 {
+            let (set, range) = self.locate(block);
+            let place = in_memory(range.start)..in_memory(range.start) + index(BLOCK);
+            let right = self.nodes[source].disk[place.clone()].to_vec();
+            let target = &mut self.nodes[node];
+            if set == node / self.copies && target.disk[place.clone()] != right {
+                let id = target.versions.begin_write(range.clone());
+                target.save(&range);
+                target.disk[place].copy_from_slice(&right);
+                target.versions.end_write(id);
+            }
+        }
+        self.is_current[node] = true;
+        self.generation += 1;
+    }
+
+    /// A block of one current copy changes by itself. Its new bytes count as the file's, since nothing could tell.
+    pub fn rot(&mut self, file: usize, page: usize) {
+        let Some(block) = self.idle_block(file, page) else { return };
+        let (set, range) = self.locate(block);
+        let node = fastrand::choice(self.current_beside(set * self.copies)).unwrap();
+        let rotten = random_bytes(index(BLOCK));
+        self.nodes[node].disk[in_memory(range.start)..][..index(BLOCK)].copy_from_slice(&rotten);
+        self.nodes.iter_mut().for_each(|node| node.has_rot = true);
+        self.pages[file][page].history.insert(0, (rotten.into(), u64::MAX));
+    }
+
+    /// The page's block, if that holds its bytes and nothing is on its way there.
+    fn idle_block(&self, file: usize, number: usize) -> Option<u64> {
+        let page = &self.pages[file][number];
+        let is_busy = page.dirty || self.writes.iter().any(|write| write.page == (file, number));
+        page.block.filter(|_| page.written && !is_busy)
+    }
+
+    /// A reader may miss a direct write, so the old bytes stay right. But it must not get both.
+    fn write_directly(&mut self, file: usize, page: usize) {
+        if let Some(block) = self.idle_block(file, page) {
+            self.changed[file] += 1;
+            self.pages[file][page].history.push((random_bytes(index(BLOCK)).into(), u64::MAX));
+            self.send((file, page), block, true);
+        }
+    }
+
+    fn send(&mut self, page: (usize, usize), block: u64, is_direct: bool) {
+        let nodes = self.current_beside(self.locate(block).0 * self.copies);
+        let parts = nodes.into_iter().map(|node| Part { node, step: 0, id: None }).collect();
+        let data = self.pages[page.0][page.1].history.last().unwrap().0.clone();
+        self.writes.push(Write { page, block, data, is_direct, parts });
     }
 
     fn store(&mut self, file: usize, page: usize, content: Vec<u8>) {
@@ -214,45 +305,50 @@ impl Storage {
         if page.dirty && !self.writes.iter().any(|write| write.page == (file, number)) {
             page.dirty = false;
             let block = *page.block.get_or_insert_with(|| self.free.pop().unwrap());
-            self.writes.push(Write {
-                page: (file, number),
-                block,
-                data: page.history.last().unwrap().0.clone(),
-                step: 0,
-                id: None,
-            });
+            self.send((file, number), block, false);
         }
     }
 
     fn await_write(&mut self, file: usize, page: usize) {
-        let mut write = self
-            .writes
-            .iter()
-            .position(|write| write.page == (file, page))
-            .map(|at| self.writes.remove(at));
-        while let Some(unfinished) = write {
-            write = self.advance(unfinished);
+        self.await_writes(|write| write.page == (file, page));
+    }
+
+    fn await_writes(&mut self, is_awaited: impl Fn(&Write) -> bool) {
+        let awaited: Vec<_> = self.writes.extract_if(.., |write| is_awaited(write)).collect();
+        for mut write in awaited.into_iter().map(Some) {
+            while let Some(unfinished) = write {
+                write = self.advance(unfinished);
+            }
         }
     }
 
     fn advance(&mut self, mut write: Write) -> Option<Write> {
-        let (node, range) = self.locate(write.block);
+        let range = self.locate(write.block).1;
         let half = index(BLOCK / 2);
-        let node = &mut self.nodes[node];
-        match write.step {
-            0 => write.id = Some(node.versions.begin_write(range)),
-            1 if self.sabotage == Some(Sabotage::VersionSaving) => {}
-            1 => node.save(&range),
-            2 => node.disk[in_memory(range.start)..][..half].copy_from_slice(&write.data[..half]),
-            _ => {
-                node.disk[in_memory(range.start)..][..index(BLOCK)].copy_from_slice(&write.data);
-                node.versions.end_write(write.id.unwrap());
-                self.pages[write.page.0][write.page.1].written = true;
-                return None;
+        // A direct write goes to one copy after another.
+        let turn = if write.is_direct { 0 } else { fastrand::usize(..write.parts.len().max(1)) };
+        if let Some(part) = write.parts.get_mut(turn) {
+            let node = &mut self.nodes[part.node];
+            part.step += 1;
+            match part.step {
+                1 => part.id = Some(node.versions.begin_write(range)),
+                2 if self.sabotage == Some(Sabotage::VersionSaving) => {}
+                2 => node.save(&range),
+                3 => {
+                    node.disk[in_memory(range.start)..][..half].copy_from_slice(&write.data[..half])
+                }
+                _ => {
+                    node.disk[in_memory(range.start)..][..index(BLOCK)]
+                        .copy_from_slice(&write.data);
+                    node.versions.end_write(write.parts.remove(turn).id.unwrap());
+                }
             }
         }
-        write.step += 1;
-        Some(write)
+        if !write.parts.is_empty() {
+            return Some(write);
+        }
+        self.pages[write.page.0][write.page.1].written = true;
+        None
     }
 }
 
@@ -299,10 +395,21 @@ impl Mapped for Open<'_> {
         for page in
             (index(offset / BLOCK)..index((offset + len).div_ceil(BLOCK))).filter(|_| !skipped)
         {
-            storage.await_write(self.file, page);
+            let is_dirty = storage.pages[self.file][page].dirty;
+            let is_awaited =
+                |write: &Write| write.page == (self.file, page) && (is_dirty || !write.is_direct);
+            storage.await_writes(is_awaited);
             storage.start_write(self.file, page);
-            storage.await_write(self.file, page);
+            storage.await_writes(is_awaited);
         }
         Ok(())
+    }
+
+    fn await_copies(&self, _: &[MappedRange]) -> bool {
+        let mut storage = self.storage.borrow_mut();
+        if storage.sabotage != Some(Sabotage::WaitForCopies) {
+            storage.await_writes(|write| write.is_direct);
+        }
+        true
     }
 }

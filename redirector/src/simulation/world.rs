@@ -9,12 +9,14 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::control;
+use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::tunnel::{self, FromNode, ToNode};
 use spiral_datalink::{Header, Tuple};
 
 use super::application::{Application, Protocol};
 use super::client::{Answer, Client};
 use super::control::Control;
+use super::copies::Weather;
 use super::node::Node;
 use super::storage::{BLOCK, Storage};
 use super::tcp::Socket;
@@ -60,7 +62,10 @@ pub struct World {
     /// The packets on their way, by the tick of their arrival.
     network: BTreeMap<u64, Vec<InFlight>>,
     /// For a broken tunnel, the ticks at which the redirector notices, and at which it is open again.
-    outages: Vec<Option<(u64, u64)>>,
+    pub outages: Vec<Option<(u64, u64)>>,
+    /// Until this tick each node does nothing, and is not heard.
+    pub frozen_until: Vec<u64>,
+    pub weather: Weather,
     /// The tick from which each node's packets reach no client.
     blocked_from: Vec<u64>,
     /// If the server is behind a stateful firewall, how far that has seen each connection's stream.
@@ -68,7 +73,7 @@ pub struct World {
     loss_percent: u32,
     crashes: bool,
     start: Instant,
-    tick: u64,
+    pub tick: u64,
     pub tally: Tally,
 }
 
@@ -87,13 +92,16 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Verdict<Tally> {
 }
 
 impl Connection {
-    fn new(number: u16) -> Self {
+    fn new(number: u16, weather: Weather) -> Self {
         let tuple = Tuple {
             server: ([10, 0, 0, 1], 80).into(),
             client: ([10, 0, 0, 2 + u8::from(percent(50))], 1000 + number).into(),
         };
         let protocols = [Protocol::Http, Protocol::Https, Protocol::Nfs, Protocol::Shim];
-        let protocol = fastrand::choice(protocols).unwrap();
+        let protocol = match weather {
+            Weather::Rotten => Protocol::Https,
+            _ => fastrand::choice(protocols).unwrap(),
+        };
         let mut client = Client::default();
         client.keys = (protocol == Protocol::Https).then(Keys::random);
         let socket = Socket::new(tuple);
@@ -116,12 +124,15 @@ impl Connection {
 impl World {
     fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         fastrand::seed(seed);
-        let limit_bytes = if percent(20) { 3 * BLOCK } else { u64::MAX };
-        let mut nodes: Vec<_> =
-            (0..fastrand::usize(1..=3)).map(|_| Node::new(limit_bytes)).collect();
-        nodes.iter_mut().for_each(|node| node.skips_checks = sabotage == Some(Sabotage::PinCheck));
+        let weather = Weather::random();
+        let limit_bytes = if percent(20) && !weather.is_mild() { 3 * BLOCK } else { u64::MAX };
+        let copies = if weather == Weather::Single { 1 } else { fastrand::usize(2..=3) };
+        let sets = fastrand::usize(1..=if copies == 1 { 3 } else { 2 });
+        let nodes: Vec<_> = (0..sets * copies).map(|_| Node::new(limit_bytes, sabotage)).collect();
         Self {
-            engine: Engine::new(RETRY_BLOCKED_AFTER),
+            engine: new_engine(nodes.len()),
+            weather,
+            frozen_until: vec![0; nodes.len()],
             control: Control::default(),
             control_version: if percent(85) {
                 control::VERSION
@@ -129,7 +140,9 @@ impl World {
                 fastrand::u16(1..control::VERSION)
             },
             has_lost_session: false,
-            connections: (0..fastrand::u16(1..=4)).map(Connection::new).collect(),
+            connections: (0..fastrand::u16(1..=4))
+                .map(|number| Connection::new(number, weather))
+                .collect(),
             captured: VecDeque::new(),
             hints: percent(60).then(BTreeMap::new),
             network: BTreeMap::new(),
@@ -138,10 +151,10 @@ impl World {
                 .iter()
                 .map(|_| if percent(10) { fastrand::u64(..40) } else { u64::MAX })
                 .collect(),
-            storage: Storage::new(nodes, sabotage),
+            storage: Storage::new(nodes, copies, sabotage),
             firewall: percent(10).then(BTreeMap::new),
             loss_percent: if percent(25) { 0 } else { fastrand::u32(..15) },
-            crashes: percent(40),
+            crashes: percent(40) && !weather.is_mild(),
             start: Instant::now(),
             tick: 0,
             tally: Tally::new(),
@@ -165,6 +178,7 @@ impl World {
         }
         self.storage.step();
         self.crash();
+        self.trouble_copies(self.tick < STORM_TICKS);
         Ok(())
     }
 
@@ -198,6 +212,8 @@ impl World {
             "stale hint",
             self.engine.counters.drops.contains_key(&Dropped::StaleHint).into(),
         );
+        self.tally.insert("moved", self.engine.counters.moved_pins);
+        self.tally.insert("late spare", self.engine.counters.late_spares);
         self.tally.insert("shared", self.engine.counters.shared_holds);
         self.tally.insert("saved", self.storage.nodes.iter().any(|node| node.has_saved).into());
         Ok(std::mem::take(&mut self.tally))
@@ -218,9 +234,20 @@ impl World {
     }
 
     fn excuse_marked(&mut self) {
-        self.connections
-            .iter_mut()
-            .for_each(|connection| connection.excused |= connection.socket.marked);
+        for connection in &mut self.connections {
+            connection.excused |=
+                connection.socket.marked && self.weather.excuses(connection.protocol);
+        }
+    }
+
+    pub fn kill(&mut self, node: usize) {
+        self.storage.crash(node);
+        self.begin_outage(node);
+    }
+
+    fn begin_outage(&mut self, node: usize) {
+        let noticed = self.tick + fastrand::u64(1..30);
+        self.outages[node].get_or_insert((noticed, noticed + fastrand::u64(1..30)));
     }
 
     fn crash(&mut self) {
@@ -228,17 +255,18 @@ impl World {
         let node = fastrand::usize(..self.outages.len());
         if self.crashes && percent(1) && self.outages[node].is_none() {
             if percent(50) {
-                self.storage.crash(node)
+                self.kill(node)
             } else {
-                self.storage.nodes[node].close_tunnel()
+                self.storage.nodes[node].close_tunnel();
+                self.begin_outage(node);
             }
-            let noticed = self.tick + fastrand::u64(..30);
-            self.outages[node] = Some((noticed, noticed + fastrand::u64(1..30)));
         }
         // A new redirector cannot reset a client whose answers the firewall hides, since nobody knows where it is.
         if self.crashes && self.firewall.is_none() && fastrand::u32(..200) == 0 {
             self.end_session();
-            self.engine = Engine::new(RETRY_BLOCKED_AFTER);
+            self.engine = new_engine(self.outages.len());
+            // A tunnel that is about to open has yet to be noticed as missing.
+            self.outages.iter_mut().flatten().for_each(|(noticed, _)| *noticed = self.tick);
             self.captured.clear();
             self.hints.iter_mut().for_each(BTreeMap::clear);
             self.storage.nodes.iter_mut().for_each(Node::close_tunnel);
@@ -254,7 +282,9 @@ impl World {
                 self.engine.node_down(NodeId(node), now);
                 self.excuse_marked();
             }
-            self.outages[node].take_if(|(_, open)| *open == self.tick);
+            if self.outages[node].take_if(|(_, open)| *open == self.tick).is_some() {
+                self.engine.node_up(NodeId(node));
+            }
         }
     }
 
@@ -266,11 +296,14 @@ impl World {
                 node: NodeId(node),
                 token: 0,
                 tunnel_version: is_up.then_some(tunnel::VERSION),
+                is_current: self.storage.is_current[node],
             }
         };
+        let members: Vec<_> = self.outages.iter().enumerate().map(member).collect();
         Volume {
-            layout: self.storage.layout(),
-            members: self.outages.iter().enumerate().map(member).collect(),
+            geometry: Geometry::new(self.storage.layout(), MAX_VOLUME_BYTES),
+            sets: members.chunks(self.storage.copies).map(Vec::from).collect(),
+            generation: self.storage.generation,
         }
     }
 
@@ -298,19 +331,26 @@ impl World {
         }
         self.engine.flush(now);
         for node in 0..self.outages.len() {
-            while percent(85)
+            while self.tick >= self.frozen_until[node]
+                && percent(85)
                 && let Some(message) =
                     FromNode::decode(&mut self.storage.nodes[node].outbox).unwrap()
             {
-                if matches!(message, FromNode::Lost(_)) {
+                // A spare may have gone while the tags were on their way.
+                if matches!(message, FromNode::Lost(_) | FromNode::Surrendered(..)) {
                     self.excuse_marked();
-                    self.count("pin lost");
+                    self.count(if matches!(message, FromNode::Lost(_)) {
+                        "pin lost"
+                    } else {
+                        "surrendered"
+                    });
                 }
                 self.engine.handle_node_message(NodeId(node), message, now);
             }
         }
         if polling {
             self.engine.expire_kept(now);
+            self.engine.tend_copies(now);
             for (id, _) in self.engine.begin_poll(self.tick.is_multiple_of(10 * POLL_TICKS)) {
                 let socket = &self.connections[index(id.0)].socket;
                 assert!(
@@ -362,6 +402,7 @@ impl World {
                 match message {
                     ToNode::Fence(_) => self.count("fenced"),
                     ToNode::Fetch(_) => self.count("relayed"),
+                    ToNode::Inherit(..) => self.count("inherited"),
                     _ => {}
                 }
                 let mut frame = Vec::new();
@@ -396,6 +437,9 @@ impl World {
 
     fn step_nodes(&mut self) {
         for node in 0..self.outages.len() {
+            if self.tick < self.frozen_until[node] {
+                continue;
+            }
             for (packet, payload) in self.storage.nodes[node].step() {
                 if self.tick < self.blocked_from[node] {
                     let header = Header::parse(&packet.header).unwrap();
@@ -466,6 +510,12 @@ impl World {
         }
         Ok(())
     }
+}
+
+fn new_engine(nodes: usize) -> Engine {
+    let mut engine = Engine::new(RETRY_BLOCKED_AFTER);
+    (0..nodes).for_each(|node| engine.node_up(NodeId(node)));
+    engine
 }
 
 fn connection_number(header: &Header) -> usize {

@@ -8,12 +8,12 @@ mod page;
 mod port;
 mod reasons;
 mod status;
+pub mod volumes;
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use health::{attached_at, volume_problems};
 pub use port::run;
 use reasons::advice;
 use spiral_host::status::Status;

@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 
 use crate::Status;
-use spiral_host::status::Node;
+use spiral_host::status::{Node, Volume, VolumeState};
 
 #[derive(Default)]
 struct Metrics(String);
 
-pub fn render(status: Option<&Status>, is_healthy: bool) -> String {
+pub fn render(status: Option<&Status>, volumes: &[Volume], is_healthy: bool) -> String {
     let mut out = Metrics::default();
     out.one("redirector_up", "Whether the redirector answers.", status.is_some().into());
     out.one("healthy", "Whether the health check passes.", is_healthy.into());
+    out.volumes(volumes);
     let Some(status) = status else { return out.0 };
     out.one(
         "redirector_uptime_seconds",
@@ -35,6 +36,8 @@ pub fn render(status: Option<&Status>, is_healthy: bool) -> String {
         "Those that the server fetched and sent after all.",
         status.relayed_bytes,
     );
+
+    out.one("moved_pins_total", "Pins that went over to another copy.", status.moved_pins);
 
     let ordinary = || status.ordinary.iter();
     out.by(
@@ -111,6 +114,38 @@ impl Metrics {
             let text = escape(text);
             self.0 += &format!("spiral_{name}{{{label}=\"{text}\"}} {value}\n");
         }
+    }
+
+    fn volumes(&mut self, volumes: &[Volume]) {
+        let mounts: Vec<_> =
+            volumes.iter().map(|volume| volume.mount.display().to_string()).collect();
+        self.describe("volume_state", "Whether the volume is in this state.");
+        for (mount, volume) in mounts.iter().zip(volumes) {
+            for state in VolumeState::ALL {
+                let labels = format!("mount=\"{}\",state=\"{}\"", escape(mount), state.name());
+                self.0 += &format!(
+                    "spiral_volume_state{{{labels}}} {}\n",
+                    u8::from(volume.state == state)
+                );
+            }
+        }
+        let mut by_mount = |name, help, value: fn(&Volume) -> u64| {
+            self.by("mount", name, help, mounts.iter().zip(volumes.iter().map(value)))
+        };
+        by_mount("volume_size_bytes", "The size of the volume's device.", |volume| {
+            volume.size_bytes
+        });
+        by_mount("volume_free_bytes", "What can still be written to the volume.", |volume| {
+            volume.free_bytes.unwrap_or(0)
+        });
+        by_mount("volume_behind_bytes", "What its copies have yet to catch up with.", |volume| {
+            volume.members.iter().map(|member| member.behind_bytes).sum()
+        });
+        by_mount(
+            "volume_damaged_bytes",
+            "Where its copies are known to differ, or none can be read.",
+            |volume| volume.comparison.damaged_bytes,
+        );
     }
 
     fn by_node_and_reason(

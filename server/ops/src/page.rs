@@ -12,15 +12,26 @@ use crate::{Status, advice};
 
 const STYLE: &str = include_str!("page.css");
 
-pub fn render(config: &Config, status: Option<&Status>, problems: &[String]) -> String {
-    let (class, verdict) =
-        if problems.is_empty() { ("good", "Healthy") } else { ("bad", "Needs attention") };
-    let problems: String =
-        problems.iter().map(|problem| format!("<li>{}", sentence(problem))).collect();
+pub fn render(
+    config: &Config,
+    status: Option<&Status>,
+    problems: &[String],
+    warnings: &[String],
+) -> String {
+    let (class, verdict) = match (problems, warnings) {
+        ([], []) => ("good", "Healthy"),
+        ([], _) => ("warning", "Working, with warnings"),
+        _ => ("bad", "Needs attention"),
+    };
+    let items = |texts: &[String]| {
+        texts.iter().map(|text| format!("<li>{}", sentence(text))).collect::<String>()
+    };
+    let problems = items(problems);
+    let warnings = items(warnings);
     format!(
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
          <meta http-equiv=refresh content=2><title>Spiral: {verdict}</title><style>{STYLE}</style>\n\
-         <h1>Spiral <span class={class}>{verdict}</span></h1><ul class=bad>{problems}</ul>\n{}\n\
+         <h1>Spiral <span class={class}>{verdict}</span></h1><ul class=bad>{problems}</ul><ul class=warning>{warnings}</ul>\n{}\n\
          <footer><a href=metrics>Metrics</a> <a href=status>JSON</a> <a href=health>Health</a></footer>\n",
         status.map(|status| figures(config, status)).unwrap_or_default()
     )

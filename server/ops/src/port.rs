@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tracing::info;
 
-use crate::{Error, health, metrics, page};
+use crate::{Error, health, metrics, page, volumes};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Browsers send the cookies of everything else on localhost too.
@@ -127,23 +127,32 @@ impl Port {
         let loaded = self.host.load();
         let config = loaded.as_ref().unwrap_or(&self.at_start);
         let status = crate::fetch_status(config).await;
-        let problems = health::problems(config, &status);
+        let volumes = volumes::all(config);
+        let problems = health::problems(config, &status, &volumes);
+        let warnings: Vec<_> =
+            volumes.iter().flat_map(|volume| volume.warnings.iter().cloned()).collect();
+        let warning_lines: String =
+            warnings.iter().map(|warning| format!("warning: {warning}\n")).collect();
         match (path, status) {
             ("/", status) => (
                 StatusCode::OK,
                 "text/html; charset=utf-8",
-                page::render(config, status.as_ref().ok(), &problems),
+                page::render(config, status.as_ref().ok(), &problems, &warnings),
             ),
             ("/metrics", status) => (
                 StatusCode::OK,
                 "text/plain; version=0.0.4; charset=utf-8",
-                metrics::render(status.as_ref().ok(), problems.is_empty()),
+                metrics::render(status.as_ref().ok(), &volumes, problems.is_empty()),
             ),
             ("/status", Ok(status)) => {
                 (StatusCode::OK, "application/json", status.to_json() + "\n")
             }
-            _ if problems.is_empty() => (StatusCode::OK, TEXT, "ok\n".into()),
-            _ => refuse(StatusCode::SERVICE_UNAVAILABLE, &problems.join("\n")),
+            _ if problems.is_empty() => (StatusCode::OK, TEXT, format!("ok\n{warning_lines}")),
+            _ => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                TEXT,
+                format!("{}\n{warning_lines}", problems.join("\n")),
+            ),
         }
     }
 }

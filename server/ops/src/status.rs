@@ -8,14 +8,14 @@ use spiral_host::status::{Node, Status};
 
 use crate::Error;
 
-/// Displays a status, or one of its nodes.
+/// Displays a status, or one of its nodes or volumes.
 pub struct Text<'a, T>(pub &'a T);
 
 pub async fn fetch_status(config: &Config) -> Result<Status, Error> {
     let socket = config.control_socket();
     let json =
         spiral_tp::status(&socket).await.map_err(|error| Error::NoRedirector(socket, error))?;
-    Ok(serde_json::from_str(&json)?)
+    Ok(Status { volumes: crate::volumes::all(config), ..serde_json::from_str(&json)? })
 }
 
 impl fmt::Display for Text<'_, Status> {
@@ -61,6 +61,10 @@ impl fmt::Display for Text<'_, Status> {
         for (why, count) in &status.io_errors {
             writeln!(out, "I/O error    {why}: {count} times")?;
         }
+        if status.moved_pins > 0 {
+            writeln!(out, "moved        {} pins to another copy", status.moved_pins)?;
+        }
+        status.volumes.iter().try_for_each(|volume| Text(volume).fmt(out))?;
         for node in &status.nodes {
             writeln!(out, "node         {}: {}", node.address, Text(node))?;
             for (why, count) in &node.drops {

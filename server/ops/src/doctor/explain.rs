@@ -7,6 +7,7 @@ use std::path::Path;
 use crate::{Status, advice};
 use indicatif::HumanBytes;
 use spiral_host::Config;
+use spiral_host::attached::Replica;
 use spiral_redirector::locate::{Location, locate};
 use spiral_tp::{Policy, Reason};
 
@@ -42,19 +43,17 @@ pub async fn explain(config: &Config, path: &Path) -> io::Result<Vec<String>> {
     Ok(lines)
 }
 
-fn describe(Location { volume, extents, member_bytes }: &Location) -> Vec<String> {
-    let stripes = volume
-        .layout
-        .stripe()
-        .map_or(String::new(), |stripe| format!(", in stripes of {}", HumanBytes(stripe)));
+fn describe(Location { volume, extents, set_bytes }: &Location) -> Vec<String> {
+    let stripe = volume.geometry.groups().find_map(|group| group.layout.stripe());
+    let stripes =
+        stripe.map_or(String::new(), |stripe| format!(", in stripes of {}", HumanBytes(stripe)));
     let mut lines = vec![format!("volume       {}{stripes}", volume.device)];
-    lines.extend(
-        volume
-            .members
-            .iter()
-            .zip(member_bytes)
-            .map(|((node, _), bytes)| format!("node         {node} holds {}", HumanBytes(*bytes))),
-    );
+    for (set, bytes) in volume.sets.iter().zip(set_bytes) {
+        let current = set.iter().filter(|copy| copy.is_current);
+        lines.extend(
+            current.map(|copy| format!("node         {} holds {}", copy.node, HumanBytes(*bytes))),
+        );
+    }
     lines.extend(extents.iter().take(MAX_LISTED_EXTENTS).map(|extent| {
         format!(
             "extent       {} from byte {} of the file, at byte {} of the volume",
@@ -84,10 +83,11 @@ fn obstacles(
         _ if status.capturing == Some(false) => return Err(Reason::CaptureDown),
         _ => {}
     }
-    let members = location.volume.members.iter().zip(&location.member_bytes);
-    let unreachable =
-        members.filter(|((node, _), _)| status.is_down(node)).map(|(_, bytes)| bytes).sum();
-    let holes = size.saturating_sub(location.member_bytes.iter().sum());
+    let is_down =
+        |set: &[Replica]| set.iter().all(|copy| !copy.is_current || status.is_down(&copy.node));
+    let sets = location.volume.sets.iter().zip(&location.set_bytes);
+    let unreachable = sets.filter(|(set, _)| is_down(set)).map(|(_, bytes)| bytes).sum();
+    let holes = size.saturating_sub(location.set_bytes.iter().sum());
     Ok([(Reason::NoBlocks, holes), (Reason::NodeDown, unreachable)]
         .into_iter()
         .filter(|(_, bytes)| *bytes > 0)

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use crate::{attached_at, volume_problems};
+use crate::volumes::{attached_at, describe};
+use spiral_host::status::{Volume, VolumeState};
 use spiral_host::{Config, NodeAddress};
 use spiral_redirector::locate::has_trusted_options;
 
@@ -19,7 +20,12 @@ pub fn check(config: &Config, report: &mut Report<'_>) -> Vec<NodeAddress> {
     }
     for volume in &config.volumes {
         let mount = volume.mount.display();
-        let problems = volume_problems(&volume.mount, &config.run_dir);
+        let Volume { mut problems, warnings, state, .. } = describe(&volume.mount, &config.run_dir);
+        // Absence has a remedy of its own, below.
+        problems.retain(|_| state != VolumeState::Absent);
+        for warning in &warnings {
+            report.warning("volume", warning, "`spiral volume status` says more.");
+        }
         for problem in &problems {
             report.failure("volume", problem, "The logs of its attach and its nodes say more.");
         }

@@ -1,0 +1,124 @@
+//! The volumes, as their attaches report them. Nothing here touches one, which could hang.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use indicatif::HumanBytes;
+use spiral_host::Config;
+use spiral_host::attached::{Attached, command_socket};
+use spiral_host::condition::{Condition, MemberCondition, MemberState};
+use spiral_host::status::{Member, Volume, VolumeState};
+
+use crate::Text;
+
+/// Those of the configuration, and then any other that is attached.
+pub fn all(config: &Config) -> Vec<Volume> {
+    let mut mounts: Vec<PathBuf> =
+        config.volumes.iter().map(|volume| volume.mount.clone()).collect();
+    let mut devices: Vec<_> = mounts.iter().filter_map(|mount| device_at(mount)).collect();
+    for (device, mount) in spiral_volume::block_mounts() {
+        if !devices.contains(&device) && Attached::find(&config.run_dir, device).is_some() {
+            devices.push(device);
+            mounts.push(mount);
+        }
+    }
+    mounts.iter().map(|mount| describe(mount, &config.run_dir)).collect()
+}
+
+pub fn describe(mount_point: &Path, run_dir: &Path) -> Volume {
+    let sentences = |rests: Vec<String>| {
+        rests
+            .into_iter()
+            .map(|rest| format!("the volume at {} {rest}", mount_point.display()))
+            .collect()
+    };
+    let absent = Volume { mount: mount_point.into(), ..Volume::default() };
+    let Some(device) = attached_device(mount_point, run_dir) else {
+        return Volume { problems: sentences(vec!["is not attached".into()]), ..absent };
+    };
+    let condition = Condition::read(run_dir, device).unwrap_or_default();
+    let members: Vec<_> = condition.members.iter().enumerate().map(describe_member).collect();
+    let has = |state| members.iter().any(|member| member.state == state);
+    let state = if condition.is_stale || has(MemberState::Away) {
+        VolumeState::Degraded
+    } else if has(MemberState::Rebuilding) {
+        VolumeState::Rebuilding
+    } else {
+        VolumeState::Healthy
+    };
+    Volume {
+        state,
+        size_bytes: condition.size_bytes,
+        free_bytes: condition.free_bytes,
+        members,
+        comparison: condition.comparison,
+        problems: sentences(condition.problems()),
+        warnings: sentences(condition.warnings()),
+        ..absent
+    }
+}
+
+/// The record of the running attach that holds a mount point.
+pub fn attached_at(mount_point: &Path, run_dir: &Path) -> Option<Attached> {
+    Attached::find(run_dir, device_at(mount_point)?)
+}
+
+/// Where that attach takes commands.
+pub fn command_socket_at(mount_point: &Path, run_dir: &Path) -> Option<PathBuf> {
+    attached_device(mount_point, run_dir).map(|device| command_socket(run_dir, device))
+}
+
+impl fmt::Display for Text<'_, Volume> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(volume) = self;
+        write!(out, "volume       {}: {}", volume.mount.display(), volume.state.name())?;
+        if volume.size_bytes > 0 {
+            write!(out, ", {}", HumanBytes(volume.size_bytes))?;
+        }
+        volume.free_bytes.map(|free| write!(out, " with {} free", HumanBytes(free))).transpose()?;
+        writeln!(out)?;
+        for Member { export, set, state, behind_bytes, percent_done } in &volume.members {
+            let state = match state {
+                MemberState::Current => "current".into(),
+                MemberState::Away => "away".into(),
+                MemberState::Rebuilding => {
+                    format!("rebuilding, {percent_done}% done, {} left", HumanBytes(*behind_bytes))
+                }
+            };
+            writeln!(out, "  set {set:<6} {export}: {state}")?;
+        }
+        if let bytes @ 1.. = volume.comparison.new_bytes {
+            writeln!(
+                out,
+                "  new space  {} left to make equal; what is written there is on all copies",
+                HumanBytes(bytes)
+            )?;
+        }
+        if let bytes @ 1.. = volume.comparison.scrub_left_bytes {
+            writeln!(out, "  scrub      {} left", HumanBytes(bytes))?;
+        }
+        volume.problems.iter().try_for_each(|problem| writeln!(out, "  problem    {problem}"))?;
+        volume.warnings.iter().try_for_each(|warning| writeln!(out, "  warning    {warning}"))
+    }
+}
+
+fn describe_member((index, member): (usize, &MemberCondition)) -> Member {
+    Member {
+        export: member.export.clone(),
+        set: member.set.unwrap_or(index),
+        state: if member.is_missing() { MemberState::Away } else { member.state },
+        behind_bytes: member.behind_bytes,
+        percent_done: member.percent_done(),
+    }
+}
+
+fn attached_device(mount_point: &Path, run_dir: &Path) -> Option<u64> {
+    device_at(mount_point).filter(|device| Attached::find(run_dir, *device).is_some())
+}
+
+fn device_at(mount_point: &Path) -> Option<u64> {
+    let in_real_parent =
+        || Some(mount_point.parent()?.canonicalize().ok()?.join(mount_point.file_name()?));
+    let linked = || mount_point.is_symlink().then(|| mount_point.canonicalize().ok())?;
+    spiral_volume::mounted_device(&linked().or_else(in_real_parent)?)
+}

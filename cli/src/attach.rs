@@ -25,6 +25,12 @@ pub struct Args {
     /// The stripe size of a new volume [default: 1MiB]
     #[arg(long, value_name = "SIZE")]
     stripe: Option<Size>,
+    /// How many of a new volume's members in a row hold the same bytes [default: 1]
+    #[arg(long, value_name = "N", requires = "format", value_parser = clap::value_parser!(u8).range(1..=i64::from(Volume::MAX_COPIES)))]
+    copies: Option<u8>,
+    /// Start without the copies that are missing. Writes that only they have are lost
+    #[arg(long, conflicts_with = "format")]
+    degraded: bool,
     /// Mount read-only. Any number of servers can, while none writes
     #[arg(long)]
     read_only: bool,
@@ -69,6 +75,7 @@ impl Args {
             None => Volume::new(mount, members),
         };
         volume.stripe = self.stripe.or(volume.stripe);
+        volume.copies = self.copies.unwrap_or(volume.copies);
         volume.read_only |= self.read_only;
         volume.options = self.options.unwrap_or(volume.options);
         volume.driver = self.driver.unwrap_or(volume.driver);
@@ -80,7 +87,7 @@ impl Args {
         } else {
             Task::Mount(format)
         };
-        Ok(spiral_volume::run(&config, &volume, task)?)
+        Ok(spiral_volume::run(&config, &volume, task, self.degraded)?)
     }
 }
 

@@ -14,6 +14,7 @@ mod object;
 mod serve;
 mod status;
 mod transfer;
+mod volume;
 
 use std::io;
 use std::net::SocketAddr;
@@ -24,6 +25,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use spiral_host::{HostArgs, Size};
+
+/// The exit status of an attach that was fenced. Its unit is then not restarted.
+const TAKEN_OVER: u8 = 3;
 
 /// A file server whose disk nodes send large reads straight to unmodified clients
 #[derive(Parser)]
@@ -47,6 +51,9 @@ enum Command {
     Agent(nad_agent::Args),
     /// Mount a volume from the nodes, and keep it mounted
     Attach(attach::Args),
+    /// Show, mirror, repair and grow the volumes
+    #[command(subcommand)]
+    Volume(volume::Command),
     /// Make or undo the server's one-time network set-up
     #[command(subcommand)]
     Net(Net),
@@ -124,7 +131,10 @@ fn main() -> ExitCode {
         }
         Err(error) => {
             eprintln!("spiral: {error:#}");
-            ExitCode::FAILURE
+            match error.downcast_ref() {
+                Some(spiral_volume::Error::TakenOver(_)) => ExitCode::from(TAKEN_OVER),
+                _ => ExitCode::FAILURE,
+            }
         }
     }
 }
@@ -143,6 +153,7 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Agent(args) => nad_agent::run(&args)?,
         Command::Attach(args) => args.run()?,
+        Command::Volume(command) => command.run()?,
         Command::WatchNbd { index } => spiral_volume::watch_nbd(index)?,
         Command::Net(Net::Up) => {
             let mut guard = std::process::Command::new(std::env::current_exe()?);

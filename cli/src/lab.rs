@@ -25,6 +25,9 @@ pub enum Command {
         /// Make one volume across all nodes, instead of one on each
         #[arg(long, value_name = "SIZE")]
         stripe: Option<Size>,
+        /// Make one volume across all nodes, with each block on this many of them
+        #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=3))]
+        copies: u8,
         /// The size of each node's sparse image
         #[arg(long, value_name = "SIZE", default_value = "2GiB")]
         disk_size: Size,
@@ -56,6 +59,7 @@ impl Command {
             nodes,
             rate,
             stripe,
+            copies,
             disk_size,
             file_system,
             read_delay,
@@ -69,6 +73,7 @@ impl Command {
             nodes,
             rate,
             stripe,
+            copies,
             disk_size,
             file_system,
             read_delay,

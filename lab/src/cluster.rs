@@ -14,6 +14,7 @@ use nbd_proto::handshake::DEFAULT_PORT;
 use rustix::process::Signal;
 use serde_json::Value;
 use spiral_host::attached::{Attached, create_public_dir};
+use spiral_host::condition::{Condition, MemberCondition, MemberState};
 use spiral_host::{Config, Size};
 use spiral_sys::lock;
 use spiral_volume::FileSystem;
@@ -45,6 +46,10 @@ pub struct Options {
     pub client_path: ClientPath,
     /// One volume across all nodes, instead of one on each.
     pub stripe: Option<Size>,
+    /// With more than one, too, there is one volume across all nodes.
+    pub copies: u8,
+    /// How many further nodes there are, whose disks are blank and in no volume.
+    pub spare_nodes: usize,
     pub disk_size: Size,
     pub file_system: FileSystem,
     /// Added to each read of the first node's disk.
@@ -71,6 +76,8 @@ impl Options {
             rate: None,
             client_path: ClientPath::default(),
             stripe: None,
+            copies: 1,
+            spare_nodes: 0,
             disk_size: Size(2 << 30),
             file_system: FileSystem::Ext4,
             read_delay: None,
@@ -81,6 +88,11 @@ impl Options {
             volume_config: Default::default(),
             node_config: Default::default(),
         }
+    }
+
+    /// If the copies do not divide the nodes, each node has a disk for each copy.
+    pub(crate) fn disks_per_node(&self) -> usize {
+        if self.nodes.is_multiple_of(self.copies.into()) { 1 } else { self.copies.into() }
     }
 }
 
@@ -117,15 +129,17 @@ impl Lab {
         static LABS: AtomicU32 = AtomicU32::new(0);
         hosts::check_machine(options.file_system, &[])?;
         ensure!((1..=MAX_NODES).contains(&options.nodes), "a lab has 1 to {MAX_NODES} nodes");
+        ensure!(options.nodes >= options.copies.into(), "each copy needs a node of its own");
         let name =
             format!("spiral-{}-{}", std::process::id(), LABS.fetch_add(1, Ordering::Relaxed));
-        let volumes = if options.stripe.is_some() { 1 } else { options.nodes };
+        let volumes =
+            if options.stripe.is_some() || options.copies > 1 { 1 } else { options.nodes };
         let files = Files::make(&options.dir, &name, volumes)?;
 
         let (network, switch) = Network::new(&name)?;
         let server = network.add_host(&switch, "server", 1)?;
         let client = network.add_host(&switch, "client", 2)?;
-        let nodes = (0..options.nodes)
+        let nodes = (0..options.nodes + options.spare_nodes)
             .zip(11..)
             .map(|(index, number)| network.add_host(&switch, &format!("node{index}"), number));
         let nodes = nodes.collect::<Result<Vec<_>>>()?;
@@ -201,6 +215,28 @@ impl Lab {
 
     pub fn image(&self, node: usize) -> PathBuf {
         self.cluster_dir().join(format!("node{node}.img"))
+    }
+
+    /// The node's first disk, as a member of a volume.
+    pub fn member(&self, node: usize) -> String {
+        format!("{}:{DEFAULT_PORT}/disk0", self.nodes[node].addr)
+    }
+
+    /// What a volume's attach reports.
+    pub fn condition(&self, volume: usize) -> Option<Condition> {
+        Condition::read(&self.run_dir, spiral_volume::mounted_device(&self.volumes[volume])?)
+    }
+
+    /// Whether all of a volume's copies are there, current and equal.
+    pub fn is_settled(&self, volume: usize) -> bool {
+        let is_current =
+            |member: &MemberCondition| member.state == MemberState::Current && !member.is_missing();
+        self.condition(volume).is_some_and(|condition| {
+            let members = &condition.members;
+            !members.is_empty()
+                && members.iter().all(is_current)
+                && condition.comparison.new_bytes == 0
+        })
     }
 
     /// What the first node exports, if it has a delay.
@@ -354,7 +390,7 @@ impl Lab {
         self.dir.join("cluster")
     }
 
-    pub(crate) fn state_dir(&self, node: usize) -> PathBuf {
+    pub fn state_dir(&self, node: usize) -> PathBuf {
         self.cluster_dir().join(format!("node{node}-state"))
     }
 
@@ -455,6 +491,12 @@ impl Lab {
             |command, _| command.arg("redirector"),
         );
         self.roles().into_iter().try_for_each(|role| self.await_ready(role))?;
+        let is_settled = options.copies == 1 || wait_until(START_TIMEOUT, || self.is_settled(0));
+        ensure!(
+            is_settled,
+            "the volume's copies did not become equal:\n{}",
+            self.log(Role::Attach(0))
+        );
         // As root, so that any file that is copied in can be served.
         self.launch(Role::Serve, &self.server, false, config, |command, _| command.arg("serve"));
         self.await_ready(Role::Serve)

@@ -107,18 +107,32 @@ impl Lab {
                 .transpose()?
                 .map(|path| ("commit_log".to_owned(), path.into())),
         );
+        let mut disks = vec![disk];
+        for number in 1..options.disks_per_node() {
+            let image = self.image(index).with_extension(format!("{number}.img"));
+            fs::File::create(&image)?.set_len(options.disk_size.0)?;
+            hand_over(&image)?;
+            let name = format!("disk{number}");
+            let path = text(&image)?;
+            disks.push(toml! {
+                name = name
+                path = path
+            });
+        }
         let config = toml! {
             credentials = credentials
             [agent]
             state_dir = state_dir
-            disk = [disk]
+            disk = disks
         };
         write(self.cluster_dir().join(format!("node{index}.toml")), config, &options.node_config)
     }
 
     pub(crate) fn write_server_config(&self, options: &Options) -> Result<PathBuf> {
-        let members: Vec<String> =
-            self.nodes.iter().map(|node| format!("{}/disk0", node.addr)).collect();
+        let nodes = &self.nodes[..options.nodes];
+        let on_all_nodes =
+            |number| nodes.iter().map(move |node| format!("{}/disk{number}", node.addr));
+        let members: Vec<String> = (0..options.disks_per_node()).flat_map(on_all_nodes).collect();
         let mut volumes = Vec::new();
         let mut exports = Vec::new();
         for (index, members) in members.chunks(members.len() / self.volumes.len()).enumerate() {
@@ -132,6 +146,8 @@ impl Lab {
             volume.extend(
                 options.stripe.map(|stripe| ("stripe".to_owned(), stripe.0.to_string().into())),
             );
+            volume
+                .extend((options.copies > 1).then(|| ("copies".to_owned(), options.copies.into())));
             merge(&mut volume, options.volume_config.parse()?);
             volumes.push(volume);
             exports.push(toml! {

@@ -22,20 +22,36 @@ pub struct Guest {
 impl Guest {
     /// It has the address 10.77.0.`number`, and `files` in /files.
     pub fn boot(bed: &Bed, number: u8, files: &[&Path]) -> Self {
-        let tap = format!("guest{number}");
-        let ip = Ipv4Addr::new(10, 77, 0, number);
-        let script = bed.dir.path().join(format!("guest{number}"));
-        bed.switch.run(&format!("ip tuntap add dev {tap} mode tap")).unwrap();
-        bed.switch.run(&format!("ip link set {tap} master br0 up")).unwrap();
+        Self::boot_at(
+            &bed.switch,
+            &bed.client,
+            bed.dir.path(),
+            Ipv4Addr::new(10, 77, 0, number),
+            files,
+        )
+    }
+
+    /// The same on any switch. Its shell is driven from the host `driver`.
+    pub fn boot_at(
+        switch: &Host,
+        driver: &Host,
+        dir: &Path,
+        ip: Ipv4Addr,
+        files: &[&Path],
+    ) -> Self {
+        let tap = format!("guest{}", ip.octets()[3]);
+        let script = dir.join(&tap);
+        switch.run(&format!("ip tuntap add dev {tap} mode tap")).unwrap();
+        switch.run(&format!("ip link set {tap} master br0 up")).unwrap();
         // NFSv4 tells clients apart by their host names.
         std::fs::write(&script, format!("hostname {tap}; nc -ll -p 23 -e sh")).unwrap();
         let mut command = Command::new("setpriv");
         command
             .args(["--pdeathsig", "TERM"])
             .arg(Path::new(env!("CARGO_MANIFEST_DIR")).join("../lab/kernel-guest"));
-        command.args([&bed.switch.netns, &tap, &format!("{ip}/24")]).arg(script).args(files);
+        command.args([&switch.netns, &tap, &format!("{ip}/24")]).arg(script).args(files);
         let qemu = Running(command.env("GUEST_TIMEOUT", "1800").spawn().unwrap());
-        let mut guest = Self { qemu, driver: bed.client.clone(), address: (ip, 23).into() };
+        let mut guest = Self { qemu, driver: driver.clone(), address: (ip, 23).into() };
         let is_up = || {
             assert_eq!(guest.qemu.0.try_wait().unwrap(), None, "the guest ended");
             guest.connect(Duration::from_millis(300)).is_ok()

@@ -4,6 +4,7 @@ mod browser;
 mod capture;
 mod client;
 mod guest;
+mod machine;
 mod topology;
 
 use std::fs::File;
@@ -18,6 +19,7 @@ pub use browser::{chromium, render};
 pub use capture::Capture;
 pub use client::{Client, End, Head};
 pub use guest::Guest;
+pub use machine::{Machine, blocks, guide_host, make_packages};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 pub use spiral_lab::pattern::Pattern;

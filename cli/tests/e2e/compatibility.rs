@@ -6,6 +6,8 @@ use std::process::{Command, Stdio};
 
 use spiral_lab::{Options, PRELOAD_PORT, Role};
 
+use crate::mirrors::changes::grow_ext4;
+use crate::mirrors::{await_healthy, volume};
 use crate::nfs::rpc::Rpc;
 use crate::nfs::v3::expected;
 use crate::nfs::v4::{Client4, DENIED, GRACE, READ, WRITE, putfh};
@@ -61,6 +63,31 @@ fn plain_and_striped_volumes_open_whole() {
         assert_eq!(pattern.verify(0, bed.open("file")), Ok(LEN));
         bed.finish();
     }
+}
+
+#[test]
+fn a_volume_gains_a_copy_and_grows_and_the_old_attach_cannot_write_to_half_of_it() {
+    let bed = released_bed(|options| {
+        options.spare_nodes = 3;
+        options.disk_size = "128MiB".parse().unwrap();
+    });
+    let patterns: Vec<_> = (0..20).map(|seed| bed.put(&seed.to_string(), seed, LEN)).collect();
+    upgrade(&bed);
+    succeeds(&mut volume(&bed, "add-copy", &[&bed.member(1)]));
+    await_healthy(&bed);
+    bed.stop(Role::Attach(0));
+    let mut old = bed.server.command(released());
+    old.arg("attach").arg(&bed.volumes[0]).arg("--config").arg(bed.server_config());
+    fails_with(&mut old, "mount failed");
+    bed.resume(Role::Attach(0)).unwrap();
+    grow_ext4(&bed, [2, 3]);
+    let large = bed.put("large", 99, 120 * MIB);
+    bed.kill(Role::Agent(0));
+    for (seed, pattern) in patterns.into_iter().enumerate() {
+        bed.third_party(LEN, 10, || bed.curl(&seed.to_string(), pattern, LEN));
+    }
+    bed.curl("large", large, 120 * MIB);
+    bed.finish();
 }
 
 #[test]

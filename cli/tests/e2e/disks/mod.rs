@@ -27,12 +27,12 @@ fn disk(bed: &Bed) -> &FaultyDisk {
 }
 
 /// Takes a file out of the server's memory.
-fn forget(path: &Path) {
+pub fn forget(path: &Path) {
     fadvise(std::fs::File::open(path).unwrap(), 0, None, Advice::DontNeed).unwrap();
 }
 
 /// Where a byte of a file lies on its volume.
-fn place_of(path: &Path, offset: u64) -> u64 {
+pub fn place_of(path: &Path, offset: u64) -> u64 {
     let extent = spiral_sys::fiemap::map(std::fs::File::open(path).unwrap(), offset, 1).unwrap()[0];
     extent.physical.0 + offset - extent.logical.0
 }

@@ -14,6 +14,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)/release
 # The tests have a profile of their own, which is quicker to build.
 QUICK := --profile quick --locked
 STOCK := $(dir $(TARGET))quick/stock
+KEEPALIVED := $(dir $(STOCK))keepalived
 
 # The last release, against which `make compatibility` tests.
 RELEASE := 7d3eb6b
@@ -48,7 +49,7 @@ demo:
 
 # `cargo test` alone builds no shared library. The tests often wait for timers, so one more of them runs than
 # there are processors.
-test: lint $(STOCK)
+test: lint $(STOCK) $(KEEPALIVED)
 	@deploy/install-packages test
 	cargo build $(QUICK) --lib --bins --tests --examples
 	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test $(QUICK) --no-fail-fast
@@ -76,7 +77,8 @@ bench soak: build
 # Servers that installing would start: those for the tests, and those for the benchmarks.
 $(STOCK): PACKAGES := nginx apache2-bin prometheus nfs-ganesha nfs-ganesha-vfs
 target/peers: PACKAGES := nginx haproxy nfs-ganesha nfs-ganesha-vfs nbdkit wrk
-$(STOCK) target/peers:
+$(KEEPALIVED): PACKAGES := keepalived
+$(STOCK) $(KEEPALIVED) target/peers:
 	@deploy/install-packages test
 	$(AS_ROOT) apt-get -qq update
 	lab/unpack-packages $@.new $(PACKAGES)

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::process::Command;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::SeqCst;
@@ -17,7 +18,7 @@ use nbd_proto::layout::Layout;
 use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
 use spiral_host::{Period, Size};
 use spiral_lab::pattern::Pattern;
-use spiral_lab::{Lab, Role, wait_until};
+use spiral_lab::{Lab, Role, output, wait_until};
 use spiral_offsets::VolumeOffset;
 use spiral_sys::lock;
 use spiral_volume::FileSystem;
@@ -59,7 +60,7 @@ pub struct Args {
     /// Under loss and kills, capture with a packet socket and not with eBPF
     #[arg(long)]
     packet_socket: bool,
-    /// Run just one of the two parts, each of which takes the duration
+    /// Run just one of the three parts, each of which takes the duration
     #[arg(long, value_name = "PART")]
     only: Option<Part>,
 }
@@ -70,10 +71,13 @@ enum Part {
     Network,
     /// Failing and swapped disks
     Disks,
+    /// Loss, and two copies whose nodes are killed and whose disks are replaced
+    Mirrors,
 }
 
 struct Soak<'a> {
     lab: &'a Lab,
+    is_mirrored: bool,
     /// The seeds of the files that can be asked for, oldest first. A seed is also its file's name.
     live: Mutex<VecDeque<u32>>,
     truncated: Mutex<HashSet<u32>>,
@@ -95,20 +99,25 @@ fn summary(mut samples: Vec<Usage>) -> Usage {
 
 impl Args {
     pub fn run(&self) -> Result<()> {
-        if self.only != Some(Part::Disks) {
-            self.soak_network()?;
+        let runs = |part| self.only.is_none_or(|only| only == part);
+        if runs(Part::Network) {
+            self.soak_network(false)?;
         }
-        if self.only != Some(Part::Network) {
+        if runs(Part::Disks) {
             disk_soak::run(self.file_system, self.commit_log, self.duration.0)?;
+        }
+        if runs(Part::Mirrors) {
+            self.soak_network(true)?;
         }
         Ok(())
     }
 
-    fn soak_network(&self) -> Result<()> {
+    fn soak_network(&self, is_mirrored: bool) -> Result<()> {
         let (dir, lab) = start_lab(|options| {
             options.nodes = NODES;
-            options.stripe = Some(STRIPE);
-            options.disk_size = DISK_SIZE;
+            options.stripe = Some(STRIPE).filter(|_| !is_mirrored);
+            options.copies = if is_mirrored { 2 } else { 1 };
+            options.disk_size = Size(DISK_SIZE.0 * u64::from(options.copies));
             options.file_system = self.file_system;
             options.server_config = format!(
                 "https.key_update_after = '2MiB'\nredirector = {{ workers = 2, ebpf = {} }}",
@@ -120,6 +129,7 @@ impl Args {
         lab.count_senders()?;
         let soak = Soak {
             lab: &lab,
+            is_mirrored,
             live: Default::default(),
             truncated: Default::default(),
             kill_epoch: Default::default(),
@@ -176,7 +186,15 @@ impl Args {
             "a daemon panicked"
         );
         lab.stop(Role::Attach(0));
-        self.check_file_system(&lab, &dir.path().join("whole.img"))?;
+        let mut whole = dir.path().join("whole.img");
+        if is_mirrored {
+            output(Command::new("cmp").args([0, 1].map(|node| lab.image(node))))?;
+            println!("the copies are equal");
+            whole = lab.image(0);
+        } else {
+            join_stripes(&lab, &whole)?;
+        }
+        self.check_file_system(&whole)?;
         println!("no wrong byte, no hang, no flow or pin left, and the file system is clean");
         Ok(())
     }
@@ -194,11 +212,15 @@ impl Args {
                 samples.entry(role).or_default()[half].push(usage(soak.lab, role)?);
             }
             if started.elapsed() >= self.kill_every.0 * (kills + 1) {
-                let victim = VICTIMS[kills as usize % VICTIMS.len()];
-                kills += 1;
                 soak.kill_epoch.fetch_add(1, SeqCst);
-                soak.lab.kill(victim);
-                soak.lab.resume(victim)?;
+                if soak.is_mirrored {
+                    soak.lose_copy(kills as usize)?;
+                } else {
+                    let victim = VICTIMS[kills as usize % VICTIMS.len()];
+                    soak.lab.kill(victim);
+                    soak.lab.resume(victim)?;
+                }
+                kills += 1;
                 soak.kill_epoch.fetch_add(1, SeqCst);
                 soak.count("kills", 1);
             }
@@ -206,20 +228,8 @@ impl Args {
         Ok(samples.into_iter().map(|(role, halves)| (role, halves.map(summary))).collect())
     }
 
-    /// Joins the members' stripes into one image, and gives that to the file system's own checker.
-    fn check_file_system(&self, lab: &Lab, whole: &std::path::Path) -> Result<()> {
-        let layout = Layout::striped(NODES, STRIPE.0)?;
-        let image = File::create(whole)?;
-        let members =
-            (0..NODES).map(|node| File::open(lab.image(node))).collect::<Result<Vec<_>, _>>()?;
-        let mut offset = 0;
-        for chunk in layout.chunks(VolumeOffset::ZERO, layout.volume_size(DISK_SIZE.0).try_into()?)
-        {
-            let mut bytes = vec![0; chunk.len as usize];
-            members[chunk.member].read_exact_at(&mut bytes, chunk.offset)?;
-            image.write_all_at(&bytes, offset)?;
-            offset += u64::from(chunk.len);
-        }
+    /// Gives an image to the file system's own checker.
+    fn check_file_system(&self, whole: &Path) -> Result<()> {
         let checker = if self.file_system == FileSystem::Xfs { "xfs_repair" } else { "e2fsck" };
         let output = Command::new(checker).args(["-n", "-f"]).arg(whole).output()?;
         ensure!(
@@ -243,6 +253,32 @@ impl Soak<'_> {
             .try_for_each(|round| work(round, &mut random));
         self.over.store(true, SeqCst);
         result
+    }
+
+    /// Kills the nodes in turn. One comes back at once, one after it was written off, and one with a blank disk.
+    fn lose_copy(&self, round: usize) -> Result<()> {
+        let node = round % NODES;
+        self.lab.kill(Role::Agent(node));
+        std::thread::sleep(if round.is_multiple_of(3) {
+            Duration::ZERO
+        } else {
+            Duration::from_secs(3)
+        });
+        if round % 3 == 2 {
+            let image = File::options().write(true).open(self.lab.image(node))?;
+            let len = image.metadata()?.len();
+            image.set_len(0).and_then(|()| image.set_len(len))?;
+            // The old disk's writes must not be replayed onto the new one.
+            if fs::remove_file(self.lab.commit_log(node)).is_ok() {
+                rustix::fs::fremovexattr(&image, "user.spiral.log")?;
+            }
+            self.count("disks replaced", 1);
+        }
+        self.lab.resume(Role::Agent(node))?;
+        std::thread::sleep(Duration::from_secs(1));
+        let is_whole = wait_until(Duration::from_secs(120), || self.lab.is_settled(0));
+        ensure!(is_whole, "the copy was not rebuilt:\n{}", self.lab.log(Role::Attach(0)));
+        Ok(())
     }
 
     /// Adds a file, mostly without syncing it, and deletes or first truncates the oldest.
@@ -305,12 +341,14 @@ impl Soak<'_> {
             },
             download.bytes >> 10,
         );
+        // On copies, a kill may cost only a connection with TLS.
+        let is_exposed = !self.is_mirrored || matches!(way, Way::Https(..));
         let what = match download.outcome {
             Outcome::Complete => "downloads completed",
             Outcome::NotFound => "requests for a file just deleted",
             // What would break a response gets an error status instead, if none of it has left yet.
             Outcome::Broken | Outcome::Failed
-                if epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch =>
+                if is_exposed && (epoch % 2 == 1 || self.kill_epoch.load(SeqCst) != epoch) =>
             {
                 std::thread::sleep(Duration::from_millis(50));
                 "downloads broken or refused by a kill"
@@ -337,6 +375,22 @@ impl Soak<'_> {
     fn count(&self, what: &'static str, more: u64) {
         *lock(&self.counts).entry(what).or_default() += more;
     }
+}
+
+/// Joins the members' stripes into one image.
+fn join_stripes(lab: &Lab, whole: &Path) -> Result<()> {
+    let layout = Layout::striped(NODES, STRIPE.0)?;
+    let image = File::create(whole)?;
+    let members =
+        (0..NODES).map(|node| File::open(lab.image(node))).collect::<Result<Vec<_>, _>>()?;
+    let mut offset = 0;
+    for chunk in layout.chunks(VolumeOffset::ZERO, layout.volume_size(DISK_SIZE.0).try_into()?) {
+        let mut bytes = vec![0; chunk.len as usize];
+        members[chunk.member].read_exact_at(&mut bytes, chunk.offset)?;
+        image.write_all_at(&bytes, offset)?;
+        offset += u64::from(chunk.len);
+    }
+    Ok(())
 }
 
 fn usage(lab: &Lab, role: Role) -> Result<Usage> {

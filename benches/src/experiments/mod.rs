@@ -6,6 +6,7 @@ mod far;
 mod growth;
 mod isolation;
 mod load;
+mod mirrors;
 mod mixed;
 mod objects;
 mod rivals;
@@ -80,6 +81,8 @@ enum Experiment {
     SlowDisk,
     /// A healthy volume's request rate while 2,000 requests wait for a dead node
     DeadNode,
+    /// What copies give and cost, the stall when a node is lost, and a rebuild
+    Mirrors,
     /// Asynchronous NFS reads beside ordinary ones, on a slow disk and a quick one
     AsyncRead,
     /// Searches among 100,000 and 1,000,000 objects
@@ -157,6 +160,7 @@ impl Args {
                 Experiment::Fallback => vec![self.fallback()?],
                 Experiment::AsyncRead => self.async_read()?,
                 Experiment::DeadNode => vec![self.dead_node()?],
+                Experiment::Mirrors => self.mirrors()?,
                 Experiment::Objects => vec![self.objects()?],
                 Experiment::SlowDisk => vec![self.slow_disk()?],
             };

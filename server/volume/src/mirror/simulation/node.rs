@@ -189,7 +189,8 @@ impl SimulatedLink {
                 world.count("repaired");
             }
         }
-        if request.command == Command::Ready {
+        // A leg that was written off meanwhile is like any other that went stale while ready: it is not published.
+        if request.command == Command::Ready && !lock(&self.state).has_ended {
             world.require_complete(self.node, "was declared ready");
         }
         Ok((answer.into(), written.filter(|_| request.command != Command::Pull)))

@@ -203,6 +203,7 @@ impl Args {
     fn watch(&self, soak: &Soak<'_>) -> Result<BTreeMap<Role, [Usage; 2]>> {
         let started = Instant::now();
         let mut kills = 0;
+        let mut next_kill = started + self.kill_every.0;
         let mut samples = BTreeMap::<Role, [Vec<Usage>; 2]>::new();
         while started.elapsed() < self.duration.0 && !soak.over.load(SeqCst) {
             spiral_lab::signals::check()?;
@@ -211,16 +212,19 @@ impl Args {
             for role in soak.lab.roles() {
                 samples.entry(role).or_default()[half].push(usage(soak.lab, role)?);
             }
-            if started.elapsed() >= self.kill_every.0 * (kills + 1) {
+            if Instant::now() >= next_kill {
                 soak.kill_epoch.fetch_add(1, SeqCst);
                 if soak.is_mirrored {
-                    soak.lose_copy(kills as usize)?;
+                    soak.lose_copy(kills)?;
+                    // Ranges that were pinned during the rebuild have no second copy until a moment after it.
+                    next_kill = Instant::now();
                 } else {
-                    let victim = VICTIMS[kills as usize % VICTIMS.len()];
+                    let victim = VICTIMS[kills % VICTIMS.len()];
                     soak.lab.kill(victim);
                     soak.lab.resume(victim)?;
                 }
                 kills += 1;
+                next_kill += self.kill_every.0;
                 soak.kill_epoch.fetch_add(1, SeqCst);
                 soak.count("kills", 1);
             }

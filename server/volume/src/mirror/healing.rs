@@ -217,7 +217,8 @@ impl<S: Site> Mirror<S> {
             self.expel(link, format!("the current copy cannot store its record: {errno}"), true);
             return Err(errno);
         }
-        link.set_standing(Standing::Current);
+        // It may have been removed meanwhile, and then gets no more writes.
+        lock(&self.state).leg_of(link).map(|_| link.set_standing(Standing::Current)).ok_or(Errno::IO)?;
         self.call(link, Request::new(Command::Ready, 0, 0), Bytes::new()).await?;
         self.change(|state| {
             let leg = state.leg_of(link).ok_or(Errno::IO)?;

@@ -271,6 +271,8 @@ impl<S: Site> Mirror<S> {
             }
             info!("{export}: no longer a member");
             let link = state.write_off(id);
+            link.iter().for_each(|link| link.set_standing(Standing::Behind));
+            state.owed = state.changes;
             state.legs.retain(|leg| leg.id != id);
             state.legs.iter_mut().for_each(|leg| _ = leg.replaces.take_if(|old| *old == id));
             state.is_unpublished = true;

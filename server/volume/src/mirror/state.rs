@@ -36,7 +36,7 @@ pub struct State<L> {
     /// This counts the changes to what is recorded. The next two are values of it.
     pub changes: u64,
     pub stored: u64,
-    /// No write is acknowledged until this is stored, since a leg was written off by then.
+    /// No write is acknowledged until this is stored, since a leg was written off or removed by then.
     pub owed: u64,
     pub last_stored: Option<Record>,
     /// Whether the redirector has yet to hear of a change of the legs.
@@ -121,7 +121,8 @@ impl<L: Link> State<L> {
     /// Returns the links to write to, or `None` if the intent must be stored first.
     pub fn begin_write(&mut self, ranges: &[Range<u64>]) -> Option<Vec<Arc<L>>> {
         if self.legs.len() == 1 {
-            return Some(self.links());
+            // While the record still names a leg that has left, a crash would bring that back with no trace of this write.
+            return (self.stored >= self.owed).then(|| self.links());
         }
         let mut is_covered = true;
         for range in ranges {

@@ -49,6 +49,14 @@ fn no_acknowledged_write_is_lost_and_the_copies_end_equal() {
     }
 }
 
+/// Each is rare: a crash just after a removal, and a leg that leaves just before its Ready.
+#[test]
+fn the_seeds_that_once_failed_pass() {
+    for seed in [1242, 21_697, 45_016] {
+        assert_eq!(world::run(seed).map(drop), Ok(()), "seed {seed}");
+    }
+}
+
 #[test]
 fn a_seed_always_runs_the_same_way() {
     (0..20).for_each(|seed| assert_eq!(world::run(seed), world::run(seed)));

@@ -55,6 +55,8 @@ struct State {
     unflushed: Vec<(usize, u64)>,
     answers: u64,
     has_ended: bool,
+    /// Whether it was current, and has been told that it no longer is.
+    is_dismissed: bool,
     failure: Option<Failure>,
 }
 
@@ -112,6 +114,7 @@ impl SimulatedLink {
             unflushed: Vec::new(),
             answers: 0,
             has_ended: false,
+            is_dismissed: false,
             failure: None,
         };
         Some(Arc::new(Self {
@@ -189,8 +192,9 @@ impl SimulatedLink {
                 world.count("repaired");
             }
         }
-        // A leg that was written off meanwhile is like any other that went stale while ready: it is not published.
-        if request.command == Command::Ready && !lock(&self.state).has_ended {
+        // A leg that was written off or removed meanwhile is like any other that went stale while ready: it is not published.
+        let state = lock(&self.state);
+        if request.command == Command::Ready && !state.has_ended && !state.is_dismissed {
             world.require_complete(self.node, "was declared ready");
         }
         Ok((answer.into(), written.filter(|_| request.command != Command::Pull)))
@@ -264,7 +268,9 @@ impl Link for SimulatedLink {
     }
 
     fn set_standing(&self, standing: Standing) {
-        lock(&self.state).standing = standing;
+        let mut state = lock(&self.state);
+        state.is_dismissed = state.standing == Standing::Current && standing == Standing::Behind;
+        state.standing = standing;
     }
 
     fn start_heartbeats(&self) {}

@@ -401,8 +401,9 @@ fn usage(lab: &Lab, role: Role) -> Result<Usage> {
     let pid =
         lab.pid(role).with_context(|| format!("{role:?} died by itself:\n{}", lab.log(role)))?;
     let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    // An agent maps its disk's cache, which says what was read lately and nothing about leaks.
     let resident = status.lines().find_map(|line| {
-        line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
+        line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
     });
     Ok((resident.unwrap_or(0) << 10, fs::read_dir(format!("/proc/{pid}/fd"))?.count() as u64))
 }

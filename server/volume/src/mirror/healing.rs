@@ -218,7 +218,10 @@ impl<S: Site> Mirror<S> {
             return Err(errno);
         }
         // It may have been removed meanwhile, and then gets no more writes.
-        lock(&self.state).leg_of(link).map(|_| link.set_standing(Standing::Current)).ok_or(Errno::IO)?;
+        lock(&self.state)
+            .leg_of(link)
+            .map(|_| link.set_standing(Standing::Current))
+            .ok_or(Errno::IO)?;
         self.call(link, Request::new(Command::Ready, 0, 0), Bytes::new()).await?;
         self.change(|state| {
             let leg = state.leg_of(link).ok_or(Errno::IO)?;

@@ -110,7 +110,10 @@ impl Record {
     pub fn elect(found: &[&Self], size: u64, may_degrade: bool) -> Result<Self, Unusable> {
         let mut record =
             (*found.iter().max_by_key(|record| record.version).ok_or(Unusable::NoRecord)?).clone();
-        let is_there = |leg: &LegRecord| found.iter().any(|record| record.leg == leg.id);
+        // A disk whose record has no version yet is a new one in that leg's place, whatever an older record says of the leg.
+        let is_there = |leg: &LegRecord| {
+            found.iter().any(|record| record.leg == leg.id && record.version != Version::default())
+        };
         let has_current = record.legs.iter().any(|leg| leg.is_current && is_there(leg));
         for leg in record.legs.iter_mut().filter(|leg| leg.is_current && !is_there(leg)) {
             if !has_current {

@@ -49,10 +49,10 @@ fn no_acknowledged_write_is_lost_and_the_copies_end_equal() {
     }
 }
 
-/// Each is rare: a crash just after a removal, and a leg that leaves just before its Ready.
+/// Each is rare: a leg that leaves just before its Ready, a crash just after a removal, and an old record beside a new disk.
 #[test]
 fn the_seeds_that_once_failed_pass() {
-    for seed in [1242, 21_697, 45_016] {
+    for seed in [1242, 21_697, 45_016, 58_763, 71_552] {
         assert_eq!(world::run(seed).map(drop), Ok(()), "seed {seed}");
     }
 }

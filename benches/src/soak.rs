@@ -178,8 +178,9 @@ impl Args {
         ensure!(usages.values().all(is_flat), "a daemon grew");
         ensure!(
             wait_until(Duration::from_secs(60), || lab.is_idle().unwrap_or(false)),
-            "flows or pins are left: {}",
-            lab.status()?
+            "flows or pins are left: {}\n{}",
+            lab.status()?,
+            lab.server.run("ss -tanoH")?
         );
         ensure!(
             lab.roles().into_iter().all(|role| !lab.log(role).contains("panicked")),

@@ -122,6 +122,11 @@ pub fn set_low_water(socket: impl AsFd, bytes: i32) -> io::Result<()> {
     crate::set_socket_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
 }
 
+/// Has TCP send at most this many bytes a second. `u64::MAX` is no limit.
+pub fn set_max_rate(socket: impl AsFd, rate: u64) -> io::Result<()> {
+    crate::set_socket_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_MAX_PACING_RATE, rate)
+}
+
 /// Whether an upper-layer protocol, such as kernel TLS, rewrites what the application sends.
 pub fn has_upper_layer(socket: impl AsFd) -> io::Result<bool> {
     let name: [u8; 16] = crate::socket_option(socket.as_fd(), libc::IPPROTO_TCP, libc::TCP_ULP)?;

@@ -1,5 +1,6 @@
 //! A server's certificate and TLS settings.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Mutex};
 
@@ -28,7 +29,10 @@ pub struct TlsAcceptor {
 }
 
 #[derive(Debug)]
-struct Current(Mutex<Arc<CertifiedKey>>);
+struct Current {
+    default: Mutex<Arc<CertifiedKey>>,
+    by_name: Mutex<HashMap<String, Arc<CertifiedKey>>>,
+}
 
 /// Why a certificate and its key cannot be used. It never quotes the key.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,7 +56,10 @@ impl TlsAcceptor {
     /// `chain` is the server's certificate and then its issuers', and `key` its private key, both in PEM.
     /// `protocols` are the names for ALPN, with the preferred one first.
     pub fn new(chain: &[u8], key: &[u8], protocols: &[&str]) -> Result<Self, BadCertificate> {
-        let current = Arc::new(Current(Mutex::new(certify(chain, key)?)));
+        let current = Arc::new(Current {
+            default: Mutex::new(certify(chain, key)?),
+            by_name: Mutex::default(),
+        });
         let mut config = ServerConfig::builder_with_provider(default_provider().into())
             .with_safe_default_protocol_versions()
             .expect("the provider has both versions")
@@ -72,7 +79,26 @@ impl TlsAcceptor {
 
     /// Shows this certificate in later handshakes. After an error the old one stays.
     pub fn set_certificate(&self, chain: &[u8], key: &[u8]) -> Result<(), BadCertificate> {
-        certify(chain, key).map(|new| *lock(&self.current.0) = new)
+        certify(chain, key).map(|new| *lock(&self.current.default) = new)
+    }
+
+    /// Shows this certificate instead to the clients that ask for one of `names`. `*.example.net` stands for any
+    /// one label before the dot, and yields to an exact name. After an error the old ones stay.
+    pub fn set_certificate_for(
+        &self,
+        names: &[&str],
+        chain: &[u8],
+        key: &[u8],
+    ) -> Result<(), BadCertificate> {
+        let new = certify(chain, key)?;
+        let entries = names.iter().map(|name| (name.to_ascii_lowercase(), new.clone()));
+        lock(&self.current.by_name).extend(entries);
+        Ok(())
+    }
+
+    /// Keeps the certificates of only those names, in lower case, that `keep` accepts.
+    pub fn retain_names(&self, keep: impl Fn(&str) -> bool) {
+        lock(&self.current.by_name).retain(|name, _| keep(name));
     }
 
     /// Does the handshake on a connection that has not been used. It waits for the client without limit.
@@ -82,8 +108,13 @@ impl TlsAcceptor {
 }
 
 impl ResolvesServerCert for Current {
-    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        Some(lock(&self.0).clone())
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let named = hello.server_name().and_then(|name| {
+            let by_name = lock(&self.by_name);
+            let wildcard = || by_name.get(&format!("*.{}", name.split_once('.')?.1));
+            by_name.get(name).or_else(wildcard).cloned()
+        });
+        named.or_else(|| Some(lock(&self.default).clone()))
     }
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::{Config, ExportName, UrlPath};
+use crate::{Config, ExportName, HostName, UrlPath};
 
 const DEFAULT_PATH: &str = "/etc/spiral/spiral.toml";
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -75,8 +75,7 @@ fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
         .map(|at| (at, "disk has this name")))
     .or(repeat(names.volume.iter().map(|volume| &volume.mount))
         .map(|at| (at, "volume has this mount point")))
-    .or(repeat(names.export.iter().map(|export| &export.path))
-        .map(|at| (at, "export has this path")));
+    .or(repeated_export(&names.export).map(|at| (at, "export has this path")));
     match repeated {
         Some((at, what)) => Err((line_at(text.as_bytes(), at), format!("an earlier {what}"))),
         None => Ok(config),
@@ -131,6 +130,17 @@ fn repeat<'a, T: Eq + std::hash::Hash + 'a>(
     values.find(|value| !seen.insert(value.get_ref())).map(|value| value.span().start)
 }
 
+/// Exports may share a path if they are for different hosts.
+fn repeated_export(exports: &[ExportPath]) -> Option<usize> {
+    let mut seen = std::collections::HashSet::new();
+    let repeated = exports.iter().find(|export| {
+        let for_all = export.hosts.is_empty().then_some(None);
+        let mut hosts = export.hosts.iter().map(Some).chain(for_all);
+        hosts.any(|host| !seen.insert((export.path.get_ref(), host)))
+    });
+    repeated.map(|export| export.path.span().start)
+}
+
 /// The keys that must be unique, with their places in the file.
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -159,6 +169,8 @@ struct VolumeName {
 #[derive(Deserialize)]
 struct ExportPath {
     path: Spanned<UrlPath>,
+    #[serde(default)]
+    hosts: Vec<HostName>,
 }
 
 #[cfg(test)]

@@ -15,9 +15,13 @@ mod rules;
 mod schema;
 pub mod status;
 mod values;
+mod web;
+mod web_values;
 
 pub use file::{Error, HostArgs};
 pub use journal::{Journal, JournalMode, JournalRule};
 pub use rules::*;
 pub use schema::*;
 pub use values::*;
+pub use web::*;
+pub use web_values::*;

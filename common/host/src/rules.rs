@@ -39,7 +39,7 @@ impl NfsRule {
     }
 
     pub fn names(&self, client: IpAddr) -> bool {
-        self.clients.iter().any(|network| network.contains(client))
+        Network::any_contains(&self.clients, client)
     }
 
     /// Who a caller acts as.

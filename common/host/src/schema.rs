@@ -10,7 +10,9 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use crate::{
-    ExportName, Journal, Network, NfsRule, ObjectRule, Period, RemoteExport, Size, UrlPath,
+    Access, Bucket, Charset, EtagKind, ExportName, HeaderRule, HostName, Journal, NamePattern,
+    NamedCertificate, Network, NfsRule, ObjectRule, Origin, PerClient, Period, RemoteExport, S3,
+    Size, TypeRule, UrlPath,
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -27,6 +29,7 @@ pub struct Config {
     pub redirector: Redirector,
     pub http: Http,
     pub https: Https,
+    pub s3: S3,
     pub nfs: Nfs,
     #[serde(rename = "export")]
     pub exports: Vec<Export>,
@@ -46,6 +49,7 @@ impl Default for Config {
             redirector: Redirector::default(),
             http: Http::default(),
             https: Https::default(),
+            s3: S3::default(),
             nfs: Nfs::default(),
             exports: Vec::new(),
             objects: Objects::default(),
@@ -58,6 +62,10 @@ impl Default for Config {
 impl Config {
     pub fn is_for_nfs(&self) -> bool {
         self.exports.iter().any(|export| !export.nfs.is_empty()) || !self.objects.rules.is_empty()
+    }
+
+    pub fn has_bucket(&self) -> bool {
+        self.exports.iter().any(|export| export.s3.is_some())
     }
 
     pub fn control_socket(&self) -> PathBuf {
@@ -210,6 +218,7 @@ pub struct Http {
     pub max_header: Size,
     pub idle_timeout: Period,
     pub send_timeout: Period,
+    pub per_client: PerClient,
 }
 
 impl Default for Http {
@@ -222,6 +231,7 @@ impl Default for Http {
             max_header: Size(16 << 10),
             idle_timeout: Period::seconds(30),
             send_timeout: Period::seconds(60),
+            per_client: PerClient::default(),
         }
     }
 }
@@ -238,18 +248,33 @@ pub struct Https {
     pub key: Option<PathBuf>,
     #[serde(deserialize_with = "key_update_after")]
     pub key_update_after: Size,
+    #[serde(rename = "host")]
+    pub hosts: Vec<NamedCertificate>,
+    /// Whether plain HTTP sends its clients here.
+    pub redirect: bool,
+    /// The port that such a redirect names. The default is the first that is listened on.
+    pub public_port: Option<NonZeroU16>,
 }
 
 impl Default for Https {
     fn default() -> Self {
-        Self { listen: None, certificate: None, key: None, key_update_after: Size(128 << 30) }
+        Self {
+            listen: None,
+            certificate: None,
+            key: None,
+            key_update_after: Size(128 << 30),
+            hosts: Vec::new(),
+            redirect: false,
+            public_port: None,
+        }
     }
 }
 
 impl Https {
     pub fn addresses(&self) -> Vec<SocketAddr> {
-        let default = self.certificate.iter().map(|_| (Ipv6Addr::UNSPECIFIED, 8443).into());
-        self.listen.clone().unwrap_or(default.collect())
+        let has_certificate = self.certificate.is_some() || !self.hosts.is_empty();
+        let default = has_certificate.then_some((Ipv6Addr::UNSPECIFIED, 8443).into());
+        self.listen.clone().unwrap_or(default.into_iter().collect())
     }
 }
 
@@ -345,6 +370,29 @@ pub struct Export {
     pub index: Vec<String>,
     #[serde(default)]
     pub http: Option<bool>,
+    /// Over HTTP it is served only under these names. With none, it is served under all.
+    #[serde(default)]
+    pub hosts: Vec<HostName>,
+    /// Of the rules for one field, and of those for types, the last that matches applies.
+    #[serde(default)]
+    pub headers: Vec<HeaderRule>,
+    #[serde(default)]
+    pub types: Vec<TypeRule>,
+    #[serde(default)]
+    pub charset: Charset,
+    #[serde(default)]
+    pub cors: Vec<Origin>,
+    #[serde(default)]
+    pub etag: EtagKind,
+    #[serde(default)]
+    pub hide: Vec<NamePattern>,
+    /// The other directories that symbolic links may lead into.
+    #[serde(default, deserialize_with = "all_absolute")]
+    pub links_into: Vec<PathBuf>,
+    #[serde(default)]
+    pub access: Access,
+    #[serde(default)]
+    pub s3: Option<Bucket>,
     /// The first rule that names a client applies to it.
     #[serde(default)]
     pub nfs: Vec<NfsRule>,
@@ -352,12 +400,29 @@ pub struct Export {
 
 impl Export {
     pub fn new(path: UrlPath, dir: PathBuf) -> Self {
-        Self { path, dir, listing: false, index: index(), http: None, nfs: Vec::new() }
+        Self {
+            path,
+            dir,
+            listing: false,
+            index: index(),
+            http: None,
+            hosts: Vec::new(),
+            headers: Vec::new(),
+            types: Vec::new(),
+            charset: Charset::default(),
+            cors: Vec::new(),
+            etag: EtagKind::default(),
+            hide: Vec::new(),
+            links_into: Vec::new(),
+            access: Access::default(),
+            s3: None,
+            nfs: Vec::new(),
+        }
     }
 
-    /// HTTP knows no users, so an NFS export's files are not served over it unless that is asked for.
+    /// The rules for NFS and the keys for S3 mean nothing to HTTP, so such an export is not served over it unless that is asked for.
     pub fn is_for_http(&self) -> bool {
-        self.http.unwrap_or(self.nfs.is_empty())
+        self.http.unwrap_or(self.nfs.is_empty() && self.s3.is_none())
     }
 }
 
@@ -401,7 +466,7 @@ fn node_timeout() -> Period {
 }
 
 /// A relative path would depend on where a daemon happens to be started.
-fn absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
+pub(crate) fn absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<PathBuf, D::Error> {
     let path = PathBuf::deserialize(deserializer)?;
     if path.is_absolute() {
         Ok(path)
@@ -416,7 +481,9 @@ fn all_absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<PathBu
     Ok(Vec::deserialize(deserializer)?.into_iter().map(|Absolute(path)| path).collect())
 }
 
-fn some_absolute<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<PathBuf>, D::Error> {
+pub(crate) fn some_absolute<'de, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Option<PathBuf>, D::Error> {
     absolute(deserializer).map(Some)
 }
 

@@ -9,6 +9,8 @@ use ipnet::IpNet;
 use nbd_proto::handshake::DEFAULT_PORT;
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
+use crate::{BucketName, Charset, HeaderRule, HostName, NamePattern, Origin, TypeRule};
+
 /// A number of bytes: `4096`, `8M`, `8MiB`, `8 mib`, or the decimal `8MB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Size(pub u64);
@@ -34,7 +36,7 @@ impl FromStr for Size {
     }
 }
 
-/// A span of time: `500ms`, `30s`, `2m`, `1h`, or a bare number of seconds. At most a year.
+/// A span of time: `500ms`, `30s`, `2m`, `1h`, `7d`, or a bare number of seconds. At most a year.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Period(pub Duration);
 
@@ -54,6 +56,7 @@ impl FromStr for Period {
             "" | "s" => Some(1000),
             "m" | "min" => Some(60_000),
             "h" => Some(3_600_000),
+            "d" => Some(24 * 3_600_000),
             _ => None,
         };
         match scaled(text, unit) {
@@ -79,6 +82,10 @@ pub struct Network(IpNet);
 impl Network {
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
+    }
+
+    pub fn any_contains(networks: &[Self], address: IpAddr) -> bool {
+        networks.iter().any(|network| network.contains(address))
     }
 }
 
@@ -260,6 +267,7 @@ macro_rules! deserialize_by_parsing {
 }
 
 deserialize_by_parsing!(Size, Period, Network, ExportName, NodeAddress, RemoteExport, UrlPath);
+deserialize_by_parsing!(NamePattern, HeaderRule, TypeRule, Charset, Origin, HostName, BucketName);
 
 #[cfg(test)]
 mod tests {

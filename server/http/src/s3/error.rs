@@ -1,0 +1,44 @@
+//! Errors in S3's form.
+
+use super::xml::Document;
+use crate::response::{Failure, Response, Status};
+
+pub const NO_SUCH_BUCKET: S3Error =
+    S3Error(Status::NOT_FOUND, "NoSuchBucket", "There is no such bucket.");
+pub const NO_SUCH_KEY: S3Error = S3Error(Status::NOT_FOUND, "NoSuchKey", "There is no such key.");
+
+/// A status, the code that clients act on, and one sentence for the user.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct S3Error(pub Status, pub &'static str, pub &'static str);
+
+impl S3Error {
+    pub const fn invalid(sentence: &'static str) -> Self {
+        Self(Status::BAD_REQUEST, "InvalidArgument", sentence)
+    }
+}
+
+impl From<Failure> for S3Error {
+    fn from((status, sentence): Failure) -> Self {
+        let code = match status {
+            Status::NOT_FOUND => return NO_SUCH_KEY,
+            Status::TOO_MANY_REQUESTS => return Self(Status::UNAVAILABLE, "SlowDown", sentence),
+            Status::FORBIDDEN => "AccessDenied",
+            Status::METHOD_NOT_ALLOWED => "MethodNotAllowed",
+            Status::PRECONDITION_FAILED => "PreconditionFailed",
+            Status::INTERNAL_ERROR => "InternalError",
+            Status::NOT_IMPLEMENTED => "NotImplemented",
+            Status::UNAVAILABLE => "ServiceUnavailable",
+            _ => "InvalidRequest",
+        };
+        Self(status, code, sentence)
+    }
+}
+
+impl From<S3Error> for Response {
+    fn from(S3Error(status, code, sentence): S3Error) -> Self {
+        let mut document = Document::without_namespace("Error");
+        document.text("Code", code);
+        document.text("Message", sentence);
+        document.into_response(status).with_advice()
+    }
+}

@@ -183,7 +183,7 @@ fn ranges_one_or_several() {
     let (head, body) = server.get("/pub/ten.txt", "Range: bytes=8-,0-1\r\n");
     assert_eq!(
         body.as_bytes(),
-        multipart(&head, "text/plain", 10, &[(8, "89".into()), (0, "01".into())])
+        multipart(&head, "text/plain; charset=utf-8", 10, &[(8, "89".into()), (0, "01".into())])
     );
     assert!(head.status == 206 && !head.fields.contains_key("content-range"));
 }
@@ -277,7 +277,7 @@ fn directories_redirect_show_their_index_and_are_listed_only_on_request() {
     assert_eq!(server.get("/pub/sub/", "").0.status, 403);
     fs::write(server.root.join("sub/index.html"), "hello").unwrap();
     let (head, body) = server.get("/pub/sub/", "");
-    assert_eq!((&*head.fields["content-type"], &*body), ("text/html", "hello"));
+    assert_eq!((&*head.fields["content-type"], &*body), ("text/html; charset=utf-8", "hello"));
 
     let server = Server::start(&["--listing"]);
     let names: [&[u8]; 5] =

@@ -15,6 +15,7 @@ use tracing::warn;
 
 use crate::request::Request;
 use crate::response::Status;
+use crate::secrets::redact;
 
 const MAX_QUEUED_LINES: usize = 16_384;
 /// Each quoted field is cut to this.
@@ -116,14 +117,14 @@ fn line(&Entry { peer, request, status, head_len, sent }: &Entry<'_>) -> String 
     let year = &date[12..16];
     let time = &date[17..25];
     let first_line = request.map(|request| {
-        format!("{} {} HTTP/1.{}", request.method, request.target, request.minor_version)
+        format!("{} {} HTTP/1.{}", request.method, redact(&request.target), request.minor_version)
     });
     format!(
         "{peer} - - [{day}/{month}/{year}:{time} +0000] {} {} {} {} {} {} {}\n",
         quoted(first_line.as_ref()),
         status.0,
         sent.bytes.saturating_sub(head_len),
-        quoted(request.and_then(|request| request.fields.referer.as_ref())),
+        quoted(request.and_then(|request| request.fields.referer.as_deref()).map(redact).as_ref()),
         quoted(request.and_then(|request| request.fields.user_agent.as_ref())),
         sent.third_party,
         sent.ordinary.map_or("-", Reason::name),

@@ -1,80 +1,99 @@
-//! The certificate's files: read at the start, and again on SIGHUP.
+//! The certificates' files: read at the start, and again on a reload.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use spiral_host::Https;
 use spiral_tp::{BadCertificate, TlsAcceptor};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info, warn};
 use x509_parser::pem::Pem;
 use x509_parser::time::ASN1Time;
 
-use crate::Error;
+use crate::{Error, secrets};
 
-const MAX_FILE_BYTES: u64 = 1 << 20;
-
-#[derive(Clone)]
-struct Files {
-    chain: PathBuf,
-    key: PathBuf,
+struct Files<'a> {
+    chain: &'a Path,
+    key: &'a Path,
+    /// `None` for the certificate that all other clients are shown.
+    names: Option<Vec<&'a str>>,
 }
 
-/// `None` if HTTPS is not asked for.
-pub fn acceptor(config: &Https) -> Result<Option<TlsAcceptor>, Error> {
-    let Some(chain) = config.certificate.clone() else {
-        let is_wanted = config.key.is_some() || !config.addresses().is_empty();
-        return if is_wanted { Err(Error::NoCertificate) } else { Ok(None) };
+/// `None` if there is no certificate, and none is needed.
+pub fn acceptor(config: &Https, is_needed: bool) -> Result<Option<TlsAcceptor>, Error> {
+    let all = Files::all(config);
+    let Some(default) = all.first() else {
+        return if is_needed || config.key.is_some() {
+            Err(Error::NoCertificate)
+        } else {
+            Ok(None)
+        };
     };
-    let files = Files { key: config.key.clone().unwrap_or_else(|| chain.clone()), chain };
-    let chain = read(&files.chain)?;
-    let key = read(&files.key)?;
+    let (chain, key) = default.read()?;
     let acceptor = TlsAcceptor::new(&chain, &key, &["http/1.1", "http/1.0"])
-        .map_err(|fault| files.blame(&fault))?;
-    // With no other certificate to show, a server that runs is the lesser evil.
-    if let Err(why) = check_dates(&chain) {
-        warn!("clients will refuse {}: {why}", files.chain.display());
+        .map_err(|fault| default.blame(&fault))?;
+    for files in &all {
+        let (chain, key) = files.read()?;
+        files.install(&acceptor, &chain, &key)?;
+        // With no other certificate to show, a server that runs is the lesser evil.
+        if let Err(why) = check_dates(&chain) {
+            warn!("clients will refuse {}: {why}", files.chain.display());
+        }
     }
-    tokio::spawn(files.reload_on(signal(SignalKind::hangup())?, acceptor.clone()));
     Ok(Some(acceptor.update_keys_after(config.key_update_after.0)))
 }
 
-impl Files {
-    async fn reload_on(self, mut hangups: Signal, acceptor: TlsAcceptor) {
-        while hangups.recv().await.is_some() {
-            let files = self.clone();
-            let acceptor = acceptor.clone();
-            let reload = move || match files.reload(&acceptor) {
-                Ok(()) => info!("reloaded {}", files.chain.display()),
-                Err(why) => error!("{why}; the old certificate stays in use"),
-            };
-            drop(tokio::task::spawn_blocking(reload).await);
+/// One bad certificate does not hold up the others. It may block.
+pub fn reload(config: &Https, acceptor: &TlsAcceptor) {
+    let names = || config.hosts.iter().flat_map(|host| &host.names);
+    acceptor.retain_names(|name| names().any(|its| its.as_str() == name));
+    for files in Files::all(config) {
+        let reloaded = files.read().and_then(|(chain, key)| {
+            check_dates(&chain).map_err(|why| Error::Certificate(files.chain.into(), why))?;
+            files.install(acceptor, &chain, &key)
+        });
+        match reloaded {
+            Ok(()) => info!("reloaded {}", files.chain.display()),
+            Err(why) => error!("{why}; the old certificate stays in use"),
         }
-    }
-
-    fn reload(&self, acceptor: &TlsAcceptor) -> Result<(), Error> {
-        let chain = read(&self.chain)?;
-        let key = read(&self.key)?;
-        check_dates(&chain).map_err(|why| Error::Certificate(self.chain.clone(), why))?;
-        acceptor.set_certificate(&chain, &key).map_err(|fault| self.blame(&fault))
-    }
-
-    fn blame(&self, fault: &BadCertificate) -> Error {
-        let path = if *fault == BadCertificate::Chain { &self.chain } else { &self.key };
-        Error::Certificate(path.clone(), fault.to_string())
     }
 }
 
-fn read(path: &Path) -> Result<Vec<u8>, Error> {
-    let mut bytes = Vec::new();
-    let failed = |why| Error::Certificate(path.into(), why);
-    let read =
-        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-    if read.map_err(|error| failed(error.to_string()))? as u64 > MAX_FILE_BYTES {
-        return Err(failed("it is over 1 MiB, so it is no certificate or key".into()));
+impl<'a> Files<'a> {
+    /// The default comes first. If none is given, the first host's serves as that.
+    fn all(config: &'a Https) -> Vec<Self> {
+        let new = |chain: &'a PathBuf, key: &'a Option<PathBuf>, names| Self {
+            chain,
+            key: key.as_ref().unwrap_or(chain),
+            names,
+        };
+        let default = match &config.certificate {
+            Some(chain) => Some(new(chain, &config.key, None)),
+            None => config.hosts.first().map(|host| new(&host.certificate, &host.key, None)),
+        };
+        let named = config.hosts.iter().map(|host| {
+            let names = host.names.iter().map(|name| name.as_str()).collect();
+            new(&host.certificate, &host.key, Some(names))
+        });
+        default.into_iter().chain(named).collect()
     }
-    Ok(bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes).into())
+
+    fn read(&self) -> Result<(Vec<u8>, Vec<u8>), Error> {
+        let read =
+            |path| secrets::read_small(path).map_err(|why| Error::Certificate(path.into(), why));
+        Ok((read(self.chain)?, read(self.key)?))
+    }
+
+    fn install(&self, acceptor: &TlsAcceptor, chain: &[u8], key: &[u8]) -> Result<(), Error> {
+        let installed = match &self.names {
+            Some(names) => acceptor.set_certificate_for(names, chain, key),
+            None => acceptor.set_certificate(chain, key),
+        };
+        installed.map_err(|fault| self.blame(&fault))
+    }
+
+    fn blame(&self, fault: &BadCertificate) -> Error {
+        let path = if *fault == BadCertificate::Chain { self.chain } else { self.key };
+        Error::Certificate(path.into(), fault.to_string())
+    }
 }
 
 /// Checks the first certificate's dates. One that cannot be parsed is left for the acceptor to refuse.

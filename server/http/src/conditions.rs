@@ -1,10 +1,10 @@
 //! Validators and conditional requests (RFC 9110, sections 8.8 and 13).
 
-use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use httpdate::HttpDate;
+use time::UtcDateTime;
+use time::macros::format_description;
 
 use crate::request::Fields;
 use crate::response::Status;
@@ -12,47 +12,40 @@ use crate::response::Status;
 pub struct Validators {
     /// The strong entity tag, with its quotes.
     pub etag: String,
-    pub modified: HttpDate,
+    /// `None` if the file's date says nothing about its bytes.
+    pub modified: Option<HttpDate>,
     /// Whether the file cannot change again within the second that `modified` names.
     settled: bool,
 }
 
 impl Validators {
-    /// The tag uses the change time, which unlike the modification time cannot be set back: a resumed
-    /// download must never join two versions of a file.
-    pub fn of(metadata: &Metadata, now: SystemTime) -> Self {
-        let etag = format!(
-            "\"{:x}-{:x}-{:x}.{:x}\"",
-            metadata.ino(),
-            metadata.len(),
-            metadata.ctime(),
-            metadata.ctime_nsec()
-        );
-        Self::new(etag, metadata.modified().unwrap_or(now), now)
-    }
-
-    pub fn new(etag: String, modified: SystemTime, now: SystemTime) -> Self {
-        let modified = modified.min(now).max(UNIX_EPOCH);
-        Self { etag, modified: modified.into(), settled: modified + Duration::from_secs(1) <= now }
+    pub fn new(etag: String, modified: Option<SystemTime>, now: SystemTime) -> Self {
+        let modified = modified.map(|modified| modified.min(now).max(UNIX_EPOCH));
+        let settled = modified.is_some_and(|modified| modified + Duration::from_secs(1) <= now);
+        Self { etag, modified: modified.map(HttpDate::from), settled }
     }
 
     /// The status that the preconditions demand of a GET or HEAD, in the order of section 13.2.2.
     pub fn check(&self, fields: &Fields) -> Option<Status> {
         let changed = match &fields.if_match {
             Some(tags) => !self.is_in(tags, false),
-            None => date(&fields.if_unmodified_since).is_some_and(|since| self.modified > since),
+            None => self.is_newer_than(&fields.if_unmodified_since) == Some(true),
         };
         let fresh = match &fields.if_none_match {
             Some(tags) => self.is_in(tags, true),
-            None => date(&fields.if_modified_since).is_some_and(|since| self.modified <= since),
+            None => self.is_newer_than(&fields.if_modified_since) == Some(false),
         };
         changed.then_some(Status::PRECONDITION_FAILED).or(fresh.then_some(Status::NOT_MODIFIED))
     }
 
     pub fn allows_range(&self, fields: &Fields) -> bool {
         fields.if_range.as_ref().is_none_or(|value| {
-            *value == self.etag || self.settled && date(&fields.if_range) == Some(self.modified)
+            *value == self.etag || self.settled && date(&fields.if_range) == self.modified
         })
+    }
+
+    fn is_newer_than(&self, field: &Option<String>) -> Option<bool> {
+        Some(date(field)? < self.modified?)
     }
 
     /// Our tags hold no comma, so one that is cut at a comma could not have matched.
@@ -63,6 +56,13 @@ impl Validators {
                 .map(str::trim)
                 .any(|tag| tag.strip_prefix("W/").filter(|_| weak).unwrap_or(tag) == self.etag)
     }
+}
+
+/// A time in the form of ISO 8601, to the second. One in the future is given as now.
+pub fn iso_date(time: SystemTime) -> String {
+    let form = format_description!("[year]-[month]-[day]T[hour]:[minute]:[second]Z");
+    let time = UtcDateTime::from(time.min(SystemTime::now()).max(UNIX_EPOCH));
+    time.format(form).expect("the form has only what every time has")
 }
 
 /// A field that is not one date is ignored.
@@ -80,7 +80,7 @@ mod tests {
 
     fn validators(now_milliseconds: u64) -> Validators {
         let now = UNIX_EPOCH + Duration::from_millis(now_milliseconds);
-        Validators::new("\"tag\"".into(), UNIX_EPOCH + Duration::from_secs(100), now)
+        Validators::new("\"tag\"".into(), Some(UNIX_EPOCH + Duration::from_secs(100)), now)
     }
 
     fn fields(lines: &str) -> Fields {
@@ -125,6 +125,6 @@ mod tests {
 
     #[test]
     fn a_time_in_the_future_is_given_as_now() {
-        assert_eq!(validators(99_000).modified.to_string(), BEFORE);
+        assert_eq!(validators(99_000).modified.unwrap().to_string(), BEFORE);
     }
 }

@@ -1,7 +1,6 @@
 //! One connection: reads requests and answers them in order.
 
 use std::io;
-use std::net::IpAddr;
 use std::pin::pin;
 use std::time::Duration;
 
@@ -13,26 +12,32 @@ use tokio::time::{Instant, timeout_at};
 use tracing::{debug, warn};
 
 use crate::access_log::Entry;
+use crate::clients::Seat;
 use crate::files::{AWAY, UNREADABLE};
 use crate::link::Link;
 use crate::listener::Server;
 use crate::request::Request;
-use crate::respond::respond;
+use crate::respond::{Visitor, refuse, respond};
 use crate::response::{Failure, Response, Status};
+use crate::secrets::redact;
 use crate::shared_files;
 
 const READ_BYTES: usize = 2048;
 /// When the server stops, how long it waits for a request that may be on its way.
 const LAST_CALL: Duration = Duration::from_millis(500);
+const TOO_FAST: Failure =
+    (Status::TOO_MANY_REQUESTS, "Your address asks faster than this server allows.");
 
 /// The handshake has as long as a request's head.
 pub async fn serve_tls(
     server: &Server,
     acceptor: &TlsAcceptor,
     stream: TcpStream,
-    peer: IpAddr,
+    visitor: Visitor,
+    seat: &Seat,
     shutdown: &Shutdown,
 ) {
+    let peer = visitor.peer;
     let deadline = Instant::now() + server.config.idle_timeout.0;
     let mut first = [0];
     let peeked = tokio::select! {
@@ -47,7 +52,7 @@ pub async fn serve_tls(
     }
     match timeout_at(deadline, acceptor.accept(connection)).await.map_err(io::Error::from).flatten()
     {
-        Ok(connection) => serve(server, connection, peer, shutdown).await,
+        Ok(connection) => serve(server, connection, visitor, seat, shutdown).await,
         Err(error) => debug!("{peer}: no TLS handshake: {error}"),
     }
 }
@@ -60,7 +65,14 @@ async fn refuse_plain(mut connection: Connection) {
     connection.close().await;
 }
 
-pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shutdown: &Shutdown) {
+pub async fn serve(
+    server: &Server,
+    mut connection: impl Link,
+    visitor: Visitor,
+    seat: &Seat,
+    shutdown: &Shutdown,
+) {
+    let peer = visitor.peer;
     let mut input = Vec::new();
     let mut too_late = pin!(last_call(shutdown));
     while let Some(head) = tokio::select! {
@@ -68,10 +80,14 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shu
         head = read_head(server, &mut connection, &mut input) => head,
         () = &mut too_late => None,
     } {
+        let exports = server.exports();
         let (request, response) = match head {
+            Ok(request) if seat.may_ask(&exports.limits, std::time::Instant::now) => {
+                let response = respond(&exports, visitor, &request).await;
+                (Some(request), response)
+            }
             Ok(request) => {
-                let response =
-                    respond(&server.exports(), peer, &request).await.unwrap_or_else(Response::from);
+                let response = refuse(&exports, visitor, &request, TOO_FAST);
                 (Some(request), response)
             }
             Err(failure) => (None, failure.into()),
@@ -84,24 +100,25 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shu
             Some(Request { minor_version: 0, .. }) => Some("keep-alive"),
             _ => None,
         };
+        let _sending = seat.start_sending(&exports.limits);
+        // A download may take hours, and must not keep old exports in use.
+        drop(exports);
+        let shown = || redact(request.map_or("", |request| &request.target));
         let home = response.home.clone();
         let mut status = response.status;
         let (mut head_len, mut result) =
             send(&mut connection, request, response, persistence).await;
         if let Err(error) = &result
+            && let Some(asked) = request
             && !is_hang_up(error)
             && connection.retract()
         {
             static LOG: RateLimit = RateLimit::new();
-            LOG.run(|| {
-                warn!(
-                    "{peer}: cannot read {:?}: {error}",
-                    request.map_or("", |request| &request.target)
-                )
-            });
+            LOG.run(|| warn!("{peer}: cannot read {:?}: {error}", shown()));
             let failure = if home.is_some_and(|home| home.is_away()) { AWAY } else { UNREADABLE };
             status = failure.0;
-            (head_len, result) = send(&mut connection, request, failure.into(), persistence).await;
+            let response = refuse(&server.exports(), visitor, asked, failure);
+            (head_len, result) = send(&mut connection, request, response, persistence).await;
         }
         if let Some(log) = &server.access_log {
             log.write(&Entry { peer, request, status, head_len, sent: connection.sent() });
@@ -110,10 +127,7 @@ pub async fn serve(server: &Server, mut connection: impl Link, peer: IpAddr, shu
             Ok(()) if keep_alive => continue,
             Ok(()) => {}
             Err(error) if is_hang_up(&error) => debug!("{peer}: {error}"),
-            Err(error) => warn!(
-                "{peer}: {:?} was cut short: {error}",
-                request.map_or("", |request| &request.target)
-            ),
+            Err(error) => warn!("{peer}: {:?} was cut short: {error}", shown()),
         }
         break;
     }

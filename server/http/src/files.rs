@@ -1,4 +1,4 @@
-//! Opens what a request names. The kernel keeps each lookup, symbolic links included, inside the export.
+//! Opens what a request names. No symbolic link leads out of the export, but into the directories that it names for that.
 
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
-use spiral_host::Export;
 use spiral_host::home::Home;
 use spiral_host::logging::RateLimit;
 use tracing::warn;
@@ -23,93 +22,65 @@ pub const AWAY: Failure =
     (Status::UNAVAILABLE, "The volume with this file is away. Try again later.");
 /// The kernel asks for another try when a rename races with a lookup.
 const MAX_TRIES: usize = 8;
+/// Without `O_NONBLOCK`, opening a named pipe would wait for a writer.
+const READING: OFlags =
+    OFlags::RDONLY.union(OFlags::CLOEXEC).union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
+pub const PLACE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 pub enum Found {
+    /// `path` is relative to the export.
     File { file: File, metadata: Metadata, path: PathBuf },
+    /// It may be open only as a place, if the server can search it and not read it.
     Directory(File),
+}
+
+pub fn path_of(names: &[Vec<u8>]) -> PathBuf {
+    names.iter().map(|name| OsStr::from_bytes(name)).collect()
 }
 
 /// With `as_directory`, a directory's index file stands for it.
 pub async fn find(
     site: &Arc<Site>,
     home: &Home,
-    names: &[Vec<u8>],
+    path: &Path,
     as_directory: bool,
 ) -> Result<Found, Failure> {
-    let path: PathBuf = [OsStr::new(".")]
-        .into_iter()
-        .chain(names.iter().map(|name| OsStr::from_bytes(name)))
-        .collect();
     // Most lookups are answered from memory. The others would stall every connection on this thread.
-    match look_up(&site.export, &path, as_directory, false) {
+    let found = match look_up(site, path, as_directory, false) {
         Err(Errno::AGAIN) => {
             let site = site.clone();
-            home.budget
-                .run(move || {
-                    let mut tries =
-                        (0..MAX_TRIES).map(|_| look_up(&site.export, &path, as_directory, true));
-                    tries
-                        .find(|found| !matches!(found, Err(Errno::AGAIN)))
-                        .unwrap_or(Err(Errno::AGAIN))
-                        .map_err(|errno| failure(errno, &path))
-                })
-                .await
+            let path = path.to_owned();
+            home.budget.run(move || retry(|| look_up(&site, &path, as_directory, true))).await
         }
-        found => found.map_err(|errno| failure(errno, &path)),
+        found => found,
+    };
+    found.map_err(|errno| failure(errno, path))
+}
+
+/// Opens only the place that a path leads to. It may block.
+pub fn locate(site: &Site, path: &Path) -> Result<File, Errno> {
+    if site.hides(path) {
+        return Err(Errno::NOENT);
     }
+    retry(|| follow_links(site, path, true)).map(File::from)
 }
 
 /// The root is opened anew for each request, so that a volume can be detached and attached under a running server.
 pub fn open_root(dir: &Path, may_wait: bool) -> Result<OwnedFd, Errno> {
-    openat2(
-        CWD,
-        dir,
-        OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
-        Mode::empty(),
-        cache_flags(may_wait),
-    )
+    openat2(CWD, dir, PLACE | OFlags::DIRECTORY, Mode::empty(), cache_flags(may_wait))
 }
 
-fn look_up(
-    export: &Export,
-    path: &Path,
-    as_directory: bool,
-    may_wait: bool,
-) -> Result<Found, Errno> {
-    let open = |path: PathBuf| {
-        // Without O_NONBLOCK, opening a named pipe would wait for a writer.
-        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
-        let open_at = |from: BorrowedFd<'_>, path: &Path, flags, resolve| {
-            openat2(from, path, flags, Mode::empty(), resolve | cache_flags(may_wait))
-        };
-        // A path of plain names with no link in it cannot leave the export, and needs one call instead of several.
-        let is_plain =
-            path.components().all(|part| matches!(part, Component::CurDir | Component::Normal(_)));
-        let whole = export.dir.join(&path);
-        let direct = ResolveFlags::NO_SYMLINKS;
-        refuse_store(&whole)?;
-        let file = File::from(match is_plain.then(|| open_at(CWD, &whole, flags, direct)) {
-            None | Some(Err(Errno::LOOP | Errno::NAMETOOLONG)) => {
-                // Closing the catalog would take this process's locks off it, so the place is judged before it is opened.
-                let root = open_root(&export.dir, may_wait)?;
-                let confined = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
-                let place = open_at(root.as_fd(), &path, OFlags::PATH | OFlags::CLOEXEC, confined)?;
-                let link = PathBuf::from(format!("/proc/self/fd/{}", place.as_raw_fd()));
-                refuse_store(&link.read_link().map_err(|_| Errno::NAMETOOLONG)?)?;
-                rustix::fs::open(&link, flags, Mode::empty())?
-            }
-            Some(opened) => opened?,
-        });
-        match file.metadata().map_err(|_| Errno::IO)? {
-            metadata if metadata.is_file() => Ok(Found::File { file, metadata, path }),
-            metadata if metadata.is_dir() => Ok(Found::Directory(file)),
-            _ => Err(Errno::NXIO),
-        }
-    };
-    match open(path.into())? {
+fn retry<T>(mut attempt: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
+    let mut tries = (0..MAX_TRIES).map(|_| attempt());
+    tries.find(|result| !matches!(result, Err(Errno::AGAIN))).unwrap_or(Err(Errno::AGAIN))
+}
+
+fn look_up(site: &Site, path: &Path, as_directory: bool, may_wait: bool) -> Result<Found, Errno> {
+    match open(site, path.into(), may_wait)? {
         Found::File { .. } if as_directory => Err(Errno::NOTDIR),
         Found::Directory(directory) if as_directory => {
-            let mut indexes = export.index.iter().map(|name| open(path.join(name)));
+            let mut indexes =
+                site.export.index.iter().map(|name| open(site, path.join(name), may_wait));
             indexes
                 .find(|index| !matches!(index, Err(Errno::NOENT) | Ok(Found::Directory(_))))
                 .unwrap_or(Ok(Found::Directory(directory)))
@@ -118,16 +89,80 @@ fn look_up(
     }
 }
 
-/// Objects have access rules of their own.
-fn refuse_store(path: &Path) -> Result<(), Errno> {
-    if path.iter().any(|name| name == spiral_objects::FOLDER) { Err(Errno::NOENT) } else { Ok(()) }
+fn open(site: &Site, path: PathBuf, may_wait: bool) -> Result<Found, Errno> {
+    let whole = site.export.dir.join(&path);
+    if site.hides(&path) || whole.iter().any(|name| name == spiral_objects::FOLDER) {
+        return Err(Errno::NOENT);
+    }
+    // A path of plain names with no link in it cannot leave the export, and needs one call instead of several.
+    let is_plain = path.components().all(|part| matches!(part, Component::Normal(_)));
+    let direct = ResolveFlags::NO_SYMLINKS | cache_flags(may_wait);
+    let opened = is_plain.then(|| openat2(CWD, &whole, READING, Mode::empty(), direct));
+    let file = File::from(match opened {
+        None | Some(Err(Errno::LOOP | Errno::NAMETOOLONG | Errno::ACCESS)) => {
+            // Closing the catalog would take this process's locks off it, so the place is judged before it is opened.
+            let place = File::from(follow_links(site, &path, may_wait)?);
+            match rustix::fs::open(proc_path(place.as_fd()), READING, Mode::empty()) {
+                Err(Errno::ACCESS) if place.metadata().is_ok_and(|its| its.is_dir()) => {
+                    place.into()
+                }
+                opened => opened?,
+            }
+        }
+        Some(opened) => opened?,
+    });
+    match file.metadata().map_err(|_| Errno::IO)? {
+        metadata if metadata.is_file() => Ok(Found::File { file, metadata, path }),
+        metadata if metadata.is_dir() => Ok(Found::Directory(file)),
+        _ => Err(Errno::NXIO),
+    }
+}
+
+fn follow_links(site: &Site, path: &Path, may_wait: bool) -> Result<OwnedFd, Errno> {
+    let root = open_root(&site.export.dir, may_wait)?;
+    let real_root = real_path(root.as_fd())?;
+    let judge = |place: OwnedFd| {
+        let real = real_path(place.as_fd())?;
+        match real.strip_prefix(&real_root) {
+            Ok(inside) if site.hides(inside) => Err(Errno::NOENT),
+            Err(_) if !site.links_may_reach(&real) => Err(Errno::XDEV),
+            _ => Ok(place),
+        }
+    };
+    let confined = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS | cache_flags(may_wait);
+    match openat2(&root, Path::new(".").join(path), PLACE, Mode::empty(), confined) {
+        Err(Errno::XDEV) if may_wait => {}
+        Err(Errno::XDEV) => return Err(Errno::AGAIN),
+        place => return judge(place?),
+    }
+    // A link is absolute, or passes through the root's parent. Only what each name of the path leads to counts.
+    path.iter().try_fold(root, |from, name| {
+        let step = |resolve| openat2(&from, name, PLACE, Mode::empty(), resolve);
+        match step(ResolveFlags::NO_SYMLINKS) {
+            Err(Errno::LOOP) => match step(ResolveFlags::NO_MAGICLINKS) {
+                Err(Errno::NOENT) if site.lacks_a_volume() => Err(Errno::HOSTDOWN),
+                // The answer must not tell what exists outside.
+                Err(Errno::NOENT | Errno::ACCESS | Errno::NOTDIR) => Err(Errno::XDEV),
+                place => judge(place?),
+            },
+            place => judge(place?),
+        }
+    })
+}
+
+fn proc_path(file: BorrowedFd<'_>) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+fn real_path(file: BorrowedFd<'_>) -> Result<PathBuf, Errno> {
+    proc_path(file).read_link().map_err(|_| Errno::NAMETOOLONG)
 }
 
 fn cache_flags(may_wait: bool) -> ResolveFlags {
     if may_wait { ResolveFlags::empty() } else { ResolveFlags::CACHED }
 }
 
-fn failure(errno: Errno, path: &Path) -> Failure {
+pub fn failure(errno: Errno, path: &Path) -> Failure {
     match errno {
         // EXDEV is a link that leads out of the export.
         Errno::NOENT | Errno::NOTDIR | Errno::NAMETOOLONG | Errno::LOOP | Errno::XDEV => NOT_FOUND,
@@ -136,6 +171,7 @@ fn failure(errno: Errno, path: &Path) -> Failure {
         Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::AGAIN => {
             (Status::UNAVAILABLE, "The server is busy.")
         }
+        Errno::HOSTDOWN => AWAY,
         _ => {
             static LOG: RateLimit = RateLimit::new();
             LOG.run(|| warn!("cannot open {path:?}: {errno}"));

@@ -4,8 +4,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use crate::conditions::Validators;
 use crate::ranges::{self, Selection};
-use crate::request::{Request, Target};
+use crate::request::Request;
 use crate::response::Status;
+use crate::secrets::redact;
+use crate::target::Target;
 
 /// Takes `input` as the start of a connection.
 pub fn request(input: &[u8]) {
@@ -14,6 +16,7 @@ pub fn request(input: &[u8]) {
         matches!(Request::parse(&input[..len - 1]), Ok(None)),
         "a head is taken only when it is whole"
     );
+    assert!(redact(&request.target).len() <= 2 * request.target.len());
     for name in Target::parse(&request.target).iter().flat_map(|target| &target.segments) {
         assert!(!matches!(&name[..], b"" | b"." | b".."));
         assert!(!name.contains(&b'/') && !name.contains(&0));
@@ -27,7 +30,7 @@ pub fn conditions(input: &[u8]) {
     let head = [b"GET / HTTP/1.0\r\n", input, b"\r\n\r\n"].concat();
     let Ok(Some((Request { fields, .. }, _))) = Request::parse(&head) else { return };
     let modified = UNIX_EPOCH + Duration::from_secs(100);
-    let validators = Validators::new(TAG.into(), modified, modified);
+    let validators = Validators::new(TAG.into(), Some(modified), modified);
     let names_another = |tags: &Option<String>| {
         tags.as_ref().is_some_and(|tags| tags != "*" && !tags.contains(TAG))
     };

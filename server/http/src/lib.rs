@@ -1,31 +1,45 @@
-//! HTTP/1.0 and 1.1 for files, plain and over TLS, as in RFC 9110 and RFC 9112.
+//! HTTP/1.0 and 1.1 for files, plain and over TLS, as in RFC 9110 and RFC 9112, and the reading half of S3.
 //!
 //! Responses are lists of pieces for `spiral_tp`, which must own the socket to send placeholders or
 //! use `sendfile`. So `httparse` reads the requests, and the connection loop is our own.
 
+mod access;
 mod access_log;
 mod certificate;
+mod clients;
 mod conditions;
 mod connection;
+mod content;
+mod directory;
+mod etag;
+mod exports;
 mod files;
 #[doc(hidden)]
 pub mod fuzz;
+mod headers;
 mod link;
 mod listener;
 mod listing;
+mod media_types;
 mod objects;
 mod ranges;
 mod request;
 mod respond;
 mod response;
+mod s3;
+mod secrets;
 mod shared_files;
+mod signing;
 mod site;
+mod target;
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use listener::{Exports, Running, start};
+pub use exports::Exports;
+pub use listener::{Running, start};
+pub use signing::Signer;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -37,10 +51,18 @@ pub enum Error {
     SamePath(String),
     #[error("cannot serve {0}: {1}")]
     Export(PathBuf, io::Error),
+    #[error("the export {0} cannot be a bucket: {1}")]
+    Bucket(String, String),
+    #[error("cannot use {0}: {1}")]
+    Secrets(PathBuf, String),
+    #[error("cannot sign {0:?}: {1}")]
+    Unsignable(String, &'static str),
     #[error("there is no address to listen on, and HTTPS needs a certificate to have one")]
     NoAddress,
     #[error("HTTPS needs a certificate: give --certificate, or https.certificate")]
     NoCertificate,
+    #[error("there is no HTTPS port to redirect to: give a certificate, or https.public_port")]
+    NoRedirect,
     #[error("cannot use {0}: {1}")]
     Certificate(PathBuf, String),
     #[error("cannot listen on {0}: {1}")]

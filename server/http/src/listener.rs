@@ -1,40 +1,46 @@
-//! Starts the server and accepts connections, up to their limit.
+//! Starts the server and accepts connections, up to their limits.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
 use spiral_host::daemon::{self, Shutdown};
-use spiral_host::{Config, UrlPath};
-use spiral_objects::Store;
+use spiral_host::{Config, Https};
 use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::access_log::AccessLog;
+use crate::clients::Clients;
+use crate::exports::Exports;
+use crate::respond::Visitor;
 use crate::response::{Response, Status};
-use crate::site::Site;
 use crate::{Error, certificate, connection};
 
 /// What all connections share.
 pub struct Server {
-    exports: Mutex<Exports>,
+    exports: Mutex<Arc<Exports>>,
     pub config: spiral_host::Http,
     pub access_log: Option<AccessLog>,
+    acceptor: Option<TlsAcceptor>,
+    https_port: Option<u16>,
+    has_s3_port: bool,
     client: Option<Client>,
     slots: Arc<Semaphore>,
+    clients: Clients,
 }
 
-#[derive(Clone)]
-pub struct Exports {
-    /// Longest path first, so that the first match is the right one.
-    pub(crate) files: Arc<[Arc<Site>]>,
-    pub(crate) objects: Option<Arc<(UrlPath, Store)>>,
+struct Port {
+    listener: TcpListener,
+    address: SocketAddr,
+    is_s3: bool,
+    has_tls: bool,
 }
 
 impl Server {
-    pub fn exports(&self) -> Exports {
+    pub fn exports(&self) -> Arc<Exports> {
         lock(&self.exports).clone()
     }
 
@@ -49,8 +55,17 @@ pub struct Running(Arc<Server>);
 impl Running {
     /// Responses under way go on. The access log is opened anew, for a tool that has moved it.
     pub fn reload(&self, exports: Exports) {
-        *lock(&self.0.exports) = exports;
+        if !exports.buckets.is_empty() && !self.0.has_s3_port {
+            warn!("S3 has no port; opening one takes a restart");
+        }
+        exports.log_readers();
+        *lock(&self.0.exports) = Arc::new(exports);
         self.0.access_log.iter().for_each(AccessLog::reopen);
+    }
+
+    /// Open connections carry on. It may block.
+    pub fn reload_certificates(&self, config: &Https) {
+        self.0.acceptor.iter().for_each(|acceptor| certificate::reload(config, acceptor));
     }
 }
 
@@ -67,69 +82,64 @@ pub async fn start(
     shutdown: &Shutdown,
 ) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
-    if exports.files.is_empty() && exports.objects.is_none() {
+    if exports.is_empty() {
         return Err(Error::NoExports);
     }
     let http = &config.http;
-    let exports = Mutex::new(exports);
     let open_log = |path: &std::path::PathBuf| {
         AccessLog::open(path).map_err(|error| Error::AccessLog(path.clone(), error))
     };
     let access_log = http.access_log.as_ref().map(open_log).transpose()?;
-    let listen =
-        |address: &_| daemon::listen(*address).map_err(|error| Error::Listen(*address, error));
-    let acceptor = certificate::acceptor(&config.https)?;
-    let listeners = http
-        .listen
-        .iter()
-        .chain(&config.https.addresses())
-        .map(listen)
-        .collect::<Result<Vec<_>, _>>()?;
-    let addresses = listeners.iter().map(TcpListener::local_addr).collect::<Result<Vec<_>, _>>()?;
-    if addresses.is_empty() {
-        return Err(Error::NoAddress);
-    }
-    let ports: Vec<u16> = addresses.iter().map(|address| address.port()).collect();
+    let needs_tls = !config.https.addresses().is_empty() || !config.s3.https_listen.is_empty();
+    let acceptor = certificate::acceptor(&config.https, needs_tls)?;
+    let ports = listen(config)?;
+    let numbers: Vec<u16> = ports.iter().map(|port| port.address.port()).collect();
     let client = if http.third_party {
-        Some(Client::start(config.control_socket(), &ports).await?)
+        Some(Client::start(config.control_socket(), &numbers).await?)
     } else {
         None
     };
-    let slots = Arc::new(Semaphore::new(http.max_connections.get().min(Semaphore::MAX_PERMITS)));
-    let server = Arc::new(Server { exports, config: http.clone(), access_log, client, slots });
-    for (index, (listener, address)) in listeners.into_iter().zip(addresses).enumerate() {
-        let acceptor = acceptor.clone().filter(|_| index >= http.listen.len());
-        info!("listening on {}://{address}", if acceptor.is_some() { "https" } else { "http" });
-        tokio::spawn(accept(server.clone(), listener, acceptor, shutdown.clone()));
+    exports.log_readers();
+    let https = ports.iter().find(|port| port.has_tls && !port.is_s3);
+    let server = Arc::new(Server {
+        exports: Mutex::new(Arc::new(exports)),
+        config: http.clone(),
+        access_log,
+        acceptor,
+        https_port: https.map(|port| port.address.port()),
+        has_s3_port: ports.iter().any(|port| port.is_s3),
+        client,
+        slots: Arc::new(Semaphore::new(http.max_connections.get().min(Semaphore::MAX_PERMITS))),
+        clients: Clients::default(),
+    });
+    for port in ports {
+        let purpose = if port.is_s3 { "for S3 " } else { "" };
+        let scheme = if port.has_tls { "https" } else { "http" };
+        info!("listening {purpose}on {scheme}://{}", port.address);
+        tokio::spawn(accept(server.clone(), port, shutdown.clone()));
     }
     Ok(Running(server))
 }
 
-impl Exports {
-    /// Those that are for HTTP. It may block.
-    pub fn check(config: &Config) -> Result<Self, Error> {
-        let mut exports: Vec<Arc<Site>> = Vec::new();
-        for export in config.exports.iter().filter(|export| export.is_for_http()) {
-            if exports.iter().any(|earlier| earlier.export.path == export.path) {
-                return Err(Error::SamePath(export.path.segments().join("/")));
-            }
-            exports.push(Arc::new(Site::check(export, config)?));
+fn listen(config: &Config) -> Result<Vec<Port>, Error> {
+    let mut ports = Vec::new();
+    for (addresses, is_s3, has_tls) in [
+        (&config.http.listen, false, false),
+        (&config.https.addresses(), false, true),
+        (&config.s3.addresses(config.has_bucket()), true, false),
+        (&config.s3.https_listen, true, true),
+    ] {
+        for &address in addresses {
+            let listener =
+                daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+            ports.push(Port { address: listener.local_addr()?, listener, is_s3, has_tls });
         }
-        exports.sort_by_key(|site| std::cmp::Reverse(site.export.path.segments().len()));
-        let store = config.objects.is_for_http().then(|| Store::new(config)).transpose()?;
-        Ok(Self {
-            files: exports.into(),
-            objects: store.map(|store| Arc::new((config.objects.http_path.clone(), store))),
-        })
     }
+    if ports.is_empty() { Err(Error::NoAddress) } else { Ok(ports) }
 }
 
-async fn accept(
-    server: Arc<Server>,
-    listener: TcpListener,
-    acceptor: Option<TlsAcceptor>,
-    shutdown: Shutdown,
-) {
+async fn accept(server: Arc<Server>, port: Port, shutdown: Shutdown) {
+    let Port { listener, is_s3, has_tls, .. } = port;
     loop {
         let accepted = tokio::select! {
             biased;
@@ -137,33 +147,47 @@ async fn accept(
             accepted = listener.accept() => accepted,
         };
         let (stream, peer) = match accepted {
-            Ok(accepted) => accepted,
+            Ok((stream, peer)) => (stream, peer.ip().to_canonical()),
             Err(error) => {
                 daemon::pause_after(error).await;
                 continue;
             }
         };
-        let Ok(slot) = server.slots.clone().try_acquire_owned() else {
-            // One write that does not wait, so that a refusal holds nothing. Over TLS it would take a handshake.
-            if acceptor.is_none() {
-                let refusal =
-                    Response::new(Status::UNAVAILABLE).with("Retry-After", 1).head(Some("close"));
-                let _: Result<_, _> = rustix::net::send(&stream, &refusal, SendFlags::NOSIGNAL);
+        let slot = server.slots.clone().try_acquire_owned();
+        let seat = server.clients.admit(peer, &stream, &server.exports().limits);
+        let (slot, seat) = match (slot, seat) {
+            (Ok(slot), Some(seat)) => (slot, seat),
+            // Over TLS a refusal would take a handshake.
+            _ if has_tls => continue,
+            (slot, _) => {
+                // S3's clients back off on 503 alone.
+                let is_its_own_fault = slot.is_ok() && !is_s3;
+                turn_away(
+                    &stream,
+                    if is_its_own_fault { Status::TOO_MANY_REQUESTS } else { Status::UNAVAILABLE },
+                );
+                continue;
             }
-            continue;
         };
         let server = server.clone();
         let shutdown = shutdown.clone();
-        let peer = peer.ip().to_canonical();
-        match acceptor.clone() {
+        let visitor = Visitor { peer, is_s3, has_tls, https_port: server.https_port };
+        match server.acceptor.clone().filter(|_| has_tls) {
             Some(acceptor) => tokio::spawn(async move {
-                connection::serve_tls(&server, &acceptor, stream, peer, &shutdown).await;
+                connection::serve_tls(&server, &acceptor, stream, visitor, &seat, &shutdown).await;
                 drop(slot);
             }),
             None => tokio::spawn(async move {
-                connection::serve(&server, server.connection(stream), peer, &shutdown).await;
+                connection::serve(&server, server.connection(stream), visitor, &seat, &shutdown)
+                    .await;
                 drop(slot);
             }),
         };
     }
+}
+
+/// One write that does not wait, so that a refusal holds nothing.
+fn turn_away(stream: &TcpStream, status: Status) {
+    let refusal = Response::new(status).with("Retry-After", 1).head(Some("close"));
+    let _: Result<_, _> = rustix::net::send(stream, &refusal, SendFlags::NOSIGNAL);
 }

@@ -1,81 +1,151 @@
-//! A directory's page.
+//! A directory's page, in HTML or JSON.
 
 use std::fmt::Write;
-use std::fs::File;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use httpdate::HttpDate;
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, percent_encode};
-use rustix::fs::{AtFlags, Dir, FileType, statat};
-use rustix::io::Errno;
+use percent_encoding::percent_encode;
+use serde_json::json;
 use spiral_tp::Piece;
 
-use crate::files::UNREADABLE;
+use crate::conditions::iso_date;
+use crate::directory::Directory;
+use crate::request::Request;
 use crate::response::{Failure, Response, Status};
+use crate::target::{RESERVED, Target, parameter};
 
 const MAX_ENTRIES: usize = 100_000;
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const STYLE: &str = ":root{color-scheme:light dark}body{font:15px system-ui,sans-serif;margin:2em}h1{font-size:1.3em}\
-    th,td{padding:.2em 2em .2em 0;text-align:left;white-space:nowrap}:is(th,td):nth-child(2){text-align:right}\
-    a,h1{white-space:pre-wrap;overflow-wrap:anywhere}";
+    table{border-collapse:collapse}th,td{padding:.2em 2em .2em 0;text-align:left;white-space:nowrap}\
+    :is(th,td):nth-child(2){text-align:right}a,h1{white-space:pre-wrap;overflow-wrap:anywhere}\
+    @media(max-width:40em){body{margin:1em}table{width:100%}th,td{padding:.6em 0 .6em 1em}\
+    :is(th,td):first-child{padding-left:0}:is(th,td):nth-child(3){display:none}}";
 
-/// A file's name as one segment of a URL. Nothing in it can end the segment or start a scheme.
-pub fn link(name: &[u8]) -> PercentEncode<'_> {
-    percent_encode(name, RESERVED)
+/// What a listing is of, and how it is wanted.
+pub struct Page {
+    /// The directory's path in the URL.
+    path: Vec<Vec<u8>>,
+    has_parent: bool,
+    is_json: bool,
 }
 
-/// May block. `path` is the directory's in the URL.
-pub fn page(directory: &File, path: &[Vec<u8>], has_parent: bool) -> Result<Response, Failure> {
-    let entries = Dir::read_from(directory)
-        .map_err(|_| UNREADABLE)?
-        .map(|entry| entry.map(|entry| entry.file_name().to_bytes().to_vec()));
-    let names =
-        entries.filter(|name| !matches!(name.as_deref(), Ok(b"." | b".."))).take(MAX_ENTRIES + 1);
-    let mut names = names.collect::<Result<Vec<_>, _>>().map_err(|_| UNREADABLE)?;
-    if names.len() > MAX_ENTRIES {
-        return Err((
-            Status::FORBIDDEN,
-            "This directory has over 100,000 entries, which is too many to list.",
-        ));
-    }
-    names.retain(|name| name != spiral_objects::FOLDER.as_bytes());
-    names.sort_unstable();
+pub struct Row {
+    pub name: Vec<u8>,
+    /// `None` for a directory.
+    pub size: Option<u64>,
+    pub modified: Option<SystemTime>,
+}
 
-    let title: String = path.iter().map(|name| format!("/{}", text(name))).collect();
-    let mut html = format!(
-        "<!doctype html>\n<meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\n\
-         <title>Index of {title}/</title><style>{STYLE}</style>\n<h1>Index of {title}/</h1>\n\
-         <table><tr><th>Name<th>Bytes<th>Modified\n{}",
-        if has_parent { "<tr><td><a href=\"../\">../</a>\n" } else { "" }
-    );
+/// A piece of a name. Numbers compare by their length without leading zeros, and so by their value.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Chunk {
+    Number(usize, Vec<u8>),
+    Text(Vec<u8>),
+}
+
+/// May block.
+pub fn rows(directory: &Directory<'_>) -> Result<Vec<Row>, Failure> {
+    let names = directory.names(MAX_ENTRIES)?.ok_or((
+        Status::FORBIDDEN,
+        "This directory has over 100,000 entries, which is too many to list.",
+    ))?;
     let now = SystemTime::now();
-    for name in names {
-        // Links are not followed, so nothing is told of what lies outside the export.
-        let stat = match statat(directory, &name[..], AtFlags::SYMLINK_NOFOLLOW) {
-            Err(Errno::NOENT | Errno::ACCESS) => continue,
-            // A mirror would delete what is left out.
-            stat => stat.map_err(|_| UNREADABLE)?,
-        };
-        let (slash, size) = match FileType::from_raw_mode(stat.st_mode) {
-            FileType::Directory => ("/", String::new()),
-            FileType::RegularFile => ("", stat.st_size.to_string()),
-            _ => ("", String::new()),
-        };
-        let modified =
-            UNIX_EPOCH.checked_add(Duration::from_secs(stat.st_mtime.try_into().unwrap_or(0)));
-        let modified = HttpDate::from(modified.map_or(now, |modified| modified.min(now)));
-        writeln!(
-            html,
-            "<tr><td><a href=\"{}{slash}\">{}{slash}</a><td>{size}<td>{modified}",
-            link(&name),
-            text(&name)
-        )
-        .expect("a string takes any text");
+    let mut rows = Vec::new();
+    for (name, _) in names {
+        let Some(metadata) = directory.entry(&name)?.map(|entry| entry.metadata) else { continue };
+        let modified = metadata.modified().ok().map(|modified| modified.min(now));
+        rows.push(Row { name, size: metadata.is_file().then_some(metadata.len()), modified });
     }
-    html.push_str("</table>\n");
-    Ok(Response::new(Status::OK)
-        .with("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'")
-        .with_body("text/html; charset=utf-8", vec![Piece::Literal(html.into())]))
+    Ok(rows)
+}
+
+impl Page {
+    pub fn new(request: &Request, target: &Target<'_>, has_parent: bool) -> Self {
+        let accepts = |kind| request.fields.accept.as_ref().is_some_and(|list| list.contains(kind));
+        let is_json = match parameter(target.query, "format") {
+            Some(format) => format == b"json",
+            None => accepts("application/json") && !accepts("text/html"),
+        };
+        Self { path: target.segments.clone(), has_parent, is_json }
+    }
+
+    pub fn show(&self, mut rows: Vec<Row>) -> Response {
+        rows.sort_by_cached_key(|row| (row.size.is_some(), chunks(&row.name), row.name.clone()));
+        rows.dedup_by(|a, b| a.name == b.name);
+        let (content_type, body) = match self.is_json {
+            true => ("application/json", as_json(&rows)),
+            false => ("text/html; charset=utf-8", self.as_html(&rows)),
+        };
+        Response::new(Status::OK)
+            .with("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'")
+            .with("Vary", "Accept")
+            .with_body(content_type, vec![Piece::Literal(body.into())])
+    }
+
+    fn as_html(&self, rows: &[Row]) -> String {
+        let title: String = self.path.iter().map(|name| format!("/{}", text(name))).collect();
+        let mut html = format!(
+            "<!doctype html>\n<meta charset=\"utf-8\"><meta name=\"viewport\" content=\"width=device-width\">\n\
+             <title>Index of {title}/</title><style>{STYLE}</style>\n<h1>Index of {title}/</h1>\n\
+             <table><tr><th>Name<th>Size<th>Modified (UTC)\n{}",
+            if self.has_parent { "<tr><td><a href=\"../\">../</a>\n" } else { "" }
+        );
+        for row in rows {
+            let size = match row.size {
+                Some(size) => format!("<td title=\"{size} bytes\">{}", readable(size)),
+                None => "<td>".into(),
+            };
+            let modified = row.modified.map(iso_date).unwrap_or_default().replace('T', " ");
+            let modified = modified.rsplit_once(':').map_or("", |(to_the_minute, _)| to_the_minute);
+            let name = text(&row.name) + row.slash();
+            writeln!(html, "<tr><td><a href=\"{}\">{name}</a>{size}<td>{modified}", row.link())
+                .expect("a string takes any text");
+        }
+        html + "</table>\n"
+    }
+}
+
+impl Row {
+    fn slash(&self) -> &'static str {
+        if self.size.is_none() { "/" } else { "" }
+    }
+
+    /// Nothing in it can end the segment or start a scheme.
+    fn link(&self) -> String {
+        format!("{}{}", percent_encode(&self.name, RESERVED), self.slash())
+    }
+}
+
+fn as_json(rows: &[Row]) -> String {
+    let describe = |row: &Row| {
+        json!({
+            "name": String::from_utf8_lossy(&row.name),
+            "href": row.link(),
+            "type": if row.size.is_some() { "file" } else { "directory" },
+            "size": row.size,
+            "modified": row.modified.map(iso_date),
+        })
+    };
+    format!("{}\n", json!({"entries": rows.iter().map(describe).collect::<Vec<_>>()}))
+}
+
+fn chunks(name: &[u8]) -> Vec<Chunk> {
+    let runs = name.chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
+    runs.map(|run| {
+        if !run[0].is_ascii_digit() {
+            return Chunk::Text(run.to_ascii_lowercase());
+        }
+        let digits: Vec<u8> = run.iter().copied().skip_while(|digit| *digit == b'0').collect();
+        Chunk::Number(digits.len(), digits)
+    })
+    .collect()
+}
+
+fn readable(bytes: u64) -> String {
+    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    match bytes.checked_ilog(1024).unwrap_or(0) as usize {
+        0 => format!("{bytes} B"),
+        power => format!("{:.1} {}", bytes as f64 / (1u64 << (10 * power)) as f64, UNITS[power]),
+    }
 }
 
 /// A file's name as HTML text. Control characters, and those that reverse the text's direction, are replaced.

@@ -3,7 +3,6 @@
 use std::fs::{File, Metadata};
 use std::net::IpAddr;
 
-use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use spiral_nfs_proto::search::{OBJID, Query, SyntaxError};
 use spiral_objects::{Caller, Error, Item, Store};
@@ -11,6 +10,7 @@ use spiral_tp::Piece;
 use tracing::warn;
 
 use crate::response::{Failure, Response, Status};
+use crate::target;
 
 const MAX_PAGE: usize = 1000;
 /// The tags on one page take about this much at most.
@@ -77,14 +77,8 @@ impl Search {
             "A search takes q, in UTF-8; after, an id; and limit, from 1 to 1000.",
         );
         let mut search = Self { query: Ok(Query::EVERYTHING), after: 0, limit: MAX_PAGE };
-        for parameter in
-            parameters.trim_start_matches('?').split('&').filter(|parameter| !parameter.is_empty())
-        {
-            let (name, value) = parameter.split_once('=').ok_or(BAD)?;
-            let value = percent_decode_str(&value.replace('+', " "))
-                .decode_utf8()
-                .map_err(|_| BAD)?
-                .into_owned();
+        for (name, value) in target::parameters(parameters) {
+            let value = String::from_utf8(value).map_err(|_| BAD)?;
             match name {
                 "q" => search.query = value.parse(),
                 "after" => search.after = value.parse().map_err(|_| BAD)?,

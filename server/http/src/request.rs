@@ -1,9 +1,7 @@
 //! A request's head, parsed and checked.
 
-use percent_encoding::percent_decode_str;
-use spiral_host::UrlPath;
-
 use crate::response::{Failure, Status};
+use crate::target::{Parts, host_of, normal_host};
 
 const MAX_FIELDS: usize = 100;
 
@@ -18,6 +16,14 @@ pub struct Fields {
     pub if_unmodified_since: Option<String>,
     pub referer: Option<String>,
     pub user_agent: Option<String>,
+    pub accept: Option<String>,
+    pub authorization: Option<String>,
+    pub origin: Option<String>,
+    /// What a preflight asks for.
+    pub request_method: Option<String>,
+    pub request_headers: Option<String>,
+    /// Every field, with its name in lower case, if the request has one of S3's signatures.
+    pub all: Vec<(String, String)>,
     host: Option<String>,
     connection: Option<String>,
     content_length: Option<String>,
@@ -28,19 +34,13 @@ pub struct Fields {
 pub struct Request {
     pub method: String,
     pub target: String,
+    /// In its normal spelling, with no port. It is empty if the request names none.
+    pub host: String,
+    /// Whether the target is an `https` URL.
+    pub needs_tls: bool,
     pub minor_version: u8,
     pub keep_alive: bool,
     pub fields: Fields,
-}
-
-/// A request's target, decoded.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Target<'a> {
-    /// None is empty, `.` or `..`, or holds a slash or a zero byte.
-    pub segments: Vec<Vec<u8>>,
-    pub ends_in_slash: bool,
-    /// The query with its question mark, or nothing.
-    pub query: &'a str,
 }
 
 impl Request {
@@ -65,9 +65,30 @@ impl Request {
         let mut fields = Fields::default();
         head.headers.iter().for_each(|header| fields.add(header.name, header.value));
         let minor_version = head.version.unwrap_or_default();
-        if fields.host.as_ref().map_or(minor_version == 1, |host| host.contains([',', ' '])) {
-            return Err((Status::BAD_REQUEST, "The request needs exactly one Host field."));
+        let target = head.path.unwrap_or_default().to_owned();
+        let host = match &fields.host {
+            Some(field) => host_of(field),
+            None => Some("").filter(|_| minor_version == 0),
+        };
+        let host = host.ok_or((
+            Status::BAD_REQUEST,
+            "The request needs exactly one Host field, with a host and perhaps a port.",
+        ))?;
+        // The host of an absolute target wins over the field (RFC 9112, section 3.2.2).
+        let parts = Parts::split(&target).ok();
+        let host =
+            normal_host(parts.as_ref().and_then(|parts| host_of(parts.authority?)).unwrap_or(host));
+        let needs_tls = parts.is_some_and(|parts| parts.is_https);
+        if fields.authorization.is_some() || target.contains("X-Amz-") {
+            let own = |header: &httparse::Header<'_>| {
+                (
+                    header.name.to_ascii_lowercase(),
+                    String::from_utf8_lossy(header.value).into_owned(),
+                )
+            };
+            fields.all = head.headers.iter().map(own).collect();
         }
+        fields.check_codings(minor_version)?;
         let length = fields.content_length.as_deref().unwrap_or("0");
         if length.is_empty() || !length.bytes().all(|byte| byte.is_ascii_digit()) {
             return Err((Status::BAD_REQUEST, "Content-Length is not one number."));
@@ -85,58 +106,39 @@ impl Request {
         let keep_alive =
             !has_content && !says("close") && (minor_version == 1 || says("keep-alive"));
         let method = head.method.unwrap_or_default().to_owned();
-        let target = head.path.unwrap_or_default().to_owned();
-        Ok(Some((Self { method, target, minor_version, keep_alive, fields }, len)))
-    }
-}
-
-impl<'a> Target<'a> {
-    pub fn parse(target: &'a str) -> Result<Self, Failure> {
-        let (path, query) = target.split_at(target.find('?').unwrap_or(target.len()));
-        let path = match path.split_once("://") {
-            _ if path.starts_with('/') => path,
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => {
-                rest.find('/').map_or("/", |at| &rest[at..])
-            }
-            _ => {
-                return Err((Status::BAD_REQUEST, "The target is neither a path nor an http URL."));
-            }
-        };
-        let mut segments = Vec::new();
-        for segment in
-            path.split('/').map(|segment| percent_decode_str(segment).collect::<Vec<u8>>())
-        {
-            match &segment[..] {
-                b"" | b"." => {}
-                b".." => drop(
-                    segments
-                        .pop()
-                        .ok_or((Status::BAD_REQUEST, "The path climbs above the root."))?,
-                ),
-                name if name.contains(&b'/') || name.contains(&0) => {
-                    return Err((
-                        Status::BAD_REQUEST,
-                        "A name in the path holds a slash or a zero byte.",
-                    ));
-                }
-                _ => segments.push(segment),
-            }
-        }
-        Ok(Self { segments, ends_in_slash: path.ends_with('/'), query })
-    }
-
-    /// The segments after `path`, if it begins with that.
-    pub fn inside(&self, path: &UrlPath) -> Option<&[Vec<u8>]> {
-        let (start, rest) = self.segments.split_at_checked(path.segments().len())?;
-        path.segments().iter().zip(start).all(|(a, b)| a.as_bytes() == b).then_some(rest)
+        Ok(Some((Self { method, target, host, needs_tls, minor_version, keep_alive, fields }, len)))
     }
 }
 
 impl Fields {
+    /// RFC 9112, sections 6.1 and 6.3.
+    fn check_codings(&self, minor_version: u8) -> Result<(), Failure> {
+        let Some(list) = &self.transfer_encoding else { return Ok(()) };
+        let codings = list.split(',').map(str::trim).filter(|coding| !coding.is_empty());
+        let is_chunked: Vec<_> =
+            codings.map(|coding| coding.eq_ignore_ascii_case("chunked")).collect();
+        let is_framed = minor_version == 1 && self.content_length.is_none();
+        match is_chunked.split_last().filter(|_| is_framed) {
+            Some((true, [])) => Ok(()),
+            Some((true, earlier)) if !earlier.contains(&true) => {
+                Err((Status::NOT_IMPLEMENTED, "This server knows no transfer coding but chunked."))
+            }
+            _ => Err((
+                Status::BAD_REQUEST,
+                "With this Transfer-Encoding, the content has no clear end.",
+            )),
+        }
+    }
+
     fn add(&mut self, name: &str, value: &[u8]) {
         let slots = [
             ("host", &mut self.host),
             ("user-agent", &mut self.user_agent),
+            ("accept", &mut self.accept),
+            ("authorization", &mut self.authorization),
+            ("origin", &mut self.origin),
+            ("access-control-request-method", &mut self.request_method),
+            ("access-control-request-headers", &mut self.request_headers),
             ("connection", &mut self.connection),
             ("range", &mut self.range),
             ("referer", &mut self.referer),
@@ -211,6 +213,21 @@ mod tests {
             ),
             ("GET / HTTP/1.0\r\nName : value\r\n\r\n", Status::BAD_REQUEST),
             ("GET / HTTP/2.0\r\n\r\n", Status::VERSION_NOT_SUPPORTED),
+            ("GET / HTTP/1.1\r\nHost: a/b\r\n\r\n", Status::BAD_REQUEST),
+            ("GET / HTTP/1.1\nHost: a\nTransfer-Encoding: gzip\n\n", Status::BAD_REQUEST),
+            (
+                "GET / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked, chunked\n\n",
+                Status::BAD_REQUEST,
+            ),
+            (
+                "GET / HTTP/1.1\nHost: a\nTransfer-Encoding: gzip, chunked\n\n",
+                Status::NOT_IMPLEMENTED,
+            ),
+            ("GET / HTTP/1.0\nTransfer-Encoding: chunked\n\n", Status::BAD_REQUEST),
+            (
+                "GET / HTTP/1.1\nHost: a\nTransfer-Encoding: chunked\nContent-Length: 1\n\n",
+                Status::BAD_REQUEST,
+            ),
             (&crowded, Status::HEADERS_TOO_LARGE),
         ];
         for (head, status) in cases {
@@ -219,12 +236,8 @@ mod tests {
     }
 
     #[test]
-    fn a_target_is_decoded_once_and_never_leaves_the_root() {
-        let target = Target::parse("HTTP://host/a//./b/%2e%2e/%2541%20/?c/../d").unwrap();
-        let segments = vec![b"a".into(), b"%41 ".into()];
-        assert_eq!(target, Target { segments, ends_in_slash: true, query: "?c/../d" });
-        for bad in ["/..", "/a/%2E./..", "/a%2Fb", "/a%00", "*", "ftp://host/a"] {
-            assert_eq!(Target::parse(bad).unwrap_err().0, Status::BAD_REQUEST, "{bad}");
-        }
+    fn an_absolute_target_names_the_host() {
+        let request = parse("GET HTTPS://A.net.:8443/b HTTP/1.1\r\nHost: other\r\n\r\n");
+        assert_eq!((&*request.host, request.needs_tls), ("a.net", true));
     }
 }

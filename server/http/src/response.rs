@@ -2,6 +2,7 @@
 
 use std::fmt::{Display, Write};
 use std::fs::Metadata;
+use std::path::PathBuf;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -17,10 +18,12 @@ pub struct Status(pub u16, &'static str);
 
 impl Status {
     pub const OK: Self = Self(200, "OK");
+    pub const NO_CONTENT: Self = Self(204, "No Content");
     pub const PARTIAL_CONTENT: Self = Self(206, "Partial Content");
     pub const MOVED: Self = Self(301, "Moved Permanently");
     pub const NOT_MODIFIED: Self = Self(304, "Not Modified");
     pub const BAD_REQUEST: Self = Self(400, "Bad Request");
+    pub const UNAUTHORIZED: Self = Self(401, "Unauthorized");
     pub const FORBIDDEN: Self = Self(403, "Forbidden");
     pub const NOT_FOUND: Self = Self(404, "Not Found");
     pub const METHOD_NOT_ALLOWED: Self = Self(405, "Method Not Allowed");
@@ -28,6 +31,8 @@ impl Status {
     pub const PRECONDITION_FAILED: Self = Self(412, "Precondition Failed");
     pub const URI_TOO_LONG: Self = Self(414, "URI Too Long");
     pub const RANGE_NOT_SATISFIABLE: Self = Self(416, "Range Not Satisfiable");
+    pub const MISDIRECTED: Self = Self(421, "Misdirected Request");
+    pub const TOO_MANY_REQUESTS: Self = Self(429, "Too Many Requests");
     pub const HEADERS_TOO_LARGE: Self = Self(431, "Request Header Fields Too Large");
     pub const INTERNAL_ERROR: Self = Self(500, "Internal Server Error");
     pub const NOT_IMPLEMENTED: Self = Self(501, "Not Implemented");
@@ -46,17 +51,15 @@ pub struct Response {
     /// The metadata of the file that the body is from.
     pub metadata: Option<Metadata>,
     pub home: Option<Home>,
+    /// The path of the index file that stands for the directory that was asked for.
+    pub index: Option<PathBuf>,
 }
 
 impl Response {
     pub fn new(status: Status) -> Self {
-        Self {
-            status,
-            fields: String::with_capacity(256),
-            body: Vec::new(),
-            metadata: None,
-            home: None,
-        }
+        let mut fields = String::with_capacity(256);
+        fields.push_str("Server: spiral\r\n");
+        Self { status, fields, body: Vec::new(), metadata: None, home: None, index: None }
     }
 
     /// `value` must hold no control character.
@@ -65,8 +68,26 @@ impl Response {
         self
     }
 
+    pub fn without(self, name: &str) -> Self {
+        let is_other = |line: &&str| {
+            line.split_once(':').is_none_or(|(its, _)| !its.eq_ignore_ascii_case(name))
+        };
+        Self { fields: self.fields.split_inclusive('\n').filter(is_other).collect(), ..self }
+    }
+
     pub fn with_body(self, content_type: impl Display, body: Vec<Piece>) -> Self {
         Self { body, ..self }.with("Content-Type", content_type)
+    }
+
+    /// Adds the field that tells a client what to do about this status, if there is one.
+    pub fn with_advice(self) -> Self {
+        match self.status {
+            Status::UNAVAILABLE => self.with("Retry-After", RETRY_SECONDS),
+            Status::TOO_MANY_REQUESTS => self.with("Retry-After", 1),
+            Status::UNAUTHORIZED => self.with("WWW-Authenticate", "Bearer realm=\"spiral\""),
+            Status::METHOD_NOT_ALLOWED => self.with("Allow", "GET, HEAD"),
+            _ => self,
+        }
     }
 
     pub fn of_file(self, metadata: Metadata) -> Self {
@@ -80,11 +101,8 @@ impl Response {
     pub fn head(&self, connection: Option<&str>) -> Vec<u8> {
         let Status(code, phrase) = self.status;
         let date = HttpDate::from(SystemTime::now());
-        let mut head = format!(
-            "HTTP/1.1 {code} {phrase}\r\nServer: spiral\r\nDate: {date}\r\n{}",
-            self.fields
-        );
-        if self.status != Status::NOT_MODIFIED {
+        let mut head = format!("HTTP/1.1 {code} {phrase}\r\nDate: {date}\r\n{}", self.fields);
+        if !matches!(self.status, Status::NO_CONTENT | Status::NOT_MODIFIED) {
             let lengths = self.body.iter().map(|piece| match piece {
                 Piece::Literal(bytes) => bytes.len() as u128,
                 Piece::File { len, .. } => (*len).into(),
@@ -100,12 +118,8 @@ impl Response {
 impl From<Failure> for Response {
     fn from((status, sentence): Failure) -> Self {
         let text = Bytes::from(format!("{} {}\n{sentence}\n", status.0, status.1));
-        let response =
-            Self::new(status).with_body("text/plain; charset=utf-8", vec![Piece::Literal(text)]);
-        if status == Status::UNAVAILABLE {
-            response.with("Retry-After", RETRY_SECONDS)
-        } else {
-            response
-        }
+        Self::new(status)
+            .with_body("text/plain; charset=utf-8", vec![Piece::Literal(text)])
+            .with_advice()
     }
 }

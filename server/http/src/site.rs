@@ -1,20 +1,31 @@
-//! An export, and the volumes that its files lie on.
+//! An export, the volumes that its files lie on, and the names that it keeps to itself.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path};
+use std::path::{Component, Path, PathBuf};
 
 use spiral_host::home::Home;
 use spiral_host::{Config, Export};
 use tracing::warn;
 
 use crate::Error;
+use crate::access::Gate;
+
+/// Where a certificate authority looks for proof that this server has a name (RFC 8555, section 8.3).
+pub const ACME_CHALLENGES: &str = ".well-known/acme-challenge";
 
 pub struct Site {
     pub export: Export,
+    pub gate: Gate,
     home: Home,
     /// The volumes that are mounted inside it, deepest first.
     inner: Vec<Home>,
+    /// Those of the other directories that its links may lead into.
+    linked: Vec<Home>,
+    /// The directories of private exports inside it, which only those exports serve.
+    fenced: Vec<PathBuf>,
+    /// The same for the directories that its links may lead into, in full.
+    fenced_elsewhere: Vec<PathBuf>,
 }
 
 impl Site {
@@ -34,7 +45,28 @@ impl Site {
         let inside = mounts.filter(|mount| mount.starts_with(&export.dir) && **mount != export.dir);
         let mut inner: Vec<_> = inside.map(|mount| Home::of(mount, config)).collect();
         inner.sort_by(|a, b| b.mount_point.cmp(&a.mount_point));
-        Ok(Self { export: export.clone(), home, inner })
+
+        let stricter = config.exports.iter().filter(|other| is_private(other, export));
+        let stricter: Vec<_> = stricter.map(|other| real_path(&other.dir, config)).collect();
+        let below = |dir: &Path| -> Vec<PathBuf> {
+            let dir = real_path(dir, config);
+            stricter
+                .iter()
+                .filter(|other| other.starts_with(&dir) && **other != dir)
+                .cloned()
+                .collect()
+        };
+        let root = real_path(&export.dir, config);
+        let relative = |dir: PathBuf| Some(dir.strip_prefix(&root).ok()?.to_owned());
+        Ok(Self {
+            export: export.clone(),
+            gate: Gate::load(&export.access)?,
+            home,
+            inner,
+            linked: export.links_into.iter().map(|dir| Home::of(dir, config)).collect(),
+            fenced: below(&export.dir).into_iter().filter_map(relative).collect(),
+            fenced_elsewhere: export.links_into.iter().flat_map(|dir| below(dir)).collect(),
+        })
     }
 
     /// `names` lead from the export's directory to the file.
@@ -49,4 +81,55 @@ impl Site {
             .find(|home| home.mount_point.as_deref().is_some_and(holds))
             .unwrap_or(&self.home)
     }
+
+    /// Whether a link that leads nowhere may do so for want of a volume.
+    pub fn lacks_a_volume(&self) -> bool {
+        self.inner.iter().chain(&self.linked).any(Home::is_away)
+    }
+
+    /// Whether a path inside the export, or a directory above it, is neither listed nor served.
+    pub fn hides(&self, path: &Path) -> bool {
+        // Objects have access rules of their own.
+        if path.iter().any(|name| name == spiral_objects::FOLDER)
+            || self.fenced.iter().any(|dir| path.starts_with(dir))
+        {
+            return true;
+        }
+        let is_hidden = |path: &Path| {
+            let is_for_acme = Path::new(ACME_CHALLENGES).starts_with(path);
+            !is_for_acme && self.export.hide.iter().any(|pattern| pattern.matches(path))
+        };
+        !self.export.hide.is_empty() && path.ancestors().any(is_hidden)
+    }
+
+    /// Whether a link may lead to this `real` path, which is outside the export. It may block.
+    pub fn links_may_reach(&self, real: &Path) -> bool {
+        let is_shown_in = |dir: &PathBuf| {
+            let Ok(dir) = dir.canonicalize() else { return false };
+            real.strip_prefix(dir).is_ok_and(|inside| !self.hides(inside))
+        };
+        !self.fenced_elsewhere.iter().any(|dir| real.starts_with(dir))
+            && self.export.links_into.iter().any(is_shown_in)
+    }
+}
+
+pub fn is_for_host(export: &Export, host: &str) -> bool {
+    export.hosts.is_empty() || export.hosts.iter().any(|name| name.matches(host))
+}
+
+/// Whether `export` has rules of access that `other` does not share.
+fn is_private(export: &Export, other: &Export) -> bool {
+    let keys =
+        |export: &Export| export.s3.clone().filter(|s3| !s3.anonymous).and_then(|s3| s3.keys);
+    let is_restricted = export.access.has_secrets() || export.access.clients.is_some();
+    is_restricted && export.access != other.access
+        || !export.is_for_http()
+            && keys(export).is_some()
+            && (other.is_for_http() || keys(export) != keys(other))
+}
+
+/// With its links resolved, unless its volume would keep us waiting.
+fn real_path(dir: &Path, config: &Config) -> PathBuf {
+    let real = Home::of(dir, config).is_answering().then(|| dir.canonicalize().ok());
+    real.flatten().unwrap_or_else(|| dir.into())
 }

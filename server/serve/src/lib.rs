@@ -1,10 +1,13 @@
 //! The life of `spiral serve`: starts its protocols, reloads their exports on SIGHUP, and drains them at the end.
 
-use std::sync::{Arc, OnceLock, Weak};
+mod implied;
+
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use anyhow::Result;
 use spiral_host::daemon::{self, Shutdown, StopSignals};
-use spiral_host::{Config, Export};
+use spiral_host::{Config, Export, Http, Https, S3};
+use spiral_sys::lock;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
@@ -20,6 +23,9 @@ struct Services {
     only: Option<Protocol>,
     /// The configuration as it was at the start.
     config: Config,
+    /// Where the certificates were last said to be.
+    https: Mutex<Https>,
+    closed: Mutex<implied::Closed>,
     http: OnceLock<spiral_http::Running>,
     nfs: OnceLock<spiral_nfs::Running>,
 }
@@ -39,9 +45,15 @@ pub fn run(
         let mut stop = StopSignals::new()?;
         let mut hangups = signal(SignalKind::hangup())?;
         let (shutdown, drained) = Shutdown::new();
-        let services =
-            Arc::new(Services { only, config, http: OnceLock::new(), nfs: OnceLock::new() });
-        services.apply(&services.config, &shutdown).await?;
+        let services = Arc::new(Services {
+            only,
+            https: Mutex::new(config.https.clone()),
+            closed: Mutex::default(),
+            config,
+            http: OnceLock::new(),
+            nfs: OnceLock::new(),
+        });
+        services.apply(services.config.clone(), &shutdown).await?;
         daemon::notify_ready();
         let weak = Arc::downgrade(&services);
         let reloads = async move {
@@ -68,18 +80,20 @@ pub fn run(
 
 fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdown: &Shutdown) {
     let Some(services) = services.upgrade() else { return };
+    // A mistake in the file must not keep a renewed certificate out.
+    if let Some(http) = services.http.get() {
+        let mut https = lock(&services.https);
+        loaded.iter().for_each(|new| https.clone_from(&new.https));
+        http.reload_certificates(&https);
+    }
     let reloaded = loaded.and_then(|new| {
-        let config = Config {
-            exports: new.exports.clone(),
-            volumes: new.volumes.clone(),
-            objects: new.objects.clone(),
-            journal: new.journal.clone(),
-            ..services.config.clone()
-        };
-        if (&config.http, &config.https, &config.nfs) != (&new.http, &new.https, &new.nfs) {
-            warn!("changes to [http], [https] and [nfs] take a restart");
+        let config = reloadable(&services.config, &new);
+        if (&config.http, &config.https, &config.s3, &config.nfs)
+            != (&new.http, &new.https, &new.s3, &new.nfs)
+        {
+            warn!("some changes to [http], [https], [s3] and [nfs] take a restart");
         }
-        Handle::current().block_on(services.apply(&config, shutdown))
+        Handle::current().block_on(services.apply(config, shutdown))
     });
     match reloaded {
         Ok(()) => info!("reloaded the exports"),
@@ -87,12 +101,35 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdown: &Shutdown
     }
 }
 
+/// The `new` configuration, but for what only a restart can change.
+fn reloadable(old: &Config, new: &Config) -> Config {
+    let mut https = Https { key_update_after: old.https.key_update_after, ..new.https.clone() };
+    if https.addresses() != old.https.addresses() {
+        https.listen = Some(old.https.addresses());
+    }
+    Config {
+        exports: new.exports.clone(),
+        volumes: new.volumes.clone(),
+        objects: new.objects.clone(),
+        journal: new.journal.clone(),
+        http: Http { per_client: new.http.per_client.clone(), ..old.http.clone() },
+        https,
+        s3: S3 { domain: new.s3.domain.clone(), ..old.s3.clone() },
+        ..old.clone()
+    }
+}
+
 impl Services {
     /// Starts what the exports need. A protocol that runs already takes them only if all are good. It may block.
-    async fn apply(&self, config: &Config, shutdown: &Shutdown) -> Result<()> {
+    async fn apply(&self, mut config: Config, shutdown: &Shutdown) -> Result<()> {
+        if self.only != Some(Protocol::Nfs) {
+            lock(&self.closed).withhold(&mut config.exports);
+        }
+        let config = &config;
         let has_nfs = config.is_for_nfs();
-        let has_http =
-            config.exports.iter().any(Export::is_for_http) || config.objects.is_for_http();
+        let has_http = config.exports.iter().any(Export::is_for_http)
+            || config.objects.is_for_http()
+            || config.has_bucket();
         let (nfs, http) = match self.only {
             Some(only) => (only == Protocol::Nfs, only == Protocol::Http),
             None => (has_nfs, has_http || !has_nfs && self.nfs.get().is_none()),
@@ -116,6 +153,7 @@ impl Services {
             (_, None) => {}
         }
         for_nfs.into_iter().for_each(|(running, exports)| running.reload(exports));
+        lock(&self.closed).note(&config.exports);
         Ok(())
     }
 }

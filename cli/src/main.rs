@@ -12,6 +12,7 @@ mod manuals;
 mod nfs;
 mod object;
 mod serve;
+mod sign;
 mod status;
 mod transfer;
 mod volume;
@@ -68,8 +69,10 @@ enum Command {
         #[command(flatten)]
         host: HostArgs,
     },
-    /// Serve directories over HTTP and NFS
-    Serve(serve::Args),
+    /// Serve directories over HTTP, S3 and NFS
+    Serve(Box<serve::Args>),
+    /// Make a link to a private export that holds for a time
+    Sign(sign::Args),
     /// List, read and write files on any NFSv4.1 server, with no mount
     #[command(subcommand)]
     Nfs(nfs::Command),
@@ -173,6 +176,7 @@ fn run(command: Command) -> Result<()> {
             spiral_redirector::run(&config)?;
         }
         Command::Serve(args) => args.run()?,
+        Command::Sign(args) => args.run()?,
         Command::Nfs(command) => block_on(command.run())??,
         Command::Object(command) => command.run()?,
         Command::Tp(args) => args.run()?,

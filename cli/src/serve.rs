@@ -5,7 +5,10 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_host::{Config, Export, HostArgs, Network, NfsRule, Period, Squash};
+use spiral_host::{
+    Config, EtagKind, Export, HeaderRule, HostArgs, NamePattern, Network, NfsRule, Origin, Period,
+    Squash, TypeRule,
+};
 
 #[derive(Clone, clap::Args)]
 pub struct Args {
@@ -39,6 +42,8 @@ pub struct Args {
     #[command(flatten)]
     host: HostArgs,
     #[command(flatten)]
+    origin: OriginArgs,
+    #[command(flatten)]
     https: HttpsArgs,
     #[command(flatten)]
     nfs: NfsArgs,
@@ -48,6 +53,38 @@ pub struct Args {
 enum Protocol {
     Http,
     Nfs,
+}
+
+#[derive(Clone, clap::Args)]
+#[command(next_help_heading = "For all exports over HTTP")]
+struct OriginArgs {
+    /// Let pages of this origin read, or of any with *; may be repeated
+    #[arg(long, value_name = "ORIGIN")]
+    cors: Vec<Origin>,
+    /// Add a response header, as in '*.m3u8=Cache-Control: no-cache'; may be repeated
+    #[arg(long = "header", value_name = "[PATTERN=]NAME: VALUE")]
+    headers: Vec<HeaderRule>,
+    /// Give files another type, as in '*.ts=text/plain'; may be repeated
+    #[arg(long = "type", value_name = "PATTERN=TYPE")]
+    types: Vec<TypeRule>,
+    /// Neither list nor serve such names; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    hide: Vec<NamePattern>,
+    /// Let symbolic links lead into this directory too; may be repeated
+    #[arg(long, value_name = "DIR")]
+    links_into: Vec<PathBuf>,
+    /// What entity tags are made of [default: stable]
+    #[arg(long, value_name = "KIND")]
+    etag: Option<EtagKind>,
+    /// Serve only this address or network; may be repeated
+    #[arg(long, value_name = "CLIENTS")]
+    allow: Vec<Network>,
+    /// Ask for one of the bearer tokens in this file
+    #[arg(long, value_name = "FILE")]
+    tokens: Option<PathBuf>,
+    /// Ask for a URL that `spiral sign` has signed with a key in this file
+    #[arg(long, value_name = "FILE")]
+    signing_keys: Option<PathBuf>,
 }
 
 #[derive(Clone, clap::Args)]
@@ -65,6 +102,9 @@ struct HttpsArgs {
     /// Do not listen for plain HTTP
     #[arg(long, conflicts_with = "listen")]
     https_only: bool,
+    /// Send the clients of plain HTTP to HTTPS, but for ACME's challenges
+    #[arg(long, conflicts_with = "https_only")]
+    https_redirect: bool,
 }
 
 #[derive(Clone, clap::Args)]
@@ -110,8 +150,10 @@ impl Args {
         if !self.exports.is_empty() {
             config.exports = self.exports;
             config.objects = Default::default();
+            config.s3 = Default::default();
         }
         config.exports.iter_mut().for_each(|export| export.listing |= self.listing);
+        config.exports.iter_mut().for_each(|export| self.origin.apply(export));
         let http = &mut config.http;
         if !self.listen.is_empty() {
             http.listen = self.listen;
@@ -129,6 +171,23 @@ impl Args {
     }
 }
 
+impl OriginArgs {
+    fn apply(&self, export: &mut Export) {
+        export.cors.extend_from_slice(&self.cors);
+        export.headers.extend_from_slice(&self.headers);
+        export.types.extend_from_slice(&self.types);
+        export.hide.extend_from_slice(&self.hide);
+        export.links_into.extend_from_slice(&self.links_into);
+        export.etag = self.etag.unwrap_or(export.etag);
+        let access = &mut export.access;
+        if !self.allow.is_empty() {
+            access.clients = Some(self.allow.clone());
+        }
+        access.tokens = self.tokens.clone().or(access.tokens.take());
+        access.signing_keys = self.signing_keys.clone().or(access.signing_keys.take());
+    }
+}
+
 impl HttpsArgs {
     fn apply(self, config: &mut Config) {
         let https = &mut config.https;
@@ -139,6 +198,7 @@ impl HttpsArgs {
         if !self.https_listen.is_empty() {
             https.listen = Some(self.https_listen);
         }
+        https.redirect |= self.https_redirect;
         if self.https_only {
             config.http.listen.clear();
         }
@@ -174,5 +234,5 @@ fn export(text: &str) -> Result<Export, String> {
         .split_once('=')
         .filter(|_| !std::path::Path::new(text).is_dir())
         .unwrap_or(("/", text));
-    Ok(Export::new(path.parse()?, dir.into()))
+    Ok(Export { http: Some(true), ..Export::new(path.parse()?, dir.into()) })
 }

@@ -78,6 +78,7 @@ impl Command {
             file_system,
             read_delay,
             commit_log,
+            s3: true,
             client_path: ClientPath {
                 delay: client_delay.map(|delay| delay.0),
                 loss_percent: client_loss,

@@ -27,6 +27,7 @@ use crate::{Certificates, Host, Role, hosts, wait_until};
 
 const HTTP_PORT: u16 = 8080;
 const HTTPS_PORT: u16 = 8443;
+const S3_PORT: u16 = 9000;
 const NFS_PORT: u16 = 2049;
 /// Registered, and left free for a stock server.
 pub const PRELOAD_PORT: u16 = 8081;
@@ -58,6 +59,8 @@ pub struct Options {
     pub flush_delay: Option<Duration>,
     /// Whether each node has one, beside its image.
     pub commit_log: bool,
+    /// Whether the exports are buckets too, for signed requests.
+    pub s3: bool,
     /// The features of an ext4 that is made on each image beforehand, with all its blocks allocated.
     pub ext4_features: Option<String>,
     /// TOML that is merged into the server's file, each of its volumes, and each node's file.
@@ -83,6 +86,7 @@ impl Options {
             read_delay: None,
             flush_delay: None,
             commit_log: false,
+            s3: false,
             ext4_features: None,
             server_config: Default::default(),
             volume_config: Default::default(),
@@ -367,7 +371,7 @@ impl Lab {
                 status["ports"].as_array().is_some_and(|ports| ports.contains(&port.into()))
             };
             has(HTTP_PORT)
-                && [HTTPS_PORT, NFS_PORT]
+                && [HTTPS_PORT, S3_PORT, NFS_PORT]
                     .into_iter()
                     .all(|port| has(port) || !self.server.listens_on(port))
         };
@@ -384,6 +388,20 @@ impl Lab {
                         && self.status().ok().is_none_or(serve_is_known)
                 }
             }
+    }
+
+    pub fn s3_endpoint(&self) -> String {
+        format!("http://{}:{S3_PORT}", self.server.addr)
+    }
+
+    /// The id and the secret of the key to the buckets, if there are any.
+    pub fn s3_key(&self) -> Option<(String, String)> {
+        let line = std::fs::read_to_string(self.s3_keys()).ok()?;
+        line.trim().split_once(' ').map(|(id, secret)| (id.into(), secret.into()))
+    }
+
+    pub(crate) fn s3_keys(&self) -> PathBuf {
+        self.cluster_dir().join("s3-keys")
     }
 
     pub(crate) fn cluster_dir(&self) -> PathBuf {

@@ -61,6 +61,9 @@ fn describe(lab: &Lab) -> Option<Value> {
         exports.push(json!({"dir": dir, "http": lab.url(index), "https": lab.https_url(index), "nfs": format!("/vol{index}"), "attach_pid": lab.pid(Role::Attach(index))?}));
     }
     let mut description = json!({"switch": {"netns": lab.switch.netns}, "client": host(&lab.client), "server": server, "nodes": nodes, "exports": exports, "ca": lab.certificates.ca});
+    if let Some((id, secret)) = lab.s3_key() {
+        description["s3"] = json!({"endpoint": lab.s3_endpoint(), "key_id": id, "secret": secret});
+    }
     if let Some(env) = lab.preload_env() {
         description["preload"] = json!({"port": PRELOAD_PORT, "env": BTreeMap::from(env)});
     }

@@ -150,13 +150,20 @@ impl Lab {
                 .extend((options.copies > 1).then(|| ("copies".to_owned(), options.copies.into())));
             merge(&mut volume, options.volume_config.parse()?);
             volumes.push(volume);
-            exports.push(toml! {
+            let mut export = toml! {
                 path = path
                 dir = dir
                 listing = true
                 http = true
                 nfs = [{ clients = ["0.0.0.0/0", "::/0"], writable = true, squash = "none", privileged_port = false }]
-            });
+            };
+            let keys = text(&self.s3_keys())?;
+            export.extend(options.s3.then(|| ("s3".to_owned(), toml! { keys = keys }.into())));
+            exports.push(export);
+        }
+        if options.s3 {
+            fs::write(self.s3_keys(), format!("lab {:032x}\n", spiral_sys::random_u128()?))?;
+            fs::set_permissions(self.s3_keys(), fs::Permissions::from_mode(0o600))?;
         }
         let run_dir = text(&self.run_dir)?;
         let credentials = text(&self.server_credentials())?;

@@ -5,8 +5,6 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{Command, Stdio};
 
 use aws_lc_rs::digest::{SHA256, digest};
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 
 use crate::support::*;
 
@@ -163,24 +161,9 @@ fn chromium_downloads_and_hashes_a_file() {
             .then(sum => console.log('sum: ' + new Uint8Array(sum).join(', ')), error => console.log('sum: ' + error))
     </script>";
     fs::write(bed.path("page.html"), page).unwrap();
-    // It trusts the lab's authority by the hash of its key.
-    let ca = CertificateDer::from_pem_file(&bed.certificates.ca).unwrap();
-    let key = rustls::server::ParsedCertificate::try_from(&ca).unwrap().subject_public_key_info();
-    fs::write(bed.dir.path().join("hash"), digest(&SHA256, &key)).unwrap();
-    let hash = succeeds(Command::new("base64").arg(bed.dir.path().join("hash")));
-
-    let log = bed.dir.path().join("chromium.log");
-    let mut command = chromium(&bed, &bed.client);
-    command.arg(format!("--ignore-certificate-errors-spki-list={}", hash.trim()));
-    command.arg(format!("{}/page.html", bed.https_url(0)));
-    let said = bed.third_party(LEN, 50, || {
-        let _browser = Running(command.stderr(fs::File::create(&log).unwrap()).spawn().unwrap());
-        let said = || fs::read_to_string(&log).unwrap();
-        eventually("the page's script", || said().contains("sum: "));
-        said()
-    });
+    let url = format!("{}/page.html", bed.https_url(0));
+    let said = bed.third_party(LEN, 50, || console(&bed, &url, "sum: "));
     let sum = format!("{:?}", digest(&SHA256, &pattern.bytes(0..LEN)).as_ref());
     assert!(said.contains(&format!("\"sum: {}\"", sum.trim_matches(['[', ']']))), "{said}");
-    eventually("the browser's helpers to end", || bed.client.pids().unwrap().is_empty());
     bed.finish();
 }

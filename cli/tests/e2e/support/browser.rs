@@ -1,13 +1,17 @@
 //! Headless Chromium.
 
+use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use aws_lc_rs::digest::{SHA256, digest};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 use spiral_lab::Host;
 
-use super::{Bed, eventually, succeeds};
+use super::{Bed, Running, eventually, succeeds};
 
-pub fn chromium(bed: &Bed, host: &Host) -> Command {
+fn chromium(bed: &Bed, host: &Host) -> Command {
     let mut command = host.command("chromium");
     command.args([
         "--headless",
@@ -41,4 +45,23 @@ pub fn render(bed: &Bed, host: &Host, url: &str, picture: &str) -> String {
     ]));
     eventually("the browser's helpers to end", || host.pids().unwrap().len() <= before);
     page
+}
+
+/// Opens a page on the lab's client, and returns the browser's log once the page has written `mark` to its console.
+pub fn console(bed: &Bed, url: &str, mark: &str) -> String {
+    // It trusts the lab's authority by the hash of its key.
+    let ca = CertificateDer::from_pem_file(&bed.certificates.ca).unwrap();
+    let key = rustls::server::ParsedCertificate::try_from(&ca).unwrap().subject_public_key_info();
+    fs::write(bed.dir.path().join("hash"), digest(&SHA256, &key)).unwrap();
+    let hash = succeeds(Command::new("base64").arg(bed.dir.path().join("hash")));
+
+    let log = bed.dir.path().join("chromium.log");
+    let mut command = chromium(bed, &bed.client);
+    command.arg(format!("--ignore-certificate-errors-spki-list={}", hash.trim())).arg(url);
+    let browser = Running(command.stderr(fs::File::create(&log).unwrap()).spawn().unwrap());
+    let said = || fs::read_to_string(&log).unwrap();
+    eventually("the page's script", || said().contains(mark));
+    drop(browser);
+    eventually("the browser's helpers to end", || bed.client.pids().unwrap().is_empty());
+    said()
 }

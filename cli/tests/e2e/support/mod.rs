@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
 
-pub use browser::{chromium, render};
+pub use browser::{console, render};
 pub use capture::Capture;
 pub use client::{Client, End, Head};
 pub use guest::Guest;

@@ -24,16 +24,22 @@ pub fn address(bed: &Bed) -> SocketAddr {
 
 /// Debian's nginx, with the first volume as its root.
 pub fn start_nginx(bed: &Bed) -> Running {
+    Running(nginx(bed, "daemon off;").spawn().unwrap())
+}
+
+/// `directives` are for the top of its configuration.
+fn nginx(bed: &Bed, directives: &str) -> Command {
     let dir = bed.dir.path();
     let root = &bed.volumes[0];
     let temporaries = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path temp;"));
     let config = format!(
-            "daemon off; worker_processes 2; user nobody nogroup; pid nginx.pid; events {{}}
+            "{directives} worker_processes 2; user nobody nogroup; pid nginx.pid; events {{}}
          http {{ access_log off; sendfile on; tcp_nopush on; {} server {{ listen {PRELOAD_PORT}; root {root:?}; }} }}",
             temporaries.concat()
         );
     fs::write(dir.join("nginx.conf"), config).unwrap();
     let mut nginx = with_shim(bed, built("stock/usr/sbin/nginx"));
-    Running(nginx.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(dir).spawn().unwrap())
+    nginx.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(dir);
+    nginx
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use rustix::process::{Pid, Signal, kill_process};
 use spiral_lab::{PRELOAD_PORT, Role};
 
 use super::{address, start_nginx, with_shim};
@@ -74,6 +75,36 @@ fn serves_through_the_shim(start: impl Fn(&Bed) -> Running) {
 #[test]
 fn nginx() {
     serves_through_the_shim(start_nginx);
+}
+
+#[test]
+fn nginx_keeps_the_shim_across_an_upgrade_in_place_with_the_manuals_lines() {
+    let bed = Bed::new();
+    let pattern = bed.put("file", 1, LEN);
+    let manual = include_str!("../../../../docs/other-servers.md");
+    let directives = manual.split("```").find_map(|block| block.strip_prefix("nginx")).unwrap();
+    assert!(super::nginx(&bed, directives).status().unwrap().success());
+    let master = || {
+        let text = fs::read_to_string(bed.dir.path().join("nginx.pid")).ok()?;
+        Pid::from_raw(text.trim().parse().ok()?)
+    };
+    let end = |pid: Pid| {
+        kill_process(pid, Signal::QUIT).unwrap();
+        let program = format!("/proc/{}/exe", pid.as_raw_nonzero());
+        eventually("the master's end", || fs::read_link(&program).is_err());
+    };
+    let download = || {
+        bed.curl_from(&bed.client, &format!("http://{}/file", address(&bed)), pattern, LEN);
+    };
+    // A master overlooks a signal that comes before it has started its workers.
+    download();
+    let old = master().unwrap();
+    kill_process(old, Signal::USR2).unwrap();
+    eventually("the new master", || master().is_some_and(|new| new != old));
+    end(old);
+    bed.third_party(LEN, 150, download);
+    end(master().unwrap());
+    bed.finish();
 }
 
 #[test]

@@ -15,6 +15,8 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)/release
 QUICK := --profile quick --locked
 STOCK := $(dir $(TARGET))quick/stock
 KEEPALIVED := $(dir $(STOCK))keepalived
+S3_CLIENTS := $(dir $(STOCK))s3-clients
+S3_SCRIPT := cli/tests/e2e/origin/s3_clients.py
 
 # The last release, against which `make compatibility` tests.
 RELEASE := 7d3eb6b
@@ -49,8 +51,10 @@ demo:
 
 # `cargo test` alone builds no shared library. The tests often wait for timers, so one more of them runs than
 # there are processors.
-test: lint $(STOCK) $(KEEPALIVED)
+test: lint $(STOCK) $(KEEPALIVED) $(S3_CLIENTS)/installed
 	@deploy/install-packages test
+	$(S3_CLIENTS)/bin/ruff check --no-cache $(S3_SCRIPT)
+	$(S3_CLIENTS)/bin/mypy --cache-dir $(S3_CLIENTS)/mypy --ignore-missing-imports --follow-imports skip --check-untyped-defs $(S3_SCRIPT)
 	cargo build $(QUICK) --lib --bins --tests --examples
 	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test $(QUICK) --no-fail-fast
 
@@ -83,6 +87,12 @@ $(STOCK) $(KEEPALIVED) target/peers:
 	$(AS_ROOT) apt-get -qq update
 	lab/unpack-packages $@.new $(PACKAGES)
 	mv $@.new $@
+
+$(S3_CLIENTS)/installed: cli/tests/s3-clients.txt
+	@deploy/install-packages test
+	python3 -m venv --clear $(S3_CLIENTS)
+	$(S3_CLIENTS)/bin/pip install --quiet --disable-pip-version-check --no-compile --only-binary :all: -r $<
+	touch $@
 
 simulate:
 	@deploy/install-packages build

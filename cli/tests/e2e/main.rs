@@ -29,6 +29,7 @@ mod mirrors;
 mod networks;
 mod nfs;
 mod objects;
+mod origin;
 mod preload;
 mod rewriting;
 mod routing;

@@ -1,6 +1,6 @@
 //! Page-cache control and inode flags.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, IoSliceMut};
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, AsRawFd};
@@ -70,6 +70,12 @@ fn cached_pages(file: &File, offset: u64, len: u64) -> io::Result<u64> {
 /// As [`read_cached`], for a file that may be truncated meanwhile. False also if it changed.
 pub fn read_cached_steadily(file: &File, buffer: &mut [u8], offset: u64) -> bool {
     watched(file, || Ok(read_cached(file, buffer, offset))).is_ok_and(|(read, same)| read && same)
+}
+
+/// The same with one system call less, given the file's metadata from any time `before`.
+pub fn read_cached_since(file: &File, before: &Metadata, buffer: &mut [u8], offset: u64) -> bool {
+    read_cached(file, buffer, offset)
+        && file.metadata().is_ok_and(|after| Stamp::of(&after) == Stamp::of(before))
 }
 
 /// Reads `len` bytes, or as many as the file has.

@@ -206,7 +206,7 @@ impl Output for Outgoing<'_> {
     async fn write_ordinary(&mut self, range: Range<FileOffset>, cause: Cause) -> io::Result<u64> {
         let range = FileOffset::numbers(range);
         let len = range.end - range.start;
-        self.connection.send_ordinary(self.file, range, cause).await?;
+        self.connection.send_ordinary(self.file, self.metadata, range, cause).await?;
         self.connection.limit_gathered().await.map(|()| len)
     }
 }

@@ -1,6 +1,6 @@
 //! The ordinary way: the server itself writes literals and file bytes.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,7 +8,9 @@ use std::sync::Arc;
 use rustix::fs::sendfile;
 use rustix::net::SendFlags;
 use spiral_sys::budget::Budget;
-use spiral_sys::file::{prefetch, read_cached_steadily, read_up_to, seems_cached};
+use spiral_sys::file::{
+    prefetch, read_cached_since, read_cached_steadily, read_up_to, seems_cached,
+};
 use spiral_tp_core::Cause;
 
 use crate::{Connection, Reason};
@@ -45,12 +47,13 @@ impl Connection {
     pub(crate) async fn send_ordinary(
         &mut self,
         file: &Arc<File>,
+        metadata: Option<&Metadata>,
         range: Range<u64>,
         cause: Cause,
     ) -> io::Result<()> {
         self.sent.note(cause.reason);
         if range.end - range.start <= GATHER_BYTES as u64
-            && append_cached(file, &range, &mut self.gathered)
+            && append_cached(file, metadata, &range, &mut self.gathered)
         {
             self.count(cause, &range, &range);
             return Ok(());
@@ -150,7 +153,7 @@ pub(crate) async fn append(
     range: Range<u64>,
     out: &mut Vec<u8>,
 ) -> io::Result<()> {
-    if append_cached(file, &range, out) {
+    if append_cached(file, None, &range, out) {
         return Ok(());
     }
     let file = file.clone();
@@ -164,10 +167,18 @@ pub(crate) async fn append(
 }
 
 /// The same if it is in memory. Returns whether it was.
-fn append_cached(file: &File, range: &Range<u64>, out: &mut Vec<u8>) -> bool {
+fn append_cached(
+    file: &File,
+    metadata: Option<&Metadata>,
+    range: &Range<u64>,
+    out: &mut Vec<u8>,
+) -> bool {
     let at = out.len();
     out.resize(at + short_len(range), 0);
-    let cached = read_cached_steadily(file, &mut out[at..], range.start);
+    let cached = match metadata {
+        Some(before) => read_cached_since(file, before, &mut out[at..], range.start),
+        None => read_cached_steadily(file, &mut out[at..], range.start),
+    };
     if !cached {
         out.truncate(at);
     }

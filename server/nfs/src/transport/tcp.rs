@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use socket2::{SockRef, TcpKeepalive};
 use spiral_host::daemon::{self, Shutdown};
 use spiral_host::logging::RateLimit;
 use spiral_nfs_proto::record::{Records, TooLong};
@@ -24,6 +25,9 @@ use crate::xdr::Writer;
 const MAX_CALLS: usize = 512;
 /// How long the next whole call may take to arrive. Clients reconnect when they need to.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(360);
+/// A client whose reset was lost, or that has vanished, would keep its place until then. Probes find that out sooner.
+const PROBES: TcpKeepalive =
+    TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(10));
 /// A client that no export names is told so, but can hold little, and not for long.
 const MAX_STRANGERS: usize = 16;
 const STRANGER_LIFETIME: Duration = Duration::from_secs(10);
@@ -100,6 +104,7 @@ async fn serve(
     ends: Ends,
     shutdown: Shutdown,
 ) -> io::Result<()> {
+    SockRef::from(&stream).set_tcp_keepalive(&PROBES)?;
     let config = server.config();
     let mut sender =
         spiral_tp::Connection::new(stream, server.client().cloned(), config.send_timeout.0);

@@ -1,5 +1,6 @@
 """Drives boto3 and pyarrow against the bucket vol0. usage: s3_clients.py STEP ENDPOINT DIRECTORY"""
 
+import http.client
 import io
 import random
 import sys
@@ -85,6 +86,13 @@ def refusal(url):
     return ""
 
 
+def status_of(target):
+    host = ENDPOINT.removeprefix("http://")
+    connection = http.client.HTTPConnection(host)
+    connection.request("GET", target, headers={"Host": host})
+    return connection.getresponse().status
+
+
 def errors():
     s3 = client()
     assert code_of(s3.get_object, Key="set") == "NoSuchKey"
@@ -99,6 +107,11 @@ def errors():
     assert "SignatureDoesNotMatch" in refusal(url.replace("Expires=1", "Expires=99"))
     assert "SignatureDoesNotMatch" in refusal(url.replace("raw", "war"))
     assert "AccessDenied" in refusal(url.partition("?")[0])
+    wish = {"Bucket": "vol0", "Prefix": "large/"}
+    target = s3.generate_presigned_url("list_objects_v2", wish).removeprefix(ENDPOINT)
+    assert [status_of(target), status_of(ENDPOINT + target)] == [200, 200]
+    for forged in [target.replace("prefix", "%70refix"), target + "&#&delimiter=a", "http://other" + target]:
+        assert status_of(forged) == 403, forged
     time.sleep(1.1)
     assert "expired" in refusal(url)
 

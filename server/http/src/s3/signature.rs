@@ -66,7 +66,10 @@ pub fn verify<'a>(
             verify_slices_are_equal(expected.as_bytes(), claim.signature.as_bytes()).is_ok()
         })
     };
-    if !is_signed(&canonical) && !is_signed(parts.path) {
+    // The library would take what follows a `#` for a fragment, and an absolute target may name another bucket's host.
+    let is_covered = !request.target.contains('#')
+        && parts.authority.is_none_or(|authority| field(request, "host") == Some(authority));
+    if !is_covered || !is_signed(&canonical) && !is_signed(parts.path) {
         return Err(denied(
             "SignatureDoesNotMatch",
             "The signature does not fit the request and the key.",
@@ -160,10 +163,12 @@ impl Claim {
             Some(digest) => SignableBody::Precomputed(digest.into()),
             None => SignableBody::empty(),
         };
+        // Names count as they are spelled. Otherwise one could be signed here and overlooked elsewhere.
+        let encode = |text: &[u8]| percent_encode(text, RESERVED).to_string();
         let own =
             parameters(query).filter(|(name, _)| self.lifetime.is_none() || !ADDED.contains(name));
         let own: Vec<_> = own
-            .map(|(name, value)| format!("{name}={}", percent_encode(&value, RESERVED)))
+            .map(|(name, value)| format!("{}={}", encode(name.as_bytes()), encode(&value)))
             .collect();
         // The host that counts is the signed field's.
         let uri = format!("http://s3{path}?{}", own.join("&"));

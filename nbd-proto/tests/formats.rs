@@ -214,8 +214,16 @@ fn claim_version_1() {
         handshake::Request::Claim("d".into(), Claim { token: 1, writable: true, resume: Some(2) });
     let body = "0001 03 00000000000000000000000000000001 00000000000000000000000000000002 64";
     assert_eq!(claim.encode(), hex(&format!("49484156454f5054 53500002 00000024 {body}")));
+}
+
+#[test]
+fn claim_version_2() {
+    let claim =
+        handshake::Request::Evict("d".into(), Claim { token: 1, writable: true, resume: None });
+    let body = "0002 01 00000000000000000000000000000001 00000000000000000000000000000000 64";
+    assert_eq!(handshake::Request::decode(0x5350_0002, &hex(body)), Ok(claim));
     assert_eq!(
-        handshake::Request::decode(0x5350_0002, &hex("0002")),
+        handshake::Request::decode(0x5350_0002, &hex("0003")),
         Ok(handshake::Request::Unsupported(0x5350_0002))
     );
 }

@@ -79,7 +79,7 @@ fn neither_a_try_to_grow_nor_a_forgotten_mount_point_leads_to_a_format() {
     };
     bed.stop(Role::Attach(0));
     blank(1);
-    fails_without_advising_a_format(&mut attach(&bed, &[0, 1]), "cannot grow");
+    fails_without_advising_a_format(&mut attach(&bed, &[0, 1]), "use `spiral volume`");
 
     blank(0);
     let mut forgetful = bed.spiral(&[

@@ -58,8 +58,10 @@ fn after_a_crash_of_the_server_the_copies_are_made_equal() {
     // A write that was under way has reached only one copy.
     File::options().write(true).open(bed.image(1)).unwrap().write_all_at(b"half", place).unwrap();
     bed.resume(Role::Attach(0)).unwrap();
-    (0..2).for_each(|_| bed.curl_third_party("file", pattern, LEN));
+    // The digests of the comparison cross the server's link meanwhile.
+    (0..2).for_each(|_| bed.third_party(LEN, 5, || bed.curl("file", pattern, LEN)));
     await_healthy(&bed);
+    bed.curl_third_party("file", pattern, LEN);
     assert_equal_and_clean(&bed, [0, 1]);
     bed.finish();
 }

@@ -4,11 +4,11 @@ use std::cell::OnceCell;
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Dir, FileType, Mode, OFlags, openat};
 use rustix::io::Errno;
+use spiral_sys::stamp::Stamp;
 
 use crate::files::{self, PLACE, UNREADABLE};
 use crate::response::{Failure, Status};
@@ -85,7 +85,8 @@ impl<'a> Directory<'a> {
         let mut entry = examine(own.into())?;
         if entry.metadata.is_symlink() || self.is_aliased() {
             entry = examine(files::locate(self.site, path)?)?;
-            if entry.metadata.is_dir() && self.lineage().contains(&inode(&entry.metadata)) {
+            if entry.metadata.is_dir() && self.lineage().contains(&Stamp::of(&entry.metadata).inode)
+            {
                 return Ok(None);
             }
         }
@@ -96,7 +97,7 @@ impl<'a> Directory<'a> {
         self.lineage.get_or_init(|| {
             let places =
                 self.path.ancestors().filter_map(|path| files::locate(self.site, path).ok());
-            places.filter_map(|place| Some(inode(&place.metadata().ok()?))).collect()
+            places.filter_map(|place| Some(Stamp::of(&place.metadata().ok()?).inode)).collect()
         })
     }
 
@@ -106,8 +107,4 @@ impl<'a> Directory<'a> {
         };
         *self.is_aliased.get_or_init(|| self.path.ancestors().any(is_link))
     }
-}
-
-fn inode(metadata: &Metadata) -> Inode {
-    (metadata.dev(), metadata.ino())
 }

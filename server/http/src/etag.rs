@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::fs::{File, Metadata};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -15,7 +15,10 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 use spiral_host::EtagKind;
 use spiral_sys::lock;
+use spiral_sys::stamp::Stamp;
 use tracing::warn;
+
+use crate::files::proc_path;
 
 /// Each keeps an inode in the kernel's memory. Small files get at most half of the places.
 const MAX_WATCHES: usize = 16_384;
@@ -65,7 +68,7 @@ pub fn of(kind: EtagKind, metadata: &Metadata, file: Option<&File>) -> String {
             let rewritten = rewritten.map(mark).unwrap_or_default();
             format!("\"{inode:x}.{born:x}-{len:x}-{seconds:x}.{nanoseconds:x}{rewritten}\"")
         }
-        _ => format!("\"{:x}-{len:x}{}\"", metadata.ino(), mark(changed(metadata))),
+        _ => format!("\"{:x}-{len:x}{}\"", metadata.ino(), mark(Stamp::of(metadata).changed)),
     }
 }
 
@@ -89,7 +92,7 @@ impl Watches {
 
     fn rewritten(&mut self, metadata: &Metadata, file: Option<&File>) -> Option<Time> {
         let identity = identity(metadata);
-        let changed = changed(metadata);
+        let changed = Stamp::of(metadata).changed;
         let now = Instant::now();
         let Some(watched) = self.files.get_mut(&identity) else {
             let file = file.filter(|_| self.make_room(metadata.len(), now))?;
@@ -116,7 +119,7 @@ impl Watches {
     }
 
     fn watch(&mut self, file: &File) -> Option<i32> {
-        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let path = proc_path(file.as_fd());
         let watch = inotify::add_watch(&self.inotify, path, WatchFlags::MODIFY).ok()?;
         self.is_written.insert(watch, false);
         Some(watch)
@@ -167,8 +170,4 @@ fn identity(metadata: &Metadata) -> Identity {
 
 fn modified(metadata: &Metadata) -> Time {
     (metadata.mtime(), metadata.mtime_nsec())
-}
-
-fn changed(metadata: &Metadata) -> Time {
-    (metadata.ctime(), metadata.ctime_nsec())
 }

@@ -150,7 +150,7 @@ fn follow_links(site: &Site, path: &Path, may_wait: bool) -> Result<OwnedFd, Err
     })
 }
 
-fn proc_path(file: BorrowedFd<'_>) -> PathBuf {
+pub fn proc_path(file: BorrowedFd<'_>) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 

@@ -1,12 +1,12 @@
 //! The sorted names of directories. Those of large ones are kept, so that a listing reads each once and not for every page.
 
 use std::collections::VecDeque;
-use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use rustix::fs::FileType;
 use spiral_sys::lock;
+use spiral_sys::stamp::Stamp;
 
 use crate::directory::Directory;
 use crate::response::{Failure, Status};
@@ -15,15 +15,14 @@ use crate::response::{Failure, Status};
 const MAX_NAMES: usize = 5_000_000;
 /// A smaller directory costs no more to read than a page does to fill.
 const MIN_KEPT_NAMES: usize = 2000;
-/// A change this soon after another may get the same change time, on a file system that counts whole seconds.
-const SETTLING: Duration = Duration::from_secs(2);
 
 /// In the order of their keys, so a directory's has a slash after it. One that may be either is there in both forms.
 pub type Names = Arc<[Box<[u8]>]>;
 
 struct Snapshot {
-    inode: (u64, u64),
-    changed: SystemTime,
+    stamp: Stamp,
+    /// Whether any change since it was taken has given another stamp.
+    was_settled: bool,
     taken: SystemTime,
     names: Names,
 }
@@ -34,18 +33,14 @@ static KEPT: Mutex<VecDeque<Snapshot>> = Mutex::new(VecDeque::new());
 /// The names as they were at some time since `began`. A listing need not show what was added after its start.
 pub fn names(directory: &Directory<'_>, began: SystemTime) -> Result<Names, Failure> {
     let taken = SystemTime::now();
-    let metadata = directory.metadata()?;
-    let inode = (metadata.dev(), metadata.ino());
-    let changed = UNIX_EPOCH
-        + Duration::new(
-            metadata.ctime().try_into().unwrap_or(0),
-            metadata.ctime_nsec().try_into().unwrap_or(0),
-        );
+    let stamp = Stamp::of(&directory.metadata()?);
+    let was_settled = stamp.is_settled();
     {
         let mut kept = lock(&KEPT);
         let is_good = |snapshot: &Snapshot| {
-            let is_unchanged = snapshot.changed == changed && snapshot.taken >= changed + SETTLING;
-            snapshot.inode == inode && (is_unchanged || (began..=taken).contains(&snapshot.taken))
+            let is_unchanged = snapshot.stamp == stamp && snapshot.was_settled;
+            snapshot.stamp.inode == stamp.inode
+                && (is_unchanged || (began..=taken).contains(&snapshot.taken))
         };
         if let Some(snapshot) = kept.iter().position(is_good).and_then(|at| kept.remove(at)) {
             let names = snapshot.names.clone();
@@ -56,12 +51,12 @@ pub fn names(directory: &Directory<'_>, began: SystemTime) -> Result<Names, Fail
     let names = read(directory)?;
     if names.len() >= MIN_KEPT_NAMES {
         let mut kept = lock(&KEPT);
-        kept.retain(|snapshot| snapshot.inode != inode);
+        kept.retain(|snapshot| snapshot.stamp.inode != stamp.inode);
         let mut count = names.len() + kept.iter().map(|old| old.names.len()).sum::<usize>();
         while let Some(oldest) = kept.pop_front_if(|_| count > MAX_NAMES) {
             count -= oldest.names.len();
         }
-        kept.push_back(Snapshot { inode, changed, taken, names: names.clone() });
+        kept.push_back(Snapshot { stamp, was_settled, taken, names: names.clone() });
     }
     Ok(names)
 }

@@ -46,6 +46,8 @@ fn boto3_pyarrow_and_rclone_list_and_read_a_data_set_from_the_nodes() {
     };
     let large: u64 = python("make").trim().parse().unwrap();
     let pattern = bed.put("raw + odd é%20", 1, LEN);
+    // Reading it from the volume could add to what the server's link is charged with.
+    pattern.create(&bed.dir.path().join("expected"), LEN).unwrap();
     succeeds(Command::new("sync").arg("-f").arg(&bed.volumes[0]));
 
     for step in ["list", "errors", "table"] {

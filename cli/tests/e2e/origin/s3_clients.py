@@ -35,6 +35,10 @@ def read(path):
     return pyarrow.dataset.dataset(f"vol0/{path}", filesystem=remote, partitioning="hive").to_table()
 
 
+def large_values(part):
+    return [random.Random(part * 100 + row).randbytes(1 << 20) for row in range(32)]
+
+
 def make():
     """Prints the size of the large table's values."""
     for row in range(ROWS):
@@ -44,8 +48,7 @@ def make():
         pyarrow.parquet.write_table(pyarrow.table({"row": [row]}), path)
     for part in range(2):
         (ROOT / "large" / f"part={part}").mkdir(parents=True)
-        values = [random.Random(part * 100 + row).randbytes(1 << 20) for row in range(32)]
-        table = pyarrow.table({"value": values})
+        table = pyarrow.table({"value": large_values(part)})
         pyarrow.parquet.write_table(table, ROOT / "large" / f"part={part}" / "data.parquet", compression="none")
     print(64 << 20)
 
@@ -123,11 +126,12 @@ def table():
 
 
 def large_table():
-    assert read("large").equals(pyarrow.dataset.dataset(ROOT / "large", partitioning="hive").to_table())
+    expected = [{"value": value, "part": part} for part in range(2) for value in large_values(part)]
+    assert read("large").to_pylist() == expected
 
 
 def download():
-    s3, expected, copy = client(), (ROOT / RAW).read_bytes(), io.BytesIO()
+    s3, expected, copy = client(), (Path.home() / "expected").read_bytes(), io.BytesIO()
     s3.download_fileobj("vol0", RAW, copy)
     assert copy.getvalue() == expected
     wish = {"Bucket": "vol0", "Key": RAW, "ResponseContentDisposition": "attachment; filename=a b"}

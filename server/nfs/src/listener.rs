@@ -66,7 +66,7 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
         })
         .collect();
     let (portmappers, registration) =
-        if nfs.portmapper { advertise(&own, &mappings, nfs.udp) } else { Default::default() };
+        if nfs.portmapper { advertise(&own, &mappings) } else { Default::default() };
     mappings.extend(portmappers.iter().flat_map(|sockets| {
         sockets.mappings(&[2, 3, 4].map(|version| (program::PORTMAP, version)))
     }));
@@ -109,15 +109,11 @@ async fn tidy_objects(server: Arc<Server>) {
 }
 
 /// Takes the portmapper's port or, if rpcbind has that, registers there. Clients can do without either.
-fn advertise(
-    own: &[Sockets],
-    mappings: &[Mapping],
-    udp: bool,
-) -> (Vec<Sockets>, Option<Registration>) {
+fn advertise(own: &[Sockets], mappings: &[Mapping]) -> (Vec<Sockets>, Option<Registration>) {
     let ips: std::collections::BTreeSet<_> =
         own.iter().map(|sockets| sockets.address.ip()).collect();
     let error =
-        match ips.into_iter().map(|ip| Sockets::bind((ip, portmap::PORT).into(), udp)).collect() {
+        match ips.into_iter().map(|ip| Sockets::bind((ip, portmap::PORT).into(), true)).collect() {
             Ok(portmappers) => return (portmappers, None),
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                 match Registration::new(mappings) {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use spiral_host::Config;
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::rpc::{Call, Refusal};
+use spiral_nfs_proto::v3::portmap::DUMP;
 use spiral_nfs_proto::v4::procedure;
 use spiral_sys::lock;
 use spiral_tp::Client;
@@ -64,6 +65,10 @@ impl Programs for Server {
     ) -> Result<Option<Writer>, Refusal> {
         let caller = Caller { address: ends.client, user: call.user.clone() };
         let results = match (call.program, call.version, call.procedure) {
+            // Whoever forges a client's address could aim the long list at it.
+            (program::PORTMAP, _, DUMP) if transport.is_udp() && !self.config.udp => {
+                return Err(Refusal::NoProcedure);
+            }
             (program::PORTMAP, ..) if ends.is_portmapper => {
                 portmap::answer(&self.mappings, ends.local, transport.is_udp(), call)?
             }

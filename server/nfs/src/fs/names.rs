@@ -64,7 +64,12 @@ impl Object {
                 halves(verifier).map(|seconds| Some(Time::At(seconds, 0)));
             changes.mode.get_or_insert(0o600);
         }
-        match self.make(name, &New::Regular, &changes) {
+        let made = match self.make(name, &New::Regular, &changes) {
+            // To open a file that exists changes nothing, so a read-only export allows it.
+            Err(Status::RoFs) if self.lookup(name).is_ok() => Err(Status::Exist),
+            made => made,
+        };
+        match made {
             Ok((object, directory)) => Ok(Created { object, is_new: true, directory }),
             Err(Status::Exist) if how != Create::Guarded => {
                 // The file's maker may still be setting its times.
@@ -73,7 +78,9 @@ impl Object {
                 let is_regular = object.kind() == Kind::Regular;
                 match how {
                     Create::Exclusive(verifier)
-                        if is_regular && [found.mtime(), found.atime()] == halves(verifier) =>
+                        if is_regular
+                            && self.visit.writable
+                            && [found.mtime(), found.atime()] == halves(verifier) =>
                     {
                         // The server that made it may have died before it synced.
                         object.sync().and_then(|()| self.sync())?;

@@ -65,7 +65,7 @@ impl NfsRule {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(from = "ObjectRuleKeys")]
 pub struct ObjectRule {
-    /// The rule covers these sets and those inside them. `None` means all. `None` is all.
+    /// The rule covers these sets and those inside them. `None` means all.
     pub sets: Option<Vec<String>>,
     /// Whether the clients may also read over HTTP, as the anonymous user.
     pub http: bool,

@@ -216,8 +216,10 @@ impl Object {
         } else {
             Access::WRITE_OK
         };
-        let changes =
-            if self.visit.writable { access::MODIFY | access::EXTEND | access::DELETE } else { 0 };
+        // What is written to a FIFO, a socket or a device never reaches the export.
+        let is_special = !matches!(self.kind(), Kind::Regular | Kind::Directory | Kind::Link);
+        let may_change = self.visit.writable || is_special;
+        let changes = if may_change { access::MODIFY | access::EXTEND | access::DELETE } else { 0 };
         let needs = [
             (access::READ, Access::READ_OK),
             (access::LOOKUP | access::EXECUTE, Access::EXEC_OK),

@@ -196,12 +196,12 @@ impl Execution {
         self.current = Some((location, None));
     }
 
-    /// The current file, if it is a regular one. `otherwise` is version 4.0's status for all but a directory.
-    pub fn regular(&self, otherwise: Status) -> Outcome<&Location> {
+    /// The current file, if it is a regular one.
+    pub fn regular(&self) -> Outcome<&Location> {
         match self.location()?.kind() {
             Kind::Regular => self.location(),
             Kind::Directory => Err(Status::IsDir),
-            _ if self.minor == 0 => Err(otherwise),
+            _ if self.minor == 0 => Err(Status::Inval),
             Kind::Link => Err(Status::Symlink),
             _ => Err(Status::WrongType),
         }
@@ -209,7 +209,7 @@ impl Execution {
 
     /// Checks that the current file is a regular one, and that the stateid allows this access to it.
     pub fn check_io(&self, id: StateId, access: u32) -> Outcome<()> {
-        let file = self.regular(Status::Inval)?.handle();
+        let file = self.regular()?.handle();
         let id = self.meant(id)?;
         self.state(|state| state.check_io(id, self.via(), &file, access))
     }

@@ -80,7 +80,7 @@ impl Execution {
             FileOperation::LockTest(wanted, client_id, owner) => {
                 self.test_lock(wanted, client_id, &owner)?
             }
-            FileOperation::Commit => _ = out.u64(self.regular(Status::Inval)?.commit()?),
+            FileOperation::Commit => _ = out.u64(self.regular()?.commit()?),
             FileOperation::Write { id, offset, stability, data } => {
                 self.check_io(id, WRITE)?;
                 let verifier = self.location()?.write(offset, &data, stability)?;

@@ -9,11 +9,11 @@ use super::files::directory;
 use super::location::Location;
 use super::request::{Claim, Open, OwnedOperation, Wanted};
 use super::state::{Answered, Denied, Lock, Locker, Name, READ, Sequenced, Share, StateId, WRITE};
-use crate::fs::{Changed, Create};
+use crate::fs::{Changed, Create, Kind};
 use crate::status::{Outcome, Status};
 use crate::xdr::Writer;
 
-/// From version 4.1 on, these bits of OPEN's access say which delegation the client wants, and how badly.1 on: which delegation the client wants, and how badly.
+/// From version 4.1 on, these bits of OPEN's access say which delegation the client wants, and how badly.
 const WISH: u32 = 0xFF00;
 const WISH_FLAGS: u32 = 0x3_0000;
 
@@ -74,7 +74,7 @@ impl Execution {
     }
 
     pub fn test_lock(&self, wanted: Wanted, client_id: u64, owner: &Name) -> Result<(), Failure> {
-        let file = self.regular(Status::Inval)?.handle();
+        let file = self.regular()?.handle();
         let lock = wanted.lock()?;
         self.state(|state| state.test_lock(client_id, self.via(), owner, &file, lock))?
             .map_or(Ok(()), |denied| Err(refusal(&denied)))
@@ -96,7 +96,7 @@ impl Execution {
             })?,
             OwnedOperation::Lock { wanted, is_reclaim, mut locker } => {
                 let (Locker::New { open: id, .. } | Locker::Known(id)) = &mut locker;
-                *id = self.regular(Status::Inval).and(self.meant(*id))?;
+                *id = self.regular().and(self.meant(*id))?;
                 self.state(|state| state.lock(&locker, via, &file, wanted.lock()?, is_reclaim))?
                     .map_err(|denied| refusal(&denied))?
             }
@@ -152,7 +152,13 @@ impl Execution {
             (Claim::Handle, Some(_)) => return Err(Status::Inval),
             (Claim::Previous | Claim::Handle, _) => Found::default(),
         };
-        let location = self.regular(Status::Symlink)?;
+        let location = self.location()?;
+        match location.kind() {
+            Kind::Regular => {}
+            Kind::Directory => return Err(Status::IsDir),
+            // RFC 8881 has `WRONG_TYPE` for a special file, but only this makes Linux 6.1 open it by itself.
+            _ => return Err(Status::Symlink),
+        }
         let file = location.handle();
         // Whoever has just made the file, or had it open, needs no leave from its mode.
         location.check_open(

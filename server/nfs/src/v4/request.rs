@@ -46,7 +46,7 @@ pub struct Compound {
 #[derive(Debug)]
 pub enum Operation {
     File(FileOperation),
-    /// It has the sequence number by which version 4.0 orders an owner's requests.0 orders an owner's requests.
+    /// It has the sequence number by which version 4.0 orders an owner's requests.
     Owned(u32, OwnedOperation),
     Client(ClientOperation),
     Read {

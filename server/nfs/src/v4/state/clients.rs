@@ -34,7 +34,7 @@ pub(super) struct Client {
     pub identity: Identity,
     pub uses_sessions: bool,
     pub confirmed: bool,
-    /// A 4.0 client has the token that confirmed it, and the one that was last given out.0: the token that confirmed it, and the one that was last given out.
+    /// A 4.0 client has the token that confirmed it, and the one that was last given out.
     tokens: [Option<u64>; 2],
     pub renewed: Instant,
     pub owners: HashMap<(Kind, Name), Owner>,

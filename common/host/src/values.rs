@@ -76,7 +76,7 @@ fn scaled(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
 }
 
 /// An address, or a network such as `10.0.0.0/24`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Network(IpNet);
 
 impl Network {
@@ -200,7 +200,7 @@ impl serde::Serialize for RemoteExport {
 }
 
 /// Where a directory appears to clients: `/`, `/vol0`, `/pub/iso`.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct UrlPath(Vec<String>);
 
 impl UrlPath {

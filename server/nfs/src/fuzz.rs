@@ -59,12 +59,7 @@ pub fn compound(input: &[u8]) {
             }
             _ => continue,
         };
-        let context = Context {
-            minor: compound.minor,
-            is_pathless: false,
-            lease: Duration::ZERO,
-            started: 0,
-        };
+        let context = Context { minor: compound.minor, is_pathless: false, lease: Duration::ZERO };
         assert!(
             given.changes(context).is_err()
                 || given.values.len() >= 4 * given.bits.0.count_ones() as usize

@@ -10,7 +10,7 @@ use spiral_nfs_proto::rpc::{AUTH_SYS, Refusal};
 use spiral_nfs_proto::v3::mount;
 use spiral_sys::lock;
 
-use crate::fs::{Caller, Export, Fs, Object};
+use crate::fs::{Caller, Export, Fs, Kind, Node, Object, Tree};
 use crate::status::{Outcome, Status};
 use crate::xdr::{Reader, Writer};
 
@@ -104,17 +104,20 @@ impl Mounts {
 }
 
 /// A client may mount any directory of an export that it could have looked up.
-fn find(fs: &Fs, caller: &Caller, path: &[u8]) -> Outcome<Object> {
+fn find(fs: &Fs, caller: &Caller, path: &[u8]) -> Outcome<Node> {
     let names = split(path);
     let export = holder(fs, &names).ok_or(Status::NoEnt)?;
     let below = &names[export.path.segments().len()..];
+    let tree = Tree { fs, caller };
     let walk = || {
-        below
-            .iter()
-            .try_fold(Object::root(&export, caller)?, |directory, name| directory.lookup(name))
+        let root = Object::root(&export, caller)?.into();
+        below.iter().try_fold(root, |directory, name| tree.lookup(&directory, name))
     };
-    let found = walk().map_err(|status| export.excuse(status))?;
-    found.require_directory().map(|()| found)
+    match walk().map_err(|status| export.excuse(status))? {
+        Node::Pseudo(pseudo) if pseudo.path.is_none() => Err(Status::Access),
+        found if found.kind() == Kind::Directory => Ok(found),
+        _ => Err(Status::NotDir),
+    }
 }
 
 fn split(path: &[u8]) -> Vec<&[u8]> {

@@ -10,6 +10,9 @@ use spiral_nfs_proto::names::file_type;
 use super::{Changed, Object};
 use crate::status::{Outcome, Status};
 
+/// A time, in seconds and nanoseconds.
+pub type Moment = (i64, i64);
+
 /// The kinds of files, numbered as in all NFS versions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u32)]

@@ -17,6 +17,7 @@ use spiral_sys::identity::User;
 use tracing::warn;
 
 use super::handle::{Claimed, path_id};
+use super::nesting::Inner;
 use super::recent::RecentReads;
 use super::verifier::Verifier;
 use super::{Caller, Key};
@@ -31,7 +32,8 @@ pub struct Export {
     /// It names the export in handles, and is the file system's id.
     pub id: u64,
     pub rules: Vec<NfsRule>,
-    dir: PathBuf,
+    pub dir: PathBuf,
+    pub(super) inner: Inner,
     pub home: Home,
     key: Key,
     pub(super) verifier: Verifier,
@@ -59,6 +61,7 @@ impl Export {
                 id: path_id(&export.path),
                 rules: export.nfs.clone(),
                 dir: export.dir.clone(),
+                inner: Inner::of(&export.path, config),
                 home: Home::of(&export.dir, config),
                 key: key.clone(),
                 verifier: Verifier::new(config)?,

@@ -11,32 +11,20 @@ use rustix::fs::{Access, OFlags, RawDir, SeekFrom};
 use super::Object;
 use crate::status::{Outcome, Status};
 
-pub struct Entry<'a> {
-    pub name: &'a [u8],
-    pub file_id: u64,
-    /// Where to go on after this entry.
-    pub cookie: u64,
-    directory: &'a Object,
-    may_search: bool,
-}
-
-impl Entry<'_> {
-    pub fn object(&self) -> Outcome<Object> {
-        if self.may_search { self.directory.child(self.name) } else { Err(Status::Access) }
-    }
-}
-
 impl Object {
-    /// Offers `take` the entries after `cookie` until it declines one. Returns whether it took the last.
-    pub fn list(
+    /// Checks that the caller may list it, and returns whether the caller may search it too.
+    pub(super) fn check_listing(&self) -> Outcome<bool> {
+        self.require_directory()?;
+        self.as_caller(|| self.probe(Access::READ_OK).map(|()| self.probe(Access::EXEC_OK).is_ok()))
+    }
+
+    /// Offers `take` the name, file id and cookie of each entry after `cookie` until it declines one. Returns whether
+    /// it took the last.
+    pub(super) fn list(
         &self,
         cookie: u64,
-        mut take: impl FnMut(&Entry<'_>) -> Outcome<bool>,
+        mut take: impl FnMut(&[u8], u64, u64) -> Outcome<bool>,
     ) -> Outcome<bool> {
-        self.require_directory()?;
-        let may_search = self.as_caller(|| {
-            self.probe(Access::READ_OK).map(|()| self.probe(Access::EXEC_OK).is_ok())
-        })?;
         let directory = self.reopen(OFlags::RDONLY)?;
         rustix::fs::seek(&directory, SeekFrom::Start(cookie)).map_err(|_| Status::BadCookie)?;
         let mut buffer = [MaybeUninit::uninit(); 8192];
@@ -48,13 +36,7 @@ impl Object {
             }
             let file_id =
                 if name == b".." && self.is_root() { self.metadata.ino() } else { entry.ino() };
-            if !take(&Entry {
-                name,
-                file_id,
-                cookie: entry.next_entry_cookie(),
-                directory: self,
-                may_search,
-            })? {
+            if !take(name, file_id, entry.next_entry_cookie())? {
                 return Ok(false);
             }
         }

@@ -13,8 +13,11 @@ mod export;
 mod handle;
 mod listing;
 mod names;
+mod nesting;
 mod pathless;
+mod pseudo;
 mod recent;
+mod tree;
 mod verifier;
 
 use std::fs::{File, Metadata};
@@ -22,6 +25,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex};
+use std::time::SystemTime;
 
 use rustix::fs::{AtFlags, OFlags};
 use rustix::io::Errno;
@@ -30,7 +34,7 @@ use spiral_sys::handle::Handle;
 use spiral_sys::identity::User;
 use spiral_sys::lock;
 
-pub use self::attributes::{Changes, Kind, Time};
+pub use self::attributes::{Changes, Kind, Moment, Time};
 pub use self::data::{Reading, Stability};
 pub use self::export::Export;
 use self::export::Visit;
@@ -38,6 +42,8 @@ use self::handle::Key;
 pub use self::handle::{Claimed, path_id};
 pub use self::names::{Create, MAX_NAME_BYTES, New};
 pub use self::pathless::{Objects, Pathless};
+pub use self::pseudo::Pseudo;
+pub use self::tree::{Node, Tree};
 use crate::error::Error;
 use crate::status::{Outcome, Status};
 
@@ -66,7 +72,11 @@ pub struct Fs {
 }
 
 /// The exports of one reading of the configuration.
-pub struct Exports(Arc<[Arc<Export>]>, Option<Objects>);
+pub struct Exports {
+    all: Arc<[Arc<Export>]>,
+    objects: Option<Objects>,
+    read_at: Moment,
+}
 
 /// A file of any kind, in the hands of one caller.
 #[derive(Clone)]
@@ -85,6 +95,19 @@ pub struct Object {
 pub struct Changed {
     pub before: Metadata,
     pub after: Metadata,
+    /// See [`Object::change_offset`].
+    pub change_offset: u64,
+}
+
+impl Exports {
+    fn new(config: &Config, key: &Key) -> Result<Self, Error> {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Ok(Self {
+            all: Export::all(config, key)?.into(),
+            objects: Objects::new(config)?,
+            read_at: (now.as_secs().cast_signed(), now.subsec_nanos().into()),
+        })
+    }
 }
 
 impl Fs {
@@ -97,15 +120,11 @@ impl Fs {
             std::thread::spawn(|| User { uid: 65_534, gid: 65_534, groups: Vec::new() }.act(|| ()));
         trial.join().ok().and_then(Result::ok).ok_or(Error::Privileges)?;
         let key = Key::load(&config.nfs.state_dir)?;
-        Ok(Self {
-            exports: Exports(Export::all(config, &key)?.into(), Objects::new(config)?).into(),
-            name: key.name(),
-            key,
-        })
+        Ok(Self { exports: Exports::new(config, &key)?.into(), name: key.name(), key })
     }
 
     pub fn check_exports(&self, config: &Config) -> Result<Exports, Error> {
-        Ok(Exports(Export::all(config, &self.key)?.into(), Objects::new(config)?))
+        Exports::new(config, &self.key)
     }
 
     /// Handles stay good under the same path. Write verifiers change, so clients send unstable writes again.
@@ -114,12 +133,17 @@ impl Fs {
     }
 
     pub fn exports(&self) -> impl Iterator<Item = Arc<Export>> + use<> {
-        let exports = lock(&self.exports).0.clone();
+        let exports = lock(&self.exports).all.clone();
         (0..exports.len()).map(move |index| exports[index].clone())
     }
 
     pub fn objects(&self) -> Option<Objects> {
-        lock(&self.exports).1.clone()
+        lock(&self.exports).objects.clone()
+    }
+
+    /// When the exports last may have changed.
+    fn changed(&self) -> Moment {
+        lock(&self.exports).read_at
     }
 
     /// Whether any export or set has a rule for this client.
@@ -186,6 +210,11 @@ impl Object {
 
     pub fn kind(&self) -> Kind {
         Kind::of(&self.metadata)
+    }
+
+    /// What is added to its change time to give its change attribute.
+    pub fn change_offset(&self) -> u64 {
+        if self.kind() == Kind::Directory { self.export().inner.digest } else { 0 }
     }
 
     /// Its attributes as they are now.
@@ -273,7 +302,17 @@ impl Object {
     fn change<T>(&self, work: impl FnOnce(&Metadata) -> Outcome<T>) -> Outcome<(T, Changed)> {
         let _turn = busy::wait_for(&[&self.metadata]);
         let before = self.stat()?;
-        Ok((work(&before)?, Changed { before, after: self.stat()? }))
+        Ok((work(&before)?, self.changed_from(before)?))
+    }
+
+    fn changed_from(&self, before: Metadata) -> Outcome<Changed> {
+        Ok(Changed { before, after: self.stat()?, change_offset: self.change_offset() })
+    }
+
+    /// What to report of a directory that a request has left as it was.
+    pub fn unchanged(&self) -> Changed {
+        let before = self.metadata.clone();
+        Changed { after: before.clone(), before, change_offset: self.change_offset() }
     }
 }
 

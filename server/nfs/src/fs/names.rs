@@ -39,10 +39,19 @@ pub struct Created {
 }
 
 impl Object {
-    pub fn lookup(&self, name: &[u8]) -> Outcome<Self> {
+    /// Checks that the caller may look the name up.
+    pub(super) fn require_search(&self, name: &[u8]) -> Outcome<()> {
         self.check_name(name)?;
-        self.as_caller(|| self.probe(Access::EXEC_OK))?;
-        self.child(name)
+        self.as_caller(|| self.probe(Access::EXEC_OK))
+    }
+
+    /// Finds a file of this very export, whose name is to be created.
+    fn lookup(&self, name: &[u8]) -> Outcome<Self> {
+        self.require_search(name)?;
+        match self.child(name) {
+            Err(Status::XDev) => Err(Status::IsDir),
+            found => found,
+        }
     }
 
     pub fn read_link(&self) -> Outcome<Vec<u8>> {
@@ -54,6 +63,9 @@ impl Object {
 
     /// Makes a regular file, or finds one. `changes` apply only to a new one.
     pub fn create(&self, name: &[u8], how: Create, changes: &Changes) -> Outcome<Created> {
+        if self.way(name)?.is_some() {
+            return Err(if how == Create::Unchecked { Status::IsDir } else { Status::Exist });
+        }
         let mut changes = *changes;
         // The verifier is kept in the file's times, until the client sets those. XFS may have only 31 bits for each.
         let halves = |verifier: u64| {
@@ -159,10 +171,7 @@ impl Object {
         let turn = busy::wait_for(&[&self.metadata, &to.metadata]);
         let before = (self.stat()?, to.stat()?);
         self.as_caller(|| Ok(rustix::fs::renameat(&self.path, name, &to.path, new_name)?))?;
-        let changed = [
-            Changed { before: before.0, after: self.stat()? },
-            Changed { before: before.1, after: to.stat()? },
-        ];
+        let changed = [self.changed_from(before.0)?, to.changed_from(before.1)?];
         drop(turn);
         to.sync()?;
         if self.inode != to.inode {
@@ -190,23 +199,17 @@ impl Object {
         self.sync().map(|()| changed)
     }
 
-    /// Opens a name with the server's rights. It follows no link, enters no other mount, and does not climb out of the export.
+    /// Opens a name with the server's rights. It follows no link, and does not climb out of the export. A mount point
+    /// gives [`Status::XDev`].
     pub(super) fn child(&self, name: &[u8]) -> Outcome<Self> {
         if name == spiral_objects::FOLDER.as_bytes() {
             return Err(Status::NoEnt);
         }
         let name = if name == b".." && self.is_root() { b"." } else { name };
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let path = match rustix::fs::openat2(
-            &self.path,
-            name,
-            flags,
-            Mode::empty(),
-            ResolveFlags::NO_XDEV,
-        ) {
-            Err(Errno::XDEV) => return Err(Status::Access),
-            path => File::from(path?),
-        };
+        let opened =
+            rustix::fs::openat2(&self.path, name, flags, Mode::empty(), ResolveFlags::NO_XDEV);
+        let path = File::from(opened?);
         // The directory may have been moved out since it was resolved.
         if name == b".." && !self.visit.contains(&path)? {
             return Err(Status::Stale);
@@ -218,7 +221,7 @@ impl Object {
         if self.kind() == Kind::Directory { Ok(()) } else { Err(Status::NotDir) }
     }
 
-    fn check_name(&self, name: &[u8]) -> Outcome<()> {
+    pub(super) fn check_name(&self, name: &[u8]) -> Outcome<()> {
         self.require_directory()?;
         if name.len() > MAX_NAME_BYTES {
             return Err(Status::NameTooLong);
@@ -236,6 +239,9 @@ impl Object {
         match name {
             b"." | b".." => Err(for_dots),
             _ if name == spiral_objects::FOLDER.as_bytes() => Err(Status::Access),
+            _ if self.way(name)?.is_some() => {
+                Err(if for_dots == Status::Exist { Status::Exist } else { Status::Access })
+            }
             _ => Ok(()),
         }
     }

@@ -3,7 +3,7 @@
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 
-use crate::fs::{Changed, Kind, Object};
+use crate::fs::{Changed, Kind, Node, Object, Pseudo};
 use crate::xdr::Writer;
 
 /// The protocol's times run from 1970 to 2106.
@@ -15,6 +15,8 @@ pub trait WriteAttributes {
     fn fattr3(&mut self, fsid: u64, file: &Metadata) -> &mut Self;
     /// The object's attributes as of when it was found.
     fn post_op_attr(&mut self, object: &Object) -> &mut Self;
+    fn node_attr(&mut self, node: &Node) -> &mut Self;
+    fn pseudo_fattr3(&mut self, pseudo: &Pseudo) -> &mut Self;
     fn wcc_data(&mut self, fsid: u64, changed: &Changed) -> &mut Self;
     fn modified_and_changed(&mut self, file: &Metadata) -> &mut Self;
     fn nfstime3(&mut self, seconds: i64, nanoseconds: i64) -> &mut Self;
@@ -37,7 +39,22 @@ impl WriteAttributes for Writer {
         self.bool(true).fattr3(object.export().id, &object.metadata)
     }
 
-    fn wcc_data(&mut self, fsid: u64, Changed { before, after }: &Changed) -> &mut Self {
+    fn node_attr(&mut self, node: &Node) -> &mut Self {
+        match node {
+            Node::Object(object) => self.post_op_attr(object),
+            Node::Pseudo(pseudo) => self.bool(true).pseudo_fattr3(pseudo),
+        }
+    }
+
+    fn pseudo_fattr3(&mut self, pseudo: &Pseudo) -> &mut Self {
+        let links = 2;
+        self.u32(Kind::Directory as u32).u32(pseudo.mode()).u32(links);
+        // It is root's, and has no size, blocks or device.
+        self.u32(0).u32(0).u64(0).u64(0).u64(0).u64(pseudo.fsid).u64(pseudo.id);
+        [pseudo.changed; 3].into_iter().fold(self, |out, time| out.nfstime3(time.0, time.1))
+    }
+
+    fn wcc_data(&mut self, fsid: u64, Changed { before, after, .. }: &Changed) -> &mut Self {
         self.bool(true)
             .u64(before.len())
             .modified_and_changed(before)

@@ -1,6 +1,7 @@
 //! NFSv3 (RFC 1813). Running a request may block.
 
 mod attributes;
+mod pseudo;
 mod request;
 
 use std::os::unix::fs::MetadataExt;
@@ -9,7 +10,7 @@ use spiral_nfs_proto::names::status::OK;
 
 use self::attributes::WriteAttributes;
 pub use self::request::{Procedure, Request};
-use crate::fs::{Caller, Changed, Changes, Fs, Kind, MAX_NAME_BYTES, Object, Reading};
+use crate::fs::{Caller, Changed, Changes, Fs, Kind, MAX_NAME_BYTES, Node, Object, Reading, Tree};
 use crate::lanes::Lane;
 use crate::limits::{MAX_LINKS, MAX_LISTING_BYTES};
 use crate::status::{Outcome, Status};
@@ -97,7 +98,11 @@ impl Request {
 
     /// `max_io_bytes` is the most that the transport reads or writes at once.
     pub fn run(&self, fs: &Fs, caller: &Caller, max_io_bytes: u32) -> Outcome<Results> {
-        let object = fs.resolve(caller, &self.handle)?;
+        let tree = Tree { fs, caller };
+        let node = tree.resolve(&self.handle)?;
+        let Node::Object(object) = &node else {
+            return self.run_on_pseudo(tree, &node, max_io_bytes).map(Results::Whole);
+        };
         let mut out = Writer::default();
         let fsid = object.export().id;
         out.u32(OK);
@@ -112,16 +117,16 @@ impl Request {
                 });
                 out.wcc_data(fsid, &changed?)
             }
-            Procedure::Lookup(name) => match object.lookup(name) {
-                Ok(found) => out.bytes(found.handle()).post_op_attr(&found).post_op_attr(&object),
+            Procedure::Lookup(name) => match tree.lookup(&node, name) {
+                Ok(found) => out.bytes(found.handle()).node_attr(&found).post_op_attr(object),
                 // With the directory's attributes, the client can remember that the name is not there.
                 Err(status) => {
                     out = failure(object.export().excuse(status), 0);
-                    out.post_op_attr(&object)
+                    out.post_op_attr(object)
                 }
             },
-            Procedure::Access(wanted) => out.post_op_attr(&object).u32(object.access(*wanted)?),
-            Procedure::ReadLink => out.post_op_attr(&object).bytes(object.read_link()?),
+            Procedure::Access(wanted) => out.post_op_attr(object).u32(object.access(*wanted)?),
+            Procedure::ReadLink => out.post_op_attr(object).bytes(object.read_link()?),
             Procedure::Read { offset, .. } => {
                 let reading = object.read(*offset, self.bulk_bytes(max_io_bytes))?;
                 return Ok(Results::Read(Box::new(Read { reading, fsid })));
@@ -131,7 +136,10 @@ impl Request {
                 out.wcc_data(fsid, &changed).count(data.len()).u32(*stability as u32).u64(verifier)
             }
             Procedure::Create(name, how, changes) => {
-                let mut created = object.create(name, *how, changes)?;
+                let mut created = match object.create(name, *how, changes) {
+                    Err(Status::IsDir) => return Err(Status::Exist),
+                    created => created?,
+                };
                 if created.object.kind() != Kind::Regular {
                     return Err(Status::Exist);
                 }
@@ -152,17 +160,15 @@ impl Request {
                 out.wcc_data(fsid, &object.remove(name, *directory)?)
             }
             Procedure::Rename { name, to, new_name } => {
-                let [from, to] = object.rename(name, &fs.resolve(caller, to)?, new_name)?;
+                let [from, to] = object.rename(name, tree.resolve(to)?.object()?, new_name)?;
                 out.wcc_data(fsid, &from).wcc_data(fsid, &to)
             }
             Procedure::Link { directory, name } => {
-                let changed = fs.resolve(caller, directory)?.link(name, &object)?;
+                let changed = tree.resolve(directory)?.object()?.link(name, object)?;
                 out.bool(true).fattr3(fsid, &object.stat()?).wcc_data(fsid, &changed)
             }
             Procedure::ReadDir { cookie, plus, .. } => {
-                // Cookies never go bad, so their verifier is always zero.
-                out.post_op_attr(&object).u64(0);
-                list(&mut out, &object, *cookie, self.bulk_bytes(max_io_bytes) as usize, *plus)?
+                list(&mut out, tree, &node, *cookie, self.bulk_bytes(max_io_bytes) as usize, *plus)?
             }
             Procedure::FsStat => {
                 let usage = object.usage()?;
@@ -170,28 +176,10 @@ impl Request {
                     .map(|blocks| blocks.saturating_mul(usage.f_frsize));
                 let numbers =
                     bytes.into_iter().chain([usage.f_files, usage.f_ffree, usage.f_favail]);
-                numbers.fold(out.post_op_attr(&object), Writer::u64).u32(0)
+                numbers.fold(out.post_op_attr(object), Writer::u64).u32(0)
             }
-            Procedure::FsInfo => {
-                /// Hard links, symbolic links, one `PATHCONF` for all files, and times that can be set.
-                const PROPERTIES: u32 = 0x1B;
-                // The greatest and the preferred size, and a good multiple, for reading and for writing.
-                let sizes = [[max_io_bytes, max_io_bytes, 4096]; 2].into_iter().flatten();
-                sizes
-                    .fold(out.post_op_attr(&object), Writer::u32)
-                    .u32(max_io_bytes.min(MAX_LISTING_BYTES));
-                out.u64(i64::MAX.cast_unsigned()).u32(0).u32(1).u32(PROPERTIES)
-            }
-            Procedure::PathConf => {
-                let refuses_long_names = true;
-                let only_root_gives_away = true;
-                let ignores_case = false;
-                let keeps_case = true;
-                out.post_op_attr(&object).u32(MAX_LINKS).count(MAX_NAME_BYTES);
-                out.bool(refuses_long_names)
-                    .bool(only_root_gives_away)
-                    .bool(ignores_case)
-                    .bool(keeps_case)
+            Procedure::FsInfo | Procedure::PathConf => {
+                describe_file_system(out.post_op_attr(object), &self.procedure, max_io_bytes)
             }
             Procedure::Commit => {
                 let verifier = object.commit()?;
@@ -212,24 +200,48 @@ fn made<'a>(out: &'a mut Writer, new: &Object, directory: &Changed) -> &'a mut W
     out.bool(true).bytes(new.handle()).post_op_attr(new).wcc_data(new.export().id, directory)
 }
 
-/// Adds entries while `out` stays within `max_bytes`.
+/// The results of `FSINFO` or `PATHCONF`, after the attributes.
+fn describe_file_system<'a>(
+    out: &'a mut Writer,
+    procedure: &Procedure,
+    max_io_bytes: u32,
+) -> &'a mut Writer {
+    /// Hard links, symbolic links, one `PATHCONF` for all files, and times that can be set.
+    const PROPERTIES: u32 = 0x1B;
+    if matches!(procedure, Procedure::FsInfo) {
+        // The greatest and the preferred size, and a good multiple, for reading and for writing.
+        let sizes = [[max_io_bytes, max_io_bytes, 4096]; 2].into_iter().flatten();
+        sizes.fold(&mut *out, Writer::u32).u32(max_io_bytes.min(MAX_LISTING_BYTES));
+        return out.u64(i64::MAX.cast_unsigned()).u32(0).u32(1).u32(PROPERTIES);
+    }
+    let refuses_long_names = true;
+    let only_root_gives_away = true;
+    let ignores_case = false;
+    let keeps_case = true;
+    out.u32(MAX_LINKS).count(MAX_NAME_BYTES);
+    out.bool(refuses_long_names).bool(only_root_gives_away).bool(ignores_case).bool(keeps_case)
+}
+
+/// Adds the directory's attributes, and entries while `out` stays within `max_bytes`.
 fn list<'a>(
     out: &'a mut Writer,
-    directory: &Object,
+    tree: Tree<'_>,
+    directory: &Node,
     cookie: u64,
     max_bytes: usize,
     plus: Option<u32>,
 ) -> Outcome<&'a mut Writer> {
     /// The end of the list, and `eof`.
     const TAIL_BYTES: usize = 8;
-    let empty = out.size();
+    // Cookies never go bad, so their verifier is always zero.
+    let empty = out.node_attr(directory).u64(0).size();
     let mut name_bytes = 0;
-    let at_end = directory.list(cookie, |entry| {
+    let at_end = tree.list(directory, cookie, |entry| {
         let mut item = Writer::default();
         item.bool(true).u64(entry.file_id).bytes(entry.name).u64(entry.cookie);
         name_bytes += item.size();
-        match plus.map(|_| entry.object()) {
-            Some(Ok(object)) => item.post_op_attr(&object).bool(true).bytes(object.handle()),
+        match plus.map(|_| entry.node()) {
+            Some(Ok(node)) => item.node_attr(&node).bool(true).bytes(node.handle()),
             Some(Err(_)) => item.bool(false).bool(false),
             None => &mut item,
         };

@@ -10,10 +10,10 @@ use rustix::fs::StatVfs;
 use spiral_nfs_proto::v4::attr;
 
 use super::bitmap::{Bitmap, WRITE_ONLY};
-use super::facts::{Facts, Moment, change};
+use super::facts::{Facts, change};
 use super::location::Location;
 use super::object_attributes;
-use crate::fs::{Changed, Changes, MAX_NAME_BYTES, Time};
+use crate::fs::{Changed, Changes, MAX_NAME_BYTES, Moment, Time};
 use crate::limits::MAX_IO_BYTES;
 use crate::limits::MAX_LINKS;
 use crate::status::{Outcome, Status};
@@ -90,8 +90,6 @@ pub struct Context {
     pub minor: u32,
     pub is_pathless: bool,
     pub lease: Duration,
-    /// When the server started, in seconds since 1970. It is the time of all that is not a file.
-    pub started: i64,
 }
 
 impl Given {
@@ -142,7 +140,7 @@ impl Context {
     /// The values of attributes that are all supported, going by what the file was like when it was found.
     pub fn values(self, location: &Location, bits: Bitmap) -> Outcome<Bytes> {
         bits.check_readable()?;
-        let file = Facts::of(location, bits, self.started)?;
+        let file = Facts::of(location, bits)?;
         let mut out = Writer::default();
         let usage = location
             .object()
@@ -238,10 +236,10 @@ impl WriteAttributes for Writer {
             .fold(self.u32(words), |out, word| out.u32(u32::from_le_bytes(*word)))
     }
 
-    fn change_info(&mut self, Changed { before, after }: &Changed) -> &mut Self {
-        [before, after]
-            .iter()
-            .fold(self.bool(true), |out, file| out.u64(change((file.ctime(), file.ctime_nsec()))))
+    fn change_info(&mut self, Changed { before, after, change_offset }: &Changed) -> &mut Self {
+        [before, after].iter().fold(self.bool(true), |out, file| {
+            out.u64(change((file.ctime(), file.ctime_nsec())).wrapping_add(*change_offset))
+        })
     }
 
     fn nfstime4(&mut self, (seconds, nanoseconds): Moment) -> &mut Self {

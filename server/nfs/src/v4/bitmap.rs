@@ -32,6 +32,10 @@ impl Bitmap {
         self.0 >> number & 1 == 1
     }
 
+    pub fn without(self, number: u32) -> Self {
+        Self(self.0 & !(1 << number))
+    }
+
     pub fn is_within(self, other: Self) -> bool {
         self.0 & !other.0 == 0
     }

@@ -17,7 +17,7 @@ use super::pool::Share;
 use super::request::{Deferred, Transfer};
 use super::service::Service;
 use super::state::{File, Ticket, Way};
-use crate::fs::{Caller, Reading, Stability};
+use crate::fs::{Caller, Reading, Stability, Tree};
 use crate::lanes::Lane;
 use crate::limits::MAX_IO_BYTES;
 use crate::status::{Outcome, Status};
@@ -208,7 +208,7 @@ impl Job {
             let offset = self.offset;
             let service = self.service.clone();
             let again = move || {
-                View { fs: &service.fs, caller: &caller }.resolve(&file)?.read(offset, count)
+                View(Tree { fs: &service.fs, caller: &caller }).resolve(&file)?.read(offset, count)
             };
             let reading = match reading {
                 Some(reading) => reading,

@@ -15,7 +15,7 @@ use super::location::{Location, View};
 use super::request::{Compound, Operation};
 use super::service::Service;
 use super::state::{Sequence, State, StateId, Via};
-use crate::fs::{Caller, Kind};
+use crate::fs::{Caller, Kind, Tree};
 use crate::lanes::Lane;
 use crate::limits::MAX_REPLY_BYTES;
 use crate::status::{Outcome, Status};
@@ -168,7 +168,7 @@ impl Execution {
     }
 
     pub fn view(&self) -> View<'_> {
-        View { fs: &self.service.fs, caller: &self.caller }
+        View(Tree { fs: &self.service.fs, caller: &self.caller })
     }
 
     pub fn context(&self) -> Context {
@@ -176,7 +176,6 @@ impl Execution {
             minor: self.minor,
             is_pathless: matches!(self.location(), Ok(Location::Pathless(_))),
             lease: self.service.config.lease.0,
-            started: self.service.started,
         }
     }
 

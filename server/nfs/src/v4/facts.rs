@@ -8,7 +8,7 @@ use spiral_objects::Item;
 
 use super::bitmap::Bitmap;
 use super::location::Location;
-use crate::fs::{Kind, path_id};
+use crate::fs::{Kind, Moment};
 use crate::status::Outcome;
 
 /// Those for which an object's file must be asked: change, size, space used, and the three times.
@@ -20,9 +20,6 @@ const OF_DATA: Bitmap = Bitmap::of(&[
     attr::TIME_METADATA,
     attr::TIME_MODIFY,
 ]);
-
-/// A time, in seconds and nanoseconds.
-pub type Moment = (i64, i64);
 
 pub struct Facts {
     pub kind: Kind,
@@ -43,17 +40,23 @@ pub struct Facts {
 
 impl Facts {
     /// Only the `wanted` are sure to be right.
-    pub fn of(location: &Location, wanted: Bitmap, started: i64) -> Outcome<Self> {
+    pub fn of(location: &Location, wanted: Bitmap) -> Outcome<Self> {
         Ok(match location {
-            Location::Pseudo(path) => Self::bare(path_id(path), (started, 0)),
+            Location::Pseudo(pseudo) => Self {
+                mode: pseudo.mode(),
+                fsid: pseudo.fsid,
+                ..Self::bare(pseudo.id, pseudo.changed)
+            },
             Location::Pathless(pathless) => {
                 Self { kind: location.kind(), ..Self::of_item(&pathless.item, wanted)? }
             }
             _ => {
                 let object = location.object()?;
-                let fsid = location.object()?.export().id;
+                let fsid = object.export().id;
                 let file = Self::of_file(&object.metadata);
-                Self { fsid, mounted_on: if object.is_root() { fsid } else { file.id }, ..file }
+                let mounted_on = if object.is_root() { fsid } else { file.id };
+                let change = file.change.wrapping_add(object.change_offset());
+                Self { fsid, mounted_on, change, ..file }
             }
         })
     }

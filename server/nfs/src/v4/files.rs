@@ -53,7 +53,7 @@ impl Execution {
             FileOperation::Verify { same, given } => self.verify(same, &given)?,
             FileOperation::Access(wanted) => {
                 let (supported, granted) = match self.location()? {
-                    Location::Pseudo(_) => (!access::EXECUTE & 0x3F, access::READ | access::LOOKUP),
+                    Location::Pseudo(pseudo) => (!access::EXECUTE & 0x3F, pseudo.access()),
                     Location::Pathless(pathless) => pathless.access(),
                     location => {
                         (location.object()?.meaningful_access(), location.object()?.access(wanted)?)
@@ -182,7 +182,7 @@ impl Execution {
         if (1..FIRST_COOKIE).contains(&cookie) {
             return Err(Status::BadCookie);
         }
-        let mut take = |name: &[u8], cookie: u64, found: Outcome<Location>| {
+        let mut take = |name: &[u8], cookie: u64, found: Outcome<Location>, wanted: Bitmap| {
             let mut entry = Writer::default();
             entry.bool(true).u64(cookie).bytes(name);
             match found.and_then(|location| self.context().describe(&location, wanted)) {
@@ -198,20 +198,6 @@ impl Execution {
             Ok(fits.then(|| entries.append(entry)).is_some())
         };
         let at_end = match directory {
-            Location::Pseudo(path) => {
-                let mut rest =
-                    (FIRST_COOKIE..).zip(self.view().names(path)).filter(|(at, _)| *at > cookie);
-                rest.try_fold(true, |goes_on, (at, name)| {
-                    Outcome::Ok(
-                        goes_on
-                            && take(
-                                name.as_bytes(),
-                                at,
-                                self.view().lookup(directory, name.as_bytes()),
-                            )?,
-                    )
-                })?
-            }
             Location::Pathless(set) => {
                 let after = cookie
                     .saturating_sub(FIRST_COOKIE)
@@ -221,14 +207,22 @@ impl Execution {
                 let at_end = set.item.search(&query, after, |member| {
                     let name = member.row.name.clone().unwrap_or_default();
                     let cookie = member.row.id.cast_unsigned() + FIRST_COOKIE;
-                    taken = take(name.as_bytes(), cookie, Ok(set.beside(member).into()));
+                    taken = take(name.as_bytes(), cookie, Ok(set.beside(member).into()), wanted);
                     taken == Ok(true)
                 })?;
                 taken? && at_end
             }
-            _ => directory.object()?.list(cookie, |entry| {
-                Ok(matches!(entry.name, b"." | b"..")
-                    || take(entry.name, entry.cookie, entry.object().map(Location::from))?)
+            _ => self.view().0.list(&directory.node()?, cookie, |entry| {
+                if matches!(entry.name, b"." | b"..") {
+                    return Ok(true);
+                }
+                match (entry.node(), entry.stand_in.clone()) {
+                    (Err(_), Some(stand_in)) => {
+                        let wanted = wanted.without(attr::FILEHANDLE);
+                        take(entry.name, entry.cookie, Ok(Location::Pseudo(stand_in)), wanted)
+                    }
+                    (found, _) => take(entry.name, entry.cookie, found.map(Location::from), wanted),
+                }
             })?,
         };
         if max_bytes < FRAME_BYTES || !at_end && entries.size() == 0 {

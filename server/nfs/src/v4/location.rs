@@ -1,35 +1,32 @@
 //! What a file handle stands for: a file of an export, a directory of the pseudo file system that leads to the exports,
 //! or a pathless object.
-//!
-//! A client sees only the ways to the exports that have a rule for it.
-
-use std::collections::BTreeSet;
-
-use spiral_host::UrlPath;
 
 use super::state::File;
 use crate::fs::{
-    Caller, Changes, Fs, Kind, MAX_NAME_BYTES, Object, Pathless, Reading, Stability, path_id,
+    Changes, Kind, MAX_NAME_BYTES, Node, Object, Pathless, Pseudo, Reading, Stability, Tree,
 };
 use crate::status::{Outcome, Status};
 
-/// The first byte of a pseudo directory's handle. The id of its path follows.
-const PSEUDO_FORMAT: u8 = 0x81;
-
 #[derive(Clone)]
 pub enum Location {
-    Pseudo(UrlPath),
+    Pseudo(Pseudo),
     Object(Box<Object>),
     Pathless(Box<Pathless>),
     /// A file that was removed while a client had it open.
     Gone(File),
 }
 
-/// The name space of one caller.
+/// The name space of one caller: its tree, and the pathless objects.
 #[derive(Clone, Copy)]
-pub struct View<'a> {
-    pub fs: &'a Fs,
-    pub caller: &'a Caller,
+pub struct View<'a>(pub Tree<'a>);
+
+impl From<Node> for Location {
+    fn from(node: Node) -> Self {
+        match node {
+            Node::Object(object) => Self::Object(object),
+            Node::Pseudo(pseudo) => Self::Pseudo(pseudo),
+        }
+    }
 }
 
 impl From<Object> for Location {
@@ -47,9 +44,7 @@ impl From<Pathless> for Location {
 impl Location {
     pub fn handle(&self) -> File {
         match self {
-            Self::Pseudo(path) => {
-                [&[PSEUDO_FORMAT][..], &path_id(path).to_be_bytes()].concat().into()
-            }
+            Self::Pseudo(pseudo) => pseudo.handle().into(),
             Self::Object(object) => object.handle().into(),
             Self::Pathless(pathless) => pathless.handle().into(),
             Self::Gone(handle) => handle.clone(),
@@ -126,59 +121,34 @@ impl Location {
         }
     }
 
-    /// Where it is in the pseudo file system, if it is part of that or an export's root.
-    fn path(&self) -> Option<&UrlPath> {
+    /// Its place in the tree.
+    pub fn node(&self) -> Outcome<Node> {
         match self {
-            Self::Pseudo(path) => Some(path),
-            Self::Object(object) if object.is_root() => Some(&object.export().path),
-            _ => None,
+            Self::Pseudo(pseudo) => Ok(Node::Pseudo(pseudo.clone())),
+            _ => Ok(self.object()?.clone().into()),
         }
     }
 }
 
 impl View<'_> {
     pub fn root(self) -> Outcome<Location> {
-        self.at(UrlPath::default())
+        self.0.root().map(Location::from)
     }
 
     pub fn resolve(self, handle: &[u8]) -> Outcome<Location> {
+        let Tree { fs, caller } = self.0;
         if Pathless::is_handle(handle) {
-            return self
-                .fs
-                .objects()
-                .ok_or(Status::Stale)?
-                .resolve(self.caller, handle)
-                .map(Location::from);
+            return fs.objects().ok_or(Status::Stale)?.resolve(caller, handle).map(Location::from);
         }
-        let Some(id) = handle.strip_prefix(&[PSEUDO_FORMAT]) else {
-            return self.fs.resolve(self.caller, handle).map(Location::from);
-        };
-        let id = u64::from_be_bytes(id.try_into().map_err(|_| Status::BadHandle)?);
-        let mut ways = self
-            .exports()
-            .flat_map(|path| (0..path.segments().len()).map(move |depth| path.prefix(depth)));
-        ways.find(|way| path_id(way) == id).map(Location::Pseudo).ok_or(Status::Stale)
+        self.0.resolve(handle).map(Location::from)
     }
 
-    /// In an export's root, the name of another export leads there. A longer way to one is taken only if no file has its name.
     pub fn lookup(self, directory: &Location, name: &[u8]) -> Outcome<Location> {
         if let Some(set) = directory.pathless() {
             return Ok(set.beside(set.item.lookup(text(name)?)?).into());
         }
         directory.require_directory().and(check_name(name))?;
-        let way = directory
-            .path()
-            .and_then(|path| self.ways_from(path).find(|way| last_name(way).as_bytes() == name));
-        let found = match directory {
-            Location::Object(object) if !self.exports().any(|path| Some(path) == way) => {
-                object.lookup(name).map(Location::from)
-            }
-            _ => Err(Status::NoEnt),
-        };
-        match (found, way) {
-            (Err(Status::NoEnt), Some(way)) => self.at(way),
-            (found, _) => found,
-        }
+        self.0.lookup(&directory.node()?, name).map(Location::from)
     }
 
     pub fn parent(self, directory: &Location) -> Outcome<Location> {
@@ -186,42 +156,7 @@ impl View<'_> {
             return Ok(member.beside(member.item.parent()?).into());
         }
         directory.require_directory()?;
-        match directory.path() {
-            Some(path) => {
-                self.at(path.prefix(path.segments().len().checked_sub(1).ok_or(Status::NoEnt)?))
-            }
-            None => directory.object()?.lookup(b"..").map(Location::from),
-        }
-    }
-
-    /// The names in a pseudo directory, in order.
-    pub fn names(self, path: &UrlPath) -> BTreeSet<String> {
-        self.ways_from(path).map(|way| last_name(&way).to_owned()).collect()
-    }
-
-    fn at(self, path: UrlPath) -> Outcome<Location> {
-        match self
-            .fs
-            .exports()
-            .find(|export| export.path == path && export.rule(self.caller.address.ip()).is_some())
-        {
-            Some(export) => Object::root(&export, self.caller).map(Location::from),
-            None => Ok(Location::Pseudo(path)),
-        }
-    }
-
-    fn exports(self) -> impl Iterator<Item = UrlPath> {
-        let visible =
-            self.fs.exports().filter(move |export| export.rule(self.caller.address.ip()).is_some());
-        visible.map(|export| export.path.clone())
-    }
-
-    /// One step from `path` towards each export below it.
-    fn ways_from(self, path: &UrlPath) -> impl Iterator<Item = UrlPath> {
-        let below = self
-            .exports()
-            .filter(move |export| export != path && export.segments().starts_with(path.segments()));
-        below.map(|export| export.prefix(path.segments().len() + 1))
+        self.0.parent(&directory.node()?).map(Location::from)
     }
 }
 
@@ -233,10 +168,6 @@ pub fn check_name(name: &[u8]) -> Outcome<()> {
         _ if name.contains(&b'/') || name.contains(&0) => Err(Status::BadChar),
         _ => Ok(()),
     }
-}
-
-fn last_name(path: &UrlPath) -> &str {
-    path.segments().last().map_or("", String::as_str)
 }
 
 pub fn text(name: &[u8]) -> Outcome<&str> {

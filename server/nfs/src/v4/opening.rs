@@ -9,7 +9,7 @@ use super::files::directory;
 use super::location::Location;
 use super::request::{Claim, Open, OwnedOperation, Wanted};
 use super::state::{Answered, Denied, Lock, Locker, Name, READ, Sequenced, Share, StateId, WRITE};
-use crate::fs::{Changed, Create, Kind};
+use crate::fs::{Changed, Create, Kind, Object};
 use crate::status::{Outcome, Status};
 use crate::xdr::Writer;
 
@@ -141,13 +141,9 @@ impl Execution {
             }
             (Claim::Name(name), Some((how, given))) => self.create(name, *how, given)?,
             (Claim::Name(name), None) => {
-                let before =
-                    self.location()?.object().ok().map(|directory| directory.metadata.clone());
+                let directory = self.location()?.object().ok().map(Object::unchanged);
                 self.go_to(self.view().lookup(self.location()?, name)?);
-                Found {
-                    directory: before.map(|before| Changed { after: before.clone(), before }),
-                    ..Found::default()
-                }
+                Found { directory, ..Found::default() }
             }
             (Claim::Handle, Some(_)) => return Err(Status::Inval),
             (Claim::Previous | Claim::Handle, _) => Found::default(),

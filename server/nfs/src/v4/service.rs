@@ -1,7 +1,7 @@
 //! What all of NFSv4's calls share, and how changes to its state reach the disk.
 
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use spiral_sys::lock;
 use tracing::info;
@@ -22,8 +22,6 @@ pub struct Service {
     pub(super) memory: Arc<Memory>,
     pub(super) callbacks: Arc<Callbacks>,
     pub(super) deferred: Pool,
-    /// When the server started, in seconds since 1970.
-    pub(super) started: i64,
     state: Arc<Mutex<State>>,
     /// It is held from taking the state's actions until they are on the disk.
     records: Mutex<Records>,
@@ -55,9 +53,6 @@ impl Service {
             memory,
             callbacks: Arc::new(Callbacks::new(state.clone())),
             deferred: Pool::default(),
-            started: SystemTime::UNIX_EPOCH
-                .elapsed()
-                .map_or(0, |time| time.as_secs().cast_signed()),
             state,
             records: Mutex::new(records),
         })

@@ -1,5 +1,7 @@
 //! The MOUNT protocol, version 3 (RFC 1813, appendix I). It may block.
 
+mod path;
+
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
@@ -10,8 +12,8 @@ use spiral_nfs_proto::rpc::{AUTH_SYS, Refusal};
 use spiral_nfs_proto::v3::mount;
 use spiral_sys::lock;
 
-use crate::fs::{Caller, Export, Fs, Kind, Node, Object, Tree};
-use crate::status::{Outcome, Status};
+use crate::fs::{Caller, Export, Fs, Tree};
+use crate::status::Status;
 use crate::xdr::{Reader, Writer};
 
 const MAX_PATH_BYTES: usize = 1024;
@@ -47,7 +49,7 @@ impl Request {
 
     /// The one whose volume it may wait for.
     pub fn export(&self, fs: &Fs) -> Option<Arc<Export>> {
-        if let Self::Mount(path) = self { holder(fs, &split(path)) } else { None }
+        if let Self::Mount(path) = self { path::holder(fs, path) } else { None }
     }
 }
 
@@ -56,7 +58,7 @@ impl Mounts {
         let client = caller.address.ip();
         let mut out = Writer::default();
         match request {
-            Request::Mount(path) => match find(fs, caller, path) {
+            Request::Mount(path) => match path::find(Tree { fs, caller }, path) {
                 Ok(directory) => {
                     let mut mounts = lock(&self.0);
                     if mounts.len() < MAX_LISTED {
@@ -101,34 +103,4 @@ impl Mounts {
         }
         out
     }
-}
-
-/// A client may mount any directory of an export that it could have looked up.
-fn find(fs: &Fs, caller: &Caller, path: &[u8]) -> Outcome<Node> {
-    let names = split(path);
-    let export = holder(fs, &names).ok_or(Status::NoEnt)?;
-    let below = &names[export.path.segments().len()..];
-    let tree = Tree { fs, caller };
-    let walk = || {
-        let root = Object::root(&export, caller)?.into();
-        below.iter().try_fold(root, |directory, name| tree.lookup(&directory, name))
-    };
-    match walk().map_err(|status| export.excuse(status))? {
-        Node::Pseudo(pseudo) if pseudo.path.is_none() => Err(Status::Access),
-        found if found.kind() == Kind::Directory => Ok(found),
-        _ => Err(Status::NotDir),
-    }
-}
-
-fn split(path: &[u8]) -> Vec<&[u8]> {
-    path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect()
-}
-
-fn holder(fs: &Fs, names: &[&[u8]]) -> Option<Arc<Export>> {
-    let holders = fs.exports().filter(|export| {
-        let segments = export.path.segments();
-        names.len() >= segments.len()
-            && segments.iter().zip(names).all(|(segment, name)| segment.as_bytes() == *name)
-    });
-    holders.max_by_key(|export| export.path.segments().len())
 }

@@ -1,7 +1,8 @@
 //! How attach tells the other daemons what it knows of its volume, so that they need not touch one that may hang.
 //!
 //! Two files lie beside its [record](crate::attached). One is a report, which is renewed every moment. The other has
-//! two numbers, which are written before the kernel hears of the failure that they count.
+//! two numbers, which are written before the kernel hears of the failure that they count. A third, which is empty,
+//! appears when the volume is to be unmounted.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
@@ -23,6 +24,7 @@ const SILENT_AFTER: Duration = Duration::from_secs(3);
 /// How long an I/O error counts as a problem.
 const ERROR_MEMORY: Duration = Duration::from_secs(300);
 const FULL_BELOW_BYTES: u64 = 1 << 20;
+const LEAVING: &str = "leaving";
 
 /// What a later release adds is ignored, and what an earlier one lacks has its default.
 #[derive(Debug, Default, Deserialize, Serialize)]
@@ -203,11 +205,18 @@ impl Losses {
     }
 }
 
+/// Whether the device's attach waits to unmount it.
+pub fn is_leaving(run_dir: &Path, device_number: u64) -> bool {
+    record_path(run_dir, device_number).with_extension(LEAVING).exists()
+}
+
 impl Reporter {
     /// Make it before the record is published.
     pub fn create(run_dir: &Path, device_number: u64) -> io::Result<Self> {
         let record = record_path(run_dir, device_number);
         create_public_dir(&record.with_file_name(""))?;
+        // An attach that was killed may have left it.
+        drop(fs::remove_file(record.with_extension(LEAVING)));
         let losses_file = create_public_file(&record.with_extension("losses"))?;
         let reporter = Self { record, losses_file, losses: Mutex::default() };
         // From here on the file has its page, so a full run directory cannot fail a later write.
@@ -222,6 +231,11 @@ impl Reporter {
         fs::rename(draft, self.record.with_extension("condition"))
     }
 
+    /// Asks the file server to close the files that it keeps open for its clients.
+    pub fn announce_leaving(&self) -> io::Result<()> {
+        create_public_file(&self.record.with_extension(LEAVING)).map(drop)
+    }
+
     pub fn lose(&self, change: impl FnOnce(&mut Losses)) -> io::Result<()> {
         let mut losses = lock(&self.losses);
         change(&mut losses);
@@ -232,7 +246,7 @@ impl Reporter {
 
 impl Drop for Reporter {
     fn drop(&mut self) {
-        for extension in ["condition", "losses"] {
+        for extension in ["condition", "losses", LEAVING] {
             drop(fs::remove_file(self.record.with_extension(extension)));
         }
     }

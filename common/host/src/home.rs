@@ -12,7 +12,7 @@ use spiral_sys::lock;
 
 use crate::Config;
 use crate::attached::Attached;
-use crate::condition::{Condition, Losses};
+use crate::condition::{self, Condition, Losses};
 
 /// A volume, or any other place that a directory lies in. None of its checks reads a volume.
 #[derive(Clone)]
@@ -63,7 +63,13 @@ impl Home {
         condition.is_none_or(|condition| condition.is_answering()) && !self.is_away()
     }
 
-    fn device(&self) -> Option<u64> {
+    /// Whether its volume is about to be unmounted, which an open file would prevent.
+    pub fn is_leaving(&self) -> bool {
+        self.device().is_some_and(|device| condition::is_leaving(&self.run_dir, device))
+    }
+
+    /// The number of the device that is at its mount point now.
+    pub fn device(&self) -> Option<u64> {
         Some(self.mount_point.as_ref()?.metadata().ok()?.dev())
     }
 }

@@ -301,7 +301,8 @@ impl Attach<'_> {
         let has_journal =
             file_system == FileSystem::Ext4 && assemble::ext4_has_journal(volume).await?;
         mount::mount(device, file_system, has_journal, self.config).await?;
-        let _monitor = Monitor::start(reporter, volume.clone(), mount_point, device, number)?;
+        let _monitor =
+            Monitor::start(reporter.clone(), volume.clone(), mount_point, device, number)?;
         info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
         daemon::notify_ready();
 
@@ -314,6 +315,9 @@ impl Attach<'_> {
                 tokio::select! {
                     () = stop.next() => {}
                     () = until_unused(device, 5 * POLL_INTERVAL) => {}
+                }
+                if let Err(error) = reporter.announce_leaving() {
+                    warn!("cannot ask the file server to close its files: {error}");
                 }
                 tokio::select! {
                     () = stop.next() => Err(Error::Forced),

@@ -42,7 +42,6 @@ struct Sockets {
 
 /// Serves the exports that have NFS rules, until the shutdown signal. It may block.
 pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Error> {
-    spiral_sys::process::raise_descriptor_limit();
     let nfs = &config.nfs;
     let server = Server::open(config)?;
     let bind = |address: &SocketAddr| {

@@ -118,7 +118,7 @@ impl Export {
         }))
     }
 
-    fn open_root(&self) -> io::Result<File> {
+    pub(super) fn open_root(&self) -> io::Result<File> {
         Ok(open(&self.dir, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?
             .into())
     }

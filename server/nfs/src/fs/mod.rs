@@ -4,13 +4,15 @@
 //! needs permission is then done, or checked, as that user, so the kernel applies modes, ACLs and quotas.
 //! A change is on stable storage when its function returns, unless it is an unstable write.
 //!
-//! No descriptor outlives its request by more than a moment, so a volume can be detached under a running server.
+//! Only the descriptors of [`kept`] files outlive their requests by more than a moment, and those are closed when attach
+//! asks. So a volume can be detached under a running server.
 
 mod attributes;
 mod busy;
 mod data;
 mod export;
 mod handle;
+mod kept;
 mod listing;
 mod names;
 mod nesting;
@@ -40,6 +42,7 @@ pub use self::export::Export;
 use self::export::Visit;
 use self::handle::Key;
 pub use self::handle::{Claimed, path_id};
+use self::kept::KeptFiles;
 pub use self::names::{Create, MAX_NAME_BYTES, New};
 pub use self::pathless::{Objects, Pathless};
 pub use self::pseudo::Pseudo;
@@ -67,6 +70,7 @@ pub struct Caller {
 pub struct Fs {
     exports: Mutex<Exports>,
     key: Key,
+    pub kept: KeptFiles,
     /// Tells this server from others, and stays the same for as long as its handles do.
     pub name: String,
 }
@@ -120,7 +124,12 @@ impl Fs {
             std::thread::spawn(|| User { uid: 65_534, gid: 65_534, groups: Vec::new() }.act(|| ()));
         trial.join().ok().and_then(Result::ok).ok_or(Error::Privileges)?;
         let key = Key::load(&config.nfs.state_dir)?;
-        Ok(Self { exports: Exports::new(config, &key)?.into(), name: key.name(), key })
+        Ok(Self {
+            exports: Exports::new(config, &key)?.into(),
+            kept: KeptFiles::new(),
+            name: key.name(),
+            key,
+        })
     }
 
     pub fn check_exports(&self, config: &Config) -> Result<Exports, Error> {
@@ -186,7 +195,8 @@ impl Fs {
         let object = Object { metadata, path: Arc::new(path), inode, readable: None, visit };
         // A directory that was moved out of the export would lead to everything around it.
         let is_inside = object.kind() != Kind::Directory || object.visit.contains(&object.path)?;
-        if is_inside && object.metadata.nlink() > 0 { Ok(object) } else { Err(Status::Stale) }
+        let exists = !object.is_removed() || self.kept.has(claimed.export, handle);
+        if is_inside && exists { Ok(object) } else { Err(Status::Stale) }
     }
 }
 
@@ -206,6 +216,11 @@ impl Object {
 
     pub fn is_root(&self) -> bool {
         self.inode == self.visit.root_inode
+    }
+
+    /// Whether it had no name any more when it was found.
+    pub fn is_removed(&self) -> bool {
+        self.metadata.nlink() == 0
     }
 
     pub fn kind(&self) -> Kind {

@@ -103,6 +103,10 @@ impl Request {
         let Node::Object(object) = &node else {
             return self.run_on_pseudo(tree, &node, max_io_bytes).map(Results::Whole);
         };
+        // This version has no opens. Its clients learn in this way that a name leads to another file now.
+        if object.is_removed() {
+            return Err(Status::Stale);
+        }
         let mut out = Writer::default();
         let fsid = object.export().id;
         out.u32(OK);

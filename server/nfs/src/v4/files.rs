@@ -8,7 +8,7 @@ use super::attributes::{Given, WriteAttributes};
 use super::bitmap::Bitmap;
 use super::execution::{Execution, Results};
 use super::location::{Location, check_name};
-use super::request::FileOperation;
+use super::request::{FileOperation, Operation};
 use super::state::WRITE;
 use crate::fs::{Kind, Object, access};
 use crate::limits::MAX_LISTING_BYTES;
@@ -47,6 +47,10 @@ impl Execution {
                 self.current = Some(self.saved.clone().ok_or(absent)?);
             }
             FileOperation::GetFh => _ = out.bytes(self.location()?.handle()),
+            // Linux asks this before it closes a file, and would not close it after a failure.
+            FileOperation::GetAttr(_) if self.is_closing_a_lost_file() => {
+                out.bitmap(Bitmap::default()).bytes([]);
+            }
             FileOperation::GetAttr(wanted) => {
                 out = self.context().describe(&self.refreshed()?, wanted)?
             }
@@ -136,6 +140,11 @@ impl Execution {
             location => location?,
         });
         Ok(())
+    }
+
+    fn is_closing_a_lost_file(&self) -> bool {
+        matches!(self.location(), Ok(Location::Gone(_)))
+            && matches!(self.next_operation(), Some(Operation::Owned(..)))
     }
 
     fn saved_place(&self) -> Outcome<&Location> {

@@ -12,7 +12,7 @@ pub enum Location {
     Pseudo(Pseudo),
     Object(Box<Object>),
     Pathless(Box<Pathless>),
-    /// A file that was removed while a client had it open.
+    /// A file that a client has open, and that could not be kept. It can still be closed.
     Gone(File),
 }
 

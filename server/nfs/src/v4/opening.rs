@@ -156,6 +156,11 @@ impl Execution {
             _ => return Err(Status::Symlink),
         }
         let file = location.handle();
+        let object = location.object().ok();
+        // A client that opens by a handle from its cache then looks the name up again, and finds the new file.
+        if object.is_some_and(Object::is_removed) && !is_reclaim {
+            return Err(Status::Stale);
+        }
         // Whoever has just made the file, or had it open, needs no leave from its mode.
         location.check_open(
             share.access & READ != 0,
@@ -168,8 +173,12 @@ impl Execution {
             })?;
             location.empty()?;
         }
-        let (id, must_confirm) =
-            self.state(|state| state.open(client, &open.owner, &file, share, is_reclaim))?;
+        let kept = object.and_then(|object| self.service.fs.kept.keep(object));
+        let (id, must_confirm) = self.state(|state| {
+            let opened = state.open(client, &open.owner, &file, share, is_reclaim)?;
+            kept.into_iter().for_each(|kept| state.keep(&file, kept));
+            Outcome::Ok(opened)
+        })?;
 
         let mut out = self.give(id);
         match &found.directory {

@@ -64,7 +64,7 @@ impl Service {
         }
     }
 
-    /// Ends leases and the grace period.
+    /// Ends leases and the grace period, and lets go of the files that need not or must not be kept.
     pub async fn keep_time(self: Arc<Self>) {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
@@ -75,6 +75,9 @@ impl Service {
                 let can_reclaim =
                     !is_in_grace || service.fs.exports().all(|export| export.home.is_mounted());
                 service.with_state(|state| state.tick(can_reclaim));
+                let abandoned = service.lock().abandoned_files();
+                service.fs.kept.give_up_removed(&abandoned);
+                service.fs.kept.tend(&service.fs.exports().collect::<Vec<_>>());
             };
             drop(tokio::task::spawn_blocking(tick).await);
         }

@@ -1,6 +1,7 @@
 //! Stateids, opens and share reservations.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::owners::Kind;
 use super::ranges::Ranges;
@@ -50,6 +51,8 @@ pub(super) struct FileState {
     pub lockers: BTreeSet<Location>,
     /// The lock owners to tell when a lock goes.
     pub waiters: BTreeSet<(u32, Name)>,
+    /// It keeps the file in being, and is dropped with the last open.
+    kept: Option<Arc<dyn Send + Sync>>,
 }
 
 impl Share {
@@ -74,6 +77,27 @@ impl State {
     /// Whether a client has the file open, which keeps its handle good for CLOSE after it is removed.
     pub fn is_open(&self, file: &[u8]) -> bool {
         self.files.contains_key(file)
+    }
+
+    /// Holds on to `kept` for as long as anyone has the file open.
+    pub fn keep(&mut self, file: &[u8], kept: Arc<dyn Send + Sync>) {
+        if let Some(file) = self.files.get_mut(file) {
+            file.kept = Some(kept);
+        }
+    }
+
+    /// The files that are open only for clients whose leases have ended.
+    pub fn abandoned_files(&self) -> Vec<File> {
+        let lapsed = self.clients.iter().filter(|(number, _)| self.has_lapsed(**number));
+        let files: BTreeSet<&File> = lapsed
+            .flat_map(|(_, client)| client.holdings.values())
+            .map(|holding| &holding.file)
+            .collect();
+        let is_abandoned = |file: &&File| {
+            let opens = self.files.get(*file).map(|state| &state.opens);
+            opens.is_some_and(|opens| opens.iter().all(|(_, (client, _))| self.has_lapsed(*client)))
+        };
+        files.into_iter().filter(is_abandoned).cloned().collect()
     }
 
     /// Whether an open with this share would be granted. Lapsed clients that are in its way lose their state.

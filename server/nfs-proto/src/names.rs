@@ -13,6 +13,7 @@ pub mod status {
     pub const PERM: u32 = 1;
     pub const NOENT: u32 = 2;
     pub const IO: u32 = 5;
+    pub const NXIO: u32 = 6;
     pub const ACCESS: u32 = 13;
     pub const EXIST: u32 = 17;
     pub const XDEV: u32 = 18;
@@ -81,6 +82,9 @@ pub mod status {
     pub const ENCR_ALG_UNSUPP: u32 = 10_079;
     pub const NOT_ONLY_OP: u32 = 10_081;
     pub const WRONG_TYPE: u32 = 10_083;
+    pub const UNION_NOTSUPP: u32 = 10_090;
+    pub const NOXATTR: u32 = 10_095;
+    pub const XATTR2BIG: u32 = 10_096;
 }
 
 /// `ftype3` (RFC 1813, 2.5) and `nfs_ftype4` (RFC 8881, 5.8.1.2).

@@ -1,4 +1,4 @@
-//! The RFCs' names for the numbers of NFSv4.0 and 4.1, without their prefixes. Sections are those of RFC 8881.
+//! The RFCs' names for the numbers of NFSv4, without their prefixes. Sections are those of RFC 8881, unless another is named.
 
 /// Section 16. The callback program has the same two (19).
 pub mod procedure {
@@ -64,6 +64,15 @@ pub mod op {
     pub const WANT_DELEGATION: u32 = 56;
     pub const DESTROY_CLIENTID: u32 = 57;
     pub const RECLAIM_COMPLETE: u32 = 58;
+    // Version 4.2 (RFC 7862, 13).
+    pub const ALLOCATE: u32 = 59;
+    pub const DEALLOCATE: u32 = 62;
+    pub const SEEK: u32 = 69;
+    // Extended attributes (RFC 8276, 8.6).
+    pub const GETXATTR: u32 = 72;
+    pub const SETXATTR: u32 = 73;
+    pub const LISTXATTRS: u32 = 74;
+    pub const REMOVEXATTR: u32 = 75;
     pub const ILLEGAL: u32 = 10_044;
 }
 
@@ -123,6 +132,23 @@ pub mod attr {
     pub const MOUNTED_ON_FILEID: u32 = 55;
     pub const FS_LOCATIONS_INFO: u32 = 67;
     pub const SUPPATTR_EXCLCREAT: u32 = 75;
+    /// RFC 8275, 5.
+    pub const MODE_UMASK: u32 = 81;
+    /// RFC 8276, 8.2.1.
+    pub const XATTR_SUPPORT: u32 = 82;
+}
+
+/// `data_content4` (RFC 7862, 15.11.1).
+pub mod content {
+    pub const DATA: u32 = 0;
+    pub const HOLE: u32 = 1;
+}
+
+/// `setxattr_option4` (RFC 8276, 8.4.2.1).
+pub mod setxattr {
+    pub const EITHER: u32 = 0;
+    pub const CREATE: u32 = 1;
+    pub const REPLACE: u32 = 2;
 }
 
 /// `open_claim_type4` (18.16.1).

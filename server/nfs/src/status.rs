@@ -14,6 +14,7 @@ pub enum Status {
     Perm = status::PERM,
     NoEnt = status::NOENT,
     Io = status::IO,
+    NxIo = status::NXIO,
     Access = status::ACCESS,
     Exist = status::EXIST,
     XDev = status::XDEV,
@@ -84,6 +85,9 @@ pub enum Status {
     EncrAlgUnsupp = status::ENCR_ALG_UNSUPP,
     NotOnlyOp = status::NOT_ONLY_OP,
     WrongType = status::WRONG_TYPE,
+    UnionNotSupp = status::UNION_NOTSUPP,
+    NoXattr = status::NOXATTR,
+    Xattr2Big = status::XATTR2BIG,
 }
 
 pub type Outcome<T> = Result<T, Status>;

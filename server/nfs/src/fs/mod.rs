@@ -19,8 +19,10 @@ mod nesting;
 mod pathless;
 mod pseudo;
 mod recent;
+mod space;
 mod tree;
 mod verifier;
+mod xattrs;
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -58,6 +60,7 @@ pub mod access {
     pub const EXTEND: u32 = 8;
     pub const DELETE: u32 = 16;
     pub const EXECUTE: u32 = 32;
+    pub const ALL: u32 = 63;
 }
 
 #[derive(Clone, Debug)]

@@ -9,11 +9,11 @@ use rustix::fs::StatVfs;
 
 use spiral_nfs_proto::v4::attr;
 
-use super::bitmap::{Bitmap, WRITE_ONLY};
+use super::bitmap::Bitmap;
 use super::facts::{Facts, change};
 use super::location::Location;
 use super::object_attributes;
-use crate::fs::{Changed, Changes, MAX_NAME_BYTES, Moment, Time};
+use crate::fs::{Changed, Changes, MAX_NAME_BYTES, Moment, Object, Time};
 use crate::limits::MAX_IO_BYTES;
 use crate::limits::MAX_LINKS;
 use crate::status::{Outcome, Status};
@@ -64,6 +64,10 @@ const READABLE: Bitmap = Bitmap::of(&[
     attr::TIME_MODIFY,
     attr::MOUNTED_ON_FILEID,
 ]);
+const SET_TIMES: Bitmap = Bitmap::of(&[attr::TIME_ACCESS_SET, attr::TIME_MODIFY_SET]);
+/// What versions 4.1 and 4.2 have added.
+const ADDED_BY_MINOR_VERSION: [Bitmap; 2] =
+    [Bitmap::of(&[attr::SUPPATTR_EXCLCREAT]), Bitmap::of(&[attr::XATTR_SUPPORT])];
 /// An exclusive create keeps its verifier in the times, and can set the rest.
 pub const VERIFIER_TIMES: Bitmap = Bitmap::of(&[attr::TIME_ACCESS, attr::TIME_MODIFY]);
 pub const EXCLUSIVE: Bitmap = Bitmap::of(&[attr::SIZE, attr::MODE, attr::OWNER, attr::OWNER_GROUP]);
@@ -206,6 +210,9 @@ impl Context {
                 attr::TIME_METADATA => out.nfstime4(file.ctime),
                 attr::TIME_MODIFY => out.nfstime4(file.mtime),
                 attr::MOUNTED_ON_FILEID => out.u64(file.mounted_on),
+                attr::XATTR_SUPPORT => {
+                    out.bool(location.object().is_ok_and(Object::supports_xattrs))
+                }
                 attr::SUPPATTR_EXCLCREAT => out.bitmap(EXCLUSIVE),
                 _ => return Err(Status::AttrNotSupp),
             };
@@ -217,7 +224,8 @@ impl Context {
         if self.is_pathless {
             return Bitmap(READABLE.0 & !USAGE.0 | object_attributes::OWN.0);
         }
-        Bitmap(READABLE.0 | WRITE_ONLY.0 | u128::from(self.minor > 0) << attr::SUPPATTR_EXCLCREAT)
+        let later = ADDED_BY_MINOR_VERSION.iter().take(self.minor as usize);
+        Bitmap(later.fold(READABLE.0 | SET_TIMES.0, |all, added| all | added.0))
     }
 }
 

@@ -101,10 +101,9 @@ impl Callbacks {
 pub fn compound(xid: u32, way: &Way, cause: Option<Ticket>, operation: Writer) -> Writer {
     let mut out = begin(xid, way, procedure::COMPOUND);
     let tag = "";
-    let minor = 1;
     let ident = 0;
     let cache = false;
-    out.bytes(tag).u32(minor).u32(ident).count(2);
+    out.bytes(tag).u32(way.channel.minor).u32(ident).count(2);
     out.u32(cb_op::SEQUENCE)
         .u128(way.session)
         .u32(way.seq)

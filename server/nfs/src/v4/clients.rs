@@ -15,6 +15,8 @@ const UPDATE: u32 = 0x4000_0000;
 const CONFIRMED: u32 = 0x8000_0000;
 /// Those that a client may set.
 const CLIENTS_FLAGS: u32 = 0x7_0103 | UPDATE;
+/// A client of version 4.2 may also say that it can fence.
+const FENCE_OPS: u32 = 4;
 
 // CREATE_SESSION's.
 const BACK_CHANNEL: u32 = 2;
@@ -44,7 +46,8 @@ impl Execution {
                 return Err(Status::EncrAlgUnsupp.into());
             }
             ClientOperation::ExchangeId { verifier, name, flags, protection } => {
-                if flags & !CLIENTS_FLAGS != 0 || protection != protection::NONE {
+                let known = CLIENTS_FLAGS | if self.minor >= 2 { FENCE_OPS } else { 0 };
+                if flags & !known != 0 || protection != protection::NONE {
                     return Err(Status::Inval.into());
                 }
                 let identity = Identity { key: self.key(&name), verifier, principal };
@@ -69,7 +72,12 @@ impl Execution {
             } => {
                 let connection = (flags & BACK_CHANNEL != 0 && credential.is_some())
                     .then(|| self.back_connection());
-                let back = BackChannel { connection, program: number, user: credential.flatten() };
+                let back = BackChannel {
+                    connection,
+                    program: number,
+                    minor: self.minor,
+                    user: credential.flatten(),
+                };
                 let session =
                     self.state(|state| state.create_session(id, seq, principal, channels, back))?;
                 out.u128(session.id).u32(seq).u32(if session.has_back_channel {
@@ -128,7 +136,7 @@ impl Execution {
         self.service.callbacks.enrol(&self.connection)
     }
 
-    /// A host that mounts with both minor versions is two clients.
+    /// A host that mounts with two minor versions is two clients.
     fn key(&self, name: &[u8]) -> super::state::Key {
         let hash = digest::digest(&digest::SHA256, &[&self.minor.to_be_bytes(), name].concat());
         hash.as_ref().try_into().expect("the length of SHA-256")

@@ -17,7 +17,7 @@ use super::service::Service;
 use super::state::{Sequence, State, StateId, Via};
 use crate::fs::{Caller, Kind, Tree};
 use crate::lanes::Lane;
-use crate::limits::MAX_REPLY_BYTES;
+use crate::limits::{LAST_MINOR_VERSION, MAX_REPLY_BYTES};
 use crate::status::{Outcome, Status};
 use crate::transport::Connection;
 use crate::xdr::{WriteResults, Writer};
@@ -107,7 +107,11 @@ impl Execution {
                 digest: hasher.finish(),
             },
             left: operations.into(),
-            status: if minor > 1 { Err(Status::MinorVersMismatch) } else { Ok(()) },
+            status: if minor > LAST_MINOR_VERSION {
+                Err(Status::MinorVersMismatch)
+            } else {
+                Ok(())
+            },
             done: 0,
             results: Writer::default(),
             limit: (MAX_REPLY_BYTES as usize, Status::Resource),

@@ -8,6 +8,7 @@ use super::attributes::{Given, WriteAttributes};
 use super::bitmap::Bitmap;
 use super::execution::{Execution, Results};
 use super::location::{Location, check_name};
+use super::minor2::with_xattr_access;
 use super::request::{FileOperation, Operation};
 use super::state::WRITE;
 use crate::fs::{Kind, Object, access};
@@ -35,6 +36,7 @@ impl Execution {
                 out = self.set_pathless(id, &given)?
             }
             FileOperation::Remove(name) if is_pathless => out = self.remove_pathless(&name)?,
+            FileOperation::Addition(addition) => out = self.run_addition(addition)?,
             FileOperation::PutFh(handle) => self.put(&handle)?,
             FileOperation::PutRootFh => self.go_to(self.view().root()?),
             FileOperation::Lookup(name) => self.go_to(self.view().lookup(self.location()?, &name)?),
@@ -56,13 +58,7 @@ impl Execution {
             }
             FileOperation::Verify { same, given } => self.verify(same, &given)?,
             FileOperation::Access(wanted) => {
-                let (supported, granted) = match self.location()? {
-                    Location::Pseudo(pseudo) => (!access::EXECUTE & 0x3F, pseudo.access()),
-                    Location::Pathless(pathless) => pathless.access(),
-                    location => {
-                        (location.object()?.meaningful_access(), location.object()?.access(wanted)?)
-                    }
-                };
+                let (supported, granted) = self.access(wanted)?;
                 out.u32(supported & wanted).u32(granted & wanted);
             }
             FileOperation::ReadLink if self.location()?.kind() != Kind::Link => {
@@ -140,6 +136,23 @@ impl Execution {
             location => location?,
         });
         Ok(())
+    }
+
+    /// The bits of ACCESS that mean anything for the current file, and at least the `wanted` ones that the caller has.
+    fn access(&self, wanted: u32) -> Outcome<(u32, u32)> {
+        let has_xattrs = self.minor >= 2;
+        let rights = match self.location()? {
+            Location::Pathless(pathless) => return Ok(pathless.access()),
+            Location::Pseudo(pseudo) => [access::ALL & !access::EXECUTE, pseudo.access()],
+            location => {
+                let object = location.object()?;
+                [
+                    object.meaningful_access(),
+                    object.access(if has_xattrs { access::ALL } else { wanted })?,
+                ]
+            }
+        };
+        Ok(if has_xattrs { rights.map(with_xattr_access) } else { rights }.into())
     }
 
     fn is_closing_a_lost_file(&self) -> bool {

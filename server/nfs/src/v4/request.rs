@@ -17,11 +17,12 @@ use spiral_sys::identity::User;
 
 use super::attributes::Given;
 use super::bitmap::Bitmap;
+use super::minor2::Addition;
 use super::state::{Channel, Locker, Name, Range, SessionId, StateId};
 use crate::fs::{Create, New, Stability};
 use crate::limits::MAX_IO_BYTES;
 use crate::limits::MAX_LISTING_BYTES;
-use crate::limits::{MAX_OPERATIONS, MAX_REPLY_BYTES};
+use crate::limits::{LAST_MINOR_VERSION, MAX_OPERATIONS, MAX_REPLY_BYTES};
 use crate::status::Status;
 use crate::xdr::{Decoded, Garbage, Reader};
 
@@ -30,6 +31,7 @@ const EXTENSIONS: [u32; 4] = [ASYNC_READ, ASYNC_WRITE, PUTOBJROOTFH, PUTSRCHATTR
 const MAX_OPAQUE_BYTES: usize = 1024;
 const MAX_HANDLE_BYTES: usize = 128;
 const MAX_TESTED_STATE_IDS: usize = 1000;
+const USUAL_RESULT_BYTES: u32 = 512;
 
 #[derive(Debug)]
 pub struct Compound {
@@ -83,6 +85,7 @@ pub enum Transfer {
 #[derive(Debug)]
 pub enum FileOperation {
     Access(u32),
+    Addition(Addition),
     Commit,
     /// `None` is a kind that CREATE does not make.
     Create(Option<New>, Bytes, Given),
@@ -201,6 +204,7 @@ impl Compound {
             let last = match minor {
                 0 => op::RELEASE_LOCKOWNER,
                 1 => op::RECLAIM_COMPLETE,
+                LAST_MINOR_VERSION => op::REMOVEXATTR,
                 _ => break,
             };
             let (number, operation) = match input.u32()? {
@@ -237,7 +241,10 @@ impl Compound {
             }
             Operation::File(FileOperation::ReadLink)
             | Operation::Client(ClientOperation::TestStateIds(_)) => 4096,
-            _ => 512,
+            Operation::File(FileOperation::Addition(addition)) => {
+                addition.bulk_bytes().unwrap_or(USUAL_RESULT_BYTES)
+            }
+            _ => USUAL_RESULT_BYTES,
         });
         sizes.sum::<u32>().min(MAX_REPLY_BYTES)
     }
@@ -247,6 +254,9 @@ impl Operation {
     /// Whether running it a second time could give another result, or undo a later change.
     pub fn changes_anything(&self) -> bool {
         use FileOperation::{Create, CreatePathless, Link, Remove, Rename, SetAttr, Write};
+        if let Self::File(FileOperation::Addition(addition)) = self {
+            return addition.changes_anything();
+        }
         matches!(
             self,
             Self::Owned(..)
@@ -297,9 +307,11 @@ impl Operation {
             | op::SET_SSV
             | op::WANT_DELEGATION => Self::Refused(Status::NotSupp),
             op::DELEGRETURN => Self::Refused(Status::BadStateId),
-            op::READ => {
-                Self::Read { id: state_id(input)?, offset: input.u64()?, count: input.u32()? }
-            }
+            op::READ => Self::Read {
+                id: StateId::decode(input)?,
+                offset: input.u64()?,
+                count: input.u32()?,
+            },
             op::SEQUENCE => {
                 let session = input.u128()?;
                 let seq = input.u32()?;
@@ -307,6 +319,10 @@ impl Operation {
                 let _highest_slot = input.u32()?;
                 Self::Sequence { session, seq, slot, cache: input.bool()? }
             }
+            op::ALLOCATE..=op::REMOVEXATTR => match Addition::decode(number, input)? {
+                Some(addition) => Self::File(FileOperation::Addition(addition)),
+                None => Self::Refused(Status::NotSupp),
+            },
             ASYNC_READ | ASYNC_WRITE => Self::Deferred(deferred(number, input)?),
             PUTOBJROOTFH => Self::File(FileOperation::PutObjRootFh),
             PUTSRCHATTR => match Query::decode(input) {
@@ -367,9 +383,9 @@ fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
         op::RESTOREFH => Op::RestoreFh,
         op::SAVEFH => Op::SaveFh,
         op::SECINFO => Op::SecInfo(input.text()?),
-        op::SETATTR => Op::SetAttr(state_id(input)?, Given::decode(input)?),
+        op::SETATTR => Op::SetAttr(StateId::decode(input)?, Given::decode(input)?),
         op::WRITE => Op::Write {
-            id: state_id(input)?,
+            id: StateId::decode(input)?,
             offset: input.u64()?,
             stability: stability(input)?,
             data: input.text()?,
@@ -382,7 +398,7 @@ fn file(number: u32, input: &mut Reader) -> Decoded<FileOperation> {
 fn deferred(number: u32, input: &mut Reader) -> Decoded<Deferred> {
     Ok(Deferred {
         id: input.u64()?,
-        state_id: state_id(input)?,
+        state_id: StateId::decode(input)?,
         offset: input.u64()?,
         transfer: match number {
             ASYNC_READ => Transfer::Read(input.u32()?),
@@ -399,32 +415,32 @@ fn stability(input: &mut Reader) -> Decoded<Stability> {
 fn owned(number: u32, minor: u32, input: &mut Reader) -> Decoded<Operation> {
     use OwnedOperation as Op;
     let (seq, operation) = match number {
-        op::CLOSE => (input.u32()?, Op::Close(state_id(input)?)),
+        op::CLOSE => (input.u32()?, Op::Close(StateId::decode(input)?)),
         op::LOCK => {
             let kind = input.u32()?;
             let is_reclaim = input.bool()?;
             let wanted = wanted(kind, input)?;
             if input.bool()? {
                 let open_seq = input.u32()?;
-                let open = state_id(input)?;
+                let open = StateId::decode(input)?;
                 let seq = input.u32()?;
                 let locker =
                     Locker::New { open, seq, client_id: input.u64()?, owner: owner(input)? };
                 (open_seq, Op::Lock { wanted, is_reclaim, locker })
             } else {
-                let locker = Locker::Known(state_id(input)?);
+                let locker = Locker::Known(StateId::decode(input)?);
                 (input.u32()?, Op::Lock { wanted, is_reclaim, locker })
             }
         }
         op::LOCKU => {
             let kind = input.u32()?;
             let seq = input.u32()?;
-            let id = state_id(input)?;
+            let id = StateId::decode(input)?;
             (seq, Op::Unlock(id, wanted(kind, input)?.range))
         }
         op::OPEN => (input.u32()?, Op::Open(Box::new(open(minor, input)?))),
         _ => {
-            let id = state_id(input)?;
+            let id = StateId::decode(input)?;
             let seq = input.u32()?;
             (
                 seq,
@@ -488,8 +504,8 @@ fn client(number: u32, input: &mut Reader) -> Decoded<ClientOperation> {
             }
         }
         op::DESTROY_SESSION => Op::DestroySession(input.u128()?),
-        op::FREE_STATEID => Op::FreeStateId(state_id(input)?),
-        op::TEST_STATEID => Op::TestStateIds(input.list(MAX_TESTED_STATE_IDS, state_id)?),
+        op::FREE_STATEID => Op::FreeStateId(StateId::decode(input)?),
+        op::TEST_STATEID => Op::TestStateIds(input.list(MAX_TESTED_STATE_IDS, StateId::decode)?),
         op::DESTROY_CLIENTID => Op::DestroyClientId(input.u64()?),
         _ => Op::ReclaimComplete { of_one_fs: input.bool()? },
     })
@@ -563,15 +579,6 @@ fn program(input: &mut Reader) -> Decoded<Program> {
         _ => Err(Garbage),
     })?;
     Ok(Program { number, credential: offered.into_iter().flatten().next() })
-}
-
-fn state_id(input: &mut Reader) -> Decoded<StateId> {
-    Ok(StateId {
-        seq: input.u32()?,
-        epoch: input.u32()?,
-        client: input.u32()?,
-        number: input.u32()?,
-    })
 }
 
 fn owner(input: &mut Reader) -> Decoded<Name> {

@@ -15,6 +15,8 @@ const MAX_NOTICES: usize = 64;
 pub struct BackChannel {
     pub connection: Option<u64>,
     pub program: u32,
+    /// That of the session. A client takes no callback of another.
+    pub minor: u32,
     pub user: Option<User>,
 }
 

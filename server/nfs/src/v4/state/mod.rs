@@ -32,6 +32,7 @@ pub use self::ranges::Range;
 use self::sessions::Session;
 pub use self::sessions::{Channel, Sequence, SessionId};
 use crate::status::{Outcome, Status};
+use crate::xdr::{Decoded, Reader};
 
 /// Owners, opens, lock stateids and locked ranges each count as one item.
 const MAX_ITEMS: usize = 262_144;
@@ -92,6 +93,15 @@ impl StateId {
     const ANONYMOUS: Self = Self { seq: 0, ..Self::CURRENT };
     const BYPASS: Self =
         Self { seq: u32::MAX, epoch: u32::MAX, client: u32::MAX, number: u32::MAX };
+
+    pub fn decode(input: &mut Reader) -> Decoded<Self> {
+        Ok(Self {
+            seq: input.u32()?,
+            epoch: input.u32()?,
+            client: input.u32()?,
+            number: input.u32()?,
+        })
+    }
 }
 
 impl State {

@@ -155,7 +155,12 @@ impl Driver<'_> {
             operations: 9,
             slots: 2,
         };
-        let back = BackChannel { connection: Some(self.below(2).into()), program: 1, user: None };
+        let back = BackChannel {
+            connection: Some(self.below(2).into()),
+            program: 1,
+            minor: 1,
+            user: None,
+        };
         let session = self.state.create_session(id, seq, principal, [channel; 2], back)?;
         let number = self.state.find(id, true).ok_or(Status::StaleClientId)?;
         self.clients.push((id, Some(number)));

@@ -40,7 +40,7 @@ fn session(state: &mut State, number: usize) -> Outcome<(u32, u32)> {
         operations: 9,
         slots: 999,
     };
-    let back = BackChannel { connection: None, program: 0, user: None };
+    let back = BackChannel { connection: None, program: 0, minor: 1, user: None };
     let session = state.create_session(id, seq, Some(0), [channel; 2], back)?;
     Ok((state.find(id, true).unwrap(), session.fore.slots))
 }

@@ -37,6 +37,8 @@ pub enum Time {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Changes {
     pub mode: Option<u32>,
+    /// The bits to take out of a new file's mode, unless its directory has a default ACL.
+    pub umask: u32,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub size: Option<u64>,
@@ -93,7 +95,7 @@ impl Object {
     }
 
     pub(super) fn apply(&self, changes: &Changes) -> Outcome<()> {
-        let Changes { mode, uid, gid, size, atime, mtime } = *changes;
+        let Changes { mode, uid, gid, size, atime, mtime, umask: _ } = *changes;
         let resized =
             size.map(|size| self.open_for_writing().map(|file| (file, size))).transpose()?;
         // Resizing sets the time by itself, which a writer who is not the owner could not do.

@@ -125,6 +125,8 @@ impl Object {
         };
         let (mut object, changed) = self.change(|_| {
             self.as_caller(|| {
+                // This is the thread's own umask, until it stops acting for the caller.
+                rustix::process::umask(Mode::from_raw_mode(changes.umask));
                 Ok(match new {
                     New::Regular => {
                         rustix::fs::mknodat(&self.path, name, FileType::RegularFile, mode, 0)

@@ -190,6 +190,7 @@ fn changes(input: &mut Reader) -> Decoded<Changes> {
     };
     Ok(Changes {
         mode: input.optional(Reader::u32)?,
+        umask: 0,
         uid: input.optional(Reader::u32)?,
         gid: input.optional(Reader::u32)?,
         size: input.optional(Reader::u64)?,

@@ -67,10 +67,11 @@ const READABLE: Bitmap = Bitmap::of(&[
 const SET_TIMES: Bitmap = Bitmap::of(&[attr::TIME_ACCESS_SET, attr::TIME_MODIFY_SET]);
 /// What versions 4.1 and 4.2 have added.
 const ADDED_BY_MINOR_VERSION: [Bitmap; 2] =
-    [Bitmap::of(&[attr::SUPPATTR_EXCLCREAT]), Bitmap::of(&[attr::XATTR_SUPPORT])];
+    [Bitmap::of(&[attr::SUPPATTR_EXCLCREAT]), Bitmap::of(&[attr::MODE_UMASK, attr::XATTR_SUPPORT])];
 /// An exclusive create keeps its verifier in the times, and can set the rest.
 pub const VERIFIER_TIMES: Bitmap = Bitmap::of(&[attr::TIME_ACCESS, attr::TIME_MODIFY]);
-pub const EXCLUSIVE: Bitmap = Bitmap::of(&[attr::SIZE, attr::MODE, attr::OWNER, attr::OWNER_GROUP]);
+pub const EXCLUSIVE: Bitmap =
+    Bitmap::of(&[attr::SIZE, attr::MODE, attr::OWNER, attr::OWNER_GROUP, attr::MODE_UMASK]);
 /// Those that describe how full the file system is.
 const USAGE: Bitmap = Bitmap::of(&[
     attr::FILES_AVAIL,
@@ -113,6 +114,11 @@ impl Given {
                 attr::OWNER_GROUP => changes.gid = Some(id(&input.text()?)?),
                 attr::TIME_ACCESS_SET => changes.atime = Some(time(input)?),
                 attr::TIME_MODIFY_SET => changes.mtime = Some(time(input)?),
+                attr::MODE_UMASK if changes.mode.is_none() => {
+                    changes.mode = Some(input.u32()?);
+                    changes.umask =
+                        Some(input.u32()?).filter(|umask| *umask <= 0o777).ok_or(Status::Inval)?;
+                }
                 _ => return Err(Status::Inval),
             }
         }
@@ -213,7 +219,7 @@ impl Context {
                 attr::XATTR_SUPPORT => {
                     out.bool(location.object().is_ok_and(Object::supports_xattrs))
                 }
-                attr::SUPPATTR_EXCLCREAT => out.bitmap(EXCLUSIVE),
+                attr::SUPPATTR_EXCLCREAT => out.bitmap(Bitmap(EXCLUSIVE.0 & self.supported().0)),
                 _ => return Err(Status::AttrNotSupp),
             };
         }

@@ -5,7 +5,8 @@ use spiral_nfs_proto::v4::attr;
 use crate::status::{Outcome, Status};
 use crate::xdr::{Decoded, Reader};
 
-const WRITE_ONLY: Bitmap = Bitmap::of(&[attr::TIME_ACCESS_SET, attr::TIME_MODIFY_SET]);
+const WRITE_ONLY: Bitmap =
+    Bitmap::of(&[attr::TIME_ACCESS_SET, attr::TIME_MODIFY_SET, attr::MODE_UMASK]);
 
 /// The highest bit stands for all from there on, none of which is supported.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

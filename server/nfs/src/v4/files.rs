@@ -89,6 +89,9 @@ impl Execution {
             FileOperation::SetAttr(id, given) => {
                 let object = self.location()?.object()?;
                 let changes = given.changes(self.context())?;
+                if given.bits.has(attr::MODE_UMASK) {
+                    return Err(Status::Inval.into());
+                }
                 if changes.size.is_some() {
                     self.check_io(id, WRITE)?;
                 }

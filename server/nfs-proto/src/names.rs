@@ -5,6 +5,7 @@ pub mod program {
     pub const PORTMAP: u32 = 100_000;
     pub const NFS: u32 = 100_003;
     pub const MOUNT: u32 = 100_005;
+    pub const NFSACL: u32 = 100_227;
 }
 
 /// `nfsstat3` (RFC 1813, 2.6) and `nfsstat4` (RFC 8881, 15.1). Version 3 calls `DELAY` `JUKEBOX`.

@@ -1,4 +1,4 @@
-//! The RFCs' names for the numbers of NFSv3 and of the two programs beside it.
+//! The RFCs' names for the numbers of NFSv3 and of the programs beside it.
 
 /// RFC 1813, 3.3.
 pub mod procedure {
@@ -52,4 +52,10 @@ pub mod portmap {
     pub const GETADDR: u32 = 3;
     pub const DUMP: u32 = 4;
     pub const GETVERSADDR: u32 = 9;
+}
+
+/// The procedures of NFSACL, version 3. No RFC has them; they are as Solaris and Linux speak them.
+pub mod acl {
+    pub const GETACL: u32 = 1;
+    pub const SETACL: u32 = 2;
 }

@@ -46,6 +46,7 @@ impl Duplicates {
         let arguments = &call.arguments.0;
         let start = &arguments[..arguments.len().min(COMPARED_BYTES)];
         let digest = self.hasher.hash_one((
+            call.program,
             call.version,
             call.procedure,
             &call.user,

@@ -84,6 +84,7 @@ fn message(record: Bytes) {
                 assert!(request.handle.len() < len && request.bulk_bytes(1 << 20) <= 1 << 20);
                 crate::fs::Claimed::parse(&request.handle);
             }
+            drop(v3::Request::decode_acl(call.procedure, &mut call.arguments.clone()));
             drop(mount::Request::decode(call.procedure, &mut call.arguments.clone()));
             let mapping = Mapping {
                 program: 100_003,

@@ -73,8 +73,12 @@ impl Programs for Server {
                 portmap::answer(&self.mappings, ends.local, transport.is_udp(), call)?
             }
             _ if ends.is_portmapper => return Err(Refusal::NoProgram),
-            (program::NFS | program::MOUNT, 3, procedure::NULL) => Writer::default(),
-            (program::NFS, 3, _) => return self.answer_v3(caller, transport, call).await,
+            (program::NFS | program::NFSACL | program::MOUNT, 3, procedure::NULL) => {
+                Writer::default()
+            }
+            (program::NFS | program::NFSACL, 3, _) => {
+                return self.answer_v3(caller, transport, call).await;
+            }
             (program::MOUNT, 3, number) => {
                 let request = mount::Request::decode(number, &mut call.arguments)?;
                 let lane = request.export(&self.fs).map_or_else(|| self.lanes.state(), Lane::of);
@@ -87,7 +91,9 @@ impl Programs for Server {
                 self.answer_v4(caller, transport, call).await?
             }
             (program::NFS, ..) if !transport.is_udp() => return Err(Refusal::NoVersion(3, 4)),
-            (program::NFS | program::MOUNT, ..) => return Err(Refusal::NoVersion(3, 3)),
+            (program::NFS | program::NFSACL | program::MOUNT, ..) => {
+                return Err(Refusal::NoVersion(3, 3));
+            }
             _ => return Err(Refusal::NoProgram),
         };
         Ok(Some(results))
@@ -125,7 +131,12 @@ impl Server {
         transport: &mut Transport<'_>,
         call: Call,
     ) -> Result<Option<Writer>, Refusal> {
-        let request = v3::Request::decode(call.procedure, &mut call.arguments.clone())?;
+        let decode = if call.program == program::NFSACL {
+            v3::Request::decode_acl
+        } else {
+            v3::Request::decode
+        };
+        let request = decode(call.procedure, &mut call.arguments.clone())?;
         let max_io_bytes = transport.max_io_bytes();
         let lane = self.lanes.of_handle(&self.fs, &request.handle);
         let turn = transport.admit(lane.id, request.bulk_bytes(max_io_bytes)).await;

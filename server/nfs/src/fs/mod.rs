@@ -7,6 +7,7 @@
 //! Only the descriptors of [`kept`] files outlive their requests by more than a moment, and those are closed when attach
 //! asks. So a volume can be detached under a running server.
 
+pub mod acl;
 mod attributes;
 mod busy;
 mod data;

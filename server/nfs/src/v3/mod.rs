@@ -1,5 +1,6 @@
 //! NFSv3 (RFC 1813). Running a request may block.
 
+mod acl;
 mod attributes;
 mod pseudo;
 mod request;
@@ -80,6 +81,7 @@ impl Request {
         match self.procedure {
             Procedure::Read { count, .. } => count.min(max_io_bytes),
             Procedure::ReadDir { count, .. } => count.min(max_io_bytes).min(MAX_LISTING_BYTES),
+            Procedure::Acl(_) => acl::MAX_RESULT_BYTES,
             _ => 0,
         }
     }
@@ -185,6 +187,7 @@ impl Request {
             Procedure::FsInfo | Procedure::PathConf => {
                 describe_file_system(out.post_op_attr(object), &self.procedure, max_io_bytes)
             }
+            Procedure::Acl(procedure) => procedure.run(object, &mut out)?,
             Procedure::Commit => {
                 let verifier = object.commit()?;
                 out.bool(false).bool(true).fattr3(fsid, &object.stat()?).u64(verifier)

@@ -37,6 +37,7 @@ impl Request {
             Procedure::FsInfo | Procedure::PathConf => {
                 describe_file_system(out.node_attr(node), &self.procedure, max_io_bytes)
             }
+            Procedure::Acl(_) => return Err(Status::NotSupp),
             Procedure::ReadLink => return Err(Status::Inval),
             Procedure::Read { .. } => return Err(Status::IsDir),
             _ => return Err(Status::RoFs),

@@ -4,8 +4,9 @@ use bytes::Bytes;
 use rustix::fs::FileType;
 use spiral_nfs_proto::names::{create_mode, file_type};
 use spiral_nfs_proto::rpc::Refusal;
-use spiral_nfs_proto::v3::{procedure, time_how};
+use spiral_nfs_proto::v3::{acl, procedure, time_how};
 
+use super::acl::AclProcedure;
 use crate::fs::{Changes, Create, New, Stability, Time};
 use crate::xdr::{Decoded, Garbage, Reader};
 
@@ -61,6 +62,7 @@ pub enum Procedure {
     FsInfo,
     PathConf,
     Commit,
+    Acl(AclProcedure),
 }
 
 impl Request {
@@ -69,6 +71,17 @@ impl Request {
             return Err(Refusal::NoProcedure);
         }
         Ok(Self { handle: handle(input)?, procedure: Procedure::decode(number, input)? })
+    }
+
+    /// The same for a call of NFSACL.
+    pub fn decode_acl(number: u32, input: &mut Reader) -> Result<Self, Refusal> {
+        if !matches!(number, acl::GETACL | acl::SETACL) {
+            return Err(Refusal::NoProcedure);
+        }
+        Ok(Self {
+            handle: handle(input)?,
+            procedure: Procedure::Acl(AclProcedure::decode(number, input)?),
+        })
     }
 }
 
@@ -148,6 +161,7 @@ impl Procedure {
                 | Remove { .. }
                 | Rename { .. }
                 | Link { .. }
+                | Self::Acl(AclProcedure::Set { .. })
         )
     }
 
@@ -158,6 +172,7 @@ impl Procedure {
             Self::Rename { .. } => 4,
             Self::Link { .. } => 3,
             Self::Commit => 2,
+            Self::Acl(_) => 1,
             _ if self.changes_anything() => 2,
             _ => 1,
         }

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use spiral_host::{
-    Config, EtagKind, Export, HeaderRule, HostArgs, NamePattern, Network, NfsRule, Origin, Period,
-    Squash, TypeRule,
+    Clients, Config, EtagKind, Export, HeaderRule, HostArgs, NamePattern, Network, NfsRule, Origin,
+    Period, Squash, TypeRule,
 };
 
 #[derive(Clone, clap::Args)]
@@ -110,9 +110,9 @@ struct HttpsArgs {
 #[derive(Clone, clap::Args)]
 #[command(next_help_heading = "NFS")]
 struct NfsArgs {
-    /// Serve the directories on the command line over NFS, to this address or network; may be repeated
+    /// Serve the directories on the command line over NFS, to this address, network, host or pattern such as '*.example.net'; may be repeated
     #[arg(long = "nfs", value_name = "CLIENTS", requires = "exports")]
-    clients: Vec<Network>,
+    clients: Vec<Clients>,
     /// Let those clients write
     #[arg(long, requires = "clients")]
     writable: bool,

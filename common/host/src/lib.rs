@@ -4,12 +4,15 @@
 //! that each mistake is reported with its line.
 
 pub mod attached;
+mod clients;
 pub mod condition;
 pub mod daemon;
 mod file;
 pub mod home;
 mod journal;
 pub mod logging;
+mod lookups;
+mod name_service;
 pub mod progress;
 mod rules;
 mod schema;
@@ -18,8 +21,10 @@ mod values;
 mod web;
 mod web_values;
 
+pub use clients::Clients;
 pub use file::{Error, HostArgs};
 pub use journal::{Journal, JournalMode, JournalRule};
+pub use name_service::expire_lookups;
 pub use rules::*;
 pub use schema::*;
 pub use values::*;

@@ -6,14 +6,14 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use spiral_sys::identity::User;
 
-use crate::Network;
+use crate::Clients;
 
 /// What some NFS clients may do with an export.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NfsRule {
-    #[serde(deserialize_with = "some_networks")]
-    pub clients: Vec<Network>,
+    #[serde(deserialize_with = "some_clients")]
+    pub clients: Vec<Clients>,
     #[serde(default)]
     pub writable: bool,
     #[serde(default)]
@@ -27,7 +27,7 @@ pub struct NfsRule {
 }
 
 impl NfsRule {
-    pub fn new(clients: Vec<Network>) -> Self {
+    pub fn new(clients: Vec<Clients>) -> Self {
         Self {
             clients,
             writable: false,
@@ -38,8 +38,61 @@ impl NfsRule {
         }
     }
 
+    /// The first of the rules that names the client.
+    ///
+    /// While a name service fails, it may be unknown whether a rule names it. A later rule then applies only if it
+    /// grants no more than that one.
+    pub fn first_for<T>(
+        rules: impl IntoIterator<Item = T>,
+        nfs: impl Fn(&T) -> &Self,
+        client: IpAddr,
+    ) -> Option<T> {
+        let mut undecided = Vec::new();
+        for rule in rules {
+            match nfs(&rule).decide(client) {
+                Some(true) => {
+                    let is_safe =
+                        undecided.iter().all(|earlier| nfs(&rule).is_within(nfs(earlier)));
+                    return is_safe.then_some(rule);
+                }
+                Some(false) => {}
+                None => undecided.push(rule),
+            }
+        }
+        None
+    }
+
+    /// Whether it is known to name the client.
     pub fn names(&self, client: IpAddr) -> bool {
-        Network::any_contains(&self.clients, client)
+        self.decide(client) == Some(true)
+    }
+
+    pub fn may_name(&self, client: IpAddr) -> bool {
+        self.decide(client) != Some(false)
+    }
+
+    fn decide(&self, client: IpAddr) -> Option<bool> {
+        let mut decision = Some(false);
+        for clients in &self.clients {
+            match clients.include(client) {
+                Some(true) => return Some(true),
+                Some(false) => {}
+                None => decision = None,
+            }
+        }
+        decision
+    }
+
+    fn is_within(&self, other: &Self) -> bool {
+        let anonymous = |rule: &Self| (rule.anonymous_uid, rule.anonymous_gid);
+        let squashes_as_much = match (self.squash, other.squash) {
+            (_, Squash::None) => true,
+            (Squash::All, _) | (Squash::Root, Squash::Root) => anonymous(self) == anonymous(other),
+            _ => false,
+        };
+        squashes_as_much
+            && self.writable <= other.writable
+            && self.privileged_port >= other.privileged_port
     }
 
     /// Who a caller acts as.
@@ -79,8 +132,8 @@ struct ObjectRuleKeys {
     sets: Option<Vec<String>>,
     #[serde(default)]
     http: bool,
-    #[serde(deserialize_with = "some_networks")]
-    clients: Vec<Network>,
+    #[serde(deserialize_with = "some_clients")]
+    clients: Vec<Clients>,
     #[serde(default)]
     writable: bool,
     #[serde(default)]
@@ -144,10 +197,8 @@ fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
         .ok_or(D::Error::custom("4294967295 is no user's or group's id"))
 }
 
-fn some_networks<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Network>, D::Error> {
-    Some(Vec::deserialize(deserializer)?).filter(|networks| !networks.is_empty()).ok_or(
-        D::Error::custom(
-            "name at least one address or network; [\"0.0.0.0/0\", \"::/0\"] is everyone",
-        ),
-    )
+fn some_clients<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Clients>, D::Error> {
+    Some(Vec::deserialize(deserializer)?)
+        .filter(|clients| !clients.is_empty())
+        .ok_or(D::Error::custom("name at least one address, network or host; [\"*\"] is everyone"))
 }

@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use nbd_proto::handshake::DEFAULT_PORT;
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
-use crate::{BucketName, Charset, HeaderRule, HostName, NamePattern, Origin, TypeRule};
+use crate::{BucketName, Charset, Clients, HeaderRule, HostName, NamePattern, Origin, TypeRule};
 
 /// A number of bytes: `4096`, `8M`, `8MiB`, `8 mib`, or the decimal `8MB`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,13 +75,17 @@ fn scaled(text: &str, unit: impl Fn(&str) -> Option<u64>) -> Option<u64> {
     number.parse::<u64>().ok()?.checked_mul(unit(&rest.trim().to_ascii_lowercase())?)
 }
 
-/// An address, or a network such as `10.0.0.0/24`.
+/// An address, or a network such as `10.0.0.0/24` or `10.0.0.0/255.255.255.0`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Network(IpNet);
 
 impl Network {
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
+    }
+
+    pub fn is_one_address(&self) -> bool {
+        self.0.prefix_len() == self.0.max_prefix_len()
     }
 
     pub fn any_contains(networks: &[Self], address: IpAddr) -> bool {
@@ -93,10 +97,20 @@ impl FromStr for Network {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        let with_netmask = || {
+            let (address, netmask) = text.split_once('/')?;
+            let address: IpAddr = address.parse().ok()?;
+            let netmask: IpAddr = netmask.parse().ok()?;
+            IpNet::with_netmask(address, netmask)
+                .ok()
+                .filter(|_| address.is_ipv4() == netmask.is_ipv4())
+        };
         let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
         network
+            .ok()
+            .or_else(with_netmask)
             .map(Self)
-            .map_err(|_| format!("{text:?} is not an address or a network such as 10.0.0.0/24"))
+            .ok_or_else(|| format!("{text:?} is not an address or a network such as 10.0.0.0/24"))
     }
 }
 
@@ -267,7 +281,16 @@ macro_rules! deserialize_by_parsing {
 }
 
 deserialize_by_parsing!(Size, Period, Network, ExportName, NodeAddress, RemoteExport, UrlPath);
-deserialize_by_parsing!(NamePattern, HeaderRule, TypeRule, Charset, Origin, HostName, BucketName);
+deserialize_by_parsing!(
+    Clients,
+    NamePattern,
+    HeaderRule,
+    TypeRule,
+    Charset,
+    Origin,
+    HostName,
+    BucketName
+);
 
 #[cfg(test)]
 mod tests {

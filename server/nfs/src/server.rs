@@ -49,7 +49,8 @@ impl Programs for Server {
         &self.memory
     }
 
-    fn knows(&self, client: IpAddr) -> bool {
+    async fn knows(&self, client: IpAddr) -> bool {
+        self.fs.look_up(client).await;
         self.fs.knows(client)
     }
 
@@ -64,6 +65,8 @@ impl Programs for Server {
         mut call: Call,
     ) -> Result<Option<Writer>, Refusal> {
         let caller = Caller { address: ends.client, user: call.user.clone() };
+        // The rules may have changed since its connection was made.
+        self.fs.look_up(ends.client.ip()).await;
         let results = match (call.program, call.version, call.procedure) {
             // Whoever forges a client's address could aim the long list at it.
             (program::PORTMAP, _, DUMP) if transport.is_udp() && !self.config.udp => {

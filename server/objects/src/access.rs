@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use rusqlite::Connection;
+use spiral_host::{Clients, NfsRule};
 use spiral_sys::identity::User;
 
 use crate::{Error, Result, Row, Store};
@@ -37,14 +38,15 @@ impl Visit {
             sets.is_empty()
                 || sets.iter().flat_map(|set| &set.name).any(|name| names.contains(name))
         };
-        let mut rules = store.rules().iter().filter(|rule| {
-            rule.nfs.names(caller.address.ip()) && rule.sets.as_ref().is_none_or(covers)
-        });
+        let client = caller.address.ip();
+        let covering = store.rules().iter().filter(|rule| rule.sets.as_ref().is_none_or(covers));
+        Clients::await_lookups(covering.clone().flat_map(|rule| &rule.nfs.clients), client);
+        let mut rules = covering.clone().filter(|rule| rule.nfs.names(client));
         let takes_port = |privileged: bool| !privileged || caller.address.port() < 1024;
         let admits = |rule: &&spiral_host::ObjectRule| {
             if caller.over_http { rule.http } else { takes_port(rule.nfs.privileged_port) }
         };
-        let first = rules.clone().next().ok_or(Error::Denied)?;
+        let first = NfsRule::first_for(covering, |rule| &rule.nfs, client).ok_or(Error::Denied)?;
         let rule = if sets.is_empty() { rules.find(admits) } else { Some(first).filter(admits) };
         let rule =
             &rule.ok_or(if caller.over_http { Error::Denied } else { Error::NotPermitted })?.nfs;

@@ -80,6 +80,7 @@ pub fn run(
 
 fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdown: &Shutdown) {
     let Some(services) = services.upgrade() else { return };
+    spiral_host::expire_lookups();
     // A mistake in the file must not keep a renewed certificate out.
     if let Some(http) = services.http.get() {
         let mut https = lock(&services.https);

@@ -78,14 +78,20 @@ impl Export {
     }
 
     pub fn rule(&self, client: IpAddr) -> Option<&NfsRule> {
-        self.rules.iter().find(|rule| rule.names(client))
+        NfsRule::first_for(&self.rules, |rule| rule, client)
     }
 
     pub(super) fn admit(&self, client: SocketAddr) -> Outcome<&NfsRule> {
         static LOG: RateLimit = RateLimit::new();
         let path = &self.path;
         let Some(rule) = self.rule(client.ip()) else {
-            LOG.run(|| warn!("{client}: refused {path}, which has no NFS rule for this address"));
+            let why = match self.rules.iter().any(|rule| rule.may_name(client.ip())) {
+                true => {
+                    "whose rule for this address depends on a host's name that cannot be looked up"
+                }
+                false => "which has no NFS rule for this address",
+            };
+            LOG.run(|| warn!("{client}: refused {path}, {why}"));
             return Err(Status::Access);
         };
         if rule.privileged_port && client.port() >= 1024 {

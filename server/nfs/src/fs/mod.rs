@@ -25,6 +25,7 @@ mod tree;
 mod verifier;
 mod xattrs;
 
+use std::collections::HashSet;
 use std::fs::{File, Metadata};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -34,10 +35,11 @@ use std::time::SystemTime;
 
 use rustix::fs::{AtFlags, OFlags};
 use rustix::io::Errno;
-use spiral_host::Config;
+use spiral_host::{Clients, Config};
 use spiral_sys::handle::Handle;
 use spiral_sys::identity::User;
 use spiral_sys::lock;
+use tokio::sync::Semaphore;
 
 pub use self::attributes::{Changes, Kind, Moment, Time};
 pub use self::data::{Reading, Stability};
@@ -83,6 +85,8 @@ pub struct Fs {
 pub struct Exports {
     all: Arc<[Arc<Export>]>,
     objects: Option<Objects>,
+    /// The clients of all rules that only a name service can tell.
+    named: Arc<[Clients]>,
     read_at: Moment,
 }
 
@@ -110,7 +114,14 @@ pub struct Changed {
 impl Exports {
     fn new(config: &Config, key: &Key) -> Result<Self, Error> {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let of_objects = config.objects.rules.iter().map(|rule| &rule.nfs);
+        let rules = config.exports.iter().flat_map(|export| &export.nfs).chain(of_objects);
+        let named: HashSet<_> = rules
+            .flat_map(|rule| &rule.clients)
+            .filter(|clients| clients.need_a_name_service())
+            .collect();
         Ok(Self {
+            named: named.into_iter().cloned().collect(),
             all: Export::all(config, key)?.into(),
             objects: Objects::new(config)?,
             read_at: (now.as_secs().cast_signed(), now.subsec_nanos().into()),
@@ -157,6 +168,20 @@ impl Fs {
     /// When the exports last may have changed.
     fn changed(&self) -> Moment {
         lock(&self.exports).read_at
+    }
+
+    /// Waits for the lookups that tell which rules name this client. It does not block.
+    pub async fn look_up(&self, client: IpAddr) {
+        /// Further callers go on with what is known, so that strangers cannot pile up here.
+        static WAITING: Semaphore = Semaphore::const_new(512);
+        let named = lock(&self.exports).named.clone();
+        if Clients::begin_lookups(&*named, client)
+            && let Ok(_place) = WAITING.try_acquire()
+        {
+            drop(
+                tokio::task::spawn_blocking(move || Clients::await_lookups(&*named, client)).await,
+            );
+        }
     }
 
     /// Whether any export or set has a rule for this client.

@@ -177,8 +177,12 @@ impl Tree<'_> {
 
     /// What lies at an export's path, or on the way to one.
     fn at(self, path: UrlPath) -> Outcome<Node> {
-        let around =
-            self.exports().filter(|export| path.segments().starts_with(export.path.segments()));
+        let client = self.caller.address.ip();
+        // While a name cannot be looked up, what an export hides must not take the writes that are meant for it.
+        let around = self.fs.exports().filter(|export| {
+            path.segments().starts_with(export.path.segments())
+                && export.rules.iter().any(|rule| rule.may_name(client))
+        });
         let found = match around.max_by_key(|export| export.path.segments().len()) {
             Some(export) => self.root_of(&export)?.descend(&path)?,
             None => None,

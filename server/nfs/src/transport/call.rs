@@ -20,8 +20,8 @@ pub trait Programs: Send + Sync + 'static {
     /// The link to the redirector, unless third-party transfer is off.
     fn client(&self) -> Option<&Client>;
     fn memory(&self) -> &Arc<Memory>;
-    /// Whether any rule names this client.
-    fn knows(&self, client: IpAddr) -> bool;
+    /// Whether any rule names this client. It may take a few seconds to find that out.
+    fn knows(&self, client: IpAddr) -> impl Future<Output = bool> + Send;
     /// Returns the results, or `None` if a node has sent the reply. It must be run to its end.
     fn answer(
         &self,

@@ -36,14 +36,14 @@ const XID_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The connections that all listeners together may have.
 pub struct Slots {
-    clients: Arc<Semaphore>,
-    strangers: Arc<Semaphore>,
+    clients: Semaphore,
+    strangers: Semaphore,
 }
 
 impl Slots {
     pub fn new(max_connections: usize) -> Self {
-        let [clients, strangers] = [max_connections.min(Semaphore::MAX_PERMITS), MAX_STRANGERS]
-            .map(|count| Arc::new(Semaphore::new(count)));
+        let [clients, strangers] =
+            [max_connections.min(Semaphore::MAX_PERMITS), MAX_STRANGERS].map(Semaphore::new);
         Self { clients, strangers }
     }
 }
@@ -71,30 +71,33 @@ pub async fn accept(
             }
         };
         let ends = Ends::new(client, local.ip(), is_portmapper);
-        let is_known = server.knows(client.ip());
-        let Ok(slot) =
-            if is_known { &slots.clients } else { &slots.strangers }.clone().try_acquire_owned()
-        else {
-            static LOG: RateLimit = RateLimit::new();
-            is_known.then(|| {
-                LOG.run(|| {
-                    warn!("{}: refused, because nfs.max_connections is reached", ends.client)
-                })
-            });
-            continue;
-        };
-        let served = serve(server.clone(), stream, ends, shutdown.clone());
-        tokio::spawn(async move {
-            let ended = if is_known {
-                served.await
-            } else {
-                timeout(STRANGER_LIFETIME, served).await.unwrap_or(Ok(()))
-            };
-            if let Err(error) = ended {
-                debug!("{}: {error}", ends.client);
-            }
-            drop(slot);
-        });
+        tokio::spawn(admit(server.clone(), stream, ends, slots.clone(), shutdown.clone()));
+    }
+}
+
+async fn admit(
+    server: Arc<impl Programs>,
+    stream: TcpStream,
+    ends: Ends,
+    slots: Arc<Slots>,
+    shutdown: Shutdown,
+) {
+    static LOG: RateLimit = RateLimit::new();
+    let is_known = server.knows(ends.client.ip()).await;
+    let Ok(_slot) = if is_known { &slots.clients } else { &slots.strangers }.try_acquire() else {
+        if is_known {
+            LOG.run(|| warn!("{}: refused, because nfs.max_connections is reached", ends.client));
+        }
+        return;
+    };
+    let served = serve(server, stream, ends, shutdown);
+    let ended = if is_known {
+        served.await
+    } else {
+        timeout(STRANGER_LIFETIME, served).await.unwrap_or(Ok(()))
+    };
+    if let Err(error) = ended {
+        debug!("{}: {error}", ends.client);
     }
 }
 

@@ -40,8 +40,6 @@ pub async fn serve(
             received = port.socket.receive(&mut buffer) => received,
         };
         let (len, way) = match received {
-            // Even a refusal could be aimed at somebody by forging the address.
-            Ok((_, way)) if !server.knows(way.client.ip()) => continue,
             Ok(received) => received,
             Err(error) => {
                 debug!("cannot receive a datagram: {error}");
@@ -53,6 +51,10 @@ pub async fn serve(
         let message = Message::decode(Bytes::copy_from_slice(&buffer[..len]));
         tokio::spawn(async move {
             let ends = Ends::new(way.client, way.local, is_portmapper);
+            // Even a refusal could be aimed at somebody by forging the address.
+            if !server.knows(ends.client.ip()).await {
+                return;
+            }
             let (xid, results) = match message {
                 Message::Call(call) => {
                     (call.xid, server.answer(ends, &mut Transport::Udp(&port, ends), call).await)

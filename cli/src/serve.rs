@@ -122,6 +122,9 @@ struct NfsArgs {
     /// Take their requests from unprivileged ports too
     #[arg(long, requires = "clients")]
     any_port: bool,
+    /// Look their users' groups up on this host, for users with more than 16
+    #[arg(long, requires = "clients")]
+    server_groups: bool,
     /// Serve those directories over HTTP as well, to anyone
     #[arg(long, requires = "clients")]
     http: bool,
@@ -212,6 +215,7 @@ impl NfsArgs {
                 writable: self.writable,
                 squash: self.squash.unwrap_or_default(),
                 privileged_port: !self.any_port,
+                server_groups: self.server_groups,
                 ..NfsRule::new(self.clients)
             };
             for export in &mut config.exports {

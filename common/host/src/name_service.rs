@@ -1,20 +1,24 @@
 //! What the rules need to know from this host's name services: hosts, and users' groups.
 
+use std::ffi::CString;
 use std::io;
 use std::net::IpAddr;
 
 use dns_lookup::{LookupError, LookupErrorKind};
+use nix::unistd::{Gid, User, getgrouplist};
 
 use crate::lookups::Lookups;
 
 pub static ADDRESSES: Lookups<String, IpAddr> = Lookups::new("the host", |name| addresses(name));
 /// A name is in lower case.
 pub static NAMES: Lookups<IpAddr, String> = Lookups::new("the name of", names);
+pub static GROUPS: Lookups<u32, u32> = Lookups::new("the groups of user", groups);
 
 /// Has every answer looked up again before it is next used.
 pub fn expire_lookups() {
     ADDRESSES.expire();
     NAMES.expire();
+    GROUPS.expire();
 }
 
 fn addresses(name: &str) -> io::Result<Vec<IpAddr>> {
@@ -33,6 +37,12 @@ fn names(address: &IpAddr) -> io::Result<Vec<String>> {
         }
     }
     Ok(names)
+}
+
+/// A user whom this host does not know is in no group.
+fn groups(uid: &u32) -> io::Result<Vec<u32>> {
+    let Some(user) = User::from_uid((*uid).into())? else { return Ok(Vec::new()) };
+    Ok(getgrouplist(&CString::new(user.name)?, user.gid)?.into_iter().map(Gid::as_raw).collect())
 }
 
 fn none_if_certain<T>(error: LookupError) -> io::Result<Vec<T>> {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Deserializer};
 use spiral_sys::identity::User;
 
 use crate::Clients;
+use crate::name_service::GROUPS;
 
 /// What some NFS clients may do with an export.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -24,6 +25,9 @@ pub struct NfsRule {
     pub anonymous_gid: u32,
     #[serde(default = "yes")]
     pub privileged_port: bool,
+    /// Whether a user's groups are those that this host knows, and not the 16 that a call can carry.
+    #[serde(default)]
+    pub server_groups: bool,
 }
 
 impl NfsRule {
@@ -35,6 +39,7 @@ impl NfsRule {
             anonymous_uid: nobody(),
             anonymous_gid: nobody(),
             privileged_port: true,
+            server_groups: false,
         }
     }
 
@@ -95,22 +100,23 @@ impl NfsRule {
             && self.privileged_port >= other.privileged_port
     }
 
-    /// Who a caller acts as.
-    pub fn squashed(&self, claimed: Option<&User>) -> User {
+    /// Who a caller acts as. `None` if its groups cannot be looked up now. It may block.
+    pub fn acting_user(&self, claimed: Option<&User>) -> Option<User> {
         let uid = self.anonymous_uid;
         let gid = self.anonymous_gid;
         let Some(user) = claimed.filter(|_| self.squash != Squash::All) else {
-            return User { uid, gid, groups: Vec::new() };
+            return Some(User { uid, gid, groups: Vec::new() });
         };
+        let groups = if self.server_groups { &GROUPS.wait(&user.uid)?[..] } else { &user.groups };
         // To the kernel the highest id means "no change", which would leave the server's own in place.
         let map = |id, anonymous| {
             if id == u32::MAX || id == 0 && self.squash == Squash::Root { anonymous } else { id }
         };
-        User {
+        Some(User {
             uid: map(user.uid, uid),
             gid: map(user.gid, gid),
-            groups: user.groups.iter().map(|group| map(*group, gid)).collect(),
-        }
+            groups: groups.iter().map(|group| map(*group, gid)).collect(),
+        })
     }
 }
 
@@ -144,6 +150,8 @@ struct ObjectRuleKeys {
     anonymous_gid: u32,
     #[serde(default = "yes")]
     privileged_port: bool,
+    #[serde(default)]
+    server_groups: bool,
 }
 
 impl From<ObjectRuleKeys> for ObjectRule {
@@ -157,6 +165,7 @@ impl From<ObjectRuleKeys> for ObjectRule {
             anonymous_uid,
             anonymous_gid,
             privileged_port,
+            server_groups,
         } = keys;
         Self {
             sets,
@@ -168,6 +177,7 @@ impl From<ObjectRuleKeys> for ObjectRule {
                 anonymous_uid,
                 anonymous_gid,
                 privileged_port,
+                server_groups,
             },
         }
     }

@@ -50,7 +50,7 @@ impl Visit {
         let rule = if sets.is_empty() { rules.find(admits) } else { Some(first).filter(admits) };
         let rule =
             &rule.ok_or(if caller.over_http { Error::Denied } else { Error::NotPermitted })?.nfs;
-        let user = rule.squashed(caller.user.as_ref());
+        let user = rule.acting_user(caller.user.as_ref()).ok_or(Error::Groups)?;
         let writable = rule.writable && !caller.over_http;
         let visit = Self { store: store.clone(), caller: caller.clone(), sets, user, writable };
         if visit.sets.iter().skip(1).all(|set| visit.may(set, EXECUTE)) {

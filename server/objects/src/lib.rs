@@ -64,6 +64,8 @@ pub enum Error {
     Invalid(#[from] Invalid),
     #[error("a volume of the object store is not attached, or not in objects.volumes")]
     Unavailable,
+    #[error("the caller's groups cannot be looked up")]
+    Groups,
     #[error("objects.volumes is empty; list the mount points that objects may use")]
     NoVolumes,
     #[error("objects.group names {0:?}, and there is no such group")]

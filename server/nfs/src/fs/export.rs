@@ -113,7 +113,7 @@ impl Export {
             return Err(Status::Delay);
         }
         let root = root.map_err(super::gone)?;
-        let user = rule.squashed(caller.user.as_ref());
+        let user = rule.acting_user(caller.user.as_ref()).ok_or(Status::Delay)?;
         Ok(Arc::new(Visit {
             export: self.clone(),
             root_inode: Handle::of(&root)?,

@@ -154,7 +154,7 @@ impl From<Error> for Status {
             Error::IsASet => Self::IsDir,
             Error::SetName => Self::BadName,
             Error::Misplaced => Self::Inval,
-            Error::Changed => Self::Delay,
+            Error::Changed | Error::Groups => Self::Delay,
             Error::Invalid(invalid) => invalid.into(),
             Error::Io(error) if error.raw_os_error().is_some() => error.into(),
             error => {

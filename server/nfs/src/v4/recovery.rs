@@ -8,11 +8,20 @@ use std::time::Duration;
 use spiral_host::logging::RateLimit;
 use tracing::warn;
 
-use super::state::{Action, Key};
+use super::state::{Action, Key, Route};
 use crate::error::Error;
 
 const DIRECTORY: &str = "nfs-clients";
 const PREFIX: &str = "spiral-nfs-client 1 ";
+const HOST_PREFIX: &str = "spiral-nlm-host 1 ";
+
+/// What the run before has left.
+pub struct Remembered {
+    pub clients: Vec<Key>,
+    /// The ways to those of them that must be told of the restart.
+    pub hosts: Vec<Route>,
+    pub longest_lease: Duration,
+}
 
 pub struct Records {
     dir: PathBuf,
@@ -20,11 +29,9 @@ pub struct Records {
 }
 
 impl Records {
-    /// Also returns the clients, and the longest lease that any of them goes by.
-    pub fn open(state_dir: &Path, lease: Duration) -> Result<(Self, Vec<Key>, Duration), Error> {
+    pub fn open(state_dir: &Path, lease: Duration) -> Result<(Self, Remembered), Error> {
         let records = Self { dir: state_dir.join(DIRECTORY), lease };
-        let mut keys = Vec::new();
-        let mut longest = lease;
+        let mut found = Remembered { clients: Vec::new(), hosts: Vec::new(), longest_lease: lease };
         let mut read = || {
             fs::create_dir_all(&records.dir)?;
             File::open(state_dir)?.sync_all()?;
@@ -34,16 +41,18 @@ impl Records {
                 let Some(key) = path.file_name().and_then(|name| parse_key(name.to_str()?)) else {
                     continue;
                 };
-                let seconds = fs::read_to_string(path)
-                    .ok()
-                    .and_then(|text| text.strip_prefix(PREFIX)?.trim_end().parse::<u16>().ok());
-                longest = longest.max(Duration::from_secs(seconds.unwrap_or(0).into()));
-                keys.push(key);
+                let text = fs::read_to_string(path).unwrap_or_default();
+                let seconds =
+                    text.strip_prefix(PREFIX).and_then(|rest| rest.trim_end().parse::<u16>().ok());
+                found.longest_lease =
+                    found.longest_lease.max(Duration::from_secs(seconds.unwrap_or(0).into()));
+                found.hosts.extend(parse_route(&text));
+                found.clients.push(key);
             }
             Ok(())
         };
         read().map_err(|error| Error::State(records.dir.clone(), error))?;
-        Ok((records, keys, longest))
+        Ok((records, found))
     }
 
     /// Returns when the records are on the disk. It does nothing for other actions.
@@ -55,13 +64,17 @@ impl Records {
                 &self.path(key),
                 format!("{PREFIX}{}\n", self.lease.as_secs()).as_bytes(),
             ),
+            Action::Monitor(key, Route { client, local }) => spiral_sys::stable_file::replace(
+                &self.path(key),
+                format!("{HOST_PREFIX}{client} {local}\n").as_bytes(),
+            ),
             Action::Forget(key) => {
                 removed = true;
                 fs::remove_file(self.path(key)).or_else(|error| {
                     if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
                 })
             }
-            Action::CallBack(_) | Action::Repeat(_) => Ok(()),
+            Action::CallBack(_) | Action::Repeat(_) | Action::Unblock => Ok(()),
         });
         let failure = results.filter_map(Result::err).last();
         let synced =
@@ -79,6 +92,11 @@ impl Records {
     fn path(&self, key: &Key) -> PathBuf {
         self.dir.join(key.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
     }
+}
+
+fn parse_route(text: &str) -> Option<Route> {
+    let (client, local) = text.strip_prefix(HOST_PREFIX)?.trim_end().split_once(' ')?;
+    Some(Route { client: client.parse().ok()?, local: local.parse().ok()? })
 }
 
 fn parse_key(name: &str) -> Option<Key> {
@@ -103,7 +121,19 @@ mod tests {
         fs::write(path("cd"), "spiral-nfs-client 1 90\n").unwrap();
         fs::write(path("ef").with_extension("new"), "").unwrap();
         Records::open(state_dir.path(), short).unwrap().0.apply(&[Action::Forget([0xAB; 32])]);
-        let (_, keys, lease) = Records::open(state_dir.path(), short).unwrap();
-        assert_eq!((keys, lease), (vec![[0xCD; 32]], long));
+        let (_, found) = Records::open(state_dir.path(), short).unwrap();
+        assert_eq!((found.clients, found.longest_lease), (vec![[0xCD; 32]], long));
+    }
+
+    #[test]
+    fn a_host_record_of_format_1_is_written_and_read() {
+        let state_dir = tempfile::tempdir().unwrap();
+        let open = || Records::open(state_dir.path(), Duration::from_secs(30)).unwrap();
+        let route = Route { client: "fd00::2".parse().unwrap(), local: "fd00::1".parse().unwrap() };
+        open().0.apply(&[Action::Monitor([0xAB; 32], route)]);
+        let text = fs::read_to_string(state_dir.path().join("nfs-clients").join("ab".repeat(32)));
+        assert_eq!(text.unwrap(), "spiral-nlm-host 1 fd00::2 fd00::1\n");
+        let (_, found) = open();
+        assert_eq!((found.clients, found.hosts), (vec![[0xAB; 32]], vec![route]));
     }
 }

@@ -4,12 +4,13 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use spiral_sys::lock;
+use tokio::sync::Notify;
 use tracing::info;
 
 use super::callback::Callbacks;
 use super::pool::Pool;
-use super::recovery::Records;
-use super::state::{Action, State};
+use super::recovery::{Records, Remembered};
+use super::state::{Action, Route, State};
 use crate::error::Error;
 use crate::fs::Fs;
 use crate::lanes::Lanes;
@@ -22,6 +23,10 @@ pub struct Service {
     pub(super) memory: Arc<Memory>,
     pub(super) callbacks: Arc<Callbacks>,
     pub(super) deferred: Pool,
+    /// The monitored hosts that held locks in the run before.
+    pub hosts_to_notify: Vec<Route>,
+    /// It is notified when a monitored host may get a lock that it waits for.
+    pub unblocked: Notify,
     state: Arc<Mutex<State>>,
     /// It is held from taking the state's actions until they are on the disk.
     records: Mutex<Records>,
@@ -34,13 +39,13 @@ impl Service {
         lanes: Lanes,
         memory: Arc<Memory>,
     ) -> Result<Self, Error> {
-        let (records, remembered, longest_lease) =
+        let (records, Remembered { clients: remembered, hosts, longest_lease }) =
             Records::open(&config.state_dir, config.lease.0)?;
         // An idle client notices a restart within one lease.
         let grace = longest_lease * 3 / 2;
         if !remembered.is_empty() {
             info!(
-                "waiting up to {grace:?} for {} NFSv4 clients to reclaim their opens and locks",
+                "waiting up to {grace:?} for {} NFS clients to reclaim their opens and locks",
                 remembered.len()
             );
         }
@@ -53,6 +58,8 @@ impl Service {
             memory,
             callbacks: Arc::new(Callbacks::new(state.clone())),
             deferred: Pool::default(),
+            hosts_to_notify: hosts,
+            unblocked: Notify::new(),
             state,
             records: Mutex::new(records),
         })
@@ -71,7 +78,7 @@ impl Service {
             let service = self.clone();
             // It does not run among the calls, which may all be waiting for a volume.
             let tick = move || {
-                let is_in_grace = service.lock().is_in_grace();
+                let is_in_grace = service.is_in_grace();
                 let can_reclaim =
                     !is_in_grace || service.fs.exports().all(|export| export.home.is_mounted());
                 service.with_state(|state| state.tick(can_reclaim));
@@ -81,6 +88,10 @@ impl Service {
             };
             drop(tokio::task::spawn_blocking(tick).await);
         }
+    }
+
+    pub fn is_in_grace(&self) -> bool {
+        self.lock().is_in_grace()
     }
 
     /// Gives the state for work that leaves no action, or that [`Self::catch_up`] follows.
@@ -99,7 +110,7 @@ impl Service {
     }
 
     /// Returns once stable storage agrees with the state that `work` saw, whichever thread changed that. It may block.
-    pub(super) fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+    pub fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
         let result = work(&mut self.lock());
         let records = lock(&self.records);
         let actions = std::mem::take(&mut lock(&self.state).actions);
@@ -110,7 +121,8 @@ impl Service {
                     drop(tokio::spawn(self.callbacks.clone().deliver(session)))
                 }
                 Action::Repeat(ticket) => self.deferred.wake(ticket),
-                Action::Remember(_) | Action::Forget(_) => {}
+                Action::Unblock => self.unblocked.notify_one(),
+                Action::Remember(_) | Action::Monitor(..) | Action::Forget(_) => {}
             }
         }
         result

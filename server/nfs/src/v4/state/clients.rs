@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::opens::Holding;
 use super::owners::{Kind, Owner};
 use super::sessions::{NewSession, SessionId};
-use super::{Action, Name, State, Via};
+use super::{Action, Host, Name, State, Via};
 use crate::status::{Outcome, Status};
 
 pub(super) const MAX_CLIENTS: usize = 16_384;
@@ -26,13 +26,15 @@ pub struct Identity {
 /// The records under one key.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Known {
-    confirmed: Option<u32>,
+    pub confirmed: Option<u32>,
     unconfirmed: Option<u32>,
 }
 
 pub(super) struct Client {
     pub identity: Identity,
     pub uses_sessions: bool,
+    /// It is set for a client of NFSv3.
+    pub host: Option<Host>,
     pub confirmed: bool,
     /// A 4.0 client has the token that confirmed it, and the one that was last given out.
     tokens: [Option<u64>; 2],
@@ -55,6 +57,17 @@ pub(super) struct Client {
 impl Client {
     pub fn items(&self) -> usize {
         self.owners.len() + self.holdings.len() + self.ranges
+    }
+
+    /// The action that lets it reclaim after a restart.
+    pub fn remembrance(&self) -> Action {
+        let key = self.identity.key;
+        self.host.as_ref().map_or(Action::Remember(key), |host| Action::Monitor(key, host.route))
+    }
+
+    /// Whether it is a client of NFSv4, with or without sessions.
+    pub fn speaks(&self, uses_sessions: bool) -> bool {
+        self.host.is_none() && self.uses_sessions == uses_sessions
     }
 }
 
@@ -137,10 +150,7 @@ impl State {
 
     pub(super) fn find(&self, id: u64, uses_sessions: bool) -> Option<u32> {
         let number = u32::try_from(id ^ self.client_id(0)).ok()?;
-        self.clients
-            .get(&number)
-            .filter(|client| client.uses_sessions == uses_sessions)
-            .map(|_| number)
+        self.clients.get(&number).filter(|client| client.speaks(uses_sessions)).map(|_| number)
     }
 
     /// The record takes the place of any earlier one of that client, and of all it held.
@@ -159,6 +169,7 @@ impl State {
         let Some(client) = self.clients.get(&number) else { return };
         let (holdings, sessions): (Vec<u32>, _) =
             (client.holdings.keys().copied().collect(), client.sessions.clone());
+        self.blocked.retain(|_, blocked| blocked.client != number);
         sessions.into_iter().for_each(|session| self.remove_session(session));
         holdings.into_iter().for_each(|holding| self.release(number, holding));
         let Some(Client { identity: Identity { key, .. }, remembered, .. }) =
@@ -183,7 +194,7 @@ impl State {
     }
 
     /// Returns the confirmed record if nothing has changed, and otherwise a new one that awaits confirmation.
-    fn introduce(&mut self, identity: Identity, uses_sessions: bool) -> Outcome<u32> {
+    pub(super) fn introduce(&mut self, identity: Identity, uses_sessions: bool) -> Outcome<u32> {
         let Known { confirmed, unconfirmed } =
             self.known.get(&identity.key).copied().unwrap_or_default();
         if let Some(number) = confirmed {
@@ -210,6 +221,7 @@ impl State {
         let client = Client {
             identity,
             uses_sessions,
+            host: None,
             confirmed: false,
             tokens: Default::default(),
             renewed: self.now,

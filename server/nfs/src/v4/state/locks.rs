@@ -1,4 +1,6 @@
-//! Byte-range locks. They are advisory, and hold among NFSv4 clients.
+//! Byte-range locks. They are advisory, and hold among the clients of all versions.
+
+use std::collections::BTreeSet;
 
 use super::opens::{Held, Holding, Location};
 use super::owners::Kind;
@@ -72,11 +74,7 @@ impl State {
             }
             return if is_reclaim { Err(Status::ReclaimConflict) } else { Ok(Err(denied)) };
         }
-        self.make_room(id.client, 4)?;
-        let lockers = &self.files[file].lockers;
-        if lockers.len() >= MAX_LOCKERS_PER_FILE && !lockers.contains(&(id.client, id.number)) {
-            return Err(Status::Resource);
-        }
+        self.make_room_for_lock((id.client, id.number), file)?;
         let number = match locker {
             Locker::Known(_) => id.number,
             Locker::New { seq, .. } => self.locks_under(id, &owner, file, *seq)?,
@@ -101,16 +99,8 @@ impl State {
     }
 
     pub fn unlock(&mut self, id: StateId, via: Via, file: &[u8], range: Range) -> Outcome<StateId> {
-        let Held::Locks { ranges, .. } = &self.usable(id, via, file)?.held else {
-            return Err(Status::BadStateId);
-        };
-        // A client at its limit can still unlock, unless that cuts a lock in two.
-        if ranges
-            .overlapping(range)
-            .any(|(held, _)| held.first < range.first && held.last > range.last)
-        {
-            self.make_room(id.client, 1)?;
-        }
+        self.usable(id, via, file)?;
+        self.make_room_for_unlock((id.client, id.number), range)?;
         self.change_ranges((id.client, id.number), range, None)
     }
 
@@ -134,7 +124,33 @@ impl State {
         Ok(())
     }
 
+    pub(super) fn make_room_for_lock(&mut self, holding: Location, file: &File) -> Outcome<()> {
+        self.make_room(holding.0, 4)?;
+        let is_full = |lockers: &BTreeSet<Location>| {
+            lockers.len() >= MAX_LOCKERS_PER_FILE && !lockers.contains(&holding)
+        };
+        if self.files.get(file).is_some_and(|file| is_full(&file.lockers)) {
+            Err(Status::Resource)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A client at its limit can still unlock, unless that cuts a lock in two.
+    pub(super) fn make_room_for_unlock(
+        &mut self,
+        (client, holding): Location,
+        range: Range,
+    ) -> Outcome<()> {
+        let ranges = self.clients[&client].holdings[&holding].ranges().ok_or(Status::BadStateId)?;
+        let is_cut = ranges
+            .overlapping(range)
+            .any(|(held, _)| held.first < range.first && held.last > range.last);
+        if is_cut { self.make_room(client, 1) } else { Ok(()) }
+    }
+
     pub(super) fn wake_waiters(&mut self, file: &File) {
+        self.wake_blocked(file);
         for (client, owner) in self
             .files
             .get_mut(file)
@@ -146,7 +162,13 @@ impl State {
     }
 
     /// Another owner's lock that excludes this one. Lapsed clients that are in the way lose their state.
-    fn obstacle(&mut self, number: u32, owner: &Name, file: &File, lock: Lock) -> Option<Denied> {
+    pub(super) fn obstacle(
+        &mut self,
+        number: u32,
+        owner: &Name,
+        file: &File,
+        lock: Lock,
+    ) -> Option<Denied> {
         let mut lapsed = Vec::new();
         for &(client, holding) in &self.files.get(file)?.lockers {
             let holding = &self.clients[&client].holdings[&holding];
@@ -171,7 +193,13 @@ impl State {
     }
 
     /// The holding for an owner's locks under an open, which is made if there is none.
-    fn locks_under(&mut self, open: StateId, owner: &Name, file: &File, seq: u32) -> Outcome<u32> {
+    pub(super) fn locks_under(
+        &mut self,
+        open: StateId,
+        owner: &Name,
+        file: &File,
+        seq: u32,
+    ) -> Outcome<u32> {
         let client = self.client(open.client)?;
         let locker = client.owner(Kind::Lock, owner);
         locker.last = Some((seq, None));
@@ -195,7 +223,7 @@ impl State {
     }
 
     /// Locks or unlocks. The range leaves whatever the owner has locked under other opens of the file.
-    fn change_ranges(
+    pub(super) fn change_ranges(
         &mut self,
         (number, holding): Location,
         range: Range,

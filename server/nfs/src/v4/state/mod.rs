@@ -1,4 +1,4 @@
-//! NFSv4's state: clients, sessions, opens and locks. It takes requests and the time, leaves [`Action`]s,
+//! NFSv4's state: clients, sessions, opens and locks, among which are those of NFSv3's clients. It takes requests and the time, leaves [`Action`]s,
 //! and does no I/O.
 //!
 //! A client whose lease has run out keeps its opens and locks until they are in another's way, or their
@@ -8,6 +8,7 @@ mod back;
 mod clients;
 mod grace;
 mod locks;
+mod monitored;
 mod opens;
 mod owners;
 mod ranges;
@@ -15,7 +16,7 @@ mod sessions;
 #[doc(hidden)]
 pub mod stress;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -25,6 +26,8 @@ use self::clients::{Client, Known};
 pub use self::clients::{Identity, Key};
 use self::grace::Grace;
 pub use self::locks::{Denied, Lock, Locker};
+use self::monitored::Blocked;
+pub use self::monitored::{Grant, Host, HostLock, Notice, Route};
 use self::opens::FileState;
 pub use self::opens::{READ, Share, WRITE};
 pub use self::owners::{Answered, Sequenced, Turn};
@@ -62,7 +65,11 @@ pub type Via = Option<u32>;
 pub enum Action {
     /// Note on stable storage, before the next reply, that this client may reclaim after a restart.
     Remember(Key),
+    /// The same for a monitored host, which must also be told of the restart.
+    Monitor(Key, Route),
     Forget(Key),
+    /// Ask [`State::grant_blocked`].
+    Unblock,
     /// Ask [`State::next_callback`].
     CallBack(SessionId),
     /// Make this request's callback again, if it [is still held](State::is_held).
@@ -81,6 +88,11 @@ pub struct State {
     known: HashMap<Key, Known>,
     sessions: HashMap<SessionId, Session>,
     files: HashMap<File, FileState>,
+    /// The requests of monitored hosts that wait, by the order of their arrival.
+    blocked: BTreeMap<u64, Blocked>,
+    last_blocked: u64,
+    /// The files on which one of those may have luck now.
+    freed: BTreeSet<File>,
     grace: Option<Grace>,
     /// Counted at each tick, and only raised between, so it is never too low.
     items: usize,
@@ -118,6 +130,9 @@ impl State {
             known: Default::default(),
             sessions: Default::default(),
             files: Default::default(),
+            blocked: Default::default(),
+            last_blocked: 0,
+            freed: Default::default(),
             grace,
             items: 0,
             slots: 0,
@@ -135,6 +150,7 @@ impl State {
     /// It must be called about once a second. `can_reclaim` is whether every export's files can be reached.
     pub fn tick(&mut self, can_reclaim: bool) {
         self.tick_grace(can_reclaim);
+        self.tick_hosts();
         let now = self.now;
         let lease = self.lease;
         let mut gone = Vec::new();
@@ -151,9 +167,11 @@ impl State {
                 client.opens > 0 || client.remembered && now - client.last_closed <= FORGET_AFTER;
             let is_awaited = is_active && now - client.renewed <= 2 * lease;
             if std::mem::replace(&mut client.remembered, is_awaited) != is_awaited {
-                self.actions.push(if is_awaited { Action::Remember } else { Action::Forget }(
-                    client.identity.key,
-                ));
+                self.actions.push(if is_awaited {
+                    client.remembrance()
+                } else {
+                    Action::Forget(client.identity.key)
+                });
             }
             client.sweep_owners(now, lease);
         }
@@ -187,7 +205,9 @@ impl State {
     }
 
     fn has_lapsed(&self, number: u32) -> bool {
-        self.clients.get(&number).is_some_and(|client| self.now - client.renewed > self.lease)
+        self.clients
+            .get(&number)
+            .is_some_and(|client| client.host.is_none() && self.now - client.renewed > self.lease)
     }
 
     fn random_u64(&mut self) -> u64 {

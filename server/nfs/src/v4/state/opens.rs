@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::owners::Kind;
 use super::ranges::Ranges;
-use super::{Action, File, Name, State, StateId, Via};
+use super::{File, Name, State, StateId, Via};
 use crate::status::{Outcome, Status};
 
 pub const READ: u32 = 1;
@@ -131,13 +131,13 @@ impl State {
             .map_err(|status| if is_reclaim { Status::ReclaimConflict } else { status })?;
         self.make_room(number, 2)?;
         let client = self.client(number)?;
-        let key = client.identity.key;
+        let remembrance = client.remembrance();
         let was_remembered = std::mem::replace(&mut client.remembered, true);
         let opener = client.owner(Kind::Open, owner);
         opener.confirmed |= is_reclaim;
         let confirmed = opener.confirmed;
         let existing = opener.files.get(file).map(|numbers| numbers[0]);
-        self.actions.extend((!was_remembered).then_some(Action::Remember(key)));
+        self.actions.extend((!was_remembered).then_some(remembrance));
         let holding = match existing {
             Some(holding) => holding,
             None => {
@@ -256,7 +256,7 @@ impl State {
         let holding = client
             .holdings
             .get(&id.number)
-            .filter(|_| client.uses_sessions == via.is_some())
+            .filter(|_| client.speaks(via.is_some()))
             .ok_or(Status::BadStateId)?;
         client.renewed = self.now;
         Ok(holding)
@@ -328,8 +328,8 @@ impl State {
             if owner.files.get(&file).is_some_and(Vec::is_empty) {
                 owner.files.remove(&file);
             }
-            // On a session an owner has no sequence to remember.
-            if owner.files.is_empty() && client.uses_sessions {
+            // Only in version 4.0 has an owner a sequence to remember.
+            if owner.files.is_empty() && (client.uses_sessions || client.host.is_some()) {
                 client.owners.remove(&key);
             }
         }

@@ -2,6 +2,7 @@
 //! The fuzzer and a seeded test both use it.
 
 use std::collections::{BTreeSet, HashSet};
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -11,6 +12,8 @@ use super::*;
 
 const LEASE: Duration = Duration::from_secs(30);
 const EVERYTHING: Range = Range { first: 0, last: u64::MAX };
+const HOSTS: Route =
+    Route { client: IpAddr::V4(Ipv4Addr::LOCALHOST), local: IpAddr::V4(Ipv4Addr::LOCALHOST) };
 
 struct Driver<'a> {
     input: std::slice::Iter<'a, u8>,
@@ -43,6 +46,7 @@ pub fn run(input: &[u8]) -> usize {
         let _refused = driver.step();
         driver.check();
     }
+    driver.state.note_restart(HOSTS.client, |_| true, u32::MAX);
     driver.pass(LEASE + 2 * COURTESY);
     driver.check();
     let State { clients, known, sessions, files, items, slots, .. } = &driver.state;
@@ -58,6 +62,7 @@ pub fn run(input: &[u8]) -> usize {
         ],
         [0; 7]
     );
+    assert!(driver.state.blocked.is_empty());
     driver.granted_locks
 }
 
@@ -100,7 +105,7 @@ impl Driver<'_> {
 
     fn step(&mut self) -> Outcome<()> {
         let is_reclaim = self.state.is_in_grace() && self.below(4) > 0;
-        match self.below(32) {
+        match self.below(38) {
             0 | 1 => self.introduce(),
             2 => {
                 let time = Duration::from_secs(self.below(40).into());
@@ -128,8 +133,30 @@ impl Driver<'_> {
                 self.ids.push((id, via, file));
                 Ok(())
             }
+            32.. => self.act_for_host(is_reclaim),
             _ => self.use_state_id(is_reclaim),
         }
+    }
+
+    fn act_for_host(&mut self, is_reclaim: bool) -> Outcome<()> {
+        let name = self.name();
+        let run = self.below(32).saturating_sub(28).into();
+        let host = Host { key: [100 + name[0]; 32], route: HOSTS, name, run };
+        let request = HostLock { host, owner: self.name(), file: self.name(), lock: self.lock() };
+        let notice = Notice { spelled: Bytes::new(), is_udp: false, is_one_way: false };
+        match self.below(12) {
+            0 => self.state.note_restart(HOSTS.client, |name| *name == *request.host.name, run),
+            1 => self.state.cancel_for_host(&request),
+            2 => _ = self.state.test_host_lock(&request)?,
+            3 => self.state.take_back(self.state.last_blocked, HOSTS.client),
+            4..=7 => self.state.unlock_for_host(&request)?,
+            _ => {
+                let notice = request.lock.waits.then_some(notice);
+                self.granted_locks +=
+                    usize::from(self.state.lock_for_host(&request, is_reclaim, notice)?);
+            }
+        }
+        Ok(())
     }
 
     fn introduce(&mut self) -> Outcome<()> {
@@ -264,9 +291,13 @@ impl Driver<'_> {
     }
 
     fn check(&mut self) {
+        if self.state.actions.contains(&Action::Unblock) {
+            self.granted_locks += self.state.grant_blocked().len();
+        }
         for action in std::mem::take(&mut self.state.actions) {
             match action {
-                Action::Remember(key) => _ = self.stored.insert(key),
+                Action::Unblock => {}
+                Action::Remember(key) | Action::Monitor(key, _) => _ = self.stored.insert(key),
                 Action::Forget(key) => _ = self.stored.remove(&key),
                 Action::Repeat(ticket) => {
                     let seq = self
@@ -307,6 +338,10 @@ impl Driver<'_> {
             assert_eq!(
                 (client.opens, client.ranges),
                 (opens.len() - before.0, locks.len() - before.1)
+            );
+            assert!(
+                client.host.is_none() || (client.opens > 0) == (client.ranges > 0),
+                "a host has opens only for its locks"
             );
             assert!(!client.remembered || self.stored.contains(&client.identity.key));
         }

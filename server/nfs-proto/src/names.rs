@@ -5,6 +5,8 @@ pub mod program {
     pub const PORTMAP: u32 = 100_000;
     pub const NFS: u32 = 100_003;
     pub const MOUNT: u32 = 100_005;
+    pub const NLM: u32 = 100_021;
+    pub const NSM: u32 = 100_024;
     pub const NFSACL: u32 = 100_227;
 }
 

@@ -59,3 +59,38 @@ pub mod acl {
     pub const GETACL: u32 = 1;
     pub const SETACL: u32 = 2;
 }
+
+/// The lock manager, version 4 (RFC 1813, appendix II, and X/Open's XNFS, chapter 14).
+pub mod nlm {
+    pub const VERSION: u32 = 4;
+
+    pub const TEST: u32 = 1;
+    pub const LOCK: u32 = 2;
+    pub const CANCEL: u32 = 3;
+    pub const UNLOCK: u32 = 4;
+    pub const GRANTED: u32 = 5;
+    /// Each of the five has a one-way form, whose number is this much higher.
+    pub const MSG: u32 = 5;
+    /// That is answered with a one-way call, whose number is this much higher.
+    pub const RES: u32 = 10;
+
+    /// `nlm4_stats`.
+    pub mod status {
+        pub const GRANTED: u32 = 0;
+        pub const DENIED: u32 = 1;
+        pub const DENIED_NOLOCKS: u32 = 2;
+        pub const BLOCKED: u32 = 3;
+        pub const DENIED_GRACE_PERIOD: u32 = 4;
+        pub const STALE_FH: u32 = 7;
+        pub const FBIG: u32 = 8;
+        pub const FAILED: u32 = 9;
+    }
+}
+
+/// The status monitor (XNFS, chapter 11).
+pub mod nsm {
+    pub const VERSION: u32 = 1;
+
+    pub const STAT: u32 = 1;
+    pub const NOTIFY: u32 = 6;
+}

@@ -10,8 +10,9 @@ use spiral_nfs_proto::search::{Query, Tags};
 use crate::portmap::{self, Mapping};
 use crate::v4::attributes::Context;
 use crate::v4::request::{Compound, FileOperation, Operation};
+use crate::v4::state::Route;
 use crate::xdr::{Reader, Writer};
-use crate::{mount, v3, v4};
+use crate::{mount, nlm, v3, v4};
 
 /// Takes `input` as a datagram and as a stream, and decodes each call as every program would.
 pub fn rpc(input: &[u8]) {
@@ -85,6 +86,8 @@ fn message(record: Bytes) {
                 crate::fs::Claimed::parse(&request.handle);
             }
             drop(v3::Request::decode_acl(call.procedure, &mut call.arguments.clone()));
+            let route = Route { client: [192, 0, 2, 2].into(), local: [192, 0, 2, 1].into() };
+            drop(nlm::Request::decode(call.procedure, route, &mut call.arguments.clone()));
             drop(mount::Request::decode(call.procedure, &mut call.arguments.clone()));
             let mapping = Mapping {
                 program: 100_003,

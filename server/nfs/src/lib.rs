@@ -1,11 +1,11 @@
-//! The NFS server: versions 3, 4.0 and 4.1, MOUNT and a portmapper. docs/nfs.md says what is supported.
+//! The NFS server: versions 3 to 4.2, MOUNT, a lock manager and a portmapper. docs/nfs.md says what is supported.
 //!
 //! Each layer uses only those below it:
 //!
 //! | Layer | Modules |
 //! |---|---|
 //! | The start, and the way from a call to its program | `listener`, `server`, `duplicates` |
-//! | The protocols | `v4`, `v3`, `mount`, `portmap` |
+//! | The protocols | `nlm`, `v4`, `v3`, `mount`, `portmap` |
 //! | The transports, which know of the above only as the trait `Programs` | `transport` |
 //! | The state | `lanes`, `fs`, and `v4::state`, which does no I/O |
 //! | What all share | `xdr`, `status`, `limits`, `error` |
@@ -19,6 +19,7 @@ mod lanes;
 mod limits;
 mod listener;
 mod mount;
+mod nlm;
 mod portmap;
 mod server;
 mod status;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use spiral_host::Config;
 use spiral_host::daemon::{self, Shutdown};
 use spiral_nfs_proto::names::program;
+use spiral_nfs_proto::v3::{nlm, nsm};
 use spiral_tp::Client;
 use tokio::net::TcpListener;
 use tracing::{info, warn};
@@ -45,7 +46,9 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
     let nfs = &config.nfs;
     let server = Server::open(config)?;
     let bind = |address: &SocketAddr| {
-        Sockets::bind(*address, nfs.udp).map_err(|error| Error::Listen(*address, error))
+        Sockets::bind(*address, nfs.udp)
+            .map(Sockets::with_udp_for_locks)
+            .map_err(|error| Error::Listen(*address, error))
     };
     let own = nfs.listen.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
     if own.is_empty() {
@@ -63,7 +66,10 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
         .flat_map(|sockets| {
             sockets.mappings(&[(program::NFS, 3), (program::NFS, 4), (program::MOUNT, 3)])
         })
+        .filter(|mapping| nfs.udp || !mapping.is_udp)
         .collect();
+    let locking = [(program::NLM, nlm::VERSION), (program::NSM, nsm::VERSION)];
+    mappings.extend(own.iter().flat_map(|sockets| sockets.mappings(&locking)));
     let (portmappers, registration) =
         if nfs.portmapper { advertise(&own, &mappings) } else { Default::default() };
     mappings.extend(portmappers.iter().flat_map(|sockets| {
@@ -73,6 +79,8 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
     let server = Arc::new(server.with(client, mappings));
     let slots = Arc::new(tcp::Slots::new(nfs.max_connections.get()));
     tokio::spawn(server.v4.clone().keep_time());
+    tokio::spawn(server.nlm.clone().keep_granting());
+    tokio::spawn(server.nlm.clone().announce_restart());
     tokio::spawn(tidy_objects(server.clone()));
     for (all, is_portmapper) in [(portmappers, true), (own, false)] {
         for sockets in all {
@@ -150,6 +158,18 @@ impl Sockets {
         let tcp = daemon::listen(address)?;
         let address = tcp.local_addr()?;
         Ok(Self { address, tcp, udp: udp.then(|| bind_udp(address)).transpose()? })
+    }
+
+    /// A client tells of its restart over UDP, also if it has mounted over TCP.
+    fn with_udp_for_locks(mut self) -> Self {
+        let address = self.address;
+        let complain = |error: &io::Error| {
+            warn!(
+                "cannot listen on {address} over UDP: {error}; NFSv3 locks may outlast their client's restart"
+            )
+        };
+        self.udp = self.udp.or_else(|| bind_udp(address).inspect_err(complain).ok());
+        self
     }
 
     fn mappings(&self, programs: &[(u32, u32)]) -> Vec<Mapping> {

@@ -5,12 +5,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use bytes::Bytes;
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::record::{Records, frame};
 use spiral_nfs_proto::rpc::{self, Call, Message, Refusal};
 use spiral_nfs_proto::v3::portmap::{DUMP, GETADDR, GETPORT, GETVERSADDR, NULL, SET, UNSET};
+use tracing::warn;
 
-use crate::xdr::Writer;
+use crate::xdr::{Reader, Writer};
 
 pub const PORT: u16 = 111;
 
@@ -91,13 +93,53 @@ pub fn answer(
     Ok(out)
 }
 
+/// A question to another host's portmapper.
+pub struct Query {
+    pub program: u32,
+    pub version: u32,
+    pub is_udp: bool,
+    pub is_ipv4: bool,
+}
+
+impl Query {
+    /// Returns the procedure and its arguments. Every portmapper has version 2, but that knows no IPv6.
+    pub fn encode(&self) -> ([u32; 3], Bytes) {
+        let mut out = Writer::default();
+        out.u32(self.program).u32(self.version);
+        if self.is_ipv4 {
+            out.u32(if self.is_udp { UDP } else { TCP }).u32(0);
+            return ([program::PORTMAP, 2, GETPORT], out.into_bytes());
+        }
+        out.bytes(if self.is_udp { "udp6" } else { "tcp6" }).bytes("").bytes("");
+        ([program::PORTMAP, 3, GETADDR], out.into_bytes())
+    }
+
+    pub fn port(&self, mut results: Reader) -> Option<u16> {
+        if self.is_ipv4 {
+            return results.u32().ok()?.try_into().ok().filter(|port| *port != 0);
+        }
+        let address = results.text().ok()?;
+        let mut bytes = str::from_utf8(&address).ok()?.rsplit('.').map(|byte| byte.parse().ok());
+        Some(u16::from_le_bytes([bytes.next()??, bytes.next()??]))
+    }
+}
+
 /// Mappings that rpcbind holds for this server. Dropping it takes them back.
 pub struct Registration(Vec<Mapping>);
 
 impl Registration {
     pub fn new(mappings: &[Mapping]) -> io::Result<Self> {
         let mut registration = Self(Vec::new());
+        let mut is_locking_taken = false;
         for mapping in mappings.iter().flat_map(Mapping::per_family) {
+            // The kernel's lock manager and rpc.statd serve this host's own mounts, and must stay.
+            if matches!(mapping.program, program::NLM | program::NSM) {
+                match ask_rpcbind(SET, &mapping)? {
+                    true => registration.0.push(mapping),
+                    false => is_locking_taken = true,
+                }
+                continue;
+            }
             // Since the usual port was free, an entry that is in the way is that of a server that died.
             let replace =
                 || io::Result::Ok(ask_rpcbind(UNSET, &mapping)? && ask_rpcbind(SET, &mapping)?);
@@ -108,6 +150,11 @@ impl Registration {
                 )));
             }
             registration.0.push(mapping);
+        }
+        if is_locking_taken {
+            warn!(
+                "rpc.statd or the kernel's lock manager is registered with rpcbind, so NFSv3 clients cannot rely on locks; stop those, or mount with NFSv4 or nolock"
+            );
         }
         Ok(registration)
     }

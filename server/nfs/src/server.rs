@@ -8,6 +8,7 @@ use spiral_host::Config;
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::rpc::{Call, Refusal};
 use spiral_nfs_proto::v3::portmap::DUMP;
+use spiral_nfs_proto::v3::{nlm as lock_procedure, nsm};
 use spiral_nfs_proto::v4::procedure;
 use spiral_sys::lock;
 use spiral_tp::Client;
@@ -17,10 +18,12 @@ use crate::error::Error;
 use crate::fs::{Caller, Fs};
 use crate::lanes::{Lane, Lanes};
 use crate::mount::{self, Mounts};
+use crate::nlm::{self, LockManager};
 use crate::portmap::{self, Mapping};
 use crate::status::Status;
 use crate::transport::{Ends, Memory, Programs, Transport};
 use crate::v4::request::{Compound, FileOperation, Operation};
+use crate::v4::state::Route;
 use crate::xdr::Writer;
 use crate::{v3, v4};
 
@@ -29,6 +32,7 @@ pub struct Server {
     pub fs: Arc<Fs>,
     pub lanes: Lanes,
     pub v4: Arc<v4::Service>,
+    pub nlm: Arc<LockManager>,
     client: Option<Client>,
     memory: Arc<Memory>,
     mappings: Vec<Mapping>,
@@ -76,6 +80,17 @@ impl Programs for Server {
                 portmap::answer(&self.mappings, ends.local, transport.is_udp(), call)?
             }
             _ if ends.is_portmapper => return Err(Refusal::NoProgram),
+            (program::NLM, lock_procedure::VERSION, procedure::NULL)
+            | (program::NSM, nsm::VERSION, procedure::NULL) => Writer::default(),
+            (program::NLM, lock_procedure::VERSION, _) => {
+                self.answer_nlm(ends, caller, transport, call).await?
+            }
+            (program::NSM, nsm::VERSION, _) => self.nlm.answer_monitor(ends, call).await?,
+            (program::NLM, ..) => {
+                return Err(Refusal::NoVersion(lock_procedure::VERSION, lock_procedure::VERSION));
+            }
+            (program::NSM, ..) => return Err(Refusal::NoVersion(nsm::VERSION, nsm::VERSION)),
+            _ if transport.is_udp() && !self.config.udp => return Ok(None),
             (program::NFS | program::NFSACL | program::MOUNT, 3, procedure::NULL) => {
                 Writer::default()
             }
@@ -110,11 +125,13 @@ impl Server {
         let lanes = Lanes::default();
         let memory = Arc::<Memory>::default();
         let v4 = v4::Service::open(&config.nfs, fs.clone(), lanes.clone(), memory.clone())?;
+        let v4 = Arc::new(v4);
         Ok(Self {
             config: config.nfs.clone(),
+            nlm: Arc::new(LockManager::new(fs.clone(), lanes.clone(), v4.clone())),
             fs,
             lanes,
-            v4: Arc::new(v4),
+            v4,
             client: None,
             memory,
             mappings: Vec::new(),
@@ -167,6 +184,24 @@ impl Server {
         } else {
             answer.await
         })
+    }
+
+    async fn answer_nlm(
+        &self,
+        ends: Ends,
+        caller: Caller,
+        transport: &mut Transport<'_>,
+        call: Call,
+    ) -> Result<Writer, Refusal> {
+        if call.procedure == lock_procedure::GRANTED + lock_procedure::RES {
+            return self.nlm.hear_of_grant(&caller, call).await;
+        }
+        let route = Route { client: ends.client.ip(), local: ends.local };
+        let request = nlm::Request::decode(call.procedure, route, &mut call.arguments.clone())?;
+        let turn = transport.admit(self.nlm.lane_of(&request).id, 0).await;
+        let is_kept = request.number != lock_procedure::TEST && !request.is_one_way;
+        let answer = self.nlm.answer(caller, request, transport.is_udp(), turn);
+        Ok(if is_kept { self.once(ends.client, &call, answer).await } else { answer.await })
     }
 
     async fn answer_v4(

@@ -207,6 +207,15 @@ impl Fs {
         best.ok_or(Status::Access)?.admit(client).map(drop)
     }
 
+    /// Checks the port against the rule for this client and the handle's export, if there is one.
+    pub fn check_port(&self, client: SocketAddr, handle: &[u8]) -> Outcome<()> {
+        let id = Claimed::parse(handle).map(|claimed| claimed.export);
+        let export = self
+            .exports()
+            .find(|export| Some(export.id) == id && export.rule(client.ip()).is_some());
+        export.map_or(Ok(()), |export| export.admit(client).map(drop))
+    }
+
     /// Returns a file that the caller is in the middle of reading. Neither this nor [`Object::read`] of it blocks.
     pub fn resume_reading(&self, caller: &Caller, handle: &[u8]) -> Option<Object> {
         let id = Claimed::parse(handle)?.export;

@@ -22,7 +22,7 @@ pub trait Programs: Send + Sync + 'static {
     fn memory(&self) -> &Arc<Memory>;
     /// Whether any rule names this client. It may take a few seconds to find that out.
     fn knows(&self, client: IpAddr) -> impl Future<Output = bool> + Send;
-    /// Returns the results, or `None` if a node has sent the reply. It must be run to its end.
+    /// Returns the results, or `None` if a node has sent the reply or there is to be none. It must be run to its end.
     fn answer(
         &self,
         ends: Ends,

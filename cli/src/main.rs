@@ -6,6 +6,7 @@ mod attach;
 mod bench;
 mod doctor;
 mod files;
+mod import_exports;
 mod journal;
 mod lab;
 mod manuals;
@@ -73,6 +74,8 @@ enum Command {
     Serve(Box<serve::Args>),
     /// Make a link to a private export that holds for a time
     Sign(sign::Args),
+    /// Print the kernel's /etc/exports as exports and rules, and name what cannot be carried over
+    ImportExports(import_exports::Args),
     /// List, read and write files on any NFSv4.1 server, with no mount
     #[command(subcommand)]
     Nfs(nfs::Command),
@@ -177,6 +180,7 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Serve(args) => args.run()?,
         Command::Sign(args) => args.run()?,
+        Command::ImportExports(args) => args.run()?,
         Command::Nfs(command) => block_on(command.run())??,
         Command::Object(command) => command.run()?,
         Command::Tp(args) => args.run()?,

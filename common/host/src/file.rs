@@ -50,6 +50,13 @@ impl HostArgs {
 }
 
 fn read(path: &Path) -> Result<Config, Error> {
+    read_with(path, parse)
+}
+
+pub(crate) fn read_with<T>(
+    path: &Path,
+    parse: impl FnOnce(&[u8]) -> Result<T, Mistake>,
+) -> Result<T, Error> {
     let mut bytes = Vec::new();
     let read = File::open(path)
         .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
@@ -60,9 +67,9 @@ fn read(path: &Path) -> Result<Config, Error> {
 }
 
 /// A line number and what is wrong there.
-type Mistake = (usize, String);
+pub(crate) type Mistake = (usize, String);
 
-fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
+pub(crate) fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
     let text = decode(bytes)?;
     let from_toml = |error: toml::de::Error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
@@ -83,7 +90,7 @@ fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
 }
 
 /// Takes UTF-8, and UTF-16 behind its byte-order mark, as Windows editors save it.
-fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, Mistake> {
     const REMEDY: &str = "save the file as UTF-8";
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();

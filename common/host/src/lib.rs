@@ -10,6 +10,7 @@ pub mod daemon;
 mod file;
 pub mod home;
 mod journal;
+pub mod kernel_exports;
 pub mod logging;
 mod lookups;
 mod name_service;

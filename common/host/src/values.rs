@@ -84,7 +84,7 @@ impl Network {
         self.0.contains(&address.to_canonical())
     }
 
-    pub fn is_one_address(&self) -> bool {
+    pub(crate) fn is_one_address(&self) -> bool {
         self.0.prefix_len() == self.0.max_prefix_len()
     }
 

@@ -16,7 +16,8 @@ const RETRY_UNCACHED_REP: u32 = 10_068;
 fn reads_go_third_party_anywhere_in_a_compound_and_see_what_came_before_them_in_it() {
     const LEN: u64 = 3 * MIB + 2;
     let bed = Bed::new();
-    for minor in [0, 1] {
+    for minor in [0, 1, 2] {
+        let is_session = usize::from(minor > 0);
         let a = bed.put("a", 1, LEN);
         let b = bed.put("b", 2, LEN);
         let mut client = Client4::new(&bed, minor, "reader");
@@ -54,11 +55,11 @@ fn reads_go_third_party_anywhere_in_a_compound_and_see_what_came_before_them_in_
         let sequence = xdr![53, client.session, 1, 1, 1, 0];
         let operations =
             [sequence, putfh(&second), read(ANONYMOUS, 0, FULL), xdr![15, "below"], xdr![10]];
-        let (status, mut results) = client.exchange(&operations[1 - minor as usize..]);
-        results.0.drain(..44 * minor as usize);
+        let (status, mut results) = client.exchange(&operations[1 - is_session..]);
+        results.0.drain(..44 * is_session);
         assert!(Ok(results.of(22).read()) == expected(b, LEN, 0, FULL));
         assert_eq!((status, results.0), (20, xdr![15, 20]));
-        let too_large = [10_018, 10_066][minor as usize];
+        let too_large = [10_018, 10_066][is_session];
         assert_eq!(client.on(&second, &vec![read(ANONYMOUS, 0, FULL); 10]).err(), Some(too_large));
     }
     bed.finish();
@@ -114,7 +115,7 @@ fn a_slot_runs_a_request_once_and_its_cache_holds_no_pin() {
 #[test]
 fn what_is_not_offered_is_declined_and_limits_hold() {
     let bed = Bed::new();
-    let mut future = Client4::unknown(Rpc::tcp(&bed), 2);
+    let mut future = Client4::unknown(Rpc::tcp(&bed), 3);
     assert_eq!(future.exchange(&[xdr![42, 1u64, "name", 0, 0, 0]]), (10_021, Results(Vec::new())));
 
     let mut old = Client4::new(&bed, 0, "limits");
@@ -176,11 +177,8 @@ fn the_pseudo_root_leads_only_to_the_callers_exports() {
     let mut client = Client4::new(&bed, 1, "walker");
     let [root, public, a, inner] =
         ["/", "/pub", "/pub/a", "/pub/a/inner"].map(|path| client.find(path).unwrap());
-    for (directory, name) in [(&root, "pub"), (&public, "a"), (&a, "file")] {
-        let mut listed = client.on(directory, &[xdr![26, 0u64, 0u64, 0, 4096, 0]]).unwrap();
-        listed.of(26).take::<20>();
-        assert_eq!(listed.0, xdr![name, 0, 0, 0, 1], "one entry, and the end");
-    }
+    let listings = [&root, &public, &a].map(|directory| client.list(directory).into_keys());
+    assert_eq!(listings.map(Vec::from_iter), [&["pub"][..], &["a"], &["file", "inner"]]);
     for (child, parent) in [(&inner, &a), (&a, &public), (&public, &root)] {
         assert_eq!(&client.on(child, &[xdr![16], xdr![10]]).unwrap().of(16).of(10).bytes(), parent);
     }

@@ -11,18 +11,28 @@ use nfs3_types::xdr_codec::{Opaque, Void};
 use socket2::Type;
 use spiral_lab::{Host, Role};
 
-use super::rpc::{MOUNT, NFS, Rpc, packed};
+use super::rpc::{MOUNT, NFS, NLM, PORTMAP, Rpc, packed};
 use super::v3::*;
 use crate::support::*;
+use crate::xdr;
+
+const TCP: u32 = 6;
+const UDP: u32 = 17;
 
 /// A lab whose exports are `exports`, with `DIR` standing for the volume. Its directories `a` and `b` exist.
 pub fn with_exports(exports: &str) -> Bed {
+    with_prepared_exports(exports, |_| {})
+}
+
+/// The same, with `prepare` run before the server starts.
+pub fn with_prepared_exports(exports: &str, prepare: impl FnOnce(&Bed)) -> Bed {
     let bed = Bed::new();
     bed.stop(Role::Serve);
     for name in ["a", "b"] {
         fs::create_dir(bed.path(name)).unwrap();
         fs::set_permissions(bed.path(name), Permissions::from_mode(0o777)).unwrap();
     }
+    prepare(&bed);
     let config = fs::read_to_string(bed.server_config()).unwrap();
     // The lab's objects are open to all, so nobody would be a stranger.
     let config = config.replace(r#"clients = ["0.0.0.0/0", "::/0"]"#, "clients = ['10.77.0.2']");
@@ -217,7 +227,7 @@ fn no_name_link_or_forged_handle_leads_out_of_an_export() {
     let link = rpc.lookup(&a, "link").unwrap();
     assert_eq!(
         (rpc.lookup(&link, "outside"), rpc.mount("/a/link")),
-        (Err(NFS3ERR_NOTDIR), Err(20))
+        (Err(NFS3ERR_NOTDIR), Err(13))
     );
     let before = bed.volumes[0].metadata().unwrap();
     let changes =
@@ -268,7 +278,7 @@ fn malformed_and_oversized_calls_get_the_protocols_errors() {
         let words =
             |words: &[u32]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<u8>>();
         let calls = [
-            ([100_227, 3, 0], vec![], "PROG_UNAVAIL"),
+            ([100_011, 1, 0], vec![], "PROG_UNAVAIL"),
             ([MOUNT, 1, 0], vec![], "PROG_MISMATCH { low: 3, high: 3 }"),
             ([NFS, 3, 22], vec![], "PROC_UNAVAIL"),
             ([NFS, 3, 6], root.clone(), "GARBAGE_ARGS"),
@@ -321,7 +331,7 @@ fn malformed_and_oversized_calls_get_the_protocols_errors() {
 }
 
 #[test]
-fn the_server_says_what_it_lacks_and_udp_is_off_by_default() {
+fn the_server_says_what_it_lacks_and_by_default_udp_serves_only_ports_and_locks() {
     let bed = Bed::new();
     let state = bed.dir.path().join("state");
     let dir = format!("/vol0={}", bed.volumes[0].display());
@@ -347,7 +357,21 @@ fn the_server_says_what_it_lacks_and_udp_is_off_by_default() {
     let running = Running(serve(bed.nodes[0].command(SPIRAL), &dir).spawn().unwrap());
     let listeners = || bed.nodes[0].run("ss -lntuH").unwrap();
     eventually("the server", || listeners().contains(":2049") && listeners().contains(":111"));
-    assert!(!listeners().contains("udp") && !listeners().contains(":8080"));
+    assert!(!listeners().contains(":8080"));
+    let over_udp =
+        |port| Rpc::connect(&bed.client, (bed.nodes[0].addr, port).into(), Type::DGRAM, |_| {});
+    let ports = [TCP, UDP].map(|protocol| {
+        over_udp(111).exchange([PORTMAP, 2, 3], &xdr![NFS, 3, protocol, 0]).decode::<u32>()
+    });
+    assert_eq!(ports, [2049, 0]);
+    // Only locks are served there, and the first reply is theirs.
+    let mut rpc = over_udp(2049);
+    for program in [NFS, MOUNT] {
+        let null = rpc.message([program, 3, 0], &[]);
+        rpc.send(&null);
+    }
+    assert_eq!(rpc.exchange([NLM, 4, 0], &[]).outcome(), "SUCCESS");
+    assert_ne!(over_udp(111).exchange([PORTMAP, 2, 4], &[]).outcome(), "SUCCESS", "DUMP is long");
     let mut rpc = Rpc::connect(&bed.client, (bed.nodes[0].addr, 2049).into(), Type::STREAM, |_| {});
     // Each server has a key of its own.
     assert_eq!(rpc.getattr(&Rpc::tcp(&bed).mount("/vol0").unwrap()).err(), Some(NFS3ERR_STALE));

@@ -66,12 +66,12 @@ fn shares_and_locks_hold_between_clients_of_both_versions_until_they_are_given_u
         assert!(status == DENIED && results.0.ends_with(&xdr![10u64, 30u64, 2, a.id, "locker"]));
         a.unlock(&file, held, (20, 10)).unwrap();
         b.lock(&file, second, (20, 10), false).unwrap();
-        // A file that is removed can still be closed, which ends its locks.
+        // A removed file lasts until its last close.
         std::fs::remove_file(bed.path("file")).unwrap();
         b.close(&file, second).unwrap();
         a.lock(&file, first, WHOLE, false).unwrap();
         a.close(&file, first).unwrap();
-        assert_eq!(a.on(&file, &[]).err(), Some(70));
+        eventually("the file's end", || a.on(&file, &[]).err() == Some(STALE));
         bed.put("file", 1, 100);
     }
     bed.finish();

@@ -13,6 +13,8 @@ mod pathless;
 mod procedures;
 mod reads;
 pub mod rpc;
+mod rules;
+mod tree;
 mod udp;
 pub mod v3;
 pub mod v4;

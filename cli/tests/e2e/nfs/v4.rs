@@ -1,10 +1,15 @@
 //! An NFSv4 client that spells out its messages, word by word, as RFC 7531 and RFC 5662 give them.
 
+use std::collections::BTreeMap;
+
 use super::rpc::{NFS, Rpc};
 use crate::support::*;
 
 pub const ACCESS: u32 = 13;
 pub const NOENT: u32 = 2;
+pub const ROFS: u32 = 30;
+pub const STALE: u32 = 70;
+pub const NOTSUPP: u32 = 10_004;
 pub const DELAY: u32 = 10_008;
 pub const DENIED: u32 = 10_010;
 pub const GRACE: u32 = 10_013;
@@ -16,6 +21,9 @@ pub const BADSESSION: u32 = 10_052;
 pub const READ: u32 = 1;
 pub const WRITE: u32 = 2;
 pub const ANONYMOUS: [u8; 16] = [0; 16];
+
+/// An `fattr4` with nothing in it.
+pub const NO_ATTRIBUTES: &[u8] = &[0; 8];
 
 pub type StateId = [u8; 16];
 
@@ -224,6 +232,41 @@ impl Client4 {
         let mut results = self.call(&[&[xdr![24]], &lookups[..], &[xdr![10]]].concat())?;
         results.0.drain(..8 + 8 * lookups.len());
         Ok(results.of(10).bytes())
+    }
+
+    /// The names of a small directory, with their handles.
+    pub fn list(&mut self, directory: &[u8]) -> BTreeMap<String, Vec<u8>> {
+        let mut results = self.on(directory, &[xdr![26, 0u64, 0u64, 0, 8192, 1, 1 << 19]]).unwrap();
+        let _verifier = results.of(26).u64();
+        let mut entries = BTreeMap::new();
+        while results.u32() == 1 {
+            let _cookie = results.u64();
+            let name = String::from_utf8(results.bytes()).unwrap();
+            assert_eq!(results.take::<8>().to_vec(), xdr![1, 1 << 19]);
+            assert_eq!(entries.insert(name, Results(results.bytes()).bytes()), None);
+        }
+        assert_eq!(results.0, xdr![1], "the end");
+        entries
+    }
+
+    /// An attribute of 64 bits, from the bitmap's first word.
+    pub fn attribute(&mut self, file: &[u8], number: u32) -> Result<u64, u32> {
+        let mut results = self.on(file, &[xdr![9, 1, 1 << number]])?;
+        assert_eq!(results.of(9).take::<12>().to_vec(), xdr![1, 1 << number, 8]);
+        Ok(results.u64())
+    }
+
+    /// OPEN with `UNCHECKED4` and these attributes, in a session.
+    pub fn create(
+        &mut self,
+        directory: &[u8],
+        name: &str,
+        access: u32,
+        attributes: &[u8],
+    ) -> Result<(), u32> {
+        let attributes = attributes.to_vec();
+        self.on(directory, &[xdr![18, 0, access, 0, 0u64, "owner", 1, 0, attributes, 0, name]])
+            .map(drop)
     }
 
     /// An operation of the open owner, for its next sequence number.

@@ -4,11 +4,17 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use rustix::process::Signal;
 use spiral_lab::Role;
 
 use super::locks::{restart, with_lease};
 use super::model::{self, Access, NOISE, NOISE_LEN};
 use crate::support::*;
+
+/// Where this machine has a program, which a guest can take along.
+pub fn program(name: &str) -> PathBuf {
+    succeeds(Command::new("sh").args(["-c", "command -v \"$0\"", name])).trim().into()
+}
 
 /// A guest with the first volume on /mnt.
 fn mounted(bed: &Bed, options: &str, files: &[&Path]) -> Guest {
@@ -114,6 +120,18 @@ fn carry_on_across_kills(bed: &Bed, guest: &Guest) {
     assert!(std::fs::read(bed.path("log")).unwrap() == all);
 }
 
+fn read_what_another_client_replaces(bed: &Bed, guest: &Guest) {
+    let pattern = bed.put("shard", 2, 8 * MIB);
+    guest.run(
+        "mkdir /other; mount.nfs 10.77.0.1:/vol0 /other -o vers=3,nolock; echo new > /other/.shard",
+    );
+    let work = "exec 5</mnt/shard; mv /other/.shard /other/shard; cat <&5 > /tmp/shard";
+    bed.third_party(8 * MIB, 20, || guest.run(work));
+    assert!(
+        guest.bytes("umount /other; cat /tmp/shard; rm /tmp/shard") == pattern.bytes(0..8 * MIB)
+    );
+}
+
 fn linux_works(options: &str, version: &str) {
     // Version 4.0 waits out a whole grace period after each kill.
     let bed = with_lease(3);
@@ -131,6 +149,9 @@ fn linux_works(options: &str, version: &str) {
     let pattern = bed.put("big", 1, 32 * MIB);
     bed.third_party(32 * MIB, 50, || guest.run("dd if=/mnt/big of=/tmp/big bs=1M iflag=direct"));
     assert!(guest.bytes("cat /tmp/big; rm /tmp/big") == pattern.bytes(0..32 * MIB));
+    if version != "3" {
+        read_what_another_client_replaces(&bed, &guest);
+    }
     model::check(&bed, &mut &guest, 1, 80, 1 << 19);
     unpack_compare_rename_and_remove(&bed, &guest, &tree);
     carry_on_across_kills(&bed, &guest);
@@ -151,17 +172,16 @@ fn linux_works_on_a_tree_matches_the_model_and_outlives_the_server_over_v4_0() {
 
 #[test]
 fn linux_works_on_a_tree_matches_the_model_and_outlives_the_server_with_no_version_given() {
-    linux_works("", "4.1");
+    linux_works("", "4.2");
 }
 
-/// To the server, a host that mounts with both minor versions is two clients.
-#[test]
-fn two_linux_clients_contend_for_locks_and_keep_them_across_a_kill() {
+/// To the server, a host that mounts with two versions is two clients. Each holds one lock that the other wants.
+fn contend_for_locks_across_a_kill(old: &str, new: &str) -> (Bed, Guest) {
     let bed = with_lease(8);
-    let flock = succeeds(Command::new("sh").args(["-c", "command -v flock"]));
-    let guest = mounted(&bed, "-o vers=4.1", &[Path::new(flock.trim())]);
+    let guest = mounted(&bed, &format!("-o vers={new}"), &[&program("flock")]);
     model::check(&bed, &mut &guest, 2, 60, 1 << 19);
-    guest.run("mkdir /old; mount.nfs 10.77.0.1:/vol0 /old -o vers=4.0; mkfifo /tmp/a /tmp/b; touch /mnt/a /mnt/b");
+    guest.run("rpcbind; rpc.statd --no-notify; mkfifo /tmp/a /tmp/b; touch /mnt/a /mnt/b");
+    guest.run(&format!("mkdir /old; mount.nfs 10.77.0.1:/vol0 /old -o vers={old}"));
     // A write under a lock that was lost fails.
     let in_background = |path: &str, script: &str| {
         guest.run(&format!("(exec 5>>{path}; /files/flock 5; {script}) >/dev/null 2>&1 &"));
@@ -187,6 +207,27 @@ fn two_linux_clients_contend_for_locks_and_keep_them_across_a_kill() {
         guest.run(&format!("sleep 1; echo > /tmp/{name}"));
         says(name, "held\nkept\nnext\n");
     }
+    (bed, guest)
+}
+
+#[test]
+fn two_linux_clients_of_v4_contend_for_locks_and_keep_them_across_a_kill() {
+    let (bed, guest) = contend_for_locks_across_a_kill("4.0", "4.1");
+    drop(guest);
+    bed.finish();
+}
+
+#[test]
+fn linux_clients_of_v3_and_v4_contend_for_locks_and_recover_from_a_restart_of_either_side() {
+    let (bed, guest) = contend_for_locks_across_a_kill("3", "4.2");
+    assert!(!bed.log(Role::Serve).contains("cannot tell"), "a waiting client is called back");
+    guest.run("(exec 5>>/old/a; /files/flock 5; touch /tmp/held; cat /tmp/a) >/dev/null 2>&1 &");
+    let is_free = || guest.run("/files/flock -n /mnt/a echo free || true") == "free\n";
+    guest.run("until [ -e /tmp/held ]; do sleep 0.1; done");
+    assert!(!is_free());
+    // A host runs this when it has booted.
+    guest.run("sm-notify -f");
+    eventually("the end of the lock", is_free);
     drop(guest);
     bed.finish();
 }
@@ -205,21 +246,36 @@ fn showmount_and_mount_find_the_server_through_its_portmapper_or_rpcbind() {
         guest.run("mount.nfs 10.77.0.1:/ /mnt; ls /mnt /mnt/vol0; umount /mnt/vol0 /mnt"),
         "/mnt:\nvol0\n\n/mnt/vol0:\nfile\nlost+found\n"
     );
+    guest.run("mount.nfs 10.77.0.1:/ /mnt; ls /mnt");
+    let config = std::fs::read_to_string(bed.server_config()).unwrap();
+    std::fs::write(bed.server_config(), config.replace("path = \"/vol0\"", "path = \"/renamed\""))
+        .unwrap();
+    bed.signal(Role::Serve, Signal::HUP);
+    eventually("the new listing", || guest.run("ls /mnt") == "renamed\n");
+    guest.run("umount /mnt");
     let programs = guest.run("rpcinfo -p 10.77.0.1; rpcinfo 10.77.0.1");
     assert!(
         programs.contains("100005    3   tcp   2049")
             && programs.contains("0.0.0.0.8.1")
-            && !programs.contains("udp"),
+            && programs.contains("100021    4   udp   2049")
+            && !programs.contains("100003    3   udp"),
         "{programs}"
     );
 
     let with_rpcbind = "
         rpcbind; mkdir /srv; mount -t tmpfs none /srv; echo hello > /srv/file
+        mkdir /srv/point; mount -t tmpfs none /srv/point
         /files/spiral serve --nfs 10.77.0.3 --nfs-listen 0.0.0.0:3049 /srv=/srv 2>/tmp/log &
         until grep -qs nfs:// /tmp/log; do kill -0 $!; sleep 0.1; done
         mount.nfs 10.77.0.3:/srv /mnt -o vers=3,nolock; cat /mnt/file; touch /mnt/new || true; umount /mnt
+        for version in 3 4.2; do
+            mount.nfs 10.77.0.3:/srv /mnt -o vers=$version,nolock,port=3049; ls -l /mnt | wc -l; umount /mnt
+        done
         rpcinfo -p | grep -c '100005.*3049'; kill $!; wait $!; rpcinfo -p | grep -c 3049 || true";
-    assert_eq!(guest.run(with_rpcbind), "hello\ntouch: /mnt/new: Read-only file system\n1\n0\n");
+    assert_eq!(
+        guest.run(with_rpcbind),
+        "hello\ntouch: /mnt/new: Read-only file system\n3\n3\n1\n0\n"
+    );
     drop(guest);
     bed.finish();
 }

@@ -71,7 +71,8 @@ lint:
 	clang-format --dry-run -Werror $(CAPTURE).c
 	$(COMPILE_CAPTURE) --analyze -Xanalyzer -analyzer-werror $(CAPTURE).c -o /dev/null
 	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/debian/p* \
-	    lab/build-release lab/kernel-guest lab/mutations lab/systemd-host lab/unpack-packages
+	    lab/build-release lab/kernel-guest lab/mutations lab/systemd-host lab/unpack-packages \
+	    cli/tests/e2e/nfs/ordinary_work.sh
 
 bench: target/peers
 bench soak: build

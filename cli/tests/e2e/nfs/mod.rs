@@ -12,6 +12,7 @@ mod locks;
 mod minor2;
 mod model;
 mod nlm;
+mod parity;
 mod pathless;
 mod procedures;
 mod reads;

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub use query::{Query, Relation, Test};
 use serde::Serialize;
-pub use text::{SyntaxError, quoted};
+pub use text::{SyntaxError, is_decimal, quoted};
 
 /// Every object and set has this tag.
 pub const OBJNAME: &str = "objname";

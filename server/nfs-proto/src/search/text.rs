@@ -160,7 +160,8 @@ impl<'a> Parser<'a> {
         if relations.is_empty() {
             return Ok(Query::test(&name, None));
         }
-        let value = self.advance().and_then(|()| self.value())?;
+        self.advance()?;
+        let value = self.value(&name, relations != [Equal])?;
         let query = Query::join(
             true,
             relations.iter().map(|relation| Query::test(&name, Some((*relation, value.clone())))),
@@ -168,8 +169,13 @@ impl<'a> Parser<'a> {
         self.advance().map(|()| if negated { !query } else { query })
     }
 
-    fn value(&self) -> Result<Value, SyntaxError> {
+    fn value(&self, name: &str, is_ordering: bool) -> Result<Value, SyntaxError> {
         let value = match &self.token {
+            // An object's name is text, whatever it looks like.
+            Token::Word(word) if name == "objname" && !is_keyword(word) => Value::from(*word),
+            Token::Word(word) if is_ordering && is_decimal(word) => return Err(self.error(
+                "only integers are numbers, so this would be compared as text, where 100.5 comes before 20.0; store a smaller unit, such as cents, or put it in quotes to compare text",
+            )),
             Token::Word(word) if !is_keyword(word) => {
                 unquoted(word).map_err(|message| self.error(message))?
             }
@@ -244,6 +250,13 @@ fn unquoted(text: &str) -> Result<Value, &'static str> {
         .map_err(|_| "this integer needs more than 64 bits; in double quotes it is text")
 }
 
+/// Whether a person would take the word for a number, although it is kept as text.
+pub fn is_decimal(word: &str) -> bool {
+    matches!(unquoted(word), Ok(Value::Text(_)))
+        && word.contains(|c: char| c.is_ascii_digit())
+        && word.parse::<f64>().is_ok()
+}
+
 fn is_keyword(word: &str) -> bool {
     ["and", "or", "not"].iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
 }
@@ -291,6 +304,8 @@ mod tests {
             ("a = 'x\\'", 5, "quote is never closed"),
             ("a = 1 && b", 7, "means nothing"),
             ("a = 9223372036854775808", 5, "more than 64 bits"),
+            ("price < 20.0", 9, "compared as text"),
+            ("a >= -.5", 6, "compared as text"),
             ("\"\" = 1", 1, "name is empty"),
             (&deep, 33, "at most 32 deep"),
             (&long, 1281, "at most 256 comparisons"),
@@ -325,6 +340,16 @@ mod tests {
         ] {
             assert_eq!(text.parse(), Ok(Value::from(text)));
             assert_eq!(format!("a = {}", quoted(text)).parse(), Ok(Query::equal("a", text)));
+        }
+    }
+
+    #[test]
+    fn a_name_is_always_text_and_a_decimal_may_be_matched_or_quoted() {
+        assert_eq!("objname = 007".parse(), Ok(Query::equal("objname", "007")));
+        for text in
+            ["a = 9.99", "a != 9.99", "a < '20.0'", "a < 1.2.3", "a > 2021-01-01", "a < inf"]
+        {
+            text.parse::<Query>().unwrap();
         }
     }
 

@@ -1,5 +1,7 @@
 //! `spiral object`.
 
+mod attributes;
+
 use std::io::{BufWriter, Write, stdout};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -7,10 +9,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
 use spiral_host::HostArgs;
-use spiral_nfs_client::{Client, Object, Options, Query, Set, Status, Tags, Url, Value, quoted};
+use spiral_nfs_client::{Client, Object, Options, Query, Set, Status, Tags, Url};
 use spiral_nfs_proto::names::status;
 use spiral_objects::{Audit, Store};
 
+use self::attributes::{Attribute, add, attribute, change, show};
 use crate::transfer::{self, Source, interruptible, printable, with_client};
 
 #[derive(clap::Subcommand)]
@@ -122,8 +125,6 @@ pub struct Attributes {
     #[arg(long = "attr", value_name = "NAME[=VALUE]", value_parser = attribute)]
     given: Vec<Attribute>,
 }
-
-type Attribute = (String, Option<Value>);
 
 impl Command {
     pub fn run(self) -> Result<()> {
@@ -289,41 +290,6 @@ async fn put(
     Ok(object.finish().await.map(|()| object)?)
 }
 
-fn change(tags: &mut Tags, replaced: &[Attribute], added: &[Attribute], removed: &[Attribute]) {
-    for (name, value) in removed {
-        let is_emptied = |value| {
-            tags.0.get_mut(name).is_some_and(|values| values.remove(value) && values.is_empty())
-        };
-        if value.as_ref().is_none_or(is_emptied) {
-            tags.0.remove(name);
-        }
-    }
-    tags.0.retain(|name, _| replaced.iter().all(|(other, _)| name != other));
-    [replaced, added].iter().for_each(|attributes| add(tags, attributes));
-}
-
-fn add(tags: &mut Tags, attributes: &[Attribute]) {
-    attributes
-        .iter()
-        .for_each(|(name, value)| tags.0.entry(name.clone()).or_default().extend(value.clone()));
-}
-
-/// One line for each value, as a query would spell it.
-fn show(tags: &Tags, out: &mut impl Write) -> Result<()> {
-    for (name, values) in &tags.0 {
-        let name =
-            if name.parse() == Ok(Query::test(name, None)) { name.clone() } else { quoted(name) };
-        for line in values
-            .iter()
-            .map(|value| format!("{name} = {value}"))
-            .chain(values.is_empty().then(|| name.clone()))
-        {
-            writeln!(out, "{}", printable(&line))?;
-        }
-    }
-    Ok(())
-}
-
 fn describe(object: &Object) -> serde_json::Value {
     json!({"id": object.id, "size": object.size, "attributes": object.tags})
 }
@@ -344,17 +310,6 @@ fn check(host: &HostArgs, json: bool) -> Result<()> {
     }?;
     ensure!(problems == 0, "the catalog and the files do not agree");
     Ok(())
-}
-
-fn attribute(text: &str) -> Result<Attribute, String> {
-    let (name, value) =
-        text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value)));
-    let value = match value.map(str::parse).transpose() {
-        // A name is text, whatever it looks like.
-        Ok(Some(Value::Number(_))) | Err(_) if name == "objname" => value.map(Value::from),
-        parsed => parsed.map_err(|error| error.message)?,
-    };
-    Ok((name.into(), value))
 }
 
 fn mode(text: &str) -> Result<u32, &'static str> {

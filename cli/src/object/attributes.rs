@@ -4,20 +4,49 @@ use std::io::Write;
 
 use anyhow::Result;
 use spiral_nfs_client::{Query, Tags, Value, quoted};
+use spiral_nfs_proto::search::is_decimal;
 
 use crate::transfer::printable;
 
+/// The attribute that holds an object's name.
+pub const NAME: &str = "objname";
+
 pub type Attribute = (String, Option<Value>);
 
+/// Spaces around the name and the value do not count, unless they are inside double quotes.
 pub fn attribute(text: &str) -> Result<Attribute, String> {
     let (name, value) =
-        text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value)));
+        text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value.trim())));
+    let name = name.trim();
+    if !name.starts_with('"')
+        && (name.contains(['<', '>']) || name.ends_with('!') || text.contains(" == "))
+    {
+        return Err("this is a query; an attribute is written NAME=VALUE, with such a name in double quotes".into());
+    }
+    let name = match name.parse() {
+        Ok(Value::Text(unquoted)) => unquoted,
+        _ => name.into(),
+    };
     let value = match value.map(str::parse).transpose() {
         // A name is text, whatever it looks like.
-        Ok(Some(Value::Number(_))) | Err(_) if name == "objname" => value.map(Value::from),
+        Ok(Some(Value::Number(_))) | Err(_) if name == NAME => value.map(Value::from),
         parsed => parsed.map_err(|error| error.message)?,
     };
-    Ok((name.into(), value))
+    Ok((name, value))
+}
+
+/// The same, for a value that is to be stored.
+pub fn new_attribute(text: &str) -> Result<Attribute, String> {
+    let (name, value) = attribute(text)?;
+    if let Some((_, typed)) =
+        text.split_once('=').filter(|(_, typed)| name != NAME && is_decimal(typed.trim()))
+    {
+        eprintln!(
+            "spiral: {} is stored as text, so no comparison with an integer will match it",
+            typed.trim()
+        );
+    }
+    Ok((name, value))
 }
 
 pub fn change(tags: &mut Tags, replaced: &[Attribute], added: &[Attribute], removed: &[Attribute]) {

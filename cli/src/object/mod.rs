@@ -13,7 +13,7 @@ use spiral_nfs_client::{Client, Object, Options, Query, Set, Status, Tags, Url};
 use spiral_nfs_proto::names::status;
 use spiral_objects::{Audit, Store};
 
-use self::attributes::{Attribute, add, attribute, change, show};
+use self::attributes::{Attribute, add, attribute, change, new_attribute, show};
 use crate::transfer::{self, Source, interruptible, printable, with_client};
 
 #[derive(clap::Subcommand)]
@@ -95,7 +95,7 @@ pub enum Remote {
         #[command(flatten)]
         attributes: Attributes,
         /// Add a value to those that the name has
-        #[arg(long, value_name = "NAME[=VALUE]", value_parser = attribute)]
+        #[arg(long, value_name = "NAME[=VALUE]", value_parser = new_attribute)]
         add: Vec<Attribute>,
         /// Remove an attribute, or one of its values
         #[arg(long, value_name = "NAME[=VALUE]", value_parser = attribute)]
@@ -122,7 +122,7 @@ pub struct At {
 #[derive(clap::Args)]
 pub struct Attributes {
     /// May be repeated, also for one name. A value that reads as an integer is one, unless it is in double quotes
-    #[arg(long = "attr", value_name = "NAME[=VALUE]", value_parser = attribute)]
+    #[arg(long = "attr", value_name = "NAME[=VALUE]", value_parser = new_attribute)]
     given: Vec<Attribute>,
 }
 

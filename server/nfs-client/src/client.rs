@@ -17,6 +17,7 @@ use crate::{Entry, Error, Kind, Result, Status, Url};
 
 /// Any server takes this many lookups in one COMPOUND.
 const STEPS_AT_ONCE: usize = 5;
+const NF4DIR: u32 = 2;
 const PAGE_BYTES: u32 = 64 << 10;
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -134,6 +135,15 @@ impl Client {
         operations.add(op::SAVEFH);
         operations.add(op::PUTFH).bytes(self.find(to).await?.0);
         operations.add_once(op::RENAME).bytes(name).bytes(new_name);
+        self.call(&operations).await.map(drop)
+    }
+
+    /// Makes a directory in one that exists.
+    pub async fn create_directory(&self, path: &Path, mode: u32) -> Result<()> {
+        let (directory, name) = split(path)?;
+        let mut operations = Operations::on(&self.find(directory).await?.0);
+        let create = operations.add_once(op::CREATE).u32(NF4DIR).bytes(name);
+        attributes::ask(create, 1 << attributes::MODE).bytes(mode.to_be_bytes());
         self.call(&operations).await.map(drop)
     }
 

@@ -4,13 +4,16 @@ use std::fs::{File, Permissions};
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Component, Path, PathBuf};
+use std::sync::Mutex;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use spiral_host::Period;
 use spiral_host::daemon::StopSignals;
 use spiral_nfs_client::{Client, Error, Options, Url};
+use spiral_sys::lock;
+use tokio::task::JoinHandle;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -33,6 +36,13 @@ pub struct Source {
     pub input: tokio::fs::File,
     pub size: Option<u64>,
     pub mode: u32,
+}
+
+#[derive(Clone)]
+pub struct Local {
+    pub path: PathBuf,
+    pub name: PathBuf,
+    pub is_directory: bool,
 }
 
 impl Args {
@@ -125,18 +135,62 @@ pub async fn with_client(
     result
 }
 
+/// The files and directories in and below `root`, each after its directory, with their paths from where `root` lies.
+pub fn walk(root: &Path) -> Result<Vec<Local>> {
+    let is_directory = root != "-" && root.is_dir();
+    // A name such as `.` stands for what is in the directory.
+    let name = root.file_name().unwrap_or_default().into();
+    let mut found = vec![Local { path: root.into(), name, is_directory }];
+    let mut next = 0;
+    while let Some(parent) = found.get(next).cloned() {
+        next += 1;
+        if !parent.is_directory {
+            continue;
+        }
+        let entries = parent.path.read_dir().and_then(Iterator::collect::<io::Result<Vec<_>>>);
+        let mut entries = entries.with_context(|| format!("cannot read {:?}", parent.path))?;
+        entries.sort_by_key(std::fs::DirEntry::file_name);
+        for entry in entries {
+            let kind = entry.file_type()?;
+            if kind.is_file() || kind.is_dir() {
+                found.push(Local {
+                    path: entry.path(),
+                    name: parent.name.join(entry.file_name()),
+                    is_directory: kind.is_dir(),
+                });
+            } else {
+                note_skipped(&entry.path());
+            }
+        }
+    }
+    Ok(found)
+}
+
+pub fn note_skipped(path: &Path) {
+    eprintln!("spiral: {path:?} is left out, since it is neither a regular file nor a directory");
+}
+
+/// Where a name that the server has given belongs in a directory. It cannot lead out of that.
+pub fn inside(directory: &Path, name: &Path) -> Result<PathBuf> {
+    let is_plain = name.components().all(|part| matches!(part, Component::Normal(_)));
+    ensure!(is_plain && name != "", "the name {name:?} would lead out of {directory:?}");
+    Ok(directory.join(name))
+}
+
 /// Fails on Ctrl-C, so that the caller can clean up.
 pub async fn interruptible<T>(work: impl Future<Output = T>) -> Result<T> {
+    static BETWEEN_TRANSFERS: Mutex<Option<JoinHandle<()>>> = Mutex::new(None);
     let mut stop = StopSignals::new()?;
+    lock(&BETWEEN_TRANSFERS).take().inspect(JoinHandle::abort);
     let result = tokio::select! {
         result = work => Ok(result),
         () = stop.next() => Err(anyhow!("interrupted")),
     };
     // The signals no longer end the process by themselves.
-    tokio::spawn(async move {
+    *lock(&BETWEEN_TRANSFERS) = Some(tokio::spawn(async move {
         stop.next().await;
         std::process::exit(1);
-    });
+    }));
     result
 }
 

@@ -243,3 +243,55 @@ fn transfers_outlast_the_server_and_an_interrupted_one_leaves_the_old_file() {
     assert!(fs::read(bed.path("copy")).unwrap() == pattern.bytes(0..LEN));
     bed.finish();
 }
+
+#[test]
+fn whole_directories_are_made_uploaded_downloaded_and_removed() {
+    let bed = Bed::new();
+    let local = |name: &str| bed.dir.path().join(name);
+    let nfs = |words: &str| {
+        let mut command = bed.client.command(SPIRAL);
+        command
+            .arg("nfs")
+            .args(words.replace('@', "nfs://10.77.0.1/vol0/").split(' '))
+            .current_dir(&bed.dir);
+        command
+    };
+    for name in ["tree/deep/empty", "back"] {
+        std::fs::create_dir_all(local(name)).unwrap();
+    }
+    for name in ["note", "tree/a", "tree/deep/b"] {
+        std::fs::write(local(name), name).unwrap();
+    }
+    fails_with(&mut nfs("mkdir @x/y"), "no such file");
+    for words in [
+        "mkdir -p @x/y @x",
+        "mkdir @x/z",
+        "put -r tree note @x/y",
+        "get -r @x/y/tree @x/y/note back",
+    ] {
+        succeeds(&mut nfs(words));
+    }
+    for name in ["tree", "note"] {
+        succeeds(
+            std::process::Command::new("diff")
+                .arg("-r")
+                .args([local(name), local("back").join(name)]),
+        );
+    }
+    for (words, refusal) in [
+        ("mkdir @x", "exists already"),
+        ("put tree @x", "add -r"),
+        ("put note tree/a @x/y/note", "not a directory"),
+        ("get @x/y/note @x/y/tree/a note", "not a directory"),
+        ("rm @x", "not empty"),
+    ] {
+        fails_with(&mut nfs(words), refusal);
+    }
+    // A link is removed, and not followed.
+    bed.put("kept", 1, 1);
+    std::os::unix::fs::symlink("..", bed.path("x/up")).unwrap();
+    succeeds(&mut nfs("rm @x/z @x/y/note"));
+    succeeds(&mut nfs("rm -r @x"));
+    assert!(!bed.path("x").exists() && bed.path("kept").exists());
+    bed.finish();
+}

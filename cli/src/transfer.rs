@@ -12,6 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use spiral_host::Period;
 use spiral_host::daemon::StopSignals;
 use spiral_nfs_client::{Client, Error, Options, Url};
+use spiral_nfs_proto::names::status;
 use spiral_sys::lock;
 use tokio::task::JoinHandle;
 
@@ -129,10 +130,31 @@ pub async fn with_client(
     options: Options,
     work: impl AsyncFnOnce(&Client) -> Result<()>,
 ) -> Result<()> {
-    let client = Client::connect(url, options).await?;
+    let client = Client::connect(url, options).await.map_err(|error| with_remedy(error.into()))?;
     let result = work(&client).await;
     client.close().await;
-    result
+    result.map_err(with_remedy)
+}
+
+/// NFS has no words for which of an export's settings has refused a request, so this names the likely one.
+fn with_remedy(error: anyhow::Error) -> anyhow::Error {
+    let refusal = error.chain().find_map(|cause| cause.downcast_ref::<Error>()?.status());
+    let remedy = match (refusal.map(|refusal| refusal.0), rustix::process::geteuid().is_root()) {
+        (Some(status::ROFS), _) => {
+            "On a Spiral server, this client's rule needs writable = true (--writable)."
+        }
+        (Some(status::PERM), false) => {
+            "A Spiral server takes only root's ports, unless this client's rule has privileged_port = false (--any-port)."
+        }
+        (Some(status::ACCESS | status::PERM), true) => {
+            "On a Spiral server root acts as nobody, unless this client's rule has squash = \"none\" (--squash none). Or no rule names this client."
+        }
+        (Some(status::ACCESS), false) => {
+            "The owner and mode on the server apply to your user id, or to nobody if the rule has squash = \"all\". Or no rule names this client."
+        }
+        _ => return error,
+    };
+    anyhow!("{error:#}\n{remedy}")
 }
 
 /// The files and directories in and below `root`, each after its directory, with their paths from where `root` lies.

@@ -1,10 +1,10 @@
 //! `spiral object`.
 
 mod attributes;
+mod files;
 
 use std::io::{BufWriter, Write, stdout};
 use std::path::PathBuf;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
@@ -14,7 +14,7 @@ use spiral_nfs_proto::names::status;
 use spiral_objects::{Audit, Store};
 
 use self::attributes::{Attribute, add, attribute, change, new_attribute, show};
-use crate::transfer::{self, Source, interruptible, printable, with_client};
+use crate::transfer::{self, printable, with_client};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -52,12 +52,13 @@ pub enum Remote {
         #[command(flatten)]
         at: At,
     },
-    /// Store a file as a new object, and print its id
+    /// Store files as new objects, and print their ids
     Put {
         #[command(flatten)]
         at: At,
-        /// A file, or - for standard input
-        file: PathBuf,
+        /// Each a file, a directory with all the files below it, or - for standard input
+        #[arg(value_name = "FILE", required = true)]
+        files: Vec<PathBuf>,
         #[command(flatten)]
         attributes: Attributes,
         /// Its permissions [default: the file's]
@@ -66,16 +67,34 @@ pub enum Remote {
         #[command(flatten)]
         transfer: transfer::Args,
     },
-    /// Write an object to standard output
+    /// Write an object to standard output, or several into a directory
     Get {
         #[command(flatten)]
         at: At,
-        id: u64,
-        /// Write it to this file instead
-        #[arg(short, long, value_name = "FILE", default_value = "-", hide_default_value = true)]
+        /// Each an object's id or its name
+        #[arg(value_name = "OBJECT", required_unless_present_any = ["query", "all"])]
+        objects: Vec<String>,
+        /// Take digits for a name too
+        #[arg(long)]
+        name: bool,
+        /// Get all objects that match this query
+        #[arg(long = "where", value_name = "QUERY", conflicts_with_all = ["objects", "all"])]
+        query: Option<String>,
+        /// Get all objects of the set
+        #[arg(long, conflicts_with = "objects")]
+        all: bool,
+        /// Write it to this file, or them into this directory under their names
+        #[arg(short, long, value_name = "PATH", default_value = "-", hide_default_value = true)]
         output: PathBuf,
         #[command(flatten)]
         transfer: transfer::Args,
+    },
+    /// List the objects that match a query, with their ids, sizes and names
+    Ls {
+        #[command(flatten)]
+        at: At,
+        /// As for `find` [default: all]
+        query: Option<String>,
     },
     /// Print the ids of the objects that match a query
     Find {
@@ -148,12 +167,15 @@ impl Remote {
             }
             Self::Mkset { at, .. }
             | Self::Sets { at }
+            | Self::Ls { at, .. }
             | Self::Find { at, .. }
             | Self::Tag { at, .. }
             | Self::Rm { at, .. } => (at, Options::default()),
         };
         let query = match &self {
-            Self::Find { query: Some(text), .. } => {
+            Self::Find { query: Some(text), .. }
+            | Self::Ls { query: Some(text), .. }
+            | Self::Get { query: Some(text), .. } => {
                 text.parse().map_err(|error| anyhow!("in the query, {error}"))?
             }
             _ => Query::EVERYTHING,
@@ -195,21 +217,48 @@ impl Remote {
                     )?;
                 }
             }
-            Self::Put { file, attributes, mode, transfer, .. } => {
-                let source = Source::open(file)?;
+            Self::Put { files, attributes, mode, transfer, .. } => {
                 let mut tags = Tags::default();
                 add(&mut tags, &attributes.given);
-                if let Some(name) =
-                    file.file_name().filter(|name| *name != "-" && !tags.0.contains_key("objname"))
-                {
-                    tags.add("objname", &*name.to_string_lossy());
-                }
-                let object =
-                    put(&set, &tags, mode.unwrap_or(source.mode), source, transfer).await?;
-                writeln!(out, "{}", if json { describe(&object) } else { object.id.into() })?;
+                // Each id is printed at once, since a later file may fail.
+                let print = |object: &Object| {
+                    Ok(writeln!(
+                        stdout(),
+                        "{}",
+                        if json { describe(object) } else { object.id.into() }
+                    )?)
+                };
+                files::put_all(&set, files, &tags, *mode, transfer, print).await?;
             }
-            Self::Get { id, output, transfer, .. } => {
-                transfer.save(&find_object(&set, *id).await?.file(), output).await?
+            Self::Get { objects, name, output, transfer, .. } => {
+                let is_one = objects.len() == 1;
+                ensure!(
+                    is_one || output != "-",
+                    "several objects need a directory; name one with -o"
+                );
+                let mut found = Vec::new();
+                for word in objects {
+                    found.push(files::find_one(&set, word, *name).await?);
+                }
+                if objects.is_empty() {
+                    found = files::find_all(&set, query, usize::MAX).await?;
+                }
+                match is_one && (output == "-" || !output.is_dir()) {
+                    true => transfer.save(&found[0].file(), output).await?,
+                    false => files::get_into(output, &found, transfer).await?,
+                }
+            }
+            Self::Ls { .. } => {
+                let print = |object: Object| {
+                    let name = printable(files::name_of(&object).unwrap_or_default());
+                    let line = if json {
+                        describe(&object).to_string()
+                    } else {
+                        format!("{:>8} {:>13} {name}", object.id, object.size)
+                    };
+                    writeln!(out, "{line}").map(|()| true)
+                };
+                set.find(query, print).await.map_err(transfer::local_error)?;
             }
             Self::Find { limit, .. } => {
                 let mut left = limit.map_or(u64::MAX, Into::into);
@@ -267,27 +316,6 @@ async fn find_object(set: &Set, id: u64) -> Result<Object> {
     set.object(id)
         .await?
         .with_context(|| format!("the set has no object {id} that this user may read"))
-}
-
-async fn put(
-    set: &Set,
-    tags: &Tags,
-    mode: u32,
-    source: Source,
-    transfer: &transfer::Args,
-) -> Result<Object> {
-    let progress = transfer.progress(source.size)?;
-    let mut object = set.begin(tags, mode).await?;
-    let upload =
-        async { anyhow::Ok(interruptible(object.file().upload(source.input, progress)).await??) };
-    match upload.await {
-        Ok(size) => object.size = size,
-        Err(error) => {
-            drop(tokio::time::timeout(Duration::from_secs(5), object.remove()).await);
-            return Err(error);
-        }
-    }
-    Ok(object.finish().await.map(|()| object)?)
 }
 
 fn describe(object: &Object) -> serde_json::Value {

@@ -288,3 +288,47 @@ fn a_hundred_kills_lose_no_acknowledged_object_and_show_no_half_made_one() {
     drop(client);
     bed.finish();
 }
+
+#[test]
+fn objects_are_put_listed_and_got_by_name_and_typed_values_mean_what_they_seem_to() {
+    let bed = Bed::new();
+    let local = |name: &str| bed.dir.path().join(name);
+    fs::create_dir_all(local("trip/day 1")).unwrap();
+    for name in ["2021", "trip/a", "trip/day 1/b"] {
+        fs::write(local(name), name).unwrap();
+    }
+    says(&bed, "mkset", "s", &[]);
+    let ids = says(&bed, "put", "s", &["2021", "trip", "--attr", "sky = red", "--attr", "year= 7"]);
+    let listing = says(&bed, "ls", "s", &["sky = red and year > 6"]);
+    let rows: Vec<_> =
+        listing.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    let expected = ids
+        .lines()
+        .zip(["4 2021", "6 trip/a", "12 trip/day 1/b"])
+        .map(|(id, rest)| format!("{id} {rest}"));
+    assert_eq!(rows, expected.collect::<Vec<_>>());
+    assert_eq!(says(&bed, "find", "s", &["objname = 2021"]), ids.lines().next().unwrap());
+    assert_eq!(
+        [&["trip/a"][..], &["--name", "2021"]].map(|name| says(&bed, "get", "s", name)),
+        ["trip/a", "2021"]
+    );
+    says(&bed, "get", "s", &["--all", "-o", "back"]);
+    succeeds(Command::new("diff").arg("-r").args([local("trip"), local("back/trip")]));
+
+    says(&bed, "put", "s", &["trip/a", "--attr", "objname=../escaped", "--attr", "evil"]);
+    says(&bed, "put", "s", &["2021"]);
+    let refusals: [(&str, &[&str], &str); 7] = [
+        ("find", &["price < 20.0"], "compared as text"),
+        ("put", &["2021", "--attr", "price <= 20"], "this is a query"),
+        ("put", &["trip", "--attr", "objname=x"], "one name"),
+        ("get", &["--name", "2021"], "several objects are named"),
+        ("get", &["--where", "not evil", "-o", "other"], "are both named"),
+        ("get", &["--where", "evil", "-o", "other"], "would lead out"),
+        ("get", &["--all"], "need a directory"),
+    ];
+    for (verb, arguments, words) in refusals {
+        fails_with(&mut object(&bed, verb, "s", arguments), words);
+    }
+    assert!(!local("other").exists() && !local("escaped").exists());
+    bed.finish();
+}

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use toml::Spanned;
 
-use crate::{Config, ExportName, HostName, UrlPath};
+use crate::{Config, ExportName, HostName, UrlPath, forms};
 
 const DEFAULT_PATH: &str = "/etc/spiral/spiral.toml";
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -73,7 +73,8 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
     let text = decode(bytes)?;
     let from_toml = |error: toml::de::Error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-        let hint = text.lines().nth(line - 1).and_then(look_alike).unwrap_or_default();
+        let hint = text.lines().nth(line - 1).and_then(look_alike);
+        let hint = hint.or_else(|| forms::hint(&text, line, error.message())).unwrap_or_default();
         (line, format!("{}{hint}", error.message()))
     };
     let config = toml::from_str(&text).map_err(from_toml)?;
@@ -184,7 +185,7 @@ struct ExportPath {
 mod tests {
     use super::*;
 
-    const SAMPLE: &str = include_str!("../../../deploy/spiral.toml");
+    use crate::forms::SAMPLE;
 
     #[test]
     fn the_sample_shows_the_defaults() {
@@ -255,6 +256,28 @@ mod tests {
                 mistake.0 == line && mistake.1.contains(words),
                 "{mistake:?} should be line {line}: {words}"
             );
+        }
+    }
+
+    #[test]
+    fn a_slip_is_answered_with_the_form_to_write() {
+        for (text, form) in [
+            ("[http]\nlisten = \"0.0.0.0:80\"", "`listen = [\"[::]:8080\"]`"),
+            ("[http]\nlisten = [\n  \":80\",\n]", "`listen = [\"[::]:8080\"]`"),
+            ("admin.listen = [\"127.0.0.1:9753\"]", "`listen = \"127.0.0.1:9753\"`"),
+            ("[https]\nlisten = 443", "`listen = [\"[::]:8443\"]`"),
+            ("[export]\npath = \"/a\"", "write [[export]]"),
+            ("[[http]]", "write [http]"),
+            ("[[volume]]\nmount = \"/a\"\nmembers = \"a/b\"", "`members = ["),
+            ("[[export]]\npath = \"/a\"\ndir = \"/a\"\nlisting = yes", "`listing = false`"),
+            ("[[export]]\npath = \"/a\"", "such as `dir = "),
+            ("[[exports]]", "did you mean `export`?"),
+            ("[nfs]\nleese = \"30s\"", "did you mean `lease`?"),
+            ("[[export]]\nwritable = true", "belongs under [[export.nfs]]"),
+            ("[http]\ndrain_timeout = \"1s\"", "belongs above the first table"),
+        ] {
+            let (_, message) = parse(text.as_bytes()).unwrap_err();
+            assert!(message.contains(form), "{text}: {message}");
         }
     }
 

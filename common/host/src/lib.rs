@@ -8,6 +8,7 @@ mod clients;
 pub mod condition;
 pub mod daemon;
 mod file;
+mod forms;
 pub mod home;
 mod journal;
 pub mod kernel_exports;

@@ -15,8 +15,9 @@ pub fn replace_as(path: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
     let dir = path.parent().ok_or(io::ErrorKind::InvalidInput)?;
     let draft = path.with_added_extension("new");
     fs::create_dir_all(dir)?;
-    let mut file =
-        File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    // In another user's directory, the draft's name could be a link to any file.
+    drop(fs::remove_file(&draft));
+    let mut file = File::options().write(true).create_new(true).mode(0o600).open(&draft)?;
     file.set_permissions(fs::Permissions::from_mode(mode))?;
     file.write_all(contents)?;
     file.sync_all()?;

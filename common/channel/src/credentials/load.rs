@@ -1,8 +1,10 @@
 //! TLS 1.3 configurations in which each side demands the other's certificate.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use nix::unistd::{Uid, User};
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -49,13 +51,38 @@ fn tls_1_3<S: ConfigSide>(
 
 fn authority(dir: &Path) -> Result<RootCertStore, Error> {
     let mut roots = RootCertStore::empty();
-    roots
-        .add(pem::<CertificateDer>(dir, AUTHORITY_CERT)?)
-        .map_err(|error| Error::Mismatch(dir.into(), error))?;
+    roots.add(authority_of(dir)?).map_err(|error| Error::Mismatch(dir.into(), error))?;
     Ok(roots)
 }
 
-fn pem<T: PemObject>(dir: &Path, name: &str) -> Result<T, Error> {
+/// The certificate of the authority that a host's folder trusts.
+pub fn authority_of(dir: &Path) -> Result<CertificateDer<'static>, Error> {
+    pem(dir, AUTHORITY_CERT)
+}
+
+pub(super) fn pem<T: PemObject>(dir: &Path, name: &str) -> Result<T, Error> {
+    let text = read(dir, name)?;
+    T::from_pem_slice(text.as_bytes())
+        .map_err(|error| Error::Load(dir.join(name), error.to_string()))
+}
+
+pub(super) fn read(dir: &Path, name: &str) -> Result<String, Error> {
     let path = dir.join(name);
-    T::from_pem_file(&path).map_err(|error| Error::Load(path, error.to_string()))
+    std::fs::read_to_string(&path).map_err(|error| {
+        // If the folder is in the way, the file's own owner cannot be seen.
+        let obstacle = path.ancestors().find_map(|place| Some((place, place.metadata().ok()?)));
+        match obstacle.filter(|_| error.kind() == std::io::ErrorKind::PermissionDenied) {
+            Some((place, metadata)) => Error::Forbidden {
+                path: path.clone(),
+                place: place.into(),
+                owner: user_name(metadata.uid().into()),
+                user: user_name(Uid::effective()),
+            },
+            None => Error::Load(path.clone(), error.to_string()),
+        }
+    })
+}
+
+fn user_name(uid: Uid) -> String {
+    User::from_uid(uid).ok().flatten().map_or_else(|| format!("user {uid}"), |user| user.name)
 }

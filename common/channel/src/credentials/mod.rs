@@ -26,6 +26,10 @@ pub enum Error {
         "cannot load {0}: {1}; make credentials with `spiral keygen`, and give this host's folder with --credentials"
     )]
     Load(PathBuf, String),
+    #[error(
+        "cannot load {path}, since {place} belongs to {owner} and this runs as {user}; run it as {owner} or root, or give the folder to {user} with chown"
+    )]
+    Forbidden { path: PathBuf, place: PathBuf, owner: String, user: String },
     #[error("the credentials in {0} do not fit together: {1}")]
     Mismatch(PathBuf, rustls::Error),
     #[error("cannot write {0}: {1}")]

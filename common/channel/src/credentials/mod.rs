@@ -4,14 +4,17 @@
 //! and the server's only for making them, so a stolen node cannot command another. The file names are
 //! the ones that libnbd and QEMU look for, in whose terms our file server is the client.
 
+mod authority;
 mod keygen;
 mod load;
+mod store;
 
 use std::io;
 use std::path::PathBuf;
 
+pub use authority::Authority;
 pub use keygen::{Issued, keygen};
-pub use load::{for_node, for_server};
+pub use load::{authority_of, for_node, for_server};
 
 const AUTHORITY_CERT: &str = "ca-cert.pem";
 const AUTHORITY_KEY: &str = "ca-key.pem";

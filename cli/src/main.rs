@@ -26,6 +26,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use spiral_channel::credentials::Outcome;
 use spiral_host::{HostArgs, Size};
 
 /// The exit status of an attach that was fenced. Its unit is then not restarted.
@@ -151,7 +152,14 @@ fn run(command: Command) -> Result<()> {
         Command::Lab(command) => command.run()?,
         Command::Keygen { dir, nodes } => {
             for issued in spiral_channel::credentials::keygen(&dir, &nodes)? {
-                println!("{} {}", if issued.new { "made" } else { "kept" }, issued.dir.display());
+                let dir = issued.dir.display();
+                match issued.outcome {
+                    Outcome::Made => println!("made {dir}"),
+                    Outcome::Kept => println!("kept {dir}"),
+                    Outcome::Renewed => println!(
+                        "renewed {dir} for exactly these names; copy it again, and restart that agent"
+                    ),
+                }
             }
             println!(
                 "Copy each host's folder to /etc/spiral/credentials there. Keep the authority's off the nodes."

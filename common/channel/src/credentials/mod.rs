@@ -13,7 +13,7 @@ use std::io;
 use std::path::PathBuf;
 
 pub use authority::Authority;
-pub use keygen::{Issued, keygen};
+pub use keygen::{Issued, Outcome, keygen};
 pub use load::{authority_of, for_node, for_server};
 
 const AUTHORITY_CERT: &str = "ca-cert.pem";

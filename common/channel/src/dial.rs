@@ -13,6 +13,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use crate::KeyRatchet;
+use crate::credentials::{self, KeyId, Revoked};
 
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A claim waits for the disk: for writes under way, and for its own record.
@@ -36,6 +37,8 @@ pub enum DialError {
         "TLS failed ({0}); both hosts need credentials from one `spiral keygen` folder, and the node's must name this address"
     )]
     Tls(rustls::Error),
+    #[error("the node's key has been revoked")]
+    Revoked,
     #[error("the node did not answer in time")]
     Timeout,
     #[error("the peer is not a Spiral node: {0}")]
@@ -52,11 +55,23 @@ impl From<io::Error> for DialError {
 }
 
 #[derive(Clone)]
-pub struct Dialer(TlsConnector);
+pub struct Dialer {
+    connector: TlsConnector,
+    revoked: Revoked,
+}
 
 impl Dialer {
-    pub fn new(credentials: &Path) -> Result<Self, crate::credentials::Error> {
-        Ok(Self(crate::credentials::for_server(credentials)?.into()))
+    pub fn new(dir: &Path) -> Result<Self, credentials::Error> {
+        Ok(Self { connector: credentials::for_server(dir)?.into(), revoked: Revoked::follow(dir)? })
+    }
+
+    /// Whoever keeps a channel open must close it when this returns.
+    pub fn until_revoked(&self, channel: &Channel) -> impl Future<Output = io::Error> + use<> {
+        let revoked = self.revoked.clone().until_it_has(key_of(channel));
+        async {
+            revoked.await;
+            io::Error::other(DialError::Revoked)
+        }
     }
 
     pub async fn tunnel(&self, node: &NodeAddress) -> Result<Tunnel, DialError> {
@@ -119,12 +134,19 @@ impl Dialer {
             let name = ServerName::try_from(node.host.clone()).map_err(io::Error::other)?;
             let mut stream = greet(&node.host, node.port).await?;
             ask(&mut stream, Request::StartTls, reply::ACK).await?;
-            let mut channel = self.0.connect(name, stream).await?;
+            let mut channel = self.connector.connect(name, stream).await?;
+            if self.revoked.has(key_of(&channel).as_ref()) {
+                return Err(DialError::Revoked);
+            }
             let body = ask(&mut channel, request, expected).await?;
             Ok((channel, body))
         };
         tokio::time::timeout(limit, negotiate).await.map_err(|_| DialError::Timeout)?
     }
+}
+
+fn key_of(channel: &Channel) -> Option<KeyId> {
+    KeyId::of(channel.get_ref().1.peer_certificates()?.first()?)
 }
 
 /// Asks another node for an offer. That needs no credentials, since the offer is encrypted. It follows on the stream.

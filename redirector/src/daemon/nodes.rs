@@ -266,6 +266,7 @@ async fn keep_open(worker: Worker, id: NodeId) {
 
 /// Runs one tunnel, and returns why it ended.
 async fn carry(worker: &Worker, id: NodeId, channel: Channel, outbox: &Outbox) -> io::Error {
+    let revoked = worker.lock().nodes.dialer.until_revoked(&channel);
     let (mut reader, writer) = tokio::io::split(channel);
     let listen = async {
         let mut input = BytesMut::new();
@@ -301,6 +302,7 @@ async fn carry(worker: &Worker, id: NodeId, channel: Channel, outbox: &Outbox) -
         ended = ping => ended,
         ended = keep_heartbeat(worker, id, outbox) => ended,
         ended = outbox.drain_into(writer) => ended,
+        error = revoked => Err(error),
     };
     ended.err().unwrap_or_else(|| io::ErrorKind::UnexpectedEof.into())
 }

@@ -330,6 +330,13 @@ impl Member {
     }
 
     async fn carry(&self, channel: Channel) -> io::Result<std::convert::Infallible> {
+        tokio::select! {
+            error = self.settings.dialer.until_revoked(&channel) => Err(error),
+            ended = self.converse(channel) => ended,
+        }
+    }
+
+    async fn converse(&self, channel: Channel) -> io::Result<std::convert::Infallible> {
         let (reader, writer) = tokio::io::split(channel);
         let mut reader = BufReader::new(reader);
         let mut writer = BufWriter::with_capacity(64 << 10, writer);

@@ -84,7 +84,7 @@ mod tests {
     use std::os::unix::fs::MetadataExt;
 
     use super::*;
-    use crate::credentials::SERVER_KEY;
+    use crate::credentials::{KeyId, SERVER_KEY};
 
     #[test]
     fn a_second_run_adds_a_node_and_changes_nothing_else() {
@@ -108,13 +108,13 @@ mod tests {
     fn a_further_name_renews_the_certificate_and_keeps_the_key() {
         let dir = tempfile::tempdir().unwrap();
         let node = keygen(dir.path(), &["10.0.0.1".into()]).unwrap().remove(2).dir;
-        let key = fs::read(node.join(NODE_KEY)).unwrap();
+        let key = KeyId::of_folder(&node).unwrap();
         assert_eq!(
             keygen(dir.path(), &["10.0.0.1,node1".into()]).unwrap()[2].outcome,
             Outcome::Renewed
         );
         assert!(has_names(&node, &["node1".into(), "10.0.0.1".into()]).unwrap());
-        assert_eq!(fs::read(node.join(NODE_KEY)).unwrap(), key);
+        assert_eq!(KeyId::of_folder(&node).unwrap(), key);
     }
 
     #[test]

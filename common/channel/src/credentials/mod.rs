@@ -7,6 +7,7 @@
 mod authority;
 mod keygen;
 mod load;
+mod revoked;
 mod store;
 
 use std::io;
@@ -15,6 +16,8 @@ use std::path::PathBuf;
 pub use authority::Authority;
 pub use keygen::{Issued, Outcome, keygen};
 pub use load::{authority_of, for_node, for_server};
+pub(crate) use revoked::Revoked;
+pub use revoked::{KeyId, revoke};
 
 const AUTHORITY_CERT: &str = "ca-cert.pem";
 const AUTHORITY_KEY: &str = "ca-key.pem";
@@ -33,6 +36,10 @@ pub enum Error {
         "cannot load {path}, since {place} belongs to {owner} and this runs as {user}; run it as {owner} or root, or give the folder to {user} with chown"
     )]
     Forbidden { path: PathBuf, place: PathBuf, owner: String, user: String },
+    #[error(
+        "line {1} of {0} is damaged, or from a later release; no node is trusted without that list"
+    )]
+    RevokedList(PathBuf, usize),
     #[error("the credentials in {0} do not fit together: {1}")]
     Mismatch(PathBuf, rustls::Error),
     #[error("cannot write {0}: {1}")]

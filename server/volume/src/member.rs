@@ -33,6 +33,8 @@ const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(15);
 const GOODBYE_TIMEOUT: Duration = Duration::from_secs(5);
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
+/// Without another copy to turn to, heartbeats only show the operator that an idle node is gone.
+const SLOW_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// Heartbeats pass the queue by, under a cookie that it never reaches.
 const HEARTBEAT_COOKIE: u64 = u64::MAX;
 /// Further reports are dropped. The next failed read brings them back.
@@ -65,6 +67,8 @@ struct Troubles {
     /// Since when it has had no working connection, and why not.
     away: Option<(Instant, String)>,
     error: Option<(Instant, String)>,
+    /// When the first heartbeat since its node's last answer was sent.
+    unanswered_since: Option<Instant>,
     /// What its disk has failed to read, and nobody has taken up yet.
     damage: Vec<Range<u64>>,
     failure: Option<Failure>,
@@ -74,7 +78,7 @@ struct Troubles {
 #[derive(Clone, Copy)]
 struct Orders {
     standing: Standing,
-    has_heartbeats: bool,
+    has_copies: bool,
     is_abandoned: bool,
 }
 
@@ -128,7 +132,7 @@ impl Member {
         };
         let certificates = channel.get_ref().1.peer_certificates().unwrap_or_default();
         let orders =
-            Orders { standing: Standing::Undecided, has_heartbeats: false, is_abandoned: false };
+            Orders { standing: Standing::Undecided, has_copies: false, is_abandoned: false };
         let member = Arc::new(Self {
             export,
             token,
@@ -207,8 +211,8 @@ impl Member {
             .filter(|queue| !queue.pending.is_empty())
             .map(|queue| queue.progressed);
         let troubles = lock(&self.troubles);
-        let since =
-            waiting.into_iter().chain(troubles.away.as_ref().map(|(since, _)| *since)).min();
+        let away = troubles.away.as_ref().map(|(since, _)| *since);
+        let since = [waiting, away, troubles.unanswered_since].into_iter().flatten().min();
         MemberCondition {
             export: self.export.to_string(),
             silence: since.map_or(Duration::ZERO, |since| since.elapsed()),
@@ -354,6 +358,7 @@ impl Member {
             read_reply(&mut reader).await?.result.map_err(io::Error::other)?;
         }
         lock(&self.troubles).away = None;
+        lock(&self.troubles).unanswered_since = None;
         tokio::select! {
             ended = self.send_requests(writer) => ended,
             ended = self.take_replies(reader) => ended,
@@ -365,11 +370,13 @@ impl Member {
         mut writer: impl AsyncWrite + Unpin,
     ) -> io::Result<std::convert::Infallible> {
         let mut unsent = 0;
-        let mut next_heartbeat = tokio::time::Instant::now();
+        let mut last_heartbeat = tokio::time::Instant::now();
         loop {
-            let has_heartbeats = self.orders.borrow().has_heartbeats;
-            if has_heartbeats && tokio::time::Instant::now() >= next_heartbeat {
-                next_heartbeat = tokio::time::Instant::now() + HEARTBEAT_INTERVAL;
+            let has_copies = self.orders.borrow().has_copies;
+            let interval = if has_copies { HEARTBEAT_INTERVAL } else { SLOW_HEARTBEAT_INTERVAL };
+            if last_heartbeat.elapsed() >= interval {
+                last_heartbeat = tokio::time::Instant::now();
+                lock(&self.troubles).unanswered_since.get_or_insert(last_heartbeat.into());
                 let heartbeat =
                     Request { cookie: HEARTBEAT_COOKIE, ..Request::new(Command::Heartbeat, 0, 0) };
                 write_request(&mut writer, &heartbeat, &[]).await?;
@@ -383,7 +390,7 @@ impl Member {
                 tokio::select! {
                     biased;
                     () = self.work.notified() => {}
-                    () = tokio::time::sleep_until(next_heartbeat), if has_heartbeats => {}
+                    () = tokio::time::sleep_until(last_heartbeat + interval) => {}
                 }
             }
         }
@@ -396,13 +403,9 @@ impl Member {
         loop {
             let Reply { cookie, result } = read_reply(&mut reader).await?;
             self.answers.fetch_add(1, Relaxed);
+            lock(&self.troubles).unanswered_since = None;
             if cookie == HEARTBEAT_COOKIE {
-                let mut report = [0; mirroring::HEARTBEAT_REPLY_BYTES];
-                result.map_err(io::Error::other)?;
-                reader.read_exact(&mut report).await?;
-                let mut troubles = lock(&self.troubles);
-                troubles.damage.extend(mirroring::decode_damage(&report));
-                troubles.damage.truncate(MAX_DAMAGE_REPORTS);
+                self.take_heartbeat(result, &mut reader).await?;
                 continue;
             }
             let request = lock(&self.queue).pending.get(&cookie).map(|pending| pending.request);
@@ -415,6 +418,27 @@ impl Member {
             }
             lock(&self.queue).complete(cookie, result.map(|()| data.into()));
         }
+    }
+
+    async fn take_heartbeat(
+        &self,
+        result: Result<(), Errno>,
+        reader: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<()> {
+        let has_copies = self.orders.borrow().has_copies;
+        // An older node declines the command, and that is a sign of life too.
+        if result.is_err() && !has_copies {
+            return Ok(());
+        }
+        result.map_err(io::Error::other)?;
+        let mut report = [0; mirroring::HEARTBEAT_REPLY_BYTES];
+        reader.read_exact(&mut report).await?;
+        let mut troubles = lock(&self.troubles);
+        troubles
+            .damage
+            .extend(mirroring::decode_damage(&report).into_iter().filter(|_| has_copies));
+        troubles.damage.truncate(MAX_DAMAGE_REPORTS);
+        Ok(())
     }
 }
 
@@ -436,7 +460,7 @@ impl Link for Member {
     }
 
     fn start_heartbeats(&self) {
-        self.orders.send_modify(|orders| orders.has_heartbeats = true);
+        self.orders.send_modify(|orders| orders.has_copies = true);
         self.work.notify_one();
     }
 

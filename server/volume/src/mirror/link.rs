@@ -23,7 +23,7 @@ pub trait Link: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Bytes, Errno>> + Send;
     fn has_unflushed_writes(&self) -> bool;
     fn set_standing(&self, standing: Standing);
-    /// Has it show signs of life while it is idle, too.
+    /// Has it show signs of life often, and report what its disk cannot read.
     fn start_heartbeats(&self);
     fn pulse(&self) -> Pulse;
     /// A range that its disk has failed to read. Each is given once.

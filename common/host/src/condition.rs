@@ -24,6 +24,8 @@ const SILENT_AFTER: Duration = Duration::from_secs(3);
 /// How long an I/O error counts as a problem.
 const ERROR_MEMORY: Duration = Duration::from_secs(300);
 const FULL_BELOW_BYTES: u64 = 1 << 20;
+/// A volume with less than this share free is nearly full.
+const NEARLY_FULL_PERCENT: u64 = 10;
 const LEAVING: &str = "leaving";
 
 /// What a later release adds is ignored, and what an earlier one lacks has its default.
@@ -131,6 +133,13 @@ impl Condition {
                 ));
             }
             warnings.extend(member.recent_error());
+        }
+        let nearly_full = FULL_BELOW_BYTES..self.size_bytes / 100 * NEARLY_FULL_PERCENT;
+        if let Some(free) = self.free_bytes.filter(|free| nearly_full.contains(free)) {
+            warnings.push(format!(
+                "is nearly full, with {} MiB free; remove files, or use `spiral volume grow`",
+                free >> 20
+            ));
         }
         if let bytes @ 1.. = self.comparison.damaged_bytes {
             warnings.push(format!("has {bytes} bytes that differ between its copies, or that none can read; see `spiral volume scrub`"));

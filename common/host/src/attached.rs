@@ -3,15 +3,15 @@
 //! The record is a file in the run directory, named for the device number. Attach keeps it locked, so
 //! a record that outlives its attach is ignored, also when another device has taken the number.
 
-use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
 
-use crate::NodeAddress;
+use crate::{NodeAddress, held_file};
 
 /// The second is for an attach that gathers writes, and the third for a volume that has had copies or has grown. A
 /// redirector that would not take care of those must not read them.
@@ -75,12 +75,7 @@ impl Attached {
 
     /// Returns the file, locked.
     fn write(&self, path: &Path) -> io::Result<File> {
-        let draft = path.with_extension("new");
-        let mut file = File::create(&draft)?;
-        file.set_permissions(fs::Permissions::from_mode(0o644))?;
-        file.try_lock()?;
-        file.write_all((self.lines().join("\n") + "\n").as_bytes())?;
-        fs::rename(draft, path).map(|()| file)
+        held_file::write(path, (self.lines().join("\n") + "\n").as_bytes())
     }
 
     fn lines(&self) -> Vec<String> {
@@ -159,17 +154,8 @@ impl Drop for Published {
     }
 }
 
-/// Also returns whether it is locked. One that was replaced just after it was opened has lost its lock, and says nothing.
 fn open_record(run_dir: &Path, device_number: u64) -> Option<(File, bool)> {
-    loop {
-        let file = File::open(record_path(run_dir, device_number)).ok()?;
-        match file.try_lock_shared() {
-            Err(TryLockError::WouldBlock) => return Some((file, true)),
-            Err(TryLockError::Error(_)) => return None,
-            Ok(()) if file.metadata().ok()?.nlink() > 0 => return Some((file, false)),
-            Ok(()) => {}
-        }
-    }
+    held_file::open(&record_path(run_dir, device_number))
 }
 
 /// The socket on which a volume's attach takes the commands of `spiral volume`.

@@ -9,6 +9,7 @@ pub mod condition;
 pub mod daemon;
 mod file;
 mod forms;
+pub mod held_file;
 pub mod home;
 mod journal;
 pub mod kernel_exports;

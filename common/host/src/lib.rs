@@ -20,6 +20,7 @@ pub mod progress;
 mod rules;
 mod schema;
 pub mod status;
+pub mod traffic;
 mod values;
 mod web;
 mod web_values;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use spiral_host::daemon::Shutdown;
 use spiral_host::logging::RateLimit;
+use spiral_host::traffic::{Outcome, Protocol};
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
@@ -80,6 +81,7 @@ pub async fn serve(
         head = read_head(server, &mut connection, &mut input) => head,
         () = &mut too_late => None,
     } {
+        let arrived = Instant::now();
         let exports = server.exports();
         let (request, response) = match head {
             Ok(request) if seat.may_ask(&exports.limits, std::time::Instant::now) => {
@@ -92,6 +94,7 @@ pub async fn serve(
             }
             Err(failure) => (None, failure.into()),
         };
+        let latency = arrived.elapsed();
         let request = request.as_ref();
         let keep_alive =
             request.is_some_and(|request| request.keep_alive) && !shutdown.is_requested();
@@ -120,6 +123,7 @@ pub async fn serve(
             let response = refuse(&server.exports(), visitor, asked, failure);
             (head_len, result) = send(&mut connection, request, response, persistence).await;
         }
+        protocol(visitor).count(outcome(status, &result), latency);
         if let Some(log) = &server.access_log {
             log.write(&Entry { peer, request, status, head_len, sent: connection.sent() });
         }
@@ -157,6 +161,26 @@ async fn send(
         }
     }
     (head_len, result)
+}
+
+fn protocol(visitor: Visitor) -> Protocol {
+    match visitor {
+        Visitor { is_s3: true, .. } => Protocol::S3,
+        Visitor { has_tls: true, .. } => Protocol::Https,
+        _ => Protocol::Http,
+    }
+}
+
+/// A client that goes away, or stops reading, is no failure of the server's.
+fn outcome(status: Status, sent: &io::Result<()>) -> Outcome {
+    match (status.0, sent) {
+        (_, Err(error)) if !is_hang_up(error) && error.kind() != io::ErrorKind::TimedOut => {
+            Outcome::Failed
+        }
+        (500.., _) => Outcome::Failed,
+        (400.., _) => Outcome::Refused,
+        _ => Outcome::Served,
+    }
 }
 
 fn is_hang_up(error: &io::Error) -> bool {

@@ -3,6 +3,7 @@
 //! `deploy/spiral.toml` shows every key. Values are parsed into types that cannot be invalid, so
 //! that each mistake is reported with its line.
 
+pub mod addresses;
 pub mod attached;
 mod clients;
 pub mod condition;
@@ -19,6 +20,7 @@ mod name_service;
 pub mod progress;
 mod rules;
 mod schema;
+pub mod service;
 pub mod status;
 pub mod traffic;
 mod values;
@@ -34,3 +36,6 @@ pub use schema::*;
 pub use values::*;
 pub use web::*;
 pub use web_values::*;
+
+/// All crates are released together.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -64,6 +64,12 @@ impl Config {
         self.exports.iter().any(|export| !export.nfs.is_empty()) || !self.objects.rules.is_empty()
     }
 
+    pub fn is_for_http(&self) -> bool {
+        self.exports.iter().any(Export::is_for_http)
+            || self.objects.is_for_http()
+            || self.has_bucket()
+    }
+
     pub fn has_bucket(&self) -> bool {
         self.exports.iter().any(|export| export.s3.is_some())
     }

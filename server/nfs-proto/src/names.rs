@@ -36,6 +36,7 @@ pub mod status {
     pub const BAD_COOKIE: u32 = 10_003;
     pub const NOTSUPP: u32 = 10_004;
     pub const TOOSMALL: u32 = 10_005;
+    pub const SERVERFAULT: u32 = 10_006;
     pub const BADTYPE: u32 = 10_007;
     pub const DELAY: u32 = 10_008;
     pub const SAME: u32 = 10_009;

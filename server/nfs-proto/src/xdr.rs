@@ -134,6 +134,11 @@ impl<Blob> Writer<Blob> {
         self.bytes.len() + self.blob_bytes
     }
 
+    /// In NFS's results, this is the status.
+    pub fn first_word(&self) -> Option<u32> {
+        self.bytes.first_chunk().copied().map(u32::from_be_bytes)
+    }
+
     /// `None` if it has a blob.
     pub fn as_bytes(&self) -> Option<&[u8]> {
         self.blobs.is_empty().then_some(&self.bytes)

@@ -4,12 +4,13 @@
 //!
 //! | Layer | Modules |
 //! |---|---|
-//! | The start, and the way from a call to its program | `listener`, `server`, `duplicates` |
+//! | The start, and the way from a call to its program | `listener`, `server`, `duplicates`, `census` |
 //! | The protocols | `nlm`, `v4`, `v3`, `mount`, `portmap` |
 //! | The transports, which know of the above only as the trait `Programs` | `transport` |
 //! | The state | `lanes`, `fs`, and `v4::state`, which does no I/O |
 //! | What all share | `xdr`, `status`, `limits`, `error` |
 
+mod census;
 mod duplicates;
 mod error;
 mod fs;

@@ -1,11 +1,12 @@
 //! Starts the server: its sockets, its link to the redirector, and the portmapper.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use spiral_host::Config;
 use spiral_host::daemon::{self, Shutdown};
+use spiral_host::service::NfsClient;
+use spiral_host::{Config, Export, addresses};
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::v3::{nlm, nsm};
 use spiral_tp::Client;
@@ -21,6 +22,8 @@ use crate::transport::{DatagramSocket, tcp, udp};
 /// A server at work. Dropping it takes its entries out of rpcbind.
 pub struct Running {
     server: Arc<Server>,
+    /// The first that it listens on.
+    address: SocketAddr,
     _registration: Option<Registration>,
 }
 
@@ -32,6 +35,17 @@ impl Running {
 
     pub fn reload(&self, exports: Exports) {
         self.server.fs.set_exports(exports);
+    }
+
+    /// Some of the clients that were heard lately, and how many there are.
+    pub fn clients(&self) -> (Vec<NfsClient>, usize) {
+        self.server.census.clients()
+    }
+
+    /// Where clients find an export, given this host's `own` addresses.
+    pub fn url(&self, export: &Export, own: &[IpAddr]) -> String {
+        let address = addresses::reachable(self.address, own).to_string();
+        format!("nfs://{}{}", address.strip_suffix(":2049").unwrap_or(&address), export.path)
     }
 }
 
@@ -54,6 +68,7 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
     if own.is_empty() {
         return Err(Error::NoAddress);
     }
+    let address = own[0].address;
     let ports: Vec<u16> = own.iter().map(|sockets| sockets.address.port()).collect();
     let client = if nfs.third_party {
         Some(Client::start(config.control_socket(), &ports).await?)
@@ -101,7 +116,7 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
             });
         }
     }
-    Ok(Running { server, _registration: registration })
+    Ok(Running { server, address, _registration: registration })
 }
 
 async fn tidy_objects(server: Arc<Server>) {

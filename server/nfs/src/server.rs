@@ -13,6 +13,7 @@ use spiral_nfs_proto::v4::procedure;
 use spiral_sys::lock;
 use spiral_tp::Client;
 
+use crate::census::Census;
 use crate::duplicates::{self, Duplicates};
 use crate::error::Error;
 use crate::fs::{Caller, Fs};
@@ -33,6 +34,7 @@ pub struct Server {
     pub lanes: Lanes,
     pub v4: Arc<v4::Service>,
     pub nlm: Arc<LockManager>,
+    pub census: Census,
     client: Option<Client>,
     memory: Arc<Memory>,
     mappings: Vec<Mapping>,
@@ -95,7 +97,10 @@ impl Programs for Server {
                 Writer::default()
             }
             (program::NFS | program::NFSACL, 3, _) => {
-                return self.answer_v3(caller, transport, call).await;
+                let arrived = Instant::now();
+                let results = self.answer_v3(caller, transport, call).await?;
+                self.census.count(ends.client.ip(), None, arrived, results.as_ref());
+                return Ok(results);
             }
             (program::MOUNT, 3, number) => {
                 let request = mount::Request::decode(number, &mut call.arguments)?;
@@ -132,6 +137,7 @@ impl Server {
             fs,
             lanes,
             v4,
+            census: Census::default(),
             client: None,
             memory,
             mappings: Vec::new(),
@@ -217,6 +223,8 @@ impl Server {
             }
             _ => return Err(Refusal::NoProcedure),
         };
+        let arrived = Instant::now();
+        let minor = compound.minor;
         let lane = self.lane_of(&compound);
         let turn = transport.admit(lane.id, compound.reply_bytes()).await;
         // From 4.1 on, sessions do this. A reply with a READ may hold pins, and so cannot be kept.
@@ -228,7 +236,9 @@ impl Server {
             && !has(|operation| matches!(operation, Operation::Read { .. }));
         let client = caller.address;
         let answer = v4::answer(&self.v4, connection, caller, compound, call.bytes, lane, turn);
-        Ok(if is_kept { self.once(client, &call, answer).await } else { answer.await })
+        let results = if is_kept { self.once(client, &call, answer).await } else { answer.await };
+        self.census.count(client.ip(), Some(minor), arrived, Some(&results));
+        Ok(results)
     }
 
     /// A COMPOUND goes by the first file handle that it sets.

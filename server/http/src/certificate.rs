@@ -1,14 +1,23 @@
 //! The certificates' files: read at the start, and again on a reload.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
 use spiral_host::Https;
+use spiral_host::service::Certificate;
+use spiral_sys::lock;
 use spiral_tp::{BadCertificate, TlsAcceptor};
 use tracing::{error, info, warn};
+use x509_parser::certificate::Validity;
 use x509_parser::pem::Pem;
 use x509_parser::time::ASN1Time;
 
 use crate::{Error, secrets};
+
+/// When each certificate that is in use expires.
+#[derive(Default)]
+pub struct Expiries(Mutex<BTreeMap<PathBuf, ASN1Time>>);
 
 struct Files<'a> {
     chain: &'a Path,
@@ -18,7 +27,11 @@ struct Files<'a> {
 }
 
 /// `None` if there is no certificate, and none is needed.
-pub fn acceptor(config: &Https, is_needed: bool) -> Result<Option<TlsAcceptor>, Error> {
+pub fn acceptor(
+    config: &Https,
+    is_needed: bool,
+    expiries: &Expiries,
+) -> Result<Option<TlsAcceptor>, Error> {
     let all = Files::all(config);
     let Some(default) = all.first() else {
         return if is_needed || config.key.is_some() {
@@ -33,6 +46,7 @@ pub fn acceptor(config: &Https, is_needed: bool) -> Result<Option<TlsAcceptor>, 
     for files in &all {
         let (chain, key) = files.read()?;
         files.install(&acceptor, &chain, &key)?;
+        expiries.note(files.chain, &chain);
         // With no other certificate to show, a server that runs is the lesser evil.
         if let Err(why) = check_dates(&chain) {
             warn!("clients will refuse {}: {why}", files.chain.display());
@@ -42,18 +56,34 @@ pub fn acceptor(config: &Https, is_needed: bool) -> Result<Option<TlsAcceptor>, 
 }
 
 /// One bad certificate does not hold up the others. It may block.
-pub fn reload(config: &Https, acceptor: &TlsAcceptor) {
+pub fn reload(config: &Https, acceptor: &TlsAcceptor, expiries: &Expiries) {
+    let all = Files::all(config);
+    lock(&expiries.0).retain(|path, _| all.iter().any(|files| files.chain == path));
     let names = || config.hosts.iter().flat_map(|host| &host.names);
     acceptor.retain_names(|name| names().any(|its| its.as_str() == name));
-    for files in Files::all(config) {
+    for files in all {
         let reloaded = files.read().and_then(|(chain, key)| {
             check_dates(&chain).map_err(|why| Error::Certificate(files.chain.into(), why))?;
-            files.install(acceptor, &chain, &key)
+            files.install(acceptor, &chain, &key).map(|()| expiries.note(files.chain, &chain))
         });
         match reloaded {
             Ok(()) => info!("reloaded {}", files.chain.display()),
             Err(why) => error!("{why}; the old certificate stays in use"),
         }
+    }
+}
+
+impl Expiries {
+    pub fn list(&self) -> Vec<Certificate> {
+        let describe = |(path, end): (&PathBuf, &ASN1Time)| Certificate {
+            path: path.display().to_string(),
+            seconds_left: end.timestamp() - ASN1Time::now().timestamp(),
+        };
+        lock(&self.0).iter().map(describe).collect()
+    }
+
+    fn note(&self, path: &Path, chain: &[u8]) {
+        lock(&self.0).extend(validity(chain).map(|dates| (path.into(), dates.not_after)));
     }
 }
 
@@ -96,12 +126,14 @@ impl<'a> Files<'a> {
     }
 }
 
-/// Checks the first certificate's dates. One that cannot be parsed is left for the acceptor to refuse.
+/// The first certificate's dates. One that cannot be parsed is left for the acceptor to refuse.
+fn validity(chain: &[u8]) -> Option<Validity> {
+    let mut blocks = Pem::iter_from_buffer(chain).map_while(Result::ok);
+    Some(blocks.find(|pem| pem.label == "CERTIFICATE")?.parse_x509().ok()?.validity.clone())
+}
+
 fn check_dates(chain: &[u8]) -> Result<(), String> {
-    let first =
-        Pem::iter_from_buffer(chain).map_while(Result::ok).find(|pem| pem.label == "CERTIFICATE");
-    let validity = first.as_ref().and_then(|pem| Some(pem.parse_x509().ok()?.validity.clone()));
-    match validity {
+    match validity(chain) {
         Some(dates) if dates.not_after < ASN1Time::now() => {
             Err(format!("it expired on {}", dates.not_after))
         }

@@ -32,6 +32,7 @@ mod shared_files;
 mod signing;
 mod site;
 mod target;
+mod urls;
 
 use std::io;
 use std::net::SocketAddr;

@@ -1,11 +1,12 @@
 //! Starts the server and accepts connections, up to their limits.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
 use spiral_host::daemon::{self, Shutdown};
-use spiral_host::{Config, Https};
+use spiral_host::service::Certificate;
+use spiral_host::{Config, Export, Https};
 use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
 use tokio::net::{TcpListener, TcpStream};
@@ -13,10 +14,12 @@ use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
 use crate::access_log::AccessLog;
+use crate::certificate::Expiries;
 use crate::clients::Clients;
 use crate::exports::Exports;
 use crate::respond::Visitor;
 use crate::response::{Response, Status};
+use crate::urls::{self, Entrance};
 use crate::{Error, certificate, connection};
 
 /// What all connections share.
@@ -25,6 +28,9 @@ pub struct Server {
     pub config: spiral_host::Http,
     pub access_log: Option<AccessLog>,
     acceptor: Option<TlsAcceptor>,
+    expiries: Expiries,
+    /// The first address of each kind.
+    entrances: Vec<Entrance>,
     https_port: Option<u16>,
     has_s3_port: bool,
     client: Option<Client>,
@@ -34,9 +40,7 @@ pub struct Server {
 
 struct Port {
     listener: TcpListener,
-    address: SocketAddr,
-    is_s3: bool,
-    has_tls: bool,
+    entrance: Entrance,
 }
 
 impl Server {
@@ -65,7 +69,19 @@ impl Running {
 
     /// Open connections carry on. It may block.
     pub fn reload_certificates(&self, config: &Https) {
-        self.0.acceptor.iter().for_each(|acceptor| certificate::reload(config, acceptor));
+        self.0
+            .acceptor
+            .iter()
+            .for_each(|acceptor| certificate::reload(config, acceptor, &self.0.expiries));
+    }
+
+    pub fn certificates(&self) -> Vec<Certificate> {
+        self.0.expiries.list()
+    }
+
+    /// Where clients find an export, given this host's `own` addresses.
+    pub fn urls(&self, export: &Export, own: &[IpAddr]) -> Vec<String> {
+        self.0.entrances.iter().filter_map(|entrance| urls::of(export, entrance, own)).collect()
     }
 }
 
@@ -90,56 +106,57 @@ pub async fn start(
         AccessLog::open(path).map_err(|error| Error::AccessLog(path.clone(), error))
     };
     let access_log = http.access_log.as_ref().map(open_log).transpose()?;
-    let needs_tls = !config.https.addresses().is_empty() || !config.s3.https_listen.is_empty();
-    let acceptor = certificate::acceptor(&config.https, needs_tls)?;
+    let expiries = Expiries::default();
+    let acceptor = certificate::acceptor(&config.https, needs_tls(config), &expiries)?;
     let ports = listen(config)?;
-    let numbers: Vec<u16> = ports.iter().map(|port| port.address.port()).collect();
+    let numbers: Vec<u16> = ports.iter().map(|port| port.entrance.address.port()).collect();
     let client = if http.third_party {
         Some(Client::start(config.control_socket(), &numbers).await?)
     } else {
         None
     };
     exports.log_readers();
-    let https = ports.iter().find(|port| port.has_tls && !port.is_s3);
+    let https = ports.iter().find(|port| port.entrance.has_tls && !port.entrance.is_s3);
+    let mut entrances: Vec<_> = ports.iter().map(|port| port.entrance).collect();
+    entrances.dedup_by_key(|entrance| (entrance.is_s3, entrance.has_tls));
     let server = Arc::new(Server {
+        expiries,
+        entrances,
         exports: Mutex::new(Arc::new(exports)),
         config: http.clone(),
         access_log,
         acceptor,
-        https_port: https.map(|port| port.address.port()),
-        has_s3_port: ports.iter().any(|port| port.is_s3),
+        https_port: https.map(|port| port.entrance.address.port()),
+        has_s3_port: ports.iter().any(|port| port.entrance.is_s3),
         client,
         slots: Arc::new(Semaphore::new(http.max_connections.get().min(Semaphore::MAX_PERMITS))),
         clients: Clients::default(),
     });
     for port in ports {
-        let purpose = if port.is_s3 { "for S3 " } else { "" };
-        let scheme = if port.has_tls { "https" } else { "http" };
-        info!("listening {purpose}on {scheme}://{}", port.address);
+        let purpose = if port.entrance.is_s3 { "for S3 " } else { "" };
+        let scheme = port.entrance.scheme();
+        info!("listening {purpose}on {scheme}://{}", port.entrance.address);
         tokio::spawn(accept(server.clone(), port, shutdown.clone()));
     }
     Ok(Running(server))
 }
 
+fn needs_tls(config: &Config) -> bool {
+    Entrance::all(config).iter().any(|entrance| entrance.has_tls)
+}
+
 fn listen(config: &Config) -> Result<Vec<Port>, Error> {
     let mut ports = Vec::new();
-    for (addresses, is_s3, has_tls) in [
-        (&config.http.listen, false, false),
-        (&config.https.addresses(), false, true),
-        (&config.s3.addresses(config.has_bucket()), true, false),
-        (&config.s3.https_listen, true, true),
-    ] {
-        for &address in addresses {
-            let listener =
-                daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
-            ports.push(Port { address: listener.local_addr()?, listener, is_s3, has_tls });
-        }
+    for entrance @ Entrance { address, .. } in Entrance::all(config) {
+        let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+        let entrance = Entrance { address: listener.local_addr()?, ..entrance };
+        ports.push(Port { listener, entrance });
     }
     if ports.is_empty() { Err(Error::NoAddress) } else { Ok(ports) }
 }
 
 async fn accept(server: Arc<Server>, port: Port, shutdown: Shutdown) {
-    let Port { listener, is_s3, has_tls, .. } = port;
+    let Port { listener, entrance: Entrance { is_s3, has_tls, .. } } = port;
     loop {
         let accepted = tokio::select! {
             biased;

@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use spiral_host::service::Service;
 use spiral_host::{
     Clients, Config, EtagKind, Export, HeaderRule, HostArgs, NamePattern, Network, NfsRule, Origin,
     Period, Squash, TypeRule,
@@ -38,7 +39,7 @@ pub struct Args {
     send_timeout: Option<Period>,
     /// Serve just one protocol, so that HTTP can have a process without NFS's privileges
     #[arg(long, value_name = "PROTOCOL")]
-    only: Option<Protocol>,
+    only: Option<Service>,
     #[command(flatten)]
     host: HostArgs,
     #[command(flatten)]
@@ -47,12 +48,6 @@ pub struct Args {
     https: HttpsArgs,
     #[command(flatten)]
     nfs: NfsArgs,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Protocol {
-    Http,
-    Nfs,
 }
 
 #[derive(Clone, clap::Args)]
@@ -141,11 +136,7 @@ struct NfsArgs {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let only = self.only.map(|protocol| match protocol {
-            Protocol::Http => spiral_serve::Protocol::Http,
-            Protocol::Nfs => spiral_serve::Protocol::Nfs,
-        });
-        spiral_serve::run(only, move || self.clone().into_config())
+        spiral_serve::run(self.only, move || self.clone().into_config())
     }
 
     fn into_config(self) -> Result<Config> {

@@ -1,38 +1,38 @@
 //! The life of `spiral serve`: starts its protocols, reloads their exports on SIGHUP, and drains them at the end.
 
 mod implied;
+mod reports;
+mod watch;
 
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use anyhow::Result;
 use spiral_host::daemon::{self, Shutdown, StopSignals};
-use spiral_host::{Config, Export, Http, Https, S3};
+use spiral_host::service::{REPORT_INTERVAL, Service, State};
+use spiral_host::{Config, Http, Https, S3};
 use spiral_sys::lock;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::{error, info, warn};
 
-/// A half of the server, which can have a process of its own.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Protocol {
-    Http,
-    Nfs,
-}
+use crate::reports::Reporter;
+use crate::watch::Watch;
 
 struct Services {
-    only: Option<Protocol>,
+    only: Option<Service>,
     /// The configuration as it was at the start.
     config: Config,
     /// Where the certificates were last said to be.
     https: Mutex<Https>,
     closed: Mutex<implied::Closed>,
+    watch: Watch,
     http: OnceLock<spiral_http::Running>,
     nfs: OnceLock<spiral_nfs::Running>,
 }
 
 /// Serves until SIGINT or SIGTERM. `load` gives the configuration, at the start and after each SIGHUP.
 pub fn run(
-    only: Option<Protocol>,
+    only: Option<Service>,
     load: impl Fn() -> Result<Config> + Clone + Send + 'static,
 ) -> Result<()> {
     let config = load()?;
@@ -50,10 +50,13 @@ pub fn run(
             https: Mutex::new(config.https.clone()),
             closed: Mutex::default(),
             config,
+            watch: Watch::start()?,
             http: OnceLock::new(),
             nfs: OnceLock::new(),
         });
         services.apply(services.config.clone(), &shutdown).await?;
+        let mut reporter = Reporter::new();
+        reporter.report(&services);
         daemon::notify_ready();
         let weak = Arc::downgrade(&services);
         let reloads = async move {
@@ -69,13 +72,27 @@ pub fn run(
         tokio::select! {
             () = stop.next() => {}
             () = reloads => {}
+            () = keep_reporting(&mut reporter, &services) => {}
         }
-        stop.drain(services.config.drain_timeout, drained).await;
+        reporter.state = State::Stopping;
+        tokio::select! {
+            () = stop.drain(services.config.drain_timeout, drained) => {}
+            () = keep_reporting(&mut reporter, &services) => {}
+        }
         Ok(())
     });
     // A thread may be stuck on a volume whose node is away.
     runtime.shutdown_background();
     result
+}
+
+/// It runs on the main thread, which serves no client.
+async fn keep_reporting(reporter: &mut Reporter, services: &Services) {
+    loop {
+        reporter.report(services);
+        // If the workers hang, no report is written, and the tools see that.
+        drop(tokio::spawn(tokio::time::sleep(REPORT_INTERVAL)).await);
+    }
 }
 
 fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdown: &Shutdown) {
@@ -123,16 +140,14 @@ fn reloadable(old: &Config, new: &Config) -> Config {
 impl Services {
     /// Starts what the exports need. A protocol that runs already takes them only if all are good. It may block.
     async fn apply(&self, mut config: Config, shutdown: &Shutdown) -> Result<()> {
-        if self.only != Some(Protocol::Nfs) {
+        if self.only != Some(Service::Nfs) {
             lock(&self.closed).withhold(&mut config.exports);
         }
         let config = &config;
         let has_nfs = config.is_for_nfs();
-        let has_http = config.exports.iter().any(Export::is_for_http)
-            || config.objects.is_for_http()
-            || config.has_bucket();
+        let has_http = config.is_for_http();
         let (nfs, http) = match self.only {
-            Some(only) => (only == Protocol::Nfs, only == Protocol::Http),
+            Some(only) => (only == Service::Nfs, only == Service::Http),
             None => (has_nfs, has_http || !has_nfs && self.nfs.get().is_none()),
         };
         let for_http = (http || self.http.get().is_some())
@@ -155,6 +170,7 @@ impl Services {
         }
         for_nfs.into_iter().for_each(|(running, exports)| running.reload(exports));
         lock(&self.closed).note(&config.exports);
+        self.watch.set(config);
         Ok(())
     }
 }

@@ -4,6 +4,7 @@
 //! and what a newer one adds is kept, so that it can be passed on.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -38,6 +39,8 @@ pub struct Status {
     pub resets: Tally,
     pub io_errors: Tally,
     pub nodes: Vec<Node>,
+    /// The redirector's release.
+    pub version: String,
     /// The redirector leaves this empty, and the tools fill it in.
     pub volumes: Vec<Volume>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -53,6 +56,8 @@ pub struct Status {
     pub captured_packets: BTreeMap<CaptureMethod, u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub guarded: Option<bool>,
+    /// Whether a route or a firewall rule keeps marked packets from the capture.
+    pub capture_diverted: bool,
     pub leaked: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tcp_diag: Option<bool>,
@@ -101,6 +106,9 @@ pub struct Node {
     pub dropped_packets: u64,
     pub drops: Tally,
     pub io_errors: Tally,
+    /// How many clients its packets have lately failed to reach, and one of them.
+    pub blocked_clients: u64,
+    pub blocked_example: Option<IpAddr>,
     #[serde(flatten)]
     pub unknown: serde_json::Map<String, serde_json::Value>,
 }

@@ -136,7 +136,7 @@ impl Nodes {
             dropped_packets: node.stats.dropped_packets,
             drops: node.failures.drops.clone(),
             io_errors: node.failures.io_errors.clone(),
-            unknown: Default::default(),
+            ..Default::default()
         };
         self.nodes.iter().enumerate().map(describe).collect()
     }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::MARK;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
-use spiral_datalink::{Sender, Tuple};
+use spiral_datalink::{Routes, Sender, Tuple};
 use spiral_host::logging::RateLimit;
 use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
@@ -21,11 +21,13 @@ use tracing::{error, info, warn};
 use super::Hub;
 use super::socket::{ClientSocket, DatagramSocket};
 use crate::bases::Base;
-use crate::network::DEVICE;
+use crate::network::{DEVICE, GATEWAY_V4, TABLE};
 
 /// A client's requests come in bursts, and one probe serves a burst.
 const APPROVAL_LIFETIME: Duration = Duration::from_millis(100);
 const REFUSAL_LIFETIME: Duration = Duration::from_secs(1);
+/// For this long a connection that could not be captured is reported, unless a later one can be.
+const REFUSAL_REPORTED_FOR: Duration = Duration::from_secs(600);
 const MAX_DATAGRAM_PATHS: usize = 65_536;
 
 /// What the checks have found.
@@ -38,6 +40,8 @@ pub struct Paths {
     routed_datagrams: HashMap<(u64, Tuple), (Instant, u16)>,
     /// When a flow from each port was last found mute although its probe arrived.
     mute_ports: HashMap<u16, Instant>,
+    /// When a connection last could not be captured, if none could since.
+    uncaptured_at: Option<Instant>,
     /// What the latest `spiral net up` wrote on the capture device.
     set_up_stamp: Option<String>,
 }
@@ -133,12 +137,21 @@ impl Hub {
         } else if mute_since.is_some_and(|since| since.elapsed() < self.retry_after)
             || !self.is_captured(socket.tuple, socket.sender)
         {
+            self.paths.uncaptured_at = Some(Instant::now());
             Err(Reason::CaptureDown)
         } else if !self.check_guard() {
             Err(Reason::Unguarded)
         } else {
             Ok(())
         }
+    }
+
+    /// Whether a route or a firewall rule keeps marked packets from the capture. The routes tell without any traffic.
+    pub(super) fn is_capture_diverted(&self) -> bool {
+        let route =
+            Routes::open().and_then(|mut routes| routes.lookup(GATEWAY_V4.into(), None, MARK));
+        !route.is_ok_and(|route| route.table == TABLE)
+            || self.paths.uncaptured_at.is_some_and(|at| at.elapsed() < REFUSAL_REPORTED_FOR)
     }
 
     /// Checks that nothing on this host changes a flow's packets. While it is marked, its own packets show that.
@@ -164,6 +177,11 @@ impl Hub {
             let current = base.after(progress.acked.0, progress.received);
             self.capture.prober.try_connection(socket.tuple, current.seq, current.ack)
         });
+        match connection.verdict {
+            Ok(()) => self.paths.uncaptured_at = None,
+            Err(Reason::CaptureDown) => self.paths.uncaptured_at = Some(now),
+            Err(_) => {}
+        }
         let lifetime =
             if connection.verdict.is_ok() { APPROVAL_LIFETIME } else { REFUSAL_LIFETIME };
         connection.expires = Some(now + lifetime);

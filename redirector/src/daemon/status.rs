@@ -1,6 +1,8 @@
 //! Fills in the status document.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Instant;
 
 use spiral_host::status::{CaptureMethod, Node, Status, Tally};
 
@@ -24,7 +26,7 @@ impl Hub {
             shared_holds: counters.shared_holds,
             moved_pins: counters.moved_pins,
             late_spares: counters.late_spares,
-            volumes: Vec::new(),
+            version: spiral_host::VERSION.into(),
             ports: self.handshakes.ports().collect(),
             third_party_bytes: counters.third_party_bytes,
             pending_bytes: sum(Engine::pending_bytes),
@@ -53,10 +55,11 @@ impl Hub {
             ]
             .into(),
             guarded: Some(self.capture.prober.is_guarded()),
+            capture_diverted: self.is_capture_diverted(),
             leaked: self.leaked().is_some(),
             tcp_diag: Some(self.has_diag),
             capture_buffer_short: self.capture.is_buffer_short && !self.capture.is_fast,
-            unknown: Default::default(),
+            ..Status::default()
         }
     }
 
@@ -73,6 +76,18 @@ impl Hub {
                 *node = seen;
             }
             node.sealed_bytes = sealed_bytes;
+        }
+        let mut blocked = BTreeMap::<String, BTreeSet<IpAddr>>::new();
+        for worker in self.workers.iter() {
+            let worker = worker.lock();
+            for (node, client) in worker.engine.paths_in_doubt(Instant::now()) {
+                blocked.entry(worker.nodes.address(node).to_string()).or_default().insert(client);
+            }
+        }
+        for node in &mut nodes {
+            let clients = blocked.remove(&node.address).unwrap_or_default();
+            node.blocked_clients = clients.len() as u64;
+            node.blocked_example = clients.first().copied();
         }
         nodes
     }

@@ -9,6 +9,8 @@ use super::NodeId;
 
 const MAX_PATHS: usize = 65_536;
 const MAX_BACKOFF: u32 = 64;
+/// How long after its block has ended a path is reported, unless it is seen to work.
+const REPORTED_FOR: Duration = Duration::from_secs(600);
 
 /// What is known of the ways from nodes to clients.
 pub struct Paths {
@@ -36,6 +38,18 @@ impl Paths {
     pub fn is_blocked(&self, path: Path, now: Instant) -> bool {
         let entries = [self.blocked.get(&path), self.unreachable.get(&path.1)];
         entries.into_iter().flatten().any(|(until, _)| now < *until)
+    }
+
+    /// The paths that were blocked lately, and have not delivered since.
+    pub fn in_doubt(&self, now: Instant) -> impl Iterator<Item = Path> {
+        let is_in_doubt = move |path: &Path, until: Instant| {
+            now < until + REPORTED_FOR
+                && self.delivered.get(path).is_none_or(|after| *after < until)
+        };
+        self.blocked
+            .iter()
+            .filter(move |(path, (until, _))| is_in_doubt(path, *until))
+            .map(|(path, _)| *path)
     }
 
     pub fn note_delivery(&mut self, path: Path, after: Instant) {
@@ -107,6 +121,18 @@ mod tests {
             assert!(paths.is_blocked(PATH, now));
             now += RETRY * backoff;
         }
+    }
+
+    #[test]
+    fn a_path_is_in_doubt_until_it_delivers_or_is_forgotten() {
+        let mut paths = Paths::new(RETRY);
+        let start = Instant::now();
+        paths.blame(PATH, start, start);
+        let counts =
+            [2 * RETRY, RETRY + REPORTED_FOR].map(|time| paths.in_doubt(start + time).count());
+        assert_eq!(counts, [1, 0]);
+        paths.note_delivery(PATH, start + RETRY);
+        assert_eq!(paths.in_doubt(start + 2 * RETRY).count(), 0);
     }
 
     #[test]

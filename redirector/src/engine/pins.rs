@@ -51,6 +51,11 @@ impl Pin {
 }
 
 impl Engine {
+    /// The nodes and clients between which packets have lately been lost for good.
+    pub fn paths_in_doubt(&self, now: Instant) -> impl Iterator<Item = (NodeId, std::net::IpAddr)> {
+        self.paths.in_doubt(now)
+    }
+
     /// A flow that has met one blocked node avoids them all while that lasts. A volume's nodes mostly
     /// share a network, and finding out about each would stall the flow once more.
     pub fn is_blocked(&self, id: FlowId, node: NodeId, now: Instant) -> bool {

@@ -31,7 +31,7 @@ const PACKET_BYTES: u32 = 524_280;
 /// on each packet. This queue honours those times. With `nopacing` it does not take over from other sockets, which
 /// would lose their pacing when they are unmarked. TCP itself limits what a socket queues here.
 const PACING_QUEUE: &str = "fq nopacing limit 1000000 flow_limit 10000";
-const TABLE: u32 = MARK;
+pub(crate) const TABLE: u32 = MARK;
 /// Without a gateway, each client would take an entry in the neighbour table, which all interfaces share. Nothing
 /// has these addresses; the first is RFC 7600's dummy.
 pub(crate) const GATEWAY_V4: Ipv4Addr = Ipv4Addr::new(192, 0, 0, 8);

@@ -48,6 +48,7 @@ pub struct Condition {
 #[serde(default)]
 pub struct MemberCondition {
     pub export: String,
+    pub size_bytes: u64,
     /// For how long its node has been away, or has left all requests unanswered.
     pub silence: Duration,
     /// Why the latest try to reconnect failed.

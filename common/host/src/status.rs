@@ -118,6 +118,8 @@ pub struct Node {
 pub struct Volume {
     pub mount: PathBuf,
     pub state: VolumeState,
+    /// Whether it is attached, and each part of it has a copy that answers.
+    pub is_readable: bool,
     pub size_bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub free_bytes: Option<u64>,
@@ -152,6 +154,8 @@ pub struct Member {
     /// What a rebuild has yet to compare, and how far it has come.
     pub behind_bytes: u64,
     pub percent_done: u64,
+    /// The size of its disk, or zero while that is unknown.
+    pub size_bytes: u64,
 }
 
 impl VolumeState {

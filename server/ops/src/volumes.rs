@@ -48,6 +48,7 @@ pub fn describe(mount_point: &Path, run_dir: &Path) -> Volume {
     };
     Volume {
         state,
+        is_readable: condition.is_answering(),
         size_bytes: condition.size_bytes,
         free_bytes: condition.free_bytes,
         members,
@@ -77,7 +78,8 @@ impl fmt::Display for Text<'_, Volume> {
         }
         volume.free_bytes.map(|free| write!(out, " with {} free", HumanBytes(free))).transpose()?;
         writeln!(out)?;
-        for Member { export, set, state, behind_bytes, percent_done } in &volume.members {
+        for Member { export, set, state, behind_bytes, percent_done, size_bytes } in &volume.members
+        {
             let state = match state {
                 MemberState::Current => "current".into(),
                 MemberState::Away => "away".into(),
@@ -85,7 +87,8 @@ impl fmt::Display for Text<'_, Volume> {
                     format!("rebuilding, {percent_done}% done, {} left", HumanBytes(*behind_bytes))
                 }
             };
-            writeln!(out, "  set {set:<6} {export}: {state}")?;
+            let size = (*size_bytes > 0).then(|| format!(" ({})", HumanBytes(*size_bytes)));
+            writeln!(out, "  set {set:<6} {export}: {state}{}", size.unwrap_or_default())?;
         }
         if let bytes @ 1.. = volume.comparison.new_bytes {
             writeln!(
@@ -109,6 +112,7 @@ fn describe_member((index, member): (usize, &MemberCondition)) -> Member {
         state: if member.is_missing() { MemberState::Away } else { member.state },
         behind_bytes: member.behind_bytes,
         percent_done: member.percent_done(),
+        size_bytes: member.size_bytes,
     }
 }
 

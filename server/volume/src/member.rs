@@ -215,6 +215,7 @@ impl Member {
         let since = [waiting, away, troubles.unanswered_since].into_iter().flatten().min();
         MemberCondition {
             export: self.export.to_string(),
+            size_bytes: self.size(),
             silence: since.map_or(Duration::ZERO, |since| since.elapsed()),
             trouble: troubles.away.as_ref().map(|(_, why)| why.clone()),
             error: troubles.error.as_ref().map(|(at, error)| (error.clone(), at.elapsed())),

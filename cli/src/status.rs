@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use spiral_host::HostArgs;
-use spiral_ops::{Text, fetch_status};
+use spiral_ops::{Overview, Text};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -32,11 +32,16 @@ impl Args {
             false => ("", ""),
         };
         loop {
-            match crate::block_on(fetch_status(&config))? {
-                Ok(status) if self.json => writeln!(out, "{}", status.to_json())?,
-                Ok(status) => write!(out, "{before}{}{after}", Text(&status))?,
-                Err(error) if self.watch => eprintln!("{before}spiral: {error}"),
-                Err(error) => return Err(error.into()),
+            let overview = crate::block_on(Overview::of(&config))?;
+            match (self.json, overview.redirector_error.is_none()) {
+                (true, true) => writeln!(out, "{}", overview.status.to_json())?,
+                (true, false) => {}
+                (false, _) => write!(out, "{before}{}{after}", Text(&overview))?,
+            }
+            match overview.redirector_error {
+                Some(error) if !self.watch => return Err(error.into()),
+                Some(error) if self.json => eprintln!("spiral: {error}"),
+                _ => {}
             }
             if !self.watch {
                 return Ok(());

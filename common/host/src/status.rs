@@ -11,6 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::NodeAddress;
 use crate::condition::{Comparison, MemberState};
+use crate::service::{Certificate, NfsClient, ServedExport, Server};
+use crate::traffic::Requests;
 
 /// How often each thing has happened, by its reason.
 pub type Tally = BTreeMap<String, u64>;
@@ -41,8 +43,17 @@ pub struct Status {
     pub nodes: Vec<Node>,
     /// The redirector's release.
     pub version: String,
-    /// The redirector leaves this empty, and the tools fill it in.
+    /// The redirector leaves the fields from here to `warnings` empty, and the tools fill them in.
     pub volumes: Vec<Volume>,
+    pub servers: Vec<Server>,
+    pub exports: Vec<ServedExport>,
+    pub requests: BTreeMap<String, Requests>,
+    pub nfs_clients: Vec<NfsClient>,
+    pub nfs_client_count: u64,
+    pub certificates: Vec<Certificate>,
+    /// These are sentences. A problem fails the health check, and a warning does not.
+    pub problems: Vec<String>,
+    pub warnings: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub threshold_bytes: Option<u64>,
     pub uptime_seconds: u64,

@@ -4,6 +4,7 @@
 pub mod doctor;
 mod health;
 mod metrics;
+mod overview;
 mod page;
 mod port;
 mod reasons;
@@ -14,10 +15,12 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+pub use overview::Overview;
+use overview::ask_redirector;
 pub use port::run;
 use reasons::advice;
 use spiral_host::status::Status;
-pub use status::{Text, fetch_status};
+pub use status::Text;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -31,4 +34,9 @@ pub enum Error {
     Config(#[from] spiral_host::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// A file's name must not steer the terminal, or pass for two lines.
+fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{FFFD}")
 }

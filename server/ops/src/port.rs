@@ -17,7 +17,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tracing::info;
 
-use crate::{Error, health, metrics, page, volumes};
+use crate::{Error, Overview, metrics, page, printable};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Browsers send the cookies of everything else on localhost too.
@@ -126,32 +126,44 @@ impl Port {
         // Read anew, so that a volume that was added counts.
         let loaded = self.host.load();
         let config = loaded.as_ref().unwrap_or(&self.at_start);
-        let status = crate::fetch_status(config).await;
-        let volumes = volumes::all(config);
-        let problems = health::problems(config, &status, &volumes);
-        let warnings: Vec<_> =
-            volumes.iter().flat_map(|volume| volume.warnings.iter().cloned()).collect();
-        let warning_lines: String =
-            warnings.iter().map(|warning| format!("warning: {warning}\n")).collect();
-        match (path, status) {
-            ("/", status) => (
+        let mut overview = Overview::of(config).await;
+        if let Err(mistake) = &loaded {
+            let warning = format!("no daemon could start again: {mistake}");
+            overview.status.warnings.push(printable(&warning));
+        }
+        let status = &overview.status;
+        let warnings: String =
+            status.warnings.iter().map(|warning| format!("warning: {warning}\n")).collect();
+        match path {
+            "/" => (
                 StatusCode::OK,
                 "text/html; charset=utf-8",
-                page::render(config, status.as_ref().ok(), &problems, &warnings),
+                page::render(
+                    config,
+                    overview.redirector_error.is_none().then_some(status),
+                    &status.problems,
+                    &status.warnings,
+                ),
             ),
-            ("/metrics", status) => (
+            "/metrics" => (
                 StatusCode::OK,
                 "text/plain; version=0.0.4; charset=utf-8",
-                metrics::render(status.as_ref().ok(), &volumes, problems.is_empty()),
+                metrics::render(
+                    overview.redirector_error.is_none().then_some(status),
+                    &status.volumes,
+                    status.problems.is_empty(),
+                ),
             ),
-            ("/status", Ok(status)) => {
+            "/status" if overview.redirector_error.is_none() => {
                 (StatusCode::OK, "application/json", status.to_json() + "\n")
             }
-            _ if problems.is_empty() => (StatusCode::OK, TEXT, format!("ok\n{warning_lines}")),
+            "/health" if status.problems.is_empty() => {
+                (StatusCode::OK, TEXT, format!("ok\n{warnings}"))
+            }
             _ => (
                 StatusCode::SERVICE_UNAVAILABLE,
                 TEXT,
-                format!("{}\n{warning_lines}", problems.join("\n")),
+                format!("{}\n{warnings}", status.problems.join("\n")),
             ),
         }
     }

@@ -1,31 +1,58 @@
-//! Fetches the status, and writes it for a terminal.
+//! Writes the status for a terminal.
 
 use std::fmt;
+use std::time::Duration;
 
-use indicatif::HumanBytes;
-use spiral_host::Config;
+use indicatif::{HumanBytes, HumanCount};
 use spiral_host::status::{Node, Status};
+use spiral_host::traffic::Requests;
 
-use crate::Error;
+use crate::{Overview, printable};
 
 /// Displays a status, or one of its nodes or volumes.
 pub struct Text<'a, T>(pub &'a T);
 
-pub async fn fetch_status(config: &Config) -> Result<Status, Error> {
-    let socket = config.control_socket();
-    let json =
-        spiral_tp::status(&socket).await.map_err(|error| Error::NoRedirector(socket, error))?;
-    Ok(Status { volumes: crate::volumes::all(config), ..serde_json::from_str(&json)? })
+impl fmt::Display for Text<'_, Overview> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(Overview { status, redirector_error, .. }) = self;
+        writeln!(out, "health       {}", verdict(status).to_lowercase())?;
+        status.problems.iter().try_for_each(|problem| writeln!(out, "  problem    {problem}"))?;
+        status.warnings.iter().try_for_each(|warning| writeln!(out, "  warning    {warning}"))?;
+        for server in &status.servers {
+            let name = server.service.name();
+            let facts = running_for(&printable(&server.version), server.uptime_seconds);
+            writeln!(out, "server       {name}: {}, {facts}", server.state.name())?;
+        }
+        for export in &status.exports {
+            let state = export.problem.as_ref().map_or(String::new(), |why| format!(": {why}"));
+            let line = format!("{} at {}{state}", export.dir, export.urls.join(" and "));
+            writeln!(out, "export       {}", printable(&line))?;
+        }
+        for (protocol, requests) in status.requests.iter().filter(|(_, all)| all.total() > 0) {
+            let [served, refused, failed] =
+                [requests.served, requests.refused, requests.failed].map(HumanCount);
+            let [half, most] = [50, 99].map(|percent| latency(requests, percent));
+            let protocol = printable(protocol);
+            writeln!(
+                out,
+                "requests     {protocol}: {served} served, {refused} refused, {failed} failed; half {half}, 99% {most}"
+            )?;
+        }
+        if status.nfs_client_count > 0 {
+            writeln!(out, "NFS clients  {}", status.nfs_client_count)?;
+        }
+        status.volumes.iter().try_for_each(|volume| Text(volume).fmt(out))?;
+        if redirector_error.is_none() { Text(status).fmt(out) } else { Ok(()) }
+    }
 }
 
+/// The redirector's part.
 impl fmt::Display for Text<'_, Status> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self(status) = self;
+        writeln!(out, "redirector   {}", running_for(&status.version, status.uptime_seconds))?;
         if status.stopping {
             writeln!(out, "stopping     once the transfers under way have ended")?;
-        }
-        for fault in status.faults() {
-            writeln!(out, "fault        {fault}")?;
         }
         writeln!(
             out,
@@ -64,7 +91,6 @@ impl fmt::Display for Text<'_, Status> {
         if status.moved_pins > 0 {
             writeln!(out, "moved        {} pins to another copy", status.moved_pins)?;
         }
-        status.volumes.iter().try_for_each(|volume| Text(volume).fmt(out))?;
         for node in &status.nodes {
             writeln!(out, "node         {}: {}", node.address, Text(node))?;
             for (why, count) in &node.drops {
@@ -105,5 +131,33 @@ pub fn bit_rate(bytes_per_second: u64) -> String {
     match bytes_per_second as f64 * 8e-6 {
         rate @ ..1000.0 => format!("{rate:.1} Mbit/s"),
         rate => format!("{:.2} Gbit/s", rate / 1e3),
+    }
+}
+
+pub fn verdict(status: &Status) -> &'static str {
+    match (&status.problems[..], &status.warnings[..]) {
+        ([], []) => "Healthy",
+        ([], _) => "Working, with warnings",
+        _ => "Needs attention",
+    }
+}
+
+/// An older redirector tells no version.
+pub fn running_for(version: &str, seconds: u64) -> String {
+    let version = if version.is_empty() { "unknown" } else { version };
+    let uptime = match seconds {
+        ..120 => format!("{seconds} s"),
+        120..7200 => format!("{} minutes", seconds / 60),
+        7200..172_800 => format!("{} hours", seconds / 3600),
+        _ => format!("{} days", seconds / 86_400),
+    };
+    format!("version {version}, up for {uptime}")
+}
+
+pub fn latency(requests: &Requests, percent: u64) -> String {
+    let milliseconds = |time: Duration| time.as_micros() as f64 / 1e3;
+    match (requests.answered_within(percent), requests.cumulative().last()) {
+        (Some(time), _) => format!("within {} ms", milliseconds(time)),
+        (None, last) => format!("over {} ms", milliseconds(last.unwrap_or_default().0)),
     }
 }

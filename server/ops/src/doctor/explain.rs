@@ -28,7 +28,7 @@ pub async fn explain(config: &Config, path: &Path) -> io::Result<Vec<String>> {
         format!("attribute    {}", format!("{policy:?}").to_lowercase()),
     ];
     lines.extend(location.iter().flat_map(describe));
-    let status = crate::fetch_status(config).await.ok();
+    let status = crate::ask_redirector(config).await.ok();
     let obstacles =
         location.and_then(|location| obstacles(&location, size, policy, status.as_ref()));
     let obstacles = obstacles.unwrap_or_else(|reason| vec![(reason, size)]);

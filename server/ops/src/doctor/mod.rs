@@ -40,7 +40,7 @@ struct Report<'a>(&'a mut dyn FnMut(Finding));
 /// Checks this server and its nodes. With a `client` on which [`listen`] runs, also their ways there.
 pub async fn examine(config: &Config, client: Option<SocketAddr>, found: &mut dyn FnMut(Finding)) {
     let report = &mut Report(found);
-    let status = crate::fetch_status(config).await;
+    let status = crate::ask_redirector(config).await;
     host::check(&status, report);
     let mut addresses = volumes::check(config, report);
     addresses.extend(

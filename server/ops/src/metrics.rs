@@ -2,18 +2,28 @@
 
 use std::collections::BTreeMap;
 
-use crate::Status;
-use spiral_host::status::{Node, Volume, VolumeState};
+use spiral_host::condition::MemberState;
+use spiral_host::service::{Service, State};
+use spiral_host::status::{Member, Node, Status, Volume, VolumeState};
+
+use crate::Overview;
 
 #[derive(Default)]
 struct Metrics(String);
 
-pub fn render(status: Option<&Status>, volumes: &[Volume], is_healthy: bool) -> String {
+pub fn render(Overview { status, redirector_error, .. }: &Overview) -> String {
     let mut out = Metrics::default();
-    out.one("redirector_up", "Whether the redirector answers.", status.is_some().into());
-    out.one("healthy", "Whether the health check passes.", is_healthy.into());
-    out.volumes(volumes);
-    let Some(status) = status else { return out.0 };
+    out.one("redirector_up", "Whether the redirector answers.", redirector_error.is_none().into());
+    out.one("healthy", "Whether the health check passes.", status.problems.is_empty().into());
+    out.one("warnings", "How many warnings the health check gives.", status.warnings.len() as u64);
+    out.volumes(&status.volumes);
+    out.disks(&status.volumes);
+    out.servers(status);
+    out.exports(status);
+    out.requests(status);
+    if redirector_error.is_some() {
+        return out.0;
+    }
     out.one(
         "redirector_uptime_seconds",
         "Time since the redirector started.",
@@ -73,6 +83,11 @@ pub fn render(status: Option<&Status>, volumes: &[Volume], is_healthy: bool) -> 
     by_node("node_dropped_packets_total", "Packets that the node could not send.", |node| {
         node.dropped_packets
     });
+    by_node(
+        "node_blocked_clients",
+        "Clients that the node's packets have lately failed to reach.",
+        |node| node.blocked_clients,
+    );
     by_node("node_pins", "Ranges that the node keeps pinned.", |node| node.pins);
     by_node("node_saved_bytes", "Memory in the node's saved block versions.", |node| {
         node.saved_bytes
@@ -111,8 +126,7 @@ impl Metrics {
     ) {
         self.describe(name, help);
         for (text, value) in samples {
-            let text = escape(text);
-            self.0 += &format!("spiral_{name}{{{label}=\"{text}\"}} {value}\n");
+            self.sample(name, &[(label, text)], value);
         }
     }
 
@@ -122,11 +136,8 @@ impl Metrics {
         self.describe("volume_state", "Whether the volume is in this state.");
         for (mount, volume) in mounts.iter().zip(volumes) {
             for state in VolumeState::ALL {
-                let labels = format!("mount=\"{}\",state=\"{}\"", escape(mount), state.name());
-                self.0 += &format!(
-                    "spiral_volume_state{{{labels}}} {}\n",
-                    u8::from(volume.state == state)
-                );
+                let labels = [("mount", mount.as_str()), ("state", state.name())];
+                self.sample("volume_state", &labels, u8::from(volume.state == state));
             }
         }
         let mut by_mount = |name, help, value: fn(&Volume) -> u64| {
@@ -137,6 +148,9 @@ impl Metrics {
         });
         by_mount("volume_free_bytes", "What can still be written to the volume.", |volume| {
             volume.free_bytes.unwrap_or(0)
+        });
+        by_mount("volume_writable", "Whether the volume is attached for writing.", |volume| {
+            volume.free_bytes.is_some().into()
         });
         by_mount("volume_behind_bytes", "What its copies have yet to catch up with.", |volume| {
             volume.members.iter().map(|member| member.behind_bytes).sum()
@@ -157,17 +171,138 @@ impl Metrics {
     ) {
         self.describe(name, help);
         for node in nodes {
-            let address = escape(&node.address);
             for (reason, count) in counts(node) {
-                let reason = escape(reason);
-                self.0 +=
-                    &format!("spiral_{name}{{node=\"{address}\",reason=\"{reason}\"}} {count}\n");
+                self.sample(name, &[("node", &node.address), ("reason", reason)], count);
             }
         }
     }
 
+    fn disks(&mut self, volumes: &[Volume]) {
+        let mut by_disk = |name, help, value: fn(&Member) -> u64| {
+            self.describe(name, help);
+            for volume in volumes {
+                let mount = volume.mount.to_string_lossy();
+                for member in &volume.members {
+                    let (node, disk) = member.export.rsplit_once('/').unwrap_or_default();
+                    self.sample(
+                        name,
+                        &[("node", node), ("disk", disk), ("mount", &mount)],
+                        value(member),
+                    );
+                }
+            }
+        };
+        by_disk("disk_up", "Whether the disk's node answers its volume's attach.", |member| {
+            (member.state != MemberState::Away).into()
+        });
+        by_disk("disk_size_bytes", "The size of the disk.", |member| member.size_bytes);
+    }
+
+    /// Of several processes for one service, the youngest that runs stands for all.
+    fn servers(&mut self, status: &Status) {
+        let youngest = |service| {
+            let all = status.servers.iter().filter(move |server| server.service == service);
+            all.min_by_key(|server| (server.state != State::Running, server.uptime_seconds))
+        };
+        let servers: Vec<_> = Service::ALL.into_iter().filter_map(youngest).collect();
+        self.describe("server_up", "Whether the file server runs and answers.");
+        for server in &servers {
+            self.sample(
+                "server_up",
+                &[("service", server.service.name())],
+                u8::from(server.state == State::Running),
+            );
+        }
+        self.describe("server_uptime_seconds", "Time since the file server started.");
+        for server in &servers {
+            self.sample(
+                "server_uptime_seconds",
+                &[("service", server.service.name())],
+                server.uptime_seconds,
+            );
+        }
+        self.describe("build_info", "The release of each daemon.");
+        let versions = servers.iter().map(|server| (server.service.name(), &server.version));
+        for (daemon, version) in versions.chain([("redirector", &status.version)]) {
+            if !version.is_empty() {
+                self.sample("build_info", &[("daemon", daemon), ("version", version)], 1);
+            }
+        }
+        self.one(
+            "nfs_clients",
+            "Addresses that have used NFS in the last ten minutes.",
+            status.nfs_client_count,
+        );
+        self.describe("certificate_left_seconds", "Time until the certificate expires.");
+        let left = status
+            .certificates
+            .iter()
+            .map(|certificate| (&certificate.path, certificate.seconds_left));
+        for (path, seconds) in left.collect::<BTreeMap<_, _>>() {
+            self.sample("certificate_left_seconds", &[("path", path)], seconds);
+        }
+    }
+
+    fn exports(&mut self, status: &Status) {
+        let mut readable = BTreeMap::<_, bool>::new();
+        for export in &status.exports {
+            for url in &export.urls {
+                *readable.entry((&export.path, url)).or_default() |= export.problem.is_none();
+            }
+        }
+        self.describe("export_up", "Whether clients can read the export at this URL.");
+        for ((path, url), is_readable) in readable {
+            self.sample("export_up", &[("path", path), ("url", url)], u8::from(is_readable));
+        }
+    }
+
+    fn requests(&mut self, status: &Status) {
+        const LATENCY: &str = "request_latency_seconds";
+        self.describe("requests_total", "Requests that the file servers have answered.");
+        for (protocol, all) in &status.requests {
+            for (outcome, count) in
+                [("served", all.served), ("refused", all.refused), ("failed", all.failed)]
+            {
+                self.sample(
+                    "requests_total",
+                    &[("protocol", protocol), ("outcome", outcome)],
+                    count,
+                );
+            }
+        }
+        self.declare(
+            LATENCY,
+            "histogram",
+            "Time from a request's arrival until its answer is ready to be sent.",
+        );
+        for (protocol, all) in &status.requests {
+            let protocol = ("protocol", protocol.as_str());
+            let buckets = all
+                .cumulative()
+                .map(|(end, count)| ((end.as_micros() as f64 / 1e6).to_string(), count));
+            for (end, count) in buckets.chain([("+Inf".into(), all.total())]) {
+                self.sample(&format!("{LATENCY}_bucket"), &[protocol, ("le", &end)], count);
+            }
+            self.sample(
+                &format!("{LATENCY}_sum"),
+                &[protocol],
+                all.latency_microseconds as f64 / 1e6,
+            );
+            self.sample(&format!("{LATENCY}_count"), &[protocol], all.total());
+        }
+    }
+
+    fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: impl std::fmt::Display) {
+        let labels: Vec<_> =
+            labels.iter().map(|(label, text)| format!("{label}=\"{}\"", escape(text))).collect();
+        self.0 += &format!("spiral_{name}{{{}}} {value}\n", labels.join(","));
+    }
+
     fn describe(&mut self, name: &str, help: &str) {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.declare(name, if name.ends_with("_total") { "counter" } else { "gauge" }, help);
+    }
+
+    fn declare(&mut self, name: &str, kind: &str, help: &str) {
         self.0 += &format!("# HELP spiral_{name} {help}\n# TYPE spiral_{name} {kind}\n");
     }
 }

@@ -148,11 +148,7 @@ impl Port {
             "/metrics" => (
                 StatusCode::OK,
                 "text/plain; version=0.0.4; charset=utf-8",
-                metrics::render(
-                    overview.redirector_error.is_none().then_some(status),
-                    &status.volumes,
-                    status.problems.is_empty(),
-                ),
+                metrics::render(&overview),
             ),
             "/status" if overview.redirector_error.is_none() => {
                 (StatusCode::OK, "application/json", status.to_json() + "\n")

@@ -3,6 +3,7 @@
 
 pub mod doctor;
 mod health;
+mod history;
 mod metrics;
 mod overview;
 mod page;

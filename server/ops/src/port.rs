@@ -2,7 +2,7 @@
 //! still answers when the redirector does not.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use hyper::body::Incoming;
@@ -12,12 +12,14 @@ use hyper::{Method, Request, StatusCode, header};
 use hyper_util::rt::TokioIo;
 use spiral_host::daemon::{self, StopSignals};
 use spiral_host::{Config, HostArgs};
+use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tracing::info;
 
-use crate::{Error, Overview, metrics, page, printable};
+use crate::history::{self, History};
+use crate::{Error, Overview, ask_redirector, metrics, page, printable};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Browsers send the cookies of everything else on localhost too.
@@ -35,6 +37,7 @@ struct Port {
     host: HostArgs,
     at_start: Config,
     is_loopback: bool,
+    history: Mutex<History>,
 }
 
 /// Serves until SIGINT or SIGTERM.
@@ -47,16 +50,26 @@ pub fn run(host: HostArgs, listen: Option<SocketAddr>) -> Result<(), Error> {
         let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
         info!("listening on http://{}", listener.local_addr()?);
         daemon::notify_ready();
-        tokio::spawn(
-            Arc::new(Port { host, at_start, is_loopback: address.ip().is_loopback() })
-                .accept(listener),
-        );
+        let is_loopback = address.ip().is_loopback();
+        let port = Arc::new(Port { host, at_start, is_loopback, history: Mutex::default() });
+        tokio::spawn(port.clone().keep_history());
+        tokio::spawn(port.accept(listener));
         stop.next().await;
         Ok(())
     })
 }
 
 impl Port {
+    async fn keep_history(self: Arc<Self>) {
+        let mut ticks = tokio::time::interval(history::INTERVAL);
+        loop {
+            ticks.tick().await;
+            let status = timeout(history::INTERVAL / 2, ask_redirector(&self.at_start)).await;
+            let nodes = status.ok().and_then(Result::ok).unwrap_or_default().nodes;
+            lock(&self.history).add(&nodes);
+        }
+    }
+
     async fn accept(self: Arc<Self>, listener: TcpListener) {
         let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         loop {
@@ -138,12 +151,7 @@ impl Port {
             "/" => (
                 StatusCode::OK,
                 "text/html; charset=utf-8",
-                page::render(
-                    config,
-                    overview.redirector_error.is_none().then_some(status),
-                    &status.problems,
-                    &status.warnings,
-                ),
+                page::render(&overview, &lock(&self.history)),
             ),
             "/metrics" => (
                 StatusCode::OK,

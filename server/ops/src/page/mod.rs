@@ -1,70 +1,212 @@
 //! The live page. It has no script: the browser loads it again every two seconds.
 
-use std::collections::BTreeSet;
+mod chart;
+mod html;
 
 use indicatif::{HumanBytes, HumanCount};
-use spiral_host::Config;
+use spiral_host::condition::MemberState;
+use spiral_host::status::{Member, Node, Status, Volume, VolumeState};
 
-use spiral_host::status::Node;
-
-use crate::status::{bit_rate, percent};
-use crate::{Status, advice};
+use self::html::Column::{Note, Number, Words};
+use self::html::{coloured, sentence, table, text};
+use crate::history::History;
+use crate::status::{bit_rate, latency, percent, running_for, verdict};
+use crate::{Overview, advice};
 
 const STYLE: &str = include_str!("page.css");
 
-pub fn render(
-    config: &Config,
-    status: Option<&Status>,
-    problems: &[String],
-    warnings: &[String],
-) -> String {
-    let (class, verdict) = match (problems, warnings) {
-        ([], []) => ("good", "Healthy"),
-        ([], _) => ("warning", "Working, with warnings"),
-        _ => ("bad", "Needs attention"),
+pub fn render(overview: &Overview, history: &History) -> String {
+    let status = &overview.status;
+    let verdict = verdict(status);
+    let class = match (&status.problems[..], &status.warnings[..]) {
+        ([], []) => "good",
+        ([], _) => "warning",
+        _ => "bad",
     };
-    let items = |texts: &[String]| {
+    let [problems, warnings] = [&status.problems, &status.warnings].map(|texts| {
         texts.iter().map(|text| format!("<li>{}", sentence(text))).collect::<String>()
-    };
-    let problems = items(problems);
-    let warnings = items(warnings);
+    });
+    let has_redirector = overview.redirector_error.is_none();
+    let of_redirector = |part: String| if has_redirector { part } else { String::new() };
+    let parts = [
+        of_redirector(tiles(status)),
+        chart::render(history),
+        exports(status),
+        volumes(status),
+        disks(status),
+        of_redirector(nodes(status)),
+        requests(status),
+        nfs_clients(status),
+        of_redirector(ordinary(status) + &losses(status)),
+        daemons(status, has_redirector),
+    ];
     format!(
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
          <meta http-equiv=refresh content=2><title>Spiral: {verdict}</title><style>{STYLE}</style>\n\
-         <h1>Spiral <span class={class}>{verdict}</span></h1><ul class=bad>{problems}</ul><ul class=warning>{warnings}</ul>\n{}\n\
+         <h1>Spiral <span class={class}>{verdict}</span></h1><ul class=bad>{problems}</ul><ul class=warning>{warnings}</ul>\n{}\
          <footer><a href=metrics>Metrics</a> <a href=status>JSON</a> <a href=health>Health</a></footer>\n",
-        status.map(|status| figures(config, status)).unwrap_or_default()
+        parts.concat()
     )
 }
 
-fn figures(config: &Config, status: &Status) -> String {
+fn tiles(status: &Status) -> String {
     let rate = status.nodes.iter().map(|node| node.bytes_per_second).fold(0, u64::saturating_add);
     let tiles = [
         ("Bypassed the server", status.bypassed_share.map_or("unknown".into(), percent)),
         ("The nodes send", bit_rate(rate)),
-        ("Third-party so far", HumanBytes(status.third_party_bytes).to_string()),
-        ("Flows", HumanCount(status.flows).to_string()),
-        ("Pins", HumanCount(status.pins).to_string()),
+        ("Third-party so far", bytes(status.third_party_bytes)),
+        ("Flows", count(status.flows)),
     ];
-    let tiles = tiles.map(|(name, value)| format!("<div><dt>{name}<dd>{value}</div>")).concat();
-    let fastest = status.nodes.iter().map(|node| node.bytes_per_second).max().unwrap_or(0);
-    let nodes = status.nodes.iter().map(|node| node_row(node, fastest));
-    let members = config.volumes.iter().flat_map(|volume| &volume.members);
-    let mut unused: BTreeSet<_> = members.map(|member| member.node.to_string()).collect();
-    unused.retain(|address| status.nodes.iter().all(|node| node.address != *address));
-    let nodes =
-        nodes.chain(unused.iter().map(|address| {
-            format!("<td>{}<td colspan=7 class=note>not needed yet", text(address))
-        }));
-    let ordinary = status.ordinary.iter().map(|(why, amount)| {
-        format!(
-            "<td>{}<td class=n>{}<td class=n>{}<td class=note>{}",
-            text(why),
-            HumanBytes(amount.bytes),
-            HumanCount(amount.ranges),
-            sentence(advice(why))
-        )
+    format!(
+        "<dl>{}</dl>",
+        tiles.map(|(name, value)| format!("<div><dt>{name}<dd>{value}</div>")).concat()
+    )
+}
+
+fn exports(status: &Status) -> String {
+    let rows = status.exports.iter().map(|export| {
+        let state = export
+            .problem
+            .as_ref()
+            .map_or(coloured("good", "readable"), |why| coloured("bad", why));
+        let urls: Vec<_> = export.urls.iter().map(|url| text(url)).collect();
+        [text(&export.path), urls.join("<br>"), text(&export.dir), state]
     });
+    table("Exports", [Words("Path"), Words("URL"), Note("Directory"), Words("State")], rows)
+}
+
+fn volumes(status: &Status) -> String {
+    let row = |volume: &Volume| {
+        let class = match volume.state {
+            _ if !volume.problems.is_empty() => "bad",
+            VolumeState::Healthy => "good",
+            _ => "warning",
+        };
+        let size = volume.size_bytes;
+        let meter = |free| {
+            format!(
+                "<meter value={} max={size} high={} optimum=0></meter>",
+                size.saturating_sub(free),
+                size / 10 * 9
+            )
+        };
+        [
+            text(&volume.mount.to_string_lossy()),
+            coloured(class, volume.state.name()),
+            known_bytes(size),
+            volume.free_bytes.map(bytes).unwrap_or_default(),
+            volume.free_bytes.map(meter).unwrap_or_default(),
+        ]
+    };
+    let columns =
+        [Words("Mount point"), Words("State"), Number("Size"), Number("Free"), Words("Used")];
+    table("Volumes", columns, status.volumes.iter().map(row))
+}
+
+fn disks(status: &Status) -> String {
+    let row = |volume: &Volume, member: &Member| {
+        let state = match member.state {
+            MemberState::Current => coloured("good", "current"),
+            MemberState::Rebuilding => {
+                coloured("warning", &format!("rebuilding, {}% done", member.percent_done))
+            }
+            MemberState::Away => coloured("bad", "away"),
+        };
+        [
+            text(&member.export),
+            state,
+            known_bytes(member.size_bytes),
+            text(&volume.mount.to_string_lossy()),
+        ]
+    };
+    let rows = status
+        .volumes
+        .iter()
+        .flat_map(|volume| volume.members.iter().map(move |member| row(volume, member)));
+    table("Disks", [Words("Node and name"), Words("State"), Number("Size"), Note("Volume")], rows)
+}
+
+fn nodes(status: &Status) -> String {
+    let row = |node: &Node| {
+        [
+            text(&node.address),
+            if node.connected { coloured("good", "up") } else { coloured("bad", "down") },
+            bit_rate(node.bytes_per_second),
+            bytes(node.sent_bytes),
+            count(node.pins),
+            bytes(node.saved_bytes),
+            count(node.dropped_packets),
+        ]
+    };
+    let columns = [
+        Words("Address"),
+        Words("Tunnel"),
+        Number("Now"),
+        Number("Sent"),
+        Number("Pins"),
+        Number("Saved versions"),
+        Number("Dropped"),
+    ];
+    table("Nodes that have sent to clients", columns, status.nodes.iter().map(row))
+}
+
+fn requests(status: &Status) -> String {
+    let rows = status.requests.iter().filter(|(_, all)| all.total() > 0).map(|(protocol, all)| {
+        let failed = if all.failed > 0 { coloured("bad", &count(all.failed)) } else { count(0) };
+        [
+            text(protocol),
+            count(all.served),
+            count(all.refused),
+            failed,
+            latency(all, 50),
+            latency(all, 99),
+        ]
+    });
+    let columns = [
+        Words("Protocol"),
+        Number("Served"),
+        Number("Refused"),
+        Number("Failed"),
+        Number("Half"),
+        Number("99%"),
+    ];
+    table("Requests", columns, rows)
+}
+
+fn nfs_clients(status: &Status) -> String {
+    let rows = status.nfs_clients.iter().map(|client| {
+        let idle = format!("{} s ago", client.idle_seconds);
+        [
+            client.address.to_string(),
+            text(&client.versions.join(", ")),
+            count(client.requests),
+            idle,
+        ]
+    });
+    let title = match status.nfs_client_count {
+        0 => return String::new(),
+        all if all > status.nfs_clients.len() as u64 => format!("NFS clients: the latest of {all}"),
+        _ => "NFS clients".into(),
+    };
+    table(
+        &title,
+        [Words("Address"), Words("Versions"), Number("Requests"), Number("Last heard")],
+        rows,
+    )
+}
+
+fn ordinary(status: &Status) -> String {
+    let rows = status.ordinary.iter().map(|(why, amount)| {
+        [text(why), bytes(amount.bytes), count(amount.ranges), sentence(advice(why))]
+    });
+    table(
+        "Sent the ordinary way",
+        [Words("Reason"), Number("Bytes"), Number("Ranges"), Note("Meaning")],
+        rows,
+    )
+}
+
+fn losses(status: &Status) -> String {
     let mut losses = vec![
         ("Packets dropped".to_owned(), &status.drops),
         ("Connections reset".to_owned(), &status.resets),
@@ -74,54 +216,34 @@ fn figures(config: &Config, status: &Status) -> String {
         losses.push((format!("Packets dropped at {}", node.address), &node.drops));
         losses.push((format!("I/O errors at {}", node.address), &node.io_errors));
     }
-    let losses = losses.iter().flat_map(|(what, counts)| {
-        counts.iter().map(move |(why, count)| {
-            format!("<td>{}<td>{}<td class=n>{}", text(what), text(why), HumanCount(*count))
-        })
+    let rows = losses.iter().flat_map(|(what, counts)| {
+        counts.iter().map(move |(why, times)| [text(what), text(why), count(*times)])
     });
-    [
-        format!("<dl>{tiles}</dl>"),
-        table("Nodes", "<th>Address<th>State<th class=n>Now<th><th class=n>Sent<th class=n>Pins<th class=n>Saved versions<th class=n>Dropped", nodes),
-        table("Sent the ordinary way", "<th>Reason<th class=n>Bytes<th class=n>Ranges<th>Meaning", ordinary),
-        table("Losses", "<th>What<th>Reason<th class=n>Count", losses),
-    ]
-    .join("\n")
+    table("Losses", [Words("What"), Words("Reason"), Number("Count")], rows)
 }
 
-fn node_row(node: &Node, fastest: u64) -> String {
-    let (class, state) = if node.connected { ("good", "up") } else { ("bad", "down") };
-    let numbers = [
-        HumanBytes(node.sent_bytes).to_string(),
-        HumanCount(node.pins).to_string(),
-        HumanBytes(node.saved_bytes).to_string(),
-        HumanCount(node.dropped_packets).to_string(),
+fn daemons(status: &Status, has_redirector: bool) -> String {
+    let redirector = [
+        "redirector".into(),
+        "running".into(),
+        text(&running_for(&status.version, status.uptime_seconds)),
     ];
-    format!(
-        "<td>{}<td class={class}>{state}<td class=n>{}<td><meter value={} max={}></meter><td class=n>{}",
-        text(&node.address),
-        bit_rate(node.bytes_per_second),
-        node.bytes_per_second,
-        fastest.max(1),
-        numbers.join("<td class=n>")
-    )
+    let servers = status.servers.iter().map(|server| {
+        let facts = running_for(&server.version, server.uptime_seconds);
+        [format!("{} server", server.service.name()), server.state.name().into(), text(&facts)]
+    });
+    let rows = servers.chain(has_redirector.then_some(redirector));
+    table("Daemons", [Words("Name"), Words("State"), Note("Details")], rows)
 }
 
-fn table(title: &str, headings: &str, rows: impl Iterator<Item = String>) -> String {
-    match rows.map(|row| format!("<tr>{row}\n")).collect::<String>() {
-        rows if rows.is_empty() => format!("<h2>{title}</h2><p class=note>None so far.</p>"),
-        rows => format!("<h2>{title}</h2><section><table><tr>{headings}\n{rows}</table></section>"),
-    }
+fn bytes(count: u64) -> String {
+    HumanBytes(count).to_string()
 }
 
-/// What stands between backticks is a command.
-fn sentence(words: &str) -> String {
-    let parts = words.split('`').map(text).zip([false, true].into_iter().cycle());
-    parts
-        .map(|(part, is_code)| if is_code { format!("<code>{part}</code>") } else { part })
-        .collect()
+fn known_bytes(count: u64) -> String {
+    if count == 0 { String::new() } else { bytes(count) }
 }
 
-/// Escapes text for an element's content.
-fn text(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;")
+fn count(count: u64) -> String {
+    HumanCount(count).to_string()
 }

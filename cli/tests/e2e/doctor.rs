@@ -140,3 +140,31 @@ fn wrong_credentials_a_missing_capability_and_a_broken_set_up() {
     drop(agent);
     bed.finish();
 }
+
+#[test]
+fn volumes_are_found_from_their_attaches_and_a_client_is_never_passed_unprobed() {
+    let bed = Bed::new();
+    let config = std::fs::read_to_string(bed.server_config()).unwrap();
+    let is_kept = |line: &&str| line.starts_with("run_dir") || line.starts_with("credentials");
+    std::fs::write(
+        bed.server_config(),
+        config.lines().filter(is_kept).collect::<Vec<_>>().join("\n"),
+    )
+    .unwrap();
+    finds(&mut bed.spiral(&["doctor"]), "ok", "vol0 is ext4");
+    finds(&mut bed.spiral(&["doctor", "--client", "10.77.0.2"]), "FAIL", "no listener answers");
+    bed.stop(Role::Serve);
+    bed.stop(Role::Attach(0));
+    finds(&mut bed.spiral(&["doctor", "--client", "10.77.0.2"]), "FAIL", "no node is known");
+
+    let on_node = |flags: &[&str]| {
+        let mut doctor = bed.nodes[0].command(SPIRAL);
+        doctor.arg("doctor").args(flags).arg("--config").arg(bed.image(0).with_extension("toml"));
+        doctor
+    };
+    finds(&mut on_node(&[]), "ok", "it answers on port 10809");
+    finds(&mut on_node(&["--client", "10.77.0.2"]), "FAIL", "not checked");
+    bed.stop(Role::Agent(0));
+    finds(&mut on_node(&[]), "FAIL", "none answers");
+    bed.finish();
+}

@@ -1,6 +1,7 @@
 //! The server's side of NBD negotiation: STARTTLS, then one option that says what the connection is for.
 
 use std::io;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::time::Duration;
 
@@ -147,6 +148,14 @@ impl Dialer {
 
 fn key_of(channel: &Channel) -> Option<KeyId> {
     KeyId::of(channel.get_ref().1.peer_certificates()?.first()?)
+}
+
+/// Whether an agent answers. That needs no credentials.
+pub async fn ping(address: SocketAddr) -> Result<(), DialError> {
+    let host = address.ip().to_string();
+    let exchange =
+        async { ask(&mut greet(&host, address.port()).await?, Request::Abort, reply::ACK).await };
+    tokio::time::timeout(TUNNEL_TIMEOUT, exchange).await.map_err(|_| DialError::Timeout)?.map(drop)
 }
 
 /// Asks another node for an offer. That needs no credentials, since the offer is encrypted. It follows on the stream.

@@ -12,7 +12,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 
-pub use dial::{Channel, DialError, Dialer, Tunnel, fetch_offer};
+pub use dial::{Channel, DialError, Dialer, Tunnel, fetch_offer, ping};
 pub use frames::{Outbox, read_available};
 pub use ratchet::KeyRatchet;
 

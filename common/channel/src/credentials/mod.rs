@@ -11,7 +11,7 @@ mod revoked;
 mod store;
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 pub use authority::Authority;
 pub use keygen::{Issued, Outcome, keygen};
@@ -52,4 +52,12 @@ pub enum Error {
     AuthorityMissing(PathBuf),
     #[error("cannot make a certificate: {0}")]
     Sign(#[from] rcgen::Error),
+}
+
+pub fn are_for_server(dir: &Path) -> bool {
+    dir.join(SERVER_CERT).exists()
+}
+
+pub fn are_for_node(dir: &Path) -> bool {
+    dir.join(NODE_CERT).exists()
 }

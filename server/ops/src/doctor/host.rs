@@ -4,19 +4,22 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use crate::Status;
 use rustix::thread::CapabilitySet;
 use spiral_host::status::CaptureMethod;
 use spiral_redirector::network;
 
 use super::Report;
+use crate::{Overview, Status};
 
 /// From here on `CAP_NET_RAW` is enough to mark a socket.
 const OLDEST_KERNEL: (u32, u32) = (5, 17);
 
-pub fn check(status: &Result<Status, crate::Error>, report: &mut Report<'_>) {
+pub fn check(overview: &Overview, report: &mut Report<'_>) {
     check_kernel(report);
     match network::missing() {
+        Ok(missing) if missing.is_empty() && !has_capability(CapabilitySet::NET_ADMIN) => {
+            report.warning("network", "the firewall's tables are not checked", "Run this as root.")
+        }
         Ok(missing) if missing.is_empty() => report.good("network", "the capture device and its routes are in place"),
         Ok(missing) => report.failure(
             "network",
@@ -25,17 +28,15 @@ pub fn check(status: &Result<Status, crate::Error>, report: &mut Report<'_>) {
         ),
         Err(error) => report.failure("network", error, "Then run `spiral net up` as root."),
     }
-    match status {
-        Ok(status) => check_redirector(status, report),
-        Err(error) => {
+    match &overview.redirector_error {
+        None => check_redirector(&overview.status, report),
+        Some(error) => {
             report.failure(
                 "redirector",
                 error,
                 "Start it: `systemctl start spiral-redirector`, or `spiral redirector`.",
             );
-            if !rustix::thread::capabilities(None)
-                .is_ok_and(|sets| sets.effective.contains(CapabilitySet::NET_RAW))
-            {
+            if !has_capability(CapabilitySet::NET_RAW) {
                 report.failure(
                     "capabilities",
                     "this process lacks CAP_NET_RAW, so a redirector that is started in the same way cannot run",
@@ -62,6 +63,10 @@ pub fn check_secrecy(credentials: &Path, report: &mut Report<'_>) {
             "Take the permissions of others off that folder.",
         );
     }
+}
+
+fn has_capability(capability: CapabilitySet) -> bool {
+    rustix::thread::capabilities(None).is_ok_and(|sets| sets.effective.contains(capability))
 }
 
 fn check_kernel(report: &mut Report<'_>) {
@@ -101,6 +106,9 @@ fn check_redirector(status: &Status, report: &mut Report<'_>) {
             "redirector",
             format!("it runs with CAP_NET_RAW, and watches ports {:?}", status.ports),
         );
+    }
+    if status.stopping {
+        report.failure("redirector", "it is stopping", "Start it again once it has ended.");
     }
     for fault in status.faults() {
         report.failure("redirector", fault, "Until then, connections go the ordinary way.");

@@ -4,6 +4,7 @@ mod explain;
 mod host;
 mod listener;
 mod node;
+mod on_node;
 mod probe;
 mod volumes;
 
@@ -13,10 +14,12 @@ use std::net::SocketAddr;
 
 pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
-use spiral_channel::Dialer;
+use spiral_channel::{Dialer, credentials};
 use spiral_host::{Config, NodeAddress};
 
 use self::node::Node;
+use crate::health::Topic;
+use crate::{Overview, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
@@ -37,27 +40,50 @@ pub struct Finding {
 /// Passes each finding on as it is made, since some take seconds.
 struct Report<'a>(&'a mut dyn FnMut(Finding));
 
-/// Checks this server and its nodes. With a `client` on which [`listen`] runs, also their ways there.
+/// Checks this host, and if it is a server, its nodes. With a `client` on which [`listen`] runs, also their ways there.
 pub async fn examine(config: &Config, client: Option<SocketAddr>, found: &mut dyn FnMut(Finding)) {
     let report = &mut Report(found);
-    let status = crate::ask_redirector(config).await;
-    host::check(&status, report);
-    let mut addresses = volumes::check(config, report);
-    addresses.extend(
-        status
-            .iter()
-            .flat_map(|status| &status.nodes)
-            .filter(|node| node.connected)
-            .filter_map(|node| node.address.parse::<NodeAddress>().ok()),
-    );
+    let is_node = !config.agent.disks.is_empty() || credentials::are_for_node(&config.credentials);
+    let is_server = !config.volumes.is_empty()
+        || !config.exports.is_empty()
+        || credentials::are_for_server(&config.credentials);
+    if is_node {
+        on_node::check(config, report).await;
+    }
+    if is_server || !is_node {
+        return examine_server(config, client, report).await;
+    }
+    let remedy =
+        "This host is a disk node. Run `spiral doctor` on the file server, which tests each node.";
+    match client {
+        Some(_) => report.failure(probe::TOPIC, "not checked", remedy),
+        None => report.warning("file server", "not checked", remedy),
+    }
+}
+
+async fn examine_server(config: &Config, client: Option<SocketAddr>, report: &mut Report<'_>) {
+    let overview = Overview::of(config).await;
+    let status = &overview.status;
+    host::check(&overview, report);
+    let mut addresses = volumes::check(config, status, report);
+    check_service(&overview, report);
+    let connected = status.nodes.iter().filter(|node| node.connected);
+    addresses.extend(connected.filter_map(|node| node.address.parse::<NodeAddress>().ok()));
     let dialer = match Dialer::new(&config.credentials) {
         Ok(dialer) => dialer,
-        Err(error) => return report.failure("credentials", error, "Copy the folder `server` from `spiral keygen` there, and run this as root or as its owner."),
+        Err(error) => {
+            return report.failure("credentials", error, "No node is checked without them.");
+        }
     };
+    if addresses.is_empty() && client.is_some() {
+        let remedy = "Attach a volume first, or add one with `spiral volume add`.";
+        report.failure(probe::TOPIC, "not checked, since no node is known", remedy);
+    }
     host::check_secrecy(&config.credentials, report);
     let mut seen = BTreeSet::new();
     for address in addresses.into_iter().filter(|address| seen.insert(address.to_string())) {
-        let Some(mut node) = Node::reach(&dialer, address, report).await else { continue };
+        let reached = Node::reach(&dialer, address, client.is_some(), report).await;
+        let Some(mut node) = reached else { continue };
         let checked = match client {
             Some(client) => probe::check(&mut node, client, report).await,
             None => node.check_link(report).await,
@@ -71,7 +97,29 @@ pub async fn examine(config: &Config, client: Option<SocketAddr>, found: &mut dy
         }
     }
     if client.is_none() {
-        report.warning("direct return", "not checked", "Run `spiral doctor --listen` on a client, and then `spiral doctor --client ADDRESS` here.");
+        report.warning(probe::TOPIC, "not checked", "Run `spiral doctor --listen` on a client, and then `spiral doctor --client ADDRESS` here.");
+    }
+}
+
+/// Says what the health check says of the file servers and their exports. The rest is examined more closely elsewhere.
+fn check_service(overview: &Overview, report: &mut Report<'_>) {
+    for concern in &overview.concerns {
+        let topic = match concern.topic {
+            Topic::Redirector | Topic::Volume => continue,
+            Topic::Server => "file server",
+            Topic::Export => "export",
+            Topic::Certificate => "certificate",
+            Topic::Path => probe::TOPIC,
+        };
+        let level = if concern.is_problem { Level::Failure } else { Level::Warning };
+        let remedy = match concern.remedy.split_at_checked(1) {
+            Some((first, rest)) => format!("{}{rest}.", first.to_uppercase()),
+            None => "The file server's log may say more.".into(),
+        };
+        report.add(level, topic, &concern.fact, remedy);
+    }
+    for export in overview.status.exports.iter().filter(|export| export.problem.is_none()) {
+        report.good("export", format!("{} is served at {}", export.dir, export.urls.join(" and ")));
     }
 }
 
@@ -114,9 +162,4 @@ impl fmt::Display for Finding {
         write!(out, "{level:<5}{:<15}{}", self.topic, self.fact)?;
         if self.remedy.is_empty() { Ok(()) } else { write!(out, "\n{:<20}{}", "", self.remedy) }
     }
-}
-
-/// A file's name must not steer the terminal.
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, "\u{FFFD}")
 }

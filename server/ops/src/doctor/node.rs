@@ -11,7 +11,7 @@ use spiral_datalink::Routes;
 use spiral_host::NodeAddress;
 use tokio::io::AsyncWriteExt;
 
-use super::Report;
+use super::{Level, Report};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -22,9 +22,11 @@ pub struct Node {
 }
 
 impl Node {
+    /// With `must_probe`, a node that cannot be examined is a failure.
     pub async fn reach(
         dialer: &Dialer,
         address: NodeAddress,
+        must_probe: bool,
         report: &mut Report<'_>,
     ) -> Option<Self> {
         match dialer.tunnel(&address).await {
@@ -32,12 +34,13 @@ impl Node {
                 report.good("node", format!("{address} takes this server's credentials, and has CAP_NET_RAW"));
                 return Some(Self { address, channel: tunnel.channel, input: BytesMut::new() });
             }
-            Ok(_) => report.warning("node", format!("{address} works, but is too old to be examined or to send HTTPS"), "Upgrade its agent."),
+            Ok(_) => report.add(if must_probe { Level::Failure } else { Level::Warning }, "node", format!("{address} works, but is too old to be examined or to send HTTPS"), "Upgrade its agent."),
             Err(DialError::Tls(error)) => report.failure(
                 "credentials",
                 format!("{address} and this server have credentials that do not match ({error})"),
-                format!("Both need theirs from one `spiral keygen` folder, and the node's must be made for the name {}.", address.host),
+                format!("The node's must come from this server's authority, for the name {}. Have it join again, or use `spiral keygen`.", address.host),
             ),
+            Err(error @ DialError::Revoked) => report.failure("node", format!("{address}: {error}"), "Put another disk in its place with `spiral volume replace`."),
             Err(DialError::Refused { message, .. }) if message.contains("CAP_NET_RAW") => report.failure(
                 "capabilities",
                 format!("the agent at {address} lacks CAP_NET_RAW, so it serves its disks but cannot send to clients"),

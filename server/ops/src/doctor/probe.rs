@@ -13,7 +13,7 @@ use super::Report;
 use super::listener::{AS_SERVER, Arrivals, Hello, Lines, TIMEOUT, VERSION, Welcome};
 use super::node::Node;
 
-const TOPIC: &str = "direct return";
+pub const TOPIC: &str = "direct return";
 /// Against chance loss.
 const COPIES: usize = 3;
 /// The lengths of IP packets that are tried below the full one: the smallest, and those that tunnels commonly leave.

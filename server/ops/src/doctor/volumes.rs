@@ -1,65 +1,87 @@
 //! The volumes, their file systems, and the exports on them. It asks the mount table, since a volume may hang.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
-use crate::volumes::{attached_at, describe};
-use spiral_host::status::{Volume, VolumeState};
-use spiral_host::{Config, NodeAddress};
+use spiral_host::status::{Status, Volume, VolumeState};
+use spiral_host::{Config, NodeAddress, RemoteExport};
 use spiral_redirector::locate::has_trusted_options;
 
 use super::Report;
+use crate::volumes::attached_at;
 
-/// Returns the volumes' nodes.
-pub fn check(config: &Config, report: &mut Report<'_>) -> Vec<NodeAddress> {
-    if config.volumes.is_empty() {
+/// Checks those that are configured or attached, and returns their nodes.
+pub fn check(config: &Config, status: &Status, report: &mut Report<'_>) -> Vec<NodeAddress> {
+    if status.volumes.is_empty() {
         report.warning(
             "volume",
-            "the configuration has none",
-            "Add a [[volume]] table for each, so that it and its nodes are checked.",
+            "none is configured or attached, so no node is checked",
+            "Add one with `spiral volume add`.",
         );
     }
-    for volume in &config.volumes {
-        let mount = volume.mount.display();
-        let Volume { mut problems, warnings, state, .. } = describe(&volume.mount, &config.run_dir);
-        // Absence has a remedy of its own, below.
-        problems.retain(|_| state != VolumeState::Absent);
-        for warning in &warnings {
-            report.warning("volume", warning, "`spiral volume status` says more.");
-        }
-        for problem in &problems {
-            report.failure("volume", problem, "The logs of its attach and its nodes say more.");
-        }
-        match attached_at(&volume.mount, &config.run_dir).map(|attached| (has_trusted_options(&attached.device), attached.device)) {
-            None => report.failure("volume", format!("{mount} is not attached"), "Start its spiral-attach@ unit, or `spiral attach` with that mount point."),
-            Some((Ok(false), _)) => report.failure(
-                "file system",
-                format!("{mount} is ext4 with data=journal, nodelalloc or dioread_lock, whose block maps cannot be trusted"),
-                "Take that out of the volume's options, and attach it again.",
-            ),
-            Some(_) if !problems.is_empty() => {}
-            Some((is_ext4, device)) => report.good("volume", format!("{mount} is {} on {device}", if is_ext4.is_ok() { "ext4" } else { "XFS" })),
-        }
-    }
+    status.volumes.iter().for_each(|volume| check_volume(config, volume, report));
     let is_on_volume = |dir: &Path| {
-        config
+        status
             .volumes
             .iter()
             .any(|volume| dir.starts_with(&volume.mount) || volume.mount.starts_with(dir))
-            || dir.canonicalize().is_ok_and(|dir| {
-                dir.ancestors().any(|above| attached_at(above, &config.run_dir).is_some())
-            })
     };
-    for export in config.exports.iter().filter(|export| !is_on_volume(&export.dir)) {
+    let exports = status.exports.iter().filter(|export| export.volume.is_none());
+    let dirs: BTreeSet<_> = exports.map(|export| &export.dir).collect();
+    for dir in dirs.into_iter().filter(|dir| !is_on_volume(Path::new(dir))) {
         report.warning(
             "export",
-            format!("{} is on no volume, so the server sends all of it", export.dir.display()),
+            format!("{dir} is on no volume, so the server sends all of it"),
             "Move its large files to a volume.",
         );
     }
-    config
-        .volumes
-        .iter()
-        .flat_map(|volume| &volume.members)
-        .map(|member| member.node.clone())
-        .collect()
+    status.volumes.iter().flat_map(|volume| nodes_of(config, volume)).collect()
+}
+
+fn check_volume(config: &Config, volume: &Volume, report: &mut Report<'_>) {
+    let mount = volume.mount.display();
+    let attached = attached_at(&volume.mount, &config.run_dir);
+    let Some(attached) = attached.filter(|_| volume.state != VolumeState::Absent) else {
+        let remedy = "Start its spiral-attach@ unit, or `spiral attach` with that mount point.";
+        return report.failure("volume", format!("{mount} is not attached"), remedy);
+    };
+    for warning in &volume.warnings {
+        report.warning("volume", warning, "`spiral volume status` says more.");
+    }
+    for problem in &volume.problems {
+        report.failure("volume", problem, "The logs of its attach and its nodes say more.");
+    }
+    let device = attached.device;
+    let file_system = match has_trusted_options(&device) {
+        Ok(true) => "ext4",
+        Ok(false) => return report.failure(
+            "file system",
+            format!("{mount} is ext4 with data=journal, nodelalloc or dioread_lock, whose block maps cannot be trusted"),
+            "Take that out of the volume's options, and attach it again.",
+        ),
+        Err(_) if Path::new("/sys/fs/xfs").join(&device).exists() => "XFS",
+        Err(error) => {
+            let fact = format!("the options of {mount} are not checked: {error}");
+            return report.warning("file system", fact, "Run this as root, with /proc and /sys mounted.");
+        }
+    };
+    if volume.problems.is_empty() {
+        report.good("volume", format!("{mount} is {file_system} on {device}"));
+    }
+}
+
+/// A running attach knows of members that were added since the configuration was written.
+fn nodes_of(config: &Config, volume: &Volume) -> Vec<NodeAddress> {
+    let running =
+        volume.members.iter().filter_map(|member| member.export.parse::<RemoteExport>().ok());
+    let mut nodes: Vec<_> = running.map(|member| member.node).collect();
+    if nodes.is_empty() {
+        let attached = attached_at(&volume.mount, &config.run_dir);
+        nodes.extend(
+            attached.iter().flat_map(|attached| attached.replicas()).map(|copy| copy.node.clone()),
+        );
+        let configured = config.volumes.iter().filter(|table| table.mount == volume.mount);
+        nodes.extend(configured.flat_map(|table| &table.members).map(|member| member.node.clone()));
+    }
+    nodes
 }

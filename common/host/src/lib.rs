@@ -17,6 +17,7 @@ pub mod kernel_exports;
 pub mod logging;
 mod lookups;
 mod name_service;
+pub mod preflight;
 pub mod progress;
 mod rules;
 mod schema;

@@ -1,5 +1,6 @@
 //! Finds, decodes and checks the configuration file.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -20,6 +21,8 @@ pub enum Error {
     TooLarge(PathBuf),
     #[error("{path}, line {line}: {message}")]
     Mistake { path: PathBuf, line: usize, message: String },
+    #[error("cannot change {0}: {1}")]
+    Change(PathBuf, String),
 }
 
 /// The flags that every daemon takes.
@@ -38,6 +41,28 @@ pub struct HostArgs {
 }
 
 impl HostArgs {
+    /// The file that is read, if it exists.
+    pub fn path(&self) -> &Path {
+        self.config.as_deref().unwrap_or(Path::new(DEFAULT_PATH))
+    }
+
+    /// Whether daemons that are given no flags would read the same file.
+    pub fn is_default(&self) -> bool {
+        self.path() == Path::new(DEFAULT_PATH)
+    }
+
+    /// The same flags, for another command.
+    pub fn flags(&self) -> Vec<OsString> {
+        let all = [
+            ("--config", &self.config),
+            ("--run-dir", &self.run_dir),
+            ("--credentials", &self.credentials),
+        ];
+        let given =
+            all.into_iter().filter_map(|(flag, path)| Some([flag.into(), path.clone()?.into()]));
+        given.flatten().collect()
+    }
+
     /// The file's configuration, with these flags over it.
     pub fn load(&self) -> Result<Config, Error> {
         let default = Some(Path::new(DEFAULT_PATH)).filter(|path| path.exists());

@@ -36,6 +36,7 @@ pub struct Config {
     pub objects: Objects,
     pub journal: Journal,
     pub admin: Admin,
+    pub registrar: Registrar,
 }
 
 impl Default for Config {
@@ -55,6 +56,7 @@ impl Default for Config {
             objects: Objects::default(),
             journal: Journal::default(),
             admin: Admin::default(),
+            registrar: Registrar::default(),
         }
     }
 }
@@ -331,6 +333,24 @@ pub struct Admin {
 impl Default for Admin {
     fn default() -> Self {
         Self { listen: (Ipv4Addr::LOCALHOST, 9753).into() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Registrar {
+    pub listen: SocketAddr,
+    /// The folder with the key that signs credentials, and the list of nodes that have joined.
+    #[serde(deserialize_with = "absolute")]
+    pub authority: PathBuf,
+}
+
+impl Default for Registrar {
+    fn default() -> Self {
+        Self {
+            listen: (Ipv6Addr::UNSPECIFIED, 10_811).into(),
+            authority: "/etc/spiral/authority".into(),
+        }
     }
 }
 

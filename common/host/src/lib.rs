@@ -17,6 +17,7 @@ mod journal;
 pub mod kernel_exports;
 pub mod logging;
 mod lookups;
+pub mod manager;
 mod name_service;
 pub mod preflight;
 pub mod progress;

@@ -1,0 +1,82 @@
+//! Whoever runs this host's daemons: systemd, `spiral up`, or the user by hand.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+use std::os::unix::net::UnixDatagram;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::{Config, HostArgs};
+
+pub enum Manager {
+    /// It is connected to the socket of a running `spiral up`.
+    Up(UnixDatagram),
+    Systemd,
+    User,
+}
+
+/// What to do with a unit.
+#[derive(Clone, Copy)]
+pub enum Order {
+    Start,
+    Reload,
+    Restart,
+}
+
+impl Manager {
+    /// systemd counts only if it has this unit, and the unit would read this configuration.
+    pub fn find(host: &HostArgs, config: &Config, unit: &str) -> Self {
+        let up = UnixDatagram::unbound()
+            .and_then(|socket| socket.connect(up_socket(host, config)).map(|()| socket));
+        match up {
+            Ok(socket) => Self::Up(socket),
+            _ if host.is_default()
+                && Path::new("/run/systemd/system").is_dir()
+                && systemctl(&["cat", unit]).is_ok() =>
+            {
+                Self::Systemd
+            }
+            _ => Self::User,
+        }
+    }
+
+    /// Brings the daemons into line with the configuration, and has systemd start these units at each boot. `spiral up`
+    /// finds out by itself which are needed, and is not waited for.
+    pub fn apply(&self, units: &[(&str, Order)]) -> io::Result<()> {
+        match self {
+            Self::Up(socket) => socket.send(&[]).map(drop),
+            Self::User => Ok(()),
+            Self::Systemd => units.iter().try_for_each(|(unit, order)| {
+                let verb = match order {
+                    Order::Start => "start",
+                    Order::Reload => "reload-or-restart",
+                    Order::Restart => "restart",
+                };
+                systemctl(&["enable", unit])?;
+                systemctl(&[verb, unit]).map_err(|_| {
+                    io::Error::other(format!(
+                        "{unit} has failed; `journalctl -u '{unit}'` says why"
+                    ))
+                })
+            }),
+        }
+    }
+}
+
+/// Any datagram to it has the `spiral up` of this configuration read that again.
+pub fn up_socket(host: &HostArgs, config: &Config) -> PathBuf {
+    let mut hasher = DefaultHasher::new();
+    host.path().canonicalize().ok().hash(&mut hasher);
+    config.run_dir.join(format!("up-{:016x}", hasher.finish()))
+}
+
+fn systemctl(arguments: &[&str]) -> io::Result<()> {
+    let output = Command::new("systemctl").args(arguments).output()?;
+    match output.status.success() {
+        true => Ok(()),
+        false => Err(io::Error::other(format!(
+            "systemctl failed: {}",
+            String::from_utf8_lossy(&output.stderr).trim()
+        ))),
+    }
+}

@@ -5,13 +5,20 @@
 //! node's public key only for a secret that is in its [`Roster`], unused and not expired. The private key never leaves
 //! the node. docs/protocol.md has the formats.
 
+mod node;
+mod registrar;
 mod roster;
+#[cfg(test)]
+mod tests;
 mod token;
+mod wire;
 
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+pub use node::{Joined, join};
+pub use registrar::Registrar;
 pub use roster::{Node, Roster};
 use spiral_channel::credentials;
 pub use token::Token;

@@ -51,7 +51,7 @@ enum Command {
         nodes: Vec<String>,
     },
     /// Run a disk node (the same as nad-agent)
-    Agent(nad_agent::Args),
+    Agent(nad_agent::Invocation),
     /// Mount a volume from the nodes, and keep it mounted
     Attach(attach::Args),
     /// Show, mirror, repair and grow the volumes
@@ -165,7 +165,7 @@ fn run(command: Command) -> Result<()> {
                 "Copy each host's folder to /etc/spiral/credentials there. Keep the authority's off the nodes."
             );
         }
-        Command::Agent(args) => nad_agent::run(&args)?,
+        Command::Agent(invocation) => invocation.run()?,
         Command::Attach(args) => args.run()?,
         Command::Volume(command) => command.run()?,
         Command::WatchNbd { index } => spiral_volume::watch_nbd(index)?,

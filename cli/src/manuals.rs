@@ -15,7 +15,7 @@ pub fn print_completions(mut spiral: Command, shell: Shell) -> io::Result<()> {
 
 /// Writes the man pages and the completions of both programs into `dir`.
 pub fn write_all(spiral: Command, dir: &Path) -> io::Result<()> {
-    let agent = nad_agent::Args::augment_args(Command::new("nad-agent"))
+    let agent = nad_agent::Invocation::augment_args(Command::new("nad-agent"))
         .version(env!("CARGO_PKG_VERSION"))
         .about(nad_agent::ABOUT);
     std::fs::create_dir_all(dir)?;

@@ -5,6 +5,7 @@
 
 mod args;
 mod backlog;
+mod check;
 mod claim_file;
 mod claims;
 pub mod commit_log;
@@ -14,6 +15,7 @@ mod disks;
 mod export;
 mod identity;
 mod inflate;
+mod join;
 mod listener;
 mod mappings;
 mod mirror_record;
@@ -29,7 +31,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-pub use args::Args;
+pub use args::{Args, Invocation};
+pub use check::check;
 pub use listener::run;
 
 pub const ABOUT: &str =
@@ -41,7 +44,9 @@ pub enum Error {
     Config(#[from] spiral_host::Error),
     #[error(transparent)]
     Credentials(#[from] spiral_channel::credentials::Error),
-    #[error("there is nothing to export: give --disk NAME=PATH, or an [[agent.disk]] table")]
+    #[error(
+        "there is nothing to export: run `nad-agent join`, or give --disk NAME=PATH or an [[agent.disk]] table"
+    )]
     NoDisks,
     #[error("--commit-log names {0}, and there is no such disk")]
     NoSuchDisk(String),
@@ -57,6 +62,16 @@ pub enum Error {
     Log(PathBuf, commit_log::Error),
     #[error("cannot export {0}: {1}")]
     Identity(PathBuf, identity::Error),
+    #[error(transparent)]
+    Join(#[from] spiral_join::Error),
+    #[error("{0} holds credentials from another file server; to leave that one, remove the folder")]
+    OtherAuthority(PathBuf),
+    #[error("name this node's disk with --disk PATH")]
+    NothingToJoinWith,
+    #[error("this node has joined, but its agent has not started: {0}")]
+    NotStarted(io::Error),
+    #[error("{}", .0.join("; "))]
+    Faults(Vec<String>),
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
     #[error(transparent)]

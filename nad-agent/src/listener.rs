@@ -95,8 +95,7 @@ impl Node {
         if agent.disks.is_empty() {
             return Err(Error::NoDisks);
         }
-        let plain_only = !agent.plain_nbd_from.is_empty() && !config.credentials.exists();
-        let tls = if plain_only {
+        let tls = if crate::check::is_plain_only(config) {
             None
         } else {
             Some(spiral_channel::credentials::for_node(&config.credentials)?.into())

@@ -8,11 +8,11 @@ use clap::Parser;
 #[command(version, about = nad_agent::ABOUT)]
 struct Command {
     #[command(flatten)]
-    args: nad_agent::Args,
+    invocation: nad_agent::Invocation,
 }
 
 fn main() -> ExitCode {
-    match nad_agent::run(&Command::parse().args) {
+    match Command::parse().invocation.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("nad-agent: {error}");

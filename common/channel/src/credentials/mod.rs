@@ -18,6 +18,7 @@ pub use keygen::{Issued, Outcome, keygen};
 pub use load::{authority_of, for_node, for_server};
 pub(crate) use revoked::Revoked;
 pub use revoked::{KeyId, revoke};
+pub use store::{give_image, store_for_node, store_for_server};
 
 const AUTHORITY_CERT: &str = "ca-cert.pem";
 const AUTHORITY_KEY: &str = "ca-key.pem";

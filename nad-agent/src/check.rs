@@ -1,0 +1,50 @@
+//! Finds what would keep the agent, or one of its disks, from starting. No disk is opened, since an agent may have it.
+
+use std::os::unix::fs::FileTypeExt;
+
+use rustix::fs::{Access, AtFlags, CWD};
+use spiral_channel::credentials;
+use spiral_host::{Config, Disk, preflight};
+
+use crate::Error;
+
+/// One sentence for each fault. Its port is not looked at.
+pub fn check(config: &Config) -> Vec<String> {
+    let agent = &config.agent;
+    let mut faults = Vec::from_iter(agent.disks.is_empty().then(|| Error::NoDisks.to_string()));
+    if !is_plain_only(config) {
+        faults.extend(
+            credentials::for_node(&config.credentials).err().map(|error| error.to_string()),
+        );
+    }
+    faults.extend(preflight::writable_dir(&agent.state_dir).err());
+    for (index, disk) in agent.disks.iter().enumerate() {
+        let place = |disk: &Disk| disk.path.canonicalize().ok();
+        let is_shared = |earlier: &Disk| {
+            place(earlier) == place(disk) && !(earlier.read_only && disk.read_only)
+        };
+        let why = check_disk(disk).err();
+        let why = why.or(agent.disks[..index]
+            .iter()
+            .any(is_shared)
+            .then(|| "an earlier disk is the same one".into()));
+        faults.extend(why.map(|why| format!("cannot export {}: {why}", disk.path.display())));
+    }
+    faults
+}
+
+/// Whether the node serves NBD without TLS, and nothing else.
+pub(crate) fn is_plain_only(config: &Config) -> bool {
+    !config.agent.plain_nbd_from.is_empty() && !config.credentials.exists()
+}
+
+fn check_disk(disk: &Disk) -> Result<(), String> {
+    let kind = disk.path.metadata().map_err(|error| error.to_string())?.file_type();
+    if !kind.is_file() && !kind.is_block_device() {
+        return Err("it is neither a regular file nor a block device".into());
+    }
+    let rights = if disk.read_only { Access::READ_OK } else { Access::READ_OK | Access::WRITE_OK };
+    rustix::fs::accessat(CWD, &disk.path, rights, AtFlags::EACCESS)
+        .map_err(|errno| errno.to_string())?;
+    disk.commit_log.as_deref().map_or(Ok(()), preflight::writable_file)
+}

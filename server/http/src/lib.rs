@@ -39,7 +39,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use exports::Exports;
-pub use listener::{Running, start};
+pub use listener::{Running, addresses, check, start};
 pub use signing::Signer;
 
 #[derive(Debug, thiserror::Error)]

@@ -141,6 +141,20 @@ pub async fn start(
     Ok(Running(server))
 }
 
+/// Finds what would keep [`start`] from serving, but for its ports and its log. It changes nothing, and may block.
+pub fn check(config: &Config) -> Result<(), Error> {
+    if Exports::check(config)?.is_empty() {
+        return Err(Error::NoExports);
+    }
+    certificate::acceptor(&config.https, needs_tls(config), &Expiries::default())?;
+    if addresses(config).is_empty() { Err(Error::NoAddress) } else { Ok(()) }
+}
+
+/// All that it would listen on.
+pub fn addresses(config: &Config) -> Vec<SocketAddr> {
+    Entrance::all(config).iter().map(|entrance| entrance.address).collect()
+}
+
 fn needs_tls(config: &Config) -> bool {
     Entrance::all(config).iter().any(|entrance| entrance.has_tls)
 }

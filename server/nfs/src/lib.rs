@@ -31,4 +31,4 @@ mod xdr;
 
 pub use error::Error;
 pub use fs::Exports;
-pub use listener::{Running, start};
+pub use listener::{Running, check, start};

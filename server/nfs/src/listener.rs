@@ -14,7 +14,7 @@ use tokio::net::TcpListener;
 use tracing::{info, warn};
 
 use crate::error::Error;
-use crate::fs::Exports;
+use crate::fs::{Exports, Fs};
 use crate::portmap::{self, Mapping, Registration};
 use crate::server::Server;
 use crate::transport::{DatagramSocket, tcp, udp};
@@ -53,6 +53,12 @@ struct Sockets {
     address: SocketAddr,
     tcp: TcpListener,
     udp: Option<DatagramSocket>,
+}
+
+/// Finds what would keep [`start`] from serving, but for its ports and its state directory. It changes nothing, and may block.
+pub fn check(config: &Config) -> Result<(), Error> {
+    Fs::check(config)?;
+    if config.nfs.listen.is_empty() { Err(Error::NoAddress) } else { Ok(()) }
 }
 
 /// Serves the exports that have NFS rules, until the shutdown signal. It may block.

@@ -75,21 +75,7 @@ pub fn run(
     if task.format().is_some() && volume.read_only {
         return Err(Error::FormatReadOnly);
     }
-    // Only a new volume's members make one stripe. The others may have been given copies and more groups since.
-    let copies = if task.format().is_some() { volume.copies.into() } else { usize::MAX };
-    Layout::striped(
-        volume.members.len().div_ceil(copies),
-        volume.stripe.map_or(MIN_STRIPE_BYTES, |stripe| stripe.0),
-    )
-    .map_err(Error::Layout)?;
-    if let Some((_, twice)) = volume
-        .members
-        .iter()
-        .enumerate()
-        .find(|(index, member)| volume.members[..*index].contains(member))
-    {
-        return Err(Error::ListedTwice(twice.clone()));
-    }
+    check_members(volume, task.format().is_some())?;
     let server = server_for(host, volume)?;
     for protected in [
         spiral_sys::process::become_io_flusher(),
@@ -119,6 +105,19 @@ pub fn run(
         }
         result
     })
+}
+
+/// Finds what is wrong with a list of members, without asking a node.
+pub fn check_members(volume: &spiral_host::Volume, is_new: bool) -> Result<(), Error> {
+    // Only a new volume's members make one stripe. The others may have been given copies and more groups since.
+    let copies = if is_new { volume.copies.into() } else { usize::MAX };
+    let stripe = volume.stripe.map_or(MIN_STRIPE_BYTES, |stripe| stripe.0);
+    Layout::striped(volume.members.len().div_ceil(copies), stripe).map_err(Error::Layout)?;
+    let mut members = volume.members.iter().enumerate();
+    match members.find(|(index, member)| volume.members[..*index].contains(member)) {
+        Some((_, twice)) => Err(Error::ListedTwice(twice.clone())),
+        None => Ok(()),
+    }
 }
 
 /// Takes a volume away from whichever server has it, for good, and leaves it free.

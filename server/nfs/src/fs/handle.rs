@@ -44,6 +44,14 @@ pub fn path_id(path: &UrlPath) -> u64 {
 }
 
 impl Key {
+    /// The stored key, or if there is none, one that is good for nothing but a check.
+    pub fn try_out(state_dir: &Path) -> Result<Self, Error> {
+        match state_dir.join(KEY_FILE).exists() {
+            true => Self::load(state_dir),
+            false => Ok(Self(hmac::Key::new(hmac::HMAC_SHA256, &[]))),
+        }
+    }
+
     /// Makes the key if there is none.
     pub fn load(state_dir: &Path) -> Result<Self, Error> {
         let path = state_dir.join(KEY_FILE);

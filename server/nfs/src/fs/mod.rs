@@ -130,14 +130,24 @@ impl Exports {
 }
 
 impl Fs {
-    pub fn open(config: &Config) -> Result<Self, Error> {
+    /// Finds what would keep [`Self::open`] from working, and makes no key.
+    pub fn check(config: &Config) -> Result<(), Error> {
+        Self::check_prerequisites(config)?;
+        Exports::new(config, &Key::try_out(&config.nfs.state_dir)?).map(drop)
+    }
+
+    fn check_prerequisites(config: &Config) -> Result<(), Error> {
         if !config.is_for_nfs() {
             return Err(Error::NoExports);
         }
         // A thread that changes its user forgets the signal that it is to get when its parent dies.
         let trial =
             std::thread::spawn(|| User { uid: 65_534, gid: 65_534, groups: Vec::new() }.act(|| ()));
-        trial.join().ok().and_then(Result::ok).ok_or(Error::Privileges)?;
+        trial.join().ok().and_then(Result::ok).ok_or(Error::Privileges)
+    }
+
+    pub fn open(config: &Config) -> Result<Self, Error> {
+        Self::check_prerequisites(config)?;
         let key = Key::load(&config.nfs.state_dir)?;
         Ok(Self {
             exports: Exports::new(config, &key)?.into(),

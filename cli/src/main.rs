@@ -13,6 +13,7 @@ mod manuals;
 mod nfs;
 mod object;
 mod serve;
+mod setup;
 mod sign;
 mod status;
 mod transfer;
@@ -36,7 +37,9 @@ const TAKEN_OVER: u8 = 3;
 #[derive(Parser)]
 #[command(version)]
 enum Command {
-    /// Download a file the ordinary way and third-party, in a lab that is made for it
+    /// Check that the daemons would start with the configuration
+    Check(setup::CheckArgs),
+    /// Show what Spiral does, in a lab that is made for it
     Demo(lab::DemoArgs),
     /// Run a cluster in network namespaces on this machine
     #[command(subcommand)]
@@ -148,6 +151,7 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<()> {
     match command {
+        Command::Check(args) => args.run()?,
         Command::Demo(args) => args.run()?,
         Command::Lab(command) => command.run()?,
         Command::Keygen { dir, nodes } => {

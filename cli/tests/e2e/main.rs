@@ -26,6 +26,7 @@ mod journal;
 mod kernels;
 mod lifecycle;
 mod mirrors;
+mod mistakes;
 mod networks;
 mod nfs;
 mod objects;

@@ -5,7 +5,7 @@ mod clients;
 mod commands;
 mod compounds;
 mod deferred;
-mod guards;
+pub mod guards;
 mod kept;
 mod linux;
 mod locks;

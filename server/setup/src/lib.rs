@@ -1,0 +1,6 @@
+//! The commands that set a file server up with no file edited, that check a host's configuration, and that run its daemons.
+
+mod check;
+mod roles;
+
+pub use check::{Scope, check};

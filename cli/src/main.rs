@@ -37,14 +37,21 @@ const TAKEN_OVER: u8 = 3;
 #[derive(Parser)]
 #[command(version)]
 enum Command {
+    /// Make this host a file server, and print the line with which a disk node joins it
+    Init(setup::InviteArgs),
+    /// Invite, list and revoke disk nodes
+    #[command(subcommand)]
+    Node(setup::NodeCommand),
     /// Check that the daemons would start with the configuration
     Check(setup::CheckArgs),
+    /// Give credentials to the nodes that join
+    Registrar(HostArgs),
     /// Show what Spiral does, in a lab that is made for it
     Demo(lab::DemoArgs),
     /// Run a cluster in network namespaces on this machine
     #[command(subcommand)]
     Lab(lab::Command),
-    /// Make credentials for a file server and its nodes
+    /// Make credentials to copy to a file server and its nodes, instead of having them join
     Keygen {
         /// Where to put them. Credentials that are there already are kept
         #[arg(long, default_value = "credentials")]
@@ -151,7 +158,10 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<()> {
     match command {
+        Command::Init(args) => args.init()?,
+        Command::Node(command) => command.run()?,
         Command::Check(args) => args.run()?,
+        Command::Registrar(host) => spiral_join::Registrar::run(&host.load()?.registrar)?,
         Command::Demo(args) => args.run()?,
         Command::Lab(command) => command.run()?,
         Command::Keygen { dir, nodes } => {

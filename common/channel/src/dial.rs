@@ -35,7 +35,7 @@ pub enum DialError {
     #[error("{0}")]
     Io(io::Error),
     #[error(
-        "TLS failed ({0}); both hosts need credentials from one `spiral keygen` folder, and the node's must name this address"
+        "TLS failed ({0}); both hosts need credentials from one authority, by `nad-agent join` or `spiral keygen`, and the node's must name this address"
     )]
     Tls(rustls::Error),
     #[error("the node's key has been revoked")]

@@ -35,7 +35,7 @@ pub struct HostArgs {
     /// Where this host's daemons meet [default: /run/spiral]
     #[arg(long, value_name = "DIR")]
     pub run_dir: Option<PathBuf>,
-    /// This host's folder from `spiral keygen` [default: /etc/spiral/credentials]
+    /// This host's keys and certificates [default: /etc/spiral/credentials]
     #[arg(long, value_name = "DIR")]
     pub credentials: Option<PathBuf>,
 }

@@ -1,6 +1,8 @@
 //! The commands that set a file server up with no file edited, that check a host's configuration, and that run its daemons.
 
 mod check;
+mod nodes;
 mod roles;
 
 pub use check::{Scope, check};
+pub use nodes::{Invitation, init, list_nodes, revoke};

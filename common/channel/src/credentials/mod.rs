@@ -30,7 +30,7 @@ const NODE_KEY: &str = "server-key.pem";
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "cannot load {0}: {1}; make credentials with `spiral keygen`, and give this host's folder with --credentials"
+        "cannot load {0}: {1}; a server gets credentials from `spiral init`, a node from `nad-agent join`, and either from `spiral keygen`"
     )]
     Load(PathBuf, String),
     #[error(

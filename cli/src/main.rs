@@ -30,9 +30,6 @@ use clap::{CommandFactory, Parser, Subcommand};
 use spiral_channel::credentials::Outcome;
 use spiral_host::{HostArgs, Size};
 
-/// The exit status of an attach that was fenced. Its unit is then not restarted.
-const TAKEN_OVER: u8 = 3;
-
 /// A file server whose disk nodes send large reads straight to unmodified clients
 #[derive(Parser)]
 #[command(version)]
@@ -42,6 +39,8 @@ enum Command {
     /// Invite, list and revoke disk nodes
     #[command(subcommand)]
     Node(setup::NodeCommand),
+    /// Run all of this host's daemons in the foreground, where there is no systemd
+    Up(HostArgs),
     /// Check that the daemons would start with the configuration
     Check(setup::CheckArgs),
     /// Give credentials to the nodes that join
@@ -136,6 +135,7 @@ enum Net {
 }
 
 fn main() -> ExitCode {
+    spiral_setup::follow_supervisor();
     match run(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         // As when the output goes to `head`.
@@ -149,7 +149,9 @@ fn main() -> ExitCode {
         Err(error) => {
             eprintln!("spiral: {error:#}");
             match error.downcast_ref() {
-                Some(spiral_volume::Error::TakenOver(_)) => ExitCode::from(TAKEN_OVER),
+                Some(spiral_volume::Error::TakenOver(_)) => {
+                    ExitCode::from(spiral_volume::TAKEN_OVER)
+                }
                 _ => ExitCode::FAILURE,
             }
         }
@@ -160,6 +162,7 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Init(args) => args.init()?,
         Command::Node(command) => command.run()?,
+        Command::Up(host) => spiral_setup::up(&std::env::current_exe()?, &host)?,
         Command::Check(args) => args.run()?,
         Command::Registrar(host) => spiral_join::Registrar::run(&host.load()?.registrar)?,
         Command::Demo(args) => args.run()?,

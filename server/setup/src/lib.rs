@@ -3,6 +3,8 @@
 mod check;
 mod nodes;
 mod roles;
+mod up;
 
 pub use check::{Scope, check};
 pub use nodes::{Invitation, init, list_nodes, revoke};
+pub use up::{follow_supervisor, up};

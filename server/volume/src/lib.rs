@@ -37,6 +37,9 @@ pub use attach::{Task, check_members, fence, run};
 pub use kernel_nbd::{WATCH_COMMAND, watch as watch_nbd};
 pub use mount::{block_mounts, device_at as mounted_device};
 
+/// The exit status of an attach that was fenced. It is then not started again.
+pub const TAKEN_OVER: u8 = 3;
+
 /// What lies behind a block device.
 pub trait Backing: Send + Sync + 'static {
     fn size(&self) -> u64;

@@ -22,6 +22,9 @@ pub struct Args {
     /// Print the block device and keep it unmounted, for fsck. With --format, exit after formatting
     #[arg(long)]
     no_mount: bool,
+    /// Only find out whether the members hold a file system that could be mounted
+    #[arg(long, conflicts_with_all = ["format", "no_mount"])]
+    check: bool,
     /// The stripe size of a new volume [default: 1MiB]
     #[arg(long, value_name = "SIZE")]
     stripe: Option<Size>,
@@ -82,7 +85,9 @@ impl Args {
         volume.node_timeout = self.node_timeout.unwrap_or(volume.node_timeout);
         let format =
             self.format.map(|file_system| Format { file_system, overwrite: self.overwrite });
-        let task = if self.no_mount {
+        let task = if self.check {
+            Task::Check
+        } else if self.no_mount {
             format.map_or(Task::Device, Task::Format)
         } else {
             Task::Mount(format)

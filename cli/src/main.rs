@@ -63,7 +63,7 @@ enum Command {
     Agent(nad_agent::Invocation),
     /// Mount a volume from the nodes, and keep it mounted
     Attach(attach::Args),
-    /// Show, mirror, repair and grow the volumes
+    /// Add, show, mirror, repair and grow the volumes
     #[command(subcommand)]
     Volume(volume::Command),
     /// Make or undo the server's one-time network set-up

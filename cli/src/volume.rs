@@ -17,6 +17,8 @@ const REPORT_DELAY: Duration = REPORT_INTERVAL.saturating_mul(2);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Make a volume of disks, mount it, serve it, and print its URL
+    Add(Box<crate::setup::AddArgs>),
     /// Show each volume's members, and how far a rebuild has come
     Status {
         /// Only the volume that is mounted here
@@ -90,6 +92,7 @@ pub struct Target {
 impl Command {
     pub fn run(self) -> Result<()> {
         match self {
+            Self::Add(args) => args.run(),
             Self::Status { mount, json, host } => {
                 print_status(&host.load()?, mount.as_deref(), json)
             }

@@ -22,6 +22,7 @@ mod guards;
 mod guest;
 mod http;
 mod https;
+mod joining;
 mod journal;
 mod kernels;
 mod lifecycle;

@@ -46,6 +46,8 @@ pub enum Task {
     Format(Format),
     /// Print the block device's path, and keep it unmounted.
     Device,
+    /// End once the members are found to hold a file system.
+    Check,
 }
 
 impl Task {
@@ -53,7 +55,7 @@ impl Task {
         match self {
             Self::Mount(format) => format,
             Self::Format(format) => Some(format),
-            Self::Device => None,
+            Self::Device | Self::Check => None,
         }
     }
 }
@@ -193,6 +195,7 @@ impl Attach<'_> {
     async fn use_volume(&mut self, volume: &Arc<Volume>, task: Task) -> Result<(), Error> {
         let file_system = match task {
             Task::Mount(None) => Some(assemble::find_file_system(volume).await?),
+            Task::Check => return assemble::find_file_system(volume).await.map(drop),
             _ => task.format().map(|format| format.file_system),
         };
         let make_device = || Device::new(volume.clone(), self.config.driver, self.config.read_only);

@@ -6,6 +6,7 @@ mod attach;
 mod bench;
 mod doctor;
 mod files;
+mod help;
 mod import_exports;
 mod journal;
 mod lab;
@@ -26,7 +27,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use spiral_channel::credentials::Outcome;
 use spiral_host::{HostArgs, Size};
 
@@ -100,7 +101,7 @@ enum Command {
     /// Measure, in a lab that is made for it
     #[command(subcommand)]
     Bench(bench::Command),
-    /// Show what the nodes send, and what goes the ordinary way and why
+    /// Show the health, exports, volumes and nodes, and what goes the ordinary way and why
     Status(status::Args),
     /// Check the server, its nodes and their way to a client, and name a remedy for each fault
     Doctor(doctor::Args),
@@ -136,7 +137,8 @@ enum Net {
 
 fn main() -> ExitCode {
     spiral_setup::follow_supervisor();
-    match run(Command::parse()) {
+    let command = Command::from_arg_matches(&command_line().get_matches());
+    match run(command.unwrap_or_else(|error| error.exit())) {
         Ok(()) => ExitCode::SUCCESS,
         // As when the output goes to `head`.
         Err(error)
@@ -156,6 +158,10 @@ fn main() -> ExitCode {
             }
         }
     }
+}
+
+fn command_line() -> clap::Command {
+    help::decorate(Command::command())
 }
 
 fn run(command: Command) -> Result<()> {
@@ -215,8 +221,8 @@ fn run(command: Command) -> Result<()> {
         Command::Doctor(args) => args.run()?,
         Command::Explain(args) => args.run()?,
         Command::Admin { listen, host } => spiral_ops::run(host, listen)?,
-        Command::Completions { shell } => manuals::print_completions(Command::command(), shell)?,
-        Command::Manuals { dir } => manuals::write_all(Command::command(), &dir)?,
+        Command::Completions { shell } => manuals::print_completions(command_line(), shell)?,
+        Command::Manuals { dir } => manuals::write_all(command_line(), &dir)?,
     }
     Ok(())
 }

@@ -21,7 +21,7 @@ S3_SCRIPT := cli/tests/e2e/origin/s3_clients.py
 # The last release, against which `make compatibility` tests.
 RELEASE := 7d3eb6b
 
-.PHONY: build capture-program deb static-agent demo test check lint compatibility bench soak simulate mutations chaos tree fuzz
+.PHONY: build capture-program deb static-agent demo installed-demo test check lint compatibility bench soak simulate mutations chaos tree fuzz
 
 build:
 	@deploy/install-packages build
@@ -107,6 +107,11 @@ chaos: $(STOCK)
 	@deploy/install-packages test
 	cargo build $(QUICK) --lib --bins
 	SPIRAL_HISTORIES=$(or $(HISTORIES),500) $(CARGO) test $(QUICK) --test e2e chaos -- --nocapture
+
+installed-demo:
+	@deploy/install-packages lab
+	set -e; root=$$(mktemp -d); trap 'rm -rf "$$root"' EXIT; chmod 755 "$$root"; cd "$$root"; \
+	    cargo install --locked --git 'file://$(CURDIR)' --root . spiral; $(AS_ROOT) bin/spiral demo
 
 compatibility:
 	@deploy/install-packages test

@@ -91,7 +91,7 @@ impl Command {
 
 #[derive(clap::Args)]
 pub struct DemoArgs {
-    /// A file of your own to download, instead of a generated one
+    /// A file of your own to download both ways. The rest of the demo is then left out
     file: Option<PathBuf>,
     /// The size of the generated file
     #[arg(long, default_value = "1GiB", conflicts_with = "file")]
@@ -100,9 +100,11 @@ pub struct DemoArgs {
 
 impl DemoArgs {
     pub fn run(self) -> Result<()> {
+        let spiral = current_exe()?;
         demo::run(
-            &current_exe()?,
+            &spiral,
             self.file.as_deref().map_or(Subject::Generated(self.size), Subject::File),
-        )
+        )?;
+        if self.file.is_none() { spiral_lab::tour::run(&spiral) } else { Ok(()) }
     }
 }

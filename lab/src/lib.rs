@@ -15,6 +15,7 @@ mod network;
 pub mod pattern;
 pub mod signals;
 mod supervisor;
+pub mod tour;
 
 pub use cluster::{Lab, Options, PRELOAD_PORT};
 pub use distance::ClientPath;

@@ -1,29 +1,37 @@
-//! The packages under a real systemd, set up by the very commands of `docs/deployment.md`.
+//! The very commands of `docs/setup.md`, on fresh hosts with a real systemd.
 
 use std::fs;
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
 
-use spiral_lab::Network;
+use spiral_lab::{Host, Network};
 
+use crate::joining::token_in;
 use crate::support::*;
 
-const GUIDE: &str = include_str!("../../../docs/deployment.md");
+const GUIDE: &str = include_str!("../../../docs/setup.md");
 const SAMPLE_BYTES: u64 = 64 * MIB;
 
-/// Runs a block. The hosts have no SSH, so this does what a last line with `scp` would.
-fn follow(block: &str, on: &Machine, nodes: [&Machine; 2]) -> String {
-    let (script, copy) =
-        block.split_once("scp -r ").map_or((block, None), |(script, copy)| (script, Some(copy)));
-    let output = on.run(script);
-    if let Some(copy) = copy {
-        let [from, address, to] = copy.trim().split([' ', ':']).collect::<Vec<_>>()[..] else {
-            panic!("{copy}")
-        };
-        let node =
-            nodes[["10.0.0.11", "10.0.0.12"].iter().position(|known| *known == address).unwrap()];
-        succeeds(Command::new("cp").arg("-r").arg(on.path(from)).arg(node.path(to)));
+fn commands_under(heading: &str) -> usize {
+    blocks(GUIDE, heading).map(|(_, block)| block.lines().count()).sum()
+}
+
+fn on_client(client: &Host, dir: &std::path::Path, script: &str) -> String {
+    succeeds(client.command("bash").args(["-ec", script]).current_dir(dir).env("no_proxy", "*"))
+}
+
+fn refuse_bad_tokens(server: &Machine, node: &Machine, used: &str) {
+    let expired = server.run("spiral node invite --expires 1ms");
+    let mut forged = token_in(&server.run("spiral node invite")).to_owned();
+    // These characters hold some of the secret.
+    forged.replace_range(55..63, "AAAAAAAA");
+    for (token, words) in [
+        (used, "has been used"),
+        (token_in(&expired), "has expired"),
+        (&forged, "has not given this token out"),
+    ] {
+        fails_with(&mut node.shell(&format!("nad-agent join {token} --disk /dev/sdb")), words);
     }
-    output
 }
 
 #[track_caller]
@@ -55,45 +63,57 @@ fn the_guide_ends_in_third_party_downloads() {
     let disks =
         [node.plug_in(&dir.path().join("disk0")), second.plug_in(&dir.path().join("disk1"))];
     let server = Machine::boot(server, dir.path());
-    let on_client = |script: &str| {
-        succeeds(
-            client.command("bash").args(["-ec", script]).current_dir(&dir).env("no_proxy", "*"),
-        )
-    };
+    let on_client = |script: &str| on_client(&client, dir.path(), script);
 
+    assert_eq!([commands_under("A first download"), commands_under("Add a node")], [6, 3]);
     let mut said = String::new();
     for (place, block) in
-        ["1.", "2.", "3.", "4."].into_iter().flat_map(|heading| blocks(GUIDE, heading))
+        ["A first download", "See who"].into_iter().flat_map(|heading| blocks(GUIDE, heading))
     {
         said += &match place {
-            "the server" => follow(block, &server, [&node, &second]),
-            "the node" => follow(block, &node, [&node, &second]),
-            "a client" => third_party(&server, &node, || on_client(block)),
+            "the server" => server.run(block),
+            "the node" if block.contains("TOKEN") => {
+                node.run(&block.replace("TOKEN", token_in(&said)))
+            }
+            "the node" => node.run(block),
+            "a client" => {
+                assert!(said.ends_with(block), "{said}");
+                third_party(&server, &node, || on_client(block))
+            }
             other => panic!("there is no host {other:?}"),
         };
     }
     let sample = fs::read(server.path("/srv/vol0/sample")).unwrap();
-    assert!(
-        ["sample", "sample-over-nfs"]
-            .iter()
-            .all(|copy| fs::read(dir.path().join(copy)).unwrap() == sample)
-    );
-    assert!(said.contains("third-party  yes") && said.contains("bypassed     100.0%"), "{said}");
-    check_installation(&server, &node);
-
-    let pids =
-        || server.run("systemctl show -p MainPID spiral-{http,nfs,redirector,attach@srv-vol0}");
-    let before = pids();
-    let adding = blocks(GUIDE, "Add a node").collect::<Vec<_>>();
-    for (place, block) in
-        adding[..2].iter().copied().chain(blocks(GUIDE, "2.")).chain(adding[2..].iter().copied())
-    {
-        follow(block, if place == "the server" { &server } else { &second }, [&node, &second]);
+    assert!(fs::read(dir.path().join("sample")).unwrap() == sample);
+    for line in [
+        "health       healthy",
+        "export       /srv/vol0 at http://10.0.0.1:8080/vol0/",
+        "bypassed     100.0%",
+    ] {
+        assert!(GUIDE.contains(line) && said.contains(line), "{said}");
     }
-    server.run("cp /srv/vol0/sample /srv/vol1; sync -f /srv/vol1");
+    check_installation(&server, &node);
+    check_reloads(&server, &node);
+
+    let pids = || server.run("systemctl show -p MainPID spiral-{http,redirector,attach@srv-vol0}");
+    let before = pids();
+    let [(_, install), (_, add), (_, join)] = blocks(GUIDE, "Add a node").collect::<Vec<_>>()[..]
+    else {
+        panic!()
+    };
+    second.run(install);
+    refuse_bad_tokens(&server, &second, token_in(&said));
+    let mut adding = Running(server.shell(add).stdout(Stdio::piped()).spawn().unwrap());
+    let mut lines = BufReader::new(adding.0.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let invitation = lines.find(|line| line.contains("nad-agent join")).unwrap();
+    second.run(&join.replace("TOKEN", token_in(&invitation)));
+    let lines: Vec<_> = lines.collect();
+    assert_eq!(adding.wait(), Some(0), "{lines:#?}");
+    third_party(&server, &second, || on_client(lines.last().unwrap()));
     third_party(&server, &second, || {
-        on_client("curl -f http://10.0.0.1:8080/vol1/sample | cmp - sample")
+        on_client("nfs-cp nfs://10.0.0.1/vol1/sample over-nfs; cmp sample over-nfs")
     });
+    server.run("curl -f http://localhost:9753/health");
     assert_eq!(pids(), before);
 
     // An upgrade keeps the configuration and the volumes.
@@ -113,6 +133,47 @@ fn the_guide_ends_in_third_party_downloads() {
     assert!(disk.contains(" clean\n") && !disk.contains("needs_recovery"), "{disk}");
     drop((node, second, disks, network));
     assert_nothing_left(&name, dir.path());
+}
+
+#[test]
+fn the_guide_works_without_the_packages() {
+    let dir = public_dir();
+    let name = format!("spiral-{}-bare", std::process::id());
+    fs::create_dir(dir.path().join("debs")).unwrap();
+    let (network, switch) = Network::new(&name).unwrap();
+    let [server, client, node] = [("server", 1), ("client", 2), ("node", 11)]
+        .map(|(name, number)| guide_host(&network, &switch, name, number));
+    let node = Machine::boot(node, dir.path());
+    let disk = node.plug_in(&dir.path().join("disk"));
+    let server = Machine::boot(server, dir.path());
+    let mut said = String::new();
+    for (place, block) in blocks(GUIDE, "Without systemd") {
+        let (machine, port) =
+            if place == "the server" { (&server, 10_811) } else { (&node, 10_809) };
+        if !machine.path("/usr/bin/spiral").exists() {
+            fs::copy(SPIRAL, machine.path("/usr/bin/spiral")).unwrap();
+        }
+        let block =
+            if said.is_empty() { block.into() } else { block.replace("TOKEN", token_in(&said)) };
+        said += &machine.run(&block.replace(" &\n", " >log 2>&1 & echo $! >pid\n"));
+        await_port(&machine.host, port);
+    }
+    third_party(&server, &node, || on_client(&client, dir.path(), said.lines().last().unwrap()));
+    for machine in [&server, &node] {
+        machine.run("kill $(cat pid); while pidof spiral; do sleep 0.1; done");
+    }
+    drop((server, node, disk, network));
+    assert_nothing_left(&name, dir.path());
+}
+
+/// A bad file fails the reload, and the daemon goes on.
+fn check_reloads(server: &Machine, node: &Machine) {
+    for (machine, unit) in [(server, "spiral-http"), (node, "spiral-agent")] {
+        machine.run(&format!(
+            "cd /etc/spiral; systemctl reload {unit}; cp spiral.toml good; echo 'lisen = 1' >>spiral.toml
+             systemctl reload {unit} && exit 1; mv good spiral.toml; systemctl is-active {unit}"
+        ));
+    }
 }
 
 fn check_installation(server: &Machine, node: &Machine) {
@@ -138,7 +199,12 @@ fn check_installation(server: &Machine, node: &Machine) {
     );
     let complete = "source /usr/share/bash-completion/completions/spiral; COMP_WORDS=(spiral do) COMP_CWORD=1; _spiral spiral do; echo $COMPREPLY";
     assert_eq!(server.run(complete), "doctor\n");
-    server.run("test -f /usr/lib/spiral/libspiral_preload.so");
-    let demo = server.run("head -c 8M /srv/vol0/sample >film; TMPDIR=/tmp spiral demo film");
+    server.run("test -f /usr/lib/spiral/libspiral_preload.so; grep rmem_max /usr/lib/sysctl.d/60-spiral-server.conf");
+    node.run("grep wmem_max /usr/lib/sysctl.d/60-spiral-agent.conf; grep by-id /etc/spiral/spiral.toml | grep -v '#'");
+    let demo = server.run("TMPDIR=/tmp spiral demo --size 8MiB");
     assert_eq!(demo.matches("the hash is right").count(), 2, "{demo}");
+    assert!(
+        demo.matches(" Mbit/s\n").count() == 3 && demo.ends_with("every byte is right.\n"),
+        "{demo}"
+    );
 }

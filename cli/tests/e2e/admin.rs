@@ -8,22 +8,36 @@ use std::process::{Command, Stdio};
 use serde_json::Value;
 use spiral_lab::Role;
 
+use crate::nfs::rpc::Rpc;
 use crate::support::*;
 
 const LEN: u64 = 24 * MIB;
 
+pub fn start_admin(bed: &Bed) -> Running {
+    let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
+    await_port(&bed.server, 9753);
+    admin
+}
+
 /// Three quarters of the bytes have bypassed the server.
 fn used_bed() -> (Bed, Running) {
     let bed = Bed::with(|options| options.nodes = 2);
-    let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
+    let admin = start_admin(&bed);
     bed.curl_third_party("file", bed.put("file", 1, LEN), LEN);
     let pattern = bed.put("hot", 2, LEN / 3);
     succeeds(Command::new(SPIRAL).args(["tp", "off"]).arg(bed.path("hot")));
     bed.curl("hot", pattern, LEN / 3);
     bed.await_count("/ordinary/attribute-off/bytes", LEN / 3);
     bed.await_count("/nodes/0/sent_bytes", LEN);
-    await_port(&bed.server, 9753);
+    assert_eq!(bed.connect().get("/vol0/missing", "").status, 404);
+    Rpc::tcp(&bed).find("file");
+    eventually("the file server's report", || status(&bed)["nfs_client_count"] == 1);
+    eventually("the other half's", || status(&bed)["requests"]["http"]["refused"] == 1);
     (bed, admin)
+}
+
+fn status(bed: &Bed) -> Value {
+    serde_json::from_str(&get(bed, "/status").1).unwrap()
 }
 
 fn ask(bed: &Bed, request: &str) -> (u16, String) {
@@ -46,12 +60,68 @@ fn checked_metrics(bed: &Bed) -> String {
     metrics
 }
 
+fn metric_names(metrics: &str) -> impl Iterator<Item = &str> {
+    metrics.lines().filter_map(|line| line.strip_prefix("# TYPE spiral_")?.split(' ').next())
+}
+
+fn check_the_manual(status: &Value, metrics: &str) {
+    const MANUAL: &str = include_str!("../../../docs/status.md");
+    let mut names: Vec<_> = metric_names(metrics).collect();
+    let mut unread = vec![status];
+    while let Some(value) = unread.pop() {
+        unread.extend(value.as_array().into_iter().flatten());
+        for (name, value) in value.as_object().into_iter().flatten() {
+            names.push(name);
+            // Their keys are reasons.
+            unread.extend(
+                (!["ordinary", "drops", "resets", "io_errors"].contains(&name.as_str()))
+                    .then_some(value),
+            );
+        }
+    }
+    names.retain(|name| {
+        !MANUAL.contains(&format!("`{name}`")) && !MANUAL.contains(&format!("`{name}[]`"))
+    });
+    assert_eq!(names, [""; 0]);
+}
+
+/// Prometheus must take every expression, and each must name only metrics that exist.
+fn check_rules_and_dashboard(bed: &Bed, metrics: &str) {
+    let alerts = include_str!("../../../deploy/monitoring/alerts.yml");
+    let dashboard = include_str!("../../../deploy/monitoring/dashboard.json");
+    for rest in [alerts, dashboard].concat().split("spiral_").skip(1) {
+        let name = rest.split(|c: char| !c.is_ascii_lowercase() && c != '_').next().unwrap();
+        assert!(
+            metric_names(metrics).any(|known| known == name.trim_end_matches("_bucket")),
+            "{name}"
+        );
+    }
+    let dashboard: Value =
+        serde_json::from_str(&dashboard.replace("$__rate_interval", "5m")).unwrap();
+    let targets = dashboard["panels"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
+    let panels = targets.enumerate().map(|(number, target)| {
+        format!("      - {{record: panel{number}, expr: {}}}\n", target["expr"])
+    });
+    let rules = bed.dir.path().join("rules.yml");
+    fs::write(&rules, alerts.to_owned() + &panels.collect::<String>()).unwrap();
+    succeeds(Command::new(built("stock/usr/bin/promtool")).args(["check", "rules"]).arg(rules));
+}
+
 #[test]
 fn metrics_and_health_follow_the_daemons() {
     let (bed, admin) = used_bed();
     let metrics = checked_metrics(&bed);
     for line in [
         "spiral_healthy 1",
+        "spiral_requests_total{protocol=\"http\",outcome=\"served\"} 2",
+        "spiral_request_latency_seconds_count{protocol=\"nfs3\"} 1",
+        "spiral_export_up{path=\"/vol1\",url=\"https://10.77.0.1:8443/vol1/\"} 1",
+        "spiral_export_up{path=\"/vol0\",url=\"nfs://10.77.0.1/vol0\"} 1",
+        "spiral_nfs_clients 1",
         "spiral_third_party_bytes_total 25165824",
         "spiral_ordinary_bytes_total{reason=\"attribute-off\"} 8388608",
         "spiral_node_up{node=\"10.77.0.11:10809\"} 1",
@@ -59,10 +129,9 @@ fn metrics_and_health_follow_the_daemons() {
         assert!(metrics.lines().any(|got| got == line), "{line} is not in {metrics}");
     }
     assert_eq!(get(&bed, "/health"), (200, "ok\n".into()));
-    assert_eq!(
-        serde_json::from_str::<Value>(&get(&bed, "/status").1).unwrap()["bypassed_share"],
-        0.75
-    );
+    assert_eq!(status(&bed)["bypassed_share"], 0.75);
+    check_the_manual(&status(&bed), &metrics);
+    check_rules_and_dashboard(&bed, &metrics);
 
     let long = format!("GET / HTTP/1.1\r\nCookie: {}\r\n\r\n", "x".repeat(40_000));
     for (request, status) in [
@@ -99,12 +168,17 @@ fn metrics_and_health_follow_the_daemons() {
 #[test]
 fn chromium_shows_the_live_page_and_hostile_names_as_text() {
     let (bed, admin) = used_bed();
+    eventually("the chart", || get(&bed, "/").1.contains("<polygon"));
     let page = render(&bed, &bed.server, "http://localhost:9753/", "live-page.png");
     for part in [
         "Healthy</span>",
         "<dd>75.0%</dd>",
         "<td>10.77.0.11:10809</td>",
-        "<td>10.77.0.12:10809</td>",
+        "<td>10.77.0.12:10809/disk0</td>",
+        "http://10.77.0.1:8080/vol1/<br>",
+        "<td>nfs3</td>",
+        "<td>10.77.0.2</td>",
+        "<polygon class=\"c0\"",
         "<td>attribute-off</td>",
     ] {
         assert!(page.contains(part), "{part} is not in {page}");

@@ -59,8 +59,7 @@ fn await_log(bed: &Bed, role: Role, words: &str) {
 /// Waits until `/health` fails with these words, and checks that doctor has them too.
 #[track_caller]
 fn await_problem(bed: &Bed, words: &str) {
-    let _admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
-    await_port(&bed.server, 9753);
+    let _admin = crate::admin::start_admin(bed);
     eventually(
         words,
         || matches!(crate::admin::get(bed, "/health"), (503, said) if said.contains(words)),

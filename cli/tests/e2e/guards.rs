@@ -111,13 +111,11 @@ fn with_the_guards_process_killed_and_the_rule_gone() {
 fn without_the_guards_process_nothing_is_granted() {
     on_both_captures(|bed| {
         let pattern = bed.put("file", 1, LEN);
-        let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
-        await_port(&bed.server, 9753);
+        let admin = crate::admin::start_admin(&bed);
         bed.kill(Role::Guard);
         bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
         bed.await_count("/ordinary/unguarded/bytes", LEN);
-        let (code, problems) = crate::admin::get(&bed, "/health");
-        assert!(code == 503 && problems.contains("the guard is not running"), "{problems}");
+        crate::failures::shows(&bed, "The guard dies");
 
         succeeds(bed.server.command(SPIRAL).args(["net", "up"]));
         bed.curl_third_party("file", pattern, LEN);
@@ -142,8 +140,7 @@ pub fn take_guards_out(bed: &Bed) {
 fn a_leak_past_all_guards_is_noticed_and_stops_all_grants() {
     on_both_captures(|bed| {
         let pattern = bed.put("file", 1, LEN);
-        let admin = Running(bed.spiral(&["admin"]).spawn().unwrap());
-        await_port(&bed.server, 9753);
+        let admin = crate::admin::start_admin(&bed);
         take_guards_out(&bed);
         let mut client = bed.connect_narrow();
         client.get("/vol0/file", "");
@@ -159,9 +156,7 @@ fn a_leak_past_all_guards_is_noticed_and_stops_all_grants() {
         bed.server.run("ip rule delete priority 1").unwrap();
         bed.ordinary(LEN, || bed.curl("file", pattern, LEN));
         bed.await_count("/ordinary/unguarded/bytes", LEN);
-        eventually("the health check to fail", || {
-            crate::admin::get(&bed, "/health").1.contains("placeholders have reached")
-        });
+        crate::failures::shows(&bed, "Placeholders leak past all guards");
         eventually("the log", || bed.log(Role::Redirector).contains("may have wrong bytes"));
 
         succeeds(bed.server.command(SPIRAL).args(["net", "up"]));

@@ -15,6 +15,7 @@ mod crashes;
 mod deployment;
 mod disks;
 mod doctor;
+mod failures;
 mod fallback;
 mod fast_open;
 mod files;

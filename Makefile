@@ -60,7 +60,7 @@ test: lint $(STOCK) $(KEEPALIVED) $(S3_CLIENTS)/installed
 
 # All that needs no root.
 check: lint
-	cargo test $(QUICK) --no-fail-fast --lib --bins --test formats --test store
+	cargo test $(QUICK) --no-fail-fast --lib --bins --test formats --test store --test manual
 	cargo test $(QUICK) --doc
 
 lint:

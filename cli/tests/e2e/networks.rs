@@ -195,7 +195,8 @@ fn a_client_that_never_reads_is_reset_and_its_pins_are_freed() {
 fn each_set_up_in_the_manual_names_a_test() {
     let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
     let manual = std::fs::read_to_string(root.join("../docs/networks.md")).unwrap();
-    let rows: Vec<_> = manual.lines().filter(|line| line.starts_with("| ")).skip(1).collect();
+    let section = manual.split("\n## ").find(|section| section.starts_with("Which")).unwrap();
+    let rows: Vec<_> = section.lines().filter(|line| line.starts_with("| ")).skip(1).collect();
     assert!(!rows.is_empty());
     for row in rows {
         let test = row.rsplit('`').nth(1).and_then(|test| test.split_once("::"));

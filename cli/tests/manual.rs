@@ -63,17 +63,19 @@ fn variants(source: &str) -> Vec<String> {
     names.map(|name| name.chars().map(spell).collect::<String>().split_off(1)).collect()
 }
 
+/// The string literals of the lines that have this ending, which begins with the closing quote.
+fn literals(source: &str, end: &str) -> Vec<String> {
+    let literal = |line: &str| Some(line.strip_suffix(end)?.rsplit_once('"')?.1.to_owned());
+    read(source).lines().filter_map(literal).collect()
+}
+
 #[test]
 fn every_reason_is_explained() {
     let page = read("docs/troubleshooting.md");
-    let ordinary = read("nbd-proto/src/reason.rs");
-    let spelled = ordinary
-        .lines()
-        .filter_map(|line| Some(line.strip_suffix("\";")?.rsplit_once('"')?.1.to_owned()));
     let lists = [
-        spelled.collect(),
+        literals("nbd-proto/src/reason.rs", "\";"),
         variants("redirector/src/engine/counters.rs"),
-        variants("nad-agent/src/senders/dropped.rs"),
+        literals("nad-agent/src/senders/dropped.rs", "\","),
     ];
     for mut reasons in lists {
         assert!(reasons.len() > 5);

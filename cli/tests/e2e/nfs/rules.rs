@@ -16,8 +16,10 @@ pub fn serve_apart(bed: &Bed, prepare: &str, config: &str) -> Running {
     let dir = bed.dir.path().join("apart");
     fs::create_dir_all(dir.join("data")).unwrap();
     fs::write(dir.join("spiral.toml"), config.replace("DIR", dir.to_str().unwrap())).unwrap();
+    // Its copies of the other tests' volumes would keep those from being detached.
+    let let_go = "findmnt -rno TARGET | grep /spiral-test- | xargs umount -l 2>/dev/null || true";
     let script = format!(
-        "cd \"$1\"; {prepare}; exec \"$0\" serve --config spiral.toml --no-third-party --run-dir \"$1\" --state-dir \"$1\""
+        "{let_go}; cd \"$1\"; {prepare}; exec \"$0\" serve --config spiral.toml --no-third-party --run-dir \"$1\" --state-dir \"$1\""
     );
     let mut command = bed.nodes[0].command("unshare");
     let server =

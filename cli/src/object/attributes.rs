@@ -18,9 +18,10 @@ pub fn attribute(text: &str) -> Result<Attribute, String> {
     let (name, value) =
         text.split_once('=').map_or((text, None), |(name, value)| (name, Some(value.trim())));
     let name = name.trim();
-    if !name.starts_with('"')
-        && (name.contains(['<', '>']) || name.ends_with('!') || text.contains(" == "))
-    {
+    let has_operator = !name.starts_with('"') && (name.contains(['<', '>']) || name.ends_with('!'));
+    // A decimal is no value for an ordering, but whoever writes one means a query all the same.
+    let is_comparison = has_operator && text.replace('.', "").parse::<Query>().is_ok();
+    if is_comparison || text.split_once(" == ").is_some_and(|(left, _)| left.trim() == name) {
         return Err("this is a query; an attribute is written NAME=VALUE, with such a name in double quotes".into());
     }
     let name = match name.parse() {
@@ -82,4 +83,23 @@ pub fn show(tags: &Tags, out: &mut impl Write) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_whole_comparison_is_taken_for_a_query() {
+        for text in ["price < 20", "price>=9.99", "sky != red", "sky == red"] {
+            assert!(attribute(text).unwrap_err().contains("this is a query"), "{text}");
+        }
+        for (text, name, value) in [
+            ("<b>=bold", "<b>", "bold"),
+            ("test = a == b", "test", "a == b"),
+            (" \"a < b\" = c ", "a < b", "c"),
+        ] {
+            assert_eq!(attribute(text), Ok((name.into(), Some(value.into()))));
+        }
+    }
 }

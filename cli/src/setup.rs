@@ -4,6 +4,7 @@ use std::env::current_exe;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use spiral_host::rights::Rights;
 use spiral_host::service::Service;
 use spiral_host::{Clients, HostArgs, Network, Period, RemoteExport, Size, UrlPath, Volume};
 use spiral_setup::{Invitation, Members, NewVolume, Scope};
@@ -133,8 +134,10 @@ impl NodeCommand {
 
 impl CheckArgs {
     pub fn run(self) -> Result<()> {
-        let scope = Scope { only: self.only, is_reload: self.reload };
-        let daemons = spiral_setup::check(&self.host.load()?, scope)?;
+        let config = self.host.load()?;
+        let rights = Rights::find(&self.host, &config);
+        let scope = Scope { only: self.only, is_reload: self.reload, rights };
+        let daemons = spiral_setup::check(&config, scope)?;
         println!("{} is good for: {}.", self.host.path().display(), daemons.join(", "));
         Ok(())
     }

@@ -5,6 +5,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use spiral_host::rights::Rights;
 use spiral_host::{Config, Disk, HostArgs, Network, Size, preflight};
 
 use crate::{Error, join};
@@ -44,7 +45,7 @@ impl Invocation {
             Some(Task::Join(args)) => args.run(),
             Some(Task::Check { reload, host }) => {
                 let config = host.load()?;
-                let mut faults = crate::check(&config);
+                let mut faults = crate::check(&config, Rights::find(&host, &config));
                 if !reload {
                     faults.extend(preflight::ports(&[config.agent.listen]));
                 }

@@ -4,12 +4,21 @@ use std::os::unix::fs::FileTypeExt;
 
 use rustix::fs::{Access, AtFlags, CWD};
 use spiral_channel::credentials;
+use spiral_host::manager::AGENT_UNIT;
+use spiral_host::rights::Rights;
 use spiral_host::{Config, Disk, preflight};
 
 use crate::Error;
 
 /// One sentence for each fault. Its port is not looked at.
-pub fn check(config: &Config) -> Vec<String> {
+pub fn check(config: &Config, rights: Rights) -> Vec<String> {
+    let mut faults = rights.faults_of(AGENT_UNIT, || check_files(config));
+    // systemd makes this folder for the unit's user, so that user need not be able to.
+    faults.extend(preflight::writable_dir(&config.agent.state_dir).err());
+    faults
+}
+
+fn check_files(config: &Config) -> Vec<String> {
     let agent = &config.agent;
     let mut faults = Vec::from_iter(agent.disks.is_empty().then(|| Error::NoDisks.to_string()));
     if !is_plain_only(config) {
@@ -17,7 +26,6 @@ pub fn check(config: &Config) -> Vec<String> {
             credentials::for_node(&config.credentials).err().map(|error| error.to_string()),
         );
     }
-    faults.extend(preflight::writable_dir(&agent.state_dir).err());
     for (index, disk) in agent.disks.iter().enumerate() {
         let place = |disk: &Disk| disk.path.canonicalize().ok();
         let is_shared = |earlier: &Disk| {

@@ -7,14 +7,13 @@ use std::path::{Path, PathBuf};
 
 use spiral_channel::credentials;
 use spiral_host::edit::Editor;
-use spiral_host::manager::{Manager, Order};
+use spiral_host::manager::{AGENT_UNIT, Manager, Order};
 use spiral_host::{Config, ExportName, HostArgs, preflight};
 use spiral_join::{Joined, Token};
 
 use crate::Error;
 use crate::disk::Disk;
 
-const UNIT: &str = "spiral-agent.service";
 const STABLE_NAMES: &str = "/dev/disk/by-id";
 
 #[derive(clap::Args)]
@@ -72,12 +71,12 @@ impl Args {
     }
 
     fn start(&self, config: &Config, was_node: bool) -> std::io::Result<()> {
-        let manager = Manager::find(&self.host, config, UNIT);
+        let manager = Manager::find(&self.host, config, AGENT_UNIT);
         if let Manager::Systemd = manager {
             let writable = config.agent.disks.iter().filter(|disk| !disk.read_only);
             writable.map(|disk| &*disk.path).try_for_each(credentials::give_image)?;
         }
-        manager.apply(&[(UNIT, Order::Restart)])?;
+        manager.apply(&[(AGENT_UNIT, Order::Restart)])?;
         match manager {
             Manager::User => println!(
                 "Start its agent with `nad-agent` or `spiral up`, and the same --config if you gave one."

@@ -94,6 +94,7 @@ fn the_guide_ends_in_third_party_downloads() {
     }
     check_installation(&server, &node);
     check_reloads(&server, &node);
+    check_as_the_units_users(&server, &node);
 
     let pids = || server.run("systemctl show -p MainPID spiral-{http,redirector,attach@srv-vol0}");
     let before = pids();
@@ -172,6 +173,23 @@ fn check_reloads(server: &Machine, node: &Machine) {
         machine.run(&format!(
             "cd /etc/spiral; systemctl reload {unit}; cp spiral.toml good; echo 'lisen = 1' >>spiral.toml
              systemctl reload {unit} && exit 1; mv good spiral.toml; systemctl is-active {unit}"
+        ));
+    }
+}
+
+/// Root can open each of these files, and the daemon cannot.
+fn check_as_the_units_users(server: &Machine, node: &Machine) {
+    for (machine, program, table, user) in [
+        (server, "spiral", "[[export]]\npath='/a'\ndir='/srv'\naccess.tokens", "spiral-http"),
+        (node, "nad-agent", "[[agent.disk]]\nname='a'\npath", "spiral"),
+    ] {
+        machine.run(&format!(
+            "cd /etc/spiral; {program} check; cp spiral.toml good; umask 77; printf %032d 0 >/srv/private
+             echo \"{table}='/srv/private'\" >>spiral.toml"
+        ));
+        fails_with(&mut machine.shell(&format!("{program} check")), &format!("runs as {user},"));
+        machine.run(&format!(
+            "cd /etc/spiral; chown {user} /srv/private; {program} check; mv good spiral.toml"
         ));
     }
 }

@@ -21,6 +21,7 @@ pub mod manager;
 mod name_service;
 pub mod preflight;
 pub mod progress;
+pub mod rights;
 mod rules;
 mod schema;
 pub mod service;

@@ -8,6 +8,10 @@ use std::process::Command;
 
 use crate::{Config, HostArgs};
 
+pub const AGENT_UNIT: &str = "spiral-agent.service";
+pub const REDIRECTOR_UNIT: &str = "spiral-redirector.service";
+pub const HTTP_UNIT: &str = "spiral-http.service";
+
 pub enum Manager {
     /// It is connected to the socket of a running `spiral up`.
     Up(UnixDatagram),
@@ -53,7 +57,7 @@ impl Manager {
                     Order::Restart => "restart",
                 };
                 systemctl(&["enable", unit])?;
-                systemctl(&[verb, unit]).map_err(|_| {
+                systemctl(&[verb, unit]).map(drop).map_err(|_| {
                     io::Error::other(format!(
                         "{unit} has failed; `journalctl -u '{unit}'` says why"
                     ))
@@ -70,10 +74,16 @@ pub fn up_socket(host: &HostArgs, config: &Config) -> PathBuf {
     config.run_dir.join(format!("up-{:016x}", hasher.finish()))
 }
 
-fn systemctl(arguments: &[&str]) -> io::Result<()> {
+/// A unit's setting, with its drop-ins applied.
+pub(crate) fn property(unit: &str, name: &str) -> Option<String> {
+    systemctl(&["show", "--value", "--property", name, unit]).ok()
+}
+
+/// Returns what it has printed.
+fn systemctl(arguments: &[&str]) -> io::Result<String> {
     let output = Command::new("systemctl").args(arguments).output()?;
     match output.status.success() {
-        true => Ok(()),
+        true => Ok(String::from_utf8_lossy(&output.stdout).trim().into()),
         false => Err(io::Error::other(format!(
             "systemctl failed: {}",
             String::from_utf8_lossy(&output.stderr).trim()

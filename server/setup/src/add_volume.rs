@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use spiral_host::edit::{Editor, Value};
-use spiral_host::manager::{Manager, Order};
+use spiral_host::manager::{HTTP_UNIT, Manager, Order, REDIRECTOR_UNIT};
 use spiral_host::service::{ServedExport, Service};
 use spiral_host::{Clients, Config, HostArgs, Network, RemoteExport, Size, UrlPath};
 use spiral_ops::Overview;
@@ -273,7 +273,7 @@ impl NewVolume {
 
 /// Returns false if that is left to the user.
 fn start(host: &HostArgs, config: &Config, mount: &Path) -> Result<bool> {
-    let manager = Manager::find(host, config, "spiral-redirector.service");
+    let manager = Manager::find(host, config, REDIRECTOR_UNIT);
     let attach = match manager {
         Manager::User => return Ok(false),
         Manager::Up(_) => String::new(),
@@ -285,9 +285,8 @@ fn start(host: &HostArgs, config: &Config, mount: &Path) -> Result<bool> {
             String::from_utf8(escaped.stdout)?.trim_end().into()
         }
     };
-    let mut units =
-        vec![(attach.as_str(), Order::Start), ("spiral-redirector.service", Order::Start)];
-    units.extend(config.is_for_http().then_some(("spiral-http.service", Order::Reload)));
+    let mut units = vec![(attach.as_str(), Order::Start), (REDIRECTOR_UNIT, Order::Start)];
+    units.extend(config.is_for_http().then_some((HTTP_UNIT, Order::Reload)));
     units.extend(config.is_for_nfs().then_some(("spiral-nfs.service", Order::Reload)));
     units.push(("spiral-admin.service", Order::Start));
     manager.apply(&units).context("the volume is in the configuration, but is not served")?;

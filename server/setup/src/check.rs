@@ -5,6 +5,8 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use spiral_channel::Dialer;
+use spiral_host::manager::{HTTP_UNIT, REDIRECTOR_UNIT};
+use spiral_host::rights::Rights;
 use spiral_host::service::Service;
 use spiral_host::{Config, Volume, preflight};
 use spiral_join::Registrar;
@@ -17,6 +19,7 @@ pub struct Scope {
     pub only: Option<Service>,
     /// The daemons run, and have their ports.
     pub is_reload: bool,
+    pub rights: Rights,
 }
 
 #[derive(Default)]
@@ -52,7 +55,7 @@ impl Findings {
     fn check(&mut self, role: &Role, config: &Config, scope: Scope) {
         match role {
             Role::Agent => {
-                self.faults.extend(nad_agent::check(config));
+                self.faults.extend(nad_agent::check(config, scope.rights));
                 self.addresses.push(config.agent.listen);
             }
             Role::Registrar => {
@@ -65,7 +68,7 @@ impl Findings {
                 volumes.for_each(|volume| self.check_volume(volume, config));
             }
             Role::Redirector => {
-                self.note(Dialer::new(&config.credentials));
+                self.note_as(scope.rights, REDIRECTOR_UNIT, || Dialer::new(&config.credentials));
                 self.note(preflight::writable_dir(&config.control_socket().with_file_name("")));
                 let socket = std::os::unix::net::SocketAddr::from_pathname(config.control_socket());
                 self.note(socket.map_err(|_| "run_dir is too long for the sockets in it"));
@@ -74,7 +77,7 @@ impl Findings {
                 let wants =
                     |service, is_needed| scope.only.map_or(is_needed, |only| only == service);
                 if wants(Service::Http, config.is_for_http()) {
-                    self.check_http(config);
+                    self.check_http(config, scope.rights);
                 }
                 if wants(Service::Nfs, config.is_for_nfs()) {
                     self.check_nfs(config);
@@ -104,10 +107,10 @@ impl Findings {
         }
     }
 
-    fn check_http(&mut self, config: &Config) {
-        self.note(spiral_http::check(config));
+    fn check_http(&mut self, config: &Config, rights: Rights) {
+        self.note_as(rights, HTTP_UNIT, || spiral_http::check(config));
         let log = config.http.access_log.as_deref().filter(|path| *path != Path::new("-"));
-        self.note(log.map_or(Ok(()), preflight::writable_file));
+        self.note_as(rights, HTTP_UNIT, || log.map_or(Ok(()), preflight::writable_file));
         self.addresses.extend(spiral_http::addresses(config));
     }
 
@@ -118,6 +121,16 @@ impl Findings {
             self.note(preflight::writable_dir(&config.nfs.state_dir));
         }
         self.addresses.extend(&config.nfs.listen);
+    }
+
+    fn note_as<T, E: ToString>(
+        &mut self,
+        rights: Rights,
+        unit: &str,
+        attempt: impl Fn() -> Result<T, E> + Sync,
+    ) {
+        let find = || attempt().err().iter().map(E::to_string).collect();
+        self.faults.extend(rights.faults_of(unit, find));
     }
 
     fn note<T>(&mut self, result: Result<T, impl ToString>) {

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
 use spiral_host::attached::create_public_dir;
 use spiral_host::daemon::{self, StopSignals};
-use spiral_host::manager::{self, Manager};
+use spiral_host::manager::{self, Manager, REDIRECTOR_UNIT};
 use spiral_host::{Config, HostArgs};
 use tokio::net::UnixDatagram;
 use tokio::process::Command;
@@ -35,8 +35,7 @@ struct Supervisor<'a> {
 /// Runs until SIGINT or SIGTERM. `program` is `spiral`.
 pub fn up(program: &Path, host: &HostArgs) -> Result<()> {
     let config = host.load()?;
-    let is_running =
-        matches!(Manager::find(host, &config, "spiral-redirector.service"), Manager::Up(_));
+    let is_running = matches!(Manager::find(host, &config, REDIRECTOR_UNIT), Manager::Up(_));
     ensure!(!is_running, "`spiral up` is running with this configuration already");
     check(&config, Scope::default())?;
     daemon::start();
@@ -90,7 +89,7 @@ impl Supervisor<'_> {
     /// A daemon that the configuration no longer asks for goes on, since clients may be using it.
     async fn reload(&mut self) -> Result<()> {
         let config = self.host.load()?;
-        check(&config, Scope { only: None, is_reload: true })?;
+        check(&config, Scope { is_reload: true, ..Scope::default() })?;
         self.start(&config).await
     }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{HumanBytes, ProgressBar};
 use spiral_host::condition::REPORT_INTERVAL;
+use spiral_host::edit::Editor;
 use spiral_host::status::VolumeState;
 use spiral_host::{Config, HostArgs, RemoteExport};
 use spiral_ops::{Text, volumes};
@@ -135,11 +136,29 @@ impl Target {
         if let Order::Replace { old, new, .. } = order {
             members.retain(|member| member != old || member == new);
         }
-        println!(
-            "Put this in its [[volume]] table, so that any of them can be away when it is next attached:"
-        );
+        // The change is made, so a file that cannot be written is no failure of the command.
+        match self.record(&mount, &members) {
+            Ok(()) => println!(
+                "{} lists them now. A standby server needs the same line:",
+                self.host.path().display()
+            ),
+            Err(error) => {
+                eprintln!("spiral: {error}");
+                println!(
+                    "Put this in its [[volume]] table, so that any of them can be away when it is next attached:"
+                );
+            }
+        }
         println!("{}", spiral_volume::members_line(&members));
         Ok(())
+    }
+
+    /// With the old list, a volume whose disks have all been replaced would not be found at the next boot.
+    fn record(&self, mount: &Path, members: &[RemoteExport]) -> Result<(), spiral_host::Error> {
+        let file = HostArgs { config: self.host.config.clone(), ..HostArgs::default() };
+        let mut editor = Editor::open(&file)?;
+        editor.set_members(mount, members)?;
+        editor.save()
     }
 
     fn wait(&self) -> Result<()> {

@@ -10,7 +10,7 @@ use toml_edit::DocumentMut;
 
 use crate::attached::create_public_dir;
 use crate::file::{decode, parse, read_with};
-use crate::{Config, Error, HostArgs, preflight};
+use crate::{Config, Error, HostArgs, RemoteExport, preflight};
 
 /// Nothing is written before [`Self::save`].
 pub struct Editor {
@@ -58,6 +58,19 @@ impl Editor {
             item = &mut item.or_insert(toml_edit::table())[name];
         }
         *item = toml_edit::value(value);
+        self.text = document.to_string();
+        Ok(())
+    }
+
+    /// Changes the members of the `[[volume]]` with this mount point. A comment at the end of their line stays.
+    pub fn set_members(&mut self, mount: &Path, members: &[RemoteExport]) -> Result<(), Error> {
+        let position = self.config()?.volumes.iter().position(|volume| volume.mount == mount);
+        let absent = || self.failure(format!("it has no [[volume]] at {}", mount.display()));
+        let mut document = self.document()?;
+        let item = &mut document["volume"][position.ok_or_else(absent)?]["members"];
+        let mut list = toml_edit::Value::from_iter(members.iter().map(RemoteExport::to_string));
+        *list.decor_mut() = item.as_value().map(|old| old.decor().clone()).unwrap_or_default();
+        *item = list.into();
         self.text = document.to_string();
         Ok(())
     }
@@ -159,5 +172,25 @@ mod tests {
         twice.append("export", &export);
         assert!(twice.save().is_err() && late.save().is_err());
         assert_eq!(fs::read_to_string(host.path()).unwrap(), text);
+    }
+
+    #[test]
+    fn only_the_members_of_one_volume_change() {
+        let dir = tempfile::tempdir().unwrap();
+        let host = HostArgs { config: Some(dir.path().join("spiral.toml")), ..HostArgs::default() };
+        for text in [
+            "[[volume]]\nmount = '/a'\nmembers = ['a/d']\n[[volume]]\nmount = '/b'\nmembers = ['b/d'] # Old.\n",
+            "volume = [{ mount = '/a', members = ['a/d'] }, { members = ['b/d'], mount = '/b' }]\n",
+        ] {
+            fs::write(host.path(), text).unwrap();
+            let mut editor = Editor::open(&host).unwrap();
+            let members = ["c:1/d".parse().unwrap()];
+            assert!(matches!(
+                editor.set_members(Path::new("/c"), &members),
+                Err(Error::Change(..))
+            ));
+            editor.set_members(Path::new("/b"), &members).unwrap();
+            assert_eq!(editor.text, text.replace("'b/d'", "\"c:1/d\""));
+        }
     }
 }

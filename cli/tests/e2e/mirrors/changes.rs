@@ -61,20 +61,23 @@ fn a_plain_volume_gains_a_copy_across_a_crash_and_moves_to_other_nodes() {
     fails_with(&mut volume(&bed, "add-copy", &[&second]), "holds data");
     fails_with(&mut volume(&bed, "add-copy", &[&second, &third]), "give one for each set");
     fails_with(&mut volume(&bed, "remove", &[&first]), "the only copy that is current");
+    let old_config = std::fs::read(bed.server_config()).unwrap();
     let said = succeeds(&mut volume(&bed, "add-copy", &[&second, "--overwrite"]));
     assert!(said.contains(&format!("members = [\"{first}\", \"{second}\"]")), "{said}");
     eventually("progress", || status(&bed)["members"][1]["percent_done"].as_u64() > Some(0));
     assert_eq!(status(&bed)["state"], "rebuilding");
 
-    // The configuration still names only the first member.
+    // The volume is also found from a configuration that names only the first member.
+    std::fs::write(bed.server_config(), old_config).unwrap();
     bed.kill(Role::Attach(0));
     bed.resume(Role::Attach(0)).unwrap();
     await_healthy(&bed);
     succeeds(&mut volume(&bed, "replace", &[&first, &third]));
     eventually("the old member's end", || status(&bed)["members"].as_array().unwrap().len() == 2);
     bed.stop(Role::Attach(0));
-    bed.resume(Role::Attach(0)).unwrap();
+    // Only the new list leads to the volume now.
     bed.stop(Role::Agent(0));
+    bed.resume(Role::Attach(0)).unwrap();
     bed.curl_third_party("file", pattern, LEN);
     assert_equal_and_clean(&bed, [1, 2]);
     bed.finish();

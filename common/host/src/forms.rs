@@ -1,8 +1,17 @@
 //! Answers a slip in the configuration with the form to write, which it takes from the sample file.
 
+use toml::Value;
+
 pub const SAMPLE: &str = include_str!("../../../deploy/spiral.toml");
 /// A name that is more edits away is not taken for a misspelling.
 const MAX_EDITS: usize = 2;
+/// Keys, each with the words that other servers have for it.
+const SYNONYMS: [(&str, &[&str]); 4] = [
+    ("listen", &["address", "bind", "port"]),
+    ("writable", &["read_only", "readonly", "ro", "rw"]),
+    ("dir", &["directory", "root"]),
+    ("certificate", &["cert"]),
+];
 
 /// A key of the sample.
 struct Form {
@@ -16,31 +25,37 @@ struct Form {
 pub fn hint(text: &str, line: usize, message: &str) -> Option<String> {
     let mut upwards: Vec<_> = text.lines().take(line).map(str::trim).collect();
     upwards.reverse();
+    let own = *upwards.first()?;
     let header = upwards.iter().find_map(|line| header_of(line)).unwrap_or_default();
     let table = name_of(header);
     let quoted = |prefix| Some(message.strip_prefix(prefix)?.split_once('`')?.0);
     if let Some(unknown) = quoted("unknown field `") {
-        return place_of(unknown, message);
+        return for_unknown_key(unknown, table, message);
     }
     if let Some(missing) = quoted("missing field `") {
         return Some(format!("; add a line such as `{}`", find(table, missing)?.line));
     }
-    if header_of(upwards.first()?).is_some() {
-        let right = forms().map(|form| form.header).find(|known| name_of(known) == table)?;
-        let is_list = |header: &str| header.starts_with("[[");
-        return (is_list(right) != is_list(header)).then(|| format!("; write {right}"));
+    if header_of(own).is_some() {
+        return for_header(header, message);
+    }
+    if message.starts_with("key with no value") {
+        return Some(for_line_without_value(own, table));
+    }
+    if message.contains("duplicate") {
+        return Some("; an earlier line sets it, so keep only one".into());
     }
     // A value may go on for several lines.
-    let path = upwards.iter().find_map(|line| key_of(line))?;
-    let path = if table.is_empty() { path.to_owned() } else { format!("{table}.{path}") };
-    let (table, key) = path.rsplit_once('.').unwrap_or(("", &path));
-    let form = find(table, key)
-        .filter(|_| !message.contains("write") && !message.contains("duplicate"))?;
-    Some(format!("; this key is written like `{}`", form.line))
+    let assignment = upwards.iter().find(|line| key_of(line).is_some())?;
+    for_value(assignment, table).filter(|_| !message.contains("write"))
 }
 
 /// The parser's `message` lists the names that it would have taken.
-fn place_of(unknown: &str, message: &str) -> Option<String> {
+fn for_unknown_key(unknown: &str, table: &str, message: &str) -> Option<String> {
+    let lower = unknown.to_lowercase();
+    let mut meant = SYNONYMS.iter().filter(|(_, others)| others.contains(&lower.as_str()));
+    if let Some(form) = meant.find_map(|(key, _)| find(table, key)) {
+        return Some(format!("; use `{}`, as in `{}`", form.key, form.line));
+    }
     if let Some(form) = forms().find(|form| form.key == unknown) {
         return Some(match form.header {
             "" => "; it belongs above the first table".into(),
@@ -48,10 +63,57 @@ fn place_of(unknown: &str, message: &str) -> Option<String> {
         });
     }
     let names = message.split('`').skip(3).step_by(2);
-    let close = names.filter(|name| name.len().abs_diff(unknown.len()) <= MAX_EDITS);
+    let close = names.filter(|name| name.len().abs_diff(lower.len()) <= MAX_EDITS);
     let (edits, name) =
-        close.map(|name| (strsim::damerau_levenshtein(name, unknown), name)).min()?;
+        close.map(|name| (strsim::damerau_levenshtein(name, &lower), name)).min()?;
     (edits <= MAX_EDITS).then(|| format!("; did you mean `{name}`?"))
+}
+
+fn for_header(header: &str, message: &str) -> Option<String> {
+    let right = header_for(name_of(header))?;
+    if is_list(right) != is_list(header) {
+        return Some(format!("; write {right}"));
+    }
+    if message.contains("duplicate") {
+        return Some(format!("; move these keys to the earlier {right}"));
+    }
+    let outer = header_for(name_of(header).rsplit_once('.')?.0).filter(|outer| is_list(outer))?;
+    Some(format!("; it must follow the {outer} that it belongs to"))
+}
+
+fn for_line_without_value(line: &str, table: &str) -> String {
+    let first_word = line.split([' ', '\t', ':']).next().unwrap_or_default();
+    match find(table, first_word) {
+        Some(form) => format!("; this key is written like `{}`", form.line),
+        None => "; write `key = value`, and begin a comment with #".into(),
+    }
+}
+
+fn for_value(assignment: &str, table: &str) -> Option<String> {
+    let key = key_of(assignment)?;
+    let path = if table.is_empty() { key.to_owned() } else { format!("{table}.{key}") };
+    if let Some(header) = header_for(&path) {
+        return Some(format!("; this is a table, so write a line {header} and put its keys below"));
+    }
+    let (table, key) = path.rsplit_once('.').unwrap_or(("", &path));
+    let form = find(table, key)?;
+    // An empty list does not show what goes into it.
+    let typed = assignment.split_once('=')?.1.trim().parse();
+    Some(match typed {
+        Ok(one @ (Value::String(_) | Value::Integer(_))) if form.line.ends_with("[]") => {
+            format!("; this key takes a list, such as `{key} = [{one}]`")
+        }
+        _ => format!("; this key is written like `{}`", form.line),
+    })
+}
+
+/// The header of a table, with the right brackets.
+fn header_for(table: &str) -> Option<&'static str> {
+    forms().map(|form| form.header).find(|known| name_of(known) == table)
+}
+
+fn is_list(header: &str) -> bool {
+    header.starts_with("[[")
 }
 
 fn find(table: &str, key: &str) -> Option<Form> {

@@ -44,6 +44,13 @@ fn check_passes_what_runs_and_names_each_fault_that_would_stop_a_daemon() {
         fs::write(&file, text.replace("DIR", dir.to_str().unwrap())).unwrap();
         fails_with(bed.server.command(SPIRAL).args(["check", "--config"]).arg(&file), words);
     }
+    // A container lacks the devices unless it is given them.
+    let text = volume("a", "['n/d']") + "driver = 'fuse'";
+    fs::write(&file, text.replace("DIR", dir.to_str().unwrap())).unwrap();
+    let script = "mount -t tmpfs none /dev; exec \"$0\" check --config \"$1\"";
+    let mut in_container = bed.server.command("unshare");
+    in_container.args(["-m", "sh", "-ec", script, SPIRAL]).arg(&file);
+    fails_with(&mut in_container, "there is no /dev/fuse");
     assert_eq!(fs::read_dir(&dir).unwrap().count(), 1, "it makes nothing");
     drop(taken);
     bed.finish();

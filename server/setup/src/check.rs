@@ -93,6 +93,7 @@ impl Findings {
             format!("the volume at {mount} cannot be attached: {why}")
         };
         self.note(spiral_volume::check_members(volume, false).map_err(|error| about(&error)));
+        self.note(spiral_volume::check_driver(volume.driver).map_err(|error| about(&error)));
         let earlier = config.volumes.iter().take_while(|other| other.mount != volume.mount);
         for other in earlier.filter(|other| !(other.read_only && volume.read_only)) {
             if let Some(member) =

@@ -1,7 +1,7 @@
 //! A volume's block device, from whichever driver the kernel has.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use spiral_host::Driver;
@@ -23,6 +23,25 @@ enum Kind {
     Loop(LoopDevice),
 }
 
+/// Finds out whether this host has what the driver needs. It loads no module.
+pub fn check_driver(driver: Driver) -> Result<(), Error> {
+    let has_nbd = || driver != Driver::Fuse && kernel_nbd::is_available();
+    let missing = fuse::DEVICES.into_iter().find(|device| !Path::new(device).exists());
+    match missing {
+        None if driver != Driver::Nbd => Ok(()),
+        _ if has_nbd() => Ok(()),
+        Some(device) if driver != Driver::Nbd => {
+            let why = format!("there is no {device}; load its module, or pass it to the container");
+            Err(Error::Device("loop and FUSE", io::Error::other(why)))
+        }
+        _ => Err(no_nbd_driver()),
+    }
+}
+
+fn no_nbd_driver() -> Error {
+    Error::Device("nbd", io::Error::other("this kernel has no nbd driver; use --driver fuse"))
+}
+
 impl Device {
     pub fn new(volume: Arc<Volume>, driver: Driver, read_only: bool) -> Result<Self, Error> {
         let runtime = Handle::current();
@@ -34,8 +53,7 @@ impl Device {
             return Ok(Self { path, kind: Kind::Nbd(device) });
         }
         if driver == Driver::Nbd {
-            let why = io::Error::other("this kernel has no nbd driver; use --driver fuse");
-            return Err(Error::Device("nbd", why));
+            return Err(no_nbd_driver());
         }
         let (path, device) = fuse::start(volume, read_only, runtime)
             .map_err(|error| Error::Device("loop and FUSE", error))?;

@@ -26,6 +26,10 @@ use tokio::runtime::Handle;
 
 use crate::Backing;
 
+const FUSE_DEVICE: &str = "/dev/fuse";
+/// All that must exist for this driver.
+pub const DEVICES: [&str; 2] = [FUSE_DEVICE, "/dev/loop-control"];
+
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 const MAX_IN_FLIGHT: u16 = 32;
 const MAX_ZERO_BYTES: u32 = 1 << 30;
@@ -57,7 +61,7 @@ pub fn start(
     read_only: bool,
     runtime: Handle,
 ) -> io::Result<(PathBuf, LoopDevice)> {
-    let channel = File::options().read(true).write(true).open("/dev/fuse")?;
+    let channel = File::options().read(true).write(true).open(FUSE_DEVICE)?;
     let context = fsopen("fuse", FsOpenFlags::FSOPEN_CLOEXEC)?;
     let fd = channel.as_raw_fd().to_string();
     let user = rustix::process::geteuid();

@@ -28,6 +28,12 @@ pub struct KernelNbd {
     watcher: Option<Child>,
 }
 
+/// Whether the driver is loaded, or could be.
+pub fn is_available() -> bool {
+    let dry_run = || std::process::Command::new("modprobe").args(["-nq", "nbd"]).output();
+    Driver::open().is_ok() || dry_run().is_ok_and(|output| output.status.success())
+}
+
 /// The driver, after a try at loading it.
 pub fn find_driver() -> Option<Driver> {
     Driver::open().ok().or_else(|| {

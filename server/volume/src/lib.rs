@@ -34,6 +34,7 @@ use spiral_host::RemoteExport;
 
 pub use assemble::{FileSystem, Format};
 pub use attach::{Task, check_members, fence, run};
+pub use device::check_driver;
 pub use kernel_nbd::{WATCH_COMMAND, watch as watch_nbd};
 pub use mount::{block_mounts, device_at as mounted_device};
 

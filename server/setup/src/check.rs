@@ -10,6 +10,7 @@ use spiral_host::rights::Rights;
 use spiral_host::service::Service;
 use spiral_host::{Config, Volume, preflight};
 use spiral_join::Registrar;
+use tracing::subscriber::NoSubscriber;
 
 use crate::roles::Role;
 
@@ -37,7 +38,10 @@ pub fn check(config: &Config, scope: Scope) -> Result<Vec<String>> {
         );
     }
     let mut findings = Findings::default();
-    roles.iter().for_each(|role| findings.check(role, config, scope));
+    // The daemons' own checks log as if they were starting, which would mislead in the log of `spiral up`.
+    tracing::subscriber::with_default(NoSubscriber::default(), || {
+        roles.iter().for_each(|role| findings.check(role, config, scope))
+    });
     if !scope.is_reload {
         findings.faults.extend(preflight::ports(&findings.addresses));
     }

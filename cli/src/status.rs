@@ -3,9 +3,9 @@
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use spiral_host::HostArgs;
-use spiral_ops::{Overview, Text};
+use spiral_ops::{Overview, Text, is_server};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -33,6 +33,10 @@ impl Args {
         };
         loop {
             let overview = crate::block_on(Overview::of(&config))?;
+            ensure!(
+                overview.redirector_error.is_none() || is_server(&config),
+                "this host is a disk node; run `spiral status` on the file server, or `spiral doctor` here"
+            );
             match (self.json, overview.redirector_error.is_none()) {
                 (true, true) => writeln!(out, "{}", overview.status.to_json())?,
                 (true, false) => {}

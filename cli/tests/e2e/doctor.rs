@@ -164,6 +164,9 @@ fn volumes_are_found_from_their_attaches_and_a_client_is_never_passed_unprobed()
     };
     finds(&mut on_node(&[]), "ok", "it answers on port 10809");
     finds(&mut on_node(&["--client", "10.77.0.2"]), "FAIL", "not checked");
+    let mut status = bed.nodes[0].command(SPIRAL);
+    status.args(["status", "--config"]).arg(bed.image(0).with_extension("toml"));
+    fails_with(&mut status, "this host is a disk node");
     bed.stop(Role::Agent(0));
     finds(&mut on_node(&[]), "FAIL", "none answers");
     bed.finish();

@@ -4,6 +4,7 @@
 pub mod doctor;
 mod health;
 mod history;
+mod hosts;
 mod metrics;
 mod overview;
 mod page;
@@ -16,6 +17,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+pub use hosts::is_server;
 pub use overview::Overview;
 use overview::ask_redirector;
 pub use port::run;

@@ -14,11 +14,12 @@ use std::net::SocketAddr;
 
 pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
-use spiral_channel::{Dialer, credentials};
+use spiral_channel::Dialer;
 use spiral_host::{Config, NodeAddress};
 
 use self::node::Node;
 use crate::health::Topic;
+use crate::hosts::{is_node, is_server};
 use crate::{Overview, printable};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,14 +44,10 @@ struct Report<'a>(&'a mut dyn FnMut(Finding));
 /// Checks this host, and if it is a server, its nodes. With a `client` on which [`listen`] runs, also their ways there.
 pub async fn examine(config: &Config, client: Option<SocketAddr>, found: &mut dyn FnMut(Finding)) {
     let report = &mut Report(found);
-    let is_node = !config.agent.disks.is_empty() || credentials::are_for_node(&config.credentials);
-    let is_server = !config.volumes.is_empty()
-        || !config.exports.is_empty()
-        || credentials::are_for_server(&config.credentials);
-    if is_node {
+    if is_node(config) {
         on_node::check(config, report).await;
     }
-    if is_server || !is_node {
+    if is_server(config) {
         return examine_server(config, client, report).await;
     }
     let remedy =

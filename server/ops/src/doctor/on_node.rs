@@ -10,9 +10,10 @@ use super::{Report, host};
 
 pub async fn check(config: &Config, report: &mut Report<'_>) {
     match credentials::for_node(&config.credentials) {
-        Ok(_) => {
-            report.good("credentials", format!("{} has a node's", config.credentials.display()))
-        }
+        Ok(_) => report.good(
+            "credentials",
+            format!("{} holds a node's key and certificate", config.credentials.display()),
+        ),
         Err(error) => report.failure(
             "credentials",
             error,

@@ -77,6 +77,7 @@ fn nodes_join_a_mirror_is_served_and_a_revoked_node_is_shut_out() {
     succeeds(&mut first.join(&token));
     fails_with(&mut second.join(&token), "has been used, by 10.77.0.11:10809");
     succeeds(&mut second.join(&invite("init")));
+    fails_with(&mut server.spiral("volume add vol0 --all --format"), "start the node's agent");
     let nodes_up = [&first, &second].map(|node| node.up(10_809));
 
     let config = fs::read(server.dir.join("spiral.toml")).unwrap();

@@ -61,7 +61,7 @@ pub enum Error {
     NotPermitted,
     #[error("cannot use {0} as the mount point: {1}")]
     MountPoint(PathBuf, io::Error),
-    #[error("cannot attach {0}: {1}")]
+    #[error("cannot attach {0}: {1}{remedy}", remedy = remedy_for(.1))]
     Claim(RemoteExport, DialError),
     #[error("cannot use {0}: {1}")]
     Member(RemoteExport, String),
@@ -169,6 +169,16 @@ pub enum Error {
     Forced,
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// The other failures of a dial name their own.
+fn remedy_for(error: &DialError) -> &'static str {
+    match error {
+        DialError::Io(_) | DialError::Timeout => {
+            "; start the node's agent, and let this server reach that port"
+        }
+        _ => "",
+    }
 }
 
 /// The line of a `[[volume]]` that lists these members.

@@ -98,10 +98,11 @@ impl Command {
                     } else {
                         to.clone()
                     };
-                    match recursive && client.stat(path).await?.kind == Kind::Directory {
-                        true => get_tree(client, path, &to, &transfer).await,
-                        false => get(client, path, &to, &transfer).await,
+                    if client.stat(path).await?.kind != Kind::Directory {
+                        return get(client, path, &to, &transfer).await;
                     }
+                    ensure!(recursive, "it is a directory; add -r to download all that is in it");
+                    get_tree(client, path, &to, &transfer).await
                 })
                 .await
             }

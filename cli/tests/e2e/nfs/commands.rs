@@ -281,6 +281,7 @@ fn whole_directories_are_made_uploaded_downloaded_and_removed() {
     for (words, refusal) in [
         ("mkdir @x", "exists already"),
         ("put tree @x", "add -r"),
+        ("get @x back", "add -r"),
         ("put note tree/a @x/y/note", "not a directory"),
         ("get @x/y/note @x/y/tree/a note", "not a directory"),
         ("rm @x", "not empty"),

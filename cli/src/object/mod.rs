@@ -74,9 +74,8 @@ pub enum Remote {
         /// Each an object's id or its name
         #[arg(value_name = "OBJECT", required_unless_present_any = ["query", "all"])]
         objects: Vec<String>,
-        /// Take digits for a name too
-        #[arg(long)]
-        name: bool,
+        #[command(flatten)]
+        naming: Naming,
         /// Get all objects that match this query
         #[arg(long = "where", value_name = "QUERY", conflicts_with_all = ["objects", "all"])]
         query: Option<String>,
@@ -110,7 +109,10 @@ pub enum Remote {
     Tag {
         #[command(flatten)]
         at: At,
-        id: u64,
+        /// Its id or its name
+        object: String,
+        #[command(flatten)]
+        naming: Naming,
         #[command(flatten)]
         attributes: Attributes,
         /// Add a value to those that the name has
@@ -120,12 +122,15 @@ pub enum Remote {
         #[arg(long, value_name = "NAME[=VALUE]", value_parser = attribute)]
         remove: Vec<Attribute>,
     },
-    /// Remove objects, or with no id the set itself, if it is empty
+    /// Remove objects, or if none is named the set itself, if it is empty
     Rm {
         #[command(flatten)]
         at: At,
-        #[arg(value_name = "ID")]
-        ids: Vec<u64>,
+        /// Each an object's id or its name
+        #[arg(value_name = "OBJECT")]
+        objects: Vec<String>,
+        #[command(flatten)]
+        naming: Naming,
     },
 }
 
@@ -136,6 +141,13 @@ pub struct At {
     /// Print JSON, one object a line
     #[arg(long)]
     json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Naming {
+    /// Take digits for a name too, and not for an id
+    #[arg(long = "name")]
+    is_name: bool,
 }
 
 #[derive(clap::Args)]
@@ -230,7 +242,7 @@ impl Remote {
                 };
                 files::put_all(&set, files, &tags, *mode, transfer, print).await?;
             }
-            Self::Get { objects, name, output, transfer, .. } => {
+            Self::Get { objects, naming, output, transfer, .. } => {
                 let is_one = objects.len() == 1;
                 ensure!(
                     is_one || output != "-",
@@ -238,7 +250,7 @@ impl Remote {
                 );
                 let mut found = Vec::new();
                 for word in objects {
-                    found.push(files::find_one(&set, word, *name).await?);
+                    found.push(files::find_one(&set, word, naming.is_name).await?);
                 }
                 if objects.is_empty() {
                     found = files::find_all(&set, query, usize::MAX).await?;
@@ -273,8 +285,15 @@ impl Remote {
                 };
                 found.map_err(transfer::local_error)?;
             }
-            Self::Tag { id, attributes: Attributes { given }, add: added, remove, .. } => {
-                let mut object = find_object(&set, *id).await?;
+            Self::Tag {
+                object,
+                naming,
+                attributes: Attributes { given },
+                add: added,
+                remove,
+                ..
+            } => {
+                let mut object = files::find_one(&set, object, naming.is_name).await?;
                 let only_shows = [given, added, remove].iter().all(|list| list.is_empty());
                 if !only_shows {
                     object.retag(|tags| change(tags, given, added, remove)).await?;
@@ -285,16 +304,14 @@ impl Remote {
                     show(&object.tags, &mut out)?;
                 }
             }
-            Self::Rm { ids, .. } if ids.is_empty() => {
+            Self::Rm { objects, .. } if objects.is_empty() => {
                 set.remove().await.with_context(|| format!("cannot remove the set {name:?}"))?
             }
-            Self::Rm { ids, .. } => {
-                for id in ids {
-                    find_object(&set, *id)
-                        .await?
-                        .remove()
-                        .await
-                        .with_context(|| format!("cannot remove object {id}"))?;
+            Self::Rm { objects, naming, .. } => {
+                for word in objects {
+                    let object = files::find_one(&set, word, naming.is_name).await?;
+                    let id = object.id;
+                    object.remove().await.with_context(|| format!("cannot remove object {id}"))?;
                 }
             }
         }

@@ -329,6 +329,11 @@ fn objects_are_put_listed_and_got_by_name_and_typed_values_mean_what_they_seem_t
     for (verb, arguments, words) in refusals {
         fails_with(&mut object(&bed, verb, "s", arguments), words);
     }
+    says(&bed, "tag", "s", &["trip/a", "--add", "seen"]);
+    fails_with(&mut object(&bed, "rm", "s", &["--name", "2021"]), "several objects are named");
+    says(&bed, "rm", "s", &["trip/day 1/b"]);
+    let left = says(&bed, "find", "s", &["objname > trip and not seen"]);
+    assert_eq!([left, says(&bed, "find", "s", &["seen"])], ["", ids.lines().nth(1).unwrap()]);
     assert!(!local("other").exists() && !local("escaped").exists());
     bed.finish();
 }

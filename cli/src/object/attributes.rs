@@ -39,15 +39,20 @@ pub fn attribute(text: &str) -> Result<Attribute, String> {
 /// The same, for a value that is to be stored.
 pub fn new_attribute(text: &str) -> Result<Attribute, String> {
     let (name, value) = attribute(text)?;
-    if let Some((_, typed)) =
-        text.split_once('=').filter(|(_, typed)| name != NAME && is_decimal(typed.trim()))
-    {
-        eprintln!(
-            "spiral: {} is stored as text, so no comparison with an integer will match it",
-            typed.trim()
-        );
+    let typed = text.split_once('=').map_or("", |(_, typed)| typed.trim());
+    if let Some(surprise) = surprise_in(&name, typed) {
+        eprintln!("spiral: {} {surprise}", printable(typed));
     }
     Ok((name, value))
+}
+
+/// How a value is stored otherwise than it may seem to be.
+fn surprise_in(name: &str, typed: &str) -> Option<&'static str> {
+    if typed.strip_prefix('\'').is_some_and(|rest| rest.ends_with('\'')) {
+        return Some("is stored with its quotes, since only double ones are taken off");
+    }
+    (name != NAME && is_decimal(typed))
+        .then_some("is stored as text, so no comparison with an integer will match it")
 }
 
 pub fn change(tags: &mut Tags, replaced: &[Attribute], added: &[Attribute], removed: &[Attribute]) {
@@ -88,6 +93,13 @@ pub fn show(tags: &Tags, out: &mut impl Write) -> Result<()> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_decimal_and_single_quotes_draw_a_warning() {
+        let typed = ["9.99", "'red'", "9", "\"9.99\"", "'"];
+        let warned = typed.map(|typed| surprise_in("a", typed).is_some());
+        assert_eq!(warned, [true, true, false, false, false]);
+    }
 
     #[test]
     fn only_a_whole_comparison_is_taken_for_a_query() {

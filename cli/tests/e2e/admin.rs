@@ -155,6 +155,7 @@ fn metrics_and_health_follow_the_daemons() {
     };
     bed.kill(Role::Agent(0));
     await_problem("the node 10.77.0.11:10809 of");
+    assert!(status(&bed)["nodes"][0]["sent_bytes"].as_u64() >= Some(LEN));
     bed.resume(Role::Agent(0)).unwrap();
     bed.stop(Role::Attach(1));
     await_problem("vol1 is not attached");

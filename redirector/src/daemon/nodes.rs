@@ -250,7 +250,9 @@ async fn keep_open(worker: Worker, id: NodeId) {
         };
         if let Link::Up(_) = link.send_replace(Link::Down) {
             let mut worker = worker.lock();
-            worker.nodes.nodes[id.0].take_report(NodeStats::default(), None);
+            let node = &mut worker.nodes.nodes[id.0];
+            // Its totals stay. Were they to fall and come back, Prometheus would count them twice.
+            node.take_report(NodeStats { pins: 0, saved_bytes: 0, ..node.stats }, None);
             worker.engine.node_down(id, Instant::now());
             worker.act();
             worker.poll_now.notify_one();

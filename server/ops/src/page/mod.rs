@@ -167,8 +167,8 @@ fn requests(status: &Status) -> String {
         Number("Served"),
         Number("Refused"),
         Number("Failed"),
-        Number("Half"),
-        Number("99%"),
+        Number("Median latency"),
+        Number("99th percentile"),
     ];
     table("Requests", columns, rows)
 }

@@ -84,6 +84,28 @@ fn a_plain_volume_gains_a_copy_across_a_crash_and_moves_to_other_nodes() {
 }
 
 #[test]
+fn a_volume_is_found_from_its_new_disk_alone_after_a_crash_in_mid_move() {
+    let bed = Bed::with(|options| {
+        options.spare_nodes = 1;
+        options.disk_size = Size(64 * MIB);
+        options.volume_config = "rebuild_rate = '16MiB'".into();
+    });
+    let pattern = bed.put("file", 1, 8 * MIB);
+    sync(&bed);
+    let [old, new] = [0, 1].map(|node| bed.member(node));
+    succeeds(&mut volume(&bed, "replace", &[&old, &new]));
+    bed.kill(Role::Attach(0));
+    let config = std::fs::read_to_string(bed.server_config()).unwrap();
+    assert!(config.contains(&format!("members = [\"{new}\"]")), "{config}");
+    bed.resume(Role::Attach(0)).unwrap();
+    await_healthy(&bed);
+    eventually("the old member's end", || status(&bed)["members"].as_array().unwrap().len() == 1);
+    bed.stop(Role::Agent(0));
+    bed.curl_third_party("file", pattern, 8 * MIB);
+    bed.finish();
+}
+
+#[test]
 fn a_mounted_xfs_grows_by_more_nodes_and_by_larger_disks() {
     let bed = mirrored_bed(|options| {
         options.spare_nodes = 2;

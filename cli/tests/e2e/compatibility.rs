@@ -73,7 +73,10 @@ fn a_volume_gains_a_copy_and_grows_and_the_old_attach_cannot_write_to_half_of_it
     });
     let patterns: Vec<_> = (0..20).map(|seed| bed.put(&seed.to_string(), seed, LEN)).collect();
     upgrade(&bed);
+    let config = fs::read(bed.server_config()).unwrap();
     succeeds(&mut volume(&bed, "add-copy", &[&bed.member(1)]));
+    // With both members listed, the old attach would look for a stripe, and never get as far as a write.
+    fs::write(bed.server_config(), config).unwrap();
     await_healthy(&bed);
     bed.stop(Role::Attach(0));
     let mut old = bed.server.command(released());

@@ -63,11 +63,13 @@ check: lint
 	cargo test $(QUICK) --no-fail-fast --lib --bins --test formats --test store --test manual
 	cargo test $(QUICK) --doc
 
+# With the examples, the dependencies have the features that Clippy has just checked them with.
+DOCUMENTED := --all-features --lib --bin spiral --bin spiral-bench --examples
 lint:
 	@deploy/install-packages check
 	cargo fmt --all --check
 	cargo clippy $(QUICK) --all-targets --all-features -- -D warnings
-	RUSTDOCFLAGS=-Dwarnings cargo doc $(QUICK) --no-deps --document-private-items
+	RUSTDOCFLAGS=-Dwarnings cargo doc $(QUICK) --no-deps --document-private-items $(DOCUMENTED)
 	clang-format --dry-run -Werror $(CAPTURE).c
 	$(COMPILE_CAPTURE) --analyze -Xanalyzer -analyzer-werror $(CAPTURE).c -o /dev/null
 	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/debian/p* \

@@ -109,6 +109,8 @@ pub struct Amount {
 pub struct Node {
     pub address: String,
     pub connected: bool,
+    /// Its tunnel is open, but it has missed so many heartbeats that other copies send in its place.
+    pub silent: bool,
     pub pins: u64,
     pub saved_bytes: u64,
     pub sent_bytes: u64,

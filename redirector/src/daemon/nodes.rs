@@ -128,6 +128,7 @@ impl Nodes {
         let describe = |(index, node): (usize, &Node)| status::Node {
             address: node.address.to_string(),
             connected: self.is_up(NodeId(index)),
+            silent: self.is_up(NodeId(index)) && node.unanswered > MISSED_HEARTBEATS,
             pins: node.stats.pins,
             saved_bytes: node.stats.saved_bytes,
             sent_bytes: node.stats.sent_bytes,

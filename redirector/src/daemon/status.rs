@@ -72,10 +72,12 @@ impl Hub {
                 continue;
             };
             let sealed_bytes = node.sealed_bytes + seen.sealed_bytes;
+            let silent = node.silent || seen.silent;
             if (seen.connected, seen.sent_bytes) > (node.connected, node.sent_bytes) {
                 *node = seen;
             }
             node.sealed_bytes = sealed_bytes;
+            node.silent = silent;
         }
         let mut blocked = BTreeMap::<String, BTreeSet<IpAddr>>::new();
         for worker in self.workers.iter() {

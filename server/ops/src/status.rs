@@ -110,6 +110,9 @@ impl fmt::Display for Text<'_, Node> {
         if !node.connected {
             return write!(out, "down");
         }
+        if node.silent {
+            return write!(out, "silent, so other copies send in its place");
+        }
         let [sent, sealed, saved] =
             [node.sent_bytes, node.sealed_bytes, node.saved_bytes].map(HumanBytes);
         write!(

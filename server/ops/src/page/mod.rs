@@ -130,7 +130,11 @@ fn nodes(status: &Status) -> String {
     let row = |node: &Node| {
         [
             text(&node.address),
-            if node.connected { coloured("good", "up") } else { coloured("bad", "down") },
+            match (node.connected, node.silent) {
+                (true, false) => coloured("good", "up"),
+                (true, true) => coloured("warning", "silent"),
+                (false, _) => coloured("bad", "down"),
+            },
             bit_rate(node.bytes_per_second),
             bytes(node.sent_bytes),
             count(node.pins),

@@ -33,14 +33,22 @@ impl Loss {
         }
         work();
         await_state(bed, "degraded");
+        if !matches!(self, Self::Kill) {
+            eventually("the node's silence", || {
+                let status = &bed.status().unwrap()["nodes"][node];
+                status["silent"] == true || status["connected"] == false
+            });
+        }
         match self {
             Self::Kill => bed.resume(role).unwrap(),
             Self::Cut => bed.cut_off(node, false).unwrap(),
             Self::Freeze => bed.signal(role, Signal::CONT),
         }
         await_healthy(bed);
+        // A tunnel outlasts a short cut, and is heard again only when TCP next resends.
         eventually("the node's tunnel", || {
-            bed.status().unwrap()["nodes"][node]["connected"] == true
+            let status = &bed.status().unwrap()["nodes"][node];
+            status["connected"] == true && status["silent"] == false
         });
     }
 }

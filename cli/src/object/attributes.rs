@@ -4,12 +4,9 @@ use std::io::Write;
 
 use anyhow::Result;
 use spiral_nfs_client::{Query, Tags, Value, quoted};
-use spiral_nfs_proto::search::is_decimal;
+use spiral_nfs_proto::search::{OBJNAME, is_decimal};
 
 use crate::transfer::printable;
-
-/// The attribute that holds an object's name.
-pub const NAME: &str = "objname";
 
 pub type Attribute = (String, Option<Value>);
 
@@ -30,7 +27,7 @@ pub fn attribute(text: &str) -> Result<Attribute, String> {
     };
     let value = match value.map(str::parse).transpose() {
         // A name is text, whatever it looks like.
-        Ok(Some(Value::Number(_))) | Err(_) if name == NAME => value.map(Value::from),
+        Ok(Some(Value::Number(_))) | Err(_) if name == OBJNAME => value.map(Value::from),
         parsed => parsed.map_err(|error| error.message)?,
     };
     Ok((name, value))
@@ -51,7 +48,7 @@ fn surprise_in(name: &str, typed: &str) -> Option<&'static str> {
     if typed.strip_prefix('\'').is_some_and(|rest| rest.ends_with('\'')) {
         return Some("is stored with its quotes, since only double ones are taken off");
     }
-    (name != NAME && is_decimal(typed))
+    (name != OBJNAME && is_decimal(typed))
         .then_some("is stored as text, so no comparison with an integer will match it")
 }
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use spiral_nfs_client::{Object, Query, Set, Tags, Value};
+use spiral_nfs_proto::search::OBJNAME;
 
-use super::attributes::NAME;
 use super::find_object;
 use crate::transfer::{self, Local, Source, interruptible};
 
@@ -15,7 +15,7 @@ use crate::transfer::{self, Local, Source, interruptible};
 const MAX_NAMESAKES: usize = 10;
 
 pub fn name_of(object: &Object) -> Option<&str> {
-    object.tags.0.get(NAME)?.iter().find_map(|value| match value {
+    object.tags.0.get(OBJNAME)?.iter().find_map(|value| match value {
         Value::Text(name) => Some(name.as_str()),
         Value::Number(_) => None,
     })
@@ -33,13 +33,13 @@ pub async fn put_all(
     let mut files =
         paths.iter().map(|path| transfer::walk(path)).collect::<Result<Vec<_>>>()?.concat();
     files.retain(|file| !file.is_directory);
-    let is_named = tags.0.contains_key(NAME);
-    ensure!(files.len() <= 1 || !is_named, "--attr {NAME} would give all these files one name");
+    let is_named = tags.0.contains_key(OBJNAME);
+    ensure!(files.len() <= 1 || !is_named, "--attr {OBJNAME} would give all these files one name");
     for Local { path, name, .. } in files {
         let source = Source::open(&path)?;
         let mut tags = tags.clone();
         if !is_named && name != Path::new("-") && name != Path::new("") {
-            tags.add(NAME, &*name.to_string_lossy());
+            tags.add(OBJNAME, &*name.to_string_lossy());
         }
         let object = put(set, &tags, mode.unwrap_or(source.mode), source, transfer).await;
         stored(&object.with_context(|| format!("cannot store {path:?}"))?)?;
@@ -53,7 +53,7 @@ pub async fn find_one(set: &Set, word: &str, is_name: bool) -> Result<Object> {
         let found = find_object(set, id).await;
         return found.map_err(|error| anyhow::anyhow!("{error:#}; if that is a name, add --name"));
     }
-    let mut found = find_all(set, &Query::equal(NAME, word), MAX_NAMESAKES).await?;
+    let mut found = find_all(set, &Query::equal(OBJNAME, word), MAX_NAMESAKES).await?;
     if found.len() > 1 {
         let ids: Vec<_> = found.iter().map(|object| object.id.to_string()).collect();
         bail!("several objects are named {word:?}; choose one by its id: {}", ids.join(", "));

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::{Invalid, MAX_TESTS, MAX_TEXT_BYTES, Query, Relation, Value, check_name, check_text};
+use super::{
+    Invalid, MAX_TESTS, MAX_TEXT_BYTES, OBJNAME, Query, Relation, Value, check_name, check_text,
+};
 
 const MAX_QUERY_BYTES: usize = 16 << 10;
 const MAX_BRACKETS: usize = 32;
@@ -172,7 +174,7 @@ impl<'a> Parser<'a> {
     fn value(&self, name: &str, is_ordering: bool) -> Result<Value, SyntaxError> {
         let value = match &self.token {
             // An object's name is text, whatever it looks like.
-            Token::Word(word) if name == "objname" && !is_keyword(word) => Value::from(*word),
+            Token::Word(word) if name == OBJNAME && !is_keyword(word) => Value::from(*word),
             Token::Word(word) if is_ordering && is_decimal(word) => return Err(self.error(
                 "only integers are numbers, so this would be compared as text, where 100.5 comes before 20.0; store a smaller unit, such as cents, or put it in quotes to compare text",
             )),

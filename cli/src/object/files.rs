@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use spiral_nfs_client::{Object, Query, Set, Tags, Value};
+use spiral_nfs_client::{Object, Query, Set, Tags};
 use spiral_nfs_proto::search::OBJNAME;
 
 use super::find_object;
@@ -13,13 +13,6 @@ use crate::transfer::{self, Local, Source, interruptible};
 
 /// An error lists this many of the objects that share a name.
 const MAX_NAMESAKES: usize = 10;
-
-pub fn name_of(object: &Object) -> Option<&str> {
-    object.tags.0.get(OBJNAME)?.iter().find_map(|value| match value {
-        Value::Text(name) => Some(name.as_str()),
-        Value::Number(_) => None,
-    })
-}
 
 /// A file in a directory is named by its path from where that directory lies.
 pub async fn put_all(
@@ -82,7 +75,10 @@ pub async fn get_into(
     let mut places = Vec::new();
     let mut owners = HashMap::new();
     for object in objects {
-        let name = name_of(object).map_or_else(|| object.id.to_string(), str::to_owned);
+        let name = match object.tags.objname() {
+            "" => object.id.to_string(),
+            name => name.to_owned(),
+        };
         let place = transfer::inside(directory, name.as_ref())?;
         if let Some(other) =
             owners.insert(place.clone(), object.id).filter(|other| *other != object.id)

@@ -262,7 +262,7 @@ impl Remote {
             }
             Self::Ls { .. } => {
                 let print = |object: Object| {
-                    let name = printable(files::name_of(&object).unwrap_or_default());
+                    let name = printable(object.tags.objname());
                     let line = if json {
                         describe(&object).to_string()
                     } else {

@@ -329,6 +329,9 @@ fn objects_are_put_listed_and_got_by_name_and_typed_values_mean_what_they_seem_t
     for (verb, arguments, words) in refusals {
         fails_with(&mut object(&bed, verb, "s", arguments), words);
     }
+    let nameless = says(&bed, "put", "s", &["2021", "--attr", "objname="]);
+    says(&bed, "get", "s", &[&nameless, "-o", "back"]);
+    assert_eq!(fs::read(local("back").join(nameless)).unwrap(), b"2021");
     says(&bed, "tag", "s", &["trip/a", "--add", "seen"]);
     fails_with(&mut object(&bed, "rm", "s", &["--name", "2021"]), "several objects are named");
     says(&bed, "rm", "s", &["trip/day 1/b"]);

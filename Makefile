@@ -18,8 +18,8 @@ KEEPALIVED := $(dir $(STOCK))keepalived
 S3_CLIENTS := $(dir $(STOCK))s3-clients
 S3_SCRIPT := cli/tests/e2e/origin/s3_clients.py
 
-# The last release, against which `make compatibility` tests.
-RELEASE := 7d3eb6b
+# The releases against which `make compatibility` tests, each with its commit.
+RELEASES := 0.1.0=7d3eb6b 0.2.0=a968c60
 
 .PHONY: build capture-program deb static-agent demo installed-demo test check lint compatibility bench soak simulate mutations chaos tree fuzz
 
@@ -117,9 +117,11 @@ installed-demo:
 
 compatibility:
 	@deploy/install-packages test
-	lab/build-release $(RELEASE) $(dir $(STOCK))released
+	lab/build-release $(dir $(STOCK))released $(RELEASES)
 	cargo build $(QUICK) --features spiral/compatibility --lib --bins --tests --examples
-	$(CARGO) test $(QUICK) --features spiral/compatibility --test e2e compatibility::
+	set -e; for release in $(RELEASES); do \
+	    SPIRAL_RELEASE=$${release%=*} $(CARGO) test $(QUICK) --features spiral/compatibility --test e2e compatibility::; \
+	done
 
 tree:
 	@deploy/install-packages test

@@ -1,4 +1,4 @@
-//! Uses the stable interfaces of `spiral-tp` and `spiral-nfs-client` as a program of the last release could.
+//! Uses the stable interfaces of `spiral-tp` and `spiral-nfs-client` as a program of any release could.
 //!
 //! It only has to compile: here, and in that release's tree, where `make compatibility` copies it. So it may use
 //! nothing newer. The futures go through `spawn`, since a program may rely on their being `Send`.

@@ -1,4 +1,6 @@
-//! The two promises, against the last release: what it stored opens whole, and its daemons work with today's.
+//! The two promises, against a release: what it stored opens whole, and its daemons work with today's.
+//!
+//! `make compatibility` runs these tests once for each release, and names it in `SPIRAL_RELEASE`.
 
 use std::fs;
 use std::path::PathBuf;
@@ -17,8 +19,19 @@ use crate::support::*;
 const LEN: u64 = 3 * MIB;
 const WHOLE_FILE: (u64, u64) = (0, u64::MAX);
 
+/// The release that has no guard in its network set-up, and whose attach knows no copies.
+const FIRST_RELEASE: &str = "0.1.0";
+
+fn release() -> String {
+    std::env::var("SPIRAL_RELEASE").expect("`make compatibility` names the release")
+}
+
+fn released_file(name: &str) -> PathBuf {
+    built(&format!("released/{}/{name}", release()))
+}
+
 fn released() -> PathBuf {
-    built("released/spiral")
+    released_file("spiral")
 }
 
 fn released_bed(adjust: impl FnOnce(&mut Options)) -> Bed {
@@ -71,18 +84,25 @@ fn a_volume_gains_a_copy_and_grows_and_the_old_attach_cannot_write_to_half_of_it
         options.spare_nodes = 3;
         options.disk_size = "128MiB".parse().unwrap();
     });
-    let patterns: Vec<_> = (0..20).map(|seed| bed.put(&seed.to_string(), seed, LEN)).collect();
+    let mut patterns: Vec<_> = (0..20).map(|seed| bed.put(&seed.to_string(), seed, LEN)).collect();
     upgrade(&bed);
     let config = fs::read(bed.server_config()).unwrap();
     succeeds(&mut volume(&bed, "add-copy", &[&bed.member(1)]));
     // With both members listed, the old attach would look for a stripe, and never get as far as a write.
     fs::write(bed.server_config(), config).unwrap();
     await_healthy(&bed);
-    bed.stop(Role::Attach(0));
-    let mut old = bed.server.command(released());
-    old.arg("attach").arg(&bed.volumes[0]).arg("--config").arg(bed.server_config());
-    fails_with(&mut old, "mount failed");
-    bed.resume(Role::Attach(0)).unwrap();
+    if release() == FIRST_RELEASE {
+        bed.stop(Role::Attach(0));
+        let mut old = bed.server.command(released());
+        old.arg("attach").arg(&bed.volumes[0]).arg("--config").arg(bed.server_config());
+        fails_with(&mut old, "mount failed");
+        bed.resume(Role::Attach(0)).unwrap();
+    } else {
+        // This one finds the second copy in the record. The first is lost below, so the write must reach both.
+        replace(&bed, Part::Daemon(Role::Attach(0)), false);
+        patterns[0] = bed.put("0", 50, LEN);
+        replace(&bed, Part::Daemon(Role::Attach(0)), true);
+    }
     grow_ext4(&bed, [2, 3]);
     let large = bed.put("large", 99, 120 * MIB);
     bed.kill(Role::Agent(0));
@@ -90,6 +110,28 @@ fn a_volume_gains_a_copy_and_grows_and_the_old_attach_cannot_write_to_half_of_it
         bed.third_party(LEN, 10, || bed.curl(&seed.to_string(), pattern, LEN));
     }
     bed.curl("large", large, 120 * MIB);
+    bed.finish();
+}
+
+#[test]
+fn a_copy_that_was_behind_at_the_upgrade_catches_up() {
+    let bed = released_bed(|options| {
+        options.spare_nodes = 1;
+        options.disk_size = "128MiB".parse().unwrap();
+    });
+    bed.put("file", 1, LEN);
+    // Every later release writes the mirror's records itself.
+    if release() == FIRST_RELEASE {
+        upgrade(&bed);
+    }
+    succeeds(&mut volume(&bed, "add-copy", &[&bed.member(1)]));
+    await_healthy(&bed);
+    bed.kill(Role::Agent(1));
+    let pattern = bed.put("file", 2, LEN);
+    upgrade(&bed);
+    await_healthy(&bed);
+    bed.kill(Role::Agent(0));
+    bed.third_party(LEN, 10, || bed.curl("file", pattern, LEN));
     bed.finish();
 }
 
@@ -211,7 +253,8 @@ fn every_mixture_of_old_and_new_parts_serves_every_protocol() {
         println!("new: {new_parts:?}");
         let pattern = bed.put("file", step, LEN);
         // A new redirector grants nothing until the new set-up has added the guard.
-        if new_parts.contains(&Part::Daemon(Role::Redirector))
+        if release() == FIRST_RELEASE
+            && new_parts.contains(&Part::Daemon(Role::Redirector))
             && !new_parts.contains(&Part::Network)
         {
             bed.ordinary(3 * LEN, || download_three_ways(&bed, pattern));
@@ -231,19 +274,18 @@ import socket, sys
 peer = socket.create_server(('', int(sys.argv[1]))).accept()[0]
 peer.sendfile(open(sys.argv[2], 'rb'))
 ";
-    for (shim, daemons) in
-        [("released/libspiral_preload.so", None), ("libspiral_preload.so", Some(released()))]
-    {
+    const SHIM: &str = "libspiral_preload.so";
+    for (shim, daemons) in [(released_file(SHIM), None), (built(SHIM), Some(released()))] {
         let bed = Bed::with(|options| options.daemons = daemons);
         let pattern = bed.put("file", 1, LEN);
         let mut python = bed.server.command("python3");
-        python.envs(bed.preload_env().unwrap()).env("LD_PRELOAD", built(shim));
+        python.envs(bed.preload_env().unwrap()).env("LD_PRELOAD", &shim);
         python.args(["-c", server, &PRELOAD_PORT.to_string()]).arg(bed.path("file"));
         let mut python = Running(python.spawn().unwrap());
         await_port(&bed.server, PRELOAD_PORT);
         let connect = || std::net::TcpStream::connect(crate::preload::address(&bed)).unwrap();
         let download = || pattern.verify(0, bed.client.enter(connect).unwrap());
-        assert_eq!(bed.third_party(LEN, 10, download), Ok(LEN), "{shim}");
+        assert_eq!(bed.third_party(LEN, 10, download), Ok(LEN), "{shim:?}");
         assert_eq!(python.wait(), Some(0));
         bed.finish();
     }

@@ -7,6 +7,7 @@ use nbd_proto::control::{self, Run};
 use nbd_proto::handshake::{self, Claim};
 use nbd_proto::label::Label;
 use nbd_proto::layout::Layout;
+use nbd_proto::mirroring::Digest;
 use nbd_proto::reason::Reason;
 use nbd_proto::record::{Cipher, Sealer, Sealing, SendKey};
 use nbd_proto::tunnel::{self, Dli, FlowId, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
@@ -22,6 +23,27 @@ fn hex(text: &str) -> Vec<u8> {
 
 fn to_node(text: &str) -> Result<Option<ToNode>, Error> {
     ToNode::decode(&mut BytesMut::from(&hex(text)[..]))
+}
+
+/// Checks both directions: the message gives these bytes, and these bytes give the message.
+#[track_caller]
+fn assert_to_node(message: ToNode, text: &str) {
+    let mut encoded = Vec::new();
+    message.encode(&mut encoded);
+    assert_eq!(encoded, hex(text));
+    assert_eq!(to_node(text), Ok(Some(message)));
+}
+
+fn from_node(text: &str) -> Result<Option<FromNode>, Error> {
+    FromNode::decode(&mut BytesMut::from(&hex(text)[..]))
+}
+
+#[track_caller]
+fn assert_from_node(message: FromNode, text: &str) {
+    let mut encoded = Vec::new();
+    message.encode(&mut encoded);
+    assert_eq!(encoded, hex(text));
+    assert_eq!(from_node(text), Ok(Some(message)));
 }
 
 fn assert_requests<const N: usize>(requests: [(control::Request, &str); N]) {
@@ -158,11 +180,7 @@ fn tunnel_version_4() {
         io_errors: [].into(),
     });
     let text = "09 000018 02 03 612d62 0000000000000001 01 63 0000000000000002 00";
-    let from_node = |text: &str| FromNode::decode(&mut hex(text)[..].into());
-    assert_eq!(from_node(text), Ok(Some(failures.clone())));
-    let mut encoded = Vec::new();
-    failures.encode(&mut encoded);
-    assert_eq!(encoded, hex(text));
+    assert_from_node(failures, text);
     for (right, wrong) in [("612d62", "611b62"), ("01 63", "01 61")] {
         assert_eq!(from_node(&text.replace(right, wrong)), Err(Error::OutOfRange("a reason")));
     }
@@ -270,4 +288,39 @@ fn tunnel_version_5() {
     let share = "0c 000018 0000000000000008 0000000000000007 00000003 00000009";
     let of = Dli { pin: PinSeq(7), offset: 3, len: 9 };
     assert_eq!(to_node(share), Ok(Some(ToNode::Share { seq: PinSeq(8), of })));
+}
+
+#[test]
+fn tunnel_version_6() {
+    let seq = PinSeq(7);
+    assert_to_node(
+        ToNode::Spare { seq, token: 0xaa, offset: 4096, len: 512 },
+        "0d 000024 0000000000000007 000000000000000000000000000000aa 0000000000001000 00000200",
+    );
+    assert_to_node(ToNode::Digest(seq, 9), "0e 000010 0000000000000007 0000000000000009");
+    assert_from_node(
+        FromNode::Digest(seq, 9, Digest([0xdd; 32])),
+        &format!("0a 000030 0000000000000007 0000000000000009 {}", "dd".repeat(32)),
+    );
+
+    let tags = vec![None, Some([0xcc; 16])];
+    let tags_text = format!("00000002 00 01 {}", "cc".repeat(16));
+    let (sealing, sealing_text) = sealing();
+    assert_to_node(ToNode::Surrender(seq), "0f 000008 0000000000000007");
+    assert_from_node(
+        FromNode::Surrendered(seq, tags.clone()),
+        &format!("0b 00001e 0000000000000007 {tags_text}"),
+    );
+    assert_to_node(
+        ToNode::Inherit(seq, sealing, tags),
+        &format!("10 000054 0000000000000007 {tags_text} {sealing_text}"),
+    );
+    assert_eq!(
+        from_node("0b 00000c 0000000000000007 00000401"),
+        Err(Error::OutOfRange("the number of tags"))
+    );
+
+    assert_to_node(ToNode::Heartbeat, "11 000000");
+    assert_from_node(FromNode::Heartbeat, "0c 000000");
+    assert_from_node(FromNode::Stopping, "0d 000000");
 }

@@ -13,7 +13,7 @@ use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use spiral_sys::budget::Budget;
 use spiral_sys::lock;
-use spiral_sys::mapping::Mapped;
+use spiral_sys::mapping::{Mapped, Mapping};
 
 use crate::damage::Damage;
 use crate::mappings::Mappings;
@@ -25,6 +25,8 @@ pub struct Disk {
     /// The threads that read for pins and packets.
     pub cold_reads: Budget,
     pub mappings: Mappings,
+    /// Whether the kernel tells which mapped pages are in memory. Without that, none is sent from.
+    pub may_map: bool,
     is_device: bool,
     /// While a device discards or zeros, the kernel makes even a read from memory wait. So those calls hold this
     /// exclusively, and such a read only tries for it.
@@ -70,6 +72,7 @@ impl Disk {
         Ok(Self {
             cold_reads: Budget::of(&file),
             mappings: Mappings::default(),
+            may_map: Mapping::tells_residency(&file, size),
             reshaping: RwLock::new(()),
             file,
             size,
@@ -138,12 +141,12 @@ impl Disk {
     ) -> Option<T> {
         let _shape = self.reshaping.try_read().ok()?;
         let len = range.end - range.start;
-        let is_sound = lock(&self.damage).is_sound(&range);
-        if !is_sound || !spiral_sys::file::is_cached(&self.file, range.start, len) {
+        if !self.may_map || !lock(&self.damage).is_sound(&range) {
             return None;
         }
         let (mapping, skip) = self.mappings.find(&self.file, range.start)?;
-        send(mapping.part(skip..skip + usize::try_from(len).ok()?)?)
+        let part = mapping.part(skip..skip + usize::try_from(len).ok()?)?;
+        if part.is_resident().ok()? { send(part) } else { None }
     }
 
     pub fn seems_cached(&self, offset: u64, len: u64) -> bool {

@@ -24,11 +24,6 @@ pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
     may_try(file, offset, buffer.len() as u64) && try_read(file, buffer, offset)
 }
 
-/// Whether the kernel says that all of a range's pages are in its cache.
-pub fn is_cached(file: &File, offset: u64, len: u64) -> bool {
-    cached_pages(file, offset, len.max(1)).is_ok_and(|pages| pages >= page_count(offset, len))
-}
-
 fn page_count(offset: u64, len: u64) -> u64 {
     let last = offset.saturating_add(len.saturating_sub(1));
     let page_bytes = rustix::param::page_size() as u64;

@@ -41,6 +41,16 @@ impl Mapping {
         Ok(Self { address: start.expose_provenance(), len })
     }
 
+    /// Whether [`Mapped::is_resident`] tells the truth about this file. A system call filter may forbid it, and to a
+    /// process that neither owns the file nor may write it, the kernel says that every page is there.
+    pub fn tells_residency(file: &File, file_bytes: u64) -> bool {
+        /// No folio that holds the file's end reaches this far.
+        const MARGIN_BYTES: u64 = 1 << 30;
+        let past_the_end = file_bytes.next_multiple_of(MARGIN_BYTES) + MARGIN_BYTES;
+        let Ok(mapping) = Self::new(file, past_the_end, 1) else { return false };
+        mapping.part(0..1).is_some_and(|page| matches!(page.is_resident(), Ok(false)))
+    }
+
     pub fn part(&self, range: Range<usize>) -> Option<Mapped<'_>> {
         let len = range.end.checked_sub(range.start).filter(|_| range.end <= self.len)?;
         Some(Mapped { address: self.address + range.start, len, mapping: PhantomData })
@@ -55,7 +65,48 @@ impl Drop for Mapping {
 }
 
 impl Mapped<'_> {
+    /// Whether all of these bytes are in memory. Unlike `cachestat`, `mincore` leaves out a page that is still being
+    /// read, for which a fault would wait.
+    pub fn is_resident(self) -> io::Result<bool> {
+        const PAGES_PER_CALL: usize = 32;
+        let page_bytes = rustix::param::page_size();
+        let step_bytes = PAGES_PER_CALL * page_bytes;
+        let end = self.address + self.len;
+        for start in (self.address - self.address % page_bytes..end).step_by(step_bytes) {
+            let len = step_bytes.min(end - start);
+            let mut states = [1; PAGES_PER_CALL];
+            // SAFETY: the kernel touches none of the mapping, and writes one state for each of its pages.
+            crate::check(unsafe {
+                libc::mincore(with_exposed_provenance_mut(start), len, states.as_mut_ptr())
+            })?;
+            if states.iter().any(|state| state & 1 == 0) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     pub(crate) fn as_iovec(self) -> libc::iovec {
         libc::iovec { iov_base: with_exposed_provenance_mut(self.address), iov_len: self.len }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+
+    #[test]
+    fn one_missing_page_makes_a_part_not_resident() {
+        const STEP: usize = 4 << 20;
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(&vec![1; STEP], 0).unwrap();
+        file.set_len(2 * STEP as u64).unwrap();
+        assert!(Mapping::tells_residency(&file, 2 * STEP as u64));
+        let mapping = Mapping::new(&file, 0, 2 * STEP).unwrap();
+        let is_resident = |range| mapping.part(range).unwrap().is_resident().unwrap();
+        assert!(is_resident(5..STEP));
+        assert!(!is_resident(5..STEP + 1));
     }
 }

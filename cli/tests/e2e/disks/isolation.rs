@@ -1,6 +1,7 @@
 //! One fault stops nothing else.
 
 use std::fs;
+use std::io::Read;
 
 use rustix::process::Signal;
 use spiral_lab::Faults;
@@ -148,6 +149,48 @@ fn a_stalled_disk_holds_up_no_download_from_another_on_its_node() {
         client.head();
         assert_eq!(Pattern(1).verify(number * MIB, client), Ok(MIB));
     }
+    assert!(!bed.log(Role::Redirector).contains("tunnel lost"));
+    assert_eq!(attach.stop(), Some(0));
+    bed.finish();
+}
+
+/// The first reader has the node read evicted pages again, and the second needs them while that is under way.
+#[test]
+fn no_send_waits_for_pages_that_a_stalled_disk_is_reading() {
+    const FILE_BYTES: u64 = 3 * MIB;
+    let bed = faulty_bed(|options| {
+        options.nodes = 2;
+        options.node_config = "agent.workers = 1".into();
+    });
+    let attach = attach_second_disk(&bed, &add_second_disk(&bed));
+    Pattern(2).create(&bed.volumes[1].join("second/file"), LEN).unwrap();
+    let pattern = bed.put("file", 1, FILE_BYTES);
+    let [first, mut second] = [(); 2].map(|()| bed.stall("file"));
+    let mut head = vec![0; 500_000];
+    second.read_exact(&mut head).unwrap();
+    let maps = format!("/proc/{}/maps", bed.pid(Role::Agent(0)).unwrap());
+    let device = disk(&bed).device.to_str().unwrap();
+    eventually("the unmapping of the idle pages", || {
+        !fs::read_to_string(&maps).unwrap().contains(&format!("{device}\n"))
+    });
+    disk(&bed).drop_cache().unwrap();
+    disk(&bed).set_delay(TIMEOUT);
+
+    let reads = disk(&bed).reads();
+    std::thread::scope(|scope| {
+        let first = scope.spawn(move || pattern.verify(0, first));
+        eventually("a read of the evicted pages", || disk(&bed).reads() > reads);
+        let passed_on = bed.count("/third_party_bytes");
+        let second = scope.spawn(move || pattern.verify(0, head.chain(second)));
+        bed.await_count("/third_party_bytes", passed_on + 1);
+        let url = format!("{}/second/file", bed.url(1));
+        bed.third_party(LEN, 10, || bed.curl_from(&bed.client, &url, Pattern(2), LEN));
+
+        disk(&bed).set_delay(Duration::ZERO);
+        for reader in [first, second] {
+            assert_eq!(reader.join().unwrap(), Ok(FILE_BYTES));
+        }
+    });
     assert!(!bed.log(Role::Redirector).contains("tunnel lost"));
     assert_eq!(attach.stop(), Some(0));
     bed.finish();

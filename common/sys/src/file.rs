@@ -107,8 +107,17 @@ fn watched<T>(file: &File, read: impl FnOnce() -> io::Result<T>) -> io::Result<(
 
 /// Whether a range seems to be in the page cache, going by one byte of each MiB and the last.
 pub fn seems_cached(file: &File, offset: u64, len: u64) -> bool {
+    has_samples(file, offset, len, 1 << 20)
+}
+
+/// The same, going by one byte of each piece that [`prefetch`] reads, any of which may still be under way.
+pub fn seems_prefetched(file: &File, offset: u64, len: u64) -> bool {
+    has_samples(file, offset, len, READ_AHEAD_STEP_BYTES)
+}
+
+fn has_samples(file: &File, offset: u64, len: u64, step_bytes: usize) -> bool {
     let last = offset.saturating_add(len.saturating_sub(1));
-    let mut samples = (offset..last).step_by(1 << 20).chain([last]);
+    let mut samples = (offset..last).step_by(step_bytes).chain([last]);
     may_try(file, offset, len) && samples.all(|at| try_read(file, &mut [0], at))
 }
 

@@ -4,12 +4,13 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustix::fs::sendfile;
 use rustix::net::SendFlags;
 use spiral_sys::budget::Budget;
 use spiral_sys::file::{
-    prefetch, read_cached_since, read_cached_steadily, read_up_to, seems_cached,
+    prefetch, read_cached_since, read_cached_steadily, read_up_to, seems_prefetched,
 };
 use spiral_tp_core::Cause;
 
@@ -22,6 +23,8 @@ pub(crate) const PREFETCH_BYTES: usize = 2 << 20;
 pub(crate) const COPY_BYTES: usize = 64 << 10;
 /// Bytes are counted this many at a time, just before they are written.
 const COUNT_BYTES: usize = 512 << 10;
+/// Pages that were in memory this recently are taken to be there still.
+const RESIDENT_FOR: Duration = Duration::from_millis(20);
 
 impl Connection {
     /// Counts a `part` of `range` that is about to be written.
@@ -69,10 +72,11 @@ impl Connection {
         );
         for step in steps(range.clone(), PREFETCH_BYTES) {
             bring_in(file, &step).await?;
-            for part in steps(step, COUNT_BYTES) {
+            let mut resident_at = Instant::now();
+            for part in steps(step.clone(), COUNT_BYTES) {
                 self.count(cause, &part, &range);
                 if by_choice {
-                    self.send_pages(file, part).await?
+                    self.send_pages(file, part, step.end, &mut resident_at).await?
                 } else {
                     self.send_copy(file, part).await?
                 }
@@ -81,13 +85,21 @@ impl Connection {
         Ok(())
     }
 
+    /// Sends a part of a step, all of which was in memory `resident_at` that time. While a slow client keeps its
+    /// sender waiting the kernel may evict the rest, and `sendfile` would then wait for the volume.
     async fn send_pages(
         &mut self,
-        file: &File,
+        file: &Arc<File>,
         Range { mut start, end }: Range<u64>,
+        step_end: u64,
+        resident_at: &mut Instant,
     ) -> io::Result<()> {
         self.flush(true).await?;
         while let count @ 1.. = usize::try_from(end - start).unwrap_or(usize::MAX) {
+            if resident_at.elapsed() > RESIDENT_FOR {
+                bring_in(file, &(start..step_end)).await?;
+                *resident_at = Instant::now();
+            }
             match self
                 .socket
                 .write(|socket| sendfile(&socket.stream, file, Some(&mut start), count))
@@ -140,7 +152,7 @@ pub(crate) fn steps(range: Range<u64>, len: usize) -> impl Iterator<Item = Range
 pub(crate) async fn bring_in(file: &Arc<File>, range: &Range<u64>) -> io::Result<()> {
     let start = range.start;
     let len = range.end - range.start;
-    if seems_cached(file, start, len) {
+    if seems_prefetched(file, start, len) {
         return Ok(());
     }
     let reader = file.clone();

@@ -196,6 +196,46 @@ fn no_send_waits_for_pages_that_a_stalled_disk_is_reading() {
     bed.finish();
 }
 
+/// Without a redirector the server sends with `sendfile`. There are more readers than it has threads.
+#[test]
+fn slow_readers_whose_pages_were_evicted_hold_up_no_other_volume() {
+    const FILE_BYTES: u64 = 2 * MIB;
+    let bed = Bed::with(|options| options.nodes = 2);
+    bed.server.sysctl("ipv4/tcp_wmem", "65536 65536 65536").unwrap();
+    restart(&bed, Role::Serve, || {});
+    bed.stop(Role::Redirector);
+    Pattern(2).create(&bed.volumes[1].join("file"), LEN).unwrap();
+    let readers = 2 * std::thread::available_parallelism().unwrap().get();
+    let names: Vec<_> = (0..readers).map(|number| number.to_string()).collect();
+    let mut clients = Vec::new();
+    for name in &names {
+        bed.put(name, 1, FILE_BYTES);
+        let mut client = bed.connect_narrow();
+        client.get(&format!("/vol0/{name}"), "");
+        clients.push(client);
+    }
+    bed.cut_off(0, true).unwrap();
+    await_problem(&bed, "has had no answer from 10.77.0.11");
+    for name in &names {
+        forget(&bed.path(name));
+    }
+
+    std::thread::scope(|scope| {
+        let read = |client| scope.spawn(move || Pattern(1).verify(0, client));
+        let readers: Vec<_> = clients.into_iter().map(read).collect();
+        let url = format!("{}/file", bed.url(1));
+        for _ in 0..3 {
+            bed.ordinary(LEN, || bed.curl_from(&bed.client, &url, Pattern(2), LEN));
+        }
+        assert!(readers.iter().all(|reader| !reader.is_finished()), "no page was evicted");
+        bed.cut_off(0, false).unwrap();
+        for reader in readers {
+            assert_eq!(reader.join().unwrap(), Ok(FILE_BYTES));
+        }
+    });
+    bed.finish();
+}
+
 #[test]
 fn objects_are_put_while_one_of_the_stores_volumes_is_dead() {
     let bed = Bed::with(|options| options.nodes = 2);

@@ -7,7 +7,7 @@ use bytes::BytesMut;
 use nbd_proto::label::Label;
 use nbd_proto::tunnel::{FromNode, MAX_PAYLOAD_BYTES, ToNode};
 use nbd_proto::{Error, batch, control, handshake, transmission};
-use spiral_datalink::{Header, Transmitter};
+use spiral_datalink::Header;
 pub use spiral_http::fuzz::{conditions, request};
 pub use spiral_nfs::fuzz::{compound, rpc};
 pub use spiral_tp::fuzz_records as records;
@@ -82,7 +82,7 @@ pub fn packet(input: &[u8]) {
     let signed = header.is_signed();
     let mss = 1 + usize::from(header.tuple().client.port());
     let mut seq = header.seq();
-    for (mut part, bytes) in header.split(payload, mss.min(Transmitter::burst_len(&header, mss))) {
+    for (mut part, bytes) in header.split(payload, mss.min(usize::from(u16::MAX) - header.size())) {
         part.finish(bytes);
         let again = Header::parse(part.as_bytes()).expect("a finished header is whole");
         assert_eq!((again.tuple(), again.seq(), again.is_signed()), (header.tuple(), seq, signed));

@@ -1,4 +1,5 @@
-//! Tells an interface that puts packets on a wire as they are from one that wraps or encrypts them.
+//! What an interface, and the devices beneath it, do with a packet: whether they put it on a wire as it is, and how
+//! long a burst they take.
 //!
 //! VXLAN, MACsec and a tap VPN all look like Ethernet, and a node would send around them. So only the kinds
 //! of device that are named here pass, and only if what lies beneath them does.
@@ -30,7 +31,29 @@ pub struct Links {
     seq: u32,
     /// Whether every way through an interface is plain, by the interface's index.
     verdicts: HashMap<u32, bool>,
+    burst_limits: HashMap<u32, BurstLimits>,
     verdicts_expire: Instant,
+}
+
+/// The largest burst that a device takes whole. The kernel cuts a larger one into segments first, at many times the cost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct BurstLimits {
+    /// A frame must be shorter than this.
+    pub frame_bytes: u32,
+    pub segments: u32,
+}
+
+impl Default for BurstLimits {
+    fn default() -> Self {
+        Self { frame_bytes: u32::MAX, segments: u32::MAX }
+    }
+}
+
+impl BurstLimits {
+    fn lower_to(&mut self, other: Self) {
+        self.frame_bytes = self.frame_bytes.min(other.frame_bytes);
+        self.segments = self.segments.min(other.segments);
+    }
 }
 
 /// The few attributes that matter here. The others stay unparsed, so that a newer kernel's cannot fail a query.
@@ -42,6 +65,7 @@ struct Link {
     /// The interface that it sends through, unless that is in another namespace.
     lower: Option<u32>,
     alias: Option<String>,
+    burst_limits: BurstLimits,
 }
 
 impl Links {
@@ -50,6 +74,7 @@ impl Links {
             socket: route::open_socket()?,
             seq: 0,
             verdicts: HashMap::new(),
+            burst_limits: HashMap::new(),
             verdicts_expire: Instant::now(),
         })
     }
@@ -59,11 +84,7 @@ impl Links {
         if route.interface.mac.is_none() || route.encapsulates {
             return Ok(false);
         }
-        let now = Instant::now();
-        if now >= self.verdicts_expire {
-            self.verdicts.clear();
-            self.verdicts_expire = now + VERDICT_LIFETIME;
-        }
+        self.forget_old_verdicts();
         let index = route.interface_index;
         let is_all_plain = match self.verdicts.get(&index) {
             Some(verdict) => *verdict,
@@ -83,6 +104,45 @@ impl Links {
         Ok(self.describe(index)?.alias)
     }
 
+    /// The least of the limits of an interface and of the devices beneath it. A VLAN or a bond may show more than its
+    /// cards take.
+    pub(crate) fn burst_limits(&mut self, index: u32) -> BurstLimits {
+        self.forget_old_verdicts();
+        if let Some(limits) = self.burst_limits.get(&index) {
+            return *limits;
+        }
+        let mut limits = BurstLimits::default();
+        // If a device goes away meanwhile, the next look finds what is left.
+        drop(self.gather_limits(index, &mut limits, MAX_DEPTH));
+        self.burst_limits.insert(index, limits);
+        limits
+    }
+
+    fn forget_old_verdicts(&mut self) {
+        let now = Instant::now();
+        if now >= self.verdicts_expire {
+            self.verdicts.clear();
+            self.burst_limits.clear();
+            self.verdicts_expire = now + VERDICT_LIFETIME;
+        }
+    }
+
+    fn gather_limits(
+        &mut self,
+        index: u32,
+        limits: &mut BurstLimits,
+        depth: usize,
+    ) -> io::Result<()> {
+        let link = self.describe(index)?;
+        limits.lower_to(link.burst_limits);
+        if depth > 0 {
+            for lower in self.beneath(&link, &mut |_| None)?.unwrap_or_default() {
+                self.gather_limits(lower, limits, depth - 1)?;
+            }
+        }
+        Ok(())
+    }
+
     /// `port_of` names the port that a bridge would choose, if that is known.
     fn judge(
         &mut self,
@@ -91,17 +151,8 @@ impl Links {
         depth: usize,
     ) -> io::Result<bool> {
         let link = self.describe(index)?;
-        let beneath = match link.kind.as_deref() {
-            _ if depth == 0 => return Ok(false),
-            None | Some("veth" | "netkit" | "dsa") => Vec::new(),
-            Some("vlan" | "macvlan" | "macvtap" | "ipvlan" | "ipvtap") => {
-                Vec::from_iter(link.lower)
-            }
-            Some("bond" | "team") => self.ports(index)?,
-            Some("bridge") => {
-                port_of(index).map_or_else(|| self.ports(index), |port| Ok(vec![port]))?
-            }
-            Some(_) => return Ok(false),
+        let Some(beneath) = self.beneath(&link, port_of)?.filter(|_| depth > 0) else {
+            return Ok(false);
         };
         for lower in beneath {
             if !self.judge(lower, port_of, depth - 1)? {
@@ -109,6 +160,26 @@ impl Links {
             }
         }
         Ok(true)
+    }
+
+    /// The devices that `link` hands its packets to, or `None` if it is of a kind that may change them.
+    fn beneath(
+        &mut self,
+        link: &Link,
+        port_of: &mut dyn FnMut(u32) -> Option<u32>,
+    ) -> io::Result<Option<Vec<u32>>> {
+        Ok(Some(match link.kind.as_deref() {
+            None | Some("veth" | "netkit" | "dsa") => Vec::new(),
+            Some("vlan" | "macvlan" | "macvtap" | "ipvlan" | "ipvtap") => {
+                Vec::from_iter(link.lower)
+            }
+            Some("bond" | "team") => self.ports(link.index)?,
+            Some("bridge") => match port_of(link.index) {
+                Some(port) => vec![port],
+                None => self.ports(link.index)?,
+            },
+            Some(_) => return Ok(None),
+        }))
     }
 
     fn describe(&mut self, index: u32) -> io::Result<Link> {
@@ -157,6 +228,11 @@ impl Link {
         const IFLA_LINKINFO: u16 = 18;
         const IFLA_IFALIAS: u16 = 20;
         const IFLA_LINK_NETNSID: u16 = 37;
+        const IFLA_GSO_MAX_SEGS: u16 = 40;
+        const IFLA_GSO_MAX_SIZE: u16 = 41;
+        const IFLA_TSO_MAX_SIZE: u16 = 59;
+        const IFLA_TSO_MAX_SEGS: u16 = 60;
+        const IFLA_GSO_IPV4_MAX_SIZE: u16 = 63;
         const IFLA_INFO_KIND: u16 = 1;
         let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
         let mut link = Self { index: parse_u32(&header[INDEX_AT]).ok()?, ..Self::default() };
@@ -167,6 +243,14 @@ impl Link {
                 IFLA_LINK => link.lower = Some(parse_u32(attribute.value()).ok()?),
                 IFLA_LINK_NETNSID => is_lower_elsewhere = true,
                 IFLA_IFALIAS => link.alias = parse_string(attribute.value()).ok(),
+                IFLA_GSO_MAX_SEGS | IFLA_TSO_MAX_SEGS => {
+                    let segments = &mut link.burst_limits.segments;
+                    *segments = parse_u32(attribute.value()).ok()?.min(*segments);
+                }
+                IFLA_GSO_MAX_SIZE | IFLA_GSO_IPV4_MAX_SIZE | IFLA_TSO_MAX_SIZE => {
+                    let bytes = &mut link.burst_limits.frame_bytes;
+                    *bytes = parse_u32(attribute.value()).ok()?.min(*bytes);
+                }
                 IFLA_LINKINFO => {
                     let mut details = NlasIterator::new(attribute.value()).map_while(Result::ok);
                     if let Some(kind) = details.find(|detail| detail.kind() == IFLA_INFO_KIND) {

@@ -1,6 +1,6 @@
 //! Sends TCP packets and UDP datagrams whose source address need not be this host's.
 //!
-//! The fast path hands 64 KiB at a time to a packet socket, and the device cuts segments and sums
+//! The fast path hands up to 64 KiB at a time to a packet socket, and the device cuts segments and sums
 //! them. The software path does both here and sends through a raw IP socket, so the kernel finds the
 //! next hop. It serves where offload is refused, where the interface is not Ethernet, where the
 //! client is this host, and while the neighbour is unknown or stale: sending makes the kernel resolve it.
@@ -19,7 +19,8 @@ use spiral_sys::mapping::Mapped;
 use spiral_sys::packet::{PacketSocket, Payload, VnetHeader};
 use zerocopy::{Immutable, IntoBytes, big_endian};
 
-use crate::{Header, Routes, Tuple, datagram};
+use crate::link::BurstLimits;
+use crate::{Header, Links, Routes, Tuple, datagram};
 
 /// How long a change of route, MTU or neighbour can go unnoticed.
 const HOP_LIFETIME: Duration = Duration::from_secs(1);
@@ -30,6 +31,8 @@ const MAX_HOPS: usize = 65_536;
 const SEND_BUFFER_BYTES: usize = 4 << 20;
 const MAX_IP_PACKET_BYTES: usize = 65_535;
 const ETHERNET_LEN: usize = 14;
+/// The kernel may add two VLAN tags to a frame before a card judges its length.
+const VLAN_TAGS_LEN: usize = 8;
 /// Linux's own floor. Smaller segments would let a peer multiply the work of the software path.
 const MIN_MSS: usize = 48;
 
@@ -38,6 +41,7 @@ pub struct Transmitter {
     raw_v4: Socket,
     raw_v6: Option<Socket>,
     routes: Routes,
+    links: Links,
     routing: Routing,
     /// The hops are kept by destination, and by source too if that counts.
     hops: HashMap<(Option<IpAddr>, IpAddr), Hop>,
@@ -57,6 +61,7 @@ struct Hop {
     /// The source address and the interface, if the kernel is to be told them.
     origin: Option<(IpAddr, u32)>,
     mtu: usize,
+    limits: BurstLimits,
     link: Option<Link>,
     expires: Instant,
 }
@@ -92,7 +97,15 @@ impl Transmitter {
         if let Some(socket) = &offload {
             tune(socket.socket())?;
         }
-        Ok(Self { offload, raw_v4, raw_v6, routes: Routes::open()?, routing, hops: HashMap::new() })
+        Ok(Self {
+            offload,
+            raw_v4,
+            raw_v6,
+            routes: Routes::open()?,
+            links: Links::open()?,
+            routing,
+            hops: HashMap::new(),
+        })
     }
 
     pub fn way_to(&mut self, address: IpAddr) -> Option<Way> {
@@ -105,17 +118,19 @@ impl Transmitter {
         })
     }
 
-    /// The most payload that goes out in one call to the kernel, in whole segments.
-    pub fn burst_len(header: &Header, mss: usize) -> usize {
-        let room = MAX_IP_PACKET_BYTES - ETHERNET_LEN - header.size();
-        if mss >= room { room } else { room - room % mss }
+    /// The most payload that goes out in one call to the kernel, in whole segments, at most `wanted_len` bytes
+    /// or else one segment.
+    pub fn burst_len(&mut self, header: &Header, mss: u16, wanted_len: usize) -> io::Result<usize> {
+        let hop = self.hop(header.tuple())?;
+        let mss = hop.fit(header, mss);
+        Ok(hop.burst_len(header, mss).min((wanted_len / mss).max(1) * mss))
     }
 
     /// Sends `payload` in segments of at most `mss` bytes, or smaller ones if this host's route demands it.
     pub fn send(&mut self, header: &Header, mss: u16, payload: &[u8]) -> io::Result<()> {
         let hop = self.hop(header.tuple())?;
         let mss = hop.fit(header, mss);
-        let burst_len = Self::burst_len(header, mss);
+        let burst_len = hop.burst_len(header, mss);
         for (number, (mut header, burst)) in header.split(payload, burst_len).enumerate() {
             header.advance_id(number * (burst_len / mss));
             if let (Some(socket), Some(link)) = (&self.offload, hop.link) {
@@ -127,7 +142,7 @@ impl Transmitter {
                     }
                 }
             }
-            self.send_in_software(hop, &header, mss.min(burst_len), burst)?;
+            self.send_in_software(hop, &header, mss, burst)?;
         }
         Ok(())
     }
@@ -142,6 +157,9 @@ impl Transmitter {
     ) -> Option<io::Result<()>> {
         let hop = self.hop(header.tuple()).ok()?;
         let mss = hop.fit(header, mss);
+        if payload.len > hop.burst_len(header, mss) {
+            return None;
+        }
         match send_offloaded(
             self.offload.as_ref()?,
             hop.link?,
@@ -251,6 +269,7 @@ impl Transmitter {
         let mut hop = Hop {
             origin: source.map(|source| (source, route.interface_index)),
             mtu: route.mtu as usize,
+            limits: self.links.burst_limits(route.interface_index),
             link: None,
             expires: now + HOP_LIFETIME,
         };
@@ -273,8 +292,24 @@ impl Transmitter {
 impl Hop {
     /// The segment size for this hop, if the server wants `mss`.
     fn fit(self, header: &Header, mss: u16) -> usize {
-        usize::from(mss).min(self.mtu.saturating_sub(header.size())).max(MIN_MSS)
+        usize::from(mss)
+            .min(self.mtu.saturating_sub(header.size()))
+            .clamp(MIN_MSS, max_payload(header))
     }
+
+    /// The most payload that the hop's device takes at once, in whole segments.
+    fn burst_len(self, header: &Header, mss: usize) -> usize {
+        let headers_len = ETHERNET_LEN + VLAN_TAGS_LEN + header.size();
+        let device_room = (self.limits.frame_bytes as usize).saturating_sub(headers_len + 1);
+        let segments =
+            (device_room.min(max_payload(header)) / mss).min(self.limits.segments as usize);
+        segments.max(1) * mss
+    }
+}
+
+/// The longest payload of a frame that a packet socket takes.
+fn max_payload(header: &Header) -> usize {
+    MAX_IP_PACKET_BYTES - ETHERNET_LEN - header.size()
 }
 
 fn send_offloaded(

@@ -1,5 +1,6 @@
 //! Inflates and sends one TCP packet, at the pace that came with it.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use nbd_proto::tunnel::{FlowId, FromNode, Pace, Packet, Piece};
 use spiral_channel::Outbox;
-use spiral_datalink::{Header, Transmitter};
+use spiral_datalink::Header;
 use spiral_sys::mapping::Mapped;
 
 use super::{Dropped, Sender};
@@ -29,6 +30,8 @@ pub struct PacketJob {
     payload: Arc<Payload>,
     /// How many of its bytes are sent.
     done: usize,
+    /// The length of its next burst, once that has been chosen.
+    next_len: usize,
     /// Its next burst, if that has had to come from the disk.
     from_disk: Option<Vec<u8>>,
     /// Whether it goes back to the redirector.
@@ -57,6 +60,7 @@ impl PacketJob {
             mss,
             payload,
             done: 0,
+            next_len: 0,
             from_disk: None,
             is_fetched: false,
             pace: None,
@@ -82,7 +86,7 @@ impl PacketJob {
 
     /// Whether its pace lets it leave all at once.
     pub fn needs_no_pause(&self) -> bool {
-        self.payload.size() <= self.burst_len()
+        self.payload.size() <= self.paced_burst_len()
             || self.time_for(self.payload.size(), self.arrived) <= LEEWAY
     }
 
@@ -93,7 +97,7 @@ impl PacketJob {
     }
 
     pub(super) async fn read_from_disk(&mut self) -> Result<(), Failure> {
-        let part = self.done..self.payload.size().min(self.done + self.burst_len());
+        let part = self.done..self.done + self.next_len;
         self.from_disk = Some(self.payload.clone().read_from_disk(part).await?);
         Ok(())
     }
@@ -102,12 +106,10 @@ impl PacketJob {
         self.header.part(self.done, self.done + len == self.payload.size())
     }
 
-    /// The most that is sent in one call to the kernel, in whole segments.
-    fn burst_len(&self) -> usize {
-        let mss = usize::from(self.mss);
-        let segments = |pace: Pace| (pace.burst_bytes as usize / mss).max(MIN_BURST_SEGMENTS);
-        let paced_len = self.pace.map_or(usize::MAX, |pace| segments(pace) * mss);
-        Transmitter::burst_len(&self.header, mss).min(paced_len)
+    /// The most that its pace lets leave at once.
+    fn paced_burst_len(&self) -> usize {
+        let least = MIN_BURST_SEGMENTS * usize::from(self.mss);
+        self.pace.map_or(usize::MAX, |pace| least.max(pace.burst_bytes as usize))
     }
 
     /// How long `len` bytes take at its pace. One that has waited for long is not held back any more.
@@ -127,15 +129,24 @@ impl Sender {
         outbox: &Outbox,
         next_departure: &mut Instant,
     ) -> Progress {
+        let burst_len = match self.burst_len(job) {
+            Ok(len) => len,
+            Err(error) => {
+                self.note_drop(job.client(), Dropped::Unsent(error));
+                return Progress::Done;
+            }
+        };
         let mut buffer = std::mem::take(&mut self.buffer);
         let size = job.payload.size();
-        let burst_len = job.burst_len();
         let progress = loop {
             let now = Instant::now();
             if *next_departure > now + LEEWAY {
                 break Progress::Paced;
             }
-            let burst = &mut buffer[..burst_len.min(size - job.done)];
+            if job.from_disk.is_none() {
+                job.next_len = burst_len.min(size - job.done);
+            }
+            let burst = &mut buffer[..job.next_len];
             match job.from_disk.take() {
                 Some(bytes) => self.send(job, &bytes, outbox),
                 None if self.send_mapped(job, burst.len()) => {}
@@ -156,6 +167,16 @@ impl Sender {
         };
         self.buffer = buffer;
         progress
+    }
+
+    /// The most of a job that is sent at once, in whole segments.
+    fn burst_len(&mut self, job: &PacketJob) -> io::Result<usize> {
+        if !job.is_fetched {
+            return self.transmitter.burst_len(&job.header, job.mss, job.paced_burst_len());
+        }
+        // The server will send these bytes, so this node need not have a route for them.
+        let mss = usize::from(job.mss);
+        Ok((self.buffer.len() / mss).max(1) * mss)
     }
 
     /// Sends the job's next `len` bytes with no copy but the kernel's. Returns false if it cannot.

@@ -288,13 +288,29 @@ impl Header {
         self.tcp_mut().set_checksum(sum);
     }
 
-    /// Moves the IPv4 identification on by `segments`, for a part that follows that many.
-    pub(crate) fn advance_id(&mut self, segments: usize) {
+    /// The IPv4 identification of the first segment. Those behind it count up from there.
+    pub fn id(&self) -> Option<u16> {
+        self.is_ipv4().then(|| Ipv4Packet::new_unchecked(self.as_bytes()).ident())
+    }
+
+    /// Does nothing to an IPv6 header, which has none.
+    pub fn set_id(&mut self, id: u16) {
         if self.is_ipv4() {
-            let mut ip = Ipv4Packet::new_unchecked(&mut self.bytes[..]);
-            #[expect(clippy::cast_possible_truncation, reason = "the identification wraps")]
-            ip.set_ident(ip.ident().wrapping_add(segments as u16));
+            Ipv4Packet::new_unchecked(&mut self.bytes[..]).set_ident(id);
         }
+    }
+
+    /// Moves the identification on by `segments`, for a part that follows that many.
+    pub fn advance_id(&mut self, segments: usize) {
+        if let Some(id) = self.id() {
+            self.set_id(id_after(id, segments));
+        }
+    }
+
+    /// Takes over the sequence number and the identification of the packet that this one continues.
+    pub fn start_at(&mut self, earlier: &Self) {
+        self.set_seq(earlier.seq());
+        self.set_id(earlier.id().unwrap_or_default());
     }
 
     fn addresses(&self) -> (IpAddr, IpAddr) {
@@ -314,6 +330,12 @@ impl Header {
     fn tcp_mut(&mut self) -> TcpPacket<&mut [u8]> {
         TcpPacket::new_unchecked(&mut self.bytes[self.tcp_at..])
     }
+}
+
+/// The identification that follows so many `segments`, of which the first has `id`.
+#[expect(clippy::cast_possible_truncation, reason = "the identification wraps")]
+pub fn id_after(id: u16, segments: usize) -> u16 {
+    id.wrapping_add(segments as u16)
 }
 
 #[cfg(test)]

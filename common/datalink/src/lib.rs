@@ -7,7 +7,7 @@ pub mod probe;
 mod route;
 mod transmit;
 
-pub use header::{Header, HeaderError, Tuple};
+pub use header::{Header, HeaderError, Tuple, id_after};
 pub use link::Links;
 pub use route::{Route, Routes, Sender};
 pub use transmit::{Routing, Transmitter};

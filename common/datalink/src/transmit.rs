@@ -20,7 +20,7 @@ use spiral_sys::packet::{PacketSocket, Payload, VnetHeader};
 use zerocopy::{Immutable, IntoBytes, big_endian};
 
 use crate::link::BurstLimits;
-use crate::{Header, Links, Routes, Tuple, datagram};
+use crate::{Header, Links, Routes, Tuple, datagram, id_after};
 
 /// How long a change of route, MTU or neighbour can go unnoticed.
 const HOP_LIFETIME: Duration = Duration::from_secs(1);
@@ -45,6 +45,8 @@ pub struct Transmitter {
     routing: Routing,
     /// The hops are kept by destination, and by source too if that counts.
     hops: HashMap<(Option<IpAddr>, IpAddr), Hop>,
+    /// The next identification for a packet that has too few of its own.
+    spare_id: u16,
 }
 
 /// What a packet's route depends on.
@@ -97,6 +99,7 @@ impl Transmitter {
         if let Some(socket) = &offload {
             tune(socket.socket())?;
         }
+        let [low, high, ..] = spiral_sys::random_u128()?.to_le_bytes();
         Ok(Self {
             offload,
             raw_v4,
@@ -105,6 +108,7 @@ impl Transmitter {
             links: Links::open()?,
             routing,
             hops: HashMap::new(),
+            spare_id: u16::from_le_bytes([low, high]),
         })
     }
 
@@ -129,8 +133,8 @@ impl Transmitter {
     /// Sends `payload` in segments of at most `mss` bytes, or smaller ones if this host's route demands it.
     pub fn send(&mut self, header: &Header, mss: u16, payload: &[u8]) -> io::Result<()> {
         let hop = self.hop(header.tuple())?;
-        let mss = hop.fit(header, mss);
-        let burst_len = hop.burst_len(header, mss);
+        let (header, mss) = self.fit(hop, header, mss, payload.len());
+        let burst_len = hop.burst_len(&header, mss);
         for (number, (mut header, burst)) in header.split(payload, burst_len).enumerate() {
             header.advance_id(number * (burst_len / mss));
             if let (Some(socket), Some(link)) = (&self.offload, hop.link) {
@@ -156,14 +160,14 @@ impl Transmitter {
         payload: Mapped<'_>,
     ) -> Option<io::Result<()>> {
         let hop = self.hop(header.tuple()).ok()?;
-        let mss = hop.fit(header, mss);
-        if payload.len > hop.burst_len(header, mss) {
+        let (header, mss) = self.fit(hop, header, mss, payload.len);
+        if payload.len > hop.burst_len(&header, mss) {
             return None;
         }
         match send_offloaded(
             self.offload.as_ref()?,
             hop.link?,
-            header.clone(),
+            header,
             mss,
             Payload::Mapped(payload),
         ) {
@@ -223,6 +227,18 @@ impl Transmitter {
     pub fn send_to_self(&self, mut header: Header) -> io::Result<()> {
         header.finish(&[]);
         self.send_raw(header.tuple().client.ip(), None, header.as_bytes(), &[])
+    }
+
+    /// The header and segment size for `len` bytes on this hop. A packet has one identification for each `mss` bytes,
+    /// so in smaller segments it would use those of the next. Then it gets others.
+    fn fit(&mut self, hop: Hop, header: &Header, mss: u16, len: usize) -> (Header, usize) {
+        let mut header = header.clone();
+        let fitted = hop.fit(&header, mss);
+        if fitted < usize::from(mss) && len > 0 {
+            header.set_id(self.spare_id);
+            self.spare_id = id_after(self.spare_id, len.div_ceil(fitted));
+        }
+        (header, fitted)
     }
 
     fn send_in_software(

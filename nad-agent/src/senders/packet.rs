@@ -103,7 +103,9 @@ impl PacketJob {
     }
 
     fn next_header(&self, len: usize) -> Header {
-        self.header.part(self.done, self.done + len == self.payload.size())
+        let mut header = self.header.part(self.done, self.done + len == self.payload.size());
+        header.advance_id(self.done / usize::from(self.mss));
+        header
     }
 
     /// The most that its pace lets leave at once.

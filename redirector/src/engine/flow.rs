@@ -8,6 +8,7 @@ use spiral_offsets::StreamOffset;
 
 use super::counters::Broken;
 use super::handover::Handover;
+use super::ip_ids::IpIds;
 use super::learning::Learning;
 use super::ledger::Ledger;
 use super::pacing::Pacing;
@@ -25,6 +26,7 @@ pub struct Flow {
     /// The latest acknowledgement number that the server sent.
     pub ack: u32,
     pub pacing: Pacing,
+    pub ip_ids: IpIds,
     pub handover: Handover,
     pub stall: Option<Stall>,
     /// It is moved into the future when a node's packets did not arrive.

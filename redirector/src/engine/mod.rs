@@ -12,6 +12,7 @@ mod fallback;
 mod flow;
 mod handover;
 mod holds;
+mod ip_ids;
 mod leaks;
 mod learning;
 mod ledger;
@@ -202,6 +203,7 @@ impl Engine {
             sent: StreamOffset::ZERO,
             ack,
             pacing: pacing::Pacing::default(),
+            ip_ids: ip_ids::IpIds::default(),
             handover: Handover::default(),
             stall: None,
             lost: None,

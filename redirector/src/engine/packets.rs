@@ -63,9 +63,8 @@ impl Captured {
             && self.header.is_plain()
             && next.header.is_plain();
         if continues {
-            let seq = self.header.seq();
-            self.header = next.header.clone();
-            self.header.set_seq(seq);
+            let earlier = std::mem::replace(&mut self.header, next.header.clone());
+            self.header.start_at(&earlier);
             self.len += next.len;
             self.pacing_rate = next.pacing_rate;
         }
@@ -95,7 +94,7 @@ impl Engine {
     }
 
     pub fn packet(&mut self, captured: Captured, now: Instant) {
-        let Captured { header, len, mss, literals, pacing_rate } = captured;
+        let Captured { mut header, len, mss, literals, pacing_rate } = captured;
         self.acquit(&header, len);
         let lacks_literals = literals.len() < self.literal_len(&header, len);
         let tuple = header.tuple();
@@ -123,6 +122,7 @@ impl Engine {
             learning.observe(&header, len);
         }
         if flow.base().is_none() || len == 0 && !header.is_fin() {
+            flow.ip_ids.assign(&mut header, literals.len(), mss);
             return self.actions.push(Action::Transmit { header, mss, payload: literals });
         }
         match verified_range(flow, &header, len, now) {
@@ -231,7 +231,8 @@ impl Engine {
         }
     }
 
-    pub(super) fn dispatch(&mut self, id: FlowId, segment: Segment, now: Instant) {
+    pub(super) fn dispatch(&mut self, id: FlowId, mut segment: Segment, now: Instant) {
+        self.assign_ip_ids(id, &mut segment);
         let Sender::Node(node) = segment.sender else {
             let Segment { header, mss, pieces, .. } = segment;
             return self.actions.push(Action::Transmit {
@@ -249,6 +250,13 @@ impl Engine {
             None => ToNode::Transmit(packet),
         };
         self.actions.push(Action::Tunnel(node, message));
+    }
+
+    pub(super) fn assign_ip_ids(&mut self, id: FlowId, segment: &mut Segment) {
+        if let Some(flow) = self.flows.get_mut(&id) {
+            let len = payload_index(&segment.range, segment.range.end);
+            flow.ip_ids.assign(&mut segment.header, len, segment.mss);
+        }
     }
 
     /// Takes what a node has inflated, if it belongs to a connection that has placeholders on that node.

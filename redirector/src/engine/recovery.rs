@@ -62,7 +62,8 @@ impl Engine {
     }
 
     /// Asks for the copy that the server will send if the segment stays unacknowledged.
-    pub(super) fn fetch_for_trial(&mut self, id: FlowId, segment: Segment, now: Instant) {
+    pub(super) fn fetch_for_trial(&mut self, id: FlowId, mut segment: Segment, now: Instant) {
+        self.assign_ip_ids(id, &mut segment);
         let seq = segment.header.seq();
         match (segment.sender, self.flows.get_mut(&id).and_then(|flow| flow.stall.as_mut())) {
             (Sender::Node(node), _) => {

@@ -120,7 +120,7 @@ impl Segment {
         if !continues {
             return Some(next);
         }
-        next.header.set_seq(self.header.seq());
+        next.header.start_at(&self.header);
         self.header = next.header;
         self.range.end = next.range.end;
         for piece in next.pieces {

@@ -1,12 +1,14 @@
 //! Packet views, checksums, next hop and raw transmit, shared by the redirector and the agent.
 
 mod datagram;
+mod egress;
 mod header;
 mod link;
 pub mod probe;
 mod route;
 mod transmit;
 
+pub use egress::Departure;
 pub use header::{Header, HeaderError, Tuple, id_after};
 pub use link::Links;
 pub use route::{Route, Routes, Sender};

@@ -13,12 +13,13 @@ use std::time::{Duration, Instant};
 use nbd_proto::tunnel::Way;
 use rustix::io::Errno;
 use rustix::net::SendFlags;
-use socket2::{Domain, Protocol, Socket, Type};
+use spiral_sys::affinity::Processor;
 use spiral_sys::ancillary::Ancillary;
 use spiral_sys::mapping::Mapped;
 use spiral_sys::packet::{PacketSocket, Payload, VnetHeader};
 use zerocopy::{Immutable, IntoBytes, big_endian};
 
+use crate::egress::{Departure, Egress, Sockets, note_refusal};
 use crate::link::BurstLimits;
 use crate::{Header, Links, Routes, Tuple, datagram, id_after};
 
@@ -27,8 +28,6 @@ const HOP_LIFETIME: Duration = Duration::from_secs(1);
 /// How soon an unresolved neighbour is looked up again.
 const UNRESOLVED_LIFETIME: Duration = Duration::from_millis(2);
 const MAX_HOPS: usize = 65_536;
-/// The kernel cuts this to `net.core.wmem_max`.
-const SEND_BUFFER_BYTES: usize = 4 << 20;
 const MAX_IP_PACKET_BYTES: usize = 65_535;
 const ETHERNET_LEN: usize = 14;
 /// The kernel may add two VLAN tags to a frame before a card judges its length.
@@ -37,9 +36,7 @@ const VLAN_TAGS_LEN: usize = 8;
 const MIN_MSS: usize = 48;
 
 pub struct Transmitter {
-    offload: Option<PacketSocket>,
-    raw_v4: Socket,
-    raw_v6: Option<Socket>,
+    egress: Egress,
     routes: Routes,
     links: Links,
     routing: Routing,
@@ -78,32 +75,9 @@ struct Link {
 impl Transmitter {
     /// Needs `CAP_NET_RAW`. A send waits up to `time_limit` for room in the interface's queue.
     pub fn open(routing: Routing, offload: bool, time_limit: Duration) -> io::Result<Self> {
-        let tune = |socket: &Socket| {
-            socket.set_send_buffer_size(SEND_BUFFER_BYTES)?;
-            if time_limit.is_zero() {
-                socket.set_nonblocking(true)
-            } else {
-                socket.set_write_timeout(Some(time_limit))
-            }
-        };
-        // IPPROTO_RAW: the caller supplies the IP header, and nothing is ever received.
-        let raw = |domain| {
-            Socket::new(domain, Type::RAW, Some(Protocol::from(255)))
-                .and_then(|s| tune(&s).map(|()| s))
-        };
-        let raw_v4 = raw(Domain::IPV4)?;
-        let raw_v6 = raw(Domain::IPV6).ok();
-        let offload = offload
-            .then(PacketSocket::offloading)
-            .and_then(|opened| opened.inspect_err(note_refusal).ok());
-        if let Some(socket) = &offload {
-            tune(socket.socket())?;
-        }
         let [low, high, ..] = spiral_sys::random_u128()?.to_le_bytes();
         Ok(Self {
-            offload,
-            raw_v4,
-            raw_v6,
+            egress: Egress::open(offload, time_limit)?,
             routes: Routes::open()?,
             links: Links::open()?,
             routing,
@@ -112,12 +86,28 @@ impl Transmitter {
         })
     }
 
+    /// The processor whose packets still wait in the interface's queues, if any do. On a card with a queue for each
+    /// processor, a packet from another one could overtake them.
+    pub fn queued_from(&mut self) -> Option<Processor> {
+        self.egress.queued_from()
+    }
+
+    /// The packets that were sent so far, or `None` if they have all left. Wait for one departure before asking for the next.
+    pub fn departure(&mut self) -> Option<Departure> {
+        self.egress.departure()
+    }
+
+    /// Whether it has the packet socket of the fast path.
+    pub fn has_offload(&self) -> bool {
+        self.egress.sockets().offload.is_some()
+    }
+
     pub fn way_to(&mut self, address: IpAddr) -> Option<Way> {
         let route = self.routes.lookup(address, None, 0).ok()?;
         Some(Way {
             next_hop: route.next_hop,
             mtu: route.mtu,
-            sends_bursts: self.offload.is_some() && route.interface.mac.is_some(),
+            sends_bursts: self.has_offload() && route.interface.mac.is_some(),
             offloads: self.routes.offloads(&route),
         })
     }
@@ -135,9 +125,13 @@ impl Transmitter {
         let hop = self.hop(header.tuple())?;
         let (header, mss) = self.fit(hop, header, mss, payload.len());
         let burst_len = hop.burst_len(&header, mss);
+        // A bare ACK has no order to keep.
+        if !payload.is_empty() {
+            self.egress.note_send();
+        }
         for (number, (mut header, burst)) in header.split(payload, burst_len).enumerate() {
             header.advance_id(number * (burst_len / mss));
-            if let (Some(socket), Some(link)) = (&self.offload, hop.link) {
+            if let (Some(socket), Some(link)) = (&self.egress.sockets().offload, hop.link) {
                 match send_offloaded(socket, link, header.clone(), mss, Payload::Bytes(burst)) {
                     Err(error) if is_refusal(&error) => note_refusal(&error),
                     result => {
@@ -164,8 +158,9 @@ impl Transmitter {
         if payload.len > hop.burst_len(&header, mss) {
             return None;
         }
+        self.egress.note_send();
         match send_offloaded(
-            self.offload.as_ref()?,
+            self.egress.sockets().offload.as_ref()?,
             hop.link?,
             header,
             mss,
@@ -192,11 +187,12 @@ impl Transmitter {
         let client = tuple.client.ip();
         let hop = self.hop(tuple)?;
         let mtu = hop.mtu.min(mtu.into()).max(datagram::MIN_MTU);
+        self.egress.note_send();
         // Linux gives up on an IPv4 datagram if 64 other fragments from its source come between two of its own,
         // and all nodes are one source. The kernel's fragments leave with no pause for other nodes to fill.
         // For IPv6 it would choose the id itself.
         if let (Some(socket), Some(link), true) =
-            (&self.offload, hop.link, client.is_ipv4() && payload.len() > mtu)
+            (&self.egress.sockets().offload, hop.link, client.is_ipv4() && payload.len() > mtu)
             && let Some((headers, _)) =
                 datagram::packets(tuple, id, MAX_IP_PACKET_BYTES, payload).next()
         {
@@ -213,7 +209,7 @@ impl Transmitter {
             }
         }
         for (headers, part) in datagram::packets(tuple, id, mtu, payload) {
-            match (&self.offload, hop.link) {
+            match (&self.egress.sockets().offload, hop.link) {
                 (Some(socket), Some(link)) => {
                     link.send(socket, VnetHeader::default(), &headers, Payload::Bytes(part))?
                 }
@@ -263,7 +259,8 @@ impl Transmitter {
         headers: &[u8],
         payload: &[u8],
     ) -> io::Result<()> {
-        let socket = if destination.is_ipv4() { Some(&self.raw_v4) } else { self.raw_v6.as_ref() };
+        let Sockets { raw_v4, raw_v6, .. } = self.egress.sockets();
+        let socket = if destination.is_ipv4() { Some(raw_v4) } else { raw_v6.as_ref() };
         let socket = socket.ok_or_else(|| io::Error::other("this host has no IPv6"))?;
         // The kernel routes by this, and not by the header.
         let ancillary = match origin {
@@ -387,13 +384,4 @@ impl Link {
         let prefix = Prefix { vnet, macs: self.macs, ether_type: ether_type.into() };
         socket.send(self.interface, ether_type, [prefix.as_bytes(), headers], payload)
     }
-}
-
-fn note_refusal(error: &io::Error) {
-    static ONCE: std::sync::Once = std::sync::Once::new();
-    ONCE.call_once(|| {
-        tracing::warn!(
-            "segmentation offload was refused ({error}); segmenting in software, which is slower"
-        )
-    });
 }

@@ -3,6 +3,7 @@
 //! All of the project's `unsafe` lives here. Nothing in this crate knows about DLIs or flows.
 #![allow(unsafe_code)]
 
+pub mod affinity;
 pub mod ancillary;
 pub mod block;
 pub mod budget;

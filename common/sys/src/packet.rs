@@ -130,6 +130,16 @@ impl AsFd for PacketSocket {
     }
 }
 
+/// Whether any packet that a packet socket or a raw socket has sent still waits in a queue, or for the card.
+pub fn has_queued_packets(socket: &Socket) -> bool {
+    /// The kernel keeps this much charged while it wakes the socket's writer.
+    const WAKING_BYTES: libc::c_int = 1;
+    let mut bytes: libc::c_int = 0;
+    // SAFETY: `SIOCOUTQ`, which has the number of `TIOCOUTQ`, writes one `int`.
+    let asked = unsafe { crate::ioctl(socket.as_fd(), libc::TIOCOUTQ, &mut bytes) };
+    asked.is_ok() && bytes > WAKING_BYTES
+}
+
 fn link_address(interface: u32, ether_type: u16) -> SockAddr {
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: `sockaddr_ll` is one of the platform's address types, and is valid when zeroed.

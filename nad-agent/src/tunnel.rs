@@ -26,7 +26,7 @@ use crate::inflate::{Held, Payload};
 use crate::listener::Node;
 use crate::negotiate::Duplex;
 use crate::sealed::{Account, Sealed};
-use crate::senders::{Batch, DatagramJob, Dropped, Job, PacketJob, Progress, Sender};
+use crate::senders::{Batch, Caller, DatagramJob, Dropped, Job, PacketJob, Progress};
 
 /// A redirector that has missed this many seconds of pings is dead, and its pins are freed.
 const SILENCE: Duration = Duration::from_secs(10);
@@ -60,7 +60,7 @@ pub async fn serve(
     };
     let tunnel = Tunnel {
         batch: Batch::new(node.senders()?, outbox.clone()),
-        sender: Sender::new(node.clone(), transmitter),
+        transmitter,
         own_bytes_left: 0,
         node,
         version,
@@ -85,7 +85,8 @@ struct Tunnel {
     version: u16,
     outbox: Arc<Outbox>,
     batch: Batch,
-    sender: Sender,
+    /// This one only answers questions about routes.
+    transmitter: Transmitter,
     own_bytes_left: usize,
     ratchet: Option<KeyRatchet>,
     account: Arc<Account>,
@@ -157,7 +158,7 @@ impl Tunnel {
             ToNode::Paced(packet, pace) => self.accept(packet, arrived, |job| job.paced(pace))?,
             ToNode::Fetch(packet) => self.accept(packet, arrived, PacketJob::fetched)?,
             ToNode::Datagram(datagram) => self.accept_datagram(&datagram, arrived),
-            ToNode::Fence(flow) if self.batch.is_clear_for(&Job::Fence(flow)) => {
+            ToNode::Fence(flow) if self.batch.idle_sender_for(&Job::Fence(flow)).is_some() => {
                 self.say(&FromNode::Fenced(flow))
             }
             ToNode::Fence(flow) => {
@@ -166,7 +167,7 @@ impl Tunnel {
                 self.batch.push(Job::Fence(flow), room);
             }
             ToNode::Inspect(address) => {
-                let way = self.sender.transmitter.way_to(address);
+                let way = self.transmitter.way_to(address);
                 self.say(&FromNode::Inspected(way));
             }
             ToNode::Ping => {
@@ -301,7 +302,7 @@ impl Tunnel {
                 let job = PacketJob::new(packet.flow, header, packet.mss, payload, arrived);
                 self.dispatch(Job::Packet(adjust(job)))
             }
-            None => self.sender.note_drop(header.tuple().client, Dropped::NoPin),
+            None => self.node.note_drop(header.tuple().client, Dropped::NoPin),
         }
         Ok(())
     }
@@ -319,7 +320,7 @@ impl Tunnel {
             }
             None => {
                 pins.iter().for_each(Held::release);
-                self.sender.note_drop(datagram.destination, Dropped::NoPin);
+                self.node.note_drop(datagram.destination, Dropped::NoPin);
             }
         }
     }
@@ -334,15 +335,19 @@ impl Tunnel {
         let export = payload.export();
         let cost_bytes = JOB_BYTES + payload.literal_bytes();
         if let Some(left) = self.own_bytes_left.checked_sub(payload.size())
-            && self.batch.is_clear_for(&job)
+            && let Some(mut sender) = self.batch.idle_sender_for(&job)
+            && sender.can_be_borrowed()
         {
             self.own_bytes_left = left;
             let is_done = match &mut job {
                 Job::Packet(packet) if packet.needs_no_pause() => {
-                    self.sender.send_from_memory(packet, &self.outbox, &mut Instant::now())
+                    let now = &mut Instant::now();
+                    sender.send_from_memory(packet, &self.outbox, now, Caller::Tunnel)
                         == Progress::Done
                 }
-                Job::Datagram(datagram) => self.sender.send_datagram_from_memory(datagram),
+                Job::Datagram(datagram) => {
+                    sender.send_datagram_from_memory(datagram, Caller::Tunnel)
+                }
                 _ => false,
             };
             if is_done {
@@ -352,7 +357,7 @@ impl Tunnel {
         let backlog = export.as_ref().map_or(&self.literals, |export| &export.backlog);
         match backlog.room_for_packet(cost_bytes) {
             Some(room) => self.batch.push(job, room),
-            None => self.sender.note_drop(client, Dropped::DiskBacklog),
+            None => self.node.note_drop(client, Dropped::DiskBacklog),
         }
     }
 

@@ -8,7 +8,7 @@ use nbd_proto::tunnel::Datagram;
 use spiral_datalink::Tuple;
 
 use super::packet::MAX_QUEUE_DELAY;
-use super::{Dropped, Sender};
+use super::{Caller, Dropped, Sender};
 use crate::inflate::{Failure, Held, Payload};
 
 pub struct DatagramJob {
@@ -55,24 +55,26 @@ impl Drop for DatagramJob {
 
 impl Sender {
     /// Returns false if it needs the disk.
-    pub fn send_datagram_from_memory(&mut self, job: &DatagramJob) -> bool {
+    pub fn send_datagram_from_memory(&mut self, job: &DatagramJob, caller: Caller) -> bool {
         if job.arrived.elapsed() > MAX_QUEUE_DELAY {
-            self.note_drop(job.client(), Dropped::Overloaded);
+            self.node.note_drop(job.client(), Dropped::Overloaded);
             return true;
         }
         let mut buffer = std::mem::take(&mut self.buffer);
         let bytes = &mut buffer[..job.payload.size()];
         let filled = job.payload.fill(0, bytes, false);
         match filled {
-            Ok(()) => self.send_datagram(job, bytes),
+            Ok(()) => self.send_datagram(job, bytes, caller),
             Err(Failure::Cold) => {}
-            Err(failure) => self.note_drop(job.client(), Dropped::Unfilled(failure)),
+            Err(failure) => self.node.note_drop(job.client(), Dropped::Unfilled(failure)),
         }
         self.buffer = buffer;
         filled != Err(Failure::Cold)
     }
 
-    pub(super) fn send_datagram(&mut self, job: &DatagramJob, bytes: &[u8]) {
+    pub(super) fn send_datagram(&mut self, job: &DatagramJob, bytes: &[u8], caller: Caller) {
+        // A datagram needs no order, but must not hide where the packets of this thread's flows wait.
+        self.line_up(caller, Instant::now());
         let sent = self.transmitter.send_datagram(job.tuple, job.id, job.mtu, bytes);
         self.note_sent(job.client(), bytes.len(), sent);
     }

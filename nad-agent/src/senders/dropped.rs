@@ -1,10 +1,12 @@
 //! Why a node did not send a packet.
 
 use std::io;
+use std::net::SocketAddr;
 
 use rustix::io::Errno;
 
 use crate::inflate::Failure;
+use crate::listener::Node;
 
 pub enum Dropped {
     Overloaded,
@@ -35,6 +37,18 @@ impl Dropped {
                 Some(Errno::NETDOWN) => "interface-down",
                 _ => "send-failed",
             },
+        }
+    }
+}
+
+impl Node {
+    pub fn note_drop(&self, client: SocketAddr, why: Dropped) {
+        let reason = why.reason();
+        match &why {
+            Dropped::Unsent(error) => {
+                self.drops.note(reason, format_args!("cannot send a packet to {client}: {error}"))
+            }
+            _ => self.drops.note(reason, format_args!("dropped a packet for {client}")),
         }
     }
 }

@@ -1,21 +1,23 @@
 //! The threads that inflate, seal and transmit, for all tunnels.
 //!
-//! A flow always has the same thread, which keeps its packets in order. A tunnel does a little work itself, if that
-//! thread has nothing left to do: waking it would cost more.
+//! A flow always has the same thread, which keeps its packets in order. A tunnel does a little work itself, with
+//! that thread's sender, if the thread has nothing left to do: waking it would cost more.
 
 mod datagram;
 mod dropped;
 mod lanes;
 mod packet;
 mod sender;
+mod steering;
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use nbd_proto::tunnel::FlowId;
 use spiral_channel::Outbox;
+use spiral_sys::affinity::{Affinity, Processor};
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use tokio::runtime::Builder;
 use tokio::sync::mpsc;
@@ -23,7 +25,8 @@ use tokio::sync::mpsc;
 pub use self::datagram::DatagramJob;
 pub use self::dropped::Dropped;
 pub use self::packet::{PacketJob, Progress};
-pub use self::sender::Sender;
+pub use self::sender::{Caller, Sender};
+use self::steering::Steering;
 use crate::backlog::Room;
 use crate::listener::Node;
 
@@ -46,6 +49,7 @@ pub struct Queued {
 pub struct Senders(Vec<Thread>);
 
 struct Thread {
+    sender: Arc<Mutex<Sender>>,
     queue: mpsc::UnboundedSender<Vec<Queued>>,
     /// How many jobs it has been given and not finished.
     unfinished: Arc<AtomicUsize>,
@@ -63,18 +67,26 @@ pub struct Batch {
 impl Senders {
     /// The threads last as long as the process. It needs `CAP_NET_RAW`.
     pub fn start(node: &Arc<Node>, count: usize) -> io::Result<Self> {
-        let start = |index| {
-            let sender = Sender::new(node.clone(), node.transmitter()?);
+        let allowed = Affinity::current()?;
+        let processors: Vec<_> = allowed.processors().collect();
+        // Agents that share a host, with a few threads each, then do not all take its first processors.
+        let first = processors.iter().position(|other| *other == Processor::current()).unwrap_or(0);
+        let start = |index: usize| {
+            let steering = Steering::new(allowed, processors[(first + index) % processors.len()]);
+            let sender =
+                Arc::new(Mutex::new(Sender::new(node.clone(), node.transmitter()?, steering)));
             let (queue, batches) = mpsc::unbounded_channel();
             let runtime = Builder::new_current_thread()
-                .enable_time()
+                .enable_all()
                 .max_blocking_threads(MAX_RUNTIME_THREADS)
+                // A thread that reads for a bound one would otherwise be bound with it.
+                .on_thread_start(move || drop(allowed.apply()))
                 .build()?;
-            let run = move || {
-                tokio::task::LocalSet::new().block_on(&runtime, lanes::run(sender, batches))
-            };
+            let own = sender.clone();
+            let run =
+                move || tokio::task::LocalSet::new().block_on(&runtime, lanes::run(own, batches));
             std::thread::Builder::new().name(format!("sender-{index}")).spawn(run)?;
-            Ok(Thread { queue, unfinished: Arc::default() })
+            Ok(Thread { sender, queue, unfinished: Arc::default() })
         };
         (0..count).map(start).collect::<io::Result<_>>().map(Self)
     }
@@ -97,9 +109,10 @@ impl Batch {
         Self { jobs: senders.0.iter().map(|_| Vec::new()).collect(), senders, outbox }
     }
 
-    /// Whether no earlier job of this one's flow can be waiting, so that the caller may do it.
-    pub fn is_clear_for(&self, job: &Job) -> bool {
-        self.senders.0[self.senders.index_for(job)].unfinished.load(Acquire) == 0
+    /// The sender of the job's thread, if no earlier job of its flow can be waiting, so that the caller may do it.
+    pub fn idle_sender_for(&self, job: &Job) -> Option<MutexGuard<'_, Sender>> {
+        let thread = &self.senders.0[self.senders.index_for(job)];
+        if thread.unfinished.load(Acquire) == 0 { thread.sender.try_lock().ok() } else { None }
     }
 
     pub fn push(&mut self, job: Job, room: Room) {

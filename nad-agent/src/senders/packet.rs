@@ -11,7 +11,7 @@ use spiral_channel::Outbox;
 use spiral_datalink::Header;
 use spiral_sys::mapping::Mapped;
 
-use super::{Dropped, Sender};
+use super::{Caller, Dropped, Sender};
 use crate::inflate::{Failure, Payload};
 
 /// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
@@ -49,6 +49,8 @@ pub enum Progress {
     Cold,
     /// The rest must wait for the flow's next departure.
     Paced,
+    /// The rest would overtake queued packets, unless the sender's own thread sends it.
+    OutOfLine,
 }
 
 impl PacketJob {
@@ -130,11 +132,12 @@ impl Sender {
         job: &mut PacketJob,
         outbox: &Outbox,
         next_departure: &mut Instant,
+        caller: Caller,
     ) -> Progress {
         let burst_len = match self.burst_len(job) {
             Ok(len) => len,
             Err(error) => {
-                self.note_drop(job.client(), Dropped::Unsent(error));
+                self.node.note_drop(job.client(), Dropped::Unsent(error));
                 return Progress::Done;
             }
         };
@@ -144,6 +147,9 @@ impl Sender {
             let now = Instant::now();
             if *next_departure > now + LEEWAY {
                 break Progress::Paced;
+            }
+            if !self.line_up(caller, now) {
+                break Progress::OutOfLine;
             }
             if job.from_disk.is_none() {
                 job.next_len = burst_len.min(size - job.done);
@@ -156,7 +162,7 @@ impl Sender {
                     Ok(()) => self.send(job, burst, outbox),
                     Err(Failure::Cold) => break Progress::Cold,
                     Err(failure) => {
-                        self.note_drop(job.client(), Dropped::Unfilled(failure));
+                        self.node.note_drop(job.client(), Dropped::Unfilled(failure));
                         break Progress::Done;
                     }
                 },
@@ -202,7 +208,7 @@ impl Sender {
             let sent = self.transmitter.send(&header, job.mss, bytes);
             self.note_sent(job.client(), bytes.len(), sent);
         } else if outbox.is_congested() {
-            self.note_drop(job.client(), Dropped::TunnelCongested);
+            self.node.note_drop(job.client(), Dropped::TunnelCongested);
         } else {
             let header = Bytes::copy_from_slice(header.as_bytes());
             let pieces = vec![Piece::Literal(Bytes::copy_from_slice(bytes))];

@@ -1,40 +1,63 @@
-//! What a thread needs in order to send.
+//! All that one thread's flows are sent with. A tunnel may borrow it while that thread has no work.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use spiral_datalink::Transmitter;
+use spiral_sys::affinity::Processor;
 
 use super::Dropped;
+use super::steering::Steering;
 use crate::listener::Node;
 
 pub struct Sender {
-    node: Arc<Node>,
-    pub transmitter: Transmitter,
-    /// It has room for one burst, or one datagram.
+    pub(super) node: Arc<Node>,
+    pub(super) transmitter: Transmitter,
+    steering: Steering,
+    /// Room for one burst, or one datagram.
     pub(super) buffer: Vec<u8>,
 }
 
+/// Who is using a sender.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caller {
+    OwnThread,
+    Tunnel,
+}
+
 impl Sender {
-    pub fn new(node: Arc<Node>, transmitter: Transmitter) -> Self {
-        Self { node, transmitter, buffer: vec![0; usize::from(u16::MAX)] }
+    pub(super) fn new(node: Arc<Node>, transmitter: Transmitter, steering: Steering) -> Self {
+        Self { node, transmitter, steering, buffer: vec![0; usize::from(u16::MAX)] }
+    }
+
+    /// Whether all its packets have left the interface's queues.
+    pub fn is_drained(&mut self) -> bool {
+        self.transmitter.queued_from().is_none()
+    }
+
+    /// Whether a tunnel may begin a job with it, on any processor.
+    pub fn can_be_borrowed(&mut self) -> bool {
+        !self.steering.is_bound(Instant::now()) && self.is_drained()
+    }
+
+    /// Makes sure that the next packet overtakes none. Returns false if only the sender's own thread can do that.
+    pub(super) fn line_up(&mut self, caller: Caller, now: Instant) -> bool {
+        let queued_from = self.transmitter.queued_from();
+        match caller {
+            Caller::OwnThread => {
+                self.steering.follow(queued_from, now);
+                true
+            }
+            Caller::Tunnel => queued_from.is_none_or(|sender| sender == Processor::current()),
+        }
     }
 
     pub(super) fn note_sent(&self, client: SocketAddr, len: usize, sent: std::io::Result<()>) {
         match sent {
             Ok(()) => drop(self.node.sent_bytes.fetch_add(len as u64, Relaxed)),
-            Err(error) => self.note_drop(client, Dropped::Unsent(error)),
-        }
-    }
-
-    pub fn note_drop(&self, client: SocketAddr, why: Dropped) {
-        let drops = &self.node.drops;
-        match &why {
-            Dropped::Unsent(error) => {
-                drops.note(why.reason(), format_args!("cannot send a packet to {client}: {error}"))
-            }
-            _ => drops.note(why.reason(), format_args!("dropped a packet for {client}")),
+            Err(error) => self.node.note_drop(client, Dropped::Unsent(error)),
         }
     }
 }

@@ -12,8 +12,8 @@ use bytes::BytesMut;
 use nbd_proto::mirroring::Digest;
 use nbd_proto::record::{Sealing, Tag};
 use nbd_proto::tunnel::{
-    Datagram, Dli, FAILURES_VERSION, FromNode, MIRROR_VERSION, NodeFailures, NodeStats, Packet,
-    Piece, PinSeq, Refusal, SEAL_VERSION, ToNode,
+    Datagram, Dli, FAILURES_VERSION, FlowId, FromNode, MIRROR_VERSION, NodeFailures, NodeStats,
+    Packet, Piece, PinSeq, Refusal, SEAL_VERSION, ToNode,
 };
 use spiral_channel::{KeyRatchet, Outbox, read_available};
 use spiral_datalink::{Header, Transmitter};
@@ -158,14 +158,7 @@ impl Tunnel {
             ToNode::Paced(packet, pace) => self.accept(packet, arrived, |job| job.paced(pace))?,
             ToNode::Fetch(packet) => self.accept(packet, arrived, PacketJob::fetched)?,
             ToNode::Datagram(datagram) => self.accept_datagram(&datagram, arrived),
-            ToNode::Fence(flow) if self.batch.idle_sender_for(&Job::Fence(flow)).is_some() => {
-                self.say(&FromNode::Fenced(flow))
-            }
-            ToNode::Fence(flow) => {
-                let room = self.fences.clone().try_acquire_owned();
-                let room = room.map_err(|_| io::Error::other("too many fences are waiting"))?;
-                self.batch.push(Job::Fence(flow), room);
-            }
+            ToNode::Fence(flow) => self.fence(flow)?,
             ToNode::Inspect(address) => {
                 let way = self.transmitter.way_to(address);
                 self.say(&FromNode::Inspected(way));
@@ -284,6 +277,18 @@ impl Tunnel {
             Some(_) => Err(io::Error::other("a pin was sealed twice")),
             None => Ok(()),
         }
+    }
+
+    fn fence(&mut self, flow: FlowId) -> io::Result<()> {
+        let job = Job::Fence(flow);
+        if self.batch.idle_sender_for(&job).is_some_and(|mut sender| sender.is_drained()) {
+            self.say(&FromNode::Fenced(flow));
+        } else {
+            let room = self.fences.clone().try_acquire_owned();
+            let room = room.map_err(|_| io::Error::other("too many fences are waiting"))?;
+            self.batch.push(job, room);
+        }
+        Ok(())
     }
 
     fn release(&mut self, seq: PinSeq) {

@@ -32,7 +32,7 @@ use crate::listener::Node;
 
 pub enum Job {
     Packet(PacketJob),
-    /// It is answered once the flow's earlier packets are sent.
+    /// A request for an answer once the flow's earlier packets have left the card.
     Fence(FlowId),
     Datagram(DatagramJob),
 }

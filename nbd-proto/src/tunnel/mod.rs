@@ -126,7 +126,7 @@ pub enum ToNode {
     Transmit(Packet),
     /// Inflate the packet and send it back.
     Fetch(Packet),
-    /// Answer once the flow's earlier packets are sent.
+    /// Answer once the flow's earlier packets have left the node.
     Fence(FlowId),
     Ping,
     /// Answer `Pinned` again if nothing has written to the range since it was pinned. Otherwise release it.

@@ -8,13 +8,14 @@ use std::hash::{BuildHasher, Hash, RandomState};
 use std::io;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
 use spiral_channel::Dialer;
-use spiral_datalink::{Routing, Transmitter, Tuple};
+use spiral_datalink::{Departure, Header, Routing, Transmitter, Tuple};
 use spiral_host::Config;
 use spiral_host::logging::Failures;
+use spiral_sys::affinity::Affinity;
 use spiral_sys::lock;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Notify, oneshot};
@@ -44,6 +45,9 @@ pub struct State {
     /// Its ring of the eBPF capture. Without one, its packets come from the packet socket.
     pub ring: Option<Ring>,
     pub transmitter: Transmitter,
+    /// The flows that wait for the server's own packets to leave.
+    fences: Vec<FlowId>,
+    fence_added: Arc<Notify>,
     /// The holds whose nodes have yet to answer.
     pub waiting: HashMap<HoldId, oneshot::Sender<()>>,
     /// The sockets that the event loop is to end, with the numbers that their captured packets show.
@@ -75,13 +79,18 @@ impl Workers {
                 nodes: Nodes::new(dialer.clone()),
                 transmitter: transmitter.map_err(Error::RawSocket)?,
                 ring: None,
+                fences: Vec::new(),
+                fence_added: Arc::default(),
                 waiting: HashMap::new(),
                 aborts: Vec::new(),
                 runtime: if index == 0 { Handle::current() } else { start_thread(index)? },
                 io_errors: io_errors.clone(),
                 poll_now: poll_now.clone(),
             };
-            Ok(Worker(Arc::new(Mutex::new(state))))
+            let runtime = state.runtime.clone();
+            let worker = Worker(Arc::new(Mutex::new(state)));
+            runtime.spawn(worker.clone().answer_fences());
+            Ok(worker)
         };
         let all = (0..count).map(start).collect::<Result<_, Error>>()?;
         Ok(Self { all, hasher: RandomState::new() })
@@ -127,42 +136,92 @@ impl Worker {
         state.act();
         result
     }
+
+    /// All the fences that are waiting share one departure.
+    async fn answer_fences(self) {
+        let added = self.lock().fence_added.clone();
+        loop {
+            added.notified().await;
+            let (flows, departure) = self.lock().take_fences();
+            if let Some(departure) = departure {
+                departure.wait().await;
+            }
+            for id in flows {
+                self.with(|engine| engine.server_fenced(id, Instant::now()));
+            }
+        }
+    }
 }
 
 impl State {
     /// Carries out what the engine has decided.
     pub fn act(&mut self) {
-        let mut actions = std::mem::take(&mut self.engine.actions);
-        for action in actions.drain(..) {
-            match action {
-                Action::Tunnel(node, message) => {
-                    if !self.nodes.send(node, message) {
-                        self.engine.counters.dropped(Dropped::TunnelUnavailable, 1);
-                    }
-                }
-                Action::Transmit { header, mss, payload } => {
-                    if self.transmitter.send(&header, mss, &payload).is_err() {
-                        self.engine.counters.dropped(Dropped::SendFailed, 1);
-                    }
-                }
-                Action::Describe(id) => self.describe(id),
-                // Dropping the sender wakes the request.
-                Action::Advanced(hold) => drop(self.waiting.remove(&hold)),
-                Action::Blocked(node, client) => warn!(
-                    "packets from {} do not reach {client}, so the server sends them; the likely cause is a \
-                     reverse-path filter, an anti-spoofing rule or a cloud's source check, a stateful firewall, or a \
-                     missing route on the node",
-                    self.nodes.address(node)
-                ),
-                Action::Unreachable(client) => warn!(
-                    "{client} answers, but acknowledges neither a node's packets nor the server's copies; its connection \
-                     is reset, and its next ones go the ordinary way"
-                ),
-                Action::Abort { id, tuple, current } => self.aborts.push((id, tuple, current)),
+        // An action may leave further ones.
+        while !self.engine.actions.is_empty() {
+            let mut actions = std::mem::take(&mut self.engine.actions);
+            for action in actions.drain(..) {
+                self.carry_out(action);
+            }
+            if self.engine.actions.is_empty() {
+                // Its room is used again.
+                self.engine.actions = actions;
             }
         }
-        // Its room is used again.
-        self.engine.actions = actions;
+    }
+
+    fn carry_out(&mut self, action: Action) {
+        match action {
+            Action::Tunnel(node, message) => {
+                if !self.nodes.send(node, message) {
+                    self.engine.counters.dropped(Dropped::TunnelUnavailable, 1);
+                }
+            }
+            Action::Transmit { header, mss, payload } => {
+                if self.transmit(&header, mss, &payload).is_err() {
+                    self.engine.counters.dropped(Dropped::SendFailed, 1);
+                }
+            }
+            Action::Fence(id) if self.transmitter.queued_from().is_none() => {
+                self.engine.server_fenced(id, Instant::now())
+            }
+            Action::Fence(id) => {
+                self.fences.push(id);
+                self.fence_added.notify_one();
+            }
+            Action::Describe(id) => self.describe(id),
+            // Dropping the sender wakes the request.
+            Action::Advanced(hold) => drop(self.waiting.remove(&hold)),
+            Action::Blocked(node, client) => warn!(
+                "packets from {} do not reach {client}, so the server sends them; the likely cause is a \
+                 reverse-path filter, an anti-spoofing rule or a cloud's source check, a stateful firewall, or a \
+                 missing route on the node",
+                self.nodes.address(node)
+            ),
+            Action::Unreachable(client) => warn!(
+                "{client} answers, but acknowledges neither a node's packets nor the server's copies; its connection \
+                 is reset, and its next ones go the ordinary way"
+            ),
+            Action::Abort { id, tuple, current } => self.aborts.push((id, tuple, current)),
+        }
+    }
+
+    /// Sends from the processor whose packets are still queued, since a card may have a queue for each. The server sends
+    /// little, and from more than one thread, so a thread is bound for one packet only.
+    fn transmit(&mut self, header: &Header, mss: u16, payload: &[u8]) -> io::Result<()> {
+        let mut allowed = None;
+        if !payload.is_empty()
+            && let Some(processor) = self.transmitter.queued_from()
+        {
+            allowed = Affinity::current().ok().filter(|_| processor.bind().is_ok());
+        }
+        let sent = self.transmitter.send(header, mss, payload);
+        allowed.map_or(Ok(()), Affinity::apply).and(sent)
+    }
+
+    fn take_fences(&mut self) -> (Vec<FlowId>, Option<Departure>) {
+        let flows = std::mem::take(&mut self.fences);
+        let departure = if flows.is_empty() { None } else { self.transmitter.departure() };
+        (flows, departure)
     }
 }
 

@@ -65,6 +65,8 @@ pub enum Action {
         mss: u16,
         payload: Bytes,
     },
+    /// [Answer](Engine::server_fenced) once all that the server was given has left its card.
+    Fence(FlowId),
     /// The flow has begun or ended, or its [placeholders](Engine::placeholders) have moved.
     Describe(FlowId),
     /// The hold has a new [step](Engine::next_step).

@@ -157,6 +157,18 @@ impl Engine {
         }
     }
 
+    /// Takes the answer to [`Action::Fence`].
+    pub fn server_fenced(&mut self, id: FlowId, now: Instant) {
+        self.fenced(id, Sender::Server, now);
+    }
+
+    pub(super) fn fenced(&mut self, id: FlowId, sender: Sender, now: Instant) {
+        if let Some(flow) = self.flows.get_mut(&id) {
+            flow.handover.fenced(sender);
+            self.flush_flow(id, now);
+        }
+    }
+
     fn pass_on(
         &mut self,
         id: FlowId,
@@ -226,7 +238,10 @@ impl Engine {
         {
             match step {
                 Step::Send(segment) => self.dispatch(id, segment, now),
-                Step::Fence(node) => self.actions.push(Action::Tunnel(node, ToNode::Fence(id))),
+                Step::Fence(Sender::Server) => self.actions.push(Action::Fence(id)),
+                Step::Fence(Sender::Node(node)) => {
+                    self.actions.push(Action::Tunnel(node, ToNode::Fence(id)))
+                }
             }
         }
     }

@@ -12,6 +12,7 @@ use super::copies::{Copies, Spare, SpareState};
 use super::holds::{HeldPin, Purpose};
 use super::ledger::Entry;
 use super::locating::Located;
+use super::shrink::Sender;
 use super::{Action, Broken, Engine, HoldId, NodeId};
 
 const MAX_PINS: usize = 1 << 20;
@@ -138,12 +139,7 @@ impl Engine {
             FromNode::Refused(seq, refusal) => self.pin_refused(node, seq, refusal, now),
             FromNode::Lost(seq) => self.pin_gone(node, seq, Reason::FileChanging, Broken::PinLost),
             FromNode::Fetched(packet) => self.fetched(node, packet, now),
-            FromNode::Fenced(id) => {
-                if let Some(flow) = self.flows.get_mut(&id) {
-                    flow.handover.fenced(node);
-                    self.flush_flow(id, now);
-                }
-            }
+            FromNode::Fenced(id) => self.fenced(id, Sender::Node(node), now),
             FromNode::Digest(seq, number, digest) => {
                 self.digest_taken(seq, node, number, digest, now)
             }

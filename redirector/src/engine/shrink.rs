@@ -15,7 +15,7 @@ use super::ledger::Ledger;
 
 /// Literals up to this long, such as a reply's header, travel with the placeholders beside them.
 /// That costs the server no more than sending them itself, and saves two hand-overs.
-const MAX_CARRIED_LITERAL_BYTES: usize = 2048;
+pub const MAX_CARRIED_LITERAL_BYTES: usize = 2048;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Sender {

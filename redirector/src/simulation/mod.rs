@@ -78,6 +78,7 @@ fn every_client_byte_is_its_files() {
         "pin lost",
         "not confirmed",
         "fenced",
+        "fenced the server",
         "relayed",
         "path blocked",
         "invalid ACK",

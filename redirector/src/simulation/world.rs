@@ -413,6 +413,11 @@ impl World {
             Action::Transmit { header, payload, .. } => {
                 self.send_from_server(header, payload.into())
             }
+            // The segments that waited are passed on in the next tick.
+            Action::Fence(id) => {
+                self.count("fenced the server");
+                self.engine.server_fenced(id, self.now());
+            }
             Action::Describe(id) => {
                 let Some(hints) = &mut self.hints else { return };
                 let new: Vec<_> = self.engine.placeholders(id).into_iter().flatten().collect();

@@ -8,6 +8,7 @@ pub mod attached;
 mod clients;
 pub mod condition;
 pub mod daemon;
+pub mod denials;
 pub mod edit;
 mod file;
 mod forms;

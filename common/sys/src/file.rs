@@ -3,8 +3,9 @@
 use std::fs::{File, Metadata};
 use std::io::{self, IoSliceMut};
 use std::num::NonZeroU64;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
 
 use rustix::fs::Advice;
 use rustix::io::{Errno, ReadWriteFlags};
@@ -18,6 +19,30 @@ const READ_AHEAD_STEP_BYTES: usize = 128 << 10;
 const MAX_TRIES: usize = 4;
 /// With this many reads of a device under way, its queue may be full.
 const BUSY_READS: usize = 4;
+
+/// Whether this process has the system call `cachestat`.
+#[derive(PartialEq, Eq)]
+enum Cachestat {
+    Allowed,
+    Absent,
+    Denied,
+}
+
+/// A filter may answer as a kernel would that lacks the call, so the kernel's version tells the two apart.
+static CACHESTAT: LazyLock<Cachestat> = LazyLock::new(|| {
+    const FIRST_KERNEL: (u32, u32) = (6, 5);
+    const NO_DESCRIPTOR: RawFd = -1;
+    match cachestat(NO_DESCRIPTOR, 0, 0) {
+        Err(error) if error.raw_os_error() == Some(libc::EBADF) => Cachestat::Allowed,
+        _ if crate::process::kernel_version() < FIRST_KERNEL => Cachestat::Absent,
+        _ => Cachestat::Denied,
+    }
+});
+
+/// Whether the kernel has `cachestat`, and a system call filter forbids it.
+pub fn is_cachestat_denied() -> bool {
+    *CACHESTAT == Cachestat::Denied
+}
 
 /// Fills `buffer` from the page cache. False if that would wait for the disk, or failed.
 pub fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
@@ -33,13 +58,13 @@ fn page_count(offset: u64, len: u64) -> u64 {
 /// Whether [`try_read`] is sure to return at once. Since Linux 6.12 it starts reading what is missing, and that
 /// waits for room in the device's queue.
 fn may_try(file: &File, offset: u64, len: u64) -> bool {
-    match cached_pages(file, offset, len.max(1)) {
+    match cachestat(file.as_raw_fd(), offset, len.max(1)) {
         Ok(pages) if pages >= page_count(offset, len) => true,
         // A stacked file system, which has no device of its own, keeps the pages in another file.
         Ok(_) if rustix::fs::major(device_of(file)) != 0 => false,
         // A kernel that lacks the call is older than the hazard.
-        Err(error) if error.raw_os_error() == Some(libc::ENOSYS) => true,
-        // Only who may write a file may ask.
+        Err(_) if *CACHESTAT == Cachestat::Absent => true,
+        // Only who may write a file may ask, and only if no filter forbids it.
         _ => Budget::of(file).running() < BUSY_READS,
     }
 }
@@ -51,14 +76,13 @@ fn try_read(file: &File, buffer: &mut [u8], offset: u64) -> bool {
 }
 
 /// How many of a range's pages are in the cache, counting those that are still being read.
-fn cached_pages(file: &File, offset: u64, len: u64) -> io::Result<u64> {
+fn cachestat(file: RawFd, offset: u64, len: u64) -> io::Result<u64> {
     const SYS_CACHESTAT: libc::c_long = 451;
     let range = [offset, len];
     let mut counts = [0u64; 5];
     // SAFETY: `cachestat` reads two `u64`s and writes five.
-    let result = unsafe {
-        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
-    };
+    let result =
+        unsafe { libc::syscall(SYS_CACHESTAT, file, range.as_ptr(), counts.as_mut_ptr(), 0) };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(counts[0]) }
 }
 

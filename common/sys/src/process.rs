@@ -12,6 +12,18 @@ pub fn raise_descriptor_limit() -> u64 {
     if raised.is_ok() { limit.maximum } else { limit.current }.unwrap_or(u64::MAX)
 }
 
+/// The first two numbers of the running kernel's release.
+pub fn kernel_version() -> (u32, u32) {
+    let release = kernel_release();
+    let mut numbers = release.split(|c: char| !c.is_ascii_digit());
+    let mut next = || numbers.next().and_then(|number| number.parse().ok()).unwrap_or(0);
+    (next(), next())
+}
+
+pub fn kernel_release() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim().into()
+}
+
 /// Keeps this thread, and those it starts, from waiting on write-back when they allocate memory.
 /// Needs `CAP_SYS_RESOURCE`.
 pub fn become_io_flusher() -> io::Result<()> {

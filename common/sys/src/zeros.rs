@@ -5,13 +5,19 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::FileExt;
 use std::ptr::null_mut;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::fs::MemfdFlags;
 use rustix::io::Errno;
 use rustix::net::SendFlags;
+use rustix::process::{Resource, getrlimit};
+use rustix::thread::{CapabilitySet, capabilities};
 
 /// How many there are: one huge page.
 pub const LEN: usize = 2 << 20;
+
+/// Whether any zero-copy send of this process has been refused.
+static WAS_REFUSED: AtomicBool = AtomicBool::new(false);
 
 /// A memory file of [`LEN`] zero bytes, in one huge page where the kernel grants it, and a mapping of it.
 ///
@@ -61,7 +67,11 @@ impl Zeros {
         let zero_copy = SendFlags::from_bits_retain(libc::MSG_ZEROCOPY.cast_unsigned());
         // SAFETY: these bytes are mapped for as long as `self` lasts, and nothing writes to the file.
         let bytes = unsafe { std::slice::from_raw_parts(self.start().cast(), len.min(LEN)) };
-        rustix::net::send(socket, bytes, zero_copy | SendFlags::NOSIGNAL)
+        let sent = rustix::net::send(socket, bytes, zero_copy | SendFlags::NOSIGNAL);
+        if sent == Err(Errno::NOBUFS) {
+            WAS_REFUSED.store(true, Relaxed);
+        }
+        sent
     }
 
     fn start(&self) -> *mut libc::c_void {
@@ -81,4 +91,11 @@ impl Drop for Zeros {
 pub fn allow_zero_copy(socket: impl AsFd) -> io::Result<()> {
     const SO_ZEROCOPY: i32 = 60;
     crate::set_socket_option(socket.as_fd(), libc::SOL_SOCKET, SO_ZEROCOPY, 1)
+}
+
+/// Whether zero-copy sends have been refused, in a process whose locked memory has a limit.
+pub fn lacks_locked_memory() -> bool {
+    let is_exempt =
+        || capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
+    WAS_REFUSED.load(Relaxed) && getrlimit(Resource::Memlock).current.is_some() && !is_exempt()
 }

@@ -3,14 +3,17 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use nbd_proto::tunnel::Tuning;
 use spiral_datalink::{Routing, Transmitter};
 use spiral_host::daemon::{self, StopSignals};
+use spiral_host::denials::{self, Denial};
 use spiral_host::logging::Failures;
 use spiral_host::{Config, Network};
+use spiral_sys::affinity::Affinity;
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};
@@ -41,6 +44,8 @@ pub struct Node {
     pub tls: Option<TlsAcceptor>,
     pub plain_nbd_from: Vec<Network>,
     pub sent_bytes: AtomicU64,
+    /// Those of them that were sent straight from mapped pages.
+    pub mapped_bytes: AtomicU64,
     pub drops: Failures,
     /// No pin is taken from then on.
     pub is_stopping: watch::Sender<bool>,
@@ -57,8 +62,9 @@ pub fn run(args: &Args) -> Result<(), Error> {
     daemon::start();
     spiral_sys::process::raise_descriptor_limit();
     let node = Arc::new(Node::open(config)?);
-    if let Err(error) = node.transmitter() {
-        warn!("{error}; until then this node serves NBD only");
+    match node.transmitter() {
+        Ok(transmitter) => drop(node.tuning(&transmitter)),
+        Err(error) => warn!("{error}; until then this node serves NBD only"),
     }
     Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut stop = StopSignals::new()?;
@@ -107,6 +113,7 @@ impl Node {
             tls,
             plain_nbd_from,
             sent_bytes: Default::default(),
+            mapped_bytes: Default::default(),
             drops: Default::default(),
             is_stopping: Default::default(),
             offload: agent.offload,
@@ -133,6 +140,17 @@ impl Node {
             Some(started) => Ok(started.clone()),
             None => Ok(senders.insert(Senders::start(self, self.workers)?.into()).clone()),
         }
+    }
+
+    /// Also logs each denial that is new.
+    pub fn tuning(&self, transmitter: &Transmitter) -> Tuning {
+        let denied = denials::report([
+            (Denial::Cachestat, spiral_sys::file::is_cachestat_denied()),
+            (Denial::MappedPages, self.disks.open().iter().any(|export| !export.disk.may_map)),
+            (Denial::Affinity, !Affinity::can_be_set()),
+            (Denial::PacketSocket, self.offload && !transmitter.has_offload()),
+        ]);
+        Tuning { mapped_bytes: self.mapped_bytes.load(Relaxed), denied }
     }
 
     pub fn transmitter(&self) -> io::Result<Transmitter> {

@@ -13,7 +13,7 @@ use nbd_proto::mirroring::Digest;
 use nbd_proto::record::{Sealing, Tag};
 use nbd_proto::tunnel::{
     Datagram, Dli, FAILURES_VERSION, FlowId, FromNode, MIRROR_VERSION, NodeFailures, NodeStats,
-    Packet, Piece, PinSeq, Refusal, SEAL_VERSION, ToNode,
+    Packet, Piece, PinSeq, Refusal, SEAL_VERSION, TUNING_VERSION, ToNode,
 };
 use spiral_channel::{KeyRatchet, Outbox, read_available};
 use spiral_datalink::{Header, Transmitter};
@@ -85,7 +85,7 @@ struct Tunnel {
     version: u16,
     outbox: Arc<Outbox>,
     batch: Batch,
-    /// This one only answers questions about routes.
+    /// This one sends nothing, and only answers questions about the way out.
     transmitter: Transmitter,
     own_bytes_left: usize,
     ratchet: Option<KeyRatchet>,
@@ -172,6 +172,9 @@ impl Tunnel {
                 let stats = self.stats(&failures);
                 if self.version >= FAILURES_VERSION && failures != NodeFailures::default() {
                     self.say(&FromNode::Failures(failures));
+                }
+                if self.version >= TUNING_VERSION {
+                    self.say(&FromNode::Tuning(self.node.tuning(&self.transmitter)));
                 }
                 self.say(&FromNode::Pong(stats));
             }

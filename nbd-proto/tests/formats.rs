@@ -324,3 +324,11 @@ fn tunnel_version_6() {
     assert_from_node(FromNode::Heartbeat, "0c 000000");
     assert_from_node(FromNode::Stopping, "0d 000000");
 }
+
+#[test]
+fn tunnel_version_7() {
+    let tuning = tunnel::Tuning { mapped_bytes: 9, denied: ["a-b".into(), "c".into()].into() };
+    let text = "0e 00000f 0000000000000009 02 03 612d62 01 63";
+    assert_from_node(FromNode::Tuning(tuning), text);
+    assert_eq!(from_node(&text.replace("612d62", "611b62")), Err(Error::OutOfRange("a reason")));
+}

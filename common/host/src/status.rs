@@ -3,7 +3,7 @@
 //! A field keeps its name and meaning in later releases. What an older redirector does not report is zero or `None`,
 //! and what a newer one adds is kept, so that it can be passed on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::path::PathBuf;
 
@@ -116,6 +116,10 @@ pub struct Node {
     pub sent_bytes: u64,
     pub bytes_per_second: u64,
     pub sealed_bytes: u64,
+    pub mapped_bytes: u64,
+    /// The names of [what it is denied](crate::denials). An older agent does not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub denied: Option<BTreeSet<String>>,
     pub dropped_packets: u64,
     pub drops: Tally,
     pub io_errors: Tally,

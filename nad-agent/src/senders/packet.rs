@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -196,6 +197,9 @@ impl Sender {
         let send = |mapped: Mapped<'_>| self.transmitter.send_mapped(&header, job.mss, mapped);
         let Some(sent) = job.payload.lend(job.done..job.done + len, send) else { return false };
         job.done += len;
+        if sent.is_ok() {
+            self.node.mapped_bytes.fetch_add(len as u64, Relaxed);
+        }
         self.note_sent(job.client(), len, sent);
         true
     }

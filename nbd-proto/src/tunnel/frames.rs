@@ -49,6 +49,7 @@ mod from_node {
     pub const SURRENDERED: u8 = 11;
     pub const HEARTBEAT: u8 = 12;
     pub const STOPPING: u8 = 13;
+    pub const TUNING: u8 = 14;
 }
 
 impl ToNode {
@@ -199,6 +200,10 @@ impl FromNode {
             }),
             Self::Heartbeat => frame(out, from_node::HEARTBEAT, |_| {}),
             Self::Stopping => frame(out, from_node::STOPPING, |_| {}),
+            Self::Tuning(tuning) => frame(out, from_node::TUNING, |out| {
+                out.put_u64(tuning.mapped_bytes);
+                put_reasons(out, tuning.denied.iter().map(|name| (name, ())), |_, ()| {});
+            }),
         }
     }
 
@@ -241,6 +246,10 @@ impl FromNode {
             }
             from_node::HEARTBEAT => Self::Heartbeat,
             from_node::STOPPING => Self::Stopping,
+            from_node::TUNING => Self::Tuning(Tuning {
+                mapped_bytes: body.try_get_u64()?,
+                denied: take_reasons(&mut body, |_| Ok(()))?.into_keys().collect(),
+            }),
             _ => return Err(Error::Unknown("tunnel message", kind.into())),
         };
         finish(body, Some(message))
@@ -270,34 +279,50 @@ fn take_array<const N: usize>(body: &mut Bytes) -> Result<[u8; N], Error> {
 }
 
 fn put_counts(out: &mut Vec<u8>, counts: &BTreeMap<String, u64>) {
-    out.put_u8(counts.len().try_into().expect("there are few reasons"));
-    for (reason, count) in counts {
+    put_reasons(out, counts.iter(), |out, count| out.put_u64(*count));
+}
+
+fn take_counts(body: &mut Bytes) -> Result<BTreeMap<String, u64>, Error> {
+    take_reasons(body, |body| Ok(body.try_get_u64()?))
+}
+
+/// Writes a list of names, each followed by its value.
+fn put_reasons<'a, T>(
+    out: &mut Vec<u8>,
+    reasons: impl ExactSizeIterator<Item = (&'a String, T)>,
+    put_value: fn(&mut Vec<u8>, T),
+) {
+    out.put_u8(reasons.len().try_into().expect("there are few reasons"));
+    for (reason, value) in reasons {
         out.put_u8(reason.len().try_into().expect("a reason is short"));
         out.put(reason.as_bytes());
-        out.put_u64(*count);
+        put_value(out, value);
     }
 }
 
 /// The reasons end up on terminals and in metrics, so they may hold nothing but letters and hyphens.
-fn take_counts(body: &mut Bytes) -> Result<BTreeMap<String, u64>, Error> {
+fn take_reasons<T>(
+    body: &mut Bytes,
+    take_value: fn(&mut Bytes) -> Result<T, Error>,
+) -> Result<BTreeMap<String, T>, Error> {
     let reasons = usize::from(body.try_get_u8()?);
     if reasons > MAX_REASONS {
         return Err(Error::OutOfRange("the number of reasons"));
     }
-    let mut counts = BTreeMap::new();
+    let mut values = BTreeMap::new();
     for _ in 0..reasons {
         let len = usize::from(body.try_get_u8()?);
         let name = take(body, len)?;
         let reason: String = name.iter().copied().map(char::from).collect();
         let is_name = (1..=MAX_REASON_BYTES).contains(&len)
             && name.iter().all(|byte| matches!(byte, b'a'..=b'z' | b'-'));
-        let is_in_order = counts.last_key_value().is_none_or(|(last, _)| *last < reason);
+        let is_in_order = values.last_key_value().is_none_or(|(last, _)| *last < reason);
         if !is_name || !is_in_order {
             return Err(Error::OutOfRange("a reason"));
         }
-        counts.insert(reason, body.try_get_u64()?);
+        values.insert(reason, take_value(body)?);
     }
-    Ok(counts)
+    Ok(values)
 }
 
 impl Refusal {

@@ -5,7 +5,7 @@
 
 mod frames;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::mirroring::Digest;
 use crate::record::{Sealing, Tag};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
-pub const VERSION: u16 = 6;
+pub const VERSION: u16 = 7;
 /// The version that added [`ToNode::Datagram`].
 pub const DATAGRAM_VERSION: u16 = 2;
 /// The version that added [`ToNode::Seal`].
@@ -30,6 +30,8 @@ pub const PACED_VERSION: u16 = 5;
 pub const SHARE_VERSION: u16 = 5;
 /// The version that added [`ToNode::Spare`], and all else that moves a pin to another copy.
 pub const MIRROR_VERSION: u16 = 6;
+/// The version that added [`FromNode::Tuning`].
+pub const TUNING_VERSION: u16 = 7;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -184,6 +186,17 @@ pub enum FromNode {
     Heartbeat,
     /// The node takes no more pins, and will stop when it has none.
     Stopping,
+    /// Sent before each pong.
+    Tuning(Tuning),
+}
+
+/// How far a node is on the tuned path.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Tuning {
+    /// How many of its bytes were sent straight from its disks' mapped pages.
+    pub mapped_bytes: u64,
+    /// What its host denies it. The names are spelled as reasons are.
+    pub denied: BTreeSet<String>,
 }
 
 /// What has failed on a node since it started, by reason. A reason is a name in lower case, with hyphens.

@@ -9,7 +9,7 @@ use bytes::BytesMut;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{
     FromNode, MIRROR_VERSION, NodeFailures, NodeStats, PACED_VERSION, PING_INTERVAL, Refusal,
-    ToNode,
+    ToNode, Tuning,
 };
 use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
 use spiral_host::{NodeAddress, status};
@@ -55,6 +55,8 @@ struct Node {
     ratchet: Option<KeyRatchet>,
     sealed_bytes: u64,
     failures: NodeFailures,
+    /// An older agent reports none.
+    tuning: Option<Tuning>,
 }
 
 #[derive(Clone)]
@@ -137,6 +139,8 @@ impl Nodes {
             dropped_packets: node.stats.dropped_packets,
             drops: node.failures.drops.clone(),
             io_errors: node.failures.io_errors.clone(),
+            mapped_bytes: node.tuning.as_ref().map_or(0, |tuning| tuning.mapped_bytes),
+            denied: node.tuning.as_ref().map(|tuning| tuning.denied.clone()),
             ..Default::default()
         };
         self.nodes.iter().enumerate().map(describe).collect()
@@ -163,6 +167,7 @@ impl Nodes {
             ratchet: None,
             sealed_bytes: 0,
             failures: NodeFailures::default(),
+            tuning: None,
         });
         self.by_address.insert(address.clone(), id);
         Ok(id)
@@ -235,6 +240,7 @@ async fn keep_open(worker: Worker, id: NodeId) {
                     node.ratchet = ratchet;
                     node.sealed_bytes = 0;
                     node.failures = NodeFailures::default();
+                    node.tuning = None;
                     node.unanswered = 0;
                 }
                 let outbox = Arc::new(Outbox::default());
@@ -283,6 +289,7 @@ async fn carry(worker: &Worker, id: NodeId, channel: Channel, outbox: &Outbox) -
                     FromNode::Pong(stats) => worker.nodes.nodes[id.0].take_report(stats, Some(now)),
                     FromNode::SealedBytes(bytes) => worker.nodes.nodes[id.0].sealed_bytes = bytes,
                     FromNode::Failures(failures) => worker.nodes.nodes[id.0].failures = failures,
+                    FromNode::Tuning(tuning) => worker.nodes.nodes[id.0].tuning = Some(tuning),
                     FromNode::Refused(_, refusal @ (Refusal::ReadFailed | Refusal::OutOfRange)) => {
                         worker.note_unreadable(id, refusal);
                         worker.engine.handle_node_message(id, message, now);

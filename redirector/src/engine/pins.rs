@@ -153,6 +153,7 @@ impl Engine {
             FromNode::Pong(_)
             | FromNode::Heartbeat
             | FromNode::Failures(_)
+            | FromNode::Tuning(_)
             | FromNode::SealedBytes(_)
             | FromNode::Inspected(_) => {}
         }

@@ -75,10 +75,11 @@ fn every_reason_is_explained() {
     let lists = [
         literals("nbd-proto/src/reason.rs", "\";"),
         variants("redirector/src/engine/counters.rs"),
+        variants("common/host/src/denials.rs"),
         literals("nad-agent/src/senders/dropped.rs", "\","),
     ];
     for mut reasons in lists {
-        assert!(reasons.len() > 5);
+        assert!(reasons.len() >= 5);
         reasons.retain(|reason| !page.contains(&format!("`{reason}`")));
         assert_eq!(reasons, [""; 0]);
     }

@@ -75,6 +75,8 @@ pub struct Server {
     pub pid: u32,
     pub version: String,
     pub uptime_seconds: u64,
+    /// The names of [what it is denied](crate::denials).
+    pub denied: Vec<String>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]

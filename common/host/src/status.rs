@@ -43,6 +43,8 @@ pub struct Status {
     pub nodes: Vec<Node>,
     /// The redirector's release.
     pub version: String,
+    /// The names of [what the redirector is denied](crate::denials).
+    pub denied: Vec<String>,
     /// The redirector leaves the fields from here to `warnings` empty, and the tools fill them in.
     pub volumes: Vec<Volume>,
     pub servers: Vec<Server>,
@@ -51,6 +53,8 @@ pub struct Status {
     pub nfs_clients: Vec<NfsClient>,
     pub nfs_client_count: u64,
     pub certificates: Vec<Certificate>,
+    /// Whether the capture uses eBPF, and no daemon is denied anything.
+    pub tuned: bool,
     /// These are sentences. A problem fails the health check, and a warning does not.
     pub problems: Vec<String>,
     pub warnings: Vec<String>,

@@ -30,7 +30,9 @@ use nbd_proto::tunnel::FlowId;
 use spiral_datalink::{Links, Routes};
 use spiral_host::Config;
 use spiral_host::daemon::{self, StopSignals};
+use spiral_host::denials::{self, Denial};
 use spiral_host::logging::Failures;
+use spiral_sys::affinity::Affinity;
 use spiral_sys::diag::Diag;
 use tokio::sync::Notify;
 use tracing::info;
@@ -72,6 +74,7 @@ struct Hub {
     threshold: u64,
     read_ahead: u64,
     namespace: u64,
+    denied: Vec<String>,
     started: Instant,
 }
 
@@ -152,6 +155,7 @@ impl Hub {
             run_dir: config.run_dir.clone(),
             threshold: config.redirector.threshold.0,
             read_ahead: config.redirector.read_ahead.0,
+            denied: denials::report([(Denial::Affinity, !Affinity::can_be_set())]),
             started: Instant::now(),
         })
     }

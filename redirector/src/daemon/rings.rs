@@ -75,7 +75,7 @@ pub async fn follow(hub: &Shared) {
             false
         }
         Err(error) => {
-            info!("no eBPF capture from `spiral net guard`: {error}");
+            warn!("no eBPF capture from `spiral net guard`: {error}");
             false
         }
     };

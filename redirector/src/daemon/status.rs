@@ -27,6 +27,7 @@ impl Hub {
             moved_pins: counters.moved_pins,
             late_spares: counters.late_spares,
             version: spiral_host::VERSION.into(),
+            denied: self.denied.clone(),
             ports: self.handshakes.ports().collect(),
             third_party_bytes: counters.third_party_bytes,
             pending_bytes: sum(Engine::pending_bytes),

@@ -4,12 +4,13 @@ use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
+use spiral_host::denials::Denial;
 use spiral_host::service::{Service, State, VOLUME_AWAY};
 use spiral_host::status::Status;
 use spiral_host::{Config, Export, addresses};
 
-use crate::Error;
 use crate::volumes::attached_at;
+use crate::{Error, tuning};
 
 /// How the problem of an export begins if it is its server's.
 pub const OF_ITS_SERVER: &str = "its server is";
@@ -35,6 +36,9 @@ pub enum Topic {
     Export,
     Certificate,
     Path,
+    /// Something that one of the server's daemons is denied.
+    Sandbox,
+    NodeSandbox,
 }
 
 #[derive(Default)]
@@ -50,6 +54,8 @@ pub fn concerns(
     concerns.check_volumes(config, status);
     Service::ALL.into_iter().for_each(|service| concerns.check_service(config, status, service));
     concerns.check_certificates(status);
+    concerns.check_denials(Topic::Sandbox, tuning::denied_on_server(status));
+    concerns.check_denials(Topic::NodeSandbox, tuning::denied_on_nodes(status));
     concerns.0
 }
 
@@ -188,6 +194,13 @@ impl Concerns {
                 ),
                 _ => {}
             }
+        }
+    }
+
+    fn check_denials(&mut self, topic: Topic, denials: Vec<(String, &str)>) {
+        for (daemon, name) in denials {
+            let (fact, remedy) = Denial::explain(name);
+            self.warning(topic, format!("{daemon} {fact}"), remedy);
         }
     }
 

@@ -11,6 +11,7 @@ mod page;
 mod port;
 mod reasons;
 mod status;
+mod tuning;
 pub mod volumes;
 
 use std::io;

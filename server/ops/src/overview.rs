@@ -5,7 +5,7 @@ use spiral_host::service::{Report, Service, State, VOLUME_AWAY};
 use spiral_host::status::Status;
 
 use crate::health::{self, Concern};
-use crate::{Error, volumes};
+use crate::{Error, tuning, volumes};
 
 pub struct Overview {
     /// Without a redirector, only the fields that the tools fill in mean anything.
@@ -27,6 +27,7 @@ impl Overview {
             reports.sort_by_key(|report| report.server.pid);
             reports.into_iter().for_each(|report| add(&mut status, report));
         }
+        status.tuned = tuning::shortfalls(&status).is_empty();
         let concerns = health::concerns(config, &status, redirector_error.as_ref());
         let sentences = |is_problem| {
             let chosen = concerns.iter().filter(|concern| concern.is_problem == is_problem);

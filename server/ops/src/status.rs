@@ -7,7 +7,7 @@ use indicatif::{HumanBytes, HumanCount};
 use spiral_host::status::{Node, Status};
 use spiral_host::traffic::Requests;
 
-use crate::{Overview, printable};
+use crate::{Overview, printable, tuning};
 
 /// Displays a status, or one of its nodes or volumes.
 pub struct Text<'a, T>(pub &'a T);
@@ -42,7 +42,14 @@ impl fmt::Display for Text<'_, Overview> {
             writeln!(out, "NFS clients  {}", status.nfs_client_count)?;
         }
         status.volumes.iter().try_for_each(|volume| Text(volume).fmt(out))?;
-        if redirector_error.is_none() { Text(status).fmt(out) } else { Ok(()) }
+        if redirector_error.is_some() {
+            return Ok(());
+        }
+        match &tuning::shortfalls(status)[..] {
+            [] => writeln!(out, "path         tuned")?,
+            all => writeln!(out, "path         not tuned: {}", printable(&all.join("; ")))?,
+        }
+        Text(status).fmt(out)
     }
 }
 
@@ -93,6 +100,13 @@ impl fmt::Display for Text<'_, Status> {
         }
         for node in &status.nodes {
             writeln!(out, "node         {}: {}", node.address, Text(node))?;
+            if node.mapped_bytes > 0 {
+                writeln!(
+                    out,
+                    "  mapped     {} sent straight from its disks' pages",
+                    HumanBytes(node.mapped_bytes)
+                )?;
+            }
             for (why, count) in &node.drops {
                 writeln!(out, "  dropped    {why}: {count} packets")?;
             }

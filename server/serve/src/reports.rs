@@ -6,6 +6,7 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Instant;
 
+use spiral_host::denials::{self, Denial};
 use spiral_host::service::{Publisher, Report, ServedExport, Server, Service, State};
 use spiral_host::traffic::Protocol;
 use spiral_host::{Export, VERSION, addresses};
@@ -49,6 +50,10 @@ impl Reporter {
             pid: std::process::id(),
             version: VERSION.into(),
             uptime_seconds: self.started.elapsed().as_secs(),
+            denied: denials::report([
+                (Denial::Cachestat, spiral_sys::file::is_cachestat_denied()),
+                (Denial::LockedMemory, spiral_sys::zeros::lacks_locked_memory()),
+            ]),
         };
         let publisher = match self.publishers.entry(service) {
             Entry::Occupied(entry) => entry.into_mut(),

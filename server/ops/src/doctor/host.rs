@@ -7,6 +7,7 @@ use std::path::Path;
 use rustix::thread::CapabilitySet;
 use spiral_host::status::CaptureMethod;
 use spiral_redirector::network;
+use spiral_sys::process::{kernel_release, kernel_version};
 
 use super::Report;
 use crate::{Overview, Status};
@@ -70,12 +71,9 @@ fn has_capability(capability: CapabilitySet) -> bool {
 }
 
 fn check_kernel(report: &mut Report<'_>) {
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let mut numbers =
-        release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
-    let release = release.trim();
+    let release = kernel_release();
     let has = |device: &str| Path::new(device).exists();
-    if numbers.next().zip(numbers.next()) < Some(OLDEST_KERNEL) {
+    if kernel_version() < OLDEST_KERNEL {
         report.failure(
             "kernel",
             format!("Linux {release} is too old"),

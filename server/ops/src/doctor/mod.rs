@@ -22,6 +22,9 @@ use crate::health::Topic;
 use crate::hosts::{is_node, is_server};
 use crate::{Overview, printable};
 
+/// The topic of what a daemon is denied.
+const SANDBOX: &str = "sandbox";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
     Good,
@@ -85,7 +88,7 @@ async fn examine_server(config: &Config, client: Option<SocketAddr>, report: &mu
             Some(client) => probe::check(&mut node, client, report).await,
             None => node.check_link(report).await,
         };
-        if let Err(error) = checked {
+        if let Err(error) = checked.and(node.check_denials(report).await) {
             report.failure(
                 "node",
                 format!("{}: {error}", node.address),
@@ -102,22 +105,29 @@ async fn examine_server(config: &Config, client: Option<SocketAddr>, report: &mu
 fn check_service(overview: &Overview, report: &mut Report<'_>) {
     for concern in &overview.concerns {
         let topic = match concern.topic {
-            Topic::Redirector | Topic::Volume => continue,
+            Topic::Redirector | Topic::Volume | Topic::NodeSandbox => continue,
+            Topic::Sandbox => SANDBOX,
             Topic::Server => "file server",
             Topic::Export => "export",
             Topic::Certificate => "certificate",
             Topic::Path => probe::TOPIC,
         };
         let level = if concern.is_problem { Level::Failure } else { Level::Warning };
-        let remedy = match concern.remedy.split_at_checked(1) {
-            Some((first, rest)) => format!("{}{rest}.", first.to_uppercase()),
-            None => "The file server's log may say more.".into(),
+        let remedy = match concern.remedy.as_str() {
+            "" => "The file server's log may say more.".into(),
+            remedy => sentence(remedy),
         };
         report.add(level, topic, &concern.fact, remedy);
     }
     for export in overview.status.exports.iter().filter(|export| export.problem.is_none()) {
         report.good("export", format!("{} is served at {}", export.dir, export.urls.join(" and ")));
     }
+}
+
+/// A clause, with a capital and a full stop.
+fn sentence(clause: &str) -> String {
+    let (first, rest) = clause.split_at_checked(1).unwrap_or(("", clause));
+    format!("{}{rest}.", first.to_uppercase())
 }
 
 impl Report<'_> {

@@ -5,18 +5,20 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use nbd_proto::tunnel::{FromNode, INSPECT_VERSION, ToNode, Way};
+use nbd_proto::tunnel::{FromNode, INSPECT_VERSION, TUNING_VERSION, ToNode, Way};
 use spiral_channel::{Channel, DialError, Dialer, read_available};
 use spiral_datalink::Routes;
 use spiral_host::NodeAddress;
+use spiral_host::denials::Denial;
 use tokio::io::AsyncWriteExt;
 
-use super::{Level, Report};
+use super::{Level, Report, SANDBOX, sentence};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Node {
     pub address: NodeAddress,
+    version: u16,
     channel: Channel,
     input: BytesMut,
 }
@@ -32,7 +34,7 @@ impl Node {
         match dialer.tunnel(&address).await {
             Ok(tunnel) if tunnel.version >= INSPECT_VERSION => {
                 report.good("node", format!("{address} takes this server's credentials, and has CAP_NET_RAW"));
-                return Some(Self { address, channel: tunnel.channel, input: BytesMut::new() });
+                return Some(Self { address, version: tunnel.version, channel: tunnel.channel, input: BytesMut::new() });
             }
             Ok(_) => report.add(if must_probe { Level::Failure } else { Level::Warning }, "node", format!("{address} works, but is too old to be examined or to send HTTPS"), "Upgrade its agent."),
             Err(DialError::Tls(error)) => report.failure(
@@ -102,14 +104,41 @@ impl Node {
     /// The answer also shows that the node has acted on all that was sent before.
     pub async fn way_to(&mut self, address: IpAddr) -> io::Result<Option<Way>> {
         self.send(&ToNode::Inspect(address)).await?;
-        loop {
-            match FromNode::decode(&mut self.input)? {
-                Some(FromNode::Inspected(way)) => return Ok(way),
-                Some(_) => {
-                    return Err(io::Error::other("it answered something that was not asked"));
-                }
-                None => read_available(&mut self.channel, &mut self.input, TIMEOUT).await?,
+        match self.receive().await? {
+            FromNode::Inspected(way) => Ok(way),
+            _ => Err(io::Error::other("it answered something that was not asked")),
+        }
+    }
+
+    /// Call it last, since it leaves a pong unread.
+    pub async fn check_denials(&mut self, report: &mut Report<'_>) -> io::Result<()> {
+        if self.version < TUNING_VERSION {
+            return Ok(());
+        }
+        self.send(&ToNode::Ping).await?;
+        let denied = loop {
+            match self.receive().await? {
+                FromNode::Tuning(tuning) => break tuning.denied,
+                FromNode::Failures(_) | FromNode::SealedBytes(_) => {}
+                _ => return Err(io::Error::other("it did not say what it is denied")),
             }
+        };
+        if denied.is_empty() {
+            report.good(SANDBOX, format!("{} has all that the tuned path needs", self.address));
+        }
+        for name in denied {
+            let (fact, remedy) = Denial::explain(&name);
+            report.warning(SANDBOX, format!("the node {} {fact}", self.address), sentence(remedy));
+        }
+        Ok(())
+    }
+
+    async fn receive(&mut self) -> io::Result<FromNode> {
+        loop {
+            if let Some(message) = FromNode::decode(&mut self.input)? {
+                return Ok(message);
+            }
+            read_available(&mut self.channel, &mut self.input, TIMEOUT).await?;
         }
     }
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use spiral_host::{Period, Size};
 use spiral_lab::demo::{self, Subject};
-use spiral_lab::{ClientPath, Options};
+use spiral_lab::{Card, ClientPath, Options};
 use spiral_volume::FileSystem;
 
 #[derive(clap::Subcommand)]
@@ -22,6 +22,12 @@ pub enum Command {
         /// Shape what the server and each node send, such as 1gbit
         #[arg(long)]
         rate: Option<String>,
+        /// Give their cards a transmit queue for each processor, each with that rate
+        #[arg(long)]
+        multi_queue: bool,
+        /// Have their cards take only bursts that are shorter than this, such as 32KiB
+        #[arg(long, value_name = "SIZE")]
+        max_burst: Option<Size>,
         /// Make one volume across all nodes, instead of one on each
         #[arg(long, value_name = "SIZE")]
         stripe: Option<Size>,
@@ -58,6 +64,8 @@ impl Command {
             dir,
             nodes,
             rate,
+            multi_queue,
+            max_burst,
             stripe,
             copies,
             disk_size,
@@ -72,6 +80,7 @@ impl Command {
         spiral_lab::up(&Options {
             nodes,
             rate,
+            card: Card { is_multi_queue: multi_queue, max_burst },
             stripe,
             copies,
             disk_size,

@@ -23,7 +23,7 @@ use crate::distance::{ClientPath, Distance};
 use crate::faulty_disk::{Faults, FaultyDisk};
 use crate::network::{Network, output};
 use crate::supervisor::Supervisor;
-use crate::{Certificates, Host, Role, hosts, wait_until};
+use crate::{Card, Certificates, Host, Role, hosts, wait_until};
 
 const HTTP_PORT: u16 = 8080;
 const HTTPS_PORT: u16 = 8443;
@@ -44,6 +44,8 @@ pub struct Options {
     pub nodes: usize,
     /// What the server and each node may send, as `tc` spells it.
     pub rate: Option<String>,
+    /// The card of the server and of each node.
+    pub card: Card,
     pub client_path: ClientPath,
     /// One volume across all nodes, instead of one on each.
     pub stripe: Option<Size>,
@@ -77,6 +79,7 @@ impl Options {
             dir: dir.into(),
             nodes: 1,
             rate: None,
+            card: Card::default(),
             client_path: ClientPath::default(),
             stripe: None,
             copies: 1,
@@ -147,16 +150,8 @@ impl Lab {
             .zip(11..)
             .map(|(index, number)| network.add_host(&switch, &format!("node{index}"), number));
         let nodes = nodes.collect::<Result<Vec<_>>>()?;
-        if let Some(rate) = &options.rate {
-            for host in nodes.iter().chain([&server]) {
-                let shape = [
-                    "qdisc", "add", "dev", "eth0", "root", "tbf", "rate", rate, "burst", "1mb",
-                    "latency", "30ms",
-                ];
-                output(host.command("tc").args(shape)).with_context(|| {
-                    format!("cannot shape a link to {rate:?}; write a rate such as 1gbit")
-                })?;
-            }
+        for host in nodes.iter().chain([&server]) {
+            options.card.fit(host, options.rate.as_deref())?;
         }
         let certificates = Certificates::make(
             &files.dir.join("cluster"),

@@ -1,6 +1,7 @@
 //! A Spiral cluster in network namespaces, built from the real daemons. The demo, the end-to-end tests
 //! and the benchmarks all run on it.
 
+mod card;
 mod cluster;
 pub mod demo;
 mod distance;
@@ -17,6 +18,7 @@ pub mod signals;
 mod supervisor;
 pub mod tour;
 
+pub use card::Card;
 pub use cluster::{Lab, Options, PRELOAD_PORT};
 pub use distance::ClientPath;
 pub use faulty_disk::{Faults, FaultyDisk};

@@ -17,6 +17,10 @@ impl Processor {
         Self(sched_getcpu())
     }
 
+    pub fn number(self) -> usize {
+        self.0
+    }
+
     /// Moves the calling thread there before it returns, and keeps it there.
     pub fn bind(self) -> io::Result<()> {
         if self.0 >= CpuSet::MAX_CPU {

@@ -78,6 +78,7 @@ fn in_the_guest() {
     );
     without_tcp_diag(&lab);
     vlans_and_bonds(&lab);
+    a_vlan_on_a_bond_on_the_node(&lab);
     ipsec(&lab);
     pacing_under_fq(&lab);
     assert_eq!(lab.status()["resets"], serde_json::json!({}));
@@ -104,6 +105,35 @@ fn vlans_and_bonds(lab: &InnerLab) {
          on node0 ip address add 10.5.0.11/24 dev tagged",
     );
     assert!(lab.download("10.5.0.1") >= LEN);
+}
+
+/// The node's way to the client is a VLAN on a bond of two cards, whose limit neither of those shows.
+fn a_vlan_on_a_bond_on_the_node(lab: &InnerLab) {
+    const MAX_BURST_BYTES: u64 = 16_000;
+    let said = lab.run(&format!(
+        "on node0 ip link del tagged
+         on node0 ip link add bond up type bond mode active-backup
+         for card in eth1 eth2; do
+             on switch ip link add to-$card up master br0 type veth peer name $card netns $(basename /run/netns/*-node0)
+             on node0 ip link set $card master bond
+         done
+         on node0 ip link add tagged link bond up type vlan id 5
+         on node0 ip address add 10.5.0.11/24 dev tagged
+         for card in eth1 eth2; do on node0 ip link set $card gso_max_size {MAX_BURST_BYTES}; done
+         sent() {{ on node0 awk -v card=$1: '$1 == card {{print $10, $11}}' /proc/net/dev; }}
+         for card in eth1 eth2; do
+             on node0 ip link set bond type bond active_slave $card
+             on client curl -sS http://10.5.0.1:8080/vol0/file | cmp - /tmp/lab/vol0/file
+             sent $card
+         done"
+    ));
+    assert_eq!(said.lines().count(), 2, "{said}");
+    for card in said.lines() {
+        let (bytes, frames) = card.split_once(' ').unwrap();
+        let bytes: u64 = bytes.parse().unwrap();
+        let mean = bytes / frames.parse::<u64>().unwrap();
+        assert!(bytes >= LEN && (3000..MAX_BURST_BYTES).contains(&mean), "{said}");
+    }
 }
 
 fn ipsec(lab: &InnerLab) {

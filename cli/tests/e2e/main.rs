@@ -6,6 +6,7 @@
 mod admin;
 mod attach;
 mod captures;
+mod cards;
 mod chaos;
 mod commands;
 #[cfg(feature = "compatibility")]

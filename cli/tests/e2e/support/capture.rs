@@ -18,6 +18,8 @@ pub struct Segment {
     pub connection: ([u16; 2], u32),
     /// Of the IP packet.
     pub len: usize,
+    /// Its IPv4 identification, if it may be fragmented.
+    pub fragment_id: Option<u16>,
     /// Only meaningful with offloads off on the last hop.
     pub checksums_valid: bool,
     /// From the first byte after the SYN.
@@ -99,6 +101,9 @@ fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<[u16; 2], u32>) -> Opti
     if segment.get_flags() & tcp::TcpFlags::SYN != 0 {
         *base = segment.get_sequence().wrapping_add(1);
     }
+    let fragment_id = ipv4::Ipv4Packet::new(frame.payload())
+        .filter(|ip| ip.get_version() == 4 && ip.get_flags() & ipv4::Ipv4Flags::DontFragment == 0)
+        .map(|ip| ip.get_identification());
     let source_mac = frame.get_source().to_string();
     let len = frame.payload().len();
     let offset = segment.get_sequence().wrapping_sub(*base);
@@ -108,6 +113,7 @@ fn parse(frame: &EthernetPacket<'_>, bases: &mut HashMap<[u16; 2], u32>) -> Opti
         source_mac,
         connection: (ports, *base),
         len,
+        fragment_id,
         checksums_valid,
         offset,
         payload,

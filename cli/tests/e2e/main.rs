@@ -37,6 +37,7 @@ mod origin;
 mod preload;
 mod rewriting;
 mod routing;
+mod sandbox;
 mod sharing;
 mod standby;
 mod striping;

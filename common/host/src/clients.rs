@@ -37,6 +37,15 @@ impl Clients {
         })
     }
 
+    /// Whether these include all of the others, whatever a name service says.
+    pub(crate) fn cover(&self, others: &Self) -> bool {
+        match (self, others) {
+            (Self::All, _) => true,
+            (Self::Network(network), Self::Network(other)) => network.covers(other),
+            _ => self == others,
+        }
+    }
+
     pub fn need_a_name_service(&self) -> bool {
         matches!(self, Self::Host(_) | Self::Wildcard(_))
     }

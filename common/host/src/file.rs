@@ -140,7 +140,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, Mistake> {
 }
 
 /// Text that is copied from a page often has spaces and quotes that only look like TOML's.
-fn look_alike(line: &str) -> Option<String> {
+pub(crate) fn look_alike(line: &str) -> Option<String> {
     line.chars().find_map(|character| {
         let plain = match character {
             '\u{2018}'..='\u{201F}' => "quote",

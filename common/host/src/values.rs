@@ -84,8 +84,8 @@ impl Network {
         self.0.contains(&address.to_canonical())
     }
 
-    pub(crate) fn is_one_address(&self) -> bool {
-        self.0.prefix_len() == self.0.max_prefix_len()
+    pub(crate) fn covers(&self, other: &Self) -> bool {
+        self.0.contains(&other.0)
     }
 
     pub fn any_contains(networks: &[Self], address: IpAddr) -> bool {

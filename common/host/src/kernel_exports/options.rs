@@ -15,6 +15,19 @@ const IMPLIED: &[&str] = &[
     "auth_nlm",
     "acl",
 ];
+/// The options that each flavor has for itself.
+const FLAGS: &[&str] = &[
+    "rw",
+    "ro",
+    "secure",
+    "insecure",
+    "root_squash",
+    "no_root_squash",
+    "all_squash",
+    "no_all_squash",
+];
+const FLAVORS: &[&str] = &["sys", "unix", "none", "null", "krb5", "krb5i", "krb5p"];
+const TRANSPORTS: &[&str] = &["none", "tls", "mtls"];
 
 /// The options of one client, as far as they have been read.
 #[derive(Clone)]
@@ -24,8 +37,9 @@ pub struct Options {
     squashes_root: bool,
     squashes_all: bool,
     auth_sys: AuthSys,
-    /// Why no rule can stand for these options.
-    obstacle: Option<String>,
+    obstacle: Option<&'static str>,
+    /// The first thing among them that exportfs does not take.
+    refusal: Option<String>,
 }
 
 /// Where `sys` stands in the `sec=` lists. A flavor starts with all options before its first list, and then takes
@@ -36,6 +50,8 @@ enum AuthSys {
     Unlisted,
     InLatestList,
     InEarlierList,
+    /// In a list of the default options, which a client's own flags do not reach.
+    InDefaults,
 }
 
 impl Options {
@@ -46,17 +62,24 @@ impl Options {
             squashes_all: false,
             auth_sys: AuthSys::Assumed,
             obstacle: None,
+            refusal: None,
         }
     }
 
     /// Takes a list with commas in it, and returns a remark for each option that is not carried over.
     pub fn add(&mut self, list: &str) -> Vec<String> {
-        let options = list.split(',').map(str::trim).filter(|option| !option.is_empty());
-        options
-            .filter_map(|option| {
-                Some(format!("{option:?} is not carried over: {}", self.take(option).err()?))
-            })
-            .collect()
+        if matches!(self.auth_sys, AuthSys::InLatestList | AuthSys::InEarlierList) {
+            self.auth_sys = AuthSys::InDefaults;
+        }
+        let mut losses = Vec::new();
+        for option in list.split_terminator(',').map(str::trim_ascii_start) {
+            if let Err(why) = self.take(option) {
+                // The value is left out, so that `fsid=1` and `fsid=2` are one cause.
+                let name = option.split('=').next().unwrap_or_default();
+                losses.push(format!("{name:?} is not carried over: {why}"));
+            }
+        }
+        losses
     }
 
     /// What they grant, to no clients yet.
@@ -69,85 +92,126 @@ impl Options {
         NfsRule { squash, ..self.rule.clone() }
     }
 
-    pub fn obstacle(&self) -> Option<&str> {
+    /// Why the kernel's server gives the files to no client that could use Spiral.
+    pub fn obstacle(&self) -> Option<&'static str> {
         let lacks_auth_sys = self.auth_sys == AuthSys::Unlisted;
-        self.obstacle.as_deref().or(lacks_auth_sys.then_some("its \"sec=\" does not list \"sys\""))
+        self.obstacle.or(lacks_auth_sys.then_some("its \"sec=\" does not list \"sys\""))
+    }
+
+    pub fn refusal(&self) -> Option<&str> {
+        self.refusal.as_deref()
+    }
+
+    pub fn refuse(&mut self, what: String) {
+        self.refusal.get_or_insert(what);
     }
 
     fn take(&mut self, option: &str) -> Result<(), &'static str> {
-        let (name, value) = option.split_once('=').unwrap_or((option, ""));
-        let mut flag = |field: fn(&mut Self) -> &mut bool, value| {
-            if self.auth_sys != AuthSys::InEarlierList {
-                *field(self) = value;
+        if FLAGS.contains(&option) {
+            return self.take_flag(option);
+        }
+        if IMPLIED.contains(&option) {
+            return Ok(());
+        }
+        match option.split_once('=') {
+            Some(("anonuid", value)) => self.rule.anonymous_uid = self.take_id(option, value),
+            Some(("anongid", value)) => self.rule.anonymous_gid = self.take_id(option, value),
+            Some(("sec", flavors)) if are_among(flavors, FLAVORS) => self.take_flavors(flavors)?,
+            Some(("xprtsec", transports)) if are_among(transports, TRANSPORTS) => {
+                self.take_transports(transports)?
             }
-        };
-        match option {
-            "rw" | "ro" => flag(|all| &mut all.rule.writable, option == "rw"),
-            "secure" | "insecure" => flag(|all| &mut all.rule.privileged_port, option == "secure"),
-            "root_squash" | "no_root_squash" => {
-                flag(|all| &mut all.squashes_root, option == "root_squash")
-            }
-            "all_squash" | "no_all_squash" => {
-                flag(|all| &mut all.squashes_all, option == "all_squash")
-            }
-            _ if IMPLIED.contains(&option) => {}
-            _ => match (name, id(value)) {
-                ("anonuid", Some(id)) => self.rule.anonymous_uid = id,
-                ("anongid", Some(id)) => self.rule.anonymous_gid = id,
-                ("sec", _) => self.take_flavors(value)?,
-                ("xprtsec", _) => self.take_transports(value)?,
-                _ => match difference(name, value) {
-                    Some(difference) => return Err(difference),
-                    None => self.obstacle = Some(format!("exportfs does not take {option:?}")),
-                },
+            Some(("refer", _)) => self.obstacle = Some("it sends its clients to another server"),
+            _ => match difference(option) {
+                Some(difference) => return Err(difference),
+                None => self.refuse(format!("{option:?}")),
             },
         }
         Ok(())
     }
 
-    fn take_flavors(&mut self, flavors: &str) -> Result<(), &'static str> {
-        let is_sys = |flavor| matches!(flavor, "sys" | "unix");
-        self.auth_sys = match self.auth_sys {
-            _ if flavors.split(':').any(is_sys) => AuthSys::InLatestList,
-            AuthSys::Assumed | AuthSys::Unlisted => AuthSys::Unlisted,
-            AuthSys::InLatestList | AuthSys::InEarlierList => AuthSys::InEarlierList,
+    fn take_flag(&mut self, flag: &str) -> Result<(), &'static str> {
+        let (field, value) = match flag {
+            "rw" | "ro" => (&mut self.rule.writable, flag == "rw"),
+            "secure" | "insecure" => (&mut self.rule.privileged_port, flag == "secure"),
+            "root_squash" | "no_root_squash" => (&mut self.squashes_root, flag == "root_squash"),
+            _ => (&mut self.squashes_all, flag == "all_squash"),
         };
-        let is_offered = |flavor| is_sys(flavor) || matches!(flavor, "none" | "null");
-        flavors.split(':').all(is_offered).then_some(()).ok_or("there is no Kerberos")
+        let grants_more = matches!(flag, "rw" | "insecure" | "no_root_squash" | "no_all_squash");
+        match self.auth_sys {
+            AuthSys::InEarlierList => {}
+            AuthSys::InDefaults if grants_more && *field != value => {
+                return Err("exportfs ignores it after a \"sec=\" among the default options");
+            }
+            _ => *field = value,
+        }
+        Ok(())
+    }
+
+    /// Old files write `-2` for nobody.
+    fn take_id(&mut self, option: &str, value: &str) -> u32 {
+        let id = value.parse().ok().or(value.parse().ok().map(i32::cast_unsigned));
+        match id {
+            None => self.refuse(format!("{option:?}")),
+            Some(u32::MAX) => self.obstacle = Some("-1 is no user's or group's id"),
+            Some(_) => {}
+        }
+        id.unwrap_or(u32::MAX)
+    }
+
+    fn take_flavors(&mut self, flavors: &str) -> Result<(), &'static str> {
+        self.auth_sys = match self.auth_sys {
+            _ if flavors.split(':').any(|flavor| matches!(flavor, "sys" | "unix")) => {
+                AuthSys::InLatestList
+            }
+            AuthSys::Assumed | AuthSys::Unlisted => AuthSys::Unlisted,
+            _ => AuthSys::InEarlierList,
+        };
+        if flavors.contains("krb5") { Err("there is no Kerberos") } else { Ok(()) }
     }
 
     fn take_transports(&mut self, transports: &str) -> Result<(), &'static str> {
         if !transports.split(':').any(|transport| transport == "none") {
-            self.obstacle = Some("it demands TLS".into());
+            self.obstacle = Some("it demands TLS");
         }
         (transports == "none").then_some(()).ok_or("there is no NFS over TLS")
     }
 }
 
-/// Old files write `-2` for nobody.
-fn id(text: &str) -> Option<u32> {
-    let id = text.parse().ok().or(text.parse().ok().map(i32::cast_unsigned));
-    id.filter(|id| *id != u32::MAX)
+fn are_among(list: &str, known: &[&str]) -> bool {
+    list.split(':').all(|name| known.contains(&name))
+}
+
+/// A number, or a UUID with any punctuation.
+fn is_fsid(text: &str) -> bool {
+    const UUID_DIGITS: usize = 32;
+    let is_hex = |digits| u64::from_str_radix(digits, 16).is_ok();
+    text.parse::<i64>().is_ok()
+        || text.strip_prefix("0x").is_some_and(is_hex)
+        || text.bytes().filter(u8::is_ascii_hexdigit).count() == UUID_DIGITS
 }
 
 /// What Spiral does instead. `None` if exportfs knows no such option.
-fn difference(name: &str, value: &str) -> Option<&'static str> {
+fn difference(option: &str) -> Option<&'static str> {
+    let (name, value) = option.split_at(option.find('=').map_or(option.len(), |at| at + 1));
     Some(match name {
         "async" => "a change is on the disk before it is answered",
         "subtree_check" => "a file's handle stays good when the file leaves the export",
         "crossmnt" | "nohide" => "give each file system an export, and clients cross into it",
-        "fsid" if matches!(value, "0" | "root") => {
+        "fsid=" if matches!(value, "0" | "root") => {
             "NFSv4 clients mount the whole path, unless you shorten each `path` below"
         }
-        "fsid" => "an export's handles depend on its `path` and `dir`",
-        "mp" | "mountpoint" => "only an export on a volume waits for its file system",
-        "refer" | "replicas" => "there are no referrals",
+        "fsid=" if is_fsid(value) => "an export's handles depend on its `path` and `dir`",
+        "mp" | "mp=" | "mountpoint" | "mountpoint=" => {
+            "only an export on a volume waits for its file system"
+        }
+        "replicas=" => "there are no referrals",
         "pnfs" => "there is no pNFS",
         "nordirplus" => "READDIRPLUS is always answered",
         "security_label" => "there are no security labels",
         "insecure_locks" | "no_auth_nlm" => "a lock needs the right to open the file",
         "no_acl" => "ACLs always apply",
-        "reexport" => "an NFS mount cannot be exported",
+        "reexport=" => "an NFS mount cannot be exported",
+        "sign_fh" => "handles are always signed, with a key of Spiral's own",
         _ => return None,
     })
 }

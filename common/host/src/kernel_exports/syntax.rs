@@ -1,6 +1,6 @@
 //! The lines and words of exports(5).
 
-use crate::file::Mistake;
+use crate::file::{Mistake, look_alike};
 
 /// exportfs takes no longer path or client.
 const MAX_WORD_BYTES: usize = 1024;
@@ -24,14 +24,32 @@ pub fn entries(text: &str) -> Result<Vec<Entry>, Mistake> {
         let goes_on = split(line, &mut words).map_err(|mistake| (number, mistake.to_owned()))?;
         if !goes_on && !words.is_empty() {
             let dir = words.remove(0);
+            // A client that is taken for a part of the path would leave an export to everyone.
+            if let Some(hint) = look_alike(&dir)
+                && words.is_empty()
+                && dir.ends_with(')')
+            {
+                return Err((first_line, format!("{dir:?} has no clients{hint}")));
+            }
             entries.push(Entry { line: first_line, dir, words: std::mem::take(&mut words) });
         }
     }
     Ok(entries)
 }
 
+/// The first line whose CR LF exportfs takes for the end of the file, or for the end of an entry that goes on.
+pub fn misread_line_end(text: &str) -> Option<usize> {
+    let is_misread =
+        |line: &str| line.trim_start_matches([' ', '\t']) == "\r" || line.ends_with("\\\r");
+    let index = text.trim_end().split('\n').position(is_misread)?;
+    Some(index + 1)
+}
+
 /// Adds the line's words, and returns whether the next line continues it.
 fn split(line: &str, words: &mut Vec<String>) -> Result<bool, &'static str> {
+    if line.trim_end().contains('\r') {
+        return Err("a carriage return alone ends no line; save the file with Unix line ends");
+    }
     let unbroken = line.strip_suffix('\\');
     let mut rest = unbroken.unwrap_or(line).as_bytes();
     loop {

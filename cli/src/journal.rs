@@ -6,7 +6,7 @@ use std::io::{Write, stdout};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use spiral_host::JournalMode;
+use spiral_host::{JournalMode, eprintln};
 
 use crate::transfer::printable;
 

@@ -29,7 +29,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use spiral_channel::credentials::Outcome;
-use spiral_host::{HostArgs, Size};
+use spiral_host::{HostArgs, Size, eprintln, println};
 
 /// A file server whose disk nodes send large reads straight to unmodified clients
 #[derive(Parser)]
@@ -224,7 +224,7 @@ fn run(command: Command) -> Result<()> {
         Command::Completions { shell } => manuals::print_completions(command_line(), shell)?,
         Command::Manuals { dir } => manuals::write_all(command_line(), &dir)?,
     }
-    Ok(())
+    Ok(spiral_host::output::finish()?)
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
+use spiral_host::eprintln;
 
 #[derive(Parser)]
 #[command(version, about = nad_agent::ABOUT)]
@@ -12,11 +13,16 @@ struct Command {
 }
 
 fn main() -> ExitCode {
-    match Command::parse().invocation.run() {
+    match run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("nad-agent: {error}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn run() -> Result<(), Box<dyn std::error::Error>> {
+    Command::parse().invocation.run()?;
+    Ok(spiral_host::output::finish()?)
 }

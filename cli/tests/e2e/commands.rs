@@ -163,6 +163,42 @@ fn without_privilege_each_command_says_what_it_needs() {
 }
 
 #[test]
+fn a_closed_pipe_is_no_panic_and_the_work_is_done() {
+    let closed = || std::io::pipe().unwrap().1;
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("exports"), "/a *(async)").unwrap();
+    let config = format!("run_dir = {0:?}\n[[export]]\npath = '/'\ndir = {0:?}", dir.path());
+    fs::write(dir.path().join("config"), config).unwrap();
+    let spiral = |words: &str| {
+        let mut command = Command::new(SPIRAL);
+        command.args(words.split(' ')).current_dir(&dir);
+        command
+    };
+    for (words, code) in [
+        ("keygen node1 node2", 0),
+        ("check --reload --config config", 0),
+        ("tp show exports", 0),
+        ("tp show missing", 1),
+        ("import-exports exports", 1),
+        ("status --config config", 1),
+        ("completions bash", 1),
+        ("agent check --config missing", 1),
+    ] {
+        let status = spiral(words).stdout(closed()).stderr(closed()).status().unwrap();
+        assert_eq!(status.code(), Some(code), "{words}");
+    }
+    let mut agent = Command::new(built("nad-agent"));
+    agent.args(["check", "--config", "missing"]).current_dir(&dir).stderr(closed());
+    assert_eq!(agent.status().unwrap().code(), Some(1));
+
+    // Output that is lost in another way is an error.
+    let full = fs::File::options().write(true).open("/dev/full").unwrap();
+    let output = spiral("tp show exports").stdout(full).output().unwrap();
+    let complaint = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.code() == Some(1) && complaint.contains("No space"), "{complaint}");
+}
+
+#[test]
 fn a_mistake_in_the_configuration_is_reported_with_its_line() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "[http]\nlisten = [\"127.0.0.1:0\"]\n\nidle_timeout = \"soon\"\n").unwrap();

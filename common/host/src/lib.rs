@@ -20,6 +20,7 @@ pub mod logging;
 mod lookups;
 pub mod manager;
 mod name_service;
+pub mod output;
 pub mod preflight;
 pub mod progress;
 pub mod rights;

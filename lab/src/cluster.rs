@@ -15,7 +15,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use spiral_host::attached::{Attached, create_public_dir};
 use spiral_host::condition::{Condition, MemberCondition, MemberState};
-use spiral_host::{Config, Size};
+use spiral_host::{Config, Size, eprintln};
 use spiral_sys::lock;
 use spiral_volume::FileSystem;
 

@@ -4,6 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use spiral_host::eprintln;
 
 /// A control group. Dropping it gives its processes back to the caller's group.
 pub struct MemoryCap {

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustix::process::{Pid, Signal, kill_process};
+use spiral_host::eprintln;
 use spiral_sys::lock;
 
 use crate::wait_until;

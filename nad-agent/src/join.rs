@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use spiral_channel::credentials;
 use spiral_host::edit::Editor;
 use spiral_host::manager::{AGENT_UNIT, Manager, Order};
-use spiral_host::{Config, ExportName, HostArgs, preflight};
+use spiral_host::{Config, ExportName, HostArgs, preflight, println};
 use spiral_join::{Joined, Token};
 
 use crate::Error;

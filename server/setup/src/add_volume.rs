@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use spiral_host::edit::{Editor, Value};
 use spiral_host::manager::{HTTP_UNIT, Manager, Order, REDIRECTOR_UNIT};
 use spiral_host::service::{ServedExport, Service};
-use spiral_host::{Clients, Config, HostArgs, Network, RemoteExport, Size, UrlPath};
+use spiral_host::{Clients, Config, HostArgs, Network, RemoteExport, Size, UrlPath, println};
 use spiral_ops::Overview;
 use spiral_ops::doctor::{self, Level};
 use spiral_volume::Format;

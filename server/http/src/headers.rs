@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use spiral_host::Export;
+use spiral_host::{Export, HeaderRule};
 
 use crate::request::Request;
 use crate::response::{Response, Status};
@@ -13,6 +13,25 @@ const EXPOSED: &str = "Accept-Ranges, Content-Length, Content-Range, Date, ETag,
 const PREFLIGHT_SECONDS: u32 = 7200;
 /// These describe a file's bytes, and would garble an error's text.
 const ONLY_FOR_CONTENT: [&str; 2] = ["content-disposition", "content-encoding"];
+/// The fields that give a cache a lifetime, each with the value that gives none. A name may have a prefix, as in
+/// `CDN-Cache-Control` (RFC 9213) and nginx's `X-Accel-Expires`.
+const LIFETIME_FIELDS: [(&str, &str); 4] = [
+    ("cache-control", "no-store"),
+    ("surrogate-control", "no-store"),
+    ("edge-control", "no-store"),
+    ("expires", "0"),
+];
+/// The directives that let no cache use a response again without asking.
+const NO_LIFETIME: [&str; 8] = [
+    "no-store",
+    "no-cache",
+    "private",
+    "max-age=0",
+    "s-maxage=0",
+    "must-revalidate",
+    "proxy-revalidate",
+    "no-transform",
+];
 
 /// `path` is relative to the export.
 pub fn add(mut response: Response, export: &Export, path: &Path, request: &Request) -> Response {
@@ -21,7 +40,8 @@ pub fn add(mut response: Response, export: &Export, path: &Path, request: &Reque
             .with("Access-Control-Allow-Origin", origin)
             .with("Access-Control-Expose-Headers", EXPOSED);
     }
-    let has_content = response.metadata.is_some() && response.status.0 < Status::BAD_REQUEST.0;
+    let is_error = response.status.0 >= Status::BAD_REQUEST.0;
+    let has_content = response.metadata.is_some() && !is_error;
     for rule in &export.headers {
         let is_apt = has_content
             || !ONLY_FOR_CONTENT.iter().any(|name| name.eq_ignore_ascii_case(&rule.name));
@@ -32,7 +52,8 @@ pub fn add(mut response: Response, export: &Export, path: &Path, request: &Reque
             response = response.without(&rule.name);
         }
         if !rule.value.is_empty() {
-            response = response.with(&rule.name, &rule.value);
+            let value = if is_error { value_for_error(rule) } else { &rule.value };
+            response = response.with(&rule.name, value);
         }
     }
     // A cache must not give the answer for one origin, or for none, to another.
@@ -58,6 +79,19 @@ pub fn preflight(export: &Export, request: &Request) -> Option<Response> {
         .with("Access-Control-Allow-Headers", asked.map_or("Authorization, Range", String::as_str))
         .with("Access-Control-Max-Age", PREFLIGHT_SECONDS);
     Some(response)
+}
+
+/// An export's lifetimes are for its files. A cache that kept an error as long would give one client's refusal, or one
+/// moment's fault, to everyone.
+fn value_for_error(rule: &HeaderRule) -> &str {
+    let name = rule.name.to_ascii_lowercase();
+    let gives_none = |directive: &str| {
+        NO_LIFETIME.iter().any(|known| known.eq_ignore_ascii_case(directive.trim()))
+    };
+    match LIFETIME_FIELDS.iter().find(|(field, _)| name.ends_with(field)) {
+        Some((_, none)) if !rule.value.split(',').all(gives_none) => none,
+        _ => &rule.value,
+    }
 }
 
 fn is_for_any_origin(export: &Export) -> bool {

@@ -48,6 +48,39 @@ fn headers_go_by_pattern_on_every_kind_of_response_and_reload() {
 }
 
 #[test]
+fn no_error_carries_a_lifetime_and_each_keeps_the_other_headers() {
+    const DATE: &str = "Fri, 01 Jan 2100 00:00:00 GMT";
+    let origin = Origin::serving(&format!(
+        "s3.listen = ['127.0.0.1:0']\n{PUB}http = true\ncors = ['*']\naccess.tokens = 'DIR/secrets'\ns3.keys = 'DIR/s3-keys'
+        headers = ['Cache-Control: public, max-age=60', 'CDN-Cache-Control: max-age=60', 'Surrogate-Control: max-age=60',
+            'Expires: {DATE}', 'X-Own: 1']"
+    ));
+    let assert_fields = |head: &Head, status| {
+        let names = ["cache-control", "cdn-cache-control", "surrogate-control", "expires"];
+        let expected = match status {
+            ..400 => ["public, max-age=60", "max-age=60", "max-age=60", DATE],
+            _ => ["no-store", "no-store", "no-store", "0"],
+        };
+        assert_eq!((head.status, names.map(|name| field(head, name))), (status, expected));
+        assert_eq!([field(head, "access-control-allow-origin"), field(head, "x-own")], ["*", "1"]);
+    };
+    for (target, fields, status) in [
+        ("/pub/ten.txt", "", 200),
+        ("/pub/ten.txt", "If-None-Match: *\r\n", 304),
+        ("/pub/", "", 403),
+        ("/pub/missing", "", 404),
+        ("/pub/ten.txt", "If-Match: \"a\"\r\n", 412),
+        ("/pub/ten.txt", "Range: bytes=99-\r\n", 416),
+    ] {
+        let fields = format!("Authorization: Bearer {SECRET}\r\n{fields}");
+        assert_fields(&origin.get(target, &fields).0, status);
+    }
+    assert_fields(&origin.get("/pub/ten.txt", "").0, 401);
+    let mut s3 = Client::new(TcpStream::connect(origin.address("for S3 on http")).unwrap());
+    assert_fields(&s3.get("/pub/ten.txt", ""), 403);
+}
+
+#[test]
 fn a_preflight_needs_no_token_and_only_the_named_origins_pass() {
     let origin = Origin::serving(&format!(
         "{PUB}cors = ['https://player.example.net']\naccess.tokens = 'DIR/secrets'"

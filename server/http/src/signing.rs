@@ -7,10 +7,11 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::hmac::{self, HMAC_SHA256};
 use spiral_host::{Config, Export};
+use url::{Position, Url};
 
 use crate::exports::precedence;
 use crate::response::{Failure, Status};
-use crate::target::{Parts, Target, encode_path, host_of, normal_host};
+use crate::target::{Target, encode_path, host_of, normal_host};
 use crate::{Error, secrets};
 
 pub const MARKER: &str = "_signed.";
@@ -22,6 +23,16 @@ const MAX_KEYS: usize = 16;
 
 /// An export's signing keys. The first signs, and all are accepted.
 pub struct Signer(Vec<hmac::Key>);
+
+/// A URL as a browser reads it, by the WHATWG's standard. What is signed must be what the browser will send.
+struct Link {
+    /// All before the path. This and the host are empty for a bare path.
+    front: String,
+    host: String,
+    target: Target<'static>,
+    /// The query and the fragment, which are not signed.
+    back: String,
+}
 
 impl Signer {
     /// Reads a file with one key on each line.
@@ -35,7 +46,7 @@ impl Signer {
 
     /// Reads the keys of the export that serves `url`.
     pub fn for_url(config: &Config, url: &str) -> Result<Self, Error> {
-        let (host, target) = take_apart(url)?;
+        let Link { host, target, .. } = Link::parse(url)?;
         let serves = |export: &&Export| {
             let is_for_host = host.is_empty() || crate::site::is_for_host(export, &host);
             export.is_for_http() && is_for_host && target.inside(&export.path).is_some()
@@ -50,25 +61,22 @@ impl Signer {
     /// Signs a URL, or a path for use on any host. With `prefix`, the signature also opens all that lies in the
     /// directory that the URL names or ends in.
     pub fn sign(&self, url: &str, prefix: bool, expires: SystemTime) -> Result<String, Error> {
-        let (host, target) = take_apart(url)?;
+        let link = Link::parse(url)?;
         let key = self.0.first().ok_or(Error::Unsignable(url.into(), "the file has no key"))?;
-        let names = &target.segments[..];
+        let names = &link.target.segments[..];
+        let ends_in_slash = link.target.ends_in_slash;
         let (scope, covered) = match names.split_last() {
             _ if !prefix => (EXACT.to_owned(), names),
-            Some((_, above)) if !target.ends_in_slash => (above.len().to_string(), above),
+            Some((_, above)) if !ends_in_slash => (above.len().to_string(), above),
             _ => (names.len().to_string(), names),
         };
         let expires = seconds(expires);
-        let signature = hex::encode(hmac::sign(key, &message(expires, &scope, &host, covered)));
-        let origin = match url.split_once("://").filter(|_| !host.is_empty()) {
-            Some((scheme, rest)) => {
-                format!("{scheme}://{}", rest.split(['/', '?']).next().unwrap_or_default())
-            }
-            None => String::new(),
-        };
-        let slash = if target.ends_in_slash { "/" } else { "" };
+        let signature =
+            hex::encode(hmac::sign(key, &message(expires, &scope, &link.host, covered)));
+        let slash = if ends_in_slash { "/" } else { "" };
         let path = encode_path(names);
-        Ok(format!("{origin}/{MARKER}{expires}.{scope}.{signature}{path}{slash}{}", target.query))
+        let Link { front, back, .. } = &link;
+        Ok(format!("{front}/{MARKER}{expires}.{scope}.{signature}{path}{slash}{back}"))
     }
 
     /// Whether the signed `segment` opens the path of `names` on this host.
@@ -80,11 +88,8 @@ impl Signer {
         now: SystemTime,
     ) -> Result<(), Failure> {
         let expiry_if_valid = || {
-            let words = str::from_utf8(segment).ok()?.strip_prefix(MARKER)?.split('.');
-            let [expires, scope, signature] = words.collect::<Vec<_>>().try_into().ok()?;
-            let expires = expires.parse().ok()?;
+            let (expires, scope, signature) = parts_of(segment)?;
             let covered = if scope == EXACT { names } else { names.get(..scope.parse().ok()?)? };
-            let signature = hex::decode(signature).ok()?;
             let is_signed = |host: &&str| {
                 let message = message(expires, scope, host, covered);
                 self.0.iter().any(|key| hmac::verify(key, &message, &signature).is_ok())
@@ -99,11 +104,39 @@ impl Signer {
     }
 }
 
-/// The host is empty for a bare path.
-fn take_apart(url: &str) -> Result<(String, Target<'_>), Error> {
-    let unsignable = |(_, why)| Error::Unsignable(url.into(), why);
-    let host = Parts::split(url).map_err(unsignable)?.authority.and_then(host_of);
-    Ok((normal_host(host.unwrap_or_default()), Target::parse(url).map_err(unsignable)?))
+impl Link {
+    fn parse(text: &str) -> Result<Self, Error> {
+        const NO_URL: &str = "write a whole URL, such as https://example.net/file, or a path that begins with a slash";
+        let unsignable = |why| Error::Unsignable(text.into(), why);
+        let trimmed = text.trim_ascii_start();
+        let is_path = trimmed.starts_with('/');
+        let url =
+            if is_path { Url::parse(&format!("http://any{trimmed}")) } else { Url::parse(text) };
+        let url = url.ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or_else(|| unsignable(NO_URL))?;
+        let host = url.host_str().and_then(host_of);
+        let host = host.ok_or_else(|| unsignable("no request can name this host"))?;
+        let Target { mut segments, ends_in_slash, .. } =
+            Target::parse(url.path()).map_err(|(_, why)| unsignable(why))?;
+        // Signing a link again renews it.
+        if segments.first().is_some_and(|first| parts_of(first).is_some()) {
+            segments.remove(0);
+        }
+        let (front, host) = if is_path { ("", "") } else { (&url[..Position::BeforePath], host) };
+        Ok(Self {
+            front: front.into(),
+            host: normal_host(host),
+            target: Target { segments, ends_in_slash, query: "" },
+            back: url[Position::AfterPath..].into(),
+        })
+    }
+}
+
+/// The expiry, the scope and the signature in a signed segment.
+fn parts_of(segment: &[u8]) -> Option<(u64, &str, Vec<u8>)> {
+    let words = str::from_utf8(segment).ok()?.strip_prefix(MARKER)?.split('.');
+    let [expires, scope, signature] = words.collect::<Vec<_>>().try_into().ok()?;
+    Some((expires.parse().ok()?, scope, hex::decode(signature).ok()?))
 }
 
 /// Only the path, which comes last, can hold a line break.
@@ -131,7 +164,9 @@ mod tests {
     }
 
     fn opens(signer: &Signer, url: &str, now: u64) -> bool {
-        let (host, target) = take_apart(url).unwrap();
+        let url = Url::parse(url).unwrap();
+        let host = normal_host(url.host_str().unwrap());
+        let target = Target::parse(url.path()).unwrap();
         let (segment, names) = target.segments.split_first().unwrap();
         signer.verify(segment, &host, names, at(now)).is_ok()
     }
@@ -142,8 +177,8 @@ mod tests {
         let url = signer.sign("https://A.net:8443/v/a b/list.m3u8", true, at(100)).unwrap();
         let cases = [
             ("list.m3u8", "hd/1.ts", true),
-            ("A.net:8443", "a.net", true),
-            ("A.net", "b.net", false),
+            ("a.net:8443", "A.net", true),
+            ("a.net", "b.net", false),
             ("list.m3u8", "../other/1.ts", false),
             ("list.m3u8", "%2e%2e", false),
             ("a%20b", "a%20bc", false),
@@ -155,6 +190,33 @@ mod tests {
             assert_eq!(opens(&signer, &url.replace(old, new), 99), is_open, "{new}");
         }
         assert!(!opens(&signer, &url, 100));
+    }
+
+    #[test]
+    fn a_link_is_signed_as_a_browser_sends_it() {
+        let signer = signer(&["key"]);
+        for (typed, front, rest) in [
+            (" HTTPS://A.Net:443/a b/é.mp4\n", "https://a.net", "/a%20b/%C3%A9.mp4"),
+            ("http://bücher.example/a", "http://xn--bcher-kva.example", "/a"),
+            ("http://[0:0::1]:80/a#t=10?b", "http://[::1]", "/a#t=10?b"),
+            ("http://127.1:8080?a b#c d", "http://127.0.0.1:8080", "/?a%20b#c%20d"),
+            ("http://ann:word@a.net./a", "http://ann:word@a.net.", "/a"),
+            ("http:\\\\a.net\\v\\a", "http://a.net", "/v/a"),
+            ("http://a.net/../v//../a/%2e/b/..", "http://a.net", "/v/a/"),
+            ("http://a.net/100%/%41%23%FF", "http://a.net", "/100%25/A%23%FF"),
+            ("http://a.net/_signed.1.f.00/a", "http://a.net", "/a"),
+            ("//v/a?u=http://b/#c", "", "/v/a?u=http://b/#c"),
+        ] {
+            let link = signer.sign(typed, false, at(100)).unwrap();
+            let (before, signed) = link.split_once("/_signed.").unwrap();
+            assert_eq!((before, &signed[signed.find('/').unwrap()..]), (front, rest));
+            let origin = if front.is_empty() { "http://any" } else { "" };
+            assert!(opens(&signer, &format!("{origin}{link}"), 0), "{typed}");
+        }
+        for typed in ["a.net/a", "a.net:80/a", "ftp://a.net/a", "http://a.net/a%2Fb", "http://a,b/"]
+        {
+            assert!(signer.sign(typed, false, at(100)).is_err(), "{typed}");
+        }
     }
 
     #[test]

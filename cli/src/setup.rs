@@ -7,7 +7,7 @@ use anyhow::Result;
 use spiral_host::rights::Rights;
 use spiral_host::service::Service;
 use spiral_host::{
-    Clients, HostArgs, Network, Period, RemoteExport, Size, UrlPath, Volume, println,
+    Clients, HostArgs, Network, Period, RemoteExport, Size, UrlPath, Volume, eprintln, println,
 };
 use spiral_setup::{Invitation, Members, NewVolume, Scope};
 use spiral_volume::{FileSystem, Format};
@@ -140,6 +140,9 @@ impl CheckArgs {
         let rights = Rights::find(&self.host, &config);
         let scope = Scope { only: self.only, is_reload: self.reload, rights };
         let daemons = spiral_setup::check(&config, scope)?;
+        for warning in spiral_setup::warnings(&config, scope) {
+            eprintln!("spiral: warning: {warning}");
+        }
         println!("{} is good for: {}.", self.host.path().display(), daemons.join(", "));
         Ok(())
     }

@@ -30,6 +30,7 @@ pub mod service;
 pub mod status;
 pub mod traffic;
 mod values;
+pub mod warnings;
 mod web;
 mod web_values;
 

@@ -88,6 +88,22 @@ impl Network {
         self.0.contains(&other.0)
     }
 
+    pub(crate) fn is_whole_family(&self) -> bool {
+        self.0.prefix_len() == 0
+    }
+
+    /// The remedy, if no client can have an address in it.
+    pub(crate) fn slip(&self) -> Option<&'static str> {
+        let first = self.0.network();
+        if first.to_canonical() != first {
+            Some("write an IPv4 address without ::ffff:")
+        } else if self.0.broadcast().is_unspecified() {
+            Some("write 0.0.0.0/0 and ::/0 for every address")
+        } else {
+            None
+        }
+    }
+
     pub fn any_contains(networks: &[Self], address: IpAddr) -> bool {
         networks.iter().any(|network| network.contains(address))
     }

@@ -25,11 +25,17 @@ const MAX_HOST_BYTES: usize = 253;
 /// A shell pattern. With a slash in it, it is for the whole path inside an export, and otherwise for the last name.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NamePattern {
+    /// As it was written.
+    text: String,
     pattern: Pattern,
     is_for_path: bool,
 }
 
 impl NamePattern {
+    pub(crate) fn as_str(&self) -> &str {
+        &self.text
+    }
+
     /// `path` is relative to the export. Bytes that are not UTF-8 match a wildcard.
     pub fn matches(&self, path: &Path) -> bool {
         let text = match self.is_for_path {
@@ -48,7 +54,9 @@ impl FromStr for NamePattern {
         let unslashed = text.trim_end_matches('/');
         match Pattern::new(unslashed.trim_start_matches('/')) {
             _ if unslashed.is_empty() => Err(format!("{text:?} is no pattern; * matches any name")),
-            Ok(pattern) => Ok(Self { pattern, is_for_path: unslashed.contains('/') }),
+            Ok(pattern) => {
+                Ok(Self { text: text.into(), pattern, is_for_path: unslashed.contains('/') })
+            }
             Err(error) => Err(format!("{text:?} is not a pattern: {}", error.msg)),
         }
     }

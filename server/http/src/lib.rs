@@ -40,6 +40,7 @@ use std::path::PathBuf;
 
 pub use exports::Exports;
 pub use listener::{Running, addresses, check, start};
+pub use secrets::warnings;
 pub use signing::Signer;
 
 #[derive(Debug, thiserror::Error)]

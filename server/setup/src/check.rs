@@ -8,6 +8,7 @@ use spiral_channel::Dialer;
 use spiral_host::manager::{HTTP_UNIT, REDIRECTOR_UNIT};
 use spiral_host::rights::Rights;
 use spiral_host::service::Service;
+use spiral_host::warnings::{self, Warning};
 use spiral_host::{Config, Volume, preflight};
 use spiral_join::Registrar;
 use tracing::subscriber::NoSubscriber;
@@ -53,6 +54,15 @@ pub fn check(config: &Config, scope: Scope) -> Result<Vec<String>> {
             bail!("the configuration has {} faults:\n  {}", faults.len(), faults.join("\n  "))
         }
     }
+}
+
+/// Finds the settings that would be taken, and would not do what they seem to.
+pub fn warnings(config: &Config, scope: Scope) -> Vec<Warning> {
+    let mut found = warnings::find(config);
+    if scope.only != Some(Service::Nfs) {
+        found.extend(spiral_http::warnings(config));
+    }
+    found
 }
 
 impl Findings {

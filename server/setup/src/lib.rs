@@ -7,6 +7,6 @@ mod roles;
 mod up;
 
 pub use add_volume::{Members, NewVolume};
-pub use check::{Scope, check};
+pub use check::{Scope, check, warnings};
 pub use nodes::{Invitation, init, list_nodes, revoke};
 pub use up::{follow_supervisor, up};

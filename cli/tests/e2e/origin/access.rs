@@ -11,6 +11,35 @@ fn sign(origin: &Origin, arguments: &[&str]) -> String {
 }
 
 #[test]
+fn check_doctor_and_the_log_name_what_misleads_and_the_server_starts() {
+    let origin = Origin::new();
+    origin.write("s3-keys", &format!("reader \"{SECRET}\"\n"));
+    let origin = origin.start(
+        &format!(
+            "s3.listen = ['127.0.0.1:0']\n{PUB}http = true\ns3.keys = 'DIR/s3-keys'\nhide = ['./old']\nlinks_into = ['DIR/gone']"
+        ),
+        &[],
+    );
+    origin.expect(&[("/pub/ten.txt", 200)]);
+    let run = |words: &[&str]| {
+        let mut command = Command::new(SPIRAL);
+        command.args(words).args(["--config", "spiral.toml", "--run-dir", "."]);
+        command.current_dir(&origin.dir).output().unwrap()
+    };
+    let check = run(&["check", "--reload"]);
+    assert!(check.status.success(), "{check:?}");
+    for report in [check.stderr, run(&["doctor"]).stdout, origin.log().into()] {
+        let report = String::from_utf8(report).unwrap();
+        for words in
+            ["s3-keys, line 1", "\"./old\"", "gone\" in links_into", "opens it to everyone"]
+        {
+            assert_eq!(report.matches(words).count(), 1, "{words} in {report}");
+        }
+        assert!(!report.contains(SECRET));
+    }
+}
+
+#[test]
 fn networks_and_tokens_decide_and_a_reload_revokes() {
     let config = format!(
         "{PUB}access = {{ clients = ['127.0.0.0/30'], trusted = ['127.0.0.2', '127.0.0.9'], tokens = 'DIR/secrets' }}"

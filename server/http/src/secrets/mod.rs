@@ -1,11 +1,16 @@
 //! The files that hold tokens and keys, and how secrets are kept out of the logs.
 
+mod slips;
+
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Read;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use spiral_host::Config;
+use spiral_host::warnings::Warning;
 use tracing::warn;
 
 use crate::Error;
@@ -15,31 +20,75 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 /// A shorter one could be guessed.
 const MIN_SECRET_BYTES: usize = 16;
 const READABLE_BY_ALL: u32 = 0o004;
+const LINE_ENDS: &str =
+    "a carriage return alone ends no line, so save the file with Unix line ends";
 /// What follows one of these in a URL is a secret, also where that URL is a parameter of another.
 const LEAD_INS: [&str; 7] =
     [MARKER, "signature=", "signature%3d", "token=", "token%3d", "credential=", "credential%3d"];
 
 /// Reads a file whose lines have `WORDS` words each, of which the last is a secret. No error quotes it.
 pub fn read<const WORDS: usize>(path: &Path, form: &str) -> Result<Vec<[String; WORDS]>, Error> {
-    let failed = |why| Error::Secrets(path.into(), why);
-    let bytes = read_small(path).map_err(failed)?;
+    let text = read_text(path)?;
     if path.metadata().is_ok_and(|metadata| metadata.mode() & READABLE_BY_ALL != 0) {
         warn!("any user of this host can read the secrets in {}", path.display());
     }
-    let text = str::from_utf8(&bytes).map_err(|_| failed("it is not text in UTF-8".into()))?;
-    let lines = (1..).zip(text.lines().map(str::trim));
-    lines
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-        .map(|(number, line)| {
-            let words: Vec<_> = line.split_whitespace().map(str::to_owned).collect();
-            let words: Option<[String; WORDS]> = words.try_into().ok();
-            words.filter(|words| line.is_ascii() && words[WORDS - 1].len() >= MIN_SECRET_BYTES).ok_or_else(|| {
-                failed(format!(
-                    "line {number} must be {form} of at least {MIN_SECRET_BYTES} ASCII characters; `openssl rand -hex 32` makes one"
-                ))
-            })
-        })
-        .collect()
+    for warning in slips::find(path, &text) {
+        warn!("{warning}");
+    }
+    let mut entries = Vec::new();
+    for (number, line) in lines(&text).filter(|(_, line)| !is_comment(line)) {
+        let words: Vec<_> = line.split_whitespace().map(str::to_owned).collect();
+        let remedy = match <[String; WORDS]>::try_from(words) {
+            Ok(words) if line.is_ascii() && words[WORDS - 1].len() >= MIN_SECRET_BYTES => {
+                entries.push(words);
+                continue;
+            }
+            _ if line.contains('\r') => LINE_ENDS,
+            _ => "`openssl rand -hex 32` makes one",
+        };
+        let why = format!(
+            "line {number} must be {form} of at least {MIN_SECRET_BYTES} ASCII characters; {remedy}"
+        );
+        return Err(Error::Secrets(path.into(), why));
+    }
+    Ok(entries)
+}
+
+/// Finds what no client can match in the files of secrets that the exports use.
+pub fn warnings(config: &Config) -> Vec<Warning> {
+    let mut paths = BTreeSet::new();
+    for export in &config.exports {
+        paths.extend(export.s3.iter().flat_map(|bucket| &bucket.keys));
+        if export.is_for_http() {
+            paths.extend(export.access.tokens.iter().chain(&export.access.signing_keys));
+        }
+    }
+    let mut warnings = Vec::new();
+    for path in paths {
+        match read_text(path) {
+            Ok(text) => warnings.extend(slips::find(path, &text)),
+            Err(error) => {
+                let remedy = "`spiral check`, as root, tells whether the server can".into();
+                warnings.push(Warning { fact: error.to_string(), remedy });
+            }
+        }
+    }
+    warnings
+}
+
+fn read_text(path: &Path) -> Result<String, Error> {
+    let failed = |why| Error::Secrets(path.into(), why);
+    let bytes = read_small(path).map_err(failed)?;
+    String::from_utf8(bytes).map_err(|_| failed("it is not text in UTF-8; save it as that".into()))
+}
+
+/// The lines that are not empty, with their numbers.
+fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty())
+}
+
+fn is_comment(line: &str) -> bool {
+    line.starts_with('#')
 }
 
 /// Leaves out a byte-order mark.

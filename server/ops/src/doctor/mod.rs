@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
 use spiral_channel::Dialer;
-use spiral_host::{Config, NodeAddress};
+use spiral_host::{Config, NodeAddress, warnings};
 
 use self::node::Node;
 use crate::health::Topic;
@@ -67,6 +67,7 @@ async fn examine_server(config: &Config, client: Option<SocketAddr>, report: &mu
     host::check(&overview, report);
     let mut addresses = volumes::check(config, status, report);
     check_service(&overview, report);
+    check_settings(config, report);
     let connected = status.nodes.iter().filter(|node| node.connected);
     addresses.extend(connected.filter_map(|node| node.address.parse::<NodeAddress>().ok()));
     let dialer = match Dialer::new(&config.credentials) {
@@ -115,7 +116,7 @@ fn check_service(overview: &Overview, report: &mut Report<'_>) {
         let level = if concern.is_problem { Level::Failure } else { Level::Warning };
         let remedy = match concern.remedy.as_str() {
             "" => "The file server's log may say more.".into(),
-            remedy => sentence(remedy),
+            clause => as_sentence(clause),
         };
         report.add(level, topic, &concern.fact, remedy);
     }
@@ -124,8 +125,14 @@ fn check_service(overview: &Overview, report: &mut Report<'_>) {
     }
 }
 
-/// A clause, with a capital and a full stop.
-fn sentence(clause: &str) -> String {
+/// Says what `spiral check` warns of.
+fn check_settings(config: &Config, report: &mut Report<'_>) {
+    for warning in [warnings::find(config), spiral_http::warnings(config)].concat() {
+        report.warning("configuration", warning.fact, as_sentence(&warning.remedy));
+    }
+}
+
+fn as_sentence(clause: &str) -> String {
     let (first, rest) = clause.split_at_checked(1).unwrap_or(("", clause));
     format!("{}{rest}.", first.to_uppercase())
 }

@@ -12,7 +12,7 @@ use spiral_host::NodeAddress;
 use spiral_host::denials::Denial;
 use tokio::io::AsyncWriteExt;
 
-use super::{Level, Report, SANDBOX, sentence};
+use super::{Level, Report, SANDBOX, as_sentence};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -128,7 +128,11 @@ impl Node {
         }
         for name in denied {
             let (fact, remedy) = Denial::explain(&name);
-            report.warning(SANDBOX, format!("the node {} {fact}", self.address), sentence(remedy));
+            report.warning(
+                SANDBOX,
+                format!("the node {} {fact}", self.address),
+                as_sentence(remedy),
+            );
         }
         Ok(())
     }

@@ -144,6 +144,9 @@ impl Services {
             lock(&self.closed).withhold(&mut config.exports);
         }
         let config = &config;
+        for warning in spiral_host::warnings::find(config) {
+            warn!("{warning}");
+        }
         let has_nfs = config.is_for_nfs();
         let has_http = config.is_for_http();
         let (nfs, http) = match self.only {

@@ -90,6 +90,11 @@ impl Disk {
             && (&self.file).seek(SeekFrom::End(0)).ok() == Some(self.size)
     }
 
+    /// Whether it is a block device of no size, as one is that has been unplugged or has no medium yet.
+    pub fn is_empty_device(&self) -> bool {
+        self.is_device && (&self.file).seek(SeekFrom::End(0)).is_ok_and(|size| size == 0)
+    }
+
     /// Whether a write-back has failed.
     pub fn has_failed(&self) -> bool {
         lock(&self.damage).has_failed()

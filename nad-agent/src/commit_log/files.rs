@@ -120,9 +120,14 @@ fn mark_file(config: &spiral_host::Disk, state_dir: &Path) -> PathBuf {
     state_dir.join(format!("{}.log", config.name.as_str()))
 }
 
+/// Whether a log's path is meant for a device. A file made there in a late device's place would lie in memory.
+pub fn names_device(path: &Path) -> bool {
+    path.starts_with("/dev") && !path.starts_with("/dev/shm")
+}
+
 impl LogFile {
     fn open(path: &Path) -> io::Result<Self> {
-        if !path.exists() {
+        if !path.exists() && !path.is_symlink() && !names_device(path) {
             File::options().write(true).create_new(true).mode(0o600).open(path)?;
         }
         let is_file = path.is_file();

@@ -17,7 +17,7 @@ use std::sync::Mutex;
 use nbd_proto::batch::{self, MAX_SMALL_WRITE_BYTES};
 use spiral_sys::lock;
 
-pub(crate) use self::files::Logged;
+pub(crate) use self::files::{Logged, names_device};
 use self::format::{BLOCK_BYTES, FIRST_RECORD, Header, RECORD_HEADER_LEN};
 
 /// More than this between two flushes counts as a large write.

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use spiral_host::rights::Rights;
 use spiral_host::{Config, Disk, HostArgs, Network, Size, preflight};
 
+use crate::disks::Source;
 use crate::{Error, join};
 
 const EXAMPLES: &str = "Examples:
@@ -109,6 +110,10 @@ impl Args {
         agent.saved_versions = self.saved_versions.unwrap_or(agent.saved_versions);
         agent.offload &= !self.no_offload;
         Ok(config)
+    }
+
+    pub(crate) fn source_of_disks(&self) -> Source {
+        if self.disks.is_empty() { Source::File } else { Source::Flags }
     }
 }
 

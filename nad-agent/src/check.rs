@@ -8,17 +8,27 @@ use spiral_host::manager::AGENT_UNIT;
 use spiral_host::rights::Rights;
 use spiral_host::{Config, Disk, preflight};
 
-use crate::Error;
+use crate::identity::Identity;
+use crate::{Error, commit_log};
 
 /// One sentence for each fault. Its port is not looked at.
 pub fn check(config: &Config, rights: Rights) -> Vec<String> {
-    let mut faults = rights.faults_of(AGENT_UNIT, || check_files(config));
+    check_all(config, rights, false)
+}
+
+/// The same, but a disk that has been in use may be out of reach, since the agent waits for it.
+pub fn check_without_late_disks(config: &Config, rights: Rights) -> Vec<String> {
+    check_all(config, rights, true)
+}
+
+fn check_all(config: &Config, rights: Rights, may_be_late: bool) -> Vec<String> {
+    let mut faults = rights.faults_of(AGENT_UNIT, || check_files(config, may_be_late));
     // systemd makes this folder for the unit's user, so that user need not be able to.
     faults.extend(preflight::writable_dir(&config.agent.state_dir).err());
     faults
 }
 
-fn check_files(config: &Config) -> Vec<String> {
+fn check_files(config: &Config, may_be_late: bool) -> Vec<String> {
     let agent = &config.agent;
     let mut faults = Vec::from_iter(agent.disks.is_empty().then(|| Error::NoDisks.to_string()));
     if !is_plain_only(config) {
@@ -32,6 +42,10 @@ fn check_files(config: &Config) -> Vec<String> {
             place(earlier) == place(disk) && !(earlier.read_only && disk.read_only)
         };
         let why = check_disk(disk).err();
+        let is_known = Identity::is_on_record(&agent.state_dir, disk.name.as_str());
+        if why.is_some() && may_be_late && is_known {
+            continue;
+        }
         let why = why.or(agent.disks[..index]
             .iter()
             .any(is_shared)
@@ -54,5 +68,9 @@ fn check_disk(disk: &Disk) -> Result<(), String> {
     let rights = if disk.read_only { Access::READ_OK } else { Access::READ_OK | Access::WRITE_OK };
     rustix::fs::accessat(CWD, &disk.path, rights, AtFlags::EACCESS)
         .map_err(|errno| errno.to_string())?;
-    disk.commit_log.as_deref().map_or(Ok(()), preflight::writable_file)
+    let Some(log) = &disk.commit_log else { return Ok(()) };
+    if commit_log::names_device(log) && !log.exists() {
+        return Err(format!("its commit log, {}, is missing", log.display()));
+    }
+    preflight::writable_file(log)
 }

@@ -1,27 +1,36 @@
-//! The node's disks, as they come and go. Each is opened and closed on a thread of its own, since it may hang.
+//! The node's disks, as they come and go. Each has a [keeper](crate::keeper), a thread of its own, since it may hang.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::sync::{Arc, Mutex, Weak, mpsc};
+use std::io::{self, ErrorKind};
+use std::sync::{Arc, Mutex, mpsc};
+use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use spiral_host::Agent;
+use rustix::io::Errno;
 use spiral_host::logging::Failures;
+use spiral_host::{Agent, Disk};
 use spiral_sys::lock;
-use tracing::{info, warn};
 
 use crate::export::Export;
-use crate::{Error, identity};
+use crate::identity::{self, Identity};
+use crate::keeper::{Keeper, Order};
+use crate::{Error, commit_log};
 
 /// How long the agent's start waits for one disk while others are ready.
 const START_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Disks {
-    slots: Mutex<BTreeMap<String, Slot>>,
+    entries: Mutex<BTreeMap<String, Entry>>,
     pub io_errors: Arc<Failures>,
+}
+
+struct Entry {
+    slot: Slot,
+    keeper: Thread,
+    /// The latest order, until the keeper takes it.
+    order: Option<Order>,
 }
 
 #[derive(Clone)]
@@ -33,35 +42,40 @@ pub enum Slot {
     Unavailable(String),
 }
 
-/// What became of each disk that [`Disks::apply`] took up, as they get done.
-type Outcomes = mpsc::Receiver<Result<(), Error>>;
+/// Where the agent's list of disks comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Source {
+    File,
+    Flags,
+}
+
+/// The disks that [`Disks::apply`] could not open. The channel ends when all have been tried.
+type Unopened = mpsc::Receiver<(Disk, Error)>;
 
 impl Disks {
-    /// It fails if no disk can be opened, unless one is in another's place: the server should hear of that.
-    pub fn start(agent: &Agent) -> Result<Arc<Self>, Error> {
+    /// Fails if no disk can be opened, unless one is [worth waiting for](is_awaited).
+    pub fn start(agent: &Agent, source: Source) -> Result<Arc<Self>, Error> {
         let disks = Arc::new(Self::default());
-        let outcomes = disks.apply(agent)?;
+        let unopened = disks.apply(agent)?;
         let deadline = Instant::now() + START_TIMEOUT;
-        let mut errors = Vec::new();
+        let mut failures = Vec::new();
         loop {
-            match outcomes.recv_timeout(POLL_INTERVAL) {
-                Ok(outcome) => errors.extend(outcome.err()),
+            match unopened.recv_timeout(POLL_INTERVAL) {
+                Ok(failure) => failures.push(failure),
                 Err(mpsc::RecvTimeoutError::Timeout)
                     if Instant::now() < deadline || disks.open().is_empty() => {}
                 Err(_) => break,
             }
         }
-        let is_swapped = |error: &Error| {
-            matches!(error, Error::Identity(_, identity::Error::AnotherDisk { .. }))
-        };
-        if errors.len() == agent.disks.len() && !errors.iter().any(is_swapped) {
-            return Err(errors.remove(0));
+        let has_hope = failures.iter().any(|(disk, error)| is_awaited(disk, error, agent, source));
+        if failures.len() == agent.disks.len() && !has_hope {
+            return Err(failures.remove(0).1);
         }
         Ok(disks)
     }
 
     /// Begins to bring the disks into line with the configuration. Those that are sound and unchanged go on.
-    pub fn apply(self: &Arc<Self>, agent: &Agent) -> Result<Outcomes, Error> {
+    pub fn apply(self: &Arc<Self>, agent: &Agent) -> Result<Unopened, Error> {
         if agent.disks.is_empty() {
             return Err(Error::NoDisks);
         }
@@ -72,31 +86,39 @@ impl Disks {
                 return Err(Error::SameName(name));
             }
         }
-        for name in lock(&self.slots).keys() {
+        let mut entries = lock(&self.entries);
+        for name in entries.keys() {
             wanted.entry(name.clone()).or_default();
         }
-        let (sender, outcomes) = mpsc::channel();
-        for (name, config) in wanted {
-            let disks = self.clone();
-            let agent = agent.clone();
-            let sender = sender.clone();
-            let update = move || drop(sender.send(disks.update(&name, config.as_ref(), &agent)));
-            std::thread::Builder::new().name("open".into()).spawn(update)?;
+        let (failures, unopened) = mpsc::channel();
+        for (name, disk) in wanted {
+            let order = Order { disk, agent: agent.clone(), failures: failures.clone() };
+            if let Some(entry) = entries.get_mut(&name) {
+                entry.order = Some(order);
+                entry.keeper.unpark();
+                continue;
+            }
+            let keeper = Keeper::new(self.clone(), name.clone());
+            let thread = std::thread::Builder::new().name("keeper".into());
+            let keeper = thread.spawn(move || keeper.run(order))?.thread().clone();
+            entries.insert(name, Entry { slot: Slot::Changing, keeper, order: None });
         }
-        Ok(outcomes)
+        Ok(unopened)
     }
 
     pub fn open(&self) -> Vec<Arc<Export>> {
-        let open =
-            |slot: &Slot| if let Slot::Open(export) = slot { Some(export.clone()) } else { None };
-        lock(&self.slots).values().filter_map(open).collect()
+        let open = |entry: &Entry| match &entry.slot {
+            Slot::Open(export) => Some(export.clone()),
+            _ => None,
+        };
+        lock(&self.entries).values().filter_map(open).collect()
     }
 
     /// The empty name stands for a node's only disk.
     pub fn find(&self, name: &str) -> Option<Slot> {
-        let slots = lock(&self.slots);
-        let only = slots.values().next().filter(|_| name.is_empty() && slots.len() == 1);
-        slots.get(name).or(only).cloned()
+        let entries = lock(&self.entries);
+        let only = entries.values().next().filter(|_| name.is_empty() && entries.len() == 1);
+        entries.get(name).or(only).map(|entry| entry.slot.clone())
     }
 
     /// Leaves all writes in the disks themselves. One that fails does not keep the others from that.
@@ -111,77 +133,48 @@ impl Disks {
         })
     }
 
-    fn update(
-        &self,
-        name: &str,
-        config: Option<&spiral_host::Disk>,
-        agent: &Agent,
-    ) -> Result<(), Error> {
-        if let Some((Slot::Open(export), config)) = self.find(name).zip(config)
-            && export.is_current(config)
-        {
-            return Ok(());
+    /// Only a disk's keeper may call this and the next two.
+    pub fn set(&self, name: &str, slot: Slot) {
+        if let Some(entry) = lock(&self.entries).get_mut(name) {
+            entry.slot = slot;
         }
-        let earlier = lock(&self.slots).insert(name.into(), Slot::Changing);
-        match earlier {
-            Some(Slot::Changing) => {
-                warn!("{name}: the last change still waits for the disk; reload again later");
-                return Ok(());
-            }
-            Some(Slot::Open(export)) => retire(export),
-            _ => {}
+    }
+
+    pub fn take_order(&self, name: &str) -> Option<Order> {
+        lock(&self.entries).get_mut(name)?.order.take()
+    }
+
+    /// Forgets the disk, unless another order for it has come.
+    pub fn take_order_or_remove(&self, name: &str) -> Option<Order> {
+        let mut entries = lock(&self.entries);
+        let order = entries.get_mut(name)?.order.take();
+        if order.is_none() {
+            entries.remove(name);
         }
-        let Some(config) = config else {
-            lock(&self.slots).remove(name);
-            info!("{name}: no longer exported");
-            return Ok(());
-        };
-        let opened =
-            Export::open(config, agent, self.io_errors.clone()).map(Arc::new).and_then(tended);
-        let slot = match &opened {
-            Ok(export) => {
-                info!("{name}: exporting {}", config.path.display());
-                Slot::Open(export.clone())
-            }
-            Err(error) => {
-                warn!("{name}: {error}");
-                Slot::Unavailable(error.to_string())
-            }
-        };
-        lock(&self.slots).insert(name.into(), slot);
-        opened.map(drop)
+        order
     }
 }
 
-/// Returns when the disk's file is closed.
-fn retire(export: Arc<Export>) {
-    export.retire();
-    while Arc::strong_count(&export) > 1 {
-        std::thread::sleep(POLL_INTERVAL);
-    }
-    if let Err(error) = export.close() {
-        warn!("{}: its last flush failed: {error}", export.name);
-    }
-}
-
-/// Starts the checkpoints of an export that has a commit log.
-fn tended(export: Arc<Export>) -> Result<Arc<Export>, Error> {
-    if export.has_log() {
-        let weak = Arc::downgrade(&export);
-        std::thread::Builder::new().name("checkpoint".into()).spawn(move || tend(&weak))?;
-    }
-    Ok(export)
-}
-
-fn tend(export: &Weak<Export>) {
-    loop {
-        std::thread::sleep(CHECKPOINT_INTERVAL);
-        let Some(export) = export.upgrade().filter(|export| !export.is_retired()) else { return };
-        if let Err(error) = export.tend() {
-            let name = &export.name;
-            return export
-                .io_errors
-                .note("checkpoint", format_args!("{name}: a checkpoint failed: {error}"));
+/// Whether the agent should run for this disk's sake, though it has no other. A disk that has been in use is probably late,
+/// while with a new one the fault is probably a mistake, of which the user should hear at once.
+fn is_awaited(disk: &Disk, error: &Error, agent: &Agent, source: Source) -> bool {
+    let cause = match error {
+        // The server should hear of this.
+        Error::Identity(_, identity::Error::AnotherDisk { .. }) => return true,
+        Error::Log(_, commit_log::Error::Missing(..)) => {
+            let log = disk.commit_log.as_deref();
+            return log.is_some_and(|log| commit_log::names_device(log) && !log.exists());
         }
+        Error::Disk(_, cause) | Error::Log(_, commit_log::Error::Io(cause)) => cause,
+        _ => return false,
+    };
+    let has_no_medium = matches!(Errno::from_io_error(cause), Some(Errno::NXIO | Errno::NOMEDIUM));
+    let is_absent = cause.kind() == ErrorKind::NotFound || has_no_medium;
+    // udev may still be at work on the device.
+    let is_unready = matches!(cause.kind(), ErrorKind::PermissionDenied | ErrorKind::ResourceBusy);
+    if Identity::is_on_record(&agent.state_dir, disk.name.as_str()) {
+        is_absent || is_unready
+    } else {
+        is_absent && source == Source::File
     }
 }

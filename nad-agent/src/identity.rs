@@ -56,7 +56,7 @@ pub enum Error {
 impl Identity {
     /// A blank disk may replace one that was not `in_use`, since it holds nothing to destroy or to be mistaken.
     pub fn check(state_dir: &Path, name: &str, disk: &Disk, in_use: bool) -> Result<Self, Error> {
-        let path = state_dir.join(format!("{name}.disk"));
+        let path = record_path(state_dir, name);
         let mut ids: Vec<String> = match std::fs::read_to_string(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             text => {
@@ -79,6 +79,11 @@ impl Identity {
             }
         }
         Ok(Self { path, ids: ids.into(), arrival, is_deferred: AtomicBool::new(false) })
+    }
+
+    /// Whether a disk has ever been in use under this name.
+    pub fn is_on_record(state_dir: &Path, name: &str) -> bool {
+        record_path(state_dir, name).exists()
     }
 
     /// Sets whether [`Self::learn`] is put off, and returns whether it was.
@@ -136,6 +141,10 @@ impl Identity {
         let line = format!("{PREFIX}{}\n", new.join(" "));
         stable_file::replace(&self.path, line.as_bytes()).map(|()| *ids = new)
     }
+}
+
+fn record_path(state_dir: &Path, name: &str) -> PathBuf {
+    state_dir.join(format!("{name}.disk"))
 }
 
 fn read_head(disk: &Disk) -> io::Result<Vec<u8>> {

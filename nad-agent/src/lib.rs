@@ -16,6 +16,7 @@ mod export;
 mod identity;
 mod inflate;
 mod join;
+mod keeper;
 mod listener;
 mod mappings;
 mod mirror_record;
@@ -32,7 +33,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use args::{Args, Invocation};
-pub use check::check;
+pub use check::{check, check_without_late_disks};
 pub use listener::run;
 
 pub const ABOUT: &str =

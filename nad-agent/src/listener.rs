@@ -23,7 +23,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, info, warn};
 
-use crate::disks::Disks;
+use crate::disks::{Disks, Source};
 use crate::negotiate::{Purpose, negotiate};
 use crate::senders::Senders;
 use crate::{Args, Error, transmission, tunnel};
@@ -61,7 +61,7 @@ pub fn run(args: &Args) -> Result<(), Error> {
     let config = &args.clone().into_config()?;
     daemon::start();
     spiral_sys::process::raise_descriptor_limit();
-    let node = Arc::new(Node::open(config)?);
+    let node = Arc::new(Node::open(config, args.source_of_disks())?);
     match node.transmitter() {
         Ok(transmitter) => drop(node.tuning(&transmitter)),
         Err(error) => warn!("{error}; until then this node serves NBD only"),
@@ -96,7 +96,7 @@ async fn reload(args: &Args, node: &Node, mut hangups: Signal) {
 }
 
 impl Node {
-    fn open(config: &Config) -> Result<Self, Error> {
+    fn open(config: &Config, source: Source) -> Result<Self, Error> {
         let agent = &config.agent;
         if agent.disks.is_empty() {
             return Err(Error::NoDisks);
@@ -106,7 +106,7 @@ impl Node {
         } else {
             Some(spiral_channel::credentials::for_node(&config.credentials)?.into())
         };
-        let disks = Disks::start(agent)?;
+        let disks = Disks::start(agent, source)?;
         let plain_nbd_from = agent.plain_nbd_from.clone();
         Ok(Self {
             disks,

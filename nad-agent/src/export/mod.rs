@@ -4,6 +4,7 @@ mod handle;
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Instant;
 
@@ -45,6 +46,7 @@ pub struct Export {
     logged: Option<Logged>,
     pub backlog: Backlog,
     pub io_errors: Arc<Failures>,
+    has_noted_error: AtomicBool,
     state: Mutex<State>,
     write_ended: Condvar,
     loan_ended: Condvar,
@@ -68,6 +70,10 @@ impl Export {
         let name = config.name.as_str().to_owned();
         let disk = Disk::open(&config.path, config.read_only)
             .map_err(|error| Error::Disk(config.path.clone(), error))?;
+        if disk.is_empty_device() {
+            let error = io::Error::new(io::ErrorKind::NotFound, "the device has no medium");
+            return Err(Error::Disk(config.path.clone(), error));
+        }
         let (file, record) = ClaimFile::open(&agent.state_dir, &name, !config.read_only)
             .map_err(|error| Error::State(agent.state_dir.clone(), error))?;
         let in_state_dir = |error| Error::State(agent.state_dir.clone(), error);
@@ -109,6 +115,7 @@ impl Export {
             logged,
             backlog: Backlog::default(),
             io_errors,
+            has_noted_error: AtomicBool::new(false),
             state: Mutex::new(state),
             write_ended: Condvar::new(),
             loan_ended: Condvar::new(),
@@ -119,9 +126,16 @@ impl Export {
 
     /// Whether opening it anew with this configuration would change nothing. It may block.
     pub fn is_current(&self, config: &spiral_host::Disk) -> bool {
-        let has_failed = self.disk.has_failed()
-            || self.logged.as_ref().is_some_and(|logged| logged.log.has_failed());
-        self.config == *config && self.disk.is_at(&config.path) && !has_failed
+        self.config == *config && self.disk.is_at(&config.path) && !self.has_lost_writes()
+    }
+
+    /// Whether the disk or its log has failed any call since they were opened. It may block.
+    pub fn has_had_errors(&self) -> bool {
+        self.has_noted_error.load(Relaxed) || self.has_lost_writes()
+    }
+
+    fn has_lost_writes(&self) -> bool {
+        self.disk.has_failed() || self.logged.as_ref().is_some_and(|logged| logged.log.has_failed())
     }
 
     /// Ends its connections and its pins.
@@ -234,6 +248,7 @@ impl Export {
 
     /// Counts and logs an `operation` that the disk has failed.
     pub fn note_error(&self, operation: &'static str, offset: u64, len: u64, error: &io::Error) {
+        self.has_noted_error.store(true, Relaxed);
         let name = &self.name;
         let message =
             format_args!("{name}: {operation} of {len} bytes at {offset} failed: {error}");

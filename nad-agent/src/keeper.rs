@@ -1,0 +1,253 @@
+//! The thread that opens and closes one disk, and that opens it unasked once it appears or returns.
+//!
+//! Nobody vouches for a disk that is opened unasked, so these rules hold besides the usual checks:
+//!
+//! - A file that still changes is left alone, since it may be a copy in the making.
+//! - A disk that was refused for its contents is tried again only when its path leads to another file.
+//! - A disk that works is never given up, wherever its path leads meanwhile.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::{Arc, Weak, mpsc};
+use std::time::{Duration, Instant};
+
+use spiral_host::{Agent, Disk};
+use tracing::{info, warn};
+
+use crate::disks::{Disks, Slot};
+use crate::export::Export;
+use crate::{Error, commit_log, identity};
+
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
+/// The longest pause between two tries while a disk's files look the same. Each try may make udev probe the device.
+const MAX_BACKOFF: Duration = Duration::from_secs(8);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What the configuration now says of a disk.
+pub struct Order {
+    /// `None` if the disk is no longer to be exported.
+    pub disk: Option<Disk>,
+    pub agent: Agent,
+    /// Where a failure to open the disk is sent. It is dropped when the order has been carried out.
+    pub failures: mpsc::Sender<(Disk, Error)>,
+}
+
+pub struct Keeper {
+    disks: Arc<Disks>,
+    name: String,
+    /// The disk's files before the latest try to open them, and at the latest look.
+    tried: Files,
+    seen: Files,
+    failure: Option<Failure>,
+}
+
+/// The latest try to open a disk, if it failed.
+struct Failure {
+    message: String,
+    is_refusal: bool,
+    at: Instant,
+    backoff: Duration,
+}
+
+/// What the paths of a disk and of its commit log lead to.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Files {
+    disk: Option<FileState>,
+    log: Option<FileState>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct FileState {
+    device_and_inode: (u64, u64),
+    size: u64,
+    change_time: (i64, i64),
+}
+
+impl Keeper {
+    pub fn new(disks: Arc<Disks>, name: String) -> Self {
+        Self { disks, name, tried: Files::default(), seen: Files::default(), failure: None }
+    }
+
+    /// Returns when the disk has left the configuration.
+    pub fn run(mut self, first: Order) {
+        let mut next = Some(first);
+        while let Some(Order { disk, agent, failures }) = next {
+            let Some(disk) = disk else {
+                self.close();
+                info!("{}: no longer exported", self.name);
+                next = self.disks.take_order_or_remove(&self.name);
+                continue;
+            };
+            if let Err(error) = self.obey(&disk, &agent) {
+                // Only the agent's start listens.
+                drop(failures.send((disk.clone(), error)));
+            }
+            drop(failures);
+            next = Some(self.watch(&disk, &agent));
+        }
+    }
+
+    fn obey(&mut self, disk: &Disk, agent: &Agent) -> Result<(), Error> {
+        if self.export().is_some_and(|export| export.is_current(disk)) {
+            return Ok(());
+        }
+        self.close();
+        // Whoever has asked is told the cause, even if it is an old one.
+        self.failure = None;
+        self.open(disk, agent)
+    }
+
+    /// Looks after the disk until the next order comes, and returns that.
+    fn watch(&mut self, disk: &Disk, agent: &Agent) -> Order {
+        loop {
+            std::thread::park_timeout(LOOK_INTERVAL);
+            if let Some(order) = self.disks.take_order(&self.name) {
+                return order;
+            }
+            if self.is_lost(disk) {
+                warn!("{}: its device has gone; it is exported again once it is back", self.name);
+                self.close();
+            }
+            if self.export().is_none() && self.is_worth_a_try(disk) {
+                drop(self.open(disk, agent));
+            }
+        }
+    }
+
+    /// Whether the open disk has been unplugged, or has failed and another file has taken its place.
+    fn is_lost(&self, disk: &Disk) -> bool {
+        let Some(export) = self.export() else { return false };
+        export.disk.is_empty_device()
+            || Files::of(disk).replace(&self.tried) && export.has_had_errors()
+    }
+
+    fn is_worth_a_try(&mut self, disk: &Disk) -> bool {
+        let files = Files::of(disk);
+        if std::mem::replace(&mut self.seen, files) != files {
+            return false;
+        }
+        if files.disk.is_none() {
+            // The next file may get the last one's inode number.
+            self.tried.disk = None;
+        }
+        match &self.failure {
+            None => true,
+            Some(failure) if failure.is_refusal => files.replace(&self.tried),
+            Some(failure) => files != self.tried || failure.at.elapsed() >= failure.backoff,
+        }
+    }
+
+    fn open(&mut self, disk: &Disk, agent: &Agent) -> Result<(), Error> {
+        self.tried = Files::of(disk);
+        let opened = Export::open(disk, agent, self.disks.io_errors.clone());
+        match opened.map(Arc::new).and_then(tended) {
+            Ok(export) => {
+                self.failure = None;
+                // The log may have been made just now.
+                self.tried.log = Files::of(disk).log;
+                self.disks.set(&self.name, Slot::Open(export));
+                info!("{}: exporting {}", self.name, disk.path.display());
+                Ok(())
+            }
+            Err(error) => {
+                self.note_failure(&error);
+                Err(error)
+            }
+        }
+    }
+
+    /// Logs each new cause once.
+    fn note_failure(&mut self, error: &Error) {
+        let message = error.to_string();
+        let backoff = match &self.failure {
+            Some(earlier) if earlier.message == message => MAX_BACKOFF.min(2 * earlier.backoff),
+            _ => {
+                warn!("{}: {message}", self.name);
+                LOOK_INTERVAL
+            }
+        };
+        self.disks.set(&self.name, Slot::Unavailable(message.clone()));
+        self.failure =
+            Some(Failure { message, is_refusal: is_refusal(error), at: Instant::now(), backoff });
+    }
+
+    /// Returns when the disk's file is closed.
+    fn close(&self) {
+        let export = self.export();
+        self.disks.set(&self.name, Slot::Changing);
+        let Some(export) = export else { return };
+        export.retire();
+        while Arc::strong_count(&export) > 1 {
+            std::thread::sleep(POLL_INTERVAL);
+        }
+        if let Err(error) = export.close() {
+            warn!("{}: its last flush failed: {error}", export.name);
+        }
+    }
+
+    fn export(&self) -> Option<Arc<Export>> {
+        match self.disks.find(&self.name) {
+            Some(Slot::Open(export)) => Some(export),
+            _ => None,
+        }
+    }
+}
+
+impl Files {
+    fn of(disk: &Disk) -> Self {
+        Self {
+            disk: FileState::of(&disk.path),
+            log: disk.commit_log.as_deref().and_then(FileState::of),
+        }
+    }
+
+    /// Whether either path leads to a file, and to another one than `earlier`.
+    fn replace(&self, earlier: &Self) -> bool {
+        let place = |file: Option<FileState>| file.map(|file| file.device_and_inode);
+        let is_new = |now, before| place(now).is_some() && place(now) != place(before);
+        is_new(self.disk, earlier.disk) || is_new(self.log, earlier.log)
+    }
+}
+
+impl FileState {
+    fn of(path: &Path) -> Option<Self> {
+        let metadata = path.metadata().ok()?;
+        Some(Self {
+            device_and_inode: (metadata.dev(), metadata.ino()),
+            size: metadata.len(),
+            change_time: (metadata.ctime(), metadata.ctime_nsec()),
+        })
+    }
+}
+
+/// Whether the disk or its log could be read, and was refused for what it holds.
+fn is_refusal(error: &Error) -> bool {
+    match error {
+        Error::Identity(_, cause) => !matches!(cause, identity::Error::Io(_)),
+        Error::Log(_, cause) => !matches!(cause, commit_log::Error::Io(_)),
+        _ => false,
+    }
+}
+
+/// Starts the checkpoints of an export that has a commit log.
+fn tended(export: Arc<Export>) -> Result<Arc<Export>, Error> {
+    if export.has_log() {
+        let weak = Arc::downgrade(&export);
+        std::thread::Builder::new().name("checkpoint".into()).spawn(move || tend(&weak))?;
+    }
+    Ok(export)
+}
+
+fn tend(export: &Weak<Export>) {
+    loop {
+        std::thread::sleep(CHECKPOINT_INTERVAL);
+        let Some(export) = export.upgrade().filter(|export| !export.is_retired()) else { return };
+        if let Err(error) = export.tend() {
+            let name = &export.name;
+            return export
+                .io_errors
+                .note("checkpoint", format_args!("{name}: a checkpoint failed: {error}"));
+        }
+    }
+}

@@ -138,7 +138,7 @@ impl CheckArgs {
     pub fn run(self) -> Result<()> {
         let config = self.host.load()?;
         let rights = Rights::find(&self.host, &config);
-        let scope = Scope { only: self.only, is_reload: self.reload, rights };
+        let scope = Scope { only: self.only, is_reload: self.reload, rights, ..Scope::default() };
         let daemons = spiral_setup::check(&config, scope)?;
         for warning in spiral_setup::warnings(&config, scope) {
             eprintln!("spiral: warning: {warning}");

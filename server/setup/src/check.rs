@@ -21,6 +21,8 @@ pub struct Scope {
     pub only: Option<Service>,
     /// The daemons run, and have their ports.
     pub is_reload: bool,
+    /// A disk that has been in use may be missing, since the agent waits for it.
+    pub allows_late_disks: bool,
     pub rights: Rights,
 }
 
@@ -69,7 +71,11 @@ impl Findings {
     fn check(&mut self, role: &Role, config: &Config, scope: Scope) {
         match role {
             Role::Agent => {
-                self.faults.extend(nad_agent::check(config, scope.rights));
+                self.faults.extend(if scope.allows_late_disks {
+                    nad_agent::check_without_late_disks(config, scope.rights)
+                } else {
+                    nad_agent::check(config, scope.rights)
+                });
                 self.addresses.push(config.agent.listen);
             }
             Role::Registrar => {

@@ -37,7 +37,7 @@ pub fn up(program: &Path, host: &HostArgs) -> Result<()> {
     let config = host.load()?;
     let is_running = matches!(Manager::find(host, &config, REDIRECTOR_UNIT), Manager::Up(_));
     ensure!(!is_running, "`spiral up` is running with this configuration already");
-    check(&config, Scope::default())?;
+    check(&config, Scope { allows_late_disks: true, ..Scope::default() })?;
     daemon::start();
     let path = manager::up_socket(host, &config);
     let result =
@@ -89,7 +89,7 @@ impl Supervisor<'_> {
     /// A daemon that the configuration no longer asks for goes on, since clients may be using it.
     async fn reload(&mut self) -> Result<()> {
         let config = self.host.load()?;
-        check(&config, Scope { is_reload: true, ..Scope::default() })?;
+        check(&config, Scope { is_reload: true, allows_late_disks: true, ..Scope::default() })?;
         self.start(&config).await
     }
 

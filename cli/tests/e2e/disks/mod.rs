@@ -4,6 +4,7 @@ mod absence;
 mod errors;
 mod identity;
 mod isolation;
+mod late;
 mod repair;
 
 use std::path::{Path, PathBuf};

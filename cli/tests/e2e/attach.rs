@@ -1,5 +1,7 @@
 //! `spiral attach` on the loop device. `guest` covers the nbd driver.
 
+mod containers;
+
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;

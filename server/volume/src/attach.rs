@@ -28,7 +28,7 @@ use crate::search::Search;
 use crate::server::Server;
 use crate::volume::Volume;
 use crate::zones::Zones;
-use crate::{Error, FileSystem, Format, assemble, kernel_nbd, mount};
+use crate::{Error, FileSystem, Format, assemble, exit_order, kernel_nbd, mount};
 
 /// Unflushed writes that are kept for replay, over all members.
 const REPLAY_BYTES: usize = 32 << 20;
@@ -86,6 +86,11 @@ pub fn run(
         protected.unwrap_or_else(|error| {
             debug!("one guard against stalls in memory reclaim is missing: {error}")
         });
+    }
+    if let Err(error) = exit_order::hold_mount_namespace() {
+        warn!(
+            "cannot open this process's mount namespace, so a kill may leave it hanging: {error}"
+        );
     }
     // The worker moves the data, while this thread takes the steps that block.
     Builder::new_multi_thread().worker_threads(1).enable_all().build()?.block_on(async {

@@ -25,6 +25,7 @@ use rustix::mount::{
 use tokio::runtime::Handle;
 
 use crate::Backing;
+use crate::exit_order::ClosedLast;
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 /// All that must exist for this driver.
@@ -37,6 +38,7 @@ const MAX_ZERO_BYTES: u32 = 1 << 30;
 /// It keeps the device alive.
 pub struct LoopDevice {
     pub device: File,
+    _closed_last: ClosedLast,
     /// The FUSE file, opened with `O_PATH`.
     backing: OwnedFd,
 }
@@ -88,7 +90,8 @@ pub fn start(
         .write(!read_only)
         .open(format!("/proc/self/fd/{}", mount.as_raw_fd()))?;
     let (path, device) = spiral_sys::block::open_loop(&file, read_only)?;
-    Ok((path, LoopDevice { device, backing: mount }))
+    let closed_last = ClosedLast::new(&device)?;
+    Ok((path, LoopDevice { device, _closed_last: closed_last, backing: mount }))
 }
 
 struct OneFile<B> {

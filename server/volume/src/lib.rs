@@ -8,6 +8,7 @@ mod attach;
 mod changes;
 pub mod commands;
 mod device;
+mod exit_order;
 pub mod fuse;
 pub mod gather;
 mod kernel_nbd;

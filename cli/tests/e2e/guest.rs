@@ -66,6 +66,23 @@ cmp /mnt/from-guest /mnt/before-the-kills
 kill $pid; wait $pid
 "#;
 
+/// Attach is a container's init, and is killed with a request under way. Its watcher gets no chance to act.
+const CONTAINER: &str = r#"
+set -x
+rm /tmp/log
+unshare -m -p -f /files/spiral attach --credentials /files/server --run-dir /tmp/run --node-timeout 5s \
+    10.77.0.11/disk0 /mnt 2>/tmp/log & container=$!
+until grep -qs mounted /tmp/log; do kill -0 $container || { cat /tmp/log; exit 1; }; sleep 0.2; done
+read -r init _ </proc/$container/task/$container/children || :
+device=$(sed -n 's|.*mounted /dev/\([^ ]*\).*|\1|p' /tmp/log)
+kill -STOP $init $(cat /proc/$init/task/*/children)
+dd if=/dev/zero of=/proc/$init/root/mnt/load bs=4k count=1 conv=fsync,notrunc &
+until grep -q '[1-9]' /sys/block/$device/inflight; do sleep 0.1; done
+kill -KILL $init
+wait
+timeout 60 sh -c "while [ -e /sys/block/$device/pid ]; do sleep 0.1; done"
+"#;
+
 #[test]
 fn attach_works_on_the_kernels_nbd_driver() {
     let bed = Bed::new();
@@ -74,9 +91,10 @@ fn attach_works_on_the_kernels_nbd_driver() {
     let guest = Guest::boot(&bed, 3, &[Path::new(SPIRAL), &bed.server_credentials()]);
     guest.run(SCRIPT);
     guest.run(KILLS);
+    assert_clean_ext4(&bed);
+    guest.run(CONTAINER);
     drop(guest);
 
-    assert_clean_ext4(&bed);
     bed.resume(Role::Attach(0)).unwrap();
     bed.curl_third_party("before-the-kills", pattern, 8 * MIB);
     bed.finish();

@@ -203,7 +203,7 @@ impl Attach<'_> {
             Task::Check => return assemble::find_file_system(volume).await.map(drop),
             _ => task.format().map(|format| format.file_system),
         };
-        let make_device = || Device::new(volume.clone(), self.config.driver, self.config.read_only);
+        let make_device = || Device::new(volume.clone(), self.config);
         let device = Arc::new(block_in_place(make_device)?);
         let work = async {
             if let Some(format) = task.format() {

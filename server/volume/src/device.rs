@@ -43,12 +43,13 @@ fn no_nbd_driver() -> Error {
 }
 
 impl Device {
-    pub fn new(volume: Arc<Volume>, driver: Driver, read_only: bool) -> Result<Self, Error> {
+    pub fn new(volume: Arc<Volume>, config: &spiral_host::Volume) -> Result<Self, Error> {
+        let spiral_host::Volume { driver, read_only, node_timeout, .. } = *config;
         let runtime = Handle::current();
         if driver != Driver::Fuse
             && let Some(nbd) = kernel_nbd::find_driver()
         {
-            let (path, device) = kernel_nbd::start(nbd, volume, read_only, runtime)
+            let (path, device) = kernel_nbd::start(nbd, volume, read_only, node_timeout.0, runtime)
                 .map_err(|error| Error::Device("nbd", error))?;
             return Ok(Self { path, kind: Kind::Nbd(device) });
         }

@@ -2,14 +2,19 @@
 //!
 //! When the socket closes, the driver keeps the requests under way for ever, unless it is told to disconnect. A
 //! killed attach cannot do that, so it leaves a watcher: a process that waits for the end of a pipe from it.
+//!
+//! In a container the watcher dies with attach. There the requests have a timeout, which is the only other thing that ends
+//! them, and the driver disconnects the device at its last close.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Stdio};
 use std::sync::Arc;
+use std::time::Duration;
 
 use nbd_proto::transmission::{Command, Reply, Request, export_flag};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
@@ -21,6 +26,10 @@ use crate::nbd_netlink::Driver;
 
 /// The subcommand under which this program must call [`watch`].
 pub const WATCH_COMMAND: &str = "watch-nbd";
+/// The inode number of the host's PID namespace, as in Linux's `proc_ns.h`.
+const PROC_PID_INIT_INO: u64 = 0xEFFF_FFFC;
+/// What the driver's timeout adds to `node_timeout`, so that a living attach gives up first.
+const TIMEOUT_MARGIN: Duration = Duration::from_secs(30);
 
 pub struct KernelNbd {
     driver: Driver,
@@ -47,6 +56,7 @@ pub fn start(
     driver: Driver,
     backing: Arc<impl Backing>,
     read_only: bool,
+    node_timeout: Duration,
     runtime: Handle,
 ) -> io::Result<(PathBuf, KernelNbd)> {
     let (ours, kernels) = UnixStream::pair()?;
@@ -54,23 +64,44 @@ pub fn start(
     let size = backing.size();
     ours.set_nonblocking(true)?;
     runtime.spawn(async move { serve(tokio::net::UnixStream::from_std(ours)?, backing).await });
-    let mut device =
-        KernelNbd { index: driver.connect(&kernels, size, flags)?, driver, watcher: None };
+    let timeout = is_in_container().then(|| node_timeout.saturating_add(TIMEOUT_MARGIN));
+    let index = driver.connect(&kernels, size, flags, timeout)?;
+    let mut device = KernelNbd { index, driver, watcher: None };
     let mut watcher = std::process::Command::new("/proc/self/exe");
     watcher.arg0("spiral").args([WATCH_COMMAND, &device.index.to_string()]);
     // In a group of its own, it gets neither Ctrl-C nor Ctrl-Z.
-    watcher.stdin(Stdio::piped()).stdout(Stdio::null()).process_group(0);
-    device.watcher = Some(watcher.spawn()?);
+    watcher.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0);
+    let watcher = device.watcher.insert(watcher.spawn()?);
+    // Until the watcher has the device open, a kill of both would leave that connected.
+    if let Some(mut output) = watcher.stdout.take() {
+        output.read_exact(&mut [0]).map_err(|_| io::Error::other("its watcher has ended"))?;
+    }
     Ok((path_of(device.index), device))
 }
 
-/// Disconnects the device when standard input ends.
+/// Prints an empty line when it is ready, and disconnects the device when standard input ends.
 pub fn watch(index: u32) -> io::Result<()> {
     let driver = Driver::open()?;
     // While the device is open, its index goes to nobody else. Opening it may wait for attach.
-    std::thread::spawn(move || File::open(path_of(index)).map(std::mem::forget));
+    std::thread::spawn(move || {
+        if let Err(error) = hold_open(index) {
+            let path = path_of(index);
+            drop(writeln!(
+                io::stderr(),
+                "{} may stay connected after a kill: {error}",
+                path.display()
+            ));
+        }
+        io::stdout().write_all(b"\n")
+    });
     io::copy(&mut io::stdin(), &mut io::sink())?;
     driver.disconnect(index)
+}
+
+/// Keeps the device open until this process ends, and has its last close disconnect it.
+fn hold_open(index: u32) -> io::Result<()> {
+    std::mem::forget(File::open(path_of(index))?);
+    Driver::open()?.disconnect_on_close(index)
 }
 
 /// Disconnects the device of an attach that is gone, if it is one of this driver's. Its watcher may be gone too.
@@ -99,6 +130,11 @@ impl Drop for KernelNbd {
             drop(self.driver.disconnect(self.index));
         }
     }
+}
+
+fn is_in_container() -> bool {
+    let namespace = std::fs::metadata("/proc/self/ns/pid");
+    namespace.is_ok_and(|namespace| namespace.ino() != PROC_PID_INIT_INO)
 }
 
 fn path_of(index: u32) -> PathBuf {

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
 
 use netlink_packet_core::{
     DefaultNla, Emitable, NLA_F_NESTED, NLM_F_ACK, NLM_F_REQUEST, NLMSG_ERROR, NetlinkBuffer,
@@ -27,10 +28,14 @@ const NBD_ATTR_SIZE_BYTES: u16 = 2;
 const NBD_ATTR_BLOCK_SIZE_BYTES: u16 = 3;
 const NBD_ATTR_TIMEOUT: u16 = 4;
 const NBD_ATTR_SERVER_FLAGS: u16 = 5;
+const NBD_ATTR_CLIENT_FLAGS: u16 = 6;
 const NBD_ATTR_SOCKETS: u16 = 7;
 const NBD_SOCK_ITEM: u16 = 1;
 const NBD_SOCK_FD: u16 = 1;
+const NBD_CFLAG_DISCONNECT_ON_CLOSE: u64 = 1 << 1;
 const SECTOR_BYTES: u64 = 512;
+/// The driver counts a timeout in 32 bits of ticks, which hold a little more than this.
+const MAX_TIMEOUT: Duration = Duration::from_secs(20 * 24 * 3600);
 
 pub struct Driver {
     socket: OwnedFd,
@@ -50,13 +55,16 @@ impl Driver {
         })
     }
 
-    /// Makes a device of a socket that is in NBD's transmission phase, and returns its index.
+    /// Makes a device of a socket that is in NBD's transmission phase, and returns its index. A request that outlasts
+    /// `timeout` fails, and so do all later ones.
     pub fn connect(
         &self,
         socket: &UnixStream,
         size: u64,
         transmission_flags: u16,
+        timeout: Option<Duration>,
     ) -> io::Result<u32> {
+        let timeout_seconds = timeout.map_or(0, |timeout| timeout.min(MAX_TIMEOUT).as_secs());
         let number = |kind, value: u64| DefaultNla::new(kind, value.to_ne_bytes().into());
         let nest =
             |kind: u16, inner: DefaultNla| DefaultNla::new(kind | NLA_F_NESTED, emitted(&inner));
@@ -65,7 +73,7 @@ impl Driver {
             number(NBD_ATTR_SIZE_BYTES, size),
             number(NBD_ATTR_BLOCK_SIZE_BYTES, SECTOR_BYTES),
             // With no timeout the driver waits for the socket's other end, which has a deadline of its own.
-            number(NBD_ATTR_TIMEOUT, 0),
+            number(NBD_ATTR_TIMEOUT, timeout_seconds),
             number(NBD_ATTR_SERVER_FLAGS, transmission_flags.into()),
             nest(NBD_ATTR_SOCKETS, nest(NBD_SOCK_ITEM, fd)),
         ];
@@ -77,6 +85,14 @@ impl Driver {
         let index = DefaultNla::new(NBD_ATTR_INDEX, index.to_ne_bytes().into());
         let size = DefaultNla::new(NBD_ATTR_SIZE_BYTES, size.to_ne_bytes().into());
         self.ask(self.family, NBD_CMD_RECONFIGURE, &[index, size]).map(drop)
+    }
+
+    /// Has the driver disconnect the device once nobody has it open.
+    pub fn disconnect_on_close(&self, index: u32) -> io::Result<()> {
+        let index = DefaultNla::new(NBD_ATTR_INDEX, index.to_ne_bytes().into());
+        let flags = NBD_CFLAG_DISCONNECT_ON_CLOSE.to_ne_bytes();
+        let flags = DefaultNla::new(NBD_ATTR_CLIENT_FLAGS, flags.into());
+        self.ask(self.family, NBD_CMD_RECONFIGURE, &[index, flags]).map(drop)
     }
 
     /// Fails all the device's requests, those under way too.

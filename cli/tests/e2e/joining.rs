@@ -1,5 +1,7 @@
 //! The short way without systemd: `spiral init`, `join`, `spiral up`, `spiral volume add`, and a revocation.
 
+mod units;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;

@@ -2,8 +2,9 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixDatagram;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 
 use crate::{Config, HostArgs};
@@ -11,6 +12,8 @@ use crate::{Config, HostArgs};
 pub const AGENT_UNIT: &str = "spiral-agent.service";
 pub const REDIRECTOR_UNIT: &str = "spiral-redirector.service";
 pub const HTTP_UNIT: &str = "spiral-http.service";
+/// systemd's limit.
+const MAX_UNIT_NAME_BYTES: usize = 255;
 
 pub enum Manager {
     /// It is connected to the socket of a running `spiral up`.
@@ -65,6 +68,39 @@ impl Manager {
             }),
         }
     }
+}
+
+/// The unit of the volume at an absolute path, which is spelled as by `systemd-escape --path`.
+pub fn attach_unit(mount: &Path) -> Result<String, String> {
+    let refusal = |why: &str| format!("systemd cannot name a unit after {mount:?}: {why}");
+    let mut instance = String::new();
+    for component in mount.components() {
+        let name = match component {
+            Component::Normal(name) => name,
+            Component::ParentDir => return Err(refusal("write the path without `..`")),
+            _ => continue,
+        };
+        if !instance.is_empty() {
+            instance.push('-');
+        }
+        for &byte in name.as_bytes() {
+            let is_inner_dot = byte == b'.' && !instance.is_empty();
+            if byte.is_ascii_alphanumeric() || b":_".contains(&byte) || is_inner_dot {
+                instance.push(byte.into());
+            } else {
+                instance += &format!("\\x{byte:02x}");
+            }
+        }
+    }
+    let unit = format!("spiral-attach@{instance}.service");
+    if unit.len() > MAX_UNIT_NAME_BYTES {
+        return Err(refusal(&format!(
+            "the name would have {} characters, and may have {MAX_UNIT_NAME_BYTES}. Choose a shorter path; \
+             each byte but an ASCII letter or digit can count as four",
+            unit.len()
+        )));
+    }
+    Ok(unit)
 }
 
 /// Any datagram to it has the `spiral up` of this configuration read that again.

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use spiral_host::edit::{Editor, Value};
-use spiral_host::manager::{HTTP_UNIT, Manager, Order, REDIRECTOR_UNIT};
+use spiral_host::manager::{HTTP_UNIT, Manager, Order, REDIRECTOR_UNIT, attach_unit};
 use spiral_host::service::{ServedExport, Service};
 use spiral_host::{Clients, Config, HostArgs, Network, RemoteExport, Size, UrlPath, println};
 use spiral_ops::Overview;
@@ -59,6 +59,9 @@ impl NewVolume {
         let mount = self.mount_point(&config)?;
         // A first draft finds each mistake that does not depend on the disks.
         self.edit(host, &mount, &[])?.config()?;
+        if let Manager::Systemd = Manager::find(host, &config, REDIRECTOR_UNIT) {
+            attach_unit(&mount).map_err(anyhow::Error::msg)?;
+        }
         let members = self.find_members(host, &config).await?;
         let in_use = disks_in_use(&config);
         if let Some((member, other)) = in_use.iter().find(|(disk, _)| members.contains(disk)) {
@@ -277,13 +280,7 @@ fn start(host: &HostArgs, config: &Config, mount: &Path) -> Result<bool> {
     let attach = match manager {
         Manager::User => return Ok(false),
         Manager::Up(_) => String::new(),
-        Manager::Systemd => {
-            let escaped = Command::new("systemd-escape")
-                .args(["--path", "--template=spiral-attach@.service"])
-                .arg(mount)
-                .output()?;
-            String::from_utf8(escaped.stdout)?.trim_end().into()
-        }
+        Manager::Systemd => attach_unit(mount).map_err(anyhow::Error::msg)?,
     };
     let mut units = vec![(attach.as_str(), Order::Start), (REDIRECTOR_UNIT, Order::Start)];
     units.extend(config.is_for_http().then_some((HTTP_UNIT, Order::Reload)));

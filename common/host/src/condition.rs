@@ -198,6 +198,11 @@ impl MemberCondition {
         100 - u64::try_from(left).unwrap_or(100)
     }
 
+    /// Whether its disk has failed a request in the last few minutes.
+    pub fn has_recent_error(&self) -> bool {
+        self.recent_error().is_some()
+    }
+
     fn recent_error(&self) -> Option<String> {
         let (error, age) = self.error.as_ref().filter(|(_, age)| *age < ERROR_MEMORY)?;
         Some(format!("had an I/O error on {} {} s ago: {error}", self.export, age.as_secs()))

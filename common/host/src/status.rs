@@ -177,6 +177,8 @@ pub struct Member {
     pub percent_done: u64,
     /// The size of its disk, or zero while that is unknown.
     pub size_bytes: u64,
+    /// Whether its disk has failed a request of attach's in the last five minutes.
+    pub has_recent_error: bool,
 }
 
 impl VolumeState {

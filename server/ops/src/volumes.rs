@@ -78,7 +78,8 @@ impl fmt::Display for Text<'_, Volume> {
         }
         volume.free_bytes.map(|free| write!(out, " with {} free", HumanBytes(free))).transpose()?;
         writeln!(out)?;
-        for Member { export, set, state, behind_bytes, percent_done, size_bytes } in &volume.members
+        for Member { export, set, state, behind_bytes, percent_done, size_bytes, .. } in
+            &volume.members
         {
             let state = match state {
                 MemberState::Current => "current".into(),
@@ -113,6 +114,7 @@ fn describe_member((index, member): (usize, &MemberCondition)) -> Member {
         behind_bytes: member.behind_bytes,
         percent_done: member.percent_done(),
         size_bytes: member.size_bytes,
+        has_recent_error: member.has_recent_error(),
     }
 }
 

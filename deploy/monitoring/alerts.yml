@@ -51,16 +51,22 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.mount }} has under a tenth free."
+      # The second line is for a node that has failed before its first scrape. The third is for one that has sent
+      # nothing to a client yet, whose counts the redirector does not have.
       - alert: SpiralDiskErrors
-        expr: increase(spiral_node_io_errors_total[10m]) > 0
+        expr: >-
+          increase(spiral_node_io_errors_total[10m]) > 0
+          or (spiral_node_io_errors_total > 0 unless spiral_node_io_errors_total offset 10m)
+          or on (instance, node) spiral_disk_recent_error == 1
         for: 0m
         labels:
           severity: warning
         annotations:
-          summary: "A disk of {{ $labels.node }} has failed a {{ $labels.reason }}."
+          summary: "A disk of {{ $labels.node }} has failed a {{ or $labels.reason `request` }}."
+      # One blocked download shows for about ten minutes, so the wait must be shorter than that.
       - alert: SpiralPathBlocked
         expr: spiral_node_blocked_clients > 0
-        for: 30m
+        for: 5m
         labels:
           severity: warning
         annotations:

@@ -1,6 +1,10 @@
-//! Each fault in the manual's table is brought about. The health check, the page and doctor must say what the table says.
+//! Each fault in the manual's table is brought about. The health check, the page and doctor must say what the table says,
+//! and the alert rules must fire.
+
+mod alerts;
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 use std::time::Duration;
 
@@ -8,8 +12,10 @@ use rustix::process::Signal;
 use spiral_host::Size;
 use spiral_lab::{Faults, Role};
 
+use self::alerts::Alerts;
 use crate::admin::{get, start_admin};
 use crate::disks::{forget, place_of};
+use crate::mirrors::volume;
 use crate::support::*;
 
 const MANUAL: &str = include_str!("../../../docs/failures.md");
@@ -92,8 +98,11 @@ fn an_idle_node_that_is_lost() {
     let bed = Bed::with(|options| options.disk_size = Size(64 * MIB));
     let admin = start_admin(&bed);
     dies_and_freezes(&bed, Role::Agent(0), ["A node's agent dies", "A node freezes"]);
+    let alerts = Alerts::watch(&bed);
     bed.cut_off(0, true).unwrap();
     shows(&bed, "A node's link is cut");
+    alerts.fires("SpiralUnhealthy", 1);
+    alerts.fires("SpiralExportDown", 1);
     bed.cut_off(0, false).unwrap();
     recovers(&bed);
 
@@ -101,7 +110,8 @@ fn an_idle_node_that_is_lost() {
     shows(&bed, "A node is revoked");
     fs::remove_file(bed.server_credentials().join("revoked-keys")).unwrap();
     recovers(&bed);
-    drop(admin);
+    assert_eq!(admin.stop(), Some(0));
+    alerts.fires("SpiralUnreachable", 2);
     bed.finish();
 }
 
@@ -114,11 +124,23 @@ fn a_lost_copy_and_a_blocked_path() {
     });
     let admin = start_admin(&bed);
     let pattern = bed.put("file", 1, MIB);
+    let alerts = Alerts::watch(&bed);
     bed.forbid_spoofing(true).unwrap();
     bed.curl("file", pattern, MIB);
     shows(&bed, "A node's packets do not reach a client");
+    // The redirector reports one blocked download for this long.
+    alerts.fires("SpiralPathBlocked", 10);
+
+    let image = fs::File::options().write(true).open(bed.image(0)).unwrap();
+    image.write_all_at(b"rot", place_of(&bed.path("file"), 0)).unwrap();
+    fails_with(&mut volume(&bed, "scrub", &[]), "--trust");
+    alerts.fires("SpiralCopiesDiffer", 0);
+
     bed.kill(Role::Agent(1));
     shows(&bed, "A node is lost, and has a copy elsewhere");
+    alerts.fires("SpiralDiskAway", 2);
+    bed.put("missed", 2, MIB);
+    alerts.fires("SpiralRebuildStuck", 30);
     drop(admin);
     bed.finish();
 }
@@ -143,11 +165,38 @@ fn a_disk_that_stalls_or_cannot_read() {
     assert!(reader.join().unwrap());
     recovers(&bed);
 
+    let alerts = Alerts::watch(&bed);
     let place = place_of(&file, 0);
     assert!(
         !read_under(Faults { unreadable: place..place + 512, ..Faults::default() }).join().unwrap()
     );
     shows(&bed, "A sector cannot be read");
+    // No client has read from the node, so only attach knows of the error.
+    assert_eq!(bed.count("/nodes/0/io_errors/read"), 0);
+    alerts.fires("SpiralDiskErrors", 0);
+    drop(admin);
+    bed.finish();
+}
+
+#[test]
+fn the_first_error_that_only_a_node_meets() {
+    let bed = Bed::with(|options| {
+        options.disk_size = Size(64 * MIB);
+        options.read_delay = Some(Duration::ZERO);
+    });
+    let admin = start_admin(&bed);
+    let pattern = bed.put("file", 1, MIB);
+    let alerts = Alerts::watch(&bed);
+    let zero = r#"spiral_node_io_errors_total{node="10.77.0.11:10809",reason="read"} 0"#;
+    assert!(get(&bed, "/metrics").1.contains(zero));
+    let disk = bed.faulty_disk().unwrap();
+    let place = place_of(&bed.path("file"), 0);
+    disk.drop_cache().unwrap();
+    disk.set_faults(Faults { unreadable: place..place + 512, ..Faults::default() });
+    // The server still has the file in its memory.
+    bed.curl("file", pattern, MIB);
+    alerts.fires("SpiralDiskErrors", 0);
+    alerts.without("spiral_node_").fires("SpiralDiskErrors", 0);
     drop(admin);
     bed.finish();
 }
@@ -162,14 +211,19 @@ fn a_volume_that_fills_up_turns_read_only_or_loses_its_attach() {
         let len = space.f_bavail * space.f_frsize - bytes;
         rustix::fs::fallocate(bed.open(name), rustix::fs::FallocateFlags::empty(), 0, len).unwrap();
     };
+    let alerts = Alerts::watch(&bed);
     leave_free("most", 3 * MIB);
     shows(&bed, "A volume has under a tenth free");
+    alerts.fires("SpiralVolumeNearlyFull", 10);
     leave_free("rest", MIB / 2);
     shows(&bed, "A volume has under 1 MiB free");
     fs::remove_file(bed.path("most")).unwrap();
     succeeds(Command::new("mount").args(["-o", "remount,ro"]).arg(&bed.volumes[0]));
     shows(&bed, "A file system turns read-only");
     dies_and_freezes(&bed, Role::Attach(0), ["Attach dies", "Attach freezes"]);
+    bed.stop(Role::Attach(0));
+    assert_eq!(bed.connect().get("/vol0/rest", "").status, 503);
+    alerts.fires_while_growing("SpiralRequestsFailing", 10, "spiral_requests_total");
     drop(admin);
     bed.finish();
 }
@@ -191,6 +245,7 @@ fn a_file_server_that_cannot_serve() {
     fs::create_dir(bed.path("b")).unwrap();
     recovers(&bed);
 
+    let alerts = Alerts::watch(&bed);
     let mut openssl = Command::new("openssl");
     openssl
         .args(["req", "-x509", "-days", "1", "-subj", "/CN=soon", "-key"])
@@ -198,6 +253,7 @@ fn a_file_server_that_cannot_serve() {
     succeeds(openssl.arg("-out").arg(&bed.certificates.chain));
     bed.signal(Role::Serve, Signal::HUP);
     shows(&bed, "A certificate is about to expire");
+    alerts.fires("SpiralCertificateExpiring", 10);
 
     bed.stop(Role::Serve);
     shows(&bed, "The file server is stopped");

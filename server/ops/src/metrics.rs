@@ -4,9 +4,23 @@ use std::collections::BTreeMap;
 
 use spiral_host::condition::MemberState;
 use spiral_host::service::{Service, State};
-use spiral_host::status::{Member, Node, Status, Volume, VolumeState};
+use spiral_host::status::{Member, Node, Status, Tally, Volume, VolumeState};
 
 use crate::Overview;
+
+/// Why a node's disk can fail. Each has its series from the start, since `increase` overlooks the value with which one begins.
+const NODE_IO_ERRORS: [&str; 10] = [
+    "changed",
+    "checkpoint",
+    "flush",
+    "mirror-record",
+    "no-space",
+    "read",
+    "save",
+    "trim",
+    "write",
+    "zero",
+];
 
 #[derive(Default)]
 struct Metrics(String);
@@ -95,16 +109,32 @@ pub fn render(Overview { status, redirector_error, .. }: &Overview) -> String {
     out.by_node_and_reason(
         "node_drops_total",
         "Packets that the node could not send, by reason.",
-        &status.nodes,
-        |node| &node.drops,
+        status.nodes.iter().map(|node| (node.address.as_str(), node.drops.clone())),
     );
     out.by_node_and_reason(
         "node_io_errors_total",
         "Calls that the node's disks have failed.",
-        &status.nodes,
-        |node| &node.io_errors,
+        node_io_errors(status).into_iter(),
     );
     out.0
+}
+
+/// The counts of every node that has a volume's disk or a tunnel. The redirector lists one only from its first read on.
+fn node_io_errors(status: &Status) -> BTreeMap<&str, Tally> {
+    let zeros = || Tally::from(NODE_IO_ERRORS.map(|reason| (reason.to_owned(), 0)));
+    let mut by_node = BTreeMap::new();
+    for member in status.volumes.iter().flat_map(|volume| &volume.members) {
+        let (node, _) = node_and_disk(member);
+        by_node.insert(node, zeros());
+    }
+    for node in &status.nodes {
+        by_node.entry(&node.address).or_insert_with(zeros).extend(node.io_errors.clone());
+    }
+    by_node
+}
+
+fn node_and_disk(member: &Member) -> (&str, &str) {
+    member.export.rsplit_once('/').unwrap_or_default()
 }
 
 fn escape(label_value: &str) -> String {
@@ -162,17 +192,16 @@ impl Metrics {
         );
     }
 
-    fn by_node_and_reason(
+    fn by_node_and_reason<'a>(
         &mut self,
         name: &str,
         help: &str,
-        nodes: &[Node],
-        counts: fn(&Node) -> &BTreeMap<String, u64>,
+        nodes: impl Iterator<Item = (&'a str, Tally)>,
     ) {
         self.describe(name, help);
-        for node in nodes {
-            for (reason, count) in counts(node) {
-                self.sample(name, &[("node", &node.address), ("reason", reason)], count);
+        for (node, counts) in nodes {
+            for (reason, count) in counts {
+                self.sample(name, &[("node", node), ("reason", &reason)], count);
             }
         }
     }
@@ -183,7 +212,7 @@ impl Metrics {
             for volume in volumes {
                 let mount = volume.mount.to_string_lossy();
                 for member in &volume.members {
-                    let (node, disk) = member.export.rsplit_once('/').unwrap_or_default();
+                    let (node, disk) = node_and_disk(member);
                     self.sample(
                         name,
                         &[("node", node), ("disk", disk), ("mount", &mount)],
@@ -196,6 +225,11 @@ impl Metrics {
             (member.state != MemberState::Away).into()
         });
         by_disk("disk_size_bytes", "The size of the disk.", |member| member.size_bytes);
+        by_disk(
+            "disk_recent_error",
+            "Whether the disk has failed a request of its volume's attach in the last five minutes.",
+            |member| member.has_recent_error.into(),
+        );
     }
 
     /// Of several processes for one service, the youngest that runs stands for all.

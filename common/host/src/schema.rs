@@ -23,6 +23,7 @@ pub struct Config {
     #[serde(deserialize_with = "absolute")]
     pub credentials: PathBuf,
     pub drain_timeout: Period,
+    pub handover_timeout: Period,
     pub agent: Agent,
     #[serde(rename = "volume")]
     pub volumes: Vec<Volume>,
@@ -45,6 +46,7 @@ impl Default for Config {
             run_dir: "/run/spiral".into(),
             credentials: "/etc/spiral/credentials".into(),
             drain_timeout: Period::seconds(30),
+            handover_timeout: Period::seconds(12 * 3600),
             agent: Agent::default(),
             volumes: Vec::new(),
             redirector: Redirector::default(),

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::os::fd::BorrowedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net as unix;
@@ -12,6 +13,9 @@ use tokio::sync::watch;
 use tracing::{info, warn};
 
 use crate::Period;
+
+/// The environment variable in which a supervisor gives its process id. A daemon stops if that process is killed.
+pub const SUPERVISOR_VARIABLE: &str = "SPIRAL_SUPERVISOR";
 
 /// Logs to standard error at the level in `SPIRAL_LOG`, and turns any panic into an abort: a daemon
 /// with one thread gone would hang its peers, while a dead one is noticed and restarted.
@@ -33,16 +37,21 @@ pub fn start() {
 
 /// Tells the service manager, if there is one, that the daemon is at work.
 pub fn notify_ready() {
-    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
-    let address = match name.as_bytes().strip_prefix(b"@") {
-        Some(name) => unix::SocketAddr::from_abstract_name(name),
-        None => unix::SocketAddr::from_pathname(&name),
-    };
-    let sent = address
-        .and_then(|address| unix::UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address));
-    if let Err(error) = sent {
+    if let Err(error) = notify("READY=1", &[]) {
         warn!("cannot tell the service manager that this daemon is ready: {error}");
     }
+}
+
+/// Sends the service manager, if there is one, a message as in sd_notify(3).
+pub fn notify(message: &str, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
+    let address = match name.as_bytes().strip_prefix(b"@") {
+        Some(name) => unix::SocketAddr::from_abstract_name(name)?,
+        None => unix::SocketAddr::from_pathname(&name)?,
+    };
+    let socket = unix::UnixDatagram::unbound()?;
+    socket.connect_addr(&address)?;
+    spiral_sys::fds::send(&socket, message.as_bytes(), descriptors)
 }
 
 /// SIGINT and SIGTERM. From its creation on, neither kills the process, and nor does SIGHUP.

@@ -1,6 +1,8 @@
 //! Process-wide settings for daemons.
 
 use std::io;
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::{Resource, Rlimit};
 
@@ -22,6 +24,34 @@ pub fn kernel_version() -> (u32, u32) {
 
 pub fn kernel_release() -> String {
     std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim().into()
+}
+
+/// The descriptors that systemd has passed to this process, with their names, as in sd_listen_fds(3). Only the first
+/// call gets them.
+pub fn take_passed_descriptors() -> Vec<(String, OwnedFd)> {
+    const FIRST: RawFd = 3;
+    static ARE_TAKEN: AtomicBool = AtomicBool::new(false);
+    let variable = |name| std::env::var(name).unwrap_or_default();
+    let are_ours = variable("LISTEN_PID") == std::process::id().to_string();
+    if !are_ours || ARE_TAKEN.swap(true, Ordering::Relaxed) {
+        return Vec::new();
+    }
+    let count = variable("LISTEN_FDS").parse().unwrap_or(0);
+    let names = variable("LISTEN_FDNAMES");
+    let mut passed = Vec::new();
+    for (number, name) in (FIRST..).zip(names.split(':')).take(count) {
+        // SAFETY: these calls take no pointer, and fail on a number that is not open.
+        let is_inherited = unsafe {
+            libc::fcntl(number, libc::F_GETFD) == 0
+                && libc::fcntl(number, libc::F_SETFD, libc::FD_CLOEXEC) == 0
+        };
+        if is_inherited {
+            // SAFETY: the descriptor is open. All that this program opens is closed on exec, and this one was not, so
+            // nothing here owns it.
+            passed.push((name.into(), unsafe { OwnedFd::from_raw_fd(number) }));
+        }
+    }
+    passed
 }
 
 /// Keeps this thread, and those it starts, from waiting on write-back when they allocate memory.

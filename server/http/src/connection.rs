@@ -26,6 +26,8 @@ use crate::shared_files;
 const READ_BYTES: usize = 2048;
 /// When the server stops, how long it waits for a request that may be on its way.
 const LAST_CALL: Duration = Duration::from_millis(500);
+/// When it retires, how long it waits for a connection's first request. No client would repeat that one by itself.
+const FIRST_CALL: Duration = Duration::from_secs(10);
 const TOO_FAST: Failure =
     (Status::TOO_MANY_REQUESTS, "Your address asks faster than this server allows.");
 
@@ -43,7 +45,7 @@ pub async fn serve_tls(
     let mut first = [0];
     let peeked = tokio::select! {
         peeked = timeout_at(deadline, stream.peek(&mut first)) => peeked,
-        () = last_call(shutdown) => return,
+        () = first_call(server, shutdown) => return,
     };
     let Ok(Ok(1)) = peeked else { return };
     let connection = server.connection(stream);
@@ -75,12 +77,16 @@ pub async fn serve(
 ) {
     let peer = visitor.peer;
     let mut input = Vec::new();
+    let mut is_first = true;
+    let mut too_late_for_first = pin!(first_call(server, shutdown));
     let mut too_late = pin!(last_call(shutdown));
     while let Some(head) = tokio::select! {
         biased;
         head = read_head(server, &mut connection, &mut input) => head,
-        () = &mut too_late => None,
+        () = &mut too_late_for_first, if is_first => None,
+        () = &mut too_late, if !is_first => None,
     } {
+        is_first = false;
         let arrived = Instant::now();
         let exports = server.exports();
         let (request, response) = match head {
@@ -185,6 +191,11 @@ fn outcome(status: Status, sent: &io::Result<()>) -> Outcome {
 
 fn is_hang_up(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe)
+}
+
+async fn first_call(server: &Server, shutdown: &Shutdown) {
+    shutdown.requested().await;
+    tokio::time::sleep(if server.is_retired() { FIRST_CALL } else { LAST_CALL }).await;
 }
 
 async fn last_call(shutdown: &Shutdown) {

@@ -1,10 +1,12 @@
 //! Starts the server and accepts connections, up to their limits.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
 use spiral_host::daemon::{self, Shutdown};
+use spiral_host::ports::Ports;
 use spiral_host::service::Certificate;
 use spiral_host::{Config, Export, Https};
 use spiral_sys::lock;
@@ -36,6 +38,7 @@ pub struct Server {
     client: Option<Client>,
     slots: Arc<Semaphore>,
     clients: Clients,
+    is_retired: AtomicBool,
 }
 
 struct Port {
@@ -46,6 +49,11 @@ struct Port {
 impl Server {
     pub fn exports(&self) -> Arc<Exports> {
         lock(&self.exports).clone()
+    }
+
+    /// Whether a successor takes the new clients.
+    pub fn is_retired(&self) -> bool {
+        self.is_retired.load(Ordering::Relaxed)
     }
 
     pub fn connection(&self, stream: TcpStream) -> Connection {
@@ -64,7 +72,16 @@ impl Running {
         }
         exports.log_readers();
         *lock(&self.0.exports) = Arc::new(exports);
+        self.reopen_log();
+    }
+
+    pub fn reopen_log(&self) {
         self.0.access_log.iter().for_each(AccessLog::reopen);
+    }
+
+    /// Says, before the shutdown signal, that a successor takes the new clients.
+    pub fn retire(&self) {
+        self.0.is_retired.store(true, Ordering::Relaxed);
     }
 
     /// Open connections carry on. It may block.
@@ -95,6 +112,7 @@ impl Drop for Running {
 pub async fn start(
     config: &Config,
     exports: Exports,
+    sockets: &Ports,
     shutdown: &Shutdown,
 ) -> Result<Running, Error> {
     spiral_sys::process::raise_descriptor_limit();
@@ -108,7 +126,7 @@ pub async fn start(
     let access_log = http.access_log.as_ref().map(open_log).transpose()?;
     let expiries = Expiries::default();
     let acceptor = certificate::acceptor(&config.https, needs_tls(config), &expiries)?;
-    let ports = listen(config)?;
+    let ports = listen(config, sockets)?;
     let numbers: Vec<u16> = ports.iter().map(|port| port.entrance.address.port()).collect();
     let client = if http.third_party {
         Some(Client::start(config.control_socket(), &numbers).await?)
@@ -131,7 +149,11 @@ pub async fn start(
         client,
         slots: Arc::new(Semaphore::new(http.max_connections.get().min(Semaphore::MAX_PERMITS))),
         clients: Clients::default(),
+        is_retired: AtomicBool::new(false),
     });
+    for port in &ports {
+        sockets.keep(&port.listener)?;
+    }
     for port in ports {
         let purpose = if port.entrance.is_s3 { "for S3 " } else { "" };
         let scheme = port.entrance.scheme();
@@ -159,10 +181,10 @@ fn needs_tls(config: &Config) -> bool {
     Entrance::all(config).iter().any(|entrance| entrance.has_tls)
 }
 
-fn listen(config: &Config) -> Result<Vec<Port>, Error> {
+fn listen(config: &Config, sockets: &Ports) -> Result<Vec<Port>, Error> {
     let mut ports = Vec::new();
     for entrance @ Entrance { address, .. } in Entrance::all(config) {
-        let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+        let listener = sockets.listen(address).map_err(|error| Error::Listen(address, error))?;
         let entrance = Entrance { address: listener.local_addr()?, ..entrance };
         ports.push(Port { listener, entrance });
     }

@@ -2,9 +2,12 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use spiral_host::daemon::{self, Shutdown};
+use rustix::net::SocketType;
+use spiral_host::daemon::Shutdown;
+use spiral_host::ports::Ports;
 use spiral_host::service::NfsClient;
 use spiral_host::{Config, Export, addresses};
 use spiral_nfs_proto::names::program;
@@ -62,12 +65,12 @@ pub fn check(config: &Config) -> Result<(), Error> {
 }
 
 /// Serves the exports that have NFS rules, until the shutdown signal. It may block.
-pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Error> {
+pub async fn start(config: &Config, ports: &Ports, shutdown: &Shutdown) -> Result<Running, Error> {
     let nfs = &config.nfs;
     let server = Server::open(config)?;
     let bind = |address: &SocketAddr| {
-        Sockets::bind(*address, nfs.udp)
-            .map(Sockets::with_udp_for_locks)
+        Sockets::bind(ports, *address, nfs.udp)
+            .map(|sockets| sockets.with_udp_for_locks(ports))
             .map_err(|error| Error::Listen(*address, error))
     };
     let own = nfs.listen.iter().map(bind).collect::<Result<Vec<_>, _>>()?;
@@ -75,9 +78,9 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
         return Err(Error::NoAddress);
     }
     let address = own[0].address;
-    let ports: Vec<u16> = own.iter().map(|sockets| sockets.address.port()).collect();
+    let numbers: Vec<u16> = own.iter().map(|sockets| sockets.address.port()).collect();
     let client = if nfs.third_party {
-        Some(Client::start(config.control_socket(), &ports).await?)
+        Some(Client::start(config.control_socket(), &numbers).await?)
     } else {
         None
     };
@@ -92,10 +95,14 @@ pub async fn start(config: &Config, shutdown: &Shutdown) -> Result<Running, Erro
     let locking = [(program::NLM, nlm::VERSION), (program::NSM, nsm::VERSION)];
     mappings.extend(own.iter().flat_map(|sockets| sockets.mappings(&locking)));
     let (portmappers, registration) =
-        if nfs.portmapper { advertise(&own, &mappings) } else { Default::default() };
+        if nfs.portmapper { advertise(ports, &own, &mappings) } else { Default::default() };
     mappings.extend(portmappers.iter().flat_map(|sockets| {
         sockets.mappings(&[2, 3, 4].map(|version| (program::PORTMAP, version)))
     }));
+
+    for sockets in portmappers.iter().chain(&own) {
+        sockets.keep(ports)?;
+    }
 
     let server = Arc::new(server.with(client, mappings));
     let slots = Arc::new(tcp::Slots::new(nfs.max_connections.get()));
@@ -137,32 +144,43 @@ async fn tidy_objects(server: Arc<Server>) {
 }
 
 /// Takes the portmapper's port or, if rpcbind has that, registers there. Clients can do without either.
-fn advertise(own: &[Sockets], mappings: &[Mapping]) -> (Vec<Sockets>, Option<Registration>) {
+fn advertise(
+    ports: &Ports,
+    own: &[Sockets],
+    mappings: &[Mapping],
+) -> (Vec<Sockets>, Option<Registration>) {
     let ips: std::collections::BTreeSet<_> =
         own.iter().map(|sockets| sockets.address.ip()).collect();
-    let error =
-        match ips.into_iter().map(|ip| Sockets::bind((ip, portmap::PORT).into(), true)).collect() {
-            Ok(portmappers) => return (portmappers, None),
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
-                match Registration::new(mappings) {
-                    Ok(registration) => {
-                        info!("registered with rpcbind");
-                        return (Vec::new(), Some(registration));
-                    }
-                    Err(error) => {
-                        format!("port 111 is taken, and registering with rpcbind failed: {error}")
-                    }
+    let error = match ips
+        .into_iter()
+        .map(|ip| Sockets::bind(ports, (ip, portmap::PORT).into(), true))
+        .collect()
+    {
+        Ok(portmappers) => return (portmappers, None),
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+            match Registration::new(mappings) {
+                Ok(registration) => {
+                    info!("registered with rpcbind");
+                    return (Vec::new(), Some(registration));
+                }
+                Err(error) => {
+                    format!("port 111 is taken, and registering with rpcbind failed: {error}")
                 }
             }
-            Err(error) => format!("cannot listen on port 111: {error}"),
-        };
+        }
+        Err(error) => format!("cannot listen on port 111: {error}"),
+    };
     let port = own[0].address.port();
     warn!("{error}; NFSv3 clients must mount with port={port},mountport={port},mountproto=tcp");
     Default::default()
 }
 
+fn bind_udp(ports: &Ports, address: SocketAddr) -> io::Result<DatagramSocket> {
+    DatagramSocket::new(ports.get(SocketType::DGRAM, address, || open_udp(address))?)
+}
+
 /// For a moment the redirector may still hold the socket of a server that was killed.
-fn bind_udp(address: SocketAddr) -> io::Result<DatagramSocket> {
+fn open_udp(address: SocketAddr) -> io::Result<OwnedFd> {
     for _ in 0..20 {
         match DatagramSocket::bind(address) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
@@ -175,22 +193,27 @@ fn bind_udp(address: SocketAddr) -> io::Result<DatagramSocket> {
 }
 
 impl Sockets {
-    fn bind(address: SocketAddr, udp: bool) -> io::Result<Self> {
-        let tcp = daemon::listen(address)?;
+    fn bind(ports: &Ports, address: SocketAddr, udp: bool) -> io::Result<Self> {
+        let tcp = ports.listen(address)?;
         let address = tcp.local_addr()?;
-        Ok(Self { address, tcp, udp: udp.then(|| bind_udp(address)).transpose()? })
+        Ok(Self { address, tcp, udp: udp.then(|| bind_udp(ports, address)).transpose()? })
     }
 
     /// A client tells of its restart over UDP, also if it has mounted over TCP.
-    fn with_udp_for_locks(mut self) -> Self {
+    fn with_udp_for_locks(mut self, ports: &Ports) -> Self {
         let address = self.address;
         let complain = |error: &io::Error| {
             warn!(
                 "cannot listen on {address} over UDP: {error}; NFSv3 locks may outlast their client's restart"
             )
         };
-        self.udp = self.udp.or_else(|| bind_udp(address).inspect_err(complain).ok());
+        self.udp = self.udp.or_else(|| bind_udp(ports, address).inspect_err(complain).ok());
         self
+    }
+
+    fn keep(&self, ports: &Ports) -> io::Result<()> {
+        ports.keep(&self.tcp)?;
+        self.udp.as_ref().map_or(Ok(()), |udp| ports.keep(udp))
     }
 
     fn mappings(&self, programs: &[(u32, u32)]) -> Vec<Mapping> {

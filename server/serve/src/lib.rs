@@ -1,21 +1,29 @@
-//! The life of `spiral serve`: starts its protocols, reloads their exports on SIGHUP, and drains them at the end.
+//! The life of `spiral serve`: starts its protocols, reloads their exports on SIGHUP, and at the end drains them or hands
+//! their ports to a successor.
 
+mod ending;
 mod implied;
 mod reports;
+mod runtime;
+mod systemd;
 mod watch;
 
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use spiral_host::daemon::{self, Shutdown, StopSignals};
-use spiral_host::service::{REPORT_INTERVAL, Service, State};
+use spiral_host::handover::Link;
+use spiral_host::ports::Ports;
+use spiral_host::service::{REPORT_INTERVAL, Service};
 use spiral_host::{Config, Http, Https, S3};
 use spiral_sys::lock;
 use tokio::runtime::Handle;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info, warn};
 
-use crate::reports::Reporter;
+use crate::ending::Ending;
+use crate::reports::{Phase, Reporter};
+use crate::runtime::Threads;
 use crate::watch::Watch;
 
 struct Services {
@@ -26,8 +34,19 @@ struct Services {
     https: Mutex<Https>,
     closed: Mutex<implied::Closed>,
     watch: Watch,
+    ports: Ports,
+    reporter: Mutex<Reporter>,
     http: OnceLock<spiral_http::Running>,
-    nfs: OnceLock<spiral_nfs::Running>,
+    nfs: Mutex<Option<Arc<spiral_nfs::Running>>>,
+    /// NFS has threads of its own, so that all of it can end while HTTP goes on.
+    nfs_threads: Option<Handle>,
+}
+
+/// The shutdown signal of each protocol.
+#[derive(Clone)]
+struct Shutdowns {
+    http: Shutdown,
+    nfs: Shutdown,
 }
 
 /// Serves until SIGINT or SIGTERM. `load` gives the configuration, at the start and after each SIGHUP.
@@ -35,67 +54,101 @@ pub fn run(
     only: Option<Service>,
     load: impl Fn() -> Result<Config> + Clone + Send + 'static,
 ) -> Result<()> {
+    if systemd::is_main_process() {
+        return systemd::supervise();
+    }
+    let (mut link, inherited) = Link::to_supervisor()?;
     let config = load()?;
     daemon::start();
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .max_blocking_threads(spiral_sys::budget::MAX_RUNTIME_THREADS)
-        .enable_all()
-        .build()?;
-    let result = runtime.block_on(async {
-        let mut stop = StopSignals::new()?;
+    let threads = Threads::start()?;
+    let nfs_threads = (only != Some(Service::Http)).then(Threads::start).transpose()?;
+    threads.handle.block_on(async {
+        let mut signals = StopSignals::new()?;
         let mut hangups = signal(SignalKind::hangup())?;
-        let (shutdown, drained) = Shutdown::new();
+        let (http, http_drained) = Shutdown::new();
+        let (nfs, nfs_drained) = Shutdown::new();
+        let shutdowns = Shutdowns { http, nfs };
         let services = Arc::new(Services {
             only,
             https: Mutex::new(config.https.clone()),
             closed: Mutex::default(),
             config,
             watch: Watch::start()?,
+            ports: Ports::new(inherited),
+            reporter: Mutex::new(Reporter::new()),
             http: OnceLock::new(),
-            nfs: OnceLock::new(),
+            nfs: Mutex::default(),
+            nfs_threads: nfs_threads.as_ref().map(|threads| threads.handle.clone()),
         });
-        services.apply(services.config.clone(), &shutdown).await?;
-        let mut reporter = Reporter::new();
-        reporter.report(&services);
+        services.apply(services.config.clone(), &shutdowns).await?;
+        services.ports.close_unused();
+        services.enter(Phase::Serving);
         daemon::notify_ready();
-        let weak = Arc::downgrade(&services);
-        let reloads = async move {
-            while hangups.recv().await.is_some() {
-                let services = weak.clone();
-                let load = load.clone();
-                let shutdown = shutdown.clone();
-                drop(
-                    tokio::task::spawn_blocking(move || reload(&services, load(), &shutdown)).await,
-                );
+        if let Some(link) = &link {
+            // A supervisor that is gone has left a signal.
+            drop(link.say_ready());
+        }
+        tokio::select! {
+            () = signals.next() => {}
+            () = keep_reloading(&services, &mut hangups, load, shutdowns) => {}
+            () = keep_reporting(&services) => {}
+        }
+
+        link.take_if(Link::is_closed);
+        let http = Box::pin(http_drained);
+        let nfs = Box::pin(nfs_drained);
+        let ending = Ending { services: &services, signals, http, nfs };
+        let ended = async {
+            if let Some(link) = link {
+                return ending.retire(link, nfs_threads).await;
             }
+            ending.stop().await;
+            Ok(())
         };
         tokio::select! {
-            () = stop.next() => {}
-            () = reloads => {}
-            () = keep_reporting(&mut reporter, &services) => {}
+            result = ended => result,
+            () = keep_reopening_log(&services, &mut hangups) => Ok(()),
+            () = keep_reporting(&services) => Ok(()),
         }
-        reporter.state = State::Stopping;
-        tokio::select! {
-            () = stop.drain(services.config.drain_timeout, drained) => {}
-            () = keep_reporting(&mut reporter, &services) => {}
-        }
-        Ok(())
-    });
-    // A thread may be stuck on a volume whose node is away.
-    runtime.shutdown_background();
-    result
+    })
 }
 
 /// It runs on the main thread, which serves no client.
-async fn keep_reporting(reporter: &mut Reporter, services: &Services) {
+async fn keep_reporting(services: &Services) {
     loop {
-        reporter.report(services);
+        lock(&services.reporter).report(services);
         // If the workers hang, no report is written, and the tools see that.
         drop(tokio::spawn(tokio::time::sleep(REPORT_INTERVAL)).await);
+        if let Some(threads) = &services.nfs_threads {
+            drop(threads.spawn(async {}).await);
+        }
     }
 }
 
-fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdown: &Shutdown) {
+async fn keep_reloading(
+    services: &Arc<Services>,
+    hangups: &mut Signal,
+    load: impl Fn() -> Result<Config> + Clone + Send + 'static,
+    shutdowns: Shutdowns,
+) {
+    while hangups.recv().await.is_some() {
+        let services = Arc::downgrade(services);
+        let load = load.clone();
+        let shutdowns = shutdowns.clone();
+        drop(tokio::task::spawn_blocking(move || reload(&services, load(), &shutdowns)).await);
+    }
+}
+
+/// A server that is ending takes no new configuration, but its access log may still be rotated.
+async fn keep_reopening_log(services: &Services, hangups: &mut Signal) {
+    while hangups.recv().await.is_some() {
+        if let Some(http) = services.http.get() {
+            http.reopen_log();
+        }
+    }
+}
+
+fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdowns: &Shutdowns) {
     let Some(services) = services.upgrade() else { return };
     spiral_host::expire_lookups();
     // A mistake in the file must not keep a renewed certificate out.
@@ -111,7 +164,7 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdown: &Shutdown
         {
             warn!("some changes to [http], [https], [s3] and [nfs] take a restart");
         }
-        Handle::current().block_on(services.apply(config, shutdown))
+        Handle::current().block_on(services.apply(config, shutdowns))
     });
     match reloaded {
         Ok(()) => info!("reloaded the exports"),
@@ -139,7 +192,7 @@ fn reloadable(old: &Config, new: &Config) -> Config {
 
 impl Services {
     /// Starts what the exports need. A protocol that runs already takes them only if all are good. It may block.
-    async fn apply(&self, mut config: Config, shutdown: &Shutdown) -> Result<()> {
+    async fn apply(&self, mut config: Config, shutdowns: &Shutdowns) -> Result<()> {
         if self.only != Some(Service::Nfs) {
             lock(&self.closed).withhold(&mut config.exports);
         }
@@ -149,25 +202,26 @@ impl Services {
         }
         let has_nfs = config.is_for_nfs();
         let has_http = config.is_for_http();
+        let running_nfs = self.nfs();
         let (nfs, http) = match self.only {
             Some(only) => (only == Service::Nfs, only == Service::Http),
-            None => (has_nfs, has_http || !has_nfs && self.nfs.get().is_none()),
+            None => (has_nfs, has_http || !has_nfs && running_nfs.is_none()),
         };
         let for_http = (http || self.http.get().is_some())
             .then(|| spiral_http::Exports::check(config))
             .transpose()?;
-        let for_nfs = self
-            .nfs
-            .get()
+        let for_nfs = running_nfs
             .map(|running| running.check(config).map(|new| (running, new)))
             .transpose()?;
         if nfs && for_nfs.is_none() {
-            drop(self.nfs.set(spiral_nfs::start(config, shutdown).await?));
+            self.start_nfs(config.clone(), shutdowns.nfs.clone()).await?;
         }
         match (self.http.get(), for_http) {
             (Some(running), Some(exports)) => running.reload(exports),
             (None, Some(exports)) => {
-                drop(self.http.set(spiral_http::start(config, exports, shutdown).await?))
+                let running =
+                    spiral_http::start(config, exports, &self.ports, &shutdowns.http).await?;
+                drop(self.http.set(running));
             }
             (_, None) => {}
         }
@@ -175,5 +229,25 @@ impl Services {
         lock(&self.closed).note(&config.exports);
         self.watch.set(config);
         Ok(())
+    }
+
+    async fn start_nfs(&self, config: Config, shutdown: Shutdown) -> Result<()> {
+        let threads = self.nfs_threads.as_ref().context("this process serves HTTP alone")?;
+        let ports = self.ports.clone();
+        let start = async move { spiral_nfs::start(&config, &ports, &shutdown).await };
+        let running = threads.spawn(start).await.context("NFS has ended")??;
+        *lock(&self.nfs) = Some(Arc::new(running));
+        Ok(())
+    }
+
+    fn nfs(&self) -> Option<Arc<spiral_nfs::Running>> {
+        lock(&self.nfs).clone()
+    }
+
+    /// Tells the tools at once.
+    fn enter(&self, phase: Phase) {
+        let mut reporter = lock(&self.reporter);
+        reporter.phase = phase;
+        reporter.report(self);
     }
 }

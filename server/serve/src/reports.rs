@@ -18,19 +18,30 @@ pub struct Reporter {
     started: Instant,
     publishers: BTreeMap<Service, Publisher>,
     has_complained: bool,
-    pub state: State,
+    pub phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    Serving,
+    Stopping,
+    /// The exports, certificates and counters are the successor's to report.
+    Retired,
 }
 
 impl Reporter {
     pub fn new() -> Self {
         let publishers = BTreeMap::new();
-        Self { started: Instant::now(), publishers, has_complained: false, state: State::Running }
+        Self { started: Instant::now(), publishers, has_complained: false, phase: Phase::Serving }
     }
 
     pub fn report(&mut self, services: &Services) {
         let own = addresses::own();
         let reports = [describe_http(services, &own), describe_nfs(services, &own)];
         for (service, report) in Service::ALL.into_iter().zip(reports) {
+            if report.is_none() {
+                self.publishers.remove(&service);
+            }
             if let Some(Err(error)) = report.map(|report| self.publish(services, service, report))
                 && !std::mem::replace(&mut self.has_complained, true)
             {
@@ -46,7 +57,7 @@ impl Reporter {
     fn publish(&mut self, services: &Services, service: Service, report: Report) -> io::Result<()> {
         let server = Server {
             service,
-            state: self.state,
+            state: if self.phase == Phase::Serving { State::Running } else { State::Stopping },
             pid: std::process::id(),
             version: VERSION.into(),
             uptime_seconds: self.started.elapsed().as_secs(),
@@ -61,6 +72,7 @@ impl Reporter {
                 entry.insert(Publisher::new(&services.config.run_dir, service)?)
             }
         };
+        let report = if self.phase == Phase::Retired { Report::default() } else { report };
         publisher.publish(&Report { server, ..report })
     }
 }
@@ -75,7 +87,7 @@ fn describe_http(services: &Services, own: &[IpAddr]) -> Option<Report> {
 }
 
 fn describe_nfs(services: &Services, own: &[IpAddr]) -> Option<Report> {
-    let nfs = services.nfs.get()?;
+    let nfs = services.nfs()?;
     let (nfs_clients, count) = nfs.clients();
     let urls =
         |export: &Export| export.nfs.first().map(|_| nfs.url(export, own)).into_iter().collect();

@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo};
 use nix::sys::socket::{
@@ -26,8 +26,8 @@ pub struct Way {
 }
 
 impl DatagramSocket {
-    /// `[::]` takes both families.
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
+    /// Makes a socket for [`Self::new`]. `[::]` takes both families.
+    pub fn bind(address: SocketAddr) -> io::Result<OwnedFd> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
         if address.is_ipv4() {
             setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
@@ -38,7 +38,13 @@ impl DatagramSocket {
         setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)
             .or_else(|_| socket.set_recv_buffer_size(BUFFER_BYTES))?;
         socket.bind(&address.into())?;
-        UdpSocket::from_std(socket.into()).map(Self)
+        Ok(socket.into())
+    }
+
+    pub fn new(socket: OwnedFd) -> io::Result<Self> {
+        let socket = std::net::UdpSocket::from(socket);
+        socket.set_nonblocking(true)?;
+        UdpSocket::from_std(socket).map(Self)
     }
 
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<(usize, Way)> {

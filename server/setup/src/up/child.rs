@@ -1,7 +1,10 @@
 //! One daemon under `spiral up`: it is started again when it fails, and its log lines get its name.
+//!
+//! A file server is also started again when it [retires](spiral_host::handover).
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net as unix;
 use std::path::{Path, PathBuf};
@@ -10,6 +13,8 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use spiral_host::HostArgs;
+use spiral_host::daemon::SUPERVISOR_VARIABLE;
+use spiral_host::handover::{Event, Link, Retirees};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::UnixDatagram;
 use tokio::process::{ChildStderr, Command};
@@ -20,8 +25,6 @@ use tracing::{error, info, warn};
 
 use crate::roles::Role;
 
-/// It holds the process id of `spiral up`.
-const SUPERVISOR_VARIABLE: &str = "SPIRAL_SUPERVISOR";
 const RESTART_DELAY: Duration = Duration::from_secs(2);
 /// After this, the next daemon is started anyway.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
@@ -41,9 +44,17 @@ struct Keeper {
     /// It is dropped once the first process is ready, or has ended.
     starting: Option<oneshot::Sender<()>>,
     is_stopping: bool,
+    retirees: Retirees,
 }
 
-/// Has a daemon stop if the `spiral up` that started it is killed. Call it on the main thread.
+/// Why a process is no longer the daemon.
+enum End {
+    Exited(ExitStatus),
+    /// A file server has left these sockets to its successor.
+    Retired(Vec<OwnedFd>),
+}
+
+/// Has a daemon stop if the supervisor that started it is killed. Call it on the main thread.
 pub fn follow_supervisor() {
     let parent = rustix::process::getppid().map(|pid| pid.as_raw_nonzero().to_string());
     if parent.is_some() && std::env::var(SUPERVISOR_VARIABLE).ok() == parent {
@@ -68,12 +79,13 @@ impl Daemon {
             signals,
             starting: Some(starting),
             is_stopping: false,
+            retirees: Retirees::default(),
         };
         let daemon = Self { signals: sender, task: tokio::spawn(keeper.keep()) };
         (daemon, async { drop(timeout(START_TIMEOUT, started).await) })
     }
 
-    /// After SIGTERM it is not started again.
+    /// After SIGTERM it is not started again. SIGUSR2 replaces a file server with a new one.
     pub fn signal(&self, signal: Signal) {
         let _: Result<(), _> = self.signals.send(signal);
     }
@@ -89,28 +101,55 @@ impl Daemon {
 
 impl Keeper {
     async fn keep(mut self) {
+        self.keep_running().await;
+        self.retirees.stop();
         loop {
-            let ended = self.run_once().await;
-            self.starting = None;
-            let role = &self.role;
-            match ended {
-                Ok(status) if status.success() || self.is_stopping => {
-                    return info!("{role} has ended");
-                }
-                Ok(status) if status.code() == Some(spiral_volume::TAKEN_OVER.into()) => {
-                    return error!("{role} stays down, since another server has the volume");
-                }
-                Ok(status) => warn!("{role} has failed ({status}), and is started again"),
-                Err(error) => error!("cannot run {role}: {error}"),
-            }
             tokio::select! {
-                () = sleep(RESTART_DELAY) => {}
-                signal = self.signals.recv() => if signal != Some(Signal::HUP) { return },
+                () = self.retirees.ended() => return,
+                Some(signal) = self.signals.recv() => if signal != Signal::USR2 {
+                    self.retirees.signal(signal);
+                },
             }
         }
     }
 
-    async fn run_once(&mut self) -> io::Result<ExitStatus> {
+    async fn keep_running(&mut self) {
+        let mut sockets = Vec::new();
+        loop {
+            let ended = self.run_once(std::mem::take(&mut sockets)).await;
+            self.starting = None;
+            let role = &self.role;
+            match ended {
+                Ok(End::Retired(_)) if self.is_stopping => return,
+                Ok(End::Retired(left)) => {
+                    sockets = left;
+                    continue;
+                }
+                Ok(End::Exited(status)) if status.success() || self.is_stopping => {
+                    return info!("{role} has ended");
+                }
+                Ok(End::Exited(status))
+                    if status.code() == Some(spiral_volume::TAKEN_OVER.into()) =>
+                {
+                    return error!("{role} stays down, since another server has the volume");
+                }
+                Ok(End::Exited(status)) => {
+                    warn!("{role} has failed ({status}), and is started again")
+                }
+                Err(error) => error!("cannot run {role}: {error}"),
+            }
+            tokio::select! {
+                () = sleep(RESTART_DELAY) => {}
+                signal = self.signals.recv() => match signal {
+                    Some(Signal::HUP) => self.retirees.signal(Signal::HUP),
+                    Some(Signal::USR2) => {}
+                    _ => return,
+                },
+            }
+        }
+    }
+
+    async fn run_once(&mut self, sockets: Vec<OwnedFd>) -> io::Result<End> {
         let name = format!("spiral-up-{:032x}", spiral_sys::random_u128()?);
         let notifications =
             unix::UnixDatagram::bind_addr(&unix::SocketAddr::from_abstract_name(&name)?)?;
@@ -123,36 +162,88 @@ impl Keeper {
             command.env(SUPERVISOR_VARIABLE, std::process::id().to_string());
         }
         // In a group of its own, it is out of reach of Ctrl-C, and so can be stopped in its turn.
-        let mut child =
-            command.process_group(0).stdin(Stdio::null()).stderr(Stdio::piped()).spawn()?;
+        command.process_group(0).stdin(Stdio::null()).stderr(Stdio::piped());
+        let mut link = None;
+        if self.role == Role::Serve {
+            link = Some(Link::to_server(command.as_std_mut(), sockets)?);
+        }
+        let mut child = command.spawn()?;
+        drop(command);
+        let pid = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
+        let pid = pid.expect("a child has an id until it is waited for");
         let log = tokio::spawn(relay(self.role.to_string(), child.stderr.take()));
         let mut is_ready = false;
-        let mut is_reload_due = false;
+        // Before it is ready, a reload or a restart would kill it.
+        let mut due = None;
+        let mut is_retiring = false;
         loop {
             let signal = tokio::select! {
+                biased;
+                sockets = retirement(link.as_mut()) => {
+                    self.retirees.add(pid, link.expect("only a server with a link retires"));
+                    tokio::spawn(async move { child.wait().await });
+                    return Ok(End::Retired(sockets));
+                }
                 status = child.wait() => {
                     drop(timeout(LAST_WORDS_TIMEOUT, log).await);
-                    return status;
+                    return status.map(End::Exited);
                 }
                 _ = notifications.recv(&mut []), if !is_ready => {
                     is_ready = true;
                     self.starting = None;
-                    is_reload_due.then_some(Signal::HUP)
+                    due.take()
                 }
                 Some(signal) = self.signals.recv() => Some(signal),
             };
-            match signal {
-                // Before it is ready, that signal would kill it.
-                Some(Signal::HUP) if !is_ready => is_reload_due = true,
-                Some(signal) => {
-                    self.is_stopping |= signal == Signal::TERM;
-                    let pid = child.id().and_then(|id| Pid::from_raw(id.cast_signed()));
-                    let _: Option<Result<(), _>> = pid.map(|pid| kill_process(pid, signal));
+            let signal = match signal {
+                Some(Signal::TERM) => {
+                    self.note_stop(link.as_ref());
+                    Signal::TERM
                 }
-                None => {}
+                Some(signal) if !is_ready => {
+                    due = due.filter(|due| *due == Signal::USR2).or(Some(signal));
+                    continue;
+                }
+                // A second SIGTERM would cut its transfers short.
+                Some(Signal::USR2) if is_retiring => continue,
+                Some(Signal::USR2) => {
+                    is_retiring = true;
+                    Signal::TERM
+                }
+                Some(signal) => {
+                    self.retirees.signal(signal);
+                    signal
+                }
+                None => continue,
+            };
+            let _: Result<(), _> = kill_process(pid, signal);
+        }
+    }
+
+    /// The first stop has the retired servers drain, and a further one ends them.
+    fn note_stop(&mut self, link: Option<&Link>) {
+        if let Some(link) = link {
+            link.forbid_handover();
+        }
+        self.retirees.stop();
+        if std::mem::replace(&mut self.is_stopping, true) {
+            self.retirees.signal(Signal::TERM);
+        }
+    }
+}
+
+/// Returns a file server's sockets when it retires, and otherwise never.
+async fn retirement(link: Option<&mut Link>) -> Vec<OwnedFd> {
+    if let Some(link) = link {
+        loop {
+            match link.next().await {
+                Event::Retired(sockets) => return sockets,
+                Event::Closed => break,
+                Event::Start(_) | Event::Ready => {}
             }
         }
     }
+    std::future::pending().await
 }
 
 async fn relay(name: String, log: Option<ChildStderr>) {

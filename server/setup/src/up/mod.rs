@@ -69,6 +69,7 @@ fn listen(path: &Path) -> std::io::Result<UnixDatagram> {
 impl Supervisor<'_> {
     async fn run(&mut self, config: &Config, requests: &UnixDatagram) -> Result<()> {
         let mut hangups = signal(SignalKind::hangup())?;
+        let mut restarts = signal(SignalKind::user_defined2())?;
         self.start(config).await?;
         info!("all daemons have been started");
         daemon::notify_ready();
@@ -76,6 +77,10 @@ impl Supervisor<'_> {
             tokio::select! {
                 _ = hangups.recv() => {}
                 _ = requests.recv(&mut []) => {}
+                _ = restarts.recv() => {
+                    self.restart_server();
+                    continue;
+                }
             }
             if let Err(why) = self.reload().await {
                 error!("{why:#}; no further daemon is started");
@@ -83,6 +88,14 @@ impl Supervisor<'_> {
             // Even with a mistake in the file, the server takes a renewed certificate and reopens its log.
             let readers = [Role::Agent, Role::Serve].map(|role| self.daemons.get(&role));
             readers.into_iter().flatten().for_each(|daemon| daemon.signal(Signal::HUP));
+        }
+    }
+
+    /// The new file server is the one that is installed now, and reads the configuration for itself.
+    fn restart_server(&self) {
+        match self.daemons.get(&Role::Serve).filter(|daemon| !daemon.has_ended()) {
+            Some(daemon) => daemon.signal(Signal::USR2),
+            None => warn!("there is no file server to restart; SIGHUP starts one"),
         }
     }
 

@@ -34,8 +34,9 @@ use spiral_host::denials::{self, Denial};
 use spiral_host::logging::Failures;
 use spiral_sys::affinity::Affinity;
 use spiral_sys::diag::Diag;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
-use tracing::info;
+use tracing::{info, warn};
 
 use self::capture::Capture;
 use self::handshakes::Handshakes;
@@ -69,6 +70,8 @@ struct Hub {
     has_diag: bool,
     is_unguarded: bool,
     has_leaked: bool,
+    /// Whether it drains only to make way for a new redirector, which is no fault.
+    is_restarting: bool,
     retry_after: Duration,
     run_dir: PathBuf,
     threshold: u64,
@@ -78,7 +81,7 @@ struct Hub {
     started: Instant,
 }
 
-/// Runs until SIGINT or SIGTERM, and then until no socket is marked.
+/// Runs until SIGINT, SIGTERM or SIGUSR2, and then until no socket is marked.
 pub fn run(config: &Config) -> Result<(), Error> {
     daemon::start();
     spiral_sys::process::raise_descriptor_limit();
@@ -88,13 +91,18 @@ pub fn run(config: &Config) -> Result<(), Error> {
         .build()?;
     let result = tokio::task::LocalSet::new().block_on(&runtime, async {
         let mut stop = StopSignals::new()?;
+        let restarts = signal(SignalKind::user_defined2())?;
         let hub = Rc::new(RefCell::new(Hub::open(config)?));
         polling::sweep(&hub).await;
         let listener = control::Listener::bind(&config.control_socket())?;
         info!("listening on {}", config.control_socket().display());
         daemon::notify_ready();
         let stopped = async {
-            stop.next().await;
+            tokio::select! {
+                () = stop.next() => {}
+                () = make_way(&hub, restarts, config.handover_timeout.0) => return,
+            }
+            hub.borrow_mut().is_restarting = false;
             stop.drain(config.drain_timeout, drain(&hub)).await;
         };
         tokio::select! {
@@ -108,6 +116,18 @@ pub fn run(config: &Config) -> Result<(), Error> {
     // A resolver may be stuck on a volume whose node is away.
     runtime.shutdown_background();
     result
+}
+
+/// Drains at SIGUSR2, with the time that slow clients need. Nobody waits for that, unlike for a stop.
+async fn make_way(hub: &Shared, mut restarts: Signal, limit: Duration) {
+    restarts.recv().await;
+    info!(
+        "restarting once the clients have their placeholders; until then all goes the ordinary way"
+    );
+    hub.borrow_mut().is_restarting = true;
+    if tokio::time::timeout(limit, drain(hub)).await.is_err() {
+        warn!("some transfers have not ended within handover_timeout, and are cut short");
+    }
 }
 
 /// Transfers go on the ordinary way, and their applications take the marks off as soon as they can.
@@ -151,6 +171,7 @@ impl Hub {
             has_diag: true,
             is_unguarded: false,
             has_leaked: false,
+            is_restarting: false,
             retry_after: config.redirector.retry_blocked_after.0,
             run_dir: config.run_dir.clone(),
             threshold: config.redirector.threshold.0,

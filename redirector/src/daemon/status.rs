@@ -46,7 +46,7 @@ impl Hub {
             nodes: self.nodes(),
             threshold_bytes: Some(self.threshold),
             uptime_seconds: self.started.elapsed().as_secs(),
-            stopping: is_stopping,
+            stopping: is_stopping && !self.is_restarting,
             workers: self.workers.iter().len() as u64,
             capturing: Some(self.capture.is_bound()),
             capture: Some(self.capture.method()),

@@ -167,6 +167,38 @@ fn the_guide_works_without_the_packages() {
     assert_nothing_left(&name, dir.path());
 }
 
+#[test]
+fn the_packages_raise_the_kernels_settings_and_lower_none() {
+    const HIGH: &str = "536870912";
+    let dir = public_dir();
+    let name = format!("spiral-{}-sysctl", std::process::id());
+    make_packages(dir.path());
+    let (network, switch) = Network::new(&name).unwrap();
+    let host = Machine::boot(guide_host(&network, &switch, "host", 1), dir.path());
+    // Plain files stand in for the settings, which belong to the whole machine.
+    host.run(
+        "mount -t tmpfs settings /proc/sys/net/core; cd /etc/systemd/system; mkdir systemd-sysctl.service.d
+         printf '[Unit]\\nConditionPathIsReadWrite=' >systemd-sysctl.service.d/anyway.conf",
+    );
+    let after = |[rmem, wmem]: [&str; 2], script: &str| {
+        let set = format!("echo {rmem} >rmem_max; echo {wmem} >wmem_max");
+        host.run(&format!("(cd /proc/sys/net/core; {set}); {script}"));
+        host.run("echo $(cat /proc/sys/net/core/[rw]mem_max)").trim().to_owned()
+    };
+    let boot = "systemctl restart systemd-sysctl; while systemctl list-jobs | grep sysctl; do sleep 0.1; done";
+
+    assert_eq!(after(["1", "1"], "dpkg -i spiral-agent_*.deb"), "1 4194304");
+    assert_eq!(after(["1", HIGH], "dpkg -i spiral-server_*.deb"), format!("134217728 {HIGH}"));
+    assert_eq!(after([HIGH, HIGH], "dpkg -i spiral-agent_*.deb"), format!("{HIGH} {HIGH}"));
+    assert_eq!(after([HIGH, "1"], boot), format!("{HIGH} 4194304"));
+    host.run(&format!("echo net.core.wmem_max = {HIGH} >/etc/sysctl.d/10-early.conf"));
+    assert_eq!(after(["1", "1"], boot), format!("134217728 {HIGH}"));
+    host.run("touch /etc/sysctl.d/60-spiral-server.conf");
+    assert_eq!(after(["1", "1"], boot), format!("1 {HIGH}"));
+    drop((host, network));
+    assert_nothing_left(&name, dir.path());
+}
+
 /// A bad file fails the reload, and the daemon goes on.
 fn check_reloads(server: &Machine, node: &Machine) {
     for (machine, unit) in [(server, "spiral-http"), (node, "spiral-agent")] {
@@ -217,8 +249,8 @@ fn check_installation(server: &Machine, node: &Machine) {
     );
     let complete = "source /usr/share/bash-completion/completions/spiral; COMP_WORDS=(spiral do) COMP_CWORD=1; _spiral spiral do; echo $COMPREPLY";
     assert_eq!(server.run(complete), "doctor\n");
-    server.run("test -f /usr/lib/spiral/libspiral_preload.so; grep rmem_max /usr/lib/sysctl.d/60-spiral-server.conf");
-    node.run("grep wmem_max /usr/lib/sysctl.d/60-spiral-agent.conf; grep by-id /etc/spiral/spiral.toml | grep -v '#'");
+    server.run("test -f /usr/lib/spiral/libspiral_preload.so");
+    node.run("grep by-id /etc/spiral/spiral.toml | grep -v '#'");
     let demo = server.run("TMPDIR=/tmp spiral demo --size 8MiB");
     assert_eq!(demo.matches("the hash is right").count(), 2, "{demo}");
     assert!(

@@ -35,6 +35,7 @@ mod nfs;
 mod objects;
 mod origin;
 mod preload;
+mod restarts;
 mod rewriting;
 mod routing;
 mod sandbox;

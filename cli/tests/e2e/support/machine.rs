@@ -11,8 +11,12 @@ use super::*;
 
 const CHECKOUT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
-/// Makes the packages that each machine is given.
+/// Makes the packages that each machine is given, unless `SPIRAL_PACKAGES` names a folder that has them.
 pub fn make_packages(dir: &Path) {
+    if let Some(packages) = std::env::var_os("SPIRAL_PACKAGES") {
+        succeeds(Command::new("cp").arg("-rT").arg(packages).arg(dir.join("debs")));
+        return;
+    }
     succeeds(
         Command::new(format!("{CHECKOUT}/deploy/make-debs")).arg(built("")).arg(dir.join("debs")),
     );

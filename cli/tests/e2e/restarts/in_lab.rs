@@ -8,6 +8,8 @@ use super::*;
 use crate::nfs::rpc::Rpc;
 use crate::nfs::v4::{Client4, DENIED, GRACE, READ, WRITE};
 
+/// The program, version and procedure of NFSv3's call that does nothing.
+const NULL: [u32; 3] = [100_003, 3, 0];
 const WHOLE_FILE: (u64, u64) = (0, u64::MAX);
 
 /// Returns the old process.
@@ -152,6 +154,28 @@ fn nfs_passes_whole_to_the_successor_while_the_old_process_still_serves_http() {
 
     assert_eq!(download.finish(pattern), End::Complete);
     drop((download, stalled, holder, other));
+    bed.finish();
+}
+
+#[test]
+fn no_successor_starts_while_an_nfs_call_is_stuck_on_its_volume() {
+    let bed = Bed::with(|options| options.server_config = SHORT_DRAIN.into());
+    bed.put("file", 1, MIB);
+    bed.xfs_io("file", &["fsync", "fadvise -d 0 1m"]);
+    let mut rpc = Rpc::tcp(&bed);
+    let file = rpc.find("file");
+    let old = bed.pid(Role::Serve);
+    bed.signal(Role::Attach(0), Signal::STOP);
+    rpc.ask_to_read(&file, 0, 4096);
+    // Calls are taken in order, so the READ is under way once this is answered.
+    rpc.exchange(NULL, &[]);
+
+    bed.signal(Role::Serve, Signal::TERM);
+    eventually("the refusal", || bed.log(Role::Serve).contains("NFS still waits for a volume"));
+    assert!(!bed.log(Role::Serve).contains("handed the ports over"));
+    bed.signal(Role::Attach(0), Signal::CONT);
+    eventually("a new server", || bed.pid(Role::Serve).is_some_and(|new| Some(new) != old));
+    bed.resume(Role::Serve).unwrap();
     bed.finish();
 }
 

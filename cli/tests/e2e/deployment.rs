@@ -235,7 +235,7 @@ fn check_installation(server: &Machine, node: &Machine) {
     }
     for (machine, unit, user, capabilities) in [
         (server, "redirector", "spiral", "0000000000002000"),
-        (server, "http", "spiral-http", "0000000000000400"),
+        (server, "http", "spiral-http", "0000000000004400"),
         (node, "agent", "spiral", "0000000000002000"),
     ] {
         let script = format!(

@@ -69,7 +69,8 @@ fn the_units_allow_the_tuned_path_and_each_denial_is_named() {
     deny(
         &server,
         "spiral-http",
-        "SystemCallErrorNumber=ENOSYS\nSystemCallFilter=~cachestat\nLimitMEMLOCK=0",
+        "SystemCallErrorNumber=ENOSYS\nSystemCallFilter=~cachestat\n\
+         LimitMEMLOCK=0\nAmbientCapabilities=\nCapabilityBoundingSet=",
     );
     deny(
         &node,

@@ -63,10 +63,9 @@ impl Denial {
                 "sends one segment at a time",
                 "allow AF_PACKET in its unit's RestrictAddressFamilies=",
             ),
-            Self::LockedMemory => (
-                "makes smaller packets",
-                "give its unit LimitMEMLOCK=infinity, or its container --ulimit memlock=-1",
-            ),
+            Self::LockedMemory => {
+                ("makes smaller packets", "give it LimitMEMLOCK=infinity, or CAP_IPC_LOCK")
+            }
         }
     }
 

@@ -37,6 +37,11 @@ impl Affinity {
         Ok(Self(sched_getaffinity(None)?))
     }
 
+    /// That of the main thread, which no daemon binds.
+    pub fn of_process() -> io::Result<Self> {
+        Ok(Self(sched_getaffinity(Some(rustix::process::getpid()))?))
+    }
+
     /// Whether this process may bind its threads. A system call filter can forbid that.
     pub fn can_be_set() -> bool {
         Self::current().and_then(Self::apply).is_ok()

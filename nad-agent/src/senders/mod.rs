@@ -67,12 +67,10 @@ pub struct Batch {
 impl Senders {
     /// The threads last as long as the process. It needs `CAP_NET_RAW`.
     pub fn start(node: &Arc<Node>, count: usize) -> io::Result<Self> {
-        let allowed = Affinity::current()?;
-        let processors: Vec<_> = allowed.processors().collect();
         // Agents that share a host, with a few threads each, then do not all take its first processors.
-        let first = processors.iter().position(|other| *other == Processor::current()).unwrap_or(0);
+        let first_home = Processor::current().number();
         let start = |index: usize| {
-            let steering = Steering::new(allowed, processors[(first + index) % processors.len()]);
+            let steering = Steering::new(first_home + index);
             let sender =
                 Arc::new(Mutex::new(Sender::new(node.clone(), node.transmitter()?, steering)));
             let (queue, batches) = mpsc::unbounded_channel();
@@ -80,7 +78,7 @@ impl Senders {
                 .enable_all()
                 .max_blocking_threads(MAX_RUNTIME_THREADS)
                 // A thread that reads for a bound one would otherwise be bound with it.
-                .on_thread_start(move || drop(allowed.apply()))
+                .on_thread_start(|| drop(Affinity::of_process().and_then(Affinity::apply)))
                 .build()?;
             let own = sender.clone();
             let run =

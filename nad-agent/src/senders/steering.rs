@@ -3,8 +3,12 @@
 //! Most drivers give each processor a transmit queue of its own (XPS). TCP changes queues only while a socket has
 //! nothing in them, but a packet socket follows its sender at once, so a thread that moved would overtake its own
 //! packets. A thread whose packets are still queued is therefore bound to the processor that sent them. When they have
-//! left it goes to a processor of its own, so that two busy threads do not share one, and after a pause it is free again.
+//! left it goes to a processor of its own, its *home*, so that two busy threads do not share one. After a pause it is
+//! free again.
+//!
+//! The processors are those of the process at that moment, so that `taskset` and `CPUAffinity=` keep their meaning.
 
+use std::io;
 use std::time::{Duration, Instant};
 
 use spiral_sys::affinity::{Affinity, Processor};
@@ -13,15 +17,22 @@ use spiral_sys::affinity::{Affinity, Processor};
 const BOUND_FOR: Duration = Duration::from_secs(1);
 
 pub struct Steering {
-    allowed: Affinity,
-    home: Processor,
-    bound_to: Option<Processor>,
+    /// Which of the process's processors is the thread's home, counting round and round.
+    home_index: usize,
+    place: Place,
     queued_at: Option<Instant>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Free,
+    Home(Processor),
+    WithPackets(Processor),
+}
+
 impl Steering {
-    pub fn new(allowed: Affinity, home: Processor) -> Self {
-        Self { allowed, home, bound_to: None, queued_at: None }
+    pub fn new(home_index: usize) -> Self {
+        Self { home_index, place: Place::Free, queued_at: None }
     }
 
     /// Whether the thread has lately found packets queued, and so keeps to one processor.
@@ -34,11 +45,31 @@ impl Steering {
         if queued_from.is_some() {
             self.queued_at = Some(now);
         }
-        let wanted = queued_from.or(self.is_bound(now).then_some(self.home));
-        if wanted != self.bound_to {
-            self.bound_to = wanted;
-            // A refusal is reported at the start, and costs only resends.
-            drop(wanted.map_or_else(|| self.allowed.apply(), Processor::bind));
+        // A refusal is reported at the start, and costs only resends.
+        drop(self.try_to_follow(queued_from, now));
+    }
+
+    fn try_to_follow(&mut self, queued_from: Option<Processor>, now: Instant) -> io::Result<()> {
+        match (queued_from, self.place) {
+            (Some(sender), Place::Home(here) | Place::WithPackets(here)) if sender == here => {
+                Ok(())
+            }
+            (Some(sender), _) => {
+                self.place = Place::WithPackets(sender);
+                sender.bind()
+            }
+            (None, Place::Free) => Ok(()),
+            (None, _) if !self.is_bound(now) => {
+                self.place = Place::Free;
+                Affinity::of_process()?.apply()
+            }
+            (None, Place::Home(_)) => Ok(()),
+            (None, Place::WithPackets(_)) => {
+                let processors: Vec<_> = Affinity::of_process()?.processors().collect();
+                let home = processors[self.home_index % processors.len()];
+                self.place = Place::Home(home);
+                home.bind()
+            }
         }
     }
 }
@@ -53,15 +84,19 @@ mod tests {
         let all = running_on();
         let home = all[0];
         let other = all[all.len() - 1];
-        let mut steering = Steering::new(Affinity::current().unwrap(), home);
+        let mut steering = Steering::new(all.len());
         let start = Instant::now();
         let mut after = |queued_from, time| {
             steering.follow(queued_from, start + time);
             running_on()
         };
-        assert_eq!(after(None, Duration::ZERO), all);
-        assert_eq!(after(Some(other), Duration::ZERO), [other]);
-        assert_eq!(after(None, BOUND_FOR / 2), [home]);
-        assert_eq!(after(None, BOUND_FOR), all);
+        let steps = || {
+            assert_eq!(after(None, Duration::ZERO), all);
+            assert_eq!(after(Some(other), Duration::ZERO), [other]);
+            assert_eq!(after(None, BOUND_FOR / 2), [home]);
+            assert_eq!(after(None, BOUND_FOR), all);
+        };
+        // The main thread stands for the process, and must not be bound.
+        std::thread::scope(|scope| scope.spawn(steps).join()).unwrap();
     }
 }

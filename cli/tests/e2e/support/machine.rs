@@ -1,11 +1,10 @@
 //! Hosts with systemd, on which a guide's commands can be followed.
 
 use std::fs;
-use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::path::Path;
+use std::process::Command;
 
-use spiral_lab::{Host, Network};
+use spiral_lab::{Host, LoopDisk, Network};
 
 use super::*;
 
@@ -33,47 +32,20 @@ pub fn guide_host(network: &Network, switch: &Host, name: &str, number: u8) -> H
 }
 
 /// A host with its own root file system and systemd, and the packages in root's home.
-pub struct Machine {
-    pub host: Host,
-    init: String,
-    power: Running,
+pub struct Machine(spiral_lab::Machine);
+
+impl Deref for Machine {
+    type Target = spiral_lab::Machine;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
 }
 
 impl Machine {
     pub fn boot(host: Host, dir: &Path) -> Self {
-        let own = dir.join(&host.switch_port);
-        fs::create_dir(&own).unwrap();
-        let power = Running(
-            host.command(format!("{CHECKOUT}/lab/systemd-host")).arg(&own).spawn().unwrap(),
-        );
-        let init = || fs::read_to_string(own.join("pid")).unwrap_or_default();
-        eventually("a host's init", || init().ends_with('\n'));
-        let machine = Self { host, init: init().trim().into(), power };
-        eventually("a host's boot", || {
-            machine.shell("systemctl is-system-running").output().unwrap().status.success()
-        });
-        succeeds(Command::new("cp").arg("-r").arg(dir.join("debs/.")).arg(machine.path("/root")));
-        machine
-    }
-
-    pub fn path(&self, inside: &str) -> PathBuf {
-        format!("/proc/{}/root{inside}", self.init).into()
-    }
-
-    pub fn shell(&self, script: &str) -> Command {
-        let mut command = Command::new("nsenter");
-        command.args([
-            "--all",
-            "--root",
-            "--target",
-            &self.init,
-            "--wdns=/root",
-            "bash",
-            "-ec",
-            script,
-        ]);
-        command.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").process_group(0);
-        command
+        let script = Path::new(CHECKOUT).join("lab/systemd-host");
+        Self(spiral_lab::Machine::boot(host, &script, dir).unwrap())
     }
 
     #[track_caller]
@@ -81,38 +53,12 @@ impl Machine {
         succeeds(&mut self.shell(script))
     }
 
-    /// Makes a loop device the disk that the guide names.
-    pub fn plug_in(&self, image: &Path) -> Disk {
+    /// Makes a new image the disk that the guide names.
+    pub fn plug_in(&self, image: &Path) -> LoopDisk {
         fs::File::create(image).unwrap().set_len(512 * MIB).unwrap();
-        let disk = Disk(
-            succeeds(Command::new("losetup").args(["--find", "--show"]).arg(image)).trim().into(),
-        );
-        self.run(&format!(
-            "mknod -m 660 /dev/sdb b 7 {} && chgrp disk /dev/sdb && mkdir -p /dev/disk/by-id && \
-             ln -s ../../sdb /dev/disk/by-id/wwn-0x5000c500a1b2c3d4",
-            disk.0.trim_start_matches("/dev/loop")
-        ));
+        let disk = LoopDisk::on(image).unwrap();
+        self.connect(&disk).unwrap();
         disk
-    }
-}
-
-impl Drop for Machine {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            drop(self.shell("journalctl -o cat -n 60").status());
-        }
-        // In order, so that the server lets go of its devices.
-        drop(self.shell("systemctl poweroff").stderr(Stdio::null()).status());
-        let _is_off =
-            spiral_lab::wait_until(TIMEOUT, || !matches!(self.power.0.try_wait(), Ok(None)));
-    }
-}
-
-pub struct Disk(pub String);
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        drop(Command::new("losetup").args(["--detach", &self.0]).status());
     }
 }
 

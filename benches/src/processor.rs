@@ -71,15 +71,24 @@ impl Apart {
 
     /// Moves what runs on the `measured` host now, and steers each interface's receive work.
     pub fn place(&self, lab: &Lab, measured: &Host) -> Result<()> {
-        for pid in measured.pids()? {
+        for host in lab.nodes.iter().chain([&lab.client, &lab.switch, &lab.server]) {
+            self.steer(host, false)?;
+        }
+        self.steer(measured, true)?;
+        self.move_processes(measured)
+    }
+
+    /// Moves what runs on a host now to the processor that is measured.
+    pub fn move_processes(&self, host: &Host) -> Result<()> {
+        for pid in host.pids()? {
             output(Command::new("taskset").args(["-acp", &SERVERS.to_string(), &pid.to_string()]))?;
         }
-        let others = lab
-            .nodes
-            .iter()
-            .chain([&lab.client, &lab.switch, &lab.server])
-            .map(|host| (host, OTHERS));
-        others.chain([(measured, SERVERS)]).try_for_each(|(host, processor)| steer(host, processor))
+        Ok(())
+    }
+
+    /// Puts a host's receive work on the processor that is measured, or on the other.
+    pub fn steer(&self, host: &Host, is_measured: bool) -> Result<()> {
+        steer(host, if is_measured { SERVERS } else { OTHERS })
     }
 }
 

@@ -4,6 +4,7 @@ mod callbacks;
 mod ceiling;
 mod far;
 mod growth;
+mod installed;
 mod isolation;
 mod load;
 mod mirrors;
@@ -45,6 +46,8 @@ enum Experiment {
     BadPaths,
     /// A node's processor time for each GB, beside nginx
     NodeLoad,
+    /// The same for a node that was installed from its package, warm and cold, beside the lab's
+    Installed,
     /// A simulation: the server's rate among stand-ins that only acknowledge
     Ceiling,
     /// A simulation: one worker and two, fed synthetic packets
@@ -142,6 +145,7 @@ impl Args {
                 Experiment::Viewers => vec![self.viewers()?],
                 Experiment::BadPaths => vec![self.bad_paths()?],
                 Experiment::NodeLoad => vec![self.node_load()?],
+                Experiment::Installed => vec![self.installed()?],
                 Experiment::Ceiling => vec![self.ceiling()?],
                 Experiment::Workers => vec![self.workers()?],
                 Experiment::Udp => vec![self.udp()?],

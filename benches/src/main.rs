@@ -1,4 +1,5 @@
 //! Measurements on the lab. They need root, and an otherwise idle machine.
+#![allow(clippy::print_stdout, clippy::print_stderr, reason = "only developers run it")]
 
 mod client;
 mod disk_soak;

@@ -2,6 +2,7 @@
 //!
 //! The ordinary path delivers a correct file too, so each third-party test also checks by the interface
 //! counters who sent the bytes, and ends with a check that no pin, flow, mount or namespace is left.
+#![allow(clippy::print_stdout, reason = "the test runner takes all output")]
 
 mod admin;
 mod attach;

@@ -4,6 +4,7 @@
 //! cargo run --example one_file -- /srv/vol0/film.mp4 9000 /run/spiral/redirector/control.sock
 //! nc SERVER 9000 > film.mp4
 //! ```
+#![allow(clippy::print_stdout, clippy::print_stderr, reason = "an example should be short")]
 
 use std::error::Error;
 use std::fs::File;

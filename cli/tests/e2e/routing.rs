@@ -90,9 +90,7 @@ fn a_later_rule_that_outranks_ours_is_seen_and_overtaken() {
     bed.finish();
 }
 
-#[test]
-fn ten_thousand_clients_take_no_neighbour_entries() {
-    const CLIENTS: u32 = 10_000;
+fn clients_take_no_neighbour_entries(clients: u32) {
     const FILE_BYTES: u64 = 4096;
     const FIRST_CLIENT: Ipv4Addr = Ipv4Addr::new(10, 100, 0, 1);
     let bed = Bed::new();
@@ -103,17 +101,29 @@ fn ten_thousand_clients_take_no_neighbour_entries() {
         host.run("ip route add 10.100.0.0/16 via 10.77.0.2").unwrap();
     }
     let node_before = bed.nodes[0].traffic().unwrap();
-    for number in 0..CLIENTS {
+    for number in 0..clients {
         let source = SocketAddr::from((Ipv4Addr::from_bits(FIRST_CLIENT.to_bits() + number), 0));
         let bind = |socket: &Socket| socket.bind(&source.into()).unwrap();
         let mut client = Client::connect(&bed.client, bed.http_addresses()[0], bind);
         client.get("/vol0/file", "");
         assert_eq!(client.finish(pattern), End::Complete);
     }
-    let all_bytes = u64::from(CLIENTS) * FILE_BYTES;
+    let all_bytes = u64::from(clients) * FILE_BYTES;
     assert_eq!(bed.count("/third_party_bytes"), all_bytes);
     assert!(bed.nodes[0].traffic().unwrap().since(node_before).sent >= all_bytes);
     let neighbours = bed.server.run("ip -4 neighbour show nud all dev spiral0").unwrap();
     assert_eq!(neighbours.lines().count(), 1, "{neighbours}");
     bed.finish();
+}
+
+#[test]
+fn five_hundred_clients_take_no_neighbour_entries() {
+    clients_take_no_neighbour_entries(500);
+}
+
+mod full {
+    #[test]
+    fn ten_thousand_clients_take_no_neighbour_entries() {
+        super::clients_take_no_neighbour_entries(10_000);
+    }
 }

@@ -14,67 +14,30 @@ use crate::support::*;
 
 const GIB: u64 = 1 << 30;
 
-#[test]
-fn curl_gets_a_gibibyte_that_bypasses_the_server() {
+fn curl_gets_a_file_that_bypasses_the_server(len: u64) {
     for file_system in [FileSystem::Ext4, FileSystem::Xfs] {
         let bed = Bed::with(|options| options.file_system = file_system);
-        let pattern = bed.put("big", 1, GIB);
-        bed.third_party(GIB, 300, || bed.curl("big", pattern, GIB));
+        let pattern = bed.put("big", 1, len);
+        bed.third_party(len, 300, || bed.curl("big", pattern, len));
         bed.finish();
     }
 }
 
-#[test]
-fn it_bypasses_the_server_on_gigabit_links() {
+fn it_bypasses_the_server_on_gigabit_links(len: u64) {
     let bed = Bed::with(|options| options.rate = Some("1gbit".into()));
-    let pattern = bed.put("big", 1, GIB);
-    bed.third_party(GIB, 150, || bed.curl("big", pattern, GIB));
+    let pattern = bed.put("big", 1, len);
+    bed.third_party(len, 150, || bed.curl("big", pattern, len));
     bed.finish();
 }
 
 #[test]
-fn five_gibibytes_wrap_the_sequence_numbers() {
-    /// The file is one stretch again and again, in shared blocks. No power of two is a multiple of it.
-    const STRETCH: u64 = 129 * MIB;
-    const REPEATS: u64 = 40;
-    let bed = Bed::with(|options| {
-        (options.disk_size, options.file_system) = (Size(8 * GIB), FileSystem::Xfs)
-    });
-    // XFS spreads directories over the disk, so that one of these has its blocks past 4 GiB.
-    let mut names = (0..4).map(|number| format!("{number}/stretch"));
-    let is_high = |name: &String| {
-        std::fs::create_dir(bed.path(name).parent().unwrap()).unwrap();
-        bed.put(name, 1, 1);
-        spiral_sys::fiemap::map(bed.open(name), 0, 1).unwrap()[0].physical > VolumeOffset(4 * GIB)
-    };
-    let name = names.find(is_high).unwrap();
-    let pattern = bed.put(&name, 1, STRETCH);
-    let source = bed.open(&name);
-    let huge = bed.open("huge");
-    for _ in 0..REPEATS {
-        let copied = rustix::fs::copy_file_range(
-            &source,
-            Some(&mut 0),
-            &huge,
-            None,
-            STRETCH.try_into().unwrap(),
-        );
-        assert_eq!(copied.map(|len| len as u64), Ok(STRETCH));
-    }
-    bed.third_party(REPEATS * STRETCH, 300, || {
-        let mut curl = curl(bed.client.command("curl"))
-            .arg(bed.url(0) + "/huge")
-            .stdout(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let mut body = curl.stdout.take().unwrap();
-        for _ in 0..REPEATS {
-            assert_eq!(pattern.verify(0, (&mut body).take(STRETCH)), Ok(STRETCH));
-        }
-        assert_eq!((body.read(&mut [0]).unwrap(), curl.wait().unwrap().code()), (0, Some(0)));
-    });
-    drop((source, huge));
-    bed.finish();
+fn a_download_bypasses_the_server() {
+    curl_gets_a_file_that_bypasses_the_server(128 * MIB);
+}
+
+#[test]
+fn a_download_bypasses_the_server_on_gigabit_links() {
+    it_bypasses_the_server_on_gigabit_links(128 * MIB);
 }
 
 #[test]
@@ -308,4 +271,64 @@ fn a_new_attribute_counts_for_a_file_that_was_known_to_have_none() {
     bed.curl("small", pattern, LEN);
     bed.third_party(LEN, 4, || bed.curl("small", pattern, LEN));
     bed.finish();
+}
+
+mod full {
+    use super::*;
+
+    #[test]
+    fn a_gibibyte_bypasses_the_server() {
+        curl_gets_a_file_that_bypasses_the_server(GIB);
+    }
+
+    #[test]
+    fn a_gibibyte_bypasses_the_server_on_gigabit_links() {
+        it_bypasses_the_server_on_gigabit_links(GIB);
+    }
+
+    #[test]
+    fn five_gibibytes_wrap_the_sequence_numbers() {
+        /// The file is one stretch again and again, in shared blocks. No power of two is a multiple of it.
+        const STRETCH: u64 = 129 * MIB;
+        const REPEATS: u64 = 40;
+        let bed = Bed::with(|options| {
+            (options.disk_size, options.file_system) = (Size(8 * GIB), FileSystem::Xfs)
+        });
+        // XFS spreads directories over the disk, so that one of these has its blocks past 4 GiB.
+        let mut names = (0..4).map(|number| format!("{number}/stretch"));
+        let is_high = |name: &String| {
+            std::fs::create_dir(bed.path(name).parent().unwrap()).unwrap();
+            bed.put(name, 1, 1);
+            spiral_sys::fiemap::map(bed.open(name), 0, 1).unwrap()[0].physical
+                > VolumeOffset(4 * GIB)
+        };
+        let name = names.find(is_high).unwrap();
+        let pattern = bed.put(&name, 1, STRETCH);
+        let source = bed.open(&name);
+        let huge = bed.open("huge");
+        for _ in 0..REPEATS {
+            let copied = rustix::fs::copy_file_range(
+                &source,
+                Some(&mut 0),
+                &huge,
+                None,
+                STRETCH.try_into().unwrap(),
+            );
+            assert_eq!(copied.map(|len| len as u64), Ok(STRETCH));
+        }
+        bed.third_party(REPEATS * STRETCH, 300, || {
+            let mut curl = curl(bed.client.command("curl"))
+                .arg(bed.url(0) + "/huge")
+                .stdout(Stdio::piped())
+                .spawn()
+                .unwrap();
+            let mut body = curl.stdout.take().unwrap();
+            for _ in 0..REPEATS {
+                assert_eq!(pattern.verify(0, (&mut body).take(STRETCH)), Ok(STRETCH));
+            }
+            assert_eq!((body.read(&mut [0]).unwrap(), curl.wait().unwrap().code()), (0, Some(0)));
+        });
+        drop((source, huge));
+        bed.finish();
+    }
 }

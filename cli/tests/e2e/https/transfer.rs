@@ -15,28 +15,31 @@ use super::{SUITES, connect};
 use crate::http::multipart;
 use crate::support::*;
 
-#[test]
-fn a_gibibyte_bypasses_the_server_and_is_sealed_once() {
-    const LEN: u64 = 1024 * MIB;
+fn a_file_bypasses_the_server_and_is_sealed_once(len: u64) {
     let bed = Bed::with(|options| options.server_config = "http.access_log = '-'".into());
-    let pattern = bed.put("file", 1, LEN);
+    let pattern = bed.put("file", 1, len);
     let mut curl = curl(bed.client.command("curl"));
     curl.arg("--cacert").arg(&bed.certificates.ca).arg(format!("{}/file", bed.https_url(0)));
-    bed.third_party(LEN, 150, || {
+    bed.third_party(len, 150, || {
         let mut curl = Running(curl.stdout(Stdio::piped()).spawn().unwrap());
         assert_eq!(
             (pattern.verify(0, curl.0.stdout.take().unwrap()), curl.wait()),
-            (Ok(LEN), Some(0))
+            (Ok(len), Some(0))
         );
     });
-    bed.await_count("/nodes/0/sealed_bytes", LEN);
-    assert!(bed.count("/nodes/0/sealed_bytes") < LEN + LEN / 50);
+    bed.await_count("/nodes/0/sealed_bytes", len);
+    assert!(bed.count("/nodes/0/sealed_bytes") < len + len / 50);
     eventually("the access log", || {
         bed.log(Role::Serve).lines().any(|line| {
-            line.contains(&format!("200 {LEN} ")) && line.ends_with(&format!("{LEN} -"))
+            line.contains(&format!("200 {len} ")) && line.ends_with(&format!("{len} -"))
         })
     });
     bed.finish();
+}
+
+#[test]
+fn a_download_bypasses_the_server_and_is_sealed_once() {
+    a_file_bypasses_the_server_and_is_sealed_once(128 * MIB);
 }
 
 #[test]
@@ -185,4 +188,11 @@ fn a_connection_from_before_the_redirector_gets_to_the_nodes() {
     bed.third_party(LEN, 20, &mut download);
     drop(client);
     bed.finish();
+}
+
+mod full {
+    #[test]
+    fn a_gibibyte_bypasses_the_server_and_is_sealed_once() {
+        super::a_file_bypasses_the_server_and_is_sealed_once(1 << 30);
+    }
 }

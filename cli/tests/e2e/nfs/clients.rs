@@ -9,8 +9,6 @@ use tokio::runtime::Runtime;
 use super::model::{self, Access, NOISE};
 use crate::support::*;
 
-const BIG: u64 = 512 * MIB;
-
 /// nfs-rs, with one file open.
 pub struct Library {
     pub runtime: Runtime,
@@ -66,15 +64,15 @@ impl Access for Library {
     }
 }
 
-fn nfs_rs_works(version: &str) {
+fn nfs_rs_works(version: &str, len: u64) {
     let bed = Bed::new();
-    let pattern = bed.put("big", 1, BIG);
+    let pattern = bed.put("big", 1, len);
     drop(bed.open("model"));
     let work = || {
         let mut library = Library::open(&bed, version, "big", OPEN_READ);
-        bed.third_party(BIG, 100, || {
+        bed.third_party(len, 100, || {
             let mut offset = 0;
-            while offset < BIG {
+            while offset < len {
                 // Over 4.1 the library takes a little less, to stay within the reply size that it asked for.
                 let bytes = library.read(offset, 1 << 20);
                 let start = offset;
@@ -109,18 +107,18 @@ fn nfs_rs_works(version: &str) {
 }
 
 #[test]
-fn nfs_rs_reads_512_mib_from_the_node_and_matches_the_model_over_v3() {
-    nfs_rs_works("3");
+fn nfs_rs_reads_from_the_node_and_matches_the_model_over_v3() {
+    nfs_rs_works("3", 64 * MIB);
 }
 
 #[test]
-fn nfs_rs_reads_512_mib_from_the_node_and_matches_the_model_over_v4_0() {
-    nfs_rs_works("4.0");
+fn nfs_rs_reads_from_the_node_and_matches_the_model_over_v4_0() {
+    nfs_rs_works("4.0", 64 * MIB);
 }
 
 #[test]
-fn nfs_rs_reads_512_mib_from_the_node_and_matches_the_model_over_v4_1() {
-    nfs_rs_works("4.1");
+fn nfs_rs_reads_from_the_node_and_matches_the_model_over_v4_1() {
+    nfs_rs_works("4.1", 64 * MIB);
 }
 
 #[test]
@@ -150,4 +148,15 @@ fn libnfs_lists_and_copies_both_ways() {
             && succeeds(bed.client.command("nfs-ls").arg(url("?version=4"))).contains(" back\n")
     );
     bed.finish();
+}
+
+mod full {
+    use super::*;
+
+    #[test]
+    fn nfs_rs_reads_512_mib_from_the_node_in_each_version() {
+        for version in ["3", "4.0", "4.1"] {
+            nfs_rs_works(version, 512 * MIB);
+        }
+    }
 }

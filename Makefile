@@ -16,12 +16,18 @@ QUICK := --profile quick --locked
 STOCK := $(dir $(TARGET))quick/stock
 KEEPALIVED := $(dir $(STOCK))keepalived
 S3_CLIENTS := $(dir $(STOCK))s3-clients
+PACKAGES_FOR_TESTS := $(dir $(STOCK))debs
 S3_SCRIPT := cli/tests/e2e/origin/s3_clients.py
+# Tests often wait for timers, so more of them run than there are processors. .config/nextest.toml has their budgets.
+NEXTEST := SPIRAL_PACKAGES=$(abspath $(PACKAGES_FOR_TESTS)) $(CARGO) nextest run --cargo-profile quick --locked \
+    --test-threads $$(($$(nproc) + 2))
+# With fewer targets, Cargo would build the dependencies again with other features, and leave the shim out.
+ALL_TARGETS := --lib --bins --tests --examples
 
 # The releases against which `make compatibility` tests, each with its commit.
 RELEASES := 0.1.0=7d3eb6b 0.2.0=a968c60
 
-.PHONY: build capture-program deb static-agent demo installed-demo test check lint compatibility bench soak simulate mutations chaos tree fuzz
+.PHONY: build capture-program deb static-agent demo installed-demo test test-full test-programs check lint compatibility bench soak simulate mutations chaos tree fuzz
 
 build:
 	@deploy/install-packages build
@@ -49,14 +55,23 @@ demo:
 	cargo build --release --locked
 	$(AS_ROOT) $(TARGET)/spiral demo $${FILE:+-- "$$FILE"}
 
-# `cargo test` alone builds no shared library. The tests often wait for timers, so one more of them runs than
-# there are processors.
-test: lint $(STOCK) $(KEEPALIVED) $(S3_CLIENTS)/installed
-	@deploy/install-packages test
+test: lint test-programs
 	$(S3_CLIENTS)/bin/ruff check --no-cache $(S3_SCRIPT)
 	$(S3_CLIENTS)/bin/mypy --cache-dir $(S3_CLIENTS)/mypy --ignore-missing-imports --follow-imports skip --check-untyped-defs $(S3_SCRIPT)
-	cargo build $(QUICK) --lib --bins --tests --examples
-	RUST_TEST_THREADS=$$(($$(nproc) + 1)) $(CARGO) test $(QUICK) --no-fail-fast
+	$(NEXTEST) $(ALL_TARGETS)
+	cargo test $(QUICK) --doc
+
+# All that `make test` leaves out.
+test-full: test-programs
+	$(NEXTEST) $(ALL_TARGETS) --ignore-default-filter --filterset 'not default()'
+	$(MAKE) compatibility
+	$(MAKE) mutations
+
+test-programs: $(STOCK) $(KEEPALIVED) $(S3_CLIENTS)/installed
+	@deploy/install-packages test
+	cargo build $(QUICK) $(ALL_TARGETS)
+	rm -rf $(PACKAGES_FOR_TESTS)
+	deploy/make-debs $(dir $(STOCK)) $(PACKAGES_FOR_TESTS)
 
 # All that needs no root.
 check: lint
@@ -72,7 +87,7 @@ lint:
 	RUSTDOCFLAGS=-Dwarnings cargo doc $(QUICK) --no-deps --document-private-items $(DOCUMENTED)
 	clang-format --dry-run -Werror $(CAPTURE).c
 	$(COMPILE_CAPTURE) --analyze -Xanalyzer -analyzer-werror $(CAPTURE).c -o /dev/null
-	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/debian/p* \
+	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/raise-sysctl deploy/debian/p* \
 	    lab/build-release lab/kernel-guest lab/mutations lab/systemd-host lab/unpack-packages \
 	    cli/tests/e2e/nfs/ordinary_work.sh
 
@@ -118,9 +133,10 @@ installed-demo:
 compatibility:
 	@deploy/install-packages test
 	lab/build-release $(dir $(STOCK))released $(RELEASES)
-	cargo build $(QUICK) --features spiral/compatibility --lib --bins --tests --examples
+	cargo build $(QUICK) --features spiral/compatibility $(ALL_TARGETS)
 	set -e; for release in $(RELEASES); do \
-	    SPIRAL_RELEASE=$${release%=*} $(CARGO) test $(QUICK) --features spiral/compatibility --test e2e compatibility::; \
+	    SPIRAL_RELEASE=$${release%=*} $(NEXTEST) $(ALL_TARGETS) --features spiral/compatibility \
+	        --ignore-default-filter --filterset 'test(/^compatibility::/)'; \
 	done
 
 tree:

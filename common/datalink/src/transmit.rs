@@ -316,7 +316,9 @@ impl Hop {
         let device_room = (self.limits.frame_bytes as usize).saturating_sub(headers_len + 1);
         let segments =
             (device_room.min(max_payload(header)) / mss).min(self.limits.segments as usize);
-        segments.max(1) * mss
+        // Such a device cuts nothing, and the kernel does that for less than a call for each segment costs.
+        let segments = if segments <= 1 { max_payload(header) / mss } else { segments };
+        segments * mss
     }
 }
 

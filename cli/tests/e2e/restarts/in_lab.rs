@@ -199,7 +199,7 @@ fn the_redirector_restarts_only_when_no_download_depends_on_it() {
         download.check(pattern, 2 * LEN - 6 * MIB);
     }
     eventually("a new redirector", || {
-        bed.pid(Role::Redirector).is_some_and(|new| Some(new) != old)
+        bed.pid(Role::Redirector).is_some_and(|new| Some(new) != old) && bed.status().is_ok()
     });
     for mut download in downloads {
         assert_eq!(download.finish(pattern), End::Complete);

@@ -13,9 +13,10 @@ use anyhow::{Context, Result, ensure};
 use nbd_proto::handshake::DEFAULT_PORT;
 use rustix::process::Signal;
 use serde_json::Value;
-use spiral_host::attached::{Attached, create_public_dir};
+use spiral_host::attached::Attached;
 use spiral_host::condition::{Condition, MemberCondition, MemberState};
 use spiral_host::{Config, Size, eprintln};
+use spiral_sys::dir::create_public_dir;
 use spiral_sys::lock;
 use spiral_volume::FileSystem;
 

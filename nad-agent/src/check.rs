@@ -7,6 +7,7 @@ use spiral_channel::credentials;
 use spiral_host::manager::AGENT_UNIT;
 use spiral_host::rights::Rights;
 use spiral_host::{Config, Disk, preflight};
+use spiral_sys::dir::writable_dir;
 
 use crate::identity::Identity;
 use crate::{Error, commit_log};
@@ -24,7 +25,7 @@ pub fn check_without_late_disks(config: &Config, rights: Rights) -> Vec<String> 
 fn check_all(config: &Config, rights: Rights, may_be_late: bool) -> Vec<String> {
     let mut faults = rights.faults_of(AGENT_UNIT, || check_files(config, may_be_late));
     // systemd makes this folder for the unit's user, so that user need not be able to.
-    faults.extend(preflight::writable_dir(&config.agent.state_dir).err());
+    faults.extend(writable_dir(&config.agent.state_dir).err());
     faults
 }
 

@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use spiral_channel::credentials;
 use spiral_host::edit::Editor;
 use spiral_host::manager::{AGENT_UNIT, Manager, Order};
-use spiral_host::{Config, ExportName, HostArgs, preflight, println};
+use spiral_host::{Config, ExportName, HostArgs, println};
 use spiral_join::{Joined, Token};
+use spiral_sys::dir::writable_dir;
 
 use crate::Error;
 use crate::disk::Disk;
@@ -129,7 +130,7 @@ fn check_folders(config: &Config, token: &Token) -> Result<(), Error> {
     let dir = &config.credentials;
     let faults: Vec<_> = [dir, &config.agent.state_dir]
         .into_iter()
-        .filter_map(|dir| preflight::writable_dir(dir).err())
+        .filter_map(|dir| writable_dir(dir).err())
         .collect();
     if !faults.is_empty() {
         return Err(Error::Faults(faults));

@@ -5,11 +5,11 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
+use spiral_sys::dir::create_public_dir;
 
 use crate::{NodeAddress, held_file};
 
@@ -161,16 +161,6 @@ fn open_record(run_dir: &Path, device_number: u64) -> Option<(File, bool)> {
 /// The socket on which a volume's attach takes the commands of `spiral volume`.
 pub fn command_socket(run_dir: &Path, device_number: u64) -> PathBuf {
     record_path(run_dir, device_number).with_extension("sock")
-}
-
-/// Creates a directory, and those above it, that other users can enter whatever the umask is.
-pub fn create_public_dir(dir: &Path) -> io::Result<()> {
-    if !dir.is_dir() && !dir.as_os_str().is_empty() {
-        dir.parent().map(create_public_dir).transpose()?;
-        fs::create_dir_all(dir)?;
-        fs::set_permissions(dir, fs::Permissions::from_mode(0o755))?;
-    }
-    Ok(())
 }
 
 pub(crate) fn record_path(run_dir: &Path, device_number: u64) -> PathBuf {

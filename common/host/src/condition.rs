@@ -12,9 +12,10 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use spiral_sys::dir::create_public_dir;
 use spiral_sys::lock;
 
-use crate::attached::{create_public_dir, record_path};
+use crate::attached::record_path;
 
 pub const REPORT_INTERVAL: Duration = Duration::from_millis(500);
 /// A report that is older means that attach is frozen.

@@ -5,12 +5,14 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use spiral_sys::dir::writable_dir;
+
+use spiral_sys::dir::create_public_dir;
 pub use toml::Value;
 use toml_edit::DocumentMut;
 
-use crate::attached::create_public_dir;
 use crate::file::{decode, parse, read_with};
-use crate::{Config, Error, HostArgs, RemoteExport, preflight};
+use crate::{Config, Error, HostArgs, RemoteExport};
 
 /// Nothing is written before [`Self::save`].
 pub struct Editor {
@@ -26,8 +28,7 @@ impl Editor {
         let path = given.canonicalize().or_else(|_| std::path::absolute(given));
         let path = path.map_err(|error| Error::Read(given.into(), error))?;
         let original = read(&path)?;
-        preflight::writable_dir(&path.with_file_name(""))
-            .map_err(|why| Error::Change(path.clone(), why))?;
+        writable_dir(&path.with_file_name("")).map_err(|why| Error::Change(path.clone(), why))?;
         let mut editor = Self { path, text: original.clone(), original };
         for (key, dir) in [("run_dir", &host.run_dir), ("credentials", &host.credentials)] {
             dir.iter().try_for_each(|dir| editor.set_path(&[key], dir))?;

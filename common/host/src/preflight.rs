@@ -1,4 +1,4 @@
-//! Finds out, without changing anything, whether a daemon could have its ports and folders.
+//! Finds out, without changing anything, whether a daemon could have its ports and files.
 
 use std::fs;
 use std::io;
@@ -11,13 +11,6 @@ use rustix::net::{AddressFamily, SocketType};
 const OUR_PROGRAMS: [&str; 2] = ["spiral", "nad-agent"];
 /// The state of a listening socket in `/proc/net/tcp`.
 const LISTENING: &str = "0A";
-
-/// Whether this user can write in the folder, or make it.
-pub fn writable_dir(dir: &Path) -> Result<(), String> {
-    let existing = dir.ancestors().find(|above| above.exists()).unwrap_or(dir);
-    rustix::fs::accessat(CWD, existing.join("."), Access::WRITE_OK, AtFlags::EACCESS)
-        .map_err(|errno| format!("cannot write in {}: {errno}", existing.display()))
-}
 
 /// Whether this user can append to the file, or make it in a folder that exists.
 pub fn writable_file(path: &Path) -> Result<(), String> {

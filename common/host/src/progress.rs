@@ -92,7 +92,7 @@ impl WriteProgress {
 
 impl Slots {
     fn create(path: PathBuf, count: usize) -> io::Result<Self> {
-        crate::attached::create_public_dir(&path.with_file_name(""))?;
+        spiral_sys::dir::create_public_dir(&path.with_file_name(""))?;
         // An attach that has had this device may still have its file open.
         drop(std::fs::remove_file(&path));
         let slots = Self { file: File::create(&path)?, path };

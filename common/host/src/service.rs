@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use spiral_sys::dir::create_public_dir;
 
-use crate::attached::create_public_dir;
 use crate::held_file;
 use crate::traffic::Requests;
 

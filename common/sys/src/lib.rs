@@ -8,6 +8,7 @@ pub mod ancillary;
 pub mod block;
 pub mod budget;
 pub mod diag;
+pub mod dir;
 pub mod fds;
 pub mod fiemap;
 pub mod file;

@@ -40,7 +40,7 @@ pub struct Listener {
 impl Listener {
     pub fn bind(path: &Path) -> Result<Self, Error> {
         let failed = |error| Error::ControlSocket(path.into(), error);
-        path.parent().map(spiral_host::attached::create_public_dir).transpose().map_err(failed)?;
+        path.parent().map(spiral_sys::dir::create_public_dir).transpose().map_err(failed)?;
         let lock = File::create(path.with_extension("lock")).map_err(failed)?;
         lock.try_lock().map_err(|_| Error::AlreadyRunning(path.into()))?;
         let listen = || {

@@ -11,6 +11,7 @@ use spiral_host::service::Service;
 use spiral_host::warnings::{self, Warning};
 use spiral_host::{Config, Volume, preflight};
 use spiral_join::Registrar;
+use spiral_sys::dir::writable_dir;
 use tracing::subscriber::NoSubscriber;
 
 use crate::roles::Role;
@@ -89,7 +90,7 @@ impl Findings {
             }
             Role::Redirector => {
                 self.note_as(scope.rights, REDIRECTOR_UNIT, || Dialer::new(&config.credentials));
-                self.note(preflight::writable_dir(&config.control_socket().with_file_name("")));
+                self.note(writable_dir(&config.control_socket().with_file_name("")));
                 let socket = std::os::unix::net::SocketAddr::from_pathname(config.control_socket());
                 self.note(socket.map_err(|_| "run_dir is too long for the sockets in it"));
             }
@@ -124,7 +125,7 @@ impl Findings {
         }
         // A volume that is mounted may hang, and one that is not needs a directory.
         if spiral_volume::mounted_device(&volume.mount).is_none() && !volume.mount.is_dir() {
-            self.note(preflight::writable_dir(&volume.mount).map_err(|why| about(&why)));
+            self.note(writable_dir(&volume.mount).map_err(|why| about(&why)));
         }
     }
 
@@ -139,7 +140,7 @@ impl Findings {
         self.note(spiral_nfs::check(config));
         // On a volume that is not attached yet, the folder is not there to be tried.
         if !config.volumes.iter().any(|volume| config.nfs.state_dir.starts_with(&volume.mount)) {
-            self.note(preflight::writable_dir(&config.nfs.state_dir));
+            self.note(writable_dir(&config.nfs.state_dir));
         }
         self.addresses.extend(&config.nfs.listen);
     }

@@ -6,7 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, PermissionsExt, chown, lchown};
 use std::path::Path;
 
 use nix::unistd::{Uid, User};
-use spiral_host::attached::create_public_dir;
+use spiral_sys::dir::create_public_dir;
 use spiral_sys::stable_file;
 
 use super::{AUTHORITY_CERT, Authority, Error, NODE_CERT, NODE_KEY};

@@ -11,10 +11,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
-use spiral_host::attached::create_public_dir;
 use spiral_host::daemon::{self, StopSignals};
 use spiral_host::manager::{self, Manager, REDIRECTOR_UNIT};
 use spiral_host::{Config, HostArgs};
+use spiral_sys::dir::create_public_dir;
 use tokio::net::UnixDatagram;
 use tokio::process::Command;
 use tokio::signal::unix::{SignalKind, signal};

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use spiral_host::{eprintln, println};
+use spiral_daemon::{eprintln, println};
 use spiral_tp::Policy;
 
 #[derive(Clone, Copy, clap::ValueEnum)]

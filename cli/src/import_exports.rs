@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_host::eprintln;
+use spiral_daemon::eprintln;
 use spiral_host::kernel_exports::Conversion;
 
 #[derive(clap::Args)]

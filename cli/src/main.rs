@@ -29,7 +29,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use spiral_channel::credentials::Outcome;
-use spiral_host::{HostArgs, Size, eprintln, println};
+use spiral_daemon::{eprintln, println};
+use spiral_host::{HostArgs, Size};
 
 /// A file server whose disk nodes send large reads straight to unmodified clients
 #[derive(Parser)]
@@ -224,7 +225,7 @@ fn run(command: Command) -> Result<()> {
         Command::Completions { shell } => manuals::print_completions(command_line(), shell)?,
         Command::Manuals { dir } => manuals::write_all(command_line(), &dir)?,
     }
-    Ok(spiral_host::output::finish()?)
+    Ok(spiral_daemon::output::finish()?)
 }
 
 fn block_on<T>(work: impl Future<Output = T>) -> io::Result<T> {

@@ -4,11 +4,10 @@ use std::env::current_exe;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use spiral_daemon::{eprintln, println};
 use spiral_host::rights::Rights;
 use spiral_host::service::Service;
-use spiral_host::{
-    Clients, HostArgs, Network, Period, RemoteExport, Size, UrlPath, Volume, eprintln, println,
-};
+use spiral_host::{Clients, HostArgs, Network, Period, RemoteExport, Size, UrlPath, Volume};
 use spiral_setup::{Invitation, Members, NewVolume, Scope};
 use spiral_volume::{FileSystem, Format};
 

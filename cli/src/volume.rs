@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{HumanBytes, ProgressBar};
+use spiral_daemon::{eprintln, println};
 use spiral_host::condition::REPORT_INTERVAL;
 use spiral_host::edit::Editor;
 use spiral_host::status::VolumeState;
-use spiral_host::{Config, HostArgs, RemoteExport, eprintln, println};
+use spiral_host::{Config, HostArgs, RemoteExport};
 use spiral_ops::{Text, volumes};
 use spiral_volume::commands::{self, Answer, Damage, Order, Scrub};
 

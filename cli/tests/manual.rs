@@ -75,7 +75,7 @@ fn every_reason_is_explained() {
     let lists = [
         literals("nbd-proto/src/reason.rs", "\";"),
         variants("redirector/src/engine/counters.rs"),
-        variants("common/host/src/denials.rs"),
+        variants("common/daemon/src/denials.rs"),
         literals("nad-agent/src/senders/dropped.rs", "\","),
     ];
     for mut reasons in lists {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::{Value, json};
-use spiral_host::eprintln;
+use spiral_daemon::eprintln;
 
 use crate::{Host, Lab, Options, PRELOAD_PORT, Role, signals, wait_until};
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use spiral_host::eprintln;
+use spiral_daemon::eprintln;
 
 /// A control group. Dropping it gives its processes back to the caller's group.
 pub struct MemoryCap {

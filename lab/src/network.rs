@@ -10,7 +10,7 @@ use std::sync::Mutex;
 
 use anyhow::{Context, Result, ensure};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
-use spiral_host::eprintln;
+use spiral_daemon::eprintln;
 use spiral_sys::lock;
 
 #[derive(Clone, Debug)]

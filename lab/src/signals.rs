@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, ensure};
-use spiral_host::daemon::StopSignals;
+use spiral_daemon::StopSignals;
 use tokio::signal::unix::{SignalKind, signal};
 
 static CAUGHT: AtomicBool = AtomicBool::new(false);

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rustix::process::{Pid, Signal, kill_process};
-use spiral_host::eprintln;
+use spiral_daemon::eprintln;
 use spiral_host::handover::{Event, Link, Retirees};
 use spiral_sys::lock;
 

@@ -7,7 +7,7 @@ use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
-use spiral_host::logging::Failures;
+use spiral_daemon::logging::Failures;
 use spiral_host::{Agent, Disk};
 use spiral_sys::lock;
 

@@ -3,15 +3,16 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use nbd_proto::tunnel::Tuning;
+use spiral_daemon::StopSignals;
+use spiral_daemon::denials::{self, Denial};
+use spiral_daemon::logging::Failures;
 use spiral_datalink::{Routing, Transmitter};
-use spiral_host::daemon::{self, StopSignals};
-use spiral_host::denials::{self, Denial};
-use spiral_host::logging::Failures;
 use spiral_host::{Config, Network};
 use spiral_sys::affinity::Affinity;
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
@@ -59,7 +60,7 @@ pub struct Node {
 /// Serves until SIGINT or SIGTERM, and then until its pins are released.
 pub fn run(args: &Args) -> Result<(), Error> {
     let config = &args.clone().into_config()?;
-    daemon::start();
+    spiral_daemon::start();
     spiral_sys::process::raise_descriptor_limit();
     let node = Arc::new(Node::open(config, args.source_of_disks())?);
     match node.transmitter() {
@@ -70,15 +71,16 @@ pub fn run(args: &Args) -> Result<(), Error> {
         let mut stop = StopSignals::new()?;
         let address = config.agent.listen;
         let hangups = signal(SignalKind::hangup())?;
-        let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+        let listener =
+            spiral_daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
         info!("listening on {}", listener.local_addr()?);
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         tokio::select! {
             () = stop.next() => {}
             () = reload(args, &node, hangups) => {}
             result = accept(&node, listener) => result?,
         }
-        stop.drain(config.drain_timeout, node.drain()).await;
+        stop.drain(config.drain_timeout.0, node.drain()).await;
         Ok::<_, Error>(())
     })?;
     Ok(node.disks.close()?)
@@ -191,7 +193,7 @@ async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
         let (stream, peer) = match listener.accept().await {
             Ok((stream, peer)) => (stream.into_std()?, peer.ip().to_canonical()),
             Err(error) => {
-                daemon::pause_after(error).await;
+                spiral_daemon::pause_after(error).await;
                 continue;
             }
         };
@@ -215,7 +217,7 @@ async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
             drop(slot);
         });
         if let Err(error) = spawned {
-            daemon::pause_after(error).await;
+            spiral_daemon::pause_after(error).await;
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use spiral_host::eprintln;
+use spiral_daemon::eprintln;
 
 #[derive(Parser)]
 #[command(version, about = nad_agent::ABOUT)]
@@ -24,5 +24,5 @@ fn main() -> ExitCode {
 
 fn run() -> Result<(), Box<dyn std::error::Error>> {
     Command::parse().invocation.run()?;
-    Ok(spiral_host::output::finish()?)
+    Ok(spiral_daemon::output::finish()?)
 }

@@ -7,8 +7,8 @@ use std::path::Path;
 
 use nbd_proto::reason::Reason;
 use rustix::fs::{OFlags, SeekFrom};
+use spiral_daemon::logging::Failures;
 use spiral_host::attached::Attached;
-use spiral_host::logging::Failures;
 use spiral_host::progress::{BatchProgress, WriteProgress};
 use spiral_offsets::FileOffset;
 use spiral_sys::budget::device_of;

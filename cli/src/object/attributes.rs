@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
-use spiral_host::eprintln;
+use spiral_daemon::eprintln;
 use spiral_nfs_client::{Query, Tags, Value, quoted};
 use spiral_nfs_proto::search::{OBJNAME, is_decimal};
 

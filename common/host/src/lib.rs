@@ -1,4 +1,4 @@
-//! A host's configuration file, and what its daemons share: start-up and the run directory.
+//! A host's configuration file, and its run directory.
 //!
 //! `deploy/spiral.toml` shows every key. Values are parsed into types that cannot be invalid, so
 //! that each mistake is reported with its line.
@@ -7,8 +7,6 @@ pub mod addresses;
 pub mod attached;
 mod clients;
 pub mod condition;
-pub mod daemon;
-pub mod denials;
 pub mod edit;
 mod file;
 mod forms;
@@ -17,11 +15,9 @@ pub mod held_file;
 pub mod home;
 mod journal;
 pub mod kernel_exports;
-pub mod logging;
 mod lookups;
 pub mod manager;
 mod name_service;
-pub mod output;
 pub mod ports;
 pub mod preflight;
 pub mod progress;
@@ -45,6 +41,3 @@ pub use schema::*;
 pub use values::*;
 pub use web::*;
 pub use web_values::*;
-
-/// All crates are released together.
-pub const VERSION: &str = env!("CARGO_PKG_VERSION");

@@ -9,10 +9,9 @@ use std::io;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use spiral_daemon::logging::RateLimit;
 use spiral_sys::lock;
 use tracing::warn;
-
-use crate::logging::RateLimit;
 
 const ASK_AGAIN_AFTER: Duration = Duration::from_secs(60);
 const RETRY_AFTER: Duration = Duration::from_secs(5);

@@ -10,8 +10,6 @@ use rustix::net::{AddressFamily, SocketType};
 use spiral_sys::lock;
 use tokio::net::TcpListener;
 
-use crate::daemon;
-
 /// How long the predecessor and the supervisor may take to close their copies of a socket.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(2);
 const RELEASE_INTERVAL: Duration = Duration::from_millis(2);
@@ -39,9 +37,9 @@ impl Ports {
         Self(Arc::new(Mutex::new(Sockets { inherited, in_use: Vec::new() })))
     }
 
-    /// As [`daemon::listen`], but with the predecessor's socket if there is one. It may block.
+    /// As [`spiral_daemon::listen`], but with the predecessor's socket if there is one. It may block.
     pub fn listen(&self, address: SocketAddr) -> io::Result<TcpListener> {
-        let open = || Ok(daemon::listen(address)?.into_std()?.into());
+        let open = || Ok(spiral_daemon::listen(address)?.into_std()?.into());
         let listener = std::net::TcpListener::from(self.get(SocketType::STREAM, address, open)?);
         listener.set_nonblocking(true)?;
         TcpListener::from_std(listener)

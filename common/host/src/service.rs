@@ -75,7 +75,7 @@ pub struct Server {
     pub pid: u32,
     pub version: String,
     pub uptime_seconds: u64,
-    /// The names of [what it is denied](crate::denials).
+    /// The names of what it is denied, as `spiral_daemon::denials` spells them.
     pub denied: Vec<String>,
 }
 

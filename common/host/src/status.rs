@@ -43,7 +43,7 @@ pub struct Status {
     pub nodes: Vec<Node>,
     /// The redirector's release.
     pub version: String,
-    /// The names of [what the redirector is denied](crate::denials).
+    /// The names of what the redirector is denied, as `spiral_daemon::denials` spells them.
     pub denied: Vec<String>,
     /// The redirector leaves the fields from here to `warnings` empty, and the tools fill them in.
     pub volumes: Vec<Volume>,
@@ -121,7 +121,7 @@ pub struct Node {
     pub bytes_per_second: u64,
     pub sealed_bytes: u64,
     pub mapped_bytes: u64,
-    /// The names of [what it is denied](crate::denials). An older agent does not say.
+    /// The names of what it is denied, as `spiral_daemon::denials` spells them. An older agent does not say.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub denied: Option<BTreeSet<String>>,
     pub dropped_packets: u64,

@@ -9,8 +9,8 @@ use rcgen::CertificateSigningRequestParams;
 use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::default_provider;
 use spiral_channel::credentials::{Authority, KeyId};
-use spiral_host::daemon::{self, StopSignals};
-use spiral_host::logging::RateLimit;
+use spiral_daemon::StopSignals;
+use spiral_daemon::logging::RateLimit;
 use spiral_host::{ExportName, NodeAddress};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -50,13 +50,13 @@ impl Registrar {
     /// Serves until SIGINT or SIGTERM.
     pub fn run(config: &spiral_host::Registrar) -> Result<(), Error> {
         let registrar = Self::open(&config.authority)?;
-        daemon::start();
+        spiral_daemon::start();
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             let mut stop = StopSignals::new()?;
-            let listener = daemon::listen(config.listen)
+            let listener = spiral_daemon::listen(config.listen)
                 .map_err(|error| Error::Listen(config.listen, error))?;
             info!("listening on {}", listener.local_addr()?);
-            daemon::notify_ready();
+            spiral_daemon::notify_ready();
             tokio::spawn(registrar.accept(listener));
             stop.next().await;
             Ok(())
@@ -70,7 +70,7 @@ impl Registrar {
             let (stream, peer) = match listener.accept().await {
                 Ok((stream, peer)) => (stream, peer.ip().to_canonical()),
                 Err(error) => {
-                    daemon::pause_after(error).await;
+                    spiral_daemon::pause_after(error).await;
                     continue;
                 }
             };

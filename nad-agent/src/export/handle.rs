@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::batch;
 use nbd_proto::mirroring::{self, Source, Ticket};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
-use spiral_host::logging::RateLimit;
+use spiral_daemon::logging::RateLimit;
 use spiral_sys::lock;
 use tracing::warn;
 

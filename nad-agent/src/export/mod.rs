@@ -4,7 +4,8 @@ mod handle;
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Instant;
 
@@ -12,7 +13,7 @@ use nbd_proto::handshake::{Claim, Claimed};
 use nbd_proto::transmission::export_flag;
 use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
 use spiral_channel::Outbox;
-use spiral_host::logging::Failures;
+use spiral_daemon::logging::Failures;
 use spiral_sys::lock;
 use spiral_sys::mapping::Mapped;
 use tokio::sync::watch;

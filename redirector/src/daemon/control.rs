@@ -14,7 +14,6 @@ use std::rc::Rc;
 use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT_WIDE, Reply, Request, Span};
 use rustix::net::{SocketFlags, accept_with};
 use socket2::{Domain, SockAddr, Socket, Type};
-use spiral_host::daemon;
 use spiral_offsets::StreamOffset;
 use spiral_sys::fds::Watched;
 use tokio::io::Interest;
@@ -83,7 +82,7 @@ impl Listener {
                     });
                 }
                 Ok(_) => debug!("an application was refused: {MAX_APPLICATIONS} are connected"),
-                Err(error) => daemon::pause_after(error).await,
+                Err(error) => spiral_daemon::pause_after(error).await,
             }
         }
     }

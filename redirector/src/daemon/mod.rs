@@ -27,11 +27,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
+use spiral_daemon::StopSignals;
+use spiral_daemon::denials::{self, Denial};
+use spiral_daemon::logging::Failures;
 use spiral_datalink::{Links, Routes};
 use spiral_host::Config;
-use spiral_host::daemon::{self, StopSignals};
-use spiral_host::denials::{self, Denial};
-use spiral_host::logging::Failures;
 use spiral_sys::affinity::Affinity;
 use spiral_sys::diag::Diag;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -83,7 +83,7 @@ struct Hub {
 
 /// Runs until SIGINT, SIGTERM or SIGUSR2, and then until no socket is marked.
 pub fn run(config: &Config) -> Result<(), Error> {
-    daemon::start();
+    spiral_daemon::start();
     spiral_sys::process::raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
@@ -96,14 +96,14 @@ pub fn run(config: &Config) -> Result<(), Error> {
         polling::sweep(&hub).await;
         let listener = control::Listener::bind(&config.control_socket())?;
         info!("listening on {}", config.control_socket().display());
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         let stopped = async {
             tokio::select! {
                 () = stop.next() => {}
                 () = make_way(&hub, restarts, config.handover_timeout.0) => return,
             }
             hub.borrow_mut().is_restarting = false;
-            stop.drain(config.drain_timeout, drain(&hub)).await;
+            stop.drain(config.drain_timeout.0, drain(&hub)).await;
         };
         tokio::select! {
             () = stopped => Ok(()),

@@ -26,7 +26,7 @@ impl Hub {
             shared_holds: counters.shared_holds,
             moved_pins: counters.moved_pins,
             late_spares: counters.late_spares,
-            version: spiral_host::VERSION.into(),
+            version: spiral_daemon::VERSION.into(),
             denied: self.denied.clone(),
             ports: self.handshakes.ports().collect(),
             third_party_bytes: counters.third_party_bytes,

@@ -11,7 +11,6 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::MARK;
 use netlink_packet_netfilter::nftables::{InetHookNumber, Operator, TableAttribute, TableFlags};
 use rustix::thread::{CapabilitySet, CapabilitySets};
-use spiral_host::daemon;
 use tracing::{info, warn};
 
 use super::nftables::{Chain, Nftables, Rule};
@@ -30,7 +29,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 /// Holds the owned table until [`release_guard`]. If another process holds it, this returns at once.
 pub fn hold_guard() -> Result<(), Error> {
-    daemon::start();
+    spiral_daemon::start();
     // Started by `up`, it must outlive the terminal. Started by a shell, this fails, and Ctrl-C works.
     let _: Result<_, _> = rustix::process::setsid();
     let mut nftables = Nftables::open().map_err(refused)?;
@@ -38,7 +37,7 @@ pub fn hold_guard() -> Result<(), Error> {
     if let Err(error) = nftables.replace(OWNED_TABLE, TableFlags::Owner, chains(Some(canary))) {
         owner(&mut nftables)?.ok_or(refused(error))?;
         info!("another process holds the guard");
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         return Ok(());
     }
     let none = CapabilitySet::empty();
@@ -48,7 +47,7 @@ pub fn hold_guard() -> Result<(), Error> {
         warn!("cannot keep the eBPF capture's maps: {error}");
     }
     info!("holding the table {OWNED_TABLE} until `spiral net down`");
-    daemon::notify_ready();
+    spiral_daemon::notify_ready();
     nftables.wait().map_err(refused)
 }
 

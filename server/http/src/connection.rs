@@ -4,8 +4,8 @@ use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
-use spiral_host::daemon::Shutdown;
-use spiral_host::logging::RateLimit;
+use spiral_daemon::Shutdown;
+use spiral_daemon::logging::RateLimit;
 use spiral_host::traffic::{Outcome, Protocol};
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;

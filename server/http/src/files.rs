@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
+use spiral_daemon::logging::RateLimit;
 use spiral_host::home::Home;
-use spiral_host::logging::RateLimit;
 use tracing::warn;
 
 use crate::response::{Failure, Status};

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
-use spiral_host::daemon::{self, Shutdown};
+use spiral_daemon::Shutdown;
 use spiral_host::ports::Ports;
 use spiral_host::service::Certificate;
 use spiral_host::{Config, Export, Https};
@@ -16,13 +16,13 @@ use tokio::sync::Semaphore;
 use tracing::{info, warn};
 
 use crate::access_log::AccessLog;
-use crate::certificate::Expiries;
+use crate::certificate::{self, Expiries};
 use crate::clients::Clients;
 use crate::exports::Exports;
 use crate::respond::Visitor;
 use crate::response::{Response, Status};
 use crate::urls::{self, Entrance};
-use crate::{Error, certificate, connection};
+use crate::{Error, connection};
 
 /// What all connections share.
 pub struct Server {
@@ -202,7 +202,7 @@ async fn accept(server: Arc<Server>, port: Port, shutdown: Shutdown) {
         let (stream, peer) = match accepted {
             Ok((stream, peer)) => (stream, peer.ip().to_canonical()),
             Err(error) => {
-                daemon::pause_after(error).await;
+                spiral_daemon::pause_after(error).await;
                 continue;
             }
         };

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use rustix::net::SocketType;
-use spiral_host::daemon::Shutdown;
+use spiral_daemon::Shutdown;
 use spiral_host::ports::Ports;
 use spiral_host::service::NfsClient;
 use spiral_host::{Config, Export, addresses};

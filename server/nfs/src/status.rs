@@ -3,7 +3,7 @@
 use std::io;
 
 use rustix::io::Errno;
-use spiral_host::logging::RateLimit;
+use spiral_daemon::logging::RateLimit;
 use spiral_nfs_proto::names::status;
 use spiral_nfs_proto::xdr::Garbage;
 use tracing::warn;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
-use spiral_host::denials::Denial;
+use spiral_daemon::denials::Denial;
 use spiral_host::service::{Service, State, VOLUME_AWAY};
 use spiral_host::status::Status;
 use spiral_host::{Config, Export, addresses};

@@ -10,7 +10,7 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, StatusCode, header};
 use hyper_util::rt::TokioIo;
-use spiral_host::daemon::{self, StopSignals};
+use spiral_daemon::StopSignals;
 use spiral_host::{Config, HostArgs};
 use spiral_sys::lock;
 use tokio::net::{TcpListener, TcpStream};
@@ -44,12 +44,13 @@ struct Port {
 pub fn run(host: HostArgs, listen: Option<SocketAddr>) -> Result<(), Error> {
     let at_start = host.load()?;
     let address = listen.unwrap_or(at_start.admin.listen);
-    daemon::start();
+    spiral_daemon::start();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut stop = StopSignals::new()?;
-        let listener = daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+        let listener =
+            spiral_daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
         info!("listening on http://{}", listener.local_addr()?);
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         let is_loopback = address.ip().is_loopback();
         let port = Arc::new(Port { host, at_start, is_loopback, history: Mutex::default() });
         tokio::spawn(port.clone().keep_history());
@@ -85,7 +86,7 @@ impl Port {
                     });
                 }
                 Ok(_) => {}
-                Err(error) => daemon::pause_after(error).await,
+                Err(error) => spiral_daemon::pause_after(error).await,
             }
         }
     }

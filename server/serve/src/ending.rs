@@ -7,7 +7,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use spiral_host::daemon::StopSignals;
+use spiral_daemon::StopSignals;
 use spiral_host::handover::Link;
 use spiral_sys::lock;
 use tokio::time::timeout;
@@ -38,7 +38,7 @@ impl Ending<'_> {
         let drained = async {
             tokio::join!(self.http, self.nfs);
         };
-        self.signals.drain(self.services.config.drain_timeout, drained).await;
+        self.signals.drain(self.services.config.drain_timeout.0, drained).await;
     }
 
     /// Leaves the ports to the supervisor, and finishes the responses under way. Call it on the main thread.
@@ -76,7 +76,7 @@ impl Ending<'_> {
             () = tokio::time::sleep(services.config.handover_timeout.0) => {
                 warn!("some transfers have not ended within handover_timeout, and are cut short");
             }
-            () = link.closed() => self.signals.drain(services.config.drain_timeout, self.http).await,
+            () = link.closed() => self.signals.drain(services.config.drain_timeout.0, self.http).await,
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ mod watch;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use anyhow::{Context, Result};
-use spiral_host::daemon::{self, Shutdown, StopSignals};
+use spiral_daemon::{Shutdown, StopSignals};
 use spiral_host::handover::Link;
 use spiral_host::ports::Ports;
 use spiral_host::service::{REPORT_INTERVAL, Service};
@@ -59,7 +59,7 @@ pub fn run(
     }
     let (mut link, inherited) = Link::to_supervisor()?;
     let config = load()?;
-    daemon::start();
+    spiral_daemon::start();
     let threads = Threads::start()?;
     let nfs_threads = (only != Some(Service::Http)).then(Threads::start).transpose()?;
     threads.handle.block_on(async {
@@ -83,7 +83,7 @@ pub fn run(
         services.apply(services.config.clone(), &shutdowns).await?;
         services.ports.close_unused();
         services.enter(Phase::Serving);
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         if let Some(link) = &link {
             // A supervisor that is gone has left a signal.
             drop(link.say_ready());

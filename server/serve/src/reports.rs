@@ -6,10 +6,11 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Instant;
 
-use spiral_host::denials::{self, Denial};
+use spiral_daemon::VERSION;
+use spiral_daemon::denials::{self, Denial};
 use spiral_host::service::{Publisher, Report, ServedExport, Server, Service, State};
 use spiral_host::traffic::Protocol;
-use spiral_host::{Export, VERSION, addresses};
+use spiral_host::{Export, addresses};
 use tracing::warn;
 
 use crate::Services;

@@ -18,7 +18,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use spiral_host::daemon::{self, SUPERVISOR_VARIABLE};
+use spiral_daemon::SUPERVISOR_VARIABLE;
 use spiral_host::handover::{self, Event, Link, Retirees};
 use tokio::process::Child;
 use tokio::signal::unix::{self, SignalKind};
@@ -71,13 +71,13 @@ pub fn is_main_process() -> bool {
 pub fn supervise() -> Result<()> {
     let stored = spiral_sys::process::take_passed_descriptors();
     let program = std::env::current_exe()?;
-    daemon::start();
+    spiral_daemon::start();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut orders = Orders::new()?;
         let (mut sockets, mut retirees) = sort(stored);
         if !sockets.is_empty() {
             // Only the server may keep a port open, so that clients are refused if it cannot start.
-            daemon::notify(&format!("FDSTOREREMOVE=1\nFDNAME={SOCKET_NAME}"), &[])?;
+            spiral_daemon::notify(&format!("FDSTOREREMOVE=1\nFDNAME={SOCKET_NAME}"), &[])?;
         }
         loop {
             let mut server = Server::start(&program, sockets)
@@ -111,7 +111,7 @@ fn sort(stored: Vec<(String, OwnedFd)>) -> (Vec<OwnedFd>, Retirees) {
 
 /// systemd forgets a link by itself when its server has ended.
 fn store(name: &str, descriptor: impl AsFd) -> Result<()> {
-    daemon::notify(&format!("FDSTORE=1\nFDNAME={name}"), &[descriptor.as_fd()])
+    spiral_daemon::notify(&format!("FDSTORE=1\nFDNAME={name}"), &[descriptor.as_fd()])
         .context("cannot leave a socket with systemd")
 }
 
@@ -196,7 +196,7 @@ impl Server {
 
     fn note_ready(&mut self) {
         self.is_ready = true;
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         if self.is_restart_due {
             self.retire();
         } else if self.is_reload_due {

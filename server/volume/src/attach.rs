@@ -8,11 +8,11 @@ use std::time::Duration;
 use nbd_proto::layout::{Layout, MIN_STRIPE_BYTES};
 use rustix::thread::CapabilitySet;
 use spiral_channel::Dialer;
+use spiral_daemon::{StopSignals, println};
+use spiral_host::Config;
 use spiral_host::attached::{Attached, command_socket};
 use spiral_host::condition::Reporter;
-use spiral_host::daemon::{self, StopSignals};
 use spiral_host::progress::{BatchProgress, WriteProgress};
-use spiral_host::{Config, println};
 use tokio::runtime::Builder;
 use tokio::sync::watch;
 use tokio::task::block_in_place;
@@ -68,7 +68,7 @@ pub fn run(
     task: Task,
     may_degrade: bool,
 ) -> Result<(), Error> {
-    daemon::start();
+    spiral_daemon::start();
     if !rustix::thread::capabilities(None)
         .is_ok_and(|sets| sets.effective.contains(CapabilitySet::SYS_ADMIN))
     {
@@ -254,7 +254,7 @@ impl Attach<'_> {
             "the volume is at {}, unmounted; end this process when its repair is done",
             device.display()
         );
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         let stop = &mut self.stop;
         let release = async {
             stop.next().await;
@@ -311,7 +311,7 @@ impl Attach<'_> {
         let _monitor =
             Monitor::start(reporter.clone(), volume.clone(), mount_point, device, number)?;
         info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
 
         let is_mounted_here = || mount::device_at(mount_point) == Some(number);
         let stop = &mut self.stop;

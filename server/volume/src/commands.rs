@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
-use spiral_host::{RemoteExport, daemon};
+use spiral_host::RemoteExport;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Mutex;
@@ -100,7 +100,7 @@ impl Listener {
             loop {
                 match listener.accept().await {
                     Ok((stream, _)) => drop(tokio::spawn(subject.clone().serve(stream))),
-                    Err(error) => daemon::pause_after(error).await,
+                    Err(error) => spiral_daemon::pause_after(error).await,
                 }
             }
         };

@@ -5,19 +5,20 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::handshake::{Claim, reply};
-use nbd_proto::mirroring::Digest;
+use nbd_proto::identity;
+use nbd_proto::mirroring::{self, Digest};
 use nbd_proto::transmission::{Command, Errno, Reply, Request, command_flag};
-use nbd_proto::{identity, mirroring};
 use spiral_channel::{Channel, DialError, Dialer};
+use spiral_daemon::logging::RateLimit;
 use spiral_host::RemoteExport;
 use spiral_host::condition::MemberCondition;
-use spiral_host::logging::RateLimit;
 use spiral_sys::lock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{Notify, watch};

@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::{Arc, Mutex, Weak};
 
 use rustix::fs::OFlags;
-use spiral_host::logging::RateLimit;
+use spiral_daemon::logging::RateLimit;
 use spiral_sys::budget::Budget;
 use spiral_sys::handle::Handle;
 use spiral_sys::lock;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use spiral_host::logging::RateLimit;
+use spiral_daemon::logging::RateLimit;
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::rpc::{Call, Refusal};
 use spiral_nfs_proto::v3::nlm::{self, status};

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use spiral_host::logging::RateLimit;
+use spiral_daemon::logging::RateLimit;
 use spiral_nfs_proto::rpc;
 use spiral_sys::lock;
 use spiral_tp::{Client, Datagram, Reason};

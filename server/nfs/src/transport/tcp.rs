@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
-use spiral_host::daemon::{self, Shutdown};
-use spiral_host::logging::RateLimit;
+use spiral_daemon::Shutdown;
+use spiral_daemon::logging::RateLimit;
 use spiral_nfs_proto::record::{Records, TooLong};
 use spiral_nfs_proto::rpc::{self, Message, Refusal};
 use spiral_tp::{Part, Peer};
@@ -66,7 +66,7 @@ pub async fn accept(
         let (local, stream, client) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
-                daemon::pause_after(error).await;
+                spiral_daemon::pause_after(error).await;
                 continue;
             }
         };

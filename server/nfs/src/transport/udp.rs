@@ -3,7 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
-use spiral_host::daemon::Shutdown;
+use spiral_daemon::Shutdown;
 use spiral_nfs_proto::rpc::{self, Message};
 use tokio::sync::Semaphore;
 use tracing::debug;

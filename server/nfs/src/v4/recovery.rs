@@ -5,7 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use spiral_host::logging::RateLimit;
+use spiral_daemon::logging::RateLimit;
 use tracing::warn;
 
 use super::state::{Action, Key, Route};

@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use socket2::{Domain, Socket, Type};
-use spiral_host::daemon::{self, StopSignals};
+use spiral_daemon::StopSignals;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
@@ -68,7 +68,7 @@ impl Lines {
 /// Takes one server at a time until SIGINT or SIGTERM, and gives `tell` a sentence for each node.
 pub async fn listen(address: SocketAddr, tell: impl Fn(String)) -> io::Result<()> {
     let mut stop = StopSignals::new()?;
-    let listener = daemon::listen(address)?;
+    let listener = spiral_daemon::listen(address)?;
     let address = listener.local_addr()?;
     let probes = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     if address.is_ipv6() {

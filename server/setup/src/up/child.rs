@@ -12,8 +12,8 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
+use spiral_daemon::SUPERVISOR_VARIABLE;
 use spiral_host::HostArgs;
-use spiral_host::daemon::SUPERVISOR_VARIABLE;
 use spiral_host::handover::{Event, Link, Retirees};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::UnixDatagram;

@@ -11,7 +11,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
-use spiral_host::daemon::{self, StopSignals};
+use spiral_daemon::StopSignals;
 use spiral_host::manager::{self, Manager, REDIRECTOR_UNIT};
 use spiral_host::{Config, HostArgs};
 use spiral_sys::dir::create_public_dir;
@@ -38,7 +38,7 @@ pub fn up(program: &Path, host: &HostArgs) -> Result<()> {
     let is_running = matches!(Manager::find(host, &config, REDIRECTOR_UNIT), Manager::Up(_));
     ensure!(!is_running, "`spiral up` is running with this configuration already");
     check(&config, Scope { allows_late_disks: true, ..Scope::default() })?;
-    daemon::start();
+    spiral_daemon::start();
     let path = manager::up_socket(host, &config);
     let result =
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
@@ -72,7 +72,7 @@ impl Supervisor<'_> {
         let mut restarts = signal(SignalKind::user_defined2())?;
         self.start(config).await?;
         info!("all daemons have been started");
-        daemon::notify_ready();
+        spiral_daemon::notify_ready();
         loop {
             tokio::select! {
                 _ = hangups.recv() => {}

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use nbd_proto::mirroring::{BLOCK_BYTES, Digest, Source, Ticket};
 use nbd_proto::transmission::{Command, Errno, Request};
-use spiral_host::logging::RateLimit;
+use spiral_daemon::logging::RateLimit;
 use spiral_sys::lock;
 use tokio::time::{Instant, sleep_until};
 use tracing::warn;

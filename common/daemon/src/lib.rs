@@ -1,4 +1,8 @@
-//! How every daemon starts and stops.
+//! How every daemon starts, logs and stops.
+
+pub mod denials;
+pub mod logging;
+pub mod output;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -6,13 +10,15 @@ use std::os::fd::BorrowedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net as unix;
+use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing::{info, warn};
 
-use crate::Period;
+/// All crates are released together.
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// The environment variable in which a supervisor gives its process id. A daemon stops if that process is killed.
 pub const SUPERVISOR_VARIABLE: &str = "SPIRAL_SUPERVISOR";
@@ -73,7 +79,7 @@ impl StopSignals {
     }
 
     /// Waits until the transfers under way have `ended`, for at most `limit` or until another signal.
-    pub async fn drain(&mut self, Period(limit): Period, ended: impl Future<Output = ()>) {
+    pub async fn drain(&mut self, limit: Duration, ended: impl Future<Output = ()>) {
         info!("stopping once the transfers under way have ended; a second signal stops at once");
         tokio::select! {
             () = self.next() => {}
@@ -134,6 +140,6 @@ pub fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 pub async fn pause_after(error: io::Error) {
     if error.kind() != io::ErrorKind::ConnectionAborted {
         warn!("cannot accept a connection: {error}");
-        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }

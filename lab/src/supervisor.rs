@@ -1,5 +1,5 @@
 //! Runs the lab's daemons, and starts one again when it dies, as systemd would. A file server that gets SIGTERM from
-//! anyone else [hands its ports over](spiral_host::handover) to a new one.
+//! anyone else [hands its ports over](spiral_handover) to a new one.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use rustix::process::{Pid, Signal, kill_process};
 use spiral_daemon::eprintln;
-use spiral_host::handover::{Event, Link, Retirees};
+use spiral_handover::{Event, Link, Retirees};
 use spiral_sys::lock;
 
 use crate::wait_until;

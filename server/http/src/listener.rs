@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
 use spiral_daemon::Shutdown;
-use spiral_host::ports::Ports;
+use spiral_handover::ports::Ports;
 use spiral_host::service::Certificate;
 use spiral_host::{Config, Export, Https};
 use spiral_sys::lock;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rustix::net::SocketType;
 use spiral_daemon::Shutdown;
-use spiral_host::ports::Ports;
+use spiral_handover::ports::Ports;
 use spiral_host::service::NfsClient;
 use spiral_host::{Config, Export, addresses};
 use spiral_nfs_proto::names::program;

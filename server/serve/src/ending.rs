@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use spiral_daemon::StopSignals;
-use spiral_host::handover::Link;
+use spiral_handover::Link;
 use spiral_sys::lock;
 use tokio::time::timeout;
 use tracing::{info, warn};

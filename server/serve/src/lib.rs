@@ -12,8 +12,8 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use anyhow::{Context, Result};
 use spiral_daemon::{Shutdown, StopSignals};
-use spiral_host::handover::Link;
-use spiral_host::ports::Ports;
+use spiral_handover::Link;
+use spiral_handover::ports::Ports;
 use spiral_host::service::{REPORT_INTERVAL, Service};
 use spiral_host::{Config, Http, Https, S3};
 use spiral_sys::lock;

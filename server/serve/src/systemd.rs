@@ -19,7 +19,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use spiral_daemon::SUPERVISOR_VARIABLE;
-use spiral_host::handover::{self, Event, Link, Retirees};
+use spiral_handover::{Event, Link, Retirees};
 use tokio::process::Child;
 use tokio::signal::unix::{self, SignalKind};
 
@@ -65,7 +65,7 @@ enum End {
 
 /// Whether the unit's file has made this process its supervisor.
 pub fn is_main_process() -> bool {
-    std::env::var_os(handover::VARIABLE).is_some_and(|value| value == "systemd")
+    std::env::var_os(spiral_handover::VARIABLE).is_some_and(|value| value == "systemd")
 }
 
 pub fn supervise() -> Result<()> {

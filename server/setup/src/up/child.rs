@@ -1,6 +1,6 @@
 //! One daemon under `spiral up`: it is started again when it fails, and its log lines get its name.
 //!
-//! A file server is also started again when it [retires](spiral_host::handover).
+//! A file server is also started again when it [retires](spiral_handover).
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -13,8 +13,8 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use spiral_daemon::SUPERVISOR_VARIABLE;
+use spiral_handover::{Event, Link, Retirees};
 use spiral_host::HostArgs;
-use spiral_host::handover::{Event, Link, Retirees};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::UnixDatagram;
 use tokio::process::{ChildStderr, Command};

@@ -13,6 +13,8 @@
 //! | `ready` | the server | It serves, and has its signal handlers. |
 //! | `retired` | the server | There are no more sockets, NFS has ended, and a successor may start. |
 
+pub mod ports;
+
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::process::Command;

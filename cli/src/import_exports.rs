@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use spiral_daemon::eprintln;
-use spiral_host::kernel_exports::Conversion;
+use spiral_setup::kernel_exports::Conversion;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -38,7 +38,7 @@ impl Clients {
     }
 
     /// Whether these include all of the others, whatever a name service says.
-    pub(crate) fn cover(&self, others: &Self) -> bool {
+    pub fn cover(&self, others: &Self) -> bool {
         match (self, others) {
             (Self::All, _) => true,
             (Self::Network(network), Self::Network(other)) => network.covers(other),

@@ -78,7 +78,8 @@ fn read(path: &Path) -> Result<Config, Error> {
     read_with(path, parse)
 }
 
-pub(crate) fn read_with<T>(
+/// Reads a file of limited size, and adds its path to a mistake that `parse` finds.
+pub fn read_with<T>(
     path: &Path,
     parse: impl FnOnce(&[u8]) -> Result<T, Mistake>,
 ) -> Result<T, Error> {
@@ -92,9 +93,10 @@ pub(crate) fn read_with<T>(
 }
 
 /// A line number and what is wrong there.
-pub(crate) type Mistake = (usize, String);
+pub type Mistake = (usize, String);
 
-pub(crate) fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
+/// The configuration that a file with these bytes holds.
+pub fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
     let text = decode(bytes)?;
     let from_toml = |error: toml::de::Error| {
         let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
@@ -116,7 +118,7 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Config, Mistake> {
 }
 
 /// Takes UTF-8, and UTF-16 behind its byte-order mark, as Windows editors save it.
-pub(crate) fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+pub fn decode(bytes: &[u8]) -> Result<String, Mistake> {
     const REMEDY: &str = "save the file as UTF-8";
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
@@ -140,7 +142,7 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, Mistake> {
 }
 
 /// Text that is copied from a page often has spaces and quotes that only look like TOML's.
-pub(crate) fn look_alike(line: &str) -> Option<String> {
+pub fn look_alike(line: &str) -> Option<String> {
     line.chars().find_map(|character| {
         let plain = match character {
             '\u{2018}'..='\u{201F}' => "quote",

@@ -89,7 +89,7 @@ impl NfsRule {
     }
 
     /// Whether it grants no more than the other.
-    pub(crate) fn is_within(&self, other: &Self) -> bool {
+    pub fn is_within(&self, other: &Self) -> bool {
         let anonymous = |rule: &Self| (rule.anonymous_uid, rule.anonymous_gid);
         let squashes_as_much = match (self.squash, other.squash) {
             (_, Squash::None) => true,

@@ -84,7 +84,7 @@ impl Network {
         self.0.contains(&address.to_canonical())
     }
 
-    pub(crate) fn covers(&self, other: &Self) -> bool {
+    pub fn covers(&self, other: &Self) -> bool {
         self.0.contains(&other.0)
     }
 

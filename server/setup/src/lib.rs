@@ -2,6 +2,7 @@
 
 mod add_volume;
 mod check;
+pub mod kernel_exports;
 mod nodes;
 mod roles;
 mod up;

@@ -15,13 +15,13 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use spiral_host::file::{Mistake, decode, read_with};
+use spiral_host::{Clients, Error, NfsRule, Squash, UrlPath};
 use toml::Value;
 
 use self::grants::Grants;
 use self::remarks::Place;
 use self::syntax::Entry;
-use crate::file::{Mistake, decode, read_with};
-use crate::{Clients, Error, NfsRule, Squash, UrlPath};
 
 const MAIN_FILE: &str = "/etc/exports";
 const FURTHER_FILES: &str = "/etc/exports.d/[!.]*.exports";

@@ -26,7 +26,7 @@ pub struct Journal {
 #[serde(deny_unknown_fields)]
 pub struct JournalRule {
     #[serde(deserialize_with = "patterns")]
-    pub(crate) names: Vec<Pattern>,
+    pub names: Vec<Pattern>,
     mode: JournalMode,
 }
 

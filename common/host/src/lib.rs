@@ -25,7 +25,6 @@ pub mod service;
 pub mod status;
 pub mod traffic;
 mod values;
-pub mod warnings;
 mod web;
 mod web_values;
 

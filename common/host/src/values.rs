@@ -88,12 +88,12 @@ impl Network {
         self.0.contains(&other.0)
     }
 
-    pub(crate) fn is_whole_family(&self) -> bool {
+    pub fn is_whole_family(&self) -> bool {
         self.0.prefix_len() == 0
     }
 
     /// The remedy, if no client can have an address in it.
-    pub(crate) fn slip(&self) -> Option<&'static str> {
+    pub fn slip(&self) -> Option<&'static str> {
         let first = self.0.network();
         if first.to_canonical() != first {
             Some("write an IPv4 address without ::ffff:")

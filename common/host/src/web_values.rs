@@ -32,7 +32,7 @@ pub struct NamePattern {
 }
 
 impl NamePattern {
-    pub(crate) fn as_str(&self) -> &str {
+    pub fn as_str(&self) -> &str {
         &self.text
     }
 

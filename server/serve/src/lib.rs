@@ -197,7 +197,7 @@ impl Services {
             lock(&self.closed).withhold(&mut config.exports);
         }
         let config = &config;
-        for warning in spiral_host::warnings::find(config) {
+        for warning in spiral_warnings::find(config) {
             warn!("{warning}");
         }
         let has_nfs = config.is_for_nfs();

@@ -8,10 +8,10 @@ use spiral_channel::Dialer;
 use spiral_host::manager::{HTTP_UNIT, REDIRECTOR_UNIT};
 use spiral_host::rights::Rights;
 use spiral_host::service::Service;
-use spiral_host::warnings::{self, Warning};
 use spiral_host::{Config, Volume, preflight};
 use spiral_join::Registrar;
 use spiral_sys::dir::writable_dir;
+use spiral_warnings::Warning;
 use tracing::subscriber::NoSubscriber;
 
 use crate::roles::Role;
@@ -61,7 +61,7 @@ pub fn check(config: &Config, scope: Scope) -> Result<Vec<String>> {
 
 /// Finds the settings that would be taken, and would not do what they seem to.
 pub fn warnings(config: &Config, scope: Scope) -> Vec<Warning> {
-    let mut found = warnings::find(config);
+    let mut found = spiral_warnings::find(config);
     if scope.only != Some(Service::Nfs) {
         found.extend(spiral_http::warnings(config));
     }

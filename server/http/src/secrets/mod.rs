@@ -10,7 +10,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use spiral_host::Config;
-use spiral_host::warnings::Warning;
+use spiral_warnings::Warning;
 use tracing::warn;
 
 use crate::Error;

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use spiral_host::warnings::Warning;
+use spiral_warnings::Warning;
 
 use super::{LINE_ENDS, MIN_SECRET_BYTES, is_comment, lines};
 

@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
 use spiral_channel::Dialer;
-use spiral_host::{Config, NodeAddress, warnings};
+use spiral_host::{Config, NodeAddress};
 
 use self::node::Node;
 use crate::health::Topic;
@@ -127,7 +127,7 @@ fn check_service(overview: &Overview, report: &mut Report<'_>) {
 
 /// Says what `spiral check` warns of.
 fn check_settings(config: &Config, report: &mut Report<'_>) {
-    for warning in [warnings::find(config), spiral_http::warnings(config)].concat() {
+    for warning in [spiral_warnings::find(config), spiral_http::warnings(config)].concat() {
         report.warning("configuration", warning.fact, as_sentence(&warning.remedy));
     }
 }

@@ -6,7 +6,10 @@ fn warnings(keys: &str) -> Vec<String> {
     std::fs::create_dir(dir.path().join("in")).unwrap();
     let text = format!("[[export]]\npath = '/pub'\ndir = 'DIR'\n{keys}");
     let text = text.replace("DIR", dir.path().to_str().unwrap());
-    find(&crate::file::parse(text.as_bytes()).unwrap()).iter().map(Warning::to_string).collect()
+    find(&spiral_host::file::parse(text.as_bytes()).unwrap())
+        .iter()
+        .map(Warning::to_string)
+        .collect()
 }
 
 #[test]

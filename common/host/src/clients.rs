@@ -1,13 +1,11 @@
 //! The ways in which an NFS rule names its clients. They are those of exports(5), without netgroups.
 
 use std::fmt;
-use std::net::IpAddr;
 use std::str::FromStr;
 
 use glob::Pattern;
 
 use crate::Network;
-use crate::name_service::{ADDRESSES, NAMES};
 
 const MAX_NAME_BYTES: usize = 253;
 const WILDCARDS: &str = "*?[]!";
@@ -24,19 +22,6 @@ pub enum Clients {
 }
 
 impl Clients {
-    /// `None` if only a name service could tell, and it has not answered. It never blocks.
-    pub fn include(&self, client: IpAddr) -> Option<bool> {
-        let client = client.to_canonical();
-        Some(match self {
-            Self::All => true,
-            Self::Network(network) => network.contains(client),
-            Self::Host(name) => ADDRESSES.peek(name)?.contains(&client),
-            Self::Wildcard(pattern) => {
-                NAMES.peek(&client)?.iter().any(|name| pattern.matches(name))
-            }
-        })
-    }
-
     /// Whether these include all of the others, whatever a name service says.
     pub fn cover(&self, others: &Self) -> bool {
         match (self, others) {
@@ -48,32 +33,6 @@ impl Clients {
 
     pub fn need_a_name_service(&self) -> bool {
         matches!(self, Self::Host(_) | Self::Wildcard(_))
-    }
-
-    /// Begins the lookups that tell whether any of `all` include the client. Returns whether they must be waited for.
-    pub fn begin_lookups<'a>(all: impl IntoIterator<Item = &'a Self>, client: IpAddr) -> bool {
-        all.into_iter().fold(false, |is_awaited, clients| {
-            is_awaited
-                | match clients {
-                    Self::Host(name) => ADDRESSES.is_awaited(name),
-                    Self::Wildcard(_) => NAMES.is_awaited(&client.to_canonical()),
-                    Self::All | Self::Network(_) => false,
-                }
-        })
-    }
-
-    /// Waits for those lookups, for a few seconds at most.
-    pub fn await_lookups<'a>(all: impl IntoIterator<Item = &'a Self> + Clone, client: IpAddr) {
-        if !Self::begin_lookups(all.clone(), client) {
-            return;
-        }
-        for clients in all {
-            match clients {
-                Self::Host(name) => drop(ADDRESSES.wait(name)),
-                Self::Wildcard(_) => drop(NAMES.wait(&client.to_canonical())),
-                Self::All | Self::Network(_) => {}
-            }
-        }
     }
 }
 

@@ -1,13 +1,9 @@
 //! Who may do what with an export, or with sets of objects.
 
-use std::net::IpAddr;
-
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
-use spiral_sys::identity::User;
 
 use crate::Clients;
-use crate::name_service::GROUPS;
 
 /// What some NFS clients may do with an export.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -43,51 +39,6 @@ impl NfsRule {
         }
     }
 
-    /// The first of the rules that names the client.
-    ///
-    /// While a name service fails, it may be unknown whether a rule names it. A later rule then applies only if it
-    /// grants no more than that one.
-    pub fn first_for<T>(
-        rules: impl IntoIterator<Item = T>,
-        nfs: impl Fn(&T) -> &Self,
-        client: IpAddr,
-    ) -> Option<T> {
-        let mut undecided = Vec::new();
-        for rule in rules {
-            match nfs(&rule).decide(client) {
-                Some(true) => {
-                    let is_safe =
-                        undecided.iter().all(|earlier| nfs(&rule).is_within(nfs(earlier)));
-                    return is_safe.then_some(rule);
-                }
-                Some(false) => {}
-                None => undecided.push(rule),
-            }
-        }
-        None
-    }
-
-    /// Whether it is known to name the client.
-    pub fn names(&self, client: IpAddr) -> bool {
-        self.decide(client) == Some(true)
-    }
-
-    pub fn may_name(&self, client: IpAddr) -> bool {
-        self.decide(client) != Some(false)
-    }
-
-    fn decide(&self, client: IpAddr) -> Option<bool> {
-        let mut decision = Some(false);
-        for clients in &self.clients {
-            match clients.include(client) {
-                Some(true) => return Some(true),
-                Some(false) => {}
-                None => decision = None,
-            }
-        }
-        decision
-    }
-
     /// Whether it grants no more than the other.
     pub fn is_within(&self, other: &Self) -> bool {
         let anonymous = |rule: &Self| (rule.anonymous_uid, rule.anonymous_gid);
@@ -99,25 +50,6 @@ impl NfsRule {
         squashes_as_much
             && self.writable <= other.writable
             && self.privileged_port >= other.privileged_port
-    }
-
-    /// Who a caller acts as. `None` if its groups cannot be looked up now. It may block.
-    pub fn acting_user(&self, claimed: Option<&User>) -> Option<User> {
-        let uid = self.anonymous_uid;
-        let gid = self.anonymous_gid;
-        let Some(user) = claimed.filter(|_| self.squash != Squash::All) else {
-            return Some(User { uid, gid, groups: Vec::new() });
-        };
-        let groups = if self.server_groups { &GROUPS.wait(&user.uid)?[..] } else { &user.groups };
-        // To the kernel the highest id means "no change", which would leave the server's own in place.
-        let map = |id, anonymous| {
-            if id == u32::MAX || id == 0 && self.squash == Squash::Root { anonymous } else { id }
-        };
-        Some(User {
-            uid: map(user.uid, uid),
-            gid: map(user.gid, gid),
-            groups: groups.iter().map(|group| map(*group, gid)).collect(),
-        })
     }
 }
 

@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 
 use rusqlite::Connection;
-use spiral_host::{Clients, NfsRule};
 use spiral_sys::identity::User;
 
 use crate::{Error, Result, Row, Store};
@@ -40,17 +39,22 @@ impl Visit {
         };
         let client = caller.address.ip();
         let covering = store.rules().iter().filter(|rule| rule.sets.as_ref().is_none_or(covers));
-        Clients::await_lookups(covering.clone().flat_map(|rule| &rule.nfs.clients), client);
-        let mut rules = covering.clone().filter(|rule| rule.nfs.names(client));
+        spiral_nfs_rules::await_lookups(
+            covering.clone().flat_map(|rule| &rule.nfs.clients),
+            client,
+        );
+        let mut rules = covering.clone().filter(|rule| spiral_nfs_rules::names(&rule.nfs, client));
         let takes_port = |privileged: bool| !privileged || caller.address.port() < 1024;
         let admits = |rule: &&spiral_host::ObjectRule| {
             if caller.over_http { rule.http } else { takes_port(rule.nfs.privileged_port) }
         };
-        let first = NfsRule::first_for(covering, |rule| &rule.nfs, client).ok_or(Error::Denied)?;
+        let first =
+            spiral_nfs_rules::first_for(covering, |rule| &rule.nfs, client).ok_or(Error::Denied)?;
         let rule = if sets.is_empty() { rules.find(admits) } else { Some(first).filter(admits) };
         let rule =
             &rule.ok_or(if caller.over_http { Error::Denied } else { Error::NotPermitted })?.nfs;
-        let user = rule.acting_user(caller.user.as_ref()).ok_or(Error::Groups)?;
+        let user =
+            spiral_nfs_rules::acting_user(rule, caller.user.as_ref()).ok_or(Error::Groups)?;
         let writable = rule.writable && !caller.over_http;
         let visit = Self { store: store.clone(), caller: caller.clone(), sets, user, writable };
         if visit.sets.iter().skip(1).all(|set| visit.may(set, EXECUTE)) {

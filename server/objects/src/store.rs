@@ -50,7 +50,8 @@ impl Store {
 
     /// Whether any rule names this client, and if so, whether one takes its port.
     pub fn admits(&self, client: SocketAddr) -> Option<bool> {
-        let rules = self.0.rules.iter().filter(|rule| rule.nfs.names(client.ip()));
+        let rules =
+            self.0.rules.iter().filter(|rule| spiral_nfs_rules::names(&rule.nfs, client.ip()));
         rules.map(|rule| !rule.nfs.privileged_port || client.port() < 1024).max()
     }
 

@@ -150,7 +150,7 @@ async fn keep_reopening_log(services: &Services, hangups: &mut Signal) {
 
 fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdowns: &Shutdowns) {
     let Some(services) = services.upgrade() else { return };
-    spiral_host::expire_lookups();
+    spiral_nfs_rules::expire_lookups();
     // A mistake in the file must not keep a renewed certificate out.
     if let Some(http) = services.http.get() {
         let mut https = lock(&services.https);

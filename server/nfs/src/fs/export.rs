@@ -78,14 +78,18 @@ impl Export {
     }
 
     pub fn rule(&self, client: IpAddr) -> Option<&NfsRule> {
-        NfsRule::first_for(&self.rules, |rule| rule, client)
+        spiral_nfs_rules::first_for(&self.rules, |rule| rule, client)
     }
 
     pub(super) fn admit(&self, client: SocketAddr) -> Outcome<&NfsRule> {
         static LOG: RateLimit = RateLimit::new();
         let path = &self.path;
         let Some(rule) = self.rule(client.ip()) else {
-            let why = match self.rules.iter().any(|rule| rule.may_name(client.ip())) {
+            let why = match self
+                .rules
+                .iter()
+                .any(|rule| spiral_nfs_rules::may_name(rule, client.ip()))
+            {
                 true => {
                     "whose rule for this address depends on a host's name that cannot be looked up"
                 }
@@ -113,7 +117,8 @@ impl Export {
             return Err(Status::Delay);
         }
         let root = root.map_err(super::gone)?;
-        let user = rule.acting_user(caller.user.as_ref()).ok_or(Status::Delay)?;
+        let user =
+            spiral_nfs_rules::acting_user(rule, caller.user.as_ref()).ok_or(Status::Delay)?;
         Ok(Arc::new(Visit {
             export: self.clone(),
             root_inode: Handle::of(&root)?,

@@ -185,11 +185,14 @@ impl Fs {
         /// Further callers go on with what is known, so that strangers cannot pile up here.
         static WAITING: Semaphore = Semaphore::const_new(512);
         let named = lock(&self.exports).named.clone();
-        if Clients::begin_lookups(&*named, client)
+        if spiral_nfs_rules::begin_lookups(&*named, client)
             && let Ok(_place) = WAITING.try_acquire()
         {
             drop(
-                tokio::task::spawn_blocking(move || Clients::await_lookups(&*named, client)).await,
+                tokio::task::spawn_blocking(move || {
+                    spiral_nfs_rules::await_lookups(&*named, client)
+                })
+                .await,
             );
         }
     }

@@ -64,7 +64,7 @@ impl Object {
     fn inner_paths(&self, is_wanted: impl Fn(&&UrlPath) -> bool) -> Vec<&UrlPath> {
         let client = self.visit.caller.address.ip();
         let visible = self.export().inner.exports.iter().filter(|(path, rules)| {
-            is_wanted(&path) && rules.iter().any(|rule| rule.may_name(client))
+            is_wanted(&path) && rules.iter().any(|rule| spiral_nfs_rules::may_name(rule, client))
         });
         visible.map(|(path, _)| path).collect()
     }

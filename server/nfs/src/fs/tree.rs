@@ -181,7 +181,7 @@ impl Tree<'_> {
         // While a name cannot be looked up, what an export hides must not take the writes that are meant for it.
         let around = self.fs.exports().filter(|export| {
             path.segments().starts_with(export.path.segments())
-                && export.rules.iter().any(|rule| rule.may_name(client))
+                && export.rules.iter().any(|rule| spiral_nfs_rules::may_name(rule, client))
         });
         let found = match around.max_by_key(|export| export.path.segments().len()) {
             Some(export) => self.root_of(&export)?.descend(&path)?,
@@ -213,7 +213,9 @@ impl Tree<'_> {
 
     fn exports(self) -> impl Iterator<Item = Arc<Export>> {
         let client = self.caller.address.ip();
-        self.fs.exports().filter(move |export| export.rules.iter().any(|rule| rule.names(client)))
+        self.fs.exports().filter(move |export| {
+            export.rules.iter().any(|rule| spiral_nfs_rules::names(rule, client))
+        })
     }
 
     fn export_at(self, path: &UrlPath) -> Option<Arc<Export>> {

@@ -5,11 +5,11 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_host::service::Service;
 use spiral_host::{
     Clients, Config, EtagKind, Export, HeaderRule, HostArgs, NamePattern, Network, NfsRule, Origin,
     Period, Squash, TypeRule,
 };
+use spiral_run_dir::service::Service;
 
 #[derive(Clone, clap::Args)]
 pub struct Args {

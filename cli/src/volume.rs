@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{HumanBytes, ProgressBar};
 use spiral_daemon::{eprintln, println};
-use spiral_host::condition::REPORT_INTERVAL;
 use spiral_host::edit::Editor;
-use spiral_host::status::VolumeState;
 use spiral_host::{Config, HostArgs, RemoteExport};
 use spiral_ops::{Text, volumes};
+use spiral_run_dir::condition::REPORT_INTERVAL;
+use spiral_run_dir::status::VolumeState;
 use spiral_volume::commands::{self, Answer, Damage, Order, Scrub};
 
 /// A volume's report is at most this old.

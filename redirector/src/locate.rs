@@ -6,8 +6,8 @@ use std::path::Path;
 use nbd_proto::control::MAX_WINDOW_BYTES;
 use nbd_proto::reason::Reason;
 use spiral_daemon::logging::Failures;
-use spiral_host::attached::Attached;
 use spiral_offsets::{FileOffset, VolumeOffset};
+use spiral_run_dir::attached::Attached;
 
 pub use crate::storage::has_trusted_options;
 use crate::{resolve, storage};

@@ -8,9 +8,9 @@ use std::path::Path;
 use nbd_proto::reason::Reason;
 use rustix::fs::{OFlags, SeekFrom};
 use spiral_daemon::logging::Failures;
-use spiral_host::attached::Attached;
-use spiral_host::progress::{BatchProgress, WriteProgress};
 use spiral_offsets::FileOffset;
+use spiral_run_dir::attached::Attached;
+use spiral_run_dir::progress::{BatchProgress, WriteProgress};
 use spiral_sys::budget::device_of;
 use spiral_sys::fiemap::{self, Extent};
 

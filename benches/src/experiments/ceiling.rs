@@ -12,8 +12,8 @@ use nbd_proto::tunnel::{
 use socket2::SockRef;
 use spiral_channel::{Dialer, read_available};
 use spiral_datalink::{Header, Tuple};
-use spiral_host::attached::Replica;
 use spiral_lab::Lab;
+use spiral_run_dir::attached::Replica;
 use spiral_tp::Policy;
 use tokio::io::AsyncWriteExt;
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use spiral_datalink::{Header, probe};
 use spiral_host::Size;
-use spiral_host::status::CaptureMethod;
+use spiral_run_dir::status::CaptureMethod;
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
 use spiral_sys::packet::{VNET_HEADER_LEN, VnetHeader};

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::control::Run;
 use nbd_proto::reason::Reason;
-use spiral_host::attached::{Attached, Replica};
+use spiral_run_dir::attached::{Attached, Replica};
 use tokio::sync::oneshot;
 
 use super::foreign::{Foreign, on_disk_thread};

@@ -12,7 +12,8 @@ use nbd_proto::tunnel::{
     ToNode, Tuning,
 };
 use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
-use spiral_host::{NodeAddress, status};
+use spiral_host::NodeAddress;
+use spiral_run_dir::status;
 use tokio::sync::watch;
 use tracing::{info, warn};
 

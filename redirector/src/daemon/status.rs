@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use spiral_host::status::{CaptureMethod, Node, Status, Tally};
+use spiral_run_dir::status::{CaptureMethod, Node, Status, Tally};
 
 use super::Hub;
 use crate::engine::{Counters, Engine};

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use nbd_proto::reason::Reason;
-use spiral_host::status::Amount;
+use spiral_run_dir::status::Amount;
 use strum::IntoStaticStr;
 
 /// Why a captured packet, or a part of one, was not passed on.

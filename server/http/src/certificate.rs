@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use spiral_host::Https;
-use spiral_host::service::Certificate;
+use spiral_run_dir::service::Certificate;
 use spiral_sys::lock;
 use spiral_tp::{BadCertificate, TlsAcceptor};
 use tracing::{error, info, warn};

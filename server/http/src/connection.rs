@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use spiral_daemon::Shutdown;
 use spiral_daemon::logging::RateLimit;
-use spiral_host::traffic::{Outcome, Protocol};
+use spiral_run_dir::traffic::{Outcome, Protocol};
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 use rustix::io::Errno;
 use spiral_daemon::logging::RateLimit;
-use spiral_host::home::Home;
+use spiral_run_dir::home::Home;
 use tracing::warn;
 
 use crate::response::{Failure, Status};

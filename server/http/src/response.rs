@@ -7,7 +7,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use httpdate::HttpDate;
-use spiral_host::home::Home;
+use spiral_run_dir::home::Home;
 use spiral_tp::Piece;
 
 /// About as long as a volume takes to be attached again.

@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use spiral_host::service::NfsClient;
-use spiral_host::traffic::{Outcome, Protocol};
 use spiral_nfs_proto::names::status;
+use spiral_run_dir::service::NfsClient;
+use spiral_run_dir::traffic::{Outcome, Protocol};
 use spiral_sys::lock;
 
 use crate::limits::LAST_MINOR_VERSION;

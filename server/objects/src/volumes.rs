@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{StatVfsMountFlags, statvfs};
 use spiral_host::Config;
-use spiral_host::home::Home;
+use spiral_run_dir::home::Home;
 use spiral_sys::stable_file;
 
 use crate::{Error, FOLDER, Result};

@@ -5,9 +5,9 @@ use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
 use spiral_daemon::denials::Denial;
-use spiral_host::service::{Service, State, VOLUME_AWAY};
-use spiral_host::status::Status;
 use spiral_host::{Config, Export, addresses};
+use spiral_run_dir::service::{Service, State, VOLUME_AWAY};
+use spiral_run_dir::status::Status;
 
 use crate::volumes::attached_at;
 use crate::{Error, tuning};

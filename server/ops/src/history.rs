@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use spiral_host::status::Node;
+use spiral_run_dir::status::Node;
 
 pub const INTERVAL: Duration = Duration::from_secs(2);
 pub const SAMPLES: usize = 150;

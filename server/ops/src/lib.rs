@@ -23,7 +23,7 @@ pub use overview::Overview;
 use overview::ask_redirector;
 pub use port::run;
 use reasons::advice;
-use spiral_host::status::Status;
+use spiral_run_dir::status::Status;
 pub use status::Text;
 
 #[derive(Debug, thiserror::Error)]

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use spiral_host::condition::MemberState;
-use spiral_host::service::{Service, State};
-use spiral_host::status::{Member, Node, Status, Tally, Volume, VolumeState};
+use spiral_run_dir::condition::MemberState;
+use spiral_run_dir::service::{Service, State};
+use spiral_run_dir::status::{Member, Node, Status, Tally, Volume, VolumeState};
 
 use crate::Overview;
 

@@ -1,8 +1,8 @@
 //! Puts together what the redirector, the attaches and the file servers say. Nothing here touches a volume.
 
 use spiral_host::Config;
-use spiral_host::service::{Report, Service, State, VOLUME_AWAY};
-use spiral_host::status::Status;
+use spiral_run_dir::service::{Report, Service, State, VOLUME_AWAY};
+use spiral_run_dir::status::Status;
 
 use crate::health::{self, Concern};
 use crate::{Error, tuning, volumes};

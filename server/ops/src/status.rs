@@ -4,8 +4,8 @@ use std::fmt;
 use std::time::Duration;
 
 use indicatif::{HumanBytes, HumanCount};
-use spiral_host::status::{Node, Status};
-use spiral_host::traffic::Requests;
+use spiral_run_dir::status::{Node, Status};
+use spiral_run_dir::traffic::Requests;
 
 use crate::{Overview, printable, tuning};
 

@@ -1,6 +1,6 @@
 //! Whether all daemons take the tuned path, from which the manual's figures come.
 
-use spiral_host::status::{CaptureMethod, Status};
+use spiral_run_dir::status::{CaptureMethod, Status};
 
 /// Each of the server's own daemons with the name of something that it is denied.
 pub fn denied_on_server(status: &Status) -> Vec<(String, &str)> {

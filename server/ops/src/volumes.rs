@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
 use spiral_host::Config;
-use spiral_host::attached::{Attached, command_socket};
-use spiral_host::condition::{Condition, MemberCondition, MemberState};
-use spiral_host::status::{Member, Volume, VolumeState};
+use spiral_run_dir::attached::{Attached, command_socket};
+use spiral_run_dir::condition::{Condition, MemberCondition, MemberState};
+use spiral_run_dir::status::{Member, Volume, VolumeState};
 
 use crate::Text;
 

@@ -1,4 +1,4 @@
-//! Writes the [reports](spiral_host::service) from which the status and the health check are made.
+//! Writes the [reports](spiral_run_dir::service) from which the status and the health check are made.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -8,9 +8,9 @@ use std::time::Instant;
 
 use spiral_daemon::VERSION;
 use spiral_daemon::denials::{self, Denial};
-use spiral_host::service::{Publisher, Report, ServedExport, Server, Service, State};
-use spiral_host::traffic::Protocol;
 use spiral_host::{Export, addresses};
+use spiral_run_dir::service::{Publisher, Report, ServedExport, Server, Service, State};
+use spiral_run_dir::traffic::Protocol;
 use tracing::warn;
 
 use crate::Services;

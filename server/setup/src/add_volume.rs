@@ -13,10 +13,10 @@ use anyhow::{Context, Result, bail, ensure};
 use spiral_daemon::println;
 use spiral_host::edit::{Editor, Value};
 use spiral_host::manager::{HTTP_UNIT, Manager, Order, REDIRECTOR_UNIT, attach_unit};
-use spiral_host::service::{ServedExport, Service};
 use spiral_host::{Clients, Config, HostArgs, Network, RemoteExport, Size, UrlPath};
 use spiral_ops::Overview;
 use spiral_ops::doctor::{self, Level};
+use spiral_run_dir::service::{ServedExport, Service};
 use spiral_volume::Format;
 
 use crate::Invitation;

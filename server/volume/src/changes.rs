@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use spiral_host::RemoteExport;
-use spiral_host::condition::MemberState;
+use spiral_run_dir::condition::MemberState;
 
 use crate::assemble::{self, DEFAULT_STRIPE_BYTES, NewGroup};
 use crate::commands::{Damage, Scrub};

@@ -18,7 +18,7 @@ use nbd_proto::transmission::{Command, Errno, Reply, Request, command_flag};
 use spiral_channel::{Channel, DialError, Dialer};
 use spiral_daemon::logging::RateLimit;
 use spiral_host::RemoteExport;
-use spiral_host::condition::MemberCondition;
+use spiral_run_dir::condition::MemberCondition;
 use spiral_sys::lock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{Notify, watch};

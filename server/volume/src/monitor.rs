@@ -1,11 +1,11 @@
-//! Watches a mounted volume, and [reports](spiral_host::condition) on it.
+//! Watches a mounted volume, and [reports](spiral_run_dir::condition) on it.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use rustix::fs::StatVfsMountFlags;
-use spiral_host::condition::{Condition, REPORT_INTERVAL, Reporter};
+use spiral_run_dir::condition::{Condition, REPORT_INTERVAL, Reporter};
 use tracing::error;
 
 use crate::volume::Volume;

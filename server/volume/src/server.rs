@@ -6,8 +6,8 @@ use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use nbd_proto::geometry::Geometry;
 use spiral_host::RemoteExport;
-use spiral_host::attached::{Attached, Published, Replica};
-use spiral_host::condition::{Losses, Reporter};
+use spiral_run_dir::attached::{Attached, Published, Replica};
+use spiral_run_dir::condition::{Losses, Reporter};
 use spiral_sys::lock;
 use tokio::sync::watch;
 

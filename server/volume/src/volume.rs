@@ -1,6 +1,7 @@
 //! A volume: spreads each request over the mirror sets that hold its bytes.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock};
 
 use bytes::Bytes;
@@ -8,8 +9,8 @@ use futures_util::future::join_all;
 use nbd_proto::geometry::Geometry;
 use nbd_proto::transmission::{Command, Errno, Request};
 use spiral_host::RemoteExport;
-use spiral_host::condition::{Comparison, MemberCondition};
 use spiral_offsets::VolumeOffset;
+use spiral_run_dir::condition::{Comparison, MemberCondition};
 use spiral_sys::lock;
 
 use crate::Backing;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use nbd_proto::transmission::Errno;
-use spiral_host::progress::{WriteProgress, ZONES};
+use spiral_run_dir::progress::{WriteProgress, ZONES};
 use spiral_sys::lock;
 
 pub struct Zones {

@@ -1,8 +1,8 @@
 //! Restarts under `spiral up`.
 
 use rustix::process::{Pid, Signal, kill_process};
-use spiral_host::service::{Service, State};
 use spiral_lab::Network;
+use spiral_run_dir::service::{Service, State};
 
 use super::*;
 

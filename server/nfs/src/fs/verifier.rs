@@ -5,11 +5,12 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use spiral_host::Config;
-use spiral_host::attached::Attached;
-use spiral_host::condition::Losses;
+use spiral_run_dir::attached::Attached;
+use spiral_run_dir::condition::Losses;
 
 pub struct Verifier {
     run_dir: PathBuf,

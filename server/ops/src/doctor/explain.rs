@@ -4,12 +4,13 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use crate::{Status, advice};
 use indicatif::HumanBytes;
 use spiral_host::Config;
-use spiral_host::attached::Replica;
 use spiral_redirector::locate::{Location, locate};
+use spiral_run_dir::attached::Replica;
 use spiral_tp::{Policy, Reason};
+
+use crate::{Status, advice};
 
 const MAX_LISTED_EXTENTS: usize = 8;
 

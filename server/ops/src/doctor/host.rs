@@ -5,8 +5,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use rustix::thread::CapabilitySet;
-use spiral_host::status::CaptureMethod;
 use spiral_redirector::network;
+use spiral_run_dir::status::CaptureMethod;
 use spiral_sys::process::{kernel_release, kernel_version};
 
 use super::Report;

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use spiral_host::status::{Status, Volume, VolumeState};
 use spiral_host::{Config, NodeAddress, RemoteExport};
 use spiral_redirector::locate::has_trusted_options;
+use spiral_run_dir::status::{Status, Volume, VolumeState};
 
 use super::Report;
 use crate::volumes::attached_at;

@@ -4,8 +4,8 @@ mod chart;
 mod html;
 
 use indicatif::{HumanBytes, HumanCount};
-use spiral_host::condition::MemberState;
-use spiral_host::status::{Member, Node, Status, Volume, VolumeState};
+use spiral_run_dir::condition::MemberState;
+use spiral_run_dir::status::{Member, Node, Status, Volume, VolumeState};
 
 use self::html::Column::{Note, Number, Words};
 use self::html::{coloured, sentence, table, text};

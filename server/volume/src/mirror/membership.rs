@@ -10,7 +10,7 @@ use nbd_proto::layout::LABEL_AREA_BYTES;
 use nbd_proto::mirroring::Digest;
 use nbd_proto::transmission::{Command, Errno, Request};
 use spiral_host::RemoteExport;
-use spiral_host::condition::{Comparison, MemberState};
+use spiral_run_dir::condition::{Comparison, MemberState};
 use spiral_sys::lock;
 use tracing::info;
 

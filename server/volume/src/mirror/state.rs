@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use nbd_proto::mirroring::BLOCK_BYTES;
 use spiral_host::RemoteExport;
-use spiral_host::attached::Replica;
+use spiral_run_dir::attached::Replica;
 
 use super::link::Link;
 use super::record::{LegRecord, Record, Shape, Version};

@@ -8,8 +8,8 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
+use spiral_host::NodeAddress;
 
-use crate::NodeAddress;
 use crate::condition::{Comparison, MemberState};
 use crate::service::{Certificate, NfsClient, ServedExport, Server};
 use crate::traffic::Requests;

@@ -9,9 +9,10 @@ use std::path::{Path, PathBuf};
 
 use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
+use spiral_host::NodeAddress;
 use spiral_sys::dir::create_public_dir;
 
-use crate::{NodeAddress, held_file};
+use crate::held_file;
 
 /// The second is for an attach that gathers writes, and the third for a volume that has had copies or has grown. A
 /// redirector that would not take care of those must not read them.

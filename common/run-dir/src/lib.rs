@@ -1,0 +1,12 @@
+//! The run directory's records, by which a server's daemons tell each other their state, and the status document.
+//!
+//! A record's writer and its readers may be of different releases.
+
+pub mod attached;
+pub mod condition;
+pub mod held_file;
+pub mod home;
+pub mod progress;
+pub mod service;
+pub mod status;
+pub mod traffic;

@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use nbd_proto::layout::Layout;
 use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
-use spiral_host::{Period, Size};
+use spiral_config::{Period, Size};
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Lab, Role, output, wait_until};
 use spiral_offsets::VolumeOffset;

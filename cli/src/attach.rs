@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
-use spiral_host::{Driver, HostArgs, Period, RemoteExport, Size, Volume};
+use spiral_config::{Driver, HostArgs, Period, RemoteExport, Size, Volume};
 use spiral_volume::{FileSystem, Format, Task};
 
 #[derive(clap::Args)]

@@ -4,7 +4,7 @@ use std::io::{Write, stdout};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_host::Period;
+use spiral_config::Period;
 use spiral_lab::journal::{self, Plan};
 
 #[derive(clap::Subcommand)]

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use spiral_host::HostArgs;
+use spiral_config::HostArgs;
 use spiral_ops::doctor::{DEFAULT_PORT, Finding, Level};
 
 use crate::block_on;

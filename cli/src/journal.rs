@@ -6,8 +6,8 @@ use std::io::{Write, stdout};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use spiral_config::JournalMode;
 use spiral_daemon::eprintln;
-use spiral_host::JournalMode;
 
 use crate::transfer::printable;
 

@@ -4,7 +4,7 @@ use std::env::current_exe;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_host::{Period, Size};
+use spiral_config::{Period, Size};
 use spiral_lab::demo::{self, Subject};
 use spiral_lab::{Card, ClientPath, Options};
 use spiral_volume::FileSystem;

@@ -29,8 +29,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use spiral_channel::credentials::Outcome;
+use spiral_config::{HostArgs, Size};
 use spiral_daemon::{eprintln, println};
-use spiral_host::{HostArgs, Size};
 
 /// A file server whose disk nodes send large reads straight to unmodified clients
 #[derive(Parser)]

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use spiral_host::{
+use spiral_config::{
     Clients, Config, EtagKind, Export, HeaderRule, HostArgs, NamePattern, Network, NfsRule, Origin,
     Period, Squash, TypeRule,
 };

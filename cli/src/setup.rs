@@ -4,9 +4,9 @@ use std::env::current_exe;
 use std::path::PathBuf;
 
 use anyhow::Result;
+use spiral_config::{Clients, HostArgs, Network, Period, RemoteExport, Size, UrlPath, Volume};
 use spiral_daemon::{eprintln, println};
 use spiral_host::rights::Rights;
-use spiral_host::{Clients, HostArgs, Network, Period, RemoteExport, Size, UrlPath, Volume};
 use spiral_run_dir::service::Service;
 use spiral_setup::{Invitation, Members, NewVolume, Scope};
 use spiral_volume::{FileSystem, Format};

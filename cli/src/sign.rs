@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use anyhow::Result;
-use spiral_host::{HostArgs, Period};
+use spiral_config::{HostArgs, Period};
 use spiral_http::Signer;
 
 #[derive(clap::Args)]

@@ -4,8 +4,8 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use spiral_config::HostArgs;
 use spiral_daemon::eprintln;
-use spiral_host::HostArgs;
 use spiral_ops::{Overview, Text, is_server};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);

@@ -9,8 +9,8 @@ use std::sync::Mutex;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
+use spiral_config::Period;
 use spiral_daemon::{StopSignals, eprintln};
-use spiral_host::Period;
 use spiral_nfs_client::{Client, Error, Options, Url};
 use spiral_nfs_proto::names::status;
 use spiral_sys::lock;

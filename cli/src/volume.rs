@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{HumanBytes, ProgressBar};
+use spiral_config::edit::Editor;
+use spiral_config::{Config, HostArgs, RemoteExport};
 use spiral_daemon::{eprintln, println};
-use spiral_host::edit::Editor;
-use spiral_host::{Config, HostArgs, RemoteExport};
 use spiral_ops::{Text, volumes};
 use spiral_run_dir::condition::REPORT_INTERVAL;
 use spiral_run_dir::status::VolumeState;
@@ -155,7 +155,7 @@ impl Target {
     }
 
     /// With the old list, a volume whose disks have all been replaced would not be found at the next boot.
-    fn record(&self, mount: &Path, members: &[RemoteExport]) -> Result<(), spiral_host::Error> {
+    fn record(&self, mount: &Path, members: &[RemoteExport]) -> Result<(), spiral_config::Error> {
         let file = HostArgs { config: self.host.config.clone(), ..HostArgs::default() };
         let mut editor = Editor::open(&file)?;
         editor.set_members(mount, members)?;

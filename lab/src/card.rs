@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use anyhow::{Context, Result};
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_sys::affinity::Affinity;
 
 use crate::{Host, output};

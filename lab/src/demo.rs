@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use aws_lc_rs::digest;
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
+use spiral_config::Size;
 use spiral_daemon::println;
-use spiral_host::Size;
 use spiral_tp::Policy;
 use spiral_volume::FileSystem;
 

@@ -7,8 +7,8 @@ use std::process::Stdio;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use spiral_config::Size;
 use spiral_daemon::println;
-use spiral_host::Size;
 use spiral_tp::Policy;
 
 use crate::pattern::Pattern;

@@ -5,8 +5,9 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use spiral_config::{Config, Disk, HostArgs, Network, Size};
+use spiral_host::preflight;
 use spiral_host::rights::Rights;
-use spiral_host::{Config, Disk, HostArgs, Network, Size, preflight};
 
 use crate::disks::Source;
 use crate::{Error, join};

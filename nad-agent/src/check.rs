@@ -4,9 +4,10 @@ use std::os::unix::fs::FileTypeExt;
 
 use rustix::fs::{Access, AtFlags, CWD};
 use spiral_channel::credentials;
+use spiral_config::{Config, Disk};
 use spiral_host::manager::AGENT_UNIT;
+use spiral_host::preflight;
 use spiral_host::rights::Rights;
-use spiral_host::{Config, Disk, preflight};
 use spiral_sys::dir::writable_dir;
 
 use crate::identity::Identity;

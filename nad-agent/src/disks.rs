@@ -7,8 +7,8 @@ use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
+use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
-use spiral_host::{Agent, Disk};
 use spiral_sys::lock;
 
 use crate::export::Export;

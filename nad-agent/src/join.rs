@@ -6,10 +6,10 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use spiral_channel::credentials;
+use spiral_config::edit::Editor;
+use spiral_config::{Config, ExportName, HostArgs};
 use spiral_daemon::println;
-use spiral_host::edit::Editor;
 use spiral_host::manager::{AGENT_UNIT, Manager, Order};
-use spiral_host::{Config, ExportName, HostArgs};
 use spiral_join::{Joined, Token};
 use spiral_sys::dir::writable_dir;
 

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
-use spiral_host::{Agent, Disk};
+use spiral_config::{Agent, Disk};
 use tracing::{info, warn};
 
 use crate::disks::{Disks, Slot};

@@ -42,7 +42,7 @@ pub const ABOUT: &str =
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Config(#[from] spiral_host::Error),
+    Config(#[from] spiral_config::Error),
     #[error(transparent)]
     Credentials(#[from] spiral_channel::credentials::Error),
     #[error(

@@ -9,11 +9,11 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use nbd_proto::tunnel::Tuning;
+use spiral_config::{Config, Network};
 use spiral_daemon::StopSignals;
 use spiral_daemon::denials::{self, Denial};
 use spiral_daemon::logging::Failures;
 use spiral_datalink::{Routing, Transmitter};
-use spiral_host::{Config, Network};
 use spiral_sys::affinity::Affinity;
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Lab, wait_until};
 use spiral_sys::lock;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Lab, Role};
 use spiral_tp::Policy;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use spiral_host::HostArgs;
+use spiral_config::HostArgs;
 use spiral_lab::Lab;
 use spiral_nfs_client::{Client, Options, Query, Tags, Url};
 use spiral_objects::{Caller, Changes, New, Store};

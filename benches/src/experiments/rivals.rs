@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::pattern::Pattern;
 use spiral_lab::{Role, output};
 use spiral_tp::Policy;

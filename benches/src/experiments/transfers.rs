@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::{Lab, Role};
 use spiral_tp::Policy;
 

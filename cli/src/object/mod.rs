@@ -8,8 +8,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::json;
+use spiral_config::HostArgs;
 use spiral_daemon::eprintln;
-use spiral_host::HostArgs;
 use spiral_nfs_client::{Client, Object, Options, Query, Set, Status, Tags, Url};
 use spiral_nfs_proto::names::status;
 use spiral_objects::{Audit, Store};

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::os::unix::fs::FileExt;
 
 use serde_json::Value;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::{Host, Options};
 
 use crate::support::*;

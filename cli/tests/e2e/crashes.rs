@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::process::Command;
 
 use rustix::process::Signal;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 
 use crate::attach::assert_clean_ext4;

@@ -9,7 +9,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use rustix::process::Signal;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::{Faults, Role};
 
 use self::alerts::Alerts;

@@ -1,7 +1,7 @@
 //! Networks that do not let a node send with the server's address.
 
 use rustix::process::Signal;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::{Host, Role};
 
 use crate::support::*;

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::process::Command;
 
 use rustix::fs::{FallocateFlags, fallocate};
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 use spiral_sys::fiemap;
 use spiral_volume::FileSystem;

@@ -1,6 +1,6 @@
 //! Volumes over several nodes, and connections over several volumes.
 
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 
 use crate::attach::{attach, mounted};

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 use spiral_offsets::VolumeOffset;
 use spiral_volume::FileSystem;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use nbd_proto::handshake::{self, Claim, Claimed, Request, reply};
 use nbd_proto::tunnel::SEAL_VERSION;
 use rustls::pki_types::ServerName;
-use spiral_host::{NodeAddress, RemoteExport};
+use spiral_config::{NodeAddress, RemoteExport};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;

@@ -1,28 +1,6 @@
-//! A host's configuration file, and what runs its daemons.
-//!
-//! `deploy/spiral.toml` shows every key. Values are parsed into types that cannot be invalid, so
-//! that each mistake is reported with its line.
+//! What a command finds out about this host: its service manager, its daemons' rights, its free ports and its addresses.
 
 pub mod addresses;
-mod clients;
-pub mod edit;
-pub mod file;
-mod forms;
-mod journal;
 pub mod manager;
 pub mod preflight;
 pub mod rights;
-mod rules;
-mod schema;
-mod values;
-mod web;
-mod web_values;
-
-pub use clients::Clients;
-pub use file::{Error, HostArgs};
-pub use journal::{Journal, JournalMode, JournalRule};
-pub use rules::*;
-pub use schema::*;
-pub use values::*;
-pub use web::*;
-pub use web_values::*;

@@ -7,7 +7,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::{Component, Path, PathBuf};
 use std::process::Command;
 
-use crate::{Config, HostArgs};
+use spiral_config::{Config, HostArgs};
 
 pub const AGENT_UNIT: &str = "spiral-agent.service";
 pub const REDIRECTOR_UNIT: &str = "spiral-redirector.service";

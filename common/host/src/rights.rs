@@ -8,9 +8,9 @@ use std::io;
 use nix::unistd::{Group, User, getgrouplist};
 use rustix::process::{Gid, Uid, geteuid};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
+use spiral_config::{Config, HostArgs};
 
 use crate::manager::{self, Manager};
-use crate::{Config, HostArgs};
 
 /// Whose rights a check judges by.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]

@@ -9,9 +9,9 @@ use rcgen::CertificateSigningRequestParams;
 use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::default_provider;
 use spiral_channel::credentials::{Authority, KeyId};
+use spiral_config::{ExportName, NodeAddress};
 use spiral_daemon::StopSignals;
 use spiral_daemon::logging::RateLimit;
-use spiral_host::{ExportName, NodeAddress};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
@@ -48,7 +48,7 @@ impl Registrar {
     }
 
     /// Serves until SIGINT or SIGTERM.
-    pub fn run(config: &spiral_host::Registrar) -> Result<(), Error> {
+    pub fn run(config: &spiral_config::Registrar) -> Result<(), Error> {
         let registrar = Self::open(&config.authority)?;
         spiral_daemon::start();
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use aws_lc_rs::digest::{SHA256, digest};
 use serde::{Deserialize, Serialize};
 use spiral_channel::credentials::{self, Authority, KeyId};
-use spiral_host::{NodeAddress, RemoteExport};
+use spiral_config::{NodeAddress, RemoteExport};
 
 use crate::{Error, Token};
 

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use rustls::crypto::aws_lc_rs::{default_provider, sign};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use spiral_channel::credentials::Authority;
-use spiral_host::NodeAddress;
+use spiral_config::NodeAddress;
 use tokio::net::TcpListener;
 
 use super::*;

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
-use spiral_host::NodeAddress;
+use spiral_config::NodeAddress;
 use spiral_sys::dir::create_public_dir;
 
 use crate::held_file;

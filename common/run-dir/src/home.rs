@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use rustix::fs::CWD;
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_sys::budget::Budget;
 use spiral_sys::file::is_mount_root;
 use spiral_sys::lock;

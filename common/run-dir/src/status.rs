@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
-use spiral_host::NodeAddress;
+use spiral_config::NodeAddress;
 
 use crate::condition::{Comparison, MemberState};
 use crate::service::{Certificate, NfsClient, ServedExport, Server};

@@ -10,7 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use rustix::process::{Pid, Signal, kill_process};
-use spiral_host::Size;
+use spiral_config::Size;
 use tempfile::TempDir;
 
 use super::{Cost, Setup};

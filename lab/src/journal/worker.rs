@@ -11,7 +11,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail};
 use fastrand::Rng;
 use rusqlite::{Connection, params};
-use spiral_host::JournalMode;
+use spiral_config::JournalMode;
 
 /// With `adaptive`, a rollback log is data-journalled.
 ///

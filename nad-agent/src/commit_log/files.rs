@@ -49,13 +49,13 @@ struct Mark {
 
 impl Logged {
     /// Whether the state directory says that the log may hold writes for this disk.
-    pub fn is_awaited(config: &spiral_host::Disk, state_dir: &Path) -> bool {
+    pub fn is_awaited(config: &spiral_config::Disk, state_dir: &Path) -> bool {
         mark_file(config, state_dir).exists()
     }
 
     /// Replays what a crash has left. `None` if the disk is to have no log, and needs none.
     pub fn open(
-        config: &spiral_host::Disk,
+        config: &spiral_config::Disk,
         state_dir: &Path,
         image: &Disk,
     ) -> Result<Option<Self>, Error> {
@@ -116,7 +116,7 @@ impl Logged {
     }
 }
 
-fn mark_file(config: &spiral_host::Disk, state_dir: &Path) -> PathBuf {
+fn mark_file(config: &spiral_config::Disk, state_dir: &Path) -> PathBuf {
     state_dir.join(format!("{}.log", config.name.as_str()))
 }
 

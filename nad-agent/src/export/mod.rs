@@ -39,7 +39,7 @@ pub type PinOwner = (Arc<Outbox>, PinSeq);
 
 pub struct Export {
     pub name: String,
-    config: spiral_host::Disk,
+    config: spiral_config::Disk,
     pub disk: Disk,
     identity: Identity,
     mirror_record: MirrorRecord,
@@ -64,8 +64,8 @@ struct State {
 
 impl Export {
     pub fn open(
-        config: &spiral_host::Disk,
-        agent: &spiral_host::Agent,
+        config: &spiral_config::Disk,
+        agent: &spiral_config::Agent,
         io_errors: Arc<Failures>,
     ) -> Result<Self, Error> {
         let name = config.name.as_str().to_owned();
@@ -126,7 +126,7 @@ impl Export {
     }
 
     /// Whether opening it anew with this configuration would change nothing. It may block.
-    pub fn is_current(&self, config: &spiral_host::Disk) -> bool {
+    pub fn is_current(&self, config: &spiral_config::Disk) -> bool {
         self.config == *config && self.disk.is_at(&config.path) && !self.has_lost_writes()
     }
 

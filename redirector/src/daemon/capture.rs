@@ -6,8 +6,8 @@ use std::io;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
+use spiral_config::Size;
 use spiral_datalink::{Header, probe};
-use spiral_host::Size;
 use spiral_run_dir::status::CaptureMethod;
 use spiral_sys::fds::Watched;
 use spiral_sys::interface::index_of;
@@ -48,7 +48,7 @@ pub struct Capture {
 
 impl Capture {
     /// Only literals need the buffer, but the kernel charges it with each packet's full length.
-    pub fn open(config: &spiral_host::Redirector) -> io::Result<Self> {
+    pub fn open(config: &spiral_config::Redirector) -> io::Result<Self> {
         let Size(buffer_bytes) = config.capture_buffer;
         let ring = Ring::open()?;
         let granted =

@@ -27,11 +27,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
+use spiral_config::Config;
 use spiral_daemon::StopSignals;
 use spiral_daemon::denials::{self, Denial};
 use spiral_daemon::logging::Failures;
 use spiral_datalink::{Links, Routes};
-use spiral_host::Config;
 use spiral_sys::affinity::Affinity;
 use spiral_sys::diag::Diag;
 use tokio::signal::unix::{Signal, SignalKind, signal};

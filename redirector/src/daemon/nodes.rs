@@ -12,7 +12,7 @@ use nbd_proto::tunnel::{
     ToNode, Tuning,
 };
 use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
-use spiral_host::NodeAddress;
+use spiral_config::NodeAddress;
 use spiral_run_dir::status;
 use tokio::sync::watch;
 use tracing::{info, warn};

@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::tunnel::FlowId;
 use spiral_channel::Dialer;
+use spiral_config::Config;
 use spiral_daemon::logging::Failures;
 use spiral_datalink::{Departure, Header, Routing, Transmitter, Tuple};
-use spiral_host::Config;
 use spiral_sys::affinity::Affinity;
 use spiral_sys::lock;
 use tokio::runtime::{Builder, Handle};

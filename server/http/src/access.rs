@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::SystemTime;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use spiral_host::{Access, Network};
+use spiral_config::{Access, Network};
 
 use crate::request::Request;
 use crate::response::{Failure, Status};

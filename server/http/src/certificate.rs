@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use spiral_host::Https;
+use spiral_config::Https;
 use spiral_run_dir::service::Certificate;
 use spiral_sys::lock;
 use spiral_tp::{BadCertificate, TlsAcceptor};

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use spiral_host::{Network, PerClient};
+use spiral_config::{Network, PerClient};
 use spiral_sys::lock;
 use spiral_sys::tcp::set_max_rate;
 

@@ -4,7 +4,7 @@ use std::fs::{File, Metadata};
 use std::ops::Range;
 use std::time::SystemTime;
 
-use spiral_host::EtagKind;
+use spiral_config::EtagKind;
 use spiral_tp::Piece;
 
 use crate::conditions::Validators;

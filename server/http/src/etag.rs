@@ -13,7 +13,7 @@ use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
-use spiral_host::EtagKind;
+use spiral_config::EtagKind;
 use spiral_sys::lock;
 use spiral_sys::stamp::Stamp;
 use tracing::warn;

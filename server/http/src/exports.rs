@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
-use spiral_host::{Config, Export, HostName, PerClient, UrlPath};
+use spiral_config::{Config, Export, HostName, PerClient, UrlPath};
 use spiral_objects::Store;
 use tracing::info;
 

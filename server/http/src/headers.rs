@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use spiral_host::{Export, HeaderRule};
+use spiral_config::{Export, HeaderRule};
 
 use crate::request::Request;
 use crate::response::{Response, Status};

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use rustix::net::SendFlags;
+use spiral_config::{Config, Export, Https};
 use spiral_daemon::Shutdown;
 use spiral_handover::ports::Ports;
-use spiral_host::{Config, Export, Https};
 use spiral_run_dir::service::Certificate;
 use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
@@ -27,7 +27,7 @@ use crate::{Error, connection};
 /// What all connections share.
 pub struct Server {
     exports: Mutex<Arc<Exports>>,
-    pub config: spiral_host::Http,
+    pub config: spiral_config::Http,
     pub access_log: Option<AccessLog>,
     acceptor: Option<TlsAcceptor>,
     expiries: Expiries,

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::path::Path;
 
-use spiral_host::{Charset, TypeRule};
+use spiral_config::{Charset, TypeRule};
 
 /// The extensions for which `mime_guess` has no type, or one that players and package tools do not expect.
 const KNOWN: [(&str, &str); 36] = [

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
-use spiral_host::{Charset, EtagKind};
+use spiral_config::{Charset, EtagKind};
 use spiral_objects::Store;
 use spiral_run_dir::home::Home;
 

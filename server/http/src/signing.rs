@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::hmac::{self, HMAC_SHA256};
-use spiral_host::{Config, Export};
+use spiral_config::{Config, Export};
 use url::{Position, Url};
 
 use crate::exports::precedence;

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
-use spiral_host::{Config, Export};
+use spiral_config::{Config, Export};
 use spiral_run_dir::home::Home;
 use tracing::warn;
 

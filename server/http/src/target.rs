@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
-use spiral_host::UrlPath;
+use spiral_config::UrlPath;
 
 use crate::response::{Failure, Status};
 

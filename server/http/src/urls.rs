@@ -3,7 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use spiral_host::{Config, Export, addresses};
+use spiral_config::{Config, Export};
+use spiral_host::addresses;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 

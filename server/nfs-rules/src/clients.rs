@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use spiral_host::Clients;
+use spiral_config::Clients;
 
 use crate::name_service::{ADDRESSES, NAMES};
 

@@ -8,7 +8,7 @@ mod name_service;
 
 use std::net::IpAddr;
 
-use spiral_host::{NfsRule, Squash};
+use spiral_config::{NfsRule, Squash};
 use spiral_sys::identity::User;
 
 pub use crate::clients::{await_lookups, begin_lookups};

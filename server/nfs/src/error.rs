@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use spiral_host::UrlPath;
+use spiral_config::UrlPath;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

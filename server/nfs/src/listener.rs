@@ -6,9 +6,10 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use rustix::net::SocketType;
+use spiral_config::{Config, Export};
 use spiral_daemon::Shutdown;
 use spiral_handover::ports::Ports;
-use spiral_host::{Config, Export, addresses};
+use spiral_host::addresses;
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::v3::{nlm, nsm};
 use spiral_run_dir::service::NfsClient;

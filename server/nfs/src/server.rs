@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_nfs_proto::names::program;
 use spiral_nfs_proto::rpc::{Call, Refusal};
 use spiral_nfs_proto::v3::portmap::DUMP;
@@ -29,7 +29,7 @@ use crate::xdr::Writer;
 use crate::{v3, v4};
 
 pub struct Server {
-    config: spiral_host::Nfs,
+    config: spiral_config::Nfs,
     pub fs: Arc<Fs>,
     pub lanes: Lanes,
     pub v4: Arc<v4::Service>,
@@ -43,7 +43,7 @@ pub struct Server {
 }
 
 impl Programs for Server {
-    fn config(&self) -> &spiral_host::Nfs {
+    fn config(&self) -> &spiral_config::Nfs {
         &self.config
     }
 

@@ -45,7 +45,7 @@ impl Visit {
         );
         let mut rules = covering.clone().filter(|rule| spiral_nfs_rules::names(&rule.nfs, client));
         let takes_port = |privileged: bool| !privileged || caller.address.port() < 1024;
-        let admits = |rule: &&spiral_host::ObjectRule| {
+        let admits = |rule: &&spiral_config::ObjectRule| {
             if caller.over_http { rule.http } else { takes_port(rule.nfs.privileged_port) }
         };
         let first =

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
-use spiral_host::Journal;
+use spiral_config::Journal;
 use spiral_sys::lock;
 
 use crate::reserve::Reserve;

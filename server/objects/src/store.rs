@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
-use spiral_host::{Config, Journal, ObjectRule};
+use spiral_config::{Config, Journal, ObjectRule};
 use spiral_sys::budget::Budget;
 use spiral_sys::lock;
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{StatVfsMountFlags, statvfs};
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_run_dir::home::Home;
 use spiral_sys::stable_file;
 

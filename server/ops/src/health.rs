@@ -4,8 +4,9 @@ use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 use std::time::Duration;
 
+use spiral_config::{Config, Export};
 use spiral_daemon::denials::Denial;
-use spiral_host::{Config, Export, addresses};
+use spiral_host::addresses;
 use spiral_run_dir::service::{Service, State, VOLUME_AWAY};
 use spiral_run_dir::status::Status;
 

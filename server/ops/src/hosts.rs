@@ -1,7 +1,7 @@
 //! Whether a host is a file server, a disk node, or both.
 
 use spiral_channel::credentials;
-use spiral_host::Config;
+use spiral_config::Config;
 
 pub fn is_node(config: &Config) -> bool {
     !config.agent.disks.is_empty() || credentials::are_for_node(&config.credentials)

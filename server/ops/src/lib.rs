@@ -35,7 +35,7 @@ pub enum Error {
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
     #[error(transparent)]
-    Config(#[from] spiral_host::Error),
+    Config(#[from] spiral_config::Error),
     #[error(transparent)]
     Io(#[from] io::Error),
 }

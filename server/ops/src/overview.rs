@@ -1,6 +1,6 @@
 //! Puts together what the redirector, the attaches and the file servers say. Nothing here touches a volume.
 
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_run_dir::service::{Report, Service, State, VOLUME_AWAY};
 use spiral_run_dir::status::Status;
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use indicatif::HumanBytes;
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_run_dir::attached::{Attached, command_socket};
 use spiral_run_dir::condition::{Condition, MemberCondition, MemberState};
 use spiral_run_dir::status::{Member, Volume, VolumeState};

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::PathBuf;
 
-use spiral_host::{Export, UrlPath};
+use spiral_config::{Export, UrlPath};
 use tracing::warn;
 
 /// The exports that have been closed to HTTP since the start. Each is known by its path and by its directory, since one

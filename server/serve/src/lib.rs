@@ -11,10 +11,10 @@ mod watch;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use anyhow::{Context, Result};
+use spiral_config::{Config, Http, Https, S3};
 use spiral_daemon::{Shutdown, StopSignals};
 use spiral_handover::Link;
 use spiral_handover::ports::Ports;
-use spiral_host::{Config, Http, Https, S3};
 use spiral_run_dir::service::{REPORT_INTERVAL, Service};
 use spiral_sys::lock;
 use tokio::runtime::Handle;

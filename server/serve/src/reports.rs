@@ -6,9 +6,10 @@ use std::io;
 use std::net::IpAddr;
 use std::time::Instant;
 
+use spiral_config::Export;
 use spiral_daemon::VERSION;
 use spiral_daemon::denials::{self, Denial};
-use spiral_host::{Export, addresses};
+use spiral_host::addresses;
 use spiral_run_dir::service::{Publisher, Report, ServedExport, Server, Service, State};
 use spiral_run_dir::traffic::Protocol;
 use tracing::warn;

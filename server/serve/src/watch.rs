@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{Access, AtFlags, CWD};
 use rustix::io::Errno;
-use spiral_host::{Config, Export};
+use spiral_config::{Config, Export};
 use spiral_run_dir::home::Home;
 use spiral_run_dir::service::{REPORT_INTERVAL, VOLUME_AWAY};
 use spiral_sys::lock;

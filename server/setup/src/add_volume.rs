@@ -10,10 +10,10 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use spiral_config::edit::{Editor, Value};
+use spiral_config::{Clients, Config, HostArgs, Network, RemoteExport, Size, UrlPath};
 use spiral_daemon::println;
-use spiral_host::edit::{Editor, Value};
 use spiral_host::manager::{HTTP_UNIT, Manager, Order, REDIRECTOR_UNIT, attach_unit};
-use spiral_host::{Clients, Config, HostArgs, Network, RemoteExport, Size, UrlPath};
 use spiral_ops::Overview;
 use spiral_ops::doctor::{self, Level};
 use spiral_run_dir::service::{ServedExport, Service};

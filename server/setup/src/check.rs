@@ -5,9 +5,10 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use spiral_channel::Dialer;
+use spiral_config::{Config, Volume};
 use spiral_host::manager::{HTTP_UNIT, REDIRECTOR_UNIT};
+use spiral_host::preflight;
 use spiral_host::rights::Rights;
-use spiral_host::{Config, Volume, preflight};
 use spiral_join::Registrar;
 use spiral_run_dir::service::Service;
 use spiral_sys::dir::writable_dir;

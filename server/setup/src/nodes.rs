@@ -5,10 +5,11 @@ use std::time::SystemTime;
 
 use anyhow::{Result, bail, ensure};
 use spiral_channel::credentials::{self, Authority, KeyId};
+use spiral_config::edit::Editor;
+use spiral_config::{Config, HostArgs, NodeAddress, Period, RemoteExport};
 use spiral_daemon::println;
-use spiral_host::edit::Editor;
+use spiral_host::addresses;
 use spiral_host::manager::{Manager, Order};
-use spiral_host::{Config, HostArgs, NodeAddress, Period, RemoteExport, addresses};
 use spiral_join::{Node, Roster, Token};
 
 const REGISTRAR_UNIT: &str = "spiral-registrar.service";

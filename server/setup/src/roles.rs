@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use spiral_channel::credentials::{self, Authority};
-use spiral_host::Config;
+use spiral_config::Config;
 
 /// They start in this order, and stop in reverse.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -7,7 +7,7 @@ use nbd_proto::geometry::Geometry;
 use nbd_proto::label::Label;
 use nbd_proto::layout::{LABEL_AREA_BYTES, Layout};
 use nbd_proto::transmission::{Command, Request, command_flag};
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 
 use crate::member::Member;
 use crate::mirror::{Link, Mirror, Site, Unloaded, store_record};

@@ -8,8 +8,8 @@ use std::time::Duration;
 use nbd_proto::layout::{Layout, MIN_STRIPE_BYTES};
 use rustix::thread::CapabilitySet;
 use spiral_channel::Dialer;
+use spiral_config::Config;
 use spiral_daemon::{StopSignals, println};
-use spiral_host::Config;
 use spiral_run_dir::attached::{Attached, command_socket};
 use spiral_run_dir::condition::Reporter;
 use spiral_run_dir::progress::{BatchProgress, WriteProgress};
@@ -64,7 +64,7 @@ impl Task {
 /// copies that may be newer than those that are there.
 pub fn run(
     host: &Config,
-    volume: &spiral_host::Volume,
+    volume: &spiral_config::Volume,
     task: Task,
     may_degrade: bool,
 ) -> Result<(), Error> {
@@ -94,7 +94,7 @@ pub fn run(
     }
     // The worker moves the data, while this thread takes the steps that block.
     Builder::new_multi_thread().worker_threads(1).enable_all().build()?.block_on(async {
-        let volume = spiral_host::Volume {
+        let volume = spiral_config::Volume {
             mount: prepare_mount_point(&volume.mount, &host.run_dir).await?,
             ..volume.clone()
         };
@@ -115,7 +115,7 @@ pub fn run(
 }
 
 /// Finds what is wrong with a list of members, without asking a node.
-pub fn check_members(volume: &spiral_host::Volume, is_new: bool) -> Result<(), Error> {
+pub fn check_members(volume: &spiral_config::Volume, is_new: bool) -> Result<(), Error> {
     // Only a new volume's members make one stripe. The others may have been given copies and more groups since.
     let copies = if is_new { volume.copies.into() } else { usize::MAX };
     let stripe = volume.stripe.map_or(MIN_STRIPE_BYTES, |stripe| stripe.0);
@@ -128,8 +128,8 @@ pub fn check_members(volume: &spiral_host::Volume, is_new: bool) -> Result<(), E
 }
 
 /// Takes a volume away from whichever server has it, for good, and leaves it free.
-pub fn fence(host: &Config, volume: &spiral_host::Volume) -> Result<(), Error> {
-    let server = server_for(host, &spiral_host::Volume { read_only: false, ..volume.clone() })?;
+pub fn fence(host: &Config, volume: &spiral_config::Volume) -> Result<(), Error> {
+    let server = server_for(host, &spiral_config::Volume { read_only: false, ..volume.clone() })?;
     Builder::new_current_thread().enable_all().build()?.block_on(async {
         let fenced =
             Search::run(&server, &volume.members, Claiming::Evicting).await.require_usable();
@@ -138,7 +138,7 @@ pub fn fence(host: &Config, volume: &spiral_host::Volume) -> Result<(), Error> {
     })
 }
 
-fn server_for(host: &Config, volume: &spiral_host::Volume) -> Result<Arc<Server>, Error> {
+fn server_for(host: &Config, volume: &spiral_config::Volume) -> Result<Arc<Server>, Error> {
     let settings = Settings {
         dialer: Dialer::new(&host.credentials)?,
         writable: !volume.read_only,
@@ -167,7 +167,7 @@ async fn prepare_mount_point(path: &Path, run_dir: &Path) -> Result<PathBuf, Err
 
 struct Attach<'a> {
     run_dir: &'a Path,
-    config: &'a spiral_host::Volume,
+    config: &'a spiral_config::Volume,
     server: Arc<Server>,
     stop: StopSignals,
     failed: watch::Receiver<Option<Failure>>,

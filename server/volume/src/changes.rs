@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_run_dir::condition::MemberState;
 
 use crate::assemble::{self, DEFAULT_STRIPE_BYTES, NewGroup};
@@ -36,7 +36,7 @@ impl Volume {
                 continue;
             }
             if legs.iter().filter(|leg| !leg.is_replacement).count()
-                >= spiral_host::Volume::MAX_COPIES.into()
+                >= spiral_config::Volume::MAX_COPIES.into()
             {
                 return Err(Error::TooManyCopies);
             }

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use spiral_host::Driver;
+use spiral_config::Driver;
 use tokio::runtime::Handle;
 
 use crate::Error;
@@ -43,8 +43,8 @@ fn no_nbd_driver() -> Error {
 }
 
 impl Device {
-    pub fn new(volume: Arc<Volume>, config: &spiral_host::Volume) -> Result<Self, Error> {
-        let spiral_host::Volume { driver, read_only, node_timeout, .. } = *config;
+    pub fn new(volume: Arc<Volume>, config: &spiral_config::Volume) -> Result<Self, Error> {
+        let spiral_config::Volume { driver, read_only, node_timeout, .. } = *config;
         let runtime = Handle::current();
         if driver != Driver::Fuse
             && let Some(nbd) = kernel_nbd::find_driver()

@@ -31,7 +31,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use nbd_proto::transmission::{Errno, Request};
 use spiral_channel::DialError;
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 
 pub use assemble::{FileSystem, Format};
 pub use attach::{Task, check_members, fence, run};

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use spiral_host::Volume;
+use spiral_config::Volume;
 use tokio::process::Command;
 
 use crate::{Error, FileSystem};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use nbd_proto::geometry::Geometry;
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
 use tracing::warn;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use nbd_proto::geometry::Geometry;
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_run_dir::attached::{Attached, Published, Replica};
 use spiral_run_dir::condition::{Losses, Reporter};
 use spiral_sys::lock;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use nbd_proto::geometry::Geometry;
 use nbd_proto::transmission::{Command, Errno, Request};
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_offsets::VolumeOffset;
 use spiral_run_dir::condition::{Comparison, MemberCondition};
 use spiral_sys::lock;

@@ -8,7 +8,7 @@ use std::fmt;
 use std::io::ErrorKind;
 use std::path::Path;
 
-use spiral_host::{Access, Clients, Config, Export, Network, NfsRule};
+use spiral_config::{Access, Clients, Config, Export, Network, NfsRule};
 use spiral_run_dir::home::Home;
 
 const ALL_SETS: &str = "name each set, or leave the key out for all";

@@ -6,7 +6,7 @@ fn warnings(keys: &str) -> Vec<String> {
     std::fs::create_dir(dir.path().join("in")).unwrap();
     let text = format!("[[export]]\npath = '/pub'\ndir = 'DIR'\n{keys}");
     let text = text.replace("DIR", dir.path().to_str().unwrap());
-    find(&spiral_host::file::parse(text.as_bytes()).unwrap())
+    find(&spiral_config::file::parse(text.as_bytes()).unwrap())
         .iter()
         .map(Warning::to_string)
         .collect()

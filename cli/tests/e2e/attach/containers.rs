@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use rustix::process::{Pid, kill_process};
-use spiral_host::Size;
+use spiral_config::Size;
 
 use super::*;
 

@@ -129,7 +129,7 @@ impl Drop for SmallFileSystem {
 }
 
 fn bed_on_a_small_file_system() -> (Bed, SmallFileSystem) {
-    let bed = Bed::with(|options| options.disk_size = spiral_host::Size(320 * MIB));
+    let bed = Bed::with(|options| options.disk_size = spiral_config::Size(320 * MIB));
     let small = SmallFileSystem::under(&bed);
     (bed, small)
 }
@@ -171,7 +171,7 @@ fn a_node_that_was_full_for_a_moment_shows_in_the_health_check() {
 #[test]
 fn a_full_volume_a_dead_xfs_and_a_frozen_attach_show_in_the_health_check() {
     let bed = Bed::with(|options| {
-        options.disk_size = spiral_host::Size(320 * MIB);
+        options.disk_size = spiral_config::Size(320 * MIB);
         options.file_system = spiral_volume::FileSystem::Xfs;
     });
     super::repair::fill(&bed.volumes[0]);
@@ -187,7 +187,7 @@ fn a_full_volume_a_dead_xfs_and_a_frozen_attach_show_in_the_health_check() {
 
 #[test]
 fn a_trim_writes_nothing_to_a_disk_that_cannot_zero() {
-    let bed = faulty_bed(|options| options.disk_size = spiral_host::Size(128 * MIB));
+    let bed = faulty_bed(|options| options.disk_size = spiral_config::Size(128 * MIB));
     disk(&bed).set_faults(Faults { cannot_zero: true, ..Faults::default() });
     let pattern = bed.put("file", 1, LEN);
     let used = || {

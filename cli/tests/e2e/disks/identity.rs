@@ -16,7 +16,7 @@ const DISK_BYTES: u64 = 64 * MIB;
 
 fn small_bed(commit_log: bool) -> Bed {
     faulty_bed(|options| {
-        options.disk_size = spiral_host::Size(DISK_BYTES);
+        options.disk_size = spiral_config::Size(DISK_BYTES);
         options.commit_log = commit_log;
     })
 }
@@ -90,7 +90,7 @@ fn attach_refuses_an_older_copy_of_its_disk() {
 fn members_that_change_places_while_detached_are_refused_until_they_are_back() {
     let bed = Bed::with(|options| {
         options.nodes = 2;
-        options.stripe = Some(spiral_host::Size(MIB));
+        options.stripe = Some(spiral_config::Size(MIB));
     });
     let pattern = bed.put("file", 1, LEN);
     bed.stop(Role::Attach(0));

@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt, chown, symlink};
 use std::process::Command;
 
 use rustix::fs::{CWD, FileType, Mode, mknodat};
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Faults;
 
 use super::*;

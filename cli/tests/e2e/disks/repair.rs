@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::FileExt;
 use std::process::{Command, Stdio};
 
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_volume::FileSystem;
 
 use super::*;

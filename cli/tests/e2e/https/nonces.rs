@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::Read;
 
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 
 use super::{SUITES, connect};

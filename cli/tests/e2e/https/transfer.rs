@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustix::fs::{FallocateFlags, fallocate};
 use rustls::HandshakeKind;
 use rustls::crypto::aws_lc_rs::cipher_suite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 use spiral_tp::Policy;
 

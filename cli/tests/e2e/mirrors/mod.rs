@@ -9,7 +9,7 @@ use std::fs::File;
 use std::process::Command;
 
 use serde_json::Value;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::{Options, Role};
 
 use crate::support::*;

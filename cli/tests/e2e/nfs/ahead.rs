@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::{Advice, fadvise};
 use rustix::process::Signal;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 use spiral_volume::FileSystem;
 

@@ -169,7 +169,7 @@ fn handles_survive_renames_and_restarts_and_the_verifier_changes_when_writes_may
 #[test]
 fn what_is_acknowledged_as_stable_is_on_the_nodes_disk() {
     let bed = Bed::with(|options| {
-        options.disk_size = spiral_host::Size(64 * MIB);
+        options.disk_size = spiral_config::Size(64 * MIB);
         options.volume_config = "options = 'commit=600'".into();
     });
     // What a server that lost its power now would find.

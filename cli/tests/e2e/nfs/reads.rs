@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use socket2::Type;
-use spiral_host::Size;
+use spiral_config::Size;
 use spiral_lab::Role;
 
 use super::model::{self, Access, NOISE};

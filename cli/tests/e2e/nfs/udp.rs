@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use socket2::Type;
-use spiral_host::Size;
+use spiral_config::Size;
 
 use super::model;
 use super::reads::Modelled;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use spiral_host::{BucketName, HostName, S3};
+use spiral_config::{BucketName, HostName, S3};
 use tracing::info;
 
 use crate::access::{WRONG_NETWORK, describe_clients};

@@ -166,7 +166,7 @@ mod tests {
     use std::collections::BTreeSet;
     use std::fs;
 
-    use spiral_host::{Config, Export};
+    use spiral_config::{Config, Export};
 
     use super::*;
 

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_warnings::Warning;
 use tracing::warn;
 

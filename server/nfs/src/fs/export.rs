@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags, open, openat};
+use spiral_config::{Config, Journal, NfsRule, UrlPath};
 use spiral_daemon::logging::RateLimit;
-use spiral_host::{Config, Journal, NfsRule, UrlPath};
 use spiral_run_dir::home::Home;
 use spiral_sys::file::is_mount_root;
 use spiral_sys::handle::Handle;

@@ -4,12 +4,11 @@
 //! signature limits a client to what this server has shown it. It covers the export's root too, so a
 //! handle stops working when the export's path comes to mean another directory. docs/protocol.md has the format.
 
-use std::fs;
-use std::io;
 use std::path::Path;
+use std::{fs, io};
 
 use aws_lc_rs::{constant_time, digest, hmac};
-use spiral_host::UrlPath;
+use spiral_config::UrlPath;
 use spiral_sys::handle::Handle;
 
 use crate::error::Error;

@@ -35,7 +35,7 @@ use std::time::SystemTime;
 
 use rustix::fs::{AtFlags, OFlags};
 use rustix::io::Errno;
-use spiral_host::{Clients, Config};
+use spiral_config::{Clients, Config};
 use spiral_sys::handle::Handle;
 use spiral_sys::identity::User;
 use spiral_sys::lock;

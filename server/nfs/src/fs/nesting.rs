@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use spiral_host::{Config, NfsRule, UrlPath};
+use spiral_config::{Config, NfsRule, UrlPath};
 
 use super::{Kind, Object};
 use crate::status::{Outcome, Status};

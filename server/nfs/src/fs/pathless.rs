@@ -3,8 +3,8 @@
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+use spiral_config::Config;
 use spiral_daemon::logging::RateLimit;
-use spiral_host::Config;
 use spiral_nfs_proto::search::Invalid;
 use spiral_objects::{Error, Item, READ, Store, WRITE};
 use tracing::warn;

@@ -3,7 +3,7 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
 
-use spiral_host::UrlPath;
+use spiral_config::UrlPath;
 
 use super::{Moment, Object, access, path_id};
 use crate::status::{Outcome, Status};

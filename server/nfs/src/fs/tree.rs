@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use spiral_host::UrlPath;
+use spiral_config::UrlPath;
 
 use super::nesting::{last_name, step};
 use super::pseudo::{Named, Pseudo};

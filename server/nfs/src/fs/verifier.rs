@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_run_dir::attached::Attached;
 use spiral_run_dir::condition::Losses;
 

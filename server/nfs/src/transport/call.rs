@@ -16,7 +16,7 @@ use crate::xdr::Writer;
 
 /// Whoever answers the calls.
 pub trait Programs: Send + Sync + 'static {
-    fn config(&self) -> &spiral_host::Nfs;
+    fn config(&self) -> &spiral_config::Nfs;
     /// The link to the redirector, unless third-party transfer is off.
     fn client(&self) -> Option<&Client>;
     fn memory(&self) -> &Arc<Memory>;

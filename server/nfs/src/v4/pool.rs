@@ -24,7 +24,7 @@ pub struct Share {
 }
 
 impl Pool {
-    pub fn share(&self, lane: LaneId, config: &spiral_host::Nfs) -> Arc<Share> {
+    pub fn share(&self, lane: LaneId, config: &spiral_config::Nfs) -> Arc<Share> {
         let new = || Share {
             queue: Semaphore::new(config.async_queue.get().into()).into(),
             workers: Semaphore::new(config.async_workers.get().into()),

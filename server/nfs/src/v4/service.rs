@@ -17,7 +17,7 @@ use crate::lanes::Lanes;
 use crate::transport::Memory;
 
 pub struct Service {
-    pub(super) config: spiral_host::Nfs,
+    pub(super) config: spiral_config::Nfs,
     pub(super) fs: Arc<Fs>,
     pub(super) lanes: Lanes,
     pub(super) memory: Arc<Memory>,
@@ -34,7 +34,7 @@ pub struct Service {
 
 impl Service {
     pub fn open(
-        config: &spiral_host::Nfs,
+        config: &spiral_config::Nfs,
         fs: Arc<Fs>,
         lanes: Lanes,
         memory: Arc<Memory>,

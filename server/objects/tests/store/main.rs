@@ -4,7 +4,7 @@ mod queries;
 mod rules;
 mod upkeep;
 
-use spiral_host::{Config, HostArgs};
+use spiral_config::{Config, HostArgs};
 use spiral_nfs_proto::search::Query;
 use spiral_objects::{Caller, Changes, Item, New};
 use spiral_sys::identity::User;

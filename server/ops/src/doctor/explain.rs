@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 
 use indicatif::HumanBytes;
-use spiral_host::Config;
+use spiral_config::Config;
 use spiral_redirector::locate::{Location, locate};
 use spiral_run_dir::attached::Replica;
 use spiral_tp::{Policy, Reason};

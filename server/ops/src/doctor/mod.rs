@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 pub use explain::explain;
 pub use listener::{DEFAULT_PORT, listen};
 use spiral_channel::Dialer;
-use spiral_host::{Config, NodeAddress};
+use spiral_config::{Config, NodeAddress};
 
 use self::node::Node;
 use crate::health::Topic;

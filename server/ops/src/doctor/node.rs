@@ -7,9 +7,9 @@ use std::time::Duration;
 use bytes::BytesMut;
 use nbd_proto::tunnel::{FromNode, INSPECT_VERSION, TUNING_VERSION, ToNode, Way};
 use spiral_channel::{Channel, DialError, Dialer, read_available};
+use spiral_config::NodeAddress;
 use spiral_daemon::denials::Denial;
 use spiral_datalink::Routes;
-use spiral_host::NodeAddress;
 use tokio::io::AsyncWriteExt;
 
 use super::{Level, Report, SANDBOX, as_sentence};

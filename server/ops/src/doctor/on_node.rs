@@ -4,7 +4,8 @@ use std::net::Ipv4Addr;
 use std::os::unix::fs::FileTypeExt;
 
 use spiral_channel::credentials;
-use spiral_host::{Config, Disk, addresses};
+use spiral_config::{Config, Disk};
+use spiral_host::addresses;
 
 use super::{Report, host};
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use spiral_host::{Config, NodeAddress, RemoteExport};
+use spiral_config::{Config, NodeAddress, RemoteExport};
 use spiral_redirector::locate::has_trusted_options;
 use spiral_run_dir::status::{Status, Volume, VolumeState};
 

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use spiral_host::Clients;
+use spiral_config::Clients;
 
 /// Of the entries that name a client, the kernel's server takes the first of the lowest rank.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

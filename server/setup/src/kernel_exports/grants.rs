@@ -3,7 +3,7 @@
 //! The first rule that names a client applies. So the clients of a rule that is left out fall to later ones, and a later
 //! rule that may give them more than the kernel's server did is left out too.
 
-use spiral_host::NfsRule;
+use spiral_config::NfsRule;
 
 use super::client::{Rank, Reach};
 use super::options::Options;

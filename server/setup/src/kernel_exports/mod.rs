@@ -15,8 +15,8 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use spiral_host::file::{Mistake, decode, read_with};
-use spiral_host::{Clients, Error, NfsRule, Squash, UrlPath};
+use spiral_config::file::{Mistake, decode, read_with};
+use spiral_config::{Clients, Error, NfsRule, Squash, UrlPath};
 use toml::Value;
 
 use self::grants::Grants;

@@ -1,6 +1,6 @@
 //! What the options of exports(5) become.
 
-use spiral_host::{NfsRule, Squash};
+use spiral_config::{NfsRule, Squash};
 
 /// Spiral behaves as these ask without being told, or they change only the kernel's speed.
 const IMPLIED: &[&str] = &[

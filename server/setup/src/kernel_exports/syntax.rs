@@ -1,6 +1,6 @@
 //! The lines and words of exports(5).
 
-use spiral_host::file::{Mistake, look_alike};
+use spiral_config::file::{Mistake, look_alike};
 
 /// exportfs takes no longer path or client.
 const MAX_WORD_BYTES: usize = 1024;

@@ -5,7 +5,7 @@ fn convert(text: &str) -> (Vec<String>, Vec<String>) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, text).unwrap();
     let conversion = Conversion::of(&[file.path().into()], false).unwrap();
-    let config = spiral_host::file::parse(conversion.to_string().as_bytes()).unwrap();
+    let config = spiral_config::file::parse(conversion.to_string().as_bytes()).unwrap();
     let rules = config.exports.iter().flat_map(|export| {
         assert!(!export.nfs.is_empty() && export.dir == Path::new(&export.path.to_string()));
         export.nfs.iter().map(|rule| {

@@ -12,9 +12,9 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
+use spiral_config::HostArgs;
 use spiral_daemon::SUPERVISOR_VARIABLE;
 use spiral_handover::{Event, Link, Retirees};
-use spiral_host::HostArgs;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::net::UnixDatagram;
 use tokio::process::{ChildStderr, Command};

@@ -11,9 +11,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
+use spiral_config::{Config, HostArgs};
 use spiral_daemon::StopSignals;
 use spiral_host::manager::{self, Manager, REDIRECTOR_UNIT};
-use spiral_host::{Config, HostArgs};
 use spiral_sys::dir::create_public_dir;
 use tokio::net::UnixDatagram;
 use tokio::process::Command;

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use nbd_proto::identity::HEAD_BYTES;
 use nbd_proto::mirroring::{BLOCK_BYTES, Digest, MAX_RANGE_BYTES};
 use nbd_proto::transmission::{Command, Errno, Request};
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_sys::lock;
 use tokio::time::Instant;
 use tracing::{info, warn};

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use nbd_proto::mirroring::{RECORD_ROOM_BYTES, get_record};
 use nbd_proto::transmission::{Command, Errno, Request};
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_run_dir::attached::Replica;
 
 use super::record::Record;

@@ -9,7 +9,7 @@ use nbd_proto::identity::HEAD_BYTES;
 use nbd_proto::layout::LABEL_AREA_BYTES;
 use nbd_proto::mirroring::Digest;
 use nbd_proto::transmission::{Command, Errno, Request};
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_run_dir::condition::{Comparison, MemberState};
 use spiral_sys::lock;
 use tracing::info;

@@ -7,7 +7,7 @@
 //! the missing leg may have gone on alone, and only the operator can say that it has not.
 
 use serde::{Deserialize, Serialize};
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 
 use super::regions::Regions;
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use nbd_proto::mirroring::BLOCK_BYTES;
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_run_dir::attached::Replica;
 
 use super::link::Link;

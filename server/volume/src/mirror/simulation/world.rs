@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use nbd_proto::mirroring::BLOCK_BYTES;
 use nbd_proto::transmission::{Command, Request};
-use spiral_host::RemoteExport;
+use spiral_config::RemoteExport;
 use spiral_run_dir::attached::Replica;
 use spiral_run_dir::condition::MemberState;
 use spiral_sys::lock;

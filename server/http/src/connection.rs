@@ -102,8 +102,7 @@ pub async fn serve(
         };
         let latency = arrived.elapsed();
         let request = request.as_ref();
-        let keep_alive =
-            request.is_some_and(|request| request.keep_alive) && !shutdown.is_requested();
+        let keep_alive = request.is_some_and(may_be_followed) && !shutdown.is_requested();
         let persistence = match request {
             _ if !keep_alive => Some("close"),
             Some(Request { minor_version: 0, .. }) => Some("keep-alive"),
@@ -142,6 +141,12 @@ pub async fn serve(
         break;
     }
     connection.close().await;
+}
+
+/// Whether another request may follow this one on its connection. Content is never read, and only closing keeps it
+/// from passing for the next request.
+fn may_be_followed(request: &Request) -> bool {
+    request.keep_alive && !request.has_content
 }
 
 /// Returns the length of the head too.
@@ -247,6 +252,22 @@ async fn read_head(
                 return Some(Err((Status::REQUEST_TIMEOUT, "The request did not arrive in time.")));
             }
             _ => return None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_connection_is_kept_only_if_no_content_could_pass_for_the_next_request() {
+        for (field, is_kept) in
+            [("", true), ("Connection: close\r\n", false), ("Content-Length: 1\r\n", false)]
+        {
+            let head = format!("GET / HTTP/1.1\r\nHost: x\r\n{field}\r\n");
+            let (request, _) = Request::parse(head.as_bytes()).unwrap().unwrap();
+            assert_eq!(may_be_followed(&request), is_kept, "{head}");
         }
     }
 }

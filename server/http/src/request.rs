@@ -39,7 +39,10 @@ pub struct Request {
     /// Whether the target is an `https` URL.
     pub needs_tls: bool,
     pub minor_version: u8,
+    /// Whether the client wants to keep the connection for another request.
     pub keep_alive: bool,
+    /// Whether content follows the head.
+    pub has_content: bool,
     pub fields: Fields,
 }
 
@@ -93,7 +96,6 @@ impl Request {
         if length.is_empty() || !length.bytes().all(|byte| byte.is_ascii_digit()) {
             return Err((Status::BAD_REQUEST, "Content-Length is not one number."));
         }
-        // Content is never read. Closing after the response keeps it from passing for the next request.
         let has_content =
             fields.transfer_encoding.is_some() || length.bytes().any(|digit| digit != b'0');
         let says = |option| {
@@ -103,10 +105,19 @@ impl Request {
                 .flat_map(|list| list.split(','))
                 .any(|word| word.trim().eq_ignore_ascii_case(option))
         };
-        let keep_alive =
-            !has_content && !says("close") && (minor_version == 1 || says("keep-alive"));
+        let keep_alive = !says("close") && (minor_version == 1 || says("keep-alive"));
         let method = head.method.unwrap_or_default().to_owned();
-        Ok(Some((Self { method, target, host, needs_tls, minor_version, keep_alive, fields }, len)))
+        let request = Self {
+            method,
+            target,
+            host,
+            needs_tls,
+            minor_version,
+            keep_alive,
+            has_content,
+            fields,
+        };
+        Ok(Some((request, len)))
     }
 }
 
@@ -184,19 +195,24 @@ mod tests {
     }
 
     #[test]
-    fn a_connection_is_kept_only_if_no_content_could_pass_for_the_next_request() {
+    fn a_head_tells_whether_the_connection_is_wanted_again_and_whether_content_follows() {
         let cases = [
-            ("1.1", "", true),
-            ("1.1", "Connection: TE, Close\r\n", false),
-            ("1.1", "Content-Length: 00\r\n", true),
-            ("1.1", "Content-Length: 10\r\n", false),
-            ("1.1", "Transfer-Encoding: chunked\r\n", false),
-            ("1.0", "", false),
-            ("1.0", "Connection: keep-alive\r\n", true),
+            ("1.1", "", true, false),
+            ("1.1", "Connection: TE, Close\r\n", false, false),
+            ("1.1", "Content-Length: 00\r\n", true, false),
+            ("1.1", "Content-Length: 10\r\n", true, true),
+            ("1.1", "Transfer-Encoding: chunked\r\n", true, true),
+            ("1.0", "", false, false),
+            ("1.0", "Connection: keep-alive\r\n", true, false),
         ];
-        for (version, field, is_kept) in cases {
+        for (version, field, keep_alive, has_content) in cases {
             let head = format!("GET / HTTP/{version}\r\nHost: x\r\n{field}\r\n");
-            assert_eq!(parse(&head).keep_alive, is_kept, "{head}");
+            let request = parse(&head);
+            assert_eq!(
+                (request.keep_alive, request.has_content),
+                (keep_alive, has_content),
+                "{head}"
+            );
         }
     }
 

@@ -16,11 +16,11 @@ use crate::access_log::Entry;
 use crate::clients::Seat;
 use crate::files::{AWAY, UNREADABLE};
 use crate::link::Link;
-use crate::listener::Server;
 use crate::request::Request;
 use crate::respond::{Visitor, refuse, respond};
 use crate::response::{Failure, Response, Status};
 use crate::secrets::redact;
+use crate::server::Server;
 use crate::shared_files;
 
 const READ_BYTES: usize = 2048;

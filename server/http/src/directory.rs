@@ -10,7 +10,8 @@ use rustix::fs::{Dir, FileType, Mode, OFlags, openat};
 use rustix::io::Errno;
 use spiral_sys::stamp::Stamp;
 
-use crate::files::{self, PLACE, UNREADABLE};
+use crate::files::{self, UNREADABLE};
+use crate::places::PLACE;
 use crate::response::{Failure, Status};
 use crate::site::Site;
 

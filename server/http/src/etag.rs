@@ -18,7 +18,7 @@ use spiral_sys::lock;
 use spiral_sys::stamp::Stamp;
 use tracing::warn;
 
-use crate::files::proc_path;
+use crate::places::proc_path;
 
 /// Each keeps an inode in the kernel's memory. Small files get at most half of the places.
 const MAX_WATCHES: usize = 16_384;

@@ -1,15 +1,15 @@
 //! What is served, and to whom: all that a reload replaces at once.
 
-use std::cmp::Reverse;
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
-use spiral_config::{Config, Export, HostName, PerClient, UrlPath};
+use spiral_config::{Config, HostName, PerClient, UrlPath};
 use spiral_objects::Store;
 use tracing::info;
 
+use crate::matching::{is_for_host, precedence};
 use crate::s3::Buckets;
-use crate::site::{Site, is_for_host};
+use crate::site::Site;
 use crate::{Error, access};
 
 pub struct Exports {
@@ -77,14 +77,4 @@ impl Exports {
         }
         self.buckets.log_readers();
     }
-}
-
-/// Of the exports that match a request, the least serves it: the longest path, and then the closest host name.
-pub fn precedence(export: &Export) -> (Reverse<usize>, bool, bool) {
-    let hosts = &export.hosts;
-    (
-        Reverse(export.path.segments().len()),
-        hosts.is_empty(),
-        hosts.iter().any(HostName::is_wildcard),
-    )
 }

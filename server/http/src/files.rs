@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use spiral_daemon::logging::RateLimit;
 use spiral_run_dir::home::Home;
 use tracing::warn;
 
+use crate::places::{PLACE, cache_flags, open_root, proc_path};
 use crate::response::{Failure, Status};
 use crate::site::Site;
 
@@ -25,7 +26,6 @@ const MAX_TRIES: usize = 8;
 /// Without `O_NONBLOCK`, opening a named pipe would wait for a writer.
 const READING: OFlags =
     OFlags::RDONLY.union(OFlags::CLOEXEC).union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
-pub const PLACE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 pub enum Found {
     /// `path` is relative to the export.
@@ -63,11 +63,6 @@ pub fn locate(site: &Site, path: &Path) -> Result<File, Errno> {
         return Err(Errno::NOENT);
     }
     retry(|| follow_links(site, path, true)).map(File::from)
-}
-
-/// The root is opened anew for each request, so that a volume can be detached and attached under a running server.
-pub fn open_root(dir: &Path, may_wait: bool) -> Result<OwnedFd, Errno> {
-    openat2(CWD, dir, PLACE | OFlags::DIRECTORY, Mode::empty(), cache_flags(may_wait))
 }
 
 fn retry<T>(mut attempt: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
@@ -150,16 +145,8 @@ fn follow_links(site: &Site, path: &Path, may_wait: bool) -> Result<OwnedFd, Err
     })
 }
 
-pub fn proc_path(file: BorrowedFd<'_>) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
-}
-
 fn real_path(file: BorrowedFd<'_>) -> Result<PathBuf, Errno> {
     proc_path(file).read_link().map_err(|_| Errno::NAMETOOLONG)
-}
-
-fn cache_flags(may_wait: bool) -> ResolveFlags {
-    if may_wait { ResolveFlags::empty() } else { ResolveFlags::CACHED }
 }
 
 pub fn failure(errno: Errno, path: &Path) -> Failure {

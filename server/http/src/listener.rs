@@ -10,7 +10,7 @@ use spiral_daemon::Shutdown;
 use spiral_handover::ports::Ports;
 use spiral_run_dir::service::Certificate;
 use spiral_sys::lock;
-use spiral_tp::{Client, Connection, TlsAcceptor};
+use spiral_tp::Client;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tracing::{info, warn};
@@ -21,44 +21,13 @@ use crate::clients::Clients;
 use crate::exports::Exports;
 use crate::respond::Visitor;
 use crate::response::{Response, Status};
+use crate::server::Server;
 use crate::urls::{self, Entrance};
 use crate::{Error, connection};
-
-/// What all connections share.
-pub struct Server {
-    exports: Mutex<Arc<Exports>>,
-    pub config: spiral_config::Http,
-    pub access_log: Option<AccessLog>,
-    acceptor: Option<TlsAcceptor>,
-    expiries: Expiries,
-    /// The first address of each kind.
-    entrances: Vec<Entrance>,
-    https_port: Option<u16>,
-    has_s3_port: bool,
-    client: Option<Client>,
-    slots: Arc<Semaphore>,
-    clients: Clients,
-    is_retired: AtomicBool,
-}
 
 struct Port {
     listener: TcpListener,
     entrance: Entrance,
-}
-
-impl Server {
-    pub fn exports(&self) -> Arc<Exports> {
-        lock(&self.exports).clone()
-    }
-
-    /// Whether a successor takes the new clients.
-    pub fn is_retired(&self) -> bool {
-        self.is_retired.load(Ordering::Relaxed)
-    }
-
-    pub fn connection(&self, stream: TcpStream) -> Connection {
-        Connection::new(stream, self.client.clone(), self.config.send_timeout.0)
-    }
 }
 
 /// A server at work. Dropping it writes out the access log.

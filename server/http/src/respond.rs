@@ -17,8 +17,8 @@ use crate::objects::{self, Answer};
 use crate::request::Request;
 use crate::response::{Failure, Response, Status};
 use crate::site::{ACME_CHALLENGES, Site};
-use crate::target::{Parts, Target, encode_path};
-use crate::{content, headers, media_types, s3, signing};
+use crate::target::{Parts, SIGNED_MARKER, Target, encode_path};
+use crate::{content, headers, media_types, s3};
 
 const ONLY_READS: &str = "This server takes only GET and HEAD.";
 const HTTPS_PORT: u16 = 443;
@@ -220,7 +220,7 @@ fn redirect_to_https(request: &Request, port: Option<u16>) -> Result<Response, F
 impl<'a> Route<'a> {
     fn find(exports: &'a Exports, request: &'a Request) -> Result<Self, Failure> {
         let mut target = Target::parse(&request.target)?;
-        let is_signed = |first: &Vec<u8>| first.starts_with(signing::MARKER.as_bytes());
+        let is_signed = |first: &Vec<u8>| first.starts_with(SIGNED_MARKER.as_bytes());
         let is_signed = exports.takes_signatures && target.segments.first().is_some_and(is_signed);
         let signature = is_signed.then(|| target.segments.remove(0));
         let site =

@@ -9,12 +9,11 @@ use aws_lc_rs::hmac::{self, HMAC_SHA256};
 use spiral_config::{Config, Export};
 use url::{Position, Url};
 
-use crate::exports::precedence;
+use crate::matching::{is_for_host, precedence};
 use crate::response::{Failure, Status};
-use crate::target::{Target, encode_path, host_of, normal_host};
+use crate::target::{SIGNED_MARKER, Target, encode_path, host_of, normal_host};
 use crate::{Error, secrets};
 
-pub const MARKER: &str = "_signed.";
 const VERSION: &str = "spiral-url-1";
 /// The scope of a signature for one path. Any other is the number of segments in a prefix.
 const EXACT: &str = "f";
@@ -48,8 +47,8 @@ impl Signer {
     pub fn for_url(config: &Config, url: &str) -> Result<Self, Error> {
         let Link { host, target, .. } = Link::parse(url)?;
         let serves = |export: &&Export| {
-            let is_for_host = host.is_empty() || crate::site::is_for_host(export, &host);
-            export.is_for_http() && is_for_host && target.inside(&export.path).is_some()
+            let has_host = host.is_empty() || is_for_host(export, &host);
+            export.is_for_http() && has_host && target.inside(&export.path).is_some()
         };
         let unsignable = |why| Error::Unsignable(url.into(), why);
         let export = config.exports.iter().filter(serves).min_by_key(|export| precedence(export));
@@ -76,7 +75,7 @@ impl Signer {
         let slash = if ends_in_slash { "/" } else { "" };
         let path = encode_path(names);
         let Link { front, back, .. } = &link;
-        Ok(format!("{front}/{MARKER}{expires}.{scope}.{signature}{path}{slash}{back}"))
+        Ok(format!("{front}/{SIGNED_MARKER}{expires}.{scope}.{signature}{path}{slash}{back}"))
     }
 
     /// Whether the signed `segment` opens the path of `names` on this host.
@@ -134,7 +133,7 @@ impl Link {
 
 /// The expiry, the scope and the signature in a signed segment.
 fn parts_of(segment: &[u8]) -> Option<(u64, &str, Vec<u8>)> {
-    let words = str::from_utf8(segment).ok()?.strip_prefix(MARKER)?.split('.');
+    let words = str::from_utf8(segment).ok()?.strip_prefix(SIGNED_MARKER)?.split('.');
     let [expires, scope, signature] = words.collect::<Vec<_>>().try_into().ok()?;
     Some((expires.parse().ok()?, scope, hex::decode(signature).ok()?))
 }

@@ -33,7 +33,7 @@ impl Site {
     pub fn check(export: &Export, config: &Config) -> Result<Self, Error> {
         let home = Home::of(&export.dir, config);
         if home.is_answering() {
-            crate::files::open_root(&export.dir, true)
+            crate::places::open_root(&export.dir, true)
                 .map_err(|errno| Error::Export(export.dir.clone(), errno.into()))?;
         } else {
             warn!(
@@ -111,10 +111,6 @@ impl Site {
         !self.fenced_elsewhere.iter().any(|dir| real.starts_with(dir))
             && self.export.links_into.iter().any(is_shown_in)
     }
-}
-
-pub fn is_for_host(export: &Export, host: &str) -> bool {
-    export.hosts.is_empty() || export.hosts.iter().any(|name| name.matches(host))
 }
 
 /// Whether `export` has rules of access that `other` does not share.

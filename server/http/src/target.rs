@@ -11,6 +11,8 @@ use crate::response::{Failure, Status};
 pub const RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 pub const RESERVED_IN_PATH: &AsciiSet = &RESERVED.remove(b'/');
+/// The start of the segment that holds a signed URL's signature.
+pub const SIGNED_MARKER: &str = "_signed.";
 
 /// A target's parts, as they were sent.
 pub struct Parts<'a> {

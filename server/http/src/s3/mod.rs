@@ -1,5 +1,6 @@
 //! The reading half of Amazon S3's API, with exports as buckets and paths as keys.
 
+mod address;
 mod buckets;
 mod error;
 mod list;
@@ -13,8 +14,8 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use httpdate::HttpDate;
-use percent_encoding::percent_decode_str;
 
+use self::address::{Address, names_in};
 pub use self::buckets::Buckets;
 use self::buckets::{Bucket, Caller};
 use self::error::{NO_SUCH_BUCKET, NO_SUCH_KEY, S3Error};
@@ -24,7 +25,7 @@ use crate::files::{self, Found, path_of};
 use crate::request::Request;
 use crate::respond::at_home;
 use crate::response::{Failure, Response, Status};
-use crate::target::{Parts, parameter, parameters};
+use crate::target::{parameter, parameters};
 use crate::{content, etag, headers, media_types};
 
 /// What clients are told. A signature may name any region.
@@ -37,14 +38,6 @@ const OTHER_OPERATIONS: &str = "accelerate acl analytics attributes cors encrypt
 /// The fields that a signed request may choose, each by the parameter `response-` and its name in lower case.
 const OVERRIDES: [&str; 5] =
     ["Cache-Control", "Content-Disposition", "Content-Encoding", "Content-Language", "Expires"];
-
-/// What a request names.
-struct Address<'a> {
-    /// It is empty for the service itself.
-    bucket: Vec<u8>,
-    key: Vec<u8>,
-    parts: Parts<'a>,
-}
 
 pub async fn respond(buckets: &Buckets, peer: IpAddr, request: &Request) -> Response {
     let response = answer(buckets, peer, request).await.unwrap_or_else(Response::from);
@@ -196,25 +189,4 @@ fn chosen_field(query: &str, name: &str) -> Result<Option<String>, S3Error> {
         text.ok_or(S3Error::invalid("A chosen header must be one line of UTF-8."))
     };
     value.map(check).transpose()
-}
-
-/// The names of the file that has this key. Unlike a URL's path, a key is never shortened.
-fn names_in(key: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let check = |name: &[u8]| {
-        (!matches!(name, b"" | b"." | b"..") && !name.contains(&0)).then(|| name.to_vec())
-    };
-    key.split(|byte| *byte == b'/').map(check).collect()
-}
-
-impl<'a> Address<'a> {
-    fn of(request: &'a Request, buckets: &Buckets) -> Result<Self, Failure> {
-        let parts = Parts::split(&request.target)?;
-        let path = &parts.path[1..];
-        let (bucket, key) = match buckets.named_by_host(&request.host) {
-            Some(bucket) => (bucket, path),
-            None => path.split_once('/').unwrap_or((path, "")),
-        };
-        let [bucket, key] = [bucket, key].map(|part| percent_decode_str(part).collect());
-        Ok(Self { bucket, key, parts })
-    }
 }

@@ -4,7 +4,8 @@ use std::fs::Metadata;
 use std::ops::ControlFlow;
 use std::time::SystemTime;
 
-use super::{names_in, snapshots};
+use super::address::names_in;
+use super::snapshots;
 use crate::directory::Directory;
 use crate::files::{self, path_of};
 use crate::response::{Failure, Status};

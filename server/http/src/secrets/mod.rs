@@ -1,6 +1,7 @@
 //! The files that hold tokens and keys, and how secrets are kept out of the logs.
 
 mod slips;
+mod syntax;
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -13,18 +14,22 @@ use spiral_config::Config;
 use spiral_warnings::Warning;
 use tracing::warn;
 
+use self::syntax::{LINE_ENDS, MIN_SECRET_BYTES, is_comment, lines};
 use crate::Error;
-use crate::signing::MARKER;
+use crate::target::SIGNED_MARKER;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
-/// A shorter one could be guessed.
-const MIN_SECRET_BYTES: usize = 16;
 const READABLE_BY_ALL: u32 = 0o004;
-const LINE_ENDS: &str =
-    "a carriage return alone ends no line, so save the file with Unix line ends";
 /// What follows one of these in a URL is a secret, also where that URL is a parameter of another.
-const LEAD_INS: [&str; 7] =
-    [MARKER, "signature=", "signature%3d", "token=", "token%3d", "credential=", "credential%3d"];
+const LEAD_INS: [&str; 7] = [
+    SIGNED_MARKER,
+    "signature=",
+    "signature%3d",
+    "token=",
+    "token%3d",
+    "credential=",
+    "credential%3d",
+];
 
 /// Reads a file whose lines have `WORDS` words each, of which the last is a secret. No error quotes it.
 pub fn read<const WORDS: usize>(path: &Path, form: &str) -> Result<Vec<[String; WORDS]>, Error> {
@@ -82,15 +87,6 @@ fn read_text(path: &Path) -> Result<String, Error> {
     String::from_utf8(bytes).map_err(|_| failed("it is not text in UTF-8; save it as that".into()))
 }
 
-/// The lines that are not empty, with their numbers.
-fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty())
-}
-
-fn is_comment(line: &str) -> bool {
-    line.starts_with('#')
-}
-
 /// Leaves out a byte-order mark.
 pub fn read_small(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
@@ -107,7 +103,7 @@ pub fn redact(url: &str) -> String {
     let lower = url.to_ascii_lowercase();
     let mut secrets: Vec<Range<usize>> = Vec::new();
     for lead_in in LEAD_INS {
-        let ends: &[char] = if lead_in == MARKER { &['/', '?', '&'] } else { &['&'] };
+        let ends: &[char] = if lead_in == SIGNED_MARKER { &['/', '?', '&'] } else { &['&'] };
         let mut from = 0;
         while let Some(at) = lower[from..].find(lead_in) {
             let start = from + at + lead_in.len();

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use spiral_warnings::Warning;
 
-use super::{LINE_ENDS, MIN_SECRET_BYTES, is_comment, lines};
+use super::syntax::{LINE_ENDS, MIN_SECRET_BYTES, is_comment, lines};
 
 const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('`', '`'), ('<', '>')];
 

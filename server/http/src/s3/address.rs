@@ -1,0 +1,37 @@
+//! The bucket and the key that a request names, and the file that has the key.
+
+use percent_encoding::percent_decode_str;
+
+use super::buckets::Buckets;
+use crate::request::Request;
+use crate::response::Failure;
+use crate::target::Parts;
+
+/// What a request names.
+pub struct Address<'a> {
+    /// It is empty for the service itself.
+    pub bucket: Vec<u8>,
+    pub key: Vec<u8>,
+    pub parts: Parts<'a>,
+}
+
+impl<'a> Address<'a> {
+    pub fn of(request: &'a Request, buckets: &Buckets) -> Result<Self, Failure> {
+        let parts = Parts::split(&request.target)?;
+        let path = &parts.path[1..];
+        let (bucket, key) = match buckets.named_by_host(&request.host) {
+            Some(bucket) => (bucket, path),
+            None => path.split_once('/').unwrap_or((path, "")),
+        };
+        let [bucket, key] = [bucket, key].map(|part| percent_decode_str(part).collect());
+        Ok(Self { bucket, key, parts })
+    }
+}
+
+/// The names of the file that has this key. Unlike a URL's path, a key is never shortened.
+pub fn names_in(key: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let check = |name: &[u8]| {
+        (!matches!(name, b"" | b"." | b"..") && !name.contains(&0)).then(|| name.to_vec())
+    };
+    key.split(|byte| *byte == b'/').map(check).collect()
+}

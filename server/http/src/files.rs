@@ -14,7 +14,7 @@ use spiral_run_dir::home::Home;
 use tracing::warn;
 
 use crate::places::{PLACE, cache_flags, open_root, proc_path};
-use crate::response::{Failure, Status};
+use crate::response::{Failure, Response, Status};
 use crate::site::Site;
 
 pub const NOT_FOUND: Failure = (Status::NOT_FOUND, "There is no such file.");
@@ -32,6 +32,22 @@ pub enum Found {
     File { file: File, metadata: Metadata, path: PathBuf },
     /// It may be open only as a place, if the server can search it and not read it.
     Directory(File),
+}
+
+/// Tells an absent volume from an absent file.
+pub async fn at_home<E: From<Failure>>(
+    home: &Home,
+    response: impl Future<Output = Result<Response, E>>,
+) -> Result<Response, E> {
+    if !home.is_mounted() {
+        return Err(AWAY.into());
+    }
+    match response.await {
+        Ok(response) if response.metadata.is_some() => Ok(response.at_home(home)),
+        // What is missing, or missing from a listing, may have gone with the volume meanwhile.
+        _ if home.is_away() => Err(AWAY.into()),
+        outcome => outcome,
+    }
 }
 
 pub fn path_of(names: &[Vec<u8>]) -> PathBuf {

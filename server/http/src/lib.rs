@@ -3,7 +3,6 @@
 //! Responses are lists of pieces for `spiral_tp`, which must own the socket to send placeholders or
 //! use `sendfile`. So `httparse` reads the requests, and the connection loop is our own.
 
-mod access;
 mod access_log;
 mod certificate;
 mod clients;
@@ -14,20 +13,24 @@ mod directory;
 mod etag;
 mod exports;
 mod files;
+mod fronts;
 #[doc(hidden)]
 pub mod fuzz;
+mod gate;
 mod headers;
 mod link;
 mod listener;
 mod listing;
 mod matching;
 mod media_types;
+mod networks;
 mod objects;
 mod places;
 mod ranges;
 mod request;
 mod respond;
 mod response;
+mod routes;
 mod s3;
 mod secrets;
 mod server;

@@ -19,7 +19,7 @@ use crate::access_log::AccessLog;
 use crate::certificate::{self, Expiries};
 use crate::clients::Clients;
 use crate::exports::Exports;
-use crate::respond::Visitor;
+use crate::fronts::Visitor;
 use crate::response::{Response, Status};
 use crate::server::Server;
 use crate::urls::{self, Entrance};

@@ -9,14 +9,12 @@ use spiral_run_dir::home::Home;
 use tracing::warn;
 
 use crate::Error;
-use crate::access::Gate;
 
 /// Where a certificate authority looks for proof that this server has a name (RFC 8555, section 8.3).
 pub const ACME_CHALLENGES: &str = ".well-known/acme-challenge";
 
 pub struct Site {
     pub export: Export,
-    pub gate: Gate,
     home: Home,
     /// The volumes that are mounted inside it, deepest first.
     inner: Vec<Home>,
@@ -60,7 +58,6 @@ impl Site {
         let relative = |dir: PathBuf| Some(dir.strip_prefix(&root).ok()?.to_owned());
         Ok(Self {
             export: export.clone(),
-            gate: Gate::load(&export.access)?,
             home,
             inner,
             linked: export.links_into.iter().map(|dir| Home::of(dir, config)).collect(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use spiral_config::{BucketName, HostName, S3};
 use tracing::info;
 
-use crate::access::{WRONG_NETWORK, describe_clients};
+use crate::networks::{WRONG_NETWORK, describe_clients};
 use crate::response::{Failure, Status};
 use crate::site::Site;
 use crate::{Error, secrets};
@@ -35,7 +35,10 @@ pub struct Caller {
 
 impl Buckets {
     /// It may block.
-    pub fn check(sites: &[Arc<Site>], config: &S3) -> Result<Self, Error> {
+    pub fn check<'a>(
+        sites: impl IntoIterator<Item = &'a Arc<Site>>,
+        config: &S3,
+    ) -> Result<Self, Error> {
         let mut buckets = Self {
             by_name: BTreeMap::new(),
             secrets: HashMap::new(),

@@ -2,17 +2,24 @@
 
 use std::collections::HashSet;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use spiral_config::{Access, Network};
+use spiral_config::{Access, Config, Export, Network};
 
+use crate::networks::{WRONG_NETWORK, describe_clients, list};
 use crate::request::Request;
 use crate::response::{Failure, Status};
 use crate::signing::Signer;
+use crate::site::Site;
 use crate::{Error, secrets};
 
-pub const WRONG_NETWORK: Failure = (Status::FORBIDDEN, "This is not served to your address.");
+/// A site, with the gate that its HTTP clients must pass.
+pub struct GatedSite {
+    pub site: Arc<Site>,
+    pub(crate) gate: Gate,
+}
 
 /// An export's [`Access`], with its files read.
 pub struct Gate {
@@ -22,9 +29,16 @@ pub struct Gate {
     signer: Option<Signer>,
 }
 
+impl GatedSite {
+    /// Looks at the export's directory, and reads its tokens and signing keys. It may block.
+    pub fn check(export: &Export, config: &Config) -> Result<Self, Error> {
+        let site = Site::check(export, config)?;
+        Ok(Self { site: Arc::new(site), gate: Gate::load(&export.access)? })
+    }
+}
+
 impl Gate {
-    /// It may block.
-    pub fn load(access: &Access) -> Result<Self, Error> {
+    fn load(access: &Access) -> Result<Self, Error> {
         let tokens = access.tokens.as_ref().map(|path| secrets::read(path, "one token"));
         let tokens = tokens.transpose()?;
         Ok(Self {
@@ -73,18 +87,6 @@ pub fn describe(access: &Access) -> String {
         networks => format!(", which {} may omit", list(networks)),
     };
     format!("{} with {means}{trusted}", describe_clients(access))
-}
-
-pub fn describe_clients(access: &Access) -> String {
-    match access.clients.as_deref() {
-        None => "anyone".into(),
-        Some([]) => "no one".into(),
-        Some(networks) => list(networks),
-    }
-}
-
-fn list(networks: &[Network]) -> String {
-    networks.iter().map(Network::to_string).collect::<Vec<_>>().join(", ")
 }
 
 fn bearer_token(request: &Request) -> Option<&str> {

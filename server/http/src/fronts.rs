@@ -1,0 +1,69 @@
+//! Gives each request to the front of its port: HTTP's or S3's.
+
+use std::net::IpAddr;
+
+use crate::exports::Exports;
+use crate::request::Request;
+use crate::respond::Caller;
+use crate::response::{Failure, Response, Status};
+
+const ONLY_READS: &str = "This server takes only GET and HEAD.";
+
+/// Who is at the other end of a connection, and which port they have come to.
+#[derive(Clone, Copy)]
+pub struct Visitor {
+    pub peer: IpAddr,
+    pub is_s3: bool,
+    pub has_tls: bool,
+    /// The first port that the server has for HTTPS.
+    pub https_port: Option<u16>,
+}
+
+pub async fn respond(exports: &Exports, visitor: Visitor, request: &Request) -> Response {
+    if let Err(failure) = check_request(visitor, request) {
+        return preflight(exports, visitor, request)
+            .unwrap_or_else(|| refuse(exports, visitor, request, failure));
+    }
+    let Visitor { peer, is_s3, has_tls, https_port } = visitor;
+    if is_s3 {
+        Box::pin(crate::s3::respond(&exports.buckets, peer, request)).await
+    } else {
+        crate::respond::respond(&exports.routes, Caller { peer, has_tls, https_port }, request)
+            .await
+    }
+}
+
+/// An error in the form of the request's protocol, with the headers of its export.
+pub fn refuse(
+    exports: &Exports,
+    visitor: Visitor,
+    request: &Request,
+    failure: Failure,
+) -> Response {
+    if visitor.is_s3 {
+        crate::s3::refuse(&exports.buckets, request, failure)
+    } else {
+        crate::respond::refuse(&exports.routes, request, failure)
+    }
+}
+
+fn check_request(visitor: Visitor, request: &Request) -> Result<(), Failure> {
+    match request.method.as_str() {
+        _ if request.needs_tls && !visitor.has_tls => {
+            Err((Status::MISDIRECTED, "An https URL is served only over TLS."))
+        }
+        "GET" | "HEAD" => Ok(()),
+        "POST" | "PUT" | "DELETE" | "CONNECT" | "OPTIONS" | "TRACE" | "PATCH" => {
+            Err((Status::METHOD_NOT_ALLOWED, ONLY_READS))
+        }
+        _ => Err((Status::NOT_IMPLEMENTED, ONLY_READS)),
+    }
+}
+
+fn preflight(exports: &Exports, visitor: Visitor, request: &Request) -> Option<Response> {
+    if visitor.is_s3 {
+        crate::s3::preflight(&exports.buckets, request)
+    } else {
+        crate::respond::preflight(&exports.routes, request)
+    }
+}

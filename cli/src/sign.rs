@@ -6,7 +6,7 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use spiral_config::{HostArgs, Period};
-use spiral_http::Signer;
+use spiral_http_front::Signer;
 
 #[derive(clap::Args)]
 pub struct Args {

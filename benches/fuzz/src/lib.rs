@@ -8,7 +8,7 @@ use nbd_proto::label::Label;
 use nbd_proto::tunnel::{FromNode, MAX_PAYLOAD_BYTES, ToNode};
 use nbd_proto::{Error, batch, control, handshake, transmission};
 use spiral_datalink::Header;
-pub use spiral_http::fuzz::{conditions, request};
+pub use spiral_http_core::fuzz::{conditions, request};
 pub use spiral_nfs::fuzz::{compound, rpc};
 pub use spiral_tp::fuzz_records as records;
 

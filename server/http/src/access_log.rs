@@ -10,12 +10,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, SystemTime};
 
+use spiral_http_core::request::Request;
+use spiral_http_core::response::Status;
+use spiral_http_core::secrets::redact;
 use spiral_tp::{Reason, Sent};
 use tracing::warn;
-
-use crate::request::Request;
-use crate::response::Status;
-use crate::secrets::redact;
 
 const MAX_QUEUED_LINES: usize = 16_384;
 /// Each quoted field is cut to this.

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 use spiral_config::Https;
+use spiral_http_core::secrets;
 use spiral_run_dir::service::Certificate;
 use spiral_sys::lock;
 use spiral_tp::{BadCertificate, TlsAcceptor};
@@ -13,7 +14,7 @@ use x509_parser::certificate::Validity;
 use x509_parser::pem::Pem;
 use x509_parser::time::ASN1Time;
 
-use crate::{Error, secrets};
+use crate::Error;
 
 /// When each certificate that is in use expires.
 #[derive(Default)]

@@ -6,6 +6,11 @@ use std::time::Duration;
 
 use spiral_daemon::Shutdown;
 use spiral_daemon::logging::RateLimit;
+use spiral_http_core::files::{AWAY, UNREADABLE};
+use spiral_http_core::request::Request;
+use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_core::secrets::redact;
+use spiral_http_core::shared_files;
 use spiral_run_dir::traffic::{Outcome, Protocol};
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
@@ -14,14 +19,9 @@ use tracing::{debug, warn};
 
 use crate::access_log::Entry;
 use crate::clients::Seat;
-use crate::files::{AWAY, UNREADABLE};
 use crate::fronts::{Visitor, refuse, respond};
 use crate::link::Link;
-use crate::request::Request;
-use crate::response::{Failure, Response, Status};
-use crate::secrets::redact;
 use crate::server::Server;
-use crate::shared_files;
 
 const READ_BYTES: usize = 2048;
 /// When the server stops, how long it waits for a request that may be on its way.

@@ -1,11 +1,10 @@
 //! What is served, and to whom: all that a reload replaces at once.
 
 use spiral_config::{Config, PerClient};
+use spiral_http_front::{GatedSite, Routes};
+use spiral_s3_front::Buckets;
 
 use crate::Error;
-use crate::gate::GatedSite;
-use crate::routes::Routes;
-use crate::s3::Buckets;
 
 pub struct Exports {
     pub(crate) routes: Routes,

@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
+use spiral_http_core::request::Request;
+use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_front::Caller;
+
 use crate::exports::Exports;
-use crate::request::Request;
-use crate::respond::Caller;
-use crate::response::{Failure, Response, Status};
 
 const ONLY_READS: &str = "This server takes only GET and HEAD.";
 
@@ -26,9 +27,9 @@ pub async fn respond(exports: &Exports, visitor: Visitor, request: &Request) -> 
     }
     let Visitor { peer, is_s3, has_tls, https_port } = visitor;
     if is_s3 {
-        Box::pin(crate::s3::respond(&exports.buckets, peer, request)).await
+        Box::pin(spiral_s3_front::respond(&exports.buckets, peer, request)).await
     } else {
-        crate::respond::respond(&exports.routes, Caller { peer, has_tls, https_port }, request)
+        spiral_http_front::respond(&exports.routes, Caller { peer, has_tls, https_port }, request)
             .await
     }
 }
@@ -41,9 +42,9 @@ pub fn refuse(
     failure: Failure,
 ) -> Response {
     if visitor.is_s3 {
-        crate::s3::refuse(&exports.buckets, request, failure)
+        spiral_s3_front::refuse(&exports.buckets, request, failure)
     } else {
-        crate::respond::refuse(&exports.routes, request, failure)
+        spiral_http_front::refuse(&exports.routes, request, failure)
     }
 }
 
@@ -62,8 +63,8 @@ fn check_request(visitor: Visitor, request: &Request) -> Result<(), Failure> {
 
 fn preflight(exports: &Exports, visitor: Visitor, request: &Request) -> Option<Response> {
     if visitor.is_s3 {
-        crate::s3::preflight(&exports.buckets, request)
+        spiral_s3_front::preflight(&exports.buckets, request)
     } else {
-        crate::respond::preflight(&exports.routes, request)
+        spiral_http_front::preflight(&exports.routes, request)
     }
 }

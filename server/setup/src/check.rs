@@ -64,7 +64,7 @@ pub fn check(config: &Config, scope: Scope) -> Result<Vec<String>> {
 pub fn warnings(config: &Config, scope: Scope) -> Vec<Warning> {
     let mut found = spiral_warnings::find(config);
     if scope.only != Some(Service::Nfs) {
-        found.extend(spiral_http::warnings(config));
+        found.extend(spiral_http_core::secrets::warnings(config));
     }
     found
 }

@@ -127,7 +127,9 @@ fn check_service(overview: &Overview, report: &mut Report<'_>) {
 
 /// Says what `spiral check` warns of.
 fn check_settings(config: &Config, report: &mut Report<'_>) {
-    for warning in [spiral_warnings::find(config), spiral_http::warnings(config)].concat() {
+    for warning in
+        [spiral_warnings::find(config), spiral_http_core::secrets::warnings(config)].concat()
+    {
         report.warning("configuration", warning.fact, as_sentence(&warning.remedy));
     }
 }

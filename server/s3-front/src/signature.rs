@@ -10,13 +10,13 @@ use aws_sigv4::http_request::{
 };
 use aws_sigv4::sign::v4::SigningParams;
 use percent_encoding::{percent_decode_str, percent_encode};
+use spiral_http_core::request::Request;
+use spiral_http_core::response::Status;
+use spiral_http_core::target::{Parts, RESERVED, RESERVED_IN_PATH, parameter, parameters};
 use time::UtcDateTime;
 use time::macros::format_description;
 
-use super::error::S3Error;
-use crate::request::Request;
-use crate::response::Status;
-use crate::target::{Parts, RESERVED, RESERVED_IN_PATH, parameter, parameters};
+use crate::error::S3Error;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 /// Both are S3's own limits.

@@ -4,13 +4,12 @@ use std::fs::{File, Metadata};
 use std::net::IpAddr;
 
 use serde_json::{Value, json};
+use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_core::target;
 use spiral_nfs_proto::search::{OBJID, Query, SyntaxError};
 use spiral_objects::{Caller, Error, Item, Store};
 use spiral_tp::Piece;
 use tracing::warn;
-
-use crate::response::{Failure, Response, Status};
-use crate::target;
 
 const MAX_PAGE: usize = 1000;
 /// The tags on one page take about this much at most.

@@ -5,11 +5,10 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use rustix::fs::FileType;
+use spiral_http_core::directory::Directory;
+use spiral_http_core::response::{Failure, Status};
 use spiral_sys::lock;
 use spiral_sys::stamp::Stamp;
-
-use crate::directory::Directory;
-use crate::response::{Failure, Status};
 
 /// The most names in one directory, and in all that are kept. Each takes some 50 bytes more than its length.
 const MAX_NAMES: usize = 5_000_000;

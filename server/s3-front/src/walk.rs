@@ -4,12 +4,13 @@ use std::fs::Metadata;
 use std::ops::ControlFlow;
 use std::time::SystemTime;
 
-use super::address::names_in;
-use super::snapshots;
-use crate::directory::Directory;
-use crate::files::{self, path_of};
-use crate::response::{Failure, Status};
-use crate::site::Site;
+use spiral_http_core::directory::Directory;
+use spiral_http_core::files::{self, path_of};
+use spiral_http_core::response::{Failure, Status};
+use spiral_http_core::site::Site;
+
+use crate::address::names_in;
+use crate::snapshots;
 
 /// A page ends early once this many names have given nothing, as hidden ones and empty directories do.
 const MAX_FRUITLESS: usize = 100_000;

@@ -90,11 +90,11 @@ impl Response {
         }
     }
 
-    pub fn of_file(self, metadata: Metadata) -> Self {
+    pub(crate) fn of_file(self, metadata: Metadata) -> Self {
         Self { metadata: Some(metadata), ..self }
     }
 
-    pub fn at_home(self, home: &Home) -> Self {
+    pub(crate) fn at_home(self, home: &Home) -> Self {
         Self { home: Some(home.clone()), ..self }
     }
 

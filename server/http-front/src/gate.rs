@@ -7,13 +7,14 @@ use std::time::SystemTime;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use spiral_config::{Access, Config, Export, Network};
+use spiral_http_core::networks::{WRONG_NETWORK, describe_clients, list};
+use spiral_http_core::request::Request;
+use spiral_http_core::response::{Failure, Status};
+use spiral_http_core::secrets;
+use spiral_http_core::site::Site;
 
-use crate::networks::{WRONG_NETWORK, describe_clients, list};
-use crate::request::Request;
-use crate::response::{Failure, Status};
+use crate::Error;
 use crate::signing::Signer;
-use crate::site::Site;
-use crate::{Error, secrets};
 
 /// A site, with the gate that its HTTP clients must pass.
 pub struct GatedSite {

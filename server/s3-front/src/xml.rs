@@ -3,9 +3,8 @@
 use quick_xml::Writer;
 use quick_xml::escape::escape;
 use quick_xml::events::{BytesDecl, BytesEnd, BytesStart, BytesText, Event};
+use spiral_http_core::response::{Response, Status};
 use spiral_tp::Piece;
-
-use crate::response::{Response, Status};
 
 const NAMESPACE: &str = "http://s3.amazonaws.com/doc/2006-03-01/";
 

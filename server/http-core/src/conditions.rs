@@ -9,7 +9,7 @@ use time::macros::format_description;
 use crate::request::Fields;
 use crate::response::Status;
 
-pub struct Validators {
+pub(crate) struct Validators {
     /// The strong entity tag, with its quotes.
     pub etag: String,
     /// `None` if the file's date says nothing about its bytes.

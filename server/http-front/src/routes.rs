@@ -4,16 +4,17 @@ use std::num::NonZeroU16;
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use spiral_config::{Config, Export, HostName, UrlPath};
+use spiral_http_core::files::path_of;
+use spiral_http_core::headers;
+use spiral_http_core::request::Request;
+use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_core::target::{SIGNED_MARKER, Target, encode_path};
 use spiral_objects::Store;
 use tracing::info;
 
-use crate::files::path_of;
+use crate::Error;
 use crate::gate::{self, GatedSite};
 use crate::matching::{is_for_host, precedence};
-use crate::request::Request;
-use crate::response::{Failure, Response, Status};
-use crate::target::{SIGNED_MARKER, Target, encode_path};
-use crate::{Error, headers};
 
 pub struct Routes {
     /// They are in such an order that the first match is the right one.

@@ -6,20 +6,20 @@ use std::sync::Arc;
 
 use percent_encoding::{CONTROLS, utf8_percent_encode};
 use spiral_config::{Charset, EtagKind};
+use spiral_http_core::directory::Directory;
+use spiral_http_core::files::{self, AWAY, Found, NOT_FOUND, at_home, path_of};
+use spiral_http_core::request::Request;
+use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_core::site::{ACME_CHALLENGES, Site};
+use spiral_http_core::target::Parts;
+use spiral_http_core::{content, headers, media_types};
 use spiral_objects::Store;
 use spiral_run_dir::home::Home;
 
-use crate::directory::Directory;
-use crate::files::{self, AWAY, Found, NOT_FOUND, at_home, path_of};
 use crate::gate::GatedSite;
 use crate::listing::{self, Page, Row};
 use crate::objects::{self, Answer};
-use crate::request::Request;
-use crate::response::{Failure, Response, Status};
 use crate::routes::{Route, Routes};
-use crate::site::{ACME_CHALLENGES, Site};
-use crate::target::Parts;
-use crate::{content, headers, media_types};
 
 const HTTPS_PORT: u16 = 443;
 

@@ -85,7 +85,7 @@ impl Site {
     }
 
     /// Whether a path inside the export, or a directory above it, is neither listed nor served.
-    pub fn hides(&self, path: &Path) -> bool {
+    pub(crate) fn hides(&self, path: &Path) -> bool {
         // Objects have access rules of their own.
         if path.iter().any(|name| name == spiral_objects::FOLDER)
             || self.fenced.iter().any(|dir| path.starts_with(dir))
@@ -100,7 +100,7 @@ impl Site {
     }
 
     /// Whether a link may lead to this `real` path, which is outside the export. It may block.
-    pub fn links_may_reach(&self, real: &Path) -> bool {
+    pub(crate) fn links_may_reach(&self, real: &Path) -> bool {
         let is_shown_in = |dir: &PathBuf| {
             let Ok(dir) = dir.canonicalize() else { return false };
             real.strip_prefix(dir).is_ok_and(|inside| !self.hides(inside))

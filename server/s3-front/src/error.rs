@@ -1,7 +1,8 @@
 //! Errors in S3's form.
 
-use super::xml::Document;
-use crate::response::{Failure, Response, Status};
+use spiral_http_core::response::{Failure, Response, Status};
+
+use crate::xml::Document;
 
 pub const NO_SUCH_BUCKET: S3Error =
     S3Error(Status::NOT_FOUND, "NoSuchBucket", "There is no such bucket.");

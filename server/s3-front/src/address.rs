@@ -1,11 +1,11 @@
 //! The bucket and the key that a request names, and the file that has the key.
 
 use percent_encoding::percent_decode_str;
+use spiral_http_core::request::Request;
+use spiral_http_core::response::Failure;
+use spiral_http_core::target::Parts;
 
-use super::buckets::Buckets;
-use crate::request::Request;
-use crate::response::Failure;
-use crate::target::Parts;
+use crate::buckets::Buckets;
 
 /// What a request names.
 pub struct Address<'a> {

@@ -5,13 +5,12 @@ use std::time::SystemTime;
 
 use percent_encoding::percent_encode;
 use serde_json::json;
+use spiral_http_core::conditions::iso_date;
+use spiral_http_core::directory::Directory;
+use spiral_http_core::request::Request;
+use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_core::target::{RESERVED, Target, parameter};
 use spiral_tp::Piece;
-
-use crate::conditions::iso_date;
-use crate::directory::Directory;
-use crate::request::Request;
-use crate::response::{Failure, Response, Status};
-use crate::target::{RESERVED, Target, parameter};
 
 const MAX_ENTRIES: usize = 100_000;
 const STYLE: &str = ":root{color-scheme:light dark}body{font:15px system-ui,sans-serif;margin:2em}h1{font-size:1.3em}\

@@ -1,31 +1,22 @@
-//! The reading half of Amazon S3's API, with exports as buckets and paths as keys.
-
-mod address;
-mod buckets;
-mod error;
-mod list;
-mod signature;
-mod snapshots;
-mod walk;
-mod xml;
+//! Decides the response to one request for the buckets, a listing or an object.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use httpdate::HttpDate;
+use spiral_http_core::conditions::iso_date;
+use spiral_http_core::files::{self, Found, at_home, path_of};
+use spiral_http_core::request::Request;
+use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_core::target::{parameter, parameters};
+use spiral_http_core::{content, etag, headers, media_types};
 
-use self::address::{Address, names_in};
-pub use self::buckets::Buckets;
-use self::buckets::{Bucket, Caller};
-use self::error::{NO_SUCH_BUCKET, NO_SUCH_KEY, S3Error};
-use self::xml::Document;
-use crate::conditions::iso_date;
-use crate::files::{self, Found, at_home, path_of};
-use crate::request::Request;
-use crate::response::{Failure, Response, Status};
-use crate::target::{parameter, parameters};
-use crate::{content, etag, headers, media_types};
+use crate::address::{Address, names_in};
+use crate::buckets::{Bucket, Buckets, Caller};
+use crate::error::{NO_SUCH_BUCKET, NO_SUCH_KEY, S3Error};
+use crate::xml::Document;
+use crate::{list, signature};
 
 /// What clients are told. A signature may name any region.
 const REGION: &str = "us-east-1";
@@ -38,15 +29,18 @@ const OTHER_OPERATIONS: &str = "accelerate acl analytics attributes cors encrypt
 const OVERRIDES: [&str; 5] =
     ["Cache-Control", "Content-Disposition", "Content-Encoding", "Content-Language", "Expires"];
 
+/// Answers a GET or a HEAD.
 pub async fn respond(buckets: &Buckets, peer: IpAddr, request: &Request) -> Response {
     let response = answer(buckets, peer, request).await.unwrap_or_else(Response::from);
     finish(buckets, request, response)
 }
 
+/// An error in S3's form, with the headers of the request's bucket.
 pub fn refuse(buckets: &Buckets, request: &Request, failure: Failure) -> Response {
     finish(buckets, request, S3Error::from(failure).into())
 }
 
+/// The answer to a CORS preflight, if the request is one that its bucket takes.
 pub fn preflight(buckets: &Buckets, request: &Request) -> Option<Response> {
     let bucket = buckets.get(&Address::of(request, buckets).ok()?.bucket)?;
     Some(finish(buckets, request, headers::preflight(&bucket.site.export, request)?))

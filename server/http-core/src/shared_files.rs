@@ -16,7 +16,7 @@ type Inode = (u64, u64);
 static OPEN: LazyLock<Mutex<HashMap<Inode, Weak<File>>>> = LazyLock::new(Mutex::default);
 
 /// Each request still opens the file itself, which checks its path and its permissions.
-pub fn share(file: File, metadata: &Metadata) -> Arc<File> {
+pub(crate) fn share(file: File, metadata: &Metadata) -> Arc<File> {
     if metadata.len() < MIN_BYTES {
         return Arc::new(file);
     }

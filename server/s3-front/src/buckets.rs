@@ -5,12 +5,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use spiral_config::{BucketName, HostName, S3};
+use spiral_http_core::networks::{WRONG_NETWORK, describe_clients};
+use spiral_http_core::response::{Failure, Status};
+use spiral_http_core::secrets;
+use spiral_http_core::site::Site;
 use tracing::info;
 
-use crate::networks::{WRONG_NETWORK, describe_clients};
-use crate::response::{Failure, Status};
-use crate::site::Site;
-use crate::{Error, secrets};
+use crate::Error;
 
 pub struct Buckets {
     by_name: BTreeMap<Vec<u8>, Arc<Bucket>>,
@@ -84,19 +85,19 @@ impl Buckets {
         }
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Arc<Bucket>> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &Arc<Bucket>> {
         self.by_name.values()
     }
 
-    pub(super) fn get(&self, name: &[u8]) -> Option<&Arc<Bucket>> {
+    pub(crate) fn get(&self, name: &[u8]) -> Option<&Arc<Bucket>> {
         self.by_name.get(name)
     }
 
-    pub(super) fn secret(&self, id: &str) -> Option<&str> {
+    pub(crate) fn secret(&self, id: &str) -> Option<&str> {
         self.secrets.get(id).map(String::as_str)
     }
 
-    pub(super) fn named_by_host<'a>(&self, host: &'a str) -> Option<&'a str> {
+    pub(crate) fn named_by_host<'a>(&self, host: &'a str) -> Option<&'a str> {
         host.strip_suffix(self.domain.as_ref()?.as_str())?.strip_suffix('.')
     }
 }

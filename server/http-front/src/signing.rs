@@ -7,12 +7,13 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use aws_lc_rs::hmac::{self, HMAC_SHA256};
 use spiral_config::{Config, Export};
+use spiral_http_core::response::{Failure, Status};
+use spiral_http_core::secrets;
+use spiral_http_core::target::{SIGNED_MARKER, Target, encode_path, host_of, normal_host};
 use url::{Position, Url};
 
+use crate::Error;
 use crate::matching::{is_for_host, precedence};
-use crate::response::{Failure, Status};
-use crate::target::{SIGNED_MARKER, Target, encode_path, host_of, normal_host};
-use crate::{Error, secrets};
 
 const VERSION: &str = "spiral-url-1";
 /// The scope of a signature for one path. Any other is the number of segments in a prefix.
@@ -38,7 +39,8 @@ impl Signer {
     pub fn read(path: &Path) -> Result<Self, Error> {
         let keys = secrets::read(path, "one key")?;
         if keys.len() > MAX_KEYS {
-            return Err(Error::Secrets(path.into(), format!("it has over {MAX_KEYS} keys")));
+            let why = format!("it has over {MAX_KEYS} keys");
+            return Err(spiral_http_core::Error::Secrets(path.into(), why).into());
         }
         Ok(Self(keys.iter().map(|[key]| hmac::Key::new(HMAC_SHA256, key.as_bytes())).collect()))
     }

@@ -3,15 +3,15 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use percent_encoding::percent_encode;
+use spiral_http_core::conditions::iso_date;
+use spiral_http_core::etag;
+use spiral_http_core::response::{Response, Status};
+use spiral_http_core::target::{RESERVED_IN_PATH, parameter};
 
-use super::buckets::Bucket;
-use super::error::S3Error;
-use super::walk::Query;
-use super::xml::Document;
-use crate::conditions::iso_date;
-use crate::etag;
-use crate::response::{Response, Status};
-use crate::target::{RESERVED_IN_PATH, parameter};
+use crate::buckets::Bucket;
+use crate::error::S3Error;
+use crate::walk::Query;
+use crate::xml::Document;
 
 const MAX_KEYS: usize = 1000;
 

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use crate::claims::{Record, Store};
+use nad_core::claims::{Record, Store};
 
 const PREFIX: &str = "spiral-claim 1 ";
 

@@ -115,7 +115,7 @@ impl Disk {
         let mut buffer = vec![0; BLOCK_BYTES as usize];
         let digest = |start: u64| {
             let block = start..range.end.min(start + u64::from(BLOCK_BYTES));
-            let bytes = &mut buffer[..crate::versions::index(block.end - start)];
+            let bytes = &mut buffer[..nad_core::index(block.end - start)];
             let read = self.file.read_exact_at(bytes, start);
             if read.and_then(|()| lock(&self.damage).check_read(&block)).is_err() {
                 return Digest::UNREADABLE;

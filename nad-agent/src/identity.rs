@@ -14,7 +14,7 @@ use nbd_proto::identity::{HEAD_BYTES, locate};
 use spiral_sys::{lock, stable_file};
 
 use crate::disk::Disk;
-use crate::versions::index;
+use nad_core::index;
 
 const PREFIX: &str = "spiral-disk 1 ";
 const NO_ID: &str = "none";

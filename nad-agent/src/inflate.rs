@@ -9,8 +9,8 @@ use nbd_proto::tunnel::{Piece, PinSeq};
 use spiral_sys::mapping::Mapped;
 
 use crate::export::Export;
-use crate::sealed::{Sealed, Unsealed};
-use crate::versions::PinId;
+use nad_core::sealed::{Sealed, Unsealed};
+use nad_core::versions::PinId;
 
 /// A pin is read ahead whole. If the kernel has forgotten it since, it is read again in pieces of this size.
 const READ_AHEAD_BYTES: u64 = 2 << 20;

@@ -4,10 +4,8 @@
 //! A node knows blocks, packets and, for TLS, a send key. It has no file system, no HTTP and no TCP state.
 
 mod args;
-mod backlog;
 mod check;
 mod claim_file;
-mod claims;
 pub mod commit_log;
 mod damage;
 mod disk;
@@ -22,11 +20,9 @@ mod mappings;
 mod mirror_record;
 mod negotiate;
 mod offers;
-pub mod sealed;
 mod senders;
 mod transmission;
 mod tunnel;
-pub mod versions;
 
 use std::io;
 use std::net::SocketAddr;

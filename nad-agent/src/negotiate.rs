@@ -12,11 +12,11 @@ use spiral_datalink::Transmitter;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::claims::Denied;
 use crate::disks::Slot;
 use crate::export::{Export, Handle};
 use crate::listener::Node;
 use crate::offers::Offer;
+use nad_core::claims::Denied;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}

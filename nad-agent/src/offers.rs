@@ -13,7 +13,7 @@ use tokio::time::timeout;
 
 use crate::export::Export;
 use crate::negotiate::Duplex;
-use crate::versions::index;
+use nad_core::index;
 
 /// Attach has one offer under way for each copy. Older ones were never fetched.
 const MAX_OFFERS: usize = 8;

@@ -21,12 +21,12 @@ use tokio::io::AsyncRead;
 use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
-use crate::backlog::Backlog;
 use crate::inflate::{Held, Payload};
 use crate::listener::Node;
 use crate::negotiate::Duplex;
-use crate::sealed::{Account, Sealed};
 use crate::senders::{Batch, Caller, DatagramJob, Dropped, Job, PacketJob, Progress};
+use nad_core::backlog::Backlog;
+use nad_core::sealed::{Account, Sealed};
 
 /// A redirector that has missed this many seconds of pings is dead, and its pins are freed.
 const SILENCE: Duration = Duration::from_secs(10);

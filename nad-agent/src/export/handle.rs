@@ -14,11 +14,11 @@ use spiral_sys::lock;
 use tracing::warn;
 
 use super::{Export, is_full};
-use crate::claims::ConnectionId;
 use crate::disk::Disk;
 use crate::identity::Identity;
 use crate::offers;
-use crate::versions::BLOCK_BYTES;
+use nad_core::claims::ConnectionId;
+use nad_core::versions::BLOCK_BYTES;
 
 const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
 /// A write that takes this long has waited for the disk, as when the kernel holds too many dirty pages.

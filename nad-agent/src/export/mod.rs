@@ -21,15 +21,16 @@ use tokio::sync::watch;
 use self::handle::Access;
 pub use self::handle::Handle;
 use crate::Error;
-use crate::backlog::Backlog;
 use crate::claim_file::ClaimFile;
-use crate::claims::{Claims, Denied};
 use crate::commit_log::Logged;
 use crate::disk::Disk;
 use crate::identity::{Arrival, Identity};
 use crate::mirror_record::MirrorRecord;
 use crate::offers::Offers;
-use crate::versions::{PinId, Versions, index};
+use nad_core::backlog::Backlog;
+use nad_core::claims::{Claims, Denied};
+use nad_core::index;
+use nad_core::versions::{PinId, Versions};
 
 /// Old blocks are read and saved this much at a time.
 const SAVE_STEP_BYTES: usize = 1 << 20;

@@ -27,8 +27,8 @@ pub use self::dropped::Dropped;
 pub use self::packet::{PacketJob, Progress};
 pub use self::sender::{Caller, Sender};
 use self::steering::Steering;
-use crate::backlog::Room;
 use crate::listener::Node;
+use nad_core::backlog::Room;
 
 pub enum Job {
     Packet(PacketJob),

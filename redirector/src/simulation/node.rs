@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use nad_agent::sealed::{Sealed, Unsealed};
-use nad_agent::versions::{PinId, Versions};
+use nad_core::sealed::{Sealed, Unsealed};
+use nad_core::versions::{PinId, Versions};
 use nbd_proto::mirroring::Digest;
 use nbd_proto::tunnel::{Dli, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 

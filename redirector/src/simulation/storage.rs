@@ -46,7 +46,7 @@ struct Write {
 struct Part {
     node: usize,
     step: u8,
-    id: Option<nad_agent::versions::WriteId>,
+    id: Option<nad_core::versions::WriteId>,
 }
 
 pub struct Storage {

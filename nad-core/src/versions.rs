@@ -16,6 +16,8 @@ use std::sync::Arc;
 
 use nbd_proto::tunnel::{MAX_PIN_BYTES, Refusal};
 
+use crate::index;
+
 pub const BLOCK_BYTES: u64 = 4096;
 pub const MAX_PINS: usize = 1 << 20;
 /// What a pin's reference to a saved block costs, beside the block.
@@ -259,10 +261,6 @@ fn blocks(bytes: &Range<u64>) -> Range<u64> {
 
 fn relative(range: &Range<u64>, base: u64) -> Range<usize> {
     index(range.start - base)..index(range.end - base)
-}
-
-pub(crate) fn index(offset: u64) -> usize {
-    offset.try_into().expect("an offset inside a buffer")
 }
 
 #[cfg(test)]

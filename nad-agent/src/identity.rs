@@ -13,7 +13,10 @@ use std::sync::{Mutex, MutexGuard};
 use nbd_proto::identity::{HEAD_BYTES, locate};
 use spiral_sys::{lock, stable_file};
 
-use crate::disk::Disk;
+use crate::blocking::block_on;
+use crate::disk_file::DiskFile;
+
+type Disk = nad_core::CheckedDisk<DiskFile>;
 use nad_core::index;
 
 const PREFIX: &str = "spiral-disk 1 ";
@@ -98,7 +101,7 @@ impl Identity {
             return Ok(());
         }
         // Until then, a crash could bring an earlier id back.
-        disk.flush()?;
+        block_on(disk.flush())?;
         self.store(&mut ids, vec![id_in(&read_head(disk)?)])
     }
 
@@ -148,8 +151,8 @@ fn record_path(state_dir: &Path, name: &str) -> PathBuf {
 }
 
 fn read_head(disk: &Disk) -> io::Result<Vec<u8>> {
-    let mut head = vec![0; index(disk.size.min(HEAD_BYTES as u64))];
-    disk.read(&mut head, 0).map(|()| head)
+    let mut head = vec![0; index(disk.size().min(HEAD_BYTES as u64))];
+    block_on(disk.read(&mut head, 0)).map(|()| head)
 }
 
 fn id_in(head: &[u8]) -> String {
@@ -171,7 +174,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let image = dir.path().join("image");
         std::fs::write(&image, [0; 4096]).unwrap();
-        let disk = Disk::open(&image, false).unwrap();
+        let disk = Disk::new(DiskFile::open(&image, false).unwrap());
         let check = |in_use| Identity::check(dir.path(), "d", &disk, in_use);
         let stored = || std::fs::read_to_string(dir.path().join("d.disk")).unwrap();
         let identity = check(false).unwrap();
@@ -181,13 +184,13 @@ mod tests {
         drop(identity.prepare(&disk, &(0..48), Some(&xfs(0xab))).unwrap());
         assert_eq!(stored(), format!("spiral-disk 1 none {}\n", "ab".repeat(16)));
         check(true).unwrap();
-        disk.write(&xfs(0xab), 0).unwrap();
+        block_on(disk.write(&xfs(0xab), 0)).unwrap();
         check(true).unwrap().settle(&disk).unwrap();
         assert_eq!(stored(), format!("spiral-disk 1 {}\n", "ab".repeat(16)));
 
-        disk.write(&xfs(0xcd), 0).unwrap();
+        block_on(disk.write(&xfs(0xcd), 0)).unwrap();
         assert!(matches!(check(false), Err(Error::AnotherDisk { .. })));
-        disk.write(&[0; 48], 0).unwrap();
+        block_on(disk.write(&[0; 48], 0)).unwrap();
         assert!(matches!(check(true), Err(Error::AnotherDisk { .. })));
         check(false).unwrap();
     }

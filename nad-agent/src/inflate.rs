@@ -8,6 +8,7 @@ use nbd_proto::mirroring::{BLOCK_BYTES, Digest};
 use nbd_proto::tunnel::{Piece, PinSeq};
 use spiral_sys::mapping::Mapped;
 
+use crate::blocking::block_on;
 use crate::export::Export;
 use nad_core::sealed::{Sealed, Unsealed};
 use nad_core::versions::PinId;
@@ -101,7 +102,7 @@ impl Payload {
 
     /// Returns a part of the payload, once one of its disk's threads has read it.
     pub async fn read_from_disk(self: Arc<Self>, part: Range<usize>) -> Result<Vec<u8>, Failure> {
-        let threads = self.export().ok_or(Failure::PinLost)?.disk.cold_reads.clone();
+        let threads = self.export().ok_or(Failure::PinLost)?.disk.unchecked().cold_reads.clone();
         let read = move || {
             let mut bytes = vec![0; part.len()];
             self.fill(part.start, &mut bytes, true).map(|()| bytes)
@@ -174,8 +175,8 @@ impl Held {
             }
             let left = self.offset + u64::from(self.len) - offset;
             // Only a failure in the bytes that are needed now ends the pin.
-            drop(disk.prefetch(offset, left.min(READ_AHEAD_BYTES)));
-            disk.read(buffer, offset).map_err(|error| {
+            drop(block_on(disk.prefetch(offset..offset + left.min(READ_AHEAD_BYTES))));
+            block_on(disk.read(buffer, offset)).map_err(|error| {
                 self.export.note_error("read", offset, buffer.len() as u64, &error);
                 self.export.give_up(self.id);
                 Failure::Unreadable

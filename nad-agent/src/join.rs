@@ -14,7 +14,7 @@ use spiral_join::{Joined, Token};
 use spiral_sys::dir::writable_dir;
 
 use crate::Error;
-use crate::disk::Disk;
+use crate::disk_file::DiskFile;
 
 const STABLE_NAMES: &str = "/dev/disk/by-id";
 
@@ -105,7 +105,7 @@ fn add_disk(editor: &mut Editor, given: &str) -> Result<(), Error> {
     if disks.iter().any(|disk| disk.path.canonicalize().is_ok_and(|known| known == real)) {
         return Ok(());
     }
-    Disk::open(path, false).map_err(failed)?;
+    DiskFile::open(path, false).map_err(failed)?;
     let is_free = |name: &String| disks.iter().all(|disk| disk.name.as_str() != name);
     let name = match &named {
         Some((name, _)) => name.as_str().into(),

@@ -118,7 +118,7 @@ impl Keeper {
     /// Whether the open disk has been unplugged, or has failed and another file has taken its place.
     fn is_lost(&self, disk: &Disk) -> bool {
         let Some(export) = self.export() else { return false };
-        export.disk.is_empty_device()
+        export.disk.unchecked().is_empty_device()
             || Files::of(disk).replace(&self.tried) && export.has_had_errors()
     }
 

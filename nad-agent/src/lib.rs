@@ -4,11 +4,11 @@
 //! A node knows blocks, packets and, for TLS, a send key. It has no file system, no HTTP and no TCP state.
 
 mod args;
+mod blocking;
 mod check;
 mod claim_file;
 pub mod commit_log;
-mod damage;
-mod disk;
+mod disk_file;
 mod disks;
 mod export;
 mod identity;

@@ -148,7 +148,10 @@ impl Node {
     pub fn tuning(&self, transmitter: &Transmitter) -> Tuning {
         let denied = denials::report([
             (Denial::Cachestat, spiral_sys::file::is_cachestat_denied()),
-            (Denial::MappedPages, self.disks.open().iter().any(|export| !export.disk.may_map)),
+            (
+                Denial::MappedPages,
+                self.disks.open().iter().any(|export| !export.disk.unchecked().may_map),
+            ),
             (Denial::Affinity, !Affinity::can_be_set()),
             (Denial::PacketSocket, self.offload && !transmitter.has_offload()),
         ]);

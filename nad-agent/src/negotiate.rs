@@ -151,7 +151,7 @@ impl Negotiation<'_> {
             }
             Request::ExportName(name) => {
                 let export = self.find(&name)?;
-                self.out.extend(export.disk.size.to_be_bytes());
+                self.out.extend(export.disk.size().to_be_bytes());
                 let flags = export.unclaimed_flags();
                 self.out.extend(flags.to_be_bytes());
                 self.out.extend(std::iter::repeat_n(0, if self.no_zeroes { 0 } else { 124 }));
@@ -205,7 +205,7 @@ impl Negotiation<'_> {
     /// Returns the flags that it has told.
     fn describe(&mut self, export: &Export) -> u16 {
         let flags = export.unclaimed_flags();
-        self.reply(reply::INFO, &handshake::export_info(export.disk.size, flags));
+        self.reply(reply::INFO, &handshake::export_info(export.disk.size(), flags));
         self.reply(reply::INFO, &handshake::block_size_info());
         flags
     }

@@ -54,7 +54,7 @@ impl Offer {
         let Range { start, end } = self.range;
         let mut bytes = Vec::with_capacity(index(end - start) + Ticket::OVERHEAD_BYTES);
         bytes.resize(index(end - start), 0);
-        let read = export.disk.read(&mut bytes, start);
+        let read = crate::blocking::block_on(export.disk.read(&mut bytes, start));
         read.inspect_err(|error| export.note_error("read", start, end - start, error))?;
         self.ticket.seal(start, &mut bytes);
         timeout(LIFETIME, stream.write_all(&bytes)).await?

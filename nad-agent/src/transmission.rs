@@ -64,7 +64,7 @@ async fn read(
         if request.command == Command::Disconnect {
             return Ok(true);
         }
-        let valid = request.validate(handle.disk().size);
+        let valid = request.validate(handle.disk().size());
         let reply_len = if valid.is_ok() { request.reply_len() } else { 0 };
         let len = u32::try_from(request.payload_len().max(reply_len)).map_err(io::Error::other)?;
         let permit = room

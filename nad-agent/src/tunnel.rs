@@ -21,6 +21,7 @@ use tokio::io::AsyncRead;
 use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
+use crate::blocking::block_on;
 use crate::inflate::{Held, Payload};
 use crate::listener::Node;
 use crate::negotiate::Duplex;
@@ -164,7 +165,11 @@ impl Tunnel {
                 self.say(&FromNode::Inspected(way));
             }
             ToNode::Ping => {
-                self.node.disks.open().iter().for_each(|export| export.disk.mappings.sweep(false));
+                self.node
+                    .disks
+                    .open()
+                    .iter()
+                    .for_each(|export| export.disk.unchecked().mappings.sweep(false));
                 if let bytes @ 1.. = self.account.sealed_bytes() {
                     self.say(&FromNode::SealedBytes(bytes));
                 }
@@ -201,7 +206,7 @@ impl Tunnel {
     /// A pin's answer waits for this. The server's TCP then never sees the disk's latency, and does not mistake it for loss.
     fn read_ahead(&mut self, shared: &Shared, seq: PinSeq, pin: Held) -> Result<(), Refusal> {
         let Held { export, id, offset, len, .. } = pin;
-        if export.disk.seems_cached(offset, len.into()) {
+        if export.disk.seems_cached(offset..offset + u64::from(len)) {
             self.say(&FromNode::Pinned(seq));
             return Ok(());
         }
@@ -211,11 +216,11 @@ impl Tunnel {
         };
         let shared = shared.clone();
         spawn_local(async move {
-            let turn = export.disk.cold_reads.turn().await;
+            let turn = export.disk.unchecked().cold_reads.turn().await;
             // A pin that was moved to another copy can come back under the same number.
             let is_wanted = || shared.borrow().pins.get(&seq).is_some_and(|pin| pin.id == id);
             let reader = export.clone();
-            let read = move || reader.disk.prefetch(offset, len.into());
+            let read = move || block_on(reader.disk.prefetch(offset..offset + u64::from(len)));
             let result = if is_wanted() { turn.run(read).await } else { Ok(()) };
             drop(room);
             if !is_wanted() {
@@ -250,7 +255,7 @@ impl Tunnel {
         spawn_local(async move {
             let mut digest = Digest::UNREADABLE;
             if let (Some(pin), Some(_room)) = (pin, room) {
-                let threads = pin.export.disk.cold_reads.clone();
+                let threads = pin.export.disk.unchecked().cold_reads.clone();
                 digest = threads.run(move || pin.digest()).await.unwrap_or(digest);
             }
             outbox.push(|out| FromNode::Digest(seq, number, digest).encode(out));

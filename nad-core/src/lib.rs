@@ -1,9 +1,16 @@
 //! The disk node's logic, with no I/O and no clock.
+#![expect(async_fn_in_trait, reason = "no driver moves a future of the core between threads")]
 
 pub mod backlog;
+mod checked_disk;
 pub mod claims;
+mod damage;
+mod disk;
 pub mod sealed;
 pub mod versions;
+
+pub use checked_disk::CheckedDisk;
+pub use disk::{Disk, Zeroing};
 
 /// An offset inside a buffer, as an index.
 pub fn index(offset: u64) -> usize {

@@ -10,13 +10,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use nad_core::CheckedDisk;
 use rustix::fs::{OFlags, XattrFlags, getxattr, removexattr, setxattr};
 use spiral_sys::{lock, stable_file};
 use tracing::info;
 
 use super::format::{BLOCK_BYTES, MAGIC};
 use super::{CommitLog, Contents, Error, Medium};
-use crate::disk::Disk;
+use crate::blocking::block_on;
+use crate::disk_file::DiskFile;
+
+type Disk = CheckedDisk<DiskFile>;
 
 const ATTRIBUTE: &str = "user.spiral.log";
 const MARK_PREFIX: &str = "spiral-log 1 ";
@@ -29,15 +33,16 @@ pub struct Logged {
     pub log: CommitLog<LogFile>,
     size: u64,
     mark: Mark,
-    /// How much of it was used, since when.
+    /// How much of the log was in use at the last look, and since when.
     seen: Mutex<(u64, Instant)>,
 }
 
 pub struct LogFile {
-    /// It keeps other agents away.
+    /// The log as a disk, whose lock keeps other agents away.
     held: Disk,
+    size: u64,
     appender: File,
-    /// Then each write is durable by itself, which takes one request where the disk has FUA. A bare device would be
+    /// Whether the log is a file. Then each write is durable by itself, which takes one request where the disk has FUA. A bare device would be
     /// flushed twice for that: once for FUA, and once more as the call returns.
     is_file: bool,
 }
@@ -89,15 +94,14 @@ impl Logged {
             .filter(|size| SIZES.contains(size))
             .ok_or(Error::Size)?;
         // An agent that had no log may have left writes in the image's cache, which the next flush must cover.
-        let log = image
-            .flush()
-            .and_then(|()| CommitLog::begin(medium, size, image, id, held.as_ref()))?;
+        let log =
+            image.sync().and_then(|()| CommitLog::begin(medium, size, image, id, held.as_ref()))?;
         mark.write(id, path)?;
         Ok(Some(Self { log, size, mark, seen: Mutex::new((0, Instant::now())) }))
     }
 
-    /// Call it about once a second. It does the slow part of a checkpoint before any flush has to.
-    pub fn tend(&self, image: &Disk) -> io::Result<()> {
+    /// Does the slow part of a checkpoint before any flush has to. Call it about once a second.
+    pub fn checkpoint_if_due(&self, image: &Disk) -> io::Result<()> {
         let used = self.log.used();
         let mut seen = lock(&self.seen);
         if used != seen.0 {
@@ -105,7 +109,7 @@ impl Logged {
         }
         let is_idle = used > 0 && seen.1.elapsed() >= IDLE;
         if is_idle || used > self.size / 2 {
-            image.flush().and_then(|()| self.log.checkpoint(image, false))?;
+            image.sync().and_then(|()| self.log.checkpoint(image, false))?;
         }
         Ok(())
     }
@@ -138,8 +142,10 @@ impl LogFile {
                 .custom_flags((flags | durable).bits().cast_signed())
                 .open(path)
         };
+        let held = CheckedDisk::new(DiskFile::open(path, false)?);
         Ok(Self {
-            held: Disk::open(path, false)?,
+            size: held.size(),
+            held,
             appender: open(OFlags::DIRECT).or_else(|_| open(OFlags::empty()))?,
             is_file,
         })
@@ -160,9 +166,9 @@ impl LogFile {
             let start = self.size();
             (start..wanted)
                 .step_by(STEP_BYTES)
-                .try_for_each(|offset| self.held.write(&zeros, offset))?;
-            self.held.flush().and_then(|()| File::open(path.with_file_name(""))?.sync_all())?;
-            self.held.size = path.metadata()?.len();
+                .try_for_each(|offset| self.held.write_at(&zeros, offset))?;
+            self.held.sync().and_then(|()| File::open(path.with_file_name(""))?.sync_all())?;
+            self.size = path.metadata()?.len();
         }
         Ok(self.size().min(wanted))
     }
@@ -170,11 +176,11 @@ impl LogFile {
 
 impl Medium for LogFile {
     fn size(&self) -> u64 {
-        self.held.size
+        self.size
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.held.read(buffer, offset)
+        self.held.read_at(buffer, offset)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
@@ -193,19 +199,19 @@ impl Medium for LogFile {
 
 impl Medium for Disk {
     fn size(&self) -> u64 {
-        self.size
+        CheckedDisk::size(self)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.read(buffer, offset)
+        block_on(self.read(buffer, offset))
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.write(data, offset)
+        block_on(self.write(data, offset))
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.flush()
+        block_on(self.flush())
     }
 }
 

@@ -14,11 +14,13 @@ use spiral_sys::lock;
 use tracing::warn;
 
 use super::{Export, is_full};
-use crate::disk::Disk;
+use crate::blocking::block_on;
+use crate::disk_file::DiskFile;
 use crate::identity::Identity;
 use crate::offers;
 use nad_core::claims::ConnectionId;
 use nad_core::versions::BLOCK_BYTES;
+use nad_core::{CheckedDisk, Disk, Zeroing};
 
 const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
 /// A write that takes this long has waited for the disk, as when the kernel holds too many dirty pages.
@@ -70,7 +72,7 @@ impl Handle {
         }
     }
 
-    pub fn disk(&self) -> &Disk {
+    pub fn disk(&self) -> &CheckedDisk<DiskFile> {
         &self.export.disk
     }
 
@@ -98,17 +100,24 @@ impl Handle {
         let range = offset..offset.saturating_add(len);
         let export = &self.export;
         let write = |offset: u64, data: &[u8]| {
-            self.modify(offset..offset + data.len() as u64, Some(data), || disk.write(data, offset))
+            self.modify(offset..offset + data.len() as u64, Some(data), || {
+                block_on(disk.write(data, offset))
+            })
         };
         let mut result = match request.command {
-            Command::Read => disk.read(buffer, offset),
+            Command::Read => block_on(disk.read(buffer, offset)),
             Command::Flush => export.flush(),
             Command::Write => write(offset, buffer)?,
-            Command::Trim => self.modify(range, None, || disk.trim(offset, len))?,
+            Command::Trim => {
+                self.modify(range.clone(), None, || block_on(disk.unchecked().trim(range)))?
+            }
             Command::WriteZeroes if request.flags & command_flag::FAST_ZERO != 0 => {
                 let mut is_done = false;
                 let punch = || {
-                    is_done = may_punch && disk.punch(offset, len)?;
+                    is_done = may_punch
+                        && block_on(
+                            disk.unchecked().zero_quickly(offset..offset + len, Zeroing::PunchHole),
+                        )?;
                     Ok(())
                 };
                 match self.modify(range, None, punch)? {
@@ -117,11 +126,11 @@ impl Handle {
                 }
             }
             Command::WriteZeroes => {
-                self.modify(range, None, || disk.zero(offset, len, may_punch))?
+                self.modify(range.clone(), None, || block_on(disk.zero(range, may_punch)))?
             }
             Command::Ready if lock(&export.state).claims.set_ready(self.id) => Ok(()),
             Command::Batch if self.access == Access::Claimed && (len > 0 || export.has_log()) => {
-                let writes = batch::decode(buffer, disk.size).map_err(|_| Errno::INVAL)?;
+                let writes = batch::decode(buffer, disk.size()).map_err(|_| Errno::INVAL)?;
                 writes
                     .into_iter()
                     .map(|(offset, data)| write(offset, data))
@@ -146,12 +155,12 @@ impl Handle {
                 }
             }
             Command::Heartbeat => {
-                buffer.copy_from_slice(&mirroring::encode_damage(disk.take_damage()));
+                buffer.copy_from_slice(&mirroring::encode_damage(disk.take_unreadable()));
                 Ok(())
             }
             Command::Digest => {
                 let digests: Vec<u8> =
-                    disk.digests(range).iter().flat_map(|digest| digest.0).collect();
+                    block_on(disk.digests(range)).iter().flat_map(|digest| digest.0).collect();
                 buffer.copy_from_slice(&digests);
                 Ok(())
             }

@@ -21,9 +21,10 @@ use tokio::sync::watch;
 use self::handle::Access;
 pub use self::handle::Handle;
 use crate::Error;
+use crate::blocking::block_on;
 use crate::claim_file::ClaimFile;
 use crate::commit_log::Logged;
-use crate::disk::Disk;
+use crate::disk_file::DiskFile;
 use crate::identity::{Arrival, Identity};
 use crate::mirror_record::MirrorRecord;
 use crate::offers::Offers;
@@ -31,6 +32,7 @@ use nad_core::backlog::Backlog;
 use nad_core::claims::{Claims, Denied};
 use nad_core::index;
 use nad_core::versions::{PinId, Versions};
+use nad_core::{CheckedDisk, Disk};
 
 /// Old blocks are read and saved this much at a time.
 const SAVE_STEP_BYTES: usize = 1 << 20;
@@ -41,7 +43,7 @@ pub type PinOwner = (Arc<Outbox>, PinSeq);
 pub struct Export {
     pub name: String,
     config: spiral_config::Disk,
-    pub disk: Disk,
+    pub disk: CheckedDisk<DiskFile>,
     identity: Identity,
     mirror_record: MirrorRecord,
     pub offers: Offers,
@@ -70,12 +72,13 @@ impl Export {
         io_errors: Arc<Failures>,
     ) -> Result<Self, Error> {
         let name = config.name.as_str().to_owned();
-        let disk = Disk::open(&config.path, config.read_only)
+        let disk = DiskFile::open(&config.path, config.read_only)
             .map_err(|error| Error::Disk(config.path.clone(), error))?;
         if disk.is_empty_device() {
             let error = io::Error::new(io::ErrorKind::NotFound, "the device has no medium");
             return Err(Error::Disk(config.path.clone(), error));
         }
+        let disk = CheckedDisk::new(disk);
         let (file, record) = ClaimFile::open(&agent.state_dir, &name, !config.read_only)
             .map_err(|error| Error::State(agent.state_dir.clone(), error))?;
         let in_state_dir = |error| Error::State(agent.state_dir.clone(), error);
@@ -128,7 +131,9 @@ impl Export {
 
     /// Whether opening it anew with this configuration would change nothing. It may block.
     pub fn is_current(&self, config: &spiral_config::Disk) -> bool {
-        self.config == *config && self.disk.is_at(&config.path) && !self.has_lost_writes()
+        self.config == *config
+            && self.disk.unchecked().is_at(&config.path)
+            && !self.has_lost_writes()
     }
 
     /// Whether the disk or its log has failed any call since they were opened. It may block.
@@ -143,7 +148,7 @@ impl Export {
     /// Ends its connections and its pins.
     pub fn retire(&self) {
         self.retired.send_replace(true);
-        report_lost(lock(&self.state).versions.abandon(&(0..self.disk.size)));
+        report_lost(lock(&self.state).versions.abandon(&(0..self.disk.size())));
     }
 
     pub fn is_retired(&self) -> bool {
@@ -156,17 +161,19 @@ impl Export {
 
     /// Call it about once a second. It may block.
     pub fn tend(&self) -> io::Result<()> {
-        self.logged.as_ref().map_or(Ok(()), |logged| logged.tend(&self.disk))
+        self.logged.as_ref().map_or(Ok(()), |logged| logged.checkpoint_if_due(&self.disk))
     }
 
     /// Leaves all writes in the disk itself.
     pub fn close(&self) -> io::Result<()> {
-        self.logged.as_ref().map_or_else(|| self.disk.flush(), |logged| logged.close(&self.disk))
+        self.logged
+            .as_ref()
+            .map_or_else(|| block_on(self.disk.flush()), |logged| logged.close(&self.disk))
     }
 
     /// The transmission flags for an ordinary NBD client, to which an attached export or a copy is read-only.
     pub fn unclaimed_flags(&self) -> u16 {
-        let read_only = self.disk.read_only
+        let read_only = self.disk.unchecked().is_read_only()
             || self.mirror_record.exists()
             || lock(&self.state).claims.is_attached(Instant::now());
         export_flag::BASIC
@@ -186,11 +193,11 @@ impl Export {
         claim: Claim,
         evicts: bool,
     ) -> Result<(Handle, Claimed), Denied> {
-        if (claim.writable || evicts) && self.disk.read_only {
+        if (claim.writable || evicts) && self.disk.unchecked().is_read_only() {
             return Err(Denied::ReadOnly);
         }
         // An agent that only reads may have no state directory to write in.
-        if !self.disk.read_only {
+        if !self.disk.unchecked().is_read_only() {
             self.identity.learn(&self.disk)?;
         }
         let handle = Handle::new(self, Access::Claimed);
@@ -205,7 +212,7 @@ impl Export {
                 .wait_while(state, |state| state.versions.is_being_written())
                 .unwrap_or_else(PoisonError::into_inner),
         );
-        Ok((handle, Claimed { size: self.disk.size, epoch }))
+        Ok((handle, Claimed { size: self.disk.size(), epoch }))
     }
 
     pub fn pin(&self, token: u128, range: Range<u64>, owner: PinOwner) -> Result<PinId, Refusal> {
@@ -213,7 +220,7 @@ impl Export {
         if !state.claims.honours(token) || self.is_retired() {
             return Err(Refusal::NotClaimed);
         }
-        if range.end > self.disk.size {
+        if range.end > self.disk.size() {
             return Err(Refusal::OutOfRange);
         }
         state.versions.pin(range, owner)
@@ -230,7 +237,7 @@ impl Export {
         let is_idle = state.versions.pin_count() == 0;
         drop(state);
         if is_idle {
-            self.disk.mappings.sweep(true);
+            self.disk.unchecked().note_no_pins();
         }
     }
 
@@ -275,7 +282,11 @@ impl Export {
         send: impl FnOnce(Mapped<'_>) -> Option<T>,
     ) -> Option<T> {
         lock(&self.state).versions.lend(pin, &range).then_some(())?;
-        let sent = self.disk.lend(range.clone(), send);
+        let sent = if self.disk.is_sound(&range) {
+            self.disk.unchecked().with_mapped(range.clone(), send)
+        } else {
+            None
+        };
         if lock(&self.state).versions.end_loan(&range) {
             self.loan_ended.notify_all();
         }
@@ -300,7 +311,7 @@ impl Export {
     fn flush(&self) -> io::Result<()> {
         self.logged
             .as_ref()
-            .map_or_else(|| self.disk.flush(), |logged| logged.log.flush(&self.disk))?;
+            .map_or_else(|| block_on(self.disk.flush()), |logged| logged.log.flush(&self.disk))?;
         self.identity.settle(&self.disk)
     }
 
@@ -317,8 +328,8 @@ impl Export {
         for start in written.clone().step_by(SAVE_STEP_BYTES) {
             let step = start..written.end.min(start + SAVE_STEP_BYTES as u64);
             let Some(blocks) = lock(&self.state).versions.unsaved(&step) else { continue };
-            let mut old = vec![0; index(blocks.end.min(self.disk.size) - blocks.start)];
-            let lost = match self.disk.read(&mut old, blocks.start) {
+            let mut old = vec![0; index(blocks.end.min(self.disk.size()) - blocks.start)];
+            let lost = match block_on(self.disk.read(&mut old, blocks.start)) {
                 Ok(()) => lock(&self.state).versions.save(&step, blocks.start, &old),
                 Err(error) => {
                     self.note_error("save", blocks.start, old.len() as u64, &error);

@@ -3,41 +3,31 @@
 //! When a write-back fails, Linux marks the pages clean and may forget them. A read then succeeds, with what the blocks
 //! held before. The kernel does not say which pages failed, so from then on all that was not flushed counts as lost.
 
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 
 use rangemap::RangeSet;
 
-/// Past this many, a set's ranges become one.
+use crate::disk::Disk;
+
+/// The most ranges that a set keeps apart. Past this many, they become one.
 const MAX_RANGES: usize = 65_536;
 
+#[derive(Default)]
 pub struct Damage {
-    /// A descriptor of its own, since each learns of a failure once.
-    watcher: File,
+    /// Whether a write-back has ever failed.
     has_failed: bool,
     unflushed: RangeSet<u64>,
     /// What the flush under way will have made durable, if it succeeds.
     flushing: RangeSet<u64>,
     /// Where reads have failed. Some of their pages may be in memory, so a look at a few proves nothing.
     unreadable: RangeSet<u64>,
-    /// Those of them that attach has yet to hear of, so that it can repair them from another copy.
+    /// The unreadable ranges that attach has yet to hear of, so that it can repair them from another copy.
     unreported: RangeSet<u64>,
 }
 
 impl Damage {
-    pub fn new(watcher: File) -> Self {
-        Self {
-            watcher,
-            has_failed: false,
-            unflushed: RangeSet::new(),
-            flushing: RangeSet::new(),
-            unreadable: RangeSet::new(),
-            unreported: RangeSet::new(),
-        }
-    }
-
-    /// Call it once the cache has the change, and before that is acknowledged.
+    /// Notes a write that the cache has taken. Call it before the write is acknowledged.
     pub fn note_write(&mut self, range: Range<u64>) {
         add(&mut self.unflushed, range);
     }
@@ -47,7 +37,7 @@ impl Damage {
         add(&mut self.unreported, range);
     }
 
-    /// Call it when all of a range has been read.
+    /// Notes that all of a range has been read.
     pub fn note_readable(&mut self, range: Range<u64>) {
         self.unreadable.remove(range);
     }
@@ -68,24 +58,23 @@ impl Damage {
         !self.is_unflushed(range) && !self.is_suspect(range)
     }
 
-    /// Call it after reading the range.
-    pub fn check_read(&mut self, range: &Range<u64>) -> io::Result<()> {
-        if self.is_unflushed(range) && self.has_failed() {
+    /// Fails a read that has just ended, if it may have given the bytes from before a lost write.
+    pub fn check_read(&mut self, disk: &impl Disk, range: &Range<u64>) -> io::Result<()> {
+        if self.is_unflushed(range) && self.has_failed(disk) {
             return Err(io::Error::other("a write-back failed, so these bytes may be old ones"));
         }
         Ok(())
     }
 
     /// Whether a write-back has ever failed.
-    pub fn has_failed(&mut self) -> bool {
-        self.has_failed =
-            self.has_failed || spiral_sys::file::check_write_back(&self.watcher).is_err();
+    pub fn has_failed(&mut self, disk: &impl Disk) -> bool {
+        self.has_failed = self.has_failed || disk.take_write_back_error();
         self.has_failed
     }
 
-    /// Flushes must take turns.
-    pub fn begin_flush(&mut self) -> io::Result<()> {
-        if self.has_failed() {
+    /// Notes that a flush begins. Flushes must take turns.
+    pub fn begin_flush(&mut self, disk: &impl Disk) -> io::Result<()> {
+        if self.has_failed(disk) {
             return Err(io::Error::other(
                 "a write-back failed; check the disk, then reload or restart the agent",
             ));

@@ -1,0 +1,188 @@
+//! An image file or a block device, as the core's disk. Its `async` methods block their thread.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::RwLock;
+
+use nad_core::{Disk, Zeroing};
+use rustix::fs::{Advice, FallocateFlags, OFlags};
+use rustix::io::Errno;
+use spiral_sys::budget::Budget;
+use spiral_sys::mapping::{Mapped, Mapping};
+
+use crate::mappings::Mappings;
+
+pub struct DiskFile {
+    file: File,
+    /// A second descriptor, which only asks about failed write-backs, since each descriptor learns of a failure once.
+    watcher: File,
+    size: u64,
+    is_read_only: bool,
+    is_device: bool,
+    /// The threads that read for pins and packets.
+    pub cold_reads: Budget,
+    pub mappings: Mappings,
+    /// Whether the kernel tells which mapped pages are in memory. Without that, none is sent from.
+    pub may_map: bool,
+    /// While a device discards or zeros, the kernel makes even a read from memory wait. So those calls hold this
+    /// exclusively, and such a read only tries for it.
+    reshaping: RwLock<()>,
+}
+
+impl DiskFile {
+    /// Refuses a disk that is mounted, or that another agent holds.
+    pub fn open(path: &Path, read_only: bool) -> io::Result<Self> {
+        let kind = path.metadata()?.file_type();
+        let is_device = kind.is_block_device();
+        if !is_device && !kind.is_file() {
+            return Err(io::Error::other("it is neither a regular file nor a block device"));
+        }
+        let exclusive = if is_device { OFlags::EXCL } else { OFlags::empty() };
+        let mut file = File::options()
+            .read(true)
+            .write(!read_only)
+            .custom_flags(exclusive.bits().cast_signed())
+            .open(path)?;
+        // udev locks the devices that it probes, and `O_EXCL` has already done this job for them.
+        if !is_device {
+            let locked = if read_only { file.try_lock_shared() } else { file.try_lock() };
+            locked.map_err(|_| {
+                io::Error::other("another agent, or another of this agent's disks, has it open")
+            })?;
+            let loops = spiral_sys::block::loops_on(path)?;
+            if let Some((name, _)) =
+                loops.iter().find(|(_, only_reads)| !(read_only && *only_reads))
+            {
+                let remedy = "unmount that, or detach it with `losetup -d`";
+                return Err(io::Error::other(format!("it is in use as /dev/{name}; {remedy}")));
+            }
+        }
+        let size = file.seek(SeekFrom::End(0))?;
+        // The kernel's own read-ahead leaves marks on pages, at which even a read from memory starts I/O.
+        rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
+        Ok(Self {
+            watcher: File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))?,
+            cold_reads: Budget::of(&file),
+            mappings: Mappings::default(),
+            may_map: Mapping::tells_residency(&file, size),
+            reshaping: RwLock::new(()),
+            file,
+            size,
+            is_read_only: read_only,
+            is_device,
+        })
+    }
+
+    /// Whether the path still leads to this very file, at its size. A device that has come back is a new file.
+    pub fn is_at(&self, path: &Path) -> bool {
+        let place = |metadata: std::fs::Metadata| (metadata.dev(), metadata.ino());
+        path.metadata().map(place).ok() == self.file.metadata().map(place).ok()
+            && (&self.file).seek(SeekFrom::End(0)).ok() == Some(self.size)
+    }
+
+    /// Whether it is a block device of no size, as one is that has been unplugged or has no medium yet.
+    pub fn is_empty_device(&self) -> bool {
+        self.is_device && (&self.file).seek(SeekFrom::End(0)).is_ok_and(|size| size == 0)
+    }
+
+    /// Gives `send` a range where it lies in the kernel's cache, if it does. Nothing may write to it meanwhile.
+    pub fn with_mapped<T>(
+        &self,
+        range: Range<u64>,
+        send: impl FnOnce(Mapped<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let _shape = self.reshaping.try_read().ok()?;
+        if !self.may_map {
+            return None;
+        }
+        let len = usize::try_from(range.end - range.start).ok()?;
+        let (mapping, skip) = self.mappings.find(&self.file, range.start)?;
+        let part = mapping.part(skip..skip + len)?;
+        if part.is_resident().ok()? { send(part) } else { None }
+    }
+}
+
+impl Disk for DiskFile {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.is_read_only
+    }
+
+    async fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.file.read_exact_at(buffer, offset)
+    }
+
+    fn read_cached(&self, buffer: &mut [u8], offset: u64) -> bool {
+        let Ok(_shape) = self.reshaping.try_read() else { return false };
+        spiral_sys::file::read_cached(&self.file, buffer, offset)
+    }
+
+    fn seems_cached(&self, range: Range<u64>) -> bool {
+        let Ok(_shape) = self.reshaping.try_read() else { return false };
+        spiral_sys::file::seems_cached(&self.file, range.start, range.end - range.start)
+    }
+
+    async fn prefetch(&self, range: Range<u64>) -> io::Result<()> {
+        spiral_sys::file::prefetch(&self.file, range.start, range.end - range.start)
+    }
+
+    async fn is_hole(&self, range: Range<u64>) -> bool {
+        let next_data = rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(range.start));
+        let has_no_data = next_data.map_or_else(|errno| errno == Errno::NXIO, |at| at >= range.end);
+        // An image that was cut short has no data either.
+        has_no_data
+            && self.file.metadata().is_ok_and(|image| image.is_file() && image.len() >= range.end)
+    }
+
+    async fn write(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.file.write_all_at(data, offset)
+    }
+
+    async fn trim(&self, range: Range<u64>) -> io::Result<()> {
+        if !self.is_device {
+            return self.zero_quickly(range, Zeroing::PunchHole).await.map(drop);
+        }
+        let _shape = self.reshaping.write();
+        let discarded =
+            spiral_sys::block::discard(&self.file, range.start, range.end - range.start);
+        match discarded.as_ref().map_err(io::Error::kind) {
+            Err(ErrorKind::Unsupported | ErrorKind::InvalidInput) => Ok(()),
+            _ => discarded,
+        }
+    }
+
+    async fn zero_quickly(&self, range: Range<u64>, how: Zeroing) -> io::Result<bool> {
+        let mode = match how {
+            Zeroing::PunchHole => FallocateFlags::PUNCH_HOLE,
+            Zeroing::KeepSpace => FallocateFlags::ZERO_RANGE,
+        };
+        let len = range.end - range.start;
+        let _shape = self.is_device.then(|| self.reshaping.write());
+        match rustix::fs::fallocate(&self.file, mode | FallocateFlags::KEEP_SIZE, range.start, len)
+        {
+            Ok(()) => Ok(true),
+            // A device refuses a range that is not aligned to its sectors.
+            Err(Errno::OPNOTSUPP | Errno::INVAL) => Ok(false),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    async fn flush(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn take_write_back_error(&self) -> bool {
+        spiral_sys::file::check_write_back(&self.watcher).is_err()
+    }
+
+    fn note_no_pins(&self) {
+        self.mappings.sweep(true);
+    }
+}

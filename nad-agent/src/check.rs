@@ -10,7 +10,7 @@ use spiral_host::preflight;
 use spiral_host::rights::Rights;
 use spiral_sys::dir::writable_dir;
 
-use crate::identity::Identity;
+use crate::state_files::StateFiles;
 use crate::{Error, commit_log};
 
 /// One sentence for each fault. Its port is not looked at.
@@ -44,7 +44,7 @@ fn check_files(config: &Config, may_be_late: bool) -> Vec<String> {
             place(earlier) == place(disk) && !(earlier.read_only && disk.read_only)
         };
         let why = check_disk(disk).err();
-        let is_known = Identity::is_on_record(&agent.state_dir, disk.name.as_str());
+        let is_known = StateFiles::new(&agent.state_dir, disk.name.as_str()).has_known_disk();
         if why.is_some() && may_be_late && is_known {
             continue;
         }

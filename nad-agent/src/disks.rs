@@ -6,14 +6,15 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
+use nad_core::IdentityError;
 use rustix::io::Errno;
 use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
 use spiral_sys::lock;
 
 use crate::export::Export;
-use crate::identity::{self, Identity};
 use crate::keeper::{Keeper, Order};
+use crate::state_files::StateFiles;
 use crate::{Error, commit_log};
 
 /// How long the agent's start waits for one disk while others are ready.
@@ -160,7 +161,7 @@ impl Disks {
 fn is_awaited(disk: &Disk, error: &Error, agent: &Agent, source: Source) -> bool {
     let cause = match error {
         // The server should hear of this.
-        Error::Identity(_, identity::Error::AnotherDisk { .. }) => return true,
+        Error::Identity(_, IdentityError::AnotherDisk { .. }) => return true,
         Error::Log(_, commit_log::Error::Missing(..)) => {
             let log = disk.commit_log.as_deref();
             return log.is_some_and(|log| commit_log::names_device(log) && !log.exists());
@@ -172,7 +173,7 @@ fn is_awaited(disk: &Disk, error: &Error, agent: &Agent, source: Source) -> bool
     let is_absent = cause.kind() == ErrorKind::NotFound || has_no_medium;
     // udev may still be at work on the device.
     let is_unready = matches!(cause.kind(), ErrorKind::PermissionDenied | ErrorKind::ResourceBusy);
-    if Identity::is_on_record(&agent.state_dir, disk.name.as_str()) {
+    if StateFiles::new(&agent.state_dir, disk.name.as_str()).has_known_disk() {
         is_absent || is_unready
     } else {
         is_absent && source == Source::File

@@ -11,12 +11,13 @@ use std::path::Path;
 use std::sync::{Arc, Weak, mpsc};
 use std::time::{Duration, Instant};
 
+use nad_core::IdentityError;
 use spiral_config::{Agent, Disk};
 use tracing::{info, warn};
 
 use crate::disks::{Disks, Slot};
 use crate::export::Export;
-use crate::{Error, commit_log, identity};
+use crate::{Error, commit_log};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// The longest pause between two tries while a disk's files look the same. Each try may make udev probe the device.
@@ -224,7 +225,7 @@ impl FileState {
 /// Whether the disk or its log could be read, and was refused for what it holds.
 fn is_refusal(error: &Error) -> bool {
     match error {
-        Error::Identity(_, cause) => !matches!(cause, identity::Error::Io(_)),
+        Error::Identity(_, cause) => !matches!(cause, IdentityError::Io(_)),
         Error::Log(_, cause) => !matches!(cause, commit_log::Error::Io(_)),
         _ => false,
     }

@@ -6,21 +6,19 @@
 mod args;
 mod blocking;
 mod check;
-mod claim_file;
 pub mod commit_log;
 mod disk_file;
 mod disks;
 mod export;
-mod identity;
 mod inflate;
 mod join;
 mod keeper;
 mod listener;
 mod mappings;
-mod mirror_record;
 mod negotiate;
 mod offers;
 mod senders;
+mod state_files;
 mod transmission;
 mod tunnel;
 
@@ -58,7 +56,7 @@ pub enum Error {
     #[error("cannot export {0}: {1}")]
     Log(PathBuf, commit_log::Error),
     #[error("cannot export {0}: {1}")]
-    Identity(PathBuf, identity::Error),
+    Identity(PathBuf, nad_core::IdentityError),
     #[error(transparent)]
     Join(#[from] spiral_join::Error),
     #[error("{0} holds credentials from another file server; to leave that one, remove the folder")]

@@ -16,9 +16,9 @@ use tracing::warn;
 use super::{Export, is_full};
 use crate::blocking::block_on;
 use crate::disk_file::DiskFile;
-use crate::identity::Identity;
 use crate::offers;
 use nad_core::claims::ConnectionId;
+use nad_core::identity;
 use nad_core::versions::BLOCK_BYTES;
 use nad_core::{CheckedDisk, Disk, Zeroing};
 
@@ -83,7 +83,7 @@ impl Handle {
         let is_plain = request.command == Command::Write
             && request.flags & command_flag::FUA == 0
             && request.len <= MAX_QUICK_WRITE_BYTES
-            && !Identity::is_touched_by(&range)
+            && !identity::is_in_head(&range)
             && (range.start | range.end).is_multiple_of(BLOCK_BYTES);
         is_plain && {
             let state = lock(&self.export.state);
@@ -245,8 +245,9 @@ impl Handle {
                 .wait_while(lock(&export.state), |state| state.versions.is_lent(&range)),
         );
         let started = Instant::now();
-        let prepared =
-            export.accept_disk().and_then(|()| export.identity.prepare(&export.disk, &range, data));
+        let prepared = export
+            .accept_disk()
+            .and_then(|()| block_on(export.identity.prepare(&export.disk, &range, data)));
         let result = prepared.and_then(|_head| change());
         let ended = Instant::now();
         export.note(range, data.filter(|_| result.is_ok()));

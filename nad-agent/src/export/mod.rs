@@ -22,15 +22,16 @@ use self::handle::Access;
 pub use self::handle::Handle;
 use crate::Error;
 use crate::blocking::block_on;
-use crate::claim_file::ClaimFile;
 use crate::commit_log::Logged;
 use crate::disk_file::DiskFile;
-use crate::identity::{Arrival, Identity};
-use crate::mirror_record::MirrorRecord;
 use crate::offers::Offers;
+use crate::state_files::StateFiles;
 use nad_core::backlog::Backlog;
+use nad_core::claim_file::ClaimFile;
 use nad_core::claims::{Claims, Denied};
+use nad_core::identity::{Arrival, Identity};
 use nad_core::index;
+use nad_core::mirror_record::MirrorRecord;
 use nad_core::versions::{PinId, Versions};
 use nad_core::{CheckedDisk, Disk};
 
@@ -44,8 +45,8 @@ pub struct Export {
     pub name: String,
     config: spiral_config::Disk,
     pub disk: CheckedDisk<DiskFile>,
-    identity: Identity,
-    mirror_record: MirrorRecord,
+    identity: Identity<StateFiles>,
+    mirror_record: MirrorRecord<StateFiles>,
     pub offers: Offers,
     logged: Option<Logged>,
     pub backlog: Backlog,
@@ -60,7 +61,7 @@ pub struct Export {
 }
 
 struct State {
-    claims: Claims<ClaimFile>,
+    claims: Claims<ClaimFile<StateFiles>>,
     versions: Versions<PinOwner>,
     slow_until: Instant,
 }
@@ -79,14 +80,15 @@ impl Export {
             return Err(Error::Disk(config.path.clone(), error));
         }
         let disk = CheckedDisk::new(disk);
-        let (file, record) = ClaimFile::open(&agent.state_dir, &name, !config.read_only)
+        let files = StateFiles::new(&agent.state_dir, &name);
+        let (file, record) = ClaimFile::open(files.clone(), &name, !config.read_only)
             .map_err(|error| Error::State(agent.state_dir.clone(), error))?;
         let in_state_dir = |error| Error::State(agent.state_dir.clone(), error);
-        let mirror_record = MirrorRecord::open(&agent.state_dir, &name).map_err(in_state_dir)?;
+        let mirror_record = MirrorRecord::open(files.clone()).map_err(in_state_dir)?;
         // A blank disk may take a copy's place while its volume is attached, which then rebuilds it.
         let in_use = record.attached && !mirror_record.exists()
             || Logged::is_awaited(config, &agent.state_dir);
-        let identity = Identity::check(&agent.state_dir, &name, &disk, in_use)
+        let identity = block_on(Identity::check(files, &disk, in_use))
             .map_err(|error| Error::Identity(config.path.clone(), error))?;
         match identity.arrival {
             _ if !mirror_record.exists() => {}
@@ -102,7 +104,11 @@ impl Export {
             .map_err(|error| Error::Log(config.path.clone(), error))?;
         if !config.read_only {
             let has_writer = record.attached || logged.is_some();
-            let kept = if has_writer { identity.learn(&disk) } else { identity.settle(&disk) };
+            let kept = if has_writer {
+                block_on(identity.learn(&disk))
+            } else {
+                block_on(identity.forget_old_ids(&disk))
+            };
             kept.map_err(|error| Error::Identity(config.path.clone(), error.into()))?;
         }
         let state = State {
@@ -198,7 +204,7 @@ impl Export {
         }
         // An agent that only reads may have no state directory to write in.
         if !self.disk.unchecked().is_read_only() {
-            self.identity.learn(&self.disk)?;
+            block_on(self.identity.learn(&self.disk))?;
         }
         let handle = Handle::new(self, Access::Claimed);
         let mut state = lock(&self.state);
@@ -303,7 +309,7 @@ impl Export {
     fn accept_disk(&self) -> io::Result<()> {
         if self.identity.defer(false) {
             self.mirror_record.remove()?;
-            self.identity.learn(&self.disk)?;
+            block_on(self.identity.learn(&self.disk))?;
         }
         Ok(())
     }
@@ -312,7 +318,7 @@ impl Export {
         self.logged
             .as_ref()
             .map_or_else(|| block_on(self.disk.flush()), |logged| logged.log.flush(&self.disk))?;
-        self.identity.settle(&self.disk)
+        block_on(self.identity.forget_old_ids(&self.disk))
     }
 
     /// Tells the commit log of a change to the disk, with its `data` if it was a write that worked.

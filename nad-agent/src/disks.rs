@@ -12,10 +12,10 @@ use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
 use spiral_sys::lock;
 
-use crate::export::Export;
+use crate::host::Export;
 use crate::keeper::{Keeper, Order};
 use crate::state_files::StateFiles;
-use crate::{Error, commit_log};
+use crate::{Error, commit_log, export};
 
 /// How long the agent's start waits for one disk while others are ready.
 const START_TIMEOUT: Duration = Duration::from_secs(5);
@@ -127,7 +127,7 @@ impl Disks {
         let exports = self.open();
         std::thread::scope(|scope| {
             let closing: Vec<_> =
-                exports.iter().map(|export| scope.spawn(|| export.close())).collect();
+                exports.iter().map(|open| scope.spawn(|| export::close(open))).collect();
             closing
                 .into_iter()
                 .try_for_each(|thread| thread.join().expect("a panic aborts the process"))

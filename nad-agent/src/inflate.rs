@@ -9,7 +9,7 @@ use nbd_proto::tunnel::{Piece, PinSeq};
 use spiral_sys::mapping::Mapped;
 
 use crate::blocking::block_on;
-use crate::export::Export;
+use crate::host::Export;
 use nad_core::sealed::{Sealed, Unsealed};
 use nad_core::versions::PinId;
 
@@ -92,7 +92,8 @@ impl Payload {
                     if pin.sealed.is_none() && skip + part.len() <= *len =>
                 {
                     let start = pin.offset + u64::from(*offset) + skip as u64;
-                    return pin.export.lend(pin.id, start..start + part.len() as u64, send);
+                    let loan = pin.export.lend(pin.id, start..start + part.len() as u64)?;
+                    return loan.disk().with_mapped(loan.range(), send);
                 }
                 _ => break,
             }
@@ -102,7 +103,7 @@ impl Payload {
 
     /// Returns a part of the payload, once one of its disk's threads has read it.
     pub async fn read_from_disk(self: Arc<Self>, part: Range<usize>) -> Result<Vec<u8>, Failure> {
-        let threads = self.export().ok_or(Failure::PinLost)?.disk.unchecked().cold_reads.clone();
+        let threads = self.export().ok_or(Failure::PinLost)?.disk().unchecked().cold_reads.clone();
         let read = move || {
             let mut bytes = vec![0; part.len()];
             self.fill(part.start, &mut bytes, true).map(|()| bytes)
@@ -167,7 +168,7 @@ impl Held {
     }
 
     fn read(&self, offset: u32, buffer: &mut [u8], may_wait: bool) -> Result<(), Failure> {
-        let disk = &self.export.disk;
+        let disk = self.export.disk();
         let offset = self.offset + u64::from(offset);
         if !disk.read_cached(buffer, offset) {
             if !may_wait {
@@ -177,7 +178,12 @@ impl Held {
             // Only a failure in the bytes that are needed now ends the pin.
             drop(block_on(disk.prefetch(offset..offset + left.min(READ_AHEAD_BYTES))));
             block_on(disk.read(buffer, offset)).map_err(|error| {
-                self.export.note_error("read", offset, buffer.len() as u64, &error);
+                self.export.note_error(
+                    nad_core::Operation::Read,
+                    offset,
+                    buffer.len() as u64,
+                    &error,
+                );
                 self.export.give_up(self.id);
                 Failure::Unreadable
             })?;

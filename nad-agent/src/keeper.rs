@@ -13,11 +13,12 @@ use std::time::{Duration, Instant};
 
 use nad_core::IdentityError;
 use spiral_config::{Agent, Disk};
+use spiral_daemon::logging::Failures;
 use tracing::{info, warn};
 
 use crate::disks::{Disks, Slot};
-use crate::export::Export;
-use crate::{Error, commit_log};
+use crate::host::Export;
+use crate::{Error, commit_log, export};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// The longest pause between two tries while a disk's files look the same. Each try may make udev probe the device.
@@ -30,13 +31,15 @@ pub struct Order {
     /// `None` if the disk is no longer to be exported.
     pub disk: Option<Disk>,
     pub agent: Agent,
-    /// Where a failure to open the disk is sent. It is dropped when the order has been carried out.
+    /// Where a failure to open the disk is sent. The sender is dropped when the order has been carried out.
     pub failures: mpsc::Sender<(Disk, Error)>,
 }
 
 pub struct Keeper {
     disks: Arc<Disks>,
     name: String,
+    /// The configuration with which the disk was last opened.
+    opened_as: Option<Disk>,
     /// The disk's files before the latest try to open them, and at the latest look.
     tried: Files,
     seen: Files,
@@ -67,7 +70,14 @@ struct FileState {
 
 impl Keeper {
     pub fn new(disks: Arc<Disks>, name: String) -> Self {
-        Self { disks, name, tried: Files::default(), seen: Files::default(), failure: None }
+        Self {
+            disks,
+            name,
+            opened_as: None,
+            tried: Files::default(),
+            seen: Files::default(),
+            failure: None,
+        }
     }
 
     /// Returns when the disk has left the configuration.
@@ -90,13 +100,21 @@ impl Keeper {
     }
 
     fn obey(&mut self, disk: &Disk, agent: &Agent) -> Result<(), Error> {
-        if self.export().is_some_and(|export| export.is_current(disk)) {
+        if self.is_up_to_date(disk) {
             return Ok(());
         }
         self.close();
         // Whoever has asked is told the cause, even if it is an old one.
         self.failure = None;
         self.open(disk, agent)
+    }
+
+    /// Whether opening the disk anew with this configuration would change nothing.
+    fn is_up_to_date(&self, disk: &Disk) -> bool {
+        let Some(export) = self.export() else { return false };
+        self.opened_as.as_ref() == Some(disk)
+            && export.disk().unchecked().is_at(&disk.path)
+            && !export::has_lost_writes(&export)
     }
 
     /// Looks after the disk until the next order comes, and returns that.
@@ -119,8 +137,9 @@ impl Keeper {
     /// Whether the open disk has been unplugged, or has failed and another file has taken its place.
     fn is_lost(&self, disk: &Disk) -> bool {
         let Some(export) = self.export() else { return false };
-        export.disk.unchecked().is_empty_device()
-            || Files::of(disk).replace(&self.tried) && export.has_had_errors()
+        export.disk().unchecked().is_empty_device()
+            || Files::of(disk).replace(&self.tried)
+                && (export.has_noted_error() || export::has_lost_writes(&export))
     }
 
     fn is_worth_a_try(&mut self, disk: &Disk) -> bool {
@@ -141,10 +160,11 @@ impl Keeper {
 
     fn open(&mut self, disk: &Disk, agent: &Agent) -> Result<(), Error> {
         self.tried = Files::of(disk);
-        let opened = Export::open(disk, agent, self.disks.io_errors.clone());
-        match opened.map(Arc::new).and_then(tended) {
+        let opened = export::open(disk, agent, self.disks.io_errors.clone());
+        match opened.map(Arc::new).and_then(|export| self.start_checkpoints(export)) {
             Ok(export) => {
                 self.failure = None;
+                self.opened_as = Some(disk.clone());
                 // The log may have been made just now.
                 self.tried.log = Files::of(disk).log;
                 self.disks.set(&self.name, Slot::Open(export));
@@ -156,6 +176,17 @@ impl Keeper {
                 Err(error)
             }
         }
+    }
+
+    /// Starts the thread that checkpoints the export's commit log, if it has one.
+    fn start_checkpoints(&self, export: Arc<Export>) -> Result<Arc<Export>, Error> {
+        if export.log().is_some() {
+            let weak = Arc::downgrade(&export);
+            let io_errors = self.disks.io_errors.clone();
+            let thread = std::thread::Builder::new().name("checkpoint".into());
+            thread.spawn(move || keep_checkpointing(&weak, &io_errors))?;
+        }
+        Ok(export)
     }
 
     /// Logs each new cause once.
@@ -182,8 +213,8 @@ impl Keeper {
         while Arc::strong_count(&export) > 1 {
             std::thread::sleep(POLL_INTERVAL);
         }
-        if let Err(error) = export.close() {
-            warn!("{}: its last flush failed: {error}", export.name);
+        if let Err(error) = export::close(&export) {
+            warn!("{}: its last flush failed: {error}", self.name);
         }
     }
 
@@ -231,23 +262,15 @@ fn is_refusal(error: &Error) -> bool {
     }
 }
 
-/// Starts the checkpoints of an export that has a commit log.
-fn tended(export: Arc<Export>) -> Result<Arc<Export>, Error> {
-    if export.has_log() {
-        let weak = Arc::downgrade(&export);
-        std::thread::Builder::new().name("checkpoint".into()).spawn(move || tend(&weak))?;
-    }
-    Ok(export)
-}
-
-fn tend(export: &Weak<Export>) {
+/// Returns when the export is retired, or a checkpoint has failed.
+fn keep_checkpointing(export: &Weak<Export>, io_errors: &Failures) {
     loop {
         std::thread::sleep(CHECKPOINT_INTERVAL);
         let Some(export) = export.upgrade().filter(|export| !export.is_retired()) else { return };
-        if let Err(error) = export.tend() {
-            let name = &export.name;
-            return export
-                .io_errors
+        let Some(log) = export.log() else { return };
+        if let Err(error) = log.checkpoint_if_due(export.disk()) {
+            let name = export.name();
+            return io_errors
                 .note("checkpoint", format_args!("{name}: a checkpoint failed: {error}"));
         }
     }

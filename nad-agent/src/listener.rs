@@ -17,6 +17,7 @@ use spiral_datalink::{Routing, Transmitter};
 use spiral_sys::affinity::Affinity;
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -24,6 +25,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio_rustls::TlsAcceptor;
 use tracing::{debug, info, warn};
 
+use crate::blocking::block_on;
 use crate::disks::{Disks, Source};
 use crate::negotiate::{Purpose, negotiate};
 use crate::senders::Senders;
@@ -36,6 +38,8 @@ const MAX_NEGOTIATIONS_PER_ADDRESS: usize = 64;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a send may wait for room in the interface's queue.
 const SEND_TIMEOUT: Duration = Duration::from_millis(50);
+/// How long another node may take to receive an offer.
+const OFFER_TIMEOUT: Duration = Duration::from_secs(10);
 const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// What all connections share.
@@ -131,7 +135,7 @@ impl Node {
 
     async fn drain(&self) {
         self.is_stopping.send_replace(true);
-        while self.disks.open().iter().any(|export| export.usage().0 > 0) {
+        while self.disks.open().iter().any(|export| export.usage().pins > 0) {
             tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
         }
     }
@@ -150,7 +154,7 @@ impl Node {
             (Denial::Cachestat, spiral_sys::file::is_cachestat_denied()),
             (
                 Denial::MappedPages,
-                self.disks.open().iter().any(|export| !export.disk.unchecked().may_map),
+                self.disks.open().iter().any(|export| !export.disk().unchecked().may_map),
             ),
             (Denial::Affinity, !Affinity::can_be_set()),
             (Denial::PacketSocket, self.offload && !transmitter.has_offload()),
@@ -240,7 +244,10 @@ async fn serve(stream: std::net::TcpStream, negotiating: Negotiating) -> io::Res
             () = handle.until_evicted() => Err(io::Error::other("another server has taken its disk over")),
             result = transmission::serve(stream, handle) => result,
         },
-        Some((stream, Purpose::Offer(export, offer))) => offer.send(&export, stream).await,
+        Some((mut stream, Purpose::Offer(export, offer))) => {
+            let sealed = block_on(export.read_offer(offer))?;
+            tokio::time::timeout(OFFER_TIMEOUT, stream.write_all(&sealed)).await?
+        }
         Some((stream, Purpose::Tunnel(version, transmitter))) => {
             info!("{peer}: tunnel open");
             tunnel::serve(stream, version, node, *transmitter).await

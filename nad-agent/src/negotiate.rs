@@ -7,16 +7,16 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use nad_core::Offer;
 use nbd_proto::handshake::{self, Request, option, reply};
 use spiral_datalink::Transmitter;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use crate::blocking::block_on;
 use crate::disks::Slot;
-use crate::export::{Export, Handle};
+use crate::host::{Export, Handle};
 use crate::listener::Node;
-use crate::offers::Offer;
-use nad_core::claims::Denied;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
@@ -119,7 +119,7 @@ impl Negotiation<'_> {
             Request::StartTls => Step::StartTls,
             Request::FetchOffer(id) => {
                 let mut exports = self.node.disks.open().into_iter();
-                let offered = exports.find_map(|export| Some((export.offers.take(id)?, export)));
+                let offered = exports.find_map(|export| Some((export.take_offer(id)?, export)));
                 let (offer, export) =
                     offered.ok_or((reply::POLICY, "there is no such offer".into()))?;
                 Step::Done(Purpose::Offer(export, offer))
@@ -136,7 +136,7 @@ impl Negotiation<'_> {
             }
             Request::List => {
                 for export in self.node.disks.open() {
-                    self.reply(reply::SERVER, &handshake::named(&export.name));
+                    self.reply(reply::SERVER, &handshake::named(export.name()));
                 }
                 Step::Continue
             }
@@ -151,7 +151,7 @@ impl Negotiation<'_> {
             }
             Request::ExportName(name) => {
                 let export = self.find(&name)?;
-                self.out.extend(export.disk.size().to_be_bytes());
+                self.out.extend(export.disk().size().to_be_bytes());
                 let flags = export.unclaimed_flags();
                 self.out.extend(flags.to_be_bytes());
                 self.out.extend(std::iter::repeat_n(0, if self.no_zeroes { 0 } else { 124 }));
@@ -159,8 +159,8 @@ impl Negotiation<'_> {
             }
             Request::Claim(ref name, claim) | Request::Evict(ref name, claim) => {
                 let evicts = matches!(request, Request::Evict(..));
-                let (handle, claimed) =
-                    self.find(name)?.claim(claim, evicts).map_err(refuse_claim)?;
+                let (handle, claimed) = block_on(self.find(name)?.claim(claim, evicts))
+                    .map_err(|denied| (denied.reply_kind(), denied.to_string()))?;
                 self.reply(reply::CLAIMED, &claimed.encode());
                 return Ok(Step::Done(Purpose::Nbd(handle)));
             }
@@ -188,8 +188,7 @@ impl Negotiation<'_> {
             Some(Slot::Unavailable(why)) => format!("the node {why}"),
             None => {
                 let exports = self.node.disks.open();
-                let names: Vec<_> =
-                    exports.iter().take(16).map(|export| export.name.as_str()).collect();
+                let names: Vec<_> = exports.iter().take(16).map(|export| export.name()).collect();
                 return Err((
                     reply::UNKNOWN_EXPORT,
                     format!("no such export; this node has {}", names.join(", ")),
@@ -202,10 +201,10 @@ impl Negotiation<'_> {
         ))
     }
 
-    /// Returns the flags that it has told.
+    /// Tells the peer the export's size and flags, and returns the flags.
     fn describe(&mut self, export: &Export) -> u16 {
         let flags = export.unclaimed_flags();
-        self.reply(reply::INFO, &handshake::export_info(export.disk.size(), flags));
+        self.reply(reply::INFO, &handshake::export_info(export.disk().size(), flags));
         self.reply(reply::INFO, &handshake::block_size_info());
         flags
     }
@@ -213,13 +212,4 @@ impl Negotiation<'_> {
     fn reply(&mut self, kind: u32, body: &[u8]) {
         handshake::put_reply(&mut self.out, self.option, kind, body);
     }
-}
-
-fn refuse_claim(denied: Denied) -> Refusal {
-    let kind = match denied {
-        Denied::WriterMayReturn | Denied::Unrecorded(_) => reply::TRY_AGAIN,
-        Denied::Superseded => reply::INVALID,
-        Denied::Held | Denied::ReadOnly => reply::POLICY,
-    };
-    (kind, denied.to_string())
 }

@@ -9,7 +9,8 @@ use spiral_sys::lock;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use crate::export::Handle;
+use crate::blocking::block_on;
+use crate::host::Handle;
 use crate::negotiate::Duplex;
 
 /// Buffers of one connection's requests. Reading stops while they are all in use.
@@ -93,11 +94,11 @@ async fn read(
         {
             answer(valid, buffer);
         } else if request.command == Command::Heartbeat || handle.is_quick_write(&request) {
-            answer(handle.execute(&request, &mut buffer), buffer);
+            answer(block_on(handle.execute(&request, &mut buffer)), buffer);
         } else {
             let handle = handle.clone();
             tokio::task::spawn_blocking(move || {
-                answer(handle.execute(&request, &mut buffer), buffer)
+                answer(block_on(handle.execute(&request, &mut buffer)), buffer)
             });
             continue;
         }

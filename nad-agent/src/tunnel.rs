@@ -169,7 +169,7 @@ impl Tunnel {
                     .disks
                     .open()
                     .iter()
-                    .for_each(|export| export.disk.unchecked().mappings.sweep(false));
+                    .for_each(|export| export.disk().unchecked().mappings.sweep(false));
                 if let bytes @ 1.. = self.account.sealed_bytes() {
                     self.say(&FromNode::SealedBytes(bytes));
                 }
@@ -193,9 +193,16 @@ impl Tunnel {
         }
         let range = offset..offset + u64::from(len);
         let exports = self.node.disks.open();
-        let mut tries = exports
-            .iter()
-            .map(|export| (export, export.pin(token, range.clone(), (self.outbox.clone(), seq))));
+        let mut tries = exports.iter().map(|export| {
+            (
+                export,
+                export.pin(
+                    token,
+                    range.clone(),
+                    (crate::host::ToRedirector(self.outbox.clone()), seq),
+                ),
+            )
+        });
         let (export, id) =
             tries.find(|(_, id)| *id != Err(Refusal::NotClaimed)).ok_or(Refusal::NotClaimed)?;
         let pin = Held { export: export.clone(), id: id?, offset, len, sealed: None };
@@ -206,21 +213,21 @@ impl Tunnel {
     /// A pin's answer waits for this. The server's TCP then never sees the disk's latency, and does not mistake it for loss.
     fn read_ahead(&mut self, shared: &Shared, seq: PinSeq, pin: Held) -> Result<(), Refusal> {
         let Held { export, id, offset, len, .. } = pin;
-        if export.disk.seems_cached(offset..offset + u64::from(len)) {
+        if export.disk().seems_cached(offset..offset + u64::from(len)) {
             self.say(&FromNode::Pinned(seq));
             return Ok(());
         }
-        let Some(room) = export.backlog.room_for_read_ahead() else {
+        let Some(room) = export.backlog().room_for_read_ahead() else {
             self.release(seq);
             return Err(Refusal::TooManyPins);
         };
         let shared = shared.clone();
         spawn_local(async move {
-            let turn = export.disk.unchecked().cold_reads.turn().await;
+            let turn = export.disk().unchecked().cold_reads.turn().await;
             // A pin that was moved to another copy can come back under the same number.
             let is_wanted = || shared.borrow().pins.get(&seq).is_some_and(|pin| pin.id == id);
             let reader = export.clone();
-            let read = move || block_on(reader.disk.prefetch(offset..offset + u64::from(len)));
+            let read = move || block_on(reader.disk().prefetch(offset..offset + u64::from(len)));
             let result = if is_wanted() { turn.run(read).await } else { Ok(()) };
             drop(room);
             if !is_wanted() {
@@ -230,7 +237,7 @@ impl Tunnel {
             match result {
                 Ok(()) => tunnel.say(&FromNode::Pinned(seq)),
                 Err(error) => {
-                    export.note_error("read", offset, len.into(), &error);
+                    export.note_error(nad_core::Operation::Read, offset, len.into(), &error);
                     tunnel.release(seq);
                     tunnel.say(&FromNode::Refused(seq, Refusal::ReadFailed));
                 }
@@ -244,18 +251,22 @@ impl Tunnel {
         let source = self.pins.get(&of.pin)?;
         let offset = source.offset + u64::from(of.offset);
         let range = offset..offset + u64::from(of.len);
-        let id = source.export.share(source.id, range, (self.outbox.clone(), seq))?;
+        let id = source.export.share(
+            source.id,
+            range,
+            (crate::host::ToRedirector(self.outbox.clone()), seq),
+        )?;
         Some(Held { export: source.export.clone(), id, offset, len: of.len, sealed: None })
     }
 
     fn digest(&self, seq: PinSeq, number: u64) {
         let pin = self.pins.get(&seq).cloned();
-        let room = pin.as_ref().and_then(|pin| pin.export.backlog.room_for_read_ahead());
+        let room = pin.as_ref().and_then(|pin| pin.export.backlog().room_for_read_ahead());
         let outbox = self.outbox.clone();
         spawn_local(async move {
             let mut digest = Digest::UNREADABLE;
             if let (Some(pin), Some(_room)) = (pin, room) {
-                let threads = pin.export.disk.unchecked().cold_reads.clone();
+                let threads = pin.export.disk().unchecked().cold_reads.clone();
                 digest = threads.run(move || pin.digest()).await.unwrap_or(digest);
             }
             outbox.push(|out| FromNode::Digest(seq, number, digest).encode(out));
@@ -367,7 +378,7 @@ impl Tunnel {
                 return;
             }
         }
-        let backlog = export.as_ref().map_or(&self.literals, |export| &export.backlog);
+        let backlog = export.as_ref().map_or(&self.literals, |export| export.backlog());
         match backlog.room_for_packet(cost_bytes) {
             Some(room) => self.batch.push(job, room),
             None => self.node.note_drop(client, Dropped::DiskBacklog),
@@ -384,7 +395,7 @@ impl Tunnel {
     fn stats(&self, failures: &NodeFailures) -> NodeStats {
         let usage = self.node.disks.open().into_iter().map(|export| export.usage());
         let (pins, saved_bytes) =
-            usage.fold((0, 0), |sum, usage| (sum.0 + usage.0, sum.1 + usage.1));
+            usage.fold((0, 0), |sum, usage| (sum.0 + usage.pins, sum.1 + usage.saved_bytes));
         let sent_bytes = self.node.sent_bytes.load(Relaxed);
         let dropped_packets = failures.drops.values().sum();
         NodeStats { pins, saved_bytes, sent_bytes, dropped_packets }

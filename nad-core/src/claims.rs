@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::io;
 use std::time::{Duration, Instant};
 
-use nbd_proto::handshake::Claim;
+use nbd_proto::handshake::{Claim, reply};
 
 /// How long a writer that vanished keeps its place.
 const GRACE: Duration = Duration::from_secs(10);
@@ -43,6 +43,17 @@ pub enum Denied {
     Unrecorded(#[from] io::Error),
 }
 
+impl Denied {
+    /// The kind of the NBD reply that refuses the claim, by which attach decides whether to try again.
+    pub fn reply_kind(&self) -> u32 {
+        match self {
+            Self::WriterMayReturn | Self::Unrecorded(_) => reply::TRY_AGAIN,
+            Self::Superseded => reply::INVALID,
+            Self::Held | Self::ReadOnly => reply::POLICY,
+        }
+    }
+}
+
 enum Holder {
     Attach { claim: Claim, ready: bool },
     NbdWriter,
@@ -61,7 +72,7 @@ impl<S: Store> Claims<S> {
         Self { record, store, holders: HashMap::new(), vacated: now }
     }
 
-    /// Returns the epoch. A reconnection fences the same attach's earlier connection.
+    /// Grants a claim, and returns the epoch. A reconnection fences the same attach's earlier connection.
     pub fn claim(
         &mut self,
         connection: ConnectionId,
@@ -90,7 +101,7 @@ impl<S: Store> Claims<S> {
         Ok(self.record.epoch)
     }
 
-    /// Grants a writable claim whoever holds the export, or has a place kept. They lose it for good.
+    /// Grants a writable claim whoever holds the export, or has a place kept. Those lose it for good.
     pub fn evict(&mut self, connection: ConnectionId, claim: Claim) -> Result<u128, Denied> {
         self.record(Record { epoch: claim.token, attached: true })?;
         self.holders = [(connection, Holder::Attach { claim, ready: false })].into();
@@ -125,7 +136,7 @@ impl<S: Store> Claims<S> {
             || self.holders.values().any(|holder| matches!(holder, Holder::Attach { .. }))
     }
 
-    /// The attach has replayed its writes. False if the connection holds no claim.
+    /// Notes that the attach has replayed its writes. Returns false if the connection holds no claim.
     pub fn set_ready(&mut self, connection: ConnectionId) -> bool {
         let Some(Holder::Attach { ready, .. }) = self.holders.get_mut(&connection) else {
             return false;
@@ -139,7 +150,7 @@ impl<S: Store> Claims<S> {
         self.holders.values().any(|holder| matches!(holder, Holder::Attach { claim, ready: true } if claim.token == token))
     }
 
-    /// The connection said goodbye, so nobody need wait for it.
+    /// Ends the claim of a connection that has said goodbye, so that nobody need wait for it.
     pub fn release(&mut self, connection: ConnectionId) -> io::Result<()> {
         if self.holders.remove(&connection).is_some_and(|holder| holder.writes()) {
             self.record(Record { attached: false, ..self.record })?;

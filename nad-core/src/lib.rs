@@ -3,19 +3,26 @@
 
 pub mod backlog;
 mod checked_disk;
-pub mod claim_file;
-pub mod claims;
+mod claim_file;
+mod claims;
 mod damage;
 mod disk;
-pub mod identity;
-pub mod mirror_record;
+mod export;
+mod host;
+mod identity;
+mod mirror_record;
+mod offers;
 pub mod sealed;
 mod state_dir;
 pub mod versions;
 
 pub use checked_disk::CheckedDisk;
+pub use claims::Denied;
 pub use disk::{Disk, Zeroing};
+pub use export::{Export, Handle, Loan, OpenError, Opening, Operation, Usage};
+pub use host::{Host, Log, Redirector};
 pub use identity::IdentityError;
+pub use offers::Offer;
 pub use state_dir::{StateDir, StateFile};
 
 /// An offset inside a buffer, as an index.

@@ -5,6 +5,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -30,7 +31,7 @@ const SIZES: std::ops::RangeInclusive<u64> = 1 << 20..=1 << 30;
 const IDLE: Duration = Duration::from_secs(5);
 
 pub struct Logged {
-    pub log: CommitLog<LogFile>,
+    log: CommitLog<LogFile>,
     size: u64,
     mark: Mark,
     /// How much of the log was in use at the last look, and since when.
@@ -114,9 +115,28 @@ impl Logged {
         Ok(())
     }
 
+    /// Whether a flush has failed, so that no later one can succeed.
+    pub fn has_failed(&self) -> bool {
+        self.log.has_failed()
+    }
+
     /// Leaves a plain image.
     pub fn close(&self, image: &Disk) -> io::Result<()> {
         self.log.checkpoint(image, true).and_then(|()| self.mark.remove())
+    }
+}
+
+impl nad_core::Log<DiskFile> for Logged {
+    fn note_write(&self, offset: u64, data: &[u8]) {
+        self.log.wrote(offset, data);
+    }
+
+    fn note_other_change(&self, range: Range<u64>) {
+        self.log.bypassed(range);
+    }
+
+    async fn flush(&self, image: &Disk) -> io::Result<()> {
+        self.log.flush(image)
     }
 }
 

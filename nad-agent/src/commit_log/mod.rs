@@ -58,7 +58,7 @@ pub enum Error {
 
 pub struct CommitLog<M> {
     medium: M,
-    /// It is held for a whole flush, and taken before `unflushed`.
+    /// This lock is held for a whole flush, and taken before `unflushed`.
     tail: Mutex<Tail>,
     unflushed: Mutex<Unflushed>,
 }
@@ -66,9 +66,9 @@ pub struct CommitLog<M> {
 struct Tail {
     header: Header,
     end: u64,
-    /// It is not known what the log holds since then.
+    /// Whether a flush has failed. What the log holds is unknown from then on.
     has_failed: bool,
-    /// The image no longer says that it has a log.
+    /// Whether the image no longer says that it has a log.
     is_closed: bool,
     /// What is left of [`FLUSHES_AFTER_LARGE`].
     after_large: u8,
@@ -76,7 +76,7 @@ struct Tail {
 
 #[derive(Default)]
 struct Unflushed {
-    /// It is empty, or has room for a record's header and then the writes.
+    /// The next record: no bytes, or room for its header and then the writes.
     record: Vec<u8>,
     has_large: bool,
     overlaps_logged: bool,
@@ -163,7 +163,7 @@ impl<M: Medium> CommitLog<M> {
         Ok(Self { medium, tail: tail.into(), unflushed: Mutex::default() })
     }
 
-    /// Call it once the image has the write.
+    /// Notes a write that the image has taken.
     pub fn wrote(&self, offset: u64, data: &[u8]) {
         let mut unflushed = lock(&self.unflushed);
         let is_small = unflushed.record.len() + data.len() <= MAX_RECORD_BYTES;
@@ -175,7 +175,7 @@ impl<M: Medium> CommitLog<M> {
         }
     }
 
-    /// Call it once the image has a change that is not to be logged.
+    /// Notes a change that the image has taken, and that is not to be logged.
     pub fn bypassed(&self, range: Range<u64>) {
         lock(&self.unflushed).note(range, true);
     }

@@ -1,0 +1,132 @@
+//! An export's pins, as its tunnels take, read and release them. `versions` has the rules.
+
+use std::ops::Range;
+
+use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
+use spiral_sys::lock;
+
+use super::Export;
+use crate::disk::Disk;
+use crate::host::{Host, Redirector};
+use crate::versions::PinId;
+
+/// The redirector that took a pin, and its number for it.
+pub type PinOwner<H> = (<H as Host>::Redirector, PinSeq);
+
+/// What an export's pins take up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub pins: u64,
+    pub saved_bytes: u64,
+}
+
+/// A range of a pin that may be sent straight from the disk's cache. No write changes it until this is dropped.
+pub struct Loan<'a, H: Host> {
+    export: &'a Export<H>,
+    range: Range<u64>,
+}
+
+impl<H: Host> Export<H> {
+    pub fn usage(&self) -> Usage {
+        let versions = &lock(&self.state).versions;
+        Usage { pins: versions.pin_count() as u64, saved_bytes: versions.saved_bytes() }
+    }
+
+    /// Whether a pin that names this claim would be taken.
+    pub fn honours(&self, token: u128) -> bool {
+        lock(&self.state).claims.honours(token)
+    }
+
+    pub fn pin(
+        &self,
+        token: u128,
+        range: Range<u64>,
+        owner: PinOwner<H>,
+    ) -> Result<PinId, Refusal> {
+        let mut state = lock(&self.state);
+        if !state.claims.honours(token) || self.is_retired() {
+            return Err(Refusal::NotClaimed);
+        }
+        if range.end > self.disk.size() {
+            return Err(Refusal::OutOfRange);
+        }
+        state.versions.pin(range, owner)
+    }
+
+    /// Pins a part of another pin's version. Returns `None` if that one is gone, or does not cover the range.
+    pub fn share(&self, of: PinId, range: Range<u64>, owner: PinOwner<H>) -> Option<PinId> {
+        lock(&self.state).versions.share(of, range, owner)
+    }
+
+    /// Whether the pin is held, and the disk has had its bytes all along.
+    pub fn is_untouched(&self, pin: PinId) -> bool {
+        lock(&self.state).versions.is_untouched(pin)
+    }
+
+    /// Turns bytes that were just read from the disk into the pinned version. If that fails, they must not be sent.
+    #[must_use]
+    pub fn overlay(&self, pin: PinId, offset: u64, buffer: &mut [u8]) -> bool {
+        lock(&self.state).versions.overlay(pin, offset, buffer)
+    }
+
+    /// Lends a part of a pin, if the disk still has that version and can be trusted with it.
+    pub fn lend(&self, pin: PinId, range: Range<u64>) -> Option<Loan<'_, H>> {
+        if !lock(&self.state).versions.lend(pin, &range) {
+            return None;
+        }
+        let loan = Loan { export: self, range };
+        self.disk.is_sound(&loan.range).then_some(loan)
+    }
+
+    pub fn release(&self, pin: PinId) {
+        let mut state = lock(&self.state);
+        state.versions.release(pin);
+        let is_idle = state.versions.pin_count() == 0;
+        drop(state);
+        if is_idle {
+            self.disk.unchecked().note_no_pins();
+        }
+    }
+
+    /// Releases a pin, and tells its redirector, which moves it to another copy or resets the connection that needs it.
+    pub fn give_up(&self, pin: PinId) {
+        let owner = lock(&self.state).versions.release(pin);
+        report_lost::<H>(owner);
+    }
+
+    /// Gives up the pin at `offset`, which no longer gives the bytes that it gave.
+    pub fn give_up_changed(&self, pin: PinId, offset: u64) {
+        self.io_errors.note("changed", format_args!(
+            "{}: bytes after offset {offset} changed without a write; the disk is failing, or another program writes to it",
+            self.name
+        ));
+        self.give_up(pin);
+    }
+}
+
+impl<H: Host> Loan<'_, H> {
+    pub fn disk(&self) -> &H::Disk {
+        self.export.disk.unchecked()
+    }
+
+    /// Where the lent bytes lie on the disk.
+    pub fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+}
+
+impl<H: Host> Drop for Loan<'_, H> {
+    fn drop(&mut self) {
+        let may_be_awaited = lock(&self.export.state).versions.end_loan(&self.range);
+        if may_be_awaited {
+            self.export.loan_ended.notify_waiters();
+        }
+    }
+}
+
+/// Tells the owners of pins that those were given up.
+pub(super) fn report_lost<H: Host>(owners: impl IntoIterator<Item = PinOwner<H>>) {
+    for (redirector, seq) in owners {
+        redirector.send(&FromNode::Lost(seq));
+    }
+}

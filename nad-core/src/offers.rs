@@ -1,0 +1,33 @@
+//! The ranges that attach has offered on one export, for another node to fetch.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use nbd_proto::mirroring::Ticket;
+
+/// Attach has one offer under way for each copy. Older ones were never fetched.
+const MAX_OFFERS: usize = 8;
+const LIFETIME: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Offers(VecDeque<Offer>);
+
+pub struct Offer {
+    pub(crate) ticket: Ticket,
+    pub(crate) range: Range<u64>,
+    made: Instant,
+}
+
+impl Offers {
+    pub fn add(&mut self, ticket: Ticket, range: Range<u64>, now: Instant) {
+        self.0.push_front(Offer { ticket, range, made: now });
+        self.0.truncate(MAX_OFFERS);
+    }
+
+    /// Returns the offer with this id, once.
+    pub fn take(&mut self, id: u128, now: Instant) -> Option<Offer> {
+        let index = self.0.iter().position(|offer| offer.ticket.id == id)?;
+        self.0.remove(index).filter(|offer| now < offer.made + LIFETIME)
+    }
+}

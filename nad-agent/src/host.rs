@@ -22,11 +22,12 @@ const SILENCE: Duration = Duration::from_secs(3);
 
 pub type Export = nad_core::Export<Linux>;
 pub type Handle = nad_core::Handle<Linux>;
+pub type Payload = nad_core::Payload<Linux>;
 
 pub struct Linux;
 
 /// The way back through one tunnel.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct ToRedirector(pub Arc<Outbox>);
 
 impl nad_core::Host for Linux {

@@ -11,7 +11,6 @@ mod disk_file;
 mod disks;
 mod export;
 mod host;
-mod inflate;
 mod join;
 mod keeper;
 mod listener;

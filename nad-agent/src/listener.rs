@@ -27,6 +27,7 @@ use tracing::{debug, info, warn};
 
 use crate::blocking::block_on;
 use crate::disks::{Disks, Source};
+use crate::host::{Export, Linux};
 use crate::negotiate::{Purpose, negotiate};
 use crate::senders::Senders;
 use crate::{Args, Error, transmission, tunnel};
@@ -168,6 +169,16 @@ impl Node {
                 "the agent cannot open a raw socket ({error}): give it CAP_NET_RAW"
             ))
         })
+    }
+}
+
+impl nad_core::Node<Linux> for Node {
+    fn exports(&self) -> Vec<Arc<Export>> {
+        self.disks.open()
+    }
+
+    fn is_stopping(&self) -> bool {
+        *self.is_stopping.borrow()
     }
 }
 

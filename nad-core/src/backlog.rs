@@ -6,7 +6,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// What the packets that wait may hold together.
 const MAX_WAITING_BYTES: usize = 64 << 20;
-/// Pins whose read-ahead has not finished.
+/// How many pins may be waiting to be read ahead or hashed.
 const MAX_READ_AHEADS: usize = 65_536;
 
 pub struct Backlog {
@@ -14,7 +14,7 @@ pub struct Backlog {
     read_aheads: Arc<Semaphore>,
 }
 
-/// Dropping it gives the room back.
+/// A job's place in the backlog. Dropping it gives the room back.
 pub type Room = OwnedSemaphorePermit;
 
 impl Default for Backlog {

@@ -1,7 +1,17 @@
-//! The disk node's logic, with no I/O and no clock.
+//! The disk node's logic: who may write a disk, in which order a write takes its steps, and which bytes a pin gives.
+//!
+//! This crate makes no system call and has no clock. Its driver provides a [`Host`], with a [`Disk`] and a [`StateDir`]
+//! for each export. `nad-agent` drives it with files, sockets and threads that block, and the simulation with models
+//! that wait, fail and lose power.
+//!
+//! | Way in | For |
+//! |---|---|
+//! | [`Opening`] | making an [`Export`] of a disk |
+//! | [`Export::claim`] and [`Handle`] | an NBD connection's requests |
+//! | [`Tunnel`] | a redirector's messages |
 #![expect(async_fn_in_trait, reason = "no driver moves a future of the core between threads")]
 
-pub mod backlog;
+mod backlog;
 mod checked_disk;
 mod claim_file;
 mod claims;
@@ -12,20 +22,29 @@ mod host;
 mod identity;
 mod mirror_record;
 mod offers;
+mod payload;
+mod pin;
 pub mod sealed;
 mod state_dir;
+mod tunnel;
 pub mod versions;
 
+pub use backlog::{Backlog, Room};
 pub use checked_disk::CheckedDisk;
 pub use claims::Denied;
 pub use disk::{Disk, Zeroing};
-pub use export::{Export, Handle, Loan, OpenError, Opening, Operation, Usage};
+pub use export::{Export, Handle, Loan, OpenError, Opening, Usage};
 pub use host::{Host, Log, Redirector};
 pub use identity::IdentityError;
 pub use offers::Offer;
+pub use payload::Payload;
+pub use pin::FillError;
 pub use state_dir::{StateDir, StateFile};
+pub use tunnel::{
+    Destination, DigestJob, Node, ReadAhead, ResolvedPacket, Tunnel, Violation, Work,
+};
 
 /// An offset inside a buffer, as an index.
-pub fn index(offset: u64) -> usize {
+fn index(offset: u64) -> usize {
     offset.try_into().expect("an offset inside a buffer")
 }

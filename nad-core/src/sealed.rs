@@ -13,7 +13,7 @@ use nbd_proto::record::{
 use spiral_sys::lock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-/// 64 MiB. Past it, a record that two packets share is sealed for each.
+/// How many records a tunnel keeps between two packets, which is 64 MiB. Past that, a record that two packets share is sealed for each.
 const MAX_KEPT_RECORDS: usize = 4096;
 
 /// What one tunnel's sealed pins share.
@@ -26,7 +26,7 @@ pub struct Sealed {
     first: u64,
     plaintext_len: u32,
     account: Arc<Account>,
-    /// `None` once the key is wiped.
+    /// The state is gone once the key is wiped.
     state: Mutex<Option<State>>,
 }
 
@@ -52,7 +52,7 @@ impl Default for Account {
 }
 
 impl Account {
-    /// All plaintext, as often as it was sealed.
+    /// How much plaintext has been sealed, counted as often as it was.
     pub fn sealed_bytes(&self) -> u64 {
         self.sealed_bytes.load(Relaxed)
     }
@@ -65,7 +65,7 @@ impl Sealed {
         Self { first: sealing.first, plaintext_len, account, state: Mutex::new(Some(state)) }
     }
 
-    /// The same, for records of which another node has sealed those that have `tags`. It is `None` unless there is an
+    /// Takes over records of which another node has sealed those that have `tags`. Returns `None` unless there is an
     /// entry for each record.
     pub fn inherit(
         sealing: &Sealing,
@@ -73,9 +73,11 @@ impl Sealed {
         account: Arc<Account>,
         tags: Vec<Option<Tag>>,
     ) -> Option<Self> {
+        if tags.len() != record::count(plaintext_len) as usize {
+            return None;
+        }
         let sealed = Self::new(sealing, plaintext_len, account);
-        let fits = tags.len() == record::count(plaintext_len) as usize;
-        lock(&sealed.state).as_mut().filter(|_| fits)?.tags = tags;
+        lock(&sealed.state).as_mut()?.tags = tags;
         Some(sealed)
     }
 
@@ -89,18 +91,18 @@ impl Sealed {
         record::sealed_len(self.plaintext_len)
     }
 
-    /// Packets that wait for the disk may hold on to this for longer than the pin lasts.
+    /// Wipes the key now, since packets that wait for the disk may hold on to this for longer than the pin lasts.
     pub fn wipe(&self) {
         lock(&self.state).take();
     }
 
     /// Fills `buffer` from `offset` on, which must lie inside. `read` gives the plaintext at an offset.
     /// After an error nothing in the buffer may be sent.
-    pub fn fill<E>(
+    pub async fn fill<E>(
         &self,
         offset: u32,
         mut buffer: &mut [u8],
-        mut read: impl FnMut(u32, &mut [u8]) -> Result<(), E>,
+        mut read: impl AsyncFnMut(u32, &mut [u8]) -> Result<(), E>,
     ) -> Result<(), Unsealed<E>> {
         let mut index = offset / MAX_RECORD_BYTES;
         let mut skip = (offset % MAX_RECORD_BYTES) as usize;
@@ -109,12 +111,12 @@ impl Sealed {
             let part;
             (part, buffer) = buffer.split_at_mut(buffer.len().min(size - skip));
             if part.len() == size {
-                self.seal(index, part, &mut read)?;
+                self.seal(index, part, &mut read).await?;
             } else {
                 let mut whole = self.take_kept(index).unwrap_or_default();
                 if whole.is_empty() {
                     whole = vec![0; size];
-                    self.seal(index, &mut whole, &mut read)?;
+                    self.seal(index, &mut whole, &mut read).await?;
                 }
                 part.copy_from_slice(&whole[skip..skip + part.len()]);
                 if skip + part.len() < size {
@@ -127,14 +129,14 @@ impl Sealed {
         Ok(())
     }
 
-    fn seal<E>(
+    async fn seal<E>(
         &self,
         index: u32,
         record: &mut [u8],
-        read: impl FnOnce(u32, &mut [u8]) -> Result<(), E>,
+        read: &mut impl AsyncFnMut(u32, &mut [u8]) -> Result<(), E>,
     ) -> Result<(), Unsealed<E>> {
         let plaintext = Sealer::plaintext(record);
-        read(index * MAX_PLAINTEXT_BYTES, plaintext).map_err(Unsealed::Unread)?;
+        read(index * MAX_PLAINTEXT_BYTES, plaintext).await.map_err(Unsealed::Unread)?;
         self.account.sealed_bytes.fetch_add(plaintext.len() as u64, Relaxed);
         let mut state = lock(&self.state);
         let State { sealer, tags, .. } = state.as_mut().ok_or(Unsealed::Wiped)?;
@@ -171,12 +173,12 @@ mod tests {
 
     fn slice(sealed: &Sealed, disk: &[u8], at: u32, len: u32) -> Result<Vec<u8>, Unsealed<()>> {
         let mut bytes = vec![0; len as usize];
-        let read = |at: u32, part: &mut [u8]| {
+        let read = async |at: u32, part: &mut [u8]| {
             disk.get(at as usize..at as usize + part.len())
                 .map(|from| part.copy_from_slice(from))
                 .ok_or(())
         };
-        sealed.fill(at, &mut bytes, read).map(|()| bytes)
+        pollster::block_on(sealed.fill(at, &mut bytes, read)).map(|()| bytes)
     }
 
     #[test]

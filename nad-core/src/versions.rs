@@ -23,14 +23,14 @@ pub const MAX_PINS: usize = 1 << 20;
 /// What a pin's reference to a saved block costs, beside the block.
 const REFERENCE_BYTES: u64 = 32;
 
-/// Rises with time, so the lowest is the oldest.
+/// A pin's number on its export. The numbers rise with time, so the lowest is the oldest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PinId(u64);
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct WriteId(u64);
 
-/// `O` says whom to tell when a pin is given up.
+/// One disk's pins, saved blocks, writes and loans. `O` says whom to tell when a pin is given up.
 pub struct Versions<O> {
     pins: BTreeMap<PinId, Pin<O>>,
     by_start: BTreeSet<(u64, PinId)>,
@@ -64,7 +64,7 @@ impl<O> Versions<O> {
         }
     }
 
-    /// A range that is being written has no one version to keep, so it is refused.
+    /// Pins a range. One that is being written has no one version to keep, so it is refused.
     pub fn pin(&mut self, range: Range<u64>, owner: O) -> Result<PinId, Refusal> {
         if range.is_empty() || range.end - range.start > MAX_PIN_BYTES.into() {
             return Err(Refusal::OutOfRange);
@@ -131,7 +131,8 @@ impl<O> Versions<O> {
         self.pins.get(&id).is_some_and(|pin| pin.saved.is_empty())
     }
 
-    /// Returns whether the disk has the pinned version of the range. It then keeps it until the loan ends.
+    /// Lends the range if the disk has its pinned version, and returns whether it did. No write may then change the
+    /// range until the loan ends.
     #[must_use]
     pub fn lend(&mut self, id: PinId, range: &Range<u64>) -> bool {
         let is_on_disk = self.pins.get(&id).is_some_and(|pin| {
@@ -143,7 +144,7 @@ impl<O> Versions<O> {
         is_lent
     }
 
-    /// Returns whether a write may be waiting for that.
+    /// Ends a loan, and returns whether a write may be waiting for that.
     pub fn end_loan(&mut self, range: &Range<u64>) -> bool {
         if let Some(index) = self.loans.iter().position(|loan| loan == range) {
             self.loans.swap_remove(index);

@@ -4,34 +4,27 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use nad_core::FillError;
 use nbd_proto::tunnel::Datagram;
 use spiral_datalink::Tuple;
 
+use super::cold::read_on_disk_thread;
 use super::packet::MAX_QUEUE_DELAY;
 use super::{Caller, Dropped, Sender};
-use crate::inflate::{Failure, Held, Payload};
+use crate::host::Payload;
 
 pub struct DatagramJob {
     tuple: Tuple,
     id: u32,
     mtu: u16,
     payload: Arc<Payload>,
-    pins: Vec<Held>,
     arrived: Instant,
 }
 
 impl DatagramJob {
-    /// It takes over the `pins`.
-    pub fn new(datagram: &Datagram, payload: Payload, pins: Vec<Held>, arrived: Instant) -> Self {
+    pub fn new(datagram: &Datagram, payload: Payload, arrived: Instant) -> Self {
         let tuple = Tuple { server: datagram.source, client: datagram.destination };
-        Self {
-            tuple,
-            id: datagram.id,
-            mtu: datagram.mtu,
-            payload: Arc::new(payload),
-            pins,
-            arrived,
-        }
+        Self { tuple, id: datagram.id, mtu: datagram.mtu, payload: Arc::new(payload), arrived }
     }
 
     pub fn payload(&self) -> &Payload {
@@ -42,19 +35,13 @@ impl DatagramJob {
         self.tuple.client
     }
 
-    pub(super) async fn read_from_disk(&self) -> Result<Vec<u8>, Failure> {
-        self.payload.clone().read_from_disk(0..self.payload.size()).await
-    }
-}
-
-impl Drop for DatagramJob {
-    fn drop(&mut self) {
-        self.pins.iter().for_each(Held::release);
+    pub(super) async fn read_from_disk(&self) -> Result<Vec<u8>, FillError> {
+        read_on_disk_thread(self.payload.clone(), 0..self.payload.size()).await
     }
 }
 
 impl Sender {
-    /// Returns false if it needs the disk.
+    /// Sends or drops the datagram. Returns false if it needs the disk first.
     pub fn send_datagram_from_memory(&mut self, job: &DatagramJob, caller: Caller) -> bool {
         if job.arrived.elapsed() > MAX_QUEUE_DELAY {
             self.node.note_drop(job.client(), Dropped::Overloaded);
@@ -62,14 +49,14 @@ impl Sender {
         }
         let mut buffer = std::mem::take(&mut self.buffer);
         let bytes = &mut buffer[..job.payload.size()];
-        let filled = job.payload.fill(0, bytes, false);
+        let filled = job.payload.fill_from_cache(0, bytes);
         match filled {
             Ok(()) => self.send_datagram(job, bytes, caller),
-            Err(Failure::Cold) => {}
+            Err(FillError::Cold) => {}
             Err(failure) => self.node.note_drop(job.client(), Dropped::Unfilled(failure)),
         }
         self.buffer = buffer;
-        filled != Err(Failure::Cold)
+        filled != Err(FillError::Cold)
     }
 
     pub(super) fn send_datagram(&mut self, job: &DatagramJob, bytes: &[u8], caller: Caller) {

@@ -3,9 +3,9 @@
 use std::io;
 use std::net::SocketAddr;
 
+use nad_core::FillError;
 use rustix::io::Errno;
 
-use crate::inflate::Failure;
 use crate::listener::Node;
 
 pub enum Dropped {
@@ -15,7 +15,7 @@ pub enum Dropped {
     /// Too many packets wait for the disk.
     DiskBacklog,
     TunnelCongested,
-    Unfilled(Failure),
+    Unfilled(FillError),
     Unsent(io::Error),
 }
 
@@ -25,11 +25,11 @@ impl Dropped {
         match self {
             Self::Overloaded => "overloaded",
             Self::NoPin => "no-pin",
-            Self::DiskBacklog | Self::Unfilled(Failure::Cold) => "disk-backlog",
+            Self::DiskBacklog | Self::Unfilled(FillError::Cold) => "disk-backlog",
             Self::TunnelCongested => "tunnel-congested",
-            Self::Unfilled(Failure::PinLost) => "pin-lost",
-            Self::Unfilled(Failure::Changed) => "disk-changed",
-            Self::Unfilled(Failure::Unreadable) => "read-failed",
+            Self::Unfilled(FillError::PinLost) => "pin-lost",
+            Self::Unfilled(FillError::Changed) => "disk-changed",
+            Self::Unfilled(FillError::Unreadable) => "read-failed",
             Self::Unsent(error) => match Errno::from_io_error(error) {
                 Some(Errno::NETUNREACH | Errno::HOSTUNREACH) => "no-route",
                 Some(Errno::AGAIN | Errno::NOBUFS) => "queue-full",

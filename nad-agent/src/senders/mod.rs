@@ -3,6 +3,7 @@
 //! A flow always has the same thread, which keeps its packets in order. A tunnel does a little work itself, with
 //! that thread's sender, if the thread has nothing left to do: waking it would cost more.
 
+mod cold;
 mod datagram;
 mod dropped;
 mod lanes;
@@ -28,7 +29,7 @@ pub use self::packet::{PacketJob, Progress};
 pub use self::sender::{Caller, Sender};
 use self::steering::Steering;
 use crate::listener::Node;
-use nad_core::backlog::Room;
+use nad_core::Room;
 
 pub enum Job {
     Packet(PacketJob),
@@ -51,7 +52,7 @@ pub struct Senders(Vec<Thread>);
 struct Thread {
     sender: Arc<Mutex<Sender>>,
     queue: mpsc::UnboundedSender<Vec<Queued>>,
-    /// How many jobs it has been given and not finished.
+    /// How many jobs the thread has been given and not finished.
     unfinished: Arc<AtomicUsize>,
 }
 
@@ -65,7 +66,7 @@ pub struct Batch {
 }
 
 impl Senders {
-    /// The threads last as long as the process. It needs `CAP_NET_RAW`.
+    /// Starts threads that last as long as the process. That needs `CAP_NET_RAW`.
     pub fn start(node: &Arc<Node>, count: usize) -> io::Result<Self> {
         // Agents that share a host, with a few threads each, then do not all take its first processors.
         let first_home = Processor::current().number();

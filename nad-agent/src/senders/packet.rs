@@ -7,13 +7,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use nad_core::{Destination, FillError};
 use nbd_proto::tunnel::{FlowId, FromNode, Pace, Packet, Piece};
 use spiral_channel::Outbox;
 use spiral_datalink::Header;
 use spiral_sys::mapping::Mapped;
 
+use super::cold::read_on_disk_thread;
 use super::{Caller, Dropped, Sender};
-use crate::inflate::{Failure, Payload};
+use crate::host::Payload;
 
 /// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
 /// Single segments are spared: most are resends, whose loss would look like a blocked path.
@@ -29,13 +31,13 @@ pub struct PacketJob {
     header: Header,
     mss: u16,
     payload: Arc<Payload>,
-    /// How many of its bytes are sent.
+    /// How many of the payload's bytes are sent.
     done: usize,
-    /// The length of its next burst, once that has been chosen.
+    /// The length of the next burst, once that has been chosen.
     next_len: usize,
-    /// Its next burst, if that has had to come from the disk.
+    /// The next burst, if that has had to come from the disk.
     from_disk: Option<Vec<u8>>,
-    /// Whether it goes back to the redirector.
+    /// Whether the packet goes back to the redirector.
     is_fetched: bool,
     pace: Option<Pace>,
     arrived: Instant,
@@ -55,7 +57,18 @@ pub enum Progress {
 }
 
 impl PacketJob {
-    pub fn new(flow: FlowId, header: Header, mss: u16, payload: Payload, arrived: Instant) -> Self {
+    pub fn new(
+        flow: FlowId,
+        header: Header,
+        mss: u16,
+        payload: Payload,
+        destination: Destination,
+        arrived: Instant,
+    ) -> Self {
+        let (is_fetched, pace) = match destination {
+            Destination::Client(pace) => (false, pace),
+            Destination::Redirector => (true, None),
+        };
         let payload = Arc::new(payload);
         Self {
             flow,
@@ -65,18 +78,10 @@ impl PacketJob {
             done: 0,
             next_len: 0,
             from_disk: None,
-            is_fetched: false,
-            pace: None,
+            is_fetched,
+            pace,
             arrived,
         }
-    }
-
-    pub fn fetched(self) -> Self {
-        Self { is_fetched: true, ..self }
-    }
-
-    pub fn paced(self, pace: Pace) -> Self {
-        Self { pace: Some(pace), ..self }
     }
 
     pub fn payload(&self) -> &Payload {
@@ -99,9 +104,9 @@ impl PacketJob {
             && self.arrived.elapsed() > MAX_QUEUE_DELAY
     }
 
-    pub(super) async fn read_from_disk(&mut self) -> Result<(), Failure> {
+    pub(super) async fn read_from_disk(&mut self) -> Result<(), FillError> {
         let part = self.done..self.done + self.next_len;
-        self.from_disk = Some(self.payload.clone().read_from_disk(part).await?);
+        self.from_disk = Some(read_on_disk_thread(self.payload.clone(), part).await?);
         Ok(())
     }
 
@@ -159,9 +164,9 @@ impl Sender {
             match job.from_disk.take() {
                 Some(bytes) => self.send(job, &bytes, outbox),
                 None if self.send_mapped(job, burst.len()) => {}
-                None => match job.payload.fill(job.done, burst, false) {
+                None => match job.payload.fill_from_cache(job.done, burst) {
                     Ok(()) => self.send(job, burst, outbox),
-                    Err(Failure::Cold) => break Progress::Cold,
+                    Err(FillError::Cold) => break Progress::Cold,
                     Err(failure) => {
                         self.node.note_drop(job.client(), Dropped::Unfilled(failure));
                         break Progress::Done;
@@ -195,7 +200,9 @@ impl Sender {
         }
         let header = job.next_header(len);
         let send = |mapped: Mapped<'_>| self.transmitter.send_mapped(&header, job.mss, mapped);
-        let Some(sent) = job.payload.lend(job.done..job.done + len, send) else { return false };
+        let loan = job.payload.lend(job.done..job.done + len);
+        let sent = loan.and_then(|loan| loan.disk().with_mapped(loan.range(), send));
+        let Some(sent) = sent else { return false };
         job.done += len;
         if sent.is_ok() {
             self.node.mapped_bytes.fetch_add(len as u64, Relaxed);

@@ -66,7 +66,7 @@ struct State<H: Host> {
 
 /// What the disk was doing when it failed.
 #[derive(Clone, Copy)]
-pub enum Operation {
+pub(crate) enum Operation {
     Read,
     Write,
     Flush,
@@ -169,7 +169,13 @@ impl<H: Host> Export<H> {
     }
 
     /// Counts and logs an error of the disk.
-    pub fn note_error(&self, operation: Operation, offset: u64, len: u64, error: &io::Error) {
+    pub(crate) fn note_error(
+        &self,
+        operation: Operation,
+        offset: u64,
+        len: u64,
+        error: &io::Error,
+    ) {
         self.has_noted_error.store(true, Relaxed);
         let name = &self.name;
         let operation = operation.name();

@@ -37,7 +37,7 @@ impl<H: Host> Export<H> {
         lock(&self.state).claims.honours(token)
     }
 
-    pub fn pin(
+    pub(crate) fn pin(
         &self,
         token: u128,
         range: Range<u64>,
@@ -54,23 +54,23 @@ impl<H: Host> Export<H> {
     }
 
     /// Pins a part of another pin's version. Returns `None` if that one is gone, or does not cover the range.
-    pub fn share(&self, of: PinId, range: Range<u64>, owner: PinOwner<H>) -> Option<PinId> {
+    pub(crate) fn share(&self, of: PinId, range: Range<u64>, owner: PinOwner<H>) -> Option<PinId> {
         lock(&self.state).versions.share(of, range, owner)
     }
 
     /// Whether the pin is held, and the disk has had its bytes all along.
-    pub fn is_untouched(&self, pin: PinId) -> bool {
+    pub(crate) fn is_untouched(&self, pin: PinId) -> bool {
         lock(&self.state).versions.is_untouched(pin)
     }
 
     /// Turns bytes that were just read from the disk into the pinned version. If that fails, they must not be sent.
     #[must_use]
-    pub fn overlay(&self, pin: PinId, offset: u64, buffer: &mut [u8]) -> bool {
+    pub(crate) fn overlay(&self, pin: PinId, offset: u64, buffer: &mut [u8]) -> bool {
         lock(&self.state).versions.overlay(pin, offset, buffer)
     }
 
     /// Lends a part of a pin, if the disk still has that version and can be trusted with it.
-    pub fn lend(&self, pin: PinId, range: Range<u64>) -> Option<Loan<'_, H>> {
+    pub(crate) fn lend(&self, pin: PinId, range: Range<u64>) -> Option<Loan<'_, H>> {
         if !lock(&self.state).versions.lend(pin, &range) {
             return None;
         }
@@ -78,7 +78,7 @@ impl<H: Host> Export<H> {
         self.disk.is_sound(&loan.range).then_some(loan)
     }
 
-    pub fn release(&self, pin: PinId) {
+    pub(crate) fn release(&self, pin: PinId) {
         let mut state = lock(&self.state);
         state.versions.release(pin);
         let is_idle = state.versions.pin_count() == 0;
@@ -89,13 +89,13 @@ impl<H: Host> Export<H> {
     }
 
     /// Releases a pin, and tells its redirector, which moves it to another copy or resets the connection that needs it.
-    pub fn give_up(&self, pin: PinId) {
+    pub(crate) fn give_up(&self, pin: PinId) {
         let owner = lock(&self.state).versions.release(pin);
         report_lost::<H>(owner);
     }
 
     /// Gives up the pin at `offset`, which no longer gives the bytes that it gave.
-    pub fn give_up_changed(&self, pin: PinId, offset: u64) {
+    pub(crate) fn give_up_changed(&self, pin: PinId, offset: u64) {
         self.io_errors.note("changed", format_args!(
             "{}: bytes after offset {offset} changed without a write; the disk is failing, or another program writes to it",
             self.name

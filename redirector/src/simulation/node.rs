@@ -240,13 +240,17 @@ impl Node {
     }
 
     fn inflate(&mut self, pin: &Held, dli: Dli, from_disk: &[u8]) -> Option<Vec<u8>> {
-        let read = |at: u32, part: &mut [u8]| {
+        let read = async |at: u32, part: &mut [u8]| {
             part.copy_from_slice(&from_disk[at as usize..][..part.len()]);
             self.versions.overlay(pin.id, pin.offset + u64::from(at), part).then_some(()).ok_or(())
         };
         let mut bytes = vec![0; dli.len as usize];
-        match pin.sealed.as_ref().map(|sealed| sealed.fill(dli.offset, &mut bytes, read)) {
-            None => read(dli.offset, &mut bytes).ok().map(|()| bytes),
+        match pin
+            .sealed
+            .as_ref()
+            .map(|sealed| pollster::block_on(sealed.fill(dli.offset, &mut bytes, read)))
+        {
+            None => pollster::block_on(read(dli.offset, &mut bytes)).ok().map(|()| bytes),
             Some(Err(Unsealed::Changed)) if self.has_rot => {
                 self.release(dli.pin);
                 self.say(&FromNode::Lost(dli.pin));

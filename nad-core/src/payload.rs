@@ -1,0 +1,143 @@
+//! Turns a shrunk packet's pieces back into its payload.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::Bytes;
+use nbd_proto::tunnel::{Piece, PinSeq};
+
+use crate::export::{Export, Loan};
+use crate::host::Host;
+use crate::pin::{FillError, Pin, Reach};
+
+/// A payload whose DLIs all lie inside pins.
+pub struct Payload<H: Host> {
+    sources: Vec<Source<H>>,
+    /// The pins that are released together with it.
+    own_pins: Vec<Pin<H>>,
+}
+
+enum Source<H: Host> {
+    Literal(Bytes),
+    Pinned { pin: Pin<H>, offset: u32, len: usize },
+}
+
+impl<H: Host> Payload<H> {
+    /// Returns `None` if a DLI names no pin or reaches outside it.
+    pub(crate) fn resolve(
+        pieces: Vec<Piece>,
+        find: impl Fn(PinSeq) -> Option<Pin<H>>,
+    ) -> Option<Self> {
+        let sources = pieces.into_iter().map(|piece| match piece {
+            Piece::Literal(bytes) => Some(Source::Literal(bytes)),
+            Piece::Dli(dli) => {
+                let pin = find(dli.pin)?;
+                let is_inside = dli.offset + dli.len <= pin.size();
+                is_inside.then_some(Source::Pinned {
+                    pin,
+                    offset: dli.offset,
+                    len: dli.len as usize,
+                })
+            }
+        });
+        Some(Self { sources: sources.collect::<Option<_>>()?, own_pins: Vec::new() })
+    }
+
+    /// Has these pins released when the payload is dropped.
+    pub(crate) fn adopt(&mut self, pins: Vec<Pin<H>>) {
+        self.own_pins = pins;
+    }
+
+    pub fn size(&self) -> usize {
+        self.sources.iter().map(Source::size).sum()
+    }
+
+    /// The first export that the payload is read from.
+    pub fn export(&self) -> Option<&Arc<Export<H>>> {
+        self.sources.iter().find_map(|source| match source {
+            Source::Pinned { pin, .. } => Some(&pin.export),
+            Source::Literal(_) => None,
+        })
+    }
+
+    /// How much of the payload is literals.
+    pub fn literal_bytes(&self) -> usize {
+        let literals = self.sources.iter().filter(|source| matches!(source, Source::Literal(_)));
+        literals.map(Source::size).sum()
+    }
+
+    /// Lends a part of the payload, if it is all of one pin, as the disk has it.
+    pub fn lend(&self, part: Range<usize>) -> Option<Loan<'_, H>> {
+        let mut skip = part.start;
+        for source in &self.sources {
+            match source {
+                _ if skip >= source.size() => skip -= source.size(),
+                Source::Pinned { pin, offset, len }
+                    if pin.sealed.is_none() && skip + part.len() <= *len =>
+                {
+                    let start = pin.offset + u64::from(*offset) + skip as u64;
+                    return pin.export.lend(pin.id, start..start + part.len() as u64);
+                }
+                _ => break,
+            }
+        }
+        None
+    }
+
+    /// Fills `buffer` with the payload from `skip` on, if that needs no wait for a disk.
+    pub fn fill_from_cache(&self, skip: usize, buffer: &mut [u8]) -> Result<(), FillError> {
+        let fill = std::pin::pin!(self.fill(skip, buffer, Reach::Cache));
+        match fill.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(result) => result,
+            Poll::Pending => unreachable!("a read from the cache never waits"),
+        }
+    }
+
+    /// Returns a part of the payload, for which it may wait.
+    pub async fn read_from_disk(&self, part: Range<usize>) -> Result<Vec<u8>, FillError> {
+        let mut bytes = vec![0; part.len()];
+        self.fill(part.start, &mut bytes, Reach::Disk).await?;
+        Ok(bytes)
+    }
+
+    async fn fill(
+        &self,
+        mut skip: usize,
+        mut buffer: &mut [u8],
+        reach: Reach,
+    ) -> Result<(), FillError> {
+        for source in &self.sources {
+            let len = source.size().saturating_sub(skip).min(buffer.len());
+            let part;
+            (part, buffer) = buffer.split_at_mut(len);
+            match source {
+                _ if len == 0 => {}
+                Source::Literal(bytes) => part.copy_from_slice(&bytes[skip..skip + len]),
+                Source::Pinned { pin, offset, .. } => {
+                    let skip = u32::try_from(skip).expect("an offset inside a DLI");
+                    pin.fill(offset + skip, part, reach).await?;
+                }
+            }
+            skip = skip.saturating_sub(source.size());
+        }
+        Ok(())
+    }
+}
+
+impl<H: Host> Drop for Payload<H> {
+    fn drop(&mut self) {
+        for pin in &self.own_pins {
+            pin.release();
+        }
+    }
+}
+
+impl<H: Host> Source<H> {
+    fn size(&self) -> usize {
+        match self {
+            Self::Literal(bytes) => bytes.len(),
+            Self::Pinned { len, .. } => *len,
+        }
+    }
+}

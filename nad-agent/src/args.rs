@@ -1,4 +1,4 @@
-//! The agent's flags, shared by both binaries.
+//! The flags of a running agent.
 
 #![expect(rustdoc::broken_intra_doc_links, reason = "the comments are help texts, with brackets")]
 
@@ -6,56 +6,9 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use spiral_config::{Config, Disk, HostArgs, Network, Size};
-use spiral_host::preflight;
-use spiral_host::rights::Rights;
 
-use crate::disks::Source;
-use crate::{Error, join};
-
-const EXAMPLES: &str = "Examples:
-  nad-agent join TOKEN --disk /dev/sdb
-  nad-agent --disk disk0=/srv/disk0.img";
-
-// With no subcommand, it runs the agent. A doc comment here would replace the help text of whatever includes this.
-#[derive(clap::Args)]
-#[command(args_conflicts_with_subcommands = true, after_help = EXAMPLES)]
-pub struct Invocation {
-    #[command(subcommand)]
-    task: Option<Task>,
-    #[command(flatten)]
-    args: Args,
-}
-
-#[derive(clap::Subcommand)]
-enum Task {
-    /// Get credentials from a file server, add disks to the configuration, and start the agent
-    Join(join::Args),
-    /// Check that the agent would start with the configuration
-    Check {
-        /// Check only what a running agent reads again on SIGHUP
-        #[arg(long)]
-        reload: bool,
-        #[command(flatten)]
-        host: HostArgs,
-    },
-}
-
-impl Invocation {
-    pub fn run(self) -> Result<(), Error> {
-        match self.task {
-            None => crate::run(&self.args),
-            Some(Task::Join(args)) => args.run(),
-            Some(Task::Check { reload, host }) => {
-                let config = host.load()?;
-                let mut faults = crate::check(&config, Rights::find(&host, &config));
-                if !reload {
-                    faults.extend(preflight::ports(&[config.agent.listen]));
-                }
-                if faults.is_empty() { Ok(()) } else { Err(Error::Faults(faults)) }
-            }
-        }
-    }
-}
+use crate::error::Error;
+use crate::reconcile::Source;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {

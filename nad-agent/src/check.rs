@@ -10,8 +10,9 @@ use spiral_host::preflight;
 use spiral_host::rights::Rights;
 use spiral_sys::dir::writable_dir;
 
+use crate::commit_log;
+use crate::error::Error;
 use crate::state_files::StateFiles;
-use crate::{Error, commit_log};
 
 /// One sentence for each fault. Its port is not looked at.
 pub fn check(config: &Config, rights: Rights) -> Vec<String> {

@@ -1,25 +1,17 @@
-//! The node's disks, as they come and go. Each has a [keeper](crate::keeper), a thread of its own, since it may hang.
+//! The table of the node's disks, as they come and go. Each has a keeper, a thread of its own, since it may hang.
 
-use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
+use std::collections::{BTreeMap, btree_map};
+use std::io;
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::Thread;
-use std::time::{Duration, Instant};
 
-use nad_core::IdentityError;
-use rustix::io::Errno;
 use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
 use spiral_sys::lock;
 
+use crate::error::Error;
+use crate::export;
 use crate::host::Export;
-use crate::keeper::{Keeper, Order};
-use crate::state_files::StateFiles;
-use crate::{Error, commit_log, export};
-
-/// How long the agent's start waits for one disk while others are ready.
-const START_TIMEOUT: Duration = Duration::from_secs(5);
-const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 pub struct Disks {
@@ -37,74 +29,41 @@ struct Entry {
 #[derive(Clone)]
 pub enum Slot {
     Open(Arc<Export>),
-    /// A thread is opening or closing it.
+    /// The keeper is opening or closing the disk.
     Changing,
-    /// It cannot be exported, for this reason.
+    /// The disk cannot be exported, for this reason.
     Unavailable(String),
 }
 
-/// Where the agent's list of disks comes from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Source {
-    File,
-    Flags,
+/// What the configuration now says of a disk.
+pub struct Order {
+    /// `None` if the disk is no longer to be exported.
+    pub disk: Option<Disk>,
+    pub agent: Agent,
+    /// Where a failure to open the disk is sent. The sender is dropped when the order has been carried out.
+    pub failures: mpsc::Sender<(Disk, Error)>,
 }
 
-/// The disks that [`Disks::apply`] could not open. The channel ends when all have been tried.
-type Unopened = mpsc::Receiver<(Disk, Error)>;
-
 impl Disks {
-    /// Fails if no disk can be opened, unless one is [worth waiting for](is_awaited).
-    pub fn start(agent: &Agent, source: Source) -> Result<Arc<Self>, Error> {
-        let disks = Arc::new(Self::default());
-        let unopened = disks.apply(agent)?;
-        let deadline = Instant::now() + START_TIMEOUT;
-        let mut failures = Vec::new();
-        loop {
-            match unopened.recv_timeout(POLL_INTERVAL) {
-                Ok(failure) => failures.push(failure),
-                Err(mpsc::RecvTimeoutError::Timeout)
-                    if Instant::now() < deadline || disks.open().is_empty() => {}
-                Err(_) => break,
-            }
-        }
-        let has_hope = failures.iter().any(|(disk, error)| is_awaited(disk, error, agent, source));
-        if failures.len() == agent.disks.len() && !has_hope {
-            return Err(failures.remove(0).1);
-        }
-        Ok(disks)
-    }
-
-    /// Begins to bring the disks into line with the configuration. Those that are sound and unchanged go on.
-    pub fn apply(self: &Arc<Self>, agent: &Agent) -> Result<Unopened, Error> {
-        if agent.disks.is_empty() {
-            return Err(Error::NoDisks);
-        }
-        let mut wanted = BTreeMap::new();
-        for disk in &agent.disks {
-            let name = disk.name.as_str().to_owned();
-            if wanted.insert(name.clone(), Some(disk.clone())).is_some() {
-                return Err(Error::SameName(name));
-            }
-        }
+    /// Gives an order to the keeper of each disk that is here or among the `names`. `start_keeper` is called for a new one.
+    pub fn give_orders(
+        &self,
+        names: impl Iterator<Item = String>,
+        order_for: impl Fn(&str) -> Order,
+        start_keeper: impl Fn(String, Order) -> io::Result<Thread>,
+    ) -> io::Result<()> {
         let mut entries = lock(&self.entries);
-        for name in entries.keys() {
-            wanted.entry(name.clone()).or_default();
+        for (name, entry) in entries.iter_mut() {
+            entry.order = Some(order_for(name));
+            entry.keeper.unpark();
         }
-        let (failures, unopened) = mpsc::channel();
-        for (name, disk) in wanted {
-            let order = Order { disk, agent: agent.clone(), failures: failures.clone() };
-            if let Some(entry) = entries.get_mut(&name) {
-                entry.order = Some(order);
-                entry.keeper.unpark();
-                continue;
+        for name in names {
+            if let btree_map::Entry::Vacant(vacant) = entries.entry(name) {
+                let keeper = start_keeper(vacant.key().clone(), order_for(vacant.key()))?;
+                vacant.insert(Entry { slot: Slot::Changing, keeper, order: None });
             }
-            let keeper = Keeper::new(self.clone(), name.clone());
-            let thread = std::thread::Builder::new().name("keeper".into());
-            let keeper = thread.spawn(move || keeper.run(order))?.thread().clone();
-            entries.insert(name, Entry { slot: Slot::Changing, keeper, order: None });
         }
-        Ok(unopened)
+        Ok(())
     }
 
     pub fn open(&self) -> Vec<Arc<Export>> {
@@ -153,29 +112,5 @@ impl Disks {
             entries.remove(name);
         }
         order
-    }
-}
-
-/// Whether the agent should run for this disk's sake, though it has no other. A disk that has been in use is probably late,
-/// while with a new one the fault is probably a mistake, of which the user should hear at once.
-fn is_awaited(disk: &Disk, error: &Error, agent: &Agent, source: Source) -> bool {
-    let cause = match error {
-        // The server should hear of this.
-        Error::Identity(_, IdentityError::AnotherDisk { .. }) => return true,
-        Error::Log(_, commit_log::Error::Missing(..)) => {
-            let log = disk.commit_log.as_deref();
-            return log.is_some_and(|log| commit_log::names_device(log) && !log.exists());
-        }
-        Error::Disk(_, cause) | Error::Log(_, commit_log::Error::Io(cause)) => cause,
-        _ => return false,
-    };
-    let has_no_medium = matches!(Errno::from_io_error(cause), Some(Errno::NXIO | Errno::NOMEDIUM));
-    let is_absent = cause.kind() == ErrorKind::NotFound || has_no_medium;
-    // udev may still be at work on the device.
-    let is_unready = matches!(cause.kind(), ErrorKind::PermissionDenied | ErrorKind::ResourceBusy);
-    if StateFiles::new(&agent.state_dir, disk.name.as_str()).has_known_disk() {
-        is_absent || is_unready
-    } else {
-        is_absent && source == Source::File
     }
 }

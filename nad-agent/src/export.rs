@@ -7,10 +7,10 @@ use nad_core::{OpenError, Opening};
 use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
 
-use crate::Error;
 use crate::blocking::block_on;
 use crate::commit_log::Logged;
 use crate::disk_file::DiskFile;
+use crate::error::Error;
 use crate::host::{Export, Linux};
 use crate::state_files::StateFiles;
 

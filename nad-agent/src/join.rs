@@ -13,8 +13,8 @@ use spiral_host::manager::{AGENT_UNIT, Manager, Order};
 use spiral_join::{Joined, Token};
 use spiral_sys::dir::writable_dir;
 
-use crate::Error;
 use crate::disk_file::DiskFile;
+use crate::error::Error;
 
 const STABLE_NAMES: &str = "/dev/disk/by-id";
 

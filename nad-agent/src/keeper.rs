@@ -8,7 +8,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::{Arc, Weak, mpsc};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use nad_core::IdentityError;
@@ -16,24 +16,16 @@ use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
 use tracing::{info, warn};
 
-use crate::disks::{Disks, Slot};
+use crate::disks::{Disks, Order, Slot};
+use crate::error::Error;
 use crate::host::Export;
-use crate::{Error, commit_log, export};
+use crate::{commit_log, export};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// The longest pause between two tries while a disk's files look the same. Each try may make udev probe the device.
 const MAX_BACKOFF: Duration = Duration::from_secs(8);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
-
-/// What the configuration now says of a disk.
-pub struct Order {
-    /// `None` if the disk is no longer to be exported.
-    pub disk: Option<Disk>,
-    pub agent: Agent,
-    /// Where a failure to open the disk is sent. The sender is dropped when the order has been carried out.
-    pub failures: mpsc::Sender<(Disk, Error)>,
-}
 
 pub struct Keeper {
     disks: Arc<Disks>,

@@ -3,64 +3,35 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use nbd_proto::tunnel::Tuning;
-use spiral_config::{Config, Network};
 use spiral_daemon::StopSignals;
-use spiral_daemon::denials::{self, Denial};
-use spiral_daemon::logging::Failures;
-use spiral_datalink::{Routing, Transmitter};
-use spiral_sys::affinity::Affinity;
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{Semaphore, watch};
-use tokio_rustls::TlsAcceptor;
+use tokio::sync::Semaphore;
 use tracing::{debug, info, warn};
 
+use crate::args::Args;
 use crate::blocking::block_on;
-use crate::disks::{Disks, Source};
-use crate::host::{Export, Linux};
+use crate::error::Error;
 use crate::negotiate::{Purpose, negotiate};
-use crate::senders::Senders;
-use crate::{Args, Error, transmission, tunnel};
+use crate::node::Node;
+use crate::{reconcile, transmission, tunnel};
 
-const MAX_WORKERS: usize = 256;
 const MAX_CONNECTIONS: usize = 1024;
 /// Keeps one address without credentials from using up the connections.
 const MAX_NEGOTIATIONS_PER_ADDRESS: usize = 64;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a send may wait for room in the interface's queue.
-const SEND_TIMEOUT: Duration = Duration::from_millis(50);
 /// How long another node may take to receive an offer.
 const OFFER_TIMEOUT: Duration = Duration::from_secs(10);
-const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// What all connections share.
-pub struct Node {
-    pub disks: Arc<Disks>,
-    /// `None` on a node that serves only plain NBD.
-    pub tls: Option<TlsAcceptor>,
-    pub plain_nbd_from: Vec<Network>,
-    pub sent_bytes: AtomicU64,
-    /// Those of them that were sent straight from mapped pages.
-    pub mapped_bytes: AtomicU64,
-    pub drops: Failures,
-    /// No pin is taken from then on.
-    pub is_stopping: watch::Sender<bool>,
-    offload: bool,
-    workers: usize,
-    /// They are started for the first tunnel.
-    senders: Mutex<Option<Arc<Senders>>>,
-    negotiating: Mutex<HashMap<IpAddr, usize>>,
-}
+/// How many connections of each address are negotiating.
+type Negotiations = Arc<Mutex<HashMap<IpAddr, usize>>>;
 
 /// Serves until SIGINT or SIGTERM, and then until its pins are released.
 pub fn run(args: &Args) -> Result<(), Error> {
@@ -68,7 +39,7 @@ pub fn run(args: &Args) -> Result<(), Error> {
     spiral_daemon::start();
     spiral_sys::process::raise_descriptor_limit();
     let node = Arc::new(Node::open(config, args.source_of_disks())?);
-    match node.transmitter() {
+    match node.egress.transmitter() {
         Ok(transmitter) => drop(node.tuning(&transmitter)),
         Err(error) => warn!("{error}; until then this node serves NBD only"),
     }
@@ -94,111 +65,33 @@ pub fn run(args: &Args) -> Result<(), Error> {
 /// Takes the disks from the configuration again on each SIGHUP.
 async fn reload(args: &Args, node: &Node, mut hangups: Signal) {
     while hangups.recv().await.is_some() {
-        if let Err(error) =
-            args.clone().into_config().and_then(|config| node.disks.apply(&config.agent))
+        if let Err(error) = args
+            .clone()
+            .into_config()
+            .and_then(|config| reconcile::apply(&node.disks, &config.agent))
         {
             warn!("{error}; the disks stay as they are");
         }
     }
 }
 
-impl Node {
-    fn open(config: &Config, source: Source) -> Result<Self, Error> {
-        let agent = &config.agent;
-        if agent.disks.is_empty() {
-            return Err(Error::NoDisks);
-        }
-        let tls = if crate::check::is_plain_only(config) {
-            None
-        } else {
-            Some(spiral_channel::credentials::for_node(&config.credentials)?.into())
-        };
-        let disks = Disks::start(agent, source)?;
-        let plain_nbd_from = agent.plain_nbd_from.clone();
-        Ok(Self {
-            disks,
-            tls,
-            plain_nbd_from,
-            sent_bytes: Default::default(),
-            mapped_bytes: Default::default(),
-            drops: Default::default(),
-            is_stopping: Default::default(),
-            offload: agent.offload,
-            workers: agent
-                .workers
-                .map_or_else(std::thread::available_parallelism, Ok)?
-                .get()
-                .min(MAX_WORKERS),
-            senders: Mutex::default(),
-            negotiating: Default::default(),
-        })
-    }
-
-    async fn drain(&self) {
-        self.is_stopping.send_replace(true);
-        while self.disks.open().iter().any(|export| export.usage().pins > 0) {
-            tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
-        }
-    }
-
-    pub fn senders(self: &Arc<Self>) -> io::Result<Arc<Senders>> {
-        let mut senders = lock(&self.senders);
-        match &*senders {
-            Some(started) => Ok(started.clone()),
-            None => Ok(senders.insert(Senders::start(self, self.workers)?.into()).clone()),
-        }
-    }
-
-    /// Also logs each denial that is new.
-    pub fn tuning(&self, transmitter: &Transmitter) -> Tuning {
-        let denied = denials::report([
-            (Denial::Cachestat, spiral_sys::file::is_cachestat_denied()),
-            (
-                Denial::MappedPages,
-                self.disks.open().iter().any(|export| !export.disk().unchecked().may_map),
-            ),
-            (Denial::Affinity, !Affinity::can_be_set()),
-            (Denial::PacketSocket, self.offload && !transmitter.has_offload()),
-        ]);
-        Tuning { mapped_bytes: self.mapped_bytes.load(Relaxed), denied }
-    }
-
-    pub fn transmitter(&self) -> io::Result<Transmitter> {
-        Transmitter::open(Routing::ByDestination, self.offload, SEND_TIMEOUT).map_err(|error| {
-            io::Error::other(format!(
-                "the agent cannot open a raw socket ({error}): give it CAP_NET_RAW"
-            ))
-        })
-    }
-}
-
-impl nad_core::Node<Linux> for Node {
-    fn exports(&self) -> Vec<Arc<Export>> {
-        self.disks.open()
-    }
-
-    fn is_stopping(&self) -> bool {
-        *self.is_stopping.borrow()
-    }
-}
-
 /// Counts a connection against its address until it has negotiated.
-struct Negotiating(Arc<Node>, IpAddr);
+struct Negotiating(Negotiations, IpAddr);
 
 impl Negotiating {
-    fn begin(node: &Arc<Node>, address: IpAddr) -> Option<Self> {
-        let mut counts = lock(&node.negotiating);
+    fn begin(negotiations: &Negotiations, address: IpAddr) -> Option<Self> {
+        let mut counts = lock(negotiations);
         let count = counts.entry(address).or_default();
         (*count < MAX_NEGOTIATIONS_PER_ADDRESS).then(|| {
             *count += 1;
-            Self(node.clone(), address)
+            Self(negotiations.clone(), address)
         })
     }
 }
 
 impl Drop for Negotiating {
     fn drop(&mut self) {
-        let mut counts = lock(&self.0.negotiating);
+        let mut counts = lock(&self.0);
         if let Some(count @ 2..) = counts.remove(&self.1) {
             counts.insert(self.1, count - 1);
         }
@@ -207,6 +100,7 @@ impl Drop for Negotiating {
 
 async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
     let slots = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let negotiations = Negotiations::default();
     loop {
         let (stream, peer) = match listener.accept().await {
             Ok((stream, peer)) => (stream.into_std()?, peer.ip().to_canonical()),
@@ -216,19 +110,20 @@ async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
             }
         };
         let (Ok(slot), Some(negotiating)) =
-            (slots.clone().try_acquire_owned(), Negotiating::begin(node, peer))
+            (slots.clone().try_acquire_owned(), Negotiating::begin(&negotiations, peer))
         else {
             debug!("{peer}: refused: too many connections");
             continue;
         };
+        let node = node.clone();
         let spawned = std::thread::Builder::new().spawn(move || {
             let runtime = Builder::new_current_thread()
                 .enable_all()
                 .max_blocking_threads(MAX_RUNTIME_THREADS)
                 .build();
             let local = tokio::task::LocalSet::new();
-            if let Err(error) =
-                runtime.and_then(|runtime| local.block_on(&runtime, serve(stream, negotiating)))
+            if let Err(error) = runtime
+                .and_then(|runtime| local.block_on(&runtime, serve(node, stream, negotiating)))
             {
                 info!("{peer}: {error}");
             }
@@ -240,8 +135,11 @@ async fn accept(node: &Arc<Node>, listener: TcpListener) -> io::Result<()> {
     }
 }
 
-async fn serve(stream: std::net::TcpStream, negotiating: Negotiating) -> io::Result<()> {
-    let node = negotiating.0.clone();
+async fn serve(
+    node: Arc<Node>,
+    stream: std::net::TcpStream,
+    negotiating: Negotiating,
+) -> io::Result<()> {
     let peer = negotiating.1;
     let stream = TcpStream::from_std(stream)?;
     spiral_channel::tune(&stream)?;

@@ -10,16 +10,14 @@ use std::sync::Arc;
 use nad_core::Offer;
 use nbd_proto::handshake::{self, Request, option, reply};
 use spiral_datalink::Transmitter;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::blocking::block_on;
 use crate::disks::Slot;
+use crate::duplex::Duplex;
 use crate::host::{Export, Handle};
-use crate::listener::Node;
-
-pub trait Duplex: AsyncRead + AsyncWrite + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
+use crate::node::Node;
 
 pub enum Purpose {
     Nbd(Handle),
@@ -165,8 +163,11 @@ impl Negotiation<'_> {
                 return Ok(Step::Done(Purpose::Nbd(handle)));
             }
             Request::Tunnel(version @ 1..=nbd_proto::tunnel::VERSION) => {
-                let transmitter =
-                    self.node.transmitter().map_err(|error| (reply::POLICY, error.to_string()))?;
+                let transmitter = self
+                    .node
+                    .egress
+                    .transmitter()
+                    .map_err(|error| (reply::POLICY, error.to_string()))?;
                 Step::Done(Purpose::Tunnel(version, Box::new(transmitter)))
             }
             Request::Tunnel(version) => {

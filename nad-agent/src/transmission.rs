@@ -10,8 +10,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, B
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use crate::blocking::block_on;
+use crate::duplex::Duplex;
 use crate::host::Handle;
-use crate::negotiate::Duplex;
 
 /// Buffers of one connection's requests. Reading stops while they are all in use.
 const MAX_IN_FLIGHT_BYTES: usize = 2 * MAX_PAYLOAD_BYTES as usize;

@@ -21,9 +21,9 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
 use crate::blocking::block_on;
+use crate::duplex::Duplex;
 use crate::host::{Linux, ToRedirector};
-use crate::listener::Node;
-use crate::negotiate::Duplex;
+use crate::node::Node;
 use crate::senders::{Batch, Caller, DatagramJob, Dropped, Job, PacketJob, Progress};
 
 /// A redirector that has missed this many seconds of pings is dead, and its pins are freed.
@@ -134,7 +134,7 @@ impl Tunnel {
                 self.dispatch(Job::Datagram(DatagramJob::new(&datagram, payload, arrived)));
             }
             Some(Work::Datagram(datagram, None)) => {
-                self.node.note_drop(datagram.destination, Dropped::NoPin);
+                self.node.egress.note_drop(datagram.destination, Dropped::NoPin);
             }
             Some(Work::Fence(flow)) => self.fence(flow)?,
             Some(Work::Inspect(address)) => {
@@ -166,7 +166,7 @@ impl Tunnel {
                 let job = PacketJob::new(flow, header, mss, payload, destination, arrived);
                 self.dispatch(Job::Packet(job));
             }
-            None => self.node.note_drop(header.tuple().client, Dropped::NoPin),
+            None => self.node.egress.note_drop(header.tuple().client, Dropped::NoPin),
         }
         Ok(())
     }
@@ -203,7 +203,7 @@ impl Tunnel {
         let backlog = export.as_ref().map_or(&self.literals, |export| export.backlog());
         match backlog.room_for_packet(cost_bytes) {
             Some(room) => self.batch.push(job, room),
-            None => self.node.note_drop(client, Dropped::DiskBacklog),
+            None => self.node.egress.note_drop(client, Dropped::DiskBacklog),
         }
     }
 
@@ -220,10 +220,10 @@ impl Tunnel {
             self.say(&FromNode::SealedBytes(bytes));
         }
         let failures = NodeFailures {
-            drops: self.node.drops.counts(),
+            drops: self.node.egress.drops.counts(),
             io_errors: self.node.disks.io_errors.counts(),
         };
-        stats.sent_bytes = self.node.sent_bytes.load(Relaxed);
+        stats.sent_bytes = self.node.egress.sent_bytes.load(Relaxed);
         stats.dropped_packets = failures.drops.values().sum();
         if self.version >= FAILURES_VERSION && failures != NodeFailures::default() {
             self.say(&FromNode::Failures(failures));

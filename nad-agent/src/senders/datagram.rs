@@ -9,8 +9,9 @@ use nbd_proto::tunnel::Datagram;
 use spiral_datalink::Tuple;
 
 use super::cold::read_on_disk_thread;
+use super::egress::Dropped;
 use super::packet::MAX_QUEUE_DELAY;
-use super::{Caller, Dropped, Sender};
+use super::sender::{Caller, Sender};
 use crate::host::Payload;
 
 pub struct DatagramJob {
@@ -44,7 +45,7 @@ impl Sender {
     /// Sends or drops the datagram. Returns false if it needs the disk first.
     pub fn send_datagram_from_memory(&mut self, job: &DatagramJob, caller: Caller) -> bool {
         if job.arrived.elapsed() > MAX_QUEUE_DELAY {
-            self.node.note_drop(job.client(), Dropped::Overloaded);
+            self.egress.note_drop(job.client(), Dropped::Overloaded);
             return true;
         }
         let mut buffer = std::mem::take(&mut self.buffer);
@@ -53,7 +54,7 @@ impl Sender {
         match filled {
             Ok(()) => self.send_datagram(job, bytes, caller),
             Err(FillError::Cold) => {}
-            Err(failure) => self.node.note_drop(job.client(), Dropped::Unfilled(failure)),
+            Err(failure) => self.egress.note_drop(job.client(), Dropped::Unfilled(failure)),
         }
         self.buffer = buffer;
         filled != Err(FillError::Cold)

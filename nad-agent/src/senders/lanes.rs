@@ -17,7 +17,10 @@ use spiral_sys::lock;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::spawn_local;
 
-use super::{Caller, Dropped, Job, Progress, Queued, Sender};
+use super::egress::Dropped;
+use super::job::{Job, Queued};
+use super::packet::Progress;
+use super::sender::{Caller, Sender};
 
 /// Each server numbers its own flows, so a lane is known by its tunnel's address too.
 type LaneId = (usize, FlowId);
@@ -53,7 +56,7 @@ impl Lanes {
     fn accept(self: &Rc<Self>, queued: Queued) {
         let flow = match &queued.job {
             Job::Packet(packet) if packet.is_overdue() => {
-                return lock(&self.sender).node.note_drop(packet.client(), Dropped::Overloaded);
+                return lock(&self.sender).egress.note_drop(packet.client(), Dropped::Overloaded);
             }
             Job::Packet(packet) => packet.flow,
             Job::Fence(flow) => *flow,
@@ -138,7 +141,7 @@ impl Lanes {
         };
         let read = packet.read_from_disk().await;
         if let Err(failure) = read {
-            lock(&self.sender).node.note_drop(packet.client(), Dropped::Unfilled(failure));
+            lock(&self.sender).egress.note_drop(packet.client(), Dropped::Unfilled(failure));
         }
         read.is_ok()
     }
@@ -169,7 +172,7 @@ impl Lanes {
         let mut sender = lock(&self.sender);
         match read {
             Ok(bytes) => sender.send_datagram(datagram, &bytes, Caller::OwnThread),
-            Err(failure) => sender.node.note_drop(datagram.client(), Dropped::Unfilled(failure)),
+            Err(failure) => sender.egress.note_drop(datagram.client(), Dropped::Unfilled(failure)),
         }
     }
 }

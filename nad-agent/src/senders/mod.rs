@@ -5,7 +5,8 @@
 
 mod cold;
 mod datagram;
-mod dropped;
+mod egress;
+mod job;
 mod lanes;
 mod packet;
 mod sender;
@@ -13,10 +14,10 @@ mod steering;
 
 use std::io;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::Acquire;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use nbd_proto::tunnel::FlowId;
+use nad_core::Room;
 use spiral_channel::Outbox;
 use spiral_sys::affinity::{Affinity, Processor};
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
@@ -24,28 +25,12 @@ use tokio::runtime::Builder;
 use tokio::sync::mpsc;
 
 pub use self::datagram::DatagramJob;
-pub use self::dropped::Dropped;
+pub use self::egress::{Dropped, Egress};
+pub use self::job::Job;
+use self::job::Queued;
 pub use self::packet::{PacketJob, Progress};
 pub use self::sender::{Caller, Sender};
 use self::steering::Steering;
-use crate::listener::Node;
-use nad_core::Room;
-
-pub enum Job {
-    Packet(PacketJob),
-    /// A request for an answer once the flow's earlier packets have left the card.
-    Fence(FlowId),
-    Datagram(DatagramJob),
-}
-
-/// A job on its way through a thread.
-pub struct Queued {
-    job: Job,
-    /// The tunnel's way back.
-    outbox: Arc<Outbox>,
-    _room: Room,
-    _counted: Counted,
-}
 
 pub struct Senders(Vec<Thread>);
 
@@ -56,8 +41,6 @@ struct Thread {
     unfinished: Arc<AtomicUsize>,
 }
 
-struct Counted(Arc<AtomicUsize>);
-
 /// The jobs that one tunnel has for each thread. They are handed over together, so that each thread is woken once.
 pub struct Batch {
     senders: Arc<Senders>,
@@ -67,13 +50,13 @@ pub struct Batch {
 
 impl Senders {
     /// Starts threads that last as long as the process. That needs `CAP_NET_RAW`.
-    pub fn start(node: &Arc<Node>, count: usize) -> io::Result<Self> {
+    pub fn start(egress: &Arc<Egress>, count: usize) -> io::Result<Self> {
         // Agents that share a host, with a few threads each, then do not all take its first processors.
         let first_home = Processor::current().number();
         let start = |index: usize| {
             let steering = Steering::new(first_home + index);
             let sender =
-                Arc::new(Mutex::new(Sender::new(node.clone(), node.transmitter()?, steering)));
+                Arc::new(Mutex::new(Sender::new(egress.clone(), egress.transmitter()?, steering)));
             let (queue, batches) = mpsc::unbounded_channel();
             let runtime = Builder::new_current_thread()
                 .enable_all()
@@ -117,9 +100,7 @@ impl Batch {
     pub fn push(&mut self, job: Job, room: Room) {
         let index = self.senders.index_for(&job);
         let unfinished = self.senders.0[index].unfinished.clone();
-        unfinished.fetch_add(1, Relaxed);
-        let outbox = self.outbox.clone();
-        self.jobs[index].push(Queued { job, outbox, _room: room, _counted: Counted(unfinished) });
+        self.jobs[index].push(Queued::new(job, self.outbox.clone(), room, unfinished));
     }
 
     pub fn hand_over(&mut self) {
@@ -128,11 +109,5 @@ impl Batch {
                 drop(thread.queue.send(std::mem::take(jobs)));
             }
         }
-    }
-}
-
-impl Drop for Counted {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Release);
     }
 }

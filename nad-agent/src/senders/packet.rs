@@ -14,7 +14,8 @@ use spiral_datalink::Header;
 use spiral_sys::mapping::Mapped;
 
 use super::cold::read_on_disk_thread;
-use super::{Caller, Dropped, Sender};
+use super::egress::Dropped;
+use super::sender::{Caller, Sender};
 use crate::host::Payload;
 
 /// Packets that have waited longer for an overloaded node are dropped, which tells TCP to slow down.
@@ -143,7 +144,7 @@ impl Sender {
         let burst_len = match self.burst_len(job) {
             Ok(len) => len,
             Err(error) => {
-                self.node.note_drop(job.client(), Dropped::Unsent(error));
+                self.egress.note_drop(job.client(), Dropped::Unsent(error));
                 return Progress::Done;
             }
         };
@@ -168,7 +169,7 @@ impl Sender {
                     Ok(()) => self.send(job, burst, outbox),
                     Err(FillError::Cold) => break Progress::Cold,
                     Err(failure) => {
-                        self.node.note_drop(job.client(), Dropped::Unfilled(failure));
+                        self.egress.note_drop(job.client(), Dropped::Unfilled(failure));
                         break Progress::Done;
                     }
                 },
@@ -205,7 +206,7 @@ impl Sender {
         let Some(sent) = sent else { return false };
         job.done += len;
         if sent.is_ok() {
-            self.node.mapped_bytes.fetch_add(len as u64, Relaxed);
+            self.egress.mapped_bytes.fetch_add(len as u64, Relaxed);
         }
         self.note_sent(job.client(), len, sent);
         true
@@ -219,7 +220,7 @@ impl Sender {
             let sent = self.transmitter.send(&header, job.mss, bytes);
             self.note_sent(job.client(), bytes.len(), sent);
         } else if outbox.is_congested() {
-            self.node.note_drop(job.client(), Dropped::TunnelCongested);
+            self.egress.note_drop(job.client(), Dropped::TunnelCongested);
         } else {
             let header = Bytes::copy_from_slice(header.as_bytes());
             let pieces = vec![Piece::Literal(Bytes::copy_from_slice(bytes))];

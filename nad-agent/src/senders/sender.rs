@@ -1,4 +1,4 @@
-//! All that one thread's flows are sent with. A tunnel may borrow it while that thread has no work.
+//! All that one thread's flows are sent with. A tunnel may borrow this while that thread has no work.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,12 +8,11 @@ use std::time::Instant;
 use spiral_datalink::Transmitter;
 use spiral_sys::affinity::Processor;
 
-use super::Dropped;
+use super::egress::{Dropped, Egress};
 use super::steering::Steering;
-use crate::listener::Node;
 
 pub struct Sender {
-    pub(super) node: Arc<Node>,
+    pub(super) egress: Arc<Egress>,
     pub(super) transmitter: Transmitter,
     steering: Steering,
     /// Room for one burst, or one datagram.
@@ -28,8 +27,8 @@ pub enum Caller {
 }
 
 impl Sender {
-    pub(super) fn new(node: Arc<Node>, transmitter: Transmitter, steering: Steering) -> Self {
-        Self { node, transmitter, steering, buffer: vec![0; usize::from(u16::MAX)] }
+    pub(super) fn new(egress: Arc<Egress>, transmitter: Transmitter, steering: Steering) -> Self {
+        Self { egress, transmitter, steering, buffer: vec![0; usize::from(u16::MAX)] }
     }
 
     /// Whether all its packets have left the interface's queues.
@@ -56,8 +55,8 @@ impl Sender {
 
     pub(super) fn note_sent(&self, client: SocketAddr, len: usize, sent: std::io::Result<()>) {
         match sent {
-            Ok(()) => drop(self.node.sent_bytes.fetch_add(len as u64, Relaxed)),
-            Err(error) => self.node.note_drop(client, Dropped::Unsent(error)),
+            Ok(()) => drop(self.egress.sent_bytes.fetch_add(len as u64, Relaxed)),
+            Err(error) => self.egress.note_drop(client, Dropped::Unsent(error)),
         }
     }
 }

@@ -1,13 +1,29 @@
-//! Why a node did not send a packet.
+//! The node's way out to clients: opens its sockets, and counts what it sends and what it drops.
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use nad_core::FillError;
 use rustix::io::Errno;
+use spiral_daemon::logging::Failures;
+use spiral_datalink::{Routing, Transmitter};
 
-use crate::listener::Node;
+/// How long a send may wait for room in the interface's queue.
+const SEND_TIMEOUT: Duration = Duration::from_millis(50);
 
+#[derive(Default)]
+pub struct Egress {
+    /// Whether the kernel or the card is to cut and sum segments.
+    pub offload: bool,
+    pub sent_bytes: AtomicU64,
+    /// How many of those bytes were sent straight from mapped pages.
+    pub mapped_bytes: AtomicU64,
+    pub drops: Failures,
+}
+
+/// Why a node did not send a packet.
 pub enum Dropped {
     Overloaded,
     /// The pin was released, or never taken.
@@ -41,7 +57,19 @@ impl Dropped {
     }
 }
 
-impl Node {
+impl Egress {
+    pub fn new(offload: bool) -> Self {
+        Self { offload, ..Self::default() }
+    }
+
+    pub fn transmitter(&self) -> io::Result<Transmitter> {
+        Transmitter::open(Routing::ByDestination, self.offload, SEND_TIMEOUT).map_err(|error| {
+            io::Error::other(format!(
+                "the agent cannot open a raw socket ({error}): give it CAP_NET_RAW"
+            ))
+        })
+    }
+
     pub fn note_drop(&self, client: SocketAddr, why: Dropped) {
         let reason = why.reason();
         match &why {

@@ -10,7 +10,7 @@ use nbd_proto::transmission::{Command, Request, command_flag};
 use spiral_config::RemoteExport;
 
 use crate::member::Member;
-use crate::mirror::{Link, Mirror, Site, Unloaded, store_record};
+use crate::mirror::{Mirror, Unloaded, store_record};
 use crate::search::Found;
 use crate::server::Server;
 use crate::volume::{Parts, Set, Volume};
@@ -121,7 +121,7 @@ pub async fn create(
     }
     let group = NewGroup::new(found, copies, stripe)?;
     for member in group.members().filter(|member| member.record.is_some()) {
-        store_record(&*member.claimed.link, None).await?;
+        store_record(&member.claimed.link, None).await?;
     }
     group.label(server).await?;
     let geometry = Geometry::new(group.layout, group.size);

@@ -21,8 +21,7 @@ use tracing::{debug, info, warn};
 
 use crate::commands::{Listener, Subject};
 use crate::device::Device;
-use crate::member::{Claiming, Settings};
-use crate::mirror::Failure;
+use crate::member::{Claiming, Failure, Settings};
 use crate::monitor::Monitor;
 use crate::search::Search;
 use crate::server::Server;

@@ -11,7 +11,7 @@ use spiral_run_dir::condition::MemberState;
 use crate::assemble::{self, DEFAULT_STRIPE_BYTES, NewGroup};
 use crate::commands::{Damage, Scrub};
 use crate::member::Claiming;
-use crate::mirror::{Link, Record, Refused, Version, load_record, store_record};
+use crate::mirror::{Record, Refused, Version, load_record, store_record};
 use crate::search::Found;
 use crate::volume::{Parts, Set, Volume};
 use crate::{Backing, Error};
@@ -176,7 +176,7 @@ impl Volume {
         self.record_as_it_is().await?;
         // With this record, a disk that a crash leaves labelled is known to hold nothing.
         for member in group.members() {
-            store_record(&*member.claimed.link, Some(&Record::reserving(self.id))).await?;
+            store_record(&member.claimed.link, Some(&Record::reserving(self.id))).await?;
         }
         group.label(&self.server).await?;
         let added = group.start(&self.server, parts.sets.len()).await?;
@@ -248,7 +248,7 @@ impl Volume {
     /// A volume without records may lie on nodes of any release.
     async fn require_new_nodes(&self) -> Result<(), Error> {
         for member in self.members().into_iter().filter(|_| !self.is_recorded()) {
-            let loaded = load_record(&*member).await;
+            let loaded = load_record(&member).await;
             loaded.map_err(|error| Error::Member(member.export.clone(), error.to_string()))?;
         }
         Ok(())

@@ -15,7 +15,6 @@ use tokio::sync::Mutex;
 use tokio::task::AbortHandle;
 
 use crate::device::Device;
-use crate::mirror::Site;
 use crate::volume::Volume;
 use crate::{Backing, Error, FileSystem, mount};
 

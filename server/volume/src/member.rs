@@ -25,7 +25,6 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use crate::mirror::{Failure, Link, Pulse, Standing};
 use crate::queue::{Queue, Ticket};
 use crate::witnesses::Witness;
 
@@ -60,6 +59,40 @@ pub enum Claiming {
     Again,
     /// Whoever holds it loses it.
     Evicting,
+}
+
+/// What a link may do by itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// It rides out its node's restart.
+    Undecided,
+    /// It fails with its connection, since what its node has pulled from another cannot be replayed.
+    Behind,
+    /// It rides out its node's restart, and lets the node take pins.
+    Current,
+}
+
+pub struct Pulse {
+    /// How many answers it has had.
+    pub answers: u64,
+    /// For how long it has had requests, and none has ended.
+    pub waiting: Duration,
+    pub failure: Option<Failure>,
+}
+
+/// Why a link has ended for good.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub why: String,
+    /// Whether the export has had another writer.
+    pub is_superseded: bool,
+}
+
+/// An export that is ready to become a leg.
+pub struct Claimed {
+    pub export: RemoteExport,
+    pub token: u128,
+    pub link: Arc<Member>,
 }
 
 /// What has gone wrong with a member lately.
@@ -444,29 +477,29 @@ impl Member {
     }
 }
 
-impl Link for Member {
-    fn size(&self) -> u64 {
+impl Member {
+    pub fn size(&self) -> u64 {
         self.size.load(Relaxed)
     }
 
-    async fn call(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
+    pub async fn call(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
         self.submit(request, data).await?.wait().await
     }
 
-    fn has_unflushed_writes(&self) -> bool {
+    pub fn has_unflushed_writes(&self) -> bool {
         lock(&self.queue).log.bytes() > 0
     }
 
-    fn set_standing(&self, standing: Standing) {
+    pub fn set_standing(&self, standing: Standing) {
         self.orders.send_modify(|orders| orders.standing = standing);
     }
 
-    fn start_heartbeats(&self) {
+    pub fn start_heartbeats(&self) {
         self.orders.send_modify(|orders| orders.has_copies = true);
         self.work.notify_one();
     }
 
-    fn pulse(&self) -> Pulse {
+    pub fn pulse(&self) -> Pulse {
         let queue = lock(&self.queue);
         let waiting =
             if queue.pending.is_empty() { Duration::ZERO } else { queue.progressed.elapsed() };
@@ -478,11 +511,11 @@ impl Link for Member {
         }
     }
 
-    fn take_damage(&self) -> Option<Range<u64>> {
+    pub fn take_damage(&self) -> Option<Range<u64>> {
         lock(&self.troubles).damage.pop()
     }
 
-    async fn learn_id(&self) -> Result<(), Errno> {
+    pub async fn learn_id(&self) -> Result<(), Errno> {
         self.flush_leftovers().await?;
         let head = self.read(0, identity::HEAD_BYTES.try_into().map_err(|_| Errno::INVAL)?).await?;
         let id = identity::locate(&head)
@@ -493,7 +526,7 @@ impl Link for Member {
 
     /// It looks at the first and last 4 MiB, where file systems, partition tables, RAID and LVM sign a disk, and at 64
     /// samples between. That also finds data of a kind nobody recognises.
-    async fn holds_data(&self) -> Result<bool, Errno> {
+    pub async fn holds_data(&self) -> Result<bool, Errno> {
         let size = self.size();
         let mut probes = Vec::new();
         for offset in (0..4).map(|index| index * u64::from(PROBE_BYTES)) {
@@ -509,7 +542,7 @@ impl Link for Member {
         Ok(false)
     }
 
-    async fn continues(&self, former: &Self) -> Result<bool, Errno> {
+    pub async fn continues(&self, former: &Self) -> Result<bool, Errno> {
         let witnesses = lock(&former.queue).sure_witnesses();
         for Witness { offset, bytes } in witnesses {
             let len = bytes.len().try_into().map_err(|_| Errno::INVAL)?;
@@ -520,13 +553,13 @@ impl Link for Member {
         Ok(true)
     }
 
-    fn abandon(&self) {
+    pub fn abandon(&self) {
         lock(&self.queue).fail_all();
         self.orders.send_modify(|orders| orders.is_abandoned = true);
     }
 
     /// If the node is away, the claim lapses by itself.
-    async fn release(&self) {
+    pub async fn release(&self) {
         drop(self.submit(Request::new(Command::Disconnect, 0, 0), Bytes::new()).await);
         lock(&self.queue).closed = true;
         let mut ended = self.ended.subscribe();

@@ -10,8 +10,8 @@ use tokio::time::{Instant, timeout_at};
 use tracing::warn;
 
 use crate::Error;
-use crate::member::{Claiming, Member};
-use crate::mirror::{Claimed, Link, Mirror, Record, Unloaded, Unusable, load_record};
+use crate::member::{Claimed, Claiming};
+use crate::mirror::{Mirror, Record, Unloaded, Unusable, load_record};
 use crate::server::Server;
 use crate::volume::{Parts, Set, Volume};
 
@@ -28,7 +28,7 @@ pub struct Search {
 }
 
 pub struct Found {
-    pub claimed: Claimed<Member>,
+    pub claimed: Claimed,
     pub record: Option<Record>,
     /// Whether its node can keep a record.
     pub has_mirrors: bool,
@@ -47,7 +47,7 @@ impl Found {
         how: Claiming,
     ) -> Result<Self, Error> {
         let claimed = server.claim(export, how).await?;
-        match load_record(&*claimed.link).await {
+        match load_record(&claimed.link).await {
             Ok(record) => Ok(Self { claimed, record, has_mirrors: true }),
             Err(Unloaded::OldNode) => Ok(Self { claimed, record: None, has_mirrors: false }),
             Err(error) => Err(Error::Member(claimed.export, error.to_string())),

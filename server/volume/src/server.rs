@@ -12,8 +12,7 @@ use spiral_sys::lock;
 use tokio::sync::watch;
 
 use crate::Error;
-use crate::member::{Claiming, Member, Settings};
-use crate::mirror::{Claimed, Failure, Link, Site};
+use crate::member::{Claimed, Claiming, Failure, Member, Settings};
 
 pub struct Server {
     settings: Arc<Settings>,
@@ -51,11 +50,7 @@ impl Server {
         })
     }
 
-    pub async fn claim(
-        &self,
-        export: RemoteExport,
-        how: Claiming,
-    ) -> Result<Claimed<Member>, Error> {
+    pub async fn claim(&self, export: RemoteExport, how: Claiming) -> Result<Claimed, Error> {
         let token = self.random();
         let claimed = Member::claim(export.clone(), token, how, self.settings.clone()).await;
         let link = claimed.map_err(|error| Error::Claim(export.clone(), error))?;
@@ -129,22 +124,20 @@ impl Server {
     }
 }
 
-impl Site for Server {
-    type Link = Member;
-
-    fn is_writable(&self) -> bool {
+impl Server {
+    pub fn is_writable(&self) -> bool {
         self.settings.writable
     }
 
-    fn rebuild_rate(&self) -> u64 {
+    pub fn rebuild_rate(&self) -> u64 {
         self.rebuild_rate
     }
 
-    fn random(&self) -> u128 {
+    pub fn random(&self) -> u128 {
         spiral_sys::random_u128().expect("the kernel gives random numbers")
     }
 
-    async fn reclaim(&self, export: &RemoteExport, token: u128) -> Result<Arc<Member>, String> {
+    pub async fn reclaim(&self, export: &RemoteExport, token: u128) -> Result<Arc<Member>, String> {
         let claimed = Member::claim(export.clone(), token, Claiming::Again, self.settings.clone());
         let link = claimed.await.map_err(|error| error.to_string())?;
         if let Err(errno) = link.flush_leftovers().await {
@@ -154,7 +147,7 @@ impl Site for Server {
         Ok(link)
     }
 
-    fn publish(&self, set: usize, replicas: Vec<Replica>) {
+    pub fn publish(&self, set: usize, replicas: Vec<Replica>) {
         let mut publication = lock(&self.publication);
         let count = publication.sets.len().max(set + 1);
         publication.sets.resize(count, Vec::new());
@@ -163,11 +156,11 @@ impl Site for Server {
         self.renew(&mut publication);
     }
 
-    fn note_failed_write(&self) {
+    pub fn note_failed_write(&self) {
         self.lose(|losses| losses.failed_writes += 1);
     }
 
-    fn fail(&self, failure: Failure) {
+    pub fn fail(&self, failure: Failure) {
         self.lose(|losses| losses.has_failed = true);
         self.give_up(failure.why, failure.is_superseded);
     }

@@ -38,7 +38,7 @@ pub struct Parts {
 }
 
 pub struct Set {
-    pub mirror: Arc<Mirror<Server>>,
+    pub mirror: Arc<Mirror>,
     /// Once it is there, the volume's requests go through it.
     gatherer: OnceLock<Arc<Gatherer>>,
 }
@@ -51,7 +51,7 @@ impl Volume {
         }
         Self {
             is_recorded: id.is_some().into(),
-            id: id.unwrap_or_else(|| random_id(&*server)),
+            id: id.unwrap_or_else(|| random_id(&server)),
             server,
             zones: OnceLock::new(),
             parts: Mutex::new(parts.into()),
@@ -83,7 +83,7 @@ impl Volume {
         self.is_recorded.load(SeqCst)
     }
 
-    pub fn legs(&self) -> Vec<LegView<Member>> {
+    pub fn legs(&self) -> Vec<LegView> {
         self.parts().sets.iter().flat_map(|set| set.mirror.legs()).collect()
     }
 
@@ -163,7 +163,7 @@ impl Backing for Volume {
 }
 
 impl Set {
-    pub fn new(mirror: Arc<Mirror<Server>>) -> Arc<Self> {
+    pub fn new(mirror: Arc<Mirror>) -> Arc<Self> {
         Arc::new(Self { mirror, gatherer: OnceLock::new() })
     }
 

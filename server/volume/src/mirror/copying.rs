@@ -15,10 +15,10 @@ use spiral_sys::lock;
 use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
-use super::link::{Link, Site};
 use super::regions::Regions;
 use super::state::{Role, State};
 use super::{Links, Mirror};
+use crate::member::Member;
 
 /// One failure may be a node's restart. This many in a row mean that the path is blocked.
 const MAX_DIRECT_FAILURES: u32 = 2;
@@ -49,13 +49,13 @@ struct Run {
     range: Range<u64>,
 }
 
-impl<S: Site> Mirror<S> {
+impl Mirror {
     /// Levels a piece among the legs that `select` gives, once no write is under way there. `choose` is given a block's
     /// range and its digest on each leg, and returns the leg that is right. This takes as long as the rate demands.
     pub(super) async fn level(
         &self,
         piece: Range<u64>,
-        select: impl FnOnce(&mut State<S::Link>) -> Option<Links<S>>,
+        select: impl FnOnce(&mut State) -> Option<Links>,
         choose: impl Fn(&Range<u64>, &[Digest]) -> Option<usize>,
     ) -> Result<Levelled, Errno> {
         let started = Instant::now();
@@ -107,8 +107,8 @@ impl<S: Site> Mirror<S> {
 
     async fn copy(
         &self,
-        source: &Arc<S::Link>,
-        target: &Arc<S::Link>,
+        source: &Arc<Member>,
+        target: &Arc<Member>,
         run: &Run,
     ) -> Result<(), Errno> {
         let range = &run.range;
@@ -136,8 +136,8 @@ impl<S: Site> Mirror<S> {
     /// Returns the target's answer, or `None` if the nodes do not reach each other. An error is the source's.
     async fn copy_directly(
         &self,
-        source: &Arc<S::Link>,
-        target: &Arc<S::Link>,
+        source: &Arc<Member>,
+        target: &Arc<Member>,
         range: &Range<u64>,
     ) -> Result<Option<Result<Bytes, Errno>>, Errno> {
         static LOG: RateLimit = RateLimit::new();

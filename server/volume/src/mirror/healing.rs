@@ -16,9 +16,9 @@ use tracing::{info, warn};
 
 use super::Mirror;
 use super::copying::Levelled;
-use super::link::{Link, Site, Standing};
 use super::regions::{Regions, align};
 use super::state::{Role, State};
+use crate::member::{Member, Standing};
 
 /// How often a rebuild's progress is flushed and recorded.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
@@ -33,7 +33,7 @@ pub struct Scrubbed {
     pub damaged: Vec<Range<u64>>,
 }
 
-impl<S: Site> Mirror<S> {
+impl Mirror {
     /// Rebuilds the legs that are behind, and otherwise levels new space. An error leaves it to the next round.
     pub(super) async fn keep_rebuilding(self: Arc<Self>) {
         let mut stuck_until = Instant::now();
@@ -102,7 +102,7 @@ impl<S: Site> Mirror<S> {
     async fn compare(
         &self,
         range: Range<u64>,
-        trusted: Option<Arc<S::Link>>,
+        trusted: Option<Arc<Member>>,
         show_progress: impl Fn(u64),
     ) -> Result<Scrubbed, Errno> {
         let mut repaired = Regions::default();
@@ -114,7 +114,7 @@ impl<S: Site> Mirror<S> {
             let mut unsynced = Regions::of(piece.clone());
             unsynced.keep_only(&lock(&self.state).unsynced);
             // The trusted leg comes first. A comparison that has lost a leg would prove less than it seems to.
-            let select = |state: &mut State<S::Link>| {
+            let select = |state: &mut State| {
                 let mut links = current_links(state)?;
                 let place = trusted
                     .as_ref()
@@ -144,7 +144,7 @@ impl<S: Site> Mirror<S> {
     }
 
     /// Makes one pass over what a leg lacks. Returns whether that has made it current.
-    async fn catch_up(&self, link: &Arc<S::Link>) -> Result<bool, Errno> {
+    async fn catch_up(&self, link: &Arc<Member>) -> Result<bool, Errno> {
         let mut offset = 0;
         let mut done = Vec::new();
         let mut checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
@@ -176,11 +176,11 @@ impl<S: Site> Mirror<S> {
     }
 
     /// Returns what the target has of the piece now. That is all of it, unless no current leg can read some.
-    async fn copy_piece(&self, piece: Range<u64>, target: &Arc<S::Link>) -> Result<Regions, Errno> {
+    async fn copy_piece(&self, piece: Range<u64>, target: &Arc<Member>) -> Result<Regions, Errno> {
         let mut lacking = Regions::of(piece.clone());
         let sources = lock(&self.state).current().count();
         for rank in 0..sources {
-            let select = |state: &mut State<S::Link>| {
+            let select = |state: &mut State| {
                 state.leg_of(target)?;
                 Some(vec![current_links(state)?.get(rank)?.clone(), target.clone()])
             };
@@ -195,7 +195,7 @@ impl<S: Site> Mirror<S> {
     }
 
     /// Makes a leg current, if it lacks nothing. Returns whether it did.
-    async fn promote(&self, link: &Arc<S::Link>) -> Result<bool, Errno> {
+    async fn promote(&self, link: &Arc<Member>) -> Result<bool, Errno> {
         let head = 0..HEAD_BYTES as u64;
         let locked = self.locks.acquire(&[head]).await;
         // Without its id the disk is still recognised by its latest writes.
@@ -235,7 +235,7 @@ impl<S: Site> Mirror<S> {
 
     /// Levels new space for a moment, while all legs are current.
     async fn level_new_space(&self) -> Result<(), Errno> {
-        let select = |state: &mut State<S::Link>| {
+        let select = |state: &mut State| {
             current_links(state).filter(|links| links.len() == state.legs.len())
         };
         let first = {
@@ -272,7 +272,7 @@ impl<S: Site> Mirror<S> {
 }
 
 /// It is `None` once the set is closed.
-fn current_links<L: Link>(state: &State<L>) -> Option<Vec<Arc<L>>> {
+fn current_links(state: &State) -> Option<Vec<Arc<Member>>> {
     (!state.is_closed).then(|| state.current().map(|(_, link)| link.clone()).collect())
 }
 

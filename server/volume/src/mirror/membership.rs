@@ -15,28 +15,23 @@ use spiral_sys::lock;
 use tracing::info;
 
 use super::Mirror;
-use super::link::{Link, Site, Standing, store_record};
+use super::link::store_record;
 use super::locks::RangeLocks;
 use super::record::{Record, Shape};
 use super::regions::Regions;
 use super::state::{Leg, Role, State};
+use crate::member::{Claimed, Member, Standing};
+use crate::server::Server;
 
 /// A file system's superblock lies in this much of a disk, with or without a label.
 const SUPERBLOCK_REACH_BYTES: u64 = 2 * LABEL_AREA_BYTES;
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// An export that is ready to become a leg.
-pub struct Claimed<L> {
-    pub export: RemoteExport,
-    pub token: u128,
-    pub link: Arc<L>,
-}
-
 /// A leg, as it is at one moment.
-pub struct LegView<L> {
+pub struct LegView {
     pub export: RemoteExport,
     pub state: MemberState,
-    pub link: Option<Arc<L>>,
+    pub link: Option<Arc<Member>>,
     pub trouble: Option<String>,
     pub behind_bytes: u64,
     pub most_behind_bytes: u64,
@@ -59,16 +54,11 @@ pub enum Refused {
     Disk(#[from] Errno),
 }
 
-impl<S: Site> Mirror<S> {
+impl Mirror {
     /// A set without records, of legs that hold the same data or none. Call [`Self::start`] next.
-    pub fn new(
-        site: Arc<S>,
-        number: usize,
-        claimed: Vec<Claimed<S::Link>>,
-        size: u64,
-    ) -> Arc<Self> {
+    pub fn new(site: Arc<Server>, number: usize, claimed: Vec<Claimed>, size: u64) -> Arc<Self> {
         let leg = |Claimed { export, token, link }| {
-            Leg::new(random_id(&*site), export, token, Role::Current, Some(link))
+            Leg::new(random_id(&site), export, token, Role::Current, Some(link))
         };
         let mut state = State::new(claimed.into_iter().map(leg).collect(), size);
         if state.legs.len() > 1 {
@@ -80,10 +70,10 @@ impl<S: Site> Mirror<S> {
     /// A set that goes on from an [elected](Record::elect) record. `found` has the legs that are there, by their ids.
     /// Call [`Self::start`] next.
     pub fn resume(
-        site: Arc<S>,
+        site: Arc<Server>,
         record: Record,
         size: u64,
-        mut found: impl FnMut(u64) -> Option<Claimed<S::Link>>,
+        mut found: impl FnMut(u64) -> Option<Claimed>,
     ) -> Arc<Self> {
         let legs = record.legs.into_iter().map(|known| {
             let role = if known.is_current { Role::Current } else { Role::Behind };
@@ -193,11 +183,11 @@ impl<S: Site> Mirror<S> {
     /// Overwrites a disk with a new leg, which takes the place of the one that it `replaces`. The set must be on record.
     pub async fn add(
         &self,
-        claimed: Claimed<S::Link>,
+        claimed: Claimed,
         replaces: Option<&RemoteExport>,
     ) -> Result<(), Refused> {
         let Claimed { export, token, link } = claimed;
-        let id = random_id(&*self.site);
+        let id = random_id(&self.site);
         self.brand(id, &link).await?;
         link.set_standing(Standing::Behind);
         let replaces = replaces.map(|old| self.find(old)).transpose()?;
@@ -219,8 +209,8 @@ impl<S: Site> Mirror<S> {
         self.remove_leg(self.find(export)?).await
     }
 
-    pub fn legs(&self) -> Vec<LegView<S::Link>> {
-        let view = |leg: &Leg<S::Link>| LegView {
+    pub fn legs(&self) -> Vec<LegView> {
+        let view = |leg: &Leg| LegView {
             export: leg.export.clone(),
             state: match leg.role {
                 _ if leg.link.is_none() => MemberState::Away,
@@ -285,7 +275,7 @@ impl<S: Site> Mirror<S> {
                 lock(&self.state).last_stored.clone().map(|last| Record { leg: id, ..last });
             if stored.is_ok() {
                 let _: Result<_, _> =
-                    tokio::time::timeout(FAREWELL_TIMEOUT, store_record(&*link, farewell.as_ref()))
+                    tokio::time::timeout(FAREWELL_TIMEOUT, store_record(&link, farewell.as_ref()))
                         .await;
             }
             link.release().await;
@@ -327,7 +317,7 @@ impl<S: Site> Mirror<S> {
         }
     }
 
-    fn with_state(site: Arc<S>, number: usize, state: State<S::Link>) -> Arc<Self> {
+    fn with_state(site: Arc<Server>, number: usize, state: State) -> Arc<Self> {
         Arc::new(Self {
             site,
             number,
@@ -340,6 +330,6 @@ impl<S: Site> Mirror<S> {
 }
 
 #[expect(clippy::cast_possible_truncation, reason = "any random bits will do")]
-pub fn random_id(site: &impl Site) -> u64 {
+pub fn random_id(site: &Server) -> u64 {
     site.random() as u64
 }

@@ -21,8 +21,6 @@ mod locks;
 mod membership;
 mod record;
 mod regions;
-#[cfg(test)]
-mod simulation;
 mod state;
 mod watching;
 
@@ -37,30 +35,32 @@ use spiral_sys::lock;
 use tracing::warn;
 
 use self::copying::DirectPath;
-pub use self::link::{Failure, Link, Pulse, Site, Standing, Unloaded, load_record, store_record};
+pub use self::link::{Unloaded, load_record, store_record};
 use self::locks::RangeLocks;
-pub use self::membership::{Claimed, LegView, Refused, random_id};
+pub use self::membership::{LegView, Refused, random_id};
 pub use self::record::{Record, Shape, Unusable, Version};
 use self::state::{Role, State};
 use crate::Backing;
+use crate::member::Member;
+use crate::server::Server;
 
 /// Stretches of this size are read from the legs in turn.
 const READ_STRETCH_BYTES: u64 = 4 << 20;
 
-pub struct Mirror<S: Site> {
-    site: Arc<S>,
+pub struct Mirror {
+    site: Arc<Server>,
     /// Its number in the volume.
     number: usize,
-    state: Mutex<State<S::Link>>,
+    state: Mutex<State>,
     locks: RangeLocks,
     /// Records are stored one at a time.
     storing: tokio::sync::Mutex<()>,
     direct_path: Mutex<DirectPath>,
 }
 
-type Links<S> = Vec<Arc<<S as Site>::Link>>;
+type Links = Vec<Arc<Member>>;
 
-impl<S: Site> Backing for Mirror<S> {
+impl Backing for Mirror {
     fn size(&self) -> u64 {
         lock(&self.state).size
     }
@@ -81,10 +81,10 @@ impl<S: Site> Backing for Mirror<S> {
     }
 }
 
-impl<S: Site> Mirror<S> {
+impl Mirror {
     /// Tries the current legs in turn. A node that fails a read reports it, and `healing` repairs it.
     async fn read(&self, request: Request) -> Result<Bytes, Errno> {
-        let mut tried = Links::<S>::new();
+        let mut tried = Links::new();
         let mut result = Err(Errno::IO);
         while result.is_err() {
             let Some(link) = self.choose_reader(request.offset, &tried) else { break };
@@ -94,7 +94,7 @@ impl<S: Site> Mirror<S> {
         result
     }
 
-    fn choose_reader(&self, offset: u64, tried: &Links<S>) -> Option<Arc<S::Link>> {
+    fn choose_reader(&self, offset: u64, tried: &Links) -> Option<Arc<Member>> {
         let state = lock(&self.state);
         let current = state.current().map(|(_, link)| link);
         let left: Vec<_> =
@@ -105,7 +105,7 @@ impl<S: Site> Mirror<S> {
 
     async fn flush(&self) -> Result<(), Errno> {
         let links = lock(&self.state).links();
-        let flush = async |link: Arc<S::Link>| match link.has_unflushed_writes() {
+        let flush = async |link: Arc<Member>| match link.has_unflushed_writes() {
             true => self.call(&link, Request::new(Command::Flush, 0, 0), Bytes::new()).await,
             false => Ok(()),
         };
@@ -149,7 +149,7 @@ impl<S: Site> Mirror<S> {
     }
 
     /// Carries out a request that every leg must take.
-    async fn call(&self, link: &Arc<S::Link>, request: Request, data: Bytes) -> Result<(), Errno> {
+    async fn call(&self, link: &Arc<Member>, request: Request, data: Bytes) -> Result<(), Errno> {
         let result = link.call(request, data).await.map(drop);
         if let Some(errno) = result.err().filter(|errno| !is_declined(*errno)) {
             self.note_error(link, request.command, errno);
@@ -157,7 +157,7 @@ impl<S: Site> Mirror<S> {
         result
     }
 
-    fn note_error(&self, link: &Arc<S::Link>, command: Command, errno: Errno) {
+    fn note_error(&self, link: &Arc<Member>, command: Command, errno: Errno) {
         match link.pulse().failure {
             Some(failure) => self.expel(link, failure.why, false),
             None => self.expel(link, format!("{command:?} failed: {errno}"), true),
@@ -165,11 +165,7 @@ impl<S: Site> Mirror<S> {
     }
 
     /// The outcome of a request that went to all of `links`: that of the current legs, once they are alone on record.
-    async fn conclude(
-        &self,
-        links: &Links<S>,
-        results: Vec<Result<(), Errno>>,
-    ) -> Result<(), Errno> {
+    async fn conclude(&self, links: &Links, results: Vec<Result<(), Errno>>) -> Result<(), Errno> {
         let outcomes = links.iter().zip(results);
         let mut outcome = None;
         let mut have_it = Vec::new();
@@ -193,7 +189,7 @@ impl<S: Site> Mirror<S> {
     }
 
     /// Writes a leg off, unless it is the last that is current. Returns whether the set now does without this link.
-    fn expel(&self, link: &Arc<S::Link>, why: String, is_disks_fault: bool) -> bool {
+    fn expel(&self, link: &Arc<Member>, why: String, is_disks_fault: bool) -> bool {
         self.change(|state| {
             let Some(leg) = state.leg_of(link) else { return true };
             let id = leg.id;
@@ -213,7 +209,7 @@ impl<S: Site> Mirror<S> {
     }
 
     /// Works on the state, and tells the redirector before anything else can see the change.
-    fn change<T>(&self, work: impl FnOnce(&mut State<S::Link>) -> T) -> T {
+    fn change<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
         let mut state = lock(&self.state);
         let result = work(&mut state);
         if std::mem::take(&mut state.is_unpublished) {
@@ -259,9 +255,9 @@ impl<S: Site> Mirror<S> {
     }
 
     /// It fails only if a leg does that the set cannot do without.
-    async fn store_on(&self, records: Vec<(Arc<S::Link>, Record)>) -> Result<(), Errno> {
-        let store = async |(link, record): (Arc<S::Link>, Record)| {
-            let Err(errno) = store_record(&*link, Some(&record)).await else { return Ok(()) };
+    async fn store_on(&self, records: Vec<(Arc<Member>, Record)>) -> Result<(), Errno> {
+        let store = async |(link, record): (Arc<Member>, Record)| {
+            let Err(errno) = store_record(&link, Some(&record)).await else { return Ok(()) };
             self.note_error(&link, Command::StoreRecord, errno);
             if lock(&self.state).leg_of(&link).is_some() { Err(errno) } else { Ok(()) }
         };

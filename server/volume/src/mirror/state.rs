@@ -7,15 +7,15 @@ use nbd_proto::mirroring::BLOCK_BYTES;
 use spiral_config::RemoteExport;
 use spiral_run_dir::attached::Replica;
 
-use super::link::Link;
 use super::record::{LegRecord, Record, Shape, Version};
 use super::regions::{Regions, align};
+use crate::member::Member;
 
 /// The unit in which the intent to write is recorded. A smaller one would cost writers more records.
 pub const REGION_BYTES: u64 = 64 << 20;
 
-pub struct State<L> {
-    pub legs: Vec<Leg<L>>,
+pub struct State {
+    pub legs: Vec<Leg>,
     /// How many bytes of each leg are in use.
     pub size: u64,
     /// The volume's id, once it has records.
@@ -44,15 +44,15 @@ pub struct State<L> {
     pub is_closed: bool,
 }
 
-pub struct Leg<L> {
+pub struct Leg {
     pub id: u64,
     pub export: RemoteExport,
     pub token: u128,
     pub role: Role,
     /// It is `None` while the leg is away. A leg that has one gets every write.
-    pub link: Option<Arc<L>>,
+    pub link: Option<Arc<Member>>,
     /// The link that it had before it went away.
-    pub former: Option<Arc<L>>,
+    pub former: Option<Arc<Member>>,
     pub behind: Regions,
     pub most_behind_bytes: u64,
     pub replaces: Option<u64>,
@@ -73,8 +73,8 @@ pub enum Role {
     Behind,
 }
 
-impl<L: Link> State<L> {
-    pub fn new(legs: Vec<Leg<L>>, size: u64) -> Self {
+impl State {
+    pub fn new(legs: Vec<Leg>, size: u64) -> Self {
         Self {
             legs,
             size,
@@ -96,30 +96,30 @@ impl<L: Link> State<L> {
         }
     }
 
-    pub fn links(&self) -> Vec<Arc<L>> {
+    pub fn links(&self) -> Vec<Arc<Member>> {
         self.legs.iter().filter_map(|leg| leg.link.clone()).collect()
     }
 
-    pub fn current(&self) -> impl Iterator<Item = (&Leg<L>, &Arc<L>)> {
+    pub fn current(&self) -> impl Iterator<Item = (&Leg, &Arc<Member>)> {
         let current = self.legs.iter().filter(|leg| leg.role == Role::Current);
         current.filter_map(|leg| Some((leg, leg.link.as_ref()?)))
     }
 
-    pub fn is_current(&self, link: &Arc<L>) -> bool {
+    pub fn is_current(&self, link: &Arc<Member>) -> bool {
         self.current().any(|(_, current)| Arc::ptr_eq(current, link))
     }
 
-    pub fn leg(&mut self, id: u64) -> Option<&mut Leg<L>> {
+    pub fn leg(&mut self, id: u64) -> Option<&mut Leg> {
         self.legs.iter_mut().find(|leg| leg.id == id)
     }
 
     /// The leg that has this link now.
-    pub fn leg_of(&mut self, link: &Arc<L>) -> Option<&mut Leg<L>> {
+    pub fn leg_of(&mut self, link: &Arc<Member>) -> Option<&mut Leg> {
         self.legs.iter_mut().find(|leg| leg.link.as_ref().is_some_and(|its| Arc::ptr_eq(its, link)))
     }
 
     /// Returns the links to write to, or `None` if the intent must be stored first.
-    pub fn begin_write(&mut self, ranges: &[Range<u64>]) -> Option<Vec<Arc<L>>> {
+    pub fn begin_write(&mut self, ranges: &[Range<u64>]) -> Option<Vec<Arc<Member>>> {
         if self.legs.len() == 1 {
             // While the record still names a leg that has left, a crash would bring that back with no trace of this write.
             return (self.stored >= self.owed).then(|| self.links());
@@ -152,7 +152,7 @@ impl<L: Link> State<L> {
     }
 
     /// Stops using a leg, and returns its link.
-    pub fn write_off(&mut self, id: u64) -> Option<Arc<L>> {
+    pub fn write_off(&mut self, id: u64) -> Option<Arc<Member>> {
         let leg = self.legs.iter_mut().find(|leg| leg.id == id)?;
         // Its node may have lost any write that was not flushed, and all those lie in dirty regions.
         leg.behind.add_all(&self.dirty);
@@ -166,7 +166,7 @@ impl<L: Link> State<L> {
 
     /// The record for the leg with this id. It is `None` for a volume that has none.
     pub fn record(&self, set: usize, leg: u64) -> Option<Record> {
-        let describe = |leg: &Leg<L>| LegRecord {
+        let describe = |leg: &Leg| LegRecord {
             id: leg.id,
             export: leg.export.clone(),
             is_current: leg.role != Role::Behind,
@@ -188,7 +188,7 @@ impl<L: Link> State<L> {
     /// What the redirector is to know. A replacement may be on the same node as the leg that it replaces, so it
     /// is left out until that has gone.
     pub fn replicas(&self) -> Vec<Replica> {
-        let describe = |leg: &Leg<L>| Replica {
+        let describe = |leg: &Leg| Replica {
             node: leg.export.node.clone(),
             token: leg.token,
             is_current: leg.role == Role::Current,
@@ -197,13 +197,13 @@ impl<L: Link> State<L> {
     }
 }
 
-impl<L> Leg<L> {
+impl Leg {
     pub fn new(
         id: u64,
         export: RemoteExport,
         token: u128,
         role: Role,
-        link: Option<Arc<L>>,
+        link: Option<Arc<Member>>,
     ) -> Self {
         Self {
             id,

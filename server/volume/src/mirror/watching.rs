@@ -10,10 +10,11 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::Mirror;
-use super::link::{Failure, Link, Site, Standing, load_record, store_record};
+use super::link::{load_record, store_record};
 use super::record::{Record, Version};
 use super::regions::{Regions, align};
 use super::state::{REGION_BYTES, Role};
+use crate::member::{Failure, Member, Standing};
 
 const TICK: Duration = Duration::from_millis(100);
 /// A set of one leg has nothing to decide.
@@ -34,7 +35,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// For each leg, its count of answers, and for how many ticks that has not moved.
 type Silences = BTreeMap<u64, (u64, u32)>;
 
-impl<S: Site> Mirror<S> {
+impl Mirror {
     pub(super) async fn watch(self: Arc<Self>) {
         let mut silences = Silences::new();
         while self.pause_for_a_tick().await {
@@ -189,8 +190,8 @@ impl<S: Site> Mirror<S> {
     async fn examine(
         &self,
         id: u64,
-        link: &S::Link,
-        former: Option<Arc<S::Link>>,
+        link: &Member,
+        former: Option<Arc<Member>>,
     ) -> Result<(), String> {
         const REMEDY: &str = "to overwrite it, run `spiral volume replace`";
         let failed = |errno: Errno| errno.to_string();
@@ -234,7 +235,7 @@ impl<S: Site> Mirror<S> {
     }
 
     /// Gives a disk a record that says whose it is, and that is older than any other.
-    pub(super) async fn brand(&self, id: u64, link: &S::Link) -> Result<(), Errno> {
+    pub(super) async fn brand(&self, id: u64, link: &Member) -> Result<(), Errno> {
         let record = lock(&self.state).record(self.number, id).ok_or(Errno::INVAL)?;
         let record = Record { version: Version::default(), ..record };
         store_record(link, Some(&record)).await

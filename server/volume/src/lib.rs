@@ -17,27 +17,23 @@ mod mirror;
 mod monitor;
 mod mount;
 mod nbd_netlink;
-mod queue;
-mod replay;
 mod search;
 mod server;
 mod volume;
-mod witnesses;
 mod zones;
 
 use std::io;
 use std::path::PathBuf;
 
-use bytes::Bytes;
-use nbd_proto::transmission::{Errno, Request};
-use spiral_channel::DialError;
-use spiral_config::RemoteExport;
-
 pub use assemble::{FileSystem, Format};
 pub use attach::{Task, check_members, fence, run};
+use bytes::Bytes;
 pub use device::check_driver;
 pub use kernel_nbd::{WATCH_COMMAND, watch as watch_nbd};
 pub use mount::{block_mounts, device_at as mounted_device};
+use nbd_proto::transmission::{Errno, Request};
+use spiral_channel::DialError;
+use spiral_config::RemoteExport;
 
 /// The exit status of an attach that was fenced. It is then not started again.
 pub const TAKEN_OVER: u8 = 3;

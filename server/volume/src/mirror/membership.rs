@@ -15,11 +15,11 @@ use spiral_sys::lock;
 use tracing::info;
 
 use super::Mirror;
-use super::link::store_record;
 use super::locks::RangeLocks;
 use super::record::{Record, Shape};
 use super::regions::Regions;
 use super::state::{Leg, Role, State};
+use super::storing::store_record;
 use crate::member::{Claimed, Member, Standing};
 use crate::server::Server;
 

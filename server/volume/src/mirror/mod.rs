@@ -15,14 +15,14 @@
 //! request that is left behind could land after a later one.
 
 mod copying;
-mod healing;
-mod link;
+mod health;
 mod locks;
 mod membership;
 mod record;
 mod regions;
+mod resync;
 mod state;
-mod watching;
+mod storing;
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -35,11 +35,11 @@ use spiral_sys::lock;
 use tracing::warn;
 
 use self::copying::DirectPath;
-pub use self::link::{Unloaded, load_record, store_record};
 use self::locks::RangeLocks;
 pub use self::membership::{LegView, Refused, random_id};
 pub use self::record::{Record, Shape, Unusable, Version};
 use self::state::{Role, State};
+pub use self::storing::{Unloaded, load_record, store_record};
 use crate::Backing;
 use crate::member::Member;
 use crate::server::Server;

@@ -3,6 +3,10 @@
 //! On a new connection it claims the export again, which fences the old connection, and makes sure of the
 //! disk. It then replays the unflushed writes in order, says that it is ready for pins, and resends what was never answered.
 
+mod queue;
+mod replay;
+mod witnesses;
+
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
@@ -25,8 +29,8 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
-use crate::queue::{Queue, Ticket};
-use crate::witnesses::Witness;
+use self::queue::{Queue, Ticket};
+use self::witnesses::Witness;
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
 /// A little more than a node keeps a vanished attach's place.

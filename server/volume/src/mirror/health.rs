@@ -10,10 +10,10 @@ use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::Mirror;
-use super::link::{load_record, store_record};
 use super::record::{Record, Version};
 use super::regions::{Regions, align};
 use super::state::{REGION_BYTES, Role};
+use super::storing::{load_record, store_record};
 use crate::member::{Failure, Member, Standing};
 
 const TICK: Duration = Duration::from_millis(100);

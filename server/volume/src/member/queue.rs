@@ -7,8 +7,8 @@ use bytes::Bytes;
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
 use tokio::sync::oneshot;
 
-use crate::replay::{Position, ReplayLog};
-use crate::witnesses::{Witness, Witnesses};
+use super::replay::{Position, ReplayLog};
+use super::witnesses::{Witness, Witnesses};
 
 pub struct Queue {
     /// The requests are kept by cookie, which is also the order of sending.

@@ -61,9 +61,9 @@ pub async fn open(
     let is_copy =
         |found: &&Found| found.record.as_ref().is_some_and(|record| record.legs.len() > 1);
     if let Some(copy) = found.iter().find(is_copy) {
-        return Err(Error::NoFirstSet(copy.claimed.export.clone()));
+        return Err(Error::NoFirstSet(copy.member.export.clone()));
     }
-    let members: Vec<_> = found.iter().map(|found| found.claimed.link.clone()).collect();
+    let members: Vec<_> = found.iter().map(|found| found.member.clone()).collect();
     let mut labels = Vec::new();
     for member in &members {
         let sector = member.read(0, SECTOR_BYTES).await?;
@@ -121,7 +121,7 @@ pub async fn create(
     }
     let group = NewGroup::new(found, copies, stripe)?;
     for member in group.members().filter(|member| member.record.is_some()) {
-        store_record(&member.claimed.link, None).await?;
+        store_record(&member.member, None).await?;
     }
     group.label(server).await?;
     let geometry = Geometry::new(group.layout, group.size);
@@ -134,8 +134,8 @@ pub async fn create(
 }
 
 pub async fn require_unused(member: &Found) -> Result<(), Error> {
-    if member.record.is_some() || member.claimed.link.holds_data().await? {
-        return Err(Error::HoldsData(member.claimed.export.clone()));
+    if member.record.is_some() || member.member.holds_data().await? {
+        return Err(Error::HoldsData(member.member.export.clone()));
     }
     Ok(())
 }
@@ -155,7 +155,7 @@ pub fn require_apart(
 }
 
 pub fn require_mirrors(member: &Found) -> Result<(), Error> {
-    let too_old = || Error::Member(member.claimed.export.clone(), Unloaded::OldNode.to_string());
+    let too_old = || Error::Member(member.member.export.clone(), Unloaded::OldNode.to_string());
     member.has_mirrors.then_some(()).ok_or_else(too_old)
 }
 
@@ -176,7 +176,7 @@ impl NewGroup {
             .map_err(Error::Layout)?;
         let mut group = Self { layout, size: u64::MAX, sets: Vec::new() };
         for member in found {
-            let link = &member.claimed.link;
+            let link = &member.member;
             group.size = group.size.min(capacity(layout, link.size()));
             if group.size < LABEL_AREA_BYTES {
                 return Err(Error::TooSmall(link.export.clone()));
@@ -186,10 +186,8 @@ impl NewGroup {
             }
             match group.sets.last_mut().filter(|set| set.len() < copies) {
                 Some(set) => {
-                    let mut others = set.iter().map(|other| &other.claimed);
-                    others.try_for_each(|other| {
-                        require_apart(link, &other.export, Some(&other.link))
-                    })?;
+                    let mut others = set.iter().map(|other| &other.member);
+                    others.try_for_each(|other| require_apart(link, &other.export, Some(other)))?;
                     set.push(member);
                 }
                 None => group.sets.push(vec![member]),
@@ -213,7 +211,7 @@ impl NewGroup {
                 |stripe| Label { volume, index, members, stripe, volume_size: self.size }.encode();
             let sector = Bytes::from(self.layout.stripe().map_or(vec![0; Label::LEN], label));
             for member in set {
-                member.claimed.link.call(write, sector.clone()).await?;
+                member.member.call(write, sector.clone()).await?;
             }
         }
         Ok(())
@@ -228,7 +226,7 @@ impl NewGroup {
         let size = self.layout.member_size(self.size);
         let mut sets = Vec::new();
         for (number, set) in (first_set..).zip(self.sets) {
-            let claimed = set.into_iter().map(|found| found.claimed).collect();
+            let claimed = set.into_iter().map(|found| found.member).collect();
             let mirror = Mirror::new(server.clone(), number, claimed, size);
             mirror.start().await?;
             sets.push(Set::new(mirror));

@@ -21,10 +21,10 @@ use tracing::{debug, info, warn};
 
 use crate::commands::{Listener, Subject};
 use crate::device::Device;
-use crate::member::{Claiming, Failure, Settings};
+use crate::member::{Claiming, Failure, Limits, Settings};
 use crate::monitor::Monitor;
 use crate::search::Search;
-use crate::server::Server;
+use crate::server::{Server, VolumeFailure};
 use crate::volume::Volume;
 use crate::zones::Zones;
 use crate::{Error, FileSystem, Format, assemble, exit_order, kernel_nbd, mount};
@@ -139,10 +139,12 @@ pub fn fence(host: &Config, volume: &spiral_config::Volume) -> Result<(), Error>
 
 fn server_for(host: &Config, volume: &spiral_config::Volume) -> Result<Arc<Server>, Error> {
     let settings = Settings {
-        dialer: Dialer::new(&host.credentials)?,
+        transport: Arc::new(Dialer::new(&host.credentials)?),
         writable: !volume.read_only,
-        node_timeout: volume.node_timeout.0,
-        log_limit_bytes: REPLAY_BYTES / volume.members.len().max(1),
+        limits: Limits {
+            node_timeout: volume.node_timeout.0,
+            log_bytes: REPLAY_BYTES / volume.members.len().max(1),
+        },
     };
     Ok(Server::new(settings, volume.rebuild_rate.0))
 }
@@ -169,7 +171,7 @@ struct Attach<'a> {
     config: &'a spiral_config::Volume,
     server: Arc<Server>,
     stop: StopSignals,
-    failed: watch::Receiver<Option<Failure>>,
+    failed: watch::Receiver<Option<VolumeFailure>>,
 }
 
 impl Attach<'_> {
@@ -339,11 +341,13 @@ impl Attach<'_> {
     }
 }
 
-async fn until_failed(failed: &mut watch::Receiver<Option<Failure>>) -> Error {
+async fn until_failed(failed: &mut watch::Receiver<Option<VolumeFailure>>) -> Error {
     let failure = failed.wait_for(Option::is_some).await;
     match failure.ok().and_then(|failure| failure.clone()) {
-        Some(Failure { why, is_superseded: true }) => Error::TakenOver(why),
-        failure => Error::Failed(failure.map(|failure| failure.why).unwrap_or_default()),
+        Some(failure @ VolumeFailure::Member(_, Failure::Superseded(_))) => {
+            Error::TakenOver(failure.to_string())
+        }
+        failure => Error::Failed(failure.map(|failure| failure.to_string()).unwrap_or_default()),
     }
 }
 

@@ -44,7 +44,7 @@ impl Volume {
         }
         self.record_as_it_is().await?;
         for (set, found) in additions {
-            set.mirror.add(found.claimed, None).await?;
+            set.mirror.add(found.member, None).await?;
         }
         self.record_as_it_is().await
     }
@@ -69,7 +69,7 @@ impl Volume {
             return self.rebuild_in_place(&set, old, overwrite).await;
         }
         let found = self.claim_copy(&set, new, Some(old), overwrite).await?;
-        set.mirror.add(found.claimed, Some(old)).await?;
+        set.mirror.add(found.member, Some(old)).await?;
         self.record_as_it_is().await
     }
 
@@ -137,7 +137,7 @@ impl Volume {
         set.mirror.remove(export).await?;
         let found = self.claim_copy(set, export, None, overwrite).await;
         let found = found.map_err(|error| Error::RemovedOnly(export.clone(), error.into()))?;
-        set.mirror.add(found.claimed, None).await?;
+        set.mirror.add(found.member, None).await?;
         self.record_as_it_is().await
     }
 
@@ -176,7 +176,7 @@ impl Volume {
         self.record_as_it_is().await?;
         // With this record, a disk that a crash leaves labelled is known to hold nothing.
         for member in group.members() {
-            store_record(&member.claimed.link, Some(&Record::reserving(self.id))).await?;
+            store_record(&member.member, Some(&Record::reserving(self.id))).await?;
         }
         group.label(&self.server).await?;
         let added = group.start(&self.server, parts.sets.len()).await?;
@@ -203,7 +203,7 @@ impl Volume {
         overwrite: bool,
     ) -> Result<Found, Error> {
         let found = self.claim_new(export, overwrite).await?;
-        let link = &found.claimed.link;
+        let link = &found.member;
         for leg in set.mirror.legs().iter().filter(|leg| Some(&leg.export) != replaces) {
             assemble::require_apart(link, &leg.export, leg.link.as_deref())?;
         }

@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout_at};
 use tracing::warn;
 
 use crate::Error;
-use crate::member::{Claimed, Claiming};
+use crate::member::{Claiming, Member};
 use crate::mirror::{Mirror, Record, Unloaded, Unusable, load_record};
 use crate::server::Server;
 use crate::volume::{Parts, Set, Volume};
@@ -28,7 +28,7 @@ pub struct Search {
 }
 
 pub struct Found {
-    pub claimed: Claimed,
+    pub member: Arc<Member>,
     pub record: Option<Record>,
     /// Whether its node can keep a record.
     pub has_mirrors: bool,
@@ -46,11 +46,11 @@ impl Found {
         export: RemoteExport,
         how: Claiming,
     ) -> Result<Self, Error> {
-        let claimed = server.claim(export, how).await?;
-        match load_record(&claimed.link).await {
-            Ok(record) => Ok(Self { claimed, record, has_mirrors: true }),
-            Err(Unloaded::OldNode) => Ok(Self { claimed, record: None, has_mirrors: false }),
-            Err(error) => Err(Error::Member(claimed.export, error.to_string())),
+        let member = server.claim(export, how).await?;
+        match load_record(&member).await {
+            Ok(record) => Ok(Self { member, record, has_mirrors: true }),
+            Err(Unloaded::OldNode) => Ok(Self { member, record: None, has_mirrors: false }),
+            Err(error) => Err(Error::Member(member.export.clone(), error.to_string())),
         }
     }
 }
@@ -97,7 +97,7 @@ impl Search {
     pub fn into_given(mut self) -> Result<Vec<Found>, Error> {
         let mut members = Vec::new();
         for export in std::mem::take(&mut self.given) {
-            match self.found.iter().position(|found| found.claimed.export == export) {
+            match self.found.iter().position(|found| found.member.export == export) {
                 Some(index) => members.push(self.found.swap_remove(index)),
                 None => return Err(self.take_error(&export)),
             }
@@ -131,9 +131,9 @@ impl Search {
             let take = |leg| {
                 let is_it = |found: &Found| {
                     found.record.as_ref().is_some_and(|its| (its.volume, its.leg) == (id, leg))
-                        && found.claimed.link.size() >= size
+                        && found.member.size() >= size
                 };
-                Some(self.found.swap_remove(self.found.iter().position(is_it)?).claimed)
+                Some(self.found.swap_remove(self.found.iter().position(is_it)?).member)
             };
             sets.push(Set::new(Mirror::resume(server.clone(), record, size, take)));
         }
@@ -160,7 +160,7 @@ impl Search {
         let records = self
             .found
             .iter()
-            .filter_map(|found| Some((&found.claimed.export, found.record.as_ref()?)));
+            .filter_map(|found| Some((&found.member.export, found.record.as_ref()?)));
         records.filter(|(_, record)| record.set == 0)
     }
 
@@ -182,7 +182,7 @@ impl Search {
             .ok_or_else(|| Error::Member(first.clone(), "its mirror record is damaged".into()))?;
         let elect = |set| {
             let size = geometry.set_size(set);
-            let large_enough = self.found.iter().filter(|found| found.claimed.link.size() >= size);
+            let large_enough = self.found.iter().filter(|found| found.member.size() >= size);
             let records = large_enough.filter_map(|found| found.record.as_ref());
             let records: Vec<_> =
                 records.filter(|record| (record.volume, record.set) == (volume, set)).collect();

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use nbd_proto::geometry::Geometry;
+use nbd_proto::transmission::Errno;
 use spiral_config::RemoteExport;
 use spiral_run_dir::attached::{Attached, Published, Replica};
 use spiral_run_dir::condition::{Losses, Reporter};
@@ -12,18 +13,32 @@ use spiral_sys::lock;
 use tokio::sync::watch;
 
 use crate::Error;
-use crate::member::{Claimed, Claiming, Failure, Member, Settings};
+use crate::member::{Claiming, Failure, Member, Settings};
 
 pub struct Server {
-    settings: Arc<Settings>,
+    settings: Settings,
     rebuild_rate: u64,
     /// It is told why, if the volume fails for good.
-    pub failure: watch::Sender<Option<Failure>>,
+    pub failure: watch::Sender<Option<VolumeFailure>>,
     /// It is set while the volume is mounted.
     pub reporter: OnceLock<Weak<Reporter>>,
     publication: Mutex<Publication>,
     /// Every claim that was made at the start, or by a command.
     claims: Mutex<Vec<Weak<Member>>>,
+}
+
+/// Why a volume has failed for good.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum VolumeFailure {
+    /// A member has failed that its mirror set cannot do without.
+    #[error("{0}: {1}")]
+    Member(RemoteExport, Failure),
+    #[error("{0}: the node failed writes that were acknowledged: {1}")]
+    GatheredWrites(RemoteExport, Errno),
+    #[error("cannot tell the redirector of the copies: {0}")]
+    CopiesNotPublished(String),
+    #[error("cannot tell the servers of a lost write: {0}")]
+    LossNotPublished(String),
 }
 
 #[derive(Default)]
@@ -41,7 +56,7 @@ pub struct Advertised<'a>(&'a Server);
 impl Server {
     pub fn new(settings: Settings, rebuild_rate: u64) -> Arc<Self> {
         Arc::new(Self {
-            settings: settings.into(),
+            settings,
             rebuild_rate,
             failure: watch::Sender::new(None),
             reporter: OnceLock::new(),
@@ -50,20 +65,20 @@ impl Server {
         })
     }
 
-    pub async fn claim(&self, export: RemoteExport, how: Claiming) -> Result<Claimed, Error> {
+    pub async fn claim(&self, export: RemoteExport, how: Claiming) -> Result<Arc<Member>, Error> {
         let token = self.random();
-        let claimed = Member::claim(export.clone(), token, how, self.settings.clone()).await;
+        let claimed = Member::claim(export.clone(), token, how, &self.settings).await;
         let link = claimed.map_err(|error| Error::Claim(export.clone(), error))?;
         {
             let mut claims = lock(&self.claims);
             claims.retain(|earlier| earlier.strong_count() > 0);
             claims.push(Arc::downgrade(&link));
         }
-        if let Err(errno) = link.flush_leftovers().await {
+        if let Err(errno) = link.flush().await {
             link.release().await;
             return Err(Error::Member(export, errno.to_string()));
         }
-        Ok(Claimed { export, token, link })
+        Ok(link)
     }
 
     /// Gives up all that [`Self::claim`] has claimed, but for the members that are `kept`.
@@ -108,19 +123,19 @@ impl Server {
         if let Err(error) = published.replace(attached) {
             // Without a record nothing is pinned.
             publication.record = None;
-            self.give_up(format!("cannot tell the redirector of the copies: {error}"), false);
+            self.give_up(VolumeFailure::CopiesNotPublished(error.to_string()));
         }
     }
 
     fn lose(&self, change: impl FnOnce(&mut Losses)) {
         let reporter = self.reporter.get().and_then(Weak::upgrade);
         if let Some(Err(error)) = reporter.map(|reporter| reporter.lose(change)) {
-            self.give_up(format!("cannot tell the servers of a lost write: {error}"), false);
+            self.give_up(VolumeFailure::LossNotPublished(error.to_string()));
         }
     }
 
-    pub fn give_up(&self, why: String, is_superseded: bool) {
-        self.failure.send_modify(|first| _ = first.get_or_insert(Failure { why, is_superseded }));
+    pub fn give_up(&self, failure: VolumeFailure) {
+        self.failure.send_modify(|first| _ = first.get_or_insert(failure));
     }
 }
 
@@ -138,9 +153,9 @@ impl Server {
     }
 
     pub async fn reclaim(&self, export: &RemoteExport, token: u128) -> Result<Arc<Member>, String> {
-        let claimed = Member::claim(export.clone(), token, Claiming::Again, self.settings.clone());
+        let claimed = Member::claim(export.clone(), token, Claiming::Again, &self.settings);
         let link = claimed.await.map_err(|error| error.to_string())?;
-        if let Err(errno) = link.flush_leftovers().await {
+        if let Err(errno) = link.flush().await {
             link.release().await;
             return Err(format!("its disk cannot be flushed: {errno}"));
         }
@@ -160,9 +175,9 @@ impl Server {
         self.lose(|losses| losses.failed_writes += 1);
     }
 
-    pub fn fail(&self, failure: Failure) {
+    pub fn fail(&self, failure: VolumeFailure) {
         self.lose(|losses| losses.has_failed = true);
-        self.give_up(failure.why, failure.is_superseded);
+        self.give_up(failure);
     }
 }
 

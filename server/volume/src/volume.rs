@@ -17,7 +17,7 @@ use crate::Backing;
 use crate::gather::{Gatherer, Publish, Taken};
 use crate::member::Member;
 use crate::mirror::{LegView, Mirror, Shape, random_id};
-use crate::server::Server;
+use crate::server::{Server, VolumeFailure};
 use crate::zones::Zones;
 
 pub struct Volume {
@@ -183,10 +183,7 @@ impl Set {
         tokio::spawn(async move {
             let errno = gatherer.run(&*mirror).await;
             let export = mirror.legs().swap_remove(0).export;
-            server.give_up(
-                format!("{export}: the node failed writes that were acknowledged: {errno}"),
-                false,
-            );
+            server.give_up(VolumeFailure::GatheredWrites(export, errno));
         });
     }
 

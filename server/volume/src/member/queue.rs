@@ -11,21 +11,22 @@ use super::replay::{Position, ReplayLog};
 use super::witnesses::{Witness, Witnesses};
 
 pub struct Queue {
-    /// The requests are kept by cookie, which is also the order of sending.
-    pub pending: BTreeMap<u64, Pending>,
-    pub next_cookie: u64,
+    /// The unanswered requests by their cookies, which is also the order of sending.
+    pending: BTreeMap<u64, Pending>,
+    next_cookie: u64,
     pub log: ReplayLog,
     pub witnesses: Witnesses,
-    /// The latest flush that the log's size called for.
-    pub own_flush: Option<u64>,
-    pub progressed: Instant,
-    pub closed: bool,
+    /// The cookie of the latest flush that the log's size called for.
+    background_flush: Option<u64>,
+    /// When a request last ended, or came to an empty queue.
+    progressed: Instant,
+    is_closed: bool,
 }
 
-pub struct Pending {
-    pub request: Request,
+struct Pending {
+    request: Request,
     data: Bytes,
-    /// What the request makes durable.
+    /// How much of the log the request makes durable.
     covers: Option<Position>,
     done: oneshot::Sender<Result<Bytes, Errno>>,
 }
@@ -40,19 +41,33 @@ impl Ticket {
 }
 
 impl Queue {
-    pub fn new() -> Self {
+    pub fn new(now: Instant) -> Self {
         Self {
             pending: BTreeMap::new(),
             next_cookie: 0,
             log: ReplayLog::default(),
             witnesses: Witnesses::default(),
-            own_flush: None,
-            progressed: Instant::now(),
-            closed: false,
+            background_flush: None,
+            progressed: now,
+            is_closed: false,
         }
     }
 
-    /// Those that the disk must still hold, whichever of the unflushed writes have reached it.
+    /// The unanswered request with this cookie.
+    pub fn request(&self, cookie: u64) -> Option<Request> {
+        self.pending.get(&cookie).map(|pending| pending.request)
+    }
+
+    /// Since when there have been requests, and none has ended.
+    pub fn waiting_since(&self) -> Option<Instant> {
+        (!self.pending.is_empty()).then_some(self.progressed)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed
+    }
+
+    /// The witnesses that the disk must still hold, whichever of the unflushed writes have reached it.
     pub fn sure_witnesses(&self) -> Vec<Witness> {
         let mut open = self.log.writes();
         open.extend(self.pending.values().map(|pending| (pending.request, pending.data.clone())));
@@ -63,13 +78,13 @@ impl Queue {
         witnesses
     }
 
-    /// On a closed queue the ticket fails at once.
-    pub fn push(&mut self, request: Request, data: Bytes) -> Ticket {
+    /// Queues a request. On a closed queue the ticket fails at once.
+    pub fn push(&mut self, request: Request, data: Bytes, now: Instant) -> Ticket {
         let (done, ticket) = oneshot::channel();
         if self.pending.is_empty() {
-            self.progressed = Instant::now();
+            self.progressed = now;
         }
-        if !self.closed {
+        if !self.is_closed {
             let request = Request { cookie: self.next_cookie, ..request };
             self.pending.insert(request.cookie, Pending { request, data, covers: None, done });
             self.next_cookie += 1;
@@ -77,14 +92,29 @@ impl Queue {
         Ticket(ticket)
     }
 
+    /// Queues a flush that nobody waits for, unless one is under way.
+    pub fn flush_in_background(&mut self, now: Instant) {
+        if self.background_flush.is_none_or(|cookie| !self.pending.contains_key(&cookie)) {
+            self.background_flush = Some(self.next_cookie);
+            self.push(Request::new(Command::Flush, 0, 0), Bytes::new(), now);
+        }
+    }
+
+    /// Queues the goodbye as the last request.
+    pub fn close(&mut self, now: Instant) {
+        self.push(Request::new(Command::Disconnect, 0, 0), Bytes::new(), now);
+        self.is_closed = true;
+    }
+
     /// Closes the queue, and fails all its requests. Any of those may yet reach the disk.
     pub fn fail_all(&mut self) {
-        self.closed = true;
+        self.is_closed = true;
         for pending in std::mem::take(&mut self.pending).into_values() {
             self.witnesses.outdate(&pending.request, &pending.data);
         }
     }
 
+    /// Returns the first request from this cookie on, which is about to be sent.
     pub fn next_to_send(&mut self, from_cookie: u64) -> Option<(Request, Bytes)> {
         let (_, pending) = self.pending.range_mut(from_cookie..).next()?;
         let Request { command, flags, .. } = pending.request;
@@ -95,18 +125,22 @@ impl Queue {
         Some((pending.request, pending.data.clone()))
     }
 
-    pub fn complete(&mut self, cookie: u64, result: Result<Bytes, Errno>) {
+    pub fn complete(&mut self, cookie: u64, result: Result<Bytes, Errno>, now: Instant) {
         let Some(Pending { request, data, covers, done }) = self.pending.remove(&cookie) else {
             return;
         };
-        self.progressed = Instant::now();
+        self.progressed = now;
         match covers {
             _ if result.is_err() => self.witnesses.outdate(&request, &data),
             Some(covered) => {
                 let mut durable = self.log.flushed(covered);
                 durable.extend(request.command.modifies().then_some((request, data)));
-                durable.iter().for_each(|(request, data)| self.witnesses.outdate(request, data));
-                durable.last().inspect(|(request, data)| self.witnesses.add(request, data));
+                for (request, data) in &durable {
+                    self.witnesses.outdate(request, data);
+                }
+                if let Some((request, data)) = durable.last() {
+                    self.witnesses.add(request, data);
+                }
             }
             None if request.command.modifies() => self.log.acknowledged(request, data),
             None => self.witnesses.outdate(&request, &data),

@@ -29,7 +29,7 @@ impl ReplayLog {
         self.end.0 += 1;
     }
 
-    /// Note this when a flush is sent: it covers only what was acknowledged before.
+    /// The position after the latest write. A flush that is sent now covers only what lies before it.
     pub fn end(&self) -> Position {
         self.end
     }
@@ -44,6 +44,10 @@ impl ReplayLog {
             durable.push((request, data));
         }
         durable
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
     }
 
     pub fn bytes(&self) -> usize {

@@ -23,7 +23,7 @@ pub struct Witnesses {
 }
 
 impl Witnesses {
-    /// Takes a change that has become durable, or has failed half-way. Those that it contradicts are forgotten.
+    /// Takes a change that has become durable, or has failed half-way. The witnesses that it contradicts are forgotten.
     pub fn outdate(&mut self, request: &Request, data: &[u8]) {
         self.id.take_if(|id| id.is_changed_by(request, data));
         self.recent.retain(|witness| !witness.is_changed_by(request, data));
@@ -46,6 +46,12 @@ impl Witnesses {
 }
 
 impl Witness {
+    /// The request that reads its place.
+    pub fn read(&self) -> Request {
+        let len = self.bytes.len().try_into().expect("a witness is short");
+        Request::new(Command::Read, self.offset, len)
+    }
+
     pub fn is_changed_by(&self, request: &Request, data: &[u8]) -> bool {
         let end = self.offset + self.bytes.len() as u64;
         if matches!(request.command, Command::Trim | Command::WriteZeroes | Command::Pull) {

@@ -14,7 +14,8 @@ use super::record::{Record, Version};
 use super::regions::{Regions, align};
 use super::state::{REGION_BYTES, Role};
 use super::storing::{load_record, store_record};
-use crate::member::{Failure, Member, Standing};
+use crate::member::{Member, Recovery};
+use crate::server::VolumeFailure;
 
 const TICK: Duration = Duration::from_millis(100);
 /// A set of one leg has nothing to decide.
@@ -92,13 +93,11 @@ impl Mirror {
     pub(super) fn look_for_failures(&self) {
         let links = lock(&self.state).links();
         for link in links {
-            let Some(failure) = link.pulse().failure else { continue };
-            if self.expel(&link, failure.why.clone(), false) {
+            let Some(failure) = link.health().failure else { continue };
+            if self.expel(&link, failure.to_string(), false) {
                 continue;
             }
-            let export = lock(&self.state).leg_of(&link).map(|leg| leg.export.to_string());
-            let why = format!("{}: {}", export.unwrap_or_default(), failure.why);
-            self.site.fail(Failure { why, ..failure });
+            self.site.fail(VolumeFailure::Member(link.export.clone(), failure));
         }
     }
 
@@ -118,10 +117,10 @@ impl Mirror {
         let earlier = std::mem::take(silences);
         for leg in &lock(&self.state).legs {
             let Some(link) = &leg.link else { continue };
-            let pulse = link.pulse();
-            let same = earlier.get(&leg.id).filter(|(answers, _)| *answers == pulse.answers);
+            let pulse = link.health();
+            let same = earlier.get(&leg.id).filter(|(answers, _)| *answers == pulse.replies);
             let ticks = same.map_or(0, |(_, ticks)| ticks.saturating_add(1));
-            silences.insert(leg.id, (pulse.answers, ticks));
+            silences.insert(leg.id, (pulse.replies, ticks));
             seen.push((link.clone(), leg.role, ticks, pulse.waiting));
         }
         let has_lively = seen.iter().any(|(_, role, ticks, waiting)| {
@@ -164,14 +163,14 @@ impl Mirror {
             return Err("it is not current, and a read-only volume is not rebuilt".into());
         }
         let link = self.site.reclaim(&export, token).await?;
-        link.set_standing(Standing::Behind);
+        link.set_recovery(Recovery::Fail);
         let examined = self.examine(id, &link, former).await;
         let is_admitted = examined.is_ok() && {
             let mut state = lock(&self.state);
             let is_closed = state.is_closed;
             state.leg(id).filter(|_| !is_closed).is_some_and(|leg| {
                 info!("{export}: back, with {} bytes to compare", leg.behind.bytes());
-                link.start_heartbeats();
+                link.watch_closely();
                 leg.link = Some(link.clone());
                 leg.most_behind_bytes = leg.behind.bytes();
                 leg.former = None;
@@ -210,7 +209,7 @@ impl Mirror {
                 return Err(format!("another server has attached it meanwhile; {REMEDY}"));
             }
             Some(_) => match former {
-                Some(former) => link.continues(&former).await.map_err(failed)?,
+                Some(former) => link.has_writes_of(&former).await,
                 None => true,
             },
             None if link.holds_data().await.map_err(failed)? => {

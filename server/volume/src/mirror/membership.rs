@@ -20,7 +20,7 @@ use super::record::{Record, Shape};
 use super::regions::Regions;
 use super::state::{Leg, Role, State};
 use super::storing::store_record;
-use crate::member::{Claimed, Member, Standing};
+use crate::member::{Member, Recovery};
 use crate::server::Server;
 
 /// A file system's superblock lies in this much of a disk, with or without a label.
@@ -56,9 +56,14 @@ pub enum Refused {
 
 impl Mirror {
     /// A set without records, of legs that hold the same data or none. Call [`Self::start`] next.
-    pub fn new(site: Arc<Server>, number: usize, claimed: Vec<Claimed>, size: u64) -> Arc<Self> {
-        let leg = |Claimed { export, token, link }| {
-            Leg::new(random_id(&site), export, token, Role::Current, Some(link))
+    pub fn new(
+        site: Arc<Server>,
+        number: usize,
+        claimed: Vec<Arc<Member>>,
+        size: u64,
+    ) -> Arc<Self> {
+        let leg = |link: Arc<Member>| {
+            Leg::new(random_id(&site), link.export.clone(), link.token, Role::Current, Some(link))
         };
         let mut state = State::new(claimed.into_iter().map(leg).collect(), size);
         if state.legs.len() > 1 {
@@ -73,7 +78,7 @@ impl Mirror {
         site: Arc<Server>,
         record: Record,
         size: u64,
-        mut found: impl FnMut(u64) -> Option<Claimed>,
+        mut found: impl FnMut(u64) -> Option<Arc<Member>>,
     ) -> Arc<Self> {
         let legs = record.legs.into_iter().map(|known| {
             let role = if known.is_current { Role::Current } else { Role::Behind };
@@ -81,9 +86,7 @@ impl Mirror {
             let claimed =
                 (known.is_current || site.is_writable()).then(|| found(known.id)).flatten();
             let leg = match claimed {
-                Some(Claimed { export, token, link }) => {
-                    Leg::new(known.id, export, token, role, Some(link))
-                }
+                Some(link) => Leg::new(known.id, link.export.clone(), link.token, role, Some(link)),
                 None => Leg::new(known.id, known.export, site.random(), role, None),
             };
             Leg {
@@ -109,13 +112,13 @@ impl Mirror {
         self.require_equal_heads().await?;
         let current = self.change(|state| {
             for (leg, link) in state.legs.iter().filter_map(|leg| Some((leg, leg.link.as_ref()?))) {
-                link.set_standing(if leg.role == Role::Current {
-                    Standing::Current
+                link.set_recovery(if leg.role == Role::Current {
+                    Recovery::ReplayAndAnnounce
                 } else {
-                    Standing::Behind
+                    Recovery::Fail
                 });
                 if state.legs.len() > 1 {
-                    link.start_heartbeats();
+                    link.watch_closely();
                 }
             }
             state.current().map(|(_, link)| link.clone()).collect::<Vec<_>>()
@@ -183,19 +186,19 @@ impl Mirror {
     /// Overwrites a disk with a new leg, which takes the place of the one that it `replaces`. The set must be on record.
     pub async fn add(
         &self,
-        claimed: Claimed,
+        link: Arc<Member>,
         replaces: Option<&RemoteExport>,
     ) -> Result<(), Refused> {
-        let Claimed { export, token, link } = claimed;
+        let (export, token) = (link.export.clone(), link.token);
         let id = random_id(&self.site);
         self.brand(id, &link).await?;
-        link.set_standing(Standing::Behind);
+        link.set_recovery(Recovery::Fail);
         let replaces = replaces.map(|old| self.find(old)).transpose()?;
         self.change(|state| {
             let behind = Regions::of(0..state.size);
             let leg = Leg::new(id, export, token, Role::Behind, Some(link));
             state.legs.push(Leg { behind, most_behind_bytes: state.size, replaces, ..leg });
-            state.links().iter().for_each(|link| link.start_heartbeats());
+            state.links().iter().for_each(|link| link.watch_closely());
             state.changes += 1;
             state.is_unpublished = true;
         });
@@ -261,7 +264,7 @@ impl Mirror {
             }
             info!("{export}: no longer a member");
             let link = state.write_off(id);
-            link.iter().for_each(|link| link.set_standing(Standing::Behind));
+            link.iter().for_each(|link| link.set_recovery(Recovery::Fail));
             state.owed = state.changes;
             state.legs.retain(|leg| leg.id != id);
             state.legs.iter_mut().for_each(|leg| _ = leg.replaces.take_if(|old| *old == id));

@@ -158,8 +158,8 @@ impl Mirror {
     }
 
     fn note_error(&self, link: &Arc<Member>, command: Command, errno: Errno) {
-        match link.pulse().failure {
-            Some(failure) => self.expel(link, failure.why, false),
+        match link.health().failure {
+            Some(failure) => self.expel(link, failure.to_string(), false),
             None => self.expel(link, format!("{command:?} failed: {errno}"), true),
         };
     }

@@ -18,7 +18,7 @@ use super::Mirror;
 use super::copying::Levelled;
 use super::regions::{Regions, align};
 use super::state::{Role, State};
-use crate::member::{Member, Standing};
+use crate::member::{Member, Recovery};
 
 /// How often a rebuild's progress is flushed and recorded.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
@@ -65,7 +65,7 @@ impl Mirror {
                 let state = lock(&self.state);
                 (state.links(), state.size)
             };
-            for damage in links.iter().filter_map(|link| link.take_damage()) {
+            for damage in links.iter().filter_map(|link| link.take_unreadable()) {
                 let range = align(&damage, BLOCK_BYTES.into(), size);
                 match self.compare(range.clone(), None, |_| {}).await {
                     Ok(Scrubbed { repaired_bytes: 0, .. }) => {}
@@ -220,7 +220,7 @@ impl Mirror {
         // It may have been removed meanwhile, and then gets no more writes.
         lock(&self.state)
             .leg_of(link)
-            .map(|_| link.set_standing(Standing::Current))
+            .map(|_| link.set_recovery(Recovery::ReplayAndAnnounce))
             .ok_or(Errno::IO)?;
         self.call(link, Request::new(Command::Ready, 0, 0), Bytes::new()).await?;
         self.change(|state| {

@@ -148,7 +148,7 @@ impl State {
 
     /// Whether the set could go on without this leg.
     pub fn can_spare(&self, id: u64) -> bool {
-        self.current().any(|(other, link)| other.id != id && link.pulse().failure.is_none())
+        self.current().any(|(other, link)| other.id != id && link.health().failure.is_none())
     }
 
     /// Stops using a leg, and returns its link.

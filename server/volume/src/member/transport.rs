@@ -1,0 +1,52 @@
+//! How attach reaches the nodes: by TLS in the product, and through a model in the simulation.
+
+use std::io;
+
+use futures_util::future::BoxFuture;
+use nbd_proto::handshake::{Claim, Claimed};
+use spiral_channel::{DialError, Dialer};
+use spiral_config::RemoteExport;
+use tokio::io::{AsyncRead, AsyncWrite};
+
+pub trait Transport: Send + Sync {
+    /// Connects to an export's node, and claims the export. If the claim `evicts`, whoever else holds it loses it.
+    fn dial<'a>(
+        &'a self,
+        export: &'a RemoteExport,
+        claim: Claim,
+        evicts: bool,
+    ) -> BoxFuture<'a, Result<Connection, DialError>>;
+}
+
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+/// A connection whose claim was granted, in NBD's transmission phase.
+pub struct Connection {
+    pub stream: Box<dyn Stream>,
+    pub claimed: Claimed,
+    /// The node's certificate, which tells that node from others under any name.
+    pub certificate: Vec<u8>,
+    /// This ends if the node's key is revoked, and the connection must then end too.
+    pub revoked: BoxFuture<'static, io::Error>,
+}
+
+impl Transport for Dialer {
+    fn dial<'a>(
+        &'a self,
+        export: &'a RemoteExport,
+        claim: Claim,
+        evicts: bool,
+    ) -> BoxFuture<'a, Result<Connection, DialError>> {
+        Box::pin(async move {
+            let (channel, claimed) = match evicts {
+                true => self.evict(export, claim).await?,
+                false => self.claim(export, claim).await?,
+            };
+            let chain = channel.get_ref().1.peer_certificates().unwrap_or_default();
+            let certificate = chain.first().map(|first| first.to_vec()).unwrap_or_default();
+            let revoked = Box::pin(self.until_revoked(&channel));
+            Ok(Connection { stream: Box::new(channel), claimed, certificate, revoked })
+        })
+    }
+}

@@ -11,7 +11,7 @@ use spiral_config::RemoteExport;
 
 use crate::member::Member;
 use crate::mirror::{Mirror, Unloaded, store_record};
-use crate::search::Found;
+use crate::search::{Found, Search};
 use crate::server::Server;
 use crate::volume::{Parts, Set, Volume};
 use crate::{Backing, Error};
@@ -51,8 +51,37 @@ pub struct NewGroup {
     sets: Vec<Vec<Found>>,
 }
 
+/// What is to be made of the members that a search has found.
+#[derive(Clone, Copy)]
+pub enum Assembly {
+    /// A new volume, with so many copies of each mirror set.
+    New { copies: usize, overwrite: bool },
+    /// The volume that they are. With `may_degrade`, it starts without copies that may be newer than those that are there.
+    Existing { may_degrade: bool },
+}
+
+/// Makes a volume of what a search has found, and gives up the claims that it does not need.
+pub async fn assemble(
+    server: &Arc<Server>,
+    search: Search,
+    assembly: Assembly,
+    stripe: Option<u64>,
+) -> Result<Arc<Volume>, Error> {
+    let volume = match assembly {
+        Assembly::New { copies, overwrite } => {
+            create(server, search.into_given()?, copies, stripe, overwrite).await?
+        }
+        Assembly::Existing { may_degrade } if search.is_recorded() => {
+            search.resume(server, may_degrade).await?
+        }
+        Assembly::Existing { .. } => open(server, search.into_given()?, stripe).await?,
+    };
+    server.release_all_but(&volume.members()).await;
+    Ok(volume.into())
+}
+
 /// Opens a volume that exists, and has no mirror records. Nothing is written.
-pub async fn open(
+async fn open(
     server: &Arc<Server>,
     found: Vec<Found>,
     stripe: Option<u64>,
@@ -108,7 +137,7 @@ pub async fn ext4_has_journal(volume: &Volume) -> Result<bool, Error> {
 }
 
 /// Lays out a new volume, for a file system to be made on. All checks come before the first write.
-pub async fn create(
+async fn create(
     server: &Arc<Server>,
     found: Vec<Found>,
     copies: usize,
@@ -202,7 +231,7 @@ impl NewGroup {
 
     /// Writes each member's label. On a plain volume, that wipes the label of any that the export belonged to.
     pub async fn label(&self, server: &Server) -> Result<(), Error> {
-        let volume = server.random();
+        let volume = (server.random)();
         let members = u32::try_from(self.sets.len()).unwrap_or(u32::MAX);
         let write =
             Request { flags: command_flag::FUA, ..Request::new(Command::Write, 0, SECTOR_BYTES) };

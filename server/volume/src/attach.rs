@@ -12,21 +12,21 @@ use spiral_config::Config;
 use spiral_daemon::{StopSignals, println};
 use spiral_run_dir::attached::{Attached, command_socket};
 use spiral_run_dir::condition::Reporter;
-use spiral_run_dir::progress::{BatchProgress, WriteProgress};
 use tokio::runtime::Builder;
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 use tokio::time::sleep;
 use tracing::{debug, info, warn};
 
+use crate::assemble::Assembly;
 use crate::commands::{Listener, Subject};
 use crate::device::Device;
 use crate::member::{Claiming, Failure, Limits, Settings};
 use crate::monitor::Monitor;
+use crate::run_dir::DeviceRecords;
 use crate::search::Search;
 use crate::server::{Server, VolumeFailure};
 use crate::volume::Volume;
-use crate::zones::Zones;
 use crate::{Error, FileSystem, Format, assemble, exit_order, kernel_nbd, mount};
 
 /// Unflushed writes that are kept for replay, over all members.
@@ -39,7 +39,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// What an attach is for.
 #[derive(Clone, Copy, Debug)]
 pub enum Task {
-    /// If need be on a new file system.
+    /// Mount the volume, after making a new file system if one is asked for.
     Mount(Option<Format>),
     /// End once the file system is made.
     Format(Format),
@@ -146,7 +146,8 @@ fn server_for(host: &Config, volume: &spiral_config::Volume) -> Result<Arc<Serve
             log_bytes: REPLAY_BYTES / volume.members.len().max(1),
         },
     };
-    Ok(Server::new(settings, volume.rebuild_rate.0))
+    let random = || spiral_sys::random_u128().expect("the kernel gives random numbers");
+    Ok(Server::new(settings, volume.rebuild_rate.0, random))
 }
 
 /// Clears away the mount of an attach that was killed, and returns the path as the kernel spells it.
@@ -182,15 +183,13 @@ impl Attach<'_> {
             () = self.stop.next() => return Ok(()),
         };
         let stripe = self.config.stripe.map(|stripe| stripe.0);
-        let volume = Arc::new(match task.format() {
+        let assembly = match task.format() {
             Some(Format { overwrite, .. }) => {
-                let copies = self.config.copies.into();
-                assemble::create(server, search.into_given()?, copies, stripe, overwrite).await?
+                Assembly::New { copies: self.config.copies.into(), overwrite }
             }
-            None if search.is_recorded() => search.resume(server, may_degrade).await?,
-            None => assemble::open(server, search.into_given()?, stripe).await?,
-        });
-        server.release_all_but(&volume.members()).await;
+            None => Assembly::Existing { may_degrade },
+        };
+        let volume = assemble::assemble(server, search, assembly, stripe).await?;
         let result = self.use_volume(&volume, task).await;
         if !matches!(result, Err(Error::Forced)) {
             volume.close().await;
@@ -210,9 +209,7 @@ impl Attach<'_> {
             if let Some(format) = task.format() {
                 mount::format(&device.path, format.file_system).await?;
             }
-            for set in &volume.parts().sets {
-                set.mirror.learn_ids().await?;
-            }
+            volume.learn_ids().await?;
             match (task, file_system) {
                 (Task::Mount(_), Some(file_system)) => {
                     self.keep_mounted(volume, &device, file_system).await
@@ -231,22 +228,6 @@ impl Attach<'_> {
         volume.settle().await?;
         info!("detached {}", self.config.mount.display());
         Ok(())
-    }
-
-    /// Gathers the writes for each set whose nodes have commit logs, and returns whether there is one.
-    async fn gather(&self, volume: &Volume, device_number: u64) -> std::io::Result<bool> {
-        let mut shared: Option<Arc<BatchProgress>> = None;
-        for (index, set) in volume.parts().sets.iter().enumerate() {
-            if set.has_commit_logs().await {
-                set.mirror.legs().iter().for_each(|leg| info!("{} has a commit log", leg.export));
-                let create = || BatchProgress::create(self.run_dir, device_number).map(Arc::new);
-                let progress = shared.take().map_or_else(create, Ok)?;
-                shared = Some(progress.clone());
-                let publish = move |begun, applied| progress.set(index, begun, applied);
-                set.gather(self.server.clone(), Box::new(publish));
-            }
-        }
-        Ok(shared.is_some())
     }
 
     async fn keep_unmounted(&mut self, device: &Path) -> Result<(), Error> {
@@ -285,17 +266,10 @@ impl Attach<'_> {
         let number = device.metadata()?.rdev();
         let run_dir = self.run_dir;
         let in_run_dir = |error| Error::RunDir(run_dir.into(), error);
-        let gathers = self.gather(volume, number).await.map_err(in_run_dir)?;
         let reporter = Arc::new(Reporter::create(run_dir, number).map_err(in_run_dir)?);
-        self.server.reporter.get_or_init(|| Arc::downgrade(&reporter));
-        let zones = Zones::new(WriteProgress::create(run_dir, number).map_err(in_run_dir)?);
-        volume.zones.get_or_init(|| zones);
+        let records = DeviceRecords::create(run_dir, number, &reporter).map_err(in_run_dir)?;
         let name = device.file_name().unwrap_or_default().to_string_lossy().into_owned();
-        let geometry = volume.parts().geometry.clone();
-        let _advertised = volume
-            .server
-            .advertise(run_dir, number, name, geometry, gathers)
-            .map_err(in_run_dir)?;
+        let _advertised = volume.advertise(Arc::new(records), name).await.map_err(in_run_dir)?;
         let subject = Subject {
             volume: volume.clone(),
             device: Arc::downgrade(block_device),

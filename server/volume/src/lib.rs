@@ -17,6 +17,7 @@ mod mirror;
 mod monitor;
 mod mount;
 mod nbd_netlink;
+mod run_dir;
 mod search;
 mod server;
 mod volume;

@@ -1,5 +1,6 @@
 //! A volume: spreads each request over the mirror sets that hold its bytes.
 
+use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -12,20 +13,22 @@ use spiral_config::RemoteExport;
 use spiral_offsets::VolumeOffset;
 use spiral_run_dir::condition::{Comparison, MemberCondition};
 use spiral_sys::lock;
+use tracing::info;
 
 use crate::Backing;
 use crate::gather::{Gatherer, Publish, Taken};
 use crate::member::Member;
-use crate::mirror::{LegView, Mirror, Shape, random_id};
-use crate::server::{Server, VolumeFailure};
+use crate::mirror::{LegView, Mirror, Shape};
+use crate::run_dir::RunDir;
+use crate::server::{Advertised, Server, VolumeFailure};
 use crate::zones::Zones;
 
 pub struct Volume {
     pub server: Arc<Server>,
     /// The id in its mirror records, if it ever has any.
     pub id: u64,
-    /// It is set while the volume is mounted.
-    pub zones: OnceLock<Zones>,
+    /// The writes under way, from the time when the volume is advertised.
+    zones: OnceLock<Zones>,
     is_recorded: AtomicBool,
     parts: Mutex<Arc<Parts>>,
 }
@@ -39,19 +42,19 @@ pub struct Parts {
 
 pub struct Set {
     pub mirror: Arc<Mirror>,
-    /// Once it is there, the volume's requests go through it.
+    /// If the set has a gatherer, all its requests go through that.
     gatherer: OnceLock<Arc<Gatherer>>,
 }
 
 impl Volume {
-    /// `id` is that of its records, if it has any.
+    /// `id` is that of the volume's mirror records, if it has any.
     pub fn new(server: Arc<Server>, parts: Parts, id: Option<u64>) -> Self {
         if id.is_some() {
             server.publish_geometry(&parts.geometry);
         }
         Self {
             is_recorded: id.is_some().into(),
-            id: id.unwrap_or_else(|| random_id(&server)),
+            id: id.unwrap_or_else(|| server.random_id()),
             server,
             zones: OnceLock::new(),
             parts: Mutex::new(parts.into()),
@@ -120,6 +123,39 @@ impl Volume {
         (members, total)
     }
 
+    /// Reads the ids of the current copies' disks, so that no other disk is taken for one of them.
+    pub async fn learn_ids(&self) -> Result<(), Errno> {
+        for set in &self.parts().sets {
+            set.mirror.learn_ids().await?;
+        }
+        Ok(())
+    }
+
+    /// Lets the redirector pin the volume, and gathers the writes for each set whose nodes have commit logs. Nothing
+    /// may write meanwhile.
+    pub async fn advertise(
+        &self,
+        run_dir: Arc<dyn RunDir>,
+        device: String,
+    ) -> io::Result<Advertised> {
+        let parts = self.parts();
+        let mut gathers = false;
+        for (number, set) in parts.sets.iter().enumerate() {
+            if set.has_commit_logs().await {
+                for leg in set.mirror.legs() {
+                    info!("{} has a commit log", leg.export);
+                }
+                let run_dir = run_dir.clone();
+                let publish =
+                    move |begun, applied| run_dir.set_batch_progress(number, begun, applied);
+                set.gather(self.server.clone(), Box::new(publish));
+                gathers = true;
+            }
+        }
+        self.zones.get_or_init(|| Zones::new(run_dir.clone()));
+        self.server.advertise(run_dir, device, parts.geometry.clone(), gathers)
+    }
+
     /// Leaves every write durable, and the copies known to be equal. Nothing may write meanwhile.
     pub async fn settle(&self) -> Result<(), Errno> {
         self.execute(Request::new(Command::Flush, 0, 0), Bytes::new()).await?;
@@ -142,9 +178,12 @@ impl Backing for Volume {
     async fn execute(&self, request: Request, mut data: Bytes) -> Result<Bytes, Errno> {
         let parts = self.parts();
         request.validate(parts.geometry.size())?;
-        let zones = self.zones.get().filter(|_| request.command.modifies() && self.is_recorded());
-        let range = request.offset..request.offset.saturating_add(request.len.into());
-        let _under_way = zones.map(|zones| zones.begin(range)).transpose()?;
+        let _under_way = match self.zones.get() {
+            Some(zones) if request.command.modifies() && self.is_recorded() => Some(
+                zones.begin(request.offset..request.offset.saturating_add(request.len.into()))?,
+            ),
+            _ => None,
+        };
         let mut pieces = Vec::new();
         if request.command == Command::Flush {
             pieces.extend(parts.sets.iter().map(|set| set.execute(request, Bytes::new())));
@@ -167,8 +206,8 @@ impl Set {
         Arc::new(Self { mirror, gatherer: OnceLock::new() })
     }
 
-    /// Whether each leg that is there has one.
-    pub async fn has_commit_logs(&self) -> bool {
+    /// Whether each member that is there has a commit log.
+    async fn has_commit_logs(&self) -> bool {
         for member in self.mirror.legs().into_iter().filter_map(|leg| leg.link) {
             if !member.has_commit_log().await {
                 return false;
@@ -177,7 +216,7 @@ impl Set {
         true
     }
 
-    pub fn gather(&self, server: Arc<Server>, publish: Publish) {
+    fn gather(&self, server: Arc<Server>, publish: Publish) {
         let mirror = self.mirror.clone();
         let gatherer = self.gatherer.get_or_init(|| Gatherer::new(publish)).clone();
         tokio::spawn(async move {

@@ -2,14 +2,16 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use nbd_proto::transmission::Errno;
 use spiral_run_dir::progress::{WriteProgress, ZONES};
 use spiral_sys::lock;
 
+use crate::run_dir::RunDir;
+
 pub struct Zones {
-    progress: WriteProgress,
+    run_dir: Arc<dyn RunDir>,
     zones: Mutex<Vec<Zone>>,
 }
 
@@ -19,16 +21,16 @@ struct Zone {
     under_way: BTreeSet<u64>,
 }
 
-/// Dropping it ends the write.
+/// A write that has not reached all copies yet. Dropping this ends it.
 pub struct UnderWay<'a> {
     zones: &'a Zones,
-    /// Its number in each of its zones.
+    /// The write's number in each of its zones.
     numbers: Vec<(usize, u64)>,
 }
 
 impl Zones {
-    pub fn new(progress: WriteProgress) -> Self {
-        Self { progress, zones: Mutex::new(vec![Zone::default(); ZONES]) }
+    pub fn new(run_dir: Arc<dyn RunDir>) -> Self {
+        Self { run_dir, zones: Mutex::new(vec![Zone::default(); ZONES]) }
     }
 
     pub fn begin(&self, range: Range<u64>) -> Result<UnderWay<'_>, Errno> {
@@ -47,7 +49,7 @@ impl Zones {
         let zone = &mut lock(&self.zones)[index];
         work(zone);
         let applied = zone.under_way.first().map_or(zone.begun, |oldest| oldest - 1);
-        self.progress.set(index, zone.begun, applied).map_err(|_| Errno::IO)
+        self.run_dir.set_write_progress(index, zone.begun, applied).map_err(|_| Errno::IO)
     }
 }
 

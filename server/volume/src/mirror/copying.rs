@@ -100,7 +100,7 @@ impl Mirror {
             }
         }
         drop(locked);
-        let nanoseconds = cost_bytes * 1_000_000_000 / self.site.rebuild_rate();
+        let nanoseconds = cost_bytes * 1_000_000_000 / self.site.resync_rate;
         sleep_until(started + Duration::from_nanos(nanoseconds)).await;
         Ok(levelled)
     }
@@ -145,9 +145,9 @@ impl Mirror {
             return Ok(None);
         }
         let node = lock(&self.state).leg_of(source).ok_or(Errno::IO)?.export.node.clone();
-        let key = [self.site.random(), self.site.random()].map(u128::to_be_bytes);
+        let key = [(self.site.random)(), (self.site.random)()].map(u128::to_be_bytes);
         let key = key.as_flattened().try_into().expect("two halves make a key");
-        let ticket = Ticket { id: self.site.random(), key };
+        let ticket = Ticket { id: (self.site.random)(), key };
         source.call(ranged(Command::Offer, range), ticket.encode().into()).await?;
         let order = Source { ticket, host: node.host.clone(), port: node.port };
         let pulled = target.call(ranged(Command::Pull, range), order.encode().into()).await;

@@ -162,7 +162,7 @@ impl Mirror {
         if !self.site.is_writable() && former.is_none() {
             return Err("it is not current, and a read-only volume is not rebuilt".into());
         }
-        let link = self.site.reclaim(&export, token).await?;
+        let link = self.site.reclaim(&export, token).await.map_err(|error| error.to_string())?;
         link.set_recovery(Recovery::Fail);
         let examined = self.examine(id, &link, former).await;
         let is_admitted = examined.is_ok() && {

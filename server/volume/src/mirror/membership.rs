@@ -63,7 +63,7 @@ impl Mirror {
         size: u64,
     ) -> Arc<Self> {
         let leg = |link: Arc<Member>| {
-            Leg::new(random_id(&site), link.export.clone(), link.token, Role::Current, Some(link))
+            Leg::new(site.random_id(), link.export.clone(), link.token, Role::Current, Some(link))
         };
         let mut state = State::new(claimed.into_iter().map(leg).collect(), size);
         if state.legs.len() > 1 {
@@ -87,7 +87,7 @@ impl Mirror {
                 (known.is_current || site.is_writable()).then(|| found(known.id)).flatten();
             let leg = match claimed {
                 Some(link) => Leg::new(known.id, link.export.clone(), link.token, role, Some(link)),
-                None => Leg::new(known.id, known.export, site.random(), role, None),
+                None => Leg::new(known.id, known.export, (site.random)(), role, None),
             };
             Leg {
                 most_behind_bytes: known.behind.bytes(),
@@ -190,7 +190,7 @@ impl Mirror {
         replaces: Option<&RemoteExport>,
     ) -> Result<(), Refused> {
         let (export, token) = (link.export.clone(), link.token);
-        let id = random_id(&self.site);
+        let id = self.site.random_id();
         self.brand(id, &link).await?;
         link.set_recovery(Recovery::Fail);
         let replaces = replaces.map(|old| self.find(old)).transpose()?;
@@ -330,9 +330,4 @@ impl Mirror {
             direct_path: Mutex::default(),
         })
     }
-}
-
-#[expect(clippy::cast_possible_truncation, reason = "any random bits will do")]
-pub fn random_id(site: &Server) -> u64 {
-    site.random() as u64
 }

@@ -36,7 +36,7 @@ use tracing::warn;
 
 use self::copying::DirectPath;
 use self::locks::RangeLocks;
-pub use self::membership::{LegView, Refused, random_id};
+pub use self::membership::{LegView, Refused};
 pub use self::record::{Record, Shape, Unusable, Version};
 use self::state::{Role, State};
 pub use self::storing::{Unloaded, load_record, store_record};

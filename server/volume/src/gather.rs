@@ -13,24 +13,23 @@ use bytes::Bytes;
 use nbd_proto::batch::{self, MAX_SMALL_WRITE_BYTES};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
 use spiral_sys::lock;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
 use crate::Backing;
 
 /// How long a batch waits for a flush. Pins wait for it too.
 const TIMEOUT: Duration = Duration::from_millis(2);
 const MAX_BATCH_BYTES: usize = 2 << 20;
-/// Every read is compared with them all.
+/// The most writes in a batch. Every read is compared with them all.
 const MAX_BATCH_WRITES: usize = 512;
 
-/// Is told the numbers of the last batch that was begun, and the last that the node has.
+/// A function that is told the numbers of the last batch that was begun, and the last that the node has.
 pub type Publish = Box<dyn Fn(u64, u64) -> io::Result<()> + Send + Sync>;
 
 pub struct Gatherer {
     state: Mutex<State>,
     work: Notify,
-    /// The number of the last batch that the node has. After an error it never has another.
-    applied: watch::Sender<Result<u64, Errno>>,
+    batch_ended: Notify,
     publish: Publish,
 }
 
@@ -38,6 +37,10 @@ pub struct Gatherer {
 struct State {
     /// How many batches have been sent. The open one is the next.
     sent: u64,
+    /// The number of the last batch that the node has.
+    applied: u64,
+    /// How the batch after that one has failed. The node then never gets another.
+    error: Option<Errno>,
     under_way: Vec<Range<u64>>,
     open: Batch,
 }
@@ -52,9 +55,9 @@ struct Batch {
 
 /// What became of a request.
 pub enum Taken {
-    /// It is done when [`Gatherer::wait`] for this number is.
+    /// The request is done when [`Gatherer::wait`] for this number is.
     Until(u64),
-    /// It is for the caller to send.
+    /// The request is for the caller to send.
     Not(Bytes),
 }
 
@@ -63,12 +66,12 @@ impl Gatherer {
         Arc::new(Self {
             state: Mutex::default(),
             work: Notify::new(),
-            applied: watch::Sender::new(Ok(0)),
+            batch_ended: Notify::new(),
             publish,
         })
     }
 
-    /// Sends the batches. It returns only if writes that were acknowledged have failed.
+    /// Sends the batches, and returns only if writes that were acknowledged have failed.
     pub async fn run(&self, node: &impl Backing) -> Errno {
         loop {
             let is_awaited = || lock(&self.state).open.is_awaited;
@@ -92,14 +95,15 @@ impl Gatherer {
             let begun = number + u64::from(!state.open.ranges.is_empty());
             let result = result.and_then(|_| (self.publish)(begun, number).map_err(|_| Errno::IO));
             state.under_way.clear();
-            let _: Result<_, _> = self.applied.send_replace(result.map(|()| number));
-            if let Err(errno) = result {
-                return errno;
+            self.batch_ended.notify_waiters();
+            match result {
+                Ok(()) => state.applied = number,
+                Err(errno) => return *state.error.insert(errno),
             }
         }
     }
 
-    /// It waits only for room, or for the batches that the request overlaps.
+    /// Takes a small write or a flush into a batch. This waits only for room, or for the batches that the request overlaps.
     pub async fn take(&self, request: Request, data: Bytes) -> Result<Taken, Errno> {
         let range = request.offset..request.offset + u64::from(request.len);
         let is_small =
@@ -113,7 +117,7 @@ impl Gatherer {
         loop {
             let full = {
                 let state = &mut *lock(&self.state);
-                let applied = (*self.applied.borrow())?;
+                let applied = state.applied()?;
                 let open = &mut state.open;
                 if open.ranges.is_empty() {
                     (self.publish)(state.sent + 1, applied).map_err(|_| Errno::IO)?;
@@ -136,11 +140,15 @@ impl Gatherer {
         }
     }
 
+    /// Waits until the node has the batch with this number.
     pub async fn wait(&self, number: u64) -> Result<(), Errno> {
-        let mut applied = self.applied.subscribe();
-        let reached =
-            applied.wait_for(|applied| !applied.is_ok_and(|applied| applied < number)).await;
-        reached.map_or(Err(Errno::IO), |applied| applied.map(drop))
+        loop {
+            let ended = self.batch_ended.notified();
+            if lock(&self.state).applied()? >= number {
+                return Ok(());
+            }
+            ended.await;
+        }
     }
 
     /// The number of the last batch that writes to the range and is not yet applied, or 0.
@@ -156,7 +164,7 @@ impl Gatherer {
         }
     }
 
-    /// Has the open batch sent as soon as may be, and returns its number.
+    /// Sends the open batch as soon as may be, and returns its number.
     fn hurry(&self, state: &mut State, flushes: bool) -> u64 {
         state.open.is_awaited = true;
         state.open.flushes = state.open.flushes || flushes;
@@ -168,5 +176,11 @@ impl Gatherer {
         while !condition() {
             self.work.notified().await;
         }
+    }
+}
+
+impl State {
+    fn applied(&self) -> Result<u64, Errno> {
+        self.error.map_or(Ok(self.applied), Err)
     }
 }

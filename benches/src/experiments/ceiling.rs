@@ -13,7 +13,7 @@ use socket2::SockRef;
 use spiral_channel::{Dialer, read_available};
 use spiral_datalink::{Header, Tuple};
 use spiral_lab::Lab;
-use spiral_run_dir::attached::Replica;
+use spiral_run_dir::attached::AttachedCopy;
 use spiral_tp::Policy;
 use tokio::io::AsyncWriteExt;
 
@@ -121,7 +121,7 @@ fn route_to_nowhere(lab: &Lab) -> Result<()> {
 /// Stands in for a redirector, and returns what the node has sent, in Gbit/s.
 async fn drive_agent(lab: &Lab) -> Result<f64> {
     const PIN: PinSeq = PinSeq(1);
-    let Replica { node, token, .. } =
+    let AttachedCopy { node, token, .. } =
         lab.attached(0).context("the volume is not attached")?.sets[0].swap_remove(0);
     let mut channel = Dialer::new(&lab.server_credentials())?.tunnel(&node).await?.channel;
     let tuple = Tuple {

@@ -24,7 +24,7 @@ pub struct Attached {
     pub device: String,
     pub geometry: Geometry,
     /// The copies of each mirror set.
-    pub sets: Vec<Vec<Replica>>,
+    pub sets: Vec<Vec<AttachedCopy>>,
     /// It moves on whenever a copy ceases or begins to be current, before any write that depends on that is
     /// acknowledged. It is 0 for a volume that has never had copies and has never grown.
     pub generation: u64,
@@ -34,7 +34,7 @@ pub struct Attached {
 
 /// One copy of a mirror set.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Replica {
+pub struct AttachedCopy {
     pub node: NodeAddress,
     /// The token of its claim, which is of no use without the server's credentials.
     pub token: u128,
@@ -66,7 +66,7 @@ impl Attached {
         open_record(run_dir, device_number).is_some_and(|(_, is_locked)| !is_locked)
     }
 
-    pub fn replicas(&self) -> impl Iterator<Item = &Replica> {
+    pub fn copies(&self) -> impl Iterator<Item = &AttachedCopy> {
         self.sets.iter().flatten()
     }
 
@@ -84,7 +84,7 @@ impl Attached {
         if let (0, Some(layout)) = (generation, geometry.only_layout()) {
             let stripe = layout.stripe().unwrap_or(0);
             let head = [FIRST_LINES[usize::from(*gathers)].into(), format!("{device} {stripe}")];
-            let members = self.replicas().map(|only| format!("{} {}", only.node, only.token));
+            let members = self.copies().map(|only| format!("{} {}", only.node, only.token));
             return head.into_iter().chain(members).collect();
         }
         let head = [
@@ -92,8 +92,9 @@ impl Attached {
             format!("{device} {generation} {gathers}"),
             geometry.to_string(),
         ];
-        let describe =
-            |Replica { node, token, is_current }: &Replica| format!("{node} {token} {is_current}");
+        let describe = |AttachedCopy { node, token, is_current }: &AttachedCopy| {
+            format!("{node} {token} {is_current}")
+        };
         let sets = sets.iter().map(|set| set.iter().map(describe).collect::<Vec<_>>().join("; "));
         head.into_iter().chain(sets).collect()
     }
@@ -107,7 +108,8 @@ impl Attached {
         let number: u64 = words.next()?.parse().ok()?;
         let geometry =
             if version == 3 { Some(lines.next()?.parse::<Geometry>().ok()?) } else { None };
-        let set = |line: &str| line.split("; ").map(Replica::parse).collect::<Option<Vec<_>>>();
+        let set =
+            |line: &str| line.split("; ").map(AttachedCopy::parse).collect::<Option<Vec<_>>>();
         let sets: Vec<_> = lines.map(set).collect::<Option<_>>()?;
         if let Some(geometry) = geometry {
             let gathers = words.next()?.parse().ok()?;
@@ -129,7 +131,7 @@ impl Attached {
     }
 }
 
-impl Replica {
+impl AttachedCopy {
     fn parse(text: &str) -> Option<Self> {
         let mut words = text.split(' ');
         Some(Self {
@@ -179,12 +181,15 @@ mod tests {
     #[test]
     fn a_record_counts_only_while_its_attach_lives() {
         let dir = tempfile::tempdir().unwrap();
-        let replica =
-            |node: &str, token| Replica { node: node.parse().unwrap(), token, is_current: true };
+        let copy = |node: &str, token| AttachedCopy {
+            node: node.parse().unwrap(),
+            token,
+            is_current: true,
+        };
         let mut record = Attached {
             device: "loop3".into(),
             geometry: Geometry::new(Layout::striped(2, 1 << 20).unwrap(), MAX_VOLUME_BYTES),
-            sets: vec![vec![replica("[fd00::1]:7", u128::MAX)], vec![replica("b", 2)]],
+            sets: vec![vec![copy("[fd00::1]:7", u128::MAX)], vec![copy("b", 2)]],
             generation: 0,
             gathers: true,
         };
@@ -195,7 +200,7 @@ mod tests {
                 .unwrap()
                 .starts_with("spiral-volume 2\nloop3 1048576\n")
         );
-        record.sets[1].push(Replica { is_current: false, ..replica("c", 3) });
+        record.sets[1].push(AttachedCopy { is_current: false, ..copy("c", 3) });
         record.generation = 1;
         published.replace(&record).unwrap();
         assert_eq!(Attached::find(dir.path(), 0x703), Some(record));

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::control::Run;
 use nbd_proto::reason::Reason;
-use spiral_run_dir::attached::{Attached, Replica};
+use spiral_run_dir::attached::{Attached, AttachedCopy};
 use tokio::sync::oneshot;
 
 use super::foreign::{Foreign, on_disk_thread};
@@ -108,7 +108,7 @@ async fn reach_members(worker: &Worker, attached: &Attached) -> Result<Volume, R
     let mut sets = Vec::new();
     for set in &attached.sets {
         let mut members = Vec::new();
-        for &Replica { ref node, token, is_current } in set {
+        for &AttachedCopy { ref node, token, is_current } in set {
             let node = nodes::reach(worker, node, set.len() > 1).await?;
             members.push(Member { node, token, tunnel_version: None, is_current });
         }

@@ -88,7 +88,7 @@ async fn open(
 ) -> Result<Volume, Error> {
     // A change that was cut short may have left a record on any set but the first, though none with a second copy.
     let is_copy =
-        |found: &&Found| found.record.as_ref().is_some_and(|record| record.legs.len() > 1);
+        |found: &&Found| found.record.as_ref().is_some_and(|record| record.copies.len() > 1);
     if let Some(copy) = found.iter().find(is_copy) {
         return Err(Error::NoFirstSet(copy.member.export.clone()));
     }
@@ -145,12 +145,14 @@ async fn create(
     overwrite: bool,
 ) -> Result<Volume, Error> {
     let stripe = stripe.or((found.len() > copies).then_some(DEFAULT_STRIPE_BYTES));
-    for member in found.iter().filter(|_| !overwrite) {
-        require_unused(member).await?;
+    if !overwrite {
+        for found in &found {
+            require_unused(found).await?;
+        }
     }
     let group = NewGroup::new(found, copies, stripe)?;
-    for member in group.members().filter(|member| member.record.is_some()) {
-        store_record(&member.member, None).await?;
+    for found in group.members().filter(|found| found.record.is_some()) {
+        store_record(&found.member, None).await?;
     }
     group.label(server).await?;
     let geometry = Geometry::new(group.layout, group.size);
@@ -162,9 +164,9 @@ async fn create(
     Ok(volume)
 }
 
-pub async fn require_unused(member: &Found) -> Result<(), Error> {
-    if member.record.is_some() || member.member.holds_data().await? {
-        return Err(Error::HoldsData(member.member.export.clone()));
+pub async fn require_unused(found: &Found) -> Result<(), Error> {
+    if found.record.is_some() || found.member.holds_data().await? {
+        return Err(Error::HoldsData(found.member.export.clone()));
     }
     Ok(())
 }
@@ -183,9 +185,9 @@ pub fn require_apart(
     Ok(())
 }
 
-pub fn require_mirrors(member: &Found) -> Result<(), Error> {
-    let too_old = || Error::Member(member.member.export.clone(), Unloaded::OldNode.to_string());
-    member.has_mirrors.then_some(()).ok_or_else(too_old)
+pub fn require_mirrors(found: &Found) -> Result<(), Error> {
+    let too_old = || Error::Member(found.member.export.clone(), Unloaded::OldNode.to_string());
+    found.has_mirrors.then_some(()).ok_or_else(too_old)
 }
 
 /// How many bytes a group holds, if its smallest disk has this size.
@@ -204,22 +206,23 @@ impl NewGroup {
             .map_or(Ok(Layout::PLAIN), |stripe| Layout::striped(found.len() / copies, stripe))
             .map_err(Error::Layout)?;
         let mut group = Self { layout, size: u64::MAX, sets: Vec::new() };
-        for member in found {
-            let link = &member.member;
-            group.size = group.size.min(capacity(layout, link.size()));
+        for found in found {
+            let member = &found.member;
+            group.size = group.size.min(capacity(layout, member.size()));
             if group.size < LABEL_AREA_BYTES {
-                return Err(Error::TooSmall(link.export.clone()));
+                return Err(Error::TooSmall(member.export.clone()));
             }
             if copies > 1 {
-                require_mirrors(&member)?;
+                require_mirrors(&found)?;
             }
             match group.sets.last_mut().filter(|set| set.len() < copies) {
                 Some(set) => {
                     let mut others = set.iter().map(|other| &other.member);
-                    others.try_for_each(|other| require_apart(link, &other.export, Some(other)))?;
-                    set.push(member);
+                    others
+                        .try_for_each(|other| require_apart(member, &other.export, Some(other)))?;
+                    set.push(found);
                 }
-                None => group.sets.push(vec![member]),
+                None => group.sets.push(vec![found]),
             }
         }
         Ok(group)
@@ -239,8 +242,8 @@ impl NewGroup {
             let label =
                 |stripe| Label { volume, index, members, stripe, volume_size: self.size }.encode();
             let sector = Bytes::from(self.layout.stripe().map_or(vec![0; Label::LEN], label));
-            for member in set {
-                member.member.call(write, sector.clone()).await?;
+            for found in set {
+                found.member.call(write, sector.clone()).await?;
             }
         }
         Ok(())

@@ -31,11 +31,11 @@ impl Volume {
         }
         let mut additions = Vec::new();
         for (set, export) in parts.sets.iter().zip(exports) {
-            let legs = set.mirror.legs();
-            if legs.iter().any(|leg| leg.export == *export) {
+            let copies = set.mirror.copies();
+            if copies.iter().any(|copy| copy.export == *export) {
                 continue;
             }
-            if legs.iter().filter(|leg| !leg.is_replacement).count()
+            if copies.iter().filter(|copy| !copy.is_replacement).count()
                 >= spiral_config::Volume::MAX_COPIES.into()
             {
                 return Err(Error::TooManyCopies);
@@ -57,11 +57,11 @@ impl Volume {
         overwrite: bool,
     ) -> Result<(), Error> {
         let set = self.set_of(old)?;
-        let legs = set.mirror.legs();
-        if old != new && legs.iter().any(|leg| leg.export == *new) {
+        let copies = set.mirror.copies();
+        if old != new && copies.iter().any(|copy| copy.export == *new) {
             return Ok(());
         }
-        if let Some(pending) = legs.iter().find(|leg| leg.is_replacement) {
+        if let Some(pending) = copies.iter().find(|copy| copy.is_replacement) {
             return Err(Error::ReplacementUnderWay(pending.export.clone()));
         }
         self.record_as_it_is().await?;
@@ -93,12 +93,13 @@ impl Volume {
         trusted.iter().try_for_each(|export| self.set_of(export).map(drop))?;
         self.require_new_nodes().await?;
         let mut away_polls = 0;
-        while let Some(leg) = self.legs().into_iter().find(|leg| leg.state != MemberState::Current)
+        while let Some(copy) =
+            self.copies().into_iter().find(|copy| copy.state != MemberState::Current)
         {
-            let is_stuck = leg.state == MemberState::Away || leg.trouble.is_some();
+            let is_stuck = copy.state == MemberState::Away || copy.trouble.is_some();
             away_polls = if is_stuck { away_polls + 1 } else { 0 };
             if away_polls > AWAY_POLLS {
-                return Err(Error::Degraded(leg.export));
+                return Err(Error::Degraded(copy.export));
             }
             tokio::time::sleep(POLL_INTERVAL).await;
         }
@@ -107,7 +108,7 @@ impl Volume {
         let mut scrub = Scrub::default();
         for (set, outcome) in parts.sets.iter().zip(outcomes) {
             let scrubbed = outcome.map_err(|_| Error::ScrubInterrupted)?;
-            let members: Vec<_> = set.mirror.legs().into_iter().map(|leg| leg.export).collect();
+            let members: Vec<_> = set.mirror.copies().into_iter().map(|copy| copy.export).collect();
             scrub.repaired_bytes += scrubbed.repaired_bytes;
             for range in scrubbed.damaged {
                 let len = range.end - range.start;
@@ -145,8 +146,8 @@ impl Volume {
         let mut parts = Parts::clone(&self.parts());
         for group in self.parts().geometry.groups() {
             let mut smallest = u64::MAX;
-            for leg in parts.sets[group.sets()].iter().flat_map(|set| set.mirror.legs()) {
-                smallest = smallest.min(leg.link.ok_or(Error::Degraded(leg.export))?.size());
+            for copy in parts.sets[group.sets()].iter().flat_map(|set| set.mirror.copies()) {
+                smallest = smallest.min(copy.member.ok_or(Error::Degraded(copy.export))?.size());
             }
             let size = assemble::capacity(group.layout, smallest);
             parts.geometry.enlarge(group, size).map_err(Error::Layout)?;
@@ -168,15 +169,15 @@ impl Volume {
             found.push(self.claim_new(export, overwrite).await?);
         }
         let copies =
-            |set: &Arc<Set>| set.mirror.legs().iter().filter(|leg| !leg.is_replacement).count();
+            |set: &Arc<Set>| set.mirror.copies().iter().filter(|copy| !copy.is_replacement).count();
         let copies = parts.sets.iter().map(copies).max().unwrap_or(1);
         let stripe = parts.geometry.groups().find_map(|group| group.layout.stripe());
         let group = NewGroup::new(found, copies, Some(stripe.unwrap_or(DEFAULT_STRIPE_BYTES)))?;
         parts.geometry.add_group(group.layout, group.size).map_err(Error::Layout)?;
         self.record_as_it_is().await?;
         // With this record, a disk that a crash leaves labelled is known to hold nothing.
-        for member in group.members() {
-            store_record(&member.member, Some(&Record::reserving(self.id))).await?;
+        for found in group.members() {
+            store_record(&found.member, Some(&Record::reserving(self.id))).await?;
         }
         group.label(&self.server).await?;
         let added = group.start(&self.server, parts.sets.len()).await?;
@@ -194,7 +195,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Claims a disk that can be a copy in this set, beside all of its legs but the one that it `replaces`.
+    /// Claims a disk that can be a copy in this set, beside all of its copies but the one that it `replaces`.
     async fn claim_copy(
         &self,
         set: &Set,
@@ -203,15 +204,15 @@ impl Volume {
         overwrite: bool,
     ) -> Result<Found, Error> {
         let found = self.claim_new(export, overwrite).await?;
-        let link = &found.member;
-        for leg in set.mirror.legs().iter().filter(|leg| Some(&leg.export) != replaces) {
-            assemble::require_apart(link, &leg.export, leg.link.as_deref())?;
+        let member = &found.member;
+        for copy in set.mirror.copies().iter().filter(|copy| Some(&copy.export) != replaces) {
+            assemble::require_apart(member, &copy.export, copy.member.as_deref())?;
         }
         let needed = set.mirror.size();
-        if link.size() < needed {
+        if member.size() < needed {
             return Err(Error::Member(
                 export.clone(),
-                format!("it has {} bytes, and a copy needs {needed}", link.size()),
+                format!("it has {} bytes, and a copy needs {needed}", member.size()),
             ));
         }
         Ok(found)
@@ -255,7 +256,8 @@ impl Volume {
     }
 
     fn set_of(&self, export: &RemoteExport) -> Result<Arc<Set>, Error> {
-        let has_it = |set: &&Arc<Set>| set.mirror.legs().iter().any(|leg| leg.export == *export);
+        let has_it =
+            |set: &&Arc<Set>| set.mirror.copies().iter().any(|copy| copy.export == *export);
         Ok(self
             .parts()
             .sets

@@ -114,7 +114,7 @@ impl Search {
         }
     }
 
-    /// Starts the volume that the records describe. With `may_degrade`, current copies that are missing are written off.
+    /// Starts the volume that the records describe. With `may_degrade`, current copies that are missing are faulted.
     pub async fn resume(
         mut self,
         server: &Arc<Server>,
@@ -128,9 +128,9 @@ impl Search {
         let mut sets = Vec::new();
         for record in records {
             let size = geometry.set_size(record.set);
-            let take = |leg| {
+            let take = |copy| {
                 let is_it = |found: &Found| {
-                    found.record.as_ref().is_some_and(|its| (its.volume, its.leg) == (id, leg))
+                    found.record.as_ref().is_some_and(|its| (its.volume, its.copy) == (id, copy))
                         && found.member.size() >= size
                 };
                 Some(self.found.swap_remove(self.found.iter().position(is_it)?).member)

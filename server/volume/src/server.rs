@@ -8,7 +8,7 @@ use nbd_proto::geometry::Geometry;
 use nbd_proto::transmission::Errno;
 use spiral_channel::DialError;
 use spiral_config::RemoteExport;
-use spiral_run_dir::attached::{Attached, Replica};
+use spiral_run_dir::attached::{Attached, AttachedCopy};
 use spiral_run_dir::condition::Losses;
 use spiral_sys::lock;
 use tokio::sync::watch;
@@ -58,7 +58,7 @@ pub enum NotReclaimed {
 #[derive(Default)]
 struct Publication {
     /// The copies of each mirror set, also of a set that is not yet part of the volume.
-    sets: Vec<Vec<Replica>>,
+    sets: Vec<Vec<AttachedCopy>>,
     generation: u64,
     /// The volume's record, while that is in the run directory.
     record: Option<Attached>,
@@ -148,7 +148,7 @@ impl Server {
     }
 
     /// Tells the redirector of a set's copies. When this returns, no pin can be proved by the earlier ones.
-    pub fn publish(&self, set: usize, copies: Vec<Replica>) {
+    pub fn publish(&self, set: usize, copies: Vec<AttachedCopy>) {
         let mut publication = lock(&self.publication);
         let count = publication.sets.len().max(set + 1);
         publication.sets.resize(count, Vec::new());

@@ -18,7 +18,7 @@ use tracing::info;
 use crate::Backing;
 use crate::gather::{Gatherer, Publish, Taken};
 use crate::member::Member;
-use crate::mirror::{LegView, Mirror, Shape};
+use crate::mirror::{CopyView, Mirror, Shape};
 use crate::run_dir::RunDir;
 use crate::server::{Advertised, Server, VolumeFailure};
 use crate::zones::Zones;
@@ -73,7 +73,7 @@ impl Volume {
             set.mirror.record_as(self.id, None).await?;
         }
         let members =
-            others.iter().flat_map(|set| set.mirror.legs()).map(|leg| leg.export).collect();
+            others.iter().flat_map(|set| set.mirror.copies()).map(|copy| copy.export).collect();
         let shape = Shape { geometry: parts.geometry.to_string(), members };
         parts.sets[0].mirror.record_as(self.id, Some(shape)).await?;
         self.is_recorded.store(true, SeqCst);
@@ -86,32 +86,32 @@ impl Volume {
         self.is_recorded.load(SeqCst)
     }
 
-    pub fn legs(&self) -> Vec<LegView> {
-        self.parts().sets.iter().flat_map(|set| set.mirror.legs()).collect()
+    pub fn copies(&self) -> Vec<CopyView> {
+        self.parts().sets.iter().flat_map(|set| set.mirror.copies()).collect()
     }
 
     pub fn exports(&self) -> Vec<RemoteExport> {
-        self.legs().into_iter().map(|leg| leg.export).collect()
+        self.copies().into_iter().map(|copy| copy.export).collect()
     }
 
     /// The members that are there.
     pub fn members(&self) -> Vec<Arc<Member>> {
-        self.legs().into_iter().filter_map(|leg| leg.link).collect()
+        self.copies().into_iter().filter_map(|copy| copy.member).collect()
     }
 
     pub fn conditions(&self) -> (Vec<MemberCondition>, Comparison) {
         let mut members = Vec::new();
         let mut total = Comparison::default();
         for (number, set) in self.parts().sets.iter().enumerate() {
-            for leg in set.mirror.legs() {
-                let own = leg.link.map(|member| member.condition()).unwrap_or_default();
+            for copy in set.mirror.copies() {
+                let own = copy.member.map(|member| member.condition()).unwrap_or_default();
                 members.push(MemberCondition {
-                    export: leg.export.to_string(),
-                    trouble: own.trouble.clone().or(leg.trouble),
+                    export: copy.export.to_string(),
+                    trouble: own.trouble.clone().or(copy.trouble),
                     set: Some(number),
-                    state: leg.state,
-                    behind_bytes: leg.behind_bytes,
-                    most_behind_bytes: leg.most_behind_bytes,
+                    state: copy.state,
+                    behind_bytes: copy.behind_bytes,
+                    most_behind_bytes: copy.most_behind_bytes,
                     ..own
                 });
             }
@@ -142,8 +142,8 @@ impl Volume {
         let mut gathers = false;
         for (number, set) in parts.sets.iter().enumerate() {
             if set.has_commit_logs().await {
-                for leg in set.mirror.legs() {
-                    info!("{} has a commit log", leg.export);
+                for copy in set.mirror.copies() {
+                    info!("{} has a commit log", copy.export);
                 }
                 let run_dir = run_dir.clone();
                 let publish =
@@ -208,7 +208,7 @@ impl Set {
 
     /// Whether each member that is there has a commit log.
     async fn has_commit_logs(&self) -> bool {
-        for member in self.mirror.legs().into_iter().filter_map(|leg| leg.link) {
+        for member in self.mirror.copies().into_iter().filter_map(|copy| copy.member) {
             if !member.has_commit_log().await {
                 return false;
             }
@@ -221,7 +221,7 @@ impl Set {
         let gatherer = self.gatherer.get_or_init(|| Gatherer::new(publish)).clone();
         tokio::spawn(async move {
             let errno = gatherer.run(&*mirror).await;
-            let export = mirror.legs().swap_remove(0).export;
+            let export = mirror.copies().swap_remove(0).export;
             server.give_up(VolumeFailure::GatheredWrites(export, errno));
         });
     }

@@ -31,7 +31,7 @@ impl Verifier {
     pub fn of(&self, file: &Metadata) -> u64 {
         let attach = Attached::find(&self.run_dir, file.dev());
         let tokens: Vec<_> =
-            attach.iter().flat_map(Attached::replicas).map(|copy| copy.token).collect();
+            attach.iter().flat_map(Attached::copies).map(|copy| copy.token).collect();
         let mut hasher = DefaultHasher::new();
         let losses = Losses::read(&self.run_dir, file.dev());
         (self.epoch.load(SeqCst), tokens, losses).hash(&mut hasher);

@@ -7,7 +7,7 @@ use std::path::Path;
 use indicatif::HumanBytes;
 use spiral_config::Config;
 use spiral_redirector::locate::{Location, locate};
-use spiral_run_dir::attached::Replica;
+use spiral_run_dir::attached::AttachedCopy;
 use spiral_tp::{Policy, Reason};
 
 use crate::{Status, advice};
@@ -84,8 +84,9 @@ fn obstacles(
         _ if status.capturing == Some(false) => return Err(Reason::CaptureDown),
         _ => {}
     }
-    let is_down =
-        |set: &[Replica]| set.iter().all(|copy| !copy.is_current || status.is_down(&copy.node));
+    let is_down = |set: &[AttachedCopy]| {
+        set.iter().all(|copy| !copy.is_current || status.is_down(&copy.node))
+    };
     let sets = location.volume.sets.iter().zip(&location.set_bytes);
     let unreachable = sets.filter(|(set, _)| is_down(set)).map(|(_, bytes)| bytes).sum();
     let holes = size.saturating_sub(location.set_bytes.iter().sum());

@@ -78,7 +78,7 @@ fn nodes_of(config: &Config, volume: &Volume) -> Vec<NodeAddress> {
     if nodes.is_empty() {
         let attached = attached_at(&volume.mount, &config.run_dir);
         nodes.extend(
-            attached.iter().flat_map(|attached| attached.replicas()).map(|copy| copy.node.clone()),
+            attached.iter().flat_map(|attached| attached.copies()).map(|copy| copy.node.clone()),
         );
         let configured = config.volumes.iter().filter(|table| table.mount == volume.mount);
         nodes.extend(configured.flat_map(|table| &table.members).map(|member| member.node.clone()));

@@ -1,4 +1,4 @@
-//! Makes one piece of some legs equal: compares their digests, and copies the blocks that differ.
+//! Makes one piece of some copies equal: compares their digests, and copies the blocks that differ.
 //!
 //! The bytes go from node to node. They pass through the server only while that path is blocked.
 
@@ -16,8 +16,8 @@ use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
 use super::regions::Regions;
-use super::state::{Role, State};
-use super::{Links, Mirror};
+use super::state::{CopyState, State};
+use super::{Members, Mirror};
 use crate::member::Member;
 
 /// One failure may be a node's restart. This many in a row mean that the path is blocked.
@@ -35,14 +35,14 @@ pub struct DirectPath {
 
 /// What became of a piece.
 #[derive(Default)]
-pub struct Levelled {
-    /// Where a leg was overwritten.
+pub struct Resynced {
+    /// Where a copy was overwritten.
     pub copied: Regions,
-    /// Where no leg could be chosen.
+    /// Where no copy could be chosen.
     pub undecided: Regions,
 }
 
-/// Blocks in a row that one leg is to get from another.
+/// Blocks in a row that one copy is to get from another.
 struct Run {
     from: usize,
     is_zeros: bool,
@@ -50,24 +50,24 @@ struct Run {
 }
 
 impl Mirror {
-    /// Levels a piece among the legs that `select` gives, once no write is under way there. `choose` is given a block's
-    /// range and its digest on each leg, and returns the leg that is right. This takes as long as the rate demands.
-    pub(super) async fn level(
+    /// Levels a piece among the copies that `select` gives, once no write is under way there. `choose` is given a block's
+    /// range and its digest on each copy, and returns the copy that is right. This takes as long as the rate demands.
+    pub(super) async fn resync_piece(
         &self,
         piece: Range<u64>,
-        select: impl FnOnce(&mut State) -> Option<Links>,
+        select: impl FnOnce(&mut State) -> Option<Members>,
         choose: impl Fn(&Range<u64>, &[Digest]) -> Option<usize>,
-    ) -> Result<Levelled, Errno> {
+    ) -> Result<Resynced, Errno> {
         let started = Instant::now();
         let locked = self.locks.acquire(std::slice::from_ref(&piece)).await;
-        let links = select(&mut lock(&self.state)).ok_or(Errno::IO)?;
+        let members = select(&mut lock(&self.state)).ok_or(Errno::IO)?;
         let ask = ranged(Command::Digest, &piece);
-        let answers = join_all(links.iter().map(|link| link.call(ask, Bytes::new()))).await;
+        let answers = join_all(members.iter().map(|member| member.call(ask, Bytes::new()))).await;
         let digests = answers.into_iter().map(|answer| Ok(Digest::decode_all(&answer?)));
         let digests = digests.collect::<Result<Vec<_>, Errno>>()?;
 
-        let mut levelled = Levelled::default();
-        let mut runs: Vec<Vec<Run>> = links.iter().map(|_| Vec::new()).collect();
+        let mut resynced = Resynced::default();
+        let mut runs: Vec<Vec<Run>> = members.iter().map(|_| Vec::new()).collect();
         let mut cost_bytes = 0;
         for (index, start) in piece.clone().step_by(BLOCK_BYTES as usize).enumerate() {
             let block = start..piece.end.min(start + u64::from(BLOCK_BYTES));
@@ -77,7 +77,7 @@ impl Mirror {
             let Some(from) =
                 choose(&block, &found).filter(|from| found[*from] != Digest::UNREADABLE)
             else {
-                levelled.undecided.add(block);
+                resynced.undecided.add(block);
                 continue;
             };
             for (runs, _) in runs.iter_mut().zip(&found).filter(|(_, its)| **its != found[from]) {
@@ -93,26 +93,26 @@ impl Mirror {
                 }
             }
         }
-        for (target, runs) in links.iter().zip(runs) {
+        for (target, runs) in members.iter().zip(runs) {
             for run in runs {
-                self.copy(&links[run.from], target, &run).await?;
-                levelled.copied.add(run.range);
+                self.copy_run(&members[run.from], target, &run).await?;
+                resynced.copied.add(run.range);
             }
         }
         drop(locked);
-        let nanoseconds = cost_bytes * 1_000_000_000 / self.site.resync_rate;
+        let nanoseconds = cost_bytes * 1_000_000_000 / self.server.resync_rate;
         sleep_until(started + Duration::from_nanos(nanoseconds)).await;
-        Ok(levelled)
+        Ok(resynced)
     }
 
-    async fn copy(
+    async fn copy_run(
         &self,
         source: &Arc<Member>,
         target: &Arc<Member>,
         run: &Run,
     ) -> Result<(), Errno> {
         let range = &run.range;
-        let id = lock(&self.state).leg_of(target).ok_or(Errno::IO)?.id;
+        let id = lock(&self.state).copy_of(target).ok_or(Errno::IO)?.id;
         let (command, result) = if run.is_zeros {
             (
                 Command::WriteZeroes,
@@ -126,9 +126,11 @@ impl Mirror {
         };
         let Err(errno) = result else { return Ok(()) };
         self.note_error(target, command, errno);
-        // The write may have been done in part, also on a leg that was current.
-        if let Some(leg) = lock(&self.state).leg(id).filter(|leg| leg.role == Role::Behind) {
-            leg.behind.add(range.clone());
+        // The write may have been done in part, also on a copy that was current.
+        if let Some(copy) =
+            lock(&self.state).copy(id).filter(|copy| copy.state == CopyState::Behind)
+        {
+            copy.behind.add(range.clone());
         }
         Err(errno)
     }
@@ -144,10 +146,10 @@ impl Mirror {
         if lock(&self.direct_path).blocked_until.is_some_and(|until| Instant::now() < until) {
             return Ok(None);
         }
-        let node = lock(&self.state).leg_of(source).ok_or(Errno::IO)?.export.node.clone();
-        let key = [(self.site.random)(), (self.site.random)()].map(u128::to_be_bytes);
+        let node = lock(&self.state).copy_of(source).ok_or(Errno::IO)?.export.node.clone();
+        let key = [(self.server.random)(), (self.server.random)()].map(u128::to_be_bytes);
         let key = key.as_flattened().try_into().expect("two halves make a key");
-        let ticket = Ticket { id: (self.site.random)(), key };
+        let ticket = Ticket { id: (self.server.random)(), key };
         source.call(ranged(Command::Offer, range), ticket.encode().into()).await?;
         let order = Source { ticket, host: node.host.clone(), port: node.port };
         let pulled = target.call(ranged(Command::Pull, range), order.encode().into()).await;

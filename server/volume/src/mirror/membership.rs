@@ -1,4 +1,4 @@
-//! The start and the end of a mirror set, and the legs that are added to it and taken away.
+//! The start and the end of a mirror set, and the copies that are added to it and taken away.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -18,7 +18,7 @@ use super::Mirror;
 use super::locks::RangeLocks;
 use super::record::{Record, Shape};
 use super::regions::Regions;
-use super::state::{Leg, Role, State};
+use super::state::{CopyState, MirrorCopy, State};
 use super::storing::store_record;
 use crate::member::{Member, Recovery};
 use crate::server::Server;
@@ -27,15 +27,15 @@ use crate::server::Server;
 const SUPERBLOCK_REACH_BYTES: u64 = 2 * LABEL_AREA_BYTES;
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// A leg, as it is at one moment.
-pub struct LegView {
+/// A copy, as it is at one moment.
+pub struct CopyView {
     pub export: RemoteExport,
     pub state: MemberState,
-    pub link: Option<Arc<Member>>,
+    pub member: Option<Arc<Member>>,
     pub trouble: Option<String>,
     pub behind_bytes: u64,
     pub most_behind_bytes: u64,
-    /// Whether another leg leaves when this one is current.
+    /// Whether another copy leaves when this one is current.
     pub is_replacement: bool,
 }
 
@@ -55,45 +55,57 @@ pub enum Refused {
 }
 
 impl Mirror {
-    /// A set without records, of legs that hold the same data or none. Call [`Self::start`] next.
+    /// A set without records, of copies that hold the same data or none. Call [`Self::start`] next.
     pub fn new(
-        site: Arc<Server>,
+        server: Arc<Server>,
         number: usize,
         claimed: Vec<Arc<Member>>,
         size: u64,
     ) -> Arc<Self> {
-        let leg = |link: Arc<Member>| {
-            Leg::new(site.random_id(), link.export.clone(), link.token, Role::Current, Some(link))
+        let copy = |member: Arc<Member>| {
+            MirrorCopy::new(
+                server.random_id(),
+                member.export.clone(),
+                member.token,
+                CopyState::Current,
+                Some(member),
+            )
         };
-        let mut state = State::new(claimed.into_iter().map(leg).collect(), size);
-        if state.legs.len() > 1 {
+        let mut state = State::new(claimed.into_iter().map(copy).collect(), size);
+        if state.copies.len() > 1 {
             state.unsynced = Regions::of(0..size);
         }
-        Self::with_state(site, number, state)
+        Self::with_state(server, number, state)
     }
 
-    /// A set that goes on from an [elected](Record::elect) record. `found` has the legs that are there, by their ids.
+    /// A set that goes on from an [elected](Record::elect) record. `found` has the copies that are there, by their ids.
     /// Call [`Self::start`] next.
     pub fn resume(
-        site: Arc<Server>,
+        server: Arc<Server>,
         record: Record,
         size: u64,
         mut found: impl FnMut(u64) -> Option<Arc<Member>>,
     ) -> Arc<Self> {
-        let legs = record.legs.into_iter().map(|known| {
-            let role = if known.is_current { Role::Current } else { Role::Behind };
+        let copies = record.copies.into_iter().map(|known| {
+            let state = if known.is_current { CopyState::Current } else { CopyState::Behind };
             // A read-only volume is never rebuilt.
             let claimed =
-                (known.is_current || site.is_writable()).then(|| found(known.id)).flatten();
-            let leg = match claimed {
-                Some(link) => Leg::new(known.id, link.export.clone(), link.token, role, Some(link)),
-                None => Leg::new(known.id, known.export, (site.random)(), role, None),
+                (known.is_current || server.is_writable()).then(|| found(known.id)).flatten();
+            let copy = match claimed {
+                Some(member) => MirrorCopy::new(
+                    known.id,
+                    member.export.clone(),
+                    member.token,
+                    state,
+                    Some(member),
+                ),
+                None => MirrorCopy::new(known.id, known.export, (server.random)(), state, None),
             };
-            Leg {
+            MirrorCopy {
                 most_behind_bytes: known.behind.bytes(),
                 behind: known.behind,
                 replaces: known.replaces,
-                ..leg
+                ..copy
             }
         });
         let state = State {
@@ -102,35 +114,37 @@ impl Mirror {
             shape: record.shape,
             unsynced: record.unsynced,
             changes: 1,
-            ..State::new(legs.collect(), size)
+            ..State::new(copies.collect(), size)
         };
-        Self::with_state(site, record.set, state)
+        Self::with_state(server, record.set, state)
     }
 
     /// Puts the set on record if it has one, and begins to look after it.
     pub async fn start(self: &Arc<Self>) -> Result<(), Refused> {
         self.require_equal_heads().await?;
         let current = self.change(|state| {
-            for (leg, link) in state.legs.iter().filter_map(|leg| Some((leg, leg.link.as_ref()?))) {
-                link.set_recovery(if leg.role == Role::Current {
+            for (copy, member) in
+                state.copies.iter().filter_map(|copy| Some((copy, copy.member.as_ref()?)))
+            {
+                member.set_recovery(if copy.state == CopyState::Current {
                     Recovery::ReplayAndAnnounce
                 } else {
                     Recovery::Fail
                 });
-                if state.legs.len() > 1 {
-                    link.watch_closely();
+                if state.copies.len() > 1 {
+                    member.watch_closely();
                 }
             }
-            state.current().map(|(_, link)| link.clone()).collect::<Vec<_>>()
+            state.current().map(|(_, member)| member.clone()).collect::<Vec<_>>()
         });
         tokio::spawn(self.clone().watch());
         self.store().await?;
         let ready = Request::new(Command::Ready, 0, 0);
         let results =
-            join_all(current.iter().map(|link| self.call(link, ready, Bytes::new()))).await;
-        self.conclude(&current, results).await?;
-        tokio::spawn(self.clone().keep_sweeping());
-        tokio::spawn(self.clone().keep_rebuilding());
+            join_all(current.iter().map(|member| self.call(member, ready, Bytes::new()))).await;
+        self.outcome(&current, results).await?;
+        tokio::spawn(self.clone().keep_cleaning());
+        tokio::spawn(self.clone().keep_resyncing());
         tokio::spawn(self.clone().keep_repairing());
         Ok(())
     }
@@ -139,24 +153,25 @@ impl Mirror {
     pub async fn settle(&self) -> Result<(), Errno> {
         self.flush().await?;
         lock(&self.state).touched = Regions::default();
-        self.sweep().await
+        self.clean_idle_regions().await
     }
 
     /// Ends its tasks, and gives up its claims.
     pub async fn close(&self) {
-        let links = self.change(|state| {
+        let members = self.change(|state| {
             state.is_closed = true;
-            state.links()
+            state.members()
         });
-        join_all(links.iter().map(|link| link.release())).await;
+        join_all(members.iter().map(|member| member.release())).await;
     }
 
-    /// From here on, a disk with another id is not taken for a current leg's.
+    /// From here on, a disk with another id is not taken for a current copy's.
     pub async fn learn_ids(&self) -> Result<(), Errno> {
         let head = 0..HEAD_BYTES as u64;
         let _locked = self.locks.acquire(&[head]).await;
-        let current: Vec<_> = lock(&self.state).current().map(|(_, link)| link.clone()).collect();
-        let results = join_all(current.iter().map(|link| link.learn_id())).await;
+        let current: Vec<_> =
+            lock(&self.state).current().map(|(_, member)| member.clone()).collect();
+        let results = join_all(current.iter().map(|member| member.learn_id())).await;
         results.into_iter().reduce(Result::or).unwrap_or(Ok(()))
     }
 
@@ -171,11 +186,11 @@ impl Mirror {
         self.store().await
     }
 
-    /// Uses more of each leg. Nothing may be written there until this returns.
+    /// Uses more of each copy. Nothing may be written there until this returns.
     pub async fn enlarge(&self, size: u64) -> Result<(), Errno> {
         self.change(|state| {
             let old = std::mem::replace(&mut state.size, size);
-            if state.legs.len() > 1 {
+            if state.copies.len() > 1 {
                 state.unsynced.add(old..size);
             }
             state.changes += 1;
@@ -183,22 +198,27 @@ impl Mirror {
         self.store().await
     }
 
-    /// Overwrites a disk with a new leg, which takes the place of the one that it `replaces`. The set must be on record.
+    /// Overwrites a disk with a new copy, which takes the place of the one that it `replaces`. The set must be on record.
     pub async fn add(
         &self,
-        link: Arc<Member>,
+        member: Arc<Member>,
         replaces: Option<&RemoteExport>,
     ) -> Result<(), Refused> {
-        let (export, token) = (link.export.clone(), link.token);
-        let id = self.site.random_id();
-        self.brand(id, &link).await?;
-        link.set_recovery(Recovery::Fail);
+        let (export, token) = (member.export.clone(), member.token);
+        let id = self.server.random_id();
+        self.assign_disk(id, &member).await?;
+        member.set_recovery(Recovery::Fail);
         let replaces = replaces.map(|old| self.find(old)).transpose()?;
         self.change(|state| {
             let behind = Regions::of(0..state.size);
-            let leg = Leg::new(id, export, token, Role::Behind, Some(link));
-            state.legs.push(Leg { behind, most_behind_bytes: state.size, replaces, ..leg });
-            state.links().iter().for_each(|link| link.watch_closely());
+            let copy = MirrorCopy::new(id, export, token, CopyState::Behind, Some(member));
+            state.copies.push(MirrorCopy {
+                behind,
+                most_behind_bytes: state.size,
+                replaces,
+                ..copy
+            });
+            state.members().iter().for_each(|member| member.watch_closely());
             state.changes += 1;
             state.is_unpublished = true;
         });
@@ -207,26 +227,26 @@ impl Mirror {
         Ok(())
     }
 
-    /// Takes a leg out. If its node answers, its disk is left as a crash at this moment would leave it.
+    /// Takes a copy out. If its node answers, its disk is left as a crash at this moment would leave it.
     pub async fn remove(&self, export: &RemoteExport) -> Result<(), Refused> {
-        self.remove_leg(self.find(export)?).await
+        self.remove_copy(self.find(export)?).await
     }
 
-    pub fn legs(&self) -> Vec<LegView> {
-        let view = |leg: &Leg| LegView {
-            export: leg.export.clone(),
-            state: match leg.role {
-                _ if leg.link.is_none() => MemberState::Away,
-                Role::Current => MemberState::Current,
-                Role::Joining | Role::Behind => MemberState::Rebuilding,
+    pub fn copies(&self) -> Vec<CopyView> {
+        let view = |copy: &MirrorCopy| CopyView {
+            export: copy.export.clone(),
+            state: match copy.state {
+                _ if copy.member.is_none() => MemberState::Away,
+                CopyState::Current => MemberState::Current,
+                CopyState::Joining | CopyState::Behind => MemberState::Rebuilding,
             },
-            link: leg.link.clone(),
-            trouble: leg.trouble.clone(),
-            behind_bytes: leg.behind.bytes(),
-            most_behind_bytes: leg.most_behind_bytes,
-            is_replacement: leg.replaces.is_some(),
+            member: copy.member.clone(),
+            trouble: copy.trouble.clone(),
+            behind_bytes: copy.behind.bytes(),
+            most_behind_bytes: copy.most_behind_bytes,
+            is_replacement: copy.replaces.is_some(),
         };
-        lock(&self.state).legs.iter().map(view).collect()
+        lock(&self.state).copies.iter().map(view).collect()
     }
 
     pub fn comparison(&self) -> Comparison {
@@ -238,58 +258,62 @@ impl Mirror {
         }
     }
 
-    /// Removes the legs that are replaced, once they add nothing: they are not current, or their replacement is.
+    /// Removes the copies that are replaced, once they add nothing: they are not current, or their replacement is.
     pub(super) async fn finish_replacements(&self) {
         let obsolete: Vec<_> = {
             let state = lock(&self.state);
-            let is_current = |id| state.current().any(|(leg, _)| leg.id == id);
-            let replaced = state.legs.iter().filter_map(|new| Some((new.id, new.replaces?)));
+            let is_current = |id| state.current().any(|(copy, _)| copy.id == id);
+            let replaced = state.copies.iter().filter_map(|new| Some((new.id, new.replaces?)));
             replaced
                 .filter(|(new, old)| is_current(*new) || !is_current(*old))
                 .map(|(_, old)| old)
                 .collect()
         };
-        for id in obsolete.into_iter().filter(|_| self.site.is_writable()) {
+        for id in obsolete.into_iter().filter(|_| self.server.is_writable()) {
             // After a failure it is tried again.
-            drop(self.remove_leg(id).await);
+            drop(self.remove_copy(id).await);
         }
     }
 
-    async fn remove_leg(&self, id: u64) -> Result<(), Refused> {
+    async fn remove_copy(&self, id: u64) -> Result<(), Refused> {
         self.flush().await?;
-        let link = self.change(|state| {
-            let Some(export) = state.leg(id).map(|leg| leg.export.clone()) else { return Ok(None) };
+        let member = self.change(|state| {
+            let Some(export) = state.copy(id).map(|copy| copy.export.clone()) else {
+                return Ok(None);
+            };
             if !state.can_spare(id) {
                 return Err(Refused::LastCopy(export));
             }
             info!("{export}: no longer a member");
-            let link = state.write_off(id);
-            link.iter().for_each(|link| link.set_recovery(Recovery::Fail));
-            state.owed = state.changes;
-            state.legs.retain(|leg| leg.id != id);
-            state.legs.iter_mut().for_each(|leg| _ = leg.replaces.take_if(|old| *old == id));
+            let member = state.take_member(id);
+            member.iter().for_each(|member| member.set_recovery(Recovery::Fail));
+            state.required = state.changes;
+            state.copies.retain(|copy| copy.id != id);
+            state.copies.iter_mut().for_each(|copy| _ = copy.replaces.take_if(|old| *old == id));
             state.is_unpublished = true;
-            Ok(link)
+            Ok(member)
         })?;
         let stored = self.store().await;
-        if let Some(link) = link {
+        if let Some(member) = member {
             // Its last record leads an attach that knows only this export to the others.
             let farewell =
-                lock(&self.state).last_stored.clone().map(|last| Record { leg: id, ..last });
+                lock(&self.state).last_stored.clone().map(|last| Record { copy: id, ..last });
             if stored.is_ok() {
-                let _: Result<_, _> =
-                    tokio::time::timeout(FAREWELL_TIMEOUT, store_record(&link, farewell.as_ref()))
-                        .await;
+                let _: Result<_, _> = tokio::time::timeout(
+                    FAREWELL_TIMEOUT,
+                    store_record(&member, farewell.as_ref()),
+                )
+                .await;
             }
-            link.release().await;
+            member.release().await;
         }
         Ok(stored?)
     }
 
     fn find(&self, export: &RemoteExport) -> Result<u64, Refused> {
         let state = lock(&self.state);
-        let leg = state.legs.iter().find(|leg| leg.export == *export);
-        leg.map(|leg| leg.id).ok_or_else(|| Refused::NoMember(export.clone()))
+        let copy = state.copies.iter().find(|copy| copy.export == *export);
+        copy.map(|copy| copy.id).ok_or_else(|| Refused::NoMember(export.clone()))
     }
 
     /// A copy that was mounted by itself, or restored from a backup, has another superblock.
@@ -297,8 +321,10 @@ impl Mirror {
         let (current, len) = {
             let state = lock(&self.state);
             let len = state.size.min(SUPERBLOCK_REACH_BYTES);
-            let current: Vec<_> =
-                state.current().map(|(leg, link)| (leg.export.clone(), link.clone())).collect();
+            let current: Vec<_> = state
+                .current()
+                .map(|(copy, member)| (copy.export.clone(), member.clone()))
+                .collect();
             if current.len() == 1 || state.unsynced.overlaps(&(0..len)) {
                 return Ok(());
             }
@@ -306,8 +332,8 @@ impl Mirror {
         };
         let ask = Request::new(Command::Digest, 0, len.try_into().map_err(|_| Errno::INVAL)?);
         let mut heads = Vec::new();
-        for (export, link) in current {
-            heads.push((export, Digest::decode_all(&link.call(ask, Bytes::new()).await?)));
+        for (export, member) in current {
+            heads.push((export, Digest::decode_all(&member.call(ask, Bytes::new()).await?)));
         }
         let differ = |(one, other): (&Digest, &Digest)| {
             one != other && ![one, other].contains(&&Digest::UNREADABLE)
@@ -320,9 +346,9 @@ impl Mirror {
         }
     }
 
-    fn with_state(site: Arc<Server>, number: usize, state: State) -> Arc<Self> {
+    fn with_state(server: Arc<Server>, number: usize, state: State) -> Arc<Self> {
         Arc::new(Self {
-            site,
+            server,
             number,
             state: Mutex::new(state),
             locks: RangeLocks::default(),

@@ -1,16 +1,16 @@
-//! A mirror set: one to three *legs*, which are disks on different nodes with the same bytes.
+//! A mirror set: one to three *copies*, which are disks on different nodes with the same bytes.
 //!
-//! A leg is *current* if it has every write that was acknowledged. Only those are read or pinned. These rules keep that true:
+//! A copy is *current* if it has every write that was acknowledged. Only those are read or pinned. These rules keep that true:
 //!
-//! 1. A write goes to every leg that is there. Before it does, its region is on record as dirty, so that after a crash
-//!    the legs can be made equal without comparing all of them.
-//! 2. A leg that fails a write or falls silent is written off. The redirector and the other legs' records learn of that
+//! 1. A write goes to every copy that is there. Before it does, its region is on record as dirty, so that after a crash
+//!    the copies can be made equal without comparing all of them.
+//! 2. A copy that fails a write or falls silent is faulted. The redirector and the other copies' records learn of that
 //!    before any further write is acknowledged.
-//! 3. The last current leg is never written off. The set waits for it, as a volume without copies does.
-//! 4. A leg that returns gets the new writes at once, and the old ones under the same locks. It is current again when
+//! 3. The last current copy is never faulted. The set waits for it, as a volume without copies does.
+//! 4. A copy that returns gets the new writes at once, and the old ones under the same locks. It is current again when
 //!    all that is flushed and on record.
 //!
-//! This file has the reads and writes. `watching` finds the legs that fail and brings them back, `copying` and
+//! This file has the reads and writes. `watching` finds the copies that fail and brings them back, `copying` and
 //! `healing` make them equal, and `membership` adds and removes them. Nothing here may be cancelled in mid-course, since a
 //! request that is left behind could land after a later one.
 
@@ -36,19 +36,19 @@ use tracing::warn;
 
 use self::copying::DirectPath;
 use self::locks::RangeLocks;
-pub use self::membership::{LegView, Refused};
+pub use self::membership::{CopyView, Refused};
 pub use self::record::{Record, Shape, Unusable, Version};
-use self::state::{Role, State};
+use self::state::{CopyState, State};
 pub use self::storing::{Unloaded, load_record, store_record};
 use crate::Backing;
 use crate::member::Member;
 use crate::server::Server;
 
-/// Stretches of this size are read from the legs in turn.
+/// Stretches of this size are read from the copies in turn.
 const READ_STRETCH_BYTES: u64 = 4 << 20;
 
 pub struct Mirror {
-    site: Arc<Server>,
+    server: Arc<Server>,
     /// Its number in the volume.
     number: usize,
     state: Mutex<State>,
@@ -58,7 +58,7 @@ pub struct Mirror {
     direct_path: Mutex<DirectPath>,
 }
 
-type Links = Vec<Arc<Member>>;
+type Members = Vec<Arc<Member>>;
 
 impl Backing for Mirror {
     fn size(&self) -> u64 {
@@ -74,7 +74,7 @@ impl Backing for Mirror {
         if result.as_ref().is_err_and(|errno| !is_declined(*errno)) {
             self.look_for_failures();
             if request.command != Command::Read {
-                self.site.note_failed_write();
+                self.server.note_failed_write();
             }
         }
         result
@@ -82,127 +82,132 @@ impl Backing for Mirror {
 }
 
 impl Mirror {
-    /// Tries the current legs in turn. A node that fails a read reports it, and `healing` repairs it.
+    /// Tries the current copies in turn. A node that fails a read reports it, and `healing` repairs it.
     async fn read(&self, request: Request) -> Result<Bytes, Errno> {
-        let mut tried = Links::new();
+        let mut tried = Members::new();
         let mut result = Err(Errno::IO);
         while result.is_err() {
-            let Some(link) = self.choose_reader(request.offset, &tried) else { break };
-            result = link.call(request, Bytes::new()).await;
-            tried.push(link);
+            let Some(member) = self.choose_reader(request.offset, &tried) else { break };
+            result = member.call(request, Bytes::new()).await;
+            tried.push(member);
         }
         result
     }
 
-    fn choose_reader(&self, offset: u64, tried: &Links) -> Option<Arc<Member>> {
+    fn choose_reader(&self, offset: u64, tried: &Members) -> Option<Arc<Member>> {
         let state = lock(&self.state);
-        let current = state.current().map(|(_, link)| link);
-        let left: Vec<_> =
-            current.filter(|link| !tried.iter().any(|other| Arc::ptr_eq(link, other))).collect();
+        let current = state.current().map(|(_, member)| member);
+        let left: Vec<_> = current
+            .filter(|member| !tried.iter().any(|other| Arc::ptr_eq(member, other)))
+            .collect();
         let turn = (offset / READ_STRETCH_BYTES).checked_rem(left.len() as u64)?;
         Some(left[usize::try_from(turn).ok()?].clone())
     }
 
     async fn flush(&self) -> Result<(), Errno> {
-        let links = lock(&self.state).links();
-        let flush = async |link: Arc<Member>| match link.has_unflushed_writes() {
-            true => self.call(&link, Request::new(Command::Flush, 0, 0), Bytes::new()).await,
+        let members = lock(&self.state).members();
+        let flush = async |member: Arc<Member>| match member.has_unflushed_writes() {
+            true => self.call(&member, Request::new(Command::Flush, 0, 0), Bytes::new()).await,
             false => Ok(()),
         };
-        let results = join_all(links.iter().cloned().map(flush)).await;
-        self.conclude(&links, results).await
+        let results = join_all(members.iter().cloned().map(flush)).await;
+        self.outcome(&members, results).await
     }
 
     async fn write(&self, mut request: Request, data: Bytes) -> Result<(), Errno> {
         let ranges = written_ranges(&request, &data)?;
         let _locked = self.locks.acquire(&ranges).await;
-        let links = loop {
-            let links = lock(&self.state).begin_write(&ranges);
-            match links {
-                Some(links) => break links,
+        let members = loop {
+            let members = lock(&self.state).begin_write(&ranges);
+            match members {
+                Some(members) => break members,
                 None => self.store().await?,
             }
         };
         // What a trim leaves behind is up to each disk, so copies are zeroed instead, where that is cheap.
         let is_advice = request.command == Command::Trim;
-        if is_advice && links.len() > 1 {
+        if is_advice && members.len() > 1 {
             request.command = Command::WriteZeroes;
             request.flags |= command_flag::FAST_ZERO;
         }
         let mut results =
-            join_all(links.iter().map(|link| self.call(link, request, data.clone()))).await;
+            join_all(members.iter().map(|member| self.call(member, request, data.clone()))).await;
         if results.iter().any(Result::is_ok) {
             let plain = Request { flags: request.flags & !command_flag::FAST_ZERO, ..request };
-            for (link, result) in links.iter().zip(&mut results) {
+            for (member, result) in members.iter().zip(&mut results) {
                 if result.is_err_and(is_declined) {
-                    *result = link.call(plain, data.clone()).await.map(drop);
+                    *result = member.call(plain, data.clone()).await.map(drop);
                     if let Err(errno) = *result {
-                        self.note_error(link, plain.command, errno);
+                        self.note_error(member, plain.command, errno);
                     }
                 }
             }
         }
-        match self.conclude(&links, results).await {
+        match self.outcome(&members, results).await {
             Err(Errno::NOTSUP) if is_advice => Ok(()),
             result => result,
         }
     }
 
-    /// Carries out a request that every leg must take.
-    async fn call(&self, link: &Arc<Member>, request: Request, data: Bytes) -> Result<(), Errno> {
-        let result = link.call(request, data).await.map(drop);
+    /// Carries out a request that every copy must take.
+    async fn call(&self, member: &Arc<Member>, request: Request, data: Bytes) -> Result<(), Errno> {
+        let result = member.call(request, data).await.map(drop);
         if let Some(errno) = result.err().filter(|errno| !is_declined(*errno)) {
-            self.note_error(link, request.command, errno);
+            self.note_error(member, request.command, errno);
         }
         result
     }
 
-    fn note_error(&self, link: &Arc<Member>, command: Command, errno: Errno) {
-        match link.health().failure {
-            Some(failure) => self.expel(link, failure.to_string(), false),
-            None => self.expel(link, format!("{command:?} failed: {errno}"), true),
+    fn note_error(&self, member: &Arc<Member>, command: Command, errno: Errno) {
+        match member.health().failure {
+            Some(failure) => self.fault(member, failure.to_string(), false),
+            None => self.fault(member, format!("{command:?} failed: {errno}"), true),
         };
     }
 
-    /// The outcome of a request that went to all of `links`: that of the current legs, once they are alone on record.
-    async fn conclude(&self, links: &Links, results: Vec<Result<(), Errno>>) -> Result<(), Errno> {
-        let outcomes = links.iter().zip(results);
+    /// The outcome of a request that went to all of `members`: that of the current copies, once they are alone on record.
+    async fn outcome(
+        &self,
+        members: &Members,
+        results: Vec<Result<(), Errno>>,
+    ) -> Result<(), Errno> {
+        let outcomes = members.iter().zip(results);
         let mut outcome = None;
         let mut have_it = Vec::new();
-        for (link, result) in outcomes {
+        for (member, result) in outcomes {
             if result.is_ok() {
-                have_it.push(link);
+                have_it.push(member);
             }
-            if lock(&self.state).is_current(link) {
+            if lock(&self.state).is_current(member) {
                 outcome = Some(outcome.unwrap_or(Ok(())).and(result));
             }
         }
-        // With none of them left, a leg has taken over that has joined since, and all that it has is flushed.
+        // With none of them left, a copy has taken over that has joined since, and all that it has is flushed.
         let outcome = outcome.unwrap_or(Ok(()));
         if outcome.is_err() {
-            for link in have_it {
-                self.expel(link, "it took a write that the current copy failed".into(), false);
+            for member in have_it {
+                self.fault(member, "it took a write that the current copy failed".into(), false);
             }
         }
-        let owed = lock(&self.state).owed;
-        self.store_up_to(owed).await.and(outcome)
+        let required = lock(&self.state).required;
+        self.store_up_to(required).await.and(outcome)
     }
 
-    /// Writes a leg off, unless it is the last that is current. Returns whether the set now does without this link.
-    fn expel(&self, link: &Arc<Member>, why: String, is_disks_fault: bool) -> bool {
+    /// Writes a copy off, unless it is the last that is current. Returns whether the set now does without this member.
+    fn fault(&self, member: &Arc<Member>, why: String, is_disks_fault: bool) -> bool {
         self.change(|state| {
-            let Some(leg) = state.leg_of(link) else { return true };
-            let id = leg.id;
-            if leg.role == Role::Current && !state.can_spare(id) || state.is_closed {
+            let Some(copy) = state.copy_of(member) else { return true };
+            let id = copy.id;
+            if copy.state == CopyState::Current && !state.can_spare(id) || state.is_closed {
                 return false;
             }
-            state.write_off(id);
-            link.abandon();
-            if let Some(leg) = state.leg(id) {
-                warn!("{}: going on without this copy: {why}", leg.export);
-                leg.former = Some(link.clone());
-                leg.trouble = Some(why);
-                leg.disk_failures = if is_disks_fault { leg.disk_failures + 1 } else { 0 };
+            state.take_member(id);
+            member.abandon();
+            if let Some(copy) = state.copy(id) {
+                warn!("{}: going on without this copy: {why}", copy.export);
+                copy.former = Some(member.clone());
+                copy.trouble = Some(why);
+                copy.disk_failures = if is_disks_fault { copy.disk_failures + 1 } else { 0 };
             }
             true
         })
@@ -213,7 +218,7 @@ impl Mirror {
         let mut state = lock(&self.state);
         let result = work(&mut state);
         if std::mem::take(&mut state.is_unpublished) {
-            self.site.publish(self.number, state.replicas());
+            self.server.publish(self.number, state.published());
         }
         result
     }
@@ -225,7 +230,7 @@ impl Mirror {
     }
 
     async fn store_up_to(&self, wanted: u64) -> Result<(), Errno> {
-        if lock(&self.state).stored >= wanted || !self.site.is_writable() {
+        if lock(&self.state).stored >= wanted || !self.server.is_writable() {
             return Ok(());
         }
         let _turn = self.storing.lock().await;
@@ -236,9 +241,12 @@ impl Mirror {
             }
             state.version.stores += 1;
             let records = |is_current| -> Vec<_> {
-                let legs =
-                    state.legs.iter().filter(|leg| (leg.role == Role::Current) == is_current);
-                legs.filter_map(|leg| leg.link.clone().zip(state.record(self.number, leg.id)))
+                let copies = state
+                    .copies
+                    .iter()
+                    .filter(|copy| (copy.state == CopyState::Current) == is_current);
+                copies
+                    .filter_map(|copy| copy.member.clone().zip(state.record(self.number, copy.id)))
                     .collect()
             };
             (state.changes, state.dirty.clone(), records(true), records(false))
@@ -248,18 +256,18 @@ impl Mirror {
         self.store_on(others).await?;
         let mut state = lock(&self.state);
         dirty.keep_only(&state.dirty);
-        state.covered = dirty;
+        state.recorded_dirty = dirty;
         state.stored = changes;
         state.last_stored = last_stored;
         Ok(())
     }
 
-    /// It fails only if a leg does that the set cannot do without.
+    /// It fails only if a copy does that the set cannot do without.
     async fn store_on(&self, records: Vec<(Arc<Member>, Record)>) -> Result<(), Errno> {
-        let store = async |(link, record): (Arc<Member>, Record)| {
-            let Err(errno) = store_record(&link, Some(&record)).await else { return Ok(()) };
-            self.note_error(&link, Command::StoreRecord, errno);
-            if lock(&self.state).leg_of(&link).is_some() { Err(errno) } else { Ok(()) }
+        let store = async |(member, record): (Arc<Member>, Record)| {
+            let Err(errno) = store_record(&member, Some(&record)).await else { return Ok(()) };
+            self.note_error(&member, Command::StoreRecord, errno);
+            if lock(&self.state).copy_of(&member).is_some() { Err(errno) } else { Ok(()) }
         };
         join_all(records.into_iter().map(store)).await.into_iter().collect()
     }

@@ -1,10 +1,10 @@
-//! What each leg's node keeps about its mirror set, and which legs may be trusted when the volume is attached.
+//! What each copy's node keeps about its mirror set, and which copies may be trusted when the volume is attached.
 //!
 //! This is a stored format: the line `spiral-mirror 1`, and then one JSON object.
 //!
-//! A record reaches the legs that are current before any other, and a leg is written off only by a record on those that
-//! stay. So if every leg is there that the newest record at hand calls current, there is no newer one. Otherwise
-//! the missing leg may have gone on alone, and only the operator can say that it has not.
+//! A record reaches the copies that are current before any other, and a copy is faulted only by a record on those that
+//! stay. So if every copy is there that the newest record at hand calls current, there is no newer one. Otherwise
+//! the missing copy may have gone on alone, and only the operator can say that it has not.
 
 use serde::{Deserialize, Serialize};
 use spiral_config::RemoteExport;
@@ -19,22 +19,24 @@ pub struct Record {
     pub volume: u64,
     /// The number of the mirror set in its volume.
     pub set: usize,
-    /// The id of the leg that keeps this record.
-    pub leg: u64,
+    /// The id of the copy that keeps this record.
+    #[serde(rename = "leg")]
+    pub copy: u64,
     pub version: Version,
     /// Only the first set has it.
     pub shape: Option<Shape>,
-    pub legs: Vec<LegRecord>,
-    /// Where writes may have reached some legs and not others.
+    #[serde(rename = "legs")]
+    pub copies: Vec<CopyRecord>,
+    /// Where writes may have reached some copies and not others.
     pub dirty: Regions,
-    /// Space that is new to the volume, and where no write has made the legs equal.
+    /// Space that is new to the volume, and where no write has made the copies equal.
     pub unsynced: Regions,
 }
 
 /// Of two records of a set, the greater is the newer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub struct Version {
-    /// How often the operator has had a current leg written off.
+    /// How often the operator has had a current copy faulted.
     pub overrides: u64,
     pub attaches: u64,
     /// How many records this attach has stored.
@@ -51,15 +53,15 @@ pub struct Shape {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct LegRecord {
+pub struct CopyRecord {
     /// It is random, and stays the same if the node gets another address.
     pub id: u64,
     pub export: RemoteExport,
     /// Whether it has every write that was acknowledged.
     pub is_current: bool,
-    /// Where else it may differ from the current legs.
+    /// Where else it may differ from the current copies.
     pub behind: Regions,
-    /// The leg that leaves once this one is current.
+    /// The copy that leaves once this one is current.
     pub replaces: Option<u64>,
 }
 
@@ -67,9 +69,9 @@ pub struct LegRecord {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Unusable {
     NoRecord,
-    /// This current leg is missing, and another is there.
+    /// This current copy is missing, and another is there.
     MayBeNewer(RemoteExport),
-    /// All current legs are missing, and this is one.
+    /// All current copies are missing, and this is one.
     NoneCurrent(RemoteExport),
 }
 
@@ -79,10 +81,10 @@ impl Record {
         Self {
             volume,
             set: usize::from(u16::MAX),
-            leg: 0,
+            copy: 0,
             version: Version::default(),
             shape: None,
-            legs: Vec::new(),
+            copies: Vec::new(),
             dirty: Regions::default(),
             unsynced: Regions::default(),
         }
@@ -102,33 +104,35 @@ impl Record {
     /// Every export that it names.
     pub fn exports(&self) -> impl Iterator<Item = &RemoteExport> {
         let others = self.shape.iter().flat_map(|shape| &shape.members);
-        self.legs.iter().map(|leg| &leg.export).chain(others)
+        self.copies.iter().map(|copy| &copy.export).chain(others)
     }
 
     /// The record to go on from, given those that were `found` on a set of `size` bytes. With `may_degrade`, missing
-    /// legs are written off.
+    /// copies are faulted.
     pub fn elect(found: &[&Self], size: u64, may_degrade: bool) -> Result<Self, Unusable> {
         let mut record =
             (*found.iter().max_by_key(|record| record.version).ok_or(Unusable::NoRecord)?).clone();
-        // A disk whose record has no version yet is a new one in that leg's place, whatever an older record says of the leg.
-        let is_there = |leg: &LegRecord| {
-            found.iter().any(|record| record.leg == leg.id && record.version != Version::default())
+        // A disk whose record has no version yet is a new one in that copy's place, whatever an older record says of the copy.
+        let is_there = |copy: &CopyRecord| {
+            found
+                .iter()
+                .any(|record| record.copy == copy.id && record.version != Version::default())
         };
-        let has_current = record.legs.iter().any(|leg| leg.is_current && is_there(leg));
-        for leg in record.legs.iter_mut().filter(|leg| leg.is_current && !is_there(leg)) {
+        let has_current = record.copies.iter().any(|copy| copy.is_current && is_there(copy));
+        for copy in record.copies.iter_mut().filter(|copy| copy.is_current && !is_there(copy)) {
             if !has_current {
-                return Err(Unusable::NoneCurrent(leg.export.clone()));
+                return Err(Unusable::NoneCurrent(copy.export.clone()));
             }
             if !may_degrade {
-                return Err(Unusable::MayBeNewer(leg.export.clone()));
+                return Err(Unusable::MayBeNewer(copy.export.clone()));
             }
-            leg.is_current = false;
+            copy.is_current = false;
             record.version.overrides += 1;
         }
         if found.iter().all(|earlier| earlier.version.overrides < record.version.overrides) {
-            // Whatever a missing leg did alone, it may have shared with any other that is not current here.
-            let others = record.legs.iter_mut().filter(|leg| !leg.is_current);
-            others.for_each(|leg| leg.behind = Regions::of(0..size));
+            // Whatever a missing copy did alone, it may have shared with any other that is not current here.
+            let others = record.copies.iter_mut().filter(|copy| !copy.is_current);
+            others.for_each(|copy| copy.behind = Regions::of(0..size));
         }
         record.version =
             Version { attaches: record.version.attaches + 1, stores: 0, ..record.version };
@@ -136,14 +140,14 @@ impl Record {
         Ok(record)
     }
 
-    /// After a crash, any leg may have writes that the others lack. The first is taken as it is, and the others follow it.
+    /// After a crash, any copy may have writes that the others lack. The first is taken as it is, and the others follow it.
     fn settle_dirty(&mut self) {
         let dirty = std::mem::take(&mut self.dirty);
-        let first = self.legs.iter().position(|leg| leg.is_current);
-        for (index, leg) in self.legs.iter_mut().enumerate() {
+        let first = self.copies.iter().position(|copy| copy.is_current);
+        for (index, copy) in self.copies.iter_mut().enumerate() {
             if Some(index) != first && !dirty.is_empty() {
-                leg.is_current = false;
-                leg.behind.add_all(&dirty);
+                copy.is_current = false;
+                copy.behind.add_all(&dirty);
             }
         }
     }
@@ -170,19 +174,19 @@ mod tests {
     }
 
     #[test]
-    fn a_missing_leg_is_passed_over_only_if_it_is_known_to_be_stale_or_the_operator_says_so() {
+    fn a_missing_copy_is_passed_over_only_if_it_is_known_to_be_stale_or_the_operator_says_so() {
         let mut first = Record::decode(STORED.as_bytes()).unwrap();
-        let second = Record { leg: 2, ..first.clone() };
-        let [a, b] = [0, 1].map(|index| first.legs[index].export.clone());
+        let second = Record { copy: 2, ..first.clone() };
+        let [a, b] = [0, 1].map(|index| first.copies[index].export.clone());
         assert_eq!(Record::elect(&[&first], 4096, false), Err(Unusable::MayBeNewer(b)));
         let forced = Record::elect(&[&second], 4096, true).unwrap();
-        assert_eq!((forced.legs[0].behind.bytes(), forced.legs[1].is_current), (4096, true));
+        assert_eq!((forced.copies[0].behind.bytes(), forced.copies[1].is_current), (4096, true));
 
-        first.legs[1].is_current = false;
+        first.copies[1].is_current = false;
         first.version.stores += 1;
         assert!(Record::elect(&[&first], 4096, false).is_ok() && forced.version > first.version);
         assert_eq!(Record::elect(&[&second], 4096, false), Err(Unusable::MayBeNewer(a.clone())));
-        let stale = Record { leg: 2, ..first };
+        let stale = Record { copy: 2, ..first };
         assert_eq!(Record::elect(&[&stale], 4096, true), Err(Unusable::NoneCurrent(a)));
     }
 }

@@ -1,4 +1,4 @@
-//! Brings legs up to date, repairs what a disk cannot read, and scrubs.
+//! Brings copies up to date, repairs what a disk cannot read, and scrubs.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,44 +15,46 @@ use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::Mirror;
-use super::copying::Levelled;
+use super::copying::Resynced;
 use super::regions::{Regions, align};
-use super::state::{Role, State};
+use super::state::{CopyState, State};
 use crate::member::{Member, Recovery};
 
 /// How often a rebuild's progress is flushed and recorded.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
-/// How long a rebuild waits before it tries again what no current leg could read.
+/// How long a rebuild waits before it tries again what no current copy could read.
 const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(30);
 
 /// What a scrub has found.
 #[derive(Default)]
 pub struct Scrubbed {
     pub repaired_bytes: u64,
-    /// Where the legs still differ, or none can be read.
+    /// Where the copies still differ, or none can be read.
     pub damaged: Vec<Range<u64>>,
 }
 
 impl Mirror {
-    /// Rebuilds the legs that are behind, and otherwise levels new space. An error leaves it to the next round.
-    pub(super) async fn keep_rebuilding(self: Arc<Self>) {
+    /// Rebuilds the copies that are behind, and otherwise levels new space. An error leaves it to the next round.
+    pub(super) async fn keep_resyncing(self: Arc<Self>) {
         let mut stuck_until = Instant::now();
         while self.pause_for_a_tick().await {
             let behind = {
                 let state = lock(&self.state);
                 let is_due = |is_stuck: bool| !is_stuck || Instant::now() >= stuck_until;
-                let legs =
-                    state.legs.iter().filter(|leg| leg.role == Role::Behind && leg.link.is_some());
-                let due = legs.filter(|leg| is_due(leg.trouble.is_some()));
-                due.min_by_key(|leg| leg.behind.bytes()).and_then(|leg| leg.link.clone())
+                let copies = state
+                    .copies
+                    .iter()
+                    .filter(|copy| copy.state == CopyState::Behind && copy.member.is_some());
+                let due = copies.filter(|copy| is_due(copy.trouble.is_some()));
+                due.min_by_key(|copy| copy.behind.bytes()).and_then(|copy| copy.member.clone())
             };
             let _: Result<(), Errno> = match behind {
-                Some(link) => self.catch_up(&link).await.map(|is_done| {
+                Some(member) => self.resync(&member).await.map(|is_done| {
                     if !is_done {
                         stuck_until = Instant::now() + RETRY_UNREADABLE_AFTER;
                     }
                 }),
-                None => self.level_new_space().await,
+                None => self.resync_new_space().await,
             };
             self.finish_replacements().await;
         }
@@ -61,11 +63,11 @@ impl Mirror {
     /// Repairs the ranges that the nodes have failed to read.
     pub(super) async fn keep_repairing(self: Arc<Self>) {
         while self.pause_for_a_tick().await {
-            let (links, size) = {
+            let (members, size) = {
                 let state = lock(&self.state);
-                (state.links(), state.size)
+                (state.members(), state.size)
             };
-            for damage in links.iter().filter_map(|link| link.take_unreadable()) {
+            for damage in members.iter().filter_map(|member| member.take_unreadable()) {
                 let range = align(&damage, BLOCK_BYTES.into(), size);
                 match self.compare(range.clone(), None, |_| {}).await {
                     Ok(Scrubbed { repaired_bytes: 0, .. }) => {}
@@ -80,8 +82,8 @@ impl Mirror {
         }
     }
 
-    /// Compares all of the current legs. A block is repaired if only one version of it can be read, if most legs agree,
-    /// or else from the `trusted` leg.
+    /// Compares all of the current copies. A block is repaired if only one version of it can be read, if most copies agree,
+    /// or else from the `trusted` copy.
     pub async fn scrub(&self, trusted: &[RemoteExport]) -> Result<Scrubbed, Errno> {
         let (size, trusted) = {
             let state = lock(&self.state);
@@ -89,8 +91,8 @@ impl Mirror {
             (
                 state.size,
                 current
-                    .find(|(leg, _)| trusted.contains(&leg.export))
-                    .map(|(_, link)| link.clone()),
+                    .find(|(copy, _)| trusted.contains(&copy.export))
+                    .map(|(_, member)| member.clone()),
             )
         };
         let show = |offset| lock(&self.state).scrub_left_bytes = size - offset;
@@ -113,25 +115,25 @@ impl Mirror {
             let piece = start..range.end.min(start + u64::from(MAX_RANGE_BYTES));
             let mut unsynced = Regions::of(piece.clone());
             unsynced.keep_only(&lock(&self.state).unsynced);
-            // The trusted leg comes first. A comparison that has lost a leg would prove less than it seems to.
+            // The trusted copy comes first. A comparison that has lost a copy would prove less than it seems to.
             let select = |state: &mut State| {
-                let mut links = current_links(state)?;
+                let mut members = current_members(state)?;
                 let place = trusted
                     .as_ref()
-                    .map(|trusted| links.iter().position(|link| Arc::ptr_eq(link, trusted)));
-                links.swap(0, place.unwrap_or(Some(0))?);
-                (links.len() >= count).then_some(links)
+                    .map(|trusted| members.iter().position(|member| Arc::ptr_eq(member, trusted)));
+                members.swap(0, place.unwrap_or(Some(0))?);
+                (members.len() >= count).then_some(members)
             };
             let choose = |block: &Range<u64>, digests: &[Digest]| {
                 let is_first_right = trusted.is_some() || unsynced.overlaps(block);
                 let chosen =
                     majority(digests).or(first_readable(digests).filter(|_| is_first_right));
                 chosen.filter(|from| {
-                    self.site.is_writable() || digests.iter().all(|its| *its == digests[*from])
+                    self.server.is_writable() || digests.iter().all(|its| *its == digests[*from])
                 })
             };
-            let Levelled { mut copied, undecided } =
-                self.level(piece.clone(), select, choose).await?;
+            let Resynced { mut copied, undecided } =
+                self.resync_piece(piece.clone(), select, choose).await?;
             copied.remove_all(&unsynced);
             repaired.add_all(&copied);
             damaged.add_all(&undecided);
@@ -143,48 +145,50 @@ impl Mirror {
         Ok(Scrubbed { repaired_bytes: repaired.bytes(), damaged: damaged.ranges().collect() })
     }
 
-    /// Makes one pass over what a leg lacks. Returns whether that has made it current.
-    async fn catch_up(&self, link: &Arc<Member>) -> Result<bool, Errno> {
+    /// Makes one pass over what a copy lacks. Returns whether that has made it current.
+    async fn resync(&self, member: &Arc<Member>) -> Result<bool, Errno> {
         let mut offset = 0;
         let mut done = Vec::new();
         let mut checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
         loop {
             let piece = lock(&self.state)
-                .leg_of(link)
+                .copy_of(member)
                 .ok_or(Errno::IO)?
                 .behind
                 .piece_from(offset, MAX_RANGE_BYTES);
             if let Some(piece) = &piece {
                 offset = piece.end;
-                done.extend(self.copy_piece(piece.clone(), link).await?.ranges());
+                done.extend(self.copy_piece(piece.clone(), member).await?.ranges());
             }
             if piece.is_none() || Instant::now() >= checkpoint {
                 self.flush_all().await?;
                 {
                     let mut state = lock(&self.state);
-                    let leg = state.leg_of(link).ok_or(Errno::IO)?;
-                    done.drain(..).for_each(|range| leg.behind.remove(range));
+                    let copy = state.copy_of(member).ok_or(Errno::IO)?;
+                    done.drain(..).for_each(|range| copy.behind.remove(range));
                     state.changes += 1;
                 }
                 self.store().await?;
                 checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
             }
             if piece.is_none() {
-                return self.promote(link).await;
+                return self.promote(member).await;
             }
         }
     }
 
-    /// Returns what the target has of the piece now. That is all of it, unless no current leg can read some.
+    /// Returns what the target has of the piece now. That is all of it, unless no current copy can read some.
     async fn copy_piece(&self, piece: Range<u64>, target: &Arc<Member>) -> Result<Regions, Errno> {
         let mut lacking = Regions::of(piece.clone());
         let sources = lock(&self.state).current().count();
         for rank in 0..sources {
             let select = |state: &mut State| {
-                state.leg_of(target)?;
-                Some(vec![current_links(state)?.get(rank)?.clone(), target.clone()])
+                state.copy_of(target)?;
+                Some(vec![current_members(state)?.get(rank)?.clone(), target.clone()])
             };
-            lacking.keep_only(&self.level(piece.clone(), select, |_, _| Some(0)).await?.undecided);
+            lacking.keep_only(
+                &self.resync_piece(piece.clone(), select, |_, _| Some(0)).await?.undecided,
+            );
             if lacking.is_empty() {
                 break;
             }
@@ -194,60 +198,60 @@ impl Mirror {
         Ok(copied)
     }
 
-    /// Makes a leg current, if it lacks nothing. Returns whether it did.
-    async fn promote(&self, link: &Arc<Member>) -> Result<bool, Errno> {
+    /// Makes a copy current, if it lacks nothing. Returns whether it did.
+    async fn promote(&self, member: &Arc<Member>) -> Result<bool, Errno> {
         let head = 0..HEAD_BYTES as u64;
         let locked = self.locks.acquire(&[head]).await;
         // Without its id the disk is still recognised by its latest writes.
-        let _: Result<(), _> = link.learn_id().await;
+        let _: Result<(), _> = member.learn_id().await;
         drop(locked);
         {
             let mut state = lock(&self.state);
-            let leg = state.leg_of(link).ok_or(Errno::IO)?;
-            if let Some(first) = leg.behind.ranges().next() {
+            let copy = state.copy_of(member).ok_or(Errno::IO)?;
+            if let Some(first) = copy.behind.ranges().next() {
                 let why = format!("no current copy can read {first:?}, so the rebuild cannot end");
-                warn!("{}: {why}", leg.export);
-                leg.trouble = Some(why);
+                warn!("{}: {why}", copy.export);
+                copy.trouble = Some(why);
                 return Ok(false);
             }
-            leg.role = Role::Joining;
+            copy.state = CopyState::Joining;
             state.changes += 1;
         }
         if let Err(errno) = self.store().await {
-            self.expel(link, format!("the current copy cannot store its record: {errno}"), true);
+            self.fault(member, format!("the current copy cannot store its record: {errno}"), true);
             return Err(errno);
         }
         // It may have been removed meanwhile, and then gets no more writes.
         lock(&self.state)
-            .leg_of(link)
-            .map(|_| link.set_recovery(Recovery::ReplayAndAnnounce))
+            .copy_of(member)
+            .map(|_| member.set_recovery(Recovery::ReplayAndAnnounce))
             .ok_or(Errno::IO)?;
-        self.call(link, Request::new(Command::Ready, 0, 0), Bytes::new()).await?;
+        self.call(member, Request::new(Command::Ready, 0, 0), Bytes::new()).await?;
         self.change(|state| {
-            let leg = state.leg_of(link).ok_or(Errno::IO)?;
-            info!("{}: current", leg.export);
-            leg.role = Role::Current;
-            leg.trouble = None;
+            let copy = state.copy_of(member).ok_or(Errno::IO)?;
+            info!("{}: current", copy.export);
+            copy.state = CopyState::Current;
+            copy.trouble = None;
             state.is_unpublished = true;
             Ok(true)
         })
     }
 
-    /// Levels new space for a moment, while all legs are current.
-    async fn level_new_space(&self) -> Result<(), Errno> {
+    /// Levels new space for a moment, while all copies are current.
+    async fn resync_new_space(&self) -> Result<(), Errno> {
         let select = |state: &mut State| {
-            current_links(state).filter(|links| links.len() == state.legs.len())
+            current_members(state).filter(|members| members.len() == state.copies.len())
         };
         let first = {
             let mut state = lock(&self.state);
             let first = state.unsynced.piece_from(0, MAX_RANGE_BYTES);
-            first.filter(|_| self.site.is_writable() && select(&mut state).is_some())
+            first.filter(|_| self.server.is_writable() && select(&mut state).is_some())
         };
         let Some(mut piece) = first else { return Ok(()) };
         let start = piece.start;
         let checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
         loop {
-            self.level(piece.clone(), select, |_, digests| first_readable(digests)).await?;
+            self.resync_piece(piece.clone(), select, |_, digests| first_readable(digests)).await?;
             let next = lock(&self.state).unsynced.piece_from(piece.end, MAX_RANGE_BYTES);
             match next.filter(|_| Instant::now() < checkpoint) {
                 Some(next) => piece = next,
@@ -262,25 +266,26 @@ impl Mirror {
         Ok(())
     }
 
-    /// Also flushes what the nodes have pulled from each other, which their links do not know of.
+    /// Also flushes what the nodes have pulled from each other, which their members do not know of.
     pub(super) async fn flush_all(&self) -> Result<(), Errno> {
-        let links = lock(&self.state).links();
+        let members = lock(&self.state).members();
         let flush = Request::new(Command::Flush, 0, 0);
-        let results = join_all(links.iter().map(|link| self.call(link, flush, Bytes::new()))).await;
-        self.conclude(&links, results).await
+        let results =
+            join_all(members.iter().map(|member| self.call(member, flush, Bytes::new()))).await;
+        self.outcome(&members, results).await
     }
 }
 
 /// It is `None` once the set is closed.
-fn current_links(state: &State) -> Option<Vec<Arc<Member>>> {
-    (!state.is_closed).then(|| state.current().map(|(_, link)| link.clone()).collect())
+fn current_members(state: &State) -> Option<Vec<Arc<Member>>> {
+    (!state.is_closed).then(|| state.current().map(|(_, member)| member.clone()).collect())
 }
 
 fn first_readable(digests: &[Digest]) -> Option<usize> {
     digests.iter().position(|digest| *digest != Digest::UNREADABLE)
 }
 
-/// A leg that agrees with more than half of those that can read the block.
+/// A copy that agrees with more than half of those that can read the block.
 fn majority(digests: &[Digest]) -> Option<usize> {
     let readable = || digests.iter().filter(|digest| **digest != Digest::UNREADABLE);
     digests.iter().position(|digest| {

@@ -18,9 +18,9 @@ pub enum Unloaded {
     Damaged(String),
 }
 
-pub async fn load_record(link: &Member) -> Result<Option<Record>, Unloaded> {
+pub async fn load_record(member: &Member) -> Result<Option<Record>, Unloaded> {
     let load = Request::new(Command::LoadRecord, 0, RECORD_ROOM_BYTES);
-    let room = link.call(load, Bytes::new()).await.map_err(|errno| match errno {
+    let room = member.call(load, Bytes::new()).await.map_err(|errno| match errno {
         Errno::INVAL => Unloaded::OldNode,
         errno => Unloaded::Unreadable(errno),
     })?;
@@ -31,8 +31,8 @@ pub async fn load_record(link: &Member) -> Result<Option<Record>, Unloaded> {
 }
 
 /// With `None`, the node forgets its record.
-pub async fn store_record(link: &Member, record: Option<&Record>) -> Result<(), Errno> {
+pub async fn store_record(member: &Member, record: Option<&Record>) -> Result<(), Errno> {
     let bytes = record.map(Record::encode).unwrap_or_default();
     let len = bytes.len().try_into().map_err(|_| Errno::INVAL)?;
-    link.call(Request::new(Command::StoreRecord, 0, len), bytes.into()).await.map(drop)
+    member.call(Request::new(Command::StoreRecord, 0, len), bytes.into()).await.map(drop)
 }

@@ -49,7 +49,7 @@ impl Volume {
         self.record_as_it_is().await
     }
 
-    /// The old member stays until the new one is current, if it is so itself. They may have the same name.
+    /// Replaces a member. An old one that is current stays until the new one is. The two may have the same name.
     pub async fn replace(
         &self,
         old: &RemoteExport,
@@ -66,7 +66,7 @@ impl Volume {
         }
         self.record_as_it_is().await?;
         if old == new {
-            return self.rebuild_in_place(&set, old, overwrite).await;
+            return self.resync_in_place(&set, old, overwrite).await;
         }
         let found = self.claim_copy(&set, new, Some(old), overwrite).await?;
         set.mirror.add(found.member, Some(old)).await?;
@@ -88,7 +88,7 @@ impl Volume {
         }
     }
 
-    /// Waits for any rebuild first.
+    /// Compares all copies, once any resync has ended.
     pub async fn scrub(&self, trusted: &[RemoteExport]) -> Result<Scrub, Error> {
         trusted.iter().try_for_each(|export| self.set_of(export).map(drop))?;
         self.require_new_nodes().await?;
@@ -125,8 +125,8 @@ impl Volume {
         Ok(scrub)
     }
 
-    /// The member is out of the volume for a moment, so another copy must be current.
-    async fn rebuild_in_place(
+    /// Takes a member out and adds it anew. It is out of the volume for a moment, so another copy must be current.
+    async fn resync_in_place(
         &self,
         set: &Set,
         export: &RemoteExport,
@@ -246,7 +246,7 @@ impl Volume {
         Ok(self.record(Parts::clone(&self.parts())).await?)
     }
 
-    /// A volume without records may lie on nodes of any release.
+    /// Fails unless every node can keep a record. A volume without records may lie on nodes of any release.
     async fn require_new_nodes(&self) -> Result<(), Error> {
         for member in self.members().into_iter().filter(|_| !self.is_recorded()) {
             let loaded = load_record(&member).await;

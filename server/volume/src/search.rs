@@ -164,7 +164,7 @@ impl Search {
         records.filter(|(_, record)| record.set == 0)
     }
 
-    /// It is `None` for a volume without records.
+    /// Elects a record for each set. A volume without records has no plan.
     fn plan(&self, may_degrade: bool) -> Result<Option<Plan>, Error> {
         let mut given = self.first_set().filter(|(export, _)| self.given.contains(export));
         let Some((first, &Record { volume, .. })) = given.next().or(self.first_set().next()) else {

@@ -16,11 +16,11 @@ use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
 use super::regions::Regions;
-use super::state::{CopyState, State};
+use super::state::State;
 use super::{Members, Mirror};
 use crate::member::Member;
 
-/// One failure may be a node's restart. This many in a row mean that the path is blocked.
+/// This many failed fetches in a row mean that the path between the nodes is blocked. One may be a node's restart.
 const MAX_DIRECT_FAILURES: u32 = 2;
 const RETRY_DIRECT_AFTER: Duration = Duration::from_secs(30);
 /// Zeros are mostly holes, which cost no read, so they count for this much less against the rate.
@@ -50,7 +50,7 @@ struct Run {
 }
 
 impl Mirror {
-    /// Levels a piece among the copies that `select` gives, once no write is under way there. `choose` is given a block's
+    /// Makes a piece equal among the copies that `select` gives, once no write is under way there. `choose` is given a block's
     /// range and its digest on each copy, and returns the copy that is right. This takes as long as the rate demands.
     pub(super) async fn resync_piece(
         &self,
@@ -60,7 +60,10 @@ impl Mirror {
     ) -> Result<Resynced, Errno> {
         let started = Instant::now();
         let locked = self.locks.acquire(std::slice::from_ref(&piece)).await;
-        let members = select(&mut lock(&self.state)).ok_or(Errno::IO)?;
+        let members = match &mut *lock(&self.state) {
+            state if state.is_closed => return Err(Errno::IO),
+            state => select(state).ok_or(Errno::IO)?,
+        };
         let ask = ranged(Command::Digest, &piece);
         let answers = join_all(members.iter().map(|member| member.call(ask, Bytes::new()))).await;
         let digests = answers.into_iter().map(|answer| Ok(Digest::decode_all(&answer?)));
@@ -127,9 +130,7 @@ impl Mirror {
         let Err(errno) = result else { return Ok(()) };
         self.note_error(target, command, errno);
         // The write may have been done in part, also on a copy that was current.
-        if let Some(copy) =
-            lock(&self.state).copy(id).filter(|copy| copy.state == CopyState::Behind)
-        {
+        if let Some(copy) = lock(&self.state).copy(id).filter(|copy| !copy.state.has_all_writes()) {
             copy.behind.add(range.clone());
         }
         Err(errno)
@@ -165,6 +166,11 @@ impl Mirror {
         }
         Ok(None)
     }
+}
+
+/// The first copy that can read a block, given its digest on each.
+pub fn first_readable(digests: &[Digest]) -> Option<usize> {
+    digests.iter().position(|digest| *digest != Digest::UNREADABLE)
 }
 
 fn ranged(command: Command, range: &Range<u64>) -> Request {

@@ -1,4 +1,4 @@
-//! Keeps writes and copies of the same bytes apart, so that all copies see them in one order.
+//! Keeps writes and resyncs of the same bytes apart, so that all copies see them in one order.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -62,15 +62,7 @@ impl Mirror {
         claimed: Vec<Arc<Member>>,
         size: u64,
     ) -> Arc<Self> {
-        let copy = |member: Arc<Member>| {
-            MirrorCopy::new(
-                server.random_id(),
-                member.export.clone(),
-                member.token,
-                CopyState::Current,
-                Some(member),
-            )
-        };
+        let copy = |member| MirrorCopy::new(server.random_id(), member, CopyState::Current);
         let mut state = State::new(claimed.into_iter().map(copy).collect(), size);
         if state.copies.len() > 1 {
             state.unsynced = Regions::of(0..size);
@@ -87,19 +79,15 @@ impl Mirror {
         mut found: impl FnMut(u64) -> Option<Arc<Member>>,
     ) -> Arc<Self> {
         let copies = record.copies.into_iter().map(|known| {
-            let state = if known.is_current { CopyState::Current } else { CopyState::Behind };
-            // A read-only volume is never rebuilt.
-            let claimed =
-                (known.is_current || server.is_writable()).then(|| found(known.id)).flatten();
-            let copy = match claimed {
-                Some(member) => MirrorCopy::new(
-                    known.id,
-                    member.export.clone(),
-                    member.token,
-                    state,
-                    Some(member),
-                ),
-                None => MirrorCopy::new(known.id, known.export, (server.random)(), state, None),
+            // A read-only volume is never resynced.
+            let member =
+                if known.is_current || server.is_writable() { found(known.id) } else { None };
+            let copy = match member {
+                Some(member) if known.is_current => {
+                    MirrorCopy::new(known.id, member, CopyState::Current)
+                }
+                Some(member) => MirrorCopy::new(known.id, member, CopyState::Resyncing),
+                None => MirrorCopy::faulted(known.id, known.export, (server.random)()),
             };
             MirrorCopy {
                 most_behind_bytes: known.behind.bytes(),
@@ -123,19 +111,17 @@ impl Mirror {
     pub async fn start(self: &Arc<Self>) -> Result<(), Refused> {
         self.require_equal_heads().await?;
         let current = self.change(|state| {
-            for (copy, member) in
-                state.copies.iter().filter_map(|copy| Some((copy, copy.member.as_ref()?)))
-            {
-                member.set_recovery(if copy.state == CopyState::Current {
-                    Recovery::ReplayAndAnnounce
-                } else {
-                    Recovery::Fail
+            for copy in &state.copies {
+                let Some(member) = &copy.member else { continue };
+                member.set_recovery(match copy.state {
+                    CopyState::Current => Recovery::ReplayAndAnnounce,
+                    _ => Recovery::Fail,
                 });
                 if state.copies.len() > 1 {
                     member.watch_closely();
                 }
             }
-            state.current().map(|(_, member)| member.clone()).collect::<Vec<_>>()
+            state.current_members()
         });
         tokio::spawn(self.clone().watch());
         self.store().await?;
@@ -156,7 +142,7 @@ impl Mirror {
         self.clean_idle_regions().await
     }
 
-    /// Ends its tasks, and gives up its claims.
+    /// Ends the set's tasks, and gives up its claims.
     pub async fn close(&self) {
         let members = self.change(|state| {
             state.is_closed = true;
@@ -165,12 +151,11 @@ impl Mirror {
         join_all(members.iter().map(|member| member.release())).await;
     }
 
-    /// From here on, a disk with another id is not taken for a current copy's.
+    /// Reads the ids of the current copies' disks, so that no other disk is taken for one of them.
     pub async fn learn_ids(&self) -> Result<(), Errno> {
         let head = 0..HEAD_BYTES as u64;
         let _locked = self.locks.acquire(&[head]).await;
-        let current: Vec<_> =
-            lock(&self.state).current().map(|(_, member)| member.clone()).collect();
+        let current = lock(&self.state).current_members();
         let results = join_all(current.iter().map(|member| member.learn_id())).await;
         results.into_iter().reduce(Result::or).unwrap_or(Ok(()))
     }
@@ -204,21 +189,22 @@ impl Mirror {
         member: Arc<Member>,
         replaces: Option<&RemoteExport>,
     ) -> Result<(), Refused> {
-        let (export, token) = (member.export.clone(), member.token);
         let id = self.server.random_id();
         self.assign_disk(id, &member).await?;
         member.set_recovery(Recovery::Fail);
         let replaces = replaces.map(|old| self.find(old)).transpose()?;
         self.change(|state| {
             let behind = Regions::of(0..state.size);
-            let copy = MirrorCopy::new(id, export, token, CopyState::Behind, Some(member));
+            let copy = MirrorCopy::new(id, member, CopyState::Resyncing);
             state.copies.push(MirrorCopy {
                 behind,
                 most_behind_bytes: state.size,
                 replaces,
                 ..copy
             });
-            state.members().iter().for_each(|member| member.watch_closely());
+            for member in state.members() {
+                member.watch_closely();
+            }
             state.changes += 1;
             state.is_unpublished = true;
         });
@@ -236,12 +222,12 @@ impl Mirror {
         let view = |copy: &MirrorCopy| CopyView {
             export: copy.export.clone(),
             state: match copy.state {
-                _ if copy.member.is_none() => MemberState::Away,
                 CopyState::Current => MemberState::Current,
-                CopyState::Joining | CopyState::Behind => MemberState::Rebuilding,
+                CopyState::Joining | CopyState::Resyncing => MemberState::Rebuilding,
+                CopyState::Faulted => MemberState::Away,
             },
             member: copy.member.clone(),
-            trouble: copy.trouble.clone(),
+            trouble: copy.trouble.as_ref().map(ToString::to_string),
             behind_bytes: copy.behind.bytes(),
             most_behind_bytes: copy.most_behind_bytes,
             is_replacement: copy.replaces.is_some(),
@@ -260,6 +246,9 @@ impl Mirror {
 
     /// Removes the copies that are replaced, once they add nothing: they are not current, or their replacement is.
     pub(super) async fn finish_replacements(&self) {
+        if !self.server.is_writable() {
+            return;
+        }
         let obsolete: Vec<_> = {
             let state = lock(&self.state);
             let is_current = |id| state.current().any(|(copy, _)| copy.id == id);
@@ -269,7 +258,7 @@ impl Mirror {
                 .map(|(_, old)| old)
                 .collect()
         };
-        for id in obsolete.into_iter().filter(|_| self.server.is_writable()) {
+        for id in obsolete {
             // After a failure it is tried again.
             drop(self.remove_copy(id).await);
         }
@@ -286,10 +275,14 @@ impl Mirror {
             }
             info!("{export}: no longer a member");
             let member = state.take_member(id);
-            member.iter().for_each(|member| member.set_recovery(Recovery::Fail));
+            if let Some(member) = &member {
+                member.set_recovery(Recovery::Fail);
+            }
             state.required = state.changes;
             state.copies.retain(|copy| copy.id != id);
-            state.copies.iter_mut().for_each(|copy| _ = copy.replaces.take_if(|old| *old == id));
+            for copy in &mut state.copies {
+                copy.replaces.take_if(|old| *old == id);
+            }
             state.is_unpublished = true;
             Ok(member)
         })?;
@@ -316,7 +309,7 @@ impl Mirror {
         copy.map(|copy| copy.id).ok_or_else(|| Refused::NoMember(export.clone()))
     }
 
-    /// A copy that was mounted by itself, or restored from a backup, has another superblock.
+    /// Fails if the current copies have different superblocks, as when one was mounted by itself or restored from a backup.
     async fn require_equal_heads(&self) -> Result<(), Refused> {
         let (current, len) = {
             let state = lock(&self.state);

@@ -2,25 +2,37 @@
 //!
 //! A copy is *current* if it has every write that was acknowledged. Only those are read or pinned. These rules keep that true:
 //!
-//! 1. A write goes to every copy that is there. Before it does, its region is on record as dirty, so that after a crash
-//!    the copies can be made equal without comparing all of them.
-//! 2. A copy that fails a write or falls silent is faulted. The redirector and the other copies' records learn of that
+//! 1. A write goes to every copy that is not faulted. Before it does, its region is on record as dirty, so that after a
+//!    crash the copies can be made equal without comparing all of them.
+//! 2. A copy that fails a write or falls silent is *faulted*. The redirector and the other copies' records learn of that
 //!    before any further write is acknowledged.
 //! 3. The last current copy is never faulted. The set waits for it, as a volume without copies does.
-//! 4. A copy that returns gets the new writes at once, and the old ones under the same locks. It is current again when
-//!    all that is flushed and on record.
+//! 4. A copy that returns is *re-added* and *resynced*: it gets the new writes at once, and the old ones under the same
+//!    locks. It is current again when all that is flushed and on record.
 //!
-//! This file has the reads and writes. `watching` finds the copies that fail and brings them back, `copying` and
-//! `healing` make them equal, and `membership` adds and removes them. Nothing here may be cancelled in mid-course, since a
-//! request that is left behind could land after a later one.
+//! This file has the reads and writes. Nothing in this module may be cancelled in mid-course, since a request that is
+//! left behind could land after a later one.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `health` | finds the copies to fault |
+//! | `readding` | takes a faulted copy back |
+//! | `resync`, `scrub` | decide what to make equal, and from which copy |
+//! | `copying` | makes one piece equal |
+//! | `cleaning` | takes idle regions off the dirty list |
+//! | `membership` | starts and closes the set, and adds and removes copies |
 
+mod cleaning;
 mod copying;
+mod faults;
 mod health;
 mod locks;
 mod membership;
+mod readding;
 mod record;
 mod regions;
 mod resync;
+mod scrub;
 mod state;
 mod storing;
 
@@ -35,6 +47,7 @@ use spiral_sys::lock;
 use tracing::warn;
 
 use self::copying::DirectPath;
+use self::faults::FaultReason;
 use self::locks::RangeLocks;
 pub use self::membership::{CopyView, Refused};
 pub use self::record::{Record, Shape, Unusable, Version};
@@ -49,7 +62,7 @@ const READ_STRETCH_BYTES: u64 = 4 << 20;
 
 pub struct Mirror {
     server: Arc<Server>,
-    /// Its number in the volume.
+    /// The set's number in its volume.
     number: usize,
     state: Mutex<State>,
     locks: RangeLocks,
@@ -82,7 +95,7 @@ impl Backing for Mirror {
 }
 
 impl Mirror {
-    /// Tries the current copies in turn. A node that fails a read reports it, and `healing` repairs it.
+    /// Tries the current copies in turn. A node that fails a read reports it, and `scrub` repairs it.
     async fn read(&self, request: Request) -> Result<Bytes, Errno> {
         let mut tried = Members::new();
         let mut result = Err(Errno::IO);
@@ -158,10 +171,11 @@ impl Mirror {
         result
     }
 
+    /// Faults a copy whose member has failed a request.
     fn note_error(&self, member: &Arc<Member>, command: Command, errno: Errno) {
         match member.health().failure {
-            Some(failure) => self.fault(member, failure.to_string(), false),
-            None => self.fault(member, format!("{command:?} failed: {errno}"), true),
+            Some(failure) => self.fault(member, FaultReason::MemberFailed(failure)),
+            None => self.fault(member, FaultReason::RequestFailed(command, errno)),
         };
     }
 
@@ -186,15 +200,15 @@ impl Mirror {
         let outcome = outcome.unwrap_or(Ok(()));
         if outcome.is_err() {
             for member in have_it {
-                self.fault(member, "it took a write that the current copy failed".into(), false);
+                self.fault(member, FaultReason::Ahead);
             }
         }
         let required = lock(&self.state).required;
         self.store_up_to(required).await.and(outcome)
     }
 
-    /// Writes a copy off, unless it is the last that is current. Returns whether the set now does without this member.
-    fn fault(&self, member: &Arc<Member>, why: String, is_disks_fault: bool) -> bool {
+    /// Faults a copy, unless it is the last that is current. Returns whether the set now does without this member.
+    fn fault(&self, member: &Arc<Member>, why: FaultReason) -> bool {
         self.change(|state| {
             let Some(copy) = state.copy_of(member) else { return true };
             let id = copy.id;
@@ -206,8 +220,9 @@ impl Mirror {
             if let Some(copy) = state.copy(id) {
                 warn!("{}: going on without this copy: {why}", copy.export);
                 copy.former = Some(member.clone());
-                copy.trouble = Some(why);
-                copy.disk_failures = if is_disks_fault { copy.disk_failures + 1 } else { 0 };
+                copy.backoff_faults =
+                    if why.calls_for_backoff() { copy.backoff_faults + 1 } else { 0 };
+                copy.trouble = Some(why.into());
             }
             true
         })
@@ -223,7 +238,7 @@ impl Mirror {
         result
     }
 
-    /// Returns once the state as it is now is on record.
+    /// Returns once the state as it is now is on record. The current copies get a record before the others.
     async fn store(&self) -> Result<(), Errno> {
         let changes = lock(&self.state).changes;
         self.store_up_to(changes).await
@@ -262,7 +277,7 @@ impl Mirror {
         Ok(())
     }
 
-    /// It fails only if a copy does that the set cannot do without.
+    /// Stores each record on its member. This fails only if a copy fails that the set cannot do without.
     async fn store_on(&self, records: Vec<(Arc<Member>, Record)>) -> Result<(), Errno> {
         let store = async |(member, record): (Arc<Member>, Record)| {
             let Err(errno) = store_record(&member, Some(&record)).await else { return Ok(()) };

@@ -15,7 +15,7 @@ const FIRST_LINE: &str = "spiral-mirror 1\n";
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Record {
-    /// It is random, and the same in all of a volume's records.
+    /// The volume's id, which is random, and the same in all of its records.
     pub volume: u64,
     /// The number of the mirror set in its volume.
     pub set: usize,
@@ -23,7 +23,7 @@ pub struct Record {
     #[serde(rename = "leg")]
     pub copy: u64,
     pub version: Version,
-    /// Only the first set has it.
+    /// The volume's shape, which only the first set's records have.
     pub shape: Option<Shape>,
     #[serde(rename = "legs")]
     pub copies: Vec<CopyRecord>,
@@ -33,7 +33,7 @@ pub struct Record {
     pub unsynced: Regions,
 }
 
-/// Of two records of a set, the greater is the newer.
+/// A record's place in its set's history. Of two, the greater is the newer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub struct Version {
     /// How often the operator has had a current copy faulted.
@@ -54,12 +54,12 @@ pub struct Shape {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct CopyRecord {
-    /// It is random, and stays the same if the node gets another address.
+    /// The copy's id, which is random, and stays the same if the node gets another address.
     pub id: u64,
     pub export: RemoteExport,
-    /// Whether it has every write that was acknowledged.
+    /// Whether the copy has every write that was acknowledged.
     pub is_current: bool,
-    /// Where else it may differ from the current copies.
+    /// Where the copy may differ from the current ones, apart from the dirty regions.
     pub behind: Regions,
     /// The copy that leaves once this one is current.
     pub replaces: Option<u64>,
@@ -132,16 +132,18 @@ impl Record {
         if found.iter().all(|earlier| earlier.version.overrides < record.version.overrides) {
             // Whatever a missing copy did alone, it may have shared with any other that is not current here.
             let others = record.copies.iter_mut().filter(|copy| !copy.is_current);
-            others.for_each(|copy| copy.behind = Regions::of(0..size));
+            for copy in others {
+                copy.behind = Regions::of(0..size);
+            }
         }
         record.version =
             Version { attaches: record.version.attaches + 1, stores: 0, ..record.version };
-        record.settle_dirty();
+        record.resolve_dirty();
         Ok(record)
     }
 
     /// After a crash, any copy may have writes that the others lack. The first is taken as it is, and the others follow it.
-    fn settle_dirty(&mut self) {
+    fn resolve_dirty(&mut self) {
         let dirty = std::mem::take(&mut self.dirty);
         let first = self.copies.iter().position(|copy| copy.is_current);
         for (index, copy) in self.copies.iter_mut().enumerate() {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 const MAX_RANGES: usize = 65_536;
 const MAX_STORED_RANGES: usize = 512;
 
-/// Adding to it and storing it may add more than was asked for, and never less. Removing is exact.
+/// Some ranges of a disk. Adding to them and storing them may add more than was asked for, and never less. Removing is exact.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(from = "Vec<(u64, u64)>", into = "Vec<(u64, u64)>")]
 pub struct Regions(RangeSet<u64>);
@@ -30,7 +30,9 @@ impl Regions {
     }
 
     pub fn add_all(&mut self, other: &Self) {
-        other.ranges().for_each(|range| self.add(range));
+        for range in other.ranges() {
+            self.add(range);
+        }
     }
 
     pub fn remove(&mut self, range: Range<u64>) {
@@ -40,11 +42,15 @@ impl Regions {
     }
 
     pub fn remove_all(&mut self, other: &Self) {
-        other.ranges().for_each(|range| self.remove(range));
+        for range in other.ranges() {
+            self.remove(range);
+        }
     }
 
     pub fn keep_only(&mut self, other: &Self) {
-        other.0.gaps(&(0..u64::MAX)).for_each(|gap| self.remove(gap));
+        for gap in other.0.gaps(&(0..u64::MAX)) {
+            self.remove(gap);
+        }
     }
 
     pub fn covers(&self, range: &Range<u64>) -> bool {
@@ -92,7 +98,9 @@ pub fn align(range: &Range<u64>, unit: u64, size: u64) -> Range<u64> {
 impl From<Vec<(u64, u64)>> for Regions {
     fn from(pairs: Vec<(u64, u64)>) -> Self {
         let mut regions = Self::default();
-        pairs.into_iter().for_each(|(start, end)| regions.add(start..end));
+        for (start, end) in pairs {
+            regions.add(start..end);
+        }
         regions
     }
 }

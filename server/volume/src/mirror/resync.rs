@@ -1,4 +1,4 @@
-//! Brings copies up to date, repairs what a disk cannot read, and scrubs.
+//! Gives a copy what it lacks, until it is current, and makes new space equal on all copies.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,142 +7,55 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use nbd_proto::identity::HEAD_BYTES;
-use nbd_proto::mirroring::{BLOCK_BYTES, Digest, MAX_RANGE_BYTES};
+use nbd_proto::mirroring::MAX_RANGE_BYTES;
 use nbd_proto::transmission::{Command, Errno, Request};
-use spiral_config::RemoteExport;
 use spiral_sys::lock;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::Mirror;
-use super::copying::Resynced;
-use super::regions::{Regions, align};
+use super::copying::first_readable;
+use super::faults::{FaultReason, Trouble};
+use super::regions::Regions;
 use super::state::{CopyState, State};
 use crate::member::{Member, Recovery};
 
-/// How often a rebuild's progress is flushed and recorded.
+/// How often a resync's progress is flushed and recorded.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
-/// How long a rebuild waits before it tries again what no current copy could read.
-const RETRY_UNREADABLE_AFTER: Duration = Duration::from_secs(30);
-
-/// What a scrub has found.
-#[derive(Default)]
-pub struct Scrubbed {
-    pub repaired_bytes: u64,
-    /// Where the copies still differ, or none can be read.
-    pub damaged: Vec<Range<u64>>,
-}
+/// How long a resync waits before it tries again what no current copy could read.
+const UNREADABLE_BACKOFF: Duration = Duration::from_secs(30);
 
 impl Mirror {
-    /// Rebuilds the copies that are behind, and otherwise levels new space. An error leaves it to the next round.
+    /// Resyncs the copies that are behind, and otherwise new space. After an error, the next tick tries again.
     pub(super) async fn keep_resyncing(self: Arc<Self>) {
-        let mut stuck_until = Instant::now();
+        let mut backoff_end = Instant::now();
         while self.pause_for_a_tick().await {
-            let behind = {
-                let state = lock(&self.state);
-                let is_due = |is_stuck: bool| !is_stuck || Instant::now() >= stuck_until;
-                let copies = state
-                    .copies
-                    .iter()
-                    .filter(|copy| copy.state == CopyState::Behind && copy.member.is_some());
-                let due = copies.filter(|copy| is_due(copy.trouble.is_some()));
-                due.min_by_key(|copy| copy.behind.bytes()).and_then(|copy| copy.member.clone())
-            };
-            let _: Result<(), Errno> = match behind {
-                Some(member) => self.resync(&member).await.map(|is_done| {
-                    if !is_done {
-                        stuck_until = Instant::now() + RETRY_UNREADABLE_AFTER;
+            match self.next_to_resync(Instant::now() >= backoff_end) {
+                Some(member) => {
+                    if self.resync(&member).await == Ok(false) {
+                        backoff_end = Instant::now() + UNREADABLE_BACKOFF;
                     }
-                }),
-                None => self.resync_new_space().await,
-            };
+                }
+                None => _ = self.resync_new_space().await,
+            }
             self.finish_replacements().await;
         }
     }
 
-    /// Repairs the ranges that the nodes have failed to read.
-    pub(super) async fn keep_repairing(self: Arc<Self>) {
-        while self.pause_for_a_tick().await {
-            let (members, size) = {
-                let state = lock(&self.state);
-                (state.members(), state.size)
-            };
-            for damage in members.iter().filter_map(|member| member.take_unreadable()) {
-                let range = align(&damage, BLOCK_BYTES.into(), size);
-                match self.compare(range.clone(), None, |_| {}).await {
-                    Ok(Scrubbed { repaired_bytes: 0, .. }) => {}
-                    Ok(_) => {
-                        info!("repaired {range:?} of mirror set {} from another copy", self.number)
-                    }
-                    Err(errno) => {
-                        warn!("cannot repair {range:?} of mirror set {}: {errno}", self.number)
-                    }
-                }
-            }
-        }
+    /// Flushes every member, also of what its node has pulled from another, which the member does not know of.
+    pub(super) async fn flush_all(&self) -> Result<(), Errno> {
+        let members = lock(&self.state).members();
+        let flush = Request::new(Command::Flush, 0, 0);
+        let flushes = members.iter().map(|member| self.call(member, flush, Bytes::new()));
+        self.outcome(&members, join_all(flushes).await).await
     }
 
-    /// Compares all of the current copies. A block is repaired if only one version of it can be read, if most copies agree,
-    /// or else from the `trusted` copy.
-    pub async fn scrub(&self, trusted: &[RemoteExport]) -> Result<Scrubbed, Errno> {
-        let (size, trusted) = {
-            let state = lock(&self.state);
-            let mut current = state.current();
-            (
-                state.size,
-                current
-                    .find(|(copy, _)| trusted.contains(&copy.export))
-                    .map(|(_, member)| member.clone()),
-            )
-        };
-        let show = |offset| lock(&self.state).scrub_left_bytes = size - offset;
-        let scrubbed = self.compare(0..size, trusted, show).await;
-        show(size);
-        scrubbed
-    }
-
-    async fn compare(
-        &self,
-        range: Range<u64>,
-        trusted: Option<Arc<Member>>,
-        show_progress: impl Fn(u64),
-    ) -> Result<Scrubbed, Errno> {
-        let mut repaired = Regions::default();
-        let mut damaged = Regions::default();
-        let count = lock(&self.state).current().count();
-        for start in range.clone().step_by(MAX_RANGE_BYTES as usize) {
-            show_progress(start);
-            let piece = start..range.end.min(start + u64::from(MAX_RANGE_BYTES));
-            let mut unsynced = Regions::of(piece.clone());
-            unsynced.keep_only(&lock(&self.state).unsynced);
-            // The trusted copy comes first. A comparison that has lost a copy would prove less than it seems to.
-            let select = |state: &mut State| {
-                let mut members = current_members(state)?;
-                let place = trusted
-                    .as_ref()
-                    .map(|trusted| members.iter().position(|member| Arc::ptr_eq(member, trusted)));
-                members.swap(0, place.unwrap_or(Some(0))?);
-                (members.len() >= count).then_some(members)
-            };
-            let choose = |block: &Range<u64>, digests: &[Digest]| {
-                let is_first_right = trusted.is_some() || unsynced.overlaps(block);
-                let chosen =
-                    majority(digests).or(first_readable(digests).filter(|_| is_first_right));
-                chosen.filter(|from| {
-                    self.server.is_writable() || digests.iter().all(|its| *its == digests[*from])
-                })
-            };
-            let Resynced { mut copied, undecided } =
-                self.resync_piece(piece.clone(), select, choose).await?;
-            copied.remove_all(&unsynced);
-            repaired.add_all(&copied);
-            damaged.add_all(&undecided);
-            let mut state = lock(&self.state);
-            state.damaged.remove(piece);
-            state.damaged.add_all(&undecided);
-        }
-        self.flush_all().await?;
-        Ok(Scrubbed { repaired_bytes: repaired.bytes(), damaged: damaged.ranges().collect() })
+    /// The member of the copy that lacks the least. A copy whose last pass was stuck counts only if `may_retry`.
+    fn next_to_resync(&self, may_retry: bool) -> Option<Arc<Member>> {
+        let state = lock(&self.state);
+        let resyncing = state.copies.iter().filter(|copy| copy.state == CopyState::Resyncing);
+        let due = resyncing.filter(|copy| copy.trouble.is_none() || may_retry);
+        due.min_by_key(|copy| copy.behind.bytes())?.member.clone()
     }
 
     /// Makes one pass over what a copy lacks. Returns whether that has made it current.
@@ -151,30 +64,38 @@ impl Mirror {
         let mut done = Vec::new();
         let mut checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
         loop {
-            let piece = lock(&self.state)
-                .copy_of(member)
-                .ok_or(Errno::IO)?
-                .behind
-                .piece_from(offset, MAX_RANGE_BYTES);
-            if let Some(piece) = &piece {
-                offset = piece.end;
-                done.extend(self.copy_piece(piece.clone(), member).await?.ranges());
-            }
-            if piece.is_none() || Instant::now() >= checkpoint {
-                self.flush_all().await?;
-                {
-                    let mut state = lock(&self.state);
-                    let copy = state.copy_of(member).ok_or(Errno::IO)?;
-                    done.drain(..).for_each(|range| copy.behind.remove(range));
-                    state.changes += 1;
-                }
-                self.store().await?;
+            let piece = match lock(&self.state).copy_of(member) {
+                Some(copy) => copy.behind.piece_from(offset, MAX_RANGE_BYTES),
+                None => return Err(Errno::IO),
+            };
+            let Some(piece) = piece else { break };
+            offset = piece.end;
+            done.extend(self.copy_piece(piece, member).await?.ranges());
+            if Instant::now() >= checkpoint {
+                self.record_progress(member, std::mem::take(&mut done)).await?;
                 checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
             }
-            if piece.is_none() {
-                return self.promote(member).await;
-            }
         }
+        self.record_progress(member, done).await?;
+        self.promote(member).await
+    }
+
+    /// Flushes the ranges that a copy has been given, and then puts on record that it has them.
+    async fn record_progress(
+        &self,
+        member: &Arc<Member>,
+        done: Vec<Range<u64>>,
+    ) -> Result<(), Errno> {
+        self.flush_all().await?;
+        {
+            let mut state = lock(&self.state);
+            let copy = state.copy_of(member).ok_or(Errno::IO)?;
+            for range in done {
+                copy.behind.remove(range);
+            }
+            state.changes += 1;
+        }
+        self.store().await
     }
 
     /// Returns what the target has of the piece now. That is all of it, unless no current copy can read some.
@@ -184,11 +105,10 @@ impl Mirror {
         for rank in 0..sources {
             let select = |state: &mut State| {
                 state.copy_of(target)?;
-                Some(vec![current_members(state)?.get(rank)?.clone(), target.clone()])
+                Some(vec![state.current_members().get(rank)?.clone(), target.clone()])
             };
-            lacking.keep_only(
-                &self.resync_piece(piece.clone(), select, |_, _| Some(0)).await?.undecided,
-            );
+            let resynced = self.resync_piece(piece.clone(), select, |_, _| Some(0)).await?;
+            lacking.keep_only(&resynced.undecided);
             if lacking.is_empty() {
                 break;
             }
@@ -209,23 +129,23 @@ impl Mirror {
             let mut state = lock(&self.state);
             let copy = state.copy_of(member).ok_or(Errno::IO)?;
             if let Some(first) = copy.behind.ranges().next() {
-                let why = format!("no current copy can read {first:?}, so the rebuild cannot end");
-                warn!("{}: {why}", copy.export);
-                copy.trouble = Some(why);
+                let trouble = Trouble::UnreadableSource(first);
+                warn!("{}: {trouble}", copy.export);
+                copy.trouble = Some(trouble);
                 return Ok(false);
             }
             copy.state = CopyState::Joining;
             state.changes += 1;
         }
         if let Err(errno) = self.store().await {
-            self.fault(member, format!("the current copy cannot store its record: {errno}"), true);
+            self.fault(member, FaultReason::NotRecorded(errno));
             return Err(errno);
         }
-        // It may have been removed meanwhile, and then gets no more writes.
-        lock(&self.state)
-            .copy_of(member)
-            .map(|_| member.set_recovery(Recovery::ReplayAndAnnounce))
-            .ok_or(Errno::IO)?;
+        match lock(&self.state).copy_of(member) {
+            Some(_) => member.set_recovery(Recovery::ReplayAndAnnounce),
+            // The copy was faulted or removed meanwhile, and gets no more writes.
+            None => return Err(Errno::IO),
+        }
         self.call(member, Request::new(Command::Ready, 0, 0), Bytes::new()).await?;
         self.change(|state| {
             let copy = state.copy_of(member).ok_or(Errno::IO)?;
@@ -237,58 +157,35 @@ impl Mirror {
         })
     }
 
-    /// Levels new space for a moment, while all copies are current.
+    /// Makes new space equal until the next checkpoint, while all copies are current.
     async fn resync_new_space(&self) -> Result<(), Errno> {
         let select = |state: &mut State| {
-            current_members(state).filter(|members| members.len() == state.copies.len())
+            let members = state.current_members();
+            (members.len() == state.copies.len()).then_some(members)
         };
-        let first = {
-            let mut state = lock(&self.state);
-            let first = state.unsynced.piece_from(0, MAX_RANGE_BYTES);
-            first.filter(|_| self.server.is_writable() && select(&mut state).is_some())
+        let Some(mut piece) = lock(&self.state).unsynced.piece_from(0, MAX_RANGE_BYTES) else {
+            return Ok(());
         };
-        let Some(mut piece) = first else { return Ok(()) };
+        if !self.server.is_writable() || select(&mut lock(&self.state)).is_none() {
+            return Ok(());
+        }
         let start = piece.start;
         let checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
         loop {
             self.resync_piece(piece.clone(), select, |_, digests| first_readable(digests)).await?;
             let next = lock(&self.state).unsynced.piece_from(piece.end, MAX_RANGE_BYTES);
-            match next.filter(|_| Instant::now() < checkpoint) {
-                Some(next) => piece = next,
-                None => break,
+            match next {
+                Some(next) if Instant::now() < checkpoint => piece = next,
+                _ => break,
             }
         }
         self.flush_all().await?;
         let mut state = lock(&self.state);
-        select(&mut state).ok_or(Errno::IO)?;
+        if state.is_closed || select(&mut state).is_none() {
+            return Err(Errno::IO);
+        }
         state.unsynced.remove(start..piece.end);
         state.changes += 1;
         Ok(())
     }
-
-    /// Also flushes what the nodes have pulled from each other, which their members do not know of.
-    pub(super) async fn flush_all(&self) -> Result<(), Errno> {
-        let members = lock(&self.state).members();
-        let flush = Request::new(Command::Flush, 0, 0);
-        let results =
-            join_all(members.iter().map(|member| self.call(member, flush, Bytes::new()))).await;
-        self.outcome(&members, results).await
-    }
-}
-
-/// It is `None` once the set is closed.
-fn current_members(state: &State) -> Option<Vec<Arc<Member>>> {
-    (!state.is_closed).then(|| state.current().map(|(_, member)| member.clone()).collect())
-}
-
-fn first_readable(digests: &[Digest]) -> Option<usize> {
-    digests.iter().position(|digest| *digest != Digest::UNREADABLE)
-}
-
-/// A copy that agrees with more than half of those that can read the block.
-fn majority(digests: &[Digest]) -> Option<usize> {
-    let readable = || digests.iter().filter(|digest| **digest != Digest::UNREADABLE);
-    digests.iter().position(|digest| {
-        2 * readable().filter(|other| *other == digest).count() > readable().count()
-    })
 }

@@ -7,6 +7,7 @@ use nbd_proto::mirroring::BLOCK_BYTES;
 use spiral_config::RemoteExport;
 use spiral_run_dir::attached::AttachedCopy;
 
+use super::faults::Trouble;
 use super::record::{CopyRecord, Record, Shape, Version};
 use super::regions::{Regions, align};
 use crate::member::Member;
@@ -22,21 +23,22 @@ pub struct State {
     pub volume: Option<u64>,
     pub version: Version,
     pub shape: Option<Shape>,
-    /// See [`Record::dirty`].
+    /// Where writes may have reached some copies and not others, or may not be flushed.
     pub dirty: Regions,
-    /// What of that the current copies have on record.
+    /// The dirty regions that the current copies have on record. Only these may be written to.
     pub recorded_dirty: Regions,
-    /// The regions that were written to since the last sweep began.
+    /// The regions that were written to since the last cleaning began.
     pub touched: Regions,
-    /// See [`Record::unsynced`].
+    /// Space that is new to the volume, and where no resync has made the copies equal.
     pub unsynced: Regions,
     /// Where the copies are known to differ, or none can be read.
     pub damaged: Regions,
     pub scrub_left_bytes: u64,
-    /// This counts the changes to what is recorded. The next two are values of it.
+    /// How many changes there have been to what the record holds.
     pub changes: u64,
+    /// How many of those changes are on record.
     pub stored: u64,
-    /// No write is acknowledged until this is stored, since a copy was faulted or removed by then.
+    /// How many must be on record before a write is acknowledged, because a copy was faulted or removed by then.
     pub required: u64,
     pub last_stored: Option<Record>,
     /// Whether the redirector has yet to hear of a change of the copies.
@@ -44,33 +46,40 @@ pub struct State {
     pub is_closed: bool,
 }
 
+/// One of a set's disks, whether or not its node can be reached.
 pub struct MirrorCopy {
     pub id: u64,
     pub export: RemoteExport,
     pub token: u128,
     pub state: CopyState,
-    /// It is `None` while the copy is away. A copy that has one gets every write.
+    /// The claim through which the copy gets every write. A faulted copy has none.
     pub member: Option<Arc<Member>>,
-    /// The member that it had before it went away.
+    /// The member that a faulted copy had before.
     pub former: Option<Arc<Member>>,
+    /// Where the copy may differ from the current ones, apart from the dirty regions.
     pub behind: Regions,
     pub most_behind_bytes: u64,
+    /// The id of the copy that leaves once this one is current.
     pub replaces: Option<u64>,
-    /// Why it is away, or cannot catch up.
-    pub trouble: Option<String>,
-    /// How often in a row its disk has failed it.
-    pub disk_failures: u32,
-    /// Whether a task is trying to get it back.
+    pub trouble: Option<Trouble>,
+    /// How many faults in a row have called for a backoff.
+    pub backoff_faults: u32,
+    /// Whether a task is trying to get the copy back.
     pub is_being_readded: bool,
 }
 
+/// A copy goes through these from the bottom up, and may be faulted at any point.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CopyState {
+    /// The copy has every write that was acknowledged, and may be read and pinned.
     Current,
-    /// It has every write, and the next record says so. Until the current copies have that record, they could be
+    /// The copy has every write, and the next record says so. Until the current copies have that record, they could be
     /// attached without it, so it may not go on without them.
     Joining,
-    Behind,
+    /// The copy gets the new writes, and is being given the old ones.
+    Resyncing,
+    /// The set goes on without the copy.
+    Faulted,
 }
 
 impl State {
@@ -96,6 +105,7 @@ impl State {
         }
     }
 
+    /// The members of all copies that are not faulted.
     pub fn members(&self) -> Vec<Arc<Member>> {
         self.copies.iter().filter_map(|copy| copy.member.clone()).collect()
     }
@@ -103,6 +113,10 @@ impl State {
     pub fn current(&self) -> impl Iterator<Item = (&MirrorCopy, &Arc<Member>)> {
         let current = self.copies.iter().filter(|copy| copy.state == CopyState::Current);
         current.filter_map(|copy| Some((copy, copy.member.as_ref()?)))
+    }
+
+    pub fn current_members(&self) -> Vec<Arc<Member>> {
+        self.current().map(|(_, member)| member.clone()).collect()
     }
 
     pub fn is_current(&self, member: &Arc<Member>) -> bool {
@@ -115,9 +129,8 @@ impl State {
 
     /// The copy that has this member now.
     pub fn copy_of(&mut self, member: &Arc<Member>) -> Option<&mut MirrorCopy> {
-        self.copies
-            .iter_mut()
-            .find(|copy| copy.member.as_ref().is_some_and(|its| Arc::ptr_eq(its, member)))
+        let has_it = |its: &Arc<Member>| Arc::ptr_eq(its, member);
+        self.copies.iter_mut().find(|copy| copy.member.as_ref().is_some_and(has_it))
     }
 
     /// Returns the members to write to, or `None` if the intent must be stored first.
@@ -126,24 +139,24 @@ impl State {
             // While the record still names a copy that has left, a crash would bring that back with no trace of this write.
             return (self.stored >= self.required).then(|| self.members());
         }
-        let mut is_covered = true;
+        let mut is_recorded = true;
         for range in ranges {
             let regions = align(range, REGION_BYTES, self.size);
             self.touched.add(regions.clone());
             if !self.recorded_dirty.covers(&regions) {
                 // A sequential writer will soon need the next region.
                 self.dirty.add(regions.start..self.size.min(regions.end + REGION_BYTES));
-                is_covered = false;
+                is_recorded = false;
             }
         }
-        if !is_covered {
+        if !is_recorded {
             self.changes += 1;
             return None;
         }
-        for copy in self.copies.iter_mut().filter(|copy| copy.member.is_none()) {
-            ranges
-                .iter()
-                .for_each(|range| copy.behind.add(align(range, BLOCK_BYTES.into(), self.size)));
+        for copy in self.copies.iter_mut().filter(|copy| copy.state == CopyState::Faulted) {
+            for range in ranges {
+                copy.behind.add(align(range, BLOCK_BYTES.into(), self.size));
+            }
         }
         Some(self.members())
     }
@@ -153,25 +166,25 @@ impl State {
         self.current().any(|(other, member)| other.id != id && member.health().failure.is_none())
     }
 
-    /// Stops using a copy, and returns its member.
+    /// Marks a copy as faulted, and returns the member that it had.
     pub fn take_member(&mut self, id: u64) -> Option<Arc<Member>> {
         let copy = self.copies.iter_mut().find(|copy| copy.id == id)?;
         // Its node may have lost any write that was not flushed, and all those lie in dirty regions.
         copy.behind.add_all(&self.dirty);
         self.changes += 1;
-        if std::mem::replace(&mut copy.state, CopyState::Behind) != CopyState::Behind {
+        if std::mem::replace(&mut copy.state, CopyState::Faulted).has_all_writes() {
             self.required = self.changes;
             self.is_unpublished = true;
         }
         copy.member.take()
     }
 
-    /// The record for the copy with this id. It is `None` for a volume that has none.
+    /// The record for the copy with this id. A volume that has never had copies or grown has none.
     pub fn record(&self, set: usize, copy: u64) -> Option<Record> {
         let describe = |copy: &MirrorCopy| CopyRecord {
             id: copy.id,
             export: copy.export.clone(),
-            is_current: copy.state != CopyState::Behind,
+            is_current: copy.state.has_all_writes(),
             behind: copy.behind.clone(),
             replaces: copy.replaces,
         };
@@ -187,8 +200,8 @@ impl State {
         })
     }
 
-    /// What the redirector is to know. A replacement may be on the same node as the copy that it replaces, so it
-    /// is left out until that has gone.
+    /// The copies as the redirector is to know them. A replacement may be on the same node as the copy that it replaces,
+    /// so it is left out until that has gone.
     pub fn published(&self) -> Vec<AttachedCopy> {
         let describe = |copy: &MirrorCopy| AttachedCopy {
             node: copy.export.node.clone(),
@@ -200,26 +213,32 @@ impl State {
 }
 
 impl MirrorCopy {
-    pub fn new(
-        id: u64,
-        export: RemoteExport,
-        token: u128,
-        state: CopyState,
-        member: Option<Arc<Member>>,
-    ) -> Self {
+    pub fn new(id: u64, member: Arc<Member>, state: CopyState) -> Self {
+        let faulted = Self::faulted(id, member.export.clone(), member.token);
+        Self { state, member: Some(member), ..faulted }
+    }
+
+    pub fn faulted(id: u64, export: RemoteExport, token: u128) -> Self {
         Self {
             id,
             export,
             token,
-            state,
-            member,
+            state: CopyState::Faulted,
+            member: None,
             former: None,
             behind: Regions::default(),
             most_behind_bytes: 0,
             replaces: None,
             trouble: None,
-            disk_failures: 0,
+            backoff_faults: 0,
             is_being_readded: false,
         }
+    }
+}
+
+impl CopyState {
+    /// Whether a record calls such a copy current.
+    pub fn has_all_writes(self) -> bool {
+        matches!(self, Self::Current | Self::Joining)
     }
 }

@@ -10,8 +10,6 @@ mod fast_capture;
 pub mod locate;
 pub mod network;
 mod resolve;
-#[cfg(test)]
-mod simulation;
 mod storage;
 pub mod synthetic;
 
@@ -19,6 +17,14 @@ use std::io;
 use std::path::PathBuf;
 
 pub use daemon::run;
+
+/// What the simulation runs. This is no interface for other programs.
+#[cfg(feature = "simulation")]
+pub mod logic {
+    pub use crate::bases::Base;
+    pub use crate::engine::*;
+    pub use crate::resolve::*;
+}
 
 /// One event loop cannot keep more workers supplied with holds.
 const MAX_WORKERS: usize = 8;

@@ -7,12 +7,12 @@ use std::rc::Rc;
 
 use nbd_proto::layout::{LABEL_AREA_BYTES, Layout, MIN_STRIPE_BYTES};
 use spiral_offsets::{FileOffset, VolumeOffset};
+use spiral_redirector::logic::{Mapped, MappedRange, Stamp};
 use spiral_sys::fiemap::Extent;
 use spiral_sys::stamp;
 
-use super::node::Node;
-use super::{Sabotage, index, percent, short};
-use crate::resolve::{Mapped, MappedRange, Stamp};
+use crate::node::Node;
+use crate::{Sabotage, index, percent, short};
 
 pub const BLOCK: u64 = 4096;
 pub const FILES: usize = 3;

@@ -2,10 +2,10 @@
 
 use spiral_datalink::Header;
 
-use super::storage::{BLOCK, Storage};
-use super::tcp::Socket;
-use super::tls::Keys;
-use super::{Verdict, index};
+use crate::storage::{BLOCK, Storage};
+use crate::tcp::Socket;
+use crate::tls::Keys;
+use crate::{Verdict, index};
 
 /// Placeholders at `at` in the plaintext, and what they stand for.
 pub struct Promise {

@@ -11,8 +11,8 @@ use nad_core::versions::{PinId, Versions};
 use nbd_proto::mirroring::Digest;
 use nbd_proto::tunnel::{Dli, FromNode, Packet, Piece, PinSeq, Refusal, ToNode};
 
-use super::storage::{BLOCK, VOLUME_BLOCKS, in_memory, random_bytes};
-use super::{Sabotage, index, percent};
+use crate::storage::{BLOCK, VOLUME_BLOCKS, in_memory, random_bytes};
+use crate::{Sabotage, index, percent};
 
 pub struct Node {
     pub disk: Vec<u8>,

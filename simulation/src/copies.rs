@@ -1,10 +1,11 @@
 //! The faults that only a mirrored volume has.
 
-use super::application::Protocol;
-use super::percent;
-use super::storage::{FILE_BLOCKS, FILES};
-use super::world::World;
-use crate::engine::NodeId;
+use spiral_redirector::logic::NodeId;
+
+use crate::application::Protocol;
+use crate::percent;
+use crate::storage::{FILE_BLOCKS, FILES};
+use crate::world::World;
 
 /// What befalls the copies in one seed.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -8,7 +8,7 @@ use spiral_offsets::StreamOffset;
 use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
 
-use super::{index, percent, short};
+use crate::{index, percent, short};
 
 const WINDOW_BYTES: u64 = 20_000;
 const FIRST_TIMEOUT_TICKS: u64 = 20;

@@ -15,11 +15,11 @@ use spiral_tp_core::{
     Calls, Cause, Greeting, Mark, Output, Read, Readers, Socket as _, Windows, mark, send_range,
 };
 
-use super::link::{Link, next_tick};
-use super::storage::{BLOCK, FILE_BLOCKS, FILES, random_bytes};
-use super::world::World;
-use super::writer::{Reply, Session, Socket, Writer};
-use super::{percent, short};
+use crate::link::{Link, next_tick};
+use crate::storage::{BLOCK, FILE_BLOCKS, FILES, random_bytes};
+use crate::world::World;
+use crate::writer::{Reply, Session, Socket, Writer};
+use crate::{percent, short};
 
 const FILE_BYTES: u64 = FILE_BLOCKS as u64 * BLOCK;
 

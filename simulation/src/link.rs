@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::LazyLock;
 use std::task::Poll;
 
-use super::percent;
+use crate::percent;
 
 /// More than there are connections, or files.
 const MAX_DESCRIPTORS: usize = 4;

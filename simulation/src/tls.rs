@@ -3,7 +3,7 @@
 use aws_lc_rs::aead::{Aad, LessSafeKey, Nonce, UnboundKey};
 use nbd_proto::record::{self, APPLICATION_DATA, Cipher, Sealer, Sealing, SendKey};
 
-use super::Verdict;
+use crate::Verdict;
 
 const HANDSHAKE: u8 = 22;
 

@@ -8,17 +8,16 @@ use nbd_proto::control::{self, Reply, Request, Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use spiral_offsets::StreamOffset;
+use spiral_redirector::logic::Base;
+use spiral_redirector::logic::{HoldId, Markable, Placement, Purpose, Step, Wanted};
 use spiral_sys::fiemap::Extent;
 use spiral_sys::tcp::Progress;
 
-use super::link::Link;
-use super::storage::Open;
-use super::tcp::Socket;
-use super::world::World;
-use super::{Sabotage, percent};
-use crate::bases::Base;
-use crate::engine::{HoldId, Markable, Placement, Purpose, Step, Wanted};
-use crate::resolve;
+use crate::link::Link;
+use crate::storage::Open;
+use crate::tcp::Socket;
+use crate::world::World;
+use crate::{Sabotage, percent};
 
 /// The redirector's end of the application's session.
 #[derive(Default)]
@@ -180,7 +179,7 @@ impl World {
         match self.engine.next_step(asked.hold) {
             Step::Map(span) => {
                 let open = Open::new(&mut self.storage, asked.file, None);
-                let plan = resolve::plan(&open, span.offset, span.len).unwrap();
+                let plan = spiral_redirector::logic::plan(&open, span.offset, span.len).unwrap();
                 asked.first_map = open.last_map.into_inner();
                 asked.first_generation = self.storage.generation;
                 self.engine.handle_plan(asked.hold, plan, &self.volume(), self.now());
@@ -188,8 +187,10 @@ impl World {
             Step::Confirm(plan) => {
                 let is_stale = self.storage.sabotage == Some(Sabotage::SecondMap);
                 let stale_map = asked.first_map.take().filter(|_| is_stale);
-                let confirmed =
-                    resolve::confirm(&Open::new(&mut self.storage, asked.file, stale_map), &plan);
+                let confirmed = spiral_redirector::logic::confirm(
+                    &Open::new(&mut self.storage, asked.file, stale_map),
+                    &plan,
+                );
                 if confirmed.is_err() {
                     self.count("not confirmed");
                 }

@@ -6,6 +6,7 @@
 //! same whenever it arrives again. Over TLS each record must open under the next number, so that with one value
 //! for each byte no nonce covers two plaintexts. When the faults stop, each connection must have finished or been reset
 //! for a cause, and no flow or pin may be left. `SPIRAL_SEEDS` sets how many seeds run.
+#![cfg(test)]
 
 mod application;
 mod client;

@@ -18,12 +18,12 @@ use spiral_sys::stamp::Stamp;
 use spiral_sys::tcp::Progress;
 use spiral_tp_core::{Cause, Descriptors, Mark, Output, Socket as _, Source, mark};
 
-use super::application::{Application, Protocol};
-use super::client::Promise;
-use super::link::{Link, descriptor, next_tick};
-use super::tls::Keys;
-use super::world::{Connection, World};
-use super::{index, percent, short};
+use crate::application::{Application, Protocol};
+use crate::client::Promise;
+use crate::link::{Link, descriptor, next_tick};
+use crate::tls::Keys;
+use crate::world::{Connection, World};
+use crate::{index, percent, short};
 
 const SEND_BUFFER_BYTES: u64 = 40_000;
 

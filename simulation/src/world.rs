@@ -12,17 +12,17 @@ use nbd_proto::control;
 use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::tunnel::{self, FromNode, ToNode};
 use spiral_datalink::{Header, Tuple};
+use spiral_redirector::logic::{Action, Broken, Captured, Dropped, Engine, Member, NodeId, Volume};
 
-use super::application::{Application, Protocol};
-use super::client::{Answer, Client};
-use super::control::Control;
-use super::copies::Weather;
-use super::node::Node;
-use super::storage::{BLOCK, Storage};
-use super::tcp::Socket;
-use super::tls::Keys;
-use super::{Sabotage, Tally, Verdict, index, percent, short};
-use crate::engine::{Action, Broken, Captured, Dropped, Engine, Member, NodeId, Volume};
+use crate::application::{Application, Protocol};
+use crate::client::{Answer, Client};
+use crate::control::Control;
+use crate::copies::Weather;
+use crate::node::Node;
+use crate::storage::{BLOCK, Storage};
+use crate::tcp::Socket;
+use crate::tls::Keys;
+use crate::{Sabotage, Tally, Verdict, index, percent, short};
 
 const TICK: Duration = Duration::from_millis(10);
 const POLL_TICKS: u64 = 10;

@@ -36,7 +36,7 @@ pub fn locate(file: &File, run_dir: &Path) -> Result<Location, Reason> {
     // Seeking skips holes, however large.
     while let Ok(offset) = rustix::fs::seek(file, rustix::fs::SeekFrom::Data(at)) {
         let offset = FileOffset(offset);
-        let plan = resolve::plan(file, offset, MAX_WINDOW_BYTES)?;
+        let plan = pollster::block_on(resolve::plan(file, offset, MAX_WINDOW_BYTES))?;
         for mapped in &plan.mapped {
             for chunk in volume.geometry.chunks(mapped.volume_offset, mapped.len) {
                 set_bytes[chunk.member] += u64::from(chunk.len);

@@ -11,7 +11,7 @@
 //! On a mirrored volume, step 3 also waits for the writes that have reached some copies and not others. A direct write
 //! is no part of any write-back, and could otherwise lie in one copy's pin and come after another's check.
 //!
-//! Both functions may block.
+//! Both functions may wait. A real file blocks its thread meanwhile, and the simulation's lets all else go on.
 
 use std::io;
 
@@ -20,14 +20,15 @@ use spiral_offsets::{FileOffset, VolumeOffset};
 use spiral_sys::fiemap::{Extent, MAX_EXTENTS};
 
 /// What resolving asks of a file.
+#[allow(async_fn_in_trait, reason = "no caller moves these futures between threads")]
 pub trait Mapped {
-    fn stamp(&self) -> io::Result<Stamp>;
+    async fn stamp(&self) -> io::Result<Stamp>;
     /// Returns at most [`MAX_EXTENTS`] extents, in order.
-    fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>>;
-    fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()>;
+    async fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>>;
+    async fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()>;
 
     /// Returns whether each write to these blocks that had reached any copy has now reached all.
-    fn await_copies(&self, _: &[MappedRange]) -> bool {
+    async fn await_copies(&self, _: &[MappedRange]) -> bool {
         true
     }
 }
@@ -58,33 +59,39 @@ pub struct Plan {
     pub mapped: Vec<MappedRange>,
 }
 
-pub fn plan(file: &impl Mapped, offset: FileOffset, len: u32) -> Result<Plan, Reason> {
-    let steps = || {
+pub async fn plan(file: &impl Mapped, offset: FileOffset, len: u32) -> Result<Plan, Reason> {
+    let steps = async {
         // Fresh data has no blocks until it is written back.
-        file.write_back(offset, len.into())?;
-        let plan = map_range(file, file.stamp()?, offset, len)?;
-        file.write_back(offset, plan.len.into())?;
+        file.write_back(offset, len.into()).await?;
+        let plan = map_range(file, file.stamp().await?, offset, len).await?;
+        file.write_back(offset, plan.len.into()).await?;
         io::Result::Ok(plan)
     };
-    steps().map_err(|_| Reason::IoError)
+    steps.await.map_err(|_| Reason::IoError)
 }
 
-pub fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {
-    let unchanged = || {
-        let same_map = map_range(file, plan.stamp, plan.offset, plan.len)? == *plan;
-        file.write_back(plan.offset, plan.len.into())?;
-        io::Result::Ok(same_map && file.await_copies(&plan.mapped) && file.stamp()? == plan.stamp)
+pub async fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {
+    let unchanged = async {
+        let same_map = map_range(file, plan.stamp, plan.offset, plan.len).await? == *plan;
+        file.write_back(plan.offset, plan.len.into()).await?;
+        let has_reached_all = same_map && file.await_copies(&plan.mapped).await;
+        io::Result::Ok(has_reached_all && file.stamp().await? == plan.stamp)
     };
-    if unchanged().map_err(|_| Reason::IoError)? { Ok(()) } else { Err(Reason::FileChanging) }
+    if unchanged.await.map_err(|_| Reason::IoError)? { Ok(()) } else { Err(Reason::FileChanging) }
 }
 
-fn map_range(file: &impl Mapped, stamp: Stamp, offset: FileOffset, len: u32) -> io::Result<Plan> {
+async fn map_range(
+    file: &impl Mapped,
+    stamp: Stamp,
+    offset: FileOffset,
+    len: u32,
+) -> io::Result<Plan> {
     /// Any other flag, also one that is new, means that the blocks are not simply the file's bytes.
     const HARMLESS: u32 = Extent::LAST | Extent::MERGED | Extent::SHARED;
     let within =
         |at: u64| u32::try_from(at.saturating_sub(offset.0)).map_or(len, |skip| skip.min(len));
     let stored = within(stamp.size);
-    let extents = if stored == 0 { Vec::new() } else { file.map(offset, stored.into())? };
+    let extents = if stored == 0 { Vec::new() } else { file.map(offset, stored.into()).await? };
     let end_of = |extent: &Extent| within(extent.logical.0.saturating_add(extent.len)).min(stored);
     let cut = extents
         .last()
@@ -124,20 +131,22 @@ impl Plan {
 
 #[cfg(test)]
 mod tests {
+    use pollster::block_on;
+
     use super::*;
 
     struct Fixed(Stamp, Vec<Extent>);
 
     impl Mapped for Fixed {
-        fn stamp(&self) -> io::Result<Stamp> {
+        async fn stamp(&self) -> io::Result<Stamp> {
             Ok(self.0)
         }
 
-        fn map(&self, _: FileOffset, _: u64) -> io::Result<Vec<Extent>> {
+        async fn map(&self, _: FileOffset, _: u64) -> io::Result<Vec<Extent>> {
             Ok(self.1.clone())
         }
 
-        fn write_back(&self, _: FileOffset, _: u64) -> io::Result<()> {
+        async fn write_back(&self, _: FileOffset, _: u64) -> io::Result<()> {
             Ok(())
         }
     }
@@ -162,7 +171,7 @@ mod tests {
             (400, 6000, 100, unknown_flag),
             (500, 7000, 900, Extent::LAST),
         ];
-        let plan = plan(&file(550, extents), FileOffset(30), 1000).unwrap();
+        let plan = block_on(plan(&file(550, extents), FileOffset(30), 1000)).unwrap();
         let expected = [
             MappedRange { skip: 0, len: 170, volume_offset: VolumeOffset(1030) },
             MappedRange { skip: 470, len: 50, volume_offset: VolumeOffset(7000) },
@@ -173,17 +182,20 @@ mod tests {
     #[test]
     fn a_full_map_speaks_only_for_what_it_lists() {
         let file = file(1 << 20, (0..MAX_EXTENTS as u64).map(|n| (n * 10, n * 100, 10, 0)));
-        let plan = plan(&file, FileOffset(0), 1 << 20).unwrap();
+        let plan = block_on(plan(&file, FileOffset(0), 1 << 20)).unwrap();
         assert_eq!((plan.len as usize, plan.mapped.len()), (MAX_EXTENTS * 10, MAX_EXTENTS));
-        assert_eq!(confirm(&file, &plan), Ok(()));
+        assert_eq!(block_on(confirm(&file, &plan)), Ok(()));
     }
 
     #[test]
     fn a_moved_extent_or_a_new_change_time_is_not_confirmed() {
         let mut before = file(100, [(0, 1000, 100, 0)]);
-        let plan = plan(&before, FileOffset(0), 100).unwrap();
-        assert_eq!(confirm(&file(100, [(0, 2000, 100, 0)]), &plan), Err(Reason::FileChanging));
+        let plan = block_on(plan(&before, FileOffset(0), 100)).unwrap();
+        assert_eq!(
+            block_on(confirm(&file(100, [(0, 2000, 100, 0)]), &plan)),
+            Err(Reason::FileChanging)
+        );
         before.0.changed.1 += 1;
-        assert_eq!(confirm(&before, &plan), Err(Reason::FileChanging));
+        assert_eq!(block_on(confirm(&before, &plan)), Err(Reason::FileChanging));
     }
 }

@@ -99,16 +99,16 @@ impl OnVolume<'_> {
 }
 
 impl Mapped for OnVolume<'_> {
-    fn stamp(&self) -> io::Result<Stamp> {
-        self.noted("stat", self.file.stamp())
+    async fn stamp(&self) -> io::Result<Stamp> {
+        self.noted("stat", self.file.stamp().await)
     }
 
-    fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>> {
-        self.noted("map", self.file.map(offset, len))
+    async fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>> {
+        self.noted("map", self.file.map(offset, len).await)
     }
 
-    fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()> {
-        self.noted("write-back", self.file.write_back(offset, len))?;
+    async fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()> {
+        self.noted("write-back", self.file.write_back(offset, len).await)?;
         if self.volume.gathers {
             let device = self.noted("stat", self.file.metadata())?.dev();
             let applied =
@@ -118,7 +118,7 @@ impl Mapped for OnVolume<'_> {
         Ok(())
     }
 
-    fn await_copies(&self, mapped: &[MappedRange]) -> bool {
+    async fn await_copies(&self, mapped: &[MappedRange]) -> bool {
         let ranges = mapped
             .iter()
             .map(|part| part.volume_offset.0..part.volume_offset.0 + u64::from(part.len));
@@ -128,18 +128,18 @@ impl Mapped for OnVolume<'_> {
 }
 
 impl Mapped for File {
-    fn stamp(&self) -> io::Result<Stamp> {
+    async fn stamp(&self) -> io::Result<Stamp> {
         self.metadata().map(|metadata| Stamp {
             size: metadata.len(),
             changed: (metadata.ctime(), metadata.ctime_nsec()),
         })
     }
 
-    fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>> {
+    async fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>> {
         fiemap::map(self, offset.0, len)
     }
 
-    fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()> {
+    async fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()> {
         // ext4's defragmentation switches a page to its new block a moment before it marks it dirty, and
         // holds the inode's lock throughout. This seek waits for that lock, then fails and moves nothing.
         let _: Result<u64, _> = rustix::fs::seek(self, SeekFrom::Data(i64::MAX.cast_unsigned()));

@@ -179,7 +179,12 @@ impl World {
         match self.engine.next_step(asked.hold) {
             Step::Map(span) => {
                 let open = Open::new(&mut self.storage, asked.file, None);
-                let plan = spiral_redirector::logic::plan(&open, span.offset, span.len).unwrap();
+                let plan = pollster::block_on(spiral_redirector::logic::plan(
+                    &open,
+                    span.offset,
+                    span.len,
+                ))
+                .unwrap();
                 asked.first_map = open.last_map.into_inner();
                 asked.first_generation = self.storage.generation;
                 self.engine.handle_plan(asked.hold, plan, &self.volume(), self.now());
@@ -187,10 +192,10 @@ impl World {
             Step::Confirm(plan) => {
                 let is_stale = self.storage.sabotage == Some(Sabotage::SecondMap);
                 let stale_map = asked.first_map.take().filter(|_| is_stale);
-                let confirmed = spiral_redirector::logic::confirm(
+                let confirmed = pollster::block_on(spiral_redirector::logic::confirm(
                     &Open::new(&mut self.storage, asked.file, stale_map),
                     &plan,
-                );
+                ));
                 if confirmed.is_err() {
                     self.count("not confirmed");
                 }

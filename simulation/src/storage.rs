@@ -367,13 +367,13 @@ impl<'a> Open<'a> {
 }
 
 impl Mapped for Open<'_> {
-    fn stamp(&self) -> io::Result<Stamp> {
+    async fn stamp(&self) -> io::Result<Stamp> {
         let mut storage = self.storage.borrow_mut();
         storage.step();
         Ok(Stamp { size: FILE_BLOCKS as u64 * BLOCK, changed: (storage.changed[self.file], 0) })
     }
 
-    fn map(&self, _: FileOffset, _: u64) -> io::Result<Vec<Extent>> {
+    async fn map(&self, _: FileOffset, _: u64) -> io::Result<Vec<Extent>> {
         let mut storage = self.storage.borrow_mut();
         storage.step();
         let extents = (0..).zip(&storage.pages[self.file]).filter_map(|(number, page)| {
@@ -388,7 +388,7 @@ impl Mapped for Open<'_> {
         Ok(self.last_map.borrow_mut().get_or_insert_with(|| extents.collect()).clone())
     }
 
-    fn write_back(&self, FileOffset(offset): FileOffset, len: u64) -> io::Result<()> {
+    async fn write_back(&self, FileOffset(offset): FileOffset, len: u64) -> io::Result<()> {
         let mut storage = self.storage.borrow_mut();
         storage.step();
         let skipped = storage.sabotage == Some(Sabotage::WriteBack);
@@ -405,7 +405,7 @@ impl Mapped for Open<'_> {
         Ok(())
     }
 
-    fn await_copies(&self, _: &[MappedRange]) -> bool {
+    async fn await_copies(&self, _: &[MappedRange]) -> bool {
         let mut storage = self.storage.borrow_mut();
         if storage.sabotage != Some(Sabotage::WaitForCopies) {
             storage.await_writes(|write| write.is_direct);

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::control::Run;
 use nbd_proto::reason::Reason;
+use pollster::block_on;
 use spiral_run_dir::attached::{Attached, AttachedCopy};
 use tokio::sync::oneshot;
 
@@ -48,14 +49,15 @@ pub async fn take(
         let step = worker.lock().engine.next_step(id);
         match step {
             Step::Map(span) => {
-                let plan = move |file: &OnVolume<'_>| resolve::plan(file, span.offset, span.len);
+                let plan =
+                    move |file: &OnVolume<'_>| block_on(resolve::plan(file, span.offset, span.len));
                 let (found, plan) = on_volume(hub, file, None, plan).await?;
                 let volume = reach_members(worker, attached.insert(found)).await?;
                 worker.with(|engine| engine.handle_plan(id, plan, &volume, Instant::now()));
             }
             Step::Confirm(plan) => {
                 let confirm = move |file: &OnVolume<'_>| {
-                    resolve::confirm(file, &plan).and_then(|()| file.generation())
+                    block_on(resolve::confirm(file, &plan)).and_then(|()| file.generation())
                 };
                 let confirmed = on_volume(hub, file, attached.take(), confirm).await;
                 let generation = confirmed.map(|(_, generation)| generation);

@@ -164,6 +164,24 @@ impl<S: Store> Claims<S> {
         }
     }
 
+    /// Panics if an attach shares the export with any writer, or writes without being on record.
+    pub fn assert_invariants(&self) {
+        for holder in self.holders.values() {
+            let Holder::Attach { claim, .. } = holder else { continue };
+            let writers = self.holders.values().filter(|other| other.writes()).count();
+            assert_eq!(
+                writers,
+                usize::from(claim.writable),
+                "an attach has another writer beside it"
+            );
+            if claim.writable {
+                assert_eq!(self.holders.len(), 1, "a writable attach is not alone");
+                let own = Record { epoch: claim.token, attached: true };
+                assert_eq!(self.record, own, "a restart would forget the export's writer");
+            }
+        }
+    }
+
     fn in_grace(&self, now: Instant) -> bool {
         self.record.attached && now < self.vacated + GRACE
     }

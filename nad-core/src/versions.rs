@@ -226,6 +226,25 @@ impl<O> Versions<O> {
         !self.writes.is_empty()
     }
 
+    /// Panics unless the indexes and the count of saved bytes agree with the pins.
+    pub fn assert_invariants(&self) {
+        assert_eq!(self.by_start.len(), self.pins.len(), "a pin has outlived its release");
+        let mut references = 0;
+        let mut distinct_blocks = BTreeSet::new();
+        for (id, pin) in &self.pins {
+            assert!(self.by_start.contains(&(pin.range.start, *id)), "a write would miss a pin");
+            assert_eq!(self.holding.contains(id), !pin.saved.is_empty(), "a holder is mislisted");
+            for (number, block) in &pin.saved {
+                assert!(blocks(&pin.range).contains(number), "a pin keeps a block outside it");
+                references += 1;
+                distinct_blocks.insert(block.as_ptr());
+            }
+        }
+        let saved_bytes = references * REFERENCE_BYTES + distinct_blocks.len() as u64 * BLOCK_BYTES;
+        assert_eq!(self.saved_bytes, saved_bytes, "the saved blocks are miscounted");
+        assert!(saved_bytes <= self.limit_bytes, "the saved blocks are past their limit");
+    }
+
     fn insert(&mut self, pin: Pin<O>) -> Result<PinId, Refusal> {
         if self.pins.len() >= MAX_PINS {
             return Err(Refusal::TooManyPins);
@@ -317,6 +336,7 @@ mod tests {
                     }
                     _ => drop(write(&mut versions, &mut disk, range, step)),
                 }
+                versions.assert_invariants();
                 for (id, start, expected) in &pins {
                     let mut bytes = disk[index(*start)..][..expected.len()].to_vec();
                     assert!(

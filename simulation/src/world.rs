@@ -188,6 +188,7 @@ impl World {
         }
         self.step_sockets();
         self.step_redirector();
+        self.engine.assert_invariants();
         self.step_nodes();
         self.step_network()
     }

@@ -168,6 +168,13 @@ impl<H: Host> Export<H> {
         Ok(bytes)
     }
 
+    /// Panics unless the claims and the pending versions are sound. The simulation calls this after each step.
+    pub fn assert_invariants(&self) {
+        let state = lock(&self.state);
+        state.claims.assert_invariants();
+        state.versions.assert_invariants();
+    }
+
     /// Counts and logs an error of the disk.
     pub(crate) fn note_error(
         &self,

@@ -64,7 +64,7 @@ pub struct Mirrors {
     pub tended: Option<Instant>,
     /// The flows whose pins have moved, each with the node that they have left.
     pub moved: BTreeSet<(FlowId, NodeId)>,
-    flows_by_affinity: [u32; AFFINITIES],
+    pub flows_by_affinity: [u32; AFFINITIES],
     next_affinity: usize,
 }
 

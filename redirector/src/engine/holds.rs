@@ -59,13 +59,13 @@ pub enum Step {
 pub struct Hold {
     wanted: Wanted,
     asked: Instant,
-    stage: Stage,
+    pub(super) stage: Stage,
     tries: u32,
     runs: Vec<Run>,
     /// Its pins, in the file's order.
     pub(super) pins: Vec<HeldPin>,
     /// How many of them their nodes have yet to answer for.
-    unanswered: usize,
+    pub(super) unanswered: usize,
     /// The volume's generation when the copies were chosen.
     generation: u64,
     /// The one flow on which it may be placed, once it has been.
@@ -80,7 +80,7 @@ pub struct HeldPin {
     pub seq: PinSeq,
 }
 
-enum Stage {
+pub(super) enum Stage {
     Mapping,
     Pinning(Plan),
     Confirming(Plan),

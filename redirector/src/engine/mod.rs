@@ -12,6 +12,8 @@ mod fallback;
 mod flow;
 mod handover;
 mod holds;
+#[cfg(feature = "simulation")]
+mod invariants;
 mod ip_ids;
 mod leaks;
 mod learning;

@@ -36,6 +36,17 @@ use nbd_proto::transmission::{Errno, Request};
 use spiral_channel::DialError;
 use spiral_config::RemoteExport;
 
+/// What the simulation runs: all of attach below its block device. This is no interface for other programs.
+#[cfg(feature = "simulation")]
+pub mod logic {
+    pub use crate::assemble::{Assembly, assemble};
+    pub use crate::member::{Claiming, Connection, Limits, Settings, Transport};
+    pub use crate::run_dir::RunDir;
+    pub use crate::search::Search;
+    pub use crate::server::{Advertised, Server};
+    pub use crate::volume::Volume;
+}
+
 /// The exit status of an attach that was fenced. It is then not started again.
 pub const TAKEN_OVER: u8 = 3;
 

@@ -118,6 +118,11 @@ impl Member {
         lock(&self.machine).queue.log.bytes() > 0
     }
 
+    #[cfg(feature = "simulation")]
+    pub fn recovery(&self) -> Recovery {
+        lock(&self.machine).recovery
+    }
+
     pub fn set_recovery(&self, recovery: Recovery) {
         lock(&self.machine).recovery = recovery;
     }

@@ -26,6 +26,8 @@ mod cleaning;
 mod copying;
 mod faults;
 mod health;
+#[cfg(feature = "simulation")]
+mod invariants;
 mod locks;
 mod membership;
 mod readding;

@@ -46,7 +46,9 @@ impl Digest {
     pub const UNREADABLE: Self = Self([0xFF; Self::LEN]);
 
     pub fn of(bytes: &[u8]) -> Self {
-        if bytes.iter().all(|byte| *byte == 0) {
+        // Comparing slices takes a fraction of the time of a loop over their bytes.
+        static ZERO_PAGE: [u8; 4096] = [0; 4096];
+        if bytes.chunks(ZERO_PAGE.len()).all(|chunk| *chunk == ZERO_PAGE[..chunk.len()]) {
             return Self::ZEROS;
         }
         Self(digest(&SHA256, bytes).as_ref().try_into().expect("SHA-256 has 32 bytes"))

@@ -39,7 +39,7 @@ impl Engine {
         self.tend_now(now);
     }
 
-    /// Looks after the pins that have copies. Call it at least every [`TENDING_INTERVAL`].
+    /// Looks after the pins that have copies. Call it at least every `TENDING_INTERVAL`.
     pub fn tend_copies(&mut self, now: Instant) {
         if self.mirrors.tended.is_some_and(|tended| now >= tended + TENDING_INTERVAL) {
             self.tend_now(now);

@@ -192,7 +192,7 @@ impl Engine {
         is_safe && socket.set_marked(false).is_ok()
     }
 
-    /// Marks the socket of a flow that [may learn](Self::may_learn), and returns whether [`Learning`] has begun.
+    /// Marks the socket of a flow that [may learn](Self::may_learn), and returns whether learning has begun.
     /// If it has not, the caller takes the mark off again.
     ///
     /// All captured packets must have been taken in.

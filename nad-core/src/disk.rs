@@ -27,6 +27,8 @@ pub trait Disk {
     async fn trim(&self, range: Range<u64>) -> io::Result<()>;
     /// Zeros the range without writing the zeros one by one. Returns false if the disk cannot do so in this way.
     async fn zero_quickly(&self, range: Range<u64>, how: Zeroing) -> io::Result<bool>;
+    /// Makes all writes durable. This fails if a write-back has failed since the last flush, also if
+    /// [`Self::take_write_back_error`] has told of that.
     async fn flush(&self) -> io::Result<()>;
     /// Whether the cache has failed to write something back since the last call.
     fn take_write_back_error(&self) -> bool;

@@ -76,7 +76,8 @@ impl<S: StateDir> Identity<S> {
             let head = read_head(disk).await?;
             let found = id_in(&head);
             if !in_use && head.iter().all(|byte| *byte == 0) {
-                if ids != [NO_ID] {
+                // Beside other ids, `none` means that the disk was getting its first, which a power cut may undo.
+                if !ids.contains(&found) {
                     arrival = Arrival::Blank;
                 }
                 ids.push(found);

@@ -1,0 +1,161 @@
+//! A disk node: the real core in a process that can be killed, on a machine that can lose its power or its network.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use nad_core::{Opening, Usage};
+use tracing::debug;
+
+use super::Setup;
+use super::connection::{Gate, serve};
+use super::disk::Disk;
+use super::machine::{Export, Log, Machine, StateDir};
+use super::tunnel::{Event, Tunnel};
+use super::wire::Wire;
+use crate::tally::count;
+use crate::task::{Task, finish, poll_all};
+
+/// How much of its cache a disk has written back by the time of a power cut.
+const KEPT_PERCENT: u32 = 30;
+
+pub struct Node {
+    number: usize,
+    machine: Machine,
+    setup: Setup,
+    pub disk: Disk,
+    /// The node's own disk, while the path leads to another.
+    pub unplugged: Option<Disk>,
+    pub state_dir: StateDir,
+    pub gate: Rc<Gate>,
+    process: Option<Process>,
+    pub wires: Vec<Wire>,
+    /// For so many more ticks the agent is not started.
+    pub down_ticks: u32,
+    /// For so many more ticks attach and the node cannot reach each other. The tunnel still works.
+    pub cut_off_ticks: u32,
+    /// For so many more ticks the agent does nothing, and is not heard.
+    pub frozen_ticks: u32,
+    /// Whether the tunnel has broken since this was last cleared.
+    pub has_lost_tunnel: bool,
+    /// What the node has done since this was last emptied.
+    pub events: Vec<Event>,
+}
+
+struct Process {
+    export: Arc<Export>,
+    connections: Vec<Task<'static>>,
+    tunnel: Tunnel,
+}
+
+impl Node {
+    /// A node with a blank disk. Its agent starts in the first tick.
+    pub fn new(number: usize, machine: Machine, setup: Setup) -> Self {
+        Self {
+            number,
+            machine,
+            setup,
+            disk: Disk::blank(setup.disk_bytes()),
+            unplugged: None,
+            state_dir: StateDir::default(),
+            gate: Rc::default(),
+            process: None,
+            wires: Vec::new(),
+            down_ticks: 0,
+            cut_off_ticks: 0,
+            frozen_ticks: 0,
+            has_lost_tunnel: false,
+            events: Vec::new(),
+        }
+    }
+
+    pub fn step(&mut self) {
+        for ticks in [&mut self.down_ticks, &mut self.cut_off_ticks, &mut self.frozen_ticks] {
+            *ticks = ticks.saturating_sub(1);
+        }
+        self.disk.state().step();
+        self.wires.retain(|wire| !wire.is_over());
+        for wire in &self.wires {
+            wire.step(self.cut_off_ticks == 0);
+        }
+        if self.process.is_none() && self.down_ticks == 0 && self.disk.state().stalled_ticks == 0 {
+            self.process = self.start();
+        }
+        let Some(process) = self.process.as_mut().filter(|_| self.frozen_ticks == 0) else {
+            return;
+        };
+        poll_all(&mut process.connections);
+        process.tunnel.step(&mut self.events);
+        process.export.assert_invariants();
+        if process.export.usage().saved_bytes > 0 {
+            count("ticks with saved blocks");
+        }
+    }
+
+    pub fn accept(&mut self, wire: Wire) {
+        match &mut self.process {
+            Some(Process { export, connections, .. }) => {
+                connections.push(Box::pin(serve(export.clone(), wire.clone(), self.gate.clone())));
+            }
+            None => wire.close(),
+        }
+        self.wires.push(wire);
+    }
+
+    /// Kills the agent, which stays down for so many ticks. The kernel's cache lives on.
+    pub fn kill(&mut self, down_ticks: u32) {
+        debug!("node{} is killed, for {down_ticks} ticks", self.number);
+        self.has_lost_tunnel |= self.process.take().is_some();
+        self.down_ticks = down_ticks;
+        self.frozen_ticks = 0;
+        for wire in &self.wires {
+            wire.close();
+        }
+    }
+
+    /// Cuts the power. Attach hears nothing until the machine is back.
+    pub fn cut_power(&mut self, down_ticks: u32) {
+        debug!("node{} loses its power", self.number);
+        self.kill(down_ticks);
+        self.cut_off_ticks = self.cut_off_ticks.max(down_ticks);
+        self.disk.state().lose_cache(KEPT_PERCENT);
+    }
+
+    /// Ends the tunnel and its pins, and has the next one ready.
+    pub fn close_tunnel(&mut self) {
+        let Some(process) = &mut self.process else { return };
+        let old = std::mem::replace(&mut process.tunnel, Tunnel::new(process.export.clone()));
+        if old.is_stopping() {
+            process.tunnel.begin_stopping();
+        }
+    }
+
+    /// The tunnel, unless the agent is down.
+    pub fn tunnel(&mut self) -> Option<&mut Tunnel> {
+        self.process.as_mut().map(|process| &mut process.tunnel)
+    }
+
+    /// Whether the node would take a pin under this token.
+    pub fn honours(&self, token: u128) -> bool {
+        self.process.as_ref().is_some_and(|process| process.export.honours(token))
+    }
+
+    pub fn holds_nothing(&self) -> bool {
+        self.process.as_ref().is_none_or(|process| process.export.usage() == Usage::default())
+    }
+
+    #[expect(clippy::arc_with_non_send_sync, reason = "the core shares exports by `Arc`")]
+    fn start(&self) -> Option<Process> {
+        let Setup { has_commit_logs, saved_limit_bytes, .. } = self.setup;
+        let opened = finish(async {
+            let opening =
+                Opening::check("disk", self.disk.clone(), self.state_dir.clone(), false).await?;
+            let log = has_commit_logs.then_some(Log);
+            opening.finish(self.machine.clone(), log, saved_limit_bytes, Arc::default()).await
+        });
+        let export = Arc::new(opened.inspect_err(|_| count("disk not exported")).ok()?);
+        if let Some(peers) = &self.machine.peers {
+            peers.borrow_mut().insert(self.number, Arc::downgrade(&export));
+        }
+        Some(Process { tunnel: Tunnel::new(export.clone()), export, connections: Vec::new() })
+    }
+}

@@ -1,0 +1,178 @@
+//! A node's end of the tunnel: gives the core each message, and does the work that this leaves, as the agent's threads do.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use nad_core::{
+    Destination, Disk as _, FillError, Payload, ReadAhead, Redirector, ResolvedPacket, Work,
+};
+use nbd_proto::tunnel::{FromNode, Packet, Piece, PinSeq, ToNode};
+
+use super::machine::{Export, Machine, Outbox};
+use crate::percent;
+use crate::tally::count;
+use crate::task::{Task, jitter, poll, poll_all};
+
+/// What a node has done that the rest of the world can see.
+pub enum Event {
+    Transmitted {
+        header: Bytes,
+        mss: u16,
+        payload: Vec<u8>,
+    },
+    /// The node has found a pin untouched, which lies at this range of its disk.
+    Checked(PinSeq, Range<u64>),
+    /// The node has refused to seal a record again, since its plaintext has changed.
+    RecordChanged,
+}
+
+pub struct Tunnel {
+    inbox: BytesMut,
+    pub outbox: Outbox,
+    core: nad_core::Tunnel<Machine>,
+    node: Exports,
+    /// Where each pin lies that was asked for.
+    ranges: BTreeMap<PinSeq, Range<u64>>,
+    read_aheads: Vec<Task<'static, (io::Result<()>, ReadAhead<Machine>)>>,
+    digests: Vec<Task<'static>>,
+    /// The packets and fences, in their order. Only the first is under way.
+    lane: VecDeque<Task<'static, Option<Event>>>,
+}
+
+struct Exports {
+    only: Arc<Export>,
+    is_stopping: bool,
+}
+
+impl nad_core::Node<Machine> for Exports {
+    fn exports(&self) -> Vec<Arc<Export>> {
+        vec![self.only.clone()]
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.is_stopping
+    }
+}
+
+impl Tunnel {
+    pub fn new(export: Arc<Export>) -> Self {
+        let outbox = Outbox::default();
+        Self {
+            inbox: BytesMut::new(),
+            core: nad_core::Tunnel::new(outbox.clone()),
+            outbox,
+            node: Exports { only: export, is_stopping: false },
+            ranges: BTreeMap::new(),
+            read_aheads: Vec::new(),
+            digests: Vec::new(),
+            lane: VecDeque::new(),
+        }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.node.is_stopping
+    }
+
+    pub fn begin_stopping(&mut self) {
+        if !std::mem::replace(&mut self.node.is_stopping, true) {
+            self.outbox.send(&FromNode::Stopping);
+        }
+    }
+
+    pub fn deliver(&mut self, message: &ToNode) {
+        let mut frame = Vec::new();
+        message.encode(&mut frame);
+        self.inbox.extend_from_slice(&frame);
+    }
+
+    /// Works through some messages, and moves all work on by a tick.
+    pub fn step(&mut self, events: &mut Vec<Event>) {
+        while !self.inbox.is_empty() && percent(85) {
+            let message = ToNode::decode(&mut self.inbox).unwrap().unwrap();
+            events.extend(self.handle(message));
+        }
+        for (result, job) in poll_all(&mut self.read_aheads) {
+            self.core.finish_read_ahead(job, result);
+        }
+        poll_all(&mut self.digests);
+        while let Some(event) = self.lane.front_mut().and_then(poll) {
+            self.lane.pop_front();
+            events.extend(event);
+        }
+    }
+
+    fn handle(&mut self, message: ToNode) -> Option<Event> {
+        let mut checked = None;
+        match message {
+            ToNode::Pin { seq, offset, len, .. } | ToNode::Spare { seq, offset, len, .. } => {
+                self.ranges.insert(seq, offset..offset + u64::from(len));
+            }
+            ToNode::Check(seq) => checked = Some(seq),
+            _ => {}
+        }
+        if let Some(work) = self.core.handle(&self.node, message).unwrap() {
+            self.begin(work);
+        }
+        let has_passed = matches!(self.outbox.0.borrow().back(), Some(FromNode::Pinned(_)));
+        let seq = checked.filter(|_| has_passed)?;
+        Some(Event::Checked(seq, self.ranges.get(&seq)?.clone()))
+    }
+
+    fn begin(&mut self, work: Work<Machine>) {
+        let outbox = self.outbox.clone();
+        match work {
+            Work::ReadAhead(job) => {
+                count("read ahead");
+                self.read_aheads.push(Box::pin(async { (job.run().await, job) }));
+            }
+            Work::Digest(job) => self.digests.push(Box::pin(job.run())),
+            Work::Packet(packet) => self.lane.push_back(Box::pin(send(packet, outbox))),
+            Work::Fence(flow) => self.lane.push_back(Box::pin(async move {
+                outbox.send(&FromNode::Fenced(flow));
+                None
+            })),
+            Work::Report => {}
+            Work::Datagram(..) | Work::Inspect(_) => unreachable!("the simulation is of TCP"),
+        }
+    }
+}
+
+async fn send(packet: ResolvedPacket<Machine>, outbox: Outbox) -> Option<Event> {
+    let ResolvedPacket { flow, mss, header, payload, destination } = packet;
+    let payload = match inflate(&payload?).await {
+        Ok(payload) => payload,
+        Err(error) => return (error == FillError::Changed).then_some(Event::RecordChanged),
+    };
+    if let Destination::Redirector = destination {
+        let pieces = vec![Piece::Literal(payload.into())];
+        outbox.send(&FromNode::Fetched(Packet { flow, mss, header, pieces }));
+        return None;
+    }
+    Some(Event::Transmitted { header, mss, payload })
+}
+
+/// Takes the payload burst by burst: lent if it can be, else copied from the cache, else read.
+async fn inflate(payload: &Payload<Machine>) -> Result<Vec<u8>, FillError> {
+    let mut bytes = Vec::with_capacity(payload.size());
+    while bytes.len() < payload.size() {
+        let burst = bytes.len()..payload.size().min(bytes.len() + fastrand::usize(2000..16_000));
+        let loan = payload.lend(burst.clone());
+        if let Some(loan) = loan.filter(|loan| loan.disk().seems_cached(loan.range())) {
+            count("lent");
+            // The kernel copies the pages at some time during the call.
+            jitter().await;
+            bytes.extend_from_slice(&loan.disk().peek(loan.range()));
+            continue;
+        }
+        let mut copied = vec![0; burst.len()];
+        match payload.fill_from_cache(burst.start, &mut copied) {
+            Err(FillError::Cold) => copied = payload.read_from_disk(burst).await?,
+            filled => filled?,
+        }
+        bytes.extend_from_slice(&copied);
+    }
+    Ok(bytes)
+}

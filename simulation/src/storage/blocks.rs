@@ -1,0 +1,33 @@
+//! The checker's memory of the volume: what was written to each block, and how much of that is acknowledged and durable.
+
+use bytes::Bytes;
+
+use super::disk::SECTOR;
+use crate::index;
+
+#[derive(Clone, Default)]
+pub struct Block {
+    /// All that was sent to the block, oldest first.
+    versions: Vec<Bytes>,
+    /// The oldest version that a read may give. Until a write is acknowledged, it may give anything.
+    pub acknowledged: Option<usize>,
+    /// The oldest version that a read may give after a crash.
+    pub durable: Option<usize>,
+}
+
+impl Block {
+    /// Notes bytes that the block may hold from now on, and returns their version.
+    pub fn allow(&mut self, data: Bytes) -> usize {
+        self.versions.push(data);
+        self.versions.len() - 1
+    }
+
+    /// Whether each sector of `found` is that of a version from `oldest` on.
+    pub fn may_hold(&self, found: &[u8], oldest: Option<usize>) -> bool {
+        let Some(oldest) = oldest else { return true };
+        found.chunks(index(SECTOR)).enumerate().all(|(number, sector)| {
+            let mut versions = self.versions[oldest..].iter();
+            versions.any(|version| version[number * index(SECTOR)..].starts_with(sector))
+        })
+    }
+}

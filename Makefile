@@ -114,7 +114,7 @@ $(S3_CLIENTS)/installed: cli/tests/s3-clients.txt
 
 simulate:
 	@deploy/install-packages build
-	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test $(QUICK) --lib simulation -- --nocapture
+	SPIRAL_SEEDS=$(or $(SEEDS),100000) cargo test $(QUICK) -p spiral-simulation -- --nocapture
 
 mutations:
 	@deploy/install-packages build

@@ -24,10 +24,10 @@ mod mirror_record;
 mod offers;
 mod payload;
 mod pin;
-pub mod sealed;
+mod sealed;
 mod state_dir;
 mod tunnel;
-pub mod versions;
+mod versions;
 
 pub use backlog::{Backlog, Room};
 pub use checked_disk::CheckedDisk;

@@ -3,7 +3,6 @@
 use std::cell::RefCell;
 use std::io;
 use std::ops::Range;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -15,15 +14,15 @@ use spiral_tp_core::{
     Calls, Cause, Greeting, Mark, Output, Read, Readers, Socket as _, Windows, mark, send_range,
 };
 
-use crate::link::{Link, next_tick};
+use crate::link::Link;
 use crate::storage::{BLOCK, FILE_BLOCKS, FILES, random_bytes};
+use crate::tally::count;
+use crate::task::{Task, pause};
 use crate::world::World;
 use crate::writer::{Reply, Session, Socket, Writer};
 use crate::{percent, short};
 
 const FILE_BYTES: u64 = FILE_BLOCKS as u64 * BLOCK;
-
-pub type Task = Pin<Box<dyn Future<Output = ()>>>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {
@@ -42,9 +41,9 @@ pub struct Application {
 
 impl Application {
     /// Returns its tasks, each of which is polled once in a tick.
-    pub fn start(world: &Rc<RefCell<World>>) -> Vec<Task> {
+    pub fn start(world: &Rc<RefCell<World>>) -> Vec<Task<'static>> {
         let application = Self { world: world.clone(), session: Rc::default() };
-        let mut tasks: Vec<Task> = vec![Box::pin(application.clone().stay_connected())];
+        let mut tasks: Vec<Task<'_>> = vec![Box::pin(application.clone().stay_connected())];
         for (number, connection) in world.borrow().connections.iter().enumerate() {
             tasks.push(Box::pin(application.clone().serve(number, connection.protocol)));
         }
@@ -123,7 +122,7 @@ async fn answer_reads(writer: &mut Writer<'_>) -> io::Result<()> {
             let descriptors = socket.descriptors(file);
             let stamp = Some(socket.stamp(file));
             let read = Read { session: &session, descriptors, span, stamp, now: socket.now() };
-            readers.take(read, || socket.count("held ahead")).await
+            readers.take(read, || count("held ahead")).await
         };
         let grants = join_all(replies.iter().map(take).collect()).await;
         let mut ready: Vec<_> = replies.into_iter().zip(grants).collect();
@@ -182,12 +181,6 @@ async fn rest(socket: &Socket) -> io::Result<()> {
         mark::settle(socket).await?;
     }
     Ok(())
-}
-
-async fn pause(ticks: Range<u32>) {
-    for _ in 0..fastrand::u32(ticks) {
-        next_tick().await;
-    }
 }
 
 async fn join_all<F: Future>(futures: Vec<F>) -> Vec<F::Output> {

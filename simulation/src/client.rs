@@ -2,7 +2,7 @@
 
 use spiral_datalink::Header;
 
-use crate::storage::{BLOCK, Storage};
+use crate::storage::{BLOCK, FileSystem};
 use crate::tcp::Socket;
 use crate::tls::Keys;
 use crate::{Verdict, index};
@@ -13,7 +13,7 @@ pub struct Promise {
     pub len: usize,
     pub file: usize,
     pub offset: u64,
-    /// The storage's time when the range was asked for.
+    /// The file system's time when the range was asked for.
     pub since: u64,
 }
 
@@ -42,7 +42,7 @@ impl Client {
         header: &Header,
         payload: &[u8],
         socket: &Socket,
-        storage: &Storage,
+        files: &FileSystem,
     ) -> Verdict<Option<Answer>> {
         let at = header.seq().wrapping_sub(socket.seq(socket.origin)) as usize;
         if header.is_reset() {
@@ -51,7 +51,7 @@ impl Client {
         }
         if !payload.is_empty() {
             if self.keys.is_none() {
-                self.check(at, payload, storage)?;
+                self.check(at, payload, files)?;
             }
             self.keep(at, payload)?;
         }
@@ -64,7 +64,7 @@ impl Client {
             && let Some((len, plaintext)) =
                 keys.open(&self.received[self.opened.0..self.contiguous])?
         {
-            self.check(self.opened.1, &plaintext, storage)?;
+            self.check(self.opened.1, &plaintext, files)?;
             self.opened = (self.opened.0 + len, self.opened.1 + plaintext.len());
         }
         Ok(Some(Answer::Ack(socket.origin + self.contiguous as u64)))
@@ -75,7 +75,7 @@ impl Client {
         self.keys.is_none() || self.opened.1 == self.meant.len()
     }
 
-    fn check(&self, at: usize, payload: &[u8], storage: &Storage) -> Verdict {
+    fn check(&self, at: usize, payload: &[u8], files: &FileSystem) -> Verdict {
         let end = at + payload.len();
         let mut next = at;
         while next < end {
@@ -88,7 +88,7 @@ impl Client {
                             .len()
                             .min(promise.at + promise.len - next)
                             .min(index(BLOCK - offset % BLOCK));
-                        (len, storage.has_held(promise.file, offset, &rest[..len], promise.since))
+                        (len, files.has_held(promise.file, offset, &rest[..len], promise.since))
                     }
                     later => {
                         let len =

@@ -8,16 +8,18 @@ use nbd_proto::control::{self, Reply, Request, Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use spiral_offsets::StreamOffset;
-use spiral_redirector::logic::Base;
-use spiral_redirector::logic::{HoldId, Markable, Placement, Purpose, Step, Wanted};
-use spiral_sys::fiemap::Extent;
+use spiral_redirector::logic::{
+    Base, HoldId, Markable, Placement, Plan, Purpose, Step, Wanted, confirm, plan,
+};
 use spiral_sys::tcp::Progress;
 
 use crate::link::Link;
-use crate::storage::Open;
+use crate::percent;
+use crate::storage::OpenFile;
+use crate::tally::count;
+use crate::task::{Task, poll};
 use crate::tcp::Socket;
 use crate::world::World;
-use crate::{Sabotage, percent};
 
 /// The redirector's end of the application's session.
 #[derive(Default)]
@@ -34,9 +36,17 @@ struct Asked {
     span: Span,
     /// A `Read` is placed here as soon as it is pinned.
     stream_offset: Option<StreamOffset>,
-    first_map: Option<Vec<Extent>>,
-    first_generation: u64,
+    /// The file as the last map has found it.
+    opened: Option<OpenFile>,
+    /// The step that waits for the file system.
+    resolving: Option<Task<'static, Resolved>>,
     is_answered: bool,
+}
+
+enum Resolved {
+    Planned(Result<(OpenFile, Plan), Reason>),
+    /// It has the volume's generation, if the plan still holds.
+    Confirmed(Result<u64, Reason>),
 }
 
 /// A socket that came with a request.
@@ -82,14 +92,18 @@ impl World {
                 self.engine.drop_hold(asked.hold);
             }
         }
-        (0..self.connections.len()).for_each(|number| self.step_learning(number));
+        for number in 0..self.connections.len() {
+            self.step_learning(number);
+        }
     }
 
     /// The holds end with the session, and the application may open another.
     pub(super) fn end_session(&mut self) {
         let control = std::mem::take(&mut self.control);
         control.link.0.borrow_mut().is_closed = true;
-        control.holds.values().for_each(|asked| self.engine.drop_hold(asked.hold));
+        for asked in control.holds.values() {
+            self.engine.drop_hold(asked.hold);
+        }
         self.has_lost_session = true;
     }
 
@@ -121,15 +135,15 @@ impl World {
             Request::Seal { hold, stream_offset, sealing } => {
                 let reply = self.place(hold, Placement::Sealed(sealing), socket, stream_offset);
                 self.drop_hold(hold);
-                self.count("sealed");
+                count("sealed");
                 reply
             }
             Request::PlacePart { hold, stream_offset, skip, len } => {
-                self.count("parts");
+                count("parts");
                 self.place(hold, Placement::Part(skip..skip + len), socket, stream_offset)
             }
             Request::Trim { hold, stream_offset } => {
-                self.count("trimmed");
+                count("trimmed");
                 let flow = FlowId(self.control.holds[&hold].connection as u64);
                 if self.engine.trim(flow, stream_offset) { Reply::Done } else { refused() }
             }
@@ -157,7 +171,7 @@ impl World {
             return Some(Reply::Granted { runs: ordinary(span, reason) });
         }
         let purpose = purpose(FlowId(connection as u64));
-        let stamp = Some(self.storage.stamp(file));
+        let stamp = Some(self.file_system().stamp(file));
         let hold =
             self.engine.begin_hold(Wanted { span, purpose, may_learn: true, stamp }, self.now());
         let asked = Asked {
@@ -166,8 +180,8 @@ impl World {
             file,
             span,
             stream_offset,
-            first_map: None,
-            first_generation: 0,
+            opened: None,
+            resolving: None,
             is_answered: false,
         };
         self.control.holds.insert(id, asked);
@@ -176,51 +190,54 @@ impl World {
 
     /// Returns whether the hold goes on.
     fn advance_hold(&mut self, id: u64, asked: &mut Asked) -> bool {
-        match self.engine.next_step(asked.hold) {
-            Step::Map(span) => {
-                let open = Open::new(&mut self.storage, asked.file, None);
-                let plan = pollster::block_on(spiral_redirector::logic::plan(
-                    &open,
-                    span.offset,
-                    span.len,
-                ))
-                .unwrap();
-                asked.first_map = open.last_map.into_inner();
-                asked.first_generation = self.storage.generation;
-                self.engine.handle_plan(asked.hold, plan, &self.volume(), self.now());
-            }
-            Step::Confirm(plan) => {
-                let is_stale = self.storage.sabotage == Some(Sabotage::SecondMap);
-                let stale_map = asked.first_map.take().filter(|_| is_stale);
-                let confirmed = pollster::block_on(spiral_redirector::logic::confirm(
-                    &Open::new(&mut self.storage, asked.file, stale_map),
-                    &plan,
-                ));
-                if confirmed.is_err() {
-                    self.count("not confirmed");
+        if asked.resolving.is_none() {
+            asked.resolving = Some(match self.engine.next_step(asked.hold) {
+                Step::Map(span) => {
+                    let opened = OpenFile::open(&self.storage.file_system, asked.file);
+                    Box::pin(async move { Resolved::Planned(map(opened, span).await) })
                 }
-                let generation = match self.storage.sabotage {
-                    Some(Sabotage::Generation) => asked.first_generation,
-                    _ => self.storage.generation,
-                };
-                self.engine.handle_confirmation(asked.hold, confirmed.map(|()| generation));
+                Step::Confirm(plan) => {
+                    let file = asked.opened.take().unwrap();
+                    Box::pin(async move {
+                        let confirmed = confirm(&file, &plan).await;
+                        Resolved::Confirmed(confirmed.and_then(|()| file.generation()))
+                    })
+                }
+                Step::Wait => return true,
+                Step::Done(runs) => return self.answer_hold(id, asked, runs),
+            });
+        }
+        let Some(resolved) = asked.resolving.as_mut().and_then(poll) else { return true };
+        asked.resolving = None;
+        match resolved {
+            Resolved::Planned(Ok((file, plan))) => {
+                self.engine.handle_plan(asked.hold, plan, &self.volume(&file.attached), self.now());
+                asked.opened = Some(file);
             }
-            Step::Wait => {}
-            Step::Done(runs) => {
-                let has_pins = |runs: &[Run]| runs.iter().any(|run| run.ordinary.is_none());
-                let runs = runs.and_then(|runs| match asked.stream_offset {
-                    Some(offset) if has_pins(&runs) => self
-                        .mark_and_place(asked.hold, Placement::WHOLE, asked.connection, offset)
-                        .map(|()| runs),
-                    _ => Ok(runs),
-                });
-                let runs = runs.unwrap_or_else(|reason| ordinary(asked.span, reason));
-                asked.is_answered = asked.stream_offset.is_none() && has_pins(&runs);
-                self.reply(id, &Reply::Granted { runs });
-                return asked.is_answered;
+            Resolved::Planned(Err(reason)) => return self.answer_hold(id, asked, Err(reason)),
+            Resolved::Confirmed(generation) => {
+                if generation.is_err() {
+                    count("not confirmed");
+                }
+                self.engine.handle_confirmation(asked.hold, generation);
             }
         }
         true
+    }
+
+    /// Returns whether the hold waits for its place.
+    fn answer_hold(&mut self, id: u64, asked: &mut Asked, runs: Result<Vec<Run>, Reason>) -> bool {
+        let has_pins = |runs: &[Run]| runs.iter().any(|run| run.ordinary.is_none());
+        let runs = runs.and_then(|runs| match asked.stream_offset {
+            Some(offset) if has_pins(&runs) => self
+                .mark_and_place(asked.hold, Placement::WHOLE, asked.connection, offset)
+                .map(|()| runs),
+            _ => Ok(runs),
+        });
+        let runs = runs.unwrap_or_else(|reason| ordinary(asked.span, reason));
+        asked.is_answered = asked.stream_offset.is_none() && has_pins(&runs);
+        self.reply(id, &Reply::Granted { runs });
+        asked.is_answered
     }
 
     fn place(
@@ -235,9 +252,7 @@ impl World {
             Some(number) => self.mark_and_place(hold, placement, number, stream_offset),
             None => self.engine.place(hold, placement, FlowId(connection as u64), stream_offset),
         };
-        placed
-            .inspect_err(|_| self.count("declined"))
-            .map_or_else(Reply::Declined, |()| Reply::Done)
+        placed.inspect_err(|_| count("declined")).map_or_else(Reply::Declined, |()| Reply::Done)
     }
 
     fn mark_and_place(
@@ -297,11 +312,7 @@ impl World {
         }
         let is_off = self.engine.unmark(&pass(number, socket), placeholders_end, now);
         if is_off {
-            self.count(if self.engine.knows(FlowId(number as u64)) {
-                "unmarked"
-            } else {
-                "recovered"
-            });
+            count(if self.engine.knows(FlowId(number as u64)) { "unmarked" } else { "recovered" });
         }
         is_off
     }
@@ -312,12 +323,18 @@ impl World {
             return;
         }
         if self.engine.conclude_learning(id, &self.connections[number].socket.progress()) {
-            self.count("learnt");
+            count("learnt");
         } else if percent(2) {
             self.engine.abandon_learning(id, self.now());
         }
         self.unmark(number, None);
     }
+}
+
+async fn map(opened: Result<OpenFile, Reason>, span: Span) -> Result<(OpenFile, Plan), Reason> {
+    let file = opened?;
+    let plan = plan(&file, span.offset, span.len).await?;
+    Ok((file, plan))
 }
 
 fn ordinary(span: Span, reason: Reason) -> Vec<Run> {

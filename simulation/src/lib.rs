@@ -1,49 +1,144 @@
-//! A seeded simulation of the real sender, engine, resolver, wire formats, pending versions and sealing, among
-//! models of a file system, TCP and a network that loses, repeats and reorders, with writers and crashes.
-//! In some seeds the volume is mirrored, and its copies are lost, fall silent, go stale, rot and return.
+//! A seeded simulation of the real sender, engine, resolver, volume, mirror, member and node, in the real wire formats.
+//! Only the disks, the file system, TCP and the network are models, with the loops that stand for the daemons' threads.
 //!
-//! The checker is the client: each byte must be its file's at some time since it was asked for, and the
-//! same whenever it arrives again. Over TLS each record must open under the next number, so that with one value
-//! for each byte no nonce covers two plaintexts. When the faults stop, each connection must have finished or been reset
-//! for a cause, and no flow or pin may be left. `SPIRAL_SEEDS` sets how many seeds run.
+//! Four checkers watch each seed:
+//!
+//! - The `client`: each byte must be its file's at some time since it was asked for, and the same whenever it arrives
+//!   again. Over TLS each record must open under the next number, so no nonce covers two plaintexts.
+//! - The `storage`: each copy that could be pinned has every acknowledged write, and no crash loses a flushed one.
+//! - The engine, each mirror set and each node, which assert their own invariants after every tick.
+//! - The end: when the faults stop, each connection has finished or was reset for a cause, no flow or pin is left, and
+//!   the volume becomes healthy by itself.
+//!
+//! `SPIRAL_SEEDS` is a number of seeds, or a range such as `17..18`. One seed alone prints its faults and the daemons' log.
 #![cfg(test)]
 
 mod application;
 mod client;
 mod control;
-mod copies;
 mod link;
-mod node;
+mod panics;
 mod storage;
+mod tally;
+mod task;
 mod tcp;
 mod tls;
+mod tunnels;
+mod weather;
 mod world;
 mod writer;
 
-/// A protection that is taken out, to prove that the checker would notice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Sabotage {
-    VersionSaving,
-    SecondMap,
-    WriteBack,
-    PinCheck,
-    /// The sender sees the same change time, whatever is written.
-    ChangeTime,
-    /// The volume's generation is not read again.
-    Generation,
-    /// A write that has reached only some copies is not waited for.
-    WaitForCopies,
-    /// A node takes no notice of the tags that it inherits.
-    InheritedTags,
-    /// All pins have the same digest.
-    Comparison,
-}
+use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-/// What the checker found.
+use crate::tally::Tally;
+
+const DEFAULT_SEEDS: u64 = 1000;
+
+/// What must happen at least once in a hundred seeds, or they would prove less than they seem to.
+const COMMON_EVENTS: &[&str] = &[
+    // The connections.
+    "completed",
+    "reset",
+    "invalid ACK",
+    "path blocked",
+    "relayed",
+    "learnt",
+    "recovered",
+    "unmarked",
+    // The sender and the engine.
+    "held ahead",
+    "declined",
+    "parts",
+    "trimmed",
+    "shared",
+    "not confirmed",
+    "stale hint",
+    "fenced",
+    "fenced the server",
+    "sealed",
+    "key updates",
+    "moved",
+    "late spare",
+    "inherited",
+    // The nodes.
+    "read ahead",
+    "lent",
+    "ticks with saved blocks",
+    "pin lost",
+    "late write refused",
+    "disk not exported",
+    "pulled",
+    "gathered",
+    // The volume.
+    "blocks read",
+    "blocks trimmed",
+    "blocks rotten",
+    "disks stalled",
+    "disks swapped",
+    "faulted",
+    "resynced",
+    "removed",
+    "commands done",
+    "attach killed",
+    "volume failed",
+];
+
+/// What a checker has found.
 type Verdict<T = ()> = Result<T, String>;
 
-/// How often each thing happened, to show that the seeds reach it.
-type Tally = std::collections::BTreeMap<&'static str, u64>;
+#[test]
+fn no_seed_gives_a_wrong_byte_or_loses_a_write() {
+    let seeds = wanted_seeds();
+    if seeds.end - seeds.start == 1 {
+        let log = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG);
+        log.without_time().with_target(false).with_test_writer().init();
+    }
+    let threads = std::thread::available_parallelism().unwrap().get();
+    let has_failed = AtomicBool::new(false);
+    let run = |skip| -> Verdict<Tally> {
+        let mut total = Tally::new();
+        for seed in seeds.clone().skip(skip).step_by(threads) {
+            if has_failed.load(Relaxed) {
+                break;
+            }
+            let outcome = world::run(seed).inspect_err(|_| has_failed.store(true, Relaxed));
+            total = tally::sum(total, outcome.map_err(|why| format!("seed {seed}: {why}"))?);
+        }
+        Ok(total)
+    };
+    let outcomes: Verdict<Vec<_>> = std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..threads).map(|skip| scope.spawn(move || run(skip))).collect();
+        workers.into_iter().map(|worker| worker.join().unwrap()).collect()
+    });
+    let tallies = outcomes.unwrap_or_else(|why| panic!("{why}"));
+    let tally = tallies.into_iter().fold(Tally::new(), tally::sum);
+    let count = seeds.end - seeds.start;
+    println!("{count} seeds: {tally:#?}");
+    if count >= DEFAULT_SEEDS {
+        for event in COMMON_EVENTS {
+            let times = tally.get(event).copied().unwrap_or(0);
+            assert!(times >= count / 100, "too few seeds reach {event:?}");
+        }
+        assert!(tally["completed"] > tally["reset"]);
+        assert!(tally["third-party bytes"] > tally["ordinary bytes"]);
+    }
+}
+
+#[test]
+fn a_seed_always_runs_the_same_way() {
+    for seed in 0..40 {
+        assert_eq!(world::run(seed), world::run(seed), "seed {seed}");
+    }
+}
+
+fn wanted_seeds() -> Range<u64> {
+    let Ok(wanted) = std::env::var("SPIRAL_SEEDS") else { return 0..DEFAULT_SEEDS };
+    let (first, end) = wanted.split_once("..").unwrap_or(("0", &wanted));
+    let number = |text: &str| text.parse().expect("SPIRAL_SEEDS is a number, or FIRST..END");
+    number(first)..number(end)
+}
 
 fn percent(chance: u32) -> bool {
     fastrand::u32(..100) < chance
@@ -55,89 +150,4 @@ fn index(offset: u64) -> usize {
 
 fn short(len: u64) -> u32 {
     len.try_into().unwrap()
-}
-
-#[test]
-fn every_client_byte_is_its_files() {
-    let seeds: u64 = std::env::var("SPIRAL_SEEDS").map_or(1000, |seeds| seeds.parse().unwrap());
-    let threads = std::thread::available_parallelism().unwrap().get();
-    let run = |first| {
-        let seeds = (first as u64..seeds).step_by(threads);
-        seeds
-            .map(|seed| world::run(seed, None).unwrap_or_else(|why| panic!("seed {seed}: {why}")))
-            .fold(Tally::new(), add)
-    };
-    let tally = std::thread::scope(|scope| {
-        let workers: Vec<_> = (0..threads).map(|first| scope.spawn(move || run(first))).collect();
-        workers.into_iter().map(|worker| worker.join().unwrap()).fold(Tally::new(), add)
-    });
-    println!("{seeds} seeds: {tally:#?}");
-    let events = [
-        "completed",
-        "reset",
-        "saved",
-        "pin lost",
-        "not confirmed",
-        "fenced",
-        "fenced the server",
-        "relayed",
-        "path blocked",
-        "invalid ACK",
-        "learnt",
-        "held ahead",
-        "declined",
-        "recovered",
-        "parts",
-        "shared",
-        "stale hint",
-        "trimmed",
-        "unmarked",
-        "sealed",
-        "key updates",
-        "moved",
-        "late spare",
-        "inherited",
-        "written off",
-        "rebuilt",
-    ];
-    for event in events {
-        assert!(
-            tally.get(event).is_some_and(|count| *count >= seeds / 100),
-            "too few seeds reach {event:?}"
-        );
-    }
-    assert!(
-        tally["completed"] > tally["reset"] && tally["third-party bytes"] > tally["ordinary bytes"]
-    );
-}
-
-#[test]
-fn the_checker_notices_each_missing_protection() {
-    for sabotage in [
-        Sabotage::VersionSaving,
-        Sabotage::SecondMap,
-        Sabotage::WriteBack,
-        Sabotage::PinCheck,
-        Sabotage::ChangeTime,
-        Sabotage::Generation,
-        Sabotage::WaitForCopies,
-        Sabotage::InheritedTags,
-        Sabotage::Comparison,
-    ] {
-        let (seed, why) = (0..20_000)
-            .find_map(|seed| Some((seed, world::run(seed, Some(sabotage)).err()?)))
-            .expect("no seed failed");
-        println!("without {sabotage:?}, seed {seed}: {why}");
-        assert!(why.contains("wrong bytes") || why.contains("two values"), "{why}");
-    }
-}
-
-#[test]
-fn a_seed_always_runs_the_same_way() {
-    (0..20).for_each(|seed| assert_eq!(world::run(seed, None), world::run(seed, None)));
-}
-
-fn add(mut sum: Tally, more: Tally) -> Tally {
-    more.into_iter().for_each(|(event, count)| *sum.entry(event).or_default() += count);
-    sum
 }

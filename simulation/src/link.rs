@@ -7,9 +7,9 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::rc::Rc;
 use std::sync::LazyLock;
-use std::task::Poll;
 
 use crate::percent;
+use crate::task::next_tick;
 
 /// More than there are connections, or files.
 const MAX_DESCRIPTORS: usize = 4;
@@ -33,16 +33,6 @@ pub struct Queues {
 /// The descriptor that stands for the connection, or the file, with this number.
 pub fn descriptor(number: usize) -> BorrowedFd<'static> {
     DESCRIPTORS[number].as_fd()
-}
-
-/// Returns in the next tick.
-pub async fn next_tick() {
-    let mut has_waited = false;
-    let wait = |_: &mut std::task::Context<'_>| match std::mem::replace(&mut has_waited, true) {
-        true => Poll::Ready(()),
-        false => Poll::Pending,
-    };
-    std::future::poll_fn(wait).await;
 }
 
 impl Link {

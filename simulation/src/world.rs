@@ -1,38 +1,38 @@
 //! Runs one seed: moves every part on by one tick at a time, and injects the faults.
 
-use std::cell::RefCell;
+use std::cell::{Ref, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::rc::Rc;
-use std::task::{Context, Waker};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::control;
-use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
-use nbd_proto::tunnel::{self, FromNode, ToNode};
+use nbd_proto::tunnel::ToNode;
 use spiral_datalink::{Header, Tuple};
-use spiral_redirector::logic::{Action, Broken, Captured, Dropped, Engine, Member, NodeId, Volume};
+use spiral_redirector::logic::{Action, Broken, Captured, Dropped, Engine, NodeId};
 
 use crate::application::{Application, Protocol};
 use crate::client::{Answer, Client};
 use crate::control::Control;
-use crate::copies::Weather;
-use crate::node::Node;
-use crate::storage::{BLOCK, Storage};
+use crate::storage::{Faults, FileSystem, Storage};
+use crate::tally::{self, Tally, count};
+use crate::task::poll_all;
 use crate::tcp::Socket;
 use crate::tls::Keys;
-use crate::{Sabotage, Tally, Verdict, index, percent, short};
+use crate::tunnels::Tunnels;
+use crate::weather::Weather;
+use crate::{Verdict, index, panics, percent, short};
 
-const TICK: Duration = Duration::from_millis(10);
+pub const TICK: Duration = Duration::from_millis(10);
 const POLL_TICKS: u64 = 10;
-/// Crashes and loss end here. A blocked path stays blocked.
+/// Faults and loss end here. A blocked path stays blocked.
 const STORM_TICKS: u64 = 400;
 const LOST_TRIMS_PERCENT: u32 = 75;
 const MAX_TICKS: u64 = 30_000;
 const RETRY_BLOCKED_AFTER: Duration = Duration::from_secs(5);
 
-enum InFlight {
+pub enum InFlight {
     ToClient(Header, Vec<u8>),
     ToServer(usize, Answer),
 }
@@ -61,34 +61,36 @@ pub struct World {
     hints: Option<BTreeMap<usize, Vec<Range<u32>>>>,
     /// The packets on their way, by the tick of their arrival.
     network: BTreeMap<u64, Vec<InFlight>>,
-    /// For a broken tunnel, the ticks at which the redirector notices, and at which it is open again.
-    pub outages: Vec<Option<(u64, u64)>>,
-    /// Until this tick each node does nothing, and is not heard.
-    pub frozen_until: Vec<u64>,
+    pub tunnels: Tunnels,
     pub weather: Weather,
-    /// The tick from which each node's packets reach no client.
-    blocked_from: Vec<u64>,
+    faults: Faults,
     /// If the server is behind a stateful firewall, how far that has seen each connection's stream.
     firewall: Option<BTreeMap<usize, u64>>,
     loss_percent: u32,
-    crashes: bool,
+    /// Whether the redirector may crash, and tunnels and sessions may break.
+    pub has_crashes: bool,
     start: Instant,
     pub tick: u64,
-    pub tally: Tally,
 }
 
 /// Runs one seed to its end.
-pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Verdict<Tally> {
-    let world = Rc::new(RefCell::new(World::new(seed, sabotage)));
-    let mut tasks = Application::start(&world);
-    let context = &mut Context::from_waker(Waker::noop());
-    // The task that keeps the session never ends.
-    while tasks.len() > 1 || !world.borrow().is_over() {
-        world.borrow_mut().begin_tick()?;
-        tasks.retain_mut(|task| task.as_mut().poll(context).is_pending());
-        world.borrow_mut().end_tick()?;
-    }
-    world.borrow_mut().judge()
+pub fn run(seed: u64) -> Verdict<Tally> {
+    fastrand::seed(seed);
+    tally::take();
+    let weather = Weather::random();
+    let outcome = panics::catch(|| {
+        let world = Rc::new(RefCell::new(World::new(weather)?));
+        let mut tasks = Application::start(&world);
+        // The task that keeps the session never ends.
+        while tasks.len() > 1 || !world.borrow().is_over() {
+            world.borrow_mut().begin_tick()?;
+            poll_all(&mut tasks);
+            world.borrow_mut().end_tick()?;
+        }
+        world.borrow().judge()?;
+        world.borrow_mut().storage.finish()
+    });
+    outcome.map(|()| tally::take()).map_err(|why| format!("{why} ({weather:?})"))
 }
 
 impl Connection {
@@ -122,17 +124,13 @@ impl Connection {
 }
 
 impl World {
-    fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
-        fastrand::seed(seed);
-        let weather = Weather::random();
-        let limit_bytes = if percent(20) && !weather.is_mild() { 3 * BLOCK } else { u64::MAX };
-        let copies = if weather == Weather::Single { 1 } else { fastrand::usize(2..=3) };
-        let sets = fastrand::usize(1..=if copies == 1 { 3 } else { 2 });
-        let nodes: Vec<_> = (0..sets * copies).map(|_| Node::new(limit_bytes, sabotage)).collect();
-        Self {
-            engine: new_engine(nodes.len()),
+    fn new(weather: Weather) -> Verdict<Self> {
+        let storage = Storage::format(weather.random_setup())?;
+        let has_crashes = percent(40) && !weather.is_mild();
+        Ok(Self {
+            engine: new_engine(storage.nodes.len()),
             weather,
-            frozen_until: vec![0; nodes.len()],
+            faults: weather.random_faults(has_crashes),
             control: Control::default(),
             control_version: if percent(85) {
                 control::VERSION
@@ -146,19 +144,14 @@ impl World {
             captured: VecDeque::new(),
             hints: percent(60).then(BTreeMap::new),
             network: BTreeMap::new(),
-            outages: vec![None; nodes.len()],
-            blocked_from: nodes
-                .iter()
-                .map(|_| if percent(10) { fastrand::u64(..40) } else { u64::MAX })
-                .collect(),
-            storage: Storage::new(nodes, copies, sabotage),
+            tunnels: Tunnels::new(storage.nodes.len()),
+            storage,
             firewall: percent(10).then(BTreeMap::new),
             loss_percent: if percent(25) { 0 } else { fastrand::u32(..15) },
-            crashes: percent(40) && !weather.is_mild(),
+            has_crashes,
             start: Instant::now(),
             tick: 0,
-            tally: Tally::new(),
-        }
+        })
     }
 
     /// All that comes before the application's turn.
@@ -166,8 +159,8 @@ impl World {
         self.tick += 1;
         if self.tick == STORM_TICKS {
             self.loss_percent = 0;
-            self.crashes = false;
-            self.storage.churn = 0;
+            self.has_crashes = false;
+            self.storage.calm_down();
         }
         if self.tick == MAX_TICKS {
             let flows = self.engine.flow_count();
@@ -176,10 +169,16 @@ impl World {
                 self.engine.pin_count()
             ));
         }
-        self.storage.step();
-        self.crash();
-        self.trouble_copies(self.tick < STORM_TICKS);
-        Ok(())
+        if self.tick < STORM_TICKS {
+            self.storage.inject(self.faults);
+            self.trouble_tunnels();
+        }
+        if self.has_crashes {
+            self.crash();
+        }
+        self.storage.step()?;
+        self.follow_tunnels();
+        self.take_node_events()
     }
 
     fn end_tick(&mut self) -> Verdict {
@@ -189,11 +188,10 @@ impl World {
         self.step_sockets();
         self.step_redirector();
         self.engine.assert_invariants();
-        self.step_nodes();
         self.step_network()
     }
 
-    fn judge(&mut self) -> Verdict<Tally> {
+    fn judge(&self) -> Verdict {
         if self.engine.counters.resets.contains_key(&Broken::Leaked) {
             return Err("a flow whose packets are captured was taken for a leak".into());
         }
@@ -204,107 +202,59 @@ impl World {
             if connection.is_complete() && !connection.client.has_opened_all() {
                 return Err(format!("wrong bytes: connection {number} ends inside a record"));
             }
-            *self
-                .tally
-                .entry(if connection.is_complete() { "completed" } else { "reset" })
-                .or_default() += 1;
+            count(if connection.is_complete() { "completed" } else { "reset" });
         }
-        self.tally.insert(
-            "stale hint",
-            self.engine.counters.drops.contains_key(&Dropped::StaleHint).into(),
-        );
-        self.tally.insert("moved", self.engine.counters.moved_pins);
-        self.tally.insert("late spare", self.engine.counters.late_spares);
-        self.tally.insert("shared", self.engine.counters.shared_holds);
-        self.tally.insert("saved", self.storage.nodes.iter().any(|node| node.has_saved).into());
-        Ok(std::mem::take(&mut self.tally))
+        let counters = &self.engine.counters;
+        tally::add("stale hint", counters.drops.contains_key(&Dropped::StaleHint).into());
+        tally::add("moved", counters.moved_pins);
+        tally::add("late spare", counters.late_spares);
+        tally::add("shared", counters.shared_holds);
+        tally::add("ticks", self.tick);
+        Ok(())
     }
 
+    /// The operator's work goes on after the last download, for the whole storm.
     fn is_over(&self) -> bool {
         self.connections.iter().all(|connection| connection.socket.gone)
             && (self.engine.flow_count(), self.engine.pin_count()) == (0, 0)
-            && self.storage.nodes.iter().all(Node::holds_nothing)
+            && self.storage.nodes.iter().all(|node| node.holds_nothing())
+            && (self.weather != Weather::Upkeep || self.tick >= STORM_TICKS)
     }
 
     pub fn now(&self) -> Instant {
         self.start + TICK * short(self.tick)
     }
 
-    pub fn count(&mut self, event: &'static str) {
-        *self.tally.entry(event).or_default() += 1;
+    pub fn file_system(&self) -> Ref<'_, FileSystem> {
+        self.storage.file_system.borrow()
     }
 
-    fn excuse_marked(&mut self) {
+    /// Notes that a node, or some of its pins, were lost.
+    pub fn excuse_marked(&mut self) {
         for connection in &mut self.connections {
             connection.excused |=
                 connection.socket.marked && self.weather.excuses(connection.protocol);
         }
     }
 
-    pub fn kill(&mut self, node: usize) {
-        self.storage.crash(node);
-        self.begin_outage(node);
-    }
-
-    fn begin_outage(&mut self, node: usize) {
-        let noticed = self.tick + fastrand::u64(1..30);
-        self.outages[node].get_or_insert((noticed, noticed + fastrand::u64(1..30)));
-    }
-
     fn crash(&mut self) {
-        let now = self.now();
-        let node = fastrand::usize(..self.outages.len());
-        if self.crashes && percent(1) && self.outages[node].is_none() {
-            if percent(50) {
-                self.kill(node)
-            } else {
-                self.storage.nodes[node].close_tunnel();
-                self.begin_outage(node);
-            }
-        }
         // A new redirector cannot reset a client whose answers the firewall hides, since nobody knows where it is.
-        if self.crashes && self.firewall.is_none() && fastrand::u32(..200) == 0 {
+        if self.firewall.is_none() && fastrand::u32(..300) == 0 {
             self.end_session();
-            self.engine = new_engine(self.outages.len());
-            // A tunnel that is about to open has yet to be noticed as missing.
-            self.outages.iter_mut().flatten().for_each(|(noticed, _)| *noticed = self.tick);
+            self.engine = new_engine(self.storage.nodes.len());
+            self.close_all_tunnels();
             self.captured.clear();
-            self.hints.iter_mut().for_each(BTreeMap::clear);
-            self.storage.nodes.iter_mut().for_each(Node::close_tunnel);
-            self.connections.iter_mut().for_each(|connection| connection.has_base = false);
+            if let Some(hints) = &mut self.hints {
+                hints.clear();
+            }
+            for connection in &mut self.connections {
+                connection.has_base = false;
+            }
             self.excuse_marked();
         }
         // The redirector lives on, and has only been silent for too long.
-        if self.crashes && fastrand::u32(..600) == 0 {
+        if fastrand::u32(..600) == 0 {
             self.end_session();
-        }
-        for node in 0..self.outages.len() {
-            if self.outages[node].is_some_and(|(noticed, _)| noticed == self.tick) {
-                self.engine.node_down(NodeId(node), now);
-                self.excuse_marked();
-            }
-            if self.outages[node].take_if(|(_, open)| *open == self.tick).is_some() {
-                self.engine.node_up(NodeId(node));
-            }
-        }
-    }
-
-    /// The volume as the redirector knows it.
-    pub fn volume(&self) -> Volume {
-        let member = |(node, outage): (usize, &Option<(u64, u64)>)| {
-            let is_up = outage.is_none_or(|(noticed, _)| self.tick < noticed);
-            Member {
-                node: NodeId(node),
-                token: 0,
-                tunnel_version: is_up.then_some(tunnel::VERSION),
-                is_current: self.storage.is_current[node],
-            }
-        };
-        let members: Vec<_> = self.outages.iter().enumerate().map(member).collect();
-        Volume {
-            geometry: Geometry::new(self.storage.layout(), MAX_VOLUME_BYTES),
-            sets: members.chunks(self.storage.copies).map(Vec::from).collect(),
-            generation: self.storage.generation,
         }
     }
 
@@ -317,7 +267,9 @@ impl World {
             }
             connection.socket.gone = connection.is_complete();
         }
-        direct.into_iter().for_each(|(header, payload)| self.send_from_server(header, payload));
+        for (header, payload) in direct {
+            self.send_from_server(header, payload);
+        }
     }
 
     fn step_redirector(&mut self) {
@@ -331,24 +283,7 @@ impl World {
             self.capture(header, payload.into());
         }
         self.engine.flush(now);
-        for node in 0..self.outages.len() {
-            while self.tick >= self.frozen_until[node]
-                && percent(85)
-                && let Some(message) =
-                    FromNode::decode(&mut self.storage.nodes[node].outbox).unwrap()
-            {
-                // A spare may have gone while the tags were on their way.
-                if matches!(message, FromNode::Lost(_) | FromNode::Surrendered(..)) {
-                    self.excuse_marked();
-                    self.count(if matches!(message, FromNode::Lost(_)) {
-                        "pin lost"
-                    } else {
-                        "surrendered"
-                    });
-                }
-                self.engine.handle_node_message(NodeId(node), message, now);
-            }
-        }
+        self.take_node_messages();
         if polling {
             self.engine.expire_kept(now);
             self.engine.tend_copies(now);
@@ -366,7 +301,9 @@ impl World {
                 }
             }
         }
-        std::mem::take(&mut self.engine.actions).into_iter().for_each(|action| self.act(action));
+        for action in std::mem::take(&mut self.engine.actions) {
+            self.act(action);
+        }
     }
 
     /// The packet socket asks the engine which bytes it needs. The eBPF program goes by its hints, which may be stale.
@@ -399,24 +336,21 @@ impl World {
 
     fn act(&mut self, action: Action) {
         match action {
-            Action::Tunnel(NodeId(node), message) if self.outages[node].is_none() => {
+            Action::Tunnel(NodeId(node), message) => {
                 match message {
-                    ToNode::Fence(_) => self.count("fenced"),
-                    ToNode::Fetch(_) => self.count("relayed"),
-                    ToNode::Inherit(..) => self.count("inherited"),
+                    ToNode::Fence(_) => count("fenced"),
+                    ToNode::Fetch(_) => count("relayed"),
+                    ToNode::Inherit(..) => count("inherited"),
                     _ => {}
                 }
-                let mut frame = Vec::new();
-                message.encode(&mut frame);
-                self.storage.nodes[node].inbox.extend(frame);
+                self.send_to_node(node, &message);
             }
-            Action::Tunnel(..) => {}
             Action::Transmit { header, payload, .. } => {
                 self.send_from_server(header, payload.into())
             }
             // The segments that waited are passed on in the next tick.
             Action::Fence(id) => {
-                self.count("fenced the server");
+                count("fenced the server");
                 self.engine.server_fenced(id, self.now());
             }
             Action::Describe(id) => {
@@ -435,26 +369,9 @@ impl World {
             }
             // Every hold is looked at in each tick.
             Action::Advanced(_) => {}
-            Action::Blocked(..) => self.count("path blocked"),
-            Action::Unreachable(_) => self.count("given up"),
+            Action::Blocked(..) => count("path blocked"),
+            Action::Unreachable(_) => count("given up"),
             Action::Abort { id, .. } => self.connections[index(id.0)].socket.gone = true,
-        }
-    }
-
-    fn step_nodes(&mut self) {
-        for node in 0..self.outages.len() {
-            if self.tick < self.frozen_until[node] {
-                continue;
-            }
-            for (packet, payload) in self.storage.nodes[node].step() {
-                if self.tick < self.blocked_from[node] {
-                    let header = Header::parse(&packet.header).unwrap();
-                    let parts = header.split(&payload, 4 * usize::from(packet.mss));
-                    parts.for_each(|(header, part)| {
-                        self.send(InFlight::ToClient(header, part.to_vec()))
-                    });
-                }
-            }
         }
     }
 
@@ -477,7 +394,7 @@ impl World {
         self.firewall.as_ref().is_some_and(|seen| acked > *seen.get(&number).unwrap_or(&origin))
     }
 
-    fn send(&mut self, packet: InFlight) {
+    pub fn send(&mut self, packet: InFlight) {
         if let InFlight::ToClient(header, payload) = &packet
             && percent(self.loss_percent / 3)
         {
@@ -495,16 +412,20 @@ impl World {
                 InFlight::ToClient(header, payload) => {
                     let number = connection_number(&header);
                     let Connection { client, socket, .. } = &mut self.connections[number];
-                    if let Some(answer) =
-                        client.receive(&header, &payload, socket, &self.storage)?
-                    {
+                    let answer = client.receive(
+                        &header,
+                        &payload,
+                        socket,
+                        &self.storage.file_system.borrow(),
+                    )?;
+                    if let Some(answer) = answer {
                         self.send(InFlight::ToServer(number, answer));
                     }
                 }
                 InFlight::ToServer(number, Answer::Ack(offset))
                     if self.is_invalid(number, offset) =>
                 {
-                    self.count("invalid ACK")
+                    count("invalid ACK")
                 }
                 InFlight::ToServer(number, Answer::Ack(offset)) => {
                     self.connections[number].socket.acknowledge(offset)
@@ -520,7 +441,9 @@ impl World {
 
 fn new_engine(nodes: usize) -> Engine {
     let mut engine = Engine::new(RETRY_BLOCKED_AFTER);
-    (0..nodes).for_each(|node| engine.node_up(NodeId(node)));
+    for node in 0..nodes {
+        engine.node_up(NodeId(node));
+    }
     engine
 }
 

@@ -20,10 +20,11 @@ use spiral_tp_core::{Cause, Descriptors, Mark, Output, Socket as _, Source, mark
 
 use crate::application::{Application, Protocol};
 use crate::client::Promise;
-use crate::link::{Link, descriptor, next_tick};
+use crate::link::{Link, descriptor};
+use crate::task::next_tick;
 use crate::tls::Keys;
 use crate::world::{Connection, World};
-use crate::{index, percent, short};
+use crate::{index, percent, short, tally};
 
 const SEND_BUFFER_BYTES: u64 = 40_000;
 
@@ -42,7 +43,7 @@ pub struct Reply {
     file: usize,
     /// What is left of it.
     pub range: Range<u64>,
-    /// The storage's time when it was asked for.
+    /// The file system's time when it was asked for.
     since: u64,
 }
 
@@ -64,11 +65,7 @@ impl Socket {
     }
 
     pub fn stamp(&self, file: usize) -> Stamp {
-        self.world().storage.stamp(file)
-    }
-
-    pub fn count(&self, event: &'static str) {
-        self.world().count(event);
+        self.world().file_system().stamp(file)
     }
 
     fn world(&self) -> RefMut<'_, World> {
@@ -169,7 +166,7 @@ impl<'a> Writer<'a> {
 
     /// The client asks for a range now.
     pub fn request(&self, file: usize, range: Range<u64>) -> Reply {
-        Reply { file, range, since: self.socket.world().storage.time }
+        Reply { file, range, since: self.socket.world().file_system().time }
     }
 
     pub fn begin(&mut self, reply: Reply, version: u16) {
@@ -218,7 +215,7 @@ impl<'a> Writer<'a> {
     fn promise(&mut self, len: usize, way: &'static str) {
         let Reply { file, ref mut range, since } = self.reply;
         let mut world = self.socket.world();
-        *world.tally.entry(way).or_default() += len as u64;
+        tally::add(way, len as u64);
         let client = &mut world.connections[self.socket.number].client;
         client.promises.push(Promise {
             at: client.meant.len(),
@@ -252,7 +249,7 @@ impl Output for Writer<'_> {
         let Some(keys) = &mut self.keys else { return Ok(None) };
         if percent(20) {
             self.gathered.extend(keys.update());
-            self.socket.count("key updates");
+            tally::count("key updates");
         }
         Ok(Some(keys.sealing()))
     }
@@ -275,7 +272,7 @@ impl Output for Writer<'_> {
 
     async fn write_ordinary(&mut self, range: Range<FileOffset>, _: Cause) -> io::Result<u64> {
         let mut bytes =
-            self.socket.world().storage.read(self.reply.file, FileOffset::numbers(range));
+            self.socket.world().file_system().read(self.reply.file, FileOffset::numbers(range));
         if self.socket.is_shared() {
             let written = self.socket.write(&bytes).await?;
             bytes.truncate(written);

@@ -16,6 +16,7 @@ mod connection;
 mod disk;
 mod faults;
 mod file_system;
+mod histories;
 mod machine;
 mod node;
 mod open_file;

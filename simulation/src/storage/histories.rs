@@ -1,0 +1,268 @@
+//! Scripted histories. Each leads the real volume and nodes into one narrow race that a seed has once lost, and asserts
+//! that it got there. A seed's number could not keep such a case, since any change to a model moves all seeds.
+
+use std::time::Duration;
+
+use nad_core::StateFile;
+use nbd_proto::transmission::Command;
+use nbd_proto::tunnel::{FromNode, PinSeq, Refusal, ToNode};
+use spiral_offsets::FileOffset;
+use spiral_redirector::logic::{confirm, plan};
+use spiral_run_dir::attached::AttachedCopy;
+use spiral_run_dir::condition::MemberState;
+use spiral_volume::Error;
+
+use super::file_system::{PageId, random_page};
+use super::operator::Upkeep;
+use super::wire::export;
+use super::{BLOCK, OpenFile, Setup, Storage};
+use crate::task::poll;
+use crate::{index, panics, short, tally};
+
+/// Each history runs with so many timings of the disks.
+const TIMINGS: u64 = 20;
+const FOR_GOOD: u32 = u32::MAX;
+const PAGE: PageId = (0, 0);
+
+#[test]
+fn a_copy_that_is_faulted_while_its_ready_is_on_the_way_is_never_published() {
+    run(2, |storage| {
+        storage.fault(1);
+        storage.nodes[1].gate.command.set(Some(Command::Ready));
+        storage.nodes[1].cut_off_ticks = 0;
+        storage.wait_for_gate(1);
+        storage.fault(1);
+        storage.write_durably();
+
+        storage.nodes[1].gate.command.set(None);
+        let token = storage.published()[1].token;
+        storage.wait_for(|storage| storage.nodes[1].honours(token));
+        storage.idle(20);
+        assert!(!storage.published()[1].is_current);
+    });
+}
+
+#[test]
+fn a_copy_that_is_removed_while_it_joins_gets_no_ready() {
+    run(2, |storage| {
+        storage.fault(1);
+        storage.nodes[1].cut_off_ticks = 0;
+        while storage.current_on_record(0) == 1 {
+            storage.nodes[1].gate.command.set(None);
+            storage.idle(1);
+            storage.nodes[1].gate.command.set(Some(Command::StoreRecord));
+            storage.wait_for_gate(1);
+        }
+        assert_eq!(storage.state_of(1), Some(MemberState::Rebuilding));
+        storage.run(Upkeep::Remove(1));
+        storage.wait_for(|storage| storage.state_of(1).is_none());
+
+        storage.nodes[1].gate.command.set(Some(Command::Ready));
+        storage.wait_for(|storage| !storage.is_command_running());
+        storage.idle(20);
+        assert_eq!((storage.nodes[1].gate.caught.get(), storage.published().len()), (0, 1));
+    });
+}
+
+#[test]
+fn no_write_passes_a_removal_that_a_crash_would_undo() {
+    run(2, |storage| {
+        storage.wait_for(|storage| storage.record(0).contains(r#""dirty":[]"#));
+        storage.nodes[0].gate.command.set(Some(Command::StoreRecord));
+        storage.run(Upkeep::Remove(1));
+        storage.wait_for_gate(0);
+        assert_eq!(storage.state_of(1), None);
+        let before = storage.nodes[0].disk.peek(0..storage.setup.disk_bytes());
+        storage.begin_write();
+        storage.idle(40);
+        assert!(storage.file_system.borrow().write_under_way(PAGE).is_some());
+        assert!(storage.nodes[0].disk.peek(0..storage.setup.disk_bytes()) == before);
+
+        storage.nodes[0].kill(0);
+        storage.nodes[0].gate.command.set(None);
+        storage.kill_attach(0);
+        storage.wait_for(Storage::is_healthy);
+        assert_eq!(storage.published().len(), 2);
+    });
+}
+
+#[test]
+fn a_stale_copy_beside_a_blank_disk_is_not_attached() {
+    fastrand::seed(0);
+    let mut storage = start(2);
+    storage.fault(1);
+    storage.write_durably();
+    storage.kill_attach(0);
+    storage.swap_disk(0);
+    storage.operator.swapped = None;
+    storage.mend();
+    storage.idle(1000);
+    assert_eq!(storage.current_on_record(1), 2);
+    assert!(storage.device().is_none());
+    let refusal = &storage.operator.refusal;
+    assert!(matches!(refusal, Some(Error::MayBeNewer(missing, _)) if *missing == export(0)));
+}
+
+#[test]
+fn a_new_copy_that_loses_its_first_block_in_a_power_cut_is_resynced_unaided() {
+    run(2, |storage| {
+        storage.swap_disk(1);
+        storage.wait_for(|storage| storage.state_of(1) == Some(MemberState::Rebuilding));
+        storage.nodes[1].gate.command.set(Some(Command::Flush));
+        storage.wait_for_gate(1);
+
+        let node = &mut storage.nodes[1];
+        assert!(node.disk.peek(0..BLOCK).starts_with(b"XFSB"));
+        node.kill(0);
+        node.disk.state().lose_cache(100);
+        node.disk.state().overwrite(&vec![0; index(BLOCK)], 0);
+        node.gate.command.set(None);
+    });
+}
+
+#[test]
+fn a_write_that_comes_late_on_an_old_connection_is_refused() {
+    run(1, |storage| {
+        storage.nodes[0].cut_off_ticks = FOR_GOOD;
+        storage.idle(1);
+        storage.begin_write();
+        storage.idle(2);
+        storage.nodes[0].wires[0].cut(FOR_GOOD);
+        storage.nodes[0].cut_off_ticks = 0;
+        storage.wait_for(Storage::is_at_rest);
+        storage.write_durably();
+
+        tally::take();
+        storage.mend();
+        storage.idle(40);
+        assert_eq!(tally::take().get("late write refused"), Some(&1));
+    });
+}
+
+#[test]
+fn a_block_that_moves_away_and_back_around_a_pin_fails_the_check_alone() {
+    run(1, |storage| {
+        let file = OpenFile::open(&storage.file_system, PAGE.0).unwrap();
+        let plan = storage.drive(plan(&file, FileOffset(0), short(BLOCK))).unwrap();
+        let seq = PinSeq(1);
+        let offset = plan.mapped[0].volume_offset.0;
+        let pin = ToNode::Pin { seq, token: storage.published()[0].token, offset, len: plan.len };
+
+        storage.trade_blocks();
+        let held = storage.nodes[0].disk.peek(offset..offset + BLOCK);
+        assert_eq!(held, storage.file_system.borrow().read(1, 0..BLOCK));
+        assert_eq!(storage.ask(&pin), FromNode::Pinned(seq));
+        storage.trade_blocks();
+
+        assert_eq!(storage.drive(confirm(&file, &plan)), Ok(()));
+        assert_eq!(storage.ask(&ToNode::Check(seq)), FromNode::Refused(seq, Refusal::BeingWritten));
+    });
+}
+
+/// Runs a history on one set of so many copies. After it the volume must become healthy, and have lost nothing.
+fn run(copies: usize, history: impl Fn(&mut Storage)) {
+    for timing in 0..TIMINGS {
+        fastrand::seed(timing);
+        let verdict = panics::catch(|| {
+            let mut storage = start(copies);
+            history(&mut storage);
+            storage.finish()
+        });
+        assert_eq!(verdict, Ok(()), "with timing {timing}");
+    }
+}
+
+fn start(copies: usize) -> Storage {
+    let setup = Setup {
+        sets: 1,
+        copies,
+        spare_nodes: 0,
+        tick: Duration::from_millis(50),
+        is_wide: false,
+        has_commit_logs: false,
+        has_direct_path: true,
+        saved_limit_bytes: u64::MAX,
+        replay_bytes: 8 << 20,
+        churn_percent: 0,
+    };
+    let mut storage = Storage::format(setup).unwrap();
+    storage.wait_for(Storage::is_at_rest);
+    storage
+}
+
+impl Storage {
+    fn wait_for(&mut self, is_reached: impl Fn(&Self) -> bool) {
+        self.run_until(is_reached).unwrap();
+    }
+
+    /// Waits until the node's gate has caught a request, and counts from 0 again.
+    fn wait_for_gate(&mut self, node: usize) {
+        self.wait_for(|storage| storage.nodes[node].gate.caught.get() > 0);
+        self.nodes[node].gate.caught.set(0);
+    }
+
+    fn idle(&mut self, ticks: u32) {
+        for _ in 0..ticks {
+            self.step().unwrap();
+        }
+    }
+
+    fn drive<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match poll(&mut work) {
+                Some(output) => return output,
+                None => self.idle(1),
+            }
+        }
+    }
+
+    /// Cuts a node off, until its copy is faulted and the first node has that on record.
+    fn fault(&mut self, node: usize) {
+        self.nodes[node].cut_off_ticks = FOR_GOOD;
+        self.wait_for(|storage| {
+            storage.state_of(node) == Some(MemberState::Away) && storage.current_on_record(0) == 1
+        });
+    }
+
+    fn begin_write(&mut self) {
+        let mut file_system = self.file_system.borrow_mut();
+        file_system.store(PAGE, random_page());
+        file_system.start_write_back(PAGE);
+    }
+
+    fn write_durably(&mut self) {
+        self.begin_write();
+        self.wait_for(Self::is_at_rest);
+        self.file_system.borrow_mut().block_layer.flush();
+        self.wait_for(Self::is_at_rest);
+    }
+
+    fn trade_blocks(&mut self) {
+        self.file_system.borrow_mut().trade_blocks(PAGE.1);
+        self.wait_for(Self::is_at_rest);
+    }
+
+    /// Sends the first node a message, and returns its answer.
+    fn ask(&mut self, message: &ToNode) -> FromNode {
+        let tunnel = self.nodes[0].tunnel().unwrap();
+        let outbox = tunnel.outbox.0.clone();
+        tunnel.deliver(message);
+        self.wait_for(|_| !outbox.borrow().is_empty());
+        outbox.borrow_mut().pop_front().unwrap()
+    }
+
+    fn published(&self) -> Vec<AttachedCopy> {
+        self.device().unwrap().attached().unwrap().sets[0].clone()
+    }
+
+    fn record(&self, node: usize) -> String {
+        let files = self.nodes[node].state_dir.files.borrow();
+        String::from_utf8(files[&StateFile::MirrorRecord].clone()).unwrap()
+    }
+
+    /// How many copies the node's mirror record calls current.
+    fn current_on_record(&self, node: usize) -> usize {
+        self.record(node).matches(r#""is_current":true"#).count()
+    }
+}

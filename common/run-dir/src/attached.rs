@@ -11,8 +11,7 @@ use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
 use spiral_config::NodeAddress;
 use spiral_sys::dir::create_public_dir;
-
-use crate::held_file;
+use spiral_sys::held_file;
 
 /// The second is for an attach that gathers writes, and the third for a volume that has had copies or has grown. A
 /// redirector that would not take care of those must not read them.

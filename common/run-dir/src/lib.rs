@@ -4,7 +4,6 @@
 
 pub mod attached;
 pub mod condition;
-pub mod held_file;
 pub mod home;
 pub mod progress;
 pub mod service;

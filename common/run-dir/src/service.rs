@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use spiral_sys::dir::create_public_dir;
+use spiral_sys::held_file;
 
-use crate::held_file;
 use crate::traffic::Requests;
 
 pub const REPORT_INTERVAL: Duration = Duration::from_secs(1);

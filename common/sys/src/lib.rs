@@ -13,6 +13,7 @@ pub mod fds;
 pub mod fiemap;
 pub mod file;
 pub mod handle;
+pub mod held_file;
 pub mod identity;
 pub mod interface;
 pub mod mapping;

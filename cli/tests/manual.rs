@@ -76,7 +76,7 @@ fn every_reason_is_explained() {
         literals("nbd-proto/src/reason.rs", "\";"),
         variants("redirector/src/engine/counters.rs"),
         variants("common/daemon/src/denials.rs"),
-        literals("nad-agent/src/senders/dropped.rs", "\","),
+        literals("nad-agent/src/senders/egress.rs", "\","),
     ];
     for mut reasons in lists {
         assert!(reasons.len() >= 5);

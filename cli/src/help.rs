@@ -4,7 +4,7 @@ use clap::Command;
 
 const GROUPS: [(&str, &[&str]); 6] = [
     ("Set up", &["init", "node", "volume", "up", "check", "import-exports"]),
-    ("Watch", &["status", "doctor", "explain"]),
+    ("Watch", &["status", "doctor", "explain", "trace"]),
     ("Work with files", &["sign", "nfs", "object", "tp", "journal"]),
     (
         "Run one daemon by hand",
@@ -42,6 +42,7 @@ const EXAMPLES: &[&str] = &[
     "doctor",
     "doctor --client 10.0.0.2",
     "explain /srv/vol0/film.mp4",
+    "trace 192.0.2.7",
     "sign --expires 24h https://example.net/vol0/film.mp4",
     "nfs ls -l nfs://10.0.0.1/vol0",
     "nfs put -r photos nfs://10.0.0.1/vol0/",

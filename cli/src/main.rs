@@ -30,7 +30,7 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use spiral_channel::credentials::Outcome;
 use spiral_config::{HostArgs, Size};
-use spiral_daemon::{eprintln, println};
+use spiral_daemon::{eprintln, println, trace};
 
 /// A file server whose disk nodes send large reads straight to unmodified clients
 #[derive(Parser)]
@@ -108,6 +108,13 @@ enum Command {
     Doctor(doctor::Args),
     /// Show where a file lies, and whether it would go third-party
     Explain(doctor::ExplainArgs),
+    /// Have this host's daemons log each step for one client, until Ctrl-C
+    Trace {
+        /// The client's IP address, with a port for one connection only
+        client: trace::Client,
+        #[command(flatten)]
+        host: HostArgs,
+    },
     /// Serve Prometheus metrics, a health check and a live page
     Admin {
         /// Where to listen [default: 127.0.0.1:9753]
@@ -221,6 +228,7 @@ fn run(command: Command) -> Result<()> {
         Command::Status(args) => args.run()?,
         Command::Doctor(args) => args.run()?,
         Command::Explain(args) => args.run()?,
+        Command::Trace { client, host } => trace::run(&host.load()?.run_dir, client)?,
         Command::Admin { listen, host } => spiral_ops::run(host, listen)?,
         Command::Completions { shell } => manuals::print_completions(command_line(), shell)?,
         Command::Manuals { dir } => manuals::write_all(command_line(), &dir)?,

@@ -95,6 +95,7 @@ impl Lab {
         options: &Options,
     ) -> Result<PathBuf> {
         let credentials = text(&self.node_credentials(index))?;
+        let run_dir = text(&self.node_run_dir(index))?;
         let state_dir = text(&self.state_dir(index))?;
         let disk = text(disk)?;
         let mut disk = toml! {
@@ -121,6 +122,7 @@ impl Lab {
         }
         let config = toml! {
             credentials = credentials
+            run_dir = run_dir
             [agent]
             state_dir = state_dir
             disk = disks

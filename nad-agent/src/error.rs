@@ -43,5 +43,7 @@ pub enum Error {
     #[error("cannot listen on {0}: {1}")]
     Listen(SocketAddr, io::Error),
     #[error(transparent)]
+    Trace(#[from] spiral_daemon::trace::Error),
+    #[error(transparent)]
     Io(#[from] io::Error),
 }

@@ -1,6 +1,7 @@
 //! The agent's command line, shared by both binaries.
 
 use spiral_config::HostArgs;
+use spiral_daemon::trace;
 use spiral_host::preflight;
 use spiral_host::rights::Rights;
 
@@ -34,6 +35,13 @@ enum Task {
         #[command(flatten)]
         host: HostArgs,
     },
+    /// Have the agent log each packet of one client, until Ctrl-C
+    Trace {
+        /// The client's IP address, with a port for one connection only
+        client: trace::Client,
+        #[command(flatten)]
+        host: HostArgs,
+    },
 }
 
 impl Invocation {
@@ -41,6 +49,7 @@ impl Invocation {
         match self.task {
             None => listener::run(&self.args),
             Some(Task::Join(args)) => args.run(),
+            Some(Task::Trace { client, host }) => Ok(trace::run(&host.load()?.run_dir, client)?),
             Some(Task::Check { reload, host }) => {
                 let config = host.load()?;
                 let mut faults = check::check(&config, Rights::find(&host, &config));

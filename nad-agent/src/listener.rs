@@ -50,6 +50,7 @@ pub fn run(args: &Args) -> Result<(), Error> {
         let listener =
             spiral_daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
         info!("listening on {}", listener.local_addr()?);
+        tokio::spawn(spiral_daemon::trace::follow(config.run_dir.clone()));
         spiral_daemon::notify_ready();
         tokio::select! {
             () = stop.next() => {}

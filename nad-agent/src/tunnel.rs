@@ -15,6 +15,7 @@ use nbd_proto::tunnel::{
     TUNING_VERSION, ToNode,
 };
 use spiral_channel::{KeyRatchet, Outbox, read_available};
+use spiral_daemon::trace;
 use spiral_datalink::{Header, Transmitter};
 use tokio::io::AsyncRead;
 use tokio::sync::Semaphore;
@@ -163,6 +164,12 @@ impl Tunnel {
         let header = Header::parse(&header).map_err(io::Error::other)?;
         match payload {
             Some(payload) => {
+                trace!(
+                    header.tuple().client,
+                    "got a packet of {} bytes at seq {}",
+                    payload.size(),
+                    header.seq()
+                );
                 let job = PacketJob::new(flow, header, mss, payload, destination, arrived);
                 self.dispatch(Job::Packet(job));
             }

@@ -45,4 +45,5 @@ mod standby;
 mod striping;
 mod support;
 mod tp_read;
+mod trace;
 mod transfer;

@@ -3,6 +3,7 @@
 pub mod denials;
 pub mod logging;
 pub mod output;
+pub mod trace;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};

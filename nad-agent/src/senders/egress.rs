@@ -8,6 +8,7 @@ use std::time::Duration;
 use nad_core::FillError;
 use rustix::io::Errno;
 use spiral_daemon::logging::Failures;
+use spiral_daemon::trace;
 use spiral_datalink::{Routing, Transmitter};
 
 /// How long a send may wait for room in the interface's queue.
@@ -72,6 +73,7 @@ impl Egress {
 
     pub fn note_drop(&self, client: SocketAddr, why: Dropped) {
         let reason = why.reason();
+        trace!(client, "dropped a packet: {reason}");
         match &why {
             Dropped::Unsent(error) => {
                 self.drops.note(reason, format_args!("cannot send a packet to {client}: {error}"))

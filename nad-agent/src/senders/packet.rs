@@ -10,6 +10,7 @@ use bytes::Bytes;
 use nad_core::{Destination, FillError};
 use nbd_proto::tunnel::{FlowId, FromNode, Pace, Packet, Piece};
 use spiral_channel::Outbox;
+use spiral_daemon::trace;
 use spiral_datalink::Header;
 use spiral_sys::mapping::Mapped;
 
@@ -106,6 +107,7 @@ impl PacketJob {
     }
 
     pub(super) async fn read_from_disk(&mut self) -> Result<(), FillError> {
+        trace!(self.client(), "waiting for the disk, for {} bytes", self.next_len);
         let part = self.done..self.done + self.next_len;
         self.from_disk = Some(read_on_disk_thread(self.payload.clone(), part).await?);
         Ok(())

@@ -55,7 +55,10 @@ impl Sender {
 
     pub(super) fn note_sent(&self, client: SocketAddr, len: usize, sent: std::io::Result<()>) {
         match sent {
-            Ok(()) => drop(self.egress.sent_bytes.fetch_add(len as u64, Relaxed)),
+            Ok(()) => {
+                spiral_daemon::trace!(client, "sent {len} bytes");
+                self.egress.sent_bytes.fetch_add(len as u64, Relaxed);
+            }
             Err(error) => self.egress.note_drop(client, Dropped::Unsent(error)),
         }
     }

@@ -17,6 +17,7 @@ mod rings;
 mod sightings;
 mod socket;
 mod status;
+mod trace;
 mod worker;
 
 use std::cell::RefCell;
@@ -96,6 +97,7 @@ pub fn run(config: &Config) -> Result<(), Error> {
         polling::sweep(&hub).await;
         let listener = control::Listener::bind(&config.control_socket())?;
         info!("listening on {}", config.control_socket().display());
+        tokio::spawn(spiral_daemon::trace::follow(config.run_dir.clone()));
         spiral_daemon::notify_ready();
         let stopped = async {
             tokio::select! {

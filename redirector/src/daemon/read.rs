@@ -19,6 +19,7 @@ use spiral_sys::tcp::Progress;
 use super::foreign::Foreign;
 use super::hold::{self, Held};
 use super::socket::ClientSocket;
+use super::trace::trace_ordinary;
 use super::worker::Worker;
 use super::{Hub, Shared};
 use crate::engine::{Markable, Placement, Purpose, Wanted};
@@ -60,6 +61,7 @@ pub async fn read(
     let runs = match open(hub, fds) {
         Ok((socket, file)) => {
             let granted = grant(hub, &socket, &file, request).await;
+            trace_ordinary(socket.tuple.client, granted.as_deref());
             if socket.is_marked() && granted.iter().flatten().all(|run| run.ordinary.is_some()) {
                 hub.borrow_mut().unmark(&socket, None);
             }
@@ -93,19 +95,18 @@ pub async fn hold(
     let pin = async {
         has_room.then_some(()).ok_or(Reason::Busy)?;
         let (socket, file) = open(hub, fds)?;
-        hub.borrow_mut().admit(&socket, &socket.progress()?)?;
+        let client = socket.tuple.client;
+        let admitted = hub.borrow_mut().admit(&socket, &socket.progress()?);
+        admitted.inspect_err(|reason| trace_ordinary(client, Err(reason)))?;
         let id = socket.id;
         let worker = hub.borrow().worker_of(&socket);
         drop(socket);
         let stamp = stamp_for_sharing(&file);
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
-        let (runs, held) = hold::take(
-            hub,
-            &worker,
-            Wanted { span, purpose: purpose(id), may_learn, stamp },
-            &file,
-        )
-        .await?;
+        let wanted = Wanted { span, purpose: purpose(id), may_learn, stamp };
+        let taken = hold::take(hub, &worker, wanted, &file).await;
+        trace_ordinary(client, taken.as_ref().map(|(runs, _)| &runs[..]));
+        let (runs, held) = taken?;
         let placeholder_bytes =
             runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
         let may_be_sealed = matches!(purpose(id), Purpose::Records(_));

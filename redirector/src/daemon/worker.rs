@@ -170,6 +170,9 @@ impl State {
     }
 
     fn carry_out(&mut self, action: Action) {
+        if spiral_daemon::trace::is_on() {
+            self.trace(&action);
+        }
         match action {
             Action::Tunnel(node, message) => {
                 if !self.nodes.send(node, message) {

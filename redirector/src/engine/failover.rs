@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use nbd_proto::mirroring::Digest;
 use nbd_proto::record::Tag;
 use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
+use spiral_daemon::trace;
 
 use super::copies::{Health, Spare, SpareState};
 use super::shrink::Sender;
@@ -110,6 +111,7 @@ impl Engine {
         if let Some(hold) = pin.hold.filter(|_| !was_answered) {
             self.note_answer(hold);
         }
+        trace!(self.client_of_pin(seq), "pin {} moves to another copy", seq.0);
         true
     }
 

@@ -4,11 +4,13 @@
 //! Mapping and confirming may wait for a disk, so whoever drives the engine does those when [`Engine::next_step`]
 //! asks. `placing` has the two steps that follow.
 
+use std::fmt;
 use std::time::Instant;
 
 use nbd_proto::control::{Run, Span};
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{Dli, FlowId, PinSeq, SHARE_VERSION};
+use spiral_daemon::trace;
 use spiral_sys::stamp::Stamp;
 
 use super::locating::{Member, Volume};
@@ -20,6 +22,12 @@ const MAX_TRIES: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct HoldId(u64);
+
+impl fmt::Display for HoldId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "hold {}", self.0)
+    }
+}
 
 /// What the pins are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -89,10 +97,23 @@ pub(super) enum Stage {
     Failed(Reason),
 }
 
+impl Hold {
+    /// The flow that has asked for the hold, if one has.
+    pub(super) fn flow(&self) -> Option<FlowId> {
+        match self.wanted.purpose {
+            Purpose::Stream(id) | Purpose::Records(id) => Some(id),
+            Purpose::Datagram | Purpose::Sharing => None,
+        }
+    }
+}
+
 impl Engine {
     /// The hold lasts until it is [dropped](Self::drop_hold).
     pub fn begin_hold(&mut self, wanted: Wanted, now: Instant) -> HoldId {
-        self.share(wanted, now).unwrap_or_else(|| self.add_hold(wanted, now))
+        let id = self.share(wanted, now).unwrap_or_else(|| self.add_hold(wanted, now));
+        let Span { offset, len } = wanted.span;
+        trace!(self.client_of_hold(id), "{id} is for {len} bytes at {} of the file", offset.0);
+        id
     }
 
     pub fn next_step(&self, id: HoldId) -> Step {
@@ -136,7 +157,7 @@ impl Engine {
     /// If the second map agrees with the first, asks the nodes whether the pins are untouched.
     ///
     /// `confirmed` has the volume's generation as it was after the second write-back. Writes pass by a copy that was
-    /// written off meanwhile, so its pins would be untouched and yet old.
+    /// faulted meanwhile, so its pins would be untouched and yet old.
     pub fn handle_confirmation(&mut self, id: HoldId, confirmed: Result<u64, Reason>) {
         // A pin may have been lost while the file was mapped again.
         let is_due = |hold: &&mut Hold| matches!(hold.stage, Stage::Confirming(_));
@@ -181,12 +202,14 @@ impl Engine {
         };
         self.actions.push(Action::Advanced(id));
         if let Hold { stage: Stage::Proved, wanted, asked, .. } = *hold {
+            trace!(self.client_of_hold(id), "{id} is proved");
             self.keep(id, wanted, asked);
         }
     }
 
     /// A file that changed before the proof was complete gets another try.
     pub(super) fn fail_hold(&mut self, id: HoldId, reason: Reason) {
+        trace!(self.client_of_hold(id), "{id} has failed: {}", reason.name());
         self.release_held_pins(id);
         let Some(hold) = self.holds.get_mut(&id) else { return };
         let is_retried = reason == Reason::FileChanging

@@ -4,6 +4,7 @@
 //! `pins` takes the nodes' answers. `recovery` has what is done for a flow that cannot go on, and `leaks` the check that
 //! every placeholder came this way. `copies` and `failover` are for mirrored volumes.
 
+mod clients;
 mod copies;
 mod counters;
 mod datagrams;
@@ -36,6 +37,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
+use spiral_daemon::trace;
 use spiral_datalink::{Header, Tuple};
 use spiral_offsets::StreamOffset;
 use spiral_sys::tcp::Progress;
@@ -189,6 +191,7 @@ impl Engine {
         if self.flows.len() >= MAX_FLOWS {
             return Err(Reason::Busy);
         }
+        trace!(tuple.client, "a flow begins, to {}", tuple.server);
         let state = match base {
             Some(base) => State::Unverified {
                 base: base.seq,
@@ -312,6 +315,9 @@ impl Engine {
         }
         let done: Vec<_> = flow.ledger.acknowledge(acked).collect();
         let acked = flow.ledger.acked();
+        if !done.is_empty() {
+            trace!(flow.tuple.client, "the stream is acknowledged up to {}", acked.0);
+        }
 
         if let Some(stall) =
             flow.stall.take_if(|stall| acked > stall.offset()).filter(Stall::is_relayed)
@@ -335,6 +341,7 @@ impl Engine {
     pub fn close(&mut self, id: FlowId) {
         self.release_all(id);
         if let Some(flow) = self.flows.remove(&id) {
+            trace!(flow.tuple.client, "the flow has ended");
             self.by_tuple.remove(&flow.tuple);
             flow.affinity.into_iter().for_each(|affinity| self.mirrors.drop_affinity(affinity));
             self.actions.push(Action::Describe(id));

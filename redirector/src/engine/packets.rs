@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::tunnel::{FlowId, MAX_PAYLOAD_BYTES, Packet, Piece, ToNode};
+use spiral_daemon::trace;
 use spiral_datalink::Header;
 use spiral_offsets::StreamOffset;
 
@@ -181,6 +182,12 @@ impl Engine {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         self.counters.third_party_bytes += flow.ledger.capture(range.clone());
         let resent = range.start < flow.sent;
+        if resent {
+            trace!(
+                flow.tuple.client,
+                "TCP resends {}..{} of the stream", range.start.0, range.end.0
+            );
+        }
         flow.pacing.note(range.end - range.start, resent);
         flow.sent = flow.sent.max(range.end);
         let is_fin_repeated = flow.fin_seen;

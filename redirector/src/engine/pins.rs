@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{Dli, FlowId, FromNode, PinSeq, Refusal, ToNode};
+use spiral_daemon::trace;
 use spiral_offsets::StreamOffset;
 
 use super::copies::{Copies, Spare, SpareState};
@@ -137,7 +138,10 @@ impl Engine {
         match message {
             FromNode::Pinned(seq) => self.pin_taken(node, seq),
             FromNode::Refused(seq, refusal) => self.pin_refused(node, seq, refusal, now),
-            FromNode::Lost(seq) => self.pin_gone(node, seq, Reason::FileChanging, Broken::PinLost),
+            FromNode::Lost(seq) => {
+                trace!(self.client_of_pin(seq), "pin {} is given up by a node", seq.0);
+                self.pin_gone(node, seq, Reason::FileChanging, Broken::PinLost);
+            }
             FromNode::Fetched(packet) => self.fetched(node, packet, now),
             FromNode::Fenced(id) => self.fenced(id, Sender::Node(node), now),
             FromNode::Digest(seq, number, digest) => {
@@ -226,6 +230,7 @@ impl Engine {
     }
 
     fn pin_refused(&mut self, node: NodeId, seq: PinSeq, refusal: Refusal, now: Instant) {
+        trace!(self.client_of_pin(seq), "pin {} is refused: {refusal:?}", seq.0);
         let reason = match refusal {
             Refusal::NotClaimed => Reason::NodeNotReady,
             Refusal::BeingWritten => Reason::FileChanging,

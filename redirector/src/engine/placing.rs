@@ -8,6 +8,7 @@ use std::time::Instant;
 use nbd_proto::reason::Reason;
 use nbd_proto::record::{self, Sealing};
 use nbd_proto::tunnel::{FlowId, ToNode};
+use spiral_daemon::trace;
 use spiral_offsets::StreamOffset;
 use spiral_sys::tcp::Progress;
 
@@ -113,6 +114,7 @@ impl Engine {
             return Err(Reason::Busy);
         }
 
+        trace!(flow.tuple.client, "{hold_id} is placed at {} of the stream", stream_offset.0);
         flow.ledger.is_sealed = sealing.is_some();
         let mut in_hold = part.start;
         let mut in_stream = stream_offset;

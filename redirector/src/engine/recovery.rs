@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::tunnel::{FlowId, ToNode};
+use spiral_daemon::trace;
 use spiral_datalink::{Header, Tuple};
 use spiral_sys::diag::Found;
 
@@ -56,6 +57,7 @@ impl Engine {
             // The socket stays, so that a client that is away gets its reset when it is back.
             _ => None,
         };
+        trace!(flow.tuple.client, "the connection is reset: {}", <&str>::from(why));
         flow.state = State::Reset { base, tries_left: RESET_TRIES, abort_from };
         *self.counters.resets.entry(why).or_default() += 1;
         self.release_all(id);

@@ -1,11 +1,13 @@
 //! One connection: reads requests and answers them in order.
 
 use std::io;
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::time::Duration;
 
 use spiral_daemon::Shutdown;
 use spiral_daemon::logging::RateLimit;
+use spiral_daemon::trace;
 use spiral_http_core::files::{AWAY, UNREADABLE};
 use spiral_http_core::request::Request;
 use spiral_http_core::response::{Failure, Response, Status};
@@ -76,6 +78,7 @@ pub async fn serve(
     shutdown: &Shutdown,
 ) {
     let peer = visitor.peer;
+    let client = SocketAddr::new(peer, visitor.peer_port);
     let mut input = Vec::new();
     let mut is_first = true;
     let mut too_late_for_first = pin!(first_call(server, shutdown));
@@ -114,6 +117,8 @@ pub async fn serve(
         let shown = || redact(request.map_or("", |request| &request.target));
         let home = response.home.clone();
         let mut status = response.status;
+        let method = request.map_or("", |request| &request.method);
+        trace!(client, "{} {:?}: {}", method.escape_debug(), shown(), status.0);
         let (mut head_len, mut result) =
             send(&mut connection, request, response, persistence).await;
         if let Err(error) = &result
@@ -128,6 +133,7 @@ pub async fn serve(
             let response = refuse(&server.exports(), visitor, asked, failure);
             (head_len, result) = send(&mut connection, request, response, persistence).await;
         }
+        trace!(client, "the response has ended: {result:?}");
         protocol(visitor).count(outcome(status, &result), latency);
         if let Some(log) = &server.access_log {
             log.write(&Entry { peer, request, status, head_len, sent: connection.sent() });

@@ -14,6 +14,7 @@ const ONLY_READS: &str = "This server takes only GET and HEAD.";
 #[derive(Clone, Copy)]
 pub struct Visitor {
     pub peer: IpAddr,
+    pub peer_port: u16,
     pub is_s3: bool,
     pub has_tls: bool,
     /// The first port that the server has for HTTPS.
@@ -25,7 +26,7 @@ pub async fn respond(exports: &Exports, visitor: Visitor, request: &Request) -> 
         return preflight(exports, visitor, request)
             .unwrap_or_else(|| refuse(exports, visitor, request, failure));
     }
-    let Visitor { peer, is_s3, has_tls, https_port } = visitor;
+    let Visitor { peer, is_s3, has_tls, https_port, .. } = visitor;
     if is_s3 {
         Box::pin(spiral_s3_front::respond(&exports.buckets, peer, request)).await
     } else {

@@ -168,8 +168,8 @@ async fn accept(server: Arc<Server>, port: Port, shutdown: Shutdown) {
             () = shutdown.requested() => return,
             accepted = listener.accept() => accepted,
         };
-        let (stream, peer) = match accepted {
-            Ok((stream, peer)) => (stream, peer.ip().to_canonical()),
+        let (stream, peer, peer_port) = match accepted {
+            Ok((stream, peer)) => (stream, peer.ip().to_canonical(), peer.port()),
             Err(error) => {
                 spiral_daemon::pause_after(error).await;
                 continue;
@@ -193,7 +193,7 @@ async fn accept(server: Arc<Server>, port: Port, shutdown: Shutdown) {
         };
         let server = server.clone();
         let shutdown = shutdown.clone();
-        let visitor = Visitor { peer, is_s3, has_tls, https_port: server.https_port };
+        let visitor = Visitor { peer, peer_port, is_s3, has_tls, https_port: server.https_port };
         match server.acceptor.clone().filter(|_| has_tls) {
             Some(acceptor) => tokio::spawn(async move {
                 connection::serve_tls(&server, &acceptor, stream, visitor, &seat, &shutdown).await;

@@ -70,6 +70,11 @@ impl Programs for Server {
         transport: &mut Transport<'_>,
         mut call: Call,
     ) -> Result<Option<Writer>, Refusal> {
+        let Call { xid, program, version, procedure, .. } = call;
+        spiral_daemon::trace!(
+            ends.client,
+            "call {xid:#x}: program {program}, version {version}, procedure {procedure}"
+        );
         let caller = Caller { address: ends.client, user: call.user.clone() };
         // The rules may have changed since its connection was made.
         self.fs.look_up(ends.client.ip()).await;

@@ -65,6 +65,7 @@ pub fn run(
     threads.handle.block_on(async {
         let mut signals = StopSignals::new()?;
         let mut hangups = signal(SignalKind::hangup())?;
+        tokio::spawn(spiral_daemon::trace::follow(config.run_dir.clone()));
         let (http, http_drained) = Shutdown::new();
         let (nfs, nfs_drained) = Shutdown::new();
         let shutdowns = Shutdowns { http, nfs };

@@ -7,6 +7,7 @@ use std::process::Command;
 use rustix::process::Signal;
 use spiral_config::Size;
 use spiral_lab::Role;
+use spiral_sys::mapping::Mapping;
 
 use crate::attach::assert_clean_ext4;
 use crate::support::*;
@@ -57,6 +58,10 @@ fn attach_replays_what_a_node_acknowledged_and_lost() {
     }
     bed.curl_third_party("unflushed", Pattern(4), LEN);
 
+    // While attach is stopped, a page that the kernel has reclaimed could not be read again.
+    let cached = Mapping::new(&file, 0, LEN.try_into().unwrap()).unwrap();
+    cached.lock().unwrap();
+
     // A power cut: the disk goes back to its last flush.
     bed.kill(Role::Agent(0));
     assert!(fs::read(bed.image(0)).unwrap() != durable);
@@ -68,6 +73,7 @@ fn attach_replays_what_a_node_acknowledged_and_lost() {
     bed.ordinary(LEN, || bed.curl("unflushed", Pattern(4), LEN));
     assert_eq!(bed.count("/ordinary/node-not-ready/bytes"), LEN);
     bed.signal(Role::Attach(0), Signal::CONT);
+    drop(cached);
 
     bed.await_third_party("synced");
     bed.curl_third_party("unflushed", Pattern(4), LEN);

@@ -51,6 +51,13 @@ impl Mapping {
         mapping.part(0..1).is_some_and(|page| matches!(page.is_resident(), Ok(false)))
     }
 
+    /// Reads all pages, and keeps them in memory for as long as the mapping lasts.
+    pub fn lock(&self) -> io::Result<()> {
+        // SAFETY: this is the mapping made in `new`, and locking changes no byte.
+        crate::check(unsafe { libc::mlock(with_exposed_provenance_mut(self.address), self.len) })
+            .map(drop)
+    }
+
     pub fn part(&self, range: Range<usize>) -> Option<Mapped<'_>> {
         let len = range.end.checked_sub(range.start).filter(|_| range.end <= self.len)?;
         Some(Mapped { address: self.address + range.start, len, mapping: PhantomData })

@@ -59,7 +59,9 @@ impl Args {
         if let Some(dir) = self.state_dir {
             agent.state_dir = dir;
         }
-        agent.disks.iter_mut().for_each(|disk| disk.read_only |= self.read_only);
+        for disk in &mut agent.disks {
+            disk.read_only |= self.read_only;
+        }
         agent.listen = self.listen.unwrap_or(agent.listen);
         agent.saved_versions = self.saved_versions.unwrap_or(agent.saved_versions);
         agent.offload &= !self.no_offload;

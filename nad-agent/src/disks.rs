@@ -77,8 +77,9 @@ impl Disks {
     /// The empty name stands for a node's only disk.
     pub fn find(&self, name: &str) -> Option<Slot> {
         let entries = lock(&self.entries);
-        let only = entries.values().next().filter(|_| name.is_empty() && entries.len() == 1);
-        entries.get(name).or(only).map(|entry| entry.slot.clone())
+        let means_the_only = name.is_empty() && entries.len() == 1;
+        let entry = if means_the_only { entries.values().next() } else { entries.get(name) };
+        entry.map(|entry| entry.slot.clone())
     }
 
     /// Leaves all writes in the disks themselves. One that fails does not keep the others from that.

@@ -118,7 +118,7 @@ fn add_disk(editor: &mut Editor, given: &str) -> Result<(), Error> {
 
 /// A name like `/dev/sdb` can lead to another disk after a reboot, so this prefers one of the `links` to it.
 fn stable_name(path: &Path, links: &Path) -> PathBuf {
-    let real = path.canonicalize().ok().filter(|_| !path.is_symlink());
+    let real = if path.is_symlink() { None } else { path.canonicalize().ok() };
     let entries =
         std::fs::read_dir(links).into_iter().flatten().flatten().map(|entry| entry.path());
     entries

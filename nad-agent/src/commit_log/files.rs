@@ -67,7 +67,7 @@ impl Logged {
     ) -> Result<Option<Self>, Error> {
         let mark = Mark { image: config.path.clone(), file: mark_file(config, state_dir) };
         let marked = mark.read()?;
-        let wanted = config.commit_log.as_ref().filter(|_| !config.read_only);
+        let wanted = if config.read_only { None } else { config.commit_log.as_ref() };
         let missing = |(_, path): &(u128, String)| Error::Missing(path.clone(), mark.remedy());
         let Some(path) = wanted.filter(|path| marked.is_none() || path.exists()) else {
             return marked.as_ref().map_or(Ok(None), |marked| Err(missing(marked)));

@@ -102,10 +102,10 @@ impl Contents {
         else {
             return Ok(None);
         };
-        let size = usize::try_from(header.size)
-            .ok()
-            .filter(|_| header.size <= medium.size())
-            .ok_or(Error::Damaged)?;
+        if header.size > medium.size() {
+            return Err(Error::Damaged);
+        }
+        let size = usize::try_from(header.size).map_err(|_| Error::Damaged)?;
         log.resize(size, 0);
         medium.read_at(&mut log, 0)?;
 

@@ -127,7 +127,7 @@ impl PacketJob {
 
     /// How long `len` bytes take at its pace. One that has waited for long is not held back any more.
     fn time_for(&self, len: usize, now: Instant) -> Duration {
-        let pace = self.pace.filter(|_| now - self.arrived < MAX_QUEUE_DELAY);
+        let pace = if now - self.arrived < MAX_QUEUE_DELAY { self.pace } else { None };
         let nanoseconds =
             pace.map_or(0, |pace| len as u64 * 1_000_000_000 / pace.bytes_per_second.max(1));
         Duration::from_nanos(nanoseconds).min(MAX_QUEUE_DELAY)

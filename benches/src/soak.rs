@@ -260,7 +260,7 @@ impl Soak<'_> {
         result
     }
 
-    /// Kills the nodes in turn. One comes back at once, one after it was written off, and one with a blank disk.
+    /// Kills the nodes in turn. One comes back at once, one after it was faulted, and one with a blank disk.
     fn lose_copy(&self, round: usize) -> Result<()> {
         let node = round % NODES;
         self.lab.kill(Role::Agent(node));

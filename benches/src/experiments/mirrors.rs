@@ -128,7 +128,7 @@ fn rebuild(lab: &Lab, len: u64) -> Result<(f64, f64)> {
     let size = image.metadata()?.len();
     image.set_len(0).and_then(|()| image.set_len(size))?;
     let is_away = || lab.attached(0).is_some_and(|attached| !attached.sets[0][1].is_current);
-    ensure!(wait_until(Duration::from_secs(10), is_away), "the copy was not written off");
+    ensure!(wait_until(Duration::from_secs(10), is_away), "the copy was not faulted");
     let before = lab.server.traffic()?;
     let started = Instant::now();
     lab.resume(Role::Agent(1))?;

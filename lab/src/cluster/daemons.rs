@@ -14,6 +14,9 @@ use super::Lab;
 use super::addresses::{HTTP_PORT, HTTPS_PORT, NFS_PORT, S3_PORT};
 use crate::{Host, Role, hosts, wait_until};
 
+/// A thread that waits for a stalled disk does not stop at all, and does nothing either.
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+
 pub const START_TIMEOUT: Duration = Duration::from_secs(60);
 
 impl Lab {
@@ -29,8 +32,12 @@ impl Lab {
         self.supervisor.log(role)
     }
 
+    /// After SIGSTOP this waits for the daemon's threads to stop, which they do only once one of them has run.
     pub fn signal(&self, role: Role, signal: Signal) {
         self.supervisor.signal(role, signal);
+        if let (Signal::STOP, Some(pid)) = (signal, self.pid(role)) {
+            let _has_stopped = wait_until(STOP_TIMEOUT, || is_stopped(pid));
+        }
     }
 
     /// Stops a daemon cleanly, and keeps it down.
@@ -119,4 +126,11 @@ impl Lab {
         );
         Ok(())
     }
+}
+
+fn is_stopped(pid: impl std::fmt::Display) -> bool {
+    let threads = std::fs::read_dir(format!("/proc/{pid}/task")).into_iter().flatten().flatten();
+    let mut states =
+        threads.flat_map(|thread| std::fs::read_to_string(thread.path().join("status")));
+    states.all(|status| status.contains("State:\tT"))
 }

@@ -93,10 +93,14 @@ impl<S: StateDir> Identity<S> {
         self.is_deferred.swap(is_deferred, SeqCst)
     }
 
+    pub fn is_deferred(&self) -> bool {
+        self.is_deferred.load(SeqCst)
+    }
+
     /// Records the id that the disk has now, as the only one that it may have.
     pub async fn learn(&self, disk: &CheckedDisk<impl Disk>) -> io::Result<()> {
         let mut ids = self.ids.lock().await;
-        if ids.len() == 1 || self.is_deferred.load(SeqCst) {
+        if ids.len() == 1 || self.is_deferred() {
             return Ok(());
         }
         // Until the flush, a crash could bring an earlier id back.

@@ -214,11 +214,12 @@ impl<H: Host> Handle<H> {
     async fn store_record(&self, record: &[u8]) -> Result<(), Failed> {
         let export = &self.export;
         let may_write = || lock(&export.state).claims.may_write(self.id);
-        if may_write() {
-            export.accept_disk().await?;
+        if !export.mirror_record.store(record, may_write)? {
+            return Err(Errno::PERM.into());
         }
-        let is_stored = export.mirror_record.store(record, may_write)?;
-        if is_stored { Ok(()) } else { Err(Errno::PERM.into()) }
+        // Had the old record been removed first, a crash could leave a blank disk that is attached and no copy, which
+        // the node would refuse at its next start.
+        Ok(export.learn_blank_disk().await?)
     }
 
     /// Returns the `len` bytes that another node has offered from `offset` on.

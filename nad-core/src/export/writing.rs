@@ -77,12 +77,16 @@ impl<H: Host> Export<H> {
     }
 
     /// Forgets the copy whose place a blank disk has taken, if one has. Call it before any change.
-    pub(super) async fn accept_disk(&self) -> io::Result<()> {
-        if self.identity.defer(false) {
+    async fn accept_disk(&self) -> io::Result<()> {
+        if self.identity.is_deferred() {
             self.mirror_record.remove()?;
-            self.identity.learn(&self.disk).await?;
         }
-        Ok(())
+        self.learn_blank_disk().await
+    }
+
+    /// Puts such a disk's id on record, once the old copy's mirror record has gone.
+    pub(super) async fn learn_blank_disk(&self) -> io::Result<()> {
+        if self.identity.defer(false) { self.identity.learn(&self.disk).await } else { Ok(()) }
     }
 
     async fn save_pinned_blocks(&self, written: &Range<u64>) {

@@ -121,6 +121,22 @@ fn a_new_copy_that_loses_its_first_block_in_a_power_cut_is_resynced_unaided() {
 }
 
 #[test]
+fn a_blank_disk_whose_node_dies_as_it_becomes_a_copy_is_resynced_unaided() {
+    run(2, |storage| {
+        storage.swap_disk(1);
+        storage.nodes[1].gate.command.set(Some(Command::StoreRecord));
+        storage.wait_for_gate(1);
+
+        // The node's first change to its files is its last.
+        storage.nodes[1].state_dir.is_full.set(true);
+        storage.nodes[1].gate.command.set(None);
+        storage.idle(40);
+        assert_eq!(storage.state_of(1), Some(MemberState::Away));
+        storage.nodes[1].kill(0);
+    });
+}
+
+#[test]
 fn a_write_that_comes_late_on_an_old_connection_is_refused() {
     run(1, |storage| {
         storage.nodes[0].cut_off_ticks = FOR_GOOD;

@@ -197,7 +197,8 @@ impl World {
         }
         for (number, connection) in self.connections.iter().enumerate() {
             if !connection.is_complete() && !connection.excused {
-                return Err(format!("connection {number} was reset without a cause"));
+                let resets = &self.engine.counters.resets;
+                return Err(format!("connection {number} was reset without a cause: {resets:?}"));
             }
             if connection.is_complete() && !connection.client.has_opened_all() {
                 return Err(format!("wrong bytes: connection {number} ends inside a record"));

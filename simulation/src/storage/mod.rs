@@ -53,7 +53,8 @@ use crate::{Verdict, percent};
 /// The longest tick in which a node that answers at once still counts as responsive.
 const LONGEST_TICK: Duration = Duration::from_millis(100);
 /// More than the longest backoff, in the longest ticks.
-const MAX_WAIT_TICKS: u32 = 10_000;
+const MAX_WAIT_TICKS: u32 = 20_000;
+const READ_INTERVAL_TICKS: u32 = 200;
 
 pub struct Storage {
     setup: Setup,
@@ -154,9 +155,13 @@ impl Storage {
     }
 
     fn run_until(&mut self, is_reached: impl Fn(&Self) -> bool) -> Verdict {
-        for _ in 0..MAX_WAIT_TICKS {
+        for tick in 1..=MAX_WAIT_TICKS {
             if is_reached(self) {
                 return Ok(());
+            }
+            // A volume that nobody uses never times out, and so would wait for good for disks that it does not recognise.
+            if tick.is_multiple_of(READ_INTERVAL_TICKS) && self.device().is_some() {
+                self.file_system.borrow_mut().block_layer.read(fastrand::usize(..VOLUME_BLOCKS));
             }
             self.step()?;
         }

@@ -111,6 +111,8 @@ impl Engine {
         flow.quiet_backoff = None;
         flow.quiet_polls = 0;
         if lacks_literals {
+            // Its header still verifies the base. The packets behind it would otherwise be doubted, and the flow reset.
+            let _: Result<_, _> = verified_range(flow, &header, len, now);
             self.counters.dropped(Dropped::StaleHint, 1);
             return self.actions.push(Action::Describe(id));
         }
@@ -338,5 +340,30 @@ fn literal_payload(mut pieces: Vec<Piece>) -> Bytes {
         (None, _) => Bytes::new(),
         (Some(Piece::Literal(bytes)), true) => bytes,
         _ => unreachable!("the server is given single literals only"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bases::Base;
+    use crate::synthetic::{place, tuple};
+
+    #[test]
+    fn a_first_packet_that_is_dropped_for_a_stale_hint_verifies_the_base() {
+        let (id, now) = (FlowId(1), Instant::now());
+        let mut engine = Engine::new(Duration::ZERO);
+        engine.open(id, tuple(id), Some(Base { seq: 0, ack: 1 }), now).unwrap();
+        place(&mut engine, id, 10_000, now);
+        // The first reaches past the placeholders, and lacks the literals there.
+        for (seq, len) in [(0, 12_000), (5000, 1000)] {
+            let header = Header::bare(tuple(id), seq, 1);
+            engine.packet(
+                Captured { header, len, mss: 1448, literals: Bytes::new(), pacing_rate: None },
+                now,
+            );
+        }
+        assert_eq!(engine.counters.drops, [(Dropped::StaleHint, 1)].into());
+        assert_eq!(engine.counters.third_party_bytes, 1000);
     }
 }

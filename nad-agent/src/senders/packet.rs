@@ -12,6 +12,7 @@ use nbd_proto::tunnel::{FlowId, FromNode, Pace, Packet, Piece};
 use spiral_channel::Outbox;
 use spiral_daemon::trace;
 use spiral_datalink::Header;
+use spiral_sys::affinity::Processor;
 use spiral_sys::mapping::Mapped;
 
 use super::cold::read_on_disk_thread;
@@ -152,13 +153,18 @@ impl Sender {
         };
         let mut buffer = std::mem::take(&mut self.buffer);
         let size = job.payload.size();
+        let mut lined_up_on = None;
         let progress = loop {
             let now = Instant::now();
             if *next_departure > now + LEEWAY {
                 break Progress::Paced;
             }
-            if !self.line_up(caller, now) {
-                break Progress::OutOfLine;
+            // A burst cannot overtake one from its own processor, so the kernel need not be asked again.
+            if lined_up_on != Some(Processor::current()) {
+                if !self.line_up(caller, now) {
+                    break Progress::OutOfLine;
+                }
+                lined_up_on = Some(Processor::current());
             }
             if job.from_disk.is_none() {
                 job.next_len = burst_len.min(size - job.done);

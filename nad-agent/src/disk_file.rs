@@ -89,11 +89,11 @@ impl DiskFile {
         self.is_device && (&self.file).seek(SeekFrom::End(0)).is_ok_and(|size| size == 0)
     }
 
-    /// Gives `send` a range where it lies in the kernel's cache, if it does. Nothing may write to it meanwhile.
+    /// Gives `use_pages` a range, mapped. It may not be [in memory](Mapped::is_resident). Nothing may write to it meanwhile.
     pub fn with_mapped<T>(
         &self,
         range: Range<u64>,
-        send: impl FnOnce(Mapped<'_>) -> Option<T>,
+        use_pages: impl FnOnce(Mapped<'_>) -> Option<T>,
     ) -> Option<T> {
         let _shape = self.reshaping.try_read().ok()?;
         if !self.may_map {
@@ -101,8 +101,7 @@ impl DiskFile {
         }
         let len = usize::try_from(range.end - range.start).ok()?;
         let (mapping, skip) = self.mappings.find(&self.file, range.start)?;
-        let part = mapping.part(skip..skip + len)?;
-        if part.is_resident().ok()? { send(part) } else { None }
+        use_pages(mapping.part(skip..skip + len)?)
     }
 }
 

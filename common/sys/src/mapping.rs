@@ -75,7 +75,7 @@ impl Mapped<'_> {
     /// Whether all of these bytes are in memory. Unlike `cachestat`, `mincore` leaves out a page that is still being
     /// read, for which a fault would wait.
     pub fn is_resident(self) -> io::Result<bool> {
-        const PAGES_PER_CALL: usize = 32;
+        const PAGES_PER_CALL: usize = 128;
         let page_bytes = rustix::param::page_size();
         let step_bytes = PAGES_PER_CALL * page_bytes;
         let end = self.address + self.len;

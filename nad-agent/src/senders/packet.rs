@@ -114,6 +114,17 @@ impl PacketJob {
         Ok(())
     }
 
+    /// Whether the rest is several bursts that leave with no pause, and all in memory. One question then serves for all.
+    fn is_resident_at_once(&self, burst_len: usize) -> bool {
+        let rest = self.done..self.payload.size();
+        if self.is_fetched || rest.len() <= burst_len || !self.needs_no_pause() {
+            return false;
+        }
+        let ask = |mapped: Mapped<'_>| mapped.is_resident().ok();
+        let loan = self.payload.lend(rest);
+        loan.and_then(|loan| loan.disk().with_mapped(loan.range(), ask)) == Some(true)
+    }
+
     fn next_header(&self, len: usize) -> Header {
         let mut header = self.header.part(self.done, self.done + len == self.payload.size());
         header.advance_id(self.done / usize::from(self.mss));
@@ -154,6 +165,7 @@ impl Sender {
         let mut buffer = std::mem::take(&mut self.buffer);
         let size = job.payload.size();
         let mut lined_up_on = None;
+        let is_resident = job.is_resident_at_once(burst_len);
         let progress = loop {
             let now = Instant::now();
             if *next_departure > now + LEEWAY {
@@ -172,7 +184,7 @@ impl Sender {
             let burst = &mut buffer[..job.next_len];
             match job.from_disk.take() {
                 Some(bytes) => self.send(job, &bytes, outbox),
-                None if self.send_mapped(job, burst.len()) => {}
+                None if self.send_mapped(job, burst.len(), is_resident) => {}
                 None => match job.payload.fill_from_cache(job.done, burst) {
                     Ok(()) => self.send(job, burst, outbox),
                     Err(FillError::Cold) => break Progress::Cold,
@@ -203,12 +215,16 @@ impl Sender {
     }
 
     /// Sends the job's next `len` bytes with no copy but the kernel's. Returns false if it cannot.
-    fn send_mapped(&mut self, job: &mut PacketJob, len: usize) -> bool {
+    /// `is_resident` says that they have just been found in memory.
+    fn send_mapped(&mut self, job: &mut PacketJob, len: usize, is_resident: bool) -> bool {
         if job.is_fetched || len < MIN_MAPPED_BYTES {
             return false;
         }
         let header = job.next_header(len);
-        let send = |mapped: Mapped<'_>| self.transmitter.send_mapped(&header, job.mss, mapped);
+        let send = |mapped: Mapped<'_>| {
+            let is_resident = is_resident || mapped.is_resident().ok()?;
+            is_resident.then(|| self.transmitter.send_mapped(&header, job.mss, mapped))?
+        };
         let loan = job.payload.lend(job.done..job.done + len);
         let sent = loan.and_then(|loan| loan.disk().with_mapped(loan.range(), send));
         let Some(sent) = sent else { return false };

@@ -10,12 +10,12 @@ use nbd_proto::layout::LABEL_AREA_BYTES;
 use nbd_proto::mirroring::Digest;
 use nbd_proto::transmission::{Command, Errno, Request};
 use spiral_config::RemoteExport;
+use spiral_range_locks::RangeLocks;
 use spiral_run_dir::condition::{Comparison, MemberState};
 use spiral_sys::lock;
 use tracing::info;
 
 use super::Mirror;
-use super::locks::RangeLocks;
 use super::record::{Record, Shape};
 use super::regions::Regions;
 use super::state::{CopyState, MirrorCopy, State};

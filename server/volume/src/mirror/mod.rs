@@ -28,7 +28,6 @@ mod faults;
 mod health;
 #[cfg(feature = "simulation")]
 mod invariants;
-mod locks;
 mod membership;
 mod readding;
 mod record;
@@ -45,12 +44,12 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use nbd_proto::batch;
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
+use spiral_range_locks::RangeLocks;
 use spiral_sys::lock;
 use tracing::warn;
 
 use self::copying::DirectPath;
 use self::faults::FaultReason;
-use self::locks::RangeLocks;
 pub use self::membership::{CopyView, Refused};
 pub use self::record::{Record, Shape, Unusable, Version};
 use self::state::{CopyState, State};
@@ -67,6 +66,7 @@ pub struct Mirror {
     /// The set's number in its volume.
     number: usize,
     state: Mutex<State>,
+    /// These keep writes and resyncs of the same bytes apart, so that all copies see them in one order.
     locks: RangeLocks,
     /// Records are stored one at a time.
     storing: tokio::sync::Mutex<()>,

@@ -1,4 +1,4 @@
-//! Keeps writes and resyncs of the same bytes apart, so that all copies see them in one order.
+//! Locks on ranges of a disk. Those that overlap are granted in the order in which they were asked for.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

@@ -4,6 +4,7 @@
 //! act on; bad input gives an [`Error`] and never a panic.
 
 pub mod batch;
+pub mod checksums;
 pub mod control;
 pub mod geometry;
 pub mod handshake;

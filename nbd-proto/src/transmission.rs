@@ -3,8 +3,8 @@
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
-use crate::Error;
 use crate::mirroring::{self, Digest, Source, Ticket};
+use crate::{Error, checksums};
 
 /// The longest read or write.
 pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
@@ -55,7 +55,7 @@ pub enum Command {
     /// Spiral's own: [several writes](crate::batch) in their order. With no writes, it asks whether the export has a
     /// commit log.
     Batch,
-    /// This and the next five are Spiral's own, for [mirrors](mirroring). It returns the export's mirror record, in
+    /// This and the next seven are Spiral's own, for [mirrors](mirroring). It returns the export's mirror record, in
     /// as much room as its length says. With none, it only shows that the peer knows of records.
     LoadRecord,
     /// Replaces that record durably. An empty one removes it.
@@ -68,11 +68,15 @@ pub enum Command {
     Offer,
     /// Fetches an offer from another node, and writes it.
     Pull,
+    /// Returns the [checksum](checksums) that each chunk of the range should have.
+    Checksums,
+    /// Takes the range's bytes for the right ones, whatever their checksums say.
+    Accept,
     Other(u16),
 }
 
 impl Command {
-    const NUMBERS: [(Self, u16); 14] = [
+    const NUMBERS: [(Self, u16); 16] = [
         (Self::Read, 0),
         (Self::Write, 1),
         (Self::Disconnect, 2),
@@ -87,6 +91,8 @@ impl Command {
         (Self::Digest, 0x5355),
         (Self::Offer, 0x5356),
         (Self::Pull, 0x5357),
+        (Self::Checksums, 0x5358),
+        (Self::Accept, 0x5359),
     ];
 
     /// Whether the command changes the disk's contents.
@@ -188,6 +194,9 @@ impl Request {
             Command::Read | Command::LoadRecord => self.len as usize,
             Command::Heartbeat => mirroring::HEARTBEAT_REPLY_BYTES,
             Command::Digest => self.len.div_ceil(mirroring::BLOCK_BYTES) as usize * Digest::LEN,
+            Command::Checksums => {
+                self.len.div_ceil(checksums::CHUNK_BYTES) as usize * checksums::ENTRY_BYTES
+            }
             _ => 0,
         }
     }
@@ -213,7 +222,16 @@ impl Request {
             {
                 Err(Errno::INVAL)
             }
-            Command::Digest | Command::Offer | Command::Pull
+            Command::Checksums | Command::Accept
+                if !self.offset.is_multiple_of(checksums::CHUNK_BYTES.into()) =>
+            {
+                Err(Errno::INVAL)
+            }
+            Command::Digest
+            | Command::Offer
+            | Command::Pull
+            | Command::Checksums
+            | Command::Accept
                 if !inside || self.len > mirroring::MAX_RANGE_BYTES =>
             {
                 Err(Errno::INVAL)

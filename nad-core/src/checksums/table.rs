@@ -1,0 +1,578 @@
+//! The pages of the table that are in memory, and when each is written to its file.
+//!
+//! The file must never have a checksum that good bytes could fail. Two rules see to that:
+//!
+//! 1. A chunk's checksum is left out of the file from before the chunk is written until the disk is flushed.
+//! 2. The file is not synced for that. Instead a page is durably *dirty* before the first write to its chunks, and its
+//!    checksums then count only until the machine boots. It is clean again once it has been quiet for a while.
+//!
+//! So a killed agent loses the checksums of its unflushed writes, and a power cut those of the pages that were busy.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::Range;
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use spiral_sys::lock;
+
+use super::page::{self, CHUNKS_PER_PAGE, Entries, Entry, PAGE_BYTES, Place, pages};
+use crate::state_dir::TableFile;
+
+/// How many pages of one disk are in memory at most. They take 32 MiB, and cover 128 GiB.
+const MAX_PAGES: usize = 4096;
+/// A page is made clean when none of its chunks has been written for this long.
+const QUIET: Duration = Duration::from_secs(5);
+/// The disk is flushed if checksums have waited this long for that. The kernel has written their chunks back by then.
+const MAX_UNFLUSHED: Duration = Duration::from_secs(30);
+/// A page leaves memory at this age, so that its chunks are verified again even if they seem to have stayed in the cache.
+const MAX_AGE: Duration = Duration::from_secs(600);
+/// A sequential writer has so many pages made dirty ahead of it, under one sync.
+const PAGES_AHEAD: u64 = 3;
+
+pub struct Table {
+    file: Box<dyn TableFile>,
+    boot: u128,
+    /// This is held while a page is read from the file or written to it, and taken before `state`.
+    turn: Mutex<()>,
+    /// The lock is never held while the file is waited for.
+    state: Mutex<State>,
+}
+
+struct State {
+    id: u128,
+    pages: BTreeMap<u64, Page>,
+    /// The pages with chunks that are not [flushed](Phase::Flushed), and since when there have been any.
+    unflushed: BTreeSet<u64>,
+    unflushed_since: Option<Instant>,
+    /// Whether the file is kept up to date. If not, the checksums last only while their pages are in memory.
+    is_stored: bool,
+    needs_sync: bool,
+    /// How many dirty pages have been written to the file.
+    dirty_stores: u64,
+    /// The time of the last [`Table::tend`].
+    now: Instant,
+}
+
+struct Page {
+    slots: Box<[Slot; CHUNKS_PER_PAGE]>,
+    is_dirty: bool,
+    /// The count of `dirty_stores` with which the file first had the page as dirty.
+    stored_dirty: Option<u64>,
+    /// Whether what the medium has of this page will still be true if its chunks are written: it is dirty, or blank.
+    is_covered: bool,
+    /// Whether the file lacks a change.
+    is_changed: bool,
+    /// Whether any chunk was written since the page was loaded.
+    was_written: bool,
+    loaded: Instant,
+    written: Instant,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    entry: Entry,
+    phase: Phase,
+    /// Whether the bytes in the disk's cache have been found to match.
+    is_verified: bool,
+}
+
+/// How far the bytes that an entry describes have come.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Flushed,
+    Writing,
+    /// The chunk is damaged, and is being written. Its entry stays in the file, since the write may be lost, and the
+    /// checksum then still tells which bytes are right.
+    Repairing,
+    Written,
+    Flushing,
+}
+
+/// How a write has ended.
+#[derive(Clone, Copy)]
+pub enum Ending<'a> {
+    /// The cache has bytes with these entries.
+    Written(&'a [Entry]),
+    /// The medium has them too.
+    Durable(&'a [Entry]),
+    /// Nothing has changed.
+    Declined,
+    /// Any part may have been written.
+    Failed,
+}
+
+impl Table {
+    pub fn new(
+        file: Box<dyn TableFile>,
+        id: u128,
+        boot: u128,
+        is_stored: bool,
+        now: Instant,
+    ) -> Self {
+        let state = State {
+            id,
+            pages: BTreeMap::new(),
+            unflushed: BTreeSet::new(),
+            unflushed_since: None,
+            is_stored,
+            needs_sync: false,
+            dirty_stores: 0,
+            now,
+        };
+        Self { file, boot, turn: Mutex::default(), state: state.into() }
+    }
+
+    /// Whether the cache's bytes of all these chunks are known to be right. This never waits.
+    pub fn is_verified(&self, chunks: Range<u64>) -> bool {
+        let state = lock(&self.state);
+        pages(chunks).all(|(number, places)| {
+            let page = state.pages.get(&number);
+            page.is_some_and(|page| page.slots[places].iter().all(|slot| slot.is_verified))
+        })
+    }
+
+    /// Notes that the cache may come to have other bytes of these chunks than it had. This never waits.
+    pub fn unverify(&self, chunks: Range<u64>) {
+        let mut state = lock(&self.state);
+        for (number, places) in pages(chunks) {
+            for slot in state
+                .pages
+                .get_mut(&number)
+                .into_iter()
+                .flat_map(|page| &mut page.slots[places.clone()])
+            {
+                slot.is_verified = false;
+            }
+        }
+    }
+
+    pub fn unverify_all(&self) {
+        for slot in lock(&self.state).pages.values_mut().flat_map(|page| page.slots.iter_mut()) {
+            slot.is_verified = false;
+        }
+    }
+
+    /// Whether a write to these chunks needs neither a read nor a sync of the file, nor a repair. This never waits.
+    pub fn is_ready_for_write(&self, chunks: Range<u64>) -> bool {
+        let state = lock(&self.state);
+        let is_ready = |page: &Page, places: Range<usize>| {
+            page.is_covered && page.slots[places].iter().all(|slot| slot.entry.is_sound())
+        };
+        !state.is_crowded()
+            && pages(chunks).all(|(number, places)| {
+                state.pages.get(&number).is_some_and(|page| is_ready(page, places))
+            })
+    }
+
+    pub fn entries(&self, chunks: Range<u64>) -> io::Result<Vec<Entry>> {
+        let mut entries = Vec::new();
+        for (number, places) in pages(chunks) {
+            let state = self.with_page(number)?;
+            entries.extend(state.pages[&number].slots[places].iter().map(|slot| slot.entry));
+        }
+        Ok(entries)
+    }
+
+    /// Takes what a read has found of some chunks, from the `first` on. Nothing may write to them meanwhile.
+    pub fn note_reads(&self, first: u64, entries: &[Entry]) -> io::Result<()> {
+        let mut entries = entries.iter();
+        for (number, places) in pages(first..first + entries.len() as u64) {
+            let mut state = self.with_page(number)?;
+            let page = state.page(number);
+            let mut has_new_sum = false;
+            for (slot, entry) in page.slots[places].iter_mut().zip(&mut entries) {
+                // The bytes may be those of a write that an earlier agent has left in the cache.
+                if slot.entry.sum != entry.sum {
+                    slot.phase = Phase::Written;
+                    has_new_sum = true;
+                }
+                page.is_changed |= slot.entry != *entry;
+                slot.entry = *entry;
+                slot.is_verified = entry.is_sound();
+            }
+            if has_new_sum {
+                state.note_unflushed(number);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes sure that no crash can leave a checksum that a write to these chunks would make false. For a `repair` of
+    /// damaged chunks, it also makes sure that none forgets the damage.
+    pub fn begin_write(&self, chunks: Range<u64>, is_repair: bool) -> io::Result<()> {
+        let mut uncovered = Vec::new();
+        for (number, places) in pages(chunks) {
+            let mut state = self.with_page(number)?;
+            state.note_unflushed(number);
+            let page = state.page(number);
+            let mut must_store = is_repair || !page.is_covered;
+            for slot in &mut page.slots[places] {
+                let before = slot.stored();
+                slot.begin_write();
+                must_store |= slot.stored() != before;
+            }
+            page.is_dirty = true;
+            page.was_written = true;
+            if is_repair || !page.is_covered {
+                uncovered.push(number);
+            }
+            drop(state);
+            if must_store {
+                self.store(number)?;
+            }
+        }
+        if let Some(&last) = uncovered.last() {
+            uncovered.extend(self.dirty_ahead(last)?);
+            let synced = lock(&self.state).dirty_stores;
+            self.sync()?;
+            let mut state = lock(&self.state);
+            let is_stored = state.is_stored;
+            for number in uncovered {
+                if let Some(page) = state.pages.get_mut(&number) {
+                    page.is_covered |=
+                        !is_stored || page.stored_dirty.is_some_and(|count| count <= synced);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn end_write(&self, chunks: Range<u64>, ending: Ending<'_>) {
+        let mut state = lock(&self.state);
+        let now = state.now;
+        let mut first_place = 0;
+        for (number, places) in pages(chunks) {
+            // A page is missing only if the write could not begin.
+            if let Some(page) = state.pages.get_mut(&number) {
+                page.written = now;
+                for (place, slot) in (first_place..).zip(&mut page.slots[places.clone()]) {
+                    slot.end_write(ending, place);
+                }
+                state.note_unflushed(number);
+            }
+            first_place += places.len();
+        }
+    }
+
+    /// Returns once the medium has these chunks' entries.
+    pub fn store_durably(&self, chunks: Range<u64>) -> io::Result<()> {
+        pages(chunks).try_for_each(|(number, _)| self.store(number))?;
+        self.sync()
+    }
+
+    /// Whether the table has nothing on any chunk of the pages that these lie in. It brings no page into memory.
+    pub fn is_blank(&self, chunks: Range<u64>) -> io::Result<bool> {
+        let _turn = lock(&self.turn);
+        for (number, _) in pages(chunks) {
+            if lock(&self.state).pages.contains_key(&number) || self.load(number)?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Notes that a flush of the disk begins. Flushes must take turns.
+    pub fn begin_flush(&self) {
+        let state = &mut *lock(&self.state);
+        for number in &state.unflushed {
+            for slot in
+                state.pages.get_mut(number).into_iter().flat_map(|page| page.slots.iter_mut())
+            {
+                if slot.phase == Phase::Written {
+                    slot.phase = Phase::Flushing;
+                }
+            }
+        }
+    }
+
+    /// Gives the file the checksums of all that a flush has made durable.
+    pub fn end_flush(&self) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        let numbers = std::mem::take(&mut state.unflushed);
+        state.unflushed_since = None;
+        for &number in &numbers {
+            let page = state.page(number);
+            for slot in page.slots.iter_mut().filter(|slot| slot.phase == Phase::Flushing) {
+                slot.phase = Phase::Flushed;
+                page.is_changed = true;
+            }
+            if !page.is_flushed() {
+                state.note_unflushed(number);
+            }
+        }
+        drop(state);
+        let turn = lock(&self.turn);
+        numbers.into_iter().try_for_each(|number| self.store_if_changed(&turn, number))
+    }
+
+    /// Whether so many pages wait for a flush of the disk that they would crowd the others out.
+    pub fn is_crowded(&self) -> bool {
+        lock(&self.state).is_crowded()
+    }
+
+    pub fn wants_flush(&self, now: Instant) -> bool {
+        let state = lock(&self.state);
+        state.is_crowded()
+            || state.unflushed_since.is_some_and(|since| now - since >= MAX_UNFLUSHED)
+    }
+
+    pub fn is_flushed(&self, chunk: u64) -> bool {
+        let state = lock(&self.state);
+        pages(chunk..chunk + 1).all(|(number, places)| {
+            state
+                .pages
+                .get(&number)
+                .is_none_or(|page| page.slots[places.start].phase == Phase::Flushed)
+        })
+    }
+
+    /// Makes the quiet pages clean, or all that are flushed if the table `is_closing`, and makes the file durable.
+    pub fn tend(&self, now: Instant, is_closing: bool) -> io::Result<()> {
+        let numbers: Vec<u64> = {
+            let mut state = lock(&self.state);
+            state.now = now;
+            let is_due =
+                |page: &Page| page.is_dirty || page.is_changed || now - page.loaded >= MAX_AGE;
+            state.pages.iter().filter(|(_, page)| is_due(page)).map(|(number, _)| *number).collect()
+        };
+        for number in numbers {
+            let turn = lock(&self.turn);
+            let mut state = lock(&self.state);
+            let Some(page) = state.pages.get_mut(&number) else { continue };
+            let is_idle = page.is_flushed() && (is_closing || now - page.written >= QUIET);
+            if is_idle {
+                page.make_clean();
+            }
+            let is_old = now - page.loaded >= MAX_AGE;
+            let may_leave = is_idle && state.is_stored;
+            drop(state);
+            self.store_if_changed(&turn, number)?;
+            if is_old {
+                lock(&self.state).retire(number, may_leave);
+            }
+        }
+        let needs_sync = std::mem::take(&mut lock(&self.state).needs_sync);
+        if needs_sync { self.sync() } else { Ok(()) }
+    }
+
+    /// Goes on without the file, which must no longer count.
+    pub fn stop_storing(&self) {
+        lock(&self.state).is_stored = false;
+    }
+
+    pub fn is_stored(&self) -> bool {
+        lock(&self.state).is_stored
+    }
+
+    /// Returns the state, with this page in it.
+    fn with_page(&self, number: u64) -> io::Result<MutexGuard<'_, State>> {
+        let state = lock(&self.state);
+        if state.pages.contains_key(&number) {
+            return Ok(state);
+        }
+        drop(state);
+        let turn = lock(&self.turn);
+        self.make_room(&turn)?;
+        let loaded = self.load(number)?;
+        let mut state = lock(&self.state);
+        let mut page = Page::blank(state.now);
+        if let Some((entries, is_dirty)) = loaded {
+            for (slot, entry) in page.slots.iter_mut().zip(*entries) {
+                slot.entry = entry;
+            }
+            page.is_covered = false;
+            // An earlier agent's writes have ended.
+            page.is_changed = is_dirty;
+        }
+        state.pages.entry(number).or_insert(page);
+        Ok(state)
+    }
+
+    /// Reads a page from the file. The caller holds the turn.
+    fn load(&self, number: u64) -> io::Result<Option<(Box<Entries>, bool)>> {
+        let mut bytes = [0; PAGE_BYTES];
+        match self.file.read_at(&mut bytes, number * PAGE_BYTES as u64) {
+            Ok(()) => Ok(page::decode(&bytes, self.place(&lock(&self.state), number))),
+            Err(error) if self.is_stored() => Err(error),
+            Err(_) => Ok(None),
+        }
+    }
+
+    /// Takes the oldest pages out of memory, if it is full.
+    fn make_room(&self, turn: &MutexGuard<'_, ()>) -> io::Result<()> {
+        let mut oldest: Vec<_> = match &*lock(&self.state) {
+            state if state.pages.len() < MAX_PAGES => return Ok(()),
+            state => {
+                let idle =
+                    state.pages.iter().filter(|(number, _)| !state.unflushed.contains(number));
+                idle.map(|(number, page)| (page.written, *number)).collect()
+            }
+        };
+        oldest.sort_unstable();
+        for (_, number) in oldest.into_iter().take(MAX_PAGES / 8) {
+            match lock(&self.state).page(number) {
+                page if page.is_flushed() => page.make_clean(),
+                _ => continue,
+            }
+            self.store_if_changed(turn, number)?;
+            lock(&self.state).retire(number, true);
+        }
+        Ok(())
+    }
+
+    /// Makes the next pages dirty too if the one before `number` is, and returns those.
+    fn dirty_ahead(&self, number: u64) -> io::Result<Range<u64>> {
+        let is_dirty =
+            |before| lock(&self.state).pages.get(&before).is_some_and(|page| page.is_dirty);
+        let count = if number.checked_sub(1).is_some_and(is_dirty) { PAGES_AHEAD } else { 0 };
+        let ahead = number + 1..number + 1 + count;
+        for number in ahead.clone() {
+            let mut state = self.with_page(number)?;
+            let now = state.now;
+            let page = state.page(number);
+            page.written = now;
+            if !page.is_covered {
+                page.is_dirty = true;
+                drop(state);
+                self.store(number)?;
+            }
+        }
+        Ok(ahead)
+    }
+
+    fn store(&self, number: u64) -> io::Result<()> {
+        let turn = lock(&self.turn);
+        if let Some(page) = lock(&self.state).pages.get_mut(&number) {
+            page.is_changed = true;
+        }
+        self.store_if_changed(&turn, number)
+    }
+
+    fn store_if_changed(&self, _turn: &MutexGuard<'_, ()>, number: u64) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        let (place, is_stored) = (self.place(&state, number), state.is_stored);
+        let Some(page) = state.pages.get_mut(&number).filter(|page| page.is_changed && is_stored)
+        else {
+            return Ok(());
+        };
+        page.is_changed = false;
+        page.is_covered &= page.is_dirty;
+        let bytes = page::encode(page.slots.iter().map(Slot::stored), place, page.is_dirty);
+        let is_dirty = page.is_dirty;
+        drop(state);
+        self.file.write_at(&bytes, number * PAGE_BYTES as u64)?;
+        let mut state = lock(&self.state);
+        if is_dirty {
+            state.dirty_stores += 1;
+            let count = state.dirty_stores;
+            state.page(number).stored_dirty.get_or_insert(count);
+        } else {
+            state.needs_sync = true;
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        if self.is_stored() { self.file.sync() } else { Ok(()) }
+    }
+
+    fn place(&self, state: &State, number: u64) -> Place {
+        Place { table: state.id, number, boot: self.boot }
+    }
+}
+
+impl State {
+    fn page(&mut self, number: u64) -> &mut Page {
+        self.pages
+            .get_mut(&number)
+            .expect("a page stays while it is unflushed, or the file's turn is held")
+    }
+
+    fn note_unflushed(&mut self, number: u64) {
+        self.unflushed.insert(number);
+        self.unflushed_since.get_or_insert(self.now);
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.unflushed.len() >= MAX_PAGES / 2
+    }
+
+    /// Takes a page out of memory if it `may_leave` and nothing has touched it since, and else has it verified anew.
+    fn retire(&mut self, number: u64, may_leave: bool) {
+        let (now, is_stored) = (self.now, self.is_stored);
+        let is_unflushed = self.unflushed.contains(&number);
+        let page = self.page(number);
+        if !may_leave || is_unflushed || page.is_dirty || page.is_changed && is_stored {
+            page.loaded = now;
+            for slot in page.slots.iter_mut() {
+                slot.is_verified = false;
+            }
+        } else if self.pages.remove(&number).is_some_and(|page| page.was_written && !is_stored) {
+            // The file's page is outdated, and cannot be replaced.
+            self.id = self.id.wrapping_add(1);
+        }
+    }
+}
+
+impl Page {
+    fn blank(now: Instant) -> Self {
+        Self {
+            slots: Box::new([Slot::default(); CHUNKS_PER_PAGE]),
+            is_dirty: false,
+            stored_dirty: None,
+            was_written: false,
+            is_covered: true,
+            is_changed: false,
+            loaded: now,
+            written: now,
+        }
+    }
+
+    fn is_flushed(&self) -> bool {
+        self.slots.iter().all(|slot| slot.phase == Phase::Flushed)
+    }
+
+    fn make_clean(&mut self) {
+        if std::mem::take(&mut self.is_dirty) {
+            self.is_changed = true;
+            self.is_covered = false;
+            self.stored_dirty = None;
+        }
+    }
+}
+
+impl Slot {
+    /// The entry as the file may have it.
+    fn stored(&self) -> Entry {
+        match self.phase {
+            Phase::Flushed | Phase::Repairing => self.entry,
+            Phase::Writing | Phase::Written | Phase::Flushing => self.entry.doubted(),
+        }
+    }
+
+    fn begin_write(&mut self) {
+        let is_on_file = matches!(self.phase, Phase::Flushed | Phase::Repairing);
+        self.phase =
+            if is_on_file && self.entry.is_damaged { Phase::Repairing } else { Phase::Writing };
+    }
+
+    /// `place` is the chunk's among those of the write.
+    fn end_write(&mut self, ending: Ending<'_>, place: usize) {
+        (self.entry, self.phase) = match (ending, self.phase) {
+            (Ending::Written(entries), _) => (entries[place], Phase::Written),
+            (Ending::Durable(entries), _) => (entries[place], Phase::Flushed),
+            (_, Phase::Repairing) => (self.entry, Phase::Flushed),
+            (Ending::Failed, _) if !self.entry.is_damaged => (self.entry.doubted(), Phase::Written),
+            (Ending::Declined | Ending::Failed, _) => (self.entry, Phase::Written),
+        };
+        self.is_verified = match ending {
+            Ending::Written(_) | Ending::Durable(_) => {
+                self.entry.sum.is_some() && self.entry.is_sound()
+            }
+            Ending::Declined => self.is_verified,
+            Ending::Failed => false,
+        };
+    }
+}

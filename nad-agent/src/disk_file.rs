@@ -2,24 +2,28 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::RwLock;
+use std::sync::{Arc, RwLock};
 
-use nad_core::{Disk, Zeroing};
+use nad_core::{Disk, Visits, Zeroing};
 use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use spiral_sys::budget::Budget;
 use spiral_sys::mapping::{Mapped, Mapping};
+use tracing::warn;
 
 use crate::mappings::Mappings;
+use crate::visits::Watcher;
 
 pub struct DiskFile {
     file: File,
     /// A second descriptor, which only asks about failed write-backs, since each descriptor learns of a failure once.
     watcher: File,
+    visits: Arc<Watcher>,
     size: u64,
     is_read_only: bool,
     is_device: bool,
@@ -66,6 +70,10 @@ impl DiskFile {
         rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
         Ok(Self {
             watcher: File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))?,
+            visits: Watcher::start(&file).unwrap_or_else(|error| {
+                warn!("cannot watch {} with inotify ({error}), so its cached bytes are verified anew every second", path.display());
+                Watcher::blind()
+            }),
             cold_reads: Budget::of(&file),
             mappings: Mappings::default(),
             may_map: Mapping::tells_residency(&file, size),
@@ -132,6 +140,12 @@ impl Disk for DiskFile {
         spiral_sys::file::prefetch(&self.file, range.start, range.end - range.start)
     }
 
+    fn evict(&self, range: Range<u64>) {
+        let len = NonZeroU64::new(range.end - range.start);
+        // It is advice, which the kernel also ignores for a page that is dirty or mapped.
+        let _: Result<(), _> = rustix::fs::fadvise(&self.file, range.start, len, Advice::DontNeed);
+    }
+
     async fn is_hole(&self, range: Range<u64>) -> bool {
         let next_data = rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(range.start));
         let has_no_data = next_data.map_or_else(|errno| errno == Errno::NXIO, |at| at >= range.end);
@@ -179,6 +193,10 @@ impl Disk for DiskFile {
 
     fn take_write_back_error(&self) -> bool {
         spiral_sys::file::check_write_back(&self.watcher).is_err()
+    }
+
+    fn visits(&self) -> Visits {
+        self.visits.visits()
     }
 
     fn note_no_pins(&self) {

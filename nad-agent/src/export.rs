@@ -2,8 +2,9 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
-use nad_core::{OpenError, Opening};
+use nad_core::{OpenError, Opening, Settings};
 use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
 
@@ -29,18 +30,22 @@ pub fn open(config: &Disk, agent: &Agent, io_errors: Arc<Failures>) -> Result<Ex
     let name = config.name.as_str();
     let files = StateFiles::new(&agent.state_dir, name);
     let awaits_log = Logged::is_awaited(config, &agent.state_dir);
-    let opening = block_on(Opening::check(name, disk, files, awaits_log)).map_err(failed)?;
+    let settings = Settings {
+        has_checksums: agent.checksums,
+        saved_limit_bytes: agent.saved_versions.0,
+        io_errors,
+    };
+    let opening =
+        block_on(Opening::check(name, Linux, settings, disk, files, awaits_log)).map_err(failed)?;
     let log = Logged::open(config, &agent.state_dir, opening.disk())
         .map_err(|error| Error::Log(path(), error))?;
-    block_on(opening.finish(Linux, log, agent.saved_versions.0, io_errors)).map_err(failed)
+    block_on(opening.finish(log)).map_err(failed)
 }
 
 /// Leaves all writes in the disk itself.
 pub fn close(export: &Export) -> io::Result<()> {
-    match export.log() {
-        Some(log) => log.close(export.disk()),
-        None => block_on(export.disk().flush()),
-    }
+    let checkpointed = export.log().map_or(Ok(()), |log| log.close(export.disk()));
+    checkpointed.and(block_on(export.disk().close(Instant::now())))
 }
 
 /// Whether a flush of the disk or of its log has failed, so that no later one can succeed.
@@ -71,14 +76,14 @@ mod tests {
     }
 
     #[test]
-    fn version_1_of_the_claim_file_opens_and_is_written_back_unchanged() {
+    fn version_1_of_the_claim_file_opens_and_gains_only_an_empty_line() {
         const STORED: &str = "spiral-claim 1 000000000000000000000000000000ab attached\n";
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("d.claim");
         fs::write(dir.path().join("image"), [0; 4096]).unwrap();
         fs::write(&path, STORED).unwrap();
         let export = open_in(dir.path()).unwrap();
-        assert_eq!(fs::read_to_string(&path).unwrap(), STORED);
+        assert_eq!(fs::read_to_string(&path).unwrap(), format!("{STORED}\n"));
         let returning = Claim { token: 0xab, writable: true, resume: Some(0xab) };
         assert_eq!(block_on(export.claim(returning, false)).unwrap().1.epoch, 0xab);
         drop(export);

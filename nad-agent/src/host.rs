@@ -20,6 +20,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long that node may then be silent. This also covers its read from its disk.
 const SILENCE: Duration = Duration::from_secs(3);
 
+pub type CheckedDisk = nad_core::CheckedDisk<DiskFile, StateFiles>;
 pub type Export = nad_core::Export<Linux>;
 pub type Handle = nad_core::Handle<Linux>;
 pub type Payload = nad_core::Payload<Linux>;
@@ -38,6 +39,16 @@ impl nad_core::Host for Linux {
 
     fn now(&self) -> Instant {
         Instant::now()
+    }
+
+    fn boot_id(&self) -> io::Result<u128> {
+        match std::fs::read_to_string("/proc/sys/kernel/random/boot_id") {
+            Ok(id) => {
+                u128::from_str_radix(&id.trim().replace('-', ""), 16).map_err(io::Error::other)
+            }
+            // Each start then counts as a boot, which is safe.
+            Err(_) => self.random(),
+        }
     }
 
     fn random(&self) -> io::Result<u128> {

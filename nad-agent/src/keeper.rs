@@ -1,4 +1,4 @@
-//! The thread that opens and closes one disk, and that opens it unasked once it appears or returns.
+//! The thread that opens and closes one disk, looks after its checksums, and opens it unasked once it appears or returns.
 //!
 //! Nobody vouches for a disk that is opened unasked, so these rules hold besides the usual checks:
 //!
@@ -16,6 +16,7 @@ use spiral_config::{Agent, Disk};
 use spiral_daemon::logging::Failures;
 use tracing::{info, warn};
 
+use crate::blocking::block_on;
 use crate::disks::{Disks, Order, Slot};
 use crate::error::Error;
 use crate::host::Export;
@@ -115,6 +116,9 @@ impl Keeper {
             std::thread::park_timeout(LOOK_INTERVAL);
             if let Some(order) = self.disks.take_order(&self.name) {
                 return order;
+            }
+            if let Some(export) = self.export() {
+                block_on(export.tend());
             }
             if self.is_lost(disk) {
                 warn!("{}: its device has gone; it is exported again once it is back", self.name);

@@ -26,6 +26,7 @@ mod senders;
 mod state_files;
 mod transmission;
 mod tunnel;
+mod visits;
 
 pub use args::Args;
 pub use check::{check, check_without_late_disks};

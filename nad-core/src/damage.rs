@@ -29,12 +29,29 @@ pub struct Damage {
 impl Damage {
     /// Notes a write that the cache has taken. Call it before the write is acknowledged.
     pub fn note_write(&mut self, range: Range<u64>) {
+        // The write may have mended a bad sector, which attach then has to find out.
+        for bad in self.unreadable.overlapping(&range) {
+            add(&mut self.unreported, bad.start.max(range.start)..bad.end.min(range.end));
+        }
         add(&mut self.unflushed, range);
     }
 
     pub fn note_failed_read(&mut self, range: Range<u64>) {
         add(&mut self.unreadable, range.clone());
         add(&mut self.unreported, range);
+    }
+
+    /// Notes a failed read that attach has asked for, and so knows of.
+    pub fn note_unreadable(&mut self, range: Range<u64>) {
+        add(&mut self.unreadable, range);
+    }
+
+    pub fn unreadable(&self) -> Vec<Range<u64>> {
+        self.unreadable.iter().cloned().collect()
+    }
+
+    pub fn report_anew(&mut self) {
+        self.unreported = self.unreadable.clone();
     }
 
     /// Notes that all of a range has been read.

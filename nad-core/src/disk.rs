@@ -18,6 +18,8 @@ pub trait Disk {
     fn seems_cached(&self, range: Range<u64>) -> bool;
     /// Brings the range into the cache.
     async fn prefetch(&self, range: Range<u64>) -> io::Result<()>;
+    /// Takes what is clean of the range out of the cache, if it can.
+    fn evict(&self, range: Range<u64>);
     /// Whether the range surely holds nothing but zeros, and takes no space.
     async fn is_hole(&self, range: Range<u64>) -> bool;
 
@@ -33,6 +35,8 @@ pub trait Disk {
     /// Whether the cache has failed to write something back since the last call.
     fn take_write_back_error(&self) -> bool;
 
+    fn visits(&self) -> Visits;
+
     /// Frees what the disk keeps for the sake of pins, of which there are none now.
     fn note_no_pins(&self) {}
 }
@@ -42,4 +46,13 @@ pub trait Disk {
 pub enum Zeroing {
     PunchHole,
     KeepSpace,
+}
+
+/// What other programs have done with a disk, whose cache they share.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Visits {
+    /// How often one has opened or closed it.
+    pub count: u64,
+    /// Whether one may have it open now.
+    pub is_open: bool,
 }

@@ -15,23 +15,25 @@ use crate::state_dir::StateDir;
 pub trait Host {
     type Disk: Disk;
     type StateDir: StateDir;
-    type Log: Log<Self::Disk>;
+    type Log: Log<Self::Disk, Self::StateDir>;
     type Redirector: Redirector;
 
     fn now(&self) -> Instant;
+    /// An id that is another after each boot of the machine.
+    fn boot_id(&self) -> io::Result<u128>;
     fn random(&self) -> io::Result<u128>;
     /// Fetches another node's offer, which has `sealed_len` bytes as that node sends it.
     async fn fetch_offer(&self, source: &Source, sealed_len: usize) -> io::Result<Vec<u8>>;
 }
 
 /// A disk's commit log, which makes small writes durable sooner than the disk itself would.
-pub trait Log<D> {
+pub trait Log<D, S> {
     /// Notes a write that the disk's cache has taken.
     fn note_write(&self, offset: u64, data: &[u8]);
     /// Notes any other change to the disk, or a write that may have been made in part.
     fn note_other_change(&self, range: Range<u64>);
     /// Makes all that was noted durable, in the log or on the disk.
-    async fn flush(&self, disk: &CheckedDisk<D>) -> io::Result<()>;
+    async fn flush(&self, disk: &CheckedDisk<D, S>) -> io::Result<()>;
 }
 
 /// The way back to the redirector at the other end of one tunnel. Clones lead to the same one.

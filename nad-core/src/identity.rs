@@ -61,7 +61,7 @@ impl<S: StateDir> Identity<S> {
     /// destroy or to be mistaken.
     pub async fn check(
         state_dir: S,
-        disk: &CheckedDisk<impl Disk>,
+        disk: &CheckedDisk<impl Disk, S>,
         in_use: bool,
     ) -> Result<Self, IdentityError> {
         let file = state_dir.path(StateFile::Identity);
@@ -98,7 +98,7 @@ impl<S: StateDir> Identity<S> {
     }
 
     /// Records the id that the disk has now, as the only one that it may have.
-    pub async fn learn(&self, disk: &CheckedDisk<impl Disk>) -> io::Result<()> {
+    pub async fn learn(&self, disk: &CheckedDisk<impl Disk, S>) -> io::Result<()> {
         let mut ids = self.ids.lock().await;
         if ids.len() == 1 || self.is_deferred() {
             return Ok(());
@@ -110,7 +110,7 @@ impl<S: StateDir> Identity<S> {
     }
 
     /// Forgets the ids that the disk had before a change.
-    pub async fn forget_old_ids(&self, disk: &CheckedDisk<impl Disk>) -> io::Result<()> {
+    pub async fn forget_old_ids(&self, disk: &CheckedDisk<impl Disk, S>) -> io::Result<()> {
         let has_old_ids = self.ids.lock().await.len() > 1;
         if has_old_ids { self.learn(disk).await } else { Ok(()) }
     }
@@ -119,7 +119,7 @@ impl<S: StateDir> Identity<S> {
     /// the result until the change is made.
     pub async fn prepare(
         &self,
-        disk: &CheckedDisk<impl Disk>,
+        disk: &CheckedDisk<impl Disk, S>,
         range: &Range<u64>,
         data: Option<&[u8]>,
     ) -> io::Result<Option<MutexGuard<'_, Vec<String>>>> {
@@ -130,10 +130,7 @@ impl<S: StateDir> Identity<S> {
         if !ids.is_empty() {
             // A sector that cannot be read may be the very one that this write repairs.
             let mut head = read_head(disk).await.unwrap_or_else(|_| vec![0; HEAD_BYTES]);
-            let changed = head.iter_mut().take(index(range.end)).skip(index(range.start));
-            for (at, byte) in changed.enumerate() {
-                *byte = data.map_or(0, |data| data[at]);
-            }
+            patch_head(&mut head, range, data);
             let id = id_in(&head);
             if !ids.contains(&id) {
                 let kept = &ids[ids.len().saturating_sub(MAX_IDS - 1)..];
@@ -157,10 +154,30 @@ pub fn is_in_head(range: &Range<u64>) -> bool {
     range.start < HEAD_BYTES as u64
 }
 
-async fn read_head(disk: &CheckedDisk<impl Disk>) -> io::Result<Vec<u8>> {
+/// Turns a head into what a change will leave of it. `data` is `None` for one that zeros or trims.
+pub fn patch_head(head: &mut [u8], range: &Range<u64>, data: Option<&[u8]>) {
+    let changed = head.iter_mut().take(index(range.end)).skip(index(range.start));
+    for (at, byte) in changed.enumerate() {
+        *byte = data.map_or(0, |data| data[at]);
+    }
+}
+
+/// Reads a disk's head with no check.
+pub async fn read_raw_head(disk: &impl Disk) -> io::Result<Vec<u8>> {
     let mut head = vec![0; index(disk.size().min(HEAD_BYTES as u64))];
     disk.read(&mut head, 0).await?;
     Ok(head)
+}
+
+/// Damage beside the id must not keep a disk from being claimed, and so repaired.
+async fn read_head(disk: &CheckedDisk<impl Disk, impl StateDir>) -> io::Result<Vec<u8>> {
+    let mut head = vec![0; index(disk.size().min(HEAD_BYTES as u64))];
+    match disk.read(&mut head, 0).await {
+        Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+            read_raw_head(disk.unchecked()).await
+        }
+        read => read.map(|()| head),
+    }
 }
 
 fn id_in(head: &[u8]) -> String {

@@ -13,6 +13,7 @@
 
 mod backlog;
 mod checked_disk;
+mod checksums;
 mod claim_file;
 mod claims;
 mod damage;
@@ -32,14 +33,14 @@ mod versions;
 pub use backlog::{Backlog, Room};
 pub use checked_disk::CheckedDisk;
 pub use claims::Denied;
-pub use disk::{Disk, Zeroing};
-pub use export::{Export, Handle, Loan, OpenError, Opening, Usage};
+pub use disk::{Disk, Visits, Zeroing};
+pub use export::{Export, Handle, Loan, OpenError, Opening, Settings, Usage};
 pub use host::{Host, Log, Redirector};
 pub use identity::IdentityError;
 pub use offers::Offer;
 pub use payload::Payload;
 pub use pin::FillError;
-pub use state_dir::{StateDir, StateFile};
+pub use state_dir::{StateDir, StateFile, TableFile};
 pub use tunnel::{
     Destination, DigestJob, Node, ReadAhead, ResolvedPacket, Tunnel, Violation, Work,
 };

@@ -1,4 +1,5 @@
-//! What the core asks of the state directory, in which a node remembers each export's writer, disk and mirror set.
+//! What the core asks of the state directory, in which a node remembers each export's writer, disk, mirror set and
+//! checksums.
 
 use std::io;
 use std::path::PathBuf;
@@ -13,6 +14,18 @@ pub trait StateDir: Clone {
     fn remove(&self, file: StateFile) -> io::Result<()>;
     /// The file's path, for messages to the operator.
     fn path(&self, file: StateFile) -> PathBuf;
+    /// Opens the table of checksums. If it is to be written, it is made if need be.
+    fn open_table(&self, is_writable: bool) -> io::Result<Box<dyn TableFile>>;
+}
+
+/// A sparse file that is changed in place. A write is durable after the next sync, and a crash may tear it before.
+pub trait TableFile: Send + Sync {
+    /// Leaves the buffer as it is where the file has ended.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Makes the file empty.
+    fn clear(&self) -> io::Result<()>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,6 +33,8 @@ pub enum StateFile {
     Claim,
     Identity,
     MirrorRecord,
+    ChecksumHeader,
+    ChecksumTable,
 }
 
 impl StateFile {
@@ -29,6 +44,8 @@ impl StateFile {
             Self::Claim => "claim",
             Self::Identity => "disk",
             Self::MirrorRecord => "mirror",
+            Self::ChecksumHeader => "checksums",
+            Self::ChecksumTable => "table",
         }
     }
 }

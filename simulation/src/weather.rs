@@ -21,7 +21,7 @@ pub enum Weather {
     OneStop(u64),
     /// Nodes stop, fall silent, are cut off from attach and lose their disks, so copies are faulted and resynced.
     Rough,
-    /// The same, and disks change by themselves. All connections have TLS.
+    /// The same, and disks without checksums change by themselves. All connections have TLS.
     Rotten,
     /// As rough, while the operator adds, replaces, removes and scrubs copies, and attach crashes.
     Upkeep,
@@ -84,6 +84,7 @@ impl Weather {
             spare_nodes: if self == Self::Upkeep { sets } else { 0 },
             tick: if self.is_rough() { FAST_TICK } else { TICK },
             is_wide: self == Self::Upkeep && percent(30),
+            has_checksums: self != Self::Rotten && percent(85),
             has_commit_logs: percent(20),
             has_direct_path: percent(80),
             saved_limit_bytes: if percent(20) && !self.is_mild() { 3 * BLOCK } else { u64::MAX },

@@ -91,6 +91,7 @@ pub struct Agent {
     #[serde(deserialize_with = "absolute")]
     pub state_dir: PathBuf,
     pub saved_versions: Size,
+    pub checksums: bool,
     pub offload: bool,
     pub workers: Option<NonZeroUsize>,
     #[serde(rename = "disk")]
@@ -104,6 +105,7 @@ impl Default for Agent {
             plain_nbd_from: Vec::new(),
             state_dir: "/var/lib/spiral".into(),
             saved_versions: Size(256 << 20),
+            checksums: true,
             offload: true,
             workers: None,
             disks: Vec::new(),

@@ -11,7 +11,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use nad_core::CheckedDisk;
 use rustix::fs::{OFlags, XattrFlags, getxattr, removexattr, setxattr};
 use spiral_sys::{lock, stable_file};
 use tracing::info;
@@ -20,8 +19,8 @@ use super::format::{BLOCK_BYTES, MAGIC};
 use super::{CommitLog, Contents, Error, Medium};
 use crate::blocking::block_on;
 use crate::disk_file::DiskFile;
-
-type Disk = CheckedDisk<DiskFile>;
+use crate::host::CheckedDisk as Disk;
+use crate::state_files::StateFiles;
 
 const ATTRIBUTE: &str = "user.spiral.log";
 const MARK_PREFIX: &str = "spiral-log 1 ";
@@ -126,7 +125,7 @@ impl Logged {
     }
 }
 
-impl nad_core::Log<DiskFile> for Logged {
+impl nad_core::Log<DiskFile, StateFiles> for Logged {
     fn note_write(&self, offset: u64, data: &[u8]) {
         self.log.wrote(offset, data);
     }
@@ -162,7 +161,7 @@ impl LogFile {
                 .custom_flags((flags | durable).bits().cast_signed())
                 .open(path)
         };
-        let held = CheckedDisk::new(DiskFile::open(path, false)?);
+        let held = Disk::new(DiskFile::open(path, false)?);
         Ok(Self {
             size: held.size(),
             held,
@@ -219,7 +218,7 @@ impl Medium for LogFile {
 
 impl Medium for Disk {
     fn size(&self) -> u64 {
-        CheckedDisk::size(self)
+        Disk::size(self)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {

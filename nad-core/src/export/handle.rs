@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use nbd_proto::batch;
 use nbd_proto::mirroring::{self, Source, Ticket};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
+use nbd_proto::{batch, checksums};
 use spiral_daemon::logging::RateLimit;
 use spiral_sys::lock;
 use tracing::warn;
@@ -75,7 +75,7 @@ impl<H: Host> Handle<H> {
         }
     }
 
-    pub fn disk(&self) -> &CheckedDisk<H::Disk> {
+    pub fn disk(&self) -> &CheckedDisk<H::Disk, H::StateDir> {
         &self.export.disk
     }
 
@@ -88,7 +88,7 @@ impl<H: Host> Handle<H> {
             && request.len <= MAX_QUICK_WRITE_BYTES
             && !identity::is_in_head(&range)
             && (range.start | range.end).is_multiple_of(BLOCK_BYTES);
-        is_plain && {
+        is_plain && self.export.disk.is_quick_write(&range) && {
             let state = lock(&self.export.state);
             state.slow_until <= self.export.host.now() && state.versions.unsaved(&range).is_none()
         }
@@ -147,6 +147,11 @@ impl<H: Host> Handle<H> {
                 let bytes: Vec<u8> = digests.iter().flat_map(|digest| digest.0).collect();
                 buffer.copy_from_slice(&bytes);
             }
+            Command::Checksums => {
+                buffer
+                    .copy_from_slice(&checksums::encode(&export.disk.expected_checksums(&range)?));
+            }
+            Command::Accept => self.change(range, Change::Accept).await?,
             Command::Offer => {
                 let ticket = Ticket::decode(&mut &*buffer).map_err(|_| Errno::INVAL)?;
                 lock(&export.offers).add(ticket, range, export.host.now());

@@ -23,10 +23,11 @@ use tokio::sync::{Notify, watch};
 
 use self::handle::Access;
 pub use self::handle::Handle;
-pub use self::opening::{OpenError, Opening};
+pub use self::opening::{OpenError, Opening, Settings};
 pub use self::pinning::{Loan, PinOwner, Usage};
 use crate::backlog::Backlog;
 use crate::checked_disk::CheckedDisk;
+use crate::checksums::Mismatch;
 use crate::claim_file::ClaimFile;
 use crate::claims::{Claims, Denied};
 use crate::disk::Disk;
@@ -40,7 +41,7 @@ use crate::versions::Versions;
 pub struct Export<H: Host> {
     name: String,
     host: H,
-    disk: CheckedDisk<H::Disk>,
+    disk: CheckedDisk<H::Disk, H::StateDir>,
     log: Option<H::Log>,
     identity: Identity<H::StateDir>,
     mirror_record: MirrorRecord<H::StateDir>,
@@ -82,7 +83,7 @@ impl<H: Host> Export<H> {
         &self.name
     }
 
-    pub fn disk(&self) -> &CheckedDisk<H::Disk> {
+    pub fn disk(&self) -> &CheckedDisk<H::Disk, H::StateDir> {
         &self.disk
     }
 
@@ -149,6 +150,7 @@ impl<H: Host> Export<H> {
             lock(&self.state).claims.claim(handle.id, claim, self.host.now())?
         };
         self.wait_while(&self.write_ended, |state| state.versions.is_being_written()).await;
+        self.disk.report_anew();
         Ok((handle, Claimed { size: self.disk.size(), epoch }))
     }
 
@@ -166,6 +168,13 @@ impl<H: Host> Export<H> {
         read.inspect_err(|error| self.note_error(Operation::Read, range.start, len, error))?;
         ticket.seal(range.start, &mut bytes);
         Ok(bytes)
+    }
+
+    /// Looks after the disk's checksums. Call it about once a second.
+    pub async fn tend(&self) {
+        if let Err(error) = self.disk.tend(self.host.now()).await {
+            self.note_error(Operation::Flush, 0, 0, &error);
+        }
     }
 
     /// Panics unless the claims and the pending versions are sound. The simulation calls this after each step.
@@ -188,7 +197,12 @@ impl<H: Host> Export<H> {
         let operation = operation.name();
         let message =
             format_args!("{name}: {operation} of {len} bytes at {offset} failed: {error}");
-        self.io_errors.note(if is_full(error) { "no-space" } else { operation }, message);
+        let reason = match error.get_ref() {
+            Some(cause) if cause.is::<Mismatch>() => "mismatch",
+            _ if is_full(error) => "no-space",
+            _ => operation,
+        };
+        self.io_errors.note(reason, message);
     }
 
     async fn flush(&self) -> io::Result<()> {

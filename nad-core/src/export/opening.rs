@@ -10,8 +10,9 @@ use tokio::sync::{Notify, watch};
 use super::{Export, State};
 use crate::backlog::Backlog;
 use crate::checked_disk::CheckedDisk;
+use crate::checksums::Checksums;
 use crate::claim_file::ClaimFile;
-use crate::claims::{Claims, Record};
+use crate::claims::{Claims, Record, Store};
 use crate::disk::Disk;
 use crate::host::Host;
 use crate::identity::{Arrival, Identity, IdentityError};
@@ -21,11 +22,23 @@ use crate::versions::Versions;
 /// A disk that is known to be the export's, and is not yet served.
 pub struct Opening<H: Host> {
     name: String,
-    disk: CheckedDisk<H::Disk>,
+    host: H,
+    settings: Settings,
+    disk: CheckedDisk<H::Disk, H::StateDir>,
     claim_file: ClaimFile<H::StateDir>,
     last_writer: Record,
     identity: Identity<H::StateDir>,
     mirror_record: MirrorRecord<H::StateDir>,
+}
+
+/// What an export takes from its node.
+#[derive(Clone)]
+pub struct Settings {
+    pub has_checksums: bool,
+    /// How much the export's pins may keep of old blocks.
+    pub saved_limit_bytes: u64,
+    /// Where the disk's errors are counted.
+    pub io_errors: Arc<Failures>,
 }
 
 #[derive(Debug)]
@@ -38,19 +51,21 @@ impl<H: Host> Opening<H> {
     /// Makes sure of the disk. `awaits_log` says whether a commit log may hold writes for it.
     pub async fn check(
         name: &str,
+        host: H,
+        settings: Settings,
         disk: H::Disk,
         state_dir: H::StateDir,
         awaits_log: bool,
     ) -> Result<Self, OpenError> {
-        let (claim_file, last_writer) =
+        let (mut claim_file, last_writer) =
             ClaimFile::open(state_dir.clone(), name, !disk.is_read_only())
                 .map_err(OpenError::StateDir)?;
         let mirror_record = MirrorRecord::open(state_dir.clone()).map_err(OpenError::StateDir)?;
         // A blank disk may take a copy's place while its volume is attached, which then resyncs it.
         let in_use = last_writer.attached && !mirror_record.exists() || awaits_log;
-        let disk = CheckedDisk::new(disk);
+        let mut disk = CheckedDisk::new(disk);
         let identity =
-            Identity::check(state_dir, &disk, in_use).await.map_err(OpenError::Identity)?;
+            Identity::check(state_dir.clone(), &disk, in_use).await.map_err(OpenError::Identity)?;
         match identity.arrival {
             _ if !mirror_record.exists() => {}
             Arrival::Same => {}
@@ -61,23 +76,39 @@ impl<H: Host> Opening<H> {
             }
             Arrival::First => mirror_record.remove().map_err(OpenError::StateDir)?,
         }
-        Ok(Self { name: name.into(), disk, claim_file, last_writer, identity, mirror_record })
+        let were_kept = std::mem::replace(&mut claim_file.has_checksums, settings.has_checksums);
+        if settings.has_checksums {
+            let io_errors = settings.io_errors.clone();
+            let opened =
+                Checksums::open(name, &host, disk.unchecked(), state_dir, were_kept, io_errors);
+            let checksums = opened.await.map_err(OpenError::StateDir)?;
+            disk.keep(checksums);
+        }
+        if were_kept != settings.has_checksums && !disk.unchecked().is_read_only() {
+            claim_file.store(last_writer).map_err(OpenError::StateDir)?;
+        }
+        Ok(Self {
+            name: name.into(),
+            host,
+            settings,
+            disk,
+            claim_file,
+            last_writer,
+            identity,
+            mirror_record,
+        })
     }
 
     /// The disk, for its commit log to be replayed onto.
-    pub fn disk(&self) -> &CheckedDisk<H::Disk> {
+    pub fn disk(&self) -> &CheckedDisk<H::Disk, H::StateDir> {
         &self.disk
     }
 
-    /// Makes the export. Its pins may keep `saved_limit_bytes` of old blocks, and `io_errors` counts its disk's errors.
-    pub async fn finish(
-        self,
-        host: H,
-        log: Option<H::Log>,
-        saved_limit_bytes: u64,
-        io_errors: Arc<Failures>,
-    ) -> Result<Export<H>, OpenError> {
-        let Self { name, disk, claim_file, last_writer, identity, mirror_record } = self;
+    /// Makes the export.
+    pub async fn finish(self, log: Option<H::Log>) -> Result<Export<H>, OpenError> {
+        let Self { name, host, settings, disk, claim_file, last_writer, identity, mirror_record } =
+            self;
+        let Settings { saved_limit_bytes, io_errors, .. } = settings;
         if !disk.unchecked().is_read_only() {
             let recorded = if last_writer.attached || log.is_some() {
                 identity.learn(&disk).await

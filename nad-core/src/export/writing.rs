@@ -5,7 +5,7 @@
 //! 2. The blocks that pins need are read and saved.
 //! 3. The pages that were lent before are waited for.
 //! 4. An id that the change gives the disk is put on record.
-//! 5. The disk is changed, and the commit log is told.
+//! 5. The disk is changed together with its checksums, and the commit log is told.
 
 use std::io;
 use std::ops::Range;
@@ -15,7 +15,7 @@ use spiral_sys::lock;
 
 use super::pinning::report_lost;
 use super::{Export, Operation};
-use crate::disk::{Disk, Zeroing};
+use crate::disk::Zeroing;
 use crate::host::{Host, Log};
 use crate::index;
 use crate::versions::WriteId;
@@ -39,6 +39,8 @@ pub(super) enum Change<'a> {
     FastZero {
         may_punch: bool,
     },
+    /// The bytes stay, and count as right. To a pin that is a change, since it has been given others or none.
+    Accept,
 }
 
 /// How a change has ended, if the disk did not fail.
@@ -106,16 +108,19 @@ impl<H: Host> Export<H> {
     }
 
     async fn change_disk(&self, range: Range<u64>, change: Change<'_>) -> io::Result<Outcome> {
+        if let Change::Accept = change {
+            return self.disk.accept(range).await.map(|()| Outcome::Made);
+        }
         self.accept_disk().await?;
         let data = if let Change::Write(data) = change { Some(data) } else { None };
         let _head = self.identity.prepare(&self.disk, &range, data).await?;
         match change {
             Change::Write(data) => self.disk.write(data, range.start).await?,
-            Change::Trim => self.disk.unchecked().trim(range).await?,
+            Change::Accept => {}
+            Change::Trim => self.disk.trim(range).await?,
             Change::Zero { may_punch } => self.disk.zero(range, may_punch).await?,
             Change::FastZero { may_punch } => {
-                let disk = self.disk.unchecked();
-                if !may_punch || !disk.zero_quickly(range, Zeroing::PunchHole).await? {
+                if !may_punch || !self.disk.zero_quickly(range, Zeroing::PunchHole).await? {
                     return Ok(Outcome::Declined);
                 }
             }

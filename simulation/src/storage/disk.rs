@@ -6,7 +6,7 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
-use nad_core::Zeroing;
+use nad_core::{Visits, Zeroing};
 
 use crate::task::{jitter, next_tick};
 use crate::{index, percent};
@@ -22,7 +22,7 @@ type Sector = Option<Box<[u8]>>;
 #[derive(Clone)]
 pub struct Disk(Rc<RefCell<State>>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct State {
     size: u64,
     /// What outlasts a power cut, by sector number.
@@ -30,6 +30,11 @@ pub struct State {
     dirty: BTreeMap<u64, Sector>,
     /// The sectors that cannot be read until they are written.
     bad: BTreeSet<u64>,
+    /// The sectors that are surely not in the cache.
+    evicted: BTreeSet<u64>,
+    /// How many senders are copying from the cache.
+    pub loans: u32,
+    visits: u64,
     /// How often clean bytes are not in the cache.
     cold_percent: u32,
     can_punch: bool,
@@ -46,6 +51,13 @@ impl Disk {
     pub fn blank(size: u64) -> Self {
         let cold_percent = if percent(50) { 0 } else { fastrand::u32(..40) };
         let state = State { size, cold_percent, can_punch: percent(80), ..State::default() };
+        Self(Rc::new(state.into()))
+    }
+
+    /// Another disk with the bytes that this one's cache shows now.
+    pub fn snapshot(&self) -> Self {
+        let mut state = State { loans: 0, stalled_ticks: 0, ..self.state().clone() };
+        state.lose_cache(100);
         Self(Rc::new(state.into()))
     }
 
@@ -72,10 +84,12 @@ impl Disk {
         if !is_hole && !nad_core::Disk::seems_cached(self, range.clone()) {
             self.wait_for_medium().await;
         }
-        match self.state().is_bad(&range) {
-            true => Err(io::Error::other("a bad sector")),
-            false => Ok(()),
+        let mut state = self.state();
+        if state.is_bad(&range) {
+            return Err(io::Error::other("a bad sector"));
         }
+        state.evicted.retain(|number| !sectors(&range).contains(number));
+        Ok(())
     }
 }
 
@@ -128,7 +142,14 @@ impl State {
         for (number, sector) in (offset / SECTOR..).zip(data.chunks(index(SECTOR))) {
             self.dirty.remove(&number);
             self.medium.insert(number, Some(sector.into()));
+            self.evicted.insert(number);
         }
+    }
+
+    /// Has another program read all of the disk into the cache.
+    pub fn visit(&mut self) {
+        self.visits += 1;
+        self.evicted.clear();
     }
 
     fn is_hole(&self, range: &Range<u64>) -> bool {
@@ -192,12 +213,15 @@ impl nad_core::Disk for Disk {
 
     fn seems_cached(&self, range: Range<u64>) -> bool {
         let state = self.state();
-        !percent(state.cold_percent) && !state.is_bad(&range)
+        let is_evicted = state.evicted.range(sectors(&range)).next().is_some();
+        !percent(state.cold_percent) && !state.is_bad(&range) && !is_evicted
     }
 
     async fn prefetch(&self, range: Range<u64>) -> io::Result<()> {
         self.fetch(range).await
     }
+
+    fn evict(&self, _: Range<u64>) {}
 
     async fn is_hole(&self, range: Range<u64>) -> bool {
         self.state().is_hole(&range)
@@ -238,6 +262,10 @@ impl nad_core::Disk for Disk {
         }
         state.medium.append(&mut state.dirty);
         Ok(())
+    }
+
+    fn visits(&self) -> Visits {
+        Visits { count: self.state().visits, is_open: false }
     }
 
     fn take_write_back_error(&self) -> bool {

@@ -1,6 +1,6 @@
 //! What goes wrong with the disks, the nodes, attach and the network between them.
 
-use nad_core::StateFile;
+use nad_core::{StateDir as _, StateFile};
 use tracing::debug;
 
 use super::attach::superblock;
@@ -62,7 +62,7 @@ impl Storage {
                 node.cut_power(0);
             }
             node.disk.state().mend();
-            node.state_dir.is_full.set(false);
+            node.state_dir.set_full(false);
             (node.down_ticks, node.cut_off_ticks, node.frozen_ticks) = (0, 0, 0);
             for wire in &node.wires {
                 wire.hurry();
@@ -121,8 +121,8 @@ impl Storage {
                 node.disk.state().spoil_sector(block.start + SECTOR * fastrand::u64(..2));
             }
             65..85 => node.disk.state().fail_write_back(),
-            85..90 => node.state_dir.is_full.set(true),
-            _ => node.state_dir.is_full.set(false),
+            85..90 => node.state_dir.set_full(true),
+            _ => node.state_dir.set_full(false),
         }
     }
 
@@ -154,7 +154,7 @@ impl Storage {
         // Without its record the node takes the disk, and only the attach that runs can tell.
         let is_attach_safe = faults.disk_percent == 0 && !faults.has_upkeep;
         if self.setup.copies == 1 && is_attach_safe && percent(50) {
-            node.state_dir.files.borrow_mut().remove(&StateFile::Identity);
+            node.state_dir.remove(StateFile::Identity).unwrap();
             self.forgetful.insert(number);
         }
     }
@@ -165,7 +165,7 @@ impl Storage {
         node.cut_power(0);
         node.disk = own;
         if self.forgetful.remove(&number) {
-            node.state_dir.files.borrow_mut().remove(&StateFile::Identity);
+            node.state_dir.remove(StateFile::Identity).unwrap();
         }
     }
 

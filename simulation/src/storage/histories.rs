@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use nad_core::StateFile;
+use nad_core::{StateDir as _, StateFile};
 use nbd_proto::transmission::Command;
 use nbd_proto::tunnel::{FromNode, PinSeq, Refusal, ToNode};
 use spiral_offsets::FileOffset;
@@ -195,6 +195,7 @@ fn start(copies: usize) -> Storage {
         spare_nodes: 0,
         tick: Duration::from_millis(50),
         is_wide: false,
+        has_checksums: true,
         has_commit_logs: false,
         has_direct_path: true,
         saved_limit_bytes: u64::MAX,
@@ -273,8 +274,8 @@ impl Storage {
     }
 
     fn record(&self, node: usize) -> String {
-        let files = self.nodes[node].state_dir.files.borrow();
-        String::from_utf8(files[&StateFile::MirrorRecord].clone()).unwrap()
+        let record = self.nodes[node].state_dir.read(StateFile::MirrorRecord);
+        String::from_utf8(record.unwrap().unwrap()).unwrap()
     }
 
     /// How many copies the node's mirror record calls current.

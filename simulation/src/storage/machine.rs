@@ -1,20 +1,20 @@
-//! What lies around a node's core: a clock, a state directory, a commit log, and the way to the other nodes.
+//! What lies around a node's core: a clock, a commit log, and the way to the other nodes.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Weak;
 use std::time::Instant;
 
 use bytes::BytesMut;
-use nad_core::{CheckedDisk, StateFile};
+use nad_core::CheckedDisk;
 use nbd_proto::mirroring::Source;
 use nbd_proto::tunnel::FromNode;
 
 use super::disk::Disk;
+use super::state_dir::StateDir;
 use super::wire::node_number;
 use crate::tally::count;
 use crate::task::jitter;
@@ -28,15 +28,10 @@ type Peers = BTreeMap<usize, Weak<Export>>;
 #[derive(Clone)]
 pub struct Machine {
     pub clock: Rc<Cell<Instant>>,
+    /// How often the machine has booted.
+    pub boots: u128,
     /// Where offers are fetched from. It is `None` if the path between the nodes is blocked.
     pub peers: Option<Rc<RefCell<Peers>>>,
-}
-
-/// Clones see the same files.
-#[derive(Clone, Default)]
-pub struct StateDir {
-    pub files: Rc<RefCell<BTreeMap<StateFile, Vec<u8>>>>,
-    pub is_full: Rc<Cell<bool>>,
 }
 
 /// A commit log that always flushes its disk instead. Attach gathers writes for it all the same.
@@ -56,6 +51,10 @@ impl nad_core::Host for Machine {
         self.clock.get()
     }
 
+    fn boot_id(&self) -> io::Result<u128> {
+        Ok(self.boots)
+    }
+
     fn random(&self) -> io::Result<u128> {
         Ok(fastrand::u128(..))
     }
@@ -71,35 +70,12 @@ impl nad_core::Host for Machine {
     }
 }
 
-impl nad_core::StateDir for StateDir {
-    fn read(&self, file: StateFile) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.files.borrow().get(&file).cloned())
-    }
-
-    fn replace(&self, file: StateFile, contents: &[u8]) -> io::Result<()> {
-        if self.is_full.get() {
-            return Err(io::ErrorKind::StorageFull.into());
-        }
-        self.files.borrow_mut().insert(file, contents.into());
-        Ok(())
-    }
-
-    fn remove(&self, file: StateFile) -> io::Result<()> {
-        self.files.borrow_mut().remove(&file);
-        Ok(())
-    }
-
-    fn path(&self, file: StateFile) -> PathBuf {
-        file.extension().into()
-    }
-}
-
-impl nad_core::Log<Disk> for Log {
+impl nad_core::Log<Disk, StateDir> for Log {
     fn note_write(&self, _: u64, _: &[u8]) {}
 
     fn note_other_change(&self, _: Range<u64>) {}
 
-    async fn flush(&self, disk: &CheckedDisk<Disk>) -> io::Result<()> {
+    async fn flush(&self, disk: &CheckedDisk<Disk, StateDir>) -> io::Result<()> {
         disk.flush().await
     }
 }

@@ -3,7 +3,7 @@
 //! | Real | Driven by | Among models of |
 //! |---|---|---|
 //! | volume, mirror and member | `attach` | the kernel (`file_system`, `block_layer`), the `run_dir` and the `wire` |
-//! | the node's core | `node`, `connection`, `tunnel` | a `disk` and a `machine` |
+//! | the node's core | `node`, `connection`, `tunnel` | a `disk`, a `state_dir` and a `machine` |
 //! | the resolver | the redirector's `control` | an `open_file` |
 //!
 //! `faults` and `operator` disturb them. `checks` holds the disks against the `blocks` that were acknowledged.
@@ -23,6 +23,7 @@ mod open_file;
 mod operator;
 mod run_dir;
 mod setup;
+mod state_dir;
 mod tunnel;
 mod wire;
 
@@ -78,8 +79,11 @@ impl Storage {
     pub fn format(setup: Setup) -> Verdict<Self> {
         tracing::debug!("{setup:?}");
         let clock = Rc::new(Cell::new(Instant::now()));
-        let machine =
-            Machine { clock: clock.clone(), peers: setup.has_direct_path.then(Rc::default) };
+        let machine = Machine {
+            clock: clock.clone(),
+            boots: 0,
+            peers: setup.has_direct_path.then(Rc::default),
+        };
         let used = setup.sets * setup.copies;
         let new_node = |number| Node::new(number, machine.clone(), setup);
         let mut nodes: Vec<_> = (0..used + setup.spare_nodes).map(new_node).collect();

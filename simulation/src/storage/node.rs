@@ -3,17 +3,19 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use nad_core::{Opening, Usage};
+use nad_core::{Opening, Settings, Usage};
+use spiral_daemon::logging::Failures;
 use tracing::debug;
 
 use super::Setup;
 use super::connection::{Gate, serve};
 use super::disk::Disk;
-use super::machine::{Export, Log, Machine, StateDir};
+use super::machine::{Export, Log, Machine};
+use super::state_dir::StateDir;
 use super::tunnel::{Event, Tunnel};
 use super::wire::Wire;
 use crate::tally::count;
-use crate::task::{Task, finish, poll_all};
+use crate::task::{Task, finish, pause, poll_all};
 
 /// How much of its cache a disk has written back by the time of a power cut.
 const KEPT_PERCENT: u32 = 30;
@@ -27,6 +29,7 @@ pub struct Node {
     pub unplugged: Option<Disk>,
     pub state_dir: StateDir,
     pub gate: Rc<Gate>,
+    pub io_errors: Arc<Failures>,
     process: Option<Process>,
     pub wires: Vec<Wire>,
     /// For so many more ticks the agent is not started.
@@ -43,7 +46,8 @@ pub struct Node {
 
 struct Process {
     export: Arc<Export>,
-    connections: Vec<Task<'static>>,
+    /// The connections, and the keeper.
+    tasks: Vec<Task<'static>>,
     tunnel: Tunnel,
 }
 
@@ -58,6 +62,7 @@ impl Node {
             unplugged: None,
             state_dir: StateDir::default(),
             gate: Rc::default(),
+            io_errors: Arc::default(),
             process: None,
             wires: Vec::new(),
             down_ticks: 0,
@@ -83,7 +88,7 @@ impl Node {
         let Some(process) = self.process.as_mut().filter(|_| self.frozen_ticks == 0) else {
             return;
         };
-        poll_all(&mut process.connections);
+        poll_all(&mut process.tasks);
         process.tunnel.step(&mut self.events);
         process.export.assert_invariants();
         if process.export.usage().saved_bytes > 0 {
@@ -93,8 +98,8 @@ impl Node {
 
     pub fn accept(&mut self, wire: Wire) {
         match &mut self.process {
-            Some(Process { export, connections, .. }) => {
-                connections.push(Box::pin(serve(export.clone(), wire.clone(), self.gate.clone())));
+            Some(Process { export, tasks, .. }) => {
+                tasks.push(Box::pin(serve(export.clone(), wire.clone(), self.gate.clone())));
             }
             None => wire.close(),
         }
@@ -105,6 +110,7 @@ impl Node {
     pub fn kill(&mut self, down_ticks: u32) {
         debug!("node{} is killed, for {down_ticks} ticks", self.number);
         self.has_lost_tunnel |= self.process.take().is_some();
+        self.disk.state().loans = 0;
         self.down_ticks = down_ticks;
         self.frozen_ticks = 0;
         for wire in &self.wires {
@@ -118,12 +124,15 @@ impl Node {
         self.kill(down_ticks);
         self.cut_off_ticks = self.cut_off_ticks.max(down_ticks);
         self.disk.state().lose_cache(KEPT_PERCENT);
+        self.state_dir.lose_cache(KEPT_PERCENT);
+        self.machine.boots += 1;
     }
 
     /// Ends the tunnel and its pins, and has the next one ready.
     pub fn close_tunnel(&mut self) {
         let Some(process) = &mut self.process else { return };
         let old = std::mem::replace(&mut process.tunnel, Tunnel::new(process.export.clone()));
+        self.disk.state().loans = 0;
         if old.is_stopping() {
             process.tunnel.begin_stopping();
         }
@@ -145,17 +154,27 @@ impl Node {
 
     #[expect(clippy::arc_with_non_send_sync, reason = "the core shares exports by `Arc`")]
     fn start(&self) -> Option<Process> {
-        let Setup { has_commit_logs, saved_limit_bytes, .. } = self.setup;
+        let Setup { has_checksums, has_commit_logs, saved_limit_bytes, .. } = self.setup;
+        let settings =
+            Settings { has_checksums, saved_limit_bytes, io_errors: self.io_errors.clone() };
         let opened = finish(async {
+            let (disk, state_dir) = (self.disk.clone(), self.state_dir.clone());
             let opening =
-                Opening::check("disk", self.disk.clone(), self.state_dir.clone(), false).await?;
-            let log = has_commit_logs.then_some(Log);
-            opening.finish(self.machine.clone(), log, saved_limit_bytes, Arc::default()).await
+                Opening::check("disk", self.machine.clone(), settings, disk, state_dir, false);
+            opening.await?.finish(has_commit_logs.then_some(Log)).await
         });
         let export = Arc::new(opened.inspect_err(|_| count("disk not exported")).ok()?);
         if let Some(peers) = &self.machine.peers {
             peers.borrow_mut().insert(self.number, Arc::downgrade(&export));
         }
-        Some(Process { tunnel: Tunnel::new(export.clone()), export, connections: Vec::new() })
+        let tasks: Vec<Task<'_>> = vec![Box::pin(keep(export.clone()))];
+        Some(Process { tunnel: Tunnel::new(export.clone()), export, tasks })
+    }
+}
+
+async fn keep(export: Arc<Export>) {
+    loop {
+        pause(10..50).await;
+        export.tend().await;
     }
 }

@@ -31,6 +31,7 @@ pub struct Setup {
     pub tick: Duration,
     /// Whether the files are spread over several of a mirror's regions.
     pub is_wide: bool,
+    pub has_checksums: bool,
     pub has_commit_logs: bool,
     /// Whether the nodes can reach each other.
     pub has_direct_path: bool,

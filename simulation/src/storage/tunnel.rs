@@ -163,7 +163,9 @@ async fn inflate(payload: &Payload<Machine>) -> Result<Vec<u8>, FillError> {
         if let Some(loan) = loan.filter(|loan| loan.disk().seems_cached(loan.range())) {
             count("lent");
             // The kernel copies the pages at some time during the call.
+            loan.disk().state().loans += 1;
             jitter().await;
+            loan.disk().state().loans -= 1;
             bytes.extend_from_slice(&loan.disk().peek(loan.range()));
             continue;
         }

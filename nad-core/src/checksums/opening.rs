@@ -1,0 +1,108 @@
+//! Opens a disk's checksums, and discards them if the disk may have been written without them.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use nbd_proto::checksums::checksum;
+use spiral_daemon::logging::Failures;
+use spiral_sys::lock;
+use tracing::info;
+
+use super::Checksums;
+use super::header::Header;
+use super::page::CHUNK_BYTES;
+use super::table::Table;
+use crate::disk::Disk;
+use crate::host::Host;
+use crate::identity::read_raw_head;
+use crate::state_dir::StateDir;
+
+/// Why the checksums that are on record no longer count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+enum Staleness {
+    #[error("an agent has had it that kept none")]
+    NotKept,
+    #[error("it has been mounted, repaired, restored or replaced without the agent")]
+    HeadChanged,
+    #[error("its size has changed")]
+    Resized,
+}
+
+impl<S: StateDir> Checksums<S> {
+    /// `were_kept` says whether the last agent to have the disk has kept its checksums.
+    pub async fn open(
+        name: &str,
+        host: &impl Host,
+        disk: &impl Disk,
+        state_dir: S,
+        were_kept: bool,
+        io_errors: Arc<Failures>,
+    ) -> io::Result<Self> {
+        let is_writable = !disk.is_read_only();
+        // A head that cannot be read says nothing either way.
+        let head = read_raw_head(disk).await.ok().map(|head| checksum(&head));
+        let stored = Header::load(&state_dir)?;
+        let staleness = stored.as_ref().and_then(|stored| staleness(stored, disk, head, were_kept));
+        if let Some(why) = staleness {
+            info!("{name}: its checksums are made anew, since {why}; a scrub fills them in");
+        }
+        let header = match &stored {
+            Some(stored) if staleness.is_none() => {
+                Header { disk_bytes: disk.size(), ..stored.clone() }
+            }
+            _ => Header {
+                table: host.random()?,
+                disk_bytes: disk.size(),
+                heads: Vec::from_iter(head),
+                unreadable: Vec::new(),
+            },
+        };
+        let is_new = stored.as_ref().is_none_or(|stored| stored.table != header.table);
+        if is_writable && stored.as_ref() != Some(&header) {
+            header.store(&state_dir)?;
+        }
+        let file = state_dir.open_table(is_writable)?;
+        if is_writable {
+            if is_new {
+                file.clear()?;
+            }
+            // What a killed agent has left in the cache must be what the medium has.
+            file.sync()?;
+        }
+        Ok(Self {
+            name: name.into(),
+            table: Table::new(file, header.table, host.boot_id()?, is_writable, host.now()),
+            state_dir,
+            header: header.into(),
+            locks: Default::default(),
+            visits: disk.visits().count.into(),
+            io_errors,
+        })
+    }
+
+    /// Where reads had failed when the checksums were last [tended](Self::tend).
+    pub fn unreadable(&self) -> Vec<Range<u64>> {
+        lock(&self.header).unreadable.clone()
+    }
+}
+
+fn staleness(
+    stored: &Header,
+    disk: &impl Disk,
+    head: Option<u32>,
+    were_kept: bool,
+) -> Option<Staleness> {
+    // Growth leaves all chunks as they were, unless the last was short.
+    let has_grown =
+        disk.size() > stored.disk_bytes && stored.disk_bytes.is_multiple_of(CHUNK_BYTES);
+    if !were_kept {
+        Some(Staleness::NotKept)
+    } else if head.is_some_and(|head| !stored.heads.contains(&head)) {
+        Some(Staleness::HeadChanged)
+    } else if disk.size() != stored.disk_bytes && !has_grown {
+        Some(Staleness::Resized)
+    } else {
+        None
+    }
+}

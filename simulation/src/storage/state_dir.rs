@@ -1,0 +1,135 @@
+//! A node's state directory. Its small files are replaced durably, and its table of checksums has a volatile cache.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use nad_core::{StateFile, TableFile};
+use spiral_sys::lock;
+
+use crate::percent;
+
+/// Clones see the same files.
+#[derive(Clone, Default)]
+pub struct StateDir(Arc<Mutex<Files>>);
+
+#[derive(Clone, Default)]
+struct Files {
+    small: BTreeMap<StateFile, Vec<u8>>,
+    /// The table's pages that outlast a power cut, by their offsets.
+    durable: BTreeMap<u64, Vec<u8>>,
+    /// Each version of a page that was written since the last sync. A power cut may leave any of them.
+    unsynced: BTreeMap<u64, Vec<Vec<u8>>>,
+    is_full: bool,
+}
+
+impl StateDir {
+    pub fn set_full(&self, is_full: bool) {
+        self.files().is_full = is_full;
+    }
+
+    /// Cuts the power. Of the pages that were not synced, about `kept_percent` have reached the medium, whole or torn.
+    pub fn lose_cache(&self, kept_percent: u32) {
+        let mut files = self.files();
+        for (offset, versions) in std::mem::take(&mut files.unsynced) {
+            if percent(kept_percent) {
+                let mut page = fastrand::choice(versions).unwrap();
+                if let Some(old) = files.durable.get(&offset).filter(|_| percent(20)) {
+                    let half = page.len() / 2;
+                    page[half..].copy_from_slice(&old[half..]);
+                }
+                files.durable.insert(offset, page);
+            }
+        }
+    }
+
+    /// Another directory with the files that this one shows now.
+    pub fn snapshot(&self) -> Self {
+        let snapshot = Self(Arc::new(self.files().clone().into()));
+        snapshot.files().sync();
+        snapshot
+    }
+
+    /// Whether a new agent would find a checksum for the chunk at this offset of the disk.
+    pub fn has_checksum(&self, offset: u64) -> bool {
+        const ENTRY_BYTES: usize = 7;
+        let (page, place) = (offset >> 25, crate::index(offset >> 16) % 512);
+        let files = self.files();
+        files.page(page * 4096).is_some_and(|page| page[(place + 1) * ENTRY_BYTES - 1] & 1 != 0)
+    }
+
+    fn files(&self) -> MutexGuard<'_, Files> {
+        lock(&self.0)
+    }
+
+    fn with_room(&self) -> io::Result<MutexGuard<'_, Files>> {
+        let files = self.files();
+        if files.is_full { Err(io::ErrorKind::StorageFull.into()) } else { Ok(files) }
+    }
+}
+
+impl Files {
+    fn page(&self, offset: u64) -> Option<&Vec<u8>> {
+        self.unsynced
+            .get(&offset)
+            .and_then(|versions| versions.last())
+            .or(self.durable.get(&offset))
+    }
+
+    fn sync(&mut self) {
+        for (offset, mut versions) in std::mem::take(&mut self.unsynced) {
+            self.durable.insert(offset, versions.pop().unwrap());
+        }
+    }
+}
+
+impl nad_core::StateDir for StateDir {
+    fn read(&self, file: StateFile) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.files().small.get(&file).cloned())
+    }
+
+    fn replace(&self, file: StateFile, contents: &[u8]) -> io::Result<()> {
+        self.with_room()?.small.insert(file, contents.into());
+        Ok(())
+    }
+
+    fn remove(&self, file: StateFile) -> io::Result<()> {
+        self.files().small.remove(&file);
+        Ok(())
+    }
+
+    fn path(&self, file: StateFile) -> PathBuf {
+        file.extension().into()
+    }
+
+    fn open_table(&self, _: bool) -> io::Result<Box<dyn TableFile>> {
+        Ok(Box::new(self.clone()))
+    }
+}
+
+impl TableFile for StateDir {
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        if let Some(page) = self.files().page(offset) {
+            buffer.copy_from_slice(page);
+        }
+        Ok(())
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        self.with_room()?.unsynced.entry(offset).or_default().push(data.into());
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.files().sync();
+        Ok(())
+    }
+
+    fn clear(&self) -> io::Result<()> {
+        let mut files = self.files();
+        files.durable.clear();
+        files.unsynced.clear();
+        Ok(())
+    }
+}

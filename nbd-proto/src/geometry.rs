@@ -7,6 +7,7 @@
 //! size or 0, and the start and the length of its range.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use spiral_offsets::VolumeOffset;
@@ -100,6 +101,22 @@ impl Geometry {
         })
     }
 
+    /// The ranges of the volume that lie in this range of a set's disks. It is the inverse of [`Self::chunks`].
+    pub fn volume_ranges(&self, set: usize, range: Range<u64>) -> Vec<Range<u64>> {
+        let mut ranges = Vec::new();
+        let mut segment_start = 0;
+        for Segment { group, start, len } in &self.0 {
+            if group.sets().contains(&set) {
+                let place = |at: u64| segment_start + at.clamp(*start, start + len) - start;
+                let in_group = group.layout.volume_ranges(set - group.first_set, range.clone());
+                ranges.extend(in_group.into_iter().map(|part| place(part.start)..place(part.end)));
+            }
+            segment_start += len;
+        }
+        ranges.retain(|range| !range.is_empty());
+        ranges
+    }
+
     fn used_of(&self, group: Group) -> u64 {
         self.0.iter().filter(|segment| segment.group == group).map(|segment| segment.len).sum()
     }
@@ -125,7 +142,7 @@ impl Geometry {
 }
 
 impl Group {
-    pub fn sets(&self) -> std::ops::Range<usize> {
+    pub fn sets(&self) -> Range<usize> {
         self.first_set..self.first_set + self.layout.members()
     }
 }
@@ -169,6 +186,24 @@ impl FromStr for Geometry {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_chunk_leads_back_to_its_range_of_the_volume() {
+        const MIB: u64 = 1 << 20;
+        let mut geometry = Geometry::new(Layout::PLAIN, 3 * MIB);
+        geometry.add_group(Layout::striped(3, MIB).unwrap(), 6 * MIB).unwrap();
+        for group in Vec::from_iter(geometry.groups()) {
+            geometry.enlarge(group, 9 * MIB).unwrap();
+        }
+        let mut offset = 1000;
+        for chunk in geometry.chunks(VolumeOffset(offset), (17 * MIB).try_into().unwrap()) {
+            let len = u64::from(chunk.len);
+            let found = geometry.volume_ranges(chunk.member, chunk.offset..chunk.offset + len);
+            assert_eq!(found, [Range { start: offset, end: offset + len }]);
+            offset += len;
+        }
+        assert_eq!(geometry.volume_ranges(2, 0..3 * MIB), [4 * MIB..5 * MIB, 7 * MIB..8 * MIB]);
+    }
 
     const MIB: u64 = 1 << 20;
 

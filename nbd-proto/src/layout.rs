@@ -1,5 +1,7 @@
 //! How a volume's bytes are spread over its members.
 
+use std::ops::Range;
+
 use spiral_offsets::VolumeOffset;
 
 use crate::Error;
@@ -70,6 +72,18 @@ impl Layout {
             len -= chunk.len;
             Some(chunk)
         })
+    }
+
+    /// The ranges of the volume that lie in this range of a member's disk, in their order.
+    pub fn volume_ranges(self, member: usize, range: Range<u64>) -> Vec<Range<u64>> {
+        let Some(stripe) = self.stripe else { return vec![range] };
+        let [start, end] = [range.start, range.end].map(|at| at.saturating_sub(LABEL_AREA_BYTES));
+        let rows = if start < end { start / stripe..end.div_ceil(stripe) } else { 0..0 };
+        let in_row = |row: u64| {
+            let shift = (row * (self.members - 1) + member as u64) * stripe;
+            start.max(row * stripe) + shift..end.min((row + 1) * stripe) + shift
+        };
+        rows.map(in_row).collect()
     }
 
     #[expect(

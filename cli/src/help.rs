@@ -35,6 +35,7 @@ const EXAMPLES: &[&str] = &[
     "volume grow /srv/vol0 10.0.0.13/disk0",
     "volume replace /srv/vol0 10.0.0.11/disk0 10.0.0.13/disk0",
     "volume scrub /srv/vol0",
+    "volume accept /srv/vol0 /srv/vol0/film.mp4",
     "up --config /data/spiral.toml",
     "check --config new.toml",
     "import-exports --server-groups /etc/exports",

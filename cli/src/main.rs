@@ -128,6 +128,9 @@ enum Command {
     /// Disconnect an nbd device when the attach that started this has ended
     #[command(hide = true, name = spiral_volume::WATCH_COMMAND)]
     WatchNbd { index: u32 },
+    /// Print the files that lie in the ranges on standard input
+    #[command(hide = true, name = spiral_volume::OWNERS_COMMAND)]
+    FindOwners { mount: PathBuf },
     /// Write the man pages and completions that the packages hold
     #[command(hide = true)]
     Manuals { dir: PathBuf },
@@ -231,6 +234,7 @@ fn run(command: Command) -> Result<()> {
         Command::Trace { client, host } => trace::run(&host.load()?.run_dir, client)?,
         Command::Admin { listen, host } => spiral_ops::run(host, listen)?,
         Command::Completions { shell } => manuals::print_completions(command_line(), shell)?,
+        Command::FindOwners { mount } => spiral_volume::print_owners(&mount)?,
         Command::Manuals { dir } => manuals::write_all(command_line(), &dir)?,
     }
     Ok(spiral_daemon::output::finish()?)

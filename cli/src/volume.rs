@@ -13,9 +13,12 @@ use spiral_ops::{Text, volumes};
 use spiral_run_dir::condition::REPORT_INTERVAL;
 use spiral_run_dir::status::VolumeState;
 use spiral_volume::commands::{self, Answer, Damage, Order, Scrub};
+use spiral_volume::owners;
 
 /// A volume's report is at most this old.
 const REPORT_DELAY: Duration = REPORT_INTERVAL.saturating_mul(2);
+/// So many ranges fit an order.
+const MAX_RANGES_PER_ORDER: usize = 1000;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -71,11 +74,25 @@ pub enum Command {
         #[arg(long)]
         overwrite: bool,
     },
-    /// Compare a volume's copies, and repair what is clear. It exits with 0 if they were equal
+    /// Verify and compare a volume's copies, and repair what is clear. It exits with 0 if nothing was wrong
     Scrub {
         #[command(flatten)]
         target: Target,
         /// Where two copies differ, take this one's bytes; may be repeated
+        #[arg(long = "trust", value_name = "MEMBER")]
+        trusted: Vec<RemoteExport>,
+    },
+    /// Take damaged blocks as they are, so that their files can be read again, with wrong bytes in them
+    Accept {
+        #[command(flatten)]
+        target: Target,
+        /// Damaged files on the volume
+        #[arg(value_name = "FILE", required_unless_present = "all", conflicts_with = "all")]
+        files: Vec<PathBuf>,
+        /// Accept all damage, also that in the file system's own blocks and in free space
+        #[arg(long)]
+        all: bool,
+        /// Take this copy's bytes, and not the first one's; may be repeated
         #[arg(long = "trust", value_name = "MEMBER")]
         trusted: Vec<RemoteExport>,
     },
@@ -110,6 +127,7 @@ impl Command {
                 target.change(&Order::Grow { members, overwrite })
             }
             Self::Scrub { target, trusted } => target.scrub(trusted),
+            Self::Accept { target, files, trusted, .. } => target.accept(&files, &trusted),
             Self::Fence(target) => target.fence(),
         }
     }
@@ -190,15 +208,20 @@ impl Target {
             progress.finish_and_clear();
             scrubbing.join().map_err(|_| anyhow!("the scrub's thread panicked"))?
         })?;
-        let Scrub { repaired_bytes, damaged_bytes, damaged } =
+        let Scrub { repaired_bytes, damaged_bytes, damaged, repaired_ranges, damaged_ranges } =
             answer.scrub.context("the attach did not scrub")?;
+        for (state, ranges) in [("repaired", repaired_ranges), ("damaged", damaged_ranges)] {
+            for path in owners::find(&mount, &ranges) {
+                println!("{state}: {}", path.to_string_lossy().escape_debug());
+            }
+        }
         for Damage { members, offset, len } in damaged {
             let members: Vec<_> = members.iter().map(RemoteExport::to_string).collect();
             println!("{len} bytes at {offset} of {}", members.join(" and "));
         }
         ensure!(
             damaged_bytes == 0,
-            "{} differ between the copies or cannot be read, and {} were repaired; to repair the rest, name the right member with --trust",
+            "{} differ between the copies or cannot be read, and {} were repaired; restore the files, name the right member with --trust, or see `spiral volume accept`",
             HumanBytes(damaged_bytes),
             HumanBytes(repaired_bytes)
         );
@@ -208,6 +231,27 @@ impl Target {
             HumanBytes(repaired_bytes)
         );
         println!("All of {} can be read, and no copy differs from another.", mount.display());
+        Ok(())
+    }
+
+    /// With no `files`, it accepts all damage.
+    fn accept(&self, files: &[PathBuf], trusted: &[RemoteExport]) -> Result<()> {
+        let (config, mount) = self.load()?;
+        let mut ranges = Vec::from_iter(files.is_empty().then_some(0..u64::MAX));
+        for file in files {
+            ranges.extend(owners::ranges_of(file, &mount).with_context(|| format!("{file:?}"))?);
+        }
+        let mut accepted_bytes = 0;
+        for ranges in ranges.chunks(MAX_RANGES_PER_ORDER) {
+            let order = Order::Accept { ranges: ranges.into(), trusted: trusted.into() };
+            accepted_bytes += give(&config, &mount, &order)?.accepted_bytes;
+        }
+        ensure!(
+            accepted_bytes > 0,
+            "no damage is known there; `spiral volume scrub` looks for any"
+        );
+        std::thread::sleep(REPORT_DELAY);
+        println!("{} are taken as they are, and may be wrong.", HumanBytes(accepted_bytes));
         Ok(())
     }
 

@@ -27,6 +27,8 @@ const ERROR_MEMORY: Duration = Duration::from_secs(300);
 const FULL_BELOW_BYTES: u64 = 1 << 20;
 /// A volume with less than this share free is nearly full.
 const NEARLY_FULL_PERCENT: u64 = 10;
+/// How many damaged files a warning names. The status lists more.
+const NAMED_FILES: usize = 10;
 const LEAVING: &str = "leaving";
 
 /// What a later release adds is ignored, and what an earlier one lacks has its default.
@@ -40,6 +42,8 @@ pub struct Condition {
     pub size_bytes: u64,
     pub members: Vec<MemberCondition>,
     pub comparison: Comparison,
+    /// The first of the files with a block of which no good copy is left.
+    pub damaged_files: Vec<String>,
     /// Whether the report is so old that attach must be frozen.
     #[serde(skip)]
     pub is_stale: bool,
@@ -85,7 +89,7 @@ pub struct Comparison {
     pub new_bytes: u64,
     /// What a scrub that is under way has left.
     pub scrub_left_bytes: u64,
-    /// Where the last scrub left the copies different, or no copy could be read.
+    /// Where the copies are known to differ, or none can be read.
     pub damaged_bytes: u64,
 }
 
@@ -143,7 +147,19 @@ impl Condition {
                 free >> 20
             ));
         }
-        if let bytes @ 1.. = self.comparison.damaged_bytes {
+        if !self.damaged_files.is_empty() {
+            let names: Vec<_> = self
+                .damaged_files
+                .iter()
+                .take(NAMED_FILES)
+                .map(|name| format!("{name:?}"))
+                .collect();
+            let more = if self.damaged_files.len() > NAMED_FILES { " and more" } else { "" };
+            warnings.push(format!(
+                "has no good copy of a part of {}{more}; restore or delete them, or see `spiral volume accept`",
+                names.join(", ")
+            ));
+        } else if let bytes @ 1.. = self.comparison.damaged_bytes {
             warnings.push(format!("has {bytes} bytes that differ between its copies, or that none can read; see `spiral volume scrub`"));
         }
         warnings

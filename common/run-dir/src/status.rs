@@ -147,6 +147,8 @@ pub struct Volume {
     pub members: Vec<Member>,
     #[serde(flatten)]
     pub comparison: Comparison,
+    /// The first thousand of the files with a block of which no good copy is left.
+    pub damaged_files: Vec<String>,
     /// These are sentences. A problem keeps clients from the volume, and a warning does not.
     pub problems: Vec<String>,
     pub warnings: Vec<String>,

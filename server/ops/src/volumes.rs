@@ -55,6 +55,7 @@ pub fn describe(mount_point: &Path, run_dir: &Path) -> Volume {
         comparison: condition.comparison,
         problems: sentences(condition.problems()),
         warnings: sentences(condition.warnings()),
+        damaged_files: condition.damaged_files,
         ..absent
     }
 }
@@ -100,6 +101,9 @@ impl fmt::Display for Text<'_, Volume> {
         }
         if let bytes @ 1.. = volume.comparison.scrub_left_bytes {
             writeln!(out, "  scrub      {} left", HumanBytes(bytes))?;
+        }
+        for name in &volume.damaged_files {
+            writeln!(out, "  damaged    {}", name.escape_debug())?;
         }
         volume.problems.iter().try_for_each(|problem| writeln!(out, "  problem    {problem}"))?;
         volume.warnings.iter().try_for_each(|warning| writeln!(out, "  warning    {warning}"))

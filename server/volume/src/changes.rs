@@ -1,6 +1,7 @@
 //! What `spiral volume` does to a volume that is attached. Each change is checked before its first write, takes effect with
 //! one record, and can be asked for again after a crash.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use spiral_run_dir::condition::MemberState;
 use crate::assemble::{self, DEFAULT_STRIPE_BYTES, NewGroup};
 use crate::commands::{Damage, Scrub};
 use crate::member::Claiming;
-use crate::mirror::{Record, Refused, Version, load_record, store_record};
+use crate::mirror::{Record, Refused, Regions, Version, load_record, store_record};
 use crate::search::Found;
 use crate::volume::{Parts, Set, Volume};
 use crate::{Backing, Error};
@@ -106,11 +107,13 @@ impl Volume {
         let parts = self.parts();
         let outcomes = join_all(parts.sets.iter().map(|set| set.mirror.scrub(trusted))).await;
         let mut scrub = Scrub::default();
-        for (set, outcome) in parts.sets.iter().zip(outcomes) {
+        for (number, (set, outcome)) in parts.sets.iter().zip(outcomes).enumerate() {
             let scrubbed = outcome.map_err(|_| Error::ScrubInterrupted)?;
             let members: Vec<_> = set.mirror.copies().into_iter().map(|copy| copy.export).collect();
-            scrub.repaired_bytes += scrubbed.repaired_bytes;
-            for range in scrubbed.damaged {
+            scrub.repaired_bytes += scrubbed.repaired.bytes();
+            scrub.repaired_ranges.extend(parts.on_volume(number, &scrubbed.repaired));
+            scrub.damaged_ranges.extend(parts.on_volume(number, &scrubbed.damaged));
+            for range in scrubbed.damaged.ranges() {
                 let len = range.end - range.start;
                 scrub.damaged_bytes += len;
                 if scrub.damaged.len() < MAX_LISTED {
@@ -123,6 +126,29 @@ impl Volume {
             }
         }
         Ok(scrub)
+    }
+
+    /// Takes the damaged blocks in these ranges of the volume as they are, from a `trusted` copy if their set has one.
+    /// Returns how many bytes that was.
+    pub async fn accept(
+        &self,
+        ranges: &[Range<u64>],
+        trusted: &[RemoteExport],
+    ) -> Result<u64, Error> {
+        trusted.iter().try_for_each(|export| self.set_of(export).map(drop))?;
+        let wanted = Regions::from_iter(ranges.iter().cloned());
+        let parts = self.parts();
+        let mut accepted_bytes = 0;
+        for (number, set) in parts.sets.iter().enumerate() {
+            let is_wanted = |block: &Range<u64>| {
+                let on_volume = parts.geometry.volume_ranges(number, block.clone());
+                // A label lies outside the volume, and goes with all of it.
+                on_volume.iter().any(|range| wanted.overlaps(range))
+                    || wanted.covers(&(0..parts.geometry.size()))
+            };
+            accepted_bytes += set.mirror.accept(is_wanted, trusted).await?;
+        }
+        Ok(accepted_bytes)
     }
 
     /// Takes a member out and adds it anew. It is out of the volume for a moment, so another copy must be current.

@@ -3,6 +3,7 @@
 //! A connection carries one order and one answer, each a line of JSON. An order begins with the protocol's version.
 
 use std::io::{self, BufRead, Write};
+use std::ops::Range;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,11 +25,30 @@ const MAX_ORDER_BYTES: u64 = 128 << 10;
 #[derive(Debug, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Order {
-    AddCopy { members: Vec<RemoteExport>, overwrite: bool },
-    Replace { old: RemoteExport, new: RemoteExport, overwrite: bool },
-    Remove { member: RemoteExport },
-    Grow { members: Vec<RemoteExport>, overwrite: bool },
-    Scrub { trusted: Vec<RemoteExport> },
+    AddCopy {
+        members: Vec<RemoteExport>,
+        overwrite: bool,
+    },
+    Replace {
+        old: RemoteExport,
+        new: RemoteExport,
+        overwrite: bool,
+    },
+    Remove {
+        member: RemoteExport,
+    },
+    Grow {
+        members: Vec<RemoteExport>,
+        overwrite: bool,
+    },
+    Scrub {
+        trusted: Vec<RemoteExport>,
+    },
+    /// Take the damaged blocks in these ranges of the volume as they are.
+    Accept {
+        ranges: Vec<Range<u64>>,
+        trusted: Vec<RemoteExport>,
+    },
 }
 
 /// What an order has left the volume as.
@@ -37,6 +57,8 @@ pub struct Answer {
     pub members: Vec<RemoteExport>,
     pub size_bytes: u64,
     pub scrub: Option<Scrub>,
+    #[serde(default)]
+    pub accepted_bytes: u64,
 }
 
 #[derive(Debug, Default, Deserialize, Serialize)]
@@ -45,6 +67,11 @@ pub struct Scrub {
     /// How much still differs or cannot be read, and the first of those ranges.
     pub damaged_bytes: u64,
     pub damaged: Vec<Damage>,
+    /// Where on the volume the repaired and the damaged bytes lie.
+    #[serde(default)]
+    pub repaired_ranges: Vec<Range<u64>>,
+    #[serde(default)]
+    pub damaged_ranges: Vec<Range<u64>>,
 }
 
 /// A range of the disks of one mirror set.
@@ -132,16 +159,22 @@ impl Subject {
     async fn carry_out(&self, order: Order) -> Result<Answer, Error> {
         let volume = &self.volume;
         let mut scrub = None;
+        let mut accepted_bytes = 0;
         if let Order::Scrub { trusted } = &order {
             let _turn = self.scrubbing.lock().await;
             scrub = Some(volume.scrub(trusted).await?);
+        } else if let Order::Accept { ranges, trusted } = &order {
+            if !volume.server.is_writable() {
+                return Err(Error::ReadOnly);
+            }
+            accepted_bytes = volume.accept(ranges, trusted).await?;
         } else {
             let _turn = self.changing.lock().await;
             let changed = self.change(order).await;
             volume.server.release_all_but(&volume.members()).await;
             changed?;
         }
-        Ok(Answer { members: volume.exports(), size_bytes: volume.size(), scrub })
+        Ok(Answer { members: volume.exports(), size_bytes: volume.size(), scrub, accepted_bytes })
     }
 
     async fn change(&self, order: Order) -> Result<(), Error> {
@@ -162,7 +195,7 @@ impl Subject {
                     tokio::task::spawn_blocking(resize).await.map_err(io::Error::other)??;
                 mount::grow(&path, &self.mount_point, self.file_system).await
             }
-            Order::Scrub { .. } => Ok(()),
+            Order::Scrub { .. } | Order::Accept { .. } => Ok(()),
         }
     }
 }

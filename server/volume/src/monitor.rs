@@ -8,6 +8,7 @@ use rustix::fs::StatVfsMountFlags;
 use spiral_run_dir::condition::{Condition, REPORT_INTERVAL, Reporter};
 use tracing::error;
 
+use crate::damaged_files::DamagedFiles;
 use crate::volume::Volume;
 use crate::{Backing, mount};
 
@@ -51,6 +52,7 @@ impl Monitor {
         let (stop, stopped) = mpsc::channel();
         let run = move || {
             let mut told = None;
+            let mut damaged_files = DamagedFiles::new(&watched.mount_point);
             loop {
                 let (fault, free_bytes) = watched.look();
                 if let Some(fault) = fault.as_ref().filter(|_| fault != told) {
@@ -65,6 +67,7 @@ impl Monitor {
                     size_bytes,
                     members,
                     comparison,
+                    damaged_files: damaged_files.update(volume.damaged_ranges()),
                     is_stale: false,
                 };
                 // A report that cannot be written grows stale, which is a problem of its own.

@@ -1,6 +1,7 @@
 //! A volume: spreads each request over the mirror sets that hold its bytes.
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock};
@@ -18,7 +19,7 @@ use tracing::info;
 use crate::Backing;
 use crate::gather::{Gatherer, Publish, Taken};
 use crate::member::Member;
-use crate::mirror::{CopyView, Mirror, Shape};
+use crate::mirror::{CopyView, Mirror, Regions, Shape};
 use crate::run_dir::RunDir;
 use crate::server::{Advertised, Server, VolumeFailure};
 use crate::zones::Zones;
@@ -123,6 +124,13 @@ impl Volume {
         (members, total)
     }
 
+    /// The ranges of the volume of which no good copy is known.
+    pub fn damaged_ranges(&self) -> Vec<Range<u64>> {
+        let parts = self.parts();
+        let sets = parts.sets.iter().enumerate();
+        sets.flat_map(|(number, set)| parts.on_volume(number, &set.mirror.damaged())).collect()
+    }
+
     /// Reads the ids of the current copies' disks, so that no other disk is taken for one of them.
     pub async fn learn_ids(&self) -> Result<(), Errno> {
         for set in &self.parts().sets {
@@ -198,6 +206,20 @@ impl Backing for Volume {
         // Even after an error every piece is awaited, so that none lands after a later write.
         let mut read = join_all(pieces).await.into_iter().collect::<Result<Vec<_>, _>>()?;
         Ok(if read.len() == 1 { read.remove(0) } else { read.concat().into() })
+    }
+}
+
+impl Parts {
+    /// The first ranges of the volume that lie in these regions of a set.
+    pub fn on_volume(&self, set: usize, regions: &Regions) -> Vec<Range<u64>> {
+        /// Damage beyond this many ranges of one set is counted, and not traced to its files.
+        const MAX_RANGES: usize = 65_536;
+        const STEP_BYTES: u64 = 1 << 30;
+        let steps = regions.ranges().flat_map(|range| {
+            let starts = range.clone().step_by(STEP_BYTES.try_into().expect("it fits 32 bits"));
+            starts.map(move |start| start..range.end.min(start + STEP_BYTES))
+        });
+        steps.flat_map(|step| self.geometry.volume_ranges(set, step)).take(MAX_RANGES).collect()
     }
 }
 

@@ -33,6 +33,7 @@ pub fn render(overview: &Overview, history: &History) -> String {
         chart::render(history),
         exports(status),
         volumes(status),
+        damaged_files(status),
         disks(status),
         of_redirector(nodes(status)),
         requests(status),
@@ -101,6 +102,14 @@ fn volumes(status: &Status) -> String {
     let columns =
         [Words("Mount point"), Words("State"), Number("Size"), Number("Free"), Words("Used")];
     table("Volumes", columns, status.volumes.iter().map(row))
+}
+
+fn damaged_files(status: &Status) -> String {
+    let mut files = status.volumes.iter().flat_map(|volume| &volume.damaged_files).peekable();
+    if files.peek().is_none() {
+        return String::new();
+    }
+    table("Damaged files", [Note("Path")], files.map(|path| [text(path)]))
 }
 
 fn disks(status: &Status) -> String {

@@ -354,11 +354,14 @@ impl Machine {
     }
 
     fn handle_heartbeat(&mut self, result: Result<Bytes, Errno>) -> Result<(), Outage> {
-        // Without copies nothing could be repaired. An older node declines the command, which is a sign of life too.
-        if self.has_copies {
-            let report = result.map_err(Outage::Refused)?;
-            self.unreadable.extend(mirroring::decode_damage(&report));
-            self.unreadable.truncate(MAX_UNREADABLE_RANGES);
+        match result {
+            Ok(report) => {
+                self.unreadable.extend(mirroring::decode_damage(&report));
+                self.unreadable.truncate(MAX_UNREADABLE_RANGES);
+            }
+            Err(errno) if self.has_copies => return Err(Outage::Refused(errno)),
+            // A node that is too old for copies declines the command, which is a sign of life too.
+            Err(_) => {}
         }
         Ok(())
     }

@@ -127,7 +127,7 @@ impl Member {
         lock(&self.machine).recovery = recovery;
     }
 
-    /// Makes the heartbeats frequent, and collects from them what the disk cannot read.
+    /// Makes the heartbeats frequent, for a member whose set has other copies.
     pub fn watch_closely(&self) {
         lock(&self.machine).has_copies = true;
         self.sendable.notify_one();

@@ -40,6 +40,22 @@ pub struct Resynced {
     pub copied: Regions,
     /// Where no copy could be chosen.
     pub undecided: Regions,
+    /// The part of that which is known to be wrong on some copy, and may be so on all.
+    pub damaged: Regions,
+}
+
+/// A function that is given a block's range and its digest on each copy, and returns the copy that is right.
+pub trait Choose: Fn(&Range<u64>, &[Digest]) -> Option<usize> {}
+impl<T: Fn(&Range<u64>, &[Digest]) -> Option<usize>> Choose for T {}
+
+/// What comparing and copying have left.
+#[derive(Default)]
+pub(super) struct Equalized {
+    pub copied: Regions,
+    /// The blocks for which no copy was chosen, each with its digests.
+    pub undecided: Vec<(Range<u64>, Vec<Digest>)>,
+    /// How much reading that counts for.
+    cost_bytes: u64,
 }
 
 /// Blocks in a row that one copy is to get from another.
@@ -50,13 +66,13 @@ struct Run {
 }
 
 impl Mirror {
-    /// Makes a piece equal among the copies that `select` gives, once no write is under way there. `choose` is given a block's
-    /// range and its digest on each copy, and returns the copy that is right. This takes as long as the rate demands.
+    /// Makes a piece equal among the copies that `select` gives, once no write is under way there.
+    /// This takes as long as the rate demands.
     pub(super) async fn resync_piece(
         &self,
         piece: Range<u64>,
         select: impl FnOnce(&mut State) -> Option<Members>,
-        choose: impl Fn(&Range<u64>, &[Digest]) -> Option<usize>,
+        choose: impl Choose,
     ) -> Result<Resynced, Errno> {
         let started = Instant::now();
         let locked = self.locks.acquire(std::slice::from_ref(&piece)).await;
@@ -64,23 +80,46 @@ impl Mirror {
             state if state.is_closed => return Err(Errno::IO),
             state => select(state).ok_or(Errno::IO)?,
         };
-        let ask = ranged(Command::Digest, &piece);
+        let Equalized { copied, undecided, cost_bytes } =
+            self.equalize(&members, &piece, &choose).await?;
+        let mut resynced = Resynced { copied, ..Resynced::default() };
+        for (block, digests) in undecided {
+            if digests.contains(&Digest::UNREADABLE) {
+                self.salvage(&members, block, &choose, &mut resynced).await?;
+            } else {
+                resynced.undecided.add(block.clone());
+                resynced.damaged.add(block);
+            }
+        }
+        drop(locked);
+        let nanoseconds = cost_bytes * 1_000_000_000 / self.server.resync_rate;
+        sleep_until(started + Duration::from_nanos(nanoseconds)).await;
+        Ok(resynced)
+    }
+
+    /// Compares a locked piece, and copies each block from the copy that is chosen to those that differ.
+    pub(super) async fn equalize(
+        &self,
+        members: &Members,
+        piece: &Range<u64>,
+        choose: &impl Choose,
+    ) -> Result<Equalized, Errno> {
+        let ask = ranged(Command::Digest, piece);
         let answers = join_all(members.iter().map(|member| member.call(ask, Bytes::new()))).await;
         let digests = answers.into_iter().map(|answer| Ok(Digest::decode_all(&answer?)));
         let digests = digests.collect::<Result<Vec<_>, Errno>>()?;
 
-        let mut resynced = Resynced::default();
+        let mut equalized = Equalized::default();
         let mut runs: Vec<Vec<Run>> = members.iter().map(|_| Vec::new()).collect();
-        let mut cost_bytes = 0;
         for (index, start) in piece.clone().step_by(BLOCK_BYTES as usize).enumerate() {
             let block = start..piece.end.min(start + u64::from(BLOCK_BYTES));
             let found: Vec<_> = digests.iter().map(|digests| digests[index]).collect();
             let is_empty = found.iter().all(|digest| *digest == Digest::ZEROS);
-            cost_bytes += (block.end - start) / if is_empty { ZEROS_DISCOUNT } else { 1 };
+            equalized.cost_bytes += (block.end - start) / if is_empty { ZEROS_DISCOUNT } else { 1 };
             let Some(from) =
                 choose(&block, &found).filter(|from| found[*from] != Digest::UNREADABLE)
             else {
-                resynced.undecided.add(block);
+                equalized.undecided.push((block, found));
                 continue;
             };
             for (runs, _) in runs.iter_mut().zip(&found).filter(|(_, its)| **its != found[from]) {
@@ -99,13 +138,10 @@ impl Mirror {
         for (target, runs) in members.iter().zip(runs) {
             for run in runs {
                 self.copy_run(&members[run.from], target, &run).await?;
-                resynced.copied.add(run.range);
+                equalized.copied.add(run.range);
             }
         }
-        drop(locked);
-        let nanoseconds = cost_bytes * 1_000_000_000 / self.server.resync_rate;
-        sleep_until(started + Duration::from_nanos(nanoseconds)).await;
-        Ok(resynced)
+        Ok(equalized)
     }
 
     async fn copy_run(
@@ -173,7 +209,7 @@ pub fn first_readable(digests: &[Digest]) -> Option<usize> {
     digests.iter().position(|digest| *digest != Digest::UNREADABLE)
 }
 
-fn ranged(command: Command, range: &Range<u64>) -> Request {
+pub fn ranged(command: Command, range: &Range<u64>) -> Request {
     let len = u32::try_from(range.end - range.start).expect("a piece is short");
     Request::new(command, range.start, len)
 }

@@ -17,7 +17,9 @@ pub enum Trouble {
     Faulted(#[from] FaultReason),
     #[error(transparent)]
     NotReadded(#[from] NotReadded),
-    #[error("no current copy can read {0:?}, so the rebuild cannot end")]
+    #[error(
+        "no current copy can read {0:?}, so the rebuild cannot end until that is overwritten or accepted"
+    )]
     UnreadableSource(Range<u64>),
 }
 

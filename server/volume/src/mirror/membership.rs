@@ -1,5 +1,6 @@
 //! The start and the end of a mirror set, and the copies that are added to it and taken away.
 
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -50,6 +51,10 @@ pub enum Refused {
         "{0} and {1} should be equal, but one was changed or restored outside Spiral. Stop the agent of the wrong one, and attach with --degraded"
     )]
     Diverged(Box<RemoteExport>, Box<RemoteExport>),
+    #[error(
+        "{0} cannot read {1:?} at all, so there is nothing to accept; overwrite or delete the file, or replace the disk"
+    )]
+    Unreadable(RemoteExport, Range<u64>),
     #[error("I/O on the volume failed: {0}")]
     Disk(#[from] Errno),
 }

@@ -19,6 +19,8 @@
 //! | `readding` | takes a faulted copy back |
 //! | `resync`, `scrub` | decide what to make equal, and from which copy |
 //! | `copying` | makes one piece equal |
+//! | `salvage` | finds a right copy of what no current one can read |
+//! | `repairing` | follows up what the nodes fail to read |
 //! | `cleaning` | takes idle regions off the dirty list |
 //! | `membership` | starts and closes the set, and adds and removes copies |
 
@@ -32,7 +34,9 @@ mod membership;
 mod readding;
 mod record;
 mod regions;
+mod repairing;
 mod resync;
+mod salvage;
 mod scrub;
 mod state;
 mod storing;
@@ -52,6 +56,7 @@ use self::copying::DirectPath;
 use self::faults::FaultReason;
 pub use self::membership::{CopyView, Refused};
 pub use self::record::{Record, Shape, Unusable, Version};
+pub use self::regions::Regions;
 use self::state::{CopyState, State};
 pub use self::storing::{Unloaded, load_record, store_record};
 use crate::Backing;
@@ -97,7 +102,7 @@ impl Backing for Mirror {
 }
 
 impl Mirror {
-    /// Tries the current copies in turn. A node that fails a read reports it, and `scrub` repairs it.
+    /// Tries the current copies in turn. A node that fails a read reports it, and `repairing` mends it.
     async fn read(&self, request: Request) -> Result<Bytes, Errno> {
         let mut tried = Members::new();
         let mut result = Err(Errno::IO);

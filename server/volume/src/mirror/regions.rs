@@ -95,13 +95,19 @@ pub fn align(range: &Range<u64>, unit: u64, size: u64) -> Range<u64> {
     range.start - range.start % unit..range.end.min(size).next_multiple_of(unit).min(size)
 }
 
-impl From<Vec<(u64, u64)>> for Regions {
-    fn from(pairs: Vec<(u64, u64)>) -> Self {
+impl FromIterator<Range<u64>> for Regions {
+    fn from_iter<T: IntoIterator<Item = Range<u64>>>(ranges: T) -> Self {
         let mut regions = Self::default();
-        for (start, end) in pairs {
-            regions.add(start..end);
+        for range in ranges {
+            regions.add(range);
         }
         regions
+    }
+}
+
+impl From<Vec<(u64, u64)>> for Regions {
+    fn from(pairs: Vec<(u64, u64)>) -> Self {
+        pairs.into_iter().map(|(start, end)| start..end).collect()
     }
 }
 

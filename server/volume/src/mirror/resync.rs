@@ -113,6 +113,7 @@ impl Mirror {
                 break;
             }
         }
+        lock(&self.state).suspect.add_all(&lacking);
         let mut copied = Regions::of(piece);
         copied.remove_all(&lacking);
         Ok(copied)
@@ -153,6 +154,7 @@ impl Mirror {
             copy.state = CopyState::Current;
             copy.trouble = None;
             state.is_unpublished = true;
+            state.recheck_damage();
             Ok(true)
         })
     }

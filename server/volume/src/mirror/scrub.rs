@@ -1,25 +1,24 @@
-//! Compares the current copies, all of them for a scrub or one range that a disk has failed to read, and repairs them.
+//! Compares the current copies, and decides which is right where they differ.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use nbd_proto::mirroring::{BLOCK_BYTES, Digest, MAX_RANGE_BYTES};
+use nbd_proto::mirroring::{Digest, MAX_RANGE_BYTES};
 use nbd_proto::transmission::Errno;
 use spiral_config::RemoteExport;
 use spiral_sys::lock;
-use tracing::{info, warn};
 
 use super::Mirror;
 use super::copying::{Resynced, first_readable};
-use super::regions::{Regions, align};
+use super::regions::Regions;
 use super::state::State;
 use crate::member::Member;
 
 /// What a scrub has found.
 pub struct Scrubbed {
-    pub repaired_bytes: u64,
+    pub repaired: Regions,
     /// Where the copies still differ, or none can be read.
-    pub damaged: Vec<Range<u64>>,
+    pub damaged: Regions,
 }
 
 impl Mirror {
@@ -35,26 +34,8 @@ impl Mirror {
         scrubbed
     }
 
-    /// Repairs the ranges that the nodes have failed to read.
-    pub(super) async fn keep_repairing(self: Arc<Self>) {
-        let set = self.number;
-        while self.pause_for_a_tick().await {
-            let (members, size) = {
-                let state = lock(&self.state);
-                (state.members(), state.size)
-            };
-            for unreadable in members.iter().filter_map(|member| member.take_unreadable()) {
-                let range = align(&unreadable, BLOCK_BYTES.into(), size);
-                match self.compare(range.clone(), None, |_| {}).await {
-                    Ok(Scrubbed { repaired_bytes: 0, .. }) => {}
-                    Ok(_) => info!("repaired {range:?} of mirror set {set} from another copy"),
-                    Err(errno) => warn!("cannot repair {range:?} of mirror set {set}: {errno}"),
-                }
-            }
-        }
-    }
-
-    async fn compare(
+    /// Compares a range of the current copies, repairs what is clear, and notes what is left as damaged.
+    pub(super) async fn compare(
         &self,
         range: Range<u64>,
         trusted: Option<Arc<Member>>,
@@ -88,17 +69,17 @@ impl Mirror {
                 let needs_no_write = digests.iter().all(|its| *its == digests[from]);
                 (self.server.is_writable() || needs_no_write).then_some(from)
             };
-            let Resynced { mut copied, undecided } =
+            let Resynced { mut copied, damaged: found, .. } =
                 self.resync_piece(piece.clone(), select, choose).await?;
             copied.remove_all(&unsynced);
             repaired.add_all(&copied);
-            damaged.add_all(&undecided);
+            damaged.add_all(&found);
             let mut state = lock(&self.state);
             state.damaged.remove(piece);
-            state.damaged.add_all(&undecided);
+            state.damaged.add_all(&found);
         }
         self.flush_all().await?;
-        Ok(Scrubbed { repaired_bytes: repaired.bytes(), damaged: damaged.ranges().collect() })
+        Ok(Scrubbed { repaired, damaged })
     }
 }
 

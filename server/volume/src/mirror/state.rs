@@ -33,6 +33,8 @@ pub struct State {
     pub unsynced: Regions,
     /// Where the copies are known to differ, or none can be read.
     pub damaged: Regions,
+    /// Where the copies are to be compared, since a node has failed to read there or damage may have been mended.
+    pub suspect: Regions,
     pub scrub_left_bytes: u64,
     /// How many changes there have been to what the record holds.
     pub changes: u64,
@@ -95,6 +97,7 @@ impl State {
             touched: Regions::default(),
             unsynced: Regions::default(),
             damaged: Regions::default(),
+            suspect: Regions::default(),
             scrub_left_bytes: 0,
             changes: 0,
             stored: 0,
@@ -159,6 +162,11 @@ impl State {
             }
         }
         Some(self.members())
+    }
+
+    /// Has all that is damaged compared again.
+    pub fn recheck_damage(&mut self) {
+        self.suspect.add_all(&self.damaged);
     }
 
     /// Whether the set could go on without this copy.

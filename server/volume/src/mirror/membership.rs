@@ -98,6 +98,7 @@ impl Mirror {
                 most_behind_bytes: known.behind.bytes(),
                 behind: known.behind,
                 replaces: known.replaces,
+                is_derived: known.is_derived,
                 ..copy
             }
         });

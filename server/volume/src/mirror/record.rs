@@ -63,6 +63,9 @@ pub struct CopyRecord {
     pub behind: Regions,
     /// The copy that leaves once this one is current.
     pub replaces: Option<u64>,
+    /// Whether a resync has given the copy another's bytes since a scrub last found all equal.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_derived: bool,
 }
 
 /// Why a set cannot be used.
@@ -153,6 +156,11 @@ impl Record {
             }
         }
     }
+}
+
+/// The fields that later releases have added are left out while they say nothing. Earlier releases ignore them.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 #[cfg(test)]

@@ -108,6 +108,9 @@ impl Mirror {
                 Some(vec![state.current_members().get(rank)?.clone(), target.clone()])
             };
             let resynced = self.resync_piece(piece.clone(), select, |_, _| Some(0)).await?;
+            if let Some(copy) = lock(&self.state).copy_of(target) {
+                copy.is_derived |= !resynced.copied.is_empty();
+            }
             lacking.keep_only(&resynced.undecided);
             if lacking.is_empty() {
                 break;

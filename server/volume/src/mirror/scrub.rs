@@ -1,7 +1,7 @@
 //! Compares the current copies, and decides which is right where they differ.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use nbd_proto::mirroring::{Digest, MAX_RANGE_BYTES};
 use nbd_proto::transmission::Errno;
@@ -22,15 +22,24 @@ pub struct Scrubbed {
 }
 
 impl Mirror {
-    /// Compares all of the current copies. A block is repaired if only one version of it can be read, if most copies
-    /// agree, or else from the `trusted` copy.
+    /// Compares all of the current copies. A block is repaired from the `trusted` copy, or else if only one version of it
+    /// can be read, or if two copies agree of which neither was made from another.
     pub async fn scrub(&self, trusted: &[RemoteExport]) -> Result<Scrubbed, Errno> {
         let size = lock(&self.state).size;
         let current = lock(&self.state).current_members();
-        let trusted = current.into_iter().find(|member| trusted.contains(&member.export));
+        let trusted = current.iter().find(|member| trusted.contains(&member.export)).cloned();
         let show = |offset| lock(&self.state).scrub_left_bytes = size - offset;
         let scrubbed = self.compare(0..size, trusted, show).await;
         show(size);
+        if scrubbed.as_ref().is_ok_and(|scrubbed| scrubbed.damaged.is_empty()) {
+            let mut state = lock(&self.state);
+            for member in current {
+                if let Some(copy) = state.copy_of(&member) {
+                    copy.is_derived = false;
+                }
+            }
+            state.changes += 1;
+        }
         scrubbed
     }
 
@@ -45,12 +54,15 @@ impl Mirror {
         let mut damaged = Regions::default();
         let count = lock(&self.state).current().count();
         // The trusted copy comes first. A comparison that has lost a copy would prove less than it seems to.
+        let may_vote = Mutex::new(Vec::new());
         let select = |state: &mut State| {
             let mut members = state.current_members();
             if let Some(trusted) = &trusted {
                 let place = members.iter().position(|member| Arc::ptr_eq(member, trusted))?;
                 members.swap(0, place);
             }
+            let is_original = |member| state.copy_of(member).is_some_and(|copy| !copy.is_derived);
+            *lock(&may_vote) = members.iter().map(is_original).collect();
             (members.len() >= count).then_some(members)
         };
         for start in range.clone().step_by(MAX_RANGE_BYTES as usize) {
@@ -59,11 +71,11 @@ impl Mirror {
             let mut unsynced = Regions::of(piece.clone());
             unsynced.keep_only(&lock(&self.state).unsynced);
             let choose = |block: &Range<u64>, digests: &[Digest]| {
-                let from = match majority(digests) {
+                let is_trusted = trusted.is_some() && digests[0] != Digest::UNREADABLE;
+                let from = match vote(digests, &lock(&may_vote)) {
+                    _ if is_trusted => 0,
                     Some(from) => from,
-                    None if trusted.is_some() || unsynced.overlaps(block) => {
-                        first_readable(digests)?
-                    }
+                    None if unsynced.overlaps(block) => first_readable(digests)?,
                     None => return None,
                 };
                 let needs_no_write = digests.iter().all(|its| *its == digests[from]);
@@ -83,10 +95,28 @@ impl Mirror {
     }
 }
 
-/// A copy that agrees with more than half of those that can read the block.
-fn majority(digests: &[Digest]) -> Option<usize> {
-    let readable = || digests.iter().filter(|digest| **digest != Digest::UNREADABLE);
+/// A copy whose version of a block is the only one that can be read, or has two votes.
+fn vote(digests: &[Digest], may_vote: &[bool]) -> Option<usize> {
+    let readable =
+        || digests.iter().zip(may_vote).filter(|(digest, _)| **digest != Digest::UNREADABLE);
     digests.iter().position(|digest| {
-        2 * readable().filter(|other| *other == digest).count() > readable().count()
+        let agreeing = || readable().filter(|(other, _)| *other == digest);
+        let is_alone = agreeing().count() == readable().count() && *digest != Digest::UNREADABLE;
+        is_alone || agreeing().filter(|(_, may_vote)| **may_vote).count() >= 2
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copy_that_was_made_from_another_has_no_vote() {
+        let [one, other, none] = [Digest::of(b"one"), Digest::of(b"other"), Digest::UNREADABLE];
+        assert_eq!(vote(&[other, one, one], &[true; 3]), Some(1));
+        assert_eq!(vote(&[other, one, one], &[true, true, false]), None);
+        assert_eq!(vote(&[other, one], &[true, false]), None);
+        assert_eq!(vote(&[none, one, one], &[true, false, false]), Some(1));
+        assert_eq!(vote(&[none, none], &[true; 2]), None);
+    }
 }

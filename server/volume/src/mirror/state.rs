@@ -63,6 +63,8 @@ pub struct MirrorCopy {
     pub most_behind_bytes: u64,
     /// The id of the copy that leaves once this one is current.
     pub replaces: Option<u64>,
+    /// Whether a resync has given the copy another's bytes since a scrub last found all equal. It then has no vote.
+    pub is_derived: bool,
     pub trouble: Option<Trouble>,
     /// How many faults in a row have called for a backoff.
     pub backoff_faults: u32,
@@ -195,6 +197,7 @@ impl State {
             is_current: copy.state.has_all_writes(),
             behind: copy.behind.clone(),
             replaces: copy.replaces,
+            is_derived: copy.is_derived,
         };
         Some(Record {
             volume: self.volume?,
@@ -237,6 +240,7 @@ impl MirrorCopy {
             behind: Regions::default(),
             most_behind_bytes: 0,
             replaces: None,
+            is_derived: false,
             trouble: None,
             backoff_faults: 0,
             is_being_readded: false,

@@ -199,7 +199,7 @@ impl Search {
     /// Adds to an error of [`Self::plan`] why the member is missing.
     fn explain(&mut self, mut error: Error) -> Error {
         const UNRECOGNISED: &str =
-            "its node has another disk there, a smaller one, or no record of it";
+            "its node has another disk there, a smaller one, an older snapshot, or no record of it";
         let failed: Vec<_> =
             self.failed.iter().map(|(export, error)| (export, error.to_string())).collect();
         match &mut error {

@@ -6,7 +6,7 @@
 //! | Phase | What is sent | Why |
 //! |---|---|---|
 //! | Verifying | a read of each [witness](super::witnesses) | The node may have come back with another disk, or an older one. |
-//! | Greeting | an empty `LoadRecord` | A node lets no peer write to a copy that has not shown that it knows of copies. |
+//! | Greeting | `LoadRecord` | A node that was rolled back has an older record. And no peer may write to a copy without showing that it knows of copies. |
 //! | Replaying | the unflushed writes, in their order | The node may have lost its cache. |
 //! | Announcing | `Ready`, if the copy is current | The node takes no pin before that. |
 //! | Serving | all that was never answered, then new requests, and heartbeats | |
@@ -164,6 +164,9 @@ impl Machine {
             Phase::Disconnected | Phase::Ended(_) => return None,
             _ if self.awaited.is_some() => return None,
             Phase::Verifying { witnesses, .. } => (witnesses.front()?.read(), Bytes::new()),
+            Phase::Greeting if self.queue.witnesses.record.is_some() => {
+                (Request::new(Command::LoadRecord, 0, mirroring::RECORD_ROOM_BYTES), Bytes::new())
+            }
             Phase::Greeting => bare(Command::LoadRecord),
             Phase::Replaying(writes) => writes.front()?.clone(),
             Phase::Announcing => bare(Command::Ready),
@@ -212,8 +215,16 @@ impl Machine {
                     return Err(Outage::UnreadableDisk);
                 }
             }
-            // An older node declines the greeting, and has no copies.
-            Phase::Greeting => self.phase = Phase::Replaying(self.queue.log.writes().into()),
+            Phase::Greeting => {
+                // An older node declines the greeting, and has no copies.
+                let room = result.unwrap_or_default();
+                if mirroring::get_record(&room)
+                    .is_ok_and(|found| !self.queue.may_have_record(found))
+                {
+                    return Err(Outage::AnotherDisk);
+                }
+                self.phase = Phase::Replaying(self.queue.log.writes().into());
+            }
             Phase::Replaying(writes) => {
                 result.map_err(Outage::Refused)?;
                 writes.pop_front();

@@ -78,6 +78,14 @@ impl Queue {
         witnesses
     }
 
+    /// Whether the node may have this mirror record: the last that it has stored, or one that it has yet to answer for.
+    pub fn may_have_record(&self, found: &[u8]) -> bool {
+        let mut stores =
+            self.pending.values().filter(|pending| pending.request.command == Command::StoreRecord);
+        self.witnesses.record.as_ref().is_none_or(|stored| stored == found)
+            || stores.any(|pending| pending.data == found)
+    }
+
     /// Queues a request. On a closed queue the ticket fails at once.
     pub fn push(&mut self, request: Request, data: Bytes, now: Instant) -> Ticket {
         let (done, ticket) = oneshot::channel();
@@ -143,6 +151,7 @@ impl Queue {
                 }
             }
             None if request.command.modifies() => self.log.acknowledged(request, data),
+            None if request.command == Command::StoreRecord => self.witnesses.record = Some(data),
             None => self.witnesses.outdate(&request, &data),
         }
         drop(done.send(result));

@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use nbd_proto::batch;
 use nbd_proto::transmission::{Command, Request};
 
@@ -20,11 +21,16 @@ pub struct Witness {
 pub struct Witnesses {
     pub id: Option<Witness>,
     recent: VecDeque<Witness>,
+    /// The mirror record that the node has last stored, unless a later store has failed.
+    pub record: Option<Bytes>,
 }
 
 impl Witnesses {
     /// Takes a change that has become durable, or has failed half-way. The witnesses that it contradicts are forgotten.
     pub fn outdate(&mut self, request: &Request, data: &[u8]) {
+        if request.command == Command::StoreRecord {
+            self.record = None;
+        }
         self.id.take_if(|id| id.is_changed_by(request, data));
         self.recent.retain(|witness| !witness.is_changed_by(request, data));
     }

@@ -26,7 +26,10 @@ impl Mirror {
         let mut idle = {
             let mut state = lock(&self.state);
             let mut idle = state.dirty.clone();
-            idle.remove_all(&std::mem::take(&mut state.touched));
+            let touched = std::mem::take(&mut state.touched);
+            // A node that goes back to before these writes then shows that by its record's version.
+            state.changes += u64::from(!touched.is_empty());
+            idle.remove_all(&touched);
             for range in self.locks.ranges() {
                 idle.remove(align(&range, REGION_BYTES, state.size));
             }

@@ -99,6 +99,7 @@ impl Mirror {
                 behind: known.behind,
                 replaces: known.replaces,
                 is_derived: known.is_derived,
+                known_version: known.known_version,
                 ..copy
             }
         });

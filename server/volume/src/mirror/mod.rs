@@ -287,7 +287,12 @@ impl Mirror {
     /// Stores each record on its member. This fails only if a copy fails that the set cannot do without.
     async fn store_on(&self, records: Vec<(Arc<Member>, Record)>) -> Result<(), Errno> {
         let store = async |(member, record): (Arc<Member>, Record)| {
-            let Err(errno) = store_record(&member, Some(&record)).await else { return Ok(()) };
+            let Err(errno) = store_record(&member, Some(&record)).await else {
+                if let Some(copy) = lock(&self.state).copy(record.copy) {
+                    copy.known_version = record.version;
+                }
+                return Ok(());
+            };
             self.note_error(&member, Command::StoreRecord, errno);
             if lock(&self.state).copy_of(&member).is_some() { Err(errno) } else { Ok(()) }
         };

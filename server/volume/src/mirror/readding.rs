@@ -87,9 +87,10 @@ impl Mirror {
         member: &Member,
         former: Option<Arc<Member>>,
     ) -> Result<(), NotReadded> {
-        let (volume, version, size) = {
-            let state = lock(&self.state);
-            (state.volume, state.version, state.size)
+        let (volume, version, size, known_version) = {
+            let mut state = lock(&self.state);
+            let known_version = state.copy(id).map(|copy| copy.known_version).unwrap_or_default();
+            (state.volume, state.version, state.size, known_version)
         };
         if member.size() < size {
             return Err(NotReadded::TooSmall(size));
@@ -99,6 +100,13 @@ impl Mirror {
                 return Err(NotReadded::AnotherCopy);
             }
             Some(record) if record.version > version => return Err(NotReadded::AttachedElsewhere),
+            Some(record) if record.version < known_version => {
+                warn!(
+                    "{}: its node has been rolled back, so all of its disk is compared",
+                    member.export
+                );
+                false
+            }
             Some(_) => match former {
                 Some(former) => member.has_writes_of(&former).await,
                 None => true,
@@ -117,6 +125,7 @@ impl Mirror {
             state.changes += 1;
             if let Some(copy) = state.copy(id) {
                 copy.behind = whole;
+                copy.known_version = Version::default();
             }
         });
         // If the disk had its record first, a crash could leave it looking nearly current.

@@ -66,6 +66,9 @@ pub struct CopyRecord {
     /// Whether a resync has given the copy another's bytes since a scrub last found all equal.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_derived: bool,
+    /// The version of a record that the copy is known to have stored. A node with an older one has been rolled back.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub known_version: Version,
 }
 
 /// Why a set cannot be used.
@@ -115,12 +118,20 @@ impl Record {
     pub fn elect(found: &[&Self], size: u64, may_degrade: bool) -> Result<Self, Unusable> {
         let mut record =
             (*found.iter().max_by_key(|record| record.version).ok_or(Unusable::NoRecord)?).clone();
+        let version_of = |copy: &CopyRecord| {
+            found.iter().filter(|record| record.copy == copy.id).map(|record| record.version).max()
+        };
         // A disk whose record has no version yet is a new one in that copy's place, whatever an older record says of the copy.
         let is_there = |copy: &CopyRecord| {
-            found
-                .iter()
-                .any(|record| record.copy == copy.id && record.version != Version::default())
+            version_of(copy).is_some_and(|version| {
+                version != Version::default() && version >= copy.known_version
+            })
         };
+        for copy in &mut record.copies {
+            if version_of(copy).is_some_and(|version| version < copy.known_version) {
+                copy.behind = Regions::of(0..size);
+            }
+        }
         let has_current = record.copies.iter().any(|copy| copy.is_current && is_there(copy));
         for copy in record.copies.iter_mut().filter(|copy| copy.is_current && !is_there(copy)) {
             if !has_current {
@@ -141,16 +152,17 @@ impl Record {
         }
         record.version =
             Version { attaches: record.version.attaches + 1, stores: 0, ..record.version };
-        record.resolve_dirty();
+        let current = record.copies.iter().filter(|copy| copy.is_current);
+        let source = current.rev().max_by_key(|copy| version_of(copy)).map(|copy| copy.id);
+        record.resolve_dirty(source);
         Ok(record)
     }
 
-    /// After a crash, any copy may have writes that the others lack. The first is taken as it is, and the others follow it.
-    fn resolve_dirty(&mut self) {
+    /// After a crash, any copy may have writes that the others lack. The `source` is taken as it is, and the others follow it.
+    fn resolve_dirty(&mut self, source: Option<u64>) {
         let dirty = std::mem::take(&mut self.dirty);
-        let first = self.copies.iter().position(|copy| copy.is_current);
-        for (index, copy) in self.copies.iter_mut().enumerate() {
-            if Some(index) != first && !dirty.is_empty() {
+        for copy in &mut self.copies {
+            if Some(copy.id) != source && !dirty.is_empty() {
                 copy.is_current = false;
                 copy.behind.add_all(&dirty);
             }
@@ -181,6 +193,24 @@ mod tests {
         assert_eq!(Record::decode(STORED.as_bytes()).unwrap().encode(), STORED.as_bytes());
         let later = STORED.replace("mirror 1", "mirror 2");
         assert!(Record::decode(later.as_bytes()).unwrap_err().contains("later release"));
+    }
+
+    #[test]
+    fn a_copy_with_an_older_record_than_it_is_known_to_have_had_counts_as_missing() {
+        let old = Record::decode(STORED.as_bytes()).unwrap();
+        let mut new = Record { copy: 2, ..old.clone() };
+        new.version.stores += 1;
+        let is_current =
+            |record: Record| Vec::from_iter(record.copies.iter().map(|copy| copy.is_current));
+        assert_eq!(is_current(Record::elect(&[&old, &new], 4096, false).unwrap()), [false, true]);
+
+        new.copies[0].known_version = new.version;
+        let first = old.copies[0].export.clone();
+        assert_eq!(Record::elect(&[&old, &new], 4096, false), Err(Unusable::MayBeNewer(first)));
+        assert_eq!(
+            Record::elect(&[&old, &new], 4096, true).unwrap().copies[0].behind.bytes(),
+            4096
+        );
     }
 
     #[test]

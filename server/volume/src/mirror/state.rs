@@ -65,6 +65,8 @@ pub struct MirrorCopy {
     pub replaces: Option<u64>,
     /// Whether a resync has given the copy another's bytes since a scrub last found all equal. It then has no vote.
     pub is_derived: bool,
+    /// The version of the last record that the copy has stored.
+    pub known_version: Version,
     pub trouble: Option<Trouble>,
     /// How many faults in a row have called for a backoff.
     pub backoff_faults: u32,
@@ -198,6 +200,7 @@ impl State {
             behind: copy.behind.clone(),
             replaces: copy.replaces,
             is_derived: copy.is_derived,
+            known_version: copy.known_version,
         };
         Some(Record {
             volume: self.volume?,
@@ -241,6 +244,7 @@ impl MirrorCopy {
             most_behind_bytes: 0,
             replaces: None,
             is_derived: false,
+            known_version: Version::default(),
             trouble: None,
             backoff_faults: 0,
             is_being_readded: false,

@@ -25,6 +25,16 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a resync waits before it tries again what no current copy could read.
 const UNREADABLE_BACKOFF: Duration = Duration::from_secs(30);
 
+/// How a pass over what a copy lacks has ended.
+#[derive(PartialEq, Eq)]
+enum Pass {
+    Current,
+    /// No current copy can read some of it.
+    Stuck,
+    /// Another copy lacks less, and goes first.
+    Yielded,
+}
+
 impl Mirror {
     /// Resyncs the copies that are behind, and otherwise new space. After an error, the next tick tries again.
     pub(super) async fn keep_resyncing(self: Arc<Self>) {
@@ -32,7 +42,7 @@ impl Mirror {
         while self.pause_for_a_tick().await {
             match self.next_to_resync(Instant::now() >= backoff_end) {
                 Some(member) => {
-                    if self.resync(&member).await == Ok(false) {
+                    if self.resync(&member).await == Ok(Pass::Stuck) {
                         backoff_end = Instant::now() + UNREADABLE_BACKOFF;
                     }
                 }
@@ -58,8 +68,8 @@ impl Mirror {
         due.min_by_key(|copy| copy.behind.bytes())?.member.clone()
     }
 
-    /// Makes one pass over what a copy lacks. Returns whether that has made it current.
-    async fn resync(&self, member: &Arc<Member>) -> Result<bool, Errno> {
+    /// Makes one pass over what a copy lacks.
+    async fn resync(&self, member: &Arc<Member>) -> Result<Pass, Errno> {
         let mut offset = 0;
         let mut done = Vec::new();
         let mut checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
@@ -73,6 +83,9 @@ impl Mirror {
             done.extend(self.copy_piece(piece, member).await?.ranges());
             if Instant::now() >= checkpoint {
                 self.record_progress(member, std::mem::take(&mut done)).await?;
+                if self.next_to_resync(false).is_some_and(|next| !Arc::ptr_eq(&next, member)) {
+                    return Ok(Pass::Yielded);
+                }
                 checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
             }
         }
@@ -122,8 +135,8 @@ impl Mirror {
         Ok(copied)
     }
 
-    /// Makes a copy current, if it lacks nothing. Returns whether it did.
-    async fn promote(&self, member: &Arc<Member>) -> Result<bool, Errno> {
+    /// Makes a copy current, if it lacks nothing.
+    async fn promote(&self, member: &Arc<Member>) -> Result<Pass, Errno> {
         let head = 0..HEAD_BYTES as u64;
         let locked = self.locks.acquire(&[head]).await;
         // Without its id the disk is still recognised by its latest writes.
@@ -136,7 +149,7 @@ impl Mirror {
                 let trouble = Trouble::UnreadableSource(first);
                 warn!("{}: {trouble}", copy.export);
                 copy.trouble = Some(trouble);
-                return Ok(false);
+                return Ok(Pass::Stuck);
             }
             copy.state = CopyState::Joining;
             state.changes += 1;
@@ -158,7 +171,7 @@ impl Mirror {
             copy.trouble = None;
             state.is_unpublished = true;
             state.recheck_damage();
-            Ok(true)
+            Ok(Pass::Current)
         })
     }
 

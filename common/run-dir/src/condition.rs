@@ -4,6 +4,7 @@
 //! two numbers, which are written before the kernel hears of the failure that they count. A third, which is empty,
 //! appears when the volume is to be unmounted.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
@@ -66,6 +67,8 @@ pub struct MemberCondition {
     /// What must be compared with another copy before it is current, and how much that was at the most.
     pub behind_bytes: u64,
     pub most_behind_bytes: u64,
+    /// Whether another copy leaves when this one is current.
+    pub is_replacement: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -140,6 +143,7 @@ impl Condition {
             }
             warnings.extend(member.recent_error());
         }
+        warnings.extend(self.uneven_sets());
         let nearly_full = FULL_BELOW_BYTES..self.size_bytes / 100 * NEARLY_FULL_PERCENT;
         if let Some(free) = self.free_bytes.filter(|free| nearly_full.contains(free)) {
             warnings.push(format!(
@@ -163,6 +167,22 @@ impl Condition {
             warnings.push(format!("has {bytes} bytes that differ between its copies, or that none can read; see `spiral volume scrub`"));
         }
         warnings
+    }
+
+    /// A warning for each mirror set that has fewer copies than another.
+    fn uneven_sets(&self) -> Vec<String> {
+        let mut copies = BTreeMap::<usize, usize>::new();
+        for member in self.members.iter().filter(|member| !member.is_replacement) {
+            *copies.entry(member.set.unwrap_or(usize::MAX)).or_default() += 1;
+        }
+        let most = copies.values().copied().max().unwrap_or(0);
+        let fewer = copies.into_iter().filter(|(_, count)| *count < most);
+        let describe = |(set, count)| {
+            format!(
+                "has only {count} of {most} copies in mirror set {set}; see `spiral volume add-copy`"
+            )
+        };
+        fewer.map(describe).collect()
     }
 
     /// Whether another copy that answers has all that this member has.

@@ -113,6 +113,7 @@ impl Volume {
                     state: copy.state,
                     behind_bytes: copy.behind_bytes,
                     most_behind_bytes: copy.most_behind_bytes,
+                    is_replacement: copy.is_replacement,
                     ..own
                 });
             }

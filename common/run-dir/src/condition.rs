@@ -69,6 +69,8 @@ pub struct MemberCondition {
     pub most_behind_bytes: u64,
     /// Whether another copy leaves when this one is current.
     pub is_replacement: bool,
+    /// Whether its disk has lately kept the other copies waiting.
+    pub is_slow: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -139,6 +141,10 @@ impl Condition {
                 warnings.push(format!(
                     "is degraded while {export} is rebuilt; {}% is done",
                     member.percent_done()
+                ));
+            } else if member.is_slow {
+                warnings.push(format!(
+                    "is held up by {export}, whose disk takes seconds for a request"
                 ));
             }
             warnings.extend(member.recent_error());

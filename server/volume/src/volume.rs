@@ -114,6 +114,7 @@ impl Volume {
                     behind_bytes: copy.behind_bytes,
                     most_behind_bytes: copy.most_behind_bytes,
                     is_replacement: copy.is_replacement,
+                    is_slow: copy.is_slow,
                     ..own
                 });
             }

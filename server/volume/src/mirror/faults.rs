@@ -32,6 +32,8 @@ pub enum FaultReason {
     Silent,
     #[error("its disk has ended no request in {0:?}")]
     Stalled(std::time::Duration),
+    #[error("its disk keeps taking seconds for what the other copies do at once")]
+    Slow,
     #[error("{0:?} failed: {1}")]
     RequestFailed(Command, Errno),
     /// The copy now has what the set has not.
@@ -69,7 +71,7 @@ impl FaultReason {
     /// Whether the fault is likely to come again at once, so that tries to re-add the copy should back off.
     pub fn calls_for_backoff(&self) -> bool {
         match self {
-            Self::Stalled(_) | Self::RequestFailed(..) | Self::NotRecorded(_) => true,
+            Self::Stalled(_) | Self::Slow | Self::RequestFailed(..) | Self::NotRecorded(_) => true,
             Self::MemberFailed(_) | Self::Silent | Self::Ahead => false,
         }
     }

@@ -1,4 +1,4 @@
-//! Watches the copies, and faults those whose members have failed, fallen silent or stalled.
+//! Watches the copies, and faults those whose members have failed, fallen silent, stalled or grown slow.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use tokio::time::sleep;
 use super::Mirror;
 use super::faults::FaultReason;
 use super::state::CopyState;
+use crate::member::Member;
 use crate::server::VolumeFailure;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -24,6 +25,12 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// waited less than this.
 const RESPONSIVE_TICKS: u32 = 5;
 const RESPONSIVE_WAIT: Duration = Duration::from_secs(1);
+/// A copy *lags* in a tick in which its requests have waited that long, while a current one is responsive. Each such tick
+/// adds this much to its score, and each other takes 1 off. So a copy that lags for under a quarter of the time has none.
+const LAG_STEP: u32 = 3;
+/// With this score a copy is slow: it is named, and read only if no other can be. With the next it is faulted.
+const SLOW_SCORE: u32 = 30 * LAG_STEP;
+const TOO_SLOW_SCORE: u32 = 100 * LAG_STEP;
 
 /// For each copy's id, its member's count of replies, and for how many ticks that has not moved.
 type Silences = BTreeMap<u64, (u64, u32)>;
@@ -72,6 +79,23 @@ impl Mirror {
         self.pause(if is_alone { IDLE_TICK } else { TICK }).await
     }
 
+    /// Returns the copies that have held the set up for too long.
+    fn score_lag(&self) -> Vec<(Arc<Member>, FaultReason)> {
+        let mut too_slow = Vec::new();
+        for copy in &mut lock(&self.state).copies {
+            let Some(member) = &copy.member else { continue };
+            copy.lag_score = match member.health().waiting >= RESPONSIVE_WAIT {
+                true => TOO_SLOW_SCORE.min(copy.lag_score + LAG_STEP),
+                false => copy.lag_score.saturating_sub(1),
+            };
+            copy.is_slow = copy.lag_score >= SLOW_SCORE || copy.is_slow && copy.lag_score > 0;
+            if copy.lag_score == TOO_SLOW_SCORE {
+                too_slow.push((member.clone(), FaultReason::Slow));
+            }
+        }
+        too_slow
+    }
+
     fn look_for_silence(&self, silences: &mut Silences) {
         let earlier = std::mem::take(silences);
         let mut has_responsive = false;
@@ -94,6 +118,7 @@ impl Mirror {
             }
         }
         if has_responsive {
+            suspects.extend(self.score_lag());
             for (member, why) in suspects {
                 self.fault(&member, why);
             }

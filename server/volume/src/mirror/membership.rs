@@ -38,6 +38,7 @@ pub struct CopyView {
     pub most_behind_bytes: u64,
     /// Whether another copy leaves when this one is current.
     pub is_replacement: bool,
+    pub is_slow: bool,
 }
 
 /// Why a set cannot do as it is asked.
@@ -238,6 +239,7 @@ impl Mirror {
             behind_bytes: copy.behind.bytes(),
             most_behind_bytes: copy.most_behind_bytes,
             is_replacement: copy.replaces.is_some(),
+            is_slow: copy.is_slow,
         };
         lock(&self.state).copies.iter().map(view).collect()
     }

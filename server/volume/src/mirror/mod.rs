@@ -116,12 +116,13 @@ impl Mirror {
 
     fn choose_reader(&self, offset: u64, tried: &Members) -> Option<Arc<Member>> {
         let state = lock(&self.state);
-        let current = state.current().map(|(_, member)| member);
-        let left: Vec<_> = current
-            .filter(|member| !tried.iter().any(|other| Arc::ptr_eq(member, other)))
-            .collect();
+        let is_tried = |member| tried.iter().any(|other| Arc::ptr_eq(member, other));
+        let mut left: Vec<_> = state.current().filter(|(_, member)| !is_tried(member)).collect();
+        if left.iter().any(|(copy, _)| !copy.is_slow) {
+            left.retain(|(copy, _)| !copy.is_slow);
+        }
         let turn = (offset / READ_STRETCH_BYTES).checked_rem(left.len() as u64)?;
-        Some(left[usize::try_from(turn).ok()?].clone())
+        Some(left[usize::try_from(turn).ok()?].1.clone())
     }
 
     async fn flush(&self) -> Result<(), Errno> {
@@ -229,6 +230,9 @@ impl Mirror {
                 copy.former = Some(member.clone());
                 copy.backoff_faults =
                     if why.calls_for_backoff() { copy.backoff_faults + 1 } else { 0 };
+                if !matches!(why, FaultReason::Slow) {
+                    (copy.lag_score, copy.is_slow) = (0, false);
+                }
                 copy.trouble = Some(why.into());
             }
             true

@@ -68,6 +68,9 @@ pub struct MirrorCopy {
     /// The version of the last record that the copy has stored.
     pub known_version: Version,
     pub trouble: Option<Trouble>,
+    /// How much of late the copy has kept the set waiting, and whether that makes it slow.
+    pub lag_score: u32,
+    pub is_slow: bool,
     /// How many faults in a row have called for a backoff.
     pub backoff_faults: u32,
     /// Whether a task is trying to get the copy back.
@@ -246,6 +249,8 @@ impl MirrorCopy {
             is_derived: false,
             known_version: Version::default(),
             trouble: None,
+            lag_score: 0,
+            is_slow: false,
             backoff_faults: 0,
             is_being_readded: false,
         }

@@ -5,19 +5,31 @@ use std::time::Duration;
 
 use nbd_proto::transmission::Errno;
 use spiral_sys::lock;
+use tokio::time::Instant;
 
 use super::Mirror;
-use super::regions::align;
+use super::regions::{MAX_STORED_RANGES, Regions, align};
 use super::state::REGION_BYTES;
 
 /// A region that was not written to for this long is clean.
 const CLEANING_INTERVAL: Duration = Duration::from_secs(5);
+/// A record holds only so many ranges, and takes in the gaps between any more. So before it comes to that, all regions
+/// without a write under way are cleaned.
+const MAX_DIRTY_RANGES: usize = MAX_STORED_RANGES * 7 / 8;
 
 impl Mirror {
     pub(super) async fn keep_cleaning(self: Arc<Self>) {
-        while self.pause(CLEANING_INTERVAL).await {
-            // A failure shows in the next write.
-            let _: Result<(), _> = self.clean_idle_regions().await;
+        let mut due = Instant::now() + CLEANING_INTERVAL;
+        while self.pause_for_a_tick().await {
+            let is_crowded = lock(&self.state).dirty.count() >= MAX_DIRTY_RANGES;
+            if is_crowded {
+                lock(&self.state).touched = Regions::default();
+            }
+            if is_crowded || Instant::now() >= due {
+                // A failure shows in the next write.
+                let _: Result<(), _> = self.clean_idle_regions().await;
+                due = Instant::now() + CLEANING_INTERVAL;
+            }
         }
     }
 

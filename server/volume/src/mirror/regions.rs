@@ -6,7 +6,7 @@ use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 const MAX_RANGES: usize = 65_536;
-const MAX_STORED_RANGES: usize = 512;
+pub const MAX_STORED_RANGES: usize = 512;
 
 /// Some ranges of a disk. Adding to them and storing them may add more than was asked for, and never less. Removing is exact.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
@@ -63,6 +63,10 @@ impl Regions {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
     }
 
     pub fn bytes(&self) -> u64 {

@@ -155,7 +155,10 @@ impl State {
             self.touched.add(regions.clone());
             if !self.recorded_dirty.covers(&regions) {
                 // A sequential writer will soon need the next region.
-                self.dirty.add(regions.start..self.size.min(regions.end + REGION_BYTES));
+                let follows =
+                    self.dirty.overlaps(&(regions.start.saturating_sub(1)..regions.start + 1));
+                let ahead_bytes = if follows { REGION_BYTES } else { 0 };
+                self.dirty.add(regions.start..self.size.min(regions.end + ahead_bytes));
                 is_recorded = false;
             }
         }

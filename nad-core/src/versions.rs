@@ -8,11 +8,12 @@
 //!   had saved the old block before it began.
 //! - To send straight from the disk, where no overlay can follow: [`Versions::lend`]; send; [`Versions::end_loan`].
 //!
-//! A saved block is shared by all pins that need it, and freed with the last of them.
+//! Each pin has a version, and each saved block the number of the latest version that it is right for. A pin's bytes are
+//! those of the first saved block that is right for it, or else the disk's. So a write costs the same for one reader
+//! of a block as for thousands, and a saved block is freed with the last pin that needs it.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
-use std::sync::Arc;
 
 use nbd_proto::tunnel::{MAX_PIN_BYTES, Refusal};
 
@@ -20,8 +21,8 @@ use crate::index;
 
 pub const BLOCK_BYTES: u64 = 4096;
 pub const MAX_PINS: usize = 1 << 20;
-/// What a pin's reference to a saved block costs, beside the block.
-const REFERENCE_BYTES: u64 = 32;
+/// What a saved block costs, with its place in the index.
+const SAVED_BLOCK_BYTES: u64 = BLOCK_BYTES + 64;
 
 /// A pin's number on its export. The numbers rise with time, so the lowest is the oldest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,21 +34,33 @@ pub struct WriteId(u64);
 /// One disk's pins, saved blocks, writes and loans. `O` says whom to tell when a pin is given up.
 pub struct Versions<O> {
     pins: BTreeMap<PinId, Pin<O>>,
-    by_start: BTreeSet<(u64, PinId)>,
-    /// The pins that hold saved blocks.
-    holding: BTreeSet<PinId>,
+    /// Each pin's blocks and version, by its first block.
+    by_start: BTreeMap<(u64, PinId), View>,
+    /// The saved blocks, by their numbers and the latest version that each is right for.
+    saved: BTreeMap<(u64, u64), Saved>,
     writes: HashMap<u64, Range<u64>>,
     loans: Vec<Range<u64>>,
     next_id: u64,
-    saved_bytes: u64,
     limit_bytes: u64,
 }
 
 struct Pin<O> {
     range: Range<u64>,
     owner: O,
-    /// The saved blocks, by their numbers.
-    saved: BTreeMap<u64, Arc<[u8]>>,
+    view: View,
+}
+
+/// Some blocks as they were at one time.
+#[derive(Clone)]
+struct View {
+    blocks: Range<u64>,
+    version: u64,
+}
+
+struct Saved {
+    bytes: Box<[u8]>,
+    /// How many pins need it.
+    holders: u32,
 }
 
 impl<O> Versions<O> {
@@ -55,24 +68,23 @@ impl<O> Versions<O> {
         Self {
             pins: Default::default(),
             by_start: Default::default(),
-            holding: Default::default(),
+            saved: Default::default(),
             writes: Default::default(),
             loans: Vec::new(),
             next_id: 0,
-            saved_bytes: 0,
             limit_bytes,
         }
     }
 
-    /// Pins a range. One that is being written has no one version to keep, so it is refused.
+    /// Pins a range. One with a block that is being written has no one version to keep, so it is refused.
     pub fn pin(&mut self, range: Range<u64>, owner: O) -> Result<PinId, Refusal> {
         if range.is_empty() || range.end - range.start > MAX_PIN_BYTES.into() {
             return Err(Refusal::OutOfRange);
         }
-        if self.writes.values().any(|write| overlap(write, &range)) {
+        if self.writes.values().any(|write| overlap(&blocks(write), &blocks(&range))) {
             return Err(Refusal::BeingWritten);
         }
-        self.insert(Pin { range, owner, saved: BTreeMap::new() })
+        self.insert(range, self.next_id + 1, owner)
     }
 
     /// Pins a part of another pin's version. `None` if that one is gone, or does not cover the range.
@@ -83,25 +95,22 @@ impl<O> Versions<O> {
         if range.is_empty() || intersection(&source.range, &range) != range {
             return None;
         }
-        let saved = source.saved.range(blocks(&range));
-        let saved: BTreeMap<_, _> = saved.map(|(number, block)| (*number, block.clone())).collect();
-        let references = saved.len() as u64 * REFERENCE_BYTES;
-        if references > self.limit_bytes.saturating_sub(self.saved_bytes) {
-            return None;
+        let id = self.insert(range, source.view.version, owner).ok()?;
+        for key in self.needed_by(&self.pins[&id].view).collect::<Vec<_>>() {
+            self.saved.entry(key).and_modify(|saved| saved.holders += 1);
         }
-        let id = self.insert(Pin { range, owner, saved }).ok()?;
-        self.saved_bytes += references;
-        self.holding.extend((references > 0).then_some(id));
         Some(id)
     }
 
     pub fn release(&mut self, id: PinId) -> Option<O> {
         let pin = self.pins.remove(&id)?;
-        self.by_start.remove(&(pin.range.start, id));
-        self.holding.remove(&id);
-        for block in pin.saved.into_values() {
-            self.saved_bytes -=
-                REFERENCE_BYTES + if Arc::strong_count(&block) == 1 { BLOCK_BYTES } else { 0 };
+        self.by_start.remove(&(pin.view.blocks.start, id));
+        for key in self.needed_by(&pin.view).collect::<Vec<_>>() {
+            let saved = self.saved.get_mut(&key).expect("it was just found");
+            saved.holders -= 1;
+            if saved.holders == 0 {
+                self.saved.remove(&key);
+            }
         }
         Some(pin.owner)
     }
@@ -118,7 +127,8 @@ impl<O> Versions<O> {
         else {
             return false;
         };
-        for (number, block) in pin.saved.range(blocks(&wanted)) {
+        for key @ (number, _) in self.needed_by(&pin.view.of(&wanted)) {
+            let block = &self.saved[&key].bytes;
             let start = number * BLOCK_BYTES;
             let shared = intersection(&wanted, &(start..start + BLOCK_BYTES));
             buffer[relative(&shared, offset)].copy_from_slice(&block[relative(&shared, start)]);
@@ -128,7 +138,7 @@ impl<O> Versions<O> {
 
     /// Whether the pin is held, and the disk has had its bytes all along.
     pub fn is_untouched(&self, id: PinId) -> bool {
-        self.pins.get(&id).is_some_and(|pin| pin.saved.is_empty())
+        self.pins.get(&id).is_some_and(|pin| self.is_on_disk(&pin.view))
     }
 
     /// Lends the range if the disk has its pinned version, and returns whether it did. No write may then change the
@@ -136,8 +146,7 @@ impl<O> Versions<O> {
     #[must_use]
     pub fn lend(&mut self, id: PinId, range: &Range<u64>) -> bool {
         let is_on_disk = self.pins.get(&id).is_some_and(|pin| {
-            intersection(&pin.range, range) == *range
-                && pin.saved.range(blocks(range)).next().is_none()
+            intersection(&pin.range, range) == *range && self.is_on_disk(&pin.view.of(range))
         });
         let is_lent = is_on_disk && !self.writes.values().any(|write| overlap(write, range));
         self.loans.extend(is_lent.then(|| range.clone()));
@@ -168,41 +177,32 @@ impl<O> Versions<O> {
 
     /// The whole blocks to read and save before `written` may change, if any.
     pub fn unsaved(&self, written: &Range<u64>) -> Option<Range<u64>> {
-        let hulls = self.overlapping(written).filter_map(|id| {
-            let pin = &self.pins[&id];
-            let mut missing = blocks(&intersection(&pin.range, written))
-                .filter(|number| !pin.saved.contains_key(number));
-            let first = missing.next()?;
-            Some(first * BLOCK_BYTES..(missing.next_back().unwrap_or(first) + 1) * BLOCK_BYTES)
-        });
-        hulls.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+        let written = blocks(written);
+        let counts = self.count_unserved(&written);
+        let first = counts.iter().position(|count| *count > 0)? as u64;
+        let last = counts.iter().rposition(|count| *count > 0)? as u64;
+        Some((written.start + first) * BLOCK_BYTES..(written.start + last + 1) * BLOCK_BYTES)
     }
 
-    /// Keeps `old`, the disk's bytes from `offset` on, for each pin that `written` would change.
+    /// Keeps `old`, the disk's bytes from `offset` on, for the pins that need them.
     /// A writer never waits for memory: the oldest pins that hold any are given up, and their owners returned.
     #[must_use]
-    pub fn save(&mut self, written: &Range<u64>, offset: u64, old: &[u8]) -> Vec<O> {
-        let pins: Vec<PinId> = self.overlapping(written).collect();
+    pub fn save(&mut self, offset: u64, old: &[u8]) -> Vec<O> {
+        let read = blocks(&(offset..offset + old.len() as u64));
+        let counts = self.count_unserved(&read);
+        for ((number, bytes), holders) in read.zip(old.chunks(index(BLOCK_BYTES))).zip(counts) {
+            if holders > 0 {
+                self.saved.insert((number, self.next_id), Saved { bytes: bytes.into(), holders });
+            }
+        }
         let mut lost = Vec::new();
-        for (number, bytes) in (offset / BLOCK_BYTES..).zip(old.chunks(index(BLOCK_BYTES))) {
-            let mut shared: Option<Arc<[u8]>> = None;
-            for id in &pins {
-                let Some(pin) = self.pins.get_mut(id) else { continue };
-                if blocks(&intersection(&pin.range, written)).contains(&number)
-                    && !pin.saved.contains_key(&number)
-                {
-                    self.saved_bytes +=
-                        REFERENCE_BYTES + if shared.is_none() { BLOCK_BYTES } else { 0 };
-                    pin.saved.insert(number, shared.get_or_insert_with(|| bytes.into()).clone());
-                    self.holding.insert(*id);
-                }
-            }
-            drop(shared);
-            while self.saved_bytes > self.limit_bytes
-                && let Some(&oldest) = self.holding.first()
-            {
-                lost.extend(self.release(oldest));
-            }
+        let mut from = PinId(0);
+        while self.saved_bytes() > self.limit_bytes
+            && let Some((&oldest, _)) =
+                self.pins.range(from..).find(|(_, pin)| !self.is_on_disk(&pin.view))
+        {
+            lost.extend(self.release(oldest));
+            from = oldest;
         }
         lost
     }
@@ -210,7 +210,7 @@ impl<O> Versions<O> {
     /// Gives up the pins on a range whose old bytes cannot be read.
     #[must_use]
     pub fn abandon(&mut self, written: &Range<u64>) -> Vec<O> {
-        let pins: Vec<PinId> = self.overlapping(written).collect();
+        let pins: Vec<PinId> = self.overlapping(&blocks(written)).map(|(id, _)| id).collect();
         pins.into_iter().filter_map(|id| self.release(id)).collect()
     }
 
@@ -219,7 +219,7 @@ impl<O> Versions<O> {
     }
 
     pub fn saved_bytes(&self) -> u64 {
-        self.saved_bytes
+        self.saved.len() as u64 * SAVED_BLOCK_BYTES
     }
 
     pub fn is_being_written(&self) -> bool {
@@ -229,40 +229,88 @@ impl<O> Versions<O> {
     /// Panics unless the indexes and the count of saved bytes agree with the pins.
     pub fn assert_invariants(&self) {
         assert_eq!(self.by_start.len(), self.pins.len(), "a pin has outlived its release");
-        let mut references = 0;
-        let mut distinct_blocks = BTreeSet::new();
+        let mut holders = BTreeMap::new();
         for (id, pin) in &self.pins {
-            assert!(self.by_start.contains(&(pin.range.start, *id)), "a write would miss a pin");
-            assert_eq!(self.holding.contains(id), !pin.saved.is_empty(), "a holder is mislisted");
-            for (number, block) in &pin.saved {
-                assert!(blocks(&pin.range).contains(number), "a pin keeps a block outside it");
-                references += 1;
-                distinct_blocks.insert(block.as_ptr());
+            assert!(
+                self.by_start.contains_key(&(pin.view.blocks.start, *id)),
+                "a write would miss a pin"
+            );
+            for key in self.needed_by(&pin.view) {
+                *holders.entry(key).or_default() += 1;
             }
         }
-        let saved_bytes = references * REFERENCE_BYTES + distinct_blocks.len() as u64 * BLOCK_BYTES;
-        assert_eq!(self.saved_bytes, saved_bytes, "the saved blocks are miscounted");
-        assert!(saved_bytes <= self.limit_bytes, "the saved blocks are past their limit");
+        let counted = self.saved.iter().map(|(key, saved)| (*key, saved.holders));
+        assert!(counted.eq(holders), "a saved block's holders are miscounted");
+        assert!(self.saved_bytes() <= self.limit_bytes, "the saved blocks are past their limit");
     }
 
-    fn insert(&mut self, pin: Pin<O>) -> Result<PinId, Refusal> {
+    fn insert(&mut self, range: Range<u64>, version: u64, owner: O) -> Result<PinId, Refusal> {
         if self.pins.len() >= MAX_PINS {
             return Err(Refusal::TooManyPins);
         }
         self.next_id += 1;
         let id = PinId(self.next_id);
-        self.by_start.insert((pin.range.start, id));
-        self.pins.insert(id, pin);
+        let view = View { blocks: blocks(&range), version };
+        self.by_start.insert((view.blocks.start, id), view.clone());
+        self.pins.insert(id, Pin { range, owner, view });
         Ok(id)
     }
 
-    fn overlapping(&self, range: &Range<u64>) -> impl Iterator<Item = PinId> {
-        let starts =
-            (range.start.saturating_sub(MAX_PIN_BYTES.into()), PinId(0))..(range.end, PinId(0));
-        self.by_start
-            .range(starts)
-            .map(|(_, id)| *id)
-            .filter(|id| overlap(&self.pins[id].range, range))
+    /// The keys of the saved blocks that stand in for the disk's in a view.
+    fn needed_by(&self, view: &View) -> impl Iterator<Item = (u64, u64)> + use<'_, O> {
+        let View { blocks, version } = view.clone();
+        let mut last_served = None;
+        let keys = self.saved.range((blocks.start, 0)..(blocks.end, 0)).map(|(key, _)| *key);
+        keys.filter(move |(number, latest)| {
+            *latest >= version && last_served.replace(*number) != Some(*number)
+        })
+    }
+
+    fn is_on_disk(&self, view: &View) -> bool {
+        self.needed_by(view).next().is_none()
+    }
+
+    /// For each of these blocks, how many pins have it and no saved version of it. It is empty if no pin has any.
+    fn count_unserved(&self, blocks: &Range<u64>) -> Vec<u32> {
+        let views: Vec<_> = self.overlapping(blocks).map(|(_, view)| view).collect();
+        if views.is_empty() {
+            return Vec::new();
+        }
+        let place = |number: u64| index(number.clamp(blocks.start, blocks.end) - blocks.start);
+        let mut latest = vec![0; place(blocks.end)];
+        for ((number, version), _) in self.saved.range((blocks.start, 0)..(blocks.end, 0)) {
+            latest[place(*number)] = *version;
+        }
+        // Blocks in a row have mostly been saved together, and are counted together.
+        let mut counts = Vec::with_capacity(latest.len());
+        for run in latest.chunk_by(|one, next| one == next) {
+            let in_run = |number| place(number).saturating_sub(counts.len()).min(run.len());
+            let mut steps = vec![0; run.len() + 1];
+            for view in views.iter().filter(|view| view.version > run[0]) {
+                steps[in_run(view.blocks.start)] += 1;
+                steps[in_run(view.blocks.end)] -= 1;
+            }
+            let mut count = 0u32;
+            for step in &steps[..run.len()] {
+                count = count.strict_add_signed(*step);
+                counts.push(count);
+            }
+        }
+        counts
+    }
+
+    /// The pins that have any of these blocks.
+    fn overlapping(&self, blocks: &Range<u64>) -> impl Iterator<Item = (PinId, &View)> {
+        let earliest = blocks.start.saturating_sub(u64::from(MAX_PIN_BYTES) / BLOCK_BYTES);
+        let near = self.by_start.range((earliest, PinId(0))..(blocks.end, PinId(0)));
+        near.filter(|(_, view)| overlap(&view.blocks, blocks)).map(|((_, id), view)| (*id, view))
+    }
+}
+
+impl View {
+    /// The same version of the blocks that this range of bytes touches.
+    fn of(&self, range: &Range<u64>) -> Self {
+        Self { blocks: blocks(range), version: self.version }
     }
 }
 
@@ -295,11 +343,7 @@ mod tests {
     ) -> Vec<u32> {
         let id = versions.begin_write(range.clone());
         let lost = versions.unsaved(&range).map_or_else(Vec::new, |old| {
-            versions.save(
-                &range,
-                old.start,
-                &disk[index(old.start)..index(old.end).min(disk.len())],
-            )
+            versions.save(old.start, &disk[index(old.start)..index(old.end).min(disk.len())])
         });
         disk[relative(&range, 0)].fill(byte);
         versions.end_write(id);
@@ -359,9 +403,9 @@ mod tests {
         assert!(versions.is_untouched(a));
         write(&mut versions, &mut [0; 8192], 10..20, 1);
         assert!(!versions.is_untouched(a));
-        assert_eq!(versions.saved_bytes(), BLOCK_BYTES + 2 * REFERENCE_BYTES);
+        assert_eq!(versions.saved_bytes(), SAVED_BLOCK_BYTES);
         versions.release(a);
-        assert_eq!(versions.saved_bytes(), BLOCK_BYTES + REFERENCE_BYTES);
+        assert_eq!(versions.saved_bytes(), SAVED_BLOCK_BYTES);
         assert!(!versions.overlay(a, 0, &mut [0]));
         assert!(!versions.overlay(b, 8191, &mut [0; 2]));
     }
@@ -387,7 +431,7 @@ mod tests {
         versions.begin_write(0..8192);
         let old = versions.unsaved(&(0..8192)).unwrap();
         let before_saving = versions.share(source, 10..20, 0).unwrap();
-        assert!(versions.save(&(0..8192), old.start, &[1; 8192]).is_empty());
+        assert!(versions.save(old.start, &[1; 8192]).is_empty());
         let after_saving = versions.share(source, 10..20, 0).unwrap();
         versions.release(source);
         assert_eq!(versions.share(source, 10..20, 0), None);
@@ -411,11 +455,11 @@ mod tests {
     }
 
     #[test]
-    fn a_range_under_a_write_cannot_be_pinned() {
+    fn a_block_under_a_write_cannot_be_pinned() {
         let mut versions = Versions::new(0);
         let id = versions.begin_write(100..200);
-        assert_eq!(versions.pin(199..300, 0), Err(Refusal::BeingWritten));
-        assert!(versions.pin(200..300, 0).is_ok());
+        assert_eq!(versions.pin(4095..5000, 0), Err(Refusal::BeingWritten));
+        assert!(versions.pin(4096..5000, 0).is_ok());
         versions.end_write(id);
         assert!(versions.pin(199..300, 0).is_ok());
     }

@@ -97,7 +97,7 @@ impl<H: Host> Export<H> {
             let Some(blocks) = lock(&self.state).versions.unsaved(&step) else { continue };
             let mut old = vec![0; index(blocks.end.min(self.disk.size()) - blocks.start)];
             let lost = match self.disk.read(&mut old, blocks.start).await {
-                Ok(()) => lock(&self.state).versions.save(&step, blocks.start, &old),
+                Ok(()) => lock(&self.state).versions.save(blocks.start, &old),
                 Err(error) => {
                     self.note_error(Operation::Save, blocks.start, old.len() as u64, &error);
                     lock(&self.state).versions.abandon(&step)

@@ -75,6 +75,10 @@ const COMMON_EVENTS: &[&str] = &[
     "blocks read",
     "blocks trimmed",
     "blocks rotten",
+    "blocks decayed",
+    "decay repaired",
+    "damage accepted",
+    "nodes rolled back",
     "disks stalled",
     "disks swapped",
     "faulted",
@@ -122,7 +126,7 @@ fn no_seed_gives_a_wrong_byte_or_loses_a_write() {
             assert!(times >= count / 100, "too few seeds reach {event:?}");
         }
         assert!(tally["completed"] > tally["reset"]);
-        assert!(tally["third-party bytes"] > tally["ordinary bytes"]);
+        assert!(2 * tally["third-party bytes"] > tally["ordinary bytes"]);
     }
 }
 

@@ -168,7 +168,7 @@ impl World {
     /// Any copy that passes a pin's check may come to send it, so they must all have the same bytes.
     fn compare_copies(&mut self, node: usize, seq: PinSeq, range: Range<u64>) -> Verdict {
         let disk = &self.storage.nodes[node].disk;
-        if disk.state().has_lost_write {
+        if disk.state().has_lost_write || self.storage.has_decay(node) {
             return Ok(());
         }
         let bytes = disk.peek(range);

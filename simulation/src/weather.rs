@@ -23,6 +23,8 @@ pub enum Weather {
     Rough,
     /// The same, and disks without checksums change by themselves. All connections have TLS.
     Rotten,
+    /// As rough, and disks with checksums change by themselves. No client may see that.
+    Decaying,
     /// As rough, while the operator adds, replaces, removes and scrubs copies, and attach crashes.
     Upkeep,
 }
@@ -30,10 +32,11 @@ pub enum Weather {
 impl Weather {
     pub fn random() -> Self {
         match fastrand::u32(..100) {
-            0..45 => Self::Single,
-            45..52 => Self::OneKill(fastrand::u64(1..60)),
-            52..60 => Self::OneStop(fastrand::u64(1..60)),
-            60..78 => Self::Rough,
+            0..35 => Self::Single,
+            35..42 => Self::OneKill(fastrand::u64(1..60)),
+            42..49 => Self::OneStop(fastrand::u64(1..60)),
+            49..64 => Self::Rough,
+            64..78 => Self::Decaying,
             78..86 => Self::Rotten,
             _ => Self::Upkeep,
         }
@@ -45,7 +48,7 @@ impl Weather {
     }
 
     pub fn is_rough(self) -> bool {
-        matches!(self, Self::Rough | Self::Rotten | Self::Upkeep)
+        matches!(self, Self::Rough | Self::Rotten | Self::Decaying | Self::Upkeep)
     }
 
     /// Whether the loss of a node may cost a connection of this protocol.
@@ -65,8 +68,13 @@ impl Weather {
         };
         Faults {
             node_percent,
-            disk_percent: if percent(20) && !self.is_mild() { fastrand::u32(1..8) } else { 0 },
+            disk_percent: if percent(20) && !self.is_mild() && self != Self::Decaying {
+                fastrand::u32(1..8)
+            } else {
+                0
+            },
             has_rot: self == Self::Rotten,
+            has_decay: self == Self::Decaying,
             has_upkeep: self == Self::Upkeep,
         }
     }
@@ -74,7 +82,7 @@ impl Weather {
     pub fn random_setup(self) -> Setup {
         let copies = match self {
             Self::Single => 1,
-            Self::Upkeep => fastrand::usize(1..=3),
+            Self::Upkeep | Self::Decaying => fastrand::usize(1..=3),
             _ => fastrand::usize(2..=3),
         };
         let sets = fastrand::usize(1..=if self == Self::Single { 3 } else { 2 });
@@ -84,7 +92,7 @@ impl Weather {
             spare_nodes: if self == Self::Upkeep { sets } else { 0 },
             tick: if self.is_rough() { FAST_TICK } else { TICK },
             is_wide: self == Self::Upkeep && percent(30),
-            has_checksums: self != Self::Rotten && percent(85),
+            has_checksums: self == Self::Decaying || self != Self::Rotten && percent(85),
             has_commit_logs: percent(20),
             has_direct_path: percent(80),
             saved_limit_bytes: if percent(20) && !self.is_mild() { 3 * BLOCK } else { u64::MAX },

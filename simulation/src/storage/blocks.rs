@@ -9,6 +9,8 @@ use crate::index;
 pub struct Block {
     /// All that was sent to the block, oldest first.
     versions: Vec<Bytes>,
+    /// Decayed bytes that the operator may have accepted.
+    accepted: Vec<Bytes>,
     /// The oldest version that a read may give. Until a write is acknowledged, it may give anything.
     pub acknowledged: Option<usize>,
     /// The oldest version that a read may give after a crash.
@@ -22,11 +24,20 @@ impl Block {
         self.versions.len() - 1
     }
 
+    pub fn allow_for_good(&mut self, data: Bytes) {
+        self.accepted.push(data);
+    }
+
+    /// Some bytes that the block has had before its last write.
+    pub fn older_version(&self) -> Option<Bytes> {
+        fastrand::choice(&self.versions[..self.versions.len().saturating_sub(1)]).cloned()
+    }
+
     /// Whether each sector of `found` is that of a version from `oldest` on.
     pub fn may_hold(&self, found: &[u8], oldest: Option<usize>) -> bool {
         let Some(oldest) = oldest else { return true };
         found.chunks(index(SECTOR)).enumerate().all(|(number, sector)| {
-            let mut versions = self.versions[oldest..].iter();
+            let mut versions = self.versions[oldest..].iter().chain(&self.accepted);
             versions.any(|version| version[number * index(SECTOR)..].starts_with(sector))
         })
     }

@@ -87,8 +87,8 @@ impl Storage {
         let mut first = None;
         for &node in self.pinnable(set) {
             let disk = &self.nodes[node].disk;
-            // Its node refuses to read what it may have lost.
-            if disk.state().has_lost_write {
+            // Its node refuses to read what it may have lost, or what has decayed.
+            if disk.state().has_lost_write || self.is_decayed(node, number) {
                 continue;
             }
             let found = disk.peek(range.clone());

@@ -72,6 +72,15 @@ impl Disk {
         bytes
     }
 
+    /// Whether both the cache and the medium have other bytes than these in each sector from `offset` on.
+    pub fn is_durably_without(&self, bytes: &[u8], offset: u64) -> bool {
+        let state = self.state();
+        (offset / SECTOR..).zip(bytes.chunks(index(SECTOR))).all(|(number, unwanted)| {
+            let sector = state.medium.get(&number).and_then(Option::as_deref).unwrap_or(&ZEROS);
+            sector != unwanted && !state.dirty.contains_key(&number)
+        })
+    }
+
     async fn wait_for_medium(&self) {
         jitter().await;
         while self.state().stalled_ticks > 0 {

@@ -17,7 +17,9 @@ pub struct Faults {
     pub node_percent: u32,
     /// The same, for a disk that stalls or fails. The volume may then fail too.
     pub disk_percent: u32,
+    /// Whether disks without checksums change by themselves, and whether those with checksums do.
     pub has_rot: bool,
+    pub has_decay: bool,
     /// Whether the operator changes the copies, and attach crashes.
     pub has_upkeep: bool,
 }
@@ -31,9 +33,14 @@ impl Storage {
         if faults.has_rot && percent(30) {
             self.rot();
         }
+        if faults.has_decay && percent(15) {
+            self.decay();
+        }
         let node = fastrand::usize(..self.nodes.len());
         if percent(faults.node_percent) {
             self.trouble_node(node, faults);
+        } else if faults.node_percent > 0 && percent(20) && self.can_do_without(node) {
+            self.roll_back(node);
         }
         if percent(faults.disk_percent) {
             self.trouble_disk(node);
@@ -41,7 +48,7 @@ impl Storage {
         if faults.has_upkeep && percent(3) {
             self.run_random_command();
         }
-        if faults.has_upkeep && fastrand::u32(..150) == 0 {
+        if (faults.has_upkeep || faults.has_decay) && fastrand::u32(..150) == 0 {
             count("attach killed");
             self.kill_attach(if percent(50) { 0 } else { 100 });
         }
@@ -81,18 +88,36 @@ impl Storage {
         self.may_fail = true;
     }
 
+    /// Takes a snapshot of the node, or boots it from an earlier one. A rollback shows in the node's mirror record, so
+    /// the other copies must know of a later one than the snapshot has.
+    fn roll_back(&mut self, number: usize) {
+        /// The second store after the snapshot tells of the first, and the third begins once all have the second.
+        const LATER_RECORDS: u32 = 3;
+        let node = &mut self.nodes[number];
+        let records = node.state_dir.records_stored();
+        let Some((disk, state_dir)) = &node.snapshot else {
+            node.snapshot = Some((node.disk.snapshot(), node.state_dir.snapshot()));
+            return;
+        };
+        if records >= state_dir.records_stored() + LATER_RECORDS {
+            debug!("node{number} is rolled back");
+            count("nodes rolled back");
+            let (disk, state_dir) = (disk.clone(), state_dir.clone());
+            node.cut_power(outage_ticks());
+            (node.disk, node.state_dir, node.snapshot) = (disk, state_dir, None);
+            self.operator.swapped = Some(number);
+            self.may_fail = true;
+        }
+    }
+
     fn trouble_node(&mut self, number: usize, faults: Faults) {
-        let has_others = (0..self.setup.sets)
-            .map(|set| self.pinnable(set))
-            .any(|copies| copies.contains(&number) && copies.len() > 1);
-        let may_swap = has_others
-            && self.is_healthy()
-            && self.operator.swapped.is_none()
-            && !self.is_command_running()
-            && !self.has_replacement();
+        let may_swap = self.can_do_without(number);
         let is_member = self.state_of(number).is_some();
+        let has_decayed = self.has_decay(number);
         let node = &mut self.nodes[number];
         match fastrand::u32(..100) {
+            // A power cut discards the checksums of a busy page, and with them the only sign of its decay.
+            15..35 | 94.. if has_decayed => node.kill(outage_ticks()),
             0..15 => node.kill(outage_ticks()),
             15..35 => node.cut_power(outage_ticks()),
             35..60 => node.cut_off_ticks = fastrand::u32(..80),
@@ -110,6 +135,7 @@ impl Storage {
     fn trouble_disk(&mut self, node: usize) {
         debug!("node{node} has trouble with its disk");
         self.may_fail = true;
+        self.may_be_damaged = true;
         let node = &mut self.nodes[node];
         match fastrand::u32(..100) {
             0..20 => {
@@ -167,6 +193,18 @@ impl Storage {
         if self.forgetful.remove(&number) {
             node.state_dir.remove(StateFile::Identity).unwrap();
         }
+    }
+
+    /// Whether all that the node has may be destroyed, with nothing lost.
+    fn can_do_without(&self, node: usize) -> bool {
+        let mut sets = (0..self.setup.sets).map(|set| self.pinnable(set));
+        sets.any(|copies| copies.contains(&node) && copies.len() > 1)
+            && self.is_healthy()
+            && self.operator.swapped.is_none()
+            && self.decayed.is_empty()
+            && self.nodes[node].unplugged.is_none()
+            && !self.is_command_running()
+            && !self.has_replacement()
     }
 
     fn has_replacement(&self) -> bool {

@@ -128,7 +128,7 @@ fn a_blank_disk_whose_node_dies_as_it_becomes_a_copy_is_resynced_unaided() {
         storage.wait_for_gate(1);
 
         // The node's first change to its files is its last.
-        storage.nodes[1].state_dir.is_full.set(true);
+        storage.nodes[1].state_dir.set_full(true);
         storage.nodes[1].gate.command.set(None);
         storage.idle(40);
         assert_eq!(storage.state_of(1), Some(MemberState::Away));

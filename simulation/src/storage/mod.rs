@@ -6,13 +6,14 @@
 //! | the node's core | `node`, `connection`, `tunnel` | a `disk`, a `state_dir` and a `machine` |
 //! | the resolver | the redirector's `control` | an `open_file` |
 //!
-//! `faults` and `operator` disturb them. `checks` holds the disks against the `blocks` that were acknowledged.
+//! `faults`, `decay` and `operator` disturb them. `checks` holds the disks against the `blocks` that were acknowledged.
 
 mod attach;
 mod block_layer;
 mod blocks;
 mod checks;
 mod connection;
+mod decay;
 mod disk;
 mod faults;
 mod file_system;
@@ -37,6 +38,7 @@ use spiral_volume::logic::Assembly;
 
 use self::attach::{Attach, Device};
 use self::checks::Seen;
+use self::decay::Decayed;
 pub use self::faults::Faults;
 pub use self::file_system::FileSystem;
 use self::file_system::random_page;
@@ -68,7 +70,11 @@ pub struct Storage {
     clock: Rc<Cell<Instant>>,
     /// The nodes whose record of their disk was removed for a foreign one.
     forgetful: BTreeSet<usize>,
-    /// Whether any disk has changed by itself.
+    /// The blocks that have changed under a checksum, and are not yet mended.
+    decayed: Vec<Decayed>,
+    /// Whether something has happened for which a node may refuse bytes.
+    may_be_damaged: bool,
+    /// Whether bytes that a disk has made up may count as a file's.
     pub has_rot: bool,
     /// Whether something has happened that may fail a request, or the volume.
     may_fail: bool,
@@ -109,6 +115,8 @@ impl Storage {
             seen: Seen::default(),
             clock,
             forgetful: BTreeSet::new(),
+            decayed: Vec::new(),
+            may_be_damaged: false,
             has_rot: false,
             may_fail: false,
         };
@@ -129,6 +137,7 @@ impl Storage {
         }
         let changed = self.file_system.borrow_mut().take_answers()?;
         self.handle_failure()?;
+        self.forget_mended_decay();
         self.check(changed)?;
         if self.is_healthy() {
             self.operator.swapped = None;
@@ -146,6 +155,7 @@ impl Storage {
     pub fn finish(&mut self) -> Verdict {
         self.calm_down();
         self.setup.tick = LONGEST_TICK;
+        self.accept_damage()?;
         let is_at_rest = |storage: &Self| storage.is_healthy() && storage.is_at_rest();
         loop {
             self.run_until(is_at_rest)?;

@@ -28,6 +28,7 @@ pub struct Node {
     /// The node's own disk, while the path leads to another.
     pub unplugged: Option<Disk>,
     pub state_dir: StateDir,
+    pub snapshot: Option<(Disk, StateDir)>,
     pub gate: Rc<Gate>,
     pub io_errors: Arc<Failures>,
     process: Option<Process>,
@@ -61,6 +62,7 @@ impl Node {
             disk: Disk::blank(setup.disk_bytes()),
             unplugged: None,
             state_dir: StateDir::default(),
+            snapshot: None,
             gate: Rc::default(),
             io_errors: Arc::default(),
             process: None,

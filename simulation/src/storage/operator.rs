@@ -1,5 +1,7 @@
 //! The operator: starts attach again when it has ended, and runs `spiral volume`.
 
+use std::ops::Range;
+
 use spiral_config::RemoteExport;
 use spiral_volume::Error;
 use spiral_volume::logic::Assembly;
@@ -18,7 +20,7 @@ pub struct Operator {
     command: Option<Job<Result<(), Error>>>,
     /// For so many more ticks attach is not started.
     pub wait_ticks: u32,
-    /// The node whose disk has been swapped for a blank one, until the volume is healthy again.
+    /// The node whose disk has been swapped for a blank one or rolled back, until the volume is healthy again.
     pub swapped: Option<usize>,
     /// Whether the operator has mended all nodes, and attaches with `--degraded`. No fault comes meanwhile.
     pub is_degrading: bool,
@@ -33,6 +35,7 @@ pub enum Upkeep {
     Replace { old: usize, new: usize },
     Remove(usize),
     Scrub,
+    AcceptAll,
 }
 
 impl Storage {
@@ -115,6 +118,9 @@ impl Storage {
                     volume.replace(&export(old), &export(new), true).await
                 }
                 Upkeep::Remove(node) => volume.remove(&export(node)).await,
+                Upkeep::AcceptAll => {
+                    volume.accept(&[Range { start: 0, end: u64::MAX }], &[]).await.map(drop)
+                }
                 Upkeep::Scrub => volume.scrub(&[]).await.map(drop),
             }
         }));

@@ -22,11 +22,16 @@ struct Files {
     /// Each version of a page that was written since the last sync. A power cut may leave any of them.
     unsynced: BTreeMap<u64, Vec<Vec<u8>>>,
     is_full: bool,
+    records_stored: u32,
 }
 
 impl StateDir {
     pub fn set_full(&self, is_full: bool) {
         self.files().is_full = is_full;
+    }
+
+    pub fn records_stored(&self) -> u32 {
+        self.files().records_stored
     }
 
     /// Cuts the power. Of the pages that were not synced, about `kept_percent` have reached the medium, whole or torn.
@@ -90,7 +95,9 @@ impl nad_core::StateDir for StateDir {
     }
 
     fn replace(&self, file: StateFile, contents: &[u8]) -> io::Result<()> {
-        self.with_room()?.small.insert(file, contents.into());
+        let mut files = self.with_room()?;
+        files.records_stored += u32::from(file == StateFile::MirrorRecord);
+        files.small.insert(file, contents.into());
         Ok(())
     }
 

@@ -1,0 +1,96 @@
+//! Blocks that change under a checksum: they rot, lose a write, or get one that was meant for another place.
+//!
+//! Nothing excuses their bytes. The client's checker and the volume's hold on, and so does the check that no other copy
+//! comes to have them.
+
+use bytes::Bytes;
+use tracing::debug;
+
+use super::file_system::random_page;
+use super::operator::Upkeep;
+use super::{Storage, VOLUME_BLOCKS};
+use crate::tally::count;
+use crate::{Verdict, percent};
+
+pub struct Decayed {
+    node: usize,
+    block: usize,
+    bytes: Bytes,
+}
+
+impl Storage {
+    /// Changes one block of one copy, if its node has a checksum for it on file.
+    pub(super) fn decay(&mut self) {
+        let block = fastrand::usize(..VOLUME_BLOCKS);
+        let (set, range) = self.setup.locate(block);
+        let Some(&number) = fastrand::choice(self.pinnable(set)) else { return };
+        let node = &self.nodes[number];
+        let bytes = match fastrand::u8(..3) {
+            0 => self.file_system.borrow().block_layer.blocks[block].older_version(),
+            1 => Some(node.disk.peek(self.setup.locate(fastrand::usize(..VOLUME_BLOCKS)).1).into()),
+            _ => Some(random_page()),
+        };
+        // A page that a sender is copying from stays in the cache.
+        let is_protected = node.state_dir.has_checksum(range.start) && node.disk.state().loans == 0;
+        let is_new = |bytes: &Bytes| *bytes != node.disk.peek(range.clone());
+        let is_due =
+            is_protected && self.operator.swapped.is_none() && !self.is_decayed(number, block);
+        let Some(bytes) = bytes.filter(|bytes| is_due && is_new(bytes)) else { return };
+        debug!("block {block} decays on node{number}");
+        count("blocks decayed");
+        node.disk.state().overwrite(&bytes, range.start);
+        if percent(30) {
+            node.disk.state().visit();
+        }
+        self.decayed.push(Decayed { node: number, block, bytes });
+        self.may_fail = true;
+        self.may_be_damaged = true;
+    }
+
+    pub(super) fn is_decayed(&self, node: usize, block: usize) -> bool {
+        self.decayed.iter().any(|decayed| (decayed.node, decayed.block) == (node, block))
+    }
+
+    /// Whether any block of the node's disk has decayed, and is not yet mended.
+    pub fn has_decay(&self, node: usize) -> bool {
+        self.decayed.iter().any(|decayed| decayed.node == node)
+    }
+
+    /// Forgets the blocks that have been written again, for good.
+    pub(super) fn forget_mended_decay(&mut self) {
+        self.decayed.retain(|Decayed { node, block, bytes }| {
+            let range = self.setup.locate(*block).1;
+            let is_mended = self.nodes[*node].disk.is_durably_without(bytes, range.start);
+            if is_mended {
+                count("decay repaired");
+            }
+            !is_mended
+        });
+    }
+
+    /// Has the operator accept what no copy could repair. With nothing to cause it, there must be no damage at all.
+    pub(super) fn accept_damage(&mut self) -> Verdict {
+        self.run_until(|storage| storage.device().is_some() && storage.is_at_rest())?;
+        if !self.may_be_damaged {
+            let has_mismatch =
+                self.nodes.iter().any(|node| node.io_errors.counts().contains_key("mismatch"));
+            return if has_mismatch { Err("good bytes were refused".into()) } else { Ok(()) };
+        }
+        for Decayed { block, bytes, .. } in &self.decayed {
+            self.file_system.borrow_mut().block_layer.blocks[*block].allow_for_good(bytes.clone());
+            self.has_rot = true;
+        }
+        for _ in 0..super::MAX_WAIT_TICKS {
+            let is_damaged =
+                self.device().is_some_and(|device| !device.volume.damaged_ranges().is_empty());
+            if is_damaged && !self.is_command_running() {
+                count("damage accepted");
+                self.run(Upkeep::AcceptAll);
+            } else if self.is_healthy() && self.is_at_rest() {
+                break;
+            }
+            self.step()?;
+        }
+        Ok(())
+    }
+}

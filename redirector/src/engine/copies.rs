@@ -64,6 +64,8 @@ pub struct Mirrors {
     pub tended: Option<Instant>,
     /// The flows whose pins have moved, each with the node that they have left.
     pub moved: BTreeSet<(FlowId, NodeId)>,
+    /// The pins before this number have been offered a late spare since they were last looked after.
+    pub next_to_spare: u64,
     pub flows_by_affinity: [u32; AFFINITIES],
     next_affinity: usize,
 }

@@ -7,6 +7,7 @@
 //! moves only if no record of it was ever asked for, or together with the tags of those that were. The new node then
 //! gives out no record whose tag differs. A node that dies takes its tags along, and the connection is reset.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use nbd_proto::mirroring::Digest;
@@ -15,6 +16,7 @@ use nbd_proto::tunnel::{FlowId, PinSeq, ToNode};
 use spiral_daemon::trace;
 
 use super::copies::{Health, Spare, SpareState};
+use super::pins::Pin;
 use super::shrink::Sender;
 use super::{Action, Engine, NodeId};
 
@@ -56,6 +58,7 @@ impl Engine {
             |spare: &&Spare| matches!(spare.state, SpareState::Late | SpareState::Comparing(..));
         let comparisons = mirrored().flat_map(|(_, copies)| &copies.spares).filter(is_late).count();
         let mut room = MAX_COMPARISONS.saturating_sub(comparisons);
+        self.mirrors.next_to_spare = 0;
         for seq in mirrored().map(|(seq, _)| seq).collect::<Vec<_>>() {
             self.drop_unfit_spares(seq);
             self.evacuate(seq, now);
@@ -64,6 +67,18 @@ impl Engine {
             }
         }
         self.follow_moves(now);
+    }
+
+    /// For each node, how many pins would not outlive their sender, and wait for a spare there.
+    pub fn missing_spares(&self) -> BTreeMap<NodeId, u64> {
+        let is_usable =
+            |spare: &Spare| matches!(spare.state, SpareState::Ready | SpareState::Asked);
+        let exposed = self.pins.values().filter(|pin| !pin.spares().iter().any(is_usable));
+        let mut counts = BTreeMap::new();
+        for spare in exposed.flat_map(Pin::spares) {
+            *counts.entry(spare.node).or_default() += 1;
+        }
+        counts
     }
 
     /// Makes a spare the pin's sender, and returns whether it could. `tags` are those that its node has surrendered.
@@ -197,13 +212,25 @@ impl Engine {
                 spare.state = SpareState::Ready;
                 self.counters.late_spares += 1;
                 self.evacuate(seq, now);
+                self.begin_next_comparison(now);
             }
             // The file has changed since it was pinned, so that copy will never do.
             SpareState::Comparing(_, Some(_)) => {
                 copies.spares.retain(|spare| spare.node != spare_node);
                 self.actions.push(Action::Tunnel(spare_node, ToNode::Release(seq)));
+                self.begin_next_comparison(now);
             }
             _ => spare.state = SpareState::Comparing(number, Some((node, digest))),
+        }
+    }
+
+    /// Takes the place of a comparison that has ended, so that thousands of pins need not wait for as many rounds.
+    fn begin_next_comparison(&mut self, now: Instant) {
+        while let Some((&seq, _)) = self.pins.range(PinSeq(self.mirrors.next_to_spare)..).next() {
+            self.mirrors.next_to_spare = seq.0 + 1;
+            if self.ask_for_late_spare(seq, now) {
+                return;
+            }
         }
     }
 

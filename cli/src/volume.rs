@@ -11,7 +11,7 @@ use spiral_config::{Config, HostArgs, RemoteExport};
 use spiral_daemon::{eprintln, println};
 use spiral_ops::{Text, volumes};
 use spiral_run_dir::condition::REPORT_INTERVAL;
-use spiral_run_dir::status::VolumeState;
+use spiral_run_dir::status::{Node, VolumeState};
 use spiral_volume::commands::{self, Answer, Damage, Order, Scrub};
 use spiral_volume::owners;
 
@@ -34,7 +34,7 @@ pub enum Command {
         #[command(flatten)]
         host: HostArgs,
     },
-    /// Wait until a volume is attached and all its copies are current
+    /// Wait until a volume is attached, and any one of its copies can be lost with no download broken
     Wait(Target),
     /// Give a volume one more copy, which is then built from node to node
     AddCopy {
@@ -186,7 +186,8 @@ impl Target {
         loop {
             // The report at hand may be from before whatever is waited for.
             std::thread::sleep(REPORT_DELAY);
-            let volume = volumes::describe(&mount, &config.run_dir);
+            let mut volume = volumes::describe(&mount, &config.run_dir);
+            volumes::heed_redirector(&mut volume, &redirectors_nodes(&config)?);
             if volume.state == VolumeState::Healthy && !volume.members.is_empty() {
                 progress.finish_and_clear();
                 return Ok(());
@@ -276,11 +277,21 @@ fn give(config: &Config, mount: &Path, order: &Order) -> Result<Answer> {
     commands::give(&socket, order).map_err(|why| anyhow!(why))
 }
 
+/// Without a redirector no download depends on a node, and there are none.
+fn redirectors_nodes(config: &Config) -> io::Result<Vec<Node>> {
+    let status = crate::block_on(spiral_ops::ask_redirector(config))?;
+    Ok(status.map(|status| status.nodes).unwrap_or_default())
+}
+
 fn print_status(config: &Config, mount: Option<&Path>, json: bool) -> Result<()> {
-    let volumes = match mount {
+    let mut volumes = match mount {
         Some(mount) => vec![volumes::describe(&std::path::absolute(mount)?, &config.run_dir)],
         None => volumes::all(config),
     };
+    let nodes = redirectors_nodes(config)?;
+    for volume in &mut volumes {
+        volumes::heed_redirector(volume, &nodes);
+    }
     let mut out = io::stdout();
     if json {
         writeln!(out, "{{\"volumes\":{}}}", serde_json::to_string(&volumes)?)?;

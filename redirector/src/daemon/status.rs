@@ -83,6 +83,12 @@ impl Hub {
         let mut blocked = BTreeMap::<String, BTreeSet<IpAddr>>::new();
         for worker in self.workers.iter() {
             let worker = worker.lock();
+            for (id, count) in worker.engine.missing_spares() {
+                let address = worker.nodes.address(id).to_string();
+                if let Some(node) = nodes.iter_mut().find(|node| node.address == address) {
+                    node.missing_spares += count;
+                }
+            }
             for (node, client) in worker.engine.paths_in_doubt(Instant::now()) {
                 blocked.entry(worker.nodes.address(node).to_string()).or_default().insert(client);
             }

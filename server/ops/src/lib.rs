@@ -19,8 +19,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 pub use hosts::is_server;
-pub use overview::Overview;
-use overview::ask_redirector;
+pub use overview::{Overview, ask_redirector};
 pub use port::run;
 use reasons::advice;
 use spiral_run_dir::status::Status;

@@ -22,6 +22,9 @@ impl Overview {
             Err(error) => (Status::default(), Some(error)),
         };
         status.volumes = volumes::all(config);
+        for volume in &mut status.volumes {
+            volumes::heed_redirector(volume, &status.nodes);
+        }
         for service in Service::ALL {
             let mut reports = service.reports(&config.run_dir);
             reports.sort_by_key(|report| report.server.pid);

@@ -7,7 +7,7 @@ use indicatif::HumanBytes;
 use spiral_config::Config;
 use spiral_run_dir::attached::{Attached, command_socket};
 use spiral_run_dir::condition::{Condition, MemberCondition, MemberState};
-use spiral_run_dir::status::{Member, Volume, VolumeState};
+use spiral_run_dir::status::{Member, Node, Volume, VolumeState};
 
 use crate::Text;
 
@@ -57,6 +57,37 @@ pub fn describe(mount_point: &Path, run_dir: &Path) -> Volume {
         warnings: sentences(condition.warnings()),
         damaged_files: condition.damaged_files,
         ..absent
+    }
+}
+
+/// Adds what the redirector knows of a volume's nodes. The volume is healthy only if any one of them can be lost with no
+/// download broken.
+pub fn heed_redirector(volume: &mut Volume, nodes: &[Node]) {
+    let has_copies = |member: &&Member| {
+        volume.members.iter().filter(|other| other.set == member.set).count() > 1
+    };
+    let has_copy = |node: &&Node| {
+        let is_on_it = |member: &Member| {
+            member.export.rsplit_once('/').is_some_and(|(its, _)| its == node.address)
+        };
+        volume.members.iter().filter(has_copies).any(is_on_it)
+    };
+    let nodes: Vec<_> = nodes.iter().filter(has_copy).collect();
+    let mount = volume.mount.display();
+    if volume.state != VolumeState::Healthy {
+        return;
+    }
+    if let Some(unheard) = nodes.iter().find(|node| !node.connected || node.silent) {
+        volume.state = VolumeState::Degraded;
+        let node = &unheard.address;
+        volume.warnings.push(format!(
+            "the volume at {mount} is degraded, since the redirector does not hear {node}"
+        ));
+    } else if nodes.iter().any(|node| node.missing_spares > 0) {
+        volume.state = VolumeState::Rebuilding;
+        volume.warnings.push(format!(
+            "the volume at {mount} has downloads that are still being given their second copy"
+        ));
     }
 }
 

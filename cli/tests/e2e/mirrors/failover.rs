@@ -45,11 +45,6 @@ impl Loss {
             Self::Freeze => bed.signal(role, Signal::CONT),
         }
         await_healthy(bed);
-        // A tunnel outlasts a short cut, and is heard again only when TCP next resends.
-        eventually("the node's tunnel", || {
-            let status = &bed.status().unwrap()["nodes"][node];
-            status["connected"] == true && status["silent"] == false
-        });
     }
 }
 

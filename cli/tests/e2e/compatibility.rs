@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use spiral_lab::{Options, PRELOAD_PORT, Role};
 
 use crate::mirrors::changes::grow_ext4;
-use crate::mirrors::{await_healthy, volume};
+use crate::mirrors::{await_healthy, spoil, volume};
 use crate::nfs::rpc::Rpc;
 use crate::nfs::v3::expected;
 use crate::nfs::v4::{Client4, DENIED, GRACE, READ, WRITE, putfh};
@@ -76,6 +76,29 @@ fn plain_and_striped_volumes_open_whole() {
         assert_eq!(pattern.verify(0, bed.open("file")), Ok(LEN));
         bed.finish();
     }
+}
+
+#[test]
+fn a_volume_gains_checksums_and_the_old_agent_never_makes_them_false() {
+    let bed = released_bed(|options| options.disk_size = "128MiB".parse().unwrap());
+    let kept = bed.put("kept", 1, LEN);
+    bed.put("changed", 2, LEN);
+    upgrade(&bed);
+    succeeds(&mut volume(&bed, "scrub", &[]));
+
+    replace(&bed, Part::Daemon(Role::Agent(0)), false);
+    let file = bed.open("changed");
+    Pattern(3).write(&file, 0..LEN).and_then(|()| file.sync_data()).unwrap();
+    drop(file);
+    replace(&bed, Part::Daemon(Role::Agent(0)), true);
+    succeeds(&mut volume(&bed, "scrub", &[]));
+    bed.await_third_party("kept");
+    bed.third_party(LEN, 10, || bed.curl("kept", kept, LEN));
+    bed.third_party(LEN, 10, || bed.curl("changed", Pattern(3), LEN));
+
+    spoil(&bed, 0, "kept", MIB);
+    fails_with(&mut volume(&bed, "scrub", &[]), "64.00 KiB differ between the copies or cannot be read");
+    bed.finish();
 }
 
 #[test]

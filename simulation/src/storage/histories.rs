@@ -137,6 +137,25 @@ fn a_blank_disk_whose_node_dies_as_it_becomes_a_copy_is_resynced_unaided() {
 }
 
 #[test]
+fn a_copy_that_is_slow_again_and_again_is_named_and_then_faulted() {
+    run(2, |storage| {
+        let is_slow = |storage: &Storage| storage.device().unwrap().volume.copies()[1].is_slow;
+        let mut was_named = false;
+        for _ in 0..20 {
+            if storage.state_of(1) == Some(MemberState::Away) {
+                break;
+            }
+            was_named |= is_slow(storage);
+            // That is 3 s, and a stall takes 5.
+            storage.nodes[1].disk.state().stalled_ticks = 60;
+            storage.begin_write();
+            storage.wait_for(Storage::is_at_rest);
+        }
+        assert!(was_named && storage.state_of(1) == Some(MemberState::Away));
+    });
+}
+
+#[test]
 fn a_write_that_comes_late_on_an_old_connection_is_refused() {
     run(1, |storage| {
         storage.nodes[0].cut_off_ticks = FOR_GOOD;

@@ -8,7 +8,6 @@ use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use spiral_lab::Faults;
 
 use super::*;
-use crate::disks::{forget, place_of};
 use crate::nfs::rpc::Rpc;
 use crate::nfs::v3::{data, expected};
 

@@ -2,18 +2,22 @@
 
 mod attaching;
 pub mod changes;
+mod checksums;
 mod failover;
 mod rebuilds;
 
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 
 use serde_json::Value;
 use spiral_config::Size;
 use spiral_lab::{Options, Role};
 
+use crate::disks::{forget, place_of};
 use crate::support::*;
 
+const ROT: &[u8] = b"rot!";
 const DISK_SIZE: Size = Size(320 * MIB);
 
 /// Two copies on two nodes.
@@ -48,6 +52,15 @@ pub fn await_healthy(bed: &Bed) {
 
 fn sync(bed: &Bed) {
     rustix::fs::syncfs(File::open(&bed.volumes[0]).unwrap()).unwrap();
+}
+
+/// Changes a few bytes of a file on one node's disk, as a failing disk would. Returns their place there.
+pub fn spoil(bed: &Bed, node: usize, name: &str, offset: u64) -> u64 {
+    sync(bed);
+    let place = place_of(&bed.path(name), offset);
+    File::options().write(true).open(bed.image(node)).unwrap().write_all_at(ROT, place).unwrap();
+    forget(&bed.path(name));
+    place
 }
 
 fn sent_by_each(bed: &Bed) -> Vec<u64> {

@@ -1,10 +1,9 @@
 //! Copies are made equal again, from node to node.
 
-use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 
 use super::*;
 use crate::admin;
-use crate::disks::{forget, place_of};
 
 const LEN: u64 = 64 * MIB;
 
@@ -109,17 +108,58 @@ fn an_older_image_of_a_copy_is_noticed_and_compared_whole() {
 }
 
 #[test]
-fn a_scrub_repairs_by_majority_and_otherwise_only_as_it_is_told() {
+fn a_node_that_is_rolled_back_with_its_state_is_compared_whole_or_refused() {
+    let bed = mirrored_bed(|_| {});
+    let snapshot = bed.dir.path().join("snapshot");
+    let copy = |from: [PathBuf; 2], to: &Path| succeeds(Command::new("cp").args(["-a", "--sparse=always"]).args(from).arg(to));
+    let own = [bed.image(1), bed.state_dir(1)];
+    let roll_back = || copy(own.clone().map(|path| snapshot.join(path.file_name().unwrap())), own[0].parent().unwrap());
+    bed.put("filler", 1, 140 * MIB);
+    bed.put("file", 2, MIB);
+    bed.stop(Role::Attach(0));
+    std::fs::create_dir(&snapshot).unwrap();
+    copy(own.clone(), &snapshot);
+    bed.resume(Role::Attach(0)).unwrap();
+    Pattern(3).write(&bed.open("file"), 0..MIB).unwrap();
+    bed.stop(Role::Attach(0));
+
+    bed.stop(Role::Agent(1));
+    roll_back();
+    bed.resume(Role::Agent(1)).unwrap();
+    fails_with(&mut bed.spiral(&["attach", bed.volumes[0].to_str().unwrap()]), "an older snapshot");
+
+    bed.stop(Role::Agent(1));
+    let mut degraded = bed.spiral(&["attach", "--degraded", bed.volumes[0].to_str().unwrap()]);
+    let attach = Running(degraded.spawn().unwrap());
+    await_state(&bed, "degraded");
+    assert_eq!(attach.stop(), Some(0));
+    bed.resume(Role::Attach(0)).unwrap();
+    rebuild(&bed, 1);
+    bed.kill(Role::Agent(0));
+    bed.curl_third_party("file", Pattern(3), MIB);
+    bed.resume(Role::Agent(0)).unwrap();
+    bed.finish();
+}
+
+#[test]
+fn a_set_with_fewer_copies_than_the_rest_is_a_warning() {
+    let bed = mirrored_bed(|options| (options.nodes, options.stripe) = (4, Some(Size(MIB))));
+    assert_eq!(status(&bed)["warnings"], serde_json::json!([]));
+    succeeds(&mut volume(&bed, "remove", &[&bed.member(3)]));
+    eventually("a warning", || status(&bed)["warnings"].to_string().contains("only 1 of 2 copies in mirror set 1"));
+    bed.finish();
+}
+
+#[test]
+fn without_checksums_a_scrub_repairs_by_majority_and_otherwise_only_as_it_is_told() {
     let bed = mirrored_bed(|options| {
+        options.node_config = "agent.checksums = false".into();
         options.nodes = 3;
         options.copies = 3;
     });
     let pattern = bed.put("file", 1, MIB);
     sync(&bed);
-    let place = place_of(&bed.path("file"), 5000);
-    let spoil = || {
-        File::options().write(true).open(bed.image(0)).unwrap().write_all_at(b"rot", place).unwrap()
-    };
+    let spoil = || spoil(&bed, 0, "file", 5000);
     let scrub = |arguments: &[&str]| volume(&bed, "scrub", arguments);
     succeeds(&mut scrub(&[]));
     spoil();

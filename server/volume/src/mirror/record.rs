@@ -4,7 +4,8 @@
 //!
 //! A record reaches the copies that are current before any other, and a copy is faulted only by a record on those that
 //! stay. So if every copy is there that the newest record at hand calls current, there is no newer one. Otherwise
-//! the missing copy may have gone on alone, and only the operator can say that it has not.
+//! the missing copy may have gone on alone, and only the operator can say that it has not. A copy that has been rolled back
+//! counts as missing.
 
 use serde::{Deserialize, Serialize};
 use spiral_config::RemoteExport;

@@ -25,6 +25,8 @@ pub mod command_flag {
     pub const NO_HOLE: u16 = 1 << 1;
     /// Fail with [`Errno::NOTSUP`](super::Errno::NOTSUP) rather than write the zeros one by one.
     pub const FAST_ZERO: u16 = 1 << 4;
+    /// Spiral's own: read what the disk holds, even if that fails its checksum.
+    pub const UNVERIFIED: u16 = 1 << 15;
 }
 
 /// An error code of the protocol. The numbers are Linux's too.
@@ -204,14 +206,14 @@ impl Request {
     /// Checks flags and range against an export of `size` bytes, with the errors that NBD prescribes.
     /// A command that has no range, such as a flush or a batch, passes with any offset.
     pub fn validate(&self, size: u64) -> Result<(), Errno> {
-        let for_zeros = if self.command == Command::WriteZeroes {
-            command_flag::NO_HOLE | command_flag::FAST_ZERO
-        } else {
-            0
+        let own_flags = match self.command {
+            Command::WriteZeroes => command_flag::NO_HOLE | command_flag::FAST_ZERO,
+            Command::Read => command_flag::UNVERIFIED,
+            _ => 0,
         };
         let inside = self.offset.checked_add(self.len.into()).is_some_and(|end| end <= size);
         match self.command {
-            _ if self.flags & !(command_flag::FUA | for_zeros) != 0 => Err(Errno::INVAL),
+            _ if self.flags & !(command_flag::FUA | own_flags) != 0 => Err(Errno::INVAL),
             Command::Other(_) => Err(Errno::INVAL),
             Command::Read if self.len > MAX_PAYLOAD_BYTES => Err(Errno::INVAL),
             Command::Read | Command::Trim if !inside => Err(Errno::INVAL),

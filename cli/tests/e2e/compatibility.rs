@@ -97,7 +97,10 @@ fn a_volume_gains_checksums_and_the_old_agent_never_makes_them_false() {
     bed.third_party(LEN, 10, || bed.curl("changed", Pattern(3), LEN));
 
     spoil(&bed, 0, "kept", MIB);
-    fails_with(&mut volume(&bed, "scrub", &[]), "64.00 KiB differ between the copies or cannot be read");
+    fails_with(
+        &mut volume(&bed, "scrub", &[]),
+        "64.00 KiB differ between the copies or cannot be read",
+    );
     bed.finish();
 }
 

@@ -16,6 +16,7 @@ use super::writing::{Change, Outcome};
 use super::{Export, Operation, is_full};
 use crate::checked_disk::{CheckedDisk, span};
 use crate::claims::ConnectionId;
+use crate::disk::Disk;
 use crate::host::Host;
 use crate::identity;
 use crate::versions::{BLOCK_BYTES, WriteId};
@@ -123,7 +124,10 @@ impl<H: Host> Handle<H> {
         let range = range_of(request);
         let is_attach = self.access == Access::Claimed;
         match request.command {
-            Command::Read => export.disk.read(buffer, range.start).await?,
+            Command::Read if request.flags & command_flag::UNVERIFIED == 0 => {
+                export.disk.read(buffer, range.start).await?;
+            }
+            Command::Read if is_attach => export.disk.unchecked().read(buffer, range.start).await?,
             Command::Flush => export.flush().await?,
             Command::Write => self.write(range.start, buffer).await?,
             Command::Trim => self.change(range, Change::Trim).await?,

@@ -25,7 +25,8 @@ fn assert_refused(bed: &Bed, name: &str, pattern: Pattern) {
     for url in [bed.url(0), bed.https_url(0)] {
         forget(&bed.path(name));
         let mut download = curl(bed.client.command("curl"));
-        let output = download.arg("-k").arg(format!("{url}/{name}")).stderr(Stdio::null()).output().unwrap();
+        let output =
+            download.arg("-k").arg(format!("{url}/{name}")).stderr(Stdio::null()).output().unwrap();
         assert!(!output.status.success(), "{url}");
         assert!(pattern.verify(0, &output.stdout[..]).is_ok_and(|len| len <= SPOILT_AT), "{url}");
     }
@@ -34,7 +35,8 @@ fn assert_refused(bed: &Bed, name: &str, pattern: Pattern) {
 
 #[track_caller]
 fn await_damaged(bed: &Bed, names: &[&str]) {
-    let paths = Value::from_iter(names.iter().map(|name| bed.path(name).to_str().unwrap().to_owned()));
+    let paths =
+        Value::from_iter(names.iter().map(|name| bed.path(name).to_str().unwrap().to_owned()));
     eventually("the damaged files", || status(bed)["damaged_files"] == paths);
 }
 
@@ -156,7 +158,11 @@ fn a_change_without_the_agent_makes_no_good_byte_count_as_bad() {
     bed.stop(Role::Agent(0));
     let script = r#"mount -o loop "$1" "$2" && dd if="$3" of="$2/file" conv=notrunc status=none; umount "$2""#;
     let mut mount = Command::new("unshare");
-    succeeds(mount.args(["-m", "sh", "-c", script, "sh"]).args([&bed.image(0), &bed.volumes[0], &new]));
+    succeeds(mount.args(["-m", "sh", "-c", script, "sh"]).args([
+        &bed.image(0),
+        &bed.volumes[0],
+        &new,
+    ]));
     bed.resume(Role::Agent(0)).unwrap();
     bed.resume(Role::Attach(0)).unwrap();
     assert!(bed.log(Role::Agent(0)).contains("its checksums are made anew"));

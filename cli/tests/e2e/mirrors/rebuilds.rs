@@ -111,9 +111,16 @@ fn an_older_image_of_a_copy_is_noticed_and_compared_whole() {
 fn a_node_that_is_rolled_back_with_its_state_is_compared_whole_or_refused() {
     let bed = mirrored_bed(|_| {});
     let snapshot = bed.dir.path().join("snapshot");
-    let copy = |from: [PathBuf; 2], to: &Path| succeeds(Command::new("cp").args(["-a", "--sparse=always"]).args(from).arg(to));
+    let copy = |from: [PathBuf; 2], to: &Path| {
+        succeeds(Command::new("cp").args(["-a", "--sparse=always"]).args(from).arg(to))
+    };
     let own = [bed.image(1), bed.state_dir(1)];
-    let roll_back = || copy(own.clone().map(|path| snapshot.join(path.file_name().unwrap())), own[0].parent().unwrap());
+    let roll_back = || {
+        copy(
+            own.clone().map(|path| snapshot.join(path.file_name().unwrap())),
+            own[0].parent().unwrap(),
+        )
+    };
     bed.put("filler", 1, 140 * MIB);
     bed.put("file", 2, MIB);
     bed.stop(Role::Attach(0));
@@ -146,7 +153,9 @@ fn a_set_with_fewer_copies_than_the_rest_is_a_warning() {
     let bed = mirrored_bed(|options| (options.nodes, options.stripe) = (4, Some(Size(MIB))));
     assert_eq!(status(&bed)["warnings"], serde_json::json!([]));
     succeeds(&mut volume(&bed, "remove", &[&bed.member(3)]));
-    eventually("a warning", || status(&bed)["warnings"].to_string().contains("only 1 of 2 copies in mirror set 1"));
+    eventually("a warning", || {
+        status(&bed)["warnings"].to_string().contains("only 1 of 2 copies in mirror set 1")
+    });
     bed.finish();
 }
 

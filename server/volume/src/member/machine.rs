@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use nbd_proto::mirroring;
-use nbd_proto::transmission::{Command, Errno, Reply, Request};
+use nbd_proto::transmission::{Command, Errno, Reply, Request, command_flag};
 use spiral_config::RemoteExport;
 use spiral_daemon::logging::RateLimit;
 use spiral_run_dir::condition::MemberCondition;
@@ -76,6 +76,9 @@ enum Phase {
         witnesses: VecDeque<Witness>,
         /// Whether any witness has been found as it should be.
         has_proof: bool,
+        /// Whether the node has failed the first witness, which is then read unverified. An older image of the disk
+        /// fails its checksums just where it differs.
+        has_failed: bool,
     },
     Greeting,
     Replaying(VecDeque<(Request, Bytes)>),
@@ -163,7 +166,10 @@ impl Machine {
             }
             Phase::Disconnected | Phase::Ended(_) => return None,
             _ if self.awaited.is_some() => return None,
-            Phase::Verifying { witnesses, .. } => (witnesses.front()?.read(), Bytes::new()),
+            Phase::Verifying { witnesses, has_failed, .. } => {
+                let flags = if *has_failed { command_flag::UNVERIFIED } else { 0 };
+                (Request { flags, ..witnesses.front()?.read() }, Bytes::new())
+            }
             Phase::Greeting if self.queue.witnesses.record.is_some() => {
                 (Request::new(Command::LoadRecord, 0, mirroring::RECORD_ROOM_BYTES), Bytes::new())
             }
@@ -203,7 +209,11 @@ impl Machine {
         let result = reply.result.map(|()| data);
         self.awaited = None;
         match &mut self.phase {
-            Phase::Verifying { witnesses, has_proof, .. } => {
+            Phase::Verifying { has_failed: has_failed @ false, .. } if result.is_err() => {
+                *has_failed = true
+            }
+            Phase::Verifying { witnesses, has_proof, has_failed, .. } => {
+                *has_failed = false;
                 // A bad sector says nothing either way.
                 if let (Some(witness), Ok(found)) = (witnesses.pop_front(), result) {
                     if found != witness.bytes {
@@ -250,7 +260,7 @@ impl Machine {
         }
         if !self.has_ended() {
             let witnesses = self.queue.sure_witnesses().into();
-            self.phase = Phase::Verifying { size, witnesses, has_proof: false };
+            self.phase = Phase::Verifying { size, witnesses, has_proof: false, has_failed: false };
             self.end_phase_if_done(now);
         }
         Ok(())

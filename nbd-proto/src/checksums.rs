@@ -1,7 +1,7 @@
 //! The checksums that a node keeps of its disk, and the reply in which it shows them.
 
 use bytes::{Buf, BufMut};
-use crc_fast::CrcAlgorithm;
+use twox_hash::XxHash3_64;
 
 /// A disk has one checksum for each chunk of this size. Its last chunk may be shorter.
 pub const CHUNK_BYTES: u32 = 64 << 10;
@@ -18,10 +18,13 @@ pub struct Expected {
     pub wrong_blocks: u16,
 }
 
-/// The CRC-32C of some bytes.
-#[expect(clippy::cast_possible_truncation, reason = "the library has one type for all widths")]
+/// The low half of the 64-bit XXH3 hash of some bytes.
+///
+/// A CRC would not do. Any record that ends in its own CRC, as ext4's superblock does, leaves the same CRC of the
+/// chunk around it, so an older version of the record would pass.
+#[expect(clippy::cast_possible_truncation, reason = "half is kept")]
 pub fn checksum(bytes: &[u8]) -> u32 {
-    crc_fast::checksum(CrcAlgorithm::Crc32Iscsi, bytes) as u32
+    XxHash3_64::oneshot(bytes) as u32
 }
 
 pub fn encode(chunks: &[Expected]) -> Vec<u8> {
@@ -47,8 +50,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_checksum_is_that_of_rfc_3720_and_a_reply_has_eight_bytes_for_each() {
-        assert_eq!((checksum(&[0; 32]), checksum(&[0xFF; 32])), (0x8A91_36AA, 0x62A8_AB43));
+    fn the_checksum_is_the_end_of_what_xxhsum_prints() {
+        assert_eq!(
+            (checksum(b""), checksum(&[0; CHUNK_BYTES as usize])),
+            (0x38D3_94C2, 0x02B6_5CAA)
+        );
+    }
+
+    #[test]
+    fn records_that_end_in_their_own_crc_have_different_checksums() {
+        let record = |fill| {
+            let body = [fill; 1020];
+            let crc = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI).checksum(&body);
+            [&body[..], &crc.to_le_bytes()].concat()
+        };
+        assert_ne!(checksum(&record(1)), checksum(&record(2)));
+    }
+
+    #[test]
+    fn a_reply_has_eight_bytes_for_each_chunk() {
         let bytes = [0, 0, 0, 1, 0x8A, 0x91, 0x36, 0xAA, 0x80, 1, 0, 0, 0, 0, 0, 0];
         let chunks = [
             Expected { checksum: Some(0x8A91_36AA), wrong_blocks: 0 },

@@ -15,6 +15,7 @@ use spiral_sys::lock;
 use crate::checksums::{Change, Checksums, Content};
 use crate::damage::Damage;
 use crate::disk::{Disk, Zeroing};
+use crate::host::Host;
 use crate::index;
 use crate::state_dir::StateDir;
 
@@ -42,6 +43,13 @@ impl<D: Disk, S: StateDir> CheckedDisk<D, S> {
             lock(&self.damage).note_failed_read(range);
         }
         self.checksums = Some(checksums);
+    }
+
+    /// See [`Checksums::renew_if_stale`].
+    pub(crate) async fn renew_stale_checksums(&self, host: &impl Host) -> io::Result<()> {
+        let Some(checksums) = &self.checksums else { return Ok(()) };
+        let _turn = self.flush_turn.lock().await;
+        checksums.renew_if_stale(host, &self.disk).await
     }
 
     /// The disk itself, for all but its contents.

@@ -51,6 +51,8 @@ pub struct Checksums<S> {
     locks: RangeLocks,
     /// The disk's count of [visits](Disk::visits) since which the verified chunks were verified.
     visits: AtomicU64,
+    /// That count when the disk was opened.
+    first_visits: u64,
     io_errors: Arc<Failures>,
 }
 

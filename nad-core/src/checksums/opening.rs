@@ -45,7 +45,7 @@ impl<S: StateDir> Checksums<S> {
         let stored = Header::load(&state_dir)?;
         let staleness = stored.as_ref().and_then(|stored| staleness(stored, disk, head, were_kept));
         if let Some(why) = staleness {
-            info!("{name}: its checksums are made anew, since {why}; a scrub fills them in");
+            log_renewal(name, why);
         }
         let header = match &stored {
             Some(stored) if staleness.is_none() => {
@@ -77,14 +77,45 @@ impl<S: StateDir> Checksums<S> {
             header: header.into(),
             locks: Default::default(),
             visits: disk.visits().count.into(),
+            first_visits: disk.visits().count,
             io_errors,
         })
+    }
+
+    /// Discards the checksums if another program has changed the disk's head, as `mkfs` and `fsck` do to a disk that an
+    /// idle agent exports. No attach may have the disk.
+    pub async fn renew_if_stale(&self, host: &impl Host, disk: &impl Disk) -> io::Result<()> {
+        if disk.visits().count == self.first_visits {
+            return Ok(());
+        }
+        let _locked = self.lock(&(0..disk.size())).await;
+        let Ok(head) = self.read_head(disk).await.map(|head| checksum(&head)) else {
+            return Ok(());
+        };
+        if lock(&self.header).heads.contains(&head) {
+            return Ok(());
+        }
+        log_renewal(&self.name, Staleness::HeadChanged);
+        let table = host.random()?;
+        self.change_header(|header| {
+            *header = Header {
+                table,
+                disk_bytes: disk.size(),
+                heads: vec![head],
+                unreadable: Vec::new(),
+            };
+        })?;
+        self.in_table(|old| old.start_anew(table))
     }
 
     /// Where reads had failed when the checksums were last [tended](Self::tend).
     pub fn unreadable(&self) -> Vec<Range<u64>> {
         lock(&self.header).unreadable.clone()
     }
+}
+
+fn log_renewal(name: &str, why: Staleness) {
+    info!("{name}: its checksums are made anew, since {why}; a scrub fills them in");
 }
 
 fn staleness(

@@ -124,6 +124,19 @@ impl Table {
         Self { file, boot, turn: Mutex::default(), state: state.into() }
     }
 
+    /// Forgets all, and takes another id. No chunk may be in use.
+    pub fn start_anew(&self, id: u128) -> io::Result<()> {
+        let _turn = lock(&self.turn);
+        let mut state = lock(&self.state);
+        state.id = id;
+        state.pages.clear();
+        state.unflushed.clear();
+        state.unflushed_since = None;
+        let is_stored = state.is_stored;
+        drop(state);
+        if is_stored { self.file.clear() } else { Ok(()) }
+    }
+
     /// Whether the cache's bytes of all these chunks are known to be right. This never waits.
     pub fn is_verified(&self, chunks: Range<u64>) -> bool {
         let state = lock(&self.state);

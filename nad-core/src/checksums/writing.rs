@@ -216,7 +216,7 @@ impl<S: StateDir> Checksums<S> {
     }
 
     /// The caller holds the first chunk's lock.
-    async fn read_head(&self, disk: &impl Disk) -> io::Result<Vec<u8>> {
+    pub(super) async fn read_head(&self, disk: &impl Disk) -> io::Result<Vec<u8>> {
         self.unverify(&(0..1));
         read_raw_head(disk).await
     }

@@ -137,6 +137,10 @@ impl<H: Host> Export<H> {
         if (claim.writable || evicts) && is_read_only {
             return Err(Denied::ReadOnly);
         }
+        let is_idle = !lock(&self.state).claims.is_attached(self.host.now());
+        if is_idle {
+            self.disk.renew_stale_checksums(&self.host).await?;
+        }
         // An agent that only reads may have no state directory to write in.
         if !is_read_only {
             self.identity.learn(&self.disk).await?;

@@ -318,6 +318,7 @@ fn storage_that_cannot_be_resolved_is_served_the_ordinary_way() {
             .args(["-w", "-R", "set_inode_field journalled flags 0x84000"])
             .arg(bed.image(0)),
     );
+    bed.remove_checksums(0);
     bed.resume(Role::Attach(0)).unwrap();
     bed.ordinary(LEN, || bed.curl("journalled", Pattern(3), LEN));
     assert_eq!(bed.count("/ordinary/stored-indirectly/bytes"), 2 * LEN);

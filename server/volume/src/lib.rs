@@ -65,6 +65,9 @@ pub trait Backing: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Bytes, Errno>> + Send;
 }
 
+const CHECKSUM_ADVICE: &str = ". If a node's log names a chunk that does not match its checksum, and no other copy has it, \
+    stop that agent and remove NAME.checksums from its state_dir. It then takes the disk as it is";
+
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
@@ -165,7 +168,7 @@ pub enum Error {
     StripeSize { labelled: u64, given: u64 },
     #[error("{0} is smaller than when its volume was made")]
     Shrunk(RemoteExport),
-    #[error("I/O on the volume failed: {0}")]
+    #[error("I/O on the volume failed: {cause}{advice}", cause = .0, advice = if *.0 == Errno::IO { CHECKSUM_ADVICE } else { "" })]
     Disk(#[from] Errno),
     #[error("cannot make a block device with {0}: {1}")]
     Device(&'static str, io::Error),

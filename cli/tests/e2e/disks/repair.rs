@@ -53,6 +53,8 @@ fn a_striped_volume_that_lost_its_superblock_is_repaired_through_its_device() {
         .unwrap()
         .write_all_at(&[0; 512], MIB + 1024)
         .unwrap();
+    fails_without_advising_a_format(&mut attach(&bed, &[0, 1]), "remove NAME.checksums");
+    bed.remove_checksums(0);
     fails_without_advising_a_format(&mut attach(&bed, &[0, 1]), "attach it with --no-mount");
 
     let mut unmounted =

@@ -115,6 +115,13 @@ impl Bed {
         Client::connect(&self.client, (self.server.addr, 8080).into(), |_| {})
     }
 
+    /// Makes a node take its disk as it is, in the way that the manual gives.
+    pub fn remove_checksums(&self, node: usize) {
+        self.stop(Role::Agent(node));
+        std::fs::remove_file(self.state_dir(node).join("disk0.checksums")).unwrap();
+        self.resume(Role::Agent(node)).unwrap();
+    }
+
     /// Asks for a file of at most 3 MiB and stops reading, with all its placeholders written and most unsent.
     pub fn stall(&self, name: &str) -> Client {
         self.stall_as(name, || self.granted())

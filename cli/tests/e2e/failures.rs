@@ -121,6 +121,8 @@ fn a_lost_copy_and_a_blocked_path() {
         options.nodes = 2;
         options.copies = 2;
         options.disk_size = Size(64 * MIB);
+        // With checksums, copies that differ are repaired.
+        options.node_config = "agent.checksums = false".into();
     });
     let admin = start_admin(&bed);
     let pattern = bed.put("file", 1, MIB);

@@ -86,7 +86,8 @@ fn under_loss_overwrites_and_restarts() {
 
 #[test]
 fn a_disk_that_changes_by_itself_resets_the_connection() {
-    let bed = Bed::new();
+    // A checksum would stop the bytes before they reach the guard that is under test.
+    let bed = Bed::with(|options| options.node_config = "agent.checksums = false".into());
     let pattern = bed.put("file", 1, MIB);
     let on_disk = spiral_sys::fiemap::map(bed.open("file"), 0, MIB).unwrap()[0].physical.0;
     bed.lose_packets(0).unwrap();

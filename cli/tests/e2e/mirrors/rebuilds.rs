@@ -122,12 +122,12 @@ fn a_node_that_is_rolled_back_with_its_state_is_compared_whole_or_refused() {
         )
     };
     bed.put("filler", 1, 140 * MIB);
-    bed.put("file", 2, MIB);
+    bed.put("file", 2, 8 * MIB);
     bed.stop(Role::Attach(0));
     std::fs::create_dir(&snapshot).unwrap();
     copy(own.clone(), &snapshot);
     bed.resume(Role::Attach(0)).unwrap();
-    Pattern(3).write(&bed.open("file"), 0..MIB).unwrap();
+    Pattern(3).write(&bed.open("file"), 0..8 * MIB).unwrap();
     bed.stop(Role::Attach(0));
 
     bed.stop(Role::Agent(1));
@@ -143,7 +143,7 @@ fn a_node_that_is_rolled_back_with_its_state_is_compared_whole_or_refused() {
     bed.resume(Role::Attach(0)).unwrap();
     rebuild(&bed, 1);
     bed.kill(Role::Agent(0));
-    bed.curl_third_party("file", Pattern(3), MIB);
+    bed.curl_third_party("file", Pattern(3), 8 * MIB);
     bed.resume(Role::Agent(0)).unwrap();
     bed.finish();
 }

@@ -107,6 +107,10 @@ impl Storage {
     /// Begins a command on the mounted volume.
     pub fn run(&mut self, upkeep: Upkeep) {
         debug!("the operator asks for {upkeep:?}");
+        // A node that goes back past a change of members is not always noticed, as docs/mirrors.md says.
+        if !matches!(upkeep, Upkeep::Scrub | Upkeep::AcceptAll) {
+            self.nodes.iter_mut().for_each(|node| node.snapshot = None);
+        }
         let device = self.device().unwrap();
         let volume = device.volume.clone();
         self.operator.command = Some(device.spawn(async move {

@@ -28,6 +28,7 @@ use spiral_range_locks::{Locked, RangeLocks};
 use spiral_sys::lock;
 
 use self::header::Header;
+pub use self::opening::Staleness;
 use self::page::{CHUNK_BYTES, Entry, chunks};
 use self::table::Table;
 pub use self::writing::{Change, Content};

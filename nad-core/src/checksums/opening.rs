@@ -20,9 +20,11 @@ use crate::state_dir::StateDir;
 
 /// Why the checksums that are on record no longer count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-enum Staleness {
+pub enum Staleness {
     #[error("an agent has had it that kept none")]
     NotKept,
+    #[error("a blank disk has taken its place")]
+    Blank,
     #[error("it has been mounted, repaired, restored or replaced without the agent")]
     HeadChanged,
     #[error("its size has changed")]
@@ -30,20 +32,20 @@ enum Staleness {
 }
 
 impl<S: StateDir> Checksums<S> {
-    /// `were_kept` says whether the last agent to have the disk has kept its checksums.
+    /// The caller may know of a reason to discard them.
     pub async fn open(
         name: &str,
         host: &impl Host,
         disk: &impl Disk,
         state_dir: S,
-        were_kept: bool,
+        known: Option<Staleness>,
         io_errors: Arc<Failures>,
     ) -> io::Result<Self> {
         let is_writable = !disk.is_read_only();
         // A head that cannot be read says nothing either way.
         let head = read_raw_head(disk).await.ok().map(|head| checksum(&head));
         let stored = Header::load(&state_dir)?;
-        let staleness = stored.as_ref().and_then(|stored| staleness(stored, disk, head, were_kept));
+        let staleness = stored.as_ref().and_then(|stored| known.or(staleness(stored, disk, head)));
         if let Some(why) = staleness {
             log_renewal(name, why);
         }
@@ -118,18 +120,11 @@ fn log_renewal(name: &str, why: Staleness) {
     info!("{name}: its checksums are made anew, since {why}; a scrub fills them in");
 }
 
-fn staleness(
-    stored: &Header,
-    disk: &impl Disk,
-    head: Option<u32>,
-    were_kept: bool,
-) -> Option<Staleness> {
+fn staleness(stored: &Header, disk: &impl Disk, head: Option<u32>) -> Option<Staleness> {
     // Growth leaves all chunks as they were, unless the last was short.
     let has_grown =
         disk.size() > stored.disk_bytes && stored.disk_bytes.is_multiple_of(CHUNK_BYTES);
-    if !were_kept {
-        Some(Staleness::NotKept)
-    } else if head.is_some_and(|head| !stored.heads.contains(&head)) {
+    if head.is_some_and(|head| !stored.heads.contains(&head)) {
         Some(Staleness::HeadChanged)
     } else if disk.size() != stored.disk_bytes && !has_grown {
         Some(Staleness::Resized)

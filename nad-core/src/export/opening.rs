@@ -10,7 +10,7 @@ use tokio::sync::{Notify, watch};
 use super::{Export, State};
 use crate::backlog::Backlog;
 use crate::checked_disk::CheckedDisk;
-use crate::checksums::Checksums;
+use crate::checksums::{Checksums, Staleness};
 use crate::claim_file::ClaimFile;
 use crate::claims::{Claims, Record, Store};
 use crate::disk::Disk;
@@ -79,8 +79,12 @@ impl<H: Host> Opening<H> {
         let were_kept = std::mem::replace(&mut claim_file.has_checksums, settings.has_checksums);
         if settings.has_checksums {
             let io_errors = settings.io_errors.clone();
+            let staleness = match identity.arrival {
+                Arrival::Blank => Some(Staleness::Blank),
+                _ => (!were_kept).then_some(Staleness::NotKept),
+            };
             let opened =
-                Checksums::open(name, &host, disk.unchecked(), state_dir, were_kept, io_errors);
+                Checksums::open(name, &host, disk.unchecked(), state_dir, staleness, io_errors);
             let checksums = opened.await.map_err(OpenError::StateDir)?;
             disk.keep(checksums);
         }

@@ -22,7 +22,7 @@ const KEPT_PERCENT: u32 = 30;
 
 pub struct Node {
     number: usize,
-    machine: Machine,
+    pub machine: Machine,
     setup: Setup,
     pub disk: Disk,
     /// The node's own disk, while the path leads to another.

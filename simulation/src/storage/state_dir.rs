@@ -56,12 +56,17 @@ impl StateDir {
         snapshot
     }
 
-    /// Whether a new agent would find a checksum for the chunk at this offset of the disk.
-    pub fn has_checksum(&self, offset: u64) -> bool {
+    /// Whether a new agent of this `boot` would find a checksum for the chunk at this offset of the disk.
+    pub fn has_checksum(&self, offset: u64, boot: u128) -> bool {
         const ENTRY_BYTES: usize = 7;
+        const DIRTY_AT: usize = 3608;
         let (page, place) = (offset >> 25, crate::index(offset >> 16) % 512);
         let files = self.files();
-        files.page(page * 4096).is_some_and(|page| page[(place + 1) * ENTRY_BYTES - 1] & 1 != 0)
+        files.page(page * 4096).is_some_and(|page| {
+            let counts =
+                page[DIRTY_AT] == 0 || page[DIRTY_AT + 1..].starts_with(&boot.to_be_bytes());
+            counts && page[(place + 1) * ENTRY_BYTES - 1] & 1 != 0
+        })
     }
 
     fn files(&self) -> MutexGuard<'_, Files> {

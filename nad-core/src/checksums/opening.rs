@@ -91,10 +91,12 @@ impl<S: StateDir> Checksums<S> {
             return Ok(());
         }
         let _locked = self.lock(&(0..disk.size())).await;
-        let Ok(head) = self.read_head(disk).await.map(|head| checksum(&head)) else {
-            return Ok(());
-        };
-        if lock(&self.header).heads.contains(&head) {
+        let Ok(bytes) = self.read_head(disk).await else { return Ok(()) };
+        let head = checksum(&bytes);
+        let heads = lock(&self.header).heads.clone();
+        // Just after a format, the blank head is still on record as one that a crash could bring back.
+        let is_wiped = bytes.iter().all(|byte| *byte == 0) && heads.last() != Some(&head);
+        if heads.contains(&head) && !is_wiped {
             return Ok(());
         }
         log_renewal(&self.name, Staleness::HeadChanged);

@@ -7,11 +7,12 @@
 //! - A chunk without a checksum gets one at its next read or write.
 //! - All checksums are discarded if the disk may have been written without them, since good bytes must never be refused.
 //!
-//! `table` keeps them, `page` and `header` are their stored formats, and `opening` decides whether they still count.
+//! `table` and `slots` keep them, `page` and `header` are their stored formats, and `opening` decides whether they still count.
 
 mod header;
 mod opening;
 mod page;
+mod slots;
 mod table;
 mod writing;
 

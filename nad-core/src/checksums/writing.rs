@@ -11,7 +11,7 @@ use spiral_sys::lock;
 
 use super::header::Header;
 use super::page::{CHUNK_BYTES, Entry, chunks};
-use super::table::Ending;
+use super::slots::Ending;
 use super::{Checksums, align, blocks_where, sum_without};
 use crate::disk::Disk;
 use crate::identity::{is_in_head, patch_head, read_raw_head};

@@ -8,9 +8,15 @@ use nbd_proto::checksums::{self, checksum};
 pub const CHUNK_BYTES: u64 = checksums::CHUNK_BYTES as u64;
 pub const PAGE_BYTES: usize = 4096;
 pub const CHUNKS_PER_PAGE: usize = 512;
+const ENTRY_BYTES: usize = 7;
 
 const HAS_SUM: u8 = 1;
 const IS_DAMAGED: u8 = 2;
+const IS_OPEN: u8 = 4;
+
+/// Which of a page's chunks are open. An older agent takes any page with open chunks for wholly open.
+const NONE_OPEN: u8 = 0;
+const SOME_OPEN: u8 = 2;
 
 /// What is known of one chunk. By default that is nothing, and its next read sums it as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -33,7 +39,10 @@ pub struct Place {
     pub boot: u128,
 }
 
-pub type Entries = [Entry; CHUNKS_PER_PAGE];
+pub struct Decoded {
+    pub entries: Box<[Entry; CHUNKS_PER_PAGE]>,
+    pub has_open: bool,
+}
 
 impl Entry {
     pub fn of(sum: u32) -> Self {
@@ -71,50 +80,51 @@ pub fn pages(chunks: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> {
     })
 }
 
-/// While a page `is_dirty`, its chunks may be written before the page has reached the medium again.
-pub fn encode(entries: impl Iterator<Item = Entry>, place: Place, is_dirty: bool) -> Vec<u8> {
+/// Takes each chunk's entry, and whether the chunk is open: it may be written before the page has reached the medium again.
+pub fn encode(entries: impl Iterator<Item = (Entry, bool)>, place: Place) -> Vec<u8> {
     let mut page = Vec::with_capacity(PAGE_BYTES);
-    for Entry { sum, lost, is_damaged } in entries {
+    let mut has_open = false;
+    for (Entry { sum, lost, is_damaged }, is_open) in entries {
+        has_open |= is_open;
+        let flag = |is_set, flag| if is_set { flag } else { 0 };
         let flags =
-            if sum.is_some() { HAS_SUM } else { 0 } | if is_damaged { IS_DAMAGED } else { 0 };
+            flag(sum.is_some(), HAS_SUM) | flag(is_damaged, IS_DAMAGED) | flag(is_open, IS_OPEN);
         let [a, b, c, d] = sum.unwrap_or(0).to_be_bytes();
         let [high, low] = lost.to_be_bytes();
         page.extend_from_slice(&[a, b, c, d, high, low, flags]);
     }
     page.put_u128(place.table);
     page.put_u64(place.number);
-    page.put_u8(is_dirty.into());
+    page.put_u8(if has_open { SOME_OPEN } else { NONE_OPEN });
     page.put_u128(place.boot);
     page.resize(PAGE_BYTES - size_of::<u32>(), 0);
     page.put_u32(checksum(&page));
     page
 }
 
-/// Returns the entries, and whether the page is dirty. It returns `None` for a page that was never written, is torn, or is not this table's.
-pub fn decode(page: &[u8; PAGE_BYTES], place: Place) -> Option<(Box<Entries>, bool)> {
-    let (mut body, mut sum) = page.split_at(PAGE_BYTES - size_of::<u32>());
-    if checksum(body) != sum.get_u32() {
+/// Returns `None` for a page that was never written, is torn, or is not this table's.
+pub fn decode(page: &[u8; PAGE_BYTES], place: Place) -> Option<Decoded> {
+    let (body, mut sum) = page.split_at(PAGE_BYTES - size_of::<u32>());
+    let (mut entries, mut trailer) = body.split_at(CHUNKS_PER_PAGE * ENTRY_BYTES);
+    if checksum(body) != sum.get_u32()
+        || (trailer.get_u128(), trailer.get_u64()) != (place.table, place.number)
+    {
         return None;
     }
-    let mut entries: Box<Entries> = Box::new(std::array::from_fn(|_| {
-        let (sum, lost, flags) = (body.get_u32(), body.get_u16(), body.get_u8());
-        Entry {
+    let open = trailer.get_u8();
+    // Within one boot the kernel's cache has the last page that was written. After it, the medium may have an older one.
+    let has_booted = trailer.get_u128() != place.boot;
+    let entries = Box::new(std::array::from_fn(|_| {
+        let (sum, lost, flags) = (entries.get_u32(), entries.get_u16(), entries.get_u8());
+        let entry = Entry {
             sum: (flags & HAS_SUM != 0).then_some(sum),
             lost,
             is_damaged: flags & IS_DAMAGED != 0,
-        }
+        };
+        let is_open = open != NONE_OPEN && (open != SOME_OPEN || flags & IS_OPEN != 0);
+        if has_booted && is_open && entry.is_sound() { entry.doubted() } else { entry }
     }));
-    if (body.get_u128(), body.get_u64()) != (place.table, place.number) {
-        return None;
-    }
-    // Within one boot the kernel's cache has the last page that was written. After it, the medium may have an older one.
-    let (is_dirty, boot) = (body.get_u8() != 0, body.get_u128());
-    if is_dirty && boot != place.boot {
-        for entry in entries.iter_mut().filter(|entry| entry.is_sound()) {
-            *entry = entry.doubted();
-        }
-    }
-    Some((entries, is_dirty))
+    Some(Decoded { entries, has_open: open != NONE_OPEN })
 }
 
 #[cfg(test)]
@@ -124,10 +134,17 @@ mod tests {
     const PLACE: Place = Place { table: 0xAB, number: 3, boot: 0xCD };
     const DAMAGED: Entry = Entry { sum: Some(5), lost: 0x0102, is_damaged: true };
 
-    fn stored(is_dirty: bool) -> [u8; PAGE_BYTES] {
+    const ALL_OPEN: u8 = 1;
+    const SOUND: Entry = Entry { sum: Some(0x0102_0304), lost: 0, is_damaged: false };
+
+    /// A sound chunk, a damaged one, and another sound one. With [`SOME_OPEN`], the last two are open.
+    fn stored(open: u8) -> [u8; PAGE_BYTES] {
         let mut page = [0; PAGE_BYTES];
-        page[..14].copy_from_slice(&[1, 2, 3, 4, 0, 0, 1, 0, 0, 0, 5, 1, 2, 3]);
-        (page[3599], page[3607], page[3608], page[3624]) = (0xAB, 3, is_dirty.into(), 0xCD);
+        let flag = if open == SOME_OPEN { 4 } else { 0 };
+        let entries =
+            [[1, 2, 3, 4, 0, 0, 1], [0, 0, 0, 5, 1, 2, 3 + flag], [1, 2, 3, 4, 0, 0, 1 + flag]];
+        page[..21].copy_from_slice(entries.as_flattened());
+        (page[3599], page[3607], page[3608], page[3624]) = (0xAB, 3, open, 0xCD);
         let sum = checksum(&page[..4092]);
         page[4092..].copy_from_slice(&sum.to_be_bytes());
         page
@@ -135,24 +152,28 @@ mod tests {
 
     #[test]
     fn version_1_opens_and_is_written_back_unchanged() {
-        let (entries, is_dirty) = decode(&stored(true), PLACE).unwrap();
-        assert_eq!(entries[..3], [Entry::of(0x0102_0304), DAMAGED, Entry::default()]);
-        assert!(encode(entries.into_iter(), PLACE, is_dirty) == stored(true));
+        for open in [NONE_OPEN, SOME_OPEN] {
+            let Decoded { entries, has_open } = decode(&stored(open), PLACE).unwrap();
+            assert_eq!(entries[..4], [SOUND, DAMAGED, SOUND, Entry::default()]);
+            let are_open = (0..).map(|place| has_open && (1..3).contains(&place));
+            assert!(encode(entries.into_iter().zip(are_open), PLACE) == stored(open));
+        }
     }
 
     #[test]
-    fn a_dirty_page_of_another_boot_keeps_only_its_damage() {
-        let later = Place { boot: 1, ..PLACE };
-        assert_eq!(decode(&stored(true), later).unwrap().0[..2], [Entry::default(), DAMAGED]);
-        assert_eq!(decode(&stored(false), later).unwrap().0[0], Entry::of(0x0102_0304));
+    fn after_a_boot_an_open_chunk_keeps_only_its_damage() {
+        let after_boot = |open| decode(&stored(open), Place { boot: 1, ..PLACE }).unwrap().entries;
+        assert_eq!(after_boot(NONE_OPEN)[..3], [SOUND, DAMAGED, SOUND]);
+        assert_eq!(after_boot(SOME_OPEN)[..3], [SOUND, DAMAGED, Entry::default()]);
+        assert_eq!(after_boot(ALL_OPEN)[..3], [Entry::default(), DAMAGED, Entry::default()]);
     }
 
     #[test]
     fn a_page_that_is_blank_torn_misplaced_or_discarded_says_nothing() {
-        let mut torn = stored(false);
+        let mut torn = stored(NONE_OPEN);
         torn[0] = 0;
         assert!(decode(&torn, PLACE).is_none() && decode(&[0; PAGE_BYTES], PLACE).is_none());
-        assert!(decode(&stored(false), Place { number: 4, ..PLACE }).is_none());
-        assert!(decode(&stored(false), Place { table: 1, ..PLACE }).is_none());
+        assert!(decode(&stored(NONE_OPEN), Place { number: 4, ..PLACE }).is_none());
+        assert!(decode(&stored(NONE_OPEN), Place { table: 1, ..PLACE }).is_none());
     }
 }

@@ -3,10 +3,13 @@
 //! The file must never have a checksum that good bytes could fail. Two rules see to that:
 //!
 //! 1. A chunk's checksum is left out of the file from before the chunk is written until the disk is flushed.
-//! 2. The file is not synced for that. Instead a page is durably *dirty* before the first write to its chunks, and its
-//!    checksums then count only until the machine boots. It is clean again once it has been quiet for a while.
+//! 2. The file is not synced for that. Instead a chunk is durably *open* before its first write, and its checksum then
+//!    counts only until the machine boots. It is closed again once its page has been quiet for a while.
 //!
-//! So a killed agent loses the checksums of its unflushed writes, and a power cut those of the pages that were busy.
+//! So a killed agent loses the checksums of its unflushed writes, and a power cut those of the open chunks.
+//!
+//! Opening a chunk that has a checksum takes a sync, so more are opened with it. Rot in those would go unnoticed after a
+//! power cut. So they are only the chunks that have just been verified, and those in the way of a sequential writer.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -16,20 +19,22 @@ use std::time::{Duration, Instant};
 
 use spiral_sys::lock;
 
-use super::page::{self, Entries, Entry, PAGE_BYTES, Place, pages};
-use super::slots::{Ending, Page, Phase, Slot};
+use super::page::{self, CHUNKS_PER_PAGE, Decoded, Entry, PAGE_BYTES, Place, pages};
+use super::slots::{Ending, Opened, Page, Phase};
+use crate::index;
 use crate::state_dir::TableFile;
 
 /// How many pages of one disk are in memory at most. They take 32 MiB, and cover 128 GiB.
 const MAX_PAGES: usize = 4096;
-/// A page is made clean when none of its chunks has been written for this long.
+/// A page's chunks are closed when none of them has been written for this long.
 const QUIET: Duration = Duration::from_secs(5);
 /// The disk is flushed if checksums have waited this long for that. The kernel has written their chunks back by then.
 const MAX_UNFLUSHED: Duration = Duration::from_secs(30);
 /// A page leaves memory at this age, so that its chunks are verified again even if they seem to have stayed in the cache.
 const MAX_AGE: Duration = Duration::from_secs(600);
-/// A sequential writer has so many pages made dirty ahead of it, under one sync.
-const PAGES_AHEAD: u64 = 3;
+/// A writer is sequential after so many chunks in a row. As many as it has written are then opened ahead of it, up to a limit.
+const MIN_RUN_CHUNKS: u64 = 16;
+const MAX_AHEAD_CHUNKS: u64 = 1024;
 
 pub struct Table {
     file: Box<dyn TableFile>,
@@ -49,10 +54,17 @@ struct State {
     /// Whether the file is kept up to date. If not, the checksums last only while their pages are in memory.
     is_stored: bool,
     needs_sync: bool,
-    /// How many dirty pages have been written to the file.
-    dirty_stores: u64,
+    /// The last [epoch](Page::epoch) that a page was given.
+    last_epoch: u64,
     /// The time of the last [`Table::tend`].
     now: Instant,
+}
+
+/// Chunks of one page that the file has as open, and that the next sync makes so durably.
+struct Opening {
+    number: u64,
+    places: Range<usize>,
+    epoch: u64,
 }
 
 impl Table {
@@ -70,7 +82,7 @@ impl Table {
             unflushed_since: None,
             is_stored,
             needs_sync: false,
-            dirty_stores: 0,
+            last_epoch: 0,
             now,
         };
         Self { file, boot, turn: Mutex::default(), state: state.into() }
@@ -123,7 +135,7 @@ impl Table {
     pub fn is_ready_for_write(&self, chunks: Range<u64>) -> bool {
         let state = lock(&self.state);
         let is_ready = |page: &Page, places: Range<usize>| {
-            page.is_covered && page.slots[places].iter().all(|slot| slot.entry.is_sound())
+            page.slots[places].iter().all(|slot| slot.is_covered && slot.entry.is_sound())
         };
         !state.is_crowded()
             && pages(chunks).all(|(number, places)| {
@@ -165,40 +177,39 @@ impl Table {
     }
 
     /// Makes sure that no crash can leave a checksum that a write to these chunks would make false. For a `repair` of
-    /// damaged chunks, it also makes sure that none forgets the damage.
-    pub fn begin_write(&self, chunks: Range<u64>, is_repair: bool) -> io::Result<()> {
-        let mut uncovered = Vec::new();
-        for (number, places) in pages(chunks) {
+    /// damaged chunks, it also makes sure that none forgets the damage. `is_cached` is asked about other chunks.
+    pub fn begin_write(
+        &self,
+        chunks: Range<u64>,
+        is_repair: bool,
+        is_cached: impl Fn(&Range<u64>) -> bool,
+    ) -> io::Result<()> {
+        let mut openings = Vec::new();
+        for (number, places) in pages(chunks.clone()) {
             let mut state = self.with_page(number)?;
             state.note_unflushed(number);
             let page = state.page(number);
-            let mut must_store = is_repair || !page.is_covered;
-            for slot in &mut page.slots[places] {
-                let before = slot.stored();
-                slot.begin_write();
-                must_store |= slot.stored() != before;
-            }
-            page.is_dirty = true;
-            page.was_written = true;
-            if is_repair || !page.is_covered {
-                uncovered.push(number);
-            }
+            let opening = open(number, page, places.clone(), Opened::ForWrite);
+            let has_changed = page.begin_write(places);
             drop(state);
-            if must_store {
+            if is_repair || has_changed || opening.is_some() {
                 self.store(number)?;
             }
+            openings.extend(opening);
         }
-        if let Some(&last) = uncovered.last() {
-            uncovered.extend(self.dirty_ahead(last)?);
-            let synced = lock(&self.state).dirty_stores;
-            self.sync()?;
-            let mut state = lock(&self.state);
-            let is_stored = state.is_stored;
-            for number in uncovered {
-                if let Some(page) = state.pages.get_mut(&number) {
-                    page.is_covered |=
-                        !is_stored || page.stored_dirty.is_some_and(|count| count <= synced);
-                }
+        if let Some(last) = openings.last() {
+            let mut likely = lock(&self.state).page(last.number).verified_runs(last.number);
+            likely.retain(is_cached);
+            likely.push(lock(&self.state).ahead_of(&chunks));
+            openings.extend(self.open_likely(likely)?);
+        } else if !is_repair {
+            return Ok(());
+        }
+        self.sync()?;
+        let mut state = lock(&self.state);
+        for Opening { number, places, epoch } in openings {
+            if let Some(page) = state.pages.get_mut(&number).filter(|page| page.epoch == epoch) {
+                page.cover(places);
             }
         }
         Ok(())
@@ -293,13 +304,13 @@ impl Table {
         })
     }
 
-    /// Makes the quiet pages clean, or all that are flushed if the table `is_closing`, and makes the file durable.
+    /// Closes the chunks of the quiet and the old pages, or all that are flushed if the table `is_closing`, and makes the file durable.
     pub fn tend(&self, now: Instant, is_closing: bool) -> io::Result<()> {
         let numbers: Vec<u64> = {
             let mut state = lock(&self.state);
             state.now = now;
             let is_due =
-                |page: &Page| page.is_dirty || page.is_changed || now - page.loaded >= MAX_AGE;
+                |page: &Page| page.has_open || page.is_changed || now - page.loaded >= MAX_AGE;
             state.pages.iter().filter(|(_, page)| is_due(page)).map(|(number, _)| *number).collect()
         };
         for number in numbers {
@@ -307,10 +318,10 @@ impl Table {
             let mut state = lock(&self.state);
             let Some(page) = state.pages.get_mut(&number) else { continue };
             let is_idle = page.is_flushed() && (is_closing || now - page.written >= QUIET);
-            if is_idle {
-                page.make_clean();
-            }
             let is_old = now - page.loaded >= MAX_AGE;
+            if is_idle || is_old {
+                state.close(number);
+            }
             let may_leave = is_idle && state.is_stored;
             drop(state);
             self.store_if_changed(&turn, number)?;
@@ -342,21 +353,14 @@ impl Table {
         self.make_room(&turn)?;
         let loaded = self.load(number)?;
         let mut state = lock(&self.state);
-        let mut page = Page::blank(state.now);
-        if let Some((entries, is_dirty)) = loaded {
-            for (slot, entry) in page.slots.iter_mut().zip(*entries) {
-                slot.entry = entry;
-            }
-            page.is_covered = false;
-            // An earlier agent's writes have ended.
-            page.is_changed = is_dirty;
-        }
+        let epoch = state.next_epoch();
+        let page = Page::new(loaded, epoch, state.now);
         state.pages.entry(number).or_insert(page);
         Ok(state)
     }
 
     /// Reads a page from the file. The caller holds the turn.
-    fn load(&self, number: u64) -> io::Result<Option<(Box<Entries>, bool)>> {
+    fn load(&self, number: u64) -> io::Result<Option<Decoded>> {
         let mut bytes = [0; PAGE_BYTES];
         match self.file.read_at(&mut bytes, number * PAGE_BYTES as u64) {
             Ok(()) => Ok(page::decode(&bytes, self.place(&lock(&self.state), number))),
@@ -377,34 +381,31 @@ impl Table {
         };
         oldest.sort_unstable();
         for (_, number) in oldest.into_iter().take(MAX_PAGES / 8) {
-            match lock(&self.state).page(number) {
-                page if page.is_flushed() => page.make_clean(),
-                _ => continue,
+            let mut state = lock(&self.state);
+            if !state.page(number).is_flushed() {
+                continue;
             }
+            state.close(number);
+            drop(state);
             self.store_if_changed(turn, number)?;
             lock(&self.state).retire(number, true);
         }
         Ok(())
     }
 
-    /// Makes the next pages dirty too if the one before `number` is, and returns those.
-    fn dirty_ahead(&self, number: u64) -> io::Result<Range<u64>> {
-        let is_dirty =
-            |before| lock(&self.state).pages.get(&before).is_some_and(|page| page.is_dirty);
-        let count = if number.checked_sub(1).is_some_and(is_dirty) { PAGES_AHEAD } else { 0 };
-        let ahead = number + 1..number + 1 + count;
-        for number in ahead.clone() {
+    /// Opens chunks that may soon be written.
+    fn open_likely(&self, runs: Vec<Range<u64>>) -> io::Result<Vec<Opening>> {
+        let mut openings = Vec::new();
+        for (number, places) in runs.into_iter().filter(|run| !run.is_empty()).flat_map(pages) {
             let mut state = self.with_page(number)?;
             let now = state.now;
             let page = state.page(number);
             page.written = now;
-            if !page.is_covered {
-                page.is_dirty = true;
-                drop(state);
-                self.store(number)?;
-            }
+            openings.extend(open(number, page, places, Opened::InAdvance));
         }
-        Ok(ahead)
+        let numbers: BTreeSet<_> = openings.iter().map(|opening| opening.number).collect();
+        numbers.into_iter().try_for_each(|number| self.store(number))?;
+        Ok(openings)
     }
 
     fn store(&self, number: u64) -> io::Result<()> {
@@ -422,20 +423,11 @@ impl Table {
         else {
             return Ok(());
         };
-        page.is_changed = false;
-        page.is_covered &= page.is_dirty;
-        let bytes = page::encode(page.slots.iter().map(Slot::stored), place, page.is_dirty);
-        let is_dirty = page.is_dirty;
+        let bytes = page.encode(place);
+        let has_open = page.has_open;
         drop(state);
         self.file.write_at(&bytes, number * PAGE_BYTES as u64)?;
-        let mut state = lock(&self.state);
-        if is_dirty {
-            state.dirty_stores += 1;
-            let count = state.dirty_stores;
-            state.page(number).stored_dirty.get_or_insert(count);
-        } else {
-            state.needs_sync = true;
-        }
+        lock(&self.state).needs_sync |= !has_open;
         Ok(())
     }
 
@@ -455,6 +447,28 @@ impl State {
             .expect("a page stays while it is unflushed, or the file's turn is held")
     }
 
+    fn next_epoch(&mut self) -> u64 {
+        self.last_epoch += 1;
+        self.last_epoch
+    }
+
+    fn close(&mut self, number: u64) {
+        let epoch = self.next_epoch();
+        self.page(number).close(epoch);
+    }
+
+    /// The chunks to open for the writer of these, which are none unless it is sequential.
+    fn ahead_of(&self, chunks: &Range<u64>) -> Range<u64> {
+        let per_page = CHUNKS_PER_PAGE as u64;
+        let was_written = |chunk: &u64| {
+            let page = self.pages.get(&(chunk / per_page));
+            page.is_some_and(|page| page.slots[index(chunk % per_page)].opened == Opened::ForWrite)
+        };
+        let before = (chunks.start.saturating_sub(MAX_AHEAD_CHUNKS)..chunks.start).rev();
+        let run = before.take_while(was_written).count() as u64;
+        chunks.end..chunks.end + if run >= MIN_RUN_CHUNKS { run } else { 0 }
+    }
+
     fn note_unflushed(&mut self, number: u64) {
         self.unflushed.insert(number);
         self.unflushed_since.get_or_insert(self.now);
@@ -469,7 +483,7 @@ impl State {
         let (now, is_stored) = (self.now, self.is_stored);
         let is_unflushed = self.unflushed.contains(&number);
         let page = self.page(number);
-        if !may_leave || is_unflushed || page.is_dirty || page.is_changed && is_stored {
+        if !may_leave || is_unflushed || page.has_open || page.is_changed && is_stored {
             page.loaded = now;
             for slot in page.slots.iter_mut() {
                 slot.is_verified = false;
@@ -479,4 +493,10 @@ impl State {
             self.id = self.id.wrapping_add(1);
         }
     }
+}
+
+/// Opens some chunks of a page. Returns `None` if they need no sync for that.
+fn open(number: u64, page: &mut Page, places: Range<usize>, why: Opened) -> Option<Opening> {
+    let is_covered = page.open(places.clone(), why);
+    (!is_covered).then_some(Opening { number, places, epoch: page.epoch })
 }

@@ -90,7 +90,7 @@ impl<S: StateDir> Checksums<S> {
                 Content::Zeros | Content::Unused => Entry::default(),
             });
         }
-        self.begin(locked, &whole, entries)
+        self.begin(disk, locked, &whole, entries)
     }
 
     /// Takes the chunks around the range as the disk has them now, whatever their checksums say. Flush the disk before
@@ -106,7 +106,7 @@ impl<S: StateDir> Checksums<S> {
         let mut bytes = vec![0; index(whole.end - whole.start)];
         disk.read(&mut bytes, whole.start).await?;
         let entries = bytes.chunks(index(CHUNK_BYTES)).map(|chunk| Entry::of(checksum(chunk)));
-        Ok(Change { is_repair: true, ..self.begin(locked, &whole, entries.collect())? })
+        Ok(Change { is_repair: true, ..self.begin(disk, locked, &whole, entries.collect())? })
     }
 
     /// `outcome` is whether the disk has made the change, has declined it, or has failed.
@@ -140,13 +140,20 @@ impl<S: StateDir> Checksums<S> {
 
     fn begin<'a>(
         &self,
+        disk: &impl Disk,
         locked: Locked<'a>,
         whole: &Range<u64>,
         entries: Vec<Entry>,
     ) -> io::Result<Change<'a>> {
         let chunks = chunks(whole);
         let is_repair = !self.entries(whole)?.iter().all(|entry| entry.is_sound());
-        if let Err(error) = self.in_table(|table| table.begin_write(chunks.clone(), is_repair)) {
+        self.heed_visits(disk);
+        let is_cached = |run: &Range<u64>| {
+            disk.seems_cached(run.start * CHUNK_BYTES..disk.size().min(run.end * CHUNK_BYTES))
+        };
+        if let Err(error) =
+            self.in_table(|table| table.begin_write(chunks.clone(), is_repair, is_cached))
+        {
             self.table.end_write(chunks, Ending::Declined);
             return Err(error);
         }

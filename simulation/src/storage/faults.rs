@@ -113,11 +113,11 @@ impl Storage {
     fn trouble_node(&mut self, number: usize, faults: Faults) {
         let may_swap = self.can_do_without(number);
         let is_member = self.state_of(number).is_some();
-        let has_decayed = self.has_decay(number);
+        let has_open_decay = self.has_open_decay(number);
         let node = &mut self.nodes[number];
         match fastrand::u32(..100) {
-            // A power cut discards the checksums of a busy page, and with them the only sign of its decay.
-            15..35 | 94.. if has_decayed => node.kill(outage_ticks()),
+            // Nothing can tell such decay from a write that the power cut has torn.
+            15..35 | 94.. if has_open_decay => node.kill(outage_ticks()),
             0..15 => node.kill(outage_ticks()),
             15..35 => node.cut_power(outage_ticks()),
             35..60 => node.cut_off_ticks = fastrand::u32(..80),

@@ -58,15 +58,16 @@ impl StateDir {
 
     /// Whether a new agent of this `boot` would find a checksum for the chunk at this offset of the disk.
     pub fn has_checksum(&self, offset: u64, boot: u128) -> bool {
-        const ENTRY_BYTES: usize = 7;
-        const DIRTY_AT: usize = 3608;
-        let (page, place) = (offset >> 25, crate::index(offset >> 16) % 512);
+        self.files().page(page_of(offset)).is_some_and(|page| counts(page, offset, Some(boot)))
+    }
+
+    /// Whether it would after any power cut.
+    pub fn has_lasting_checksum(&self, offset: u64) -> bool {
         let files = self.files();
-        files.page(page * 4096).is_some_and(|page| {
-            let counts =
-                page[DIRTY_AT] == 0 || page[DIRTY_AT + 1..].starts_with(&boot.to_be_bytes());
-            counts && page[(place + 1) * ENTRY_BYTES - 1] & 1 != 0
-        })
+        let is_lasting = |page: &Vec<u8>| counts(page, offset, None);
+        // A page that is being written may be torn.
+        !files.unsynced.contains_key(&page_of(offset))
+            && files.durable.get(&page_of(offset)).is_some_and(is_lasting)
     }
 
     fn files(&self) -> MutexGuard<'_, Files> {
@@ -144,4 +145,20 @@ impl TableFile for StateDir {
         files.unsynced.clear();
         Ok(())
     }
+}
+
+/// Where the table has its page for this offset of the disk.
+fn page_of(offset: u64) -> u64 {
+    (offset >> 25) * 4096
+}
+
+/// Whether a page has a checksum for this offset that counts in a `boot`, or with `None` in any.
+fn counts(page: &[u8], offset: u64, boot: Option<u128>) -> bool {
+    const ENTRY_BYTES: usize = 7;
+    const BOOT_AT: usize = 3609;
+    const HAS_SUM: u8 = 1;
+    const IS_OPEN: u8 = 4;
+    let flags = page[(crate::index(offset >> 16) % 512 + 1) * ENTRY_BYTES - 1];
+    let is_same_boot = boot.is_some_and(|boot| page[BOOT_AT..].starts_with(&boot.to_be_bytes()));
+    flags & HAS_SUM != 0 && (flags & IS_OPEN == 0 || is_same_boot)
 }

@@ -2,6 +2,7 @@
 
 mod callbacks;
 mod ceiling;
+mod checksums;
 mod far;
 mod growth;
 mod installed;
@@ -86,6 +87,8 @@ enum Experiment {
     DeadNode,
     /// What copies give and cost, the stall when a node is lost, and a rebuild
     Mirrors,
+    /// What checksums cost a node, in time and in memory
+    Checksums,
     /// Asynchronous NFS reads beside ordinary ones, on a slow disk and a quick one
     AsyncRead,
     /// Searches among 100,000 and 1,000,000 objects
@@ -165,6 +168,7 @@ impl Args {
                 Experiment::AsyncRead => self.async_read()?,
                 Experiment::DeadNode => vec![self.dead_node()?],
                 Experiment::Mirrors => self.mirrors()?,
+                Experiment::Checksums => self.checksums()?,
                 Experiment::Objects => vec![self.objects()?],
                 Experiment::SlowDisk => vec![self.slow_disk()?],
             };

@@ -87,4 +87,6 @@ reasons! {
     Handshaking = 28, "handshaking";
     /// The connection has ended, so nothing can be sent in any way. This is never counted.
     Closed = 29, "closed";
+    /// The range's copies differ, or have yet to be compared after a crash of the server.
+    CopiesDiffer = 30, "copies-differ";
 }

@@ -27,6 +27,11 @@ pub trait Mapped {
     async fn map(&self, offset: FileOffset, len: u64) -> io::Result<Vec<Extent>>;
     async fn write_back(&self, offset: FileOffset, len: u64) -> io::Result<()>;
 
+    /// Whether attach withholds any of these blocks, since their copies may differ.
+    fn is_withheld(&self, _: &MappedRange) -> bool {
+        false
+    }
+
     /// Returns whether each write to these blocks that had reached any copy has now reached all.
     async fn await_copies(&self, _: &[MappedRange]) -> bool {
         true
@@ -67,7 +72,11 @@ pub async fn plan(file: &impl Mapped, offset: FileOffset, len: u32) -> Result<Pl
         file.write_back(offset, plan.len.into()).await?;
         io::Result::Ok(plan)
     };
-    steps.await.map_err(|_| Reason::IoError)
+    let plan = steps.await.map_err(|_| Reason::IoError)?;
+    if plan.mapped.iter().any(|part| file.is_withheld(part)) {
+        return Err(Reason::CopiesDiffer);
+    }
+    Ok(plan)
 }
 
 pub async fn confirm(file: &impl Mapped, plan: &Plan) -> Result<(), Reason> {

@@ -118,6 +118,10 @@ impl Mapped for OnVolume<'_> {
         Ok(())
     }
 
+    fn is_withheld(&self, part: &MappedRange) -> bool {
+        self.volume.withholds(part.volume_offset, part.len)
+    }
+
     async fn await_copies(&self, mapped: &[MappedRange]) -> bool {
         let ranges = mapped
             .iter()

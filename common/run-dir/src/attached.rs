@@ -5,17 +5,20 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use nbd_proto::geometry::{Geometry, MAX_VOLUME_BYTES};
 use nbd_proto::layout::Layout;
 use spiral_config::NodeAddress;
+use spiral_offsets::VolumeOffset;
 use spiral_sys::dir::create_public_dir;
 use spiral_sys::held_file;
 
-/// The second is for an attach that gathers writes, and the third for a volume that has had copies or has grown. A
-/// redirector that would not take care of those must not read them.
-const FIRST_LINES: [&str; 3] = ["spiral-volume 1", "spiral-volume 2", "spiral-volume 3"];
+/// The second is for an attach that gathers writes, the third for a volume that has had copies or has grown, and the fourth
+/// for one that withholds ranges. A redirector that would not take care of those must not read them.
+const FIRST_LINES: [&str; 4] =
+    ["spiral-volume 1", "spiral-volume 2", "spiral-volume 3", "spiral-volume 4"];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attached {
@@ -24,6 +27,8 @@ pub struct Attached {
     pub geometry: Geometry,
     /// The copies of each mirror set.
     pub sets: Vec<Vec<AttachedCopy>>,
+    /// For each mirror set, the ranges of its disks where current copies may differ, in order. Those must not be pinned.
+    pub withheld: Vec<Vec<Range<u64>>>,
     /// It moves on whenever a copy ceases or begins to be current, before any write that depends on that is
     /// acknowledged. It is 0 for a volume that has never had copies and has never grown.
     pub generation: u64,
@@ -73,21 +78,31 @@ impl Attached {
         self.sets.iter().any(|set| set.len() > 1)
     }
 
+    /// Whether any of a range of the volume is withheld.
+    pub fn withholds(&self, offset: VolumeOffset, len: u32) -> bool {
+        self.geometry.chunks(offset, len).any(|chunk| {
+            let ranges = &self.withheld[chunk.member];
+            let first = ranges.partition_point(|range| range.end <= chunk.offset);
+            ranges.get(first).is_some_and(|range| range.start < chunk.offset + u64::from(chunk.len))
+        })
+    }
+
     /// Returns the file, locked.
     fn write(&self, path: &Path) -> io::Result<File> {
         held_file::write(path, (self.lines().join("\n") + "\n").as_bytes())
     }
 
     fn lines(&self) -> Vec<String> {
-        let Self { device, geometry, sets, generation, gathers } = self;
+        let Self { device, geometry, sets, withheld, generation, gathers } = self;
         if let (0, Some(layout)) = (generation, geometry.only_layout()) {
             let stripe = layout.stripe().unwrap_or(0);
             let head = [FIRST_LINES[usize::from(*gathers)].into(), format!("{device} {stripe}")];
             let members = self.copies().map(|only| format!("{} {}", only.node, only.token));
             return head.into_iter().chain(members).collect();
         }
+        let withholds = withheld.iter().any(|ranges| !ranges.is_empty());
         let head = [
-            FIRST_LINES[2].into(),
+            FIRST_LINES[if withholds { 3 } else { 2 }].into(),
             format!("{device} {generation} {gathers}"),
             geometry.to_string(),
         ];
@@ -95,7 +110,11 @@ impl Attached {
             format!("{node} {token} {is_current}")
         };
         let sets = sets.iter().map(|set| set.iter().map(describe).collect::<Vec<_>>().join("; "));
-        head.into_iter().chain(sets).collect()
+        let spell = |range: &Range<u64>| format!("{}-{}", range.start, range.end);
+        let withheld =
+            withheld.iter().map(|ranges| ranges.iter().map(spell).collect::<Vec<_>>().join(" "));
+        let withheld = withholds.then(|| withheld.collect::<Vec<_>>().join("; "));
+        head.into_iter().chain(withheld).chain(sets).collect()
     }
 
     fn parse(text: &str) -> Option<Self> {
@@ -106,17 +125,20 @@ impl Attached {
         let device = words.next()?.to_owned();
         let number: u64 = words.next()?.parse().ok()?;
         let geometry =
-            if version == 3 { Some(lines.next()?.parse::<Geometry>().ok()?) } else { None };
+            if version >= 3 { Some(lines.next()?.parse::<Geometry>().ok()?) } else { None };
+        let withheld = if version >= 4 { Some(parse_withheld(lines.next()?)?) } else { None };
         let set =
             |line: &str| line.split("; ").map(AttachedCopy::parse).collect::<Option<Vec<_>>>();
         let sets: Vec<_> = lines.map(set).collect::<Option<_>>()?;
+        let withheld = withheld.unwrap_or_else(|| vec![Vec::new(); sets.len()]);
         if let Some(geometry) = geometry {
             let gathers = words.next()?.parse().ok()?;
-            let is_whole = geometry.sets() == sets.len();
+            let is_whole = geometry.sets() == sets.len() && withheld.len() == sets.len();
             return is_whole.then_some(Self {
                 device,
                 geometry,
                 sets,
+                withheld,
                 generation: number,
                 gathers,
             });
@@ -126,7 +148,7 @@ impl Attached {
             stripe => Layout::striped(sets.len(), stripe).ok()?,
         };
         let geometry = Geometry::new(layout, MAX_VOLUME_BYTES);
-        Some(Self { device, geometry, sets, generation: 0, gathers: version == 2 })
+        Some(Self { device, geometry, sets, withheld, generation: 0, gathers: version == 2 })
     }
 }
 
@@ -154,6 +176,14 @@ impl Drop for Published {
         // Left behind, it is ignored for being unlocked.
         drop(fs::remove_file(&self.path));
     }
+}
+
+fn parse_withheld(line: &str) -> Option<Vec<Vec<Range<u64>>>> {
+    let range = |word: &str| {
+        let (start, end) = word.split_once('-')?;
+        Some(start.parse().ok()?..end.parse().ok()?)
+    };
+    line.split(';').map(|set| set.split_whitespace().map(range).collect()).collect()
 }
 
 fn open_record(run_dir: &Path, device_number: u64) -> Option<(File, bool)> {
@@ -189,6 +219,7 @@ mod tests {
             device: "loop3".into(),
             geometry: Geometry::new(Layout::striped(2, 1 << 20).unwrap(), MAX_VOLUME_BYTES),
             sets: vec![vec![copy("[fd00::1]:7", u128::MAX)], vec![copy("b", 2)]],
+            withheld: vec![Vec::new(); 2],
             generation: 0,
             gathers: true,
         };
@@ -202,6 +233,14 @@ mod tests {
         record.sets[1].push(AttachedCopy { is_current: false, ..copy("c", 3) });
         record.generation = 1;
         published.replace(&record).unwrap();
+        assert_eq!(Attached::find(dir.path(), 0x703), Some(record.clone()));
+        assert!(fs::read_to_string(&published.path).unwrap().starts_with("spiral-volume 3\n"));
+
+        // The second stripe of the volume begins at 1 MiB of the second set's disks.
+        record.withheld[1] = vec![0..512, (1 << 20) + 10..(1 << 20) + 20];
+        published.replace(&record).unwrap();
+        let withholds = |skip: u64, len| record.withholds(VolumeOffset((1 << 20) + skip), len);
+        assert!(withholds(0, 11) && withholds(19, 1) && !withholds(0, 10) && !withholds(20, 9));
         assert_eq!(Attached::find(dir.path(), 0x703), Some(record));
         assert_eq!(Attached::find(dir.path(), 0x704), None);
 

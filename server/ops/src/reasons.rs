@@ -17,6 +17,9 @@ pub fn advice(reason: &str) -> &'static str {
         }
         "no-blocks" => "A hole, or preallocated space.",
         "file-changing" => "The file was being written.",
+        "copies-differ" => {
+            "The copies have yet to be compared there after a crash, or the file is damaged."
+        }
         "node-down" => "The node has no tunnel. `spiral doctor` says why.",
         "node-not-ready" => "The node is stopping, or attach has yet to reconnect to it.",
         "path-blocked" => {

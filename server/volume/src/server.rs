@@ -1,6 +1,7 @@
 //! What a volume's mirror sets share: the way to the nodes, and to the other daemons of this server.
 
 use std::io;
+use std::ops::Range;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use futures_util::future::join_all;
@@ -59,6 +60,7 @@ pub enum NotReclaimed {
 struct Publication {
     /// The copies of each mirror set, also of a set that is not yet part of the volume.
     sets: Vec<Vec<AttachedCopy>>,
+    withheld: Vec<Vec<Range<u64>>>,
     generation: u64,
     /// The volume's record, while that is in the run directory.
     record: Option<Attached>,
@@ -130,8 +132,15 @@ impl Server {
     ) -> io::Result<Advertised> {
         let mut publication = lock(&self.publication);
         let sets = publication.sets[..geometry.sets()].into();
-        let attached =
-            Attached { device, geometry, sets, generation: publication.generation, gathers };
+        let withheld = publication.withheld[..geometry.sets()].into();
+        let attached = Attached {
+            device,
+            geometry,
+            sets,
+            withheld,
+            generation: publication.generation,
+            gathers,
+        };
         self.run_dir.get_or_init(|| run_dir).publish(&attached)?;
         publication.record = Some(attached);
         Ok(Advertised(self.clone()))
@@ -147,12 +156,14 @@ impl Server {
         self.renew(&mut publication);
     }
 
-    /// Tells the redirector of a set's copies. When this returns, no pin can be proved by the earlier ones.
-    pub fn publish(&self, set: usize, copies: Vec<AttachedCopy>) {
+    /// Tells the redirector of a set's copies, and where they may differ. When this returns, no pin can be proved by the earlier ones.
+    pub fn publish(&self, set: usize, copies: Vec<AttachedCopy>, withheld: Vec<Range<u64>>) {
         let mut publication = lock(&self.publication);
         let count = publication.sets.len().max(set + 1);
         publication.sets.resize(count, Vec::new());
         publication.sets[set] = copies;
+        publication.withheld.resize(count, Vec::new());
+        publication.withheld[set] = withheld;
         publication.generation += u64::from(publication.generation > 0);
         self.renew(&mut publication);
     }
@@ -178,6 +189,7 @@ impl Server {
             return;
         };
         attached.sets = publication.sets[..attached.geometry.sets()].into();
+        attached.withheld = publication.withheld[..attached.geometry.sets()].into();
         attached.generation = publication.generation;
         if let Err(error) = run_dir.publish(attached) {
             self.withdraw(publication);

@@ -110,6 +110,10 @@ impl Mapped for OpenFile {
         Ok(())
     }
 
+    fn is_withheld(&self, part: &MappedRange) -> bool {
+        self.attached.withholds(part.volume_offset, part.len)
+    }
+
     async fn await_copies(&self, mapped: &[MappedRange]) -> bool {
         let zones = mapped.iter().flat_map(|part| {
             WriteProgress::zones(part.volume_offset.0..part.volume_offset.0 + u64::from(part.len))

@@ -244,7 +244,7 @@ impl Mirror {
         let mut state = lock(&self.state);
         let result = work(&mut state);
         if std::mem::take(&mut state.is_unpublished) {
-            self.server.publish(self.number, state.published());
+            self.server.publish(self.number, state.published(), Vec::new());
         }
         result
     }

@@ -140,6 +140,11 @@ impl Disk for DiskFile {
         spiral_sys::file::prefetch(&self.file, range.start, range.end - range.start)
     }
 
+    async fn start_reading(&self, range: Range<u64>) {
+        // The reads will show any failure.
+        drop(spiral_sys::file::start_reading(&self.file, range.start, range.end - range.start));
+    }
+
     fn evict(&self, range: Range<u64>) {
         let len = NonZeroU64::new(range.end - range.start);
         // It is advice, which the kernel also ignores for a page that is dirty or mapped.

@@ -175,8 +175,7 @@ impl<D: Disk, S: StateDir> CheckedDisk<D, S> {
         if let Some(checksums) = &self.checksums {
             checksums.unverify(&range);
         }
-        // The reads will show where this has failed.
-        drop(self.disk.prefetch(range.clone()).await);
+        self.disk.start_reading(range.clone()).await;
         let mut buffer = vec![0; BLOCK_BYTES as usize];
         let mut digests = Vec::new();
         for start in starts {

@@ -148,12 +148,8 @@ fn has_samples(file: &File, offset: u64, len: u64, step_bytes: usize) -> bool {
 /// Brings a range into the page cache, with all its reads in flight at once, and waits for them. It fails if any
 /// part cannot be read.
 pub fn prefetch(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    start_reading(file, offset, len)?;
     let end = offset.saturating_add(len);
-    let steps = (offset..end).step_by(READ_AHEAD_STEP_BYTES);
-    let steps = steps.map(|start| (start, (end - start).min(READ_AHEAD_STEP_BYTES as u64)));
-    for (start, len) in steps {
-        rustix::fs::fadvise(file, start, NonZeroU64::new(len), Advice::WillNeed)?;
-    }
     // This waits for each page and copies none.
     let nowhere = File::options().write(true).open("/dev/null")?;
     let mut at = offset;
@@ -164,6 +160,16 @@ pub fn prefetch(file: &File, offset: u64, len: u64) -> io::Result<()> {
             Ok(_) | Err(Errno::INTR) => {}
             Err(errno) => return Err(errno.into()),
         }
+    }
+    Ok(())
+}
+
+/// Puts all reads of a range in flight, and does not wait for them.
+pub fn start_reading(file: &File, offset: u64, len: u64) -> io::Result<()> {
+    let end = offset.saturating_add(len);
+    for start in (offset..end).step_by(READ_AHEAD_STEP_BYTES) {
+        let len = (end - start).min(READ_AHEAD_STEP_BYTES as u64);
+        rustix::fs::fadvise(file, start, NonZeroU64::new(len), Advice::WillNeed)?;
     }
     Ok(())
 }

@@ -101,7 +101,7 @@ impl<S: StateDir> Checksums<S> {
         let whole = align(&wanted, disk);
         let _locked = self.lock(&whole).await;
         self.unverify(&whole);
-        disk.prefetch(whole.clone()).await?;
+        disk.start_reading(whole.clone()).await;
         let mut buffer = vec![0; index(STEP_BYTES.min(whole.end - whole.start))];
         let mut outcome = Ok(());
         for start in whole.clone().step_by(index(STEP_BYTES)) {

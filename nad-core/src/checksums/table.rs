@@ -32,8 +32,9 @@ const QUIET: Duration = Duration::from_secs(5);
 const MAX_UNFLUSHED: Duration = Duration::from_secs(30);
 /// A page leaves memory at this age, so that its chunks are verified again even if they seem to have stayed in the cache.
 const MAX_AGE: Duration = Duration::from_secs(600);
-/// A writer is sequential after so many chunks in a row. As many as it has written are then opened ahead of it, up to a limit.
+/// A writer is sequential after so many chunks in a row. A multiple of those is then opened ahead of it, up to a limit.
 const MIN_RUN_CHUNKS: u64 = 16;
+const AHEAD_FACTOR: u64 = 4;
 const MAX_AHEAD_CHUNKS: u64 = 1024;
 
 pub struct Table {
@@ -464,9 +465,10 @@ impl State {
             let page = self.pages.get(&(chunk / per_page));
             page.is_some_and(|page| page.slots[index(chunk % per_page)].opened == Opened::ForWrite)
         };
-        let before = (chunks.start.saturating_sub(MAX_AHEAD_CHUNKS)..chunks.start).rev();
+        let before =
+            (chunks.start.saturating_sub(MAX_AHEAD_CHUNKS / AHEAD_FACTOR)..chunks.start).rev();
         let run = before.take_while(was_written).count() as u64;
-        chunks.end..chunks.end + if run >= MIN_RUN_CHUNKS { run } else { 0 }
+        chunks.end..chunks.end + if run >= MIN_RUN_CHUNKS { AHEAD_FACTOR * run } else { 0 }
     }
 
     fn note_unflushed(&mut self, number: u64) {

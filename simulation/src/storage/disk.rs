@@ -230,6 +230,10 @@ impl nad_core::Disk for Disk {
         self.fetch(range).await
     }
 
+    async fn start_reading(&self, range: Range<u64>) {
+        drop(self.fetch(range).await);
+    }
+
     fn evict(&self, _: Range<u64>) {}
 
     async fn is_hole(&self, range: Range<u64>) -> bool {

@@ -76,6 +76,8 @@ const COMMON_EVENTS: &[&str] = &[
     "blocks trimmed",
     "blocks rotten",
     "blocks decayed",
+    "blocks decayed at rest",
+    "blocks withheld",
     "decay repaired",
     "damage accepted",
     "nodes rolled back",

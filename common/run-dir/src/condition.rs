@@ -90,6 +90,8 @@ pub enum MemberState {
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
 pub struct Comparison {
+    /// What was being written when the server crashed, and has yet to be made equal. Any copy may be lost meanwhile.
+    pub unresolved_bytes: u64,
     /// New space that has yet to be made equal. What is written there is on all copies.
     pub new_bytes: u64,
     /// What a scrub that is under way has left.

@@ -160,7 +160,7 @@ pub struct Volume {
 #[serde(rename_all = "lowercase")]
 pub enum VolumeState {
     Healthy,
-    /// All members are there, and one is catching up.
+    /// All members are there, and one is catching up, or they are being compared after a crash.
     Rebuilding,
     /// A member is away or silent.
     Degraded,

@@ -50,6 +50,7 @@ impl Lab {
             !members.is_empty()
                 && members.iter().all(is_current)
                 && condition.comparison.new_bytes == 0
+                && condition.comparison.unresolved_bytes == 0
         })
     }
 }

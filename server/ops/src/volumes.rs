@@ -41,7 +41,7 @@ pub fn describe(mount_point: &Path, run_dir: &Path) -> Volume {
     let has = |state| members.iter().any(|member| member.state == state);
     let state = if condition.is_stale || has(MemberState::Away) {
         VolumeState::Degraded
-    } else if has(MemberState::Rebuilding) {
+    } else if has(MemberState::Rebuilding) || condition.comparison.unresolved_bytes > 0 {
         VolumeState::Rebuilding
     } else {
         VolumeState::Healthy
@@ -122,6 +122,13 @@ impl fmt::Display for Text<'_, Volume> {
             };
             let size = (*size_bytes > 0).then(|| format!(" ({})", HumanBytes(*size_bytes)));
             writeln!(out, "  set {set:<6} {export}: {state}{}", size.unwrap_or_default())?;
+        }
+        if let bytes @ 1.. = volume.comparison.unresolved_bytes {
+            writeln!(
+                out,
+                "  crash      {} left to compare; any one copy may be lost meanwhile",
+                HumanBytes(bytes)
+            )?;
         }
         if let bytes @ 1.. = volume.comparison.new_bytes {
             writeln!(

@@ -119,6 +119,7 @@ impl Volume {
                 });
             }
             let comparison = set.mirror.comparison();
+            total.unresolved_bytes += comparison.unresolved_bytes;
             total.new_bytes += comparison.new_bytes;
             total.scrub_left_bytes += comparison.scrub_left_bytes;
             total.damaged_bytes += comparison.damaged_bytes;

@@ -57,7 +57,7 @@ impl BlockLayer {
         self.under_way.clear();
         self.error = None;
         for block in &mut self.blocks {
-            block.acknowledged = block.durable;
+            block.note_crash();
         }
     }
 
@@ -122,7 +122,13 @@ impl BlockLayer {
             Purpose::Read { block, oldest } if !self.blocks[block].may_hold(data, oldest) => {
                 return Err(format!("lost write: the volume gives old bytes for block {block}"));
             }
-            Purpose::Read { .. } => count("blocks read"),
+            Purpose::Read { block, .. } => {
+                count("blocks read");
+                // Without checksums, the bytes may be one copy's rot.
+                if self.setup.has_checksums {
+                    self.blocks[block].note_read(data);
+                }
+            }
             Purpose::Flush(versions) => {
                 for (block, version) in self.blocks.iter_mut().zip(versions) {
                     block.durable = block.durable.max(version);

@@ -15,6 +15,8 @@ pub struct Block {
     pub acknowledged: Option<usize>,
     /// The oldest version that a read may give after a crash.
     pub durable: Option<usize>,
+    /// How many versions there were at the last crash.
+    versions_at_crash: usize,
 }
 
 impl Block {
@@ -22,6 +24,20 @@ impl Block {
     pub fn allow(&mut self, data: Bytes) -> usize {
         self.versions.push(data);
         self.versions.len() - 1
+    }
+
+    /// Notes that attach has died. What was not flushed may be lost with it.
+    pub fn note_crash(&mut self) {
+        self.acknowledged = self.durable;
+        self.versions_at_crash = self.versions.len();
+    }
+
+    /// Notes what a read has given. If that has outlasted a crash, the block may not go back behind it.
+    pub fn note_read(&mut self, found: &[u8]) {
+        if self.versions.len() == self.versions_at_crash && self.accepted.is_empty() {
+            let seen = (0..self.versions.len()).rfind(|oldest| self.may_hold(found, Some(*oldest)));
+            self.acknowledged = self.acknowledged.max(seen);
+        }
     }
 
     pub fn allow_for_good(&mut self, data: Bytes) {

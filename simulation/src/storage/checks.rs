@@ -1,31 +1,36 @@
 //! Looks at the disks themselves: each copy that could be pinned has every acknowledged write, and all such are equal.
 
+use std::ops::Range;
+
+use spiral_offsets::VolumeOffset;
 use spiral_run_dir::condition::MemberState;
 
+use super::attach::Device;
 use super::run_dir::Slot;
 use super::wire::node_number;
-use super::{Storage, VOLUME_BLOCKS};
-use crate::Verdict;
+use super::{BLOCK, Storage, VOLUME_BLOCKS};
 use crate::tally::count;
+use crate::{Verdict, short};
 
 /// What the checks remember from the last tick.
 #[derive(Default)]
 pub struct Seen {
     /// The nodes of each set whose copies could be pinned.
     pinnable: Vec<Vec<usize>>,
+    withheld: Vec<Vec<Range<u64>>>,
     /// Each copy's node and state.
     states: Vec<(usize, MemberState)>,
 }
 
 impl Storage {
-    /// Checks the blocks that have `changed`, and one more. When a copy becomes pinnable, it checks them all.
+    /// Checks the blocks that have `changed`, and one more. When more becomes pinnable, it checks them all.
     pub(super) fn check(&mut self, changed: Vec<usize>) -> Verdict {
         let Some(device) = self.device().cloned() else {
             self.seen = Seen::default();
             return Ok(());
         };
         let attached = device.attached().expect("a living attach has a record");
-        let mut seen = Seen::default();
+        let mut seen = Seen { withheld: attached.withheld.clone(), ..Seen::default() };
         for (set, published) in device.volume.parts().sets.iter().zip(&attached.sets) {
             set.mirror.assert_invariants(published);
             let mut pinnable = Vec::new();
@@ -40,7 +45,9 @@ impl Storage {
         }
         let earlier = std::mem::replace(&mut self.seen, seen);
         self.count_changes(&earlier.states);
-        let mut blocks = match earlier.pinnable == self.seen.pinnable {
+        let is_same =
+            earlier.pinnable == self.seen.pinnable && earlier.withheld == self.seen.withheld;
+        let mut blocks = match is_same {
             true => changed.into_iter().chain([fastrand::usize(..VOLUME_BLOCKS)]).collect(),
             false => Vec::from_iter(0..VOLUME_BLOCKS),
         };
@@ -62,7 +69,7 @@ impl Storage {
 
     /// Whether the volume is mounted, and each of its copies is current and can be pinned.
     pub fn is_healthy(&self) -> bool {
-        let Seen { pinnable, states } = &self.seen;
+        let Seen { pinnable, states, .. } = &self.seen;
         !states.is_empty()
             && states.iter().all(|(_, state)| *state == MemberState::Current)
             && pinnable.iter().map(Vec::len).sum::<usize>() == states.len()
@@ -81,8 +88,14 @@ impl Storage {
     fn check_block(&self, number: usize) -> Verdict {
         let block_layer = &self.file_system.borrow().block_layer;
         let block = &block_layer.blocks[number];
-        let must_be_equal =
-            block.acknowledged.is_some() && !block_layer.is_changing(number) && !self.has_rot;
+        let place = VolumeOffset(self.setup.volume_range(number).start);
+        let attached = self.device().and_then(Device::attached);
+        let is_withheld = attached.is_some_and(|attached| attached.withholds(place, short(BLOCK)));
+        if is_withheld {
+            count("blocks withheld");
+        }
+        let must_be_equal = block.acknowledged.is_some()
+            && !(block_layer.is_changing(number) || is_withheld || self.has_rot);
         let (set, range) = self.setup.locate(number);
         let mut first = None;
         for &node in self.pinnable(set) {

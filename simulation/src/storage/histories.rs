@@ -15,7 +15,7 @@ use spiral_volume::Error;
 use super::file_system::{PageId, random_page};
 use super::operator::Upkeep;
 use super::wire::export;
-use super::{BLOCK, OpenFile, Setup, Storage};
+use super::{BLOCK, OpenFile, Setup, Storage, VOLUME_BLOCKS};
 use crate::task::poll;
 use crate::{index, panics, short, tally};
 
@@ -156,6 +156,31 @@ fn a_copy_that_is_slow_again_and_again_is_named_and_then_faulted() {
 }
 
 #[test]
+fn after_a_crash_either_copy_may_be_lost_and_what_was_read_stays() {
+    for (lost, is_read_first) in [(0, false), (0, true), (1, false), (1, true)] {
+        run(2, |storage| {
+            storage.write_durably();
+            storage.nodes[1].gate.command.set(Some(Command::Write));
+            storage.begin_write();
+            storage.wait_for_gate(1);
+            storage.idle(5);
+            storage.nodes[1].kill(0);
+            storage.nodes[1].gate.command.set(None);
+            storage.kill_attach(0);
+            storage.wait_for(Storage::is_healthy);
+            if is_read_first {
+                storage.read_all();
+            }
+
+            storage.nodes[lost].kill(FOR_GOOD);
+            storage.read_all();
+            storage.write_durably();
+            assert_eq!(storage.state_of(lost), Some(MemberState::Away));
+        });
+    }
+}
+
+#[test]
 fn a_write_that_comes_late_on_an_old_connection_is_refused() {
     run(1, |storage| {
         storage.nodes[0].cut_off_ticks = FOR_GOOD;
@@ -271,6 +296,13 @@ impl Storage {
         self.begin_write();
         self.wait_for(Self::is_at_rest);
         self.file_system.borrow_mut().block_layer.flush();
+        self.wait_for(Self::is_at_rest);
+    }
+
+    fn read_all(&mut self) {
+        for block in 0..VOLUME_BLOCKS {
+            self.file_system.borrow_mut().block_layer.read(block);
+        }
         self.wait_for(Self::is_at_rest);
     }
 

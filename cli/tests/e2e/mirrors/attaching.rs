@@ -58,11 +58,31 @@ fn after_a_crash_of_the_server_the_copies_are_made_equal() {
     // A write that was under way has reached only one copy.
     File::options().write(true).open(bed.image(1)).unwrap().write_all_at(b"half", place).unwrap();
     bed.resume(Role::Attach(0)).unwrap();
-    // The digests of the comparison cross the server's link meanwhile.
-    (0..2).for_each(|_| bed.third_party(LEN, 5, || bed.curl("file", pattern, LEN)));
+    (0..2).for_each(|_| bed.curl("file", pattern, LEN));
     await_healthy(&bed);
     bed.curl_third_party("file", pattern, LEN);
     assert_equal_and_clean(&bed, [0, 1]);
+    bed.finish();
+}
+
+#[test]
+fn after_a_crash_of_the_server_either_copy_may_be_lost_at_once() {
+    let bed = mirrored_bed(|options| options.volume_config = "rebuild_rate = '1MiB'".into());
+    let pattern = bed.put("file", 1, 16 * LEN);
+    sync(&bed);
+    bed.kill(Role::Attach(0));
+    bed.resume(Role::Attach(0)).unwrap();
+    await_state(&bed, "rebuilding");
+    bed.curl("file", pattern, 16 * LEN);
+    assert!(bed.count("/ordinary/copies-differ/bytes") > 0);
+
+    forget(&bed.path("file"));
+    assert!(status(&bed)["unresolved_bytes"].as_u64() > Some(0));
+    bed.kill(Role::Agent(0));
+    let second = bed.put("second", 2, LEN);
+    sync(&bed);
+    bed.curl_third_party("file", pattern, 16 * LEN);
+    bed.curl_third_party("second", second, LEN);
     bed.finish();
 }
 

@@ -42,6 +42,8 @@ pub struct Resynced {
     pub undecided: Regions,
     /// The part of that which is known to be wrong on some copy, and may be so on all.
     pub damaged: Regions,
+    /// How much reading all that counts for.
+    pub cost_bytes: u64,
 }
 
 /// A function that is given a block's range and its digest on each copy, and returns the copy that is right.
@@ -75,25 +77,42 @@ impl Mirror {
         choose: impl Choose,
     ) -> Result<Resynced, Errno> {
         let started = Instant::now();
+        self.resolve(&piece).await?;
         let locked = self.locks.acquire(std::slice::from_ref(&piece)).await;
         let members = match &mut *lock(&self.state) {
             state if state.is_closed => return Err(Errno::IO),
             state => select(state).ok_or(Errno::IO)?,
         };
+        let resynced = self.make_equal(&members, &piece, &choose).await?;
+        drop(locked);
+        self.keep_to_rate(started, resynced.cost_bytes).await;
+        Ok(resynced)
+    }
+
+    /// Waits until so much reading, from the time when it `started`, is within the rate.
+    pub(super) async fn keep_to_rate(&self, started: Instant, cost_bytes: u64) {
+        let nanoseconds = cost_bytes * 1_000_000_000 / self.server.resync_rate;
+        sleep_until(started + Duration::from_nanos(nanoseconds)).await;
+    }
+
+    /// Makes a locked piece equal, and salvages what some copy cannot read.
+    pub(super) async fn make_equal(
+        &self,
+        members: &Members,
+        piece: &Range<u64>,
+        choose: &impl Choose,
+    ) -> Result<Resynced, Errno> {
         let Equalized { copied, undecided, cost_bytes } =
-            self.equalize(&members, &piece, &choose).await?;
-        let mut resynced = Resynced { copied, ..Resynced::default() };
+            self.equalize(members, piece, choose).await?;
+        let mut resynced = Resynced { copied, cost_bytes, ..Resynced::default() };
         for (block, digests) in undecided {
             if digests.contains(&Digest::UNREADABLE) {
-                self.salvage(&members, block, &choose, &mut resynced).await?;
+                self.salvage(members, block, choose, &mut resynced).await?;
             } else {
                 resynced.undecided.add(block.clone());
                 resynced.damaged.add(block);
             }
         }
-        drop(locked);
-        let nanoseconds = cost_bytes * 1_000_000_000 / self.server.resync_rate;
-        sleep_until(started + Duration::from_nanos(nanoseconds)).await;
         Ok(resynced)
     }
 

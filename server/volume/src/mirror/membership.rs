@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use nbd_proto::checksums::CHUNK_BYTES;
 use nbd_proto::identity::HEAD_BYTES;
 use nbd_proto::layout::LABEL_AREA_BYTES;
 use nbd_proto::mirroring::Digest;
@@ -18,7 +19,7 @@ use tracing::info;
 
 use super::Mirror;
 use super::record::{Record, Shape};
-use super::regions::Regions;
+use super::regions::{Regions, align};
 use super::state::{CopyState, MirrorCopy, State};
 use super::storing::store_record;
 use crate::member::{Member, Recovery};
@@ -80,10 +81,13 @@ impl Mirror {
     /// Call [`Self::start`] next.
     pub fn resume(
         server: Arc<Server>,
-        record: Record,
+        mut record: Record,
         size: u64,
         mut found: impl FnMut(u64) -> Option<Arc<Member>>,
     ) -> Arc<Self> {
+        if !server.is_writable() {
+            record.keep_one_if_dirty();
+        }
         let copies = record.copies.into_iter().map(|known| {
             // A read-only volume is never resynced.
             let member =
@@ -108,6 +112,7 @@ impl Mirror {
             volume: Some(record.volume),
             version: record.version,
             shape: record.shape,
+            unresolved: record.dirty,
             unsynced: record.unsynced,
             changes: 1,
             ..State::new(copies.collect(), size)
@@ -138,6 +143,7 @@ impl Mirror {
             join_all(current.iter().map(|member| self.call(member, ready, Bytes::new()))).await;
         self.outcome(&current, results).await?;
         tokio::spawn(self.clone().keep_cleaning());
+        tokio::spawn(self.clone().keep_resolving());
         tokio::spawn(self.clone().keep_resyncing());
         tokio::spawn(self.clone().keep_repairing());
         Ok(())
@@ -162,6 +168,7 @@ impl Mirror {
     /// Reads the ids of the current copies' disks, so that no other disk is taken for one of them.
     pub async fn learn_ids(&self) -> Result<(), Errno> {
         let head = 0..HEAD_BYTES as u64;
+        self.resolve(&head).await?;
         let _locked = self.locks.acquire(&[head]).await;
         let current = lock(&self.state).current_members();
         let results = join_all(current.iter().map(|member| member.learn_id())).await;
@@ -246,7 +253,13 @@ impl Mirror {
 
     pub fn comparison(&self) -> Comparison {
         let state = lock(&self.state);
+        // What no copy can read stays unresolved, and counts as damage instead.
+        let mut unresolved = state.unresolved.clone();
+        for range in state.damaged.ranges() {
+            unresolved.remove(align(&range, CHUNK_BYTES.into(), state.size));
+        }
         Comparison {
+            unresolved_bytes: unresolved.bytes(),
             new_bytes: state.unsynced.bytes(),
             scrub_left_bytes: state.scrub_left_bytes,
             damaged_bytes: state.damaged.bytes(),
@@ -327,7 +340,8 @@ impl Mirror {
                 .current()
                 .map(|(copy, member)| (copy.export.clone(), member.clone()))
                 .collect();
-            if current.len() == 1 || state.unsynced.overlaps(&(0..len)) {
+            let may_differ = |regions: &Regions| regions.overlaps(&(0..len));
+            if current.len() == 1 || may_differ(&state.unsynced) || may_differ(&state.unresolved) {
                 return Ok(());
             }
             (current, len)

@@ -7,7 +7,9 @@
 //! 2. A copy that fails a write or falls silent is *faulted*. The redirector and the other copies' records learn of that
 //!    before any further write is acknowledged.
 //! 3. The last current copy is never faulted. The set waits for it, as a volume without copies does.
-//! 4. A copy that returns is *re-added* and *resynced*: it gets the new writes at once, and the old ones under the same
+//! 4. After a crash of the server, the dirty regions are *unresolved*. All copies stay current, since they differ only in
+//!    writes that nobody was promised. Such a range is made equal before it is read, and is not pinned until then.
+//! 5. A copy that returns is *re-added* and *resynced*: it gets the new writes at once, and the old ones under the same
 //!    locks. It is current again when all that is flushed and on record.
 //!
 //! This file has the reads and writes. Nothing in this module may be cancelled in mid-course, since a request that is
@@ -17,7 +19,7 @@
 //! |---|---|
 //! | `health` | finds the copies to fault |
 //! | `readding` | takes a faulted copy back |
-//! | `resync`, `scrub` | decide what to make equal, and from which copy |
+//! | `resync`, `resolving`, `scrub` | decide what to make equal, and from which copy |
 //! | `copying` | makes one piece equal |
 //! | `salvage` | finds a right copy of what no current one can read |
 //! | `repairing` | follows up what the nodes fail to read |
@@ -35,6 +37,7 @@ mod readding;
 mod record;
 mod regions;
 mod repairing;
+mod resolving;
 mod resync;
 mod salvage;
 mod scrub;
@@ -104,6 +107,7 @@ impl Backing for Mirror {
 impl Mirror {
     /// Tries the current copies in turn. A node that fails a read reports it, and `repairing` mends it.
     async fn read(&self, request: Request) -> Result<Bytes, Errno> {
+        self.resolve(&(request.offset..request.offset + u64::from(request.len))).await?;
         let mut tried = Members::new();
         let mut result = Err(Errno::IO);
         while result.is_err() {
@@ -244,7 +248,7 @@ impl Mirror {
         let mut state = lock(&self.state);
         let result = work(&mut state);
         if std::mem::take(&mut state.is_unpublished) {
-            self.server.publish(self.number, state.published(), Vec::new());
+            self.server.publish(self.number, state.published(), state.withheld());
         }
         result
     }

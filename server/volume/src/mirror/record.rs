@@ -153,20 +153,28 @@ impl Record {
         }
         record.version =
             Version { attaches: record.version.attaches + 1, stores: 0, ..record.version };
-        let current = record.copies.iter().filter(|copy| copy.is_current);
-        let source = current.rev().max_by_key(|copy| version_of(copy)).map(|copy| copy.id);
-        record.resolve_dirty(source);
+        record.leave_stale_copies_behind();
         Ok(record)
     }
 
-    /// After a crash, any copy may have writes that the others lack. The `source` is taken as it is, and the others follow it.
-    fn resolve_dirty(&mut self, source: Option<u64>) {
-        let dirty = std::mem::take(&mut self.dirty);
-        for copy in &mut self.copies {
-            if Some(copy.id) != source && !dirty.is_empty() {
+    /// Has one current copy go on alone, unless all are known to be equal. A read-only volume cannot make them so.
+    pub fn keep_one_if_dirty(&mut self) {
+        if !self.dirty.is_empty() {
+            for copy in self.copies.iter_mut().filter(|copy| copy.is_current).skip(1) {
                 copy.is_current = false;
-                copy.behind.add_all(&dirty);
             }
+            self.leave_stale_copies_behind();
+        }
+    }
+
+    /// Notes that the copies which are not current may lack any of the dirty regions. With only one that is, nothing
+    /// else is left to settle there.
+    fn leave_stale_copies_behind(&mut self) {
+        for copy in self.copies.iter_mut().filter(|copy| !copy.is_current) {
+            copy.behind.add_all(&self.dirty);
+        }
+        if self.copies.iter().filter(|copy| copy.is_current).count() == 1 {
+            self.dirty = Regions::default();
         }
     }
 }
@@ -203,7 +211,7 @@ mod tests {
         new.version.stores += 1;
         let is_current =
             |record: Record| Vec::from_iter(record.copies.iter().map(|copy| copy.is_current));
-        assert_eq!(is_current(Record::elect(&[&old, &new], 4096, false).unwrap()), [false, true]);
+        assert_eq!(is_current(Record::elect(&[&old, &new], 4096, false).unwrap()), [true, true]);
 
         new.copies[0].known_version = new.version;
         let first = old.copies[0].export.clone();

@@ -21,9 +21,9 @@ use super::state::{CopyState, State};
 use crate::member::{Member, Recovery};
 
 /// How often a resync's progress is flushed and recorded.
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+pub(super) const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a resync waits before it tries again what no current copy could read.
-const UNREADABLE_BACKOFF: Duration = Duration::from_secs(30);
+pub(super) const UNREADABLE_BACKOFF: Duration = Duration::from_secs(30);
 
 /// How a pass over what a copy lacks has ended.
 #[derive(PartialEq, Eq)]

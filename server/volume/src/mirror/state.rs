@@ -29,6 +29,8 @@ pub struct State {
     pub recorded_dirty: Regions,
     /// The regions that were written to since the last cleaning began.
     pub touched: Regions,
+    /// Where the current copies may differ, in writes that a crash of the server has cut short.
+    pub unresolved: Regions,
     /// Space that is new to the volume, and where no resync has made the copies equal.
     pub unsynced: Regions,
     /// Where the copies are known to differ, or none can be read.
@@ -102,6 +104,7 @@ impl State {
             dirty: Regions::default(),
             recorded_dirty: Regions::default(),
             touched: Regions::default(),
+            unresolved: Regions::default(),
             unsynced: Regions::default(),
             damaged: Regions::default(),
             suspect: Regions::default(),
@@ -189,12 +192,17 @@ impl State {
         let copy = self.copies.iter_mut().find(|copy| copy.id == id)?;
         // Its node may have lost any write that was not flushed, and all those lie in dirty regions.
         copy.behind.add_all(&self.dirty);
+        copy.behind.add_all(&self.unresolved);
         self.changes += 1;
         if std::mem::replace(&mut copy.state, CopyState::Faulted).has_all_writes() {
             self.required = self.changes;
             self.is_unpublished = true;
         }
-        copy.member.take()
+        let member = copy.member.take();
+        if self.current().count() == 1 {
+            self.unresolved = Regions::default();
+        }
+        member
     }
 
     /// The record for the copy with this id. A volume that has never had copies or grown has none.
@@ -215,7 +223,7 @@ impl State {
             version: self.version,
             shape: self.shape.clone(),
             copies: self.copies.iter().map(describe).collect(),
-            dirty: self.dirty.clone(),
+            dirty: self.dirty.ranges().chain(self.unresolved.ranges()).collect(),
             unsynced: self.unsynced.clone(),
         })
     }
@@ -229,6 +237,11 @@ impl State {
             is_current: copy.state == CopyState::Current,
         };
         self.copies.iter().filter(|copy| copy.replaces.is_none()).map(describe).collect()
+    }
+
+    /// The ranges that the redirector must not pin.
+    pub fn withheld(&self) -> Vec<Range<u64>> {
+        Vec::from(self.unresolved.clone()).into_iter().map(|(start, end)| start..end).collect()
     }
 }
 

@@ -7,7 +7,6 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::file_system::random_page;
-use super::operator::Upkeep;
 use super::{Storage, VOLUME_BLOCKS};
 use crate::tally::count;
 use crate::{Verdict, percent};
@@ -92,17 +91,7 @@ impl Storage {
             self.file_system.borrow_mut().block_layer.blocks[*block].allow_for_good(bytes.clone());
             self.has_rot = true;
         }
-        for _ in 0..super::MAX_WAIT_TICKS {
-            let is_damaged =
-                self.device().is_some_and(|device| !device.volume.damaged_ranges().is_empty());
-            if is_damaged && !self.is_command_running() {
-                count("damage accepted");
-                self.run(Upkeep::AcceptAll);
-            } else if self.is_healthy() && self.is_at_rest() {
-                break;
-            }
-            self.step()?;
-        }
+        self.operator.accepts_damage = true;
         Ok(())
     }
 }

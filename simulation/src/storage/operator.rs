@@ -8,7 +8,7 @@ use spiral_volume::logic::Assembly;
 use tracing::debug;
 
 use super::Storage;
-use super::attach::{Attach, Job};
+use super::attach::{Attach, Device, Job};
 use super::wire::{export, node_number};
 use crate::tally::count;
 use crate::{Verdict, percent};
@@ -24,6 +24,8 @@ pub struct Operator {
     pub swapped: Option<usize>,
     /// Whether the operator has mended all nodes, and attaches with `--degraded`. No fault comes meanwhile.
     pub is_degrading: bool,
+    /// Whether the operator accepts any damage as soon as it shows.
+    pub accepts_damage: bool,
     /// Why the last start has failed.
     pub refusal: Option<Error>,
 }
@@ -64,6 +66,14 @@ impl Storage {
             count(if outcome.is_ok() { "commands done" } else { "commands refused" });
             self.operator.command = None;
             self.operator.members = self.device().unwrap().volume.exports();
+        }
+        let is_damaged = |device: &Device| !device.volume.damaged_ranges().is_empty();
+        if self.operator.accepts_damage
+            && !self.is_command_running()
+            && self.device().is_some_and(is_damaged)
+        {
+            count("damage accepted");
+            self.run(Upkeep::AcceptAll);
         }
         Ok(())
     }

@@ -149,6 +149,46 @@ fn a_copy_that_is_behind_gives_the_current_one_back_what_that_has_lost() {
 }
 
 #[test]
+fn copies_that_differ_with_no_checksum_to_decide_are_refused_and_both_kept() {
+    let bed = mirrored_bed(|options| options.node_config = "agent.checksums = false".into());
+    let files =
+        [("trusted", 1), ("overwritten", 2)].map(|(name, seed)| (name, bed.put(name, seed, LEN)));
+    sync(&bed);
+    eventually("equal copies", || bed.is_settled(0));
+    let places = files.map(|(name, _)| spoil(&bed, 0, name, SPOILT_AT));
+    assert_eq!(volume(&bed, "scrub", &[]).output().unwrap().status.code(), Some(1));
+    eventually("a warning", || status(&bed)["damaged_bytes"] == 2 * 4096);
+
+    // Both a crash and a resync compare the files' region.
+    bed.put("dirty", 3, MIB);
+    sync(&bed);
+    bed.kill(Role::Attach(0));
+    bed.resume(Role::Attach(0)).unwrap();
+    bed.kill(Role::Agent(1));
+    await_state(&bed, "degraded");
+    await_damaged(&bed, &["overwritten", "trusted"]);
+    fails_with(&mut volume(&bed, "accept", &["--all"]), "is not current");
+    bed.resume(Role::Agent(1)).unwrap();
+    await_healthy(&bed);
+    for ((name, pattern), place) in files.into_iter().zip(places) {
+        assert_refused(&bed, name, pattern);
+        assert!(is_spoilt(&bed, 0, place) && !is_spoilt(&bed, 1, place));
+    }
+
+    let file = bed.open("overwritten");
+    files[1].1.write(&file, 0..LEN).and_then(|()| file.sync_all()).unwrap();
+    drop(file);
+    await_damaged(&bed, &["trusted"]);
+    fails_with(&mut volume(&bed, "scrub", &["--trust", &bed.member(1)]), "were repaired");
+    await_damaged(&bed, &[]);
+    for (name, pattern) in files {
+        bed.curl_third_party(name, pattern, LEN);
+    }
+    assert_equal_and_clean(&bed, [0, 1]);
+    bed.finish();
+}
+
+#[test]
 fn a_change_without_the_agent_makes_no_good_byte_count_as_bad() {
     let bed = single_bed();
     bed.put("file", 1, LEN);

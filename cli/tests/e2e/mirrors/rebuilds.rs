@@ -178,7 +178,7 @@ fn without_checksums_a_scrub_repairs_by_majority_and_otherwise_only_as_it_is_tol
     succeeds(&mut volume(&bed, "remove", &[&bed.member(2)]));
     spoil();
     fails_with(&mut scrub(&[]), "name the right member with --trust");
-    eventually("a warning", || status(&bed)["damaged_bytes"] == 128 << 10);
+    eventually("a warning", || status(&bed)["damaged_bytes"] == 4096);
     fails_with(&mut scrub(&["--trust", &bed.member(1)]), "128.00 KiB were repaired");
     succeeds(&mut scrub(&[]));
     forget(&bed.path("file"));

@@ -46,6 +46,14 @@ pub struct Resynced {
     pub cost_bytes: u64,
 }
 
+/// What becomes of the disputed ranges of a piece.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Disputed {
+    /// Each copy keeps its own bytes.
+    Kept,
+    Copied,
+}
+
 /// A function that is given a block's range and its digest on each copy, and returns the copy that is right.
 pub trait Choose: Fn(&Range<u64>, &[Digest]) -> Option<usize> {}
 impl<T: Fn(&Range<u64>, &[Digest]) -> Option<usize>> Choose for T {}
@@ -73,6 +81,7 @@ impl Mirror {
     pub(super) async fn resync_piece(
         &self,
         piece: Range<u64>,
+        disputed: Disputed,
         select: impl FnOnce(&mut State) -> Option<Members>,
         choose: impl Choose,
     ) -> Result<Resynced, Errno> {
@@ -83,7 +92,7 @@ impl Mirror {
             state if state.is_closed => return Err(Errno::IO),
             state => select(state).ok_or(Errno::IO)?,
         };
-        let resynced = self.make_equal(&members, &piece, &choose).await?;
+        let resynced = self.make_equal(&members, &piece, disputed, &choose).await?;
         drop(locked);
         self.keep_to_rate(started, resynced.cost_bytes).await;
         Ok(resynced)
@@ -100,17 +109,24 @@ impl Mirror {
         &self,
         members: &Members,
         piece: &Range<u64>,
+        disputed: Disputed,
         choose: &impl Choose,
     ) -> Result<Resynced, Errno> {
-        let Equalized { copied, undecided, cost_bytes } =
-            self.equalize(members, piece, choose).await?;
-        let mut resynced = Resynced { copied, cost_bytes, ..Resynced::default() };
-        for (block, digests) in undecided {
-            if digests.contains(&Digest::UNREADABLE) {
-                self.salvage(members, block, choose, &mut resynced).await?;
-            } else {
-                resynced.undecided.add(block.clone());
-                resynced.damaged.add(block);
+        let mut parts = Regions::of(piece.clone());
+        if disputed == Disputed::Kept {
+            parts.remove_all(&lock(&self.state).disputed);
+        }
+        let mut resynced = Resynced::default();
+        for part in parts.ranges() {
+            let equalized = self.equalize(members, &part, choose).await?;
+            resynced.copied.add_all(&equalized.copied);
+            resynced.cost_bytes += equalized.cost_bytes;
+            for (block, digests) in equalized.undecided {
+                if digests.contains(&Digest::UNREADABLE) {
+                    self.salvage(members, block, choose, &mut resynced).await?;
+                } else {
+                    self.dispute(members, block, choose, &mut resynced).await?;
+                }
             }
         }
         Ok(resynced)

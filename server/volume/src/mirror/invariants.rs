@@ -19,6 +19,10 @@ impl Mirror {
         );
         let is_dirty = state.recorded_dirty.ranges().all(|range| state.dirty.covers(&range));
         assert!(is_dirty, "a region may be written to that the next record will call clean");
+        assert!(
+            state.unresolved.is_empty() || state.current().count() > 1,
+            "a copy has nothing to be compared with"
+        );
         for copy in &state.copies {
             assert_copy(copy);
             let others = || state.copies.iter().filter(|other| other.id != copy.id);

@@ -57,6 +57,8 @@ pub enum Refused {
         "{0} cannot read {1:?} at all, so there is nothing to accept; overwrite or delete the file, or replace the disk"
     )]
     Unreadable(RemoteExport, Range<u64>),
+    #[error("the copies differ there, and {0} is not current; wait until the volume is healthy")]
+    CopyMissing(RemoteExport),
     #[error("I/O on the volume failed: {0}")]
     Disk(#[from] Errno),
 }
@@ -114,6 +116,7 @@ impl Mirror {
             shape: record.shape,
             unresolved: record.dirty,
             unsynced: record.unsynced,
+            disputed: record.disputed,
             changes: 1,
             ..State::new(copies.collect(), size)
         };
@@ -262,7 +265,7 @@ impl Mirror {
             unresolved_bytes: unresolved.bytes(),
             new_bytes: state.unsynced.bytes(),
             scrub_left_bytes: state.scrub_left_bytes,
-            damaged_bytes: state.damaged.bytes(),
+            damaged_bytes: state.all_damage().bytes(),
         }
     }
 
@@ -341,7 +344,9 @@ impl Mirror {
                 .map(|(copy, member)| (copy.export.clone(), member.clone()))
                 .collect();
             let may_differ = |regions: &Regions| regions.overlaps(&(0..len));
-            if current.len() == 1 || may_differ(&state.unsynced) || may_differ(&state.unresolved) {
+            if current.len() == 1
+                || [&state.unsynced, &state.unresolved, &state.disputed].into_iter().any(may_differ)
+            {
                 return Ok(());
             }
             (current, len)

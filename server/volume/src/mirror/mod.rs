@@ -22,12 +22,14 @@
 //! | `resync`, `resolving`, `scrub` | decide what to make equal, and from which copy |
 //! | `copying` | makes one piece equal |
 //! | `salvage` | finds a right copy of what no current one can read |
+//! | `disputes` | keeps readers from where the copies differ, and nothing tells which is right |
 //! | `repairing` | follows up what the nodes fail to read |
 //! | `cleaning` | takes idle regions off the dirty list |
 //! | `membership` | starts and closes the set, and adds and removes copies |
 
 mod cleaning;
 mod copying;
+mod disputes;
 mod faults;
 mod health;
 #[cfg(feature = "simulation")]
@@ -107,7 +109,11 @@ impl Backing for Mirror {
 impl Mirror {
     /// Tries the current copies in turn. A node that fails a read reports it, and `repairing` mends it.
     async fn read(&self, request: Request) -> Result<Bytes, Errno> {
-        self.resolve(&(request.offset..request.offset + u64::from(request.len))).await?;
+        let range = request.offset..request.offset + u64::from(request.len);
+        self.resolve(&range).await?;
+        if self.is_disputed(&range) {
+            return Err(Errno::IO);
+        }
         let mut tried = Members::new();
         let mut result = Err(Errno::IO);
         while result.is_err() {
@@ -149,6 +155,11 @@ impl Mirror {
                 None => self.store().await?,
             }
         };
+        // A dispute may end only once no crash can bring its bytes back.
+        let ends_dispute = ranges.iter().any(|range| self.is_disputed(range));
+        if ends_dispute {
+            request.flags |= command_flag::FUA;
+        }
         // What a trim leaves behind is up to each disk, so copies are zeroed instead, where that is cheap.
         let is_advice = request.command == Command::Trim;
         if is_advice && members.len() > 1 {
@@ -169,6 +180,7 @@ impl Mirror {
             }
         }
         match self.outcome(&members, results).await {
+            Ok(()) if ends_dispute => self.end_disputes(&ranges.into_iter().collect()).await,
             Err(Errno::NOTSUP) if is_advice => Ok(()),
             result => result,
         }

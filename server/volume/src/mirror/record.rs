@@ -32,6 +32,9 @@ pub struct Record {
     pub dirty: Regions,
     /// Space that is new to the volume, and where no write has made the copies equal.
     pub unsynced: Regions,
+    /// Where the copies differ, and nothing tells which is right.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub disputed: Regions,
 }
 
 /// A record's place in its set's history. Of two, the greater is the newer.
@@ -94,6 +97,7 @@ impl Record {
             copies: Vec::new(),
             dirty: Regions::default(),
             unsynced: Regions::default(),
+            disputed: Regions::default(),
         }
     }
 
@@ -149,6 +153,10 @@ impl Record {
             let others = record.copies.iter_mut().filter(|copy| !copy.is_current);
             for copy in others {
                 copy.behind = Regions::of(0..size);
+            }
+            // The operator has chosen, which is the way to mount a volume whose own blocks are disputed.
+            if record.copies.iter().filter(|copy| copy.is_current).count() == 1 {
+                record.disputed = Regions::default();
             }
         }
         record.version =

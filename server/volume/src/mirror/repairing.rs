@@ -17,6 +17,7 @@ use tracing::{info, warn};
 use super::copying::ranged;
 use super::regions::{Regions, align};
 use super::salvage::chunks_of;
+use super::state::CopyState;
 use super::{Mirror, Refused};
 
 /// A disk may only have been unwell, so damage is read again. The interval doubles, to spare a disk that is failing.
@@ -26,7 +27,7 @@ const LAST_RECHECK: Duration = Duration::from_secs(3600);
 impl Mirror {
     /// Where the copies are known to differ, or none can be read.
     pub fn damaged(&self) -> Regions {
-        lock(&self.state).damaged.clone()
+        lock(&self.state).all_damage()
     }
 
     /// Makes one copy's bytes the right ones, in each chunk with a damaged range that `is_wanted`. That is a `trusted`
@@ -40,6 +41,10 @@ impl Mirror {
         for part in self.damaged().ranges().flat_map(chunks_of).filter(|part| is_wanted(part)) {
             let (current, size) = {
                 let state = lock(&self.state);
+                let missing = state.copies.iter().find(|copy| copy.state != CopyState::Current);
+                if let Some(copy) = missing.filter(|_| state.disputed.overlaps(&part)) {
+                    return Err(Refused::CopyMissing(copy.export.clone()));
+                }
                 (state.current_members(), state.size)
             };
             let source = current.iter().find(|member| trusted.contains(&member.export));

@@ -13,7 +13,7 @@ use spiral_sys::lock;
 use tokio::time::Instant;
 
 use super::Mirror;
-use super::copying::first_readable;
+use super::copying::{Disputed, first_readable};
 use super::regions::{Regions, align};
 use super::resync::{CHECKPOINT_INTERVAL, UNREADABLE_BACKOFF};
 
@@ -81,7 +81,10 @@ impl Mirror {
                 state if !state.unresolved.overlaps(&piece) => return Ok(0),
                 state => state.current_members(),
             };
-            match self.make_equal(&members, &piece, &|_, digests| first_readable(digests)).await {
+            match self
+                .make_equal(&members, &piece, Disputed::Kept, &|_, digests| first_readable(digests))
+                .await
+            {
                 Ok(found) if found.copied.is_empty() => {
                     let mut state = lock(&self.state);
                     let mut resolved = Regions::of(piece);

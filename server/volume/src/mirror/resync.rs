@@ -7,14 +7,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use nbd_proto::identity::HEAD_BYTES;
-use nbd_proto::mirroring::MAX_RANGE_BYTES;
+use nbd_proto::mirroring::{Digest, MAX_RANGE_BYTES};
 use nbd_proto::transmission::{Command, Errno, Request};
 use spiral_sys::lock;
 use tokio::time::Instant;
 use tracing::{info, warn};
 
 use super::Mirror;
-use super::copying::first_readable;
+use super::copying::{Disputed, first_readable};
 use super::faults::{FaultReason, Trouble};
 use super::regions::Regions;
 use super::state::{CopyState, State};
@@ -114,13 +114,20 @@ impl Mirror {
     /// Returns what the target has of the piece now. That is all of it, unless no current copy can read some.
     async fn copy_piece(&self, piece: Range<u64>, target: &Arc<Member>) -> Result<Regions, Errno> {
         let mut lacking = Regions::of(piece.clone());
-        let sources = lock(&self.state).current().count();
+        let (sources, disputed) = {
+            let mut state = lock(&self.state);
+            let size = state.size;
+            // A new copy has no version of its own to keep.
+            let is_new = state.copy_of(target).is_some_and(|copy| copy.most_behind_bytes >= size);
+            (state.current().count(), if is_new { Disputed::Copied } else { Disputed::Kept })
+        };
         for rank in 0..sources {
             let select = |state: &mut State| {
                 state.copy_of(target)?;
                 Some(vec![state.current_members().get(rank)?.clone(), target.clone()])
             };
-            let resynced = self.resync_piece(piece.clone(), select, |_, _| Some(0)).await?;
+            let resynced =
+                self.resync_piece(piece.clone(), disputed, select, |_, _| Some(0)).await?;
             if let Some(copy) = lock(&self.state).copy_of(target) {
                 copy.is_derived |= !resynced.copied.is_empty();
             }
@@ -190,7 +197,8 @@ impl Mirror {
         let start = piece.start;
         let checkpoint = Instant::now() + CHECKPOINT_INTERVAL;
         loop {
-            self.resync_piece(piece.clone(), select, |_, digests| first_readable(digests)).await?;
+            let choose = |_: &Range<u64>, digests: &[Digest]| first_readable(digests);
+            self.resync_piece(piece.clone(), Disputed::Kept, select, choose).await?;
             let next = lock(&self.state).unsynced.piece_from(piece.end, MAX_RANGE_BYTES);
             match next {
                 Some(next) if Instant::now() < checkpoint => piece = next,

@@ -9,7 +9,7 @@ use spiral_config::RemoteExport;
 use spiral_sys::lock;
 
 use super::Mirror;
-use super::copying::{Resynced, first_readable};
+use super::copying::{Disputed, Resynced, first_readable};
 use super::regions::Regions;
 use super::state::State;
 use crate::member::Member;
@@ -52,7 +52,12 @@ impl Mirror {
     ) -> Result<Scrubbed, Errno> {
         let mut repaired = Regions::default();
         let mut damaged = Regions::default();
-        let count = lock(&self.state).current().count();
+        let (count, has_all) = {
+            let state = lock(&self.state);
+            let count = state.current().count();
+            (count, count == state.copies.len())
+        };
+        let disputed = if trusted.is_some() && has_all { Disputed::Copied } else { Disputed::Kept };
         // The trusted copy comes first. A comparison that has lost a copy would prove less than it seems to.
         let may_vote = Mutex::new(Vec::new());
         let select = |state: &mut State| {
@@ -82,15 +87,25 @@ impl Mirror {
                 (self.server.is_writable() || needs_no_write).then_some(from)
             };
             let Resynced { mut copied, damaged: found, .. } =
-                self.resync_piece(piece.clone(), select, choose).await?;
+                self.resync_piece(piece.clone(), disputed, select, choose).await?;
             copied.remove_all(&unsynced);
             repaired.add_all(&copied);
             damaged.add_all(&found);
             let mut state = lock(&self.state);
             state.damaged.remove(piece);
             state.damaged.add_all(&found);
+            let disputes = state.disputed.clone();
+            state.damaged.remove_all(&disputes);
         }
         self.flush_all().await?;
+        let mut in_dispute = Regions::of(range);
+        in_dispute.remove_all(&damaged);
+        in_dispute.keep_only(&lock(&self.state).disputed);
+        if disputed == Disputed::Copied && self.server.is_writable() {
+            self.end_disputes(&in_dispute).await?;
+        } else {
+            damaged.add_all(&in_dispute);
+        }
         Ok(Scrubbed { repaired, damaged })
     }
 }

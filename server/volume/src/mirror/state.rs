@@ -9,7 +9,7 @@ use spiral_run_dir::attached::AttachedCopy;
 
 use super::faults::Trouble;
 use super::record::{CopyRecord, Record, Shape, Version};
-use super::regions::{Regions, align};
+use super::regions::{MAX_STORED_RANGES, Regions, align};
 use crate::member::Member;
 
 /// The unit in which the intent to write is recorded. A smaller one would cost writers more records.
@@ -33,8 +33,10 @@ pub struct State {
     pub unresolved: Regions,
     /// Space that is new to the volume, and where no resync has made the copies equal.
     pub unsynced: Regions,
-    /// Where the copies are known to differ, or none can be read.
+    /// Where no copy can be read, or they differ beyond what is disputed.
     pub damaged: Regions,
+    /// Where the copies differ, and nothing tells which is right.
+    pub disputed: Regions,
     /// Where the copies are to be compared, since a node has failed to read there or damage may have been mended.
     pub suspect: Regions,
     pub scrub_left_bytes: u64,
@@ -107,6 +109,7 @@ impl State {
             unresolved: Regions::default(),
             unsynced: Regions::default(),
             damaged: Regions::default(),
+            disputed: Regions::default(),
             suspect: Regions::default(),
             scrub_left_bytes: 0,
             changes: 0,
@@ -177,6 +180,11 @@ impl State {
         Some(self.members())
     }
 
+    /// Where no good copy is known.
+    pub fn all_damage(&self) -> Regions {
+        self.damaged.ranges().chain(self.disputed.ranges()).collect()
+    }
+
     /// Has all that is damaged compared again.
     pub fn recheck_damage(&mut self) {
         self.suspect.add_all(&self.damaged);
@@ -225,6 +233,7 @@ impl State {
             copies: self.copies.iter().map(describe).collect(),
             dirty: self.dirty.ranges().chain(self.unresolved.ranges()).collect(),
             unsynced: self.unsynced.clone(),
+            disputed: self.disputed.ranges().take(MAX_STORED_RANGES).collect(),
         })
     }
 
@@ -241,7 +250,8 @@ impl State {
 
     /// The ranges that the redirector must not pin.
     pub fn withheld(&self) -> Vec<Range<u64>> {
-        Vec::from(self.unresolved.clone()).into_iter().map(|(start, end)| start..end).collect()
+        let all: Regions = self.unresolved.ranges().chain(self.disputed.ranges()).collect();
+        Vec::from(all).into_iter().map(|(start, end)| start..end).collect()
     }
 }
 

@@ -170,7 +170,7 @@ impl<D: Disk, S: StateDir> CheckedDisk<D, S> {
             || self.checksums.as_ref().is_none_or(|checksums| checksums.may_be_hole(&range));
         if self.disk.is_hole(range.clone()).await && may_be_hole() {
             lock(&self.damage).note_readable(range);
-            return starts.map(|_| Digest::ZEROS).collect();
+            return starts.map(|_| Digest::HOLE).collect();
         }
         if let Some(checksums) = &self.checksums {
             checksums.unverify(&range);

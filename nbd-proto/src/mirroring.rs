@@ -22,7 +22,7 @@ pub const MAX_RANGE_BYTES: u32 = 4 << 20;
 pub const HEARTBEAT_REPLY_BYTES: usize = 16;
 const MAX_HOST_BYTES: usize = 255;
 
-/// The SHA-256 of some bytes, or one of two values that stand for none.
+/// The SHA-256 of some bytes, or one of three values that stand for none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Digest(pub [u8; Self::LEN]);
 
@@ -43,6 +43,8 @@ pub struct Source {
 impl Digest {
     pub const LEN: usize = 32;
     pub const ZEROS: Self = Self([0; Self::LEN]);
+    /// Zeros that cost no read. Only a peer that asks for the difference gets this.
+    pub const HOLE: Self = Self([1; Self::LEN]);
     pub const UNREADABLE: Self = Self([0xFF; Self::LEN]);
 
     pub fn of(bytes: &[u8]) -> Self {
@@ -52,6 +54,11 @@ impl Digest {
             return Self::ZEROS;
         }
         Self(digest(&SHA256, bytes).as_ref().try_into().expect("SHA-256 has 32 bytes"))
+    }
+
+    /// The same digest, with no difference between a hole and other zeros.
+    pub fn of_contents(self) -> Self {
+        if self == Self::HOLE { Self::ZEROS } else { self }
     }
 
     pub fn decode_all(bytes: &[u8]) -> Vec<Self> {

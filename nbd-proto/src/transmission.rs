@@ -27,6 +27,8 @@ pub mod command_flag {
     pub const FAST_ZERO: u16 = 1 << 4;
     /// Spiral's own: read what the disk holds, even if that fails its checksum.
     pub const UNVERIFIED: u16 = 1 << 15;
+    /// Spiral's own: among the digests, tell a hole from zeros that had to be read.
+    pub const MARK_HOLES: u16 = 1 << 14;
 }
 
 /// An error code of the protocol. The numbers are Linux's too.
@@ -209,6 +211,7 @@ impl Request {
         let own_flags = match self.command {
             Command::WriteZeroes => command_flag::NO_HOLE | command_flag::FAST_ZERO,
             Command::Read => command_flag::UNVERIFIED,
+            Command::Digest => command_flag::MARK_HOLES,
             _ => 0,
         };
         let inside = self.offset.checked_add(self.len.into()).is_some_and(|end| end <= size);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use nbd_proto::mirroring::{self, Source, Ticket};
+use nbd_proto::mirroring::{self, Digest, Source, Ticket};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
 use nbd_proto::{batch, checksums};
 use spiral_daemon::logging::RateLimit;
@@ -148,7 +148,11 @@ impl<H: Host> Handle<H> {
             }
             Command::Digest => {
                 let digests = export.disk.digests(range).await;
-                let bytes: Vec<u8> = digests.iter().flat_map(|digest| digest.0).collect();
+                let marks_holes = request.flags & command_flag::MARK_HOLES != 0;
+                let as_asked =
+                    |digest: Digest| if marks_holes { digest } else { digest.of_contents() };
+                let bytes: Vec<u8> =
+                    digests.into_iter().flat_map(|digest| as_asked(digest).0).collect();
                 buffer.copy_from_slice(&bytes);
             }
             Command::Checksums => {

@@ -23,7 +23,7 @@ use crate::task::poll;
 use crate::{index, short};
 
 const NODE_TIMEOUT: Duration = Duration::from_secs(60);
-const RESYNC_BYTES_PER_SECOND: u64 = 200 << 20;
+pub const RESYNC_BYTES_PER_SECOND: u64 = 200 << 20;
 
 pub struct Attach {
     runtime: Runtime,

@@ -12,6 +12,7 @@ use spiral_run_dir::attached::AttachedCopy;
 use spiral_run_dir::condition::MemberState;
 use spiral_volume::Error;
 
+use super::attach::RESYNC_BYTES_PER_SECOND;
 use super::file_system::{PageId, random_page};
 use super::operator::Upkeep;
 use super::wire::export;
@@ -181,6 +182,27 @@ fn after_a_crash_either_copy_may_be_lost_and_what_was_read_stays() {
 }
 
 #[test]
+fn a_scrub_keeps_to_its_rate_on_zeros_that_must_be_read() {
+    let scrub_time = |has_holes: bool| {
+        fastrand::seed(0);
+        let mut storage = start_with(Setup { is_wide: true, ..setup(1) });
+        if !has_holes {
+            let size = storage.setup.disk_bytes();
+            for offset in (8 << 20..size).step_by(4 << 20) {
+                storage.nodes[0].disk.state().overwrite(&vec![0; index(BLOCK)], offset);
+            }
+        }
+        storage.setup.tick = Duration::from_millis(1);
+        let started = storage.clock.get();
+        storage.run(Upkeep::Scrub);
+        storage.wait_for(|storage| !storage.is_command_running());
+        (storage.clock.get() - started).as_secs_f64() * RESYNC_BYTES_PER_SECOND as f64
+            / storage.setup.disk_bytes() as f64
+    };
+    assert!(scrub_time(false) > 0.9 && scrub_time(true) < 0.5);
+}
+
+#[test]
 fn a_write_that_comes_late_on_an_old_connection_is_refused() {
     run(1, |storage| {
         storage.nodes[0].cut_off_ticks = FOR_GOOD;
@@ -233,7 +255,17 @@ fn run(copies: usize, history: impl Fn(&mut Storage)) {
 }
 
 fn start(copies: usize) -> Storage {
-    let setup = Setup {
+    start_with(setup(copies))
+}
+
+fn start_with(setup: Setup) -> Storage {
+    let mut storage = Storage::format(setup).unwrap();
+    storage.wait_for(Storage::is_at_rest);
+    storage
+}
+
+fn setup(copies: usize) -> Setup {
+    Setup {
         sets: 1,
         copies,
         spare_nodes: 0,
@@ -245,10 +277,7 @@ fn start(copies: usize) -> Storage {
         saved_limit_bytes: u64::MAX,
         replay_bytes: 8 << 20,
         churn_percent: 0,
-    };
-    let mut storage = Storage::format(setup).unwrap();
-    storage.wait_for(Storage::is_at_rest);
-    storage
+    }
 }
 
 impl Storage {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use nbd_proto::mirroring::{BLOCK_BYTES, Digest, Source, Ticket};
-use nbd_proto::transmission::{Command, Errno, Request};
+use nbd_proto::transmission::{Command, Errno, Request, command_flag};
 use spiral_daemon::logging::RateLimit;
 use spiral_sys::lock;
 use tokio::time::{Instant, sleep_until};
@@ -23,8 +23,8 @@ use crate::member::Member;
 /// This many failed fetches in a row mean that the path between the nodes is blocked. One may be a node's restart.
 const MAX_DIRECT_FAILURES: u32 = 2;
 const RETRY_DIRECT_AFTER: Duration = Duration::from_secs(30);
-/// Zeros are mostly holes, which cost no read, so they count for this much less against the rate.
-const ZEROS_DISCOUNT: u64 = 64;
+/// A hole costs no read, so it counts for this much less against the rate.
+const HOLE_DISCOUNT: u64 = 64;
 
 /// What is known of the way between the nodes.
 #[derive(Default)]
@@ -139,18 +139,17 @@ impl Mirror {
         piece: &Range<u64>,
         choose: &impl Choose,
     ) -> Result<Equalized, Errno> {
-        let ask = ranged(Command::Digest, piece);
-        let answers = join_all(members.iter().map(|member| member.call(ask, Bytes::new()))).await;
-        let digests = answers.into_iter().map(|answer| Ok(Digest::decode_all(&answer?)));
-        let digests = digests.collect::<Result<Vec<_>, Errno>>()?;
+        let digests = join_all(members.iter().map(|member| digests_of(member, piece))).await;
+        let digests = digests.into_iter().collect::<Result<Vec<_>, Errno>>()?;
 
         let mut equalized = Equalized::default();
         let mut runs: Vec<Vec<Run>> = members.iter().map(|_| Vec::new()).collect();
         for (index, start) in piece.clone().step_by(BLOCK_BYTES as usize).enumerate() {
             let block = start..piece.end.min(start + u64::from(BLOCK_BYTES));
-            let found: Vec<_> = digests.iter().map(|digests| digests[index]).collect();
-            let is_empty = found.iter().all(|digest| *digest == Digest::ZEROS);
-            equalized.cost_bytes += (block.end - start) / if is_empty { ZEROS_DISCOUNT } else { 1 };
+            let found: Vec<_> =
+                digests.iter().map(|digests| digests[index].of_contents()).collect();
+            let is_hole = digests.iter().all(|digests| digests[index] == Digest::HOLE);
+            equalized.cost_bytes += (block.end - start) / if is_hole { HOLE_DISCOUNT } else { 1 };
             let Some(from) =
                 choose(&block, &found).filter(|from| found[*from] != Digest::UNREADABLE)
             else {
@@ -236,6 +235,19 @@ impl Mirror {
             LOG.run(|| warn!("a node cannot reach {node}, so the copy passes through this server"));
         }
         Ok(None)
+    }
+}
+
+/// An older node does not tell holes, and all its zeros count as such.
+async fn digests_of(member: &Member, piece: &Range<u64>) -> Result<Vec<Digest>, Errno> {
+    let ask = ranged(Command::Digest, piece);
+    match member.call(Request { flags: command_flag::MARK_HOLES, ..ask }, Bytes::new()).await {
+        Err(Errno::INVAL) => {
+            let digests = Digest::decode_all(&member.call(ask, Bytes::new()).await?);
+            let as_hole = |digest| if digest == Digest::ZEROS { Digest::HOLE } else { digest };
+            Ok(digests.into_iter().map(as_hole).collect())
+        }
+        answer => Ok(Digest::decode_all(&answer?)),
     }
 }
 

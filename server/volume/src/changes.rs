@@ -11,7 +11,7 @@ use spiral_run_dir::condition::MemberState;
 
 use crate::assemble::{self, DEFAULT_STRIPE_BYTES, NewGroup};
 use crate::commands::{Damage, Scrub};
-use crate::member::Claiming;
+use crate::member::{Claiming, Member};
 use crate::mirror::{Record, Refused, Regions, Version, load_record, store_record};
 use crate::search::Found;
 use crate::volume::{Parts, Set, Volume};
@@ -151,7 +151,7 @@ impl Volume {
         Ok(accepted_bytes)
     }
 
-    /// Takes a member out and adds it anew. It is out of the volume for a moment, so another copy must be current.
+    /// Rebuilds a member from nothing, so another copy must be current.
     async fn resync_in_place(
         &self,
         set: &Set,
@@ -161,11 +161,10 @@ impl Volume {
         if !overwrite {
             return Err(Error::HoldsOwnData(export.clone()));
         }
-        set.mirror.remove(export).await?;
-        let found = self.claim_copy(set, export, None, overwrite).await;
-        let found = found.map_err(|error| Error::RemovedOnly(export.clone(), error.into()))?;
-        set.mirror.add(found.member, None).await?;
-        self.record_as_it_is().await
+        let withdrawn = set.mirror.withdraw(export).await?;
+        let found = self.claim(export).await?;
+        require_fit(set, &found.member, Some(export))?;
+        Ok(set.mirror.readmit(withdrawn, found.member).await?)
     }
 
     async fn use_larger_disks(&self) -> Result<(), Error> {
@@ -230,17 +229,13 @@ impl Volume {
         overwrite: bool,
     ) -> Result<Found, Error> {
         let found = self.claim_new(export, overwrite).await?;
-        let member = &found.member;
-        for copy in set.mirror.copies().iter().filter(|copy| Some(&copy.export) != replaces) {
-            assemble::require_apart(member, &copy.export, copy.member.as_deref())?;
-        }
-        let needed = set.mirror.size();
-        if member.size() < needed {
-            return Err(Error::Member(
-                export.clone(),
-                format!("it has {} bytes, and a copy needs {needed}", member.size()),
-            ));
-        }
+        require_fit(set, &found.member, replaces)?;
+        Ok(found)
+    }
+
+    async fn claim(&self, export: &RemoteExport) -> Result<Found, Error> {
+        let found = Found::claim(self.server.clone(), export.clone(), Claiming::Patiently).await?;
+        assemble::require_mirrors(&found)?;
         Ok(found)
     }
 
@@ -251,8 +246,7 @@ impl Volume {
                 "it is a member of the volume already".into(),
             ));
         }
-        let found = Found::claim(self.server.clone(), export.clone(), Claiming::Patiently).await?;
-        assemble::require_mirrors(&found)?;
+        let found = self.claim(export).await?;
         let sets = self.parts().sets.len();
         let is_left_over = found.record.as_ref().is_some_and(|record| {
             record.volume == self.id && (record.version == Version::default() || record.set >= sets)
@@ -292,4 +286,19 @@ impl Volume {
             .cloned()
             .ok_or_else(|| Refused::NoMember(export.clone()))?)
     }
+}
+
+/// Fails unless a disk is large enough for this set, and apart from all of its copies but the one that it `replaces`.
+fn require_fit(set: &Set, member: &Member, replaces: Option<&RemoteExport>) -> Result<(), Error> {
+    for copy in set.mirror.copies().iter().filter(|copy| Some(&copy.export) != replaces) {
+        assemble::require_apart(member, &copy.export, copy.member.as_deref())?;
+    }
+    let needed = set.mirror.size();
+    if member.size() < needed {
+        return Err(Error::Member(
+            member.export.clone(),
+            format!("it has {} bytes, and a copy needs {needed}", member.size()),
+        ));
+    }
+    Ok(())
 }

@@ -108,10 +108,6 @@ pub enum Error {
     HoldsOwnData(RemoteExport),
     #[error("{0} is still replacing a member; wait for it, or remove it")]
     ReplacementUnderWay(RemoteExport),
-    #[error(
-        "{0} was taken out of the volume, and cannot be added again: {1}. Use `spiral volume add-copy` later"
-    )]
-    RemovedOnly(RemoteExport, Box<Error>),
     #[error("the volume is degraded, since {0} is not current")]
     Degraded(RemoteExport),
     #[error("a copy was lost during the scrub; run it again once the volume is healthy")]

@@ -203,6 +203,46 @@ fn a_scrub_keeps_to_its_rate_on_zeros_that_must_be_read() {
 }
 
 #[test]
+fn a_command_that_is_killed_at_any_tick_is_done_or_not_and_can_be_run_again() {
+    let changes = [
+        (1, Upkeep::AddCopy(vec![1]), vec![0, 1]),
+        (1, Upkeep::Replace { old: 0, new: 1 }, vec![1]),
+        (1, Upkeep::Grow(vec![1, 2]), vec![0, 1, 2]),
+        (2, Upkeep::Replace { old: 0, new: 2 }, vec![1, 2]),
+        (2, Upkeep::Replace { old: 0, new: 0 }, vec![0, 1]),
+        (2, Upkeep::Remove(0), vec![1]),
+        (2, Upkeep::Grow(vec![2, 3]), vec![0, 1, 2, 3]),
+    ];
+    for (copies, change, after) in changes {
+        let before = Vec::from_iter(0..copies);
+        for ticks in 0.. {
+            fastrand::seed(ticks.into());
+            let mut storage = start_with(Setup { spare_nodes: 2, ..setup(copies) });
+            storage.write_durably();
+            storage.run(change.clone());
+            storage.idle(ticks);
+            let was_over = !storage.is_command_running() && storage.has_settled_on(&after);
+            storage.kill_attach(0);
+            storage.wait_for(|storage| {
+                storage.has_settled_on(&before) || storage.has_settled_on(&after)
+            });
+            if storage.has_settled_on(&before) {
+                storage.run(change.clone());
+                storage.wait_for(|storage| !storage.is_command_running());
+                let error = &storage.operator.command_error;
+                assert!(error.is_none(), "{change:?} after {ticks} ticks: {error:?}");
+                storage.wait_for(|storage| storage.has_settled_on(&after));
+            }
+            storage.read_all();
+            assert_eq!(storage.finish(), Ok(()), "{change:?} after {ticks} ticks");
+            if was_over {
+                break;
+            }
+        }
+    }
+}
+
+#[test]
 fn a_write_that_comes_late_on_an_old_connection_is_refused() {
     run(1, |storage| {
         storage.nodes[0].cut_off_ticks = FOR_GOOD;
@@ -326,6 +366,12 @@ impl Storage {
         self.wait_for(Self::is_at_rest);
         self.file_system.borrow_mut().block_layer.flush();
         self.wait_for(Self::is_at_rest);
+    }
+
+    /// Whether the volume is healthy, and has just these nodes.
+    fn has_settled_on(&self, nodes: &[usize]) -> bool {
+        let is_right = |node| self.state_of(node).is_some() == nodes.contains(&node);
+        self.is_healthy() && (0..self.nodes.len()).all(is_right)
     }
 
     fn read_all(&mut self) {

@@ -93,8 +93,8 @@ impl Storage {
         let used = setup.sets * setup.copies;
         let new_node = |number| Node::new(number, machine.clone(), setup);
         let mut nodes: Vec<_> = (0..used + setup.spare_nodes).map(new_node).collect();
-        for node in &mut nodes {
-            if percent(15) {
+        for (number, node) in nodes.iter_mut().enumerate() {
+            if number < used && percent(15) {
                 let (_, block) = setup.locate(fastrand::usize(..VOLUME_BLOCKS));
                 node.disk.state().overwrite(&random_page(), block.start);
             }

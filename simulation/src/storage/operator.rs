@@ -28,14 +28,17 @@ pub struct Operator {
     pub accepts_damage: bool,
     /// Why the last start has failed.
     pub refusal: Option<Error>,
+    /// Why the last command has failed.
+    pub command_error: Option<Error>,
 }
 
 /// What `spiral volume` can be asked to do, with the numbers of the nodes.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Upkeep {
     AddCopy(Vec<usize>),
     Replace { old: usize, new: usize },
     Remove(usize),
+    Grow(Vec<usize>),
     Scrub,
     AcceptAll,
 }
@@ -65,6 +68,7 @@ impl Storage {
             debug!("the command ends with {outcome:?}");
             count(if outcome.is_ok() { "commands done" } else { "commands refused" });
             self.operator.command = None;
+            self.operator.command_error = outcome.err();
             self.operator.members = self.device().unwrap().volume.exports();
         }
         let is_damaged = |device: &Device| !device.volume.damaged_ranges().is_empty();
@@ -132,6 +136,9 @@ impl Storage {
                     volume.replace(&export(old), &export(new), true).await
                 }
                 Upkeep::Remove(node) => volume.remove(&export(node)).await,
+                Upkeep::Grow(nodes) => {
+                    volume.grow(&Vec::from_iter(nodes.into_iter().map(export)), false).await
+                }
                 Upkeep::AcceptAll => {
                     volume.accept(&[Range { start: 0, end: u64::MAX }], &[]).await.map(drop)
                 }

@@ -328,7 +328,7 @@ impl Mirror {
         Ok(stored?)
     }
 
-    fn find(&self, export: &RemoteExport) -> Result<u64, Refused> {
+    pub(super) fn find(&self, export: &RemoteExport) -> Result<u64, Refused> {
         let state = lock(&self.state);
         let copy = state.copies.iter().find(|copy| copy.export == *export);
         copy.map(|copy| copy.id).ok_or_else(|| Refused::NoMember(export.clone()))

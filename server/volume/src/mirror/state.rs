@@ -79,6 +79,8 @@ pub struct MirrorCopy {
     pub backoff_faults: u32,
     /// Whether a task is trying to get the copy back.
     pub is_being_readded: bool,
+    /// Whether that task must wait, since a command is about to overwrite the disk.
+    pub is_withdrawn: bool,
 }
 
 /// A copy goes through these from the bottom up, and may be faulted at any point.
@@ -279,6 +281,7 @@ impl MirrorCopy {
             is_slow: false,
             backoff_faults: 0,
             is_being_readded: false,
+            is_withdrawn: false,
         }
     }
 }

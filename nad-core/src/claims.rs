@@ -37,6 +37,8 @@ pub enum Denied {
     WriterMayReturn,
     #[error("the export had another writer in the meantime")]
     Superseded,
+    #[error("the node knows of no writer, so its state directory may be lost")]
+    Forgotten,
     #[error("the export is read-only")]
     ReadOnly,
     #[error("the node cannot record the export's writer: {0}")]
@@ -48,7 +50,7 @@ impl Denied {
     pub fn reply_kind(&self) -> u32 {
         match self {
             Self::WriterMayReturn | Self::Unrecorded(_) => reply::TRY_AGAIN,
-            Self::Superseded => reply::INVALID,
+            Self::Superseded | Self::Forgotten => reply::INVALID,
             Self::Held | Self::ReadOnly => reply::POLICY,
         }
     }
@@ -80,7 +82,8 @@ impl<S: Store> Claims<S> {
         now: Instant,
     ) -> Result<u128, Denied> {
         if claim.resume.is_some_and(|epoch| epoch != self.record.epoch) {
-            return Err(Denied::Superseded);
+            let is_blank = self.record == Record::default();
+            return Err(if is_blank { Denied::Forgotten } else { Denied::Superseded });
         }
         let is_same = |holder: &Holder| matches!(holder, Holder::Attach { claim: held, .. } if held.token == claim.token);
         if self

@@ -81,6 +81,7 @@ const COMMON_EVENTS: &[&str] = &[
     "decay repaired",
     "damage accepted",
     "nodes rolled back",
+    "state directories lost",
     "disks stalled",
     "disks swapped",
     "faulted",

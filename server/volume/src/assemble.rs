@@ -301,7 +301,9 @@ fn striped(
             return Err(Error::Shrunk(export));
         }
     }
-    Ok((layout, first.volume_size))
+    // The one member of a volume that has grown has no other to tell the size, if its record is lost.
+    let size = if let [only] = members { capacity(layout, only.size()) } else { first.volume_size };
+    Ok((layout, size))
 }
 
 async fn are_blank(members: &[Arc<Member>]) -> Result<bool, Error> {

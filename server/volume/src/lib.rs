@@ -19,6 +19,7 @@ mod monitor;
 mod mount;
 mod nbd_netlink;
 pub mod owners;
+mod plan;
 mod run_dir;
 mod search;
 mod server;

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use nbd_proto::geometry::Geometry;
 use spiral_config::RemoteExport;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout_at};
@@ -11,7 +10,8 @@ use tracing::warn;
 
 use crate::Error;
 use crate::member::{Claiming, Member};
-use crate::mirror::{Mirror, Record, Unloaded, Unusable, load_record};
+use crate::mirror::{Mirror, Record, Unloaded, load_record};
+use crate::plan::{Plan, describes_volume};
 use crate::server::Server;
 use crate::volume::{Parts, Set, Volume};
 
@@ -30,14 +30,10 @@ pub struct Search {
 pub struct Found {
     pub member: Arc<Member>,
     pub record: Option<Record>,
+    /// The id that a disk without a record bears.
+    pub disk_id: Option<String>,
     /// Whether its node can keep a record.
     pub has_mirrors: bool,
-}
-
-/// How the sets of a volume with records are to go on.
-struct Plan {
-    geometry: Geometry,
-    records: Vec<Record>,
 }
 
 impl Found {
@@ -48,8 +44,13 @@ impl Found {
     ) -> Result<Self, Error> {
         let member = server.claim(export, how).await?;
         match load_record(&member).await {
-            Ok(record) => Ok(Self { member, record, has_mirrors: true }),
-            Err(Unloaded::OldNode) => Ok(Self { member, record: None, has_mirrors: false }),
+            Ok(record) => {
+                let disk_id = if record.is_none() { member.read_disk_id().await } else { None };
+                Ok(Self { member, record, disk_id, has_mirrors: true })
+            }
+            Err(Unloaded::OldNode) => {
+                Ok(Self { member, record: None, disk_id: None, has_mirrors: false })
+            }
             Err(error) => Err(Error::Member(member.export.clone(), error.to_string())),
         }
     }
@@ -88,9 +89,9 @@ impl Search {
         }
     }
 
-    /// Whether a member of the first set has a record. Otherwise the volume is just the members that were given.
+    /// Whether a record describes the whole volume. Otherwise that is just the members that were given.
     pub fn is_recorded(&self) -> bool {
-        self.first_set().next().is_some()
+        self.found.iter().filter_map(|found| found.record.as_ref()).any(describes_volume)
     }
 
     /// The members that were given, in their order.
@@ -120,11 +121,19 @@ impl Search {
         server: &Arc<Server>,
         may_degrade: bool,
     ) -> Result<Volume, Error> {
-        let Plan { geometry, records } = match self.plan(may_degrade) {
+        let Plan { geometry, records, adopted } = match self.plan(may_degrade) {
             Ok(plan) => plan.ok_or(Error::NoFileSystem)?,
             Err(error) => return Err(self.explain(error)),
         };
         let id = records[0].volume;
+        for (export, set) in adopted {
+            warn!(
+                "{export}: its node has no record of the volume, and its disk is recognised by its id"
+            );
+            for found in self.found.iter_mut().filter(|found| found.member.export == export) {
+                found.record = Some(records[set].clone());
+            }
+        }
         let mut sets = Vec::new();
         for record in records {
             let size = geometry.set_size(record.set);
@@ -156,44 +165,8 @@ impl Search {
         Ok(volume)
     }
 
-    fn first_set(&self) -> impl Iterator<Item = (&RemoteExport, &Record)> {
-        let records = self
-            .found
-            .iter()
-            .filter_map(|found| Some((&found.member.export, found.record.as_ref()?)));
-        records.filter(|(_, record)| record.set == 0)
-    }
-
-    /// Elects a record for each set. A volume without records has no plan.
     fn plan(&self, may_degrade: bool) -> Result<Option<Plan>, Error> {
-        let mut given = self.first_set().filter(|(export, _)| self.given.contains(export));
-        let Some((first, &Record { volume, .. })) = given.next().or(self.first_set().next()) else {
-            return Ok(None);
-        };
-        if let Some((foreign, _)) = given.find(|(_, record)| record.volume != volume) {
-            return Err(Error::ForeignMember(foreign.clone().into(), first.clone().into()));
-        }
-        let own =
-            self.first_set().map(|(_, record)| record).filter(|record| record.volume == volume);
-        let shape =
-            own.max_by_key(|record| record.version).and_then(|newest| newest.shape.as_ref());
-        let geometry = shape.and_then(|shape| shape.geometry.parse::<Geometry>().ok());
-        let geometry = geometry
-            .ok_or_else(|| Error::Member(first.clone(), "its mirror record is damaged".into()))?;
-        let elect = |set| {
-            let size = geometry.set_size(set);
-            let large_enough = self.found.iter().filter(|found| found.member.size() >= size);
-            let records = large_enough.filter_map(|found| found.record.as_ref());
-            let records: Vec<_> =
-                records.filter(|record| (record.volume, record.set) == (volume, set)).collect();
-            Record::elect(&records, size, may_degrade).map_err(|unusable| match unusable {
-                Unusable::NoRecord => Error::SetMissing(set, String::new()),
-                Unusable::MayBeNewer(export) => Error::MayBeNewer(export, String::new()),
-                Unusable::NoneCurrent(export) => Error::NoneCurrent(export, String::new()),
-            })
-        };
-        let records = (0..geometry.sets()).map(elect).collect::<Result<_, _>>()?;
-        Ok(Some(Plan { geometry, records }))
+        Plan::make(&self.found, &self.given, may_degrade)
     }
 
     /// Adds to an error of [`Self::plan`] why the member is missing.

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -19,7 +20,7 @@ use tracing::info;
 use crate::Backing;
 use crate::gather::{Gatherer, Publish, Taken};
 use crate::member::Member;
-use crate::mirror::{CopyView, Mirror, Regions, Shape};
+use crate::mirror::{CopyView, Mirror, Outline, Regions, Shape};
 use crate::run_dir::RunDir;
 use crate::server::{Advertised, Server, VolumeFailure};
 use crate::zones::Zones;
@@ -32,6 +33,9 @@ pub struct Volume {
     zones: OnceLock<Zones>,
     is_recorded: AtomicBool,
     parts: Mutex<Arc<Parts>>,
+    /// The outline that this attach has last stored. The lock is held while the volume is put on record.
+    outline: tokio::sync::Mutex<Option<Outline>>,
+    has_learnt_ids: AtomicBool,
 }
 
 /// What a volume consists of, until it grows.
@@ -59,6 +63,8 @@ impl Volume {
             server,
             zones: OnceLock::new(),
             parts: Mutex::new(parts.into()),
+            outline: Default::default(),
+            has_learnt_ids: false.into(),
         }
     }
 
@@ -69,6 +75,7 @@ impl Volume {
     /// Puts the volume on record as made of `parts`, and then uses those. The first set's record is stored last,
     /// since that is what an attach goes by.
     pub async fn record(&self, parts: Parts) -> Result<(), Errno> {
+        let turn = self.outline.lock().await;
         let others = &parts.sets[1..];
         for set in others {
             set.mirror.record_as(self.id, None).await?;
@@ -80,7 +87,33 @@ impl Volume {
         self.is_recorded.store(true, SeqCst);
         self.server.publish_geometry(&parts.geometry);
         *lock(&self.parts) = parts.into();
+        drop(turn);
+        self.record_outline().await;
         Ok(())
+    }
+
+    /// Gives every set the volume's outline, if that has changed. After a failure, [`Self::keep_outline`] tries again.
+    async fn record_outline(&self) {
+        let mut stored = self.outline.lock().await;
+        if !self.is_recorded() || !self.has_learnt_ids.load(SeqCst) {
+            return;
+        }
+        let parts = self.parts();
+        let sets = parts.sets.iter().map(|set| set.mirror.outline()).collect();
+        let outline = Outline { geometry: parts.geometry.to_string(), sets };
+        if stored.as_ref().is_some_and(|stored| stored.is_like(&outline)) {
+            return;
+        }
+        let stores = parts.sets.iter().map(|set| set.mirror.record_outline(outline.clone()));
+        *stored = join_all(stores).await.iter().all(Result::is_ok).then_some(outline);
+    }
+
+    /// Follows the changes that the sets make by themselves, such as the end of a replacement.
+    async fn keep_outline(self: Arc<Self>) {
+        const INTERVAL: Duration = Duration::from_secs(1);
+        while self.parts().sets[0].mirror.pause(INTERVAL).await {
+            self.record_outline().await;
+        }
     }
 
     pub fn is_recorded(&self) -> bool {
@@ -135,10 +168,13 @@ impl Volume {
     }
 
     /// Reads the ids of the current copies' disks, so that no other disk is taken for one of them.
-    pub async fn learn_ids(&self) -> Result<(), Errno> {
+    pub async fn learn_ids(self: &Arc<Self>) -> Result<(), Errno> {
         for set in &self.parts().sets {
             set.mirror.learn_ids().await?;
         }
+        self.has_learnt_ids.store(true, SeqCst);
+        self.record_outline().await;
+        tokio::spawn(self.clone().keep_outline());
         Ok(())
     }
 

@@ -6,6 +6,7 @@ use tracing::debug;
 use super::attach::superblock;
 use super::disk::{Disk, SECTOR};
 use super::run_dir::Slot;
+use super::state_dir::StateDir;
 use super::{Storage, VOLUME_BLOCKS};
 use crate::percent;
 use crate::tally::count;
@@ -48,6 +49,9 @@ impl Storage {
         if faults.has_upkeep && percent(3) {
             self.run_random_command();
         }
+        if faults.has_upkeep && fastrand::u32(..100) == 0 && self.may_lose_state(node) {
+            self.lose_state_dir(node);
+        }
         if (faults.has_upkeep || faults.has_decay) && fastrand::u32(..150) == 0 {
             count("attach killed");
             self.kill_attach(if percent(50) { 0 } else { 100 });
@@ -85,6 +89,17 @@ impl Storage {
         self.nodes[node].disk = Disk::blank(self.setup.disk_bytes());
         self.operator.swapped = Some(node);
         // The set may yet fault its other copies, before it knows that this one is gone.
+        self.may_fail = true;
+    }
+
+    /// Installs the node anew, with its disk as it is.
+    pub fn lose_state_dir(&mut self, number: usize) {
+        debug!("node{number} loses its state directory");
+        count("state directories lost");
+        let node = &mut self.nodes[number];
+        node.cut_power(outage_ticks());
+        (node.state_dir, node.snapshot) = (StateDir::default(), None);
+        self.operator.swapped = Some(number);
         self.may_fail = true;
     }
 
@@ -198,7 +213,12 @@ impl Storage {
     /// Whether all that the node has may be destroyed, with nothing lost.
     fn can_do_without(&self, node: usize) -> bool {
         let mut sets = (0..self.setup.sets).map(|set| self.pinnable(set));
-        sets.any(|copies| copies.contains(&node) && copies.len() > 1)
+        sets.any(|copies| copies.contains(&node) && copies.len() > 1) && self.may_lose_state(node)
+    }
+
+    /// Whether the node is a member, and nothing else is amiss.
+    fn may_lose_state(&self, node: usize) -> bool {
+        self.state_of(node).is_some()
             && self.is_healthy()
             && self.operator.swapped.is_none()
             && self.decayed.is_empty()

@@ -12,7 +12,7 @@ use spiral_run_dir::attached::AttachedCopy;
 use spiral_run_dir::condition::MemberState;
 use spiral_volume::Error;
 
-use super::attach::RESYNC_BYTES_PER_SECOND;
+use super::attach::{RESYNC_BYTES_PER_SECOND, superblock};
 use super::file_system::{PageId, random_page};
 use super::operator::Upkeep;
 use super::wire::export;
@@ -238,6 +238,28 @@ fn a_command_that_is_killed_at_any_tick_is_done_or_not_and_can_be_run_again() {
             if was_over {
                 break;
             }
+        }
+    }
+}
+
+#[test]
+fn a_grown_volume_outlives_any_one_state_directory_and_takes_no_other_disk() {
+    for (lost, is_foreign) in [(0, false), (1, false), (0, true)] {
+        fastrand::seed(0);
+        let mut storage = start_with(Setup { spare_nodes: 1, ..setup(1) });
+        storage.write_durably();
+        storage.run(Upkeep::Grow(vec![1]));
+        storage.wait_for(|storage| !storage.is_command_running());
+        storage.kill_attach(0);
+        storage.lose_state_dir(lost);
+        if is_foreign {
+            storage.nodes[lost].disk.state().overwrite(&superblock(), 0);
+            storage.idle(500);
+            assert!(storage.device().is_none());
+            assert!(matches!(storage.operator.refusal, Some(Error::SetMissing(0, _))));
+        } else {
+            storage.wait_for(|storage| storage.has_settled_on(&[0, 1]));
+            assert_eq!(storage.finish(), Ok(()));
         }
     }
 }

@@ -15,12 +15,12 @@ use crate::{Verdict, percent};
 
 #[derive(Default)]
 pub struct Operator {
-    /// The members that the configuration lists. It follows a change only once the command has ended.
+    /// The members that the configuration lists. It follows a change only once no command is running.
     pub members: Vec<RemoteExport>,
     command: Option<Job<Result<(), Error>>>,
     /// For so many more ticks attach is not started.
     pub wait_ticks: u32,
-    /// The node whose disk has been swapped for a blank one or rolled back, until the volume is healthy again.
+    /// The node whose disk has been swapped for a blank one or rolled back, or that has lost its state, until the volume is healthy again.
     pub swapped: Option<usize>,
     /// Whether the operator has mended all nodes, and attaches with `--degraded`. No fault comes meanwhile.
     pub is_degrading: bool,
@@ -69,7 +69,12 @@ impl Storage {
             count(if outcome.is_ok() { "commands done" } else { "commands refused" });
             self.operator.command = None;
             self.operator.command_error = outcome.err();
-            self.operator.members = self.device().unwrap().volume.exports();
+        }
+        if !self.is_command_running()
+            && let Some(device) = self.device()
+        {
+            self.operator.members = device.volume.exports();
+            self.rebuild_unknown_disk();
         }
         let is_damaged = |device: &Device| !device.volume.damaged_ranges().is_empty();
         if self.operator.accepts_damage
@@ -167,6 +172,19 @@ impl Storage {
             _ => Upkeep::Scrub,
         };
         self.run(upkeep);
+    }
+
+    /// Follows the advice for a copy whose node no longer knows it.
+    fn rebuild_unknown_disk(&mut self) {
+        let Some(node) = self.operator.swapped else { return };
+        let copies = self.device().map(|device| device.volume.copies()).unwrap_or_default();
+        let trouble = copies
+            .into_iter()
+            .find(|copy| copy.export == export(node))
+            .and_then(|copy| copy.trouble);
+        if trouble.is_some_and(|trouble| trouble.contains("spiral volume replace")) {
+            self.run(Upkeep::Replace { old: node, new: node });
+        }
     }
 
     /// Only a disk that the operator has thrown away is a reason for `--degraded`.

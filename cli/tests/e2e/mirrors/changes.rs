@@ -140,6 +140,30 @@ fn a_mounted_xfs_grows_by_more_nodes_and_by_larger_disks() {
 }
 
 #[test]
+fn a_grown_volume_outlives_the_state_directory_of_each_node_in_turn() {
+    let bed = Bed::with(|options| {
+        options.spare_nodes = 1;
+        options.disk_size = DISK_SIZE;
+        options.file_system = FileSystem::Xfs;
+    });
+    succeeds(&mut volume(&bed, "grow", &[&bed.member(1)]));
+    let size = capacity(&bed);
+    let pattern = bed.put("file", 1, LEN);
+    for node in [0, 1] {
+        bed.stop(Role::Attach(0));
+        bed.stop(Role::Agent(node));
+        for file in std::fs::read_dir(bed.state_dir(node)).unwrap() {
+            std::fs::remove_file(file.unwrap().path()).unwrap();
+        }
+        bed.resume(Role::Agent(node)).unwrap();
+        bed.resume(Role::Attach(0)).unwrap();
+        assert_eq!(capacity(&bed), size);
+        bed.curl_third_party("file", pattern, LEN);
+    }
+    bed.finish();
+}
+
+#[test]
 fn an_ext4_grows_by_more_nodes() {
     let bed = mirrored_bed(|options| options.spare_nodes = 2);
     let pattern = bed.put("file", 1, LEN);

@@ -33,11 +33,19 @@ impl Member {
     /// Reads the disk's id, so that a disk with another is not taken for this one. Nothing may write to its head meanwhile.
     pub async fn learn_id(&self) -> Result<(), Errno> {
         self.flush().await?;
-        let head = self.read(0, identity::HEAD_BYTES.try_into().map_err(|_| Errno::INVAL)?).await?;
-        let id = identity::locate(&head)
-            .map(|place| Witness { offset: place.start as u64, bytes: head[place].into() });
+        let id = self.read_id().await?;
         lock(&self.machine).queue.witnesses.id = id;
         Ok(())
+    }
+
+    /// The id that was learnt, in hexadecimal.
+    pub fn disk_id(&self) -> Option<String> {
+        lock(&self.machine).queue.witnesses.id.as_ref().map(in_hex)
+    }
+
+    /// The id that the disk bears now, in hexadecimal.
+    pub async fn read_disk_id(&self) -> Option<String> {
+        self.read_id().await.ok()?.as_ref().map(in_hex)
     }
 
     /// Whether any probe or sample of the disk finds anything but zeros.
@@ -69,6 +77,12 @@ impl Member {
         true
     }
 
+    async fn read_id(&self) -> Result<Option<Witness>, Errno> {
+        let head = self.read(0, identity::HEAD_BYTES.try_into().map_err(|_| Errno::INVAL)?).await?;
+        Ok(identity::locate(&head)
+            .map(|place| Witness { offset: place.start as u64, bytes: head[place].into() }))
+    }
+
     /// Asks for digests, which keep the bytes off this server's link. An older node has none, and is read.
     async fn is_zeros(&self, offset: u64, len: u32) -> Result<bool, Errno> {
         match self.call(Request::new(Command::Digest, offset, len), Bytes::new()).await {
@@ -82,4 +96,8 @@ impl Member {
             }
         }
     }
+}
+
+fn in_hex(id: &Witness) -> String {
+    id.bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

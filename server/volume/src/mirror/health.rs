@@ -69,7 +69,7 @@ impl Mirror {
     }
 
     /// Sleeps, and returns whether the set is still open.
-    pub(super) async fn pause(&self, time: Duration) -> bool {
+    pub async fn pause(&self, time: Duration) -> bool {
         sleep(time).await;
         !lock(&self.state).is_closed
     }

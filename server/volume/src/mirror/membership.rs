@@ -18,6 +18,7 @@ use spiral_sys::lock;
 use tracing::info;
 
 use super::Mirror;
+use super::outline::{Outline, SetOutline};
 use super::record::{Record, Shape};
 use super::regions::{Regions, align};
 use super::state::{CopyState, MirrorCopy, State};
@@ -114,6 +115,7 @@ impl Mirror {
             volume: Some(record.volume),
             version: record.version,
             shape: record.shape,
+            outline: record.outline,
             unresolved: record.dirty,
             unsynced: record.unsynced,
             disputed: record.disputed,
@@ -186,6 +188,25 @@ impl Mirror {
             state.shape = shape;
             state.changes += 1;
         });
+        self.store().await
+    }
+
+    /// The set's part of the volume's outline.
+    pub fn outline(&self) -> SetOutline {
+        let state = lock(&self.state);
+        SetOutline {
+            version: state.version,
+            disk_id: state.current().find_map(|(_, member)| member.disk_id()),
+            copies: state.copies.iter().map(|copy| (copy.id, copy.export.clone())).collect(),
+        }
+    }
+
+    pub async fn record_outline(&self, outline: Outline) -> Result<(), Errno> {
+        {
+            let mut state = lock(&self.state);
+            state.outline = Some(outline);
+            state.changes += 1;
+        }
         self.store().await
     }
 

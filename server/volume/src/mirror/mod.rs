@@ -35,6 +35,7 @@ mod health;
 #[cfg(feature = "simulation")]
 mod invariants;
 mod membership;
+mod outline;
 mod readding;
 mod record;
 mod regions;
@@ -60,6 +61,7 @@ use tracing::warn;
 use self::copying::DirectPath;
 use self::faults::FaultReason;
 pub use self::membership::{CopyView, Refused};
+pub use self::outline::Outline;
 pub use self::record::{Record, Shape, Unusable, Version};
 pub use self::regions::Regions;
 use self::state::{CopyState, State};

@@ -10,6 +10,7 @@
 use serde::{Deserialize, Serialize};
 use spiral_config::RemoteExport;
 
+use super::outline::Outline;
 use super::regions::Regions;
 
 const FIRST_LINE: &str = "spiral-mirror 1\n";
@@ -26,6 +27,8 @@ pub struct Record {
     pub version: Version,
     /// The volume's shape, which only the first set's records have.
     pub shape: Option<Shape>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub outline: Option<Outline>,
     #[serde(rename = "legs")]
     pub copies: Vec<CopyRecord>,
     /// Where writes may have reached some copies and not others.
@@ -40,7 +43,7 @@ pub struct Record {
 /// A record's place in its set's history. Of two, the greater is the newer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
 pub struct Version {
-    /// How often the operator has had a current copy faulted.
+    /// How often the operator has had a current copy faulted, or a disk was taken without its record.
     pub overrides: u64,
     pub attaches: u64,
     /// How many records this attach has stored.
@@ -94,6 +97,7 @@ impl Record {
             copy: 0,
             version: Version::default(),
             shape: None,
+            outline: None,
             copies: Vec::new(),
             dirty: Regions::default(),
             unsynced: Regions::default(),
@@ -115,7 +119,8 @@ impl Record {
     /// Every export that it names.
     pub fn exports(&self) -> impl Iterator<Item = &RemoteExport> {
         let others = self.shape.iter().flat_map(|shape| &shape.members);
-        self.copies.iter().map(|copy| &copy.export).chain(others)
+        let outlined = self.outline.iter().flat_map(Outline::exports);
+        self.copies.iter().map(|copy| &copy.export).chain(others).chain(outlined)
     }
 
     /// The record to go on from, given those that were `found` on a set of `size` bytes. With `may_degrade`, missing
@@ -163,6 +168,22 @@ impl Record {
             Version { attaches: record.version.attaches + 1, stores: 0, ..record.version };
         record.leave_stale_copies_behind();
         Ok(record)
+    }
+
+    /// The record to go on from with a disk that has lost its own, as the current copy at `place` in this record. That
+    /// may have gone on alone, so all of the others is compared.
+    pub fn adopt(mut self, place: usize, export: RemoteExport, size: u64) -> Self {
+        for (index, copy) in self.copies.iter_mut().enumerate() {
+            copy.is_current = index == place;
+            copy.behind = if index == place { Regions::default() } else { Regions::of(0..size) };
+            copy.known_version = Version::default();
+        }
+        self.copies[place].export = export;
+        self.copy = self.copies[place].id;
+        self.dirty = Regions::default();
+        let Version { overrides, attaches, .. } = self.version;
+        self.version = Version { overrides: overrides + 1, attaches: attaches + 1, stores: 0 };
+        self
     }
 
     /// Has one current copy go on alone, unless all are known to be equal. A read-only volume cannot make them so.

@@ -8,6 +8,7 @@ use spiral_config::RemoteExport;
 use spiral_run_dir::attached::AttachedCopy;
 
 use super::faults::Trouble;
+use super::outline::Outline;
 use super::record::{CopyRecord, Record, Shape, Version};
 use super::regions::{MAX_STORED_RANGES, Regions, align};
 use crate::member::Member;
@@ -23,6 +24,7 @@ pub struct State {
     pub volume: Option<u64>,
     pub version: Version,
     pub shape: Option<Shape>,
+    pub outline: Option<Outline>,
     /// Where writes may have reached some copies and not others, or may not be flushed.
     pub dirty: Regions,
     /// The dirty regions that the current copies have on record. Only these may be written to.
@@ -105,6 +107,7 @@ impl State {
             volume: None,
             version: Version::default(),
             shape: None,
+            outline: None,
             dirty: Regions::default(),
             recorded_dirty: Regions::default(),
             touched: Regions::default(),
@@ -232,6 +235,7 @@ impl State {
             copy,
             version: self.version,
             shape: self.shape.clone(),
+            outline: self.outline.clone(),
             copies: self.copies.iter().map(describe).collect(),
             dirty: self.dirty.ranges().chain(self.unresolved.ranges()).collect(),
             unsynced: self.unsynced.clone(),

@@ -173,7 +173,7 @@ impl Lab {
         let certificate = text(&self.certificates.chain)?;
         let key = text(&self.certificates.key)?;
         let dirs = self.volumes.iter().map(|dir| text(dir)).collect::<Result<Vec<_>>>()?;
-        let config = toml! {
+        let mut config = toml! {
             run_dir = run_dir
             credentials = credentials
             volume = volumes
@@ -190,6 +190,11 @@ impl Lab {
             udp = true
             state_dir = state_dir
         };
+        // An older release would refuse the key.
+        if options.daemons.is_none() {
+            let state_dir = text(&self.attach_state_dir())?;
+            config.insert("attach".into(), toml! { state_dir = state_dir }.into());
+        }
         write(self.server_config(), config, &options.server_config)
     }
 }

@@ -25,6 +25,7 @@ pub struct Config {
     pub drain_timeout: Period,
     pub handover_timeout: Period,
     pub agent: Agent,
+    pub attach: Attach,
     #[serde(rename = "volume")]
     pub volumes: Vec<Volume>,
     pub redirector: Redirector,
@@ -48,6 +49,7 @@ impl Default for Config {
             drain_timeout: Period::seconds(30),
             handover_timeout: Period::seconds(12 * 3600),
             agent: Agent::default(),
+            attach: Attach::default(),
             volumes: Vec::new(),
             redirector: Redirector::default(),
             http: Http::default(),
@@ -131,6 +133,20 @@ pub struct Disk {
 impl Disk {
     pub fn new(name: ExportName, path: PathBuf) -> Self {
         Self { name, path, read_only: false, commit_log: None, commit_log_size: commit_log_size() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Attach {
+    #[serde(deserialize_with = "absolute")]
+    pub state_dir: PathBuf,
+}
+
+impl Default for Attach {
+    fn default() -> Self {
+        // Attach runs as root, so it keeps out of the directory that the unprivileged daemons own.
+        Self { state_dir: "/var/lib/spiral-attach".into() }
     }
 }
 

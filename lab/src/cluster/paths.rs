@@ -19,6 +19,10 @@ impl Lab {
         self.cluster_dir().join(format!("node{node}-state"))
     }
 
+    pub fn attach_state_dir(&self) -> PathBuf {
+        self.cluster_dir().join("attach-state")
+    }
+
     pub fn node_run_dir(&self, node: usize) -> PathBuf {
         self.run_dir.join(format!("node{node}"))
     }

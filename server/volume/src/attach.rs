@@ -21,6 +21,7 @@ use tracing::{debug, info, warn};
 use crate::assemble::Assembly;
 use crate::commands::{Listener, Subject};
 use crate::device::Device;
+use crate::history::{History, HistoryFile, Versions};
 use crate::member::{Claiming, Failure, Limits, Settings};
 use crate::monitor::Monitor;
 use crate::run_dir::DeviceRecords;
@@ -99,6 +100,7 @@ pub fn run(
         };
         let mut attach = Attach {
             run_dir: &host.run_dir,
+            state_dir: &host.attach.state_dir,
             config: &volume,
             failed: server.failure.subscribe(),
             server: server.clone(),
@@ -130,8 +132,9 @@ pub fn check_members(volume: &spiral_config::Volume, is_new: bool) -> Result<(),
 pub fn fence(host: &Config, volume: &spiral_config::Volume) -> Result<(), Error> {
     let server = server_for(host, &spiral_config::Volume { read_only: false, ..volume.clone() })?;
     Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let fenced =
-            Search::run(&server, &volume.members, Claiming::Evicting).await.require_usable();
+        let fenced = Search::run(&server, &volume.members, Versions::default(), Claiming::Evicting)
+            .await
+            .require_usable();
         server.release_all_but(&[]).await;
         fenced
     })
@@ -169,6 +172,7 @@ async fn prepare_mount_point(path: &Path, run_dir: &Path) -> Result<PathBuf, Err
 
 struct Attach<'a> {
     run_dir: &'a Path,
+    state_dir: &'a Path,
     config: &'a spiral_config::Volume,
     server: Arc<Server>,
     stop: StopSignals,
@@ -178,8 +182,9 @@ struct Attach<'a> {
 impl Attach<'_> {
     async fn run(&mut self, task: Task, may_degrade: bool) -> Result<(), Error> {
         let server = &self.server;
+        let (history_file, history) = HistoryFile::open(self.state_dir, &self.config.mount);
         let search = tokio::select! {
-            search = Search::run(server, &self.config.members, Claiming::Patiently) => search,
+            search = Search::run(server, &self.config.members, history.versions, Claiming::Patiently) => search,
             () = self.stop.next() => return Ok(()),
         };
         let stripe = self.config.stripe.map(|stripe| stripe.0);
@@ -190,8 +195,16 @@ impl Attach<'_> {
             None => Assembly::Existing { may_degrade },
         };
         let volume = assemble::assemble(server, search, assembly, stripe).await?;
-        let result = self.use_volume(&volume, task).await;
+        let is_writable = server.is_writable();
+        let look = || History { versions: volume.versions() };
+        let result = tokio::select! {
+            result = self.use_volume(&volume, task) => result,
+            _ = history_file.follow(look), if is_writable => unreachable!("it never ends"),
+        };
         if !matches!(result, Err(Error::Forced)) {
+            if is_writable {
+                history_file.store(look()).await;
+            }
             volume.close().await;
         }
         result

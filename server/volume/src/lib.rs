@@ -12,6 +12,7 @@ mod device;
 mod exit_order;
 pub mod fuse;
 pub mod gather;
+mod history;
 mod kernel_nbd;
 mod member;
 mod mirror;
@@ -44,6 +45,7 @@ use spiral_config::RemoteExport;
 #[cfg(feature = "simulation")]
 pub mod logic {
     pub use crate::assemble::{Assembly, assemble};
+    pub use crate::history::Versions;
     pub use crate::member::{Claiming, Connection, Limits, Settings, Transport};
     pub use crate::run_dir::RunDir;
     pub use crate::search::Search;
@@ -87,6 +89,10 @@ pub enum Error {
     MayBeNewer(RemoteExport, String),
     #[error("{0} is missing, and no other copy is current: {1}")]
     NoneCurrent(RemoteExport, String),
+    #[error(
+        "{0} is older than this server has seen its volume, so its node has been rolled back. List and start the members that have come since, or attach with --degraded to go on without the later writes"
+    )]
+    RolledBack(RemoteExport),
     #[error("no copy of mirror set {0} is there: {1}")]
     SetMissing(usize, String),
     #[error(

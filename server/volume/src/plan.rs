@@ -4,6 +4,7 @@ use nbd_proto::geometry::Geometry;
 use spiral_config::RemoteExport;
 
 use crate::Error;
+use crate::history::Versions;
 use crate::mirror::{Outline, Record, Unusable};
 use crate::search::Found;
 
@@ -21,6 +22,7 @@ struct Evidence<'a> {
     found: &'a [Found],
     /// The newest that any of its records has.
     outline: Option<&'a Outline>,
+    seen: &'a Versions,
     may_degrade: bool,
 }
 
@@ -29,6 +31,7 @@ impl Plan {
     pub fn make(
         found: &[Found],
         given: &[RemoteExport],
+        seen: &Versions,
         may_degrade: bool,
     ) -> Result<Option<Self>, Error> {
         let Some((first, volume)) = choose_volume(found, given)? else { return Ok(None) };
@@ -36,13 +39,18 @@ impl Plan {
         let outlines =
             records.filter(|record| record.volume == volume).flat_map(|record| &record.outline);
         let outline = outlines.max_by_key(|outline| outline.version());
-        let evidence = Evidence { volume, found, outline, may_degrade };
+        let evidence = Evidence { volume, found, outline, seen, may_degrade };
         let damaged = || Error::Member(first.clone(), "its mirror record is damaged".into());
         let geometry = evidence.geometry().ok_or_else(damaged)?;
         let mut plan = Self { geometry, records: Vec::new(), adopted: Vec::new() };
         for set in 0..plan.geometry.sets() {
             let size = plan.geometry.set_size(set);
-            let record = match Record::elect(&evidence.records(set, size), size, may_degrade) {
+            let record = match Record::elect(
+                &evidence.records(set, size),
+                size,
+                seen.of(volume, set),
+                may_degrade,
+            ) {
                 Ok(record) => record,
                 Err(unusable @ (Unusable::NoRecord | Unusable::NoneCurrent(_))) => {
                     let adopted = evidence.adopt(set, size).unwrap_or(Err(unusable));
@@ -104,7 +112,10 @@ impl Evidence<'_> {
             Some((_, other)) if !self.may_degrade => {
                 Err(Unusable::MayBeNewer(other.export.clone()))
             }
-            _ => Ok((export.clone(), newest.clone().adopt(place, export.clone(), size))),
+            _ => Ok((
+                export.clone(),
+                newest.clone().adopt(place, export.clone(), size, self.seen.of(self.volume, set)),
+            )),
         })
     }
 }
@@ -142,6 +153,7 @@ fn choose_volume<'a>(
 fn refusal(set: usize, unusable: Unusable) -> Error {
     match unusable {
         Unusable::NoRecord => Error::SetMissing(set, String::new()),
+        Unusable::RolledBack(export) => Error::RolledBack(export),
         Unusable::MayBeNewer(export) => Error::MayBeNewer(export, String::new()),
         Unusable::NoneCurrent(export) => Error::NoneCurrent(export, String::new()),
     }

@@ -9,6 +9,7 @@ use tokio::time::{Instant, timeout_at};
 use tracing::warn;
 
 use crate::Error;
+use crate::history::Versions;
 use crate::member::{Claiming, Member};
 use crate::mirror::{Mirror, Record, Unloaded, load_record};
 use crate::plan::{Plan, describes_volume};
@@ -23,6 +24,7 @@ const MAX_EXPORTS: usize = 1024;
 /// The outcome of a search.
 pub struct Search {
     given: Vec<RemoteExport>,
+    seen: Versions,
     found: Vec<Found>,
     failed: Vec<(RemoteExport, Error)>,
 }
@@ -58,8 +60,13 @@ impl Found {
 
 impl Search {
     /// Claims all at once, since any of them may take long to fail.
-    pub async fn run(server: &Arc<Server>, given: &[RemoteExport], how: Claiming) -> Self {
-        let mut search = Self { given: given.into(), found: Vec::new(), failed: Vec::new() };
+    pub async fn run(
+        server: &Arc<Server>,
+        given: &[RemoteExport],
+        seen: Versions,
+        how: Claiming,
+    ) -> Self {
+        let mut search = Self { given: given.into(), seen, found: Vec::new(), failed: Vec::new() };
         let mut asked = Vec::new();
         let mut named = given.to_vec();
         let mut pending = JoinSet::new();
@@ -166,7 +173,7 @@ impl Search {
     }
 
     fn plan(&self, may_degrade: bool) -> Result<Option<Plan>, Error> {
-        Plan::make(&self.found, &self.given, may_degrade)
+        Plan::make(&self.found, &self.given, &self.seen, may_degrade)
     }
 
     /// Adds to an error of [`Self::plan`] why the member is missing.

@@ -19,6 +19,7 @@ use tracing::info;
 
 use crate::Backing;
 use crate::gather::{Gatherer, Publish, Taken};
+use crate::history::Versions;
 use crate::member::Member;
 use crate::mirror::{CopyView, Mirror, Outline, Regions, Shape};
 use crate::run_dir::RunDir;
@@ -118,6 +119,15 @@ impl Volume {
 
     pub fn is_recorded(&self) -> bool {
         self.is_recorded.load(SeqCst)
+    }
+
+    /// What the server is to remember of the records.
+    pub fn versions(&self) -> Versions {
+        if !self.is_recorded() {
+            return Versions::default();
+        }
+        let sets = self.parts().sets.iter().map(|set| set.mirror.stored_version()).collect();
+        Versions { volume: self.id, sets }
     }
 
     pub fn copies(&self) -> Vec<CopyView> {

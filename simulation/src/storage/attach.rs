@@ -10,12 +10,13 @@ use nbd_proto::transmission::{Command, Errno, Request};
 use spiral_config::RemoteExport;
 use spiral_run_dir::attached::Attached;
 use spiral_volume::logic::{
-    Advertised, Assembly, Claiming, Limits, Search, Server, Settings, Volume, assemble,
+    Advertised, Assembly, Claiming, Limits, Search, Server, Settings, Versions, Volume, assemble,
 };
 use spiral_volume::{Backing, Error};
 use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::task::JoinHandle;
 
+use super::operator::Operator;
 use super::run_dir::RunDir;
 use super::wire::Network;
 use super::{BLOCK, Setup, random_bytes};
@@ -47,7 +48,7 @@ impl Attach {
     pub fn start(
         network: Arc<Network>,
         setup: &Setup,
-        members: Vec<RemoteExport>,
+        operator: &Operator,
         assembly: Assembly,
     ) -> Self {
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
@@ -56,10 +57,12 @@ impl Attach {
         let settings = Settings { transport: network, writable: true, limits };
         let server = Server::new(settings, RESYNC_BYTES_PER_SECOND, || fastrand::u128(..));
         let stripe = (setup.sets > 1).then_some(MIN_STRIPE_BYTES);
+        let members = operator.members.clone();
+        let seen = operator.seen.clone();
         let starting = runtime.spawn({
             let server = server.clone();
             async move {
-                let started = advertise(&server, &members, assembly, stripe).await;
+                let started = advertise(&server, &members, seen, assembly, stripe).await;
                 if started.is_err() {
                     server.release_all_but(&[]).await;
                 }
@@ -118,10 +121,11 @@ impl<T> Job<T> {
 async fn advertise(
     server: &Arc<Server>,
     members: &[RemoteExport],
+    seen: Versions,
     assembly: Assembly,
     stripe: Option<u64>,
 ) -> Result<(Device, Advertised), Error> {
-    let search = Search::run(server, members, Claiming::Patiently).await;
+    let search = Search::run(server, members, seen, Claiming::Patiently).await;
     let volume = assemble(server, search, assembly, stripe).await?;
     if let Assembly::New { .. } = assembly {
         volume.execute(Request::new(Command::Write, 0, short(BLOCK)), superblock()).await?;

@@ -1,6 +1,7 @@
 //! What goes wrong with the disks, the nodes, attach and the network between them.
 
 use nad_core::{StateDir as _, StateFile};
+use spiral_run_dir::condition::MemberState;
 use tracing::debug;
 
 use super::attach::superblock;
@@ -40,7 +41,7 @@ impl Storage {
         let node = fastrand::usize(..self.nodes.len());
         if percent(faults.node_percent) {
             self.trouble_node(node, faults);
-        } else if faults.node_percent > 0 && percent(20) && self.can_do_without(node) {
+        } else if faults.node_percent > 0 && percent(20) {
             self.roll_back(node);
         }
         if percent(faults.disk_percent) {
@@ -108,13 +109,21 @@ impl Storage {
     fn roll_back(&mut self, number: usize) {
         /// The second store after the snapshot tells of the first, and the third begins once all have the second.
         const LATER_RECORDS: u32 = 3;
+        let is_current = self.state_of(number) == Some(MemberState::Current);
+        let is_whole = is_current
+            && self.operator.swapped.is_none()
+            && !self.has_decay(number)
+            && self.nodes[number].unplugged.is_none();
+        let can_do_without = self.can_do_without(number);
         let node = &mut self.nodes[number];
         let records = node.state_dir.records_stored();
         let Some((disk, state_dir)) = &node.snapshot else {
-            node.snapshot = Some((node.disk.snapshot(), node.state_dir.snapshot()));
+            if is_whole && !node.disk.state().has_lost_write && percent(20) {
+                node.snapshot = Some((node.disk.snapshot(), node.state_dir.snapshot()));
+            }
             return;
         };
-        if records >= state_dir.records_stored() + LATER_RECORDS {
+        if can_do_without && records >= state_dir.records_stored() + LATER_RECORDS {
             debug!("node{number} is rolled back");
             count("nodes rolled back");
             let (disk, state_dir) = (disk.clone(), state_dir.clone());

@@ -265,6 +265,25 @@ fn a_grown_volume_outlives_any_one_state_directory_and_takes_no_other_disk() {
 }
 
 #[test]
+fn a_node_that_goes_back_to_when_it_was_alone_is_not_attached_alone() {
+    run(2, |storage| {
+        storage.fault(1);
+        let snapshot = (storage.nodes[0].disk.snapshot(), storage.nodes[0].state_dir.snapshot());
+        storage.mend();
+        storage.wait_for(Storage::is_healthy);
+        storage.write_durably();
+        storage.kill_attach(0);
+        storage.nodes[0].cut_power(0);
+        (storage.nodes[0].disk, storage.nodes[0].state_dir) = snapshot;
+        storage.nodes[1].kill(FOR_GOOD);
+        storage.idle(500);
+        assert!(storage.device().is_none());
+        assert!(matches!(storage.operator.refusal, Some(Error::RolledBack(_))));
+        storage.operator.swapped = Some(0);
+    });
+}
+
+#[test]
 fn a_write_that_comes_late_on_an_old_connection_is_refused() {
     run(1, |storage| {
         storage.nodes[0].cut_off_ticks = FOR_GOOD;

@@ -104,7 +104,7 @@ impl Storage {
         let mut operator = Operator::default();
         operator.members = (0..used).map(wire::export).collect();
         let assembly = Assembly::New { copies: setup.copies, overwrite: true };
-        let attach = Attach::start(network.clone(), &setup, operator.members.clone(), assembly);
+        let attach = Attach::start(network.clone(), &setup, &operator, assembly);
         let mut storage = Self {
             setup,
             nodes,

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use spiral_config::RemoteExport;
 use spiral_volume::Error;
-use spiral_volume::logic::Assembly;
+use spiral_volume::logic::{Assembly, Versions};
 use tracing::debug;
 
 use super::Storage;
@@ -17,6 +17,8 @@ use crate::{Verdict, percent};
 pub struct Operator {
     /// The members that the configuration lists. It follows a change only once no command is running.
     pub members: Vec<RemoteExport>,
+    /// What the server remembers of the records.
+    pub seen: Versions,
     command: Option<Job<Result<(), Error>>>,
     /// For so many more ticks attach is not started.
     pub wait_ticks: u32,
@@ -50,8 +52,8 @@ impl Storage {
         operator.wait_ticks = operator.wait_ticks.saturating_sub(1);
         if self.attach.is_none() && operator.wait_ticks == 0 {
             let assembly = Assembly::Existing { may_degrade: operator.is_degrading };
-            let members = operator.members.clone();
-            self.attach = Some(Attach::start(self.network.clone(), &self.setup, members, assembly));
+            self.attach =
+                Some(Attach::start(self.network.clone(), &self.setup, operator, assembly));
         }
         match self.attach.as_mut().and_then(|attach| attach.step(self.setup.tick)) {
             Some(Ok(device)) => {
@@ -63,6 +65,9 @@ impl Storage {
             }
             Some(Err(error)) => self.handle_refusal(error),
             None => {}
+        }
+        if let Some(device) = self.device() {
+            self.operator.seen = device.volume.versions();
         }
         if let Some(outcome) = self.operator.command.as_mut().and_then(Job::outcome) {
             debug!("the command ends with {outcome:?}");
@@ -126,10 +131,6 @@ impl Storage {
     /// Begins a command on the mounted volume.
     pub fn run(&mut self, upkeep: Upkeep) {
         debug!("the operator asks for {upkeep:?}");
-        // A node that goes back past a change of members is not always noticed, as docs/mirrors.md says.
-        if !matches!(upkeep, Upkeep::Scrub | Upkeep::AcceptAll) {
-            self.nodes.iter_mut().for_each(|node| node.snapshot = None);
-        }
         let device = self.device().unwrap();
         let volume = device.volume.clone();
         self.operator.command = Some(device.spawn(async move {

@@ -19,7 +19,7 @@ use tracing::info;
 
 use super::Mirror;
 use super::outline::{Outline, SetOutline};
-use super::record::{Record, Shape};
+use super::record::{Record, Shape, Version};
 use super::regions::{Regions, align};
 use super::state::{CopyState, MirrorCopy, State};
 use super::storing::store_record;
@@ -199,6 +199,11 @@ impl Mirror {
             disk_id: state.current().find_map(|(_, member)| member.disk_id()),
             copies: state.copies.iter().map(|copy| (copy.id, copy.export.clone())).collect(),
         }
+    }
+
+    /// A version that all current copies have stored.
+    pub fn stored_version(&self) -> Version {
+        lock(&self.state).current().map(|(copy, _)| copy.known_version).min().unwrap_or_default()
     }
 
     pub async fn record_outline(&self, outline: Outline) -> Result<(), Errno> {

@@ -86,6 +86,8 @@ pub enum Unusable {
     MayBeNewer(RemoteExport),
     /// All current copies are missing, and this is one.
     NoneCurrent(RemoteExport),
+    /// The newest record, which calls this copy current, is older than one that the server has seen.
+    RolledBack(RemoteExport),
 }
 
 impl Record {
@@ -123,9 +125,14 @@ impl Record {
         self.copies.iter().map(|copy| &copy.export).chain(others).chain(outlined)
     }
 
-    /// The record to go on from, given those that were `found` on a set of `size` bytes. With `may_degrade`, missing
-    /// copies are faulted.
-    pub fn elect(found: &[&Self], size: u64, may_degrade: bool) -> Result<Self, Unusable> {
+    /// The record to go on from, given those that were `found` on a set of `size` bytes, and the version that the server
+    /// has `seen`. With `may_degrade`, missing copies are faulted.
+    pub fn elect(
+        found: &[&Self],
+        size: u64,
+        seen: Version,
+        may_degrade: bool,
+    ) -> Result<Self, Unusable> {
         let mut record =
             (*found.iter().max_by_key(|record| record.version).ok_or(Unusable::NoRecord)?).clone();
         let version_of = |copy: &CopyRecord| {
@@ -142,6 +149,7 @@ impl Record {
                 copy.behind = Regions::of(0..size);
             }
         }
+        let is_rolled_back = record.version < seen;
         let has_current = record.copies.iter().any(|copy| copy.is_current && is_there(copy));
         for copy in record.copies.iter_mut().filter(|copy| copy.is_current && !is_there(copy)) {
             if !has_current {
@@ -152,6 +160,13 @@ impl Record {
             }
             copy.is_current = false;
             record.version.overrides += 1;
+        }
+        if is_rolled_back {
+            let mut current = record.copies.iter().filter(|copy| copy.is_current);
+            if let Some(copy) = current.next().filter(|_| !may_degrade) {
+                return Err(Unusable::RolledBack(copy.export.clone()));
+            }
+            record.version.overrides = record.version.overrides.max(seen.overrides + 1);
         }
         if found.iter().all(|earlier| earlier.version.overrides < record.version.overrides) {
             // Whatever a missing copy did alone, it may have shared with any other that is not current here.
@@ -172,7 +187,7 @@ impl Record {
 
     /// The record to go on from with a disk that has lost its own, as the current copy at `place` in this record. That
     /// may have gone on alone, so all of the others is compared.
-    pub fn adopt(mut self, place: usize, export: RemoteExport, size: u64) -> Self {
+    pub fn adopt(mut self, place: usize, export: RemoteExport, size: u64, seen: Version) -> Self {
         for (index, copy) in self.copies.iter_mut().enumerate() {
             copy.is_current = index == place;
             copy.behind = if index == place { Regions::default() } else { Regions::of(0..size) };
@@ -181,7 +196,7 @@ impl Record {
         self.copies[place].export = export;
         self.copy = self.copies[place].id;
         self.dirty = Regions::default();
-        let Version { overrides, attaches, .. } = self.version;
+        let Version { overrides, attaches, .. } = self.version.max(seen);
         self.version = Version { overrides: overrides + 1, attaches: attaches + 1, stores: 0 };
         self
     }
@@ -226,6 +241,21 @@ mod tests {
         r#""dirty":[[0,512]],"unsynced":[]}"#
     );
 
+    fn elect(found: &[&Record], may_degrade: bool) -> Result<Record, Unusable> {
+        Record::elect(found, 4096, Version::default(), may_degrade)
+    }
+
+    #[test]
+    fn copies_that_are_all_older_than_the_server_has_seen_need_the_operators_word() {
+        let first = Record::decode(STORED.as_bytes()).unwrap();
+        let both = [&first, &Record { copy: 2, ..first.clone() }];
+        assert!(Record::elect(&both, 4096, first.version, false).is_ok());
+        let seen = Version { overrides: 3, ..first.version };
+        let refusal = Unusable::RolledBack(first.copies[0].export.clone());
+        assert_eq!(Record::elect(&both, 4096, seen, false), Err(refusal));
+        assert!(Record::elect(&both, 4096, seen, true).unwrap().version > seen);
+    }
+
     #[test]
     fn version_1_opens_and_is_written_back_unchanged() {
         assert_eq!(Record::decode(STORED.as_bytes()).unwrap().encode(), STORED.as_bytes());
@@ -240,15 +270,12 @@ mod tests {
         new.version.stores += 1;
         let is_current =
             |record: Record| Vec::from_iter(record.copies.iter().map(|copy| copy.is_current));
-        assert_eq!(is_current(Record::elect(&[&old, &new], 4096, false).unwrap()), [true, true]);
+        assert_eq!(is_current(elect(&[&old, &new], false).unwrap()), [true, true]);
 
         new.copies[0].known_version = new.version;
         let first = old.copies[0].export.clone();
-        assert_eq!(Record::elect(&[&old, &new], 4096, false), Err(Unusable::MayBeNewer(first)));
-        assert_eq!(
-            Record::elect(&[&old, &new], 4096, true).unwrap().copies[0].behind.bytes(),
-            4096
-        );
+        assert_eq!(elect(&[&old, &new], false), Err(Unusable::MayBeNewer(first)));
+        assert_eq!(elect(&[&old, &new], true).unwrap().copies[0].behind.bytes(), 4096);
     }
 
     #[test]
@@ -256,15 +283,15 @@ mod tests {
         let mut first = Record::decode(STORED.as_bytes()).unwrap();
         let second = Record { copy: 2, ..first.clone() };
         let [a, b] = [0, 1].map(|index| first.copies[index].export.clone());
-        assert_eq!(Record::elect(&[&first], 4096, false), Err(Unusable::MayBeNewer(b)));
-        let forced = Record::elect(&[&second], 4096, true).unwrap();
+        assert_eq!(elect(&[&first], false), Err(Unusable::MayBeNewer(b)));
+        let forced = elect(&[&second], true).unwrap();
         assert_eq!((forced.copies[0].behind.bytes(), forced.copies[1].is_current), (4096, true));
 
         first.copies[1].is_current = false;
         first.version.stores += 1;
-        assert!(Record::elect(&[&first], 4096, false).is_ok() && forced.version > first.version);
-        assert_eq!(Record::elect(&[&second], 4096, false), Err(Unusable::MayBeNewer(a.clone())));
+        assert!(elect(&[&first], false).is_ok() && forced.version > first.version);
+        assert_eq!(elect(&[&second], false), Err(Unusable::MayBeNewer(a.clone())));
         let stale = Record { copy: 2, ..first };
-        assert_eq!(Record::elect(&[&stale], 4096, true), Err(Unusable::NoneCurrent(a)));
+        assert_eq!(elect(&[&stale], true), Err(Unusable::NoneCurrent(a)));
     }
 }

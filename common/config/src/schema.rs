@@ -164,6 +164,9 @@ pub struct Volume {
     /// How fast each mirror set is rebuilt or scrubbed, in bytes a second.
     #[serde(default = "rebuild_rate", deserialize_with = "rate")]
     pub rebuild_rate: Size,
+    /// The time from the end of one scrub to the start of the next.
+    #[serde(default = "scrub_every", deserialize_with = "period_or_never")]
+    pub scrub_every: Option<Period>,
     #[serde(default)]
     pub read_only: bool,
     #[serde(default)]
@@ -184,6 +187,7 @@ impl Volume {
             stripe: None,
             copies: one_copy(),
             rebuild_rate: rebuild_rate(),
+            scrub_every: scrub_every(),
             read_only: false,
             options: Default::default(),
             driver: Default::default(),
@@ -505,6 +509,19 @@ fn rate<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Size, D::Error> {
     Some(Size::deserialize(deserializer)?)
         .filter(|size| size.0 >= 1 << 20)
         .ok_or(D::Error::custom("the rate is in bytes a second, and at least 1MiB"))
+}
+
+fn scrub_every() -> Option<Period> {
+    Some(Period::seconds(30 * 24 * 3600))
+}
+
+fn period_or_never<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Period>, D::Error> {
+    match String::deserialize(deserializer)? {
+        text if text == "never" => Ok(None),
+        text => {
+            text.parse().map(Some).map_err(|why| D::Error::custom(format!("{why}, or \"never\"")))
+        }
+    }
 }
 
 fn node_timeout() -> Period {

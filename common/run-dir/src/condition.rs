@@ -10,7 +10,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use spiral_sys::dir::create_public_dir;
@@ -43,6 +43,7 @@ pub struct Condition {
     pub size_bytes: u64,
     pub members: Vec<MemberCondition>,
     pub comparison: Comparison,
+    pub scrubs: ScrubTimes,
     /// The first of the files with a block of which no good copy is left.
     pub damaged_files: Vec<String>,
     /// Whether the report is so old that attach must be frozen.
@@ -97,6 +98,23 @@ pub struct Comparison {
     /// What a scrub that is under way has left.
     pub scrub_left_bytes: u64,
     /// Where the copies are known to differ, or none can be read.
+    pub damaged_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct ScrubTimes {
+    /// The last that this server has taken to its end.
+    pub last_scrub: Option<LastScrub>,
+    /// When the next is or was due, in seconds since 1970. `None` if there is no schedule.
+    pub next_scrub: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct LastScrub {
+    /// In seconds since 1970.
+    pub ended: u64,
+    pub repaired_bytes: u64,
     pub damaged_bytes: u64,
 }
 
@@ -263,6 +281,11 @@ impl Losses {
         let [failed_writes, has_failed] = words.map(u64::from_ne_bytes);
         Self { failed_writes, has_failed: has_failed != 0 }
     }
+}
+
+/// The time in seconds since 1970.
+pub fn unix_seconds() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }
 
 /// Whether the device's attach waits to unmount it.

@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use spiral_config::NodeAddress;
 
-use crate::condition::{Comparison, MemberState};
+use crate::condition::{Comparison, MemberState, ScrubTimes};
 use crate::service::{Certificate, NfsClient, ServedExport, Server};
 use crate::traffic::Requests;
 
@@ -149,6 +149,8 @@ pub struct Volume {
     pub members: Vec<Member>,
     #[serde(flatten)]
     pub comparison: Comparison,
+    #[serde(flatten)]
+    pub scrubs: ScrubTimes,
     /// The first thousand of the files with a block of which no good copy is left.
     pub damaged_files: Vec<String>,
     /// These are sentences. A problem keeps clients from the volume, and a warning does not.

@@ -190,6 +190,14 @@ impl Metrics {
             "Where its copies are known to differ, or none can be read.",
             |volume| volume.comparison.damaged_bytes,
         );
+        by_mount(
+            "volume_last_scrub_timestamp_seconds",
+            "When its last scrub ended, or 0.",
+            |volume| volume.scrubs.last_scrub.map_or(0, |last| last.ended),
+        );
+        by_mount("volume_last_scrub_repaired_bytes", "What its last scrub repaired.", |volume| {
+            volume.scrubs.last_scrub.map_or(0, |last| last.repaired_bytes)
+        });
     }
 
     fn by_node_and_reason<'a>(

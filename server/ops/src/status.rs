@@ -162,13 +162,16 @@ pub fn verdict(status: &Status) -> &'static str {
 /// An older redirector tells no version.
 pub fn running_for(version: &str, seconds: u64) -> String {
     let version = if version.is_empty() { "unknown" } else { version };
-    let uptime = match seconds {
+    format!("version {version}, up for {}", span(seconds))
+}
+
+pub fn span(seconds: u64) -> String {
+    match seconds {
         ..120 => format!("{seconds} s"),
         120..7200 => format!("{} minutes", seconds / 60),
         7200..172_800 => format!("{} hours", seconds / 3600),
         _ => format!("{} days", seconds / 86_400),
-    };
-    format!("version {version}, up for {uptime}")
+    }
 }
 
 pub fn latency(requests: &Requests, percent: u64) -> String {

@@ -6,10 +6,13 @@ use std::path::{Path, PathBuf};
 use indicatif::HumanBytes;
 use spiral_config::Config;
 use spiral_run_dir::attached::{Attached, command_socket};
-use spiral_run_dir::condition::{Condition, MemberCondition, MemberState};
+use spiral_run_dir::condition::{
+    Condition, MemberCondition, MemberState, ScrubTimes, unix_seconds,
+};
 use spiral_run_dir::status::{Member, Node, Volume, VolumeState};
 
 use crate::Text;
+use crate::status::span;
 
 /// Those of the configuration, and then any other that is attached.
 pub fn all(config: &Config) -> Vec<Volume> {
@@ -53,6 +56,7 @@ pub fn describe(mount_point: &Path, run_dir: &Path) -> Volume {
         free_bytes: condition.free_bytes,
         members,
         comparison: condition.comparison,
+        scrubs: condition.scrubs,
         problems: sentences(condition.problems()),
         warnings: sentences(condition.warnings()),
         damaged_files: condition.damaged_files,
@@ -137,8 +141,9 @@ impl fmt::Display for Text<'_, Volume> {
                 HumanBytes(bytes)
             )?;
         }
-        if let bytes @ 1.. = volume.comparison.scrub_left_bytes {
-            writeln!(out, "  scrub      {} left", HumanBytes(bytes))?;
+        if volume.state != VolumeState::Absent {
+            let (last, details) = describe_scrubs(volume, unix_seconds());
+            writeln!(out, "  scrubbed   {last}; {details}")?;
         }
         for name in &volume.damaged_files {
             writeln!(out, "  damaged    {}", name.escape_debug())?;
@@ -146,6 +151,26 @@ impl fmt::Display for Text<'_, Volume> {
         volume.problems.iter().try_for_each(|problem| writeln!(out, "  problem    {problem}"))?;
         volume.warnings.iter().try_for_each(|warning| writeln!(out, "  warning    {warning}"))
     }
+}
+
+/// When the volume was last scrubbed, and then what that found and what comes next.
+pub(crate) fn describe_scrubs(volume: &Volume, now: u64) -> (String, String) {
+    let ScrubTimes { last_scrub, next_scrub } = volume.scrubs;
+    let next = match (volume.comparison.scrub_left_bytes, next_scrub) {
+        (bytes @ 1.., _) => format!("one is under way, with {} left", HumanBytes(bytes)),
+        (_, Some(due)) if due > now => format!("the next is in {}", span(due - now)),
+        (_, Some(_)) => "one is due".into(),
+        (_, None) => "none is scheduled".into(),
+    };
+    let Some(last) = last_scrub else { return ("never".into(), next) };
+    let found = match (last.repaired_bytes, last.damaged_bytes) {
+        (0, 0) => "nothing was wrong".into(),
+        (repaired, 0) => format!("{} were repaired", HumanBytes(repaired)),
+        (repaired, damaged) => {
+            format!("{} were damaged and {} repaired", HumanBytes(damaged), HumanBytes(repaired))
+        }
+    };
+    (format!("{} ago", span(now.saturating_sub(last.ended))), format!("{found}; {next}"))
 }
 
 fn describe_member((index, member): (usize, &MemberCondition)) -> Member {

@@ -25,6 +25,7 @@ use crate::history::{History, HistoryFile, Versions};
 use crate::member::{Claiming, Failure, Limits, Settings};
 use crate::monitor::Monitor;
 use crate::run_dir::DeviceRecords;
+use crate::scrubs::Scrubber;
 use crate::search::Search;
 use crate::server::{Server, VolumeFailure};
 use crate::volume::Volume;
@@ -196,9 +197,10 @@ impl Attach<'_> {
         };
         let volume = assemble::assemble(server, search, assembly, stripe).await?;
         let is_writable = server.is_writable();
-        let look = || History { versions: volume.versions() };
+        let scrubber = Scrubber::new(volume.clone(), self.config.scrub_every, history.scrubs);
+        let look = || History { versions: volume.versions(), scrubs: scrubber.log() };
         let result = tokio::select! {
-            result = self.use_volume(&volume, task) => result,
+            result = self.use_volume(&volume, &scrubber, task) => result,
             _ = history_file.follow(look), if is_writable => unreachable!("it never ends"),
         };
         if !matches!(result, Err(Error::Forced)) {
@@ -210,7 +212,12 @@ impl Attach<'_> {
         result
     }
 
-    async fn use_volume(&mut self, volume: &Arc<Volume>, task: Task) -> Result<(), Error> {
+    async fn use_volume(
+        &mut self,
+        volume: &Arc<Volume>,
+        scrubber: &Arc<Scrubber>,
+        task: Task,
+    ) -> Result<(), Error> {
         let file_system = match task {
             Task::Mount(None) => Some(assemble::find_file_system(volume).await?),
             Task::Check => return assemble::find_file_system(volume).await.map(drop),
@@ -225,7 +232,7 @@ impl Attach<'_> {
             volume.learn_ids().await?;
             match (task, file_system) {
                 (Task::Mount(_), Some(file_system)) => {
-                    self.keep_mounted(volume, &device, file_system).await
+                    self.keep_mounted(volume, scrubber, &device, file_system).await
                 }
                 (Task::Device, _) => self.keep_unmounted(&device.path).await,
                 _ => Ok(()),
@@ -271,6 +278,7 @@ impl Attach<'_> {
     async fn keep_mounted(
         &mut self,
         volume: &Arc<Volume>,
+        scrubber: &Arc<Scrubber>,
         block_device: &Arc<Device>,
         file_system: FileSystem,
     ) -> Result<(), Error> {
@@ -283,21 +291,28 @@ impl Attach<'_> {
         let records = DeviceRecords::create(run_dir, number, &reporter).map_err(in_run_dir)?;
         let name = device.file_name().unwrap_or_default().to_string_lossy().into_owned();
         let _advertised = volume.advertise(Arc::new(records), name).await.map_err(in_run_dir)?;
+        scrubber.start();
         let subject = Subject {
             volume: volume.clone(),
             device: Arc::downgrade(block_device),
             file_system,
             mount_point: mount_point.clone(),
+            scrubber: scrubber.clone(),
             changing: Default::default(),
-            scrubbing: Default::default(),
         };
         let _listener =
             Listener::start(command_socket(run_dir, number), subject).map_err(in_run_dir)?;
         let has_journal =
             file_system == FileSystem::Ext4 && assemble::ext4_has_journal(volume).await?;
         mount::mount(device, file_system, has_journal, self.config).await?;
-        let _monitor =
-            Monitor::start(reporter.clone(), volume.clone(), mount_point, device, number)?;
+        let _monitor = Monitor::start(
+            reporter.clone(),
+            volume.clone(),
+            scrubber.clone(),
+            mount_point,
+            device,
+            number,
+        )?;
         info!("mounted {} ({}) at {}", device.display(), file_system.name(), mount_point.display());
         spiral_daemon::notify_ready();
 

@@ -104,8 +104,18 @@ impl Volume {
             }
             tokio::time::sleep(POLL_INTERVAL).await;
         }
+        self.scrub_range(0..u64::MAX, trusted).await
+    }
+
+    /// Compares the current copies in this range of each set's disks.
+    pub(crate) async fn scrub_range(
+        &self,
+        range: Range<u64>,
+        trusted: &[RemoteExport],
+    ) -> Result<Scrub, Error> {
         let parts = self.parts();
-        let outcomes = join_all(parts.sets.iter().map(|set| set.mirror.scrub(trusted))).await;
+        let outcomes =
+            join_all(parts.sets.iter().map(|set| set.mirror.scrub(&range, trusted))).await;
         let mut scrub = Scrub::default();
         for (number, (set, outcome)) in parts.sets.iter().zip(outcomes).enumerate() {
             let scrubbed = outcome.map_err(|_| Error::ScrubInterrupted)?;
@@ -267,7 +277,7 @@ impl Volume {
     }
 
     /// Fails unless every node can keep a record. A volume without records may lie on nodes of any release.
-    async fn require_new_nodes(&self) -> Result<(), Error> {
+    pub(crate) async fn require_new_nodes(&self) -> Result<(), Error> {
         for member in self.members().into_iter().filter(|_| !self.is_recorded()) {
             let loaded = load_record(&member).await;
             loaded.map_err(|error| Error::Member(member.export.clone(), error.to_string()))?;

@@ -16,6 +16,7 @@ use tokio::sync::Mutex;
 use tokio::task::AbortHandle;
 
 use crate::device::Device;
+use crate::scrubs::Scrubber;
 use crate::volume::Volume;
 use crate::{Backing, Error, FileSystem, mount};
 
@@ -88,9 +89,9 @@ pub(crate) struct Subject {
     pub device: std::sync::Weak<Device>,
     pub file_system: FileSystem,
     pub mount_point: PathBuf,
-    /// Changes take turns, and so do scrubs.
+    pub scrubber: Arc<Scrubber>,
+    /// Changes take turns.
     pub changing: Mutex<()>,
-    pub scrubbing: Mutex<()>,
 }
 
 /// Dropping it removes the socket. Orders that are under way go on, since a mirror's work must not be cancelled.
@@ -161,8 +162,7 @@ impl Subject {
         let mut scrub = None;
         let mut accepted_bytes = 0;
         if let Order::Scrub { trusted } = &order {
-            let _turn = self.scrubbing.lock().await;
-            scrub = Some(volume.scrub(trusted).await?);
+            scrub = Some(self.scrubber.scrub(trusted).await?);
         } else if let Order::Accept { ranges, trusted } = &order {
             if !volume.server.is_writable() {
                 return Err(Error::ReadOnly);

@@ -14,6 +14,7 @@ use tokio::sync::Mutex;
 use tracing::warn;
 
 use crate::mirror::Version;
+use crate::scrubs::ScrubLog;
 
 const FIRST_LINE: &str = "spiral-history 1\n";
 /// A longer name is cut. Two volumes that then share a file are told apart by their ids.
@@ -24,6 +25,7 @@ const STORE_INTERVAL: Duration = Duration::from_secs(1);
 #[serde(default)]
 pub struct History {
     pub versions: Versions,
+    pub scrubs: ScrubLog,
 }
 
 /// A version that all current copies have stored, for each set. Records that are all older have been rolled back.
@@ -123,7 +125,9 @@ mod tests {
     fn version_1_opens_and_is_written_back_unchanged() {
         const STORED: &str = concat!(
             "spiral-history 1\n",
-            r#"{"versions":{"volume":7,"sets":[{"overrides":0,"attaches":2,"stores":9}]}}"#
+            r#"{"versions":{"volume":7,"sets":[{"overrides":0,"attaches":2,"stores":9}]},"#,
+            r#""scrubs":{"disk_id":"ab","since":5,"last":{"ended":6,"repaired_bytes":1,"damaged_bytes":2},"#,
+            r#""progress":{"offset":1073741824,"repaired_bytes":3,"damaged_bytes":4}}}"#
         );
         let history = History::decode(STORED.as_bytes()).unwrap();
         assert_eq!(history.versions.of(7, 0).stores, 9);

@@ -22,6 +22,7 @@ mod nbd_netlink;
 pub mod owners;
 mod plan;
 mod run_dir;
+mod scrubs;
 mod search;
 mod server;
 mod volume;

@@ -9,6 +9,7 @@ use spiral_run_dir::condition::{Condition, REPORT_INTERVAL, Reporter};
 use tracing::error;
 
 use crate::damaged_files::DamagedFiles;
+use crate::scrubs::Scrubber;
 use crate::volume::Volume;
 use crate::{Backing, mount};
 
@@ -33,6 +34,7 @@ impl Monitor {
     pub fn start(
         reporter: Arc<Reporter>,
         volume: Arc<Volume>,
+        scrubber: Arc<Scrubber>,
         mount_point: &Path,
         device: &Path,
         device_number: u64,
@@ -67,6 +69,7 @@ impl Monitor {
                     size_bytes,
                     members,
                     comparison,
+                    scrubs: scrubber.times(),
                     damaged_files: damaged_files.update(volume.damaged_ranges()),
                     is_stale: false,
                 };

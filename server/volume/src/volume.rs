@@ -112,9 +112,14 @@ impl Volume {
     /// Follows the changes that the sets make by themselves, such as the end of a replacement.
     async fn keep_outline(self: Arc<Self>) {
         const INTERVAL: Duration = Duration::from_secs(1);
-        while self.parts().sets[0].mirror.pause(INTERVAL).await {
+        while self.pause(INTERVAL).await {
             self.record_outline().await;
         }
+    }
+
+    /// Sleeps, and returns whether the volume is still open.
+    pub async fn pause(&self, time: Duration) -> bool {
+        self.parts().sets[0].mirror.pause(time).await
     }
 
     pub fn is_recorded(&self) -> bool {

@@ -189,6 +189,36 @@ fn copies_that_differ_with_no_checksum_to_decide_are_refused_and_both_kept() {
 }
 
 #[test]
+fn a_scheduled_scrub_repairs_what_nobody_reads_and_its_result_outlasts_a_restart() {
+    let bed = mirrored_bed(|_| {});
+    bed.put("file", 1, LEN);
+    eventually("equal copies", || bed.is_settled(0));
+    let place = spoil(&bed, 1, "file", SPOILT_AT);
+    assert_eq!(status(&bed)["last_scrub"], Value::Null);
+    assert!(succeeds(&mut bed.spiral(&["volume", "status"])).contains("never; the next is in 2"));
+
+    let config = std::fs::read_to_string(bed.server_config()).unwrap();
+    let restart_with = |interval: &str| {
+        bed.stop(Role::Attach(0));
+        let table = format!("[[volume]]\nscrub_every = '{interval}'");
+        std::fs::write(bed.server_config(), config.replace("[[volume]]", &table)).unwrap();
+        bed.resume(Role::Attach(0)).unwrap();
+    };
+    restart_with("5s");
+    eventually("a scrub", || status(&bed)["last_scrub"].is_object());
+    assert!(!is_spoilt(&bed, 1, place));
+    let last = status(&bed)["last_scrub"].take();
+    assert_eq!([&last["repaired_bytes"], &last["damaged_bytes"]], [128 << 10, 0]);
+
+    restart_with("never");
+    eventually("the last result", || {
+        status(&bed)["last_scrub"]["ended"].as_u64() >= last["ended"].as_u64()
+    });
+    assert_eq!(status(&bed)["next_scrub"], Value::Null);
+    bed.finish();
+}
+
+#[test]
 fn a_change_without_the_agent_makes_no_good_byte_count_as_bad() {
     let bed = single_bed();
     bed.put("file", 1, LEN);

@@ -177,6 +177,7 @@ impl Mirror {
             copy.state = CopyState::Current;
             copy.trouble = None;
             state.is_unpublished = true;
+            state.equal_up_to = None;
             state.recheck_damage();
             Ok(Pass::Current)
         })

@@ -22,17 +22,30 @@ pub struct Scrubbed {
 }
 
 impl Mirror {
-    /// Compares all of the current copies. A block is repaired from the `trusted` copy, or else if only one version of it
+    /// Compares a range of the current copies. A block is repaired from the `trusted` copy, or else if only one version of it
     /// can be read, or if two copies agree of which neither was made from another.
-    pub async fn scrub(&self, trusted: &[RemoteExport]) -> Result<Scrubbed, Errno> {
-        let size = lock(&self.state).size;
-        let current = lock(&self.state).current_members();
+    pub async fn scrub(
+        &self,
+        range: &Range<u64>,
+        trusted: &[RemoteExport],
+    ) -> Result<Scrubbed, Errno> {
+        let (size, current) = {
+            let mut state = lock(&self.state);
+            if range.start == 0 {
+                state.equal_up_to = Some(0);
+            }
+            (state.size, state.current_members())
+        };
+        let range = range.start.min(size)..range.end.min(size);
         let trusted = current.iter().find(|member| trusted.contains(&member.export)).cloned();
         let show = |offset| lock(&self.state).scrub_left_bytes = size - offset;
-        let scrubbed = self.compare(0..size, trusted, show).await;
-        show(size);
-        if scrubbed.as_ref().is_ok_and(|scrubbed| scrubbed.damaged.is_empty()) {
-            let mut state = lock(&self.state);
+        let scrubbed =
+            self.compare(range.clone(), trusted, show).await.inspect_err(|_| show(size))?;
+        show(range.end);
+        let mut state = lock(&self.state);
+        let is_all_equal = scrubbed.damaged.is_empty() && state.equal_up_to >= Some(range.start);
+        state.equal_up_to = is_all_equal.then_some(range.end);
+        if is_all_equal && range.end == size {
             for member in current {
                 if let Some(copy) = state.copy_of(&member) {
                     copy.is_derived = false;
@@ -40,7 +53,7 @@ impl Mirror {
             }
             state.changes += 1;
         }
-        scrubbed
+        Ok(scrubbed)
     }
 
     /// Compares a range of the current copies, repairs what is clear, and notes what is left as damaged.
@@ -52,6 +65,7 @@ impl Mirror {
     ) -> Result<Scrubbed, Errno> {
         let mut repaired = Regions::default();
         let mut damaged = Regions::default();
+        let mut has_copied = false;
         let (count, has_all) = {
             let state = lock(&self.state);
             let count = state.current().count();
@@ -88,6 +102,7 @@ impl Mirror {
             };
             let Resynced { mut copied, damaged: found, .. } =
                 self.resync_piece(piece.clone(), disputed, select, choose).await?;
+            has_copied |= !copied.is_empty();
             copied.remove_all(&unsynced);
             repaired.add_all(&copied);
             damaged.add_all(&found);
@@ -97,7 +112,9 @@ impl Mirror {
             let disputes = state.disputed.clone();
             state.damaged.remove_all(&disputes);
         }
-        self.flush_all().await?;
+        if has_copied {
+            self.flush_all().await?;
+        }
         let mut in_dispute = Regions::of(range);
         in_dispute.remove_all(&damaged);
         in_dispute.keep_only(&lock(&self.state).disputed);

@@ -42,6 +42,8 @@ pub struct State {
     /// Where the copies are to be compared, since a node has failed to read there or damage may have been mended.
     pub suspect: Regions,
     pub scrub_left_bytes: u64,
+    /// How far a scrub has found all copies equal, from the start on and with no resync meanwhile.
+    pub equal_up_to: Option<u64>,
     /// How many changes there have been to what the record holds.
     pub changes: u64,
     /// How many of those changes are on record.
@@ -117,6 +119,7 @@ impl State {
             disputed: Regions::default(),
             suspect: Regions::default(),
             scrub_left_bytes: 0,
+            equal_up_to: None,
             changes: 0,
             stored: 0,
             required: 0,

@@ -10,6 +10,7 @@ mod overview;
 mod page;
 mod port;
 mod reasons;
+mod redundancy;
 mod status;
 mod tuning;
 pub mod volumes;

@@ -12,6 +12,7 @@ use spiral_run_dir::condition::{
 use spiral_run_dir::status::{Member, Node, Volume, VolumeState};
 
 use crate::Text;
+use crate::redundancy::{Set, indispensable_nodes, node_of};
 use crate::status::span;
 
 /// Those of the configuration, and then any other that is attached.
@@ -71,10 +72,7 @@ pub fn heed_redirector(volume: &mut Volume, nodes: &[Node]) {
         volume.members.iter().filter(|other| other.set == member.set).count() > 1
     };
     let has_copy = |node: &&Node| {
-        let is_on_it = |member: &Member| {
-            member.export.rsplit_once('/').is_some_and(|(its, _)| its == node.address)
-        };
-        volume.members.iter().filter(has_copies).any(is_on_it)
+        volume.members.iter().filter(has_copies).any(|member| node_of(member) == node.address)
     };
     let nodes: Vec<_> = nodes.iter().filter(has_copy).collect();
     let mount = volume.mount.display();
@@ -126,6 +124,9 @@ impl fmt::Display for Text<'_, Volume> {
             };
             let size = (*size_bytes > 0).then(|| format!(" ({})", HumanBytes(*size_bytes)));
             writeln!(out, "  set {set:<6} {export}: {state}{}", size.unwrap_or_default())?;
+        }
+        for node in indispensable_nodes(&Set::all(volume)) {
+            writeln!(out, "  keep up    {node}, which has the only current copy of a set")?;
         }
         if let bytes @ 1.. = volume.comparison.unresolved_bytes {
             writeln!(

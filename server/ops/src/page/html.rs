@@ -9,6 +9,31 @@ pub enum Column {
     Note(&'static str),
 }
 
+/// One figure in a box. Its value and details are HTML.
+pub struct Tile {
+    pub name: &'static str,
+    pub value: String,
+    pub details: String,
+}
+
+pub fn tiles(tiles: impl IntoIterator<Item = Tile>) -> String {
+    let render = |Tile { name, value, details }| {
+        format!("<div><dt>{name}<dd>{value}<dd class=note>{details}</div>")
+    };
+    format!("<dl>{}</dl>", tiles.into_iter().map(render).collect::<String>())
+}
+
+/// A list that cannot push all else out of sight. The items are HTML, and the page at `link` has them all.
+pub fn first_few(class: &str, items: impl ExactSizeIterator<Item = String>, link: &str) -> String {
+    const MAX_ITEMS: usize = 5;
+    let more = match items.len().saturating_sub(MAX_ITEMS) {
+        0 => String::new(),
+        count => format!("<li><a href={link}>{count} more</a>"),
+    };
+    let items: String = items.take(MAX_ITEMS).map(|item| format!("<li>{item}")).collect();
+    format!("<ul class={class}>{items}{more}</ul>")
+}
+
 /// The cells are HTML. Each but the first carries its heading, which a narrow screen shows beside it.
 pub fn table<const N: usize>(
     title: &str,

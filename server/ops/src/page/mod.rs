@@ -2,13 +2,14 @@
 
 mod chart;
 mod html;
+mod volumes;
 
 use indicatif::{HumanBytes, HumanCount};
-use spiral_run_dir::condition::MemberState;
-use spiral_run_dir::status::{Member, Node, Status, Volume, VolumeState};
+use spiral_run_dir::condition::unix_seconds;
+use spiral_run_dir::status::{Node, Status};
 
 use self::html::Column::{Note, Number, Words};
-use self::html::{coloured, sentence, table, text};
+use self::html::{Tile, coloured, first_few, sentence, table, text, tiles};
 use crate::history::History;
 use crate::status::{bit_rate, latency, percent, running_for, verdict};
 use crate::{Overview, advice};
@@ -23,18 +24,15 @@ pub fn render(overview: &Overview, history: &History) -> String {
         ([], _) => "warning",
         _ => "bad",
     };
-    let [problems, warnings] = [&status.problems, &status.warnings].map(|texts| {
-        texts.iter().map(|text| format!("<li>{}", sentence(text))).collect::<String>()
-    });
+    let [problems, warnings] = [("bad", &status.problems), ("warning", &status.warnings)]
+        .map(|(class, texts)| first_few(class, texts.iter().map(|text| sentence(text)), "health"));
     let has_redirector = overview.redirector_error.is_none();
     let of_redirector = |part: String| if has_redirector { part } else { String::new() };
     let parts = [
-        of_redirector(tiles(status)),
+        status.volumes.iter().map(|volume| volumes::render(volume, unix_seconds())).collect(),
+        of_redirector(traffic(status)),
         chart::render(history),
         exports(status),
-        volumes(status),
-        damaged_files(status),
-        disks(status),
         of_redirector(nodes(status)),
         requests(status),
         nfs_clients(status),
@@ -44,24 +42,22 @@ pub fn render(overview: &Overview, history: &History) -> String {
     format!(
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
          <meta http-equiv=refresh content=2><title>Spiral: {verdict}</title><style>{STYLE}</style>\n\
-         <h1>Spiral <span class={class}>{verdict}</span></h1><ul class=bad>{problems}</ul><ul class=warning>{warnings}</ul>\n{}\
+         <h1>Spiral <span class={class}>{verdict}</span></h1>{problems}{warnings}\n{}\
          <footer><a href=metrics>Metrics</a> <a href=status>JSON</a> <a href=health>Health</a></footer>\n",
         parts.concat()
     )
 }
 
-fn tiles(status: &Status) -> String {
+fn traffic(status: &Status) -> String {
     let rate = status.nodes.iter().map(|node| node.bytes_per_second).fold(0, u64::saturating_add);
-    let tiles = [
+    let figures = [
         ("Bypassed the server", status.bypassed_share.map_or("unknown".into(), percent)),
         ("The nodes send", bit_rate(rate)),
         ("Third-party so far", bytes(status.third_party_bytes)),
         ("Flows", count(status.flows)),
     ];
-    format!(
-        "<dl>{}</dl>",
-        tiles.map(|(name, value)| format!("<div><dt>{name}<dd>{value}</div>")).concat()
-    )
+    let tiles = tiles(figures.map(|(name, value)| Tile { name, value, details: String::new() }));
+    format!("<h2>Traffic</h2>{tiles}")
 }
 
 fn exports(status: &Status) -> String {
@@ -74,65 +70,6 @@ fn exports(status: &Status) -> String {
         [text(&export.path), urls.join("<br>"), text(&export.dir), state]
     });
     table("Exports", [Words("Path"), Words("URL"), Note("Directory"), Words("State")], rows)
-}
-
-fn volumes(status: &Status) -> String {
-    let row = |volume: &Volume| {
-        let class = match volume.state {
-            _ if !volume.problems.is_empty() => "bad",
-            VolumeState::Healthy => "good",
-            _ => "warning",
-        };
-        let size = volume.size_bytes;
-        let meter = |free| {
-            format!(
-                "<meter value={} max={size} high={} optimum=0></meter>",
-                size.saturating_sub(free),
-                size / 10 * 9
-            )
-        };
-        [
-            text(&volume.mount.to_string_lossy()),
-            coloured(class, volume.state.name()),
-            known_bytes(size),
-            volume.free_bytes.map(bytes).unwrap_or_default(),
-            volume.free_bytes.map(meter).unwrap_or_default(),
-        ]
-    };
-    let columns =
-        [Words("Mount point"), Words("State"), Number("Size"), Number("Free"), Words("Used")];
-    table("Volumes", columns, status.volumes.iter().map(row))
-}
-
-fn damaged_files(status: &Status) -> String {
-    let mut files = status.volumes.iter().flat_map(|volume| &volume.damaged_files).peekable();
-    if files.peek().is_none() {
-        return String::new();
-    }
-    table("Damaged files", [Note("Path")], files.map(|path| [text(path)]))
-}
-
-fn disks(status: &Status) -> String {
-    let row = |volume: &Volume, member: &Member| {
-        let state = match member.state {
-            MemberState::Current => coloured("good", "current"),
-            MemberState::Rebuilding => {
-                coloured("warning", &format!("rebuilding, {}% done", member.percent_done))
-            }
-            MemberState::Away => coloured("bad", "away"),
-        };
-        [
-            text(&member.export),
-            state,
-            known_bytes(member.size_bytes),
-            text(&volume.mount.to_string_lossy()),
-        ]
-    };
-    let rows = status
-        .volumes
-        .iter()
-        .flat_map(|volume| volume.members.iter().map(move |member| row(volume, member)));
-    table("Disks", [Words("Node and name"), Words("State"), Number("Size"), Note("Volume")], rows)
 }
 
 fn nodes(status: &Status) -> String {
@@ -251,10 +188,6 @@ fn daemons(status: &Status, has_redirector: bool) -> String {
 
 fn bytes(count: u64) -> String {
     HumanBytes(count).to_string()
-}
-
-fn known_bytes(count: u64) -> String {
-    if count == 0 { String::new() } else { bytes(count) }
 }
 
 fn count(count: u64) -> String {

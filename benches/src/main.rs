@@ -5,6 +5,7 @@ mod client;
 mod disk_soak;
 mod experiments;
 mod measure;
+mod mirror_faults;
 mod nfs;
 mod peers;
 mod processor;

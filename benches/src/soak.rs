@@ -25,6 +25,7 @@ use spiral_volume::FileSystem;
 
 use crate::client::Outcome;
 use crate::measure::{Stored, Way};
+use crate::mirror_faults::Fault;
 use crate::nfs::{Dialect, Reader};
 use crate::{MIB, disk_soak, start_lab};
 
@@ -34,6 +35,8 @@ const STRIPE: Size = Size(MIB);
 const DISK_SIZE: Size = Size(320 * MIB);
 const LIVE_FILES: usize = 24;
 const MAX_FILE_BYTES: u64 = 12 * MIB;
+/// So many of the newest files rot at a time.
+const ROTTEN_FILES: usize = 6;
 const WRITERS: u32 = 2;
 /// The second node's agent and attach are spared, and show whether memory stays flat over the whole run.
 const VICTIMS: [Role; 3] = [Role::Agent(0), Role::Redirector, Role::Serve];
@@ -71,7 +74,7 @@ enum Part {
     Network,
     /// Failing and swapped disks
     Disks,
-    /// Loss, and two copies whose nodes are killed and whose disks are replaced
+    /// Loss, and two copies whose nodes are killed and rolled back, and whose disks rot and are replaced
     Mirrors,
 }
 
@@ -216,9 +219,7 @@ impl Args {
             if Instant::now() >= next_kill {
                 soak.kill_epoch.fetch_add(1, SeqCst);
                 if soak.is_mirrored {
-                    soak.lose_copy(kills)?;
-                    // Ranges that were pinned during the rebuild have no second copy until a moment after it.
-                    next_kill = Instant::now();
+                    soak.trouble_copy(kills)?;
                 } else {
                     let victim = VICTIMS[kills % VICTIMS.len()];
                     soak.lab.kill(victim);
@@ -227,7 +228,7 @@ impl Args {
                 kills += 1;
                 next_kill += self.kill_every.0;
                 soak.kill_epoch.fetch_add(1, SeqCst);
-                soak.count("kills", 1);
+                soak.count("rounds of faults", 1);
             }
         }
         Ok(samples.into_iter().map(|(role, halves)| (role, halves.map(summary))).collect())
@@ -260,30 +261,18 @@ impl Soak<'_> {
         result
     }
 
-    /// Kills the nodes in turn. One comes back at once, one after it was faulted, and one with a blank disk.
-    fn lose_copy(&self, round: usize) -> Result<()> {
+    /// Takes the faults and the nodes in turn. The moment that the volume is healthy again, the other node is killed.
+    fn trouble_copy(&self, round: usize) -> Result<()> {
         let node = round % NODES;
-        self.lab.kill(Role::Agent(node));
-        std::thread::sleep(if round.is_multiple_of(3) {
-            Duration::ZERO
-        } else {
-            Duration::from_secs(3)
-        });
-        if round % 3 == 2 {
-            let image = File::options().write(true).open(self.lab.image(node))?;
-            let len = image.metadata()?.len();
-            image.set_len(0).and_then(|()| image.set_len(len))?;
-            // The old disk's writes must not be replayed onto the new one.
-            if fs::remove_file(self.lab.commit_log(node)).is_ok() {
-                rustix::fs::fremovexattr(&image, "user.spiral.log")?;
-            }
-            self.count("disks replaced", 1);
-        }
-        self.lab.resume(Role::Agent(node))?;
-        std::thread::sleep(Duration::from_secs(1));
-        let is_whole = wait_until(Duration::from_secs(120), || self.lab.is_settled(0));
-        ensure!(is_whole, "the copy was not rebuilt:\n{}", self.lab.log(Role::Attach(0)));
-        Ok(())
+        let fault = Fault::ALL[round % Fault::ALL.len()];
+        let newest_files = || {
+            let live = lock(&self.live);
+            let open = |seed: &u32| Stored { volume: 0, seed: *seed }.open(self.lab).ok();
+            live.iter().rev().take(ROTTEN_FILES).filter_map(open).collect()
+        };
+        fault.inject(self.lab, node, newest_files)?;
+        self.count(fault.name(), 1);
+        Fault::Restart.inject(self.lab, (node + 1) % NODES, Vec::new)
     }
 
     /// Adds a file, mostly without syncing it, and deletes or first truncates the oldest.

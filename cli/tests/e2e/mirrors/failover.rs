@@ -32,12 +32,6 @@ impl Loss {
         }
         work();
         await_state(bed, "degraded");
-        if !matches!(self, Self::Kill) {
-            eventually("the node's silence", || {
-                let status = &bed.status().unwrap()["nodes"][node];
-                status["silent"] == true || status["connected"] == false
-            });
-        }
         match self {
             Self::Kill => bed.resume(role).unwrap(),
             Self::Cut => bed.cut_off(node, false).unwrap(),

@@ -15,8 +15,8 @@ pub struct Decayed {
     node: usize,
     block: usize,
     bytes: Bytes,
-    /// Whether its chunk was open, so that a power cut would leave no sign of the decay.
-    was_open: bool,
+    /// Whether its chunk has been open ever since, so that a power cut would leave no sign of the decay.
+    is_open: bool,
 }
 
 impl Storage {
@@ -44,11 +44,11 @@ impl Storage {
         if percent(30) {
             node.disk.state().visit();
         }
-        let was_open = !node.state_dir.has_lasting_checksum(range.start);
-        if !was_open {
+        let is_open = !node.state_dir.has_lasting_checksum(range.start);
+        if !is_open {
             count("blocks decayed at rest");
         }
-        self.decayed.push(Decayed { node: number, block, bytes, was_open });
+        self.decayed.push(Decayed { node: number, block, bytes, is_open });
         self.may_fail = true;
         self.may_be_damaged = true;
     }
@@ -64,13 +64,14 @@ impl Storage {
 
     /// Whether a power cut of the node would void the only checksum that tells of a decayed block.
     pub(super) fn has_open_decay(&self, node: usize) -> bool {
-        self.decayed.iter().any(|decayed| decayed.node == node && decayed.was_open)
+        self.decayed.iter().any(|decayed| decayed.node == node && decayed.is_open)
     }
 
     /// Forgets the blocks that have been written again, for good.
     pub(super) fn forget_mended_decay(&mut self) {
-        self.decayed.retain(|Decayed { node, block, bytes, .. }| {
+        self.decayed.retain_mut(|Decayed { node, block, bytes, is_open }| {
             let range = self.setup.locate(*block).1;
+            *is_open &= !self.nodes[*node].state_dir.has_lasting_checksum(range.start);
             let is_mended = self.nodes[*node].disk.is_durably_without(bytes, range.start);
             if is_mended {
                 count("decay repaired");

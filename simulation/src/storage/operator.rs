@@ -134,7 +134,7 @@ impl Storage {
         let device = self.device().unwrap();
         let volume = device.volume.clone();
         self.operator.command = Some(device.spawn(async move {
-            match upkeep {
+            let outcome = match upkeep {
                 Upkeep::AddCopy(nodes) => {
                     volume.add_copy(&Vec::from_iter(nodes.into_iter().map(export)), true).await
                 }
@@ -149,7 +149,9 @@ impl Storage {
                     volume.accept(&[Range { start: 0, end: u64::MAX }], &[]).await.map(drop)
                 }
                 Upkeep::Scrub => volume.scrub(&[]).await.map(drop),
-            }
+            };
+            volume.server.release_all_but(&volume.members()).await;
+            outcome
         }));
     }
 

@@ -106,6 +106,7 @@ impl Mirror {
                 most_behind_bytes: known.behind.bytes(),
                 behind: known.behind,
                 replaces: known.replaces,
+                is_new: known.is_new,
                 is_derived: known.is_derived,
                 known_version: known.known_version,
                 ..copy
@@ -243,6 +244,7 @@ impl Mirror {
             state.copies.push(MirrorCopy {
                 behind,
                 most_behind_bytes: state.size,
+                is_new: true,
                 replaces,
                 ..copy
             });

@@ -53,6 +53,7 @@ impl Outline {
             is_current: true,
             behind: Regions::default(),
             replaces: None,
+            is_new: false,
             is_derived: false,
             known_version: Version::default(),
         };

@@ -10,7 +10,6 @@ use tracing::{info, warn};
 
 use super::faults::NotReadded;
 use super::record::{Record, Version};
-use super::regions::Regions;
 use super::state::{CopyState, MirrorCopy};
 use super::storing::{load_record, store_record};
 use super::{Mirror, Refused};
@@ -56,10 +55,8 @@ impl Mirror {
             if let Some(member) = &member {
                 member.set_recovery(Recovery::Fail);
             }
-            let whole = Regions::of(0..state.size);
+            state.start_from_nothing(id);
             if let Some(copy) = state.copy(id) {
-                copy.behind = whole;
-                copy.known_version = Version::default();
                 copy.backoff_faults = 0;
                 copy.is_withdrawn = true;
             }
@@ -189,14 +186,7 @@ impl Mirror {
         if !self.server.is_writable() {
             return Err(NotReadded::ChangedOnReadOnly);
         }
-        self.change(|state| {
-            let whole = Regions::of(0..state.size);
-            state.changes += 1;
-            if let Some(copy) = state.copy(id) {
-                copy.behind = whole;
-                copy.known_version = Version::default();
-            }
-        });
+        lock(&self.state).start_from_nothing(id);
         // If the disk had its record first, a crash could leave it looking nearly current.
         self.store().await?;
         Ok(self.assign_disk(id, member).await?)

@@ -70,6 +70,9 @@ pub struct CopyRecord {
     pub behind: Regions,
     /// The copy that leaves once this one is current.
     pub replaces: Option<u64>,
+    /// Whether the copy is being made from nothing.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub is_new: bool,
     /// Whether a resync has given the copy another's bytes since a scrub last found all equal.
     #[serde(default, skip_serializing_if = "is_default")]
     pub is_derived: bool,

@@ -116,9 +116,7 @@ impl Mirror {
         let mut lacking = Regions::of(piece.clone());
         let (sources, disputed) = {
             let mut state = lock(&self.state);
-            let size = state.size;
-            // A new copy has no version of its own to keep.
-            let is_new = state.copy_of(target).is_some_and(|copy| copy.most_behind_bytes >= size);
+            let is_new = state.copy_of(target).is_some_and(|copy| copy.is_new);
             (state.current().count(), if is_new { Disputed::Copied } else { Disputed::Kept })
         };
         for rank in 0..sources {
@@ -159,6 +157,7 @@ impl Mirror {
                 return Ok(Pass::Stuck);
             }
             copy.state = CopyState::Joining;
+            copy.is_new = false;
             state.changes += 1;
         }
         if let Err(errno) = self.store().await {

@@ -69,6 +69,8 @@ pub struct MirrorCopy {
     /// Where the copy may differ from the current ones, apart from the dirty regions.
     pub behind: Regions,
     pub most_behind_bytes: u64,
+    /// Whether the copy is being made from nothing, and so has no version of its own to keep.
+    pub is_new: bool,
     /// The id of the copy that leaves once this one is current.
     pub replaces: Option<u64>,
     /// Whether a resync has given the copy another's bytes since a scrub last found all equal. It then has no vote.
@@ -221,6 +223,17 @@ impl State {
         member
     }
 
+    /// Notes that nothing on a faulted copy's disk counts.
+    pub fn start_from_nothing(&mut self, id: u64) {
+        let whole = Regions::of(0..self.size);
+        self.changes += 1;
+        if let Some(copy) = self.copy(id) {
+            copy.behind = whole;
+            copy.known_version = Version::default();
+            copy.is_new = true;
+        }
+    }
+
     /// The record for the copy with this id. A volume that has never had copies or grown has none.
     pub fn record(&self, set: usize, copy: u64) -> Option<Record> {
         let describe = |copy: &MirrorCopy| CopyRecord {
@@ -229,6 +242,7 @@ impl State {
             is_current: copy.state.has_all_writes(),
             behind: copy.behind.clone(),
             replaces: copy.replaces,
+            is_new: copy.is_new,
             is_derived: copy.is_derived,
             known_version: copy.known_version,
         };
@@ -280,6 +294,7 @@ impl MirrorCopy {
             former: None,
             behind: Regions::default(),
             most_behind_bytes: 0,
+            is_new: false,
             replaces: None,
             is_derived: false,
             known_version: Version::default(),

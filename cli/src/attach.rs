@@ -22,6 +22,9 @@ pub struct Args {
     /// Print the block device and keep it unmounted, for fsck. With --format, exit after formatting
     #[arg(long)]
     no_mount: bool,
+    /// With --no-mount, take each damaged block that is read as it is, so that fsck can mend it
+    #[arg(long, requires = "no_mount", conflicts_with_all = ["format", "read_only"])]
+    accept: bool,
     /// Only find out whether the members hold a file system that could be mounted
     #[arg(long, conflicts_with_all = ["format", "no_mount"])]
     check: bool,
@@ -87,6 +90,8 @@ impl Args {
             self.format.map(|file_system| Format { file_system, overwrite: self.overwrite });
         let task = if self.check {
             Task::Check
+        } else if self.accept {
+            Task::Salvage
         } else if self.no_mount {
             format.map_or(Task::Device, Task::Format)
         } else {

@@ -95,10 +95,9 @@ async fn open(
     let members: Vec<_> = found.iter().map(|found| found.member.clone()).collect();
     let mut labels = Vec::new();
     for member in &members {
-        let sector = member.read(0, SECTOR_BYTES).await?;
+        let head = member.read_head().await?;
         labels.push(
-            Label::decode(&sector)
-                .map_err(|error| Error::BadLabel(member.export.clone(), error))?,
+            Label::decode(&head).map_err(|error| Error::BadLabel(member.export.clone(), error))?,
         );
     }
     let (layout, size) = match (&labels[..], stripe) {

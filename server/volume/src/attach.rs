@@ -3,6 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use nbd_proto::layout::{Layout, MIN_STRIPE_BYTES};
@@ -47,6 +48,8 @@ pub enum Task {
     Format(Format),
     /// Print the block device's path, and keep it unmounted.
     Device,
+    /// The same, and accept each damaged chunk that is read.
+    Salvage,
     /// End once the members are found to hold a file system.
     Check,
 }
@@ -56,7 +59,7 @@ impl Task {
         match self {
             Self::Mount(format) => format,
             Self::Format(format) => Some(format),
-            Self::Device | Self::Check => None,
+            Self::Device | Self::Salvage | Self::Check => None,
         }
     }
 }
@@ -78,8 +81,12 @@ pub fn run(
     if task.format().is_some() && volume.read_only {
         return Err(Error::FormatReadOnly);
     }
+    if matches!(task, Task::Salvage) && volume.read_only {
+        return Err(Error::ReadOnly);
+    }
     check_members(volume, task.format().is_some())?;
     let server = server_for(host, volume)?;
+    server.accepts_damage.store(matches!(task, Task::Salvage), SeqCst);
     for protected in [
         spiral_sys::process::become_io_flusher(),
         spiral_sys::process::reserve_heap(HEAP_RESERVE_BYTES),
@@ -234,7 +241,7 @@ impl Attach<'_> {
                 (Task::Mount(_), Some(file_system)) => {
                     self.keep_mounted(volume, scrubber, &device, file_system).await
                 }
-                (Task::Device, _) => self.keep_unmounted(&device.path).await,
+                (Task::Device | Task::Salvage, _) => self.keep_unmounted(&device.path).await,
                 _ => Ok(()),
             }
         };

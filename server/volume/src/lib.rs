@@ -69,8 +69,8 @@ pub trait Backing: Send + Sync + 'static {
     ) -> impl Future<Output = Result<Bytes, Errno>> + Send;
 }
 
-const CHECKSUM_ADVICE: &str = ". If a node's log names a chunk that does not match its checksum, and no other copy has it, \
-    stop that agent and remove NAME.checksums from its state_dir. It then takes the disk as it is";
+const CHECKSUM_ADVICE: &str = ". If the file system's own blocks are damaged, attach with --no-mount --accept, and run \
+    e2fsck or xfs_repair on the device";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use futures_util::future::join_all;
@@ -22,6 +23,8 @@ pub struct Server {
     settings: Settings,
     /// How many bytes a second a mirror set may compare and copy.
     pub resync_rate: u64,
+    /// Whether a read that fails has its damaged chunks accepted, for the sake of fsck.
+    pub accepts_damage: AtomicBool,
     /// The source of tokens, ids and keys.
     pub random: fn() -> u128,
     /// Why the volume has failed for good, once it has.
@@ -74,6 +77,7 @@ impl Server {
         Arc::new(Self {
             settings,
             resync_rate,
+            accepts_damage: false.into(),
             random,
             failure: watch::Sender::new(None),
             run_dir: OnceLock::new(),

@@ -8,13 +8,14 @@ use super::*;
 
 const LEN: u64 = 4 * MIB;
 
-fn attach(bed: &Bed, flags: &[&str]) -> Command {
+pub fn attach(bed: &Bed, flags: &[&str]) -> Command {
     bed.spiral(&[&["attach", bed.volumes[0].to_str().unwrap()], flags].concat())
 }
 
 /// Attaches the volume without mounting it, and returns its device too.
-pub fn unmounted(bed: &Bed) -> (Running, String) {
-    let mut running = Running(attach(bed, &["--no-mount"]).stdout(Stdio::piped()).spawn().unwrap());
+pub fn unmounted(bed: &Bed, flags: &[&str]) -> (Running, String) {
+    let mut running =
+        Running(attach(bed, &["--no-mount"]).args(flags).stdout(Stdio::piped()).spawn().unwrap());
     let device = BufReader::new(running.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
     (running, device)
 }

@@ -33,7 +33,7 @@ pub fn grow_ext4(bed: &Bed, nodes: [usize; 2]) {
             "{output:?}"
         );
         bed.stop(Role::Attach(0));
-        let (attach, device) = super::attaching::unmounted(bed);
+        let (attach, device) = super::attaching::unmounted(bed, &[]);
         succeeds(Command::new("e2fsck").args(["-fp", &device]));
         succeeds(Command::new("resize2fs").arg(&device));
         assert_eq!(attach.stop(), Some(0));

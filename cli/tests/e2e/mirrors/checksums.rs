@@ -219,6 +219,31 @@ fn a_scheduled_scrub_repairs_what_nobody_reads_and_its_result_outlasts_a_restart
 }
 
 #[test]
+fn damage_that_keeps_a_volume_from_mounting_is_accepted_for_fsck_and_no_other() {
+    let bed = single_bed();
+    let pattern = bed.put("file", 1, LEN);
+    let other = bed.put("other", 2, LEN);
+    spoil(&bed, 0, "file", SPOILT_AT);
+    bed.stop(Role::Attach(0));
+    let group_descriptors = 4096;
+    let image = File::options().write(true).open(bed.image(0)).unwrap();
+    image.write_all_at(ROT, group_descriptors).unwrap();
+    drop(image);
+    fails_with(&mut attaching::attach(&bed, &[]), "--no-mount --accept");
+
+    let (attach, device) = attaching::unmounted(&bed, &["--accept"]);
+    assert_eq!(
+        Command::new("e2fsck").args(["-fy", &device]).output().unwrap().status.code(),
+        Some(1)
+    );
+    assert_eq!(attach.stop(), Some(0));
+    bed.resume(Role::Attach(0)).unwrap();
+    bed.curl_third_party("other", other, LEN);
+    assert_refused(&bed, "file", pattern);
+    bed.finish();
+}
+
+#[test]
 fn a_change_without_the_agent_makes_no_good_byte_count_as_bad() {
     let bed = single_bed();
     bed.put("file", 1, LEN);

@@ -24,6 +24,19 @@ impl Member {
         self.call(Request::new(Command::Read, offset, len), Bytes::new()).await
     }
 
+    /// Reads the disk's first bytes, also if their chunk fails its checksum. They serve only to recognise the disk.
+    pub async fn read_head(&self) -> Result<Bytes, Errno> {
+        let len = self.size().min(identity::HEAD_BYTES as u64).try_into().expect("a head is short");
+        let read = Request::new(Command::Read, 0, len);
+        match self.call(read, Bytes::new()).await {
+            Err(Errno::IO) => {
+                let unverified = Request { flags: command_flag::UNVERIFIED, ..read };
+                self.call(unverified, Bytes::new()).await.or(Err(Errno::IO))
+            }
+            head => head,
+        }
+    }
+
     pub async fn has_commit_log(&self) -> bool {
         // With FUA it is not kept for a replay, which a node that has lost its log would refuse.
         let ask = Request { flags: command_flag::FUA, ..Request::new(Command::Batch, 0, 0) };
@@ -78,7 +91,7 @@ impl Member {
     }
 
     async fn read_id(&self) -> Result<Option<Witness>, Errno> {
-        let head = self.read(0, identity::HEAD_BYTES.try_into().map_err(|_| Errno::INVAL)?).await?;
+        let head = self.read_head().await?;
         Ok(identity::locate(&head)
             .map(|place| Witness { offset: place.start as u64, bytes: head[place].into() }))
     }

@@ -48,6 +48,7 @@ mod state;
 mod storing;
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
@@ -94,7 +95,12 @@ impl Backing for Mirror {
 
     async fn execute(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
         let result = match request.command {
-            Command::Read => self.read(request).await,
+            Command::Read => match self.read(request).await {
+                Err(Errno::IO) if self.server.accepts_damage.load(SeqCst) => {
+                    self.accept_and_read(request).await
+                }
+                result => result,
+            },
             Command::Flush => self.flush().await.map(|()| data),
             _ => self.write(request, data).await.map(|()| Bytes::new()),
         };

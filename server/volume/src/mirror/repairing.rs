@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use nbd_proto::checksums::CHUNK_BYTES;
 use nbd_proto::mirroring::{BLOCK_BYTES, MAX_RANGE_BYTES};
-use nbd_proto::transmission::{Command, Errno};
+use nbd_proto::transmission::{Command, Errno, Request};
 use spiral_config::RemoteExport;
 use spiral_sys::lock;
 use tokio::time::Instant;
@@ -65,6 +65,18 @@ impl Mirror {
         }
         self.resume_stuck_resyncs();
         Ok(accepted_bytes)
+    }
+
+    /// Accepts the damage that has failed a read, and reads again.
+    pub(super) async fn accept_and_read(&self, read: Request) -> Result<Bytes, Errno> {
+        let wanted = read.offset..read.offset + u64::from(read.len);
+        let size = lock(&self.state).size;
+        self.repair(align(&wanted, BLOCK_BYTES.into(), size)).await?;
+        let is_wanted = |part: &Range<u64>| part.start < wanted.end && wanted.start < part.end;
+        if let Err(refusal) = self.accept(is_wanted, &[]).await {
+            warn!("{refusal}");
+        }
+        self.read(read).await
     }
 
     pub(super) async fn keep_repairing(self: Arc<Self>) {

@@ -1,4 +1,4 @@
-//! Loop devices and discards.
+//! Loop devices, discards and read-ahead.
 
 use std::fs::File;
 use std::io;
@@ -15,6 +15,32 @@ pub fn discard(device: &File, offset: u64, len: u64) -> io::Result<()> {
     const BLKDISCARD: libc::Ioctl = 0x1277;
     // SAFETY: BLKDISCARD reads two `u64`s.
     unsafe { crate::ioctl(device.as_fd(), BLKDISCARD, &mut [offset, len]) }
+}
+
+/// While this lasts, those who open a block device get no read-ahead. The setting outlives its device's use.
+pub struct NoReadAhead {
+    device: File,
+    former_sectors: u64,
+}
+
+impl NoReadAhead {
+    const BLKRASET: libc::Ioctl = 0x1262;
+    const BLKRAGET: libc::Ioctl = 0x1263;
+
+    pub fn on(path: &Path) -> io::Result<Self> {
+        let device = File::open(path)?;
+        let mut former_sectors = 0;
+        // SAFETY: BLKRAGET writes one `long`.
+        unsafe { crate::ioctl(device.as_fd(), Self::BLKRAGET, &mut former_sectors) }?;
+        command(&device, Self::BLKRASET, 0)?;
+        Ok(Self { device, former_sectors })
+    }
+}
+
+impl Drop for NoReadAhead {
+    fn drop(&mut self) {
+        drop(command(&self.device, Self::BLKRASET, self.former_sectors));
+    }
 }
 
 /// `struct loop_config`, with the `struct loop_info64` inside it spelled out.

@@ -13,6 +13,7 @@ use spiral_config::Config;
 use spiral_daemon::{StopSignals, println};
 use spiral_run_dir::attached::{Attached, command_socket};
 use spiral_run_dir::condition::Reporter;
+use spiral_sys::block::NoReadAhead;
 use tokio::runtime::Builder;
 use tokio::sync::watch;
 use tokio::task::block_in_place;
@@ -241,7 +242,12 @@ impl Attach<'_> {
                 (Task::Mount(_), Some(file_system)) => {
                     self.keep_mounted(volume, scrubber, &device, file_system).await
                 }
-                (Task::Device | Task::Salvage, _) => self.keep_unmounted(&device.path).await,
+                (Task::Device, _) => self.keep_unmounted(&device.path).await,
+                (Task::Salvage, _) => {
+                    // It would reach into files, whose damage is not to be accepted.
+                    let _guard = NoReadAhead::on(&device.path)?;
+                    self.keep_unmounted(&device.path).await
+                }
                 _ => Ok(()),
             }
         };

@@ -350,9 +350,11 @@ impl Soak<'_> {
             Outcome::Broken | Outcome::Failed => {
                 ensure!(
                     lock(&self.truncated).contains(&seed),
-                    "file {seed} broke after {} bytes for no reason: {}",
+                    "file {seed} broke after {} bytes for no reason, after {:?}: {}\n{}",
                     download.bytes,
-                    self.lab.status()?
+                    lock(&self.counts),
+                    self.lab.status()?,
+                    self.lab.log(Role::Attach(0))
                 );
                 "downloads broken by a truncation"
             }

@@ -115,7 +115,7 @@ pub struct Node {
     pub connected: bool,
     /// Its tunnel is open, but it has missed so many heartbeats that other copies send in its place.
     pub silent: bool,
-    /// How many pins of other nodes have no spare, and wait for one here.
+    /// How many pins of other nodes have no spare, and could have had one here.
     pub missing_spares: u64,
     pub pins: u64,
     pub saved_bytes: u64,

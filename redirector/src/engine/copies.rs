@@ -53,6 +53,15 @@ pub enum SpareState {
     Late,
     /// Both nodes were asked for digests under this number. It has the first that came, and from whom.
     Comparing(u64, Option<(NodeId, Digest)>),
+    /// Its node has no such pin, and cannot get one, since the range has been overwritten since it was pinned.
+    Overwritten,
+}
+
+impl SpareState {
+    /// Whether its node has been asked for the pin, and must be told to release it.
+    pub fn is_pinned(self) -> bool {
+        !matches!(self, Self::Missing | Self::Overwritten)
+    }
 }
 
 /// The nodes that can keep spares, and how flows are spread over copies.

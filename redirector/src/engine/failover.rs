@@ -69,7 +69,7 @@ impl Engine {
         self.follow_moves(now);
     }
 
-    /// For each node, how many pins would not outlive their sender, and wait for a spare there.
+    /// For each node, how many pins would not outlive their sender, and lack a spare there.
     pub fn missing_spares(&self) -> BTreeMap<NodeId, u64> {
         let is_usable =
             |spare: &Spare| matches!(spare.state, SpareState::Ready | SpareState::Asked);
@@ -149,8 +149,7 @@ impl Engine {
     pub(super) fn lose_spare(&mut self, seq: PinSeq, node: NodeId) {
         let Some(pin) = self.pins.get_mut(&seq) else { return };
         let hold = pin.hold;
-        let Some(spare) = pin.spare_on(node).filter(|spare| spare.state != SpareState::Missing)
-        else {
+        let Some(spare) = pin.spare_on(node).filter(|spare| spare.state.is_pinned()) else {
             return;
         };
         let was_awaited =
@@ -214,9 +213,8 @@ impl Engine {
                 self.evacuate(seq, now);
                 self.begin_next_comparison(now);
             }
-            // The file has changed since it was pinned, so that copy will never do.
             SpareState::Comparing(_, Some(_)) => {
-                copies.spares.retain(|spare| spare.node != spare_node);
+                spare.state = SpareState::Overwritten;
                 self.actions.push(Action::Tunnel(spare_node, ToNode::Release(seq)));
                 self.begin_next_comparison(now);
             }

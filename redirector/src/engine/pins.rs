@@ -214,7 +214,7 @@ impl Engine {
 
     fn release(&mut self, seq: PinSeq) {
         let Some(pin) = self.pins.remove(&seq) else { return };
-        let spares = pin.spares().iter().filter(|spare| spare.state != SpareState::Missing);
+        let spares = pin.spares().iter().filter(|spare| spare.state.is_pinned());
         let nodes = spares.map(|spare| spare.node).chain([pin.node]);
         self.actions.extend(nodes.map(|node| Action::Tunnel(node, ToNode::Release(seq))));
     }

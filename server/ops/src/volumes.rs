@@ -87,9 +87,9 @@ pub fn heed_redirector(volume: &mut Volume, nodes: &[Node]) {
         ));
     } else if nodes.iter().any(|node| node.missing_spares > 0) {
         volume.state = VolumeState::Rebuilding;
-        volume.warnings.push(format!(
-            "the volume at {mount} has downloads that are still being given their second copy"
-        ));
+        volume
+            .warnings
+            .push(format!("the volume at {mount} has downloads that still lack a second copy"));
     }
 }
 

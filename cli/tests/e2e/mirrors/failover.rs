@@ -152,6 +152,28 @@ fn restarting_every_node_in_turn_breaks_no_transfer_and_fails_no_write() {
 }
 
 #[test]
+fn a_volume_is_not_healthy_while_one_node_alone_has_a_paused_viewers_bytes() {
+    let bed = mirrored_bed(|_| {});
+    let pattern = bed.put("file", 1, LEN);
+    sync(&bed);
+    let mut client = bed.connect_narrow();
+    let other = Role::Agent(1 - sender_of(&bed, || begin(&mut client, pattern)));
+    bed.kill(other);
+    await_state(&bed, "degraded");
+    Pattern(2).write(&File::options().write(true).open(bed.path("file")).unwrap(), 0..LEN).unwrap();
+    sync(&bed);
+    bed.resume(other).unwrap();
+    let is_exposed = || status(&bed)["warnings"].to_string().contains("lack a second copy");
+    eventually("the end of the rebuild", is_exposed);
+    let mut waiting = Running(volume(&bed, "wait", &[]).spawn().unwrap());
+    std::thread::sleep(Duration::from_secs(5));
+    assert!(is_exposed() && waiting.0.try_wait().unwrap().is_none());
+    drop(client);
+    assert_eq!(waiting.wait(), Some(0));
+    bed.finish();
+}
+
+#[test]
 fn tls_is_reset_when_a_node_dies_in_mid_record_and_the_next_connection_works() {
     let bed = mirrored_bed(|_| {});
     let pattern = bed.put("file", 1, LEN);

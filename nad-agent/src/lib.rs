@@ -21,6 +21,7 @@ mod listener;
 mod mappings;
 mod negotiate;
 mod node;
+mod peers;
 mod reconcile;
 mod senders;
 mod state_files;

@@ -9,7 +9,6 @@ use std::time::Duration;
 use spiral_daemon::StopSignals;
 use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use spiral_sys::lock;
-use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -17,18 +16,15 @@ use tokio::sync::Semaphore;
 use tracing::{debug, info, warn};
 
 use crate::args::Args;
-use crate::blocking::block_on;
 use crate::error::Error;
 use crate::negotiate::{Purpose, negotiate};
 use crate::node::Node;
-use crate::{reconcile, transmission, tunnel};
+use crate::{peers, reconcile, transmission, tunnel};
 
 const MAX_CONNECTIONS: usize = 1024;
 /// Keeps one address without credentials from using up the connections.
 const MAX_NEGOTIATIONS_PER_ADDRESS: usize = 64;
 const NEGOTIATION_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long another node may take to receive an offer.
-const OFFER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How many connections of each address are negotiating.
 type Negotiations = Arc<Mutex<HashMap<IpAddr, usize>>>;
@@ -154,9 +150,8 @@ async fn serve(
             () = handle.until_evicted() => Err(io::Error::other("another server has taken its disk over")),
             result = transmission::serve(stream, handle) => result,
         },
-        Some((mut stream, Purpose::Offer(export, offer))) => {
-            let sealed = block_on(export.read_offer(offer))?;
-            tokio::time::timeout(OFFER_TIMEOUT, stream.write_all(&sealed)).await?
+        Some((stream, Purpose::Offer(export, offer))) => {
+            peers::serve(&node, stream, (export, offer)).await
         }
         Some((stream, Purpose::Tunnel(version, transmitter))) => {
             info!("{peer}: tunnel open");

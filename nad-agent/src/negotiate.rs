@@ -116,9 +116,8 @@ impl Negotiation<'_> {
             }
             Request::StartTls => Step::StartTls,
             Request::FetchOffer(id) => {
-                let mut exports = self.node.disks.open().into_iter();
-                let offered = exports.find_map(|export| Some((export.take_offer(id)?, export)));
-                let (offer, export) =
+                let offered = self.node.take_offer(id);
+                let (export, offer) =
                     offered.ok_or((reply::POLICY, "there is no such offer".into()))?;
                 Step::Done(Purpose::Offer(export, offer))
             }

@@ -69,6 +69,14 @@ impl Node {
         }
     }
 
+    /// Returns the offer with this id, once, and its export.
+    pub fn take_offer(&self, id: u128) -> Option<(Arc<Export>, nad_core::Offer)> {
+        self.disks
+            .open()
+            .into_iter()
+            .find_map(|export| export.take_offer(id).map(|offer| (export, offer)))
+    }
+
     pub fn senders(&self) -> io::Result<Arc<Senders>> {
         let mut senders = lock(&self.senders);
         match &*senders {

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ops::Range;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use nbd_proto::mirroring::Source;
 use nbd_proto::tunnel::FromNode;
@@ -22,8 +22,14 @@ pub trait Host {
     /// An id that is another after each boot of the machine.
     fn boot_id(&self) -> io::Result<u128>;
     fn random(&self) -> io::Result<u128>;
-    /// Fetches another node's offer, which has `sealed_len` bytes as that node sends it.
-    async fn fetch_offer(&self, source: &Source, sealed_len: usize) -> io::Result<Vec<u8>>;
+    /// Fetches another node's offer, which has `sealed_len` bytes as that node sends it. The fetch fails if the node is
+    /// silent for longer than the `patience`.
+    async fn fetch_offer(
+        &self,
+        source: &Source,
+        sealed_len: usize,
+        patience: Duration,
+    ) -> io::Result<Vec<u8>>;
 }
 
 /// A disk's commit log, which makes small writes durable sooner than the disk itself would.

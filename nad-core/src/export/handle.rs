@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use nbd_proto::mirroring::{self, Digest, Source, Ticket};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
@@ -22,6 +23,8 @@ use crate::identity;
 use crate::versions::{BLOCK_BYTES, WriteId};
 
 const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
+/// How long the other node may be silent in a pull, which covers its read from its disk.
+const PULL_PATIENCE: Duration = Duration::from_secs(3);
 
 /// One NBD connection's access to an export.
 pub struct Handle<H: Host> {
@@ -166,7 +169,7 @@ impl<H: Host> Handle<H> {
             }
             Command::Pull => {
                 let source = Source::decode(buffer).map_err(|_| Errno::INVAL)?;
-                let bytes = self.fetch(source, range.start, request.len).await?;
+                let bytes = self.fetch(source, request, PULL_PATIENCE).await?;
                 self.write(range.start, &bytes).await?;
             }
             _ => return Err(Errno::INVAL.into()),
@@ -235,11 +238,17 @@ impl<H: Host> Handle<H> {
         Ok(export.learn_blank_disk().await?)
     }
 
-    /// Returns the `len` bytes that another node has offered from `offset` on.
-    async fn fetch(&self, source: Source, offset: u64, len: u32) -> Result<Vec<u8>, Errno> {
+    /// Returns the bytes of a request's range, which another node has offered.
+    async fn fetch(
+        &self,
+        source: Source,
+        request: &Request,
+        patience: Duration,
+    ) -> Result<Vec<u8>, Errno> {
         static LOG: RateLimit = RateLimit::new();
+        let Request { offset, len, .. } = *request;
         let sealed_len = len as usize + Ticket::OVERHEAD_BYTES;
-        let fetched = self.export.host.fetch_offer(&source, sealed_len).await;
+        let fetched = self.export.host.fetch_offer(&source, sealed_len, patience).await;
         let Source { ticket, host, .. } = source;
         let opened = fetched.and_then(|mut bytes| {
             ticket.open(offset, &mut bytes)?;

@@ -6,7 +6,7 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Weak;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use nad_core::CheckedDisk;
@@ -59,7 +59,7 @@ impl nad_core::Host for Machine {
         Ok(fastrand::u128(..))
     }
 
-    async fn fetch_offer(&self, source: &Source, _: usize) -> io::Result<Vec<u8>> {
+    async fn fetch_offer(&self, source: &Source, _: usize, _: Duration) -> io::Result<Vec<u8>> {
         jitter().await;
         let peers = self.peers.as_ref().ok_or(io::ErrorKind::HostUnreachable)?;
         let peer = peers.borrow().get(&node_number(&source.host)).and_then(Weak::upgrade);

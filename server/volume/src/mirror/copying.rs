@@ -10,28 +10,20 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use nbd_proto::mirroring::{BLOCK_BYTES, Digest, Source, Ticket};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
+use spiral_config::NodeAddress;
 use spiral_daemon::logging::RateLimit;
 use spiral_sys::lock;
 use tokio::time::{Instant, sleep_until};
 use tracing::warn;
 
+use super::paths::Path;
 use super::regions::Regions;
 use super::state::State;
 use super::{Members, Mirror};
 use crate::member::Member;
 
-/// This many failed fetches in a row mean that the path between the nodes is blocked. One may be a node's restart.
-const MAX_DIRECT_FAILURES: u32 = 2;
-const RETRY_DIRECT_AFTER: Duration = Duration::from_secs(30);
 /// A hole costs no read, so it counts for this much less against the rate.
 const HOLE_DISCOUNT: u64 = 64;
-
-/// What is known of the way between the nodes.
-#[derive(Default)]
-pub struct DirectPath {
-    failures: u32,
-    blocked_until: Option<Instant>,
-}
 
 /// What became of a piece.
 #[derive(Default)]
@@ -213,28 +205,50 @@ impl Mirror {
         target: &Arc<Member>,
         range: &Range<u64>,
     ) -> Result<Option<Result<Bytes, Errno>>, Errno> {
-        static LOG: RateLimit = RateLimit::new();
-        if lock(&self.direct_path).blocked_until.is_some_and(|until| Instant::now() < until) {
-            return Ok(None);
-        }
-        let node = lock(&self.state).copy_of(source).ok_or(Errno::IO)?.export.node.clone();
+        let Some(path) = self.open_path(source, target) else { return Ok(None) };
+        let order = self.offer(source, range).await?;
+        let started = Instant::now();
+        let pulled = target.call(ranged(Command::Pull, range), order.encode().into()).await;
+        Ok(self.note_fetch(path, &order, started, &pulled).then_some(pulled))
+    }
+
+    /// The path from one member's node to another's, unless it is blocked or a copy has been faulted.
+    pub(super) fn open_path(&self, source: &Arc<Member>, target: &Arc<Member>) -> Option<Path> {
+        let mut state = lock(&self.state);
+        let path = Path { from: state.copy_of(source)?.id, to: state.copy_of(target)?.id };
+        state.paths.is_open(path, Instant::now()).then_some(path)
+    }
+
+    /// Has a member's node offer a range, and returns where another can fetch it.
+    pub(super) async fn offer(&self, source: &Member, range: &Range<u64>) -> Result<Source, Errno> {
         let key = [(self.server.random)(), (self.server.random)()].map(u128::to_be_bytes);
         let key = key.as_flattened().try_into().expect("two halves make a key");
         let ticket = Ticket { id: (self.server.random)(), key };
         source.call(ranged(Command::Offer, range), ticket.encode().into()).await?;
-        let order = Source { ticket, host: node.host.clone(), port: node.port };
-        let pulled = target.call(ranged(Command::Pull, range), order.encode().into()).await;
-        let mut path = lock(&self.direct_path);
-        if pulled != Err(Errno::HOSTUNREACH) {
-            *path = DirectPath::default();
-            return Ok(Some(pulled));
+        let node = &source.export.node;
+        Ok(Source { ticket, host: node.host.clone(), port: node.port })
+    }
+
+    /// Takes the answer of a node that was to fetch an offer, and returns whether it got the bytes or failed in another way.
+    pub(super) fn note_fetch<T>(
+        &self,
+        path: Path,
+        source: &Source,
+        started: Instant,
+        answer: &Result<T, Errno>,
+    ) -> bool {
+        static LOG: RateLimit = RateLimit::new();
+        let paths = &mut lock(&self.state).paths;
+        if !matches!(answer, Err(Errno::HOSTUNREACH)) {
+            paths.note_success(path);
+            return true;
         }
-        path.failures += 1;
-        if path.failures >= MAX_DIRECT_FAILURES {
-            path.blocked_until = Some(Instant::now() + RETRY_DIRECT_AFTER);
+        paths.note_failure(path, started, Instant::now());
+        if !paths.is_open(path, Instant::now()) {
+            let node = NodeAddress { host: source.host.clone(), port: source.port };
             LOG.run(|| warn!("a node cannot reach {node}, so the copy passes through this server"));
         }
-        Ok(None)
+        false
     }
 }
 

@@ -19,6 +19,7 @@ use tracing::info;
 
 use super::Mirror;
 use super::outline::{Outline, SetOutline};
+use super::paths::Paths;
 use super::record::{Record, Shape, Version};
 use super::regions::{Regions, align};
 use super::state::{CopyState, MirrorCopy, State};
@@ -333,6 +334,7 @@ impl Mirror {
             }
             state.required = state.changes;
             state.copies.retain(|copy| copy.id != id);
+            state.paths = Paths::default();
             for copy in &mut state.copies {
                 copy.replaces.take_if(|old| *old == id);
             }
@@ -402,7 +404,6 @@ impl Mirror {
             state: Mutex::new(state),
             locks: RangeLocks::default(),
             storing: Default::default(),
-            direct_path: Mutex::default(),
         })
     }
 }

@@ -36,6 +36,7 @@ mod health;
 mod invariants;
 mod membership;
 mod outline;
+mod paths;
 mod readding;
 mod record;
 mod regions;
@@ -59,7 +60,6 @@ use spiral_range_locks::RangeLocks;
 use spiral_sys::lock;
 use tracing::warn;
 
-use self::copying::DirectPath;
 use self::faults::FaultReason;
 pub use self::membership::{CopyView, Refused};
 pub use self::outline::Outline;
@@ -83,7 +83,6 @@ pub struct Mirror {
     locks: RangeLocks,
     /// Records are stored one at a time.
     storing: tokio::sync::Mutex<()>,
-    direct_path: Mutex<DirectPath>,
 }
 
 type Members = Vec<Arc<Member>>;

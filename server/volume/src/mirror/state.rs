@@ -9,6 +9,7 @@ use spiral_run_dir::attached::AttachedCopy;
 
 use super::faults::Trouble;
 use super::outline::Outline;
+use super::paths::Paths;
 use super::record::{CopyRecord, Record, Shape, Version};
 use super::regions::{MAX_STORED_RANGES, Regions, align};
 use crate::member::Member;
@@ -18,6 +19,7 @@ pub const REGION_BYTES: u64 = 64 << 20;
 
 pub struct State {
     pub copies: Vec<MirrorCopy>,
+    pub paths: Paths,
     /// How many bytes of each copy are in use.
     pub size: u64,
     /// The volume's id, once it has records.
@@ -107,6 +109,7 @@ impl State {
     pub fn new(copies: Vec<MirrorCopy>, size: u64) -> Self {
         Self {
             copies,
+            paths: Paths::default(),
             size,
             volume: None,
             version: Version::default(),

@@ -93,7 +93,9 @@ async fn read(
                 && handle.disk().read_cached(&mut buffer, request.offset)
         {
             answer(valid, buffer);
-        } else if request.command == Command::Heartbeat || handle.is_quick_write(&request) {
+        } else if matches!(request.command, Command::Heartbeat | Command::Offer)
+            || handle.is_quick_write(&request)
+        {
             answer(block_on(handle.execute(&request, &mut buffer)), buffer);
         } else {
             let handle = handle.clone();

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::mirroring::Ticket;
 
-/// Attach has one offer under way for each copy. Older ones were never fetched.
-const MAX_OFFERS: usize = 8;
+/// Attach has an offer under way for each other copy of each write. Older ones were never fetched.
+const MAX_OFFERS: usize = 1024;
 const LIFETIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
@@ -17,6 +17,12 @@ pub struct Offer {
     pub(crate) ticket: Ticket,
     pub(crate) range: Range<u64>,
     made: Instant,
+}
+
+impl Offer {
+    pub fn offset(&self) -> u64 {
+        self.range.start
+    }
 }
 
 impl Offers {

@@ -3,10 +3,14 @@
 //! To copy a range from node to node, attach makes a [`Ticket`]. It *offers* the range on one node, and has the other
 //! *pull* it. The first gives out only what was offered, once, and encrypted under the ticket's key; the second writes
 //! only what opens under that key. So neither takes an order from the other.
+//!
+//! A large write is *chained* in the same way: one node gets its bytes, and the others fetch them from there. Attach has those
+//! bytes, so it also gives each a tag under a key that the first node lacks. That node can then withhold them, and not change them.
 
 use std::ops::Range;
+use std::time::Duration;
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::aead::{AES_128_GCM, AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::digest::{SHA256, digest};
 use bytes::{Buf, BufMut};
 
@@ -20,6 +24,10 @@ pub const BLOCK_BYTES: u32 = 128 << 10;
 pub const MAX_RANGE_BYTES: u32 = 4 << 20;
 /// The answer to a heartbeat is an offset and a length.
 pub const HEARTBEAT_REPLY_BYTES: usize = 16;
+/// How long the other node may be silent in a pull, which covers its read from its disk.
+pub const PULL_PATIENCE: Duration = Duration::from_secs(3);
+/// The same in a chained write, whose bytes that node has just been given.
+pub const CHAIN_PATIENCE: Duration = Duration::from_secs(1);
 const MAX_HOST_BYTES: usize = 255;
 
 /// The SHA-256 of some bytes, or one of three values that stand for none.
@@ -38,6 +46,19 @@ pub struct Source {
     pub ticket: Ticket,
     pub host: String,
     pub port: u16,
+}
+
+/// Where a node is to fetch a write's bytes, and how it knows them.
+pub struct Chain {
+    pub source: Source,
+    pub tag: WriteTag,
+}
+
+/// The GMAC of some bytes, with its key. Attach never uses a key twice.
+#[derive(Clone, Copy)]
+pub struct WriteTag {
+    key: u128,
+    value: u128,
 }
 
 impl Digest {
@@ -122,6 +143,40 @@ impl Source {
     }
 }
 
+impl Chain {
+    pub const LEN: usize = 2 * size_of::<u128>() + Source::LEN;
+
+    pub fn encode(&self) -> Vec<u8> {
+        [&self.tag.key.to_be_bytes()[..], &self.tag.value.to_be_bytes(), &self.source.encode()]
+            .concat()
+    }
+
+    pub fn decode(mut input: &[u8]) -> Result<Self, Error> {
+        let tag = WriteTag { key: input.try_get_u128()?, value: input.try_get_u128()? };
+        Ok(Self { tag, source: Source::decode(input)? })
+    }
+}
+
+impl WriteTag {
+    pub fn of(bytes: &[u8], key: u128) -> Self {
+        let cipher =
+            UnboundKey::new(&AES_128_GCM, &key.to_be_bytes()).expect("the key has 16 bytes");
+        let nonce = Nonce::assume_unique_for_key([0; 12]);
+        let tag =
+            LessSafeKey::new(cipher).seal_in_place_separate_tag(nonce, Aad::from(bytes), &mut []);
+        let tag = tag.expect("a range is short enough");
+        Self {
+            key,
+            value: u128::from_be_bytes(tag.as_ref().try_into().expect("a tag has 16 bytes")),
+        }
+    }
+
+    /// A key is tried only once, so the time that this takes gives nothing away.
+    pub fn matches(self, bytes: &[u8]) -> bool {
+        Self::of(bytes, self.key).value == self.value
+    }
+}
+
 /// Fills the start of `room` with a record behind its length. An empty one stands for none.
 pub fn put_record(mut room: &mut [u8], record: &[u8]) -> Result<(), Error> {
     if room.len() < size_of::<u32>() + record.len() {
@@ -153,6 +208,18 @@ pub fn decode_damage(mut input: &[u8]) -> Option<Range<u64>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_chain_carries_the_gmac_of_its_bytes() {
+        // The first test case of the GCM specification: a key of zeros, and no bytes.
+        assert_eq!(WriteTag::of(b"", 0).value, 0x58E2_FCCE_FA7E_3061_367F_1D57_A4E7_455A);
+        let source =
+            Source { ticket: Ticket { id: 1, key: [7; 32] }, host: "node".into(), port: 9 };
+        let encoded = Chain { source, tag: WriteTag::of(b"bytes", 5) }.encode();
+        let Chain { source, tag } = Chain::decode(&encoded).unwrap();
+        assert_eq!((encoded.len(), &*source.host, source.port), (Chain::LEN, "node", 9));
+        assert!(tag.matches(b"bytes") && !tag.matches(b"bytez") && !tag.matches(b"bytes\0"));
+    }
 
     #[test]
     fn a_range_opens_only_under_its_ticket_at_its_offset_and_unchanged() {

@@ -3,7 +3,7 @@
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
-use crate::mirroring::{self, Digest, Source, Ticket};
+use crate::mirroring::{self, Chain, Digest, Source, Ticket};
 use crate::{Error, checksums};
 
 /// The longest read or write.
@@ -59,7 +59,7 @@ pub enum Command {
     /// Spiral's own: [several writes](crate::batch) in their order. With no writes, it asks whether the export has a
     /// commit log.
     Batch,
-    /// This and the next seven are Spiral's own, for [mirrors](mirroring). It returns the export's mirror record, in
+    /// This and the next eight are Spiral's own, for [mirrors](mirroring). It returns the export's mirror record, in
     /// as much room as its length says. With none, it only shows that the peer knows of records.
     LoadRecord,
     /// Replaces that record durably. An empty one removes it.
@@ -76,11 +76,14 @@ pub enum Command {
     Checksums,
     /// Takes the range's bytes for the right ones, whatever their checksums say.
     Accept,
+    /// A write whose bytes are fetched from another node, and must match a [tag](Chain). With no length it has no payload,
+    /// and only asks whether the node knows this command.
+    ChainedWrite,
     Other(u16),
 }
 
 impl Command {
-    const NUMBERS: [(Self, u16); 16] = [
+    const NUMBERS: [(Self, u16); 17] = [
         (Self::Read, 0),
         (Self::Write, 1),
         (Self::Disconnect, 2),
@@ -97,6 +100,7 @@ impl Command {
         (Self::Pull, 0x5357),
         (Self::Checksums, 0x5358),
         (Self::Accept, 0x5359),
+        (Self::ChainedWrite, 0x535A),
     ];
 
     /// Whether the command changes the disk's contents.
@@ -188,6 +192,7 @@ impl Request {
             Command::Write | Command::Batch | Command::StoreRecord => self.len as usize,
             Command::Offer => Ticket::LEN,
             Command::Pull => Source::LEN,
+            Command::ChainedWrite if self.len > 0 => Chain::LEN,
             _ => 0,
         }
     }
@@ -235,6 +240,7 @@ impl Request {
             Command::Digest
             | Command::Offer
             | Command::Pull
+            | Command::ChainedWrite
             | Command::Checksums
             | Command::Accept
                 if !inside || self.len > mirroring::MAX_RANGE_BYTES =>

@@ -70,6 +70,8 @@ const COMMON_EVENTS: &[&str] = &[
     "late write refused",
     "disk not exported",
     "pulled",
+    "chained",
+    "forged",
     "gathered",
     // The volume.
     "blocks read",

@@ -95,6 +95,7 @@ impl Weather {
             has_checksums: self == Self::Decaying || self != Self::Rotten && percent(85),
             has_commit_logs: percent(20),
             has_direct_path: percent(80),
+            min_chained_bytes: if percent(50) { 1 } else { u32::MAX },
             saved_limit_bytes: if percent(20) && !self.is_mild() { 3 * BLOCK } else { u64::MAX },
             replay_bytes: if percent(30) { 64 << 10 } else { 8 << 20 },
             churn_percent: fastrand::u32(..if percent(30) { 40 } else { 8 }),

@@ -4,9 +4,10 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
 
-use nbd_proto::mirroring::{self, Digest, Source, Ticket};
+use nbd_proto::mirroring::{
+    self, CHAIN_PATIENCE, Chain, Digest, PULL_PATIENCE, Source, Ticket, WriteTag,
+};
 use nbd_proto::transmission::{Command, Errno, Request, command_flag};
 use nbd_proto::{batch, checksums};
 use spiral_daemon::logging::RateLimit;
@@ -23,8 +24,6 @@ use crate::identity;
 use crate::versions::{BLOCK_BYTES, WriteId};
 
 const MAX_QUICK_WRITE_BYTES: u32 = 1 << 20;
-/// How long the other node may be silent in a pull, which covers its read from its disk.
-const PULL_PATIENCE: Duration = Duration::from_secs(3);
 
 /// One NBD connection's access to an export.
 pub struct Handle<H: Host> {
@@ -169,7 +168,13 @@ impl<H: Host> Handle<H> {
             }
             Command::Pull => {
                 let source = Source::decode(buffer).map_err(|_| Errno::INVAL)?;
-                let bytes = self.fetch(source, request, PULL_PATIENCE).await?;
+                let bytes = self.fetch(source, request, None).await?;
+                self.write(range.start, &bytes).await?;
+            }
+            Command::ChainedWrite if range.is_empty() => {}
+            Command::ChainedWrite => {
+                let Chain { source, tag } = Chain::decode(buffer).map_err(|_| Errno::INVAL)?;
+                let bytes = self.fetch(source, request, Some(tag)).await?;
                 self.write(range.start, &bytes).await?;
             }
             _ => return Err(Errno::INVAL.into()),
@@ -238,21 +243,25 @@ impl<H: Host> Handle<H> {
         Ok(export.learn_blank_disk().await?)
     }
 
-    /// Returns the bytes of a request's range, which another node has offered.
+    /// Returns the bytes of a request's range, which another node has offered. Those of a chained write have a `tag`.
     async fn fetch(
         &self,
         source: Source,
         request: &Request,
-        patience: Duration,
+        tag: Option<WriteTag>,
     ) -> Result<Vec<u8>, Errno> {
         static LOG: RateLimit = RateLimit::new();
         let Request { offset, len, .. } = *request;
+        let patience = if tag.is_some() { CHAIN_PATIENCE } else { PULL_PATIENCE };
         let sealed_len = len as usize + Ticket::OVERHEAD_BYTES;
         let fetched = self.export.host.fetch_offer(&source, sealed_len, patience).await;
         let Source { ticket, host, .. } = source;
         let opened = fetched.and_then(|mut bytes| {
             ticket.open(offset, &mut bytes)?;
             bytes.truncate(len as usize);
+            if tag.is_some_and(|tag| !tag.matches(&bytes)) {
+                return Err(io::Error::other("it has sent other bytes than the server wrote"));
+            }
             Ok(bytes)
         });
         opened.map_err(|error| {

@@ -25,6 +25,7 @@ use crate::commands::{Listener, Subject};
 use crate::device::Device;
 use crate::history::{History, HistoryFile, Versions};
 use crate::member::{Claiming, Failure, Limits, Settings};
+use crate::mirror::MIN_CHAINED_BYTES;
 use crate::monitor::Monitor;
 use crate::run_dir::DeviceRecords;
 use crate::scrubs::Scrubber;
@@ -159,7 +160,7 @@ fn server_for(host: &Config, volume: &spiral_config::Volume) -> Result<Arc<Serve
         },
     };
     let random = || spiral_sys::random_u128().expect("the kernel gives random numbers");
-    Ok(Server::new(settings, volume.rebuild_rate.0, random))
+    Ok(Server::new(settings, volume.rebuild_rate.0, MIN_CHAINED_BYTES, random))
 }
 
 /// Clears away the mount of an attach that was killed, and returns the path as the kernel spells it.

@@ -23,6 +23,8 @@ pub struct Server {
     settings: Settings,
     /// How many bytes a second a mirror set may compare and copy.
     pub resync_rate: u64,
+    /// From this length on, a write is passed on from node to node.
+    pub min_chained_bytes: u32,
     /// Whether a read that fails has its damaged chunks accepted, for the sake of fsck.
     pub accepts_damage: AtomicBool,
     /// The source of tokens, ids and keys.
@@ -73,10 +75,16 @@ struct Publication {
 pub struct Advertised(Arc<Server>);
 
 impl Server {
-    pub fn new(settings: Settings, resync_rate: u64, random: fn() -> u128) -> Arc<Self> {
+    pub fn new(
+        settings: Settings,
+        resync_rate: u64,
+        min_chained_bytes: u32,
+        random: fn() -> u128,
+    ) -> Arc<Self> {
         Arc::new(Self {
             settings,
             resync_rate,
+            min_chained_bytes,
             accepts_damage: false.into(),
             random,
             failure: watch::Sender::new(None),

@@ -55,7 +55,10 @@ impl Attach {
         let runtime = runtime.unwrap();
         let limits = Limits { node_timeout: NODE_TIMEOUT, log_bytes: setup.replay_bytes };
         let settings = Settings { transport: network, writable: true, limits };
-        let server = Server::new(settings, RESYNC_BYTES_PER_SECOND, || fastrand::u128(..));
+        let server =
+            Server::new(settings, RESYNC_BYTES_PER_SECOND, setup.min_chained_bytes, || {
+                fastrand::u128(..)
+            });
         let stripe = (setup.sets > 1).then_some(MIN_STRIPE_BYTES);
         let members = operator.members.clone();
         let seen = operator.seen.clone();

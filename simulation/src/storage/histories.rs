@@ -355,6 +355,7 @@ fn setup(copies: usize) -> Setup {
         has_checksums: true,
         has_commit_logs: false,
         has_direct_path: true,
+        min_chained_bytes: u32::MAX,
         saved_limit_bytes: u64::MAX,
         replay_bytes: 8 << 20,
         churn_percent: 0,

@@ -10,12 +10,14 @@ use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use nad_core::CheckedDisk;
-use nbd_proto::mirroring::Source;
+use nbd_proto::mirroring::{CHAIN_PATIENCE, Source, Ticket};
 use nbd_proto::tunnel::FromNode;
 
 use super::disk::Disk;
+use super::random_bytes;
 use super::state_dir::StateDir;
 use super::wire::node_number;
+use crate::percent;
 use crate::tally::count;
 use crate::task::jitter;
 
@@ -59,13 +61,25 @@ impl nad_core::Host for Machine {
         Ok(fastrand::u128(..))
     }
 
-    async fn fetch_offer(&self, source: &Source, _: usize, _: Duration) -> io::Result<Vec<u8>> {
+    async fn fetch_offer(
+        &self,
+        source: &Source,
+        sealed_len: usize,
+        patience: Duration,
+    ) -> io::Result<Vec<u8>> {
         jitter().await;
         let peers = self.peers.as_ref().ok_or(io::ErrorKind::HostUnreachable)?;
         let peer = peers.borrow().get(&node_number(&source.host)).and_then(Weak::upgrade);
         let peer = peer.ok_or(io::ErrorKind::ConnectionRefused)?;
         let offer = peer.take_offer(source.ticket.id).ok_or(io::ErrorKind::NotFound)?;
-        count("pulled");
+        let is_chained = patience == CHAIN_PATIENCE;
+        count(if is_chained { "chained" } else { "pulled" });
+        if is_chained && percent(5) {
+            count("forged");
+            let mut forged = random_bytes(sealed_len - Ticket::OVERHEAD_BYTES);
+            source.ticket.clone().seal(offer.offset(), &mut forged);
+            return Ok(forged);
+        }
         peer.read_offer(offer).await
     }
 }

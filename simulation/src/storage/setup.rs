@@ -35,6 +35,7 @@ pub struct Setup {
     pub has_commit_logs: bool,
     /// Whether the nodes can reach each other.
     pub has_direct_path: bool,
+    pub min_chained_bytes: u32,
     pub saved_limit_bytes: u64,
     /// The size of each member's replay log.
     pub replay_bytes: usize,

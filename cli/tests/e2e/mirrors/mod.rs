@@ -1,6 +1,7 @@
 //! Volumes with copies: transfers that outlive their node, rebuilds, and what `spiral volume` changes.
 
 mod attaching;
+mod chains;
 pub mod changes;
 mod checksums;
 mod failover;

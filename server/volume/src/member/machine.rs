@@ -104,6 +104,8 @@ pub struct Machine {
     pub recovery: Recovery,
     /// Whether the mirror set has other copies, and so needs to know soon if this node is lost.
     pub has_copies: bool,
+    /// Whether the node knows chained writes, if it has said so on this connection. It may come back as an older release.
+    pub takes_chains: Option<bool>,
     replies: u64,
     /// Since when there has been no working connection, and why not.
     away: Option<(Instant, String)>,
@@ -127,6 +129,7 @@ impl Machine {
             queue: Queue::new(now),
             recovery: Recovery::Replay,
             has_copies: false,
+            takes_chains: None,
             replies: 0,
             away: None,
             error: None,
@@ -135,7 +138,13 @@ impl Machine {
         }
     }
 
-    pub fn submit(&mut self, request: Request, data: Bytes, now: Instant) -> Submitted {
+    pub fn submit(
+        &mut self,
+        request: Request,
+        data: Bytes,
+        chain: Option<Bytes>,
+        now: Instant,
+    ) -> Submitted {
         if request.command.modifies() {
             let logged = self.queue.log.bytes();
             if logged >= self.limits.log_bytes {
@@ -146,7 +155,7 @@ impl Machine {
                 self.queue.flush_in_background(now);
             }
         }
-        Submitted::Queued(self.queue.push(request, data, now))
+        Submitted::Queued(self.queue.push_chained(request, data, chain, now))
     }
 
     /// Returns the next request to write to the connection, with its payload.
@@ -160,7 +169,8 @@ impl Machine {
                 return Some((heartbeat(), Bytes::new()));
             }
             Phase::Serving { next_cookie, .. } => {
-                let (request, data) = self.queue.next_to_send(*next_cookie)?;
+                let (request, data) =
+                    self.queue.next_to_send(*next_cookie, self.takes_chains == Some(true))?;
                 *next_cookie = request.cookie + 1;
                 return Some((request, data));
             }
@@ -279,6 +289,7 @@ impl Machine {
             _ => outage.to_string(),
         };
         self.phase = Phase::Disconnected;
+        self.takes_chains = None;
         self.awaited = None;
         let (_, told) = self.away.get_or_insert((now, String::new()));
         if *told != why {
@@ -371,6 +382,13 @@ impl Machine {
             LOG.run(|| warn!("{}: {error}", self.export));
             self.error = Some((now, error));
         }
+        if self
+            .queue
+            .request(cookie)
+            .is_some_and(|request| request.command == Command::ChainedWrite)
+        {
+            self.takes_chains = Some(result.is_ok());
+        }
         self.queue.complete(cookie, result, now);
     }
 
@@ -432,7 +450,7 @@ mod tests {
 
         fn submit(&mut self, command: Command, offset: u64, data: &'static str) {
             let request = Request::new(command, offset, data.len().try_into().unwrap());
-            self.machine.submit(request, data.into(), self.now);
+            self.machine.submit(request, data.into(), None, self.now);
         }
 
         /// Answers the next request, and returns which that was.
@@ -476,6 +494,25 @@ mod tests {
         assert!(matches!(smaller, Err(Outage::AnotherDisk)));
         bench.machine.handle_reconnection(SIZE, bench.now).unwrap();
         assert!(matches!(bench.answer(b"odd"), Err(Outage::AnotherDisk)));
+    }
+
+    #[test]
+    fn a_chained_write_is_replayed_and_resent_with_its_bytes() {
+        let mut bench = Bench::with_unflushed_write();
+        bench.submit(Command::ChainedWrite, 0, "");
+        bench.answer(b"").unwrap();
+        for offset in [1024, 2048, 3072] {
+            let write = Request::new(Command::Write, offset, 5);
+            bench.machine.submit(write, "bytes".into(), Some("chain".into()), bench.now);
+        }
+        assert_eq!(bench.answer(b"").unwrap(), (Command::ChainedWrite, 1024));
+        assert_eq!(bench.machine.poll_transmit(bench.now).unwrap().1, "chain");
+        bench.lose_connection();
+        bench.machine.handle_reconnection(SIZE, bench.now).unwrap();
+        let sent =
+            [&b"old"[..], b"", b"", b"", b"", b"", b""].map(|data| bench.answer(data).unwrap());
+        let write = |offset| (Command::Write, offset);
+        assert_eq!(sent[3..], [write(1024), (Command::Ready, 0), write(2048), write(3072)]);
     }
 
     #[test]

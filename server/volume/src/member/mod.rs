@@ -95,8 +95,19 @@ impl Member {
 
     /// Carries out a request, across any number of reconnections. Once the member has ended, this fails at once.
     pub async fn call(&self, request: Request, data: Bytes) -> Result<Bytes, Errno> {
+        self.call_chained(request, data, None).await
+    }
+
+    /// The same for a write whose bytes the node is to fetch by a `chain`. They are still kept here, and are sent after a
+    /// reconnection.
+    pub async fn call_chained(
+        &self,
+        request: Request,
+        data: Bytes,
+        chain: Option<Bytes>,
+    ) -> Result<Bytes, Errno> {
         loop {
-            let submitted = lock(&self.machine).submit(request, data.clone(), now());
+            let submitted = lock(&self.machine).submit(request, data.clone(), chain.clone(), now());
             self.sendable.notify_one();
             match submitted {
                 Submitted::Queued(ticket) => return ticket.wait().await,

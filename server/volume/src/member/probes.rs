@@ -37,6 +37,16 @@ impl Member {
         }
     }
 
+    pub async fn takes_chains(&self) -> bool {
+        let known = lock(&self.machine).takes_chains;
+        match known {
+            Some(known) => known,
+            None => {
+                self.call(Request::new(Command::ChainedWrite, 0, 0), Bytes::new()).await.is_ok()
+            }
+        }
+    }
+
     pub async fn has_commit_log(&self) -> bool {
         // With FUA it is not kept for a replay, which a node that has lost its log would refuse.
         let ask = Request { flags: command_flag::FUA, ..Request::new(Command::Batch, 0, 0) };

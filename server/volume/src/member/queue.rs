@@ -26,6 +26,8 @@ pub struct Queue {
 struct Pending {
     request: Request,
     data: Bytes,
+    /// The [chain](nbd_proto::mirroring::Chain) that is sent in the place of a write's bytes, the first time only.
+    chain: Option<Bytes>,
     /// How much of the log the request makes durable.
     covers: Option<Position>,
     done: oneshot::Sender<Result<Bytes, Errno>>,
@@ -88,13 +90,24 @@ impl Queue {
 
     /// Queues a request. On a closed queue the ticket fails at once.
     pub fn push(&mut self, request: Request, data: Bytes, now: Instant) -> Ticket {
+        self.push_chained(request, data, None, now)
+    }
+
+    pub fn push_chained(
+        &mut self,
+        request: Request,
+        data: Bytes,
+        chain: Option<Bytes>,
+        now: Instant,
+    ) -> Ticket {
         let (done, ticket) = oneshot::channel();
         if self.pending.is_empty() {
             self.progressed = now;
         }
         if !self.is_closed {
             let request = Request { cookie: self.next_cookie, ..request };
-            self.pending.insert(request.cookie, Pending { request, data, covers: None, done });
+            self.pending
+                .insert(request.cookie, Pending { request, data, chain, covers: None, done });
             self.next_cookie += 1;
         }
         Ticket(ticket)
@@ -123,18 +136,23 @@ impl Queue {
     }
 
     /// Returns the first request from this cookie on, which is about to be sent.
-    pub fn next_to_send(&mut self, from_cookie: u64) -> Option<(Request, Bytes)> {
+    pub fn next_to_send(&mut self, from_cookie: u64, may_chain: bool) -> Option<(Request, Bytes)> {
         let (_, pending) = self.pending.range_mut(from_cookie..).next()?;
         let Request { command, flags, .. } = pending.request;
         // A node carries out FUA as a whole flush.
         let flushes =
             command == Command::Flush || command.modifies() && flags & command_flag::FUA != 0;
         pending.covers = flushes.then(|| self.log.end());
-        Some((pending.request, pending.data.clone()))
+        Some(match pending.chain.take() {
+            Some(chain) if may_chain => {
+                (Request { command: Command::ChainedWrite, ..pending.request }, chain)
+            }
+            _ => (pending.request, pending.data.clone()),
+        })
     }
 
     pub fn complete(&mut self, cookie: u64, result: Result<Bytes, Errno>, now: Instant) {
-        let Some(Pending { request, data, covers, done }) = self.pending.remove(&cookie) else {
+        let Some(Pending { request, data, covers, done, .. }) = self.pending.remove(&cookie) else {
             return;
         };
         self.progressed = now;

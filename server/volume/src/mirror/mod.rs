@@ -17,6 +17,7 @@
 //!
 //! | Module | Its job |
 //! |---|---|
+//! | `chaining`, `paths` | pass a large write on from node to node |
 //! | `health` | finds the copies to fault |
 //! | `readding` | takes a faulted copy back |
 //! | `resync`, `resolving`, `scrub` | decide what to make equal, and from which copy |
@@ -27,6 +28,7 @@
 //! | `cleaning` | takes idle regions off the dirty list |
 //! | `membership` | starts and closes the set, and adds and removes copies |
 
+mod chaining;
 mod cleaning;
 mod copying;
 mod disputes;
@@ -60,6 +62,7 @@ use spiral_range_locks::RangeLocks;
 use spiral_sys::lock;
 use tracing::warn;
 
+pub use self::chaining::MIN_CHAINED_BYTES;
 use self::faults::FaultReason;
 pub use self::membership::{CopyView, Refused};
 pub use self::outline::Outline;
@@ -173,8 +176,7 @@ impl Mirror {
             request.command = Command::WriteZeroes;
             request.flags |= command_flag::FAST_ZERO;
         }
-        let mut results =
-            join_all(members.iter().map(|member| self.call(member, request, data.clone()))).await;
+        let mut results = self.write_to_all(&members, request, &data).await;
         if results.iter().any(Result::is_ok) {
             let plain = Request { flags: request.flags & !command_flag::FAST_ZERO, ..request };
             for (member, result) in members.iter().zip(&mut results) {
@@ -195,9 +197,19 @@ impl Mirror {
 
     /// Carries out a request that every copy must take.
     async fn call(&self, member: &Arc<Member>, request: Request, data: Bytes) -> Result<(), Errno> {
-        let result = member.call(request, data).await.map(drop);
+        self.heed(member, request.command, member.call(request, data).await)
+    }
+
+    /// Takes the answer to such a request.
+    fn heed(
+        &self,
+        member: &Arc<Member>,
+        command: Command,
+        answer: Result<Bytes, Errno>,
+    ) -> Result<(), Errno> {
+        let result = answer.map(drop);
         if let Some(errno) = result.err().filter(|errno| !is_declined(*errno)) {
-            self.note_error(member, request.command, errno);
+            self.note_error(member, command, errno);
         }
         result
     }

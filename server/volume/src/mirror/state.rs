@@ -20,6 +20,8 @@ pub const REGION_BYTES: u64 = 64 << 20;
 pub struct State {
     pub copies: Vec<MirrorCopy>,
     pub paths: Paths,
+    /// How many writes were large enough to be chained, which says whose turn it is to be first.
+    pub chained_writes: usize,
     /// How many bytes of each copy are in use.
     pub size: u64,
     /// The volume's id, once it has records.
@@ -110,6 +112,7 @@ impl State {
         Self {
             copies,
             paths: Paths::default(),
+            chained_writes: 0,
             size,
             volume: None,
             version: Version::default(),

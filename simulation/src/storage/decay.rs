@@ -72,7 +72,8 @@ impl Storage {
         self.decayed.retain_mut(|Decayed { node, block, bytes, is_open }| {
             let range = self.setup.locate(*block).1;
             *is_open &= !self.nodes[*node].state_dir.has_lasting_checksum(range.start);
-            let is_mended = self.nodes[*node].disk.is_durably_without(bytes, range.start);
+            let disk = self.nodes[*node].unplugged.as_ref().unwrap_or(&self.nodes[*node].disk);
+            let is_mended = disk.is_durably_without(bytes, range.start);
             if is_mended {
                 count("decay repaired");
             }

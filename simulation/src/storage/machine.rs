@@ -2,10 +2,13 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
+use std::future::poll_fn;
 use std::io;
 use std::ops::Range;
+use std::pin::pin;
 use std::rc::Rc;
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
@@ -69,8 +72,8 @@ impl nad_core::Host for Machine {
     ) -> io::Result<Vec<u8>> {
         jitter().await;
         let peers = self.peers.as_ref().ok_or(io::ErrorKind::HostUnreachable)?;
-        let peer = peers.borrow().get(&node_number(&source.host)).and_then(Weak::upgrade);
-        let peer = peer.ok_or(io::ErrorKind::ConnectionRefused)?;
+        let find = || peers.borrow().get(&node_number(&source.host)).and_then(Weak::upgrade);
+        let peer = find().ok_or(io::ErrorKind::ConnectionRefused)?;
         let offer = peer.take_offer(source.ticket.id).ok_or(io::ErrorKind::NotFound)?;
         let is_chained = patience == CHAIN_PATIENCE;
         count(if is_chained { "chained" } else { "pulled" });
@@ -80,7 +83,13 @@ impl nad_core::Host for Machine {
             source.ticket.clone().seal(offer.offset(), &mut forged);
             return Ok(forged);
         }
-        peer.read_offer(offer).await
+        // The read is the peer's work, and ends with its process.
+        let mut reading = pin!(peer.read_offer(offer));
+        poll_fn(|context| match find() {
+            Some(living) if Arc::ptr_eq(&living, &peer) => reading.as_mut().poll(context),
+            _ => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),
+        })
+        .await
     }
 }
 

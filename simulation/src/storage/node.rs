@@ -112,6 +112,9 @@ impl Node {
     pub fn kill(&mut self, down_ticks: u32) {
         debug!("node{} is killed, for {down_ticks} ticks", self.number);
         self.has_lost_tunnel |= self.process.take().is_some();
+        if let Some(peers) = &self.machine.peers {
+            peers.borrow_mut().remove(&self.number);
+        }
         self.disk.state().loans = 0;
         self.down_ticks = down_ticks;
         self.frozen_ticks = 0;

@@ -39,12 +39,9 @@ impl Mirror {
     ) -> Result<u64, Refused> {
         let mut accepted_bytes = 0;
         for part in self.damaged().ranges().flat_map(chunks_of).filter(|part| is_wanted(part)) {
+            self.require_all_sides(&part)?;
             let (current, size) = {
                 let state = lock(&self.state);
-                let missing = state.copies.iter().find(|copy| copy.state != CopyState::Current);
-                if let Some(copy) = missing.filter(|_| state.disputed.overlaps(&part)) {
-                    return Err(Refused::CopyMissing(copy.export.clone()));
-                }
                 (state.current_members(), state.size)
             };
             let source = current.iter().find(|member| trusted.contains(&member.export));
@@ -56,8 +53,10 @@ impl Mirror {
                 Ok(_) | Err(Errno::INVAL) => drop(locked),
                 Err(_) => return Err(Refused::Unreadable(source.export.clone(), chunk)),
             }
-            if !self.compare(chunk.clone(), Some(source.clone()), |_| {}).await?.damaged.is_empty()
-            {
+            let compared = self.compare(chunk.clone(), Some(source.clone()), |_| {}).await;
+            // The comparison may be the first to find that a copy is lost.
+            self.require_all_sides(&part)?;
+            if !compared?.damaged.is_empty() {
                 return Err(Refused::Unreadable(source.export.clone(), chunk));
             }
             warn!("{}: {chunk:?} is accepted as it is", source.export);
@@ -65,6 +64,16 @@ impl Mirror {
         }
         self.resume_stuck_resyncs();
         Ok(accepted_bytes)
+    }
+
+    /// Refuses to settle a dispute while a copy is missing, since that may have the right bytes.
+    fn require_all_sides(&self, part: &Range<u64>) -> Result<(), Refused> {
+        let state = lock(&self.state);
+        let missing = state.copies.iter().find(|copy| copy.state != CopyState::Current);
+        match missing.filter(|_| state.disputed.overlaps(part)) {
+            Some(copy) => Err(Refused::CopyMissing(copy.export.clone())),
+            None => Ok(()),
+        }
     }
 
     /// Accepts the damage that has failed a read, and reads again.

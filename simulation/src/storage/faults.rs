@@ -198,12 +198,14 @@ impl Storage {
         count("foreign disks");
         let foreign = Disk::blank(self.setup.disk_bytes());
         foreign.state().overwrite(&superblock(), 0);
+        // A node that takes another disk makes its checksums anew, and nothing else knows of a lone copy's decay.
+        let may_forget = self.setup.copies == 1 && !self.has_decay(number);
         let node = &mut self.nodes[number];
         node.cut_power(fastrand::u32(..10));
         node.unplugged = Some(std::mem::replace(&mut node.disk, foreign));
         // Without its record the node takes the disk, and only the attach that runs can tell.
         let is_attach_safe = faults.disk_percent == 0 && !faults.has_upkeep;
-        if self.setup.copies == 1 && is_attach_safe && percent(50) {
+        if may_forget && is_attach_safe && percent(50) {
             node.state_dir.remove(StateFile::Identity).unwrap();
             self.forgetful.insert(number);
         }

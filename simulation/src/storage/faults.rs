@@ -207,6 +207,8 @@ impl Storage {
         let is_attach_safe = faults.disk_percent == 0 && !faults.has_upkeep;
         if may_forget && is_attach_safe && percent(50) {
             node.state_dir.remove(StateFile::Identity).unwrap();
+        }
+        if node.state_dir.read(StateFile::Identity).unwrap().is_none() {
             self.forgetful.insert(number);
         }
     }

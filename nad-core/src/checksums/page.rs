@@ -9,6 +9,8 @@ pub const CHUNK_BYTES: u64 = checksums::CHUNK_BYTES as u64;
 pub const PAGE_BYTES: usize = 4096;
 pub const CHUNKS_PER_PAGE: usize = 512;
 const ENTRY_BYTES: usize = 7;
+/// The least that a disk writes whole. The entries fill seven of these, and the trailer has the last.
+const SECTOR_BYTES: usize = 512;
 
 const HAS_SUM: u8 = 1;
 const IS_DAMAGED: u8 = 2;
@@ -102,29 +104,39 @@ pub fn encode(entries: impl Iterator<Item = (Entry, bool)>, place: Place) -> Vec
     page
 }
 
-/// Returns `None` for a page that was never written, is torn, or is not this table's.
+/// Returns `None` for a page that was never written, is corrupt, or is not this table's.
+///
+/// A power cut may tear a page, so that its sectors are of different versions. Each version was fit to be the last, entry
+/// by entry. So the entries of a torn page still count, except for those that lie in two sectors.
 pub fn decode(page: &[u8; PAGE_BYTES], place: Place) -> Option<Decoded> {
     let (body, mut sum) = page.split_at(PAGE_BYTES - size_of::<u32>());
     let (mut entries, mut trailer) = body.split_at(CHUNKS_PER_PAGE * ENTRY_BYTES);
-    if checksum(body) != sum.get_u32()
-        || (trailer.get_u128(), trailer.get_u64()) != (place.table, place.number)
-    {
+    if (trailer.get_u128(), trailer.get_u64()) != (place.table, place.number) {
         return None;
     }
     let open = trailer.get_u8();
     // Within one boot the kernel's cache has the last page that was written. After it, the medium may have an older one.
     let has_booted = trailer.get_u128() != place.boot;
-    let entries = Box::new(std::array::from_fn(|_| {
+    let is_torn = checksum(body) != sum.get_u32();
+    if is_torn && !has_booted {
+        return None;
+    }
+    let entries = Box::new(std::array::from_fn(|number| {
         let (sum, lost, flags) = (entries.get_u32(), entries.get_u16(), entries.get_u8());
         let entry = Entry {
             sum: (flags & HAS_SUM != 0).then_some(sum),
             lost,
             is_damaged: flags & IS_DAMAGED != 0,
         };
-        let is_open = open != NONE_OPEN && (open != SOME_OPEN || flags & IS_OPEN != 0);
-        if has_booted && is_open && entry.is_sound() { entry.doubted() } else { entry }
+        let is_split = is_torn && number * ENTRY_BYTES % SECTOR_BYTES + ENTRY_BYTES > SECTOR_BYTES;
+        let is_open = flags & IS_OPEN != 0 || !matches!(open, NONE_OPEN | SOME_OPEN);
+        if has_booted && (is_open || is_split) && entry.is_sound() {
+            entry.doubted()
+        } else {
+            entry
+        }
     }));
-    Some(Decoded { entries, has_open: open != NONE_OPEN })
+    Some(Decoded { entries, has_open: open != NONE_OPEN || is_torn })
 }
 
 #[cfg(test)]
@@ -169,10 +181,20 @@ mod tests {
     }
 
     #[test]
-    fn a_page_that_is_blank_torn_misplaced_or_discarded_says_nothing() {
-        let mut torn = stored(NONE_OPEN);
-        torn[0] = 0;
-        assert!(decode(&torn, PLACE).is_none() && decode(&[0; PAGE_BYTES], PLACE).is_none());
+    fn a_page_that_a_power_cut_has_torn_keeps_its_closed_and_whole_entries() {
+        let mut torn = encode([(SOUND, false); CHUNKS_PER_PAGE].into_iter(), PLACE);
+        let opened = encode((0..CHUNKS_PER_PAGE).map(|number| (SOUND, number == 1)), PLACE);
+        torn[..SECTOR_BYTES].copy_from_slice(&opened[..SECTOR_BYTES]);
+        let after_boot = decode(&torn.try_into().unwrap(), Place { boot: 1, ..PLACE }).unwrap();
+        let unknown = (0..CHUNKS_PER_PAGE).filter(|number| after_boot.entries[*number] != SOUND);
+        assert_eq!(Vec::from_iter(unknown), [1, 73, 146, 219, 292, 365, 438]);
+    }
+
+    #[test]
+    fn a_page_that_is_blank_corrupt_misplaced_or_discarded_says_nothing() {
+        let mut corrupt = stored(NONE_OPEN);
+        corrupt[0] = 0;
+        assert!(decode(&corrupt, PLACE).is_none() && decode(&[0; PAGE_BYTES], PLACE).is_none());
         assert!(decode(&stored(NONE_OPEN), Place { number: 4, ..PLACE }).is_none());
         assert!(decode(&stored(NONE_OPEN), Place { table: 1, ..PLACE }).is_none());
     }

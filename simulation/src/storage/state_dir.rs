@@ -65,8 +65,7 @@ impl StateDir {
     pub fn has_lasting_checksum(&self, offset: u64) -> bool {
         let files = self.files();
         let is_lasting = |page: &Vec<u8>| counts(page, offset, None);
-        // A page that is being written may be torn.
-        !files.unsynced.contains_key(&page_of(offset))
+        files.unsynced.get(&page_of(offset)).is_none_or(|versions| versions.iter().all(is_lasting))
             && files.durable.get(&page_of(offset)).is_some_and(is_lasting)
     }
 

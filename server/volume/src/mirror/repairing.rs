@@ -38,7 +38,11 @@ impl Mirror {
         trusted: &[RemoteExport],
     ) -> Result<u64, Refused> {
         let mut accepted_bytes = 0;
-        for part in self.damaged().ranges().flat_map(chunks_of).filter(|part| is_wanted(part)) {
+        let mut parts: Vec<_> =
+            self.damaged().ranges().flat_map(chunks_of).filter(is_wanted).collect();
+        // Disputes come last. They wait for a missing copy, whose rebuild may wait for the other damage.
+        parts.sort_by_cached_key(|part| lock(&self.state).disputed.overlaps(part));
+        for part in parts {
             self.require_all_sides(&part)?;
             let (current, size) = {
                 let state = lock(&self.state);
@@ -61,8 +65,8 @@ impl Mirror {
             }
             warn!("{}: {chunk:?} is accepted as it is", source.export);
             accepted_bytes += part.end - part.start;
+            self.resume_stuck_resyncs();
         }
-        self.resume_stuck_resyncs();
         Ok(accepted_bytes)
     }
 

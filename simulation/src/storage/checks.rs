@@ -86,16 +86,17 @@ impl Storage {
     }
 
     fn check_block(&self, number: usize) -> Verdict {
-        let block_layer = &self.file_system.borrow().block_layer;
-        let block = &block_layer.blocks[number];
+        let block_layer = &mut self.file_system.borrow_mut().block_layer;
         let place = VolumeOffset(self.setup.volume_range(number).start);
         let attached = self.device().and_then(Device::attached);
         let is_withheld = attached.is_some_and(|attached| attached.withholds(place, short(BLOCK)));
         if is_withheld {
             count("blocks withheld");
         }
-        let must_be_equal = block.acknowledged.is_some()
-            && !(block_layer.is_changing(number) || is_withheld || self.has_rot);
+        let is_changing = block_layer.is_changing(number);
+        let block = &mut block_layer.blocks[number];
+        let must_be_equal =
+            block.acknowledged.is_some() && !(is_changing || is_withheld || self.has_rot);
         let (set, range) = self.setup.locate(number);
         let mut first = None;
         for &node in self.pinnable(set) {
@@ -106,7 +107,13 @@ impl Storage {
             }
             let found = disk.peek(range.clone());
             if !block.may_hold(&found, block.acknowledged) {
-                return Err(format!("lost write: node {node} has old bytes in block {number}"));
+                if !(is_withheld && self.has_rot) {
+                    return Err(format!("lost write: node {node} has old bytes in block {number}"));
+                }
+                // A rebuild leaves a disputed block as it is. Nobody may read it, unless the operator chooses that copy.
+                if self.operator.accepts_damage {
+                    block.allow_for_good(found.clone().into());
+                }
             }
             match &first {
                 Some(first) if must_be_equal && *first != found => {

@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use spiral_sys::lock;
 
 use super::page::{self, CHUNKS_PER_PAGE, Decoded, Entry, PAGE_BYTES, Place, pages};
-use super::slots::{Ending, Opened, Page, Phase};
+use super::slots::{Ending, Opened, Page, Phase, Slot};
 use crate::index;
 use crate::state_dir::TableFile;
 
@@ -36,6 +36,8 @@ const MAX_AGE: Duration = Duration::from_secs(600);
 const MIN_RUN_CHUNKS: u64 = 16;
 const AHEAD_FACTOR: u64 = 4;
 const MAX_AHEAD_CHUNKS: u64 = 1024;
+/// More are opened when only so many are left.
+const LEAD_CHUNKS: u64 = 128;
 
 pub struct Table {
     file: Box<dyn TableFile>,
@@ -139,6 +141,7 @@ impl Table {
             page.slots[places].iter().all(|slot| slot.is_covered && slot.entry.is_sound())
         };
         !state.is_crowded()
+            && !state.is_running_out(&chunks)
             && pages(chunks).all(|(number, places)| {
                 state.pages.get(&number).is_some_and(|page| is_ready(page, places))
             })
@@ -198,12 +201,16 @@ impl Table {
             }
             openings.extend(opening);
         }
+        let mut likely = Vec::new();
         if let Some(last) = openings.last() {
-            let mut likely = lock(&self.state).page(last.number).verified_runs(last.number);
+            likely = lock(&self.state).page(last.number).verified_runs(last.number);
             likely.retain(is_cached);
+        }
+        if !openings.is_empty() || lock(&self.state).is_running_out(&chunks) {
             likely.push(lock(&self.state).ahead_of(&chunks));
-            openings.extend(self.open_likely(likely)?);
-        } else if !is_repair {
+        }
+        openings.extend(self.open_likely(likely)?);
+        if openings.is_empty() && !is_repair {
             return Ok(());
         }
         self.sync()?;
@@ -460,15 +467,24 @@ impl State {
 
     /// The chunks to open for the writer of these, which are none unless it is sequential.
     fn ahead_of(&self, chunks: &Range<u64>) -> Range<u64> {
-        let per_page = CHUNKS_PER_PAGE as u64;
-        let was_written = |chunk: &u64| {
-            let page = self.pages.get(&(chunk / per_page));
-            page.is_some_and(|page| page.slots[index(chunk % per_page)].opened == Opened::ForWrite)
-        };
+        let was_written =
+            |chunk: &u64| self.slot(*chunk).is_some_and(|slot| slot.opened == Opened::ForWrite);
         let before =
             (chunks.start.saturating_sub(MAX_AHEAD_CHUNKS / AHEAD_FACTOR)..chunks.start).rev();
         let run = before.take_while(was_written).count() as u64;
         chunks.end..chunks.end + if run >= MIN_RUN_CHUNKS { AHEAD_FACTOR * run } else { 0 }
+    }
+
+    /// Whether a sequential writer will soon meet a closed checksum. One write then waits for the sync, and the others go on.
+    fn is_running_out(&self, chunks: &Range<u64>) -> bool {
+        let is_closed = |slot: &Slot| slot.opened == Opened::Not && !slot.is_covered;
+        self.slot(chunks.end + LEAD_CHUNKS).is_some_and(is_closed)
+            && self.ahead_of(chunks).contains(&(chunks.end + 2 * LEAD_CHUNKS))
+    }
+
+    fn slot(&self, chunk: u64) -> Option<&Slot> {
+        let per_page = CHUNKS_PER_PAGE as u64;
+        Some(&self.pages.get(&(chunk / per_page))?.slots[index(chunk % per_page)])
     }
 
     fn note_unflushed(&mut self, number: u64) {

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::mirroring::Ticket;
 
+use crate::claims::ConnectionId;
+
 /// Attach has an offer under way for each other copy of each write. Older ones were never fetched.
 const MAX_OFFERS: usize = 1024;
 const LIFETIME: Duration = Duration::from_secs(10);
@@ -16,6 +18,8 @@ pub struct Offers(VecDeque<Offer>);
 pub struct Offer {
     pub(crate) ticket: Ticket,
     pub(crate) range: Range<u64>,
+    /// The connection on which attach has made it.
+    pub(crate) maker: ConnectionId,
     made: Instant,
 }
 
@@ -26,8 +30,8 @@ impl Offer {
 }
 
 impl Offers {
-    pub fn add(&mut self, ticket: Ticket, range: Range<u64>, now: Instant) {
-        self.0.push_front(Offer { ticket, range, made: now });
+    pub fn add(&mut self, ticket: Ticket, range: Range<u64>, maker: ConnectionId, now: Instant) {
+        self.0.push_front(Offer { ticket, range, maker, made: now });
         self.0.truncate(MAX_OFFERS);
     }
 

@@ -164,7 +164,7 @@ impl<H: Host> Handle<H> {
             Command::Accept => self.change(range, Change::Accept).await?,
             Command::Offer => {
                 let ticket = Ticket::decode(&mut &*buffer).map_err(|_| Errno::INVAL)?;
-                lock(&export.offers).add(ticket, range, export.host.now());
+                lock(&export.offers).add(ticket, range, self.id, export.host.now());
             }
             Command::Pull => {
                 let source = Source::decode(buffer).map_err(|_| Errno::INVAL)?;

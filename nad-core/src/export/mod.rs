@@ -164,12 +164,17 @@ impl<H: Host> Export<H> {
     }
 
     /// Returns an offer's bytes as the other node is to get them, sealed under its ticket.
-    pub async fn read_offer(&self, Offer { ticket, range, .. }: Offer) -> io::Result<Vec<u8>> {
+    pub async fn read_offer(&self, offer: Offer) -> io::Result<Vec<u8>> {
+        let Offer { ticket, range, maker, .. } = offer;
         let len = range.end - range.start;
         let mut bytes = Vec::with_capacity(index(len) + Ticket::OVERHEAD_BYTES);
         bytes.resize(index(len), 0);
         let read = self.disk.read(&mut bytes, range.start).await;
         read.inspect_err(|error| self.note_error(Operation::Read, range.start, len, error))?;
+        // An attach that reconnects replays its writes, and meanwhile the disk has earlier bytes again.
+        if !lock(&self.state).claims.is_held_by(maker) {
+            return Err(io::Error::other("the offer has ended with its connection"));
+        }
         ticket.seal(range.start, &mut bytes);
         Ok(bytes)
     }

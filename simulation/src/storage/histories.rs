@@ -44,6 +44,24 @@ fn a_copy_that_is_faulted_while_its_ready_is_on_the_way_is_never_published() {
 }
 
 #[test]
+fn an_offer_from_before_a_replay_is_not_fetched() {
+    run(2, |storage| {
+        storage.fault(1);
+        storage.write_durably();
+        storage.nodes[1].gate.command.set(Some(Command::Pull));
+        storage.nodes[1].cut_off_ticks = 0;
+        storage.wait_for_gate(1);
+        storage.nodes[0].wires.iter().for_each(|wire| wire.cut(0));
+        storage.idle(3);
+
+        tally::take();
+        storage.nodes[1].gate.command.set(None);
+        storage.wait_for(Storage::is_healthy);
+        assert_eq!(tally::take().get("offer refused"), Some(&1));
+    });
+}
+
+#[test]
 fn a_copy_that_is_removed_while_it_joins_gets_no_ready() {
     run(2, |storage| {
         storage.fault(1);

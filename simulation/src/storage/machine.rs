@@ -90,6 +90,7 @@ impl nad_core::Host for Machine {
             _ => Poll::Ready(Err(io::ErrorKind::ConnectionReset.into())),
         })
         .await
+        .inspect_err(|_| count("offer refused"))
     }
 }
 

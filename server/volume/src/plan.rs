@@ -2,6 +2,7 @@
 
 use nbd_proto::geometry::Geometry;
 use spiral_config::RemoteExport;
+use tracing::warn;
 
 use crate::Error;
 use crate::history::Versions;
@@ -43,13 +44,17 @@ impl Plan {
         let damaged = || Error::Member(first.clone(), "its mirror record is damaged".into());
         let geometry = evidence.geometry().ok_or_else(damaged)?;
         let mut plan = Self { geometry, records: Vec::new(), adopted: Vec::new() };
+        let is_restored = evidence.is_restored(&plan.geometry);
+        if is_restored {
+            warn!("all members have gone back to snapshots, and the volume goes on from those");
+        }
         for set in 0..plan.geometry.sets() {
             let size = plan.geometry.set_size(set);
             let record = match Record::elect(
                 &evidence.records(set, size),
                 size,
                 seen.of(volume, set),
-                may_degrade,
+                may_degrade || is_restored,
             ) {
                 Ok(record) => record,
                 Err(unusable @ (Unusable::NoRecord | Unusable::NoneCurrent(_))) => {
@@ -85,6 +90,21 @@ impl Evidence<'_> {
         let large_enough = self.found.iter().filter(|found| found.member.size() >= size);
         let records = large_enough.filter_map(|found| found.record.as_ref());
         records.filter(|record| (record.volume, record.set) == (self.volume, set)).collect()
+    }
+
+    /// Whether every copy of every set is there and has been rolled back, which no accident of one node can cause.
+    fn is_restored(&self, geometry: &Geometry) -> bool {
+        (0..geometry.sets()).all(|set| {
+            let size = geometry.set_size(set);
+            let records = self.records(set, size);
+            let elected = Record::elect(&records, size, self.seen.of(self.volume, set), false);
+            let newest = records.iter().max_by_key(|record| record.version);
+            let is_there = |id| records.iter().any(|record| record.copy == id);
+            matches!(elected, Err(Unusable::RolledBack(_)))
+                && newest.is_some_and(|Record { copies, .. }| {
+                    copies.len() > 1 && copies.iter().all(|copy| is_there(copy.id))
+                })
+        })
     }
 
     /// Goes on from a disk that has the set's id and no record. Returns `None` if there is no such disk.

@@ -149,6 +149,31 @@ fn a_node_that_is_rolled_back_with_its_state_is_compared_whole_or_refused() {
 }
 
 #[test]
+fn a_volume_whose_nodes_are_all_restored_attaches_as_it_was() {
+    let bed = mirrored_bed(|_| {});
+    let copy_all = |from: &str, to: &str| {
+        bed.stop(Role::Attach(0));
+        for node in 0..2 {
+            bed.stop(Role::Agent(node));
+            for path in [bed.image(node), bed.state_dir(node)] {
+                let [from, to] = [from, to].map(|end| format!("{}{end}", path.display()));
+                succeeds(Command::new("cp").args(["-aT", "--sparse=always", &from, &to]));
+            }
+            bed.resume(Role::Agent(node)).unwrap();
+        }
+        bed.resume(Role::Attach(0)).unwrap();
+    };
+    let pattern = bed.put("file", 1, 8 * MIB);
+    copy_all("", ".snapshot");
+    bed.put("file", 2, 8 * MIB);
+    copy_all(".snapshot", "");
+    assert!(bed.log(Role::Attach(0)).contains("all members have gone back"));
+    await_healthy(&bed);
+    bed.curl_third_party("file", pattern, 8 * MIB);
+    bed.finish();
+}
+
+#[test]
 fn a_set_with_fewer_copies_than_the_rest_is_a_warning() {
     let bed = mirrored_bed(|options| (options.nodes, options.stripe) = (4, Some(Size(MIB))));
     assert_eq!(status(&bed)["warnings"], serde_json::json!([]));

@@ -200,6 +200,33 @@ fn after_a_crash_either_copy_may_be_lost_and_what_was_read_stays() {
 }
 
 #[test]
+fn a_read_before_the_comparison_after_a_crash_is_never_taken_back() {
+    for (ahead, behind) in [(0, 1), (1, 0)] {
+        // The start of the disks is compared before the volume is mounted, so the blocks must lie further on.
+        run_with(Setup { is_wide: true, ..setup(2) }, |storage| {
+            storage.write_durably();
+            storage.nodes[behind].gate.command.set(Some(Command::Write));
+            storage.begin_write();
+            storage.wait_for_gate(behind);
+            storage.idle(5);
+            storage.nodes[behind].kill(0);
+            storage.nodes[behind].gate.command.set(None);
+            storage.kill_attach(0);
+            storage.wait_for(|storage| storage.device().is_some());
+            storage.nodes[behind].gate.command.set(Some(Command::Digest));
+            for block in 0..VOLUME_BLOCKS {
+                storage.file_system.borrow_mut().block_layer.read(block);
+            }
+            storage.idle(10);
+
+            storage.nodes[ahead].kill(FOR_GOOD);
+            storage.nodes[behind].gate.command.set(None);
+            storage.read_all();
+        });
+    }
+}
+
+#[test]
 fn a_scrub_keeps_to_its_rate_on_zeros_that_must_be_read() {
     let scrub_time = |has_holes: bool| {
         fastrand::seed(0);
@@ -342,10 +369,14 @@ fn a_block_that_moves_away_and_back_around_a_pin_fails_the_check_alone() {
 
 /// Runs a history on one set of so many copies. After it the volume must become healthy, and have lost nothing.
 fn run(copies: usize, history: impl Fn(&mut Storage)) {
+    run_with(setup(copies), history);
+}
+
+fn run_with(setup: Setup, history: impl Fn(&mut Storage)) {
     for timing in 0..TIMINGS {
         fastrand::seed(timing);
         let verdict = panics::catch(|| {
-            let mut storage = start(copies);
+            let mut storage = start_with(setup);
             history(&mut storage);
             storage.finish()
         });

@@ -70,7 +70,8 @@ pub trait Backing: Send + Sync + 'static {
 }
 
 const CHECKSUM_ADVICE: &str = ". If the file system's own blocks are damaged, attach with --no-mount --accept, and run \
-    e2fsck or xfs_repair on the device";
+    e2fsck or xfs_repair on the device. If a disk has been restored or changed without its agent, stop that agent and \
+    remove NAME.checksums from its state_dir";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -93,10 +93,7 @@ impl<S: StateDir> Checksums<S> {
         let _locked = self.lock(&(0..disk.size())).await;
         let Ok(bytes) = self.read_head(disk).await else { return Ok(()) };
         let head = checksum(&bytes);
-        let heads = lock(&self.header).heads.clone();
-        // Just after a format, the blank head is still on record as one that a crash could bring back.
-        let is_wiped = bytes.iter().all(|byte| *byte == 0) && heads.last() != Some(&head);
-        if heads.contains(&head) && !is_wiped {
+        if self.is_own_head(&bytes) {
             return Ok(());
         }
         log_renewal(&self.name, Staleness::HeadChanged);
@@ -110,6 +107,14 @@ impl<S: StateDir> Checksums<S> {
             };
         })?;
         self.in_table(|old| old.start_anew(table))
+    }
+
+    /// Whether a write through this agent has given the disk this head.
+    pub(super) fn is_own_head(&self, bytes: &[u8]) -> bool {
+        let (head, header) = (checksum(bytes), lock(&self.header));
+        // Just after a format, the blank head is still on record as one that a crash could bring back.
+        let is_wiped = bytes.iter().all(|byte| *byte == 0) && header.heads.last() != Some(&head);
+        header.heads.contains(&head) && !is_wiped
     }
 
     /// Where reads had failed when the checksums were last [tended](Self::tend).

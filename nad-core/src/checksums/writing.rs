@@ -132,6 +132,7 @@ impl<S: StateDir> Checksums<S> {
         let _locked = self.lock(&(0..HEAD_BYTES as u64)).await;
         if self.table.is_flushed(0)
             && let Ok(head) = self.read_head(disk).await
+            && self.is_own_head(&head)
         {
             self.change_header(|header| header.heads = vec![checksum(&head)])?;
         }

@@ -111,7 +111,8 @@ impl<S: StateDir> Checksums<S> {
 
     /// Whether a write through this agent has given the disk this head.
     pub(super) fn is_own_head(&self, bytes: &[u8]) -> bool {
-        let (head, header) = (checksum(bytes), lock(&self.header));
+        let head = checksum(bytes);
+        let header = lock(&self.header);
         // Just after a format, the blank head is still on record as one that a crash could bring back.
         let is_wiped = bytes.iter().all(|byte| *byte == 0) && header.heads.last() != Some(&head);
         header.heads.contains(&head) && !is_wiped

@@ -122,7 +122,9 @@ pub fn decode(page: &[u8; PAGE_BYTES], place: Place) -> Option<Decoded> {
         return None;
     }
     let entries = Box::new(std::array::from_fn(|number| {
-        let (sum, lost, flags) = (entries.get_u32(), entries.get_u16(), entries.get_u8());
+        let sum = entries.get_u32();
+        let lost = entries.get_u16();
+        let flags = entries.get_u8();
         let entry = Entry {
             sum: (flags & HAS_SUM != 0).then_some(sum),
             lost,

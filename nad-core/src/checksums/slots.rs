@@ -149,7 +149,8 @@ impl Page {
     pub fn encode(&mut self, place: Place) -> Vec<u8> {
         self.is_changed = false;
         let store = |slot: &mut Slot| {
-            let (entry, is_open) = (slot.stored(), slot.opened != Opened::Not);
+            let entry = slot.stored();
+            let is_open = slot.opened != Opened::Not;
             slot.is_covered &= is_open || entry.sum.is_none();
             (entry, is_open)
         };

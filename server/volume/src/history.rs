@@ -90,7 +90,8 @@ impl HistoryFile {
         if *stored == history {
             return;
         }
-        let (path, bytes) = (self.path.clone(), history.encode());
+        let path = self.path.clone();
+        let bytes = history.encode();
         let write =
             tokio::task::spawn_blocking(move || spiral_sys::stable_file::replace(&path, &bytes));
         if let Ok(Err(error)) = write.await {

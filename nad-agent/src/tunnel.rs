@@ -65,7 +65,7 @@ pub async fn serve(
         version,
         outbox: outbox.clone(),
         ratchet,
-        core: nad_core::Tunnel::new(ToRedirector(outbox.clone())),
+        core: nad_core::Tunnel::new(ToRedirector(outbox.clone()), version),
         literals: Backlog::default(),
         fences: Arc::new(Semaphore::new(MAX_FENCES)),
     };

@@ -12,6 +12,7 @@
 #![expect(async_fn_in_trait, reason = "no driver moves a future of the core between threads")]
 
 mod backlog;
+mod changes;
 mod checked_disk;
 mod checksums;
 mod claim_file;

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use nbd_proto::mirroring::Digest;
 use nbd_proto::record::{Sealing, Tag};
 use nbd_proto::tunnel::{
-    Datagram, Dli, FlowId, FromNode, Pace, Packet, Piece, PinSeq, Refusal, ToNode,
+    CHANGES_VERSION, Datagram, Dli, FlowId, FromNode, Pace, Packet, Piece, PinSeq, Refusal, ToNode,
 };
 
 use crate::backlog::Room;
@@ -32,6 +32,7 @@ pub trait Node<H: Host> {
 /// Dropping it releases all its pins.
 pub struct Tunnel<H: Host> {
     redirector: H::Redirector,
+    version: u16,
     account: Arc<Account>,
     pins: HashMap<PinSeq, Pin<H>>,
 }
@@ -100,8 +101,8 @@ pub enum Violation {
 }
 
 impl<H: Host> Tunnel<H> {
-    pub fn new(redirector: H::Redirector) -> Self {
-        Self { redirector, account: Arc::default(), pins: HashMap::new() }
+    pub fn new(redirector: H::Redirector, version: u16) -> Self {
+        Self { redirector, version, account: Arc::default(), pins: HashMap::new() }
     }
 
     /// Takes the next message. A key in it must have been unmasked.
@@ -124,7 +125,7 @@ impl<H: Host> Tunnel<H> {
             }
             ToNode::Spare { seq, token, offset, len } => {
                 match self.pin(node, seq, token, offset, len) {
-                    Ok(_) => self.redirector.send(&FromNode::Pinned(seq)),
+                    Ok(pin) => self.answer(seq, &pin),
                     Err(refusal) => self.refuse(seq, refusal),
                 }
             }
@@ -165,7 +166,7 @@ impl<H: Host> Tunnel<H> {
         }
         let ReadAhead { seq, pin, .. } = job;
         match result {
-            Ok(()) => self.redirector.send(&FromNode::Pinned(seq)),
+            Ok(()) => self.answer(seq, &pin),
             Err(error) => {
                 pin.export.note_error(Operation::Read, pin.offset, pin.len.into(), &error);
                 self.refuse(seq, Refusal::ReadFailed);
@@ -205,7 +206,7 @@ impl<H: Host> Tunnel<H> {
     /// Answers for a new pin, unless it must be read first.
     fn read_ahead(&mut self, seq: PinSeq, pin: Pin<H>) -> Option<ReadAhead<H>> {
         if pin.export.disk().seems_cached(pin.range()) {
-            self.redirector.send(&FromNode::Pinned(seq));
+            self.answer(seq, &pin);
             return None;
         }
         let Some(room) = pin.export.backlog().room_for_read_ahead() else {
@@ -213,6 +214,15 @@ impl<H: Host> Tunnel<H> {
             return None;
         };
         Some(ReadAhead { seq, pin, _room: room })
+    }
+
+    /// Says that a new pin is taken.
+    fn answer(&self, seq: PinSeq, pin: &Pin<H>) {
+        self.redirector.send(&if self.version >= CHANGES_VERSION {
+            FromNode::PinnedAfter(seq, pin.export.changes_to(&pin.range()))
+        } else {
+            FromNode::Pinned(seq)
+        });
     }
 
     /// A node that is stopping still shares. Its redirector cannot take that back, and stops asking within a second.

@@ -332,3 +332,11 @@ fn tunnel_version_7() {
     assert_from_node(FromNode::Tuning(tuning), text);
     assert_eq!(from_node(&text.replace("612d62", "611b62")), Err(Error::OutOfRange("a reason")));
 }
+
+#[test]
+fn tunnel_version_8() {
+    assert_from_node(
+        FromNode::PinnedAfter(PinSeq(1), tunnel::Changes { to_range: 2, to_node: 3 }),
+        "0f 000018 0000000000000001 0000000000000002 0000000000000003",
+    );
+}

@@ -8,6 +8,9 @@
 //!    those same bytes. Step 3 cannot show that: defragmentation leaves the change time alone, and may
 //!    take a block away and bring it back, with another file's bytes in it meanwhile.
 //!
+//! Mostly the node can say that nothing has written to the blocks since before step 1. The pin is then as good as one from that
+//! time, so step 3 may come before it, and its answer is step 4.
+//!
 //! On a mirrored volume, step 3 also waits for the writes that have reached some copies and not others. A direct write
 //! is no part of any write-back, and could otherwise lie in one copy's pin and come after another's check.
 //!

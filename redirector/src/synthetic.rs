@@ -73,6 +73,7 @@ pub(crate) fn place(engine: &mut Engine, id: FlowId, len: u32, now: Instant) {
     engine.handle_plan(
         hold,
         Plan::contiguous(span),
+        Ok(0),
         &Volume {
             geometry: Geometry::new(Layout::PLAIN, MAX_VOLUME_BYTES),
             sets: vec![vec![member]],

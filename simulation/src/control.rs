@@ -44,9 +44,15 @@ struct Asked {
 }
 
 enum Resolved {
-    Planned(Result<(OpenFile, Plan), Reason>),
+    Planned(Result<Planned, Reason>),
     /// It has the volume's generation, if the plan still holds.
     Confirmed(Result<u64, Reason>),
+}
+
+struct Planned {
+    file: OpenFile,
+    plan: Plan,
+    confirmed: Result<u64, Reason>,
 }
 
 /// A socket that came with a request.
@@ -198,10 +204,7 @@ impl World {
                 }
                 Step::Confirm(plan) => {
                     let file = asked.opened.take().unwrap();
-                    Box::pin(async move {
-                        let confirmed = confirm(&file, &plan).await;
-                        Resolved::Confirmed(confirmed.and_then(|()| file.generation()))
-                    })
+                    Box::pin(async move { Resolved::Confirmed(confirm_on(&file, &plan).await) })
                 }
                 Step::Wait => return true,
                 Step::Done(runs) => return self.answer_hold(id, asked, runs),
@@ -210,8 +213,9 @@ impl World {
         let Some(resolved) = asked.resolving.as_mut().and_then(poll) else { return true };
         asked.resolving = None;
         match resolved {
-            Resolved::Planned(Ok((file, plan))) => {
-                self.engine.handle_plan(asked.hold, plan, &self.volume(&file.attached), self.now());
+            Resolved::Planned(Ok(Planned { file, plan, confirmed })) => {
+                let volume = self.volume(&file.attached);
+                self.engine.handle_plan(asked.hold, plan, confirmed, &volume, self.now());
                 asked.opened = Some(file);
             }
             Resolved::Planned(Err(reason)) => return self.answer_hold(id, asked, Err(reason)),
@@ -227,6 +231,9 @@ impl World {
 
     /// Returns whether the hold waits for its place.
     fn answer_hold(&mut self, id: u64, asked: &mut Asked, runs: Result<Vec<Run>, Reason>) -> bool {
+        if runs.is_ok() {
+            self.tunnels.proved.extend(self.engine.holders_of(asked.hold));
+        }
         let has_pins = |runs: &[Run]| runs.iter().any(|run| run.ordinary.is_none());
         let runs = runs.and_then(|runs| match asked.stream_offset {
             Some(offset) if has_pins(&runs) => self
@@ -331,10 +338,15 @@ impl World {
     }
 }
 
-async fn map(opened: Result<OpenFile, Reason>, span: Span) -> Result<(OpenFile, Plan), Reason> {
+async fn map(opened: Result<OpenFile, Reason>, span: Span) -> Result<Planned, Reason> {
     let file = opened?;
     let plan = plan(&file, span.offset, span.len).await?;
-    Ok((file, plan))
+    let confirmed = confirm_on(&file, &plan).await;
+    Ok(Planned { file, plan, confirmed })
+}
+
+async fn confirm_on(file: &OpenFile, plan: &Plan) -> Result<u64, Reason> {
+    confirm(file, plan).await.and_then(|()| file.generation())
 }
 
 fn ordinary(span: Span, reason: Reason) -> Vec<Run> {

@@ -54,6 +54,7 @@ const COMMON_EVENTS: &[&str] = &[
     "trimmed",
     "shared",
     "not confirmed",
+    "proved at once",
     "stale hint",
     "fenced",
     "fenced the server",

@@ -1,7 +1,6 @@
 //! The redirector's end of the tunnels: how they break, when it notices, and what comes out of the nodes.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use nad_core::Redirector;
 use nbd_proto::tunnel::{self, FromNode, PinSeq, ToNode};
@@ -19,8 +18,10 @@ pub struct Tunnels {
     outages: Vec<Option<Outage>>,
     /// The tick from which each node's packets reach no client.
     blocked_from: Vec<u64>,
-    /// The bytes of each pin, as the first copy had them that passed its check.
-    checked: BTreeMap<PinSeq, Vec<u8>>,
+    /// The bytes that each node's disk had when it took a pin.
+    pinned: BTreeMap<(PinSeq, NodeId), Vec<u8>>,
+    /// The pins whose proofs have just ended, each with the nodes that could send it.
+    pub proved: Vec<(PinSeq, Vec<NodeId>)>,
 }
 
 /// The ticks at which the redirector notices that a tunnel is broken, and at which it tries a new one.
@@ -36,7 +37,8 @@ impl Tunnels {
         Self {
             outages: vec![None; nodes],
             blocked_from: (0..nodes).map(blocked_from).collect(),
-            checked: BTreeMap::new(),
+            pinned: BTreeMap::new(),
+            proved: Vec::new(),
         }
     }
 }
@@ -117,7 +119,8 @@ impl World {
         for node in &mut self.storage.nodes {
             node.close_tunnel();
         }
-        self.tunnels.checked.clear();
+        self.tunnels.pinned.clear();
+        self.tunnels.proved.clear();
     }
 
     pub fn send_to_node(&mut self, node: usize, message: &ToNode) {
@@ -156,26 +159,30 @@ impl World {
                         }
                     }
                     _ if self.storage.has_rot => {}
-                    Event::Checked(seq, range) => self.compare_copies(node, seq, range)?,
+                    Event::Pinned(..) if self.storage.nodes[node].disk.state().has_lost_write => {}
+                    Event::Pinned(..) if self.storage.has_decay(node) => {}
+                    Event::Pinned(seq, bytes) => {
+                        self.tunnels.pinned.entry((seq, NodeId(node))).or_insert(bytes);
+                    }
                     // With disks that do not rot, the last guard must never be needed.
                     Event::RecordChanged => return Err("two values for a sealed record".into()),
                 }
             }
         }
-        Ok(())
+        self.compare_copies()
     }
 
-    /// Any copy that passes a pin's check may come to send it, so they must all have the same bytes.
-    fn compare_copies(&mut self, node: usize, seq: PinSeq, range: Range<u64>) -> Verdict {
-        let disk = &self.storage.nodes[node].disk;
-        if disk.state().has_lost_write || self.storage.has_decay(node) {
-            return Ok(());
+    /// Any copy that has passed a pin's proof may come to send it, so they must all have the same bytes.
+    fn compare_copies(&mut self) -> Verdict {
+        for (seq, holders) in std::mem::take(&mut self.tunnels.proved) {
+            let take = |node: &NodeId| self.tunnels.pinned.remove(&(seq, *node));
+            let mut versions: Vec<_> = holders.iter().filter_map(take).collect();
+            versions.dedup();
+            if versions.len() > 1 {
+                return Err(format!("two values for a pin that is proved, on {holders:?}"));
+            }
         }
-        let bytes = disk.peek(range);
-        match *self.tunnels.checked.entry(seq).or_insert_with(|| bytes.clone()) == bytes {
-            true => Ok(()),
-            false => Err(format!("two values for a pin that is proved, one on node {node}")),
-        }
+        Ok(())
     }
 
     fn next_message(&mut self, number: usize) -> Option<FromNode> {

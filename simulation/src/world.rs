@@ -210,6 +210,7 @@ impl World {
         tally::add("moved", counters.moved_pins);
         tally::add("late spare", counters.late_spares);
         tally::add("shared", counters.shared_holds);
+        tally::add("proved at once", counters.quick_holds);
         tally::add("ticks", self.tick);
         Ok(())
     }

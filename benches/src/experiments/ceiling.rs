@@ -149,7 +149,7 @@ async fn drive_agent(lab: &Lab) -> Result<f64> {
         read_available(&mut channel, &mut input, HANG).await?;
         while let Some(message) = FromNode::decode(&mut input)? {
             match (message, start) {
-                (FromNode::Pinned(_), _) => {
+                (FromNode::PinnedAfter(..), _) => {
                     (0..FLOWS).for_each(|flow| send_pin(FlowId(flow), &mut out));
                     ToNode::Ping.encode(&mut out);
                 }

@@ -26,6 +26,8 @@ pub struct Status {
     pub holds: u64,
     /// How many holds have used the proof of another, for the same file.
     pub shared_holds: u64,
+    /// How many were proved in one round trip.
+    pub quick_holds: u64,
     /// How many pins have gone over to another copy, and how many have got a new spare after a node's return.
     pub moved_pins: u64,
     pub late_spares: u64,

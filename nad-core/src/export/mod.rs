@@ -26,6 +26,7 @@ pub use self::handle::Handle;
 pub use self::opening::{OpenError, Opening, Settings};
 pub use self::pinning::{Loan, PinOwner, Usage};
 use crate::backlog::Backlog;
+use crate::changes::ChangeLog;
 use crate::checked_disk::CheckedDisk;
 use crate::checksums::Mismatch;
 use crate::claim_file::ClaimFile;
@@ -61,6 +62,7 @@ pub struct Export<H: Host> {
 struct State<H: Host> {
     claims: Claims<ClaimFile<H::StateDir>>,
     versions: Versions<PinOwner<H>>,
+    changes: ChangeLog,
     /// Until then no write counts as [quick](Handle::is_quick_write).
     slow_until: Instant,
 }

@@ -9,6 +9,7 @@ use tokio::sync::{Notify, watch};
 
 use super::{Export, State};
 use crate::backlog::Backlog;
+use crate::changes::ChangeLog;
 use crate::checked_disk::CheckedDisk;
 use crate::checksums::{Checksums, Staleness};
 use crate::claim_file::ClaimFile;
@@ -124,6 +125,7 @@ impl<H: Host> Opening<H> {
         let state = State {
             claims: Claims::new(last_writer, claim_file, host.now()),
             versions: Versions::new(saved_limit_bytes),
+            changes: ChangeLog::new(),
             slow_until: host.now(),
         };
         Ok(Export {

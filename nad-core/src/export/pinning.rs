@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use nbd_proto::tunnel::{FromNode, PinSeq, Refusal};
+use nbd_proto::tunnel::{Changes, FromNode, PinSeq, Refusal};
 use spiral_sys::lock;
 
 use super::Export;
@@ -61,6 +61,10 @@ impl<H: Host> Export<H> {
     /// Whether the pin is held, and the disk has had its bytes all along.
     pub(crate) fn is_untouched(&self, pin: PinId) -> bool {
         lock(&self.state).versions.is_untouched(pin)
+    }
+
+    pub(crate) fn changes_to(&self, range: &Range<u64>) -> Changes {
+        lock(&self.state).changes.look_up(range)
     }
 
     /// Turns bytes that were just read from the disk into the pinned version. If that fails, they must not be sent.

@@ -65,11 +65,12 @@ impl<H: Host> Export<H> {
         let ended = self.host.now();
         match (&self.log, change, &result) {
             (Some(log), Change::Write(data), Ok(_)) => log.note_write(range.start, data),
-            (Some(log), ..) => log.note_other_change(range),
+            (Some(log), ..) => log.note_other_change(range.clone()),
             (None, ..) => {}
         }
         let mut state = lock(&self.state);
         state.versions.end_write(write);
+        state.changes.note(&range);
         if ended - started > SLOW_WRITE {
             state.slow_until = ended + SLOW_WRITE_BACKOFF;
         }

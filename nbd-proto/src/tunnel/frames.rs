@@ -50,6 +50,7 @@ mod from_node {
     pub const HEARTBEAT: u8 = 12;
     pub const STOPPING: u8 = 13;
     pub const TUNING: u8 = 14;
+    pub const PINNED_AFTER: u8 = 15;
 }
 
 impl ToNode {
@@ -161,6 +162,11 @@ impl FromNode {
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Pinned(seq) => frame(out, from_node::PINNED, |out| out.put_u64(seq.0)),
+            Self::PinnedAfter(seq, changes) => frame(out, from_node::PINNED_AFTER, |out| {
+                out.put_u64(seq.0);
+                out.put_u64(changes.to_range);
+                out.put_u64(changes.to_node);
+            }),
             Self::Refused(seq, refusal) => frame(out, from_node::REFUSED, |out| {
                 out.put_u64(seq.0);
                 out.put_u8(*refusal as u8);
@@ -212,6 +218,10 @@ impl FromNode {
         let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
         let message = match kind {
             from_node::PINNED => Self::Pinned(PinSeq(body.try_get_u64()?)),
+            from_node::PINNED_AFTER => Self::PinnedAfter(
+                PinSeq(body.try_get_u64()?),
+                Changes { to_range: body.try_get_u64()?, to_node: body.try_get_u64()? },
+            ),
             from_node::REFUSED => {
                 Self::Refused(PinSeq(body.try_get_u64()?), Refusal::decode(body.try_get_u8()?)?)
             }

@@ -15,7 +15,7 @@ use crate::mirroring::Digest;
 use crate::record::{Sealing, Tag};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
-pub const VERSION: u16 = 7;
+pub const VERSION: u16 = 8;
 /// The version that added [`ToNode::Datagram`].
 pub const DATAGRAM_VERSION: u16 = 2;
 /// The version that added [`ToNode::Seal`].
@@ -32,6 +32,8 @@ pub const SHARE_VERSION: u16 = 5;
 pub const MIRROR_VERSION: u16 = 6;
 /// The version that added [`FromNode::Tuning`].
 pub const TUNING_VERSION: u16 = 7;
+/// The version that added [`FromNode::PinnedAfter`].
+pub const CHANGES_VERSION: u16 = 8;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -188,6 +190,18 @@ pub enum FromNode {
     Stopping,
     /// Sent before each pong.
     Tuning(Tuning),
+    /// As `Pinned`, in answer to `Pin` or `Spare`.
+    PinnedAfter(PinSeq, Changes),
+}
+
+/// The last changes that had ended when a node answered for a pin. A node numbers the changes to its disks in the order in
+/// which they end, for as long as its process lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Changes {
+    /// No change with a higher number has touched the pin's range.
+    pub to_range: u64,
+    /// Every change that ends later will have a higher number than this.
+    pub to_node: u64,
 }
 
 /// How far a node is on the tuned path.

@@ -14,7 +14,7 @@ use super::foreign::{Foreign, on_disk_thread};
 use super::worker::Worker;
 use super::{Shared, nodes};
 use crate::engine::{HoldId, Member, Step, Volume, Wanted};
-use crate::resolve;
+use crate::resolve::{self, Plan};
 use crate::storage::{self, OnVolume};
 
 /// A pin's answer waits for the disk. A dead node is noticed sooner, by its pings.
@@ -49,16 +49,19 @@ pub async fn take(
         let step = worker.lock().engine.next_step(id);
         match step {
             Step::Map(span) => {
-                let plan =
-                    move |file: &OnVolume<'_>| block_on(resolve::plan(file, span.offset, span.len));
-                let (found, plan) = on_volume(hub, file, None, plan).await?;
+                let map = move |file: &OnVolume<'_>| {
+                    let plan = block_on(resolve::plan(file, span.offset, span.len))?;
+                    let confirmed = confirm(file, &plan);
+                    Ok((plan, confirmed))
+                };
+                let (found, (plan, confirmed)) = on_volume(hub, file, None, map).await?;
                 let volume = reach_members(worker, attached.insert(found)).await?;
-                worker.with(|engine| engine.handle_plan(id, plan, &volume, Instant::now()));
+                worker.with(|engine| {
+                    engine.handle_plan(id, plan, confirmed, &volume, Instant::now())
+                });
             }
             Step::Confirm(plan) => {
-                let confirm = move |file: &OnVolume<'_>| {
-                    block_on(resolve::confirm(file, &plan)).and_then(|()| file.generation())
-                };
+                let confirm = move |file: &OnVolume<'_>| confirm(file, &plan);
                 let confirmed = on_volume(hub, file, attached.take(), confirm).await;
                 let generation = confirmed.map(|(_, generation)| generation);
                 worker.with(|engine| engine.handle_confirmation(id, generation));
@@ -86,6 +89,11 @@ impl Held {
         }
         tokio::time::timeout(PIN_TIMEOUT, advanced).await.map(drop).map_err(|_| Reason::NodeDown)
     }
+}
+
+/// Returns the volume's generation, if the plan still holds.
+fn confirm(file: &OnVolume<'_>, plan: &Plan) -> Result<u64, Reason> {
+    block_on(resolve::confirm(file, plan)).and_then(|()| file.generation())
 }
 
 /// Runs `work` on a thread that may wait. The file's volume is looked up unless it is `known`, and returned.

@@ -24,6 +24,7 @@ impl Hub {
             pins: sum(|engine| engine.pin_count() as u64),
             holds: self.holds as u64,
             shared_holds: counters.shared_holds,
+            quick_holds: counters.quick_holds,
             moved_pins: counters.moved_pins,
             late_spares: counters.late_spares,
             version: spiral_daemon::VERSION.into(),

@@ -49,6 +49,8 @@ pub struct Counters {
     pub socket_packets: u64,
     /// The holds that needed no proof of their own.
     pub shared_holds: u64,
+    /// The holds that were proved in one round trip.
+    pub quick_holds: u64,
     /// The pins that went over to another copy, and the spares that were taken after their proof.
     pub moved_pins: u64,
     pub late_spares: u64,
@@ -69,6 +71,7 @@ impl Counters {
         self.ring_packets += other.ring_packets;
         self.socket_packets += other.socket_packets;
         self.shared_holds += other.shared_holds;
+        self.quick_holds += other.quick_holds;
         self.moved_pins += other.moved_pins;
         self.late_spares += other.late_spares;
         for (why, amount) in &other.ordinary {

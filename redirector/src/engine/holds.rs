@@ -1,6 +1,9 @@
 //! The life of a hold: a range of a file that is pinned, and proved to be that file's bytes.
 //!
 //! The order is fixed here, and [`resolve`](crate::resolve) says why each step is needed: map, pin, confirm, check.
+//! The map is also confirmed at once, and that ends the proof with the pins if [`changes`](super::changes) shows that their
+//! blocks are older than it.
+//!
 //! Mapping and confirming may wait for a disk, so whoever drives the engine does those when [`Engine::next_step`]
 //! asks. `placing` has the two steps that follow.
 
@@ -13,6 +16,7 @@ use nbd_proto::tunnel::{Dli, FlowId, PinSeq, SHARE_VERSION};
 use spiral_daemon::trace;
 use spiral_sys::stamp::Stamp;
 
+use super::changes::Moment;
 use super::locating::{Member, Volume};
 use super::{Action, Engine, NodeId};
 use crate::resolve::Plan;
@@ -54,7 +58,7 @@ pub struct Wanted {
 /// What the engine's driver is to do for a hold.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Step {
-    /// Run [`plan`](crate::resolve::plan), and call [`Engine::handle_plan`].
+    /// Run [`plan`](crate::resolve::plan) and then [`confirm`](crate::resolve::confirm), and call [`Engine::handle_plan`].
     Map(Span),
     /// Run [`confirm`](crate::resolve::confirm), and call [`Engine::handle_confirmation`].
     Confirm(Plan),
@@ -89,8 +93,13 @@ pub struct HeldPin {
 }
 
 pub(super) enum Stage {
-    Mapping,
-    Pinning(Plan),
+    /// The map begins no earlier than this.
+    Mapping(Moment),
+    Pinning {
+        plan: Plan,
+        /// The same moment, if the map was confirmed and all blocks that were answered for are unchanged since then.
+        proved_from: Option<Moment>,
+    },
     Confirming(Plan),
     Checking,
     Proved,
@@ -98,6 +107,13 @@ pub(super) enum Stage {
 }
 
 impl Hold {
+    /// Notes since when the blocks of one of its pins are unchanged, if their node has said.
+    pub(super) fn note_age(&mut self, unchanged_since: Option<Moment>) {
+        if let Stage::Pinning { proved_from, .. } = &mut self.stage {
+            proved_from.take_if(|mapped| unchanged_since.is_none_or(|since| since > *mapped));
+        }
+    }
+
     /// The flow that has asked for the hold, if one has.
     pub(super) fn flow(&self) -> Option<FlowId> {
         match self.wanted.purpose {
@@ -119,27 +135,37 @@ impl Engine {
     pub fn next_step(&self, id: HoldId) -> Step {
         let Some(hold) = self.holds.get(&id) else { return Step::Done(Err(Reason::Closed)) };
         match &hold.stage {
-            Stage::Mapping => Step::Map(hold.wanted.span),
+            Stage::Mapping(_) => Step::Map(hold.wanted.span),
             Stage::Confirming(plan) => Step::Confirm(plan.clone()),
-            Stage::Pinning(_) | Stage::Checking => Step::Wait,
+            Stage::Pinning { .. } | Stage::Checking => Step::Wait,
             Stage::Proved => Step::Done(Ok(hold.runs.clone())),
             Stage::Failed(reason) => Step::Done(Err(*reason)),
         }
     }
 
-    /// Asks the nodes to pin what the plan has found.
-    pub fn handle_plan(&mut self, id: HoldId, plan: Plan, volume: &Volume, now: Instant) {
-        let Some(hold) = self.holds.get(&id).filter(|hold| matches!(hold.stage, Stage::Mapping))
-        else {
+    /// Asks the nodes to pin what the plan has found. `confirmed` is as for [`Self::handle_confirmation`].
+    pub fn handle_plan(
+        &mut self,
+        id: HoldId,
+        plan: Plan,
+        confirmed: Result<u64, Reason>,
+        volume: &Volume,
+        now: Instant,
+    ) {
+        let Some(&Hold { stage: Stage::Mapping(mapped), wanted, .. }) = self.holds.get(&id) else {
             return;
         };
-        let wanted = hold.wanted;
+        let proved_from = (confirmed == Ok(volume.generation)).then_some(mapped);
         let pinned = self
             .locate(wanted, &plan, volume, now)
             .and_then(|(parts, runs)| Ok((self.pin(id, parts, now)?, runs)));
         match (pinned, self.holds.get_mut(&id)) {
             (Ok((pins, runs)), Some(hold)) => {
-                hold.stage = if pins.is_empty() { Stage::Proved } else { Stage::Pinning(plan) };
+                hold.stage = if pins.is_empty() {
+                    Stage::Proved
+                } else {
+                    Stage::Pinning { plan, proved_from }
+                };
                 hold.unanswered = pins.iter().map(|held| self.pins[&held.seq].unanswered()).sum();
                 hold.generation = volume.generation;
                 let can_share = |member: &Member| member.tunnel_version >= Some(SHARE_VERSION);
@@ -195,8 +221,12 @@ impl Engine {
         if hold.unanswered > 0 {
             return;
         }
-        hold.stage = match std::mem::replace(&mut hold.stage, Stage::Mapping) {
-            Stage::Pinning(plan) => Stage::Confirming(plan),
+        hold.stage = match std::mem::replace(&mut hold.stage, Stage::Checking) {
+            Stage::Pinning { proved_from: Some(_), .. } => {
+                self.counters.quick_holds += 1;
+                Stage::Proved
+            }
+            Stage::Pinning { plan, .. } => Stage::Confirming(plan),
             Stage::Checking => Stage::Proved,
             other => other,
         };
@@ -216,7 +246,11 @@ impl Engine {
             && hold.tries < MAX_TRIES
             && !matches!(hold.stage, Stage::Proved);
         hold.tries += 1;
-        hold.stage = if is_retried { Stage::Mapping } else { Stage::Failed(reason) };
+        hold.stage = if is_retried {
+            Stage::Mapping(self.change_numbers.now())
+        } else {
+            Stage::Failed(reason)
+        };
         self.actions.push(Action::Advanced(id));
     }
 
@@ -246,7 +280,7 @@ impl Engine {
         let hold = Hold {
             wanted,
             asked,
-            stage: Stage::Mapping,
+            stage: Stage::Mapping(self.change_numbers.now()),
             tries: 1,
             runs: Vec::new(),
             pins: Vec::new(),

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use nbd_proto::tunnel::{FlowId, PinSeq};
 
-use super::Engine;
 use super::flow::Flow;
 use super::holds::{Hold, HoldId, Stage};
 use super::pins::Pin;
+use super::{Engine, NodeId};
 
 impl Engine {
     /// Panics unless the flows, holds and pins agree with each other.
@@ -66,10 +66,10 @@ impl Engine {
             unanswered += pin.unanswered();
         }
         match hold.stage {
-            Stage::Mapping | Stage::Failed(_) => {
+            Stage::Mapping(_) | Stage::Failed(_) => {
                 assert!(hold.pins.is_empty(), "a hold has pins without a map");
             }
-            Stage::Pinning(_) | Stage::Checking => {
+            Stage::Pinning { .. } | Stage::Checking => {
                 assert!(unanswered > 0, "a hold waits for no node");
                 assert_eq!(
                     hold.unanswered, unanswered,
@@ -98,5 +98,13 @@ impl Engine {
         let nodes: BTreeSet<_> =
             pin.spares().iter().map(|spare| spare.node).chain([pin.node]).collect();
         assert_eq!(nodes.len(), pin.spares().len() + 1, "a node has a pin twice");
+    }
+}
+
+impl Engine {
+    /// Each of a hold's pins, with the nodes that could send it.
+    pub fn holders_of(&self, id: HoldId) -> Vec<(PinSeq, Vec<NodeId>)> {
+        let pins = self.holds[&id].pins.iter();
+        pins.map(|held| (held.seq, self.pins[&held.seq].holders().collect())).collect()
     }
 }

@@ -4,6 +4,7 @@
 //! `pins` takes the nodes' answers. `recovery` has what is done for a flow that cannot go on, and `leaks` the check that
 //! every placeholder came this way. `copies` and `failover` are for mirrored volumes.
 
+mod changes;
 mod clients;
 mod copies;
 mod counters;
@@ -99,6 +100,7 @@ pub struct Engine {
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
     holds: BTreeMap<HoldId, holds::Hold>,
+    change_numbers: changes::ChangeNumbers,
     sharing: sharing::Sharing,
     mirrors: copies::Mirrors,
     /// Pins and holds take their numbers from this one count.
@@ -122,6 +124,7 @@ impl Engine {
             by_tuple: HashMap::new(),
             pins: BTreeMap::new(),
             holds: BTreeMap::new(),
+            change_numbers: changes::ChangeNumbers::default(),
             sharing: sharing::Sharing::default(),
             mirrors: copies::Mirrors::default(),
             last_number: 0,

@@ -9,6 +9,7 @@ use nbd_proto::tunnel::{Dli, FlowId, FromNode, PinSeq, Refusal, ToNode};
 use spiral_daemon::trace;
 use spiral_offsets::StreamOffset;
 
+use super::changes::Moment;
 use super::copies::{Copies, Spare, SpareState};
 use super::holds::{HeldPin, Purpose};
 use super::ledger::Entry;
@@ -136,7 +137,11 @@ impl Engine {
             health.is_stopping |= message == FromNode::Stopping;
         }
         match message {
-            FromNode::Pinned(seq) => self.pin_taken(node, seq),
+            FromNode::Pinned(seq) => self.pin_taken(node, seq, None),
+            FromNode::PinnedAfter(seq, changes) => {
+                let unchanged_since = self.change_numbers.unchanged_since(node, changes);
+                self.pin_taken(node, seq, Some(unchanged_since));
+            }
             FromNode::Refused(seq, refusal) => self.pin_refused(node, seq, refusal, now),
             FromNode::Lost(seq) => {
                 trace!(self.client_of_pin(seq), "pin {} is given up by a node", seq.0);
@@ -167,6 +172,7 @@ impl Engine {
     /// The tunnel ended, and its pins with it. They are never taken again unless compared: the blocks may have changed.
     pub fn node_down(&mut self, node: NodeId, now: Instant) {
         self.mirrors.nodes.remove(&node);
+        self.change_numbers.forget(node);
         let is_on_it =
             |pin: &Pin| pin.node == node || pin.spares().iter().any(|spare| spare.node == node);
         let gone: Vec<PinSeq> =
@@ -219,8 +225,11 @@ impl Engine {
         self.actions.extend(nodes.map(|node| Action::Tunnel(node, ToNode::Release(seq))));
     }
 
-    fn pin_taken(&mut self, node: NodeId, seq: PinSeq) {
+    fn pin_taken(&mut self, node: NodeId, seq: PinSeq, unchanged_since: Option<Moment>) {
         let Some(pin) = self.pins.get_mut(&seq) else { return };
+        if let Some(hold) = pin.hold.and_then(|hold| self.holds.get_mut(&hold)) {
+            hold.note_age(unchanged_since);
+        }
         if pin.node != node {
             self.spare_taken(seq, node);
         } else if let Some(hold) = pin.hold.filter(|_| !pin.is_answered) {

@@ -1,15 +1,14 @@
 //! A node's end of the tunnel: gives the core each message, and does the work that this leaves, as the agent's threads do.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::io;
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use nad_core::{
     Destination, Disk as _, FillError, Payload, ReadAhead, Redirector, ResolvedPacket, Work,
 };
-use nbd_proto::tunnel::{FromNode, Packet, Piece, PinSeq, ToNode};
+use nbd_proto::tunnel::{CHANGES_VERSION, FromNode, Packet, Piece, PinSeq, ToNode, VERSION};
 
 use super::machine::{Export, Machine, Outbox};
 use crate::percent;
@@ -23,8 +22,8 @@ pub enum Event {
         mss: u16,
         payload: Vec<u8>,
     },
-    /// The node has found a pin untouched, which lies at this range of its disk.
-    Checked(PinSeq, Range<u64>),
+    /// The node was asked for a pin, while its disk had these bytes there.
+    Pinned(PinSeq, Vec<u8>),
     /// The node has refused to seal a record again, since its plaintext has changed.
     RecordChanged,
 }
@@ -34,8 +33,6 @@ pub struct Tunnel {
     pub outbox: Outbox,
     core: nad_core::Tunnel<Machine>,
     node: Exports,
-    /// Where each pin lies that was asked for.
-    ranges: BTreeMap<PinSeq, Range<u64>>,
     read_aheads: Vec<Task<'static, (io::Result<()>, ReadAhead<Machine>)>>,
     digests: Vec<Task<'static>>,
     /// The packets and fences, in their order. Only the first is under way.
@@ -60,12 +57,13 @@ impl nad_core::Node<Machine> for Exports {
 impl Tunnel {
     pub fn new(export: Arc<Export>) -> Self {
         let outbox = Outbox::default();
+        // An older node never shortens a proof.
+        let version = if percent(20) { CHANGES_VERSION - 1 } else { VERSION };
         Self {
             inbox: BytesMut::new(),
-            core: nad_core::Tunnel::new(outbox.clone()),
+            core: nad_core::Tunnel::new(outbox.clone(), version),
             outbox,
             node: Exports { only: export, is_stopping: false },
-            ranges: BTreeMap::new(),
             read_aheads: Vec::new(),
             digests: Vec::new(),
             lane: VecDeque::new(),
@@ -105,20 +103,17 @@ impl Tunnel {
     }
 
     fn handle(&mut self, message: ToNode) -> Option<Event> {
-        let mut checked = None;
-        match message {
+        let event = match message {
             ToNode::Pin { seq, offset, len, .. } | ToNode::Spare { seq, offset, len, .. } => {
-                self.ranges.insert(seq, offset..offset + u64::from(len));
+                let disk = self.node.only.disk().unchecked();
+                Some(Event::Pinned(seq, disk.peek(offset..offset + u64::from(len))))
             }
-            ToNode::Check(seq) => checked = Some(seq),
-            _ => {}
-        }
+            _ => None,
+        };
         if let Some(work) = self.core.handle(&self.node, message).unwrap() {
             self.begin(work);
         }
-        let has_passed = matches!(self.outbox.0.borrow().back(), Some(FromNode::Pinned(_)));
-        let seq = checked.filter(|_| has_passed)?;
-        Some(Event::Checked(seq, self.ranges.get(&seq)?.clone()))
+        event
     }
 
     fn begin(&mut self, work: Work<Machine>) {

@@ -13,11 +13,13 @@ use nad_core::{Disk, Visits, Zeroing};
 use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use spiral_sys::budget::Budget;
-use spiral_sys::mapping::{Mapped, Mapping};
+use spiral_sys::mapping::{HUGE_PAGE_BYTES, Mapped, Mapping};
 use tracing::warn;
 
 use crate::mappings::Mappings;
 use crate::visits::Watcher;
+
+const HUGE_BYTES: u64 = HUGE_PAGE_BYTES as u64;
 
 pub struct DiskFile {
     file: File,
@@ -111,6 +113,14 @@ impl DiskFile {
         let (mapping, skip) = self.mappings.find(&self.file, range.start)?;
         use_pages(mapping.part(skip..skip + len)?)
     }
+
+    /// Returns how much of the range's start it has read. The mapping is its own: a sender's fault must never read a
+    /// neighbouring chunk, which nobody would verify.
+    fn read_huge_pages(&self, range: &Range<u64>) -> u64 {
+        let len = usize::try_from(range.end - range.start).ok();
+        let mapping = len.and_then(|len| Mapping::new(&self.file, range.start, len).ok());
+        mapping.map_or(0, |mapping| mapping.read_huge_pages() as u64)
+    }
 }
 
 impl Disk for DiskFile {
@@ -137,15 +147,27 @@ impl Disk for DiskFile {
     }
 
     async fn prefetch(&self, range: Range<u64>) -> io::Result<()> {
+        self.start_reading(range.clone()).await;
         spiral_sys::file::prefetch(&self.file, range.start, range.end - range.start)
     }
 
     async fn start_reading(&self, range: Range<u64>) {
-        // The reads will show any failure.
-        drop(spiral_sys::file::start_reading(&self.file, range.start, range.end - range.start));
+        let in_small_pages = |start: u64, end: u64| {
+            // The reads will show any failure.
+            drop(spiral_sys::file::start_reading(&self.file, start, end - start));
+        };
+        let huge = range.start.next_multiple_of(HUGE_BYTES)..range.end - range.end % HUGE_BYTES;
+        if huge.is_empty() || !self.may_map {
+            return in_small_pages(range.start, range.end);
+        }
+        in_small_pages(range.start, huge.start);
+        in_small_pages(huge.end, range.end);
+        in_small_pages(huge.start + self.read_huge_pages(&huge), huge.end);
     }
 
     fn evict(&self, range: Range<u64>) {
+        // A folio leaves the cache whole or not at all.
+        let range = range.start - range.start % HUGE_BYTES..range.end.next_multiple_of(HUGE_BYTES);
         let len = NonZeroU64::new(range.end - range.start);
         // It is advice, which the kernel also ignores for a page that is dirty or mapped.
         let _: Result<(), _> = rustix::fs::fadvise(&self.file, range.start, len, Advice::DontNeed);

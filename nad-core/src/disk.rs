@@ -18,10 +18,10 @@ pub trait Disk {
     fn seems_cached(&self, range: Range<u64>) -> bool;
     /// Brings the range into the cache.
     async fn prefetch(&self, range: Range<u64>) -> io::Result<()>;
-    /// Begins to bring the range into the cache, for reads that follow. After a prefetch, those would be each page's
-    /// second use, which costs time and makes the kernel take it for popular.
+    /// Begins to bring the range into the cache, and nothing beside it, for reads that follow. After a prefetch, those
+    /// would be each page's second use, which costs time and makes the kernel take it for popular.
     async fn start_reading(&self, range: Range<u64>);
-    /// Takes what is clean of the range out of the cache, if it can.
+    /// Takes what is clean of the range out of the cache, if it can. Its neighbours may go too.
     fn evict(&self, range: Range<u64>);
     /// Whether the range surely holds nothing but zeros, and takes no space.
     async fn is_hole(&self, range: Range<u64>) -> bool;

@@ -9,6 +9,9 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::ptr::{null_mut, with_exposed_provenance_mut};
 
+/// The size of a huge page, where small ones have 4 KiB.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
+
 pub struct Mapping {
     address: usize,
     len: usize,
@@ -49,6 +52,31 @@ impl Mapping {
         let past_the_end = file_bytes.next_multiple_of(MARGIN_BYTES) + MARGIN_BYTES;
         let Ok(mapping) = Self::new(file, past_the_end, 1) else { return false };
         mapping.part(0..1).is_some_and(|page| matches!(page.is_resident(), Ok(false)))
+    }
+
+    /// Reads each huge page of the mapping into the page cache as one folio, which costs a tenth of what its small pages
+    /// would. It reads nothing outside the mapping, which must begin and end at multiples of [`HUGE_PAGE_BYTES`].
+    ///
+    /// Returns how many bytes are in memory for sure. It stops where a read fails, or the kernel makes no such folio.
+    pub fn read_huge_pages(&self) -> usize {
+        let advise = |start: usize, len, advice| {
+            // SAFETY: the range lies in the mapping made in `new`, and neither advice changes a byte.
+            unsafe {
+                libc::madvise(with_exposed_provenance_mut(self.address + start), len, advice) == 0
+            }
+        };
+        if !advise(0, self.len, libc::MADV_HUGEPAGE) {
+            return 0;
+        }
+        let read = |start: &usize| {
+            let end = start + HUGE_PAGE_BYTES;
+            // Were the advice ignored, populating all of it would read one small page after another.
+            self.part(end - 1..end).is_some_and(|last| {
+                advise(*start, 1, libc::MADV_POPULATE_READ)
+                    && matches!(last.is_resident(), Ok(true))
+            })
+        };
+        (0..self.len).step_by(HUGE_PAGE_BYTES).take_while(read).count() * HUGE_PAGE_BYTES
     }
 
     /// Reads all pages, and keeps them in memory for as long as the mapping lasts.

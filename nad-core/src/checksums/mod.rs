@@ -100,6 +100,10 @@ impl<S: StateDir> Checksums<S> {
     pub async fn prefetch(&self, disk: &impl Disk, wanted: Range<u64>) -> io::Result<()> {
         let whole = align(&wanted, disk);
         let _locked = self.lock(&whole).await;
+        // Another reader may have held the lock for the same range.
+        if self.is_verified(disk, &whole) && disk.seems_cached(whole.clone()) {
+            return Ok(());
+        }
         self.unverify(&whole);
         disk.start_reading(whole.clone()).await;
         let mut buffer = vec![0; index(STEP_BYTES.min(whole.end - whole.start))];

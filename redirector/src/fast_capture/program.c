@@ -38,6 +38,8 @@ enum {
     MAX_PATIENCE_MS = 4,
     // A flight of this many segments is little more than TCP's first, and spreading it would delay the news of a loss.
     UNPACED_SEGMENTS = 16,
+    // Under this round trip a flight is too short for a timer to spread it.
+    NEAR_ROUND_TRIP_US = 1000,
 };
 
 enum {
@@ -331,8 +333,7 @@ INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *soc
     __u32 round_trip_ms = socket->srtt_us / (8 * 1000);
     __u32 patience = round_trip_ms / PATIENCE_DIVISOR;
     if (is_bulk(packet, socket)) {
-        patience =
-            round_trip_ms < BULK_PATIENCE_DIVISOR ? 1 : round_trip_ms / BULK_PATIENCE_DIVISOR;
+        patience = round_trip_ms / BULK_PATIENCE_DIVISOR;
     }
     // Where losses set the window, each millisecond of the round trip costs goodput.
     __u32 most = has_losses(socket) ? LOSSY_PATIENCE_MS : MAX_PATIENCE_MS;
@@ -342,7 +343,8 @@ INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *soc
 INLINE __u64 pacing_rate(const struct packet *packet, const struct tcp_sock *socket) {
     __u32 flight = socket->snd_nxt - socket->snd_una + packet->record.packet_len;
     int is_short = flight <= UNPACED_SEGMENTS * socket->mss_cache;
-    return is_short ? ~0ULL : ((const struct sock *)socket)->sk_pacing_rate;
+    int is_near = socket->srtt_us / 8 < NEAR_ROUND_TRIP_US && !has_losses(socket);
+    return is_short || is_near ? ~0ULL : ((const struct sock *)socket)->sk_pacing_rate;
 }
 
 // Only a record can wake the worker, so this writes an empty one that it passes over. If there is no room even for

@@ -14,7 +14,8 @@ use spiral_sys::tcp::Progress;
 
 use crate::bases::Base;
 use crate::engine::{
-    Action, Captured, Engine, Markable, Member, NodeId, Placement, Purpose, Volume, Wanted,
+    Action, Captured, Engine, Markable, Member, NodeId, Placement, Purpose, SocketPace, Volume,
+    Wanted,
 };
 use crate::resolve::Plan;
 
@@ -114,7 +115,7 @@ fn feed_one_window(engine: &mut Engine) -> u64 {
                     len: PACKET_BYTES,
                     mss: 1448,
                     literals,
-                    pacing_rate: Some(u64::MAX),
+                    pace: Some(SocketPace { bytes_per_second: u64::MAX, max_burst_bytes: None }),
                 },
                 now,
             );

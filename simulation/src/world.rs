@@ -327,8 +327,7 @@ impl World {
             };
             let literals = payload.slice(skip..skip + literal_len);
             let header = header.part(skip, len == left);
-            self.engine
-                .packet(Captured { header, len, mss: 1448, literals, pacing_rate: None }, now);
+            self.engine.packet(Captured { header, len, mss: 1448, literals, pace: None }, now);
             if len == left {
                 return;
             }

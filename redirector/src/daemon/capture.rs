@@ -211,10 +211,7 @@ impl Hub {
             Some(literals) => {
                 let literals = literals.into();
                 engine.counters.socket_packets += 1;
-                engine.packet(
-                    Captured { header, len: payload_len, mss, literals, pacing_rate: None },
-                    now,
-                )
+                engine.packet(Captured { header, len: payload_len, mss, literals, pace: None }, now)
             }
             None => self.capture.cut_short += 1,
         }

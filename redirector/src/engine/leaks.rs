@@ -92,7 +92,7 @@ mod tests {
     fn capture(engine: &mut Engine, offset: u32, now: Instant) {
         let header = Header::bare(tuple(FLOW), BASE.wrapping_add(offset), 1);
         let literals = Bytes::new();
-        engine.packet(Captured { header, len: 1000, mss: 1000, literals, pacing_rate: None }, now);
+        engine.packet(Captured { header, len: 1000, mss: 1000, literals, pace: None }, now);
     }
 
     /// The middle packet is missing, and the client acknowledges all three.

@@ -50,6 +50,7 @@ use self::handover::Handover;
 pub use self::holds::{HoldId, Purpose, Step, Wanted};
 use self::ledger::Ledger;
 pub use self::locating::{Member, Volume};
+pub use self::pacing::SocketPace;
 pub use self::packets::{Batch, Captured};
 pub use self::placing::{Markable, Placement};
 use self::stall::Stall;

@@ -11,6 +11,7 @@ use spiral_offsets::StreamOffset;
 
 use super::flow::{Flow, State};
 use super::handover::Step;
+use super::pacing::SocketPace;
 use super::shrink::{Segment, Sender, payload_index, shrink};
 use super::stall::Stall;
 use super::{Action, Broken, Dropped, Engine, NodeId};
@@ -47,8 +48,8 @@ pub struct Captured {
     pub mss: u16,
     /// The start of its payload, which should reach to the last literal.
     pub literals: Bytes,
-    /// Its socket's, in bytes a second, if the capture shows it.
-    pub pacing_rate: Option<u64>,
+    /// Its socket's, if the capture shows it.
+    pub pace: Option<SocketPace>,
 }
 
 impl Captured {
@@ -67,7 +68,7 @@ impl Captured {
             let earlier = std::mem::replace(&mut self.header, next.header.clone());
             self.header.start_at(&earlier);
             self.len += next.len;
-            self.pacing_rate = next.pacing_rate;
+            self.pace = next.pace;
         }
         continues
     }
@@ -95,7 +96,7 @@ impl Engine {
     }
 
     pub fn packet(&mut self, captured: Captured, now: Instant) {
-        let Captured { mut header, len, mss, literals, pacing_rate } = captured;
+        let Captured { mut header, len, mss, literals, pace } = captured;
         self.acquit(&header, len);
         let lacks_literals = literals.len() < self.literal_len(&header, len);
         let tuple = header.tuple();
@@ -117,7 +118,7 @@ impl Engine {
             return self.actions.push(Action::Describe(id));
         }
         flow.ack = header.ack();
-        flow.pacing.socket_rate = pacing_rate;
+        flow.pacing.socket = pace;
         let room = (flow.mtu as usize).saturating_sub(header.size());
         let mss = mss.min(room.try_into().unwrap_or(u16::MAX)).max(1);
 
@@ -359,7 +360,7 @@ mod tests {
         for (seq, len) in [(0, 12_000), (5000, 1000)] {
             let header = Header::bare(tuple(id), seq, 1);
             engine.packet(
-                Captured { header, len, mss: 1448, literals: Bytes::new(), pacing_rate: None },
+                Captured { header, len, mss: 1448, literals: Bytes::new(), pace: None },
                 now,
             );
         }

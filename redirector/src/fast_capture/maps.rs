@@ -1,6 +1,7 @@
 //! The redirector's side of the program's maps. `program.c` has the same layouts, and says what each field means.
 
 use std::io;
+use std::num::NonZeroU16;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{Ordering, fence};
@@ -14,7 +15,7 @@ use rustix::time::{ClockId, clock_gettime};
 use spiral_datalink::Header;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use crate::engine::Captured;
+use crate::engine::{Captured, SocketPace};
 
 /// The period of a worker that looks at its ring only when it is woken.
 pub const IDLE: u32 = u32::MAX;
@@ -41,7 +42,9 @@ struct Record {
     len: u32,
     literal_len: u32,
     mss: u32,
-    patience_ms: u32,
+    patience_ms: u16,
+    /// An older program leaves it 0.
+    max_burst_bytes: u16,
     headers: [u8; HEADER_BYTES],
 }
 
@@ -173,14 +176,17 @@ fn decode(bytes: &[u8]) -> Option<Piece> {
         len: record.len,
         mss: record.mss.try_into().unwrap_or(u16::MAX),
         literals: Bytes::copy_from_slice(literals.get(..record.literal_len as usize)?),
-        pacing_rate: Some(record.pacing_rate),
+        pace: Some(SocketPace {
+            bytes_per_second: record.pacing_rate,
+            max_burst_bytes: NonZeroU16::new(record.max_burst_bytes),
+        }),
     };
     let departure = (record.departure_ns > 0).then(|| instant_at(record.departure_ns));
     Some(Piece {
         flow: FlowId(record.cookie),
         captured,
         departure,
-        patience_ms: record.patience_ms,
+        patience_ms: record.patience_ms.into(),
     })
 }
 

@@ -89,7 +89,9 @@ struct record {
     __u32 len;
     __u32 literal_len;
     __u32 mss;
-    __u32 patience_ms;
+    __u16 patience_ms;
+    // Half of the client's window, or 0 if that is more than a burst.
+    __u16 max_burst_bytes;
     __u8 headers[HEADER_BYTES];
 };
 
@@ -161,6 +163,7 @@ struct tcp_sock {
     __u32 srtt_us;
     __u32 snd_una;
     __u32 snd_nxt;
+    __u32 snd_wnd;
     __u32 mss_cache;
     // These count segments.
     __u32 sacked_out;
@@ -329,7 +332,7 @@ INLINE int has_losses(const struct tcp_sock *socket) {
 }
 
 // How long the packet may wait for others, so that one wake-up and one write to the tunnel carry many.
-INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *socket) {
+INLINE __u16 patience_ms(const struct packet *packet, const struct tcp_sock *socket) {
     __u32 round_trip_ms = socket->srtt_us / (8 * 1000);
     __u32 patience = round_trip_ms / PATIENCE_DIVISOR;
     if (is_bulk(packet, socket)) {
@@ -337,7 +340,7 @@ INLINE __u32 patience_ms(const struct packet *packet, const struct tcp_sock *soc
     }
     // Where losses set the window, each millisecond of the round trip costs goodput.
     __u32 most = has_losses(socket) ? LOSSY_PATIENCE_MS : MAX_PATIENCE_MS;
-    return patience < most ? patience : most;
+    return (__u16)(patience < most ? patience : most);
 }
 
 INLINE __u64 pacing_rate(const struct packet *packet, const struct tcp_sock *socket) {
@@ -345,6 +348,11 @@ INLINE __u64 pacing_rate(const struct packet *packet, const struct tcp_sock *soc
     int is_short = flight <= UNPACED_SEGMENTS * socket->mss_cache;
     int is_near = socket->srtt_us / 8 < NEAR_ROUND_TRIP_US && !has_losses(socket);
     return is_short || is_near ? ~0ULL : ((const struct sock *)socket)->sk_pacing_rate;
+}
+
+INLINE __u16 max_burst_bytes(const struct tcp_sock *socket) {
+    __u32 half = socket->snd_wnd / 2;
+    return half < BURST_BYTES ? (__u16)half : 0;
 }
 
 // Only a record can wake the worker, so this writes an empty one that it passes over. If there is no room even for
@@ -388,6 +396,7 @@ int capture(struct __sk_buff *skb) {
     packet.record.departure_ns = skb->tstamp > now_ns() ? skb->tstamp : 0;
     packet.record.pacing_rate = pacing_rate(&packet, socket);
     packet.record.patience_ms = patience_ms(&packet, socket);
+    packet.record.max_burst_bytes = max_burst_bytes(socket);
     note_for_thinning(&packet);
     repeat(MAX_PIECES, write_piece, &packet, 0);
     if (!packet.is_done) {

@@ -112,7 +112,10 @@ impl<H: Host> Tunnel<H> {
         message: ToNode,
     ) -> Result<Option<Work<H>>, Violation> {
         match message {
-            ToNode::Pin { seq, .. } | ToNode::Spare { seq, .. } | ToNode::Share { seq, .. }
+            ToNode::Pin { seq, .. }
+            | ToNode::PinCached { seq, .. }
+            | ToNode::Spare { seq, .. }
+            | ToNode::Share { seq, .. }
                 if self.pins.contains_key(&seq) =>
             {
                 return Err(Violation::NumberInUse);
@@ -120,6 +123,15 @@ impl<H: Host> Tunnel<H> {
             ToNode::Pin { seq, token, offset, len } => {
                 match self.pin(node, seq, token, offset, len) {
                     Ok(pin) => return Ok(self.read_ahead(seq, pin).map(Work::ReadAhead)),
+                    Err(refusal) => self.refuse(seq, refusal),
+                }
+            }
+            ToNode::PinCached { seq, token, offset, len } => {
+                match self.pin(node, seq, token, offset, len) {
+                    Ok(pin) if pin.export.disk().seems_cached(pin.range()) => {
+                        self.answer(seq, &pin)
+                    }
+                    Ok(_) => self.refuse(seq, Refusal::NotCached),
                     Err(refusal) => self.refuse(seq, refusal),
                 }
             }

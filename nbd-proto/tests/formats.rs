@@ -335,6 +335,14 @@ fn tunnel_version_7() {
 
 #[test]
 fn tunnel_version_8() {
+    assert_to_node(
+        ToNode::PinCached { seq: PinSeq(7), token: 0xaa, offset: 4096, len: 512 },
+        "12 000024 0000000000000007 000000000000000000000000000000aa 0000000000001000 00000200",
+    );
+    assert_from_node(
+        FromNode::Refused(PinSeq(7), Refusal::NotCached),
+        "02 000009 0000000000000007 06",
+    );
     assert_from_node(
         FromNode::PinnedAfter(PinSeq(1), tunnel::Changes { to_range: 2, to_node: 3 }),
         "0f 000018 0000000000000001 0000000000000002 0000000000000003",

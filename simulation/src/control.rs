@@ -21,12 +21,17 @@ use crate::task::{Task, poll};
 use crate::tcp::Socket;
 use crate::world::World;
 
+/// The holds that the redirector takes for itself have ids from here on, which no request reaches.
+const FIRST_OWN_ID: u64 = 1 << 63;
+
 /// The redirector's end of the application's session.
 #[derive(Default)]
 pub struct Control {
     pub link: Link,
     /// The holds, by the ids of their requests.
     holds: BTreeMap<u64, Asked>,
+    /// How many stretches the engine has asked for.
+    stretches: u64,
 }
 
 struct Asked {
@@ -178,20 +183,34 @@ impl World {
         }
         let purpose = purpose(FlowId(connection as u64));
         let stamp = Some(self.file_system().stamp(file));
-        let hold =
-            self.engine.begin_hold(Wanted { span, purpose, may_learn: true, stamp }, self.now());
+        let wanted = Wanted { span, purpose, may_learn: true, stamp };
+        self.ask_engine(id, wanted, connection, file, stream_offset);
+        for stretch in self.engine.stretches_around(wanted, self.now()) {
+            self.control.stretches += 1;
+            self.ask_engine(FIRST_OWN_ID + self.control.stretches, stretch, connection, file, None);
+        }
+        None
+    }
+
+    fn ask_engine(
+        &mut self,
+        id: u64,
+        wanted: Wanted,
+        connection: usize,
+        file: usize,
+        stream_offset: Option<StreamOffset>,
+    ) {
         let asked = Asked {
-            hold,
+            hold: self.engine.begin_hold(wanted, self.now()),
             connection,
             file,
-            span,
+            span: wanted.span,
             stream_offset,
             opened: None,
             resolving: None,
             is_answered: false,
         };
         self.control.holds.insert(id, asked);
-        None
     }
 
     /// Returns whether the hold goes on.
@@ -233,6 +252,10 @@ impl World {
     fn answer_hold(&mut self, id: u64, asked: &mut Asked, runs: Result<Vec<Run>, Reason>) -> bool {
         if runs.is_ok() {
             self.tunnels.proved.extend(self.engine.holders_of(asked.hold));
+        }
+        if id >= FIRST_OWN_ID {
+            count(if runs.is_ok() { "stretches kept" } else { "stretches refused" });
+            return false;
         }
         let has_pins = |runs: &[Run]| runs.iter().any(|run| run.ordinary.is_none());
         let runs = runs.and_then(|runs| match asked.stream_offset {

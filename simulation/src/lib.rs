@@ -55,6 +55,8 @@ const COMMON_EVENTS: &[&str] = &[
     "shared",
     "not confirmed",
     "proved at once",
+    "stretches kept",
+    "stretches refused",
     "stale hint",
     "fenced",
     "fenced the server",

@@ -32,6 +32,7 @@ mod to_node {
     pub const SURRENDER: u8 = 15;
     pub const INHERIT: u8 = 16;
     pub const HEARTBEAT: u8 = 17;
+    pub const PIN_CACHED: u8 = 18;
 }
 
 /// The first byte of a frame from a node.
@@ -56,9 +57,14 @@ mod from_node {
 impl ToNode {
     pub fn encode(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Pin { seq, token, offset, len } | Self::Spare { seq, token, offset, len } => {
-                let kind =
-                    if matches!(self, Self::Pin { .. }) { to_node::PIN } else { to_node::SPARE };
+            Self::Pin { seq, token, offset, len }
+            | Self::PinCached { seq, token, offset, len }
+            | Self::Spare { seq, token, offset, len } => {
+                let kind = match self {
+                    Self::Pin { .. } => to_node::PIN,
+                    Self::PinCached { .. } => to_node::PIN_CACHED,
+                    _ => to_node::SPARE,
+                };
                 frame(out, kind, |out| {
                     out.put_u64(seq.0);
                     out.put_u128(*token);
@@ -107,7 +113,7 @@ impl ToNode {
     pub fn decode(input: &mut BytesMut) -> Result<Option<Self>, Error> {
         let Some((kind, mut body)) = take_frame(input)? else { return Ok(None) };
         let message = match kind {
-            to_node::PIN | to_node::SPARE => {
+            to_node::PIN | to_node::PIN_CACHED | to_node::SPARE => {
                 let seq = PinSeq(body.try_get_u64()?);
                 let token = body.try_get_u128()?;
                 let offset = body.try_get_u64()?;
@@ -116,6 +122,7 @@ impl ToNode {
                     return Err(Error::OutOfRange("a pin"));
                 }
                 match kind {
+                    to_node::PIN_CACHED => Self::PinCached { seq, token, offset, len },
                     to_node::PIN => Self::Pin { seq, token, offset, len },
                     _ => Self::Spare { seq, token, offset, len },
                 }
@@ -343,6 +350,7 @@ impl Refusal {
             Self::OutOfRange,
             Self::TooManyPins,
             Self::ReadFailed,
+            Self::NotCached,
         ];
         all.into_iter()
             .find(|refusal| *refusal as u8 == code)

@@ -32,7 +32,7 @@ pub const SHARE_VERSION: u16 = 5;
 pub const MIRROR_VERSION: u16 = 6;
 /// The version that added [`FromNode::Tuning`].
 pub const TUNING_VERSION: u16 = 7;
-/// The version that added [`FromNode::PinnedAfter`].
+/// The version that added [`FromNode::PinnedAfter`] and [`ToNode::PinCached`].
 pub const CHANGES_VERSION: u16 = 8;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
@@ -163,6 +163,13 @@ pub enum ToNode {
     Inherit(PinSeq, Sealing, Vec<Option<Tag>>),
     /// Answer at once.
     Heartbeat,
+    /// As `Pin`, but refuse a range that would have to be read.
+    PinCached {
+        seq: PinSeq,
+        token: u128,
+        offset: u64,
+        len: u32,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -190,7 +197,7 @@ pub enum FromNode {
     Stopping,
     /// Sent before each pong.
     Tuning(Tuning),
-    /// As `Pinned`, in answer to `Pin` or `Spare`.
+    /// As `Pinned`, in answer to a new pin or spare.
     PinnedAfter(PinSeq, Changes),
 }
 
@@ -241,6 +248,7 @@ pub enum Refusal {
     OutOfRange = 3,
     TooManyPins = 4,
     ReadFailed = 5,
+    NotCached = 6,
 }
 
 /// Counters of the whole node.

@@ -12,7 +12,6 @@ use spiral_datalink::Tuple;
 
 use super::foreign::Foreign;
 use super::socket::DatagramSocket;
-use super::worker::Worker;
 use super::{Hub, Shared, hold};
 use crate::engine::{Purpose, Wanted};
 use crate::storage::stamp_for_sharing;
@@ -35,7 +34,7 @@ pub async fn send(
         let window =
             |stamp| worker.with(|engine| engine.window_for_datagrams(stamp, span, Instant::now()));
         if let Some(window) = stamp.and_then(window) {
-            hold_ahead(hub.clone(), worker.clone(), window, file.clone());
+            hold::take_for_engine(hub, &worker, window, &file);
         }
         let wanted = Wanted { span, purpose: Purpose::Datagram, may_learn: false, stamp };
         let (_, held) = hold::take(hub, &worker, wanted, &file).await?;
@@ -46,11 +45,6 @@ pub async fn send(
     };
     let sent = send.await;
     hub.borrow().conclude(sent, span.len)
-}
-
-/// The engine keeps the window's pins once they are proved. If they are not, each datagram takes a hold of its own.
-fn hold_ahead(hub: Shared, worker: Worker, window: Wanted, file: Arc<Foreign<File>>) {
-    tokio::task::spawn_local(async move { drop(hold::take(&hub, &worker, window, &file).await) });
 }
 
 impl Hub {

@@ -43,6 +43,11 @@ impl<T: Into<OwnedFd>> Foreign<T> {
     pub fn map<U: Into<OwnedFd>>(mut self, convert: impl FnOnce(T) -> U) -> Foreign<U> {
         Foreign(self.0.take().map(convert), self.1.take())
     }
+
+    /// Whether a reply waits until it is closed.
+    pub fn is_awaited(&self) -> bool {
+        self.1.is_some()
+    }
 }
 
 impl<T: Into<OwnedFd>> Deref for Foreign<T> {

@@ -76,6 +76,15 @@ pub async fn take(
     }
 }
 
+/// Takes a hold that nobody waits for. The engine keeps its pins once they are proved, and if they are not, each reader
+/// takes a hold of its own.
+pub fn take_for_engine(hub: &Shared, worker: &Worker, wanted: Wanted, file: &Arc<Foreign<File>>) {
+    let hub = hub.clone();
+    let worker = worker.clone();
+    let file = file.clone();
+    tokio::task::spawn_local(async move { drop(take(&hub, &worker, wanted, &file).await) });
+}
+
 impl Held {
     async fn advanced(&self) -> Result<(), Reason> {
         let (sender, advanced) = oneshot::channel();

@@ -107,6 +107,9 @@ pub async fn hold(
         let taken = hold::take(hub, &worker, wanted, &file).await;
         trace_ordinary(client, taken.as_ref().map(|(runs, _)| &runs[..]));
         let (runs, held) = taken?;
+        if held.is_some() {
+            hold_stretches(hub, &worker, wanted, &file);
+        }
         let placeholder_bytes =
             runs.iter().filter(|run| run.ordinary.is_none()).map(|run| run.len).sum();
         let may_be_sealed = matches!(purpose(id), Purpose::Records(_));
@@ -228,8 +231,18 @@ async fn grant(
         worker.with(|engine| {
             engine.mark_and_place(held.id, Placement::WHOLE, &**socket, request.stream_offset)
         })?;
+        hold_stretches(hub, &worker, wanted, file);
     }
     Ok(runs)
+}
+
+fn hold_stretches(hub: &Shared, worker: &Worker, wanted: Wanted, file: &Arc<Foreign<File>>) {
+    if file.is_awaited() {
+        return;
+    }
+    for stretch in worker.with(|engine| engine.stretches_around(wanted, Instant::now())) {
+        hold::take_for_engine(hub, worker, stretch, file);
+    }
 }
 
 /// Whether the flow takes placeholders. If it only lacks a base, learning one begins.

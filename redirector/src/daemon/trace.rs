@@ -59,7 +59,9 @@ impl State {
                 let client = self.engine.client_of_flow(*flow);
                 return trace!(client, "waiting for {node}'s packets to leave");
             }
-            ToNode::Pin { seq, offset, len, .. } => (seq, format!("pin {len} bytes at {offset}")),
+            ToNode::Pin { seq, offset, len, .. } | ToNode::PinCached { seq, offset, len, .. } => {
+                (seq, format!("pin {len} bytes at {offset}"))
+            }
             ToNode::Spare { seq, .. } => (seq, "keep a spare".into()),
             ToNode::Share { seq, of } => {
                 (seq, format!("share {} bytes of pin {}", of.len, of.pin.0))

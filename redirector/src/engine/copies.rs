@@ -154,7 +154,7 @@ impl Engine {
         }
         nodes.sort_unstable();
         let affinity = match wanted.purpose {
-            Purpose::Stream(id) | Purpose::Records(id) => {
+            Purpose::Stream(id) | Purpose::Records(id) | Purpose::Stretch(id) => {
                 self.flows.get_mut(&id).map_or(0, |flow| {
                     *flow.affinity.get_or_insert_with(|| self.mirrors.take_affinity(nodes.len()))
                 })

@@ -42,6 +42,8 @@ pub enum Purpose {
     Records(FlowId),
     /// Other holds will share them.
     Sharing,
+    /// The same, for a stretch in which this flow reads. The node must have it in memory.
+    Stretch(FlowId),
 }
 
 /// What an application has asked to be held.
@@ -118,7 +120,7 @@ impl Hold {
     pub(super) fn flow(&self) -> Option<FlowId> {
         match self.wanted.purpose {
             Purpose::Stream(id) | Purpose::Records(id) => Some(id),
-            Purpose::Datagram | Purpose::Sharing => None,
+            Purpose::Datagram | Purpose::Sharing | Purpose::Stretch(_) => None,
         }
     }
 }
@@ -158,7 +160,7 @@ impl Engine {
         let proved_from = (confirmed == Ok(volume.generation)).then_some(mapped);
         let pinned = self
             .locate(wanted, &plan, volume, now)
-            .and_then(|(parts, runs)| Ok((self.pin(id, parts, now)?, runs)));
+            .and_then(|(parts, runs)| Ok((self.pin(id, wanted.purpose, parts, now)?, runs)));
         match (pinned, self.holds.get_mut(&id)) {
             (Ok((pins, runs)), Some(hold)) => {
                 hold.stage = if pins.is_empty() {
@@ -233,7 +235,10 @@ impl Engine {
         self.actions.push(Action::Advanced(id));
         if let Hold { stage: Stage::Proved, wanted, asked, .. } = *hold {
             trace!(self.client_of_hold(id), "{id} is proved");
-            self.keep(id, wanted, asked);
+            match wanted.purpose {
+                Purpose::Stretch(_) => _ = self.keep_stretch(id, wanted, asked),
+                _ => self.keep(id, wanted, asked),
+            }
         }
     }
 

@@ -5,7 +5,9 @@ use std::time::Instant;
 use nbd_proto::control::{Run, Span};
 use nbd_proto::geometry::Geometry;
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{DATAGRAM_VERSION, MAX_PIECES, SEAL_VERSION, SHARE_VERSION};
+use nbd_proto::tunnel::{
+    CHANGES_VERSION, DATAGRAM_VERSION, MAX_PIECES, SEAL_VERSION, SHARE_VERSION,
+};
 
 use super::copies::{Spare, SpareState};
 use super::holds::{Purpose, Wanted};
@@ -90,7 +92,7 @@ impl Engine {
 
         match wanted.purpose {
             Purpose::Datagram => fit_one_datagram(wanted.span, &parts, &runs)?,
-            Purpose::Sharing => {}
+            Purpose::Sharing | Purpose::Stretch(_) => {}
             Purpose::Stream(flow) | Purpose::Records(flow) => {
                 let will_learn =
                     wanted.may_learn && (self.may_learn(flow, now) || self.is_learning(flow));
@@ -134,6 +136,7 @@ impl Engine {
         match purpose {
             Purpose::Datagram => (version < DATAGRAM_VERSION).then_some(Reason::Outdated),
             Purpose::Sharing => (version < SHARE_VERSION).then_some(Reason::Outdated),
+            Purpose::Stretch(_) => (version < CHANGES_VERSION).then_some(Reason::Outdated),
             Purpose::Records(_) if version < SEAL_VERSION => Some(Reason::Outdated),
             Purpose::Stream(flow) | Purpose::Records(flow) => {
                 self.is_blocked(flow, member.node, now).then_some(Reason::PathBlocked)

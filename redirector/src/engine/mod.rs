@@ -29,6 +29,7 @@ mod recovery;
 mod sharing;
 mod shrink;
 mod stall;
+mod stretches;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
@@ -103,6 +104,7 @@ pub struct Engine {
     holds: BTreeMap<HoldId, holds::Hold>,
     change_numbers: changes::ChangeNumbers,
     sharing: sharing::Sharing,
+    stretches: stretches::Stretches,
     mirrors: copies::Mirrors,
     /// Pins and holds take their numbers from this one count.
     last_number: u64,
@@ -127,6 +129,7 @@ impl Engine {
             holds: BTreeMap::new(),
             change_numbers: changes::ChangeNumbers::default(),
             sharing: sharing::Sharing::default(),
+            stretches: stretches::Stretches::default(),
             mirrors: copies::Mirrors::default(),
             last_number: 0,
             fragment_ids: datagrams::FragmentIds::default(),

@@ -72,6 +72,7 @@ impl Engine {
     pub(super) fn pin(
         &mut self,
         hold: HoldId,
+        purpose: Purpose,
         parts: Vec<Located>,
         now: Instant,
     ) -> Result<Vec<HeldPin>, Reason> {
@@ -82,8 +83,11 @@ impl Engine {
                 let copies =
                     (!spares.is_empty()).then(|| Copies::new(token, offset, len, spares, now));
                 let seq = self.add_pin(hold, member.node, false, copies);
-                self.actions
-                    .push(Action::Tunnel(member.node, ToNode::Pin { seq, token, offset, len }));
+                let message = match purpose {
+                    Purpose::Stretch(_) => ToNode::PinCached { seq, token, offset, len },
+                    _ => ToNode::Pin { seq, token, offset, len },
+                };
+                self.actions.push(Action::Tunnel(member.node, message));
                 for spare in
                     self.pins[&seq].spares().iter().filter(|spare| spare.state == SpareState::Asked)
                 {
@@ -243,7 +247,7 @@ impl Engine {
         let reason = match refusal {
             Refusal::NotClaimed => Reason::NodeNotReady,
             Refusal::BeingWritten => Reason::FileChanging,
-            Refusal::TooManyPins => Reason::Busy,
+            Refusal::TooManyPins | Refusal::NotCached => Reason::Busy,
             Refusal::OutOfRange | Refusal::ReadFailed => Reason::IoError,
         };
         let Some(pin) = self.pins.get_mut(&seq) else { return };
@@ -253,6 +257,8 @@ impl Engine {
         match refusal {
             // The write reaches the other copies too, so the proof begins again.
             Refusal::BeingWritten if is_in_proof => self.give_up_pin(seq, reason, Broken::PinLost),
+            // Nobody has asked whether a spare is in memory.
+            Refusal::NotCached if is_sender => self.give_up_pin(seq, reason, Broken::PinLost),
             _ if is_sender => self.pin_gone(node, seq, reason, Broken::PinLost),
             _ => self.spare_refused(seq, node, now),
         }

@@ -20,7 +20,7 @@ use super::holds::{HeldPin, Purpose, Wanted};
 use super::locating::LITERAL_PIECES;
 use super::{Engine, HoldId, NodeId};
 
-const LIFETIME: Duration = Duration::from_secs(1);
+pub(super) const LIFETIME: Duration = Duration::from_secs(1);
 const MAX_KEPT: usize = 65_536;
 /// How many of the ranges that begin before a wanted one are tried.
 const MAX_CANDIDATES: usize = 4;
@@ -112,6 +112,7 @@ impl Engine {
 
     /// Releases what has been kept for long enough.
     pub fn expire_kept(&mut self, now: Instant) {
+        self.expire_stretches(now);
         while let Some((_, place)) = self.sharing.expiring.pop_front_if(|(until, _)| *until <= now)
         {
             if self.sharing.kept.get(&place).is_some_and(|kept| kept.until <= now)
@@ -146,18 +147,16 @@ impl Engine {
     pub(super) fn share(&mut self, wanted: Wanted, now: Instant) -> Option<HoldId> {
         let Wanted { span, purpose, .. } = wanted;
         let stamp = wanted.stamp?;
-        let before = self.sharing.kept.range((stamp, FileOffset::ZERO)..=(stamp, span.offset));
-        let mut parts = before.rev().take(MAX_CANDIDATES).find_map(|((_, offset), kept)| {
-            let skip = u32::try_from(span.offset - *offset).ok()?;
-            self.parts_of(
-                kept.hold.filter(|_| now < kept.until)?,
-                skip..skip.checked_add(span.len)?,
-            )
-        })?;
+        let (mut parts, may_change_sender) = match self.parts_in_kept(stamp, span, now) {
+            Some(parts) => (parts, true),
+            // The other copies may not have a stretch in memory, and no second reader has shown that they should.
+            None => (self.parts_in_stretches(stamp, span, now)?, false),
+        };
         for (node, part) in &mut parts {
             if self.pins[&part.pin].copies.is_some() {
-                *node =
-                    self.choose_sender(wanted, self.pins[&part.pin].holders().collect(), now)?;
+                let chosen =
+                    self.choose_sender(wanted, self.pins[&part.pin].holders().collect(), now);
+                *node = chosen.filter(|chosen| may_change_sender || chosen == node)?;
             }
         }
         let is_usable = match purpose {
@@ -169,7 +168,7 @@ impl Engine {
                 parts.len() + LITERAL_PIECES <= MAX_PIECES
                     && parts.iter().all(|(node, _)| *node == parts[0].0)
             }
-            Purpose::Sharing => false,
+            Purpose::Sharing | Purpose::Stretch(_) => false,
         };
         let run = |len| Run { len, ordinary: None };
         let runs = match purpose {
@@ -181,8 +180,20 @@ impl Engine {
         Some(hold)
     }
 
+    /// The parts of one kept hold that make up a span.
+    fn parts_in_kept(&self, stamp: Stamp, span: Span, now: Instant) -> Option<Vec<(NodeId, Dli)>> {
+        let before = self.sharing.kept.range((stamp, FileOffset::ZERO)..=(stamp, span.offset));
+        before.rev().take(MAX_CANDIDATES).find_map(|((_, offset), kept)| {
+            let skip = u32::try_from(span.offset - *offset).ok()?;
+            self.parts_of(
+                kept.hold.filter(|_| now < kept.until)?,
+                skip..skip.checked_add(span.len)?,
+            )
+        })
+    }
+
     /// The parts of a proved hold's pins that make up these of its bytes, if all of those are pinned.
-    fn parts_of(&self, id: HoldId, bytes: Range<u32>) -> Option<Vec<(NodeId, Dli)>> {
+    pub(super) fn parts_of(&self, id: HoldId, bytes: Range<u32>) -> Option<Vec<(NodeId, Dli)>> {
         self.require_proof(id).ok()?;
         let part = |pin: &HeldPin| {
             let start = pin.skip.max(bytes.start);

@@ -104,7 +104,9 @@ impl Tunnel {
 
     fn handle(&mut self, message: ToNode) -> Option<Event> {
         let event = match message {
-            ToNode::Pin { seq, offset, len, .. } | ToNode::Spare { seq, offset, len, .. } => {
+            ToNode::Pin { seq, offset, len, .. }
+            | ToNode::PinCached { seq, offset, len, .. }
+            | ToNode::Spare { seq, offset, len, .. } => {
                 let disk = self.node.only.disk().unchecked();
                 Some(Event::Pinned(seq, disk.peek(offset..offset + u64::from(len))))
             }

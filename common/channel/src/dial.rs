@@ -15,12 +15,13 @@ use tokio_rustls::TlsConnector;
 
 use crate::KeyRatchet;
 use crate::credentials::{self, KeyId, Revoked};
+use crate::stream::{Buffered, TRANSFER_BYTES, buffered};
 
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A claim waits for the disk: for writes under way, and for its own record.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub type Channel = tokio_rustls::client::TlsStream<TcpStream>;
+pub type Channel = tokio_rustls::client::TlsStream<Buffered>;
 
 pub struct Tunnel {
     pub channel: Channel,
@@ -135,7 +136,8 @@ impl Dialer {
             let name = ServerName::try_from(node.host.clone()).map_err(io::Error::other)?;
             let mut stream = greet(&node.host, node.port).await?;
             ask(&mut stream, Request::StartTls, reply::ACK).await?;
-            let mut channel = self.connector.connect(name, stream).await?;
+            let mut channel = self.connector.connect(name, buffered(stream)).await?;
+            channel.get_mut().1.set_buffer_limit(Some(TRANSFER_BYTES));
             if self.revoked.has(key_of(&channel).as_ref()) {
                 return Err(DialError::Revoked);
             }

@@ -5,6 +5,7 @@ pub mod credentials;
 mod dial;
 mod frames;
 mod ratchet;
+mod stream;
 
 use std::io;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use tokio::net::TcpStream;
 pub use dial::{Channel, DialError, Dialer, Tunnel, fetch_offer, ping};
 pub use frames::{Outbox, read_available};
 pub use ratchet::KeyRatchet;
+pub use stream::{TRANSFER_BYTES, buffered};
 
 /// Makes TCP give up on a silent peer within about ten seconds, and send small messages at once.
 pub fn tune(stream: &TcpStream) -> io::Result<()> {

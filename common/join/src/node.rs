@@ -10,7 +10,7 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, SignatureScheme};
-use spiral_channel::Channel;
+use spiral_channel::{Channel, buffered};
 use spiral_config::{ExportName, NodeAddress};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -80,7 +80,9 @@ async fn connect(token: &Token) -> Result<Channel, Error> {
     for address @ NodeAddress { host, port } in &token.addresses {
         let attempt = async {
             let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
-            connector.connect(name, TcpStream::connect((host.as_str(), *port)).await?).await
+            connector
+                .connect(name, buffered(TcpStream::connect((host.as_str(), *port)).await?))
+                .await
         };
         match timeout(CONNECT_TIMEOUT, attempt)
             .await

@@ -10,8 +10,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{
-    ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig, WantsVerifier,
-    WantsVersions,
+    CipherSuite, ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, ServerConfig,
+    WantsVerifier, WantsVersions,
 };
 
 use super::{AUTHORITY_CERT, Error, NODE_CERT, NODE_KEY, SERVER_CERT, SERVER_KEY};
@@ -34,7 +34,12 @@ pub fn for_node(dir: &Path) -> Result<Arc<ServerConfig>, Error> {
 }
 
 pub fn for_server(dir: &Path) -> Result<Arc<ClientConfig>, Error> {
-    let config = tls_1_3(ClientConfig::builder_with_provider(default_provider().into()))
+    let mut provider = default_provider();
+    // The client's order decides, and this cipher takes the least time.
+    provider
+        .cipher_suites
+        .sort_by_key(|suite| suite.suite() != CipherSuite::TLS13_AES_128_GCM_SHA256);
+    let config = tls_1_3(ClientConfig::builder_with_provider(provider.into()))
         .with_root_certificates(authority(dir)?)
         .with_client_auth_cert(
             vec![pem(dir, SERVER_CERT)?],

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::{Arc, RwLock};
+use std::sync::{Arc, Mutex, RwLock};
 
 use nad_core::{Disk, Visits, Zeroing};
 use rustix::fs::{Advice, FallocateFlags, OFlags};
@@ -37,6 +37,8 @@ pub struct DiskFile {
     /// While a device discards or zeros, the kernel makes even a read from memory wait. So those calls hold this
     /// exclusively, and such a read only tries for it.
     reshaping: RwLock<()>,
+    /// A file system lets one thread at a time write an image. In the kernel, the others would spin.
+    writing: Mutex<()>,
 }
 
 impl DiskFile {
@@ -80,6 +82,7 @@ impl DiskFile {
             mappings: Mappings::default(),
             may_map: Mapping::tells_residency(&file, size),
             reshaping: RwLock::new(()),
+            writing: Mutex::new(()),
             file,
             size,
             is_read_only: read_only,
@@ -182,6 +185,7 @@ impl Disk for DiskFile {
     }
 
     async fn write(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let _turn = (!self.is_device).then(|| spiral_sys::lock(&self.writing));
         self.file.write_all_at(data, offset)
     }
 

@@ -34,7 +34,7 @@ use crate::server::{Server, VolumeFailure};
 use crate::volume::Volume;
 use crate::{Error, FileSystem, Format, assemble, exit_order, kernel_nbd, mount};
 
-/// Unflushed writes that are kept for replay, over all members.
+/// Unflushed writes that are kept for replay, over all mirror sets.
 const REPLAY_BYTES: usize = 32 << 20;
 /// Write-back passes through this process, so when memory is short it must not need any more. This
 /// covers the replay log, the requests in flight and the FUSE buffer.
@@ -154,10 +154,7 @@ fn server_for(host: &Config, volume: &spiral_config::Volume) -> Result<Arc<Serve
     let settings = Settings {
         transport: Arc::new(Dialer::new(&host.credentials)?),
         writable: !volume.read_only,
-        limits: Limits {
-            node_timeout: volume.node_timeout.0,
-            log_bytes: REPLAY_BYTES / volume.members.len().max(1),
-        },
+        limits: Limits { node_timeout: volume.node_timeout.0, log_bytes: REPLAY_BYTES },
     };
     let random = || spiral_sys::random_u128().expect("the kernel gives random numbers");
     Ok(Server::new(settings, volume.rebuild_rate.0, MIN_CHAINED_BYTES, random))

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use futures_util::future::join_all;
@@ -36,6 +36,8 @@ pub struct Server {
     publication: Mutex<Publication>,
     /// Every claim that was made at the start, or by a command.
     claims: Mutex<Vec<Weak<Member>>>,
+    /// How many mirror sets the volume has.
+    pub sets: AtomicUsize,
 }
 
 /// Why a volume has failed for good.
@@ -91,6 +93,7 @@ impl Server {
             run_dir: OnceLock::new(),
             publication: Mutex::default(),
             claims: Mutex::default(),
+            sets: 1.into(),
         })
     }
 

@@ -55,6 +55,7 @@ pub struct Set {
 impl Volume {
     /// `id` is that of the volume's mirror records, if it has any.
     pub fn new(server: Arc<Server>, parts: Parts, id: Option<u64>) -> Self {
+        server.sets.store(parts.sets.len(), SeqCst);
         if id.is_some() {
             server.publish_geometry(&parts.geometry);
         }
@@ -87,6 +88,7 @@ impl Volume {
         parts.sets[0].mirror.record_as(self.id, Some(shape)).await?;
         self.is_recorded.store(true, SeqCst);
         self.server.publish_geometry(&parts.geometry);
+        self.server.sets.store(parts.sets.len(), SeqCst);
         *lock(&self.parts) = parts.into();
         drop(turn);
         self.record_outline().await;

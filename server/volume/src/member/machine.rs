@@ -39,7 +39,8 @@ const MAX_UNREADABLE_RANGES: usize = 1024;
 pub struct Limits {
     /// How long a request may go without any sign of progress.
     pub node_timeout: Duration,
-    /// The size of the replay log. A flush starts at half of this, and writes wait at all of it.
+    /// The size of all sets' replay logs together. A flush starts at half of a set's share, and writes wait at all of it.
+    /// The copies of a set keep the same buffers.
     pub log_bytes: usize,
 }
 
@@ -102,6 +103,8 @@ pub struct Machine {
     awaited: Option<Request>,
     pub queue: Queue,
     pub recovery: Recovery,
+    /// How many mirror sets the volume has.
+    pub sets: usize,
     /// Whether the mirror set has other copies, and so needs to know soon if this node is lost.
     pub has_copies: bool,
     /// Whether the node knows chained writes, if it has said so on this connection. It may come back as an older release.
@@ -128,6 +131,7 @@ impl Machine {
             awaited: None,
             queue: Queue::new(now),
             recovery: Recovery::Replay,
+            sets: 1,
             has_copies: false,
             takes_chains: None,
             replies: 0,
@@ -147,11 +151,12 @@ impl Machine {
     ) -> Submitted {
         if request.command.modifies() {
             let logged = self.queue.log.bytes();
-            if logged >= self.limits.log_bytes {
+            let share = self.limits.log_bytes / self.sets;
+            if logged >= share {
                 let flush = Request::new(Command::Flush, 0, 0);
                 return Submitted::AfterFlush(self.queue.push(flush, Bytes::new(), now));
             }
-            if logged >= self.limits.log_bytes / 2 {
+            if logged >= share / 2 {
                 self.queue.flush_in_background(now);
             }
         }

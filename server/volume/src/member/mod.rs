@@ -134,6 +134,11 @@ impl Member {
         lock(&self.machine).recovery
     }
 
+    /// Limits the replay log to its share, in a volume of so many mirror sets.
+    pub fn share_log(&self, sets: usize) {
+        lock(&self.machine).sets = sets;
+    }
+
     pub fn set_recovery(&self, recovery: Recovery) {
         lock(&self.machine).recovery = recovery;
     }

@@ -165,6 +165,9 @@ impl Mirror {
                 None => self.store().await?,
             }
         };
+        for member in &members {
+            member.share_log(self.server.sets.load(SeqCst));
+        }
         // A dispute may end only once no crash can bring its bytes back.
         let ends_dispute = ranges.iter().any(|range| self.is_disputed(range));
         if ends_dispute {

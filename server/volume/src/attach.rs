@@ -24,7 +24,7 @@ use crate::assemble::Assembly;
 use crate::commands::{Listener, Subject};
 use crate::device::Device;
 use crate::history::{History, HistoryFile, Versions};
-use crate::member::{Claiming, Failure, Limits, Settings};
+use crate::member::{Claiming, Failure, Limits, Settings, Threaded, Transport};
 use crate::mirror::MIN_CHAINED_BYTES;
 use crate::monitor::Monitor;
 use crate::run_dir::DeviceRecords;
@@ -87,8 +87,6 @@ pub fn run(
         return Err(Error::ReadOnly);
     }
     check_members(volume, task.format().is_some())?;
-    let server = server_for(host, volume)?;
-    server.accepts_damage.store(matches!(task, Task::Salvage), SeqCst);
     for protected in [
         spiral_sys::process::become_io_flusher(),
         spiral_sys::process::reserve_heap(HEAP_RESERVE_BYTES),
@@ -102,7 +100,9 @@ pub fn run(
             "cannot open this process's mount namespace, so a kill may leave it hanging: {error}"
         );
     }
-    // The worker moves the data, while this thread takes the steps that block.
+    let server = server_for(host, volume)?;
+    server.accepts_damage.store(matches!(task, Task::Salvage), SeqCst);
+    // The worker serves the device, while this thread takes the steps that block.
     Builder::new_multi_thread().worker_threads(1).enable_all().build()?.block_on(async {
         let volume = spiral_config::Volume {
             mount: prepare_mount_point(&volume.mount, &host.run_dir).await?,
@@ -151,8 +151,14 @@ pub fn fence(host: &Config, volume: &spiral_config::Volume) -> Result<(), Error>
 }
 
 fn server_for(host: &Config, volume: &spiral_config::Volume) -> Result<Arc<Server>, Error> {
+    let dialer = Dialer::new(&host.credentials)?;
+    let processors = std::thread::available_parallelism()?.get();
+    let transport: Arc<dyn Transport> = match volume.members.len().min(processors) {
+        0 | 1 => Arc::new(dialer),
+        threads => Arc::new(Threaded::start(dialer, threads)?),
+    };
     let settings = Settings {
-        transport: Arc::new(Dialer::new(&host.credentials)?),
+        transport,
         writable: !volume.read_only,
         limits: Limits { node_timeout: volume.node_timeout.0, log_bytes: REPLAY_BYTES },
     };

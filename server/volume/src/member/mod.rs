@@ -30,7 +30,7 @@ use tracing::info;
 pub use self::causes::Failure;
 pub use self::machine::{Health, Limits, Recovery};
 use self::machine::{Machine, Submitted};
-pub use self::transport::{Connection, Transport};
+pub use self::transport::{Connection, Threaded, Transport};
 
 /// How long a first claim is tried, which is a little more than a node keeps a vanished attach's place.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(15);
@@ -89,7 +89,8 @@ impl Member {
         });
         let resume = Some(connection.claimed.epoch);
         let claim = Claim { token, writable: settings.writable, resume };
-        tokio::spawn(member.clone().drive(settings.transport.clone(), claim, connection));
+        let transport = &settings.transport;
+        transport.spawn(Box::pin(member.clone().drive(transport.clone(), claim, connection)));
         Ok(member)
     }
 

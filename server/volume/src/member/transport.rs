@@ -7,6 +7,7 @@ use nbd_proto::handshake::{Claim, Claimed};
 use spiral_channel::{DialError, Dialer};
 use spiral_config::RemoteExport;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::runtime::{Builder, Handle};
 
 pub trait Transport: Send + Sync {
     /// Connects to an export's node, and claims the export. If the claim `evicts`, whoever else holds it loses it.
@@ -16,6 +17,11 @@ pub trait Transport: Send + Sync {
         claim: Claim,
         evicts: bool,
     ) -> BoxFuture<'a, Result<Connection, DialError>>;
+
+    /// Starts the task that moves a member's bytes.
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        tokio::spawn(task);
+    }
 }
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -48,5 +54,46 @@ impl Transport for Dialer {
             let revoked = Box::pin(self.until_revoked(&channel));
             Ok(Connection { stream: Box::new(channel), claimed, certificate, revoked })
         })
+    }
+}
+
+/// Dials, and moves bytes, on threads of its own, so that the members' TLS uses several processors.
+///
+/// All else in attach stays on one thread, where nothing comes between two steps that await nothing. The simulation
+/// runs it like that too.
+pub struct Threaded {
+    dialer: Dialer,
+    runtime: Handle,
+}
+
+impl Threaded {
+    /// The threads last as long as the process.
+    pub fn start(dialer: Dialer, threads: usize) -> io::Result<Self> {
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(threads)
+            .thread_name("member")
+            .enable_all()
+            .build()?;
+        Ok(Self { dialer, runtime: Box::leak(Box::new(runtime)).handle().clone() })
+    }
+}
+
+impl Transport for Threaded {
+    fn dial<'a>(
+        &'a self,
+        export: &'a RemoteExport,
+        claim: Claim,
+        evicts: bool,
+    ) -> BoxFuture<'a, Result<Connection, DialError>> {
+        let mut dial = Transport::dial(&self.dialer, export, claim, evicts);
+        // A socket is watched by the runtime in which it was made.
+        Box::pin(std::future::poll_fn(move |context| {
+            let _entered = self.runtime.enter();
+            dial.as_mut().poll(context)
+        }))
+    }
+
+    fn spawn(&self, task: BoxFuture<'static, ()>) {
+        self.runtime.spawn(task);
     }
 }

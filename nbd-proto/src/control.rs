@@ -13,7 +13,7 @@ use crate::tunnel::MAX_DATAGRAM_BYTES;
 use crate::{Error, finish, get_bool, get_ip, put_ip, text};
 
 /// The newest. Redirectors speak every older one too.
-pub const VERSION: u16 = 5;
+pub const VERSION: u16 = 6;
 /// The version that added holds and datagrams.
 pub const HOLD_VERSION: u16 = 2;
 /// The version that added holds ahead of a reader. From it on, a socket that is marked need not come with a place.
@@ -27,6 +27,8 @@ pub const TRIM_VERSION: u16 = 3;
 pub const OWN_COUNT_VERSION: u16 = 4;
 /// The version that added [`Request::Advice`].
 pub const ADVICE_VERSION: u16 = 5;
+/// The version that added [`Request::Prefetch`].
+pub const PREFETCH_VERSION: u16 = 6;
 pub const SOCKET_IN_RUN_DIR: &str = "redirector/control.sock";
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
@@ -113,6 +115,9 @@ pub enum Request {
     CloseFirst,
     /// Asks how best to send now.
     Advice,
+    /// Carries a socket and the file. Has the nodes read a range that the socket's client is likely to ask for next, on any
+    /// of its connections.
+    Prefetch(Span),
 }
 
 /// A range of a file.
@@ -194,6 +199,7 @@ mod request_kind {
     pub const TRIM: u8 = 16;
     pub const CLOSE_FIRST: u8 = 17;
     pub const ADVICE: u8 = 18;
+    pub const PREFETCH: u8 = 19;
 }
 
 /// The byte after a reply's id.
@@ -282,6 +288,10 @@ impl Request {
             }
             Self::CloseFirst => out.put_u8(request_kind::CLOSE_FIRST),
             Self::Advice => out.put_u8(request_kind::ADVICE),
+            Self::Prefetch(span) => {
+                out.put_u8(request_kind::PREFETCH);
+                span.encode(&mut out);
+            }
         }
         out
     }
@@ -312,6 +322,7 @@ impl Request {
             }
             request_kind::DROP => Self::Drop { hold: input.try_get_u64()? },
             request_kind::DATAGRAM => Self::Datagram(Datagram::decode(&mut input)?),
+            request_kind::PREFETCH => Self::Prefetch(Span::decode(&mut input)?),
             request_kind::AHEAD => Self::Ahead(Span::decode(&mut input)?),
             request_kind::PLACE_PART => {
                 let hold = input.try_get_u64()?;

@@ -277,6 +277,12 @@ fn control_version_5() {
 }
 
 #[test]
+fn control_version_6() {
+    let span = control::Span { offset: FileOffset(4096), len: 512 };
+    assert_requests([(control::Request::Prefetch(span), "13 0000000000001000 00000200")]);
+}
+
+#[test]
 fn tunnel_version_5() {
     let packet =
         Packet { flow: FlowId(5), mss: 1448, header: vec![0x45].into(), pieces: Vec::new() };

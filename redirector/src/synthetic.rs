@@ -66,7 +66,13 @@ pub(crate) fn tuple(id: FlowId) -> Tuple {
 pub(crate) fn place(engine: &mut Engine, id: FlowId, len: u32, now: Instant) {
     let span = Span { offset: FileOffset::ZERO, len };
     let hold = engine.begin_hold(
-        Wanted { span, purpose: Purpose::Stream(id), may_learn: false, stamp: None },
+        Wanted {
+            span,
+            purpose: Purpose::Stream(id),
+            may_learn: false,
+            stamp: None,
+            affinity: None,
+        },
         now,
     );
     let member =

@@ -183,7 +183,8 @@ impl World {
         }
         let purpose = purpose(FlowId(connection as u64));
         let stamp = Some(self.file_system().stamp(file));
-        let wanted = Wanted { span, purpose, may_learn: true, stamp };
+        let affinity = percent(10).then(|| fastrand::usize(..6));
+        let wanted = Wanted { span, purpose, may_learn: true, stamp, affinity };
         self.ask_engine(id, wanted, connection, file, stream_offset);
         for stretch in self.engine.stretches_around(wanted, self.now()) {
             self.control.stretches += 1;

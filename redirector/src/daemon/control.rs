@@ -23,7 +23,7 @@ use tracing::debug;
 use super::foreign::{self, Foreign};
 use super::read::{self, Counter, Hold};
 use super::socket::ClientSocket;
-use super::{Shared, datagram};
+use super::{Shared, datagram, prefetch};
 use crate::Error;
 use crate::engine::{Placement, Purpose};
 
@@ -140,6 +140,15 @@ impl Application {
                 }
                 Request::Hold(span) | Request::Ahead(span) | Request::HoldRecords(span) => {
                     let work = self.hold(id, &request, span, fds)?;
+                    self.start(id, work, closed).await;
+                    continue;
+                }
+                Request::Prefetch(span) => {
+                    let work = async move {
+                        // Whatever stands in the way will meet the request itself, and be counted then.
+                        let _: Result<(), _> = prefetch::prefetch(&hub, span, fds).await;
+                        Reply::Done
+                    };
                     self.start(id, work, closed).await;
                     continue;
                 }

@@ -36,7 +36,8 @@ pub async fn send(
         if let Some(window) = stamp.and_then(window) {
             hold::take_for_engine(hub, &worker, window, &file);
         }
-        let wanted = Wanted { span, purpose: Purpose::Datagram, may_learn: false, stamp };
+        let wanted =
+            Wanted { span, purpose: Purpose::Datagram, may_learn: false, stamp, affinity: None };
         let (_, held) = hold::take(hub, &worker, wanted, &file).await?;
         let held = held.ok_or(Reason::NoBlocks)?;
         worker.with(|engine| {

@@ -11,6 +11,7 @@ mod hold;
 mod nodes;
 mod path;
 mod polling;
+mod prefetch;
 mod probe;
 mod read;
 mod rings;
@@ -42,6 +43,7 @@ use tracing::{info, warn};
 use self::capture::Capture;
 use self::handshakes::Handshakes;
 use self::path::Paths;
+use self::prefetch::Prefetches;
 use self::sightings::Sightings;
 use self::worker::Workers;
 use crate::Error;
@@ -56,6 +58,7 @@ struct Hub {
     handshakes: Handshakes,
     sightings: Sightings,
     paths: Paths,
+    prefetches: Prefetches,
     routes: Routes,
     links: Links,
     diag: Diag,
@@ -163,6 +166,7 @@ impl Hub {
             handshakes,
             sightings: Sightings::open().map_err(Error::RawSocket)?,
             paths: Paths::default(),
+            prefetches: Prefetches::default(),
             routes: Routes::open()?,
             links: Links::open()?,
             diag: Diag::open()?,

@@ -102,8 +102,9 @@ pub async fn hold(
         let worker = hub.borrow().worker_of(&socket);
         drop(socket);
         let stamp = stamp_for_sharing(&file);
+        let affinity = hub.borrow_mut().prefetches.affinity(stamp, span);
         // Only a `Place` can start learning a base, so a flow that may learn gets its pins.
-        let wanted = Wanted { span, purpose: purpose(id), may_learn, stamp };
+        let wanted = Wanted { span, purpose: purpose(id), may_learn, stamp, affinity };
         let taken = hold::take(hub, &worker, wanted, &file).await;
         trace_ordinary(client, taken.as_ref().map(|(runs, _)| &runs[..]));
         let (runs, held) = taken?;
@@ -171,7 +172,7 @@ pub fn trim(hold: Option<&Hold>, stream_offset: StreamOffset) -> Reply {
     if is_trimmed { Reply::Done } else { Reply::Refused("those placeholders are sent".into()) }
 }
 
-fn open(
+pub fn open(
     hub: &Shared,
     fds: Vec<Foreign<OwnedFd>>,
 ) -> Result<(Rc<ClientSocket>, Arc<Foreign<File>>), Reason> {
@@ -218,7 +219,9 @@ async fn grant(
     let _turn = Turn(hub, socket.id);
     let span = request.span;
     let stamp = stamp_for_sharing(file);
-    let wanted = Wanted { span, purpose: Purpose::Stream(socket.id), may_learn: false, stamp };
+    let affinity = hub.borrow_mut().prefetches.affinity(stamp, span);
+    let wanted =
+        Wanted { span, purpose: Purpose::Stream(socket.id), may_learn: false, stamp, affinity };
     let worker = hub.borrow().worker_of(socket);
     let mut taken = hold::take(hub, &worker, wanted, file).await;
     // A base is learnt only for a range that has something to pin.
@@ -293,7 +296,7 @@ impl Hub {
         worker.with(|engine| engine.unmark(socket, placeholders_end, Instant::now()))
     }
 
-    fn worker_of(&self, socket: &ClientSocket) -> Worker {
+    pub(super) fn worker_of(&self, socket: &ClientSocket) -> Worker {
         self.workers.of_connection(socket.tuple).clone()
     }
 

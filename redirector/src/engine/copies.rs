@@ -153,7 +153,7 @@ impl Engine {
             return nodes.pop();
         }
         nodes.sort_unstable();
-        let affinity = match wanted.purpose {
+        let affinity = wanted.affinity.unwrap_or_else(|| match wanted.purpose {
             Purpose::Stream(id) | Purpose::Records(id) | Purpose::Stretch(id) => {
                 self.flows.get_mut(&id).map_or(0, |flow| {
                     *flow.affinity.get_or_insert_with(|| self.mirrors.take_affinity(nodes.len()))
@@ -162,7 +162,7 @@ impl Engine {
             Purpose::Datagram | Purpose::Sharing => {
                 usize::try_from(wanted.span.offset.0 / DATAGRAM_STRETCH_BYTES).unwrap_or(0)
             }
-        };
+        });
         Some(nodes[affinity % nodes.len()])
     }
 }

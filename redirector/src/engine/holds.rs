@@ -55,6 +55,8 @@ pub struct Wanted {
     pub may_learn: bool,
     /// The file's stamp, if that is settled and the application may read the file. Without it nothing is shared.
     pub stamp: Option<Stamp>,
+    /// The affinity that chooses among copies, if that is not to be the flow's own.
+    pub affinity: Option<usize>,
 }
 
 /// What the engine's driver is to do for a hold.

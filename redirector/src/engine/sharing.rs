@@ -107,6 +107,7 @@ impl Engine {
             purpose: Purpose::Sharing,
             may_learn: false,
             stamp: Some(stamp),
+            affinity: None,
         })
     }
 

@@ -69,7 +69,12 @@ impl Engine {
                 visited.insert(key, visit).is_some_and(|last| last.end != wanted.span.offset);
             if is_jump && kept.len() < MAX_KEPT && !kept.contains_key(&key) {
                 kept.insert(key, Kept { hold: None, until: now + LIFETIME });
-                worthy.push(Wanted { span, purpose: Purpose::Stretch(flow), ..wanted });
+                worthy.push(Wanted {
+                    span,
+                    purpose: Purpose::Stretch(flow),
+                    affinity: None,
+                    ..wanted
+                });
             }
         }
         worthy

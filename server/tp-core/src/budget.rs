@@ -39,8 +39,11 @@ impl Budget {
 
     /// Counts bytes that can be done without, if that leaves half of the budget for windows.
     pub fn charge_if_spare(self: &Arc<Self>, bytes: u64) -> Option<Charge> {
-        (self.left_bytes() >= self.limit_bytes.load(Relaxed) / 2 + bytes)
-            .then(|| self.charge(bytes))
+        self.is_spare(bytes).then(|| self.charge(bytes))
+    }
+
+    pub(crate) fn is_spare(&self, bytes: u64) -> bool {
+        self.left_bytes() >= self.limit_bytes.load(Relaxed) / 2 + bytes
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use nbd_proto::control::{self, MAX_IN_FLIGHT, MAX_IN_FLIGHT_WIDE, Reply, Request};
+use nbd_proto::control::{self, MAX_IN_FLIGHT, MAX_IN_FLIGHT_WIDE, Reply, Request, Span};
 use nbd_proto::reason::Reason;
 use spiral_sys::lock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, SetOnce};
@@ -180,6 +180,13 @@ impl<L: Link> Session<L> {
     /// Returns the reply to a request that pins, or `None` if there is none.
     pub async fn call_to_pin(&self, request: &Request, with: Descriptors<'_>) -> Option<Reply> {
         self.ask_to_pin(self.new_id(), request, with).await.wait().await.clone()
+    }
+
+    /// Has the nodes read a span, unless the session is busy or their memory is spoken for. That never waits.
+    pub fn prefetch(&self, span: Span, with: Descriptors<'_>) {
+        if self.version >= control::PREFETCH_VERSION && self.budget.is_spare(span.len.into()) {
+            self.try_ask_to_pin(self.new_id(), &Request::Prefetch(span), with);
+        }
     }
 
     pub fn end(&self) {

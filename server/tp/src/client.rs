@@ -16,6 +16,7 @@ use tokio::task::AbortHandle;
 use tracing::{info, warn};
 
 use crate::link::{Session, open_session};
+use crate::parts::Parts;
 use crate::policy::Known;
 use crate::{Policy, Reason};
 
@@ -32,6 +33,7 @@ pub struct Client {
 struct Shared {
     zeros: Zeros,
     known: Known,
+    parts: Parts,
     session: Mutex<Option<Arc<Session>>>,
     counts: Counts,
 }
@@ -45,6 +47,7 @@ impl Client {
         let shared = Arc::new(Shared {
             zeros: Zeros::create()?,
             known: Known::default(),
+            parts: Parts::default(),
             session: Mutex::default(),
             counts: Counts::default(),
         });
@@ -79,6 +82,10 @@ impl Client {
             Policy::Auto => threshold,
         };
         session.admit(len, threshold, version).map(|()| session)
+    }
+
+    pub(crate) fn parts(&self) -> &Parts {
+        &self.shared.parts
     }
 
     pub(crate) fn zeros(&self) -> &Zeros {

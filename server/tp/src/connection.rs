@@ -165,13 +165,14 @@ impl Connection {
         metadata: Option<&Metadata>,
         range: Range<u64>,
     ) -> io::Result<()> {
+        let download = self.socket.note_part(file, metadata, &range);
         let mut windows = std::mem::take(&mut self.windows);
         let mut outgoing =
             Outgoing { connection: self, file, metadata, len: range.end - range.start };
         let outcome =
             spiral_tp_core::send_range(&mut outgoing, &mut windows, FileOffset::range(range)).await;
         self.windows = windows;
-        outcome
+        outcome.map(|()| self.socket.prefetch(file, download))
     }
 
     /// As [`Output::write_placeholders`].

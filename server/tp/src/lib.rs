@@ -35,6 +35,7 @@ mod connection;
 mod datagram;
 mod link;
 mod ordinary;
+mod parts;
 mod placeholders;
 mod policy;
 mod snapshot;

@@ -9,6 +9,7 @@
 
 use std::fs::{File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -20,6 +21,7 @@ use rustix::io::Errno;
 use socket2::SockRef;
 use spiral_offsets::StreamOffset;
 use spiral_sys::budget::device_of;
+use spiral_sys::stamp::Stamp;
 use spiral_sys::tcp::{self, Progress};
 use spiral_tp_core::{Descriptors, Mark, Socket as _, mark};
 use tokio::io::Interest;
@@ -27,12 +29,15 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
 use crate::link::{Link, Session};
+use crate::parts::DownloadId;
 use crate::placeholders::Placeholders;
 use crate::{Client, Reason};
 
 /// After all is acknowledged, how long a closing socket waits for the client's own FIN.
 const LINGER: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// A shorter range is not worth a request that prefetches.
+const MIN_PART_BYTES: u64 = 256 << 10;
 
 pub struct Socket {
     pub stream: Arc<TcpStream>,
@@ -126,6 +131,36 @@ impl Socket {
         let client = self.client.as_ref().ok_or(Reason::NoRedirector)?;
         let session = client.choose(file, metadata, len, None, version).await?;
         require_handshake(&self.stream).map(|()| session)
+    }
+
+    /// Takes note of a request for a range, and returns its download if it may be one part of several.
+    pub fn note_part(
+        &self,
+        file: &File,
+        metadata: Option<&Metadata>,
+        range: &Range<u64>,
+    ) -> Option<DownloadId> {
+        let len = range.end - range.start;
+        if len < MIN_PART_BYTES {
+            return None;
+        }
+        let stamp = metadata
+            .map(Stamp::of)
+            .or_else(|| Stamp::peek(file))
+            .filter(|stamp| len < stamp.size)?;
+        let peer = self.stream.peer_addr().ok()?.ip();
+        Some(self.client.as_ref()?.parts().note(peer, stamp, range.clone()))
+    }
+
+    /// Has the nodes read a download's next parts, if they are sending on this socket.
+    pub fn prefetch(&self, file: &File, download: Option<DownloadId>) {
+        if let (Some(client), Some(session), Some(download)) =
+            (&self.client, self.mark.session(), download)
+        {
+            for span in client.parts().take_next(download) {
+                session.prefetch(span, self.descriptors(file));
+            }
+        }
     }
 
     /// What goes with a request to pin the file for this socket.

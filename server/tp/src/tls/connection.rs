@@ -156,12 +156,13 @@ impl TlsConnection {
         metadata: Option<&Metadata>,
         range: Range<u64>,
     ) -> io::Result<()> {
+        let download = self.wire.socket.note_part(file, metadata, &range);
         let mut windows = std::mem::take(&mut self.wire.windows);
         let mut outgoing = Outgoing::new(self, file, metadata, range.end - range.start);
         let outcome =
             spiral_tp_core::send_range(&mut outgoing, &mut windows, FileOffset::range(range)).await;
         self.wire.windows = windows;
-        outcome
+        outcome.map(|()| self.wire.socket.prefetch(file, download))
     }
 
     /// Looks for a key update from the peer, and [makes room](Records::make_room).

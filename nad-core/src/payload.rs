@@ -49,6 +49,25 @@ impl<H: Host> Payload<H> {
         self.own_pins = pins;
     }
 
+    /// Appends `next` if that is only the bytes of one pin that follow this payload's last. Returns whether it did.
+    pub fn absorb(&mut self, next: &Self) -> bool {
+        let (
+            Some(Source::Pinned { pin, offset, len }),
+            [Source::Pinned { pin: its_pin, offset: its_offset, len: its_len }],
+        ) = (self.sources.last_mut(), &next.sources[..])
+        else {
+            return false;
+        };
+        let follows = Arc::ptr_eq(&pin.export, &its_pin.export)
+            && pin.id == its_pin.id
+            && pin.sealed.is_some() == its_pin.sealed.is_some()
+            && *offset as usize + *len == *its_offset as usize;
+        if follows {
+            *len += its_len;
+        }
+        follows
+    }
+
     pub fn size(&self) -> usize {
         self.sources.iter().map(Source::size).sum()
     }

@@ -177,6 +177,14 @@ impl Header {
         !(tcp.syn() || tcp.fin() || tcp.rst() || tcp.urg() || tcp.cwr())
     }
 
+    /// Whether one header could serve for both this packet and the `earlier` one, whose payload has `len` bytes.
+    pub fn continues(&self, earlier: &Self, len: u32) -> bool {
+        self.seq() == earlier.seq().wrapping_add(len)
+            && self.size() == earlier.size()
+            && self.is_plain()
+            && earlier.is_plain()
+    }
+
     /// Whether a TCP-MD5 or TCP-AO option signs the payload, which a node could not do.
     pub fn is_signed(&self) -> bool {
         let mut options = &self.bytes[self.tcp_at + TCP_LEN..];

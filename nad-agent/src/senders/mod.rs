@@ -99,6 +99,12 @@ impl Batch {
 
     pub fn push(&mut self, job: Job, room: Room) {
         let index = self.senders.index_for(&job);
+        if let (Some(Queued { job: Job::Packet(last), .. }), Job::Packet(next)) =
+            (self.jobs[index].last_mut(), &job)
+            && last.absorb(next)
+        {
+            return;
+        }
         let unfinished = self.senders.0[index].unfinished.clone();
         self.jobs[index].push(Queued::new(job, self.outbox.clone(), room, unfinished));
     }

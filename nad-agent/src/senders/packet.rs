@@ -28,6 +28,8 @@ const MIN_BURST_SEGMENTS: usize = 2;
 const MIN_MAPPED_BYTES: usize = 16 << 10;
 /// A burst may leave this early, which makes up for timers that are late.
 const LEEWAY: Duration = Duration::from_millis(2);
+/// Packets are joined up to this size. The thread serves no other flow while it sends one.
+const MAX_JOINED_BYTES: usize = 4 << 20;
 
 pub struct PacketJob {
     pub flow: FlowId,
@@ -85,6 +87,25 @@ impl PacketJob {
             pace,
             arrived,
         }
+    }
+
+    /// Appends a packet that continues this one, and returns whether it did. Each would otherwise end in a short burst.
+    pub(super) fn absorb(&mut self, next: &Self) -> bool {
+        let size = self.payload.size();
+        let is_absorbed = self.flow == next.flow
+            && self.mss == next.mss
+            && self.done == 0
+            && !self.is_fetched
+            && !next.is_fetched
+            && size + next.payload.size() <= MAX_JOINED_BYTES
+            && u32::try_from(size).is_ok_and(|len| next.header.continues(&self.header, len))
+            && Arc::get_mut(&mut self.payload).is_some_and(|payload| payload.absorb(&next.payload));
+        if is_absorbed {
+            let earlier = std::mem::replace(&mut self.header, next.header.clone());
+            self.header.start_at(&earlier);
+            self.pace = next.pace;
+        }
+        is_absorbed
     }
 
     pub fn payload(&self) -> &Payload {

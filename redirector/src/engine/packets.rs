@@ -55,15 +55,12 @@ pub struct Captured {
 impl Captured {
     /// Appends `next` if it continues this packet with placeholders alone. The newer header is kept.
     pub fn absorb(&mut self, next: &Self) -> bool {
-        let continues = next.header.seq() == self.header.seq().wrapping_add(self.len)
+        let continues = next.header.continues(&self.header, self.len)
             && next.literals.is_empty()
             && self.len > 0
             && next.len > 0
             && (self.len + next.len) as usize <= MAX_PAYLOAD_BYTES
-            && self.mss >= next.mss
-            && self.header.size() == next.header.size()
-            && self.header.is_plain()
-            && next.header.is_plain();
+            && self.mss >= next.mss;
         if continues {
             let earlier = std::mem::replace(&mut self.header, next.header.clone());
             self.header.start_at(&earlier);

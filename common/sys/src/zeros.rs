@@ -67,7 +67,9 @@ impl Zeros {
         let zero_copy = SendFlags::from_bits_retain(libc::MSG_ZEROCOPY.cast_unsigned());
         // SAFETY: these bytes are mapped for as long as `self` lasts, and nothing writes to the file.
         let bytes = unsafe { std::slice::from_raw_parts(self.start().cast(), len.min(LEN)) };
-        let sent = rustix::net::send(socket, bytes, zero_copy | SendFlags::NOSIGNAL);
+        // TCP would hold a short last packet back, in the hope of more.
+        let end = if len <= LEN { SendFlags::EOR } else { SendFlags::empty() };
+        let sent = rustix::net::send(socket, bytes, zero_copy | end | SendFlags::NOSIGNAL);
         if sent == Err(Errno::NOBUFS) {
             WAS_REFUSED.store(true, Relaxed);
         }

@@ -45,6 +45,7 @@ pub fn run(args: &Args) -> Result<(), Error> {
         let hangups = signal(SignalKind::hangup())?;
         let listener =
             spiral_daemon::listen(address).map_err(|error| Error::Listen(address, error))?;
+        spiral_channel::avoid_pacing(&listener);
         info!("listening on {}", listener.local_addr()?);
         tokio::spawn(spiral_daemon::trace::follow(config.run_dir.clone()));
         spiral_daemon::notify_ready();

@@ -10,7 +10,7 @@ use nbd_proto::tunnel::SEAL_VERSION;
 use rustls::pki_types::ServerName;
 use spiral_config::{NodeAddress, RemoteExport};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 use tokio_rustls::TlsConnector;
 
 use crate::KeyRatchet;
@@ -169,7 +169,7 @@ pub async fn fetch_offer(host: &str, port: u16, id: u128) -> Result<TcpStream, D
 
 /// Returns a connection that is ready for options.
 async fn greet(host: &str, port: u16) -> Result<TcpStream, DialError> {
-    let mut stream = TcpStream::connect((host, port)).await?;
+    let mut stream = connect(host, port).await?;
     crate::tune(&stream)?;
     let mut greeting = [0; handshake::GREETING.len()];
     stream.read_exact(&mut greeting).await?;
@@ -178,6 +178,24 @@ async fn greet(host: &str, port: u16) -> Result<TcpStream, DialError> {
     }
     stream.write_u32(handshake::CLIENT_FIXED_NEWSTYLE).await?;
     Ok(stream)
+}
+
+/// Tries each of the host's addresses.
+async fn connect(host: &str, port: u16) -> io::Result<TcpStream> {
+    let mut failure = io::Error::other("the name has no address");
+    for address in tokio::net::lookup_host((host, port)).await? {
+        let attempt = async {
+            let socket =
+                if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+            crate::avoid_pacing(&socket);
+            socket.connect(address).await
+        };
+        match attempt.await {
+            Ok(stream) => return Ok(stream),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
 }
 
 async fn ask(

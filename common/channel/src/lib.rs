@@ -8,6 +8,7 @@ mod ratchet;
 mod stream;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
@@ -28,4 +29,15 @@ pub fn tune(stream: &TcpStream) -> io::Result<()> {
             .with_interval(Duration::from_secs(1)),
     )?;
     socket.set_tcp_user_timeout(Some(Duration::from_secs(10)))
+}
+
+/// Gives a socket that has yet to connect, or a listener, another congestion control than BBR.
+///
+/// An operator chooses that for far clients. Between a server and its nodes it only sets a timer for each packet. If the host
+/// allows nothing else, it stays.
+pub fn avoid_pacing(socket: &impl AsFd) {
+    let socket = SockRef::from(socket);
+    if socket.tcp_congestion().is_ok_and(|name| name.starts_with(b"bbr")) {
+        drop(socket.set_tcp_congestion(b"cubic").or_else(|_| socket.set_tcp_congestion(b"reno")));
+    }
 }

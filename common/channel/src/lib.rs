@@ -19,10 +19,14 @@ pub use frames::{Outbox, read_available};
 pub use ratchet::KeyRatchet;
 pub use stream::{TRANSFER_BYTES, buffered};
 
+/// A short message waits behind no more than this in its socket.
+const MAX_UNSENT_BYTES: u32 = 384 << 10;
+
 /// Makes TCP give up on a silent peer within about ten seconds, and send small messages at once.
 pub fn tune(stream: &TcpStream) -> io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES)?;
     socket.set_tcp_keepalive(
         &TcpKeepalive::new()
             .with_time(Duration::from_secs(5))

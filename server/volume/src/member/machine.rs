@@ -174,8 +174,12 @@ impl Machine {
                 return Some((heartbeat(), Bytes::new()));
             }
             Phase::Serving { next_cookie, .. } => {
-                let (request, data) =
-                    self.queue.next_to_send(*next_cookie, self.takes_chains == Some(true))?;
+                if self.takes_chains == Some(true)
+                    && let Some(chained) = self.queue.next_chained()
+                {
+                    return Some(chained);
+                }
+                let (request, data) = self.queue.next_to_send(*next_cookie)?;
                 *next_cookie = request.cookie + 1;
                 return Some((request, data));
             }
@@ -372,6 +376,7 @@ impl Machine {
 
     fn begin_serving(&mut self, now: Instant) {
         self.phase = Phase::Serving { next_cookie: 0, last_heartbeat: now };
+        self.queue.begin_connection();
         self.away = None;
         self.unanswered_since = None;
     }
@@ -489,6 +494,28 @@ mod tests {
         ];
         assert_eq!(sent, expected);
         assert!(bench.machine.poll_transmit(bench.now).is_none());
+    }
+
+    #[test]
+    fn a_chained_write_goes_ahead_once_and_on_a_new_connection_in_its_turn_with_its_bytes() {
+        let mut bench = Bench::with_unflushed_write();
+        bench.machine.takes_chains = Some(true);
+        bench.submit(Command::Write, 1024, "direct");
+        let chained = Request::new(Command::Write, 2048, 5);
+        bench.machine.submit(chained, "bytes".into(), Some("chain".into()), bench.now);
+        let sent = |bench: &mut Bench| -> Vec<_> {
+            let requests = std::iter::from_fn(|| bench.machine.poll_transmit(bench.now));
+            requests.map(|(request, data)| (request.command, data)).collect()
+        };
+        let direct = || (Command::Write, Bytes::from("direct"));
+        assert_eq!(sent(&mut bench), [(Command::ChainedWrite, "chain".into()), direct()]);
+
+        bench.lose_connection();
+        bench.machine.handle_reconnection(SIZE, bench.now).unwrap();
+        for data in [&b"old"[..], b"", b"", b""] {
+            bench.answer(data).unwrap();
+        }
+        assert_eq!(sent(&mut bench), [direct(), (Command::Write, "bytes".into())]);
     }
 
     #[test]

@@ -11,8 +11,11 @@ use super::replay::{Position, ReplayLog};
 use super::witnesses::{Witness, Witnesses};
 
 pub struct Queue {
-    /// The unanswered requests by their cookies, which is also the order of sending.
+    /// The unanswered requests by their cookies, which is also the order of sending, but for `chained`.
     pending: BTreeMap<u64, Pending>,
+    /// The [chains](nbd_proto::mirroring::Chain) that are yet to be sent in the place of their writes' bytes, by cookie. They
+    /// are short and set the nodes' links to work, so they go ahead of the writes that wait for the server's link.
+    chained: BTreeMap<u64, Bytes>,
     next_cookie: u64,
     pub log: ReplayLog,
     pub witnesses: Witnesses,
@@ -26,8 +29,8 @@ pub struct Queue {
 struct Pending {
     request: Request,
     data: Bytes,
-    /// The [chain](nbd_proto::mirroring::Chain) that is sent in the place of a write's bytes, the first time only.
-    chain: Option<Bytes>,
+    /// Whether it has gone ahead of its turn on this connection.
+    is_sent_ahead: bool,
     /// How much of the log the request makes durable.
     covers: Option<Position>,
     done: oneshot::Sender<Result<Bytes, Errno>>,
@@ -46,6 +49,7 @@ impl Queue {
     pub fn new(now: Instant) -> Self {
         Self {
             pending: BTreeMap::new(),
+            chained: BTreeMap::new(),
             next_cookie: 0,
             log: ReplayLog::default(),
             witnesses: Witnesses::default(),
@@ -106,8 +110,9 @@ impl Queue {
         }
         if !self.is_closed {
             let request = Request { cookie: self.next_cookie, ..request };
-            self.pending
-                .insert(request.cookie, Pending { request, data, chain, covers: None, done });
+            self.chained.extend(chain.map(|chain| (request.cookie, chain)));
+            let pending = Pending { request, data, is_sent_ahead: false, covers: None, done };
+            self.pending.insert(request.cookie, pending);
             self.next_cookie += 1;
         }
         Ticket(ticket)
@@ -135,20 +140,33 @@ impl Queue {
         }
     }
 
-    /// Returns the first request from this cookie on, which is about to be sent.
-    pub fn next_to_send(&mut self, from_cookie: u64, may_chain: bool) -> Option<(Request, Bytes)> {
-        let (_, pending) = self.pending.range_mut(from_cookie..).next()?;
+    /// Has all requests sent again in their turn, and with their bytes.
+    pub fn begin_connection(&mut self) {
+        self.chained.clear();
+        for pending in self.pending.values_mut() {
+            pending.is_sent_ahead = false;
+        }
+    }
+
+    /// Returns a chained write, which is about to be sent ahead of its turn.
+    pub fn next_chained(&mut self) -> Option<(Request, Bytes)> {
+        let (cookie, chain) = self.chained.pop_first()?;
+        let pending = self.pending.get_mut(&cookie)?;
+        pending.is_sent_ahead = true;
+        Some((Request { command: Command::ChainedWrite, ..pending.request }, chain))
+    }
+
+    /// Returns the first request from this cookie on, which is about to be sent with its bytes.
+    pub fn next_to_send(&mut self, from_cookie: u64) -> Option<(Request, Bytes)> {
+        let (cookie, pending) =
+            self.pending.range_mut(from_cookie..).find(|(_, pending)| !pending.is_sent_ahead)?;
+        self.chained.remove(cookie);
         let Request { command, flags, .. } = pending.request;
         // A node carries out FUA as a whole flush.
         let flushes =
             command == Command::Flush || command.modifies() && flags & command_flag::FUA != 0;
         pending.covers = flushes.then(|| self.log.end());
-        Some(match pending.chain.take() {
-            Some(chain) if may_chain => {
-                (Request { command: Command::ChainedWrite, ..pending.request }, chain)
-            }
-            _ => (pending.request, pending.data.clone()),
-        })
+        Some((pending.request, pending.data.clone()))
     }
 
     pub fn complete(&mut self, cookie: u64, result: Result<Bytes, Errno>, now: Instant) {

@@ -31,6 +31,11 @@ const ALL: usize = 1 << 17;
 const MAX_EARLY_BYTES: usize = 64 << 20;
 /// The runtime's timers are up to this late.
 const TIMER_SLACK: Duration = Duration::from_millis(1);
+/// A wake-up costs little beside this many pieces, so they wait no longer for more. Waiting costs goodput wherever the
+/// client's window is the limit.
+const BATCH_PIECES: u64 = 16;
+/// Pieces come in clumps, so their rate is taken over this long.
+const RATE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Ring {
     shard: Shard,
@@ -43,9 +48,34 @@ pub struct Ring {
     period_ms: u32,
     /// The least patience of the pieces that had any, since the period was last chosen.
     wanted_period_ms: u32,
+    arrivals: Arrivals,
     /// It has the task look, after the event loop has taken the pieces that would have woken it.
     changed: Arc<Notify>,
     task: AbortHandle,
+}
+
+/// The rate at which pieces come.
+struct Arrivals {
+    since: Instant,
+    pieces: u64,
+    batch_ms: u32,
+}
+
+impl Arrivals {
+    /// In how many milliseconds a batch has lately come together, and at least one.
+    fn batch_ms(&mut self, now: Instant) -> u32 {
+        let elapsed = now - self.since;
+        if elapsed >= RATE_INTERVAL {
+            let batch_ms =
+                elapsed.as_millis() * u128::from(BATCH_PIECES) / u128::from(self.pieces.max(1));
+            *self = Self {
+                since: now,
+                pieces: 0,
+                batch_ms: batch_ms.try_into().unwrap_or(IDLE).max(1),
+            };
+        }
+        self.batch_ms
+    }
 }
 
 /// Has the workers use the maps of the latest `spiral net up`, or the packet socket if there are none.
@@ -98,6 +128,7 @@ fn open(worker: &Worker, shard: Shard) {
         turn: 0,
         period_ms: IDLE,
         wanted_period_ms: IDLE,
+        arrivals: Arrivals { since: Instant::now(), pieces: 0, batch_ms: IDLE },
         changed,
         task,
     });
@@ -177,7 +208,7 @@ impl State {
         let now = Instant::now();
         let mut is_empty = ring.take(&mut self.engine, BUDGET, now);
         if is_empty {
-            ring.choose_period(is_due);
+            ring.choose_period(is_due, now);
             is_empty = ring.shard.is_empty();
         }
         let next_look = ring.next_look(now);
@@ -215,6 +246,7 @@ impl Ring {
                 continue;
             };
             engine.counters.ring_packets += 1;
+            self.arrivals.pieces += 1;
             if piece.patience_ms > 0 {
                 self.wanted_period_ms = self.wanted_period_ms.min(piece.patience_ms);
             }
@@ -251,10 +283,12 @@ impl Ring {
         }
     }
 
-    fn choose_period(&mut self, is_due: bool) {
+    fn choose_period(&mut self, is_due: bool, now: Instant) {
         let wanted = std::mem::replace(&mut self.wanted_period_ms, IDLE);
-        if is_due || wanted != IDLE {
-            self.period_ms = wanted;
+        if wanted != IDLE {
+            self.period_ms = wanted.min(self.arrivals.batch_ms(now));
+        } else if is_due {
+            self.period_ms = IDLE;
         }
         self.shard.set_period(self.period_ms);
     }

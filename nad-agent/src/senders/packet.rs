@@ -200,7 +200,7 @@ impl Sender {
                 lined_up_on = Some(Processor::current());
             }
             if job.from_disk.is_none() {
-                job.next_len = burst_len.min(size - job.done);
+                job.next_len = next_burst_len(size - job.done, burst_len, job.mss.into());
             }
             let burst = &mut buffer[..job.next_len];
             match job.from_disk.take() {
@@ -273,5 +273,33 @@ impl Sender {
                 FromNode::Fetched(Packet { flow: job.flow, mss: job.mss, header, pieces });
             outbox.push(|out| fetched.encode(out));
         }
+    }
+}
+
+/// How many of the bytes that are `left` go in the next burst.
+///
+/// The short burst of a packet goes first. Linux opens its window fully only if a short one finds its buffer empty.
+fn next_burst_len(left: usize, burst_len: usize, mss: usize) -> usize {
+    let odd_segments = left.div_ceil(mss) % burst_len.div_ceil(mss);
+    left.min(if odd_segments == 0 { burst_len } else { odd_segments * mss })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_packet_takes_the_fewest_bursts_and_only_its_last_segment_is_short() {
+        let bursts = |mut left: usize| {
+            let next = || {
+                let len = next_burst_len(left, 4000, 1000);
+                left -= len;
+                (len > 0).then_some(len)
+            };
+            std::iter::from_fn(next).collect::<Vec<_>>()
+        };
+        assert_eq!(bursts(8100), [1000, 4000, 3100]);
+        assert_eq!(bursts(8000), [4000, 4000]);
+        assert_eq!(bursts(2500), [2500]);
     }
 }

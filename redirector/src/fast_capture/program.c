@@ -40,6 +40,8 @@ enum {
     UNPACED_SEGMENTS = 16,
     // Under this round trip a flight is too short for a timer to spread it.
     NEAR_ROUND_TRIP_US = 1000,
+    // Such a window holds two bursts. A pause between them would lengthen each round trip, and so cost goodput.
+    NARROW_WINDOW_BYTES = 131072,
 };
 
 enum {
@@ -346,8 +348,13 @@ INLINE __u16 patience_ms(const struct packet *packet, const struct tcp_sock *soc
 INLINE __u64 pacing_rate(const struct packet *packet, const struct tcp_sock *socket) {
     __u32 flight = socket->snd_nxt - socket->snd_una + packet->record.packet_len;
     int is_short = flight <= UNPACED_SEGMENTS * socket->mss_cache;
-    int is_near = socket->srtt_us / 8 < NEAR_ROUND_TRIP_US && !has_losses(socket);
-    return is_short || is_near ? ~0ULL : ((const struct sock *)socket)->sk_pacing_rate;
+    int is_near = socket->srtt_us / 8 < NEAR_ROUND_TRIP_US;
+    // One loss shows that some queue on the way is shorter still.
+    int is_narrow = socket->snd_wnd <= NARROW_WINDOW_BYTES && socket->total_retrans == 0;
+    if (is_short || ((is_near || is_narrow) && !has_losses(socket))) {
+        return ~0ULL;
+    }
+    return ((const struct sock *)socket)->sk_pacing_rate;
 }
 
 INLINE __u16 max_burst_bytes(const struct tcp_sock *socket) {

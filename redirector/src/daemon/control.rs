@@ -5,11 +5,13 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::fs::{self, File};
+use std::future::poll_fn;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::task::Poll;
 
 use nbd_proto::control::{self, MAX_HOLDS, MAX_IN_FLIGHT_WIDE, Reply, Request, Span};
 use rustix::net::{SocketFlags, accept_with};
@@ -247,11 +249,15 @@ impl Application {
         }
         let socket = self.socket.clone();
         // If the reply cannot be sent, the connection is ending.
-        self.reads.spawn_local(async move {
+        let mut answer = Box::pin(async move {
             let reply = work.await;
             closed.await;
             drop(send(&socket, id, reply).await);
         });
+        // A hold that is shared needs no wait, and is answered before the next request is looked for.
+        if poll_fn(|context| Poll::Ready(answer.as_mut().poll(context))).await.is_pending() {
+            self.reads.spawn_local(answer);
+        }
     }
 
     fn hold(

@@ -64,14 +64,21 @@ impl<T: Into<OwnedFd>> Drop for Foreign<T> {
             return;
         };
         let descriptor: OwnedFd = descriptor.into();
-        let linger = socket_linger(&descriptor);
-        if self.1.is_some() || matches!(linger, Ok(Some(_))) {
-            let in_order = (descriptor, self.1.take());
+        if let Some(receipt) = self.1.take() {
+            let in_order = (descriptor, receipt);
             runtime.spawn_blocking(move || drop(in_order));
         } else {
-            let delay = if linger.is_ok() { SOCKET_CLOSE_DELAY } else { FILE_CLOSE_DELAY };
-            close_with_others(descriptor, delay, &runtime);
+            // The request's reply does not wait for the calls that this takes.
+            runtime.clone().spawn(async move { close_unawaited(descriptor, &runtime) });
         }
+    }
+}
+
+fn close_unawaited(descriptor: OwnedFd, runtime: &Handle) {
+    match socket_linger(&descriptor) {
+        Ok(Some(_)) => drop(runtime.spawn_blocking(move || drop(descriptor))),
+        Ok(None) => close_with_others(descriptor, SOCKET_CLOSE_DELAY, runtime),
+        Err(_) => close_with_others(descriptor, FILE_CLOSE_DELAY, runtime),
     }
 }
 

@@ -20,7 +20,7 @@ use tracing::{info, warn};
 use super::Shared;
 use super::socket::ClientSocket;
 use super::worker::{State, Worker};
-use crate::engine::{Dropped, Engine};
+use crate::engine::{Batch, Dropped, Engine};
 use crate::fast_capture::{self, IDLE, Piece, Shard, keeper};
 
 /// Pieces that are taken before the tunnels and the event loop get a turn.
@@ -206,7 +206,9 @@ impl State {
     fn look(&mut self, is_due: bool) -> Poll<Option<Instant>> {
         let Some(ring) = &mut self.ring else { return Ready(None) };
         let now = Instant::now();
+        // A lone packet is on its way before the calls that make ready for the next.
         let mut is_empty = ring.take(&mut self.engine, BUDGET, now);
+        is_empty &= is_due || self.engine.batch() == Batch::Empty;
         if is_empty {
             ring.choose_period(is_due, now);
             is_empty = ring.shard.is_empty();

@@ -186,7 +186,7 @@ impl Sender {
         let mut buffer = std::mem::take(&mut self.buffer);
         let size = job.payload.size();
         let mut lined_up_on = None;
-        let is_resident = job.is_resident_at_once(burst_len);
+        let mut is_resident = None;
         let progress = loop {
             let now = Instant::now();
             if *next_departure > now + LEEWAY {
@@ -202,10 +202,14 @@ impl Sender {
             if job.from_disk.is_none() {
                 job.next_len = next_burst_len(size - job.done, burst_len, job.mss.into());
             }
+            // The first burst may have literals, and is not held up for the question.
+            if job.done > 0 {
+                is_resident.get_or_insert_with(|| job.is_resident_at_once(burst_len));
+            }
             let burst = &mut buffer[..job.next_len];
             match job.from_disk.take() {
                 Some(bytes) => self.send(job, &bytes, outbox),
-                None if self.send_mapped(job, burst.len(), is_resident) => {}
+                None if self.send_mapped(job, burst.len(), is_resident == Some(true)) => {}
                 None => match job.payload.fill_from_cache(job.done, burst) {
                     Ok(()) => self.send(job, burst, outbox),
                     Err(FillError::Cold) => break Progress::Cold,

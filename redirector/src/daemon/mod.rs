@@ -164,7 +164,7 @@ impl Hub {
             namespace: capture.namespace()?,
             capture,
             handshakes,
-            sightings: Sightings::open().map_err(Error::RawSocket)?,
+            sightings: Sightings::default(),
             paths: Paths::default(),
             prefetches: Prefetches::default(),
             routes: Routes::open()?,

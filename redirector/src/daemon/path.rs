@@ -240,7 +240,7 @@ impl Hub {
         });
         self.paths.refused_datagrams.clear();
         self.paths.routed_datagrams.clear();
-        self.sightings.retain(|id| self.paths.connections.contains_key(&id));
+        self.sightings.sweep(|id| self.paths.connections.contains_key(&id));
 
         let has_diag = self.diag.is_available();
         if std::mem::replace(&mut self.has_diag, has_diag) && !has_diag {

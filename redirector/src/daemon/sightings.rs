@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{FlowId, MAX_HEADER_BYTES};
+use socket2::SockFilter;
 use spiral_datalink::{Header, Tuple};
 use spiral_sys::packet::PacketSocket;
 use spiral_sys::tcp::Progress;
@@ -25,8 +26,10 @@ const WATCH_LIFETIME: Duration = Duration::from_secs(2);
 /// More than the socket's buffer holds.
 const MAX_QUEUED: usize = 4096;
 
+#[derive(Default)]
 pub struct Sightings {
-    socket: PacketSocket,
+    /// It is open only while there are watches, since it sees every packet of the host.
+    socket: Option<PacketSocket>,
     watches: Vec<Watch>,
     /// The bases that were seen, and have yet to be taken.
     seen: HashMap<FlowId, Base>,
@@ -40,13 +43,6 @@ struct Watch {
 }
 
 impl Sightings {
-    pub fn open() -> io::Result<Self> {
-        let socket = PacketSocket::cooked()?;
-        socket.socket().attach_filter(&filter::connections(&[]))?;
-        socket.listen(0)?;
-        Ok(Self { socket, watches: Vec::new(), seen: HashMap::new() })
-    }
-
     /// Once a packet was seen, returns the connection's base to within a few packets. Until then the error is
     /// `NoSequenceBase`, or `Rewritten` if the client has received what was not seen.
     pub fn take(&mut self, socket: &ClientSocket) -> Result<Base, Reason> {
@@ -77,12 +73,10 @@ impl Sightings {
     /// Reads what was seen, and ends the watches that have had their packet or their time.
     pub fn catch_up(&mut self) {
         let count = self.watches.len();
-        if count == 0 {
-            return;
-        }
+        let Some(socket) = self.socket.as_ref().filter(|_| count > 0) else { return };
         let mut packet = [0; MAX_HEADER_BYTES];
         for _ in 0..MAX_QUEUED {
-            let Ok(len) = self.socket.take(&mut packet) else { break };
+            let Ok(len) = socket.take(&mut packet) else { break };
             let Ok(header) = Header::parse(&packet[..len.min(MAX_HEADER_BYTES)]) else { continue };
             for watch in self.watches.extract_if(.., |watch| watch.tuple == header.tuple()) {
                 let base = Base { seq: header.seq(), ack: header.ack() }.before(&watch.start);
@@ -90,7 +84,7 @@ impl Sightings {
             }
         }
         // After a drop, not having seen a packet proves nothing.
-        let is_complete = matches!(self.socket.take_drops(), Ok(0));
+        let is_complete = matches!(socket.take_drops(), Ok(0));
         let now = Instant::now();
         self.watches.retain(|watch| is_complete && now < watch.expires);
         if self.watches.len() < count {
@@ -102,13 +96,28 @@ impl Sightings {
         self.watches.iter().any(|watch| watch.id == id)
     }
 
-    pub fn retain(&mut self, is_alive: impl Fn(FlowId) -> bool) {
+    /// Forgets the connections that have ended, and closes the socket if it is idle.
+    pub fn sweep(&mut self, is_alive: impl Fn(FlowId) -> bool) {
+        if let Some(idle) = self.socket.take_if(|_| self.watches.is_empty()) {
+            // Closing waits for the kernel's readers, which takes milliseconds.
+            tokio::task::spawn_blocking(move || drop(idle));
+        }
         self.seen.retain(|id, _| is_alive(*id));
     }
 
     /// Returns whether the filter is in place. If not, the one before it is.
-    fn set_filter(&self, new: Option<Tuple>) -> bool {
+    fn set_filter(&mut self, new: Option<Tuple>) -> bool {
         let tuples: Vec<_> = self.watches.iter().map(|watch| watch.tuple).chain(new).collect();
-        self.socket.socket().attach_filter(&filter::connections(&tuples)).is_ok()
+        let filter = filter::connections(&tuples);
+        match &self.socket {
+            Some(socket) => socket.socket().attach_filter(&filter).is_ok(),
+            None => listen(&filter).map(|socket| self.socket = Some(socket)).is_ok(),
+        }
     }
+}
+
+fn listen(filter: &[SockFilter]) -> io::Result<PacketSocket> {
+    let socket = PacketSocket::cooked()?;
+    socket.socket().attach_filter(filter)?;
+    socket.listen(0).map(|()| socket)
 }

@@ -103,9 +103,15 @@ pub(super) fn missing() -> Result<Vec<String>, Error> {
 /// `output` judges by the socket, after every rule that could change the packet's mark. A packet that passes
 /// has the mark, but may have been routed again meanwhile. So `postrouting` looks at the interface once more,
 /// before any rule there can change the mark.
-fn chains(first: Option<Rule>) -> Vec<Chain> {
+fn chains(canary: Option<Rule>) -> Vec<Chain> {
     let marked_socket = || Rule::default().socket_mark(MARK);
     let marked_packet = || Rule::default().packet_mark(Operator::Equal, MARK);
+    // No other rule is for such a packet, so the host's own traffic pays for this one alone.
+    let ours = !(MARK ^ CANARY_MARK);
+    let foreign = Rule::default()
+        .packet_mark(Operator::NotEqual, MARK)
+        .socket_mark_without(ours, MARK & ours)
+        .accept();
     let output = [
         // A reset has no payload, and leaves the ordinary way, so that it needs no redirector.
         marked_packet().tcp_reset().clear_mark().accept(),
@@ -119,7 +125,7 @@ fn chains(first: Option<Rule>) -> Vec<Chain> {
             kind: "route",
             hook: InetHookNumber::LocalOut,
             priority: i32::MAX,
-            rules: first.into_iter().chain(output).collect(),
+            rules: [foreign].into_iter().chain(canary).chain(output).collect(),
         },
         Chain {
             name: "postrouting",

@@ -167,6 +167,17 @@ impl Rule {
 
     /// `socket mark`: that of the socket which sent the packet.
     pub fn socket_mark(self, mark: u32) -> Self {
+        self.load_socket_mark().compare(Operator::Equal, &mark.to_ne_bytes())
+    }
+
+    /// `socket mark & mask != bits`.
+    pub fn socket_mark_without(self, mask: u32, bits: u32) -> Self {
+        self.load_socket_mark()
+            .mask(&mask.to_ne_bytes())
+            .compare(Operator::NotEqual, &bits.to_ne_bytes())
+    }
+
+    fn load_socket_mark(self) -> Self {
         const NFTA_SOCKET_KEY: u16 = 1;
         const NFTA_SOCKET_DREG: u16 = 2;
         const NFT_SOCKET_MARK: u32 = 1;
@@ -176,7 +187,6 @@ impl Rule {
             expression_type: "socket".into(),
             attributes: attributes.into(),
         })
-        .compare(Operator::Equal, &mark.to_ne_bytes())
     }
 
     /// `oifname != device`.
@@ -199,17 +209,10 @@ impl Rule {
             Payload::Offset(FLAGS_AT),
             Payload::Len(1),
         ]);
-        let mask = Expressions::Bitwise(vec![
-            Bitwise::SourceRegister(REGISTER),
-            Bitwise::DestinationRegister(REGISTER),
-            Bitwise::Length(1),
-            Bitwise::Mask(DataAttribute::Value(vec![RST])),
-            Bitwise::Xor(DataAttribute::Value(vec![0])),
-        ]);
         self.meta(MetaKey::L4Proto)
             .compare(Operator::Equal, &[TCP])
             .then(load)
-            .then(mask)
+            .mask(&[RST])
             .compare(Operator::Equal, &[RST])
     }
 
@@ -248,6 +251,16 @@ impl Rule {
 
     fn meta(self, key: MetaKey) -> Self {
         self.then(Expressions::Meta(vec![Meta::Key(key), Meta::DestinationRegister(REGISTER)]))
+    }
+
+    fn mask(self, mask: &[u8]) -> Self {
+        self.then(Expressions::Bitwise(vec![
+            Bitwise::SourceRegister(REGISTER),
+            Bitwise::DestinationRegister(REGISTER),
+            Bitwise::Length(mask.len().try_into().expect("it fits a register")),
+            Bitwise::Mask(DataAttribute::Value(mask.into())),
+            Bitwise::Xor(DataAttribute::Value(vec![0; mask.len()])),
+        ]))
     }
 
     fn compare(self, operator: Operator, value: &[u8]) -> Self {

@@ -55,6 +55,9 @@ pub enum Command {
         /// Give the client a last hop of this rate, such as 20mbit, which queues 20 ms
         #[arg(long, value_name = "RATE")]
         client_rate: Option<String>,
+        /// Have a far client acknowledge every second segment, as behind a last hop of so many Mbit/s
+        #[arg(long, value_name = "MBITS", requires = "client_delay", value_parser = clap::value_parser!(u32).range(1..))]
+        client_acks: Option<u32>,
     },
 }
 
@@ -75,6 +78,7 @@ impl Command {
             client_delay,
             client_loss,
             client_rate,
+            client_acks,
         } = self;
         let read_delay = read_delay.map(|delay| delay.0);
         spiral_lab::up(&Options {
@@ -92,6 +96,8 @@ impl Command {
                 delay: client_delay.map(|delay| delay.0),
                 loss_percent: client_loss,
                 last_hop: client_rate,
+                eager_megabits: client_acks,
+                keeps_bursts: false,
             },
             ..Options::new(current_exe()?, dir)
         })

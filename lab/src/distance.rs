@@ -3,7 +3,7 @@
 //! The switch drops what the client sends. A thread has read it from the client's port, and sends it on later. So the
 //! whole round trip lies on the way of the ACKs, and the data needs no copy.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
@@ -15,6 +15,7 @@ use spiral_sys::interface::index_of;
 use spiral_sys::packet::{PacketSocket, Payload, VNET_HEADER_LEN};
 
 use crate::Lab;
+use crate::eager_acks::EagerAcks;
 use crate::network::output;
 
 /// Packets are this late at most, beside the thread's wait for a processor.
@@ -36,6 +37,10 @@ pub struct ClientPath {
     pub loss_percent: Option<u32>,
     /// The rate of a last hop with a short queue, as `tc` spells it.
     pub last_hop: Option<String>,
+    /// Whether a far client gets whole bursts, as through a card that merges segments.
+    pub keeps_bursts: bool,
+    /// Has a far client acknowledge every second segment, as if each connection had a last hop of so many Mbit/s.
+    pub eager_megabits: Option<u32>,
 }
 
 /// The client is cut off once this is dropped.
@@ -46,8 +51,8 @@ pub struct Distance {
 
 impl Lab {
     pub(crate) fn lay_client_path(&self, path: &ClientPath) -> Result<Option<Distance>> {
-        // A far client gets single segments, and so acknowledges as a real one would.
-        if path.delay.is_some() || path.loss_percent.is_some() {
+        // A far client gets single segments.
+        if path.delay.is_some() && !path.keeps_bursts || path.loss_percent.is_some() {
             self.lose_packets(path.loss_percent.unwrap_or(0))?;
         }
         if let Some(rate) = &path.last_hop {
@@ -71,10 +76,12 @@ impl Lab {
                 format!("cannot shape the last hop to {rate:?}; write a rate such as 20mbit")
             })?;
         }
-        path.delay.map(|delay| self.move_client_away(delay)).transpose()
+        path.delay
+            .map(|delay| self.move_client_away(delay, path.eager_megabits.map(EagerAcks::new)))
+            .transpose()
     }
 
-    fn move_client_away(&self, round_trip: Duration) -> Result<Distance> {
+    fn move_client_away(&self, round_trip: Duration, eager: Option<EagerAcks>) -> Result<Distance> {
         let port = &self.client.switch_port;
         let (socket, bridge) = self.switch.enter(|| {
             let socket = PacketSocket::offloading()?;
@@ -91,7 +98,8 @@ impl Lab {
         )?;
         let is_over = Arc::new(AtomicBool::new(false));
         let its_end = is_over.clone();
-        let thread = std::thread::spawn(move || delay(&socket, bridge, round_trip, &its_end));
+        let thread =
+            std::thread::spawn(move || delay(&socket, bridge, round_trip, eager, &its_end));
         Ok(Distance { is_over, thread: Some(thread) })
     }
 }
@@ -103,17 +111,33 @@ impl Drop for Distance {
     }
 }
 
-fn delay(socket: &PacketSocket, bridge: u32, time: Duration, is_over: &AtomicBool) {
-    let mut line = VecDeque::new();
+fn delay(
+    socket: &PacketSocket,
+    bridge: u32,
+    time: Duration,
+    mut eager: Option<EagerAcks>,
+    is_over: &AtomicBool,
+) {
+    // The frames, by when they are due and by their turn.
+    let mut line = BTreeMap::new();
+    let mut turns = 0u64..;
     let mut buffer = vec![0; MAX_FRAME_BYTES];
     while !is_over.load(Relaxed) {
         let now = Instant::now();
         while line.len() < MAX_FRAMES
             && let Ok(len @ ..=MAX_FRAME_BYTES) = socket.take(&mut buffer)
         {
-            line.push_back((now + time, buffer[..len].to_vec()));
+            let frame = buffer[..len].to_vec();
+            let frames = match &mut eager {
+                Some(eager) => eager.split(frame, now + time),
+                None => vec![(now + time, frame)],
+            };
+            line.extend(
+                frames.into_iter().zip(&mut turns).map(|((due, frame), turn)| ((due, turn), frame)),
+            );
         }
-        while let Some((_, frame)) = line.pop_front_if(|(due, _)| *due <= now) {
+        while let Some(first) = line.first_entry().filter(|first| first.key().0 <= now) {
+            let frame = first.remove();
             let ether_type = u16::from_be_bytes([frame[ETHER_TYPE_AT], frame[ETHER_TYPE_AT + 1]]);
             // A frame that cannot be sent is lost, as on any path.
             drop(socket.send(bridge, ether_type, [&[], &[]], Payload::Bytes(&frame)));

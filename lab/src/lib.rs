@@ -5,6 +5,7 @@ mod card;
 mod cluster;
 pub mod demo;
 mod distance;
+mod eager_acks;
 mod faults;
 mod faulty_disk;
 mod foreground;

@@ -36,6 +36,7 @@ mod nfs;
 mod objects;
 mod origin;
 mod preload;
+mod ranges;
 mod restarts;
 mod rewriting;
 mod routing;

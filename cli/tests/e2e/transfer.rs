@@ -226,6 +226,62 @@ fn a_node_spreads_large_packets_so_that_a_short_queue_takes_them() {
 }
 
 #[test]
+fn no_burst_fills_a_narrow_window() {
+    const LEN: u64 = 2 * MIB;
+    /// Linux doubles what is asked for, and offers no more than that.
+    const BUFFER_BYTES: usize = 32 << 10;
+    let bed = Bed::with(|options| {
+        options.client_path.delay = Some(Duration::from_millis(20));
+        options.client_path.keeps_bursts = true;
+    });
+    let pattern = bed.put("file", 1, LEN);
+    let capture = Capture::start(&bed.client);
+    let mut client = Client::connect(&bed.client, bed.http_addresses()[0], |socket| {
+        socket.set_recv_buffer_size(BUFFER_BYTES).unwrap()
+    });
+    bed.third_party(LEN, 10, || {
+        client.get("/vol0/file", "");
+        assert_eq!(client.finish(pattern), End::Complete);
+    });
+    let longest = capture.segments().iter().map(|burst| burst.payload.len()).max().unwrap();
+    assert!((BUFFER_BYTES / 4..=BUFFER_BYTES).contains(&longest), "a burst had {longest} bytes");
+    drop(client);
+    bed.finish();
+}
+
+#[test]
+fn an_eager_viewer_acknowledges_every_second_segment_and_gets_its_file() {
+    const LEN: u64 = 4 * MIB;
+    let bed = Bed::with(|options| {
+        options.client_path.delay = Some(Duration::from_millis(5));
+        options.client_path.eager_megabits = Some(100);
+    });
+    let pattern = bed.put("file", 1, LEN);
+    let before = bed.server.tcp_counter("InSegs").unwrap();
+    bed.third_party(LEN, 10, || bed.curl("file", pattern, LEN));
+    let acks = bed.server.tcp_counter("InSegs").unwrap() - before;
+    assert!(acks > LEN / 1448 / 3, "{acks} segments reached the server");
+    bed.finish();
+}
+
+#[test]
+fn a_host_that_has_bbr_for_its_clients_does_not_pace_its_nodes() {
+    let bed = Bed::new();
+    for (host, role) in [(&bed.nodes[0], Role::Agent(0)), (&bed.server, Role::Redirector)] {
+        host.sysctl("ipv4/tcp_congestion_control", "bbr").unwrap();
+        bed.stop(role);
+        bed.resume(role).unwrap();
+    }
+    bed.put("file", 1, MIB);
+    bed.await_third_party("file");
+    for (host, port) in [(&bed.nodes[0], "sport"), (&bed.server, "dport")] {
+        let sockets = host.run(&format!("ss -Htni state established {port} = :10809")).unwrap();
+        assert!(sockets.contains("cwnd:") && !sockets.contains("bbr"), "{sockets}");
+    }
+    bed.finish();
+}
+
+#[test]
 fn packets_over_64_kib_are_understood_and_placeholders_need_no_capture_buffer() {
     const LEN: u64 = 64 * MIB;
     let bed = Bed::with(|options| {

@@ -1,6 +1,7 @@
 //! Downloads files at once, by one way or another, and says what that took.
 
 use std::fs::File;
+use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::time::Duration;
@@ -177,6 +178,14 @@ pub fn store_on_origins(peers: &Peers<'_>, seed: u32, len: u64) -> Result<Vec<St
 /// Takes the files out of the server's memory, and leaves them in the nodes'.
 pub fn evict(lab: &Lab, files: &[Stored]) -> Result<()> {
     files.iter().try_for_each(|file| Ok(fadvise(file.open(lab)?, 0, None, Advice::DontNeed)?))
+}
+
+/// Leaves the files in the server's memory, or out of it if they are to be `cold`.
+pub fn set_cached(lab: &Lab, files: &[Stored], is_cold: bool) -> Result<()> {
+    if is_cold {
+        return evict(lab, files);
+    }
+    files.iter().try_for_each(|file| Ok(io::copy(&mut file.open(lab)?, &mut io::sink()).map(drop)?))
 }
 
 pub fn throughput(samples: &[Sample]) -> Figure {

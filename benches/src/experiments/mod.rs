@@ -214,12 +214,14 @@ impl Args {
         experiment(&Peers { lab: &lab, root: &root, dir: dir.path(), workers })
     }
 
-    /// Runs each case once, and all again and again, so that a change in the machine's speed meets them alike.
-    /// Returns each case's runs.
+    /// Runs each case once in a shuffled order, and all again and again, so that neither a change in the machine's speed
+    /// nor what ran before favours one. Returns each case's runs.
     fn alternate<C, T>(&self, cases: &[C], run: impl Fn(&C) -> Result<T>) -> Result<Vec<Vec<T>>> {
         let mut results: Vec<Vec<T>> = cases.iter().map(|_| Vec::new()).collect();
         for _ in 0..self.runs {
-            for (case, runs) in cases.iter().zip(&mut results) {
+            let mut turns: Vec<_> = cases.iter().zip(&mut results).collect();
+            fastrand::shuffle(&mut turns);
+            for (case, runs) in turns {
                 runs.push(self.undisturbed(|| run(case))?);
             }
         }

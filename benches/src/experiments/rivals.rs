@@ -12,7 +12,7 @@ use spiral_tp::Policy;
 use super::Args;
 use crate::MIB;
 use crate::client::Connection;
-use crate::measure::{Way, evict, let_settle, set_policy, store, store_many, throughput};
+use crate::measure::{Way, let_settle, set_cached, set_policy, store, store_many, throughput};
 use crate::nfs::{Dialect, Reader};
 use crate::report::{Figure, Table};
 
@@ -123,7 +123,7 @@ impl Args {
                         (ganesha.address, &off, false),
                     ];
                     let results = self.alternate(&cases, |&(server, files, is_cold)| {
-                        is_cold.then(|| evict(lab, files)).transpose()?;
+                        set_cached(lab, files, is_cold)?;
                         Way::Nfs(Reader { server, dialect: Dialect::V4, read_bytes, in_flight })
                             .measure(lab, files)
                     })?;

@@ -7,7 +7,7 @@ use spiral_tp::Policy;
 use super::{Args, gigabit};
 use crate::MIB;
 use crate::client::{Connection, at_once};
-use crate::measure::{Way, evict, let_settle, set_policy, store, store_many, throughput};
+use crate::measure::{Way, let_settle, set_cached, set_policy, store, store_many, throughput};
 use crate::nfs::{Dialect, Reader};
 use crate::report::{Figure, Table};
 
@@ -51,7 +51,7 @@ impl Args {
                         (nginx.address, &off, true),
                     ];
                     let results = self.alternate(&cases, |&(server, files, is_cold)| {
-                        is_cold.then(|| evict(lab, files)).transpose()?;
+                        set_cached(lab, files, is_cold)?;
                         let (bytes, seconds) = at_once(&lab.client, CLIENTS, |client| {
                             let mut connection = Connection::open(server)?;
                             let mine = files.iter().skip(client).step_by(CLIENTS);
@@ -92,7 +92,7 @@ impl Args {
             });
             let results =
                 self.alternate(&[(on, true), (off, true), (off, false)], |&(files, is_cold)| {
-                    is_cold.then(|| evict(lab, files)).transpose()?;
+                    set_cached(lab, files, is_cold)?;
                     way.measure(lab, files)
                 })?;
             table.row(kib, results.iter().map(|runs| throughput(runs)));

@@ -91,7 +91,7 @@ lint:
 	    lab/build-release lab/kernel-guest lab/mutations lab/systemd-host lab/unpack-packages \
 	    cli/tests/e2e/nfs/ordinary_work.sh
 
-bench: target/peers
+bench: target/peers target/peers/conda
 bench soak: build
 	@deploy/install-packages test
 	$(AS_ROOT) $(TARGET)/spiral-bench $@ $(ARGS)
@@ -105,6 +105,11 @@ $(STOCK) $(KEEPALIVED) target/peers:
 	$(AS_ROOT) apt-get -qq update
 	lab/unpack-packages $@.new $(PACKAGES)
 	mv $@.new $@
+
+# Debian has neither SeaweedFS nor s5cmd.
+target/peers/conda: | target/peers
+	if command -v micromamba >/dev/null; then micromamba create -qy -p $(abspath $@) -c conda-forge seaweedfs s5cmd; \
+	    else echo "The experiment s3 needs micromamba, to install its peers." >&2; fi
 
 $(S3_CLIENTS)/installed: cli/tests/s3-clients.txt
 	@deploy/install-packages test

@@ -10,9 +10,11 @@ mod nfs;
 mod peers;
 mod processor;
 mod report;
+mod s3;
 mod soak;
 mod stand_in;
 mod viewers;
+mod whole;
 
 use anyhow::{Result, ensure};
 use clap::Parser;

@@ -166,7 +166,8 @@ impl Peers<'_> {
         })
     }
 
-    fn start(
+    /// Starts a program with this configuration, and waits until it answers on the port.
+    pub fn start(
         &self,
         host: &Host,
         port: u16,

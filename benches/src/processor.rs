@@ -5,7 +5,7 @@
 //! priority loses on processor 0.
 
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
@@ -18,8 +18,8 @@ const OTHERS: usize = 1;
 /// The spinner reads the clock in far less, so a longer gap is time that it did not have.
 const GAP: Duration = Duration::from_nanos(500);
 
-/// Set while [`used_during`] has its own spinner on the server's processor.
-static MEASURING: AtomicBool = AtomicBool::new(false);
+/// How many of the first processors have a spinner that measures.
+static MEASURED: AtomicUsize = AtomicUsize::new(0);
 
 /// Runs `work` with a spinner of idle priority on each processor, to the same effect as `idle=poll`. A virtual
 /// processor that halts can wait milliseconds for a busy host to wake it, which would swamp what is measured.
@@ -35,7 +35,7 @@ pub fn awake_during<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     let spin = |processor| {
         idle_on(processor)?;
         while !done.load(Relaxed) {
-            if processor == SERVERS && MEASURING.load(Relaxed) {
+            if processor < MEASURED.load(Relaxed) {
                 std::thread::sleep(Duration::from_millis(100));
             }
             std::hint::spin_loop();
@@ -100,32 +100,51 @@ impl Drop for Apart {
 
 /// Returns the seconds of the server's processor that were used during `work`, less what the hypervisor took.
 pub fn used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
-    let done = AtomicBool::new(false);
+    used_of_first(SERVERS + 1, work)
+}
+
+/// The same for all processors together, and so for all of the lab's hosts.
+pub fn all_used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    used_of_first(std::thread::available_parallelism()?.get(), work)
+}
+
+fn used_of_first<T>(processors: usize, work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let done = &AtomicBool::new(false);
     let (ready, is_ready) = mpsc::channel::<()>();
-    MEASURING.store(true, Relaxed);
+    MEASURED.store(processors, Relaxed);
     std::thread::scope(|scope| {
-        let spinner = scope.spawn(|| {
-            idle_on(SERVERS)?;
-            let stolen = ticks("cpu0")?.0;
-            let mut lost = Duration::ZERO;
-            let mut last = Instant::now();
-            drop(ready);
-            while !done.load(Relaxed) {
-                let now = Instant::now();
-                lost += Some(now - std::mem::replace(&mut last, now))
-                    .filter(|gap| *gap > GAP)
-                    .unwrap_or_default();
-            }
-            anyhow::Ok(
-                (lost + last.elapsed()).as_secs_f64() - (ticks("cpu0")?.0 - stolen) as f64 / 100.0,
-            )
-        });
+        let start = |processor| {
+            let ready = ready.clone();
+            scope.spawn(move || seconds_lost(processor, ready, done))
+        };
+        let spinners: Vec<_> = (0..processors).map(start).collect();
+        drop(ready);
         let _closed = is_ready.recv();
         let result = work();
         done.store(true, Relaxed);
-        MEASURING.store(false, Relaxed);
-        Ok((result?, spinner.join().ok().context("the spinner panicked")??))
+        MEASURED.store(0, Relaxed);
+        let lost = spinners
+            .into_iter()
+            .map(|spinner| spinner.join().ok().context("a spinner panicked")?);
+        Ok((result?, lost.sum::<Result<f64>>()?))
     })
+}
+
+/// Spins until `done`. It drops `ready` as it begins.
+fn seconds_lost(processor: usize, ready: mpsc::Sender<()>, done: &AtomicBool) -> Result<f64> {
+    idle_on(processor)?;
+    let name = format!("cpu{processor}");
+    let stolen = ticks(&name)?.0;
+    let mut lost = Duration::ZERO;
+    let mut last = Instant::now();
+    drop(ready);
+    while !done.load(Relaxed) {
+        let now = Instant::now();
+        lost += Some(now - std::mem::replace(&mut last, now))
+            .filter(|gap| *gap > GAP)
+            .unwrap_or_default();
+    }
+    Ok((lost + last.elapsed()).as_secs_f64() - (ticks(&name)?.0 - stolen) as f64 / 100.0)
 }
 
 /// The hundredths of a second that the hypervisor has taken from a processor, or from all as `cpu`, and all its time.

@@ -3,6 +3,7 @@
 mod callbacks;
 mod ceiling;
 mod checksums;
+mod cold;
 mod far;
 mod growth;
 mod installed;
@@ -45,6 +46,10 @@ enum Experiment {
     Viewers,
     /// Goodput under loss, and through a last hop with a short queue
     BadPaths,
+    /// Reads from the disk, beside nginx on the node
+    Cold,
+    /// The same by s5cmd, beside SeaweedFS
+    S3,
     /// A node's processor time for each GB, beside nginx
     NodeLoad,
     /// The same for a node that was installed from its package, warm and cold, beside the lab's
@@ -147,6 +152,8 @@ impl Args {
                 Experiment::Load => self.load()?,
                 Experiment::Viewers => vec![self.viewers()?],
                 Experiment::BadPaths => vec![self.bad_paths()?],
+                Experiment::Cold => vec![self.cold()?],
+                Experiment::S3 => vec![self.s3()?],
                 Experiment::NodeLoad => vec![self.node_load()?],
                 Experiment::Installed => vec![self.installed()?],
                 Experiment::Ceiling => vec![self.ceiling()?],

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -85,6 +86,22 @@ impl Connection {
         self.receive(path, is_right)
     }
 
+    /// As [`Self::get`], for a range. The offsets count from its start.
+    pub fn get_range(
+        &mut self,
+        path: &str,
+        range: Range<u64>,
+        is_right: impl FnMut(u64, &[u8]) -> bool,
+    ) -> Result<Download> {
+        let request = format!(
+            "GET {path} HTTP/1.1\r\nHost: lab\r\nRange: bytes={}-{}\r\n\r\n",
+            range.start,
+            range.end - 1
+        );
+        self.0.get_mut().stream.write_all(request.as_bytes())?;
+        self.receive(path, is_right)
+    }
+
     /// The second half of [`Self::get`].
     pub fn receive(
         &mut self,
@@ -101,7 +118,7 @@ impl Connection {
             .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
             .filter(|_| head.ends_with("\r\n\r\n"));
         let outcome = match (head.split(' ').nth(1), len) {
-            (Some("200"), Some(len)) => {
+            (Some("200" | "206"), Some(len)) => {
                 let mut body = reader.take(len);
                 while let Ok(got @ [_, ..]) = body.fill_buf() {
                     let got_len = got.len();

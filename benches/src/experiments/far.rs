@@ -6,7 +6,7 @@ use anyhow::Result;
 use spiral_lab::ClientPath;
 use spiral_tp::Policy;
 
-use super::Args;
+use super::{Args, CONGESTION_CONTROLS};
 use crate::MIB;
 use crate::measure::{let_settle, store, store_on_origins};
 use crate::processor::Apart;
@@ -14,7 +14,6 @@ use crate::report::{Figure, Table};
 use crate::viewers::{Viewers, Watched};
 
 const ROUND_TRIP: Duration = Duration::from_millis(40);
-const CONGESTION_CONTROLS: [&str; 2] = ["reno", "bbr"];
 
 impl Args {
     pub(super) fn viewers(&self) -> Result<Table> {

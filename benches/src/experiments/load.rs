@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use spiral_lab::Role;
 use spiral_tp::Policy;
 
-use super::{Args, gigabit};
+use super::{Args, CONGESTION_CONTROLS, gigabit};
 use crate::MIB;
 use crate::measure::{Sample, Way, evict, let_settle, store, store_on_origins, throughput};
 use crate::nfs::{Dialect, Reader};
@@ -29,7 +29,7 @@ impl Args {
         let columns =
             ["Congestion control", "KiB", "Server, µs", "Of that the redirector's thread, µs"];
         let mut packets = Table::new("packet", "One captured packet of Spiral's HTTP", &columns);
-        for congestion in ["reno", "bbr"] {
+        for congestion in CONGESTION_CONTROLS {
             let results = self.with_lab_under(
                 Some(congestion),
                 |options| options.nodes = 4,

@@ -12,6 +12,7 @@ mod load;
 mod mirrors;
 mod mixed;
 mod objects;
+mod ranges;
 mod rivals;
 mod scaling;
 mod sizes;
@@ -29,6 +30,7 @@ use crate::processor::ticks;
 use crate::start_lab;
 
 const MAX_STOLEN_PERCENT: u64 = 3;
+const CONGESTION_CONTROLS: [&str; 2] = ["reno", "bbr"];
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Experiment {
@@ -46,6 +48,8 @@ enum Experiment {
     Viewers,
     /// Goodput under loss, and through a last hop with a short queue
     BadPaths,
+    /// The time for a random range, beside HAProxy
+    Ranges,
     /// Reads from the disk, beside nginx on the node
     Cold,
     /// The same by s5cmd, beside SeaweedFS
@@ -152,6 +156,7 @@ impl Args {
                 Experiment::Load => self.load()?,
                 Experiment::Viewers => vec![self.viewers()?],
                 Experiment::BadPaths => vec![self.bad_paths()?],
+                Experiment::Ranges => vec![self.ranges()?],
                 Experiment::Cold => vec![self.cold()?],
                 Experiment::S3 => vec![self.s3()?],
                 Experiment::NodeLoad => vec![self.node_load()?],

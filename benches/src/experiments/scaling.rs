@@ -6,7 +6,7 @@ use rustls::crypto::aws_lc_rs::cipher_suite::{
 };
 use spiral_tp::Policy;
 
-use super::{Args, gigabit};
+use super::{Args, CONGESTION_CONTROLS, gigabit};
 use crate::MIB;
 use crate::measure::{Stored, Way, bypass, let_settle, store, store_on_origins, throughput};
 use crate::nfs::{Dialect, Reader};
@@ -87,7 +87,7 @@ impl Args {
         let columns = ["Congestion control", "HTTP", "NFS", "Straight from the nodes"];
         let mut table =
             Table::new("eight-nodes", "Eight nodes on 1 Gbit/s links, Gbit/s", &columns);
-        for congestion in ["reno", "bbr"] {
+        for congestion in CONGESTION_CONTROLS {
             let results = self.with_lab_under(
                 Some(congestion),
                 |options| (options.nodes, options.rate) = (8, gigabit()),

@@ -53,7 +53,7 @@ pub fn uncache(path: &Path) -> Result<()> {
 
 /// A virtual machine gives free memory back to its host after a few seconds, and the first touch of such a page then costs ten
 /// times as much as filling it. That would swamp the figures, by chance. Pages that were freed last are used first.
-fn touch_free_memory(dir: &Path) -> Result<()> {
+pub fn touch_free_memory(dir: &Path) -> Result<()> {
     let mut file = tempfile::tempfile_in(dir)?;
     let block = vec![0; usize::try_from(2 * MIB)?];
     Ok((0..TOUCHED_MIB / 2).try_for_each(|_| file.write_all(&block))?)

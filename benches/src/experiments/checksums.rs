@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,7 @@ use crate::MIB;
 use crate::measure::{Stored, Way, let_settle, store};
 use crate::processor::{Apart, memory_kib, used_during};
 use crate::report::{Figure, Table};
+use crate::whole::touch_free_memory;
 
 /// Each node has a volume of its own, with the same number.
 const WITH: usize = 0;
@@ -68,7 +70,7 @@ impl Args {
                 apart.steer(&lab.nodes[WITHOUT], true)?;
                 apart.move_processes(&lab.nodes[WITHOUT])?;
                 for work in Work::ALL {
-                    let pairs = self.repeat(|| work.measure_both(lab))?;
+                    let pairs = self.repeat(|| work.measure_both(lab, peers.dir))?;
                     let figures = [0, 1].into_iter().flat_map(|kind| {
                         [
                             Figure::of(&pairs, 0, |pair| pair[WITHOUT][kind]),
@@ -123,7 +125,7 @@ impl Work {
     }
 
     /// Returns the cost on each node. Which goes first is random.
-    fn measure_both(self, lab: &Lab) -> Result<[Cost; 2]> {
+    fn measure_both(self, lab: &Lab, scratch: &Path) -> Result<[Cost; 2]> {
         match self {
             Self::Overwrite => std::thread::sleep(QUIET),
             // The nodes unmap the last run's pages meanwhile, without which those would stay in the cache.
@@ -134,6 +136,7 @@ impl Work {
         let mut costs = [Cost::default(); 2];
         for node in nodes {
             self.prepare(lab, node)?;
+            touch_free_memory(scratch)?;
             let ((bytes, seconds), used) = used_during(|| {
                 let started = Instant::now();
                 Ok((self.run(lab, node)?, started.elapsed().as_secs_f64()))

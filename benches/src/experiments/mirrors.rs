@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -14,6 +15,7 @@ use crate::MIB;
 use crate::client::Outcome;
 use crate::measure::{Stored, Way, let_settle, store, throughput};
 use crate::report::{Figure, Table};
+use crate::whole::touch_free_memory;
 
 const FILE_BYTES: u64 = 128 * MIB;
 const READERS: usize = 6;
@@ -45,7 +47,7 @@ impl Args {
                 let files = store(lab, 1, FILE_BYTES / 2, Policy::Auto)?.repeat(READERS);
                 let_settle();
                 let reads = self.repeat(|| Way::spiral(lab).measure(lab, &files))?;
-                let writes = self.repeat(|| write(lab))?;
+                let writes = self.repeat(|| write(lab, peers.dir))?;
                 let figures = [
                     throughput(&reads),
                     Figure::of(&writes, 2, |run| run.0),
@@ -86,12 +88,14 @@ impl Args {
 }
 
 /// Returns the rate of a file that is written and synced, and the time of each of many small commits.
-fn write(lab: &Lab) -> Result<(f64, f64)> {
+fn write(lab: &Lab, scratch: &Path) -> Result<(f64, f64)> {
     let file = File::create(lab.volumes[0].join("written"))?;
+    let bytes = Pattern(9).bytes(0..FILE_BYTES);
+    touch_free_memory(scratch)?;
     let started = Instant::now();
-    Pattern(9).write(&file, 0..FILE_BYTES / 2)?;
+    file.write_all_at(&bytes, 0)?;
     file.sync_all()?;
-    let rate = (FILE_BYTES / 2) as f64 * 8e-9 / started.elapsed().as_secs_f64();
+    let rate = FILE_BYTES as f64 * 8e-9 / started.elapsed().as_secs_f64();
     let started = Instant::now();
     for index in 0..COMMITS {
         file.write_all_at(&[1; 4096], u64::from(index) * 4096)?;

@@ -17,6 +17,7 @@ mod rivals;
 mod scaling;
 mod sizes;
 mod transfers;
+mod writes;
 
 use std::cell::Cell;
 use std::path::PathBuf;
@@ -54,6 +55,8 @@ enum Experiment {
     Cold,
     /// The same by s5cmd, beside SeaweedFS
     S3,
+    /// What a written byte costs all hosts, beside a local write
+    Writes,
     /// A node's processor time for each GB, beside nginx
     NodeLoad,
     /// The same for a node that was installed from its package, warm and cold, beside the lab's
@@ -117,6 +120,9 @@ pub struct Args {
     /// TOML for the server's configuration, such as 'redirector.capture_buffer = "416KiB"'
     #[arg(long, default_value = "")]
     server_config: String,
+    /// The `spiral` of an earlier release, which `writes` measures too
+    #[arg(long, value_name = "PATH")]
+    earlier: Option<PathBuf>,
     /// Where the JSON and the charts go
     #[arg(long, default_value = "target/bench")]
     out: PathBuf,
@@ -159,6 +165,7 @@ impl Args {
                 Experiment::Ranges => vec![self.ranges()?],
                 Experiment::Cold => vec![self.cold()?],
                 Experiment::S3 => vec![self.s3()?],
+                Experiment::Writes => vec![self.writes()?],
                 Experiment::NodeLoad => vec![self.node_load()?],
                 Experiment::Installed => vec![self.installed()?],
                 Experiment::Ceiling => vec![self.ceiling()?],

@@ -8,6 +8,7 @@ mod measure;
 mod mirror_faults;
 mod nfs;
 mod peers;
+mod players;
 mod processor;
 mod report;
 mod s3;

@@ -1,5 +1,6 @@
 //! Clients that are far away, as the viewers of a video origin are.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,58 +9,50 @@ use spiral_tp::Policy;
 
 use super::{Args, CONGESTION_CONTROLS};
 use crate::MIB;
-use crate::measure::{let_settle, store, store_on_origins};
+use crate::measure::{Stored, let_settle, store, store_on_origins};
+use crate::peers::Peers;
+use crate::players::{Played, Players};
 use crate::processor::Apart;
 use crate::report::{Figure, Table};
 use crate::viewers::{Viewers, Watched};
 
 const ROUND_TRIP: Duration = Duration::from_millis(40);
+const FILE_BYTES: u64 = 256 * MIB;
+/// It holds a viewer to 15 or 20 Mbit/s.
+const NARROW_BUFFER_BYTES: usize = 64 << 10;
+const SERVERS: [&str; 2] = ["Spiral", "HAProxy"];
+
+/// A lab with a far client, and the addresses of the [`SERVERS`].
+struct FarLab<'a> {
+    peers: &'a Peers<'a>,
+    servers: [SocketAddr; 2],
+}
+
+impl FarLab<'_> {
+    /// Makes a file for Spiral, and the same for the node's nginx.
+    fn store(&self, seed: u32, len: u64) -> Result<Stored> {
+        store_on_origins(self.peers, seed, len)?;
+        Ok(store(self.peers.lab, seed, len, Policy::Auto)?[0])
+    }
+}
+
+fn far_path() -> ClientPath {
+    ClientPath { delay: Some(ROUND_TRIP), ..ClientPath::default() }
+}
+
+fn narrow_viewers(count: u32) -> Viewers {
+    let time = Duration::from_millis(1500);
+    Viewers { count, receive_buffer: Some(NARROW_BUFFER_BYTES), warm_up: time, measured: time }
+}
 
 impl Args {
     pub(super) fn viewers(&self) -> Result<Table> {
-        // Each name comes with whether it is Spiral, and whether its host has Spiral's settings.
-        let cases = [
-            ("Spiral", true, true),
-            ("HAProxy", false, true),
-            ("Spiral, stock host", true, false),
-            ("HAProxy, stock host", false, false),
+        // Each comes with whether the server's host has Spiral's settings.
+        let kinds = [
+            ("", far_path(), true),
+            (", stock host", far_path(), false),
+            (", eager ACKs", ClientPath { eager_megabits: Some(100), ..far_path() }, true),
         ];
-        let viewers = Viewers {
-            count: 60,
-            receive_buffer: Some(64 << 10),
-            warm_up: Duration::from_secs(2),
-            measured: Duration::from_secs(2),
-        };
-        let apart = Apart::new()?;
-        let mut rows = cases.map(|_| Vec::new());
-        for congestion in CONGESTION_CONTROLS {
-            let results = self.with_lab_under(
-                Some(congestion),
-                |options| options.client_path.delay = Some(ROUND_TRIP),
-                |peers| {
-                    let lab = peers.lab;
-                    let _origins = peers.origins()?;
-                    store_on_origins(peers, 1, 256 * MIB)?;
-                    let file = store(lab, 1, 256 * MIB, Policy::Auto)?[0];
-                    let haproxy = peers.haproxy()?;
-                    lab.server.sysctl("ipv4/tcp_no_metrics_save", "1")?;
-                    apart.place(lab, &lab.server)?;
-                    let_settle();
-                    self.alternate(&cases, |&(_, is_spiral, is_tuned)| {
-                        lab.use_large_packets(is_tuned)?;
-                        let server =
-                            if is_spiral { lab.http_addresses()[0] } else { haproxy.address };
-                        viewers.watch(lab, server, file)
-                    })
-                },
-            )?;
-            for (row, runs) in rows.iter_mut().zip(results) {
-                row.push(Figure::of(&runs, 0, Watched::server_ms_per_gigabyte));
-                row.push(Figure::of(&runs, 1, |run| {
-                    run.megabits_per_second() / f64::from(viewers.count)
-                }));
-            }
-        }
         let columns =
             ["Server", "Reno, ms/GB", "Reno, Mbit/s each", "BBR, ms/GB", "BBR, Mbit/s each"];
         let mut table = Table::new(
@@ -67,13 +60,124 @@ impl Args {
             "The server's processor time, for 60 viewers 40 ms away",
             &columns,
         );
-        cases.iter().zip(rows).for_each(|((name, ..), figures)| table.row(name, figures));
+        let viewers = narrow_viewers(60);
+        let apart = Apart::new()?;
+        for (kind, path, is_tuned) in kinds {
+            let rows = self.by_server(&path, |far| {
+                let lab = far.peers.lab;
+                let file = far.store(1, FILE_BYTES)?;
+                lab.use_large_packets(is_tuned)?;
+                apart.place(lab, &lab.server)?;
+                let_settle();
+                let results =
+                    self.alternate(&far.servers, |server| viewers.watch(lab, *server, file))?;
+                let each = |run: &Watched| run.megabits_per_second() / f64::from(viewers.count);
+                Ok(results
+                    .iter()
+                    .map(|runs| {
+                        vec![
+                            Figure::of(runs, 0, Watched::server_ms_per_gigabyte),
+                            Figure::of(runs, 1, each),
+                        ]
+                    })
+                    .collect())
+            })?;
+            SERVERS
+                .iter()
+                .zip(rows)
+                .for_each(|(name, row)| table.row(format!("{name}{kind}"), row));
+        }
         Ok(table)
+    }
+
+    /// Hundreds of viewers keep both processors busy, so none is set apart.
+    pub(super) fn audience(&self) -> Result<Table> {
+        let columns = ["Server, and what arrives", "Reno", "BBR"];
+        let mut table =
+            Table::new("audience", "The goodput of 400 viewers 40 ms away, Gbit/s", &columns);
+        for (kind, keeps_bursts) in [("single segments", false), ("whole bursts", true)] {
+            let rows = self.by_server(&ClientPath { keeps_bursts, ..far_path() }, |far| {
+                let lab = far.peers.lab;
+                let file = far.store(1, FILE_BYTES)?;
+                // So many proxied downloads with full buffers would use up the whole machine's memory for TCP.
+                lab.server.sysctl("ipv4/tcp_rmem", "4096 131072 1048576")?;
+                lab.nodes[0].sysctl("ipv4/tcp_wmem", "4096 16384 524288")?;
+                let_settle();
+                let results = self.alternate(&far.servers, |server| {
+                    narrow_viewers(400).watch(lab, *server, file)
+                })?;
+                Ok(results
+                    .iter()
+                    .map(|runs| vec![Figure::of(runs, 2, |run| run.megabits_per_second() / 1e3)])
+                    .collect())
+            })?;
+            SERVERS
+                .iter()
+                .zip(rows)
+                .for_each(|(name, row)| table.row(format!("{name}, {kind}"), row));
+        }
+        Ok(table)
+    }
+
+    pub(super) fn players(&self) -> Result<Table> {
+        let columns =
+            ["Server", "Reno, ms/GB", "Reno, ms a segment", "BBR, ms/GB", "BBR, ms a segment"];
+        let mut table =
+            Table::new("players", "50 players 40 ms away, which fetch 3 MB every 1.5 s", &columns);
+        let players =
+            Players { count: 50, period: Duration::from_millis(1500), measured_periods: 1 };
+        let apart = Apart::new()?;
+        let rows =
+            self.by_server(&ClientPath { eager_megabits: Some(75), ..far_path() }, |far| {
+                let lab = far.peers.lab;
+                let segments = (0..players.count)
+                    .map(|seed| far.store(seed, 3_000_000))
+                    .collect::<Result<Vec<_>>>()?;
+                apart.place(lab, &lab.server)?;
+                let_settle();
+                let results =
+                    self.alternate(&far.servers, |server| players.watch(lab, *server, &segments))?;
+                let figures = |runs: &Vec<Played>| {
+                    vec![
+                        Figure::of(runs, 0, |run| run.server_ms_per_gigabyte),
+                        Figure::of(runs, 0, |run| run.median_segment_ms),
+                    ]
+                };
+                Ok(results.iter().map(figures).collect())
+            })?;
+        SERVERS.iter().zip(rows).for_each(|(name, row)| table.row(name, row));
+        Ok(table)
+    }
+
+    /// Has `measure` give some figures for each server, under each congestion control. Returns each server's row of them.
+    fn by_server(
+        &self,
+        path: &ClientPath,
+        measure: impl Fn(&FarLab<'_>) -> Result<Vec<Vec<Figure>>>,
+    ) -> Result<[Vec<Figure>; 2]> {
+        let mut rows = SERVERS.map(|_| Vec::new());
+        for congestion in CONGESTION_CONTROLS {
+            let figures = self.with_lab_under(
+                Some(congestion),
+                |options| options.client_path = path.clone(),
+                |peers| {
+                    let _origins = peers.origins()?;
+                    let haproxy = peers.haproxy()?;
+                    peers.lab.server.sysctl("ipv4/tcp_no_metrics_save", "1")?;
+                    measure(&FarLab {
+                        peers,
+                        servers: [peers.lab.http_addresses()[0], haproxy.address],
+                    })
+                },
+            )?;
+            rows.iter_mut().zip(figures).for_each(|(row, figures)| row.extend(figures));
+        }
+        Ok(rows)
     }
 
     /// The ordinary way has a stock host, whose packets are the shortest.
     pub(super) fn bad_paths(&self) -> Result<Table> {
-        let far = ClientPath { delay: Some(ROUND_TRIP), ..ClientPath::default() };
+        let far = far_path();
         let paths = [
             ("2% loss, 16 clients", 16, ClientPath { loss_percent: Some(2), ..far.clone() }),
             (

@@ -47,6 +47,10 @@ enum Experiment {
     Load,
     /// The same for 60 viewers 40 ms away, beside HAProxy
     Viewers,
+    /// The same for players that fetch segments
+    Players,
+    /// The goodput of 400 viewers, beside HAProxy
+    Audience,
     /// Goodput under loss, and through a last hop with a short queue
     BadPaths,
     /// The time for a random range, beside HAProxy
@@ -161,6 +165,8 @@ impl Args {
                 Experiment::Https => vec![self.https()?],
                 Experiment::Load => self.load()?,
                 Experiment::Viewers => vec![self.viewers()?],
+                Experiment::Players => vec![self.players()?],
+                Experiment::Audience => vec![self.audience()?],
                 Experiment::BadPaths => vec![self.bad_paths()?],
                 Experiment::Ranges => vec![self.ranges()?],
                 Experiment::Cold => vec![self.cold()?],

@@ -135,6 +135,10 @@ impl Disk for DiskFile {
         self.is_read_only
     }
 
+    fn folio_bytes(&self) -> u64 {
+        HUGE_BYTES
+    }
+
     async fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.file.read_exact_at(buffer, offset)
     }

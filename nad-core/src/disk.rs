@@ -10,6 +10,8 @@ use std::ops::Range;
 pub trait Disk {
     fn size(&self) -> u64;
     fn is_read_only(&self) -> bool;
+    /// The size of the aligned pieces that its cache takes most cheaply. It is a multiple of a chunk's.
+    fn folio_bytes(&self) -> u64;
 
     async fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
     /// Reads from the cache alone. Returns false if some of the bytes are not there.

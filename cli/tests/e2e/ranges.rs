@@ -101,13 +101,13 @@ fn scattered_ranges_of_a_cold_file_have_nothing_else_read() {
     let bed = Bed::new();
     let pattern = put_cold(&bed);
     let mut client = bed.connect();
-    // The last is long enough for a huge page.
+    // The last is long, and so is read to the end of a huge page.
     for range in scattered().into_iter().chain(std::iter::once(33 * MIB + 5..38 * MIB)) {
         assert!(fetch(&bed, &mut client, &range) == pattern.bytes(range));
     }
     eventually("the pins to end", || bed.count("/pins") == 0);
     let cached = cached_bytes(&bed);
-    assert!(cached < 11 * MIB, "{cached} bytes were read");
+    assert!(cached < 12 * MIB, "{cached} bytes were read");
     drop(client);
     bed.finish();
 }

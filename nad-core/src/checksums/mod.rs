@@ -40,6 +40,8 @@ use crate::versions::BLOCK_BYTES;
 
 /// A long range is verified this much at a time, which stays in the processor's cache.
 const STEP_BYTES: u64 = 4 * CHUNK_BYTES;
+/// A range of so many of the disk's folios is long.
+const LONG_FOLIOS: u64 = 2;
 /// How many unreadable ranges outlast a restart. A scrub finds the others again.
 const MAX_STORED_RANGES: usize = 4096;
 
@@ -97,23 +99,28 @@ impl<S: StateDir> Checksums<S> {
     }
 
     /// Brings the chunks around the range into the cache, and fails unless the range's bytes are right.
+    ///
+    /// A long range is read to the end of its last [folio](Disk::folio_bytes), where its reader is likely to go on.
     pub async fn prefetch(&self, disk: &impl Disk, wanted: Range<u64>) -> io::Result<()> {
-        let whole = align(&wanted, disk);
-        let _locked = self.lock(&whole).await;
-        // Another reader may have held the lock for the same range.
-        if self.is_verified(disk, &whole) && disk.seems_cached(whole.clone()) {
-            return Ok(());
+        let needed = align(&wanted, disk);
+        let folio_end = |at: u64| disk.size().min(at.next_multiple_of(disk.folio_bytes()));
+        let is_long = needed.end - needed.start >= LONG_FOLIOS * disk.folio_bytes();
+        let mut left = needed.start..if is_long { folio_end(needed.end) } else { needed.end };
+        let _locked = self.lock(&left).await;
+        // The range before it has brought its start in, or another reader all of it.
+        while let first = (left.start..left.end.min(folio_end(left.start + 1)))
+            && !first.is_empty()
+            && self.is_verified(disk, &first)
+            && disk.seems_cached(first.clone())
+        {
+            left.start = first.end;
         }
-        self.unverify(&whole);
-        disk.start_reading(whole.clone()).await;
-        let mut buffer = vec![0; index(STEP_BYTES.min(whole.end - whole.start))];
-        let mut outcome = Ok(());
-        for start in whole.clone().step_by(index(STEP_BYTES)) {
-            let bytes = &mut buffer[..index(STEP_BYTES.min(whole.end - start))];
-            let entries = self.sum(disk, bytes, start).await?;
-            outcome = outcome.and(require_right(start, &entries, &wanted));
-        }
-        outcome
+        self.unverify(&left);
+        disk.start_reading(left.clone()).await;
+        self.verify(disk, left.start..needed.end, &wanted).await?;
+        // Whoever asks for the rest will meet its faults.
+        drop(self.verify(disk, left.start.max(needed.end)..left.end, &wanted).await);
+        Ok(())
     }
 
     /// Whether nothing is known of the range that a hole there would contradict.
@@ -170,6 +177,23 @@ impl<S: StateDir> Checksums<S> {
         unreadable.truncate(MAX_STORED_RANGES);
         self.change_header(|header| header.unreadable = unreadable)?;
         self.forget_old_heads(disk).await
+    }
+
+    /// Reads all of some chunks, and fails unless the `wanted` bytes among them are right. The caller holds their lock.
+    async fn verify(
+        &self,
+        disk: &impl Disk,
+        whole: Range<u64>,
+        wanted: &Range<u64>,
+    ) -> io::Result<()> {
+        let mut buffer = vec![0; index(STEP_BYTES.min(whole.end.saturating_sub(whole.start)))];
+        let mut outcome = Ok(());
+        for start in whole.clone().step_by(index(STEP_BYTES)) {
+            let bytes = &mut buffer[..index(STEP_BYTES.min(whole.end - start))];
+            let entries = self.sum(disk, bytes, start).await?;
+            outcome = outcome.and(require_right(start, &entries, wanted));
+        }
+        outcome
     }
 
     /// Reads whole chunks, and compares them with their entries, which it returns. The caller holds their lock.

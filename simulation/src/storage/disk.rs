@@ -204,6 +204,10 @@ impl nad_core::Disk for Disk {
         false
     }
 
+    fn folio_bytes(&self) -> u64 {
+        nbd_proto::checksums::CHUNK_BYTES.into()
+    }
+
     async fn read(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.fetch(offset..offset + buffer.len() as u64).await?;
         buffer.fill(0);

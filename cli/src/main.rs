@@ -76,7 +76,7 @@ enum Command {
         /// Watch this port too; may be repeated. `spiral serve` registers its own
         #[arg(long = "port", value_name = "PORT")]
         ports: Vec<NonZeroU16>,
-        /// The shortest range that goes third-party [default: 128KiB]
+        /// The shortest range that goes third-party [default: 64KiB]
         #[arg(long, value_name = "SIZE")]
         threshold: Option<Size>,
         #[command(flatten)]

@@ -63,6 +63,7 @@ impl Args {
                 let nginx = peers.nginx_on_volumes()?;
                 let spiral = peers.lab.http_addresses()[0];
                 let small = store_many(lab, 100..100 + SMALL_FILES, 64 << 10)?;
+                set_policy(lab, &small, Policy::Off)?;
                 let [on, off] = [
                     store(lab, 1, LARGE_BYTES, Policy::Auto)?,
                     store(lab, 2, LARGE_BYTES, Policy::Off)?,

@@ -227,7 +227,7 @@ impl Default for Redirector {
     fn default() -> Self {
         Self {
             ports: Vec::new(),
-            threshold: Size(128 << 10),
+            threshold: Size(64 << 10),
             read_ahead: Size(8 << 30),
             ebpf: true,
             thin_acks: true,
@@ -337,7 +337,7 @@ impl Default for Nfs {
             portmapper: true,
             state_dir: "/var/lib/spiral".into(),
             third_party: true,
-            threshold: Size(64 << 10),
+            threshold: Size(32 << 10),
             udp_threshold: Size(32 << 10),
             lease: Period::seconds(30),
             async_workers: const { NonZeroU16::new(128).unwrap() },

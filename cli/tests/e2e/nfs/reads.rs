@@ -111,7 +111,7 @@ fn small_reads_come_from_the_server_and_the_attribute_overrides_that() {
     let stored = (bed.put("file", 1, 4 * MIB), 4 * MIB);
     let mut rpc = Rpc::tcp(&bed);
     let file = rpc.find("file");
-    let small = || (0..128).map(|number| (number << 15, 1 << 15));
+    let small = || (0..256).map(|number| (number << 14, 1 << 14));
     bed.ordinary(4 * MIB, || read_at_once(&mut rpc, &file, stored, small()));
     bed.await_count("/ordinary/below-threshold/bytes", 4 * MIB);
     spiral_tp::Policy::On.set(&bed.open("file")).unwrap();

@@ -3,7 +3,7 @@
 //! - A chunk is verified when it may have come from the medium. While it then stays in the cache, and no other program
 //!   opens the disk, it is sent with no further check.
 //! - A write to a part of a chunk verifies the rest first. If that is damaged, it stays so: its blocks are *lost* until
-//!   they are overwritten too.
+//!   they are overwritten too. If it cannot be read, the write fails.
 //! - A chunk without a checksum gets one at its next read or write.
 //! - All checksums are discarded if the disk may have been written without them, since good bytes must never be refused.
 //!

@@ -162,6 +162,8 @@ impl<S: StateDir> Checksums<S> {
     }
 
     /// The entry that a chunk will have after a change to a part of it.
+    ///
+    /// Fails if the rest cannot be read. That may pass, and the change would destroy the only proof that the rest is whole.
     async fn patched(
         &self,
         disk: &impl Disk,
@@ -170,19 +172,25 @@ impl<S: StateDir> Checksums<S> {
         content: Content<'_>,
     ) -> io::Result<Entry> {
         let mut bytes = vec![0; index(chunk.end - chunk.start)];
+        let shared = range.start.max(chunk.start)..range.end.min(chunk.end);
+        let is_kept = |block: Range<u64>| {
+            block.start < chunk.end
+                && (block.start < shared.start || shared.end < block.end.min(chunk.end))
+        };
+        let kept = blocks_where(chunk.start, is_kept);
         let old = match self.sum(disk, &mut bytes, chunk.start).await {
             Ok(entries) => entries[0],
             Err(_) => match self.entries(&chunk)?[0] {
                 unknown @ Entry { sum: None, .. } if unknown.is_sound() => return Ok(unknown),
-                // What cannot be read now might come back with any bytes.
                 known => {
-                    let damaged = Entry { is_damaged: true, ..known };
-                    self.in_table(|table| table.note_reads(chunk.start / CHUNK_BYTES, &[damaged]))?;
-                    damaged
+                    if kept & !known.wrong_blocks() != 0 {
+                        require_readable(disk, [chunk.start..shared.start, shared.end..chunk.end])
+                            .await?;
+                    }
+                    self.sum_or_condemn(disk, &mut bytes, chunk.start, known).await?
                 }
             },
         };
-        let shared = range.start.max(chunk.start)..range.end.min(chunk.end);
         let part = &mut bytes[index(shared.start - chunk.start)..index(shared.end - chunk.start)];
         match content {
             Content::Data(data) => {
@@ -190,12 +198,25 @@ impl<S: StateDir> Checksums<S> {
             }
             Content::Zeros | Content::Unused => part.fill(0),
         }
-        let is_kept = |block: Range<u64>| {
-            block.start < chunk.end
-                && (block.start < shared.start || shared.end < block.end.min(chunk.end))
-        };
-        let lost = old.wrong_blocks() & blocks_where(chunk.start, is_kept);
+        let lost = old.wrong_blocks() & kept;
         Ok(Entry { lost, ..Entry::of(sum_without(&mut bytes, lost)) })
+    }
+
+    /// Reads a chunk once more, since the disk may have just recovered, and returns its entry. If it still cannot be
+    /// read, it goes on record as damaged: nothing will be left by which to verify it.
+    async fn sum_or_condemn(
+        &self,
+        disk: &impl Disk,
+        bytes: &mut [u8],
+        offset: u64,
+        known: Entry,
+    ) -> io::Result<Entry> {
+        if let Ok(entries) = self.sum(disk, bytes, offset).await {
+            return Ok(entries[0]);
+        }
+        let damaged = Entry { is_damaged: true, ..known };
+        self.in_table(|table| table.note_reads(offset / CHUNK_BYTES, &[damaged]))?;
+        Ok(damaged)
     }
 
     /// Puts the checksum on record that a change will give the disk's head.
@@ -228,4 +249,11 @@ impl<S: StateDir> Checksums<S> {
         self.unverify(&(0..1));
         read_raw_head(disk).await
     }
+}
+
+async fn require_readable(disk: &impl Disk, ranges: [Range<u64>; 2]) -> io::Result<()> {
+    for range in ranges.into_iter().filter(|range| !range.is_empty()) {
+        disk.read(&mut vec![0; index(range.end - range.start)], range.start).await?;
+    }
+    Ok(())
 }

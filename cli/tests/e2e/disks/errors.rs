@@ -50,6 +50,26 @@ fn a_bad_sector_is_an_error_for_each_reader_and_is_logged() {
 }
 
 #[test]
+fn a_write_while_the_disk_cannot_be_read_costs_its_neighbours_nothing() {
+    const BLOCK_BYTES: u64 = 4096;
+    let bed = faulty_bed(|_| {});
+    let pattern = bed.put("file", 1, LEN);
+    let place = place_of(&bed.path("file"), MIB);
+    disk(&bed).set_faults(Faults { unreadable: place - MIB..place + MIB, ..Faults::default() });
+    disk(&bed).drop_cache().unwrap();
+    // The bytes are the same, so that the file is whole whether or not they arrive.
+    let file = bed.open("file");
+    pattern.write(&file, MIB..MIB + BLOCK_BYTES).unwrap();
+    assert!(file.sync_all().is_err());
+    drop(file);
+    disk(&bed).set_faults(Faults::default());
+    restart(&bed, Role::Attach(0), || {});
+    eventually("the volume", || status_of(&bed, "/vol0/file") == 200);
+    bed.curl("file", pattern, LEN);
+    bed.finish();
+}
+
+#[test]
 fn a_sector_that_goes_bad_under_a_pin_resets_its_client() {
     let bed = faulty_bed(|_| {});
     let pattern = bed.put("file", 1, 3 * MIB);

@@ -40,6 +40,8 @@ pub struct State {
     can_punch: bool,
     /// For so many more ticks the medium ends no request.
     pub stalled_ticks: u32,
+    /// The next write takes so many ticks longer, and others overtake it.
+    pub next_write_ticks: u32,
     /// Whether a write-back has failed since the last boot, so that the disk may show old bytes.
     pub has_lost_write: bool,
     /// A flush and the question about write-backs each learn of a failure once, as two descriptors do.
@@ -246,6 +248,10 @@ impl nad_core::Disk for Disk {
 
     async fn write(&self, data: &[u8], offset: u64) -> io::Result<()> {
         let range = offset..offset + data.len() as u64;
+        let delay = std::mem::take(&mut self.state().next_write_ticks);
+        for _ in 0..delay {
+            next_tick().await;
+        }
         let tear = fastrand::u64(sectors(&range));
         for number in sectors(&range) {
             if number == tear {

@@ -348,6 +348,23 @@ fn a_write_that_comes_late_on_an_old_connection_is_refused() {
 }
 
 #[test]
+fn a_slow_write_of_an_old_connection_never_lands_on_a_newer_one() {
+    const SLOW_TICKS: u32 = 60;
+    // A chunk's lock would keep these writes in order too.
+    run_with(Setup { has_checksums: false, ..setup(1) }, |storage| {
+        storage.write_durably();
+        storage.nodes[0].disk.state().next_write_ticks = SLOW_TICKS;
+        storage.begin_write();
+        storage.wait_for(|storage| storage.nodes[0].disk.state().next_write_ticks == 0);
+        storage.nodes[0].wires.iter().for_each(|wire| wire.cut(0));
+        storage.wait_for(Storage::is_at_rest);
+        storage.write_durably();
+        storage.idle(SLOW_TICKS);
+        storage.read_all();
+    });
+}
+
+#[test]
 fn a_block_that_moves_away_and_back_around_a_pin_fails_the_check_alone() {
     run(1, |storage| {
         let file = OpenFile::open(&storage.file_system, PAGE.0).unwrap();

@@ -122,7 +122,14 @@ impl DiskFile {
     fn read_huge_pages(&self, range: &Range<u64>) -> u64 {
         let len = usize::try_from(range.end - range.start).ok();
         let mapping = len.and_then(|len| Mapping::new(&self.file, range.start, len).ok());
-        mapping.map_or(0, |mapping| mapping.read_huge_pages() as u64)
+        let read = mapping.map_or(Ok(0), |mapping| mapping.read_huge_pages());
+        // A folio that has failed stays in the cache, where one bad sector would fail each read of any part of it.
+        let evict_failed = |len: usize| {
+            let failed = range.start + len as u64;
+            self.evict(failed..failed + HUGE_BYTES);
+            len
+        };
+        read.unwrap_or_else(evict_failed) as u64
     }
 }
 

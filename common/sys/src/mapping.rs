@@ -57,8 +57,9 @@ impl Mapping {
     /// Reads each huge page of the mapping into the page cache as one folio, which costs a tenth of what its small pages
     /// would. It reads nothing outside the mapping, which must begin and end at multiples of [`HUGE_PAGE_BYTES`].
     ///
-    /// Returns how many bytes are in memory for sure. It stops where a read fails, or the kernel makes no such folio.
-    pub fn read_huge_pages(&self) -> usize {
+    /// Returns how many bytes are in memory for sure. It stops where the kernel makes no such folio, and with `Err` where
+    /// a read fails.
+    pub fn read_huge_pages(&self) -> Result<usize, usize> {
         let advise = |start: usize, len, advice| {
             // SAFETY: the range lies in the mapping made in `new`, and neither advice changes a byte.
             unsafe {
@@ -66,17 +67,19 @@ impl Mapping {
             }
         };
         if !advise(0, self.len, libc::MADV_HUGEPAGE) {
-            return 0;
+            return Ok(0);
         }
-        let read = |start: &usize| {
-            let end = start + HUGE_PAGE_BYTES;
+        for start in (0..self.len).step_by(HUGE_PAGE_BYTES) {
+            if !advise(start, 1, libc::MADV_POPULATE_READ) {
+                return Err(start);
+            }
             // Were the advice ignored, populating all of it would read one small page after another.
-            self.part(end - 1..end).is_some_and(|last| {
-                advise(*start, 1, libc::MADV_POPULATE_READ)
-                    && matches!(last.is_resident(), Ok(true))
-            })
-        };
-        (0..self.len).step_by(HUGE_PAGE_BYTES).take_while(read).count() * HUGE_PAGE_BYTES
+            let end = start + HUGE_PAGE_BYTES;
+            if !self.part(end - 1..end).is_some_and(|last| matches!(last.is_resident(), Ok(true))) {
+                return Ok(start);
+            }
+        }
+        Ok(self.len)
     }
 
     /// Reads all pages, and keeps them in memory for as long as the mapping lasts.

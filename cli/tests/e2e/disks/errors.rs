@@ -111,14 +111,12 @@ fn the_old_bytes_under_a_failed_write_back_are_never_sent() {
 struct SmallFileSystem(PathBuf);
 
 impl SmallFileSystem {
-    /// Moves the first node's image there.
-    fn under(bed: &Bed) -> Self {
+    /// Mounts it with these arguments, and moves the first node's image there.
+    fn under(bed: &Bed, mount_args: &[&str]) -> Self {
         let this = Self(bed.dir.path().join("small"));
         fs::create_dir(&this.0).unwrap();
-        succeeds(
-            Command::new("mount").args(["-t", "tmpfs", "-o", "size=40m", "small"]).arg(&this.0),
-        );
-        let image = this.0.join("disk.img");
+        succeeds(Command::new("mount").args(mount_args).arg(&this.0));
+        let image = this.image();
         restart(bed, Role::Agent(0), || {
             succeeds(
                 Command::new("cp").args(["-a", "--sparse=always"]).arg(bed.image(0)).arg(&image),
@@ -128,6 +126,10 @@ impl SmallFileSystem {
             });
         });
         this
+    }
+
+    fn image(&self) -> PathBuf {
+        self.0.join("disk.img")
     }
 
     fn full_during<T>(&self, work: impl FnOnce() -> T) -> T {
@@ -150,8 +152,40 @@ impl Drop for SmallFileSystem {
 
 fn bed_on_a_small_file_system() -> (Bed, SmallFileSystem) {
     let bed = Bed::with(|options| options.disk_size = spiral_config::Size(320 * MIB));
-    let small = SmallFileSystem::under(&bed);
+    let small = SmallFileSystem::under(&bed, &["-t", "tmpfs", "-o", "size=40m", "small"]);
     (bed, small)
+}
+
+/// An image on ext4 is read into huge folios, and the kernel fails such a folio as a whole.
+#[test]
+fn a_bad_sector_under_an_image_spoils_only_its_chunk_after_a_long_read_has_met_it() {
+    const BAD: u64 = 12 * MIB;
+    const NEIGHBOUR_BYTES: u64 = 128 << 10;
+    let medium = tempfile::NamedTempFile::new().unwrap();
+    medium.as_file().set_len(400 * MIB).unwrap();
+    succeeds(Command::new("mkfs.ext4").args(["-q", "-b", "4096"]).arg(medium.path()));
+    let disk = FaultyDisk::new(medium.path(), Duration::ZERO, Duration::ZERO).unwrap();
+    let bed = Bed::with(|options| options.disk_size = spiral_config::Size(320 * MIB));
+    let small = SmallFileSystem::under(&bed, &[disk.device.to_str().unwrap()]);
+    let pattern = bed.put("file", 1, 2 * BAD);
+    let in_image = place_of(&bed.path("file"), BAD);
+    let unreadable = sector(place_of(&small.image(), in_image));
+    forget(&small.image());
+    forget(&bed.path("file"));
+    disk.drop_cache().unwrap();
+    disk.set_faults(Faults { unreadable, ..Faults::default() });
+
+    let mut client = bed.connect();
+    client.get("/vol0/file", "");
+    assert_eq!(client.finish(pattern), End::Broken);
+    for start in [BAD - 2 * NEIGHBOUR_BYTES, BAD + NEIGHBOUR_BYTES] {
+        let mut client = bed.connect();
+        let range = format!("Range: bytes={start}-{}\r\n", start + NEIGHBOUR_BYTES - 1);
+        assert_eq!(client.get("/vol0/file", &range).status, 206);
+        assert_eq!(client.body(), pattern.bytes(start..start + NEIGHBOUR_BYTES));
+    }
+    drop((client, small));
+    bed.finish();
 }
 
 #[test]

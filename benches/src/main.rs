@@ -27,7 +27,7 @@ const MIB: u64 = 1 << 20;
 /// Measure Spiral in a lab of network namespaces
 #[derive(Parser)]
 enum Command {
-    /// Print the figures of docs/performance.md
+    /// Print the figures of docs/performance.md and docs/experiments.md
     Bench(experiments::Args),
     /// Download under loss, writers, kills and disk faults, and check every byte
     Soak(soak::Args),

@@ -16,7 +16,7 @@ use crate::server::Server;
 use crate::volume::{Parts, Set, Volume};
 use crate::{Backing, Error};
 
-/// `docs/performance.md` has the measurement behind this.
+/// `docs/performance.md` compares it with other sizes.
 pub const DEFAULT_STRIPE_BYTES: u64 = 1 << 20;
 const SECTOR_BYTES: u32 = 512;
 

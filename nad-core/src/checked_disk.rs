@@ -52,6 +52,13 @@ impl<D: Disk, S: StateDir> CheckedDisk<D, S> {
         checksums.renew_if_stale(host, &self.disk).await
     }
 
+    /// See [`Checksums::recognise`].
+    pub(crate) fn recognise(&self) {
+        if let Some(checksums) = &self.checksums {
+            checksums.recognise();
+        }
+    }
+
     /// The disk itself, for all but its contents.
     pub fn unchecked(&self) -> &D {
         &self.disk

@@ -4,7 +4,8 @@
 //!   opens the disk, it is sent with no further check.
 //! - A write to a part of a chunk verifies the rest first. If that is damaged, it stays so: its blocks are *lost* until
 //!   they are overwritten too. If it cannot be read, the write fails.
-//! - A chunk without a checksum gets one at its next read or write.
+//! - A chunk without a checksum gets one at its next write, or at its next read once the disk is
+//!   [recognised](Checksums::recognise).
 //! - All checksums are discarded if the disk may have been written without them, since good bytes must never be refused.
 //!
 //! `table` and `slots` keep them, `page` and `header` are their stored formats, and `opening` decides whether they still count.
@@ -18,8 +19,8 @@ mod writing;
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -57,6 +58,7 @@ pub struct Checksums<S> {
     visits: AtomicU64,
     /// That count when the disk was opened.
     first_visits: u64,
+    is_recognised: AtomicBool,
     io_errors: Arc<Failures>,
 }
 
@@ -66,6 +68,12 @@ pub struct Checksums<S> {
 pub struct Mismatch(u64);
 
 impl<S: StateDir> Checksums<S> {
+    /// Notes that the disk is the one that its writer means to go on with. Until then it may be an older copy, which
+    /// would leave checksums that the right disk fails.
+    pub fn recognise(&self) {
+        self.is_recognised.store(true, SeqCst);
+    }
+
     /// Whether the cache's bytes of the range need no check. This never waits.
     pub fn is_verified(&self, disk: &impl Disk, range: &Range<u64>) -> bool {
         self.heed_visits(disk);
@@ -216,7 +224,9 @@ impl<S: StateDir> Checksums<S> {
                 disk.read(chunk, start).await?;
                 found = sum_without(chunk, entry.lost);
             }
-            entry.is_damaged = *entry.sum.get_or_insert(found) != found;
+            if entry.sum.is_some() || self.is_recognised.load(SeqCst) {
+                entry.is_damaged = *entry.sum.get_or_insert(found) != found;
+            }
         }
         self.in_table(|table| table.note_reads(offset / CHUNK_BYTES, &entries))?;
         if disk.visits().count != visits {

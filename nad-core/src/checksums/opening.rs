@@ -80,6 +80,7 @@ impl<S: StateDir> Checksums<S> {
             locks: Default::default(),
             visits: disk.visits().count.into(),
             first_visits: disk.visits().count,
+            is_recognised: false.into(),
             io_errors,
         })
     }

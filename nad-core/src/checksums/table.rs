@@ -171,7 +171,7 @@ impl Table {
                 }
                 page.is_changed |= slot.entry != *entry;
                 slot.entry = *entry;
-                slot.is_verified = entry.is_sound();
+                slot.is_verified = entry.sum.is_some() && entry.is_sound();
             }
             if has_new_sum {
                 state.note_unflushed(number);

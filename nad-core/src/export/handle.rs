@@ -134,7 +134,9 @@ impl<H: Host> Handle<H> {
             Command::Write => self.write(range.start, buffer).await?,
             Command::Trim => self.change(range, Change::Trim).await?,
             Command::WriteZeroes => self.change(range, zeroing_of(request)).await?,
-            Command::Ready if lock(&export.state).claims.set_ready(self.id) => {}
+            Command::Ready if lock(&export.state).claims.set_ready(self.id) => {
+                export.disk.recognise()
+            }
             // An empty batch asks whether there is a commit log.
             Command::Batch if is_attach && (request.len > 0 || export.log.is_some()) => {
                 let writes = batch::decode(buffer, export.disk.size()).map_err(|_| Errno::INVAL)?;
@@ -220,6 +222,7 @@ impl<H: Host> Handle<H> {
                 Errno::PERM
             })?;
         }
+        export.disk.recognise();
         Ok(state.versions.begin_write(range))
     }
 

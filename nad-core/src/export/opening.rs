@@ -122,6 +122,10 @@ impl<H: Host> Opening<H> {
             };
             recorded.map_err(|error| OpenError::Identity(error.into()))?;
         }
+        // An attach that returns reads its witnesses before it writes or says `Ready`.
+        if !last_writer.attached {
+            disk.recognise();
+        }
         let state = State {
             claims: Claims::new(last_writer, claim_file, host.now()),
             versions: Versions::new(saved_limit_bytes),

@@ -87,6 +87,25 @@ fn attach_refuses_an_older_copy_of_its_disk() {
 }
 
 #[test]
+fn an_older_copy_leaves_no_checksum_that_the_right_disk_fails() {
+    let bed = small_bed(false);
+    let copy = bed.dir.path().join("copy.img");
+    restart(&bed, Role::Agent(0), || _ = fs::copy(bed.image(0), &copy).unwrap());
+    let pattern = bed.put("file", 1, LEN);
+    restart(&bed, Role::Agent(0), || {
+        // A power cut leaves the latest writes without checksums too.
+        fs::remove_file(bed.image(0).with_file_name("node0-state/disk0.table")).unwrap();
+        disk(&bed).swap(&copy).unwrap();
+    });
+    await_log(&bed, Role::Attach(0), "or an older copy");
+    restart(&bed, Role::Agent(0), || disk(&bed).swap(&bed.image(0)).unwrap());
+    bed.await_third_party("file");
+    bed.curl_third_party("file", pattern, LEN);
+    assert!(!bed.log(Role::Agent(0)).contains("does not match"));
+    bed.finish();
+}
+
+#[test]
 fn members_that_change_places_while_detached_are_refused_until_they_are_back() {
     let bed = Bed::with(|options| {
         options.nodes = 2;

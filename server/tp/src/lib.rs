@@ -48,7 +48,4 @@ pub use datagram::Datagram;
 pub use nbd_proto::reason::Reason;
 pub use policy::Policy;
 pub use snapshot::{Part, Peer, Snapshot};
-#[cfg(feature = "fuzz")]
-#[doc(hidden)]
-pub use tls::fuzz::records as fuzz_records;
 pub use tls::{BadCertificate, TlsAcceptor, TlsConnection};

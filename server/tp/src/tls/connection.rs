@@ -9,12 +9,10 @@ use bytes::Buf;
 use nbd_proto::record::{self, MAX_PLAINTEXT_BYTES};
 use rustls::ServerConfig;
 use spiral_offsets::FileOffset;
+use spiral_tls::{Input, Library, Records};
 use spiral_tp_core::{Cause, mark};
 
-use super::Input;
-use super::library::Library;
 use super::outgoing::Outgoing;
-use super::records::Records;
 use crate::connection::file_range;
 use crate::ordinary::{COPY_BYTES, PREFETCH_BYTES, append, bring_in, steps};
 use crate::{Connection, Piece, Sent};

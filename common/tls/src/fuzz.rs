@@ -4,18 +4,26 @@ use std::sync::{Arc, LazyLock};
 
 use nbd_proto::record::{APPLICATION_DATA, Sealer};
 use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::{ClientConfig, ClientConnection, RootCertStore};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig};
 
+use super::Input;
 use super::library::Library;
 use super::records::{Records, send_key};
-use super::{Input, TlsAcceptor};
 
 const NAME: &str = "localhost";
 
-static ENDS: LazyLock<(TlsAcceptor, Arc<ClientConfig>)> = LazyLock::new(|| {
+static ENDS: LazyLock<(Arc<ServerConfig>, Arc<ClientConfig>)> = LazyLock::new(|| {
     let made = rcgen::generate_simple_self_signed([NAME.into()]).unwrap();
-    let key = made.signing_key.serialize_pem();
-    let acceptor = TlsAcceptor::new(made.cert.pem().as_bytes(), key.as_bytes(), &[]).unwrap();
+    let mut server = ServerConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_no_client_auth()
+        .with_single_cert(
+            vec![made.cert.der().clone()],
+            made.signing_key.serialize_der().try_into().unwrap(),
+        )
+        .unwrap();
+    server.enable_secret_extraction = true;
     let mut roots = RootCertStore::empty();
     roots.add(made.cert.der().clone()).unwrap();
     let mut config = ClientConfig::builder_with_provider(default_provider().into())
@@ -25,7 +33,7 @@ static ENDS: LazyLock<(TlsAcceptor, Arc<ClientConfig>)> = LazyLock::new(|| {
         .with_no_client_auth();
     config.enable_secret_extraction = true;
     config.resumption = rustls::client::Resumption::disabled();
-    (acceptor, config.into())
+    (server.into(), config.into())
 });
 
 /// A client that has the connection's key, and seals whatever it is told to.
@@ -36,9 +44,9 @@ pub(super) struct Forger {
 
 /// Returns both ends of a TLS 1.3 connection after its handshake.
 pub(super) fn connect(records_per_key: u32) -> (Records, ClientConnection) {
-    let (acceptor, config) = &*ENDS;
+    let (server_config, config) = &*ENDS;
     let mut client = ClientConnection::new(config.clone(), NAME.try_into().unwrap()).unwrap();
-    let mut server = Library::new(acceptor.config.clone()).unwrap();
+    let mut server = Library::new(server_config.clone()).unwrap();
     let mut input = Input::default();
     while server.is_handshaking() {
         let mut answer = Vec::new();

@@ -72,6 +72,9 @@ pub struct Sealer {
     iv: [u8; NONCE_LEN],
 }
 
+/// The receiving end's counterpart of a [`Sealer`].
+pub struct Opener(Sealer);
+
 impl Cipher {
     pub const ALL: [Self; 3] = [Self::Aes128Gcm, Self::Aes256Gcm, Self::ChaCha20Poly1305];
 
@@ -146,14 +149,10 @@ impl Sealer {
     /// Makes a record around its plaintext. A number must never be used for two different ones.
     pub fn seal(&self, number: u64, content_type: u8, record: &mut [u8]) -> Tag {
         let (header, rest) = record.split_at_mut(HEADER_BYTES);
-        let [high, low] = u16::try_from(rest.len()).expect("one record").to_be_bytes();
-        header.copy_from_slice(&[APPLICATION_DATA, 3, 3, high, low]);
+        header.copy_from_slice(&header_of(rest.len()));
         let (body, tag) = rest.split_last_chunk_mut().expect("room for the overhead");
         body[body.len() - 1] = content_type;
-        let mut nonce = self.iv;
-        nonce[4..].iter_mut().zip(number.to_be_bytes()).for_each(|(byte, digit)| *byte ^= digit);
-        let nonce = Nonce::assume_unique_for_key(nonce);
-        let made = self.key.seal_in_place_separate_tag(nonce, Aad::from(header), body);
+        let made = self.key.seal_in_place_separate_tag(self.nonce(number), Aad::from(header), body);
         zeroize_stack::<STACK_BYTES>();
         tag.copy_from_slice(made.expect("a record is far below the cipher's limit").as_ref());
         *tag
@@ -162,13 +161,53 @@ impl Sealer {
     /// Appends the records of `plaintext`, and moves `next` past their numbers.
     pub fn append(&self, next: &mut u64, content_type: u8, plaintext: &[u8], out: &mut Vec<u8>) {
         for part in plaintext.chunks(MAX_PLAINTEXT_BYTES as usize) {
-            let start = out.len();
-            out.reserve(part.len() + OVERHEAD_BYTES as usize);
-            out.extend([0; HEADER_BYTES]);
-            out.extend_from_slice(part);
-            out.extend([0; 1 + TAG_BYTES]);
-            self.seal(*next, content_type, &mut out[start..]);
+            let header = header_of(part.len() + 1 + TAG_BYTES);
+            out.extend(header);
+            self.key
+                .seal_out_of_place_append(
+                    self.nonce(*next),
+                    Aad::from(header),
+                    part,
+                    &[content_type],
+                    out,
+                )
+                .expect("a record is far below the cipher's limit");
             *next += 1;
         }
+        zeroize_stack::<STACK_BYTES>();
     }
+
+    fn nonce(&self, number: u64) -> Nonce {
+        let mut nonce = self.iv;
+        nonce[4..].iter_mut().zip(number.to_be_bytes()).for_each(|(byte, digit)| *byte ^= digit);
+        Nonce::assume_unique_for_key(nonce)
+    }
+}
+
+impl Opener {
+    /// `key` is the peer's.
+    pub fn new(key: &SendKey) -> Self {
+        Self(Sealer::new(key))
+    }
+
+    /// How much room it takes to open a record of `len` bytes: its content, that content's type, and its padding.
+    pub fn room_for(len: usize) -> usize {
+        len.saturating_sub(HEADER_BYTES + TAG_BYTES)
+    }
+
+    /// Fills just that much `room`. Returns false if the record is not the one that was sealed with this number.
+    pub fn open(&self, number: u64, record: &[u8], room: &mut [u8]) -> bool {
+        let Some((header, rest)) = record.split_first_chunk::<HEADER_BYTES>() else { return false };
+        let Some((body, tag)) = rest.split_last_chunk::<TAG_BYTES>() else { return false };
+        self.0
+            .key
+            .open_separate_gather(self.0.nonce(number), Aad::from(header), body, tag, room)
+            .is_ok()
+    }
+}
+
+/// The header of a record that has `len` more bytes.
+fn header_of(len: usize) -> [u8; HEADER_BYTES] {
+    let [high, low] = u16::try_from(len).expect("one record").to_be_bytes();
+    [APPLICATION_DATA, 3, 3, high, low]
 }

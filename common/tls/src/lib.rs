@@ -12,7 +12,7 @@ use bytes::BytesMut;
 use nbd_proto::record::HEADER_BYTES;
 
 pub use self::library::Library;
-pub use self::records::Records;
+pub use self::records::{MAX_RECORDS_PER_KEY, Records};
 
 /// What has come from the peer.
 #[derive(Default)]

@@ -4,21 +4,18 @@
 
 use std::io;
 
+use bytes::Buf;
 use nbd_proto::record::{
-    self, APPLICATION_DATA, Cipher, HEADER_BYTES, MAX_PLAINTEXT_BYTES, Sealer, Sealing, SendKey,
-};
-use rustls::crypto::cipher::{
-    AeadKey, InboundOpaqueMessage, Iv, MessageDecrypter, Tls13AeadAlgorithm,
+    self, APPLICATION_DATA, Cipher, HEADER_BYTES, MAX_PLAINTEXT_BYTES, Opener, Sealer, Sealing,
+    SendKey,
 };
 use rustls::kernel::KernelConnection;
-use rustls::server::ServerConnectionData;
-use rustls::{
-    AlertDescription, ConnectionTrafficSecrets, ContentType, Error, ExtractedSecrets,
-    ProtocolVersion,
-};
+use rustls::{AlertDescription, ConnectionTrafficSecrets, ContentType, Error, ExtractedSecrets};
 
 use super::{Input, record_len};
 
+/// Half of what AES-GCM allows under one key (RFC 8446, 5.5).
+pub const MAX_RECORDS_PER_KEY: u32 = 1 << 23;
 const MAX_RECEIVED_BYTES: usize = HEADER_BYTES + MAX_PLAINTEXT_BYTES as usize + 256;
 /// The message's type and length. One byte follows: whether the peer is to update too.
 const KEY_UPDATE: [u8; 4] = [24, 0, 0, 1];
@@ -26,9 +23,8 @@ const WARNING: u8 = 1;
 const FATAL: u8 = 2;
 
 pub struct Records {
-    schedule: KernelConnection<ServerConnectionData>,
-    aead: &'static dyn Tls13AeadAlgorithm,
-    opener: Box<dyn MessageDecrypter>,
+    schedule: Box<dyn Schedule>,
+    opener: Opener,
     opened: u64,
     key: SendKey,
     sealer: Sealer,
@@ -43,6 +39,22 @@ pub struct Records {
     partial: Vec<u8>,
 }
 
+/// Makes the next keys of either side.
+trait Schedule: Send + Sync {
+    fn next_send_key(&mut self) -> Result<(u64, ConnectionTrafficSecrets), Error>;
+    fn next_receive_key(&mut self) -> Result<(u64, ConnectionTrafficSecrets), Error>;
+}
+
+impl<Data: Send + Sync> Schedule for KernelConnection<Data> {
+    fn next_send_key(&mut self) -> Result<(u64, ConnectionTrafficSecrets), Error> {
+        self.update_tx_secret()
+    }
+
+    fn next_receive_key(&mut self) -> Result<(u64, ConnectionTrafficSecrets), Error> {
+        self.update_rx_secret()
+    }
+}
+
 /// Why the connection cannot go on.
 enum Fault {
     Found(AlertDescription),
@@ -50,19 +62,15 @@ enum Fault {
 }
 
 impl Records {
-    pub fn new(
+    pub(crate) fn new<Data: Send + Sync + 'static>(
         ExtractedSecrets { tx, rx }: ExtractedSecrets,
-        schedule: KernelConnection<ServerConnectionData>,
+        schedule: KernelConnection<Data>,
         records_per_key: u32,
     ) -> Result<Self, Error> {
-        let aead =
-            schedule.negotiated_cipher_suite().tls13().ok_or(Error::HandshakeNotComplete)?.aead_alg;
         let key = send_key(tx.1)?;
-        let (_, receive_key, receive_iv) = parts(rx.1)?;
         Ok(Self {
-            schedule,
-            aead,
-            opener: aead.decrypter(receive_key, receive_iv),
+            schedule: Box::new(schedule),
+            opener: Opener::new(&send_key(rx.1)?),
             opened: rx.0,
             sealer: Sealer::new(&key),
             key,
@@ -76,15 +84,41 @@ impl Records {
 
     /// Takes in the records that have arrived. After an error, `out` has the alert.
     pub fn open(&mut self, input: &mut Input, out: &mut Vec<u8>) -> io::Result<()> {
-        let why = match self.open_all(input) {
-            Ok(()) => return Ok(()),
-            Err(Fault::Told(alert)) => format!("the client sent the TLS alert {alert:?}"),
-            Err(Fault::Found(alert)) => {
-                self.append(ContentType::Alert, &[FATAL, alert.into()], out);
-                format!("the client sent a bad TLS record: {alert:?}")
-            }
+        while self.open_next(input, out)? {}
+        Ok(())
+    }
+
+    /// The same for one record. Returns false if none is all there.
+    pub fn open_next(&mut self, input: &mut Input, out: &mut Vec<u8>) -> io::Result<bool> {
+        let Some(len) = next_record(input).map_err(|fault| self.fail(fault, out))? else {
+            return Ok(false);
         };
-        Err(io::Error::new(io::ErrorKind::InvalidData, why))
+        let Input { sealed, opened, ended } = input;
+        let start = opened.len();
+        opened.resize(start + Opener::room_for(len), 0);
+        let taken = self.take(&sealed[..len], &mut opened[start..], ended);
+        opened.truncate(start + *taken.as_ref().unwrap_or(&0));
+        sealed.advance(len);
+        taken.map(|_| true).map_err(|fault| self.fail(fault, out))
+    }
+
+    /// Opens records straight into `room` while they fit, and returns how much of it they fill. The rest of it may change
+    /// too. Their bytes come after those that the input has opened already.
+    pub fn open_into(
+        &mut self,
+        input: &mut Input,
+        room: &mut [u8],
+        out: &mut Vec<u8>,
+    ) -> io::Result<usize> {
+        let mut filled = 0;
+        while let Some(len) = next_record(input).map_err(|fault| self.fail(fault, out))?
+            && let Some(room) = room[filled..].get_mut(..Opener::room_for(len))
+        {
+            let taken = self.take(&input.sealed[..len], room, &mut input.ended);
+            filled += taken.map_err(|fault| self.fail(fault, out))?;
+            input.sealed.advance(len);
+        }
+        Ok(filled)
     }
 
     pub fn seal(&mut self, plaintext: &[u8], out: &mut Vec<u8>) {
@@ -110,7 +144,7 @@ impl Records {
         }
         let asks = !std::mem::take(&mut self.update_owed) && !self.update_awaited;
         self.update_awaited |= asks;
-        let (first, secrets) = self.schedule.update_tx_secret().map_err(io::Error::other)?;
+        let (first, secrets) = self.schedule.next_send_key().map_err(io::Error::other)?;
         let key = send_key(secrets).map_err(io::Error::other)?;
         self.append(ContentType::Handshake, &[&KEY_UPDATE[..], &[asks.into()]].concat(), out);
         self.sealer = Sealer::new(&key);
@@ -133,57 +167,45 @@ impl Records {
         self.sealer.append(&mut self.next, kind.into(), plaintext, out);
     }
 
-    fn open_all(&mut self, input: &mut Input) -> Result<(), Fault> {
-        while let Some(len) = record_len(&input.sealed).filter(|_| !input.ended) {
-            if input.sealed[0] != APPLICATION_DATA {
-                return Err(Fault::Found(AlertDescription::UnexpectedMessage));
-            } else if len > MAX_RECEIVED_BYTES {
-                return Err(Fault::Found(AlertDescription::RecordOverflow));
-            } else if len > input.sealed.len() {
-                break;
+    /// Gives `out` the alert, if one is due.
+    fn fail(&mut self, fault: Fault, out: &mut Vec<u8>) -> io::Error {
+        let kind = io::ErrorKind::InvalidData;
+        match fault {
+            Fault::Told(alert) => io::Error::new(kind, Error::AlertReceived(alert)),
+            Fault::Found(alert) => {
+                self.append(ContentType::Alert, &[FATAL, alert.into()], out);
+                io::Error::new(kind, format!("the peer sent a bad TLS record: {alert:?}"))
             }
-            let mut record = input.sealed.split_to(len);
-            let (header, body) = record.split_at_mut(HEADER_BYTES);
-            // The tag covers the header, and rustls assumes this version in it.
-            if header[1..3] != [3, 3] {
-                return Err(Fault::Found(AlertDescription::BadRecordMac));
-            }
-            let sealed = InboundOpaqueMessage::new(
-                ContentType::ApplicationData,
-                ProtocolVersion::TLSv1_2,
-                body,
-            );
-            let message = self.opener.decrypt(sealed, self.opened).map_err(|error| {
-                Fault::Found(match error {
-                    Error::DecryptError => AlertDescription::BadRecordMac,
-                    Error::PeerSentOversizedRecord => AlertDescription::RecordOverflow,
-                    _ => AlertDescription::UnexpectedMessage,
-                })
-            })?;
-            self.opened += 1;
-            self.take(message.typ, message.payload, input)?;
         }
-        Ok(())
     }
 
-    fn take(&mut self, kind: ContentType, content: &[u8], input: &mut Input) -> Result<(), Fault> {
-        match (kind, content) {
-            (ContentType::Handshake, [_, ..]) => return self.take_key_update(content),
-            _ if !self.partial.is_empty() => {
-                return Err(Fault::Found(AlertDescription::UnexpectedMessage));
-            }
-            (ContentType::ApplicationData, _) => input.opened.extend_from_slice(content),
+    /// Opens a record into just enough `room`, and returns how much of that is application data.
+    fn take(&mut self, record: &[u8], room: &mut [u8], ended: &mut bool) -> Result<usize, Fault> {
+        if !self.opener.open(self.opened, record, room) {
+            return Err(Fault::Found(AlertDescription::BadRecordMac));
+        } else if room.len() > MAX_PLAINTEXT_BYTES as usize + 1 {
+            return Err(Fault::Found(AlertDescription::RecordOverflow));
+        }
+        self.opened += 1;
+        let unexpected = Fault::Found(AlertDescription::UnexpectedMessage);
+        // The content's type is the last byte before the padding.
+        let Some(len) = room.iter().rposition(|byte| *byte != 0) else { return Err(unexpected) };
+        match (room[len].into(), &room[..len]) {
+            (ContentType::Handshake, content @ [_, ..]) => self.take_key_update(content)?,
+            _ if !self.partial.is_empty() => return Err(unexpected),
+            (ContentType::ApplicationData, _) => return Ok(len),
             (ContentType::Alert, &[_level, alert]) => match alert.into() {
-                AlertDescription::CloseNotify => input.ended = true,
+                AlertDescription::CloseNotify => *ended = true,
                 AlertDescription::UserCanceled => {}
                 alert => return Err(Fault::Told(alert)),
             },
-            _ => return Err(Fault::Found(AlertDescription::UnexpectedMessage)),
+            _ => return Err(unexpected),
         }
-        Ok(())
+        Ok(0)
     }
 
-    /// No other message may come from a client that was not asked for a certificate. It must end its record.
+    /// No other message may come: nobody is asked for a certificate this late, and a node sends no tickets. It must end
+    /// its record.
     fn take_key_update(&mut self, content: &[u8]) -> Result<(), Fault> {
         self.partial.extend_from_slice(content);
         let asks = match self.partial.strip_prefix(&KEY_UPDATE) {
@@ -194,11 +216,10 @@ impl Records {
         };
         let updated = self
             .schedule
-            .update_rx_secret()
-            .and_then(|(first, secrets)| Ok((first, parts(secrets)?)));
-        let (first, (_, key, iv)) =
-            updated.map_err(|_| Fault::Found(AlertDescription::InternalError))?;
-        self.opener = self.aead.decrypter(key, iv);
+            .next_receive_key()
+            .and_then(|(first, secrets)| Ok((first, send_key(secrets)?)));
+        let (first, key) = updated.map_err(|_| Fault::Found(AlertDescription::InternalError))?;
+        self.opener = Opener::new(&key);
         self.opened = first;
         self.update_owed = self.update_owed || asks;
         self.update_awaited = false;
@@ -207,19 +228,28 @@ impl Records {
     }
 }
 
-fn parts(secrets: ConnectionTrafficSecrets) -> Result<(Cipher, AeadKey, Iv), Error> {
-    match secrets {
-        ConnectionTrafficSecrets::Aes128Gcm { key, iv } => Ok((Cipher::Aes128Gcm, key, iv)),
-        ConnectionTrafficSecrets::Aes256Gcm { key, iv } => Ok((Cipher::Aes256Gcm, key, iv)),
-        ConnectionTrafficSecrets::Chacha20Poly1305 { key, iv } => {
-            Ok((Cipher::ChaCha20Poly1305, key, iv))
+/// The length of the next record, if all of it has arrived.
+fn next_record(input: &Input) -> Result<Option<usize>, Fault> {
+    match record_len(&input.sealed).filter(|_| !input.ended) {
+        Some(_) if input.sealed[0] != APPLICATION_DATA => {
+            Err(Fault::Found(AlertDescription::UnexpectedMessage))
         }
-        _ => Err(Error::General("an unknown cipher".into())),
+        Some(len) if len > MAX_RECEIVED_BYTES => {
+            Err(Fault::Found(AlertDescription::RecordOverflow))
+        }
+        len => Ok(len.filter(|len| *len <= input.sealed.len())),
     }
 }
 
 pub(super) fn send_key(secrets: ConnectionTrafficSecrets) -> Result<SendKey, Error> {
-    let (cipher, key, iv) = parts(secrets)?;
+    let (cipher, key, iv) = match secrets {
+        ConnectionTrafficSecrets::Aes128Gcm { key, iv } => (Cipher::Aes128Gcm, key, iv),
+        ConnectionTrafficSecrets::Aes256Gcm { key, iv } => (Cipher::Aes256Gcm, key, iv),
+        ConnectionTrafficSecrets::Chacha20Poly1305 { key, iv } => {
+            (Cipher::ChaCha20Poly1305, key, iv)
+        }
+        _ => return Err(Error::General("an unknown cipher".into())),
+    };
     SendKey::new(cipher, key.as_ref(), iv.as_ref())
         .ok_or(Error::General("a key of the wrong length".into()))
 }
@@ -289,7 +319,9 @@ mod tests {
     #[test]
     fn each_bad_record_gets_its_alert() {
         type Forge = fn(&mut Forger) -> Vec<u8>;
-        let cases: [(Forge, &str); 7] = [
+        let cases: [(Forge, &str); 9] = [
+            (|_| vec![APPLICATION_DATA, 3, 3, 0, 1, 0], "BadRecordMac"),
+            (|forger| forger.seal(0, &[0, 0]), "UnexpectedMessage"),
             (|_| vec![HANDSHAKE, 3, 3, 0, 0], "UnexpectedMessage"),
             (|_| vec![APPLICATION_DATA, 3, 3, 0x41, 1], "RecordOverflow"),
             (|forger| forger.seal(APPLICATION_DATA, b"a").repeat(2), "BadRecordMac"),
@@ -309,9 +341,24 @@ mod tests {
             input.sealed.extend(forge(&mut Forger::new(client)));
             let mut out = Vec::new();
             let error = server.open(&mut input, &mut out).unwrap_err();
-            assert_eq!(error.to_string(), format!("the client sent a bad TLS record: {alert}"));
+            assert_eq!(error.to_string(), format!("the peer sent a bad TLS record: {alert}"));
             assert_eq!(record_len(&out), Some(out.len()));
         }
+    }
+
+    #[test]
+    fn records_are_opened_in_place_while_they_fit_and_without_their_padding() {
+        let (mut server, client) = connect(u32::MAX);
+        let mut forger = Forger::new(client);
+        let mut input = Input::default();
+        input.sealed.extend(forger.seal(0, &[b'a', 0, APPLICATION_DATA, 0]));
+        input.sealed.extend(forger.seal(APPLICATION_DATA, b"bc"));
+        input.sealed.extend(forger.seal(APPLICATION_DATA, b"de"));
+        let mut room = [0; 6];
+        assert_eq!(server.open_into(&mut input, &mut room, &mut Vec::new()).unwrap(), 4);
+        assert_eq!(room[..4], *b"a\0bc");
+        server.open(&mut input, &mut Vec::new()).unwrap();
+        assert_eq!(input.opened, &b"de"[..]);
     }
 
     #[test]

@@ -12,12 +12,11 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{InconsistentKeys, ServerConfig};
 use spiral_sys::lock;
+use spiral_tls::MAX_RECORDS_PER_KEY;
 
 use super::TlsConnection;
 use crate::Connection;
 
-/// Half of what AES-GCM allows under one key (RFC 8446, 5.5).
-const MAX_RECORDS_PER_KEY: u32 = 1 << 23;
 const MIN_RECORDS_PER_KEY: u32 = 64;
 
 /// Does the server's side of TLS 1.3 and 1.2 handshakes. Clones share the certificate and the tickets' key.

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use nad_core::Offer;
 use nbd_proto::handshake::{self, Request, option, reply};
-use spiral_channel::{TRANSFER_BYTES, buffered};
+use spiral_channel::TlsStream;
 use spiral_datalink::Transmitter;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -93,9 +93,7 @@ pub async fn negotiate(
         stream.flush().await?;
         match (step, &node.tls) {
             (Step::StartTls, Some(tls)) => {
-                let mut secured = tls.accept(buffered(stream)).await?;
-                secured.get_mut().1.set_buffer_limit(Some(TRANSFER_BYTES));
-                stream = Box::new(secured);
+                stream = Box::new(TlsStream::accept(tls.clone(), stream).await?);
                 negotiation.authenticated = true;
             }
             (Step::Close, _) => return stream.shutdown().await.map(|()| None),

@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use nbd_proto::tunnel::Tuning;
+use rustls::ServerConfig;
 use spiral_config::{Config, Network};
 use spiral_daemon::denials::{self, Denial};
 use spiral_datalink::Transmitter;
 use spiral_sys::affinity::Affinity;
 use spiral_sys::lock;
 use tokio::sync::watch;
-use tokio_rustls::TlsAcceptor;
 
 use crate::check::is_plain_only;
 use crate::disks::Disks;
@@ -28,7 +28,7 @@ pub struct Node {
     pub disks: Arc<Disks>,
     pub egress: Arc<Egress>,
     /// A node that serves only plain NBD has none.
-    pub tls: Option<TlsAcceptor>,
+    pub tls: Option<Arc<ServerConfig>>,
     pub plain_nbd_from: Vec<Network>,
     /// Once this is set, no pin is taken.
     pub is_stopping: watch::Sender<bool>,
@@ -46,7 +46,7 @@ impl Node {
         let tls = if is_plain_only(config) {
             None
         } else {
-            Some(spiral_channel::credentials::for_node(&config.credentials)?.into())
+            Some(spiral_channel::credentials::for_node(&config.credentials)?)
         };
         let disks = reconcile::start(agent, source)?;
         let workers = agent.workers.map_or_else(std::thread::available_parallelism, Ok)?;

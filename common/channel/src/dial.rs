@@ -3,25 +3,25 @@
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use nbd_proto::handshake::{self, Claim, Claimed, Request, reply};
 use nbd_proto::tunnel::SEAL_VERSION;
+use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use spiral_config::{NodeAddress, RemoteExport};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio_rustls::TlsConnector;
 
-use crate::KeyRatchet;
 use crate::credentials::{self, KeyId, Revoked};
-use crate::stream::{Buffered, TRANSFER_BYTES, buffered};
+use crate::{KeyRatchet, TlsStream};
 
 const TUNNEL_TIMEOUT: Duration = Duration::from_secs(3);
 /// A claim waits for the disk: for writes under way, and for its own record.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(20);
 
-pub type Channel = tokio_rustls::client::TlsStream<Buffered>;
+pub type Channel = TlsStream<TcpStream>;
 
 pub struct Tunnel {
     pub channel: Channel,
@@ -58,13 +58,13 @@ impl From<io::Error> for DialError {
 
 #[derive(Clone)]
 pub struct Dialer {
-    connector: TlsConnector,
+    config: Arc<ClientConfig>,
     revoked: Revoked,
 }
 
 impl Dialer {
     pub fn new(dir: &Path) -> Result<Self, credentials::Error> {
-        Ok(Self { connector: credentials::for_server(dir)?.into(), revoked: Revoked::follow(dir)? })
+        Ok(Self { config: credentials::for_server(dir)?, revoked: Revoked::follow(dir)? })
     }
 
     /// Whoever keeps a channel open must close it when this returns.
@@ -136,8 +136,7 @@ impl Dialer {
             let name = ServerName::try_from(node.host.clone()).map_err(io::Error::other)?;
             let mut stream = greet(&node.host, node.port).await?;
             ask(&mut stream, Request::StartTls, reply::ACK).await?;
-            let mut channel = self.connector.connect(name, buffered(stream)).await?;
-            channel.get_mut().1.set_buffer_limit(Some(TRANSFER_BYTES));
+            let mut channel = TlsStream::connect(self.config.clone(), name, stream).await?;
             if self.revoked.has(key_of(&channel).as_ref()) {
                 return Err(DialError::Revoked);
             }
@@ -149,7 +148,7 @@ impl Dialer {
 }
 
 fn key_of(channel: &Channel) -> Option<KeyId> {
-    KeyId::of(channel.get_ref().1.peer_certificates()?.first()?)
+    KeyId::of(channel.certificate()?)
 }
 
 /// Whether an agent answers. That needs no credentials.

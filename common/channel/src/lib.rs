@@ -17,7 +17,7 @@ use tokio::net::TcpStream;
 pub use dial::{Channel, DialError, Dialer, Tunnel, fetch_offer, ping};
 pub use frames::{Outbox, read_available};
 pub use ratchet::KeyRatchet;
-pub use stream::{TRANSFER_BYTES, buffered};
+pub use stream::TlsStream;
 
 /// A short message waits behind no more than this in its socket.
 const MAX_UNSENT_BYTES: u32 = 384 << 10;

@@ -10,11 +10,11 @@ use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, ClientConfig, DigitallySignedStruct, SignatureScheme};
-use spiral_channel::{Channel, buffered};
 use spiral_config::{ExportName, NodeAddress};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 
 use crate::wire::{self, Answer, Application};
 use crate::{Error, Token};
@@ -64,7 +64,7 @@ pub async fn join(token: &Token, port: u16, disks: &[ExportName]) -> Result<Join
     }
 }
 
-async fn connect(token: &Token) -> Result<Channel, Error> {
+async fn connect(token: &Token) -> Result<TlsStream<TcpStream>, Error> {
     let provider = default_provider();
     let pinned =
         Pinned { token: token.clone(), algorithms: provider.signature_verification_algorithms };
@@ -80,9 +80,7 @@ async fn connect(token: &Token) -> Result<Channel, Error> {
     for address @ NodeAddress { host, port } in &token.addresses {
         let attempt = async {
             let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
-            connector
-                .connect(name, buffered(TcpStream::connect((host.as_str(), *port)).await?))
-                .await
+            connector.connect(name, TcpStream::connect((host.as_str(), *port)).await?).await
         };
         match timeout(CONNECT_TIMEOUT, attempt)
             .await

@@ -1,7 +1,7 @@
 //! TLS with no I/O.
 //!
 //! rustls does the handshake (`library`) and, for TLS 1.2, all that follows. For TLS 1.3 it hands over the keys, and
-//! `records` takes its place, because rustls cannot leave a record number to someone else.
+//! `records` takes its place, because rustls cannot leave a record number to someone else, and copies each byte.
 
 #[cfg(any(test, feature = "fuzz"))]
 pub mod fuzz;
@@ -11,7 +11,7 @@ mod records;
 use bytes::BytesMut;
 use nbd_proto::record::HEADER_BYTES;
 
-pub use self::library::Library;
+pub use self::library::{Library, Side};
 pub use self::records::{MAX_RECORDS_PER_KEY, Records};
 
 /// What has come from the peer.

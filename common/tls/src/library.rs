@@ -1,14 +1,19 @@
 //! Drives rustls over our buffers. No I/O.
 
 use std::io;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use bytes::Buf;
+use rustls::client::{ClientConnectionData, UnbufferedClientConnection};
+use rustls::kernel::KernelConnection;
+use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
 use rustls::unbuffered::{
-    ConnectionState, EncodeError, EncodeTlsData, EncryptError, UnbufferedStatus, WriteTraffic,
+    ConnectionState, EncodeError, EncodeTlsData, EncryptError, UnbufferedConnectionCommon,
+    UnbufferedStatus, WriteTraffic,
 };
-use rustls::{ProtocolVersion, ServerConfig};
+use rustls::{ClientConfig, Error, ExtractedSecrets, ProtocolVersion, ServerConfig};
 
 use super::records::Records;
 use super::{Input, record_len};
@@ -16,18 +21,64 @@ use super::{Input, record_len};
 /// Twice the longest handshake message, which may come in many records.
 const MAX_HANDSHAKE_BYTES: usize = 128 << 10;
 
-pub struct Library {
-    tls: UnbufferedServerConnection,
+pub struct Library<T = UnbufferedServerConnection> {
+    tls: T,
     /// Where the last record ends that rustls may see. It gets one at a time, so that nothing which follows the
     /// handshake is in its hands when the keys change hands.
     shown: usize,
 }
 
 /// Writes a record into a buffer, or says how long that must be.
-type Write<'a> = &'a dyn Fn(
-    &mut WriteTraffic<'_, ServerConnectionData>,
-    &mut [u8],
-) -> Result<usize, EncryptError>;
+type Write<'a, Data> =
+    &'a dyn Fn(&mut WriteTraffic<'_, Data>, &mut [u8]) -> Result<usize, EncryptError>;
+
+/// A client's or a server's connection in rustls.
+pub trait Side: Deref<Target = UnbufferedConnectionCommon<Self::Data>> {
+    type Data: Send + Sync + 'static;
+
+    fn process<'a, 'b>(&'a mut self, records: &'b mut [u8])
+    -> UnbufferedStatus<'a, 'b, Self::Data>;
+    fn into_keys(self) -> Result<(ExtractedSecrets, KernelConnection<Self::Data>), Error>;
+}
+
+impl Side for UnbufferedClientConnection {
+    type Data = ClientConnectionData;
+
+    fn process<'a, 'b>(
+        &'a mut self,
+        records: &'b mut [u8],
+    ) -> UnbufferedStatus<'a, 'b, Self::Data> {
+        self.process_tls_records(records)
+    }
+
+    fn into_keys(self) -> Result<(ExtractedSecrets, KernelConnection<Self::Data>), Error> {
+        self.dangerous_into_kernel_connection()
+    }
+}
+
+impl Side for UnbufferedServerConnection {
+    type Data = ServerConnectionData;
+
+    fn process<'a, 'b>(
+        &'a mut self,
+        records: &'b mut [u8],
+    ) -> UnbufferedStatus<'a, 'b, Self::Data> {
+        self.process_tls_records(records)
+    }
+
+    fn into_keys(self) -> Result<(ExtractedSecrets, KernelConnection<Self::Data>), Error> {
+        self.dangerous_into_kernel_connection()
+    }
+}
+
+impl Library<UnbufferedClientConnection> {
+    pub fn client(config: Arc<ClientConfig>, name: ServerName<'static>) -> io::Result<Self> {
+        Ok(Self {
+            tls: UnbufferedClientConnection::new(config, name).map_err(io::Error::other)?,
+            shown: 0,
+        })
+    }
+}
 
 impl Library {
     pub fn new(config: Arc<ServerConfig>) -> io::Result<Self> {
@@ -35,6 +86,12 @@ impl Library {
             tls: UnbufferedServerConnection::new(config).map_err(io::Error::other)?,
             shown: 0,
         })
+    }
+}
+
+impl<T: Side> Library<T> {
+    pub fn peer_certificate(&self) -> Option<&CertificateDer<'static>> {
+        self.tls.peer_certificates()?.first()
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -46,8 +103,7 @@ impl Library {
     }
 
     pub fn into_records(self, records_per_key: u32) -> io::Result<Records> {
-        let (secrets, schedule) =
-            self.tls.dangerous_into_kernel_connection().map_err(io::Error::other)?;
+        let (secrets, schedule) = self.tls.into_keys().map_err(io::Error::other)?;
         Records::new(secrets, schedule, records_per_key).map_err(io::Error::other)
     }
 
@@ -89,14 +145,13 @@ impl Library {
     fn drive(
         &mut self,
         input: &mut Input,
-        write: Option<Write<'_>>,
+        write: Option<Write<'_, T::Data>>,
         out: &mut Vec<u8>,
     ) -> io::Result<()> {
         let mut failure = None;
         while failure.is_none() || self.tls.wants_write() {
             let shown = self.shown.min(input.sealed.len());
-            let UnbufferedStatus { discard, state } =
-                self.tls.process_tls_records(&mut input.sealed[..shown]);
+            let UnbufferedStatus { discard, state } = self.tls.process(&mut input.sealed[..shown]);
             let mut outcome = None;
             match state {
                 Ok(ConnectionState::ReadTraffic(mut reader)) => {
@@ -129,10 +184,7 @@ impl Library {
     }
 }
 
-fn encode(
-    mut encoder: EncodeTlsData<'_, ServerConnectionData>,
-    out: &mut Vec<u8>,
-) -> io::Result<()> {
+fn encode<Data>(mut encoder: EncodeTlsData<'_, Data>, out: &mut Vec<u8>) -> io::Result<()> {
     let start = out.len();
     if let Err(EncodeError::InsufficientSize(size)) = encoder.encode(&mut []) {
         out.resize(start + size.required_size, 0);
@@ -141,9 +193,9 @@ fn encode(
     Ok(())
 }
 
-fn encrypt(
-    mut writer: WriteTraffic<'_, ServerConnectionData>,
-    write: Write<'_>,
+fn encrypt<Data>(
+    mut writer: WriteTraffic<'_, Data>,
+    write: Write<'_, Data>,
     out: &mut Vec<u8>,
 ) -> io::Result<()> {
     let start = out.len();

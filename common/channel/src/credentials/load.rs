@@ -30,6 +30,7 @@ pub fn for_node(dir: &Path) -> Result<Arc<ServerConfig>, Error> {
         .map_err(|error| Error::Mismatch(dir.into(), error))?;
     // Connections are few and long, so every one shows its certificate.
     config.send_tls13_tickets = 0;
+    config.enable_secret_extraction = true;
     Ok(config.into())
 }
 
@@ -45,7 +46,9 @@ pub fn for_server(dir: &Path) -> Result<Arc<ClientConfig>, Error> {
             vec![pem(dir, SERVER_CERT)?],
             pem::<PrivateKeyDer>(dir, SERVER_KEY)?,
         );
-    Ok(config.map_err(|error| Error::Mismatch(dir.into(), error))?.into())
+    let mut config = config.map_err(|error| Error::Mismatch(dir.into(), error))?;
+    config.enable_secret_extraction = true;
+    Ok(config.into())
 }
 
 fn tls_1_3<S: ConfigSide>(

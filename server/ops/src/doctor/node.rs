@@ -59,7 +59,7 @@ impl Node {
 
     /// The server's end of the tunnel, and the node's.
     pub fn ends(&self) -> io::Result<[SocketAddr; 2]> {
-        let stream = self.channel.get_ref().0.get_ref();
+        let stream = self.channel.socket();
         Ok([stream.local_addr()?, stream.peer_addr()?])
     }
 

@@ -49,8 +49,7 @@ impl Transport for Dialer {
                 true => self.evict(export, claim).await?,
                 false => self.claim(export, claim).await?,
             };
-            let chain = channel.get_ref().1.peer_certificates().unwrap_or_default();
-            let certificate = chain.first().map(|first| first.to_vec()).unwrap_or_default();
+            let certificate = channel.certificate().map(|own| own.to_vec()).unwrap_or_default();
             let revoked = Box::pin(self.until_revoked(&channel));
             Ok(Connection { stream: Box::new(channel), claimed, certificate, revoked })
         })

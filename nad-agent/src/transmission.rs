@@ -74,7 +74,9 @@ async fn read(
             .await
             .map_err(io::Error::other)?;
         let mut buffer = lock(spare).pop().unwrap_or_default();
-        buffer.resize(len as usize, 0);
+        let len = len as usize;
+        // It never shrinks, or each short request would have it zeroed again.
+        buffer.resize(len.max(buffer.len()), 0);
         reader.read_exact(&mut buffer[..request.payload_len()]).await?;
 
         let answers = answers.clone();
@@ -90,22 +92,22 @@ async fn read(
         };
         if valid.is_err()
             || request.command == Command::Read
-                && handle.disk().read_cached(&mut buffer, request.offset)
+                && handle.disk().read_cached(&mut buffer[..len], request.offset)
         {
             answer(valid, buffer);
         } else if matches!(request.command, Command::Heartbeat | Command::Offer)
             || handle.is_quick_write(&request)
         {
-            answer(block_on(handle.execute(&request, &mut buffer)), buffer);
+            answer(block_on(handle.execute(&request, &mut buffer[..len])), buffer);
         } else {
             let handle = handle.clone();
             tokio::task::spawn_blocking(move || {
-                answer(block_on(handle.execute(&request, &mut buffer)), buffer)
+                answer(block_on(handle.execute(&request, &mut buffer[..len])), buffer)
             });
             continue;
         }
         // The writer sends the bytes, and gives the buffer back, while they are in the processor's cache.
-        if len as usize >= WRITE_BYTES {
+        if len >= WRITE_BYTES {
             tokio::task::yield_now().await;
         }
     }

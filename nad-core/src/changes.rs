@@ -7,9 +7,9 @@ use nbd_proto::tunnel::Changes;
 
 use crate::index;
 
-/// A disk's stretches of this size take turns in using the zones. A change thus seems to touch more than it does, which
+/// A disk's bands of this size take turns in using the zones. A change thus seems to touch more than it does, which
 /// only costs a reader a round trip.
-const STRETCH_BYTES: u64 = 1 << 20;
+const BAND_BYTES: u64 = 1 << 20;
 const ZONES: u64 = 16_384;
 
 /// The number of the last change to any disk. It goes on when a disk is closed and opened again, since a tunnel does.
@@ -44,8 +44,8 @@ fn next_number() -> u64 {
 
 /// The zones that a range touches, each once.
 fn zones(range: &Range<u64>) -> impl Iterator<Item = usize> {
-    let stretches = range.start / STRETCH_BYTES..range.end.div_ceil(STRETCH_BYTES);
-    stretches.take(index(ZONES)).map(|stretch| index(stretch % ZONES))
+    let bands = range.start / BAND_BYTES..range.end.div_ceil(BAND_BYTES);
+    bands.take(index(ZONES)).map(|band| index(band % ZONES))
 }
 
 #[cfg(test)]
@@ -56,12 +56,12 @@ mod tests {
     fn a_change_shows_in_each_range_that_it_touches_and_not_in_a_distant_one() {
         let mut log = ChangeLog::new();
         let before = log.look_up(&(0..1)).to_node;
-        log.note(&(3 * STRETCH_BYTES - 1..3 * STRETCH_BYTES + 1));
+        log.note(&(3 * BAND_BYTES - 1..3 * BAND_BYTES + 1));
         let is_changed = |range| log.look_up(&range).to_range > before;
-        assert!(is_changed(0..3 * STRETCH_BYTES));
-        assert!(is_changed(3 * STRETCH_BYTES..3 * STRETCH_BYTES + 1));
-        assert!(!is_changed(0..2 * STRETCH_BYTES));
-        assert!(!is_changed(4 * STRETCH_BYTES..9 * STRETCH_BYTES));
+        assert!(is_changed(0..3 * BAND_BYTES));
+        assert!(is_changed(3 * BAND_BYTES..3 * BAND_BYTES + 1));
+        assert!(!is_changed(0..2 * BAND_BYTES));
+        assert!(!is_changed(4 * BAND_BYTES..9 * BAND_BYTES));
     }
 
     #[test]

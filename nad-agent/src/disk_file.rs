@@ -13,7 +13,7 @@ use nad_core::{Disk, Visits, Zeroing};
 use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::Errno;
 use spiral_sys::budget::Budget;
-use spiral_sys::mapping::{HUGE_PAGE_BYTES, Mapped, Mapping};
+use spiral_sys::mapping::{HUGE_PAGE_BYTES, HugeRead, Mapped, Mapping};
 use tracing::warn;
 
 use crate::mappings::Mappings;
@@ -122,14 +122,15 @@ impl DiskFile {
     fn read_huge_pages(&self, range: &Range<u64>) -> u64 {
         let len = usize::try_from(range.end - range.start).ok();
         let mapping = len.and_then(|len| Mapping::new(&self.file, range.start, len).ok());
-        let read = mapping.map_or(Ok(0), |mapping| mapping.read_huge_pages());
-        // A folio that has failed stays in the cache, where one bad sector would fail each read of any part of it.
-        let evict_failed = |len: usize| {
-            let failed = range.start + len as u64;
-            self.evict(failed..failed + HUGE_BYTES);
-            len
-        };
-        read.unwrap_or_else(evict_failed) as u64
+        match mapping.map_or(HugeRead::Reached(0), |mapping| mapping.read_huge_pages()) {
+            HugeRead::Reached(len) => len as u64,
+            // A folio that has failed stays in the cache, where one bad sector would fail each read of any part of it.
+            HugeRead::FailedAt(len) => {
+                let failed = range.start + len as u64;
+                self.evict(failed..failed + HUGE_BYTES);
+                len as u64
+            }
+        }
     }
 }
 

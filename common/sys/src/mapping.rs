@@ -25,6 +25,13 @@ pub struct Mapped<'a> {
     mapping: PhantomData<&'a Mapping>,
 }
 
+/// How far into a mapping its huge pages have been read.
+pub enum HugeRead {
+    /// That is its end, or where the kernel makes no such folio.
+    Reached(usize),
+    FailedAt(usize),
+}
+
 impl Mapping {
     /// `offset` must be a multiple of the page size.
     pub fn new(file: &File, offset: u64, len: usize) -> io::Result<Self> {
@@ -56,10 +63,7 @@ impl Mapping {
 
     /// Reads each huge page of the mapping into the page cache as one folio, which costs a tenth of what its small pages
     /// would. It reads nothing outside the mapping, which must begin and end at multiples of [`HUGE_PAGE_BYTES`].
-    ///
-    /// Returns how many bytes are in memory for sure. It stops where the kernel makes no such folio, and with `Err` where
-    /// a read fails.
-    pub fn read_huge_pages(&self) -> Result<usize, usize> {
+    pub fn read_huge_pages(&self) -> HugeRead {
         let advise = |start: usize, len, advice| {
             // SAFETY: the range lies in the mapping made in `new`, and neither advice changes a byte.
             unsafe {
@@ -67,19 +71,19 @@ impl Mapping {
             }
         };
         if !advise(0, self.len, libc::MADV_HUGEPAGE) {
-            return Ok(0);
+            return HugeRead::Reached(0);
         }
         for start in (0..self.len).step_by(HUGE_PAGE_BYTES) {
             if !advise(start, 1, libc::MADV_POPULATE_READ) {
-                return Err(start);
+                return HugeRead::FailedAt(start);
             }
             // Were the advice ignored, populating all of it would read one small page after another.
             let end = start + HUGE_PAGE_BYTES;
             if !self.part(end - 1..end).is_some_and(|last| matches!(last.is_resident(), Ok(true))) {
-                return Ok(start);
+                return HugeRead::Reached(start);
             }
         }
-        Ok(self.len)
+        HugeRead::Reached(self.len)
     }
 
     /// Reads all pages, and keeps them in memory for as long as the mapping lasts.

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use socket2::SockFilter;
 use spiral_sys::interface::index_of;
-use spiral_sys::packet::{PacketSocket, Payload, VNET_HEADER_LEN};
+use spiral_sys::packet::{Frame, PacketSocket, Payload, VNET_HEADER_LEN};
 
 use crate::Lab;
 use crate::eager_acks::EagerAcks;
@@ -140,7 +140,11 @@ fn delay(
             let frame = first.remove();
             let ether_type = u16::from_be_bytes([frame[ETHER_TYPE_AT], frame[ETHER_TYPE_AT + 1]]);
             // A frame that cannot be sent is lost, as on any path.
-            drop(socket.send(bridge, ether_type, [&[], &[]], Payload::Bytes(&frame)));
+            drop(socket.send(
+                bridge,
+                ether_type,
+                Frame { heads: [&[], &[]], payload: Payload::Bytes(&frame) },
+            ));
         }
         std::thread::sleep(STEP);
     }

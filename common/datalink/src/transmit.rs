@@ -16,7 +16,7 @@ use rustix::net::SendFlags;
 use spiral_sys::affinity::Processor;
 use spiral_sys::ancillary::Ancillary;
 use spiral_sys::mapping::Mapped;
-use spiral_sys::packet::{PacketSocket, Payload, VnetHeader};
+use spiral_sys::packet::{Frame, PacketSocket, Payload, VnetHeader};
 use zerocopy::{Immutable, IntoBytes, big_endian};
 
 use crate::egress::{Departure, Egress, Sockets, note_refusal};
@@ -173,6 +173,40 @@ impl Transmitter {
             }
             result => Some(result),
         }
+    }
+
+    /// Sends whole bursts of `burst_len` bytes from a file's pages in one call, which does not wait for room. Returns how
+    /// much of `payload` it has sent. Sending the rest in another way will show what has stopped it.
+    pub fn send_bursts(
+        &mut self,
+        header: &Header,
+        mss: u16,
+        burst_len: usize,
+        payload: Mapped<'_>,
+    ) -> usize {
+        let Ok(hop) = self.hop(header.tuple()) else { return 0 };
+        let (header, mss) = self.fit(hop, header, mss, payload.len);
+        self.egress.note_send();
+        let (Some(socket), Some(link)) = (&self.egress.sockets().offload, hop.link) else {
+            return 0;
+        };
+        if burst_len > hop.burst_len(&header, mss) {
+            return 0;
+        }
+        let prepare = |skip: usize| {
+            let burst = payload.part(skip, burst_len);
+            let mut header = header.part(skip, skip + burst.len == payload.len);
+            header.advance_id(skip / mss);
+            let vnet = prepare_offload(&mut header, mss, burst.len);
+            (link.prefix(vnet, header.as_bytes()), header, burst)
+        };
+        let bursts: Vec<_> = (0..payload.len).step_by(burst_len).map(prepare).collect();
+        let frames = bursts.iter().map(|(prefix, header, burst)| Frame {
+            heads: [prefix.as_bytes(), header.as_bytes()],
+            payload: Payload::Mapped(*burst),
+        });
+        let sent = socket.send_many(link.interface, ether_type(header.as_bytes()), frames);
+        payload.len.min(sent * burst_len)
     }
 
     /// Sends `payload` in IP packets of at most `mtu` bytes, or smaller ones if this host's route demands it.
@@ -334,13 +368,19 @@ fn send_offloaded(
     mss: usize,
     payload: Payload<'_>,
 ) -> io::Result<()> {
+    let vnet = prepare_offload(&mut header, mss, payload.size());
+    link.send(socket, vnet, header.as_bytes(), payload)
+}
+
+/// Finishes the header of a burst of `len` bytes, and returns what the device must be told of it.
+fn prepare_offload(header: &mut Header, mss: usize, len: usize) -> VnetHeader {
     const NEEDS_CHECKSUM: u8 = 1;
     const GSO_ECN: u8 = 0x80;
     const TCP_CHECKSUM_AT: usize = 16;
     let gso_type = if header.is_ipv4() { 1 } else { 4 };
-    header.finish_for_offload(payload.size());
+    header.finish_for_offload(len);
 
-    let (gso_type, gso_size) = match payload.size() > mss {
+    let (gso_type, gso_size) = match len > mss {
         true => (gso_type | if header.is_cwr() { GSO_ECN } else { 0 }, mss),
         false => (0, 0),
     };
@@ -350,7 +390,7 @@ fn send_offloaded(
         ETHERNET_LEN + header.tcp_offset(),
         TCP_CHECKSUM_AT,
     ];
-    link.send(socket, vnet_header(NEEDS_CHECKSUM, gso_type, fields), header.as_bytes(), payload)
+    vnet_header(NEEDS_CHECKSUM, gso_type, fields)
 }
 
 /// `fields` are the headers' length, a segment's, and where the checksum starts and where in that it goes.
@@ -362,6 +402,10 @@ fn vnet_header(flags: u8, gso_type: u8, fields: [usize; 4]) -> VnetHeader {
 
 fn is_refusal(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::InvalidInput | io::ErrorKind::Unsupported)
+}
+
+fn ether_type(ip_packet: &[u8]) -> u16 {
+    if ip_packet[0] >> 4 == 4 { 0x0800 } else { 0x86DD }
 }
 
 /// What precedes an IP packet on a packet socket.
@@ -382,8 +426,15 @@ impl Link {
         headers: &[u8],
         payload: Payload<'_>,
     ) -> io::Result<()> {
-        let ether_type: u16 = if headers[0] >> 4 == 4 { 0x0800 } else { 0x86DD };
-        let prefix = Prefix { vnet, macs: self.macs, ether_type: ether_type.into() };
-        socket.send(self.interface, ether_type, [prefix.as_bytes(), headers], payload)
+        let prefix = self.prefix(vnet, headers);
+        socket.send(
+            self.interface,
+            ether_type(headers),
+            Frame { heads: [prefix.as_bytes(), headers], payload },
+        )
+    }
+
+    fn prefix(self, vnet: VnetHeader, headers: &[u8]) -> Prefix {
+        Prefix { vnet, macs: self.macs, ether_type: ether_type(headers).into() }
     }
 }

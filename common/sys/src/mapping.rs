@@ -128,6 +128,12 @@ impl Mapped<'_> {
         Ok(true)
     }
 
+    /// Up to `len` of these bytes, from `skip` on.
+    pub fn part(self, skip: usize, len: usize) -> Self {
+        let skip = skip.min(self.len);
+        Self { address: self.address + skip, len: len.min(self.len - skip), ..self }
+    }
+
     pub(crate) fn as_iovec(self) -> libc::iovec {
         libc::iovec { iov_base: with_exposed_provenance_mut(self.address), iov_len: self.len }
     }

@@ -43,6 +43,27 @@ impl Payload<'_> {
     }
 }
 
+/// A frame to send, in pieces.
+#[derive(Clone, Copy)]
+pub struct Frame<'a> {
+    pub heads: [&'a [u8]; 2],
+    pub payload: Payload<'a>,
+}
+
+impl Frame<'_> {
+    fn parts(self) -> [libc::iovec; 3] {
+        let part = |bytes: &[u8]| libc::iovec {
+            iov_base: bytes.as_ptr().cast_mut().cast(),
+            iov_len: bytes.len(),
+        };
+        let payload = match self.payload {
+            Payload::Bytes(bytes) => part(bytes),
+            Payload::Mapped(mapped) => mapped.as_iovec(),
+        };
+        [part(self.heads[0]), part(self.heads[1]), payload]
+    }
+}
+
 const PACKET_STATISTICS: i32 = 6;
 const PACKET_VNET_HDR: i32 = 15;
 const ETH_P_ALL: u16 = 3;
@@ -94,34 +115,48 @@ impl PacketSocket {
         Ok(dropped)
     }
 
-    /// Sends a frame of two heads and a payload.
-    pub fn send(
-        &self,
-        interface: u32,
-        ether_type: u16,
-        heads: [&[u8]; 2],
-        payload: Payload<'_>,
-    ) -> io::Result<()> {
-        let part = |bytes: &[u8]| libc::iovec {
-            iov_base: bytes.as_ptr().cast_mut().cast(),
-            iov_len: bytes.len(),
-        };
-        let payload = match payload {
-            Payload::Bytes(bytes) => part(bytes),
-            Payload::Mapped(mapped) => mapped.as_iovec(),
-        };
-        let mut parts = [part(heads[0]), part(heads[1]), payload];
+    pub fn send(&self, interface: u32, ether_type: u16, frame: Frame<'_>) -> io::Result<()> {
         let address = link_address(interface, ether_type);
-        // SAFETY: all its fields are integers and pointers.
-        let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
-        message.msg_name = address.as_ptr().cast_mut().cast();
-        message.msg_namelen = address.len();
-        message.msg_iov = parts.as_mut_ptr();
-        message.msg_iovlen = parts.len() as _;
+        let mut parts = frame.parts();
+        let message = message(&address, &mut parts);
         // SAFETY: the kernel only reads the address and the parts, all of which outlast the call.
         let sent = unsafe { libc::sendmsg(self.0.as_raw_fd(), &raw const message, 0) };
         if sent < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
     }
+
+    /// Sends frames in one call, until one fails or would have to wait. Returns how many it has sent.
+    pub fn send_many<'a>(
+        &self,
+        interface: u32,
+        ether_type: u16,
+        frames: impl Iterator<Item = Frame<'a>>,
+    ) -> usize {
+        let address = link_address(interface, ether_type);
+        let mut parts: Vec<_> = frames.map(Frame::parts).collect();
+        let entry = |parts| libc::mmsghdr { msg_hdr: message(&address, parts), msg_len: 0 };
+        let mut messages: Vec<_> = parts.iter_mut().map(entry).collect();
+        let count = messages.len().try_into().unwrap_or(0);
+        // SAFETY: as in `send`. Beside that, the kernel writes each message's length.
+        let sent = unsafe {
+            libc::sendmmsg(
+                self.0.as_raw_fd(),
+                messages.as_mut_ptr(),
+                count,
+                libc::MSG_DONTWAIT as _,
+            )
+        };
+        sent.try_into().unwrap_or(0)
+    }
+}
+
+fn message(address: &SockAddr, parts: &mut [libc::iovec; 3]) -> libc::msghdr {
+    // SAFETY: all its fields are integers and pointers.
+    let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
+    message.msg_name = address.as_ptr().cast_mut().cast();
+    message.msg_namelen = address.len();
+    message.msg_iov = parts.as_mut_ptr();
+    message.msg_iovlen = parts.len() as _;
+    message
 }
 
 impl AsFd for PacketSocket {

@@ -28,6 +28,8 @@ const MIN_BURST_SEGMENTS: usize = 2;
 const MIN_MAPPED_BYTES: usize = 16 << 10;
 /// A burst may leave this early, which makes up for timers that are late.
 const LEEWAY: Duration = Duration::from_millis(2);
+/// So many bursts that need no pause go to the kernel in one call.
+const BURSTS_PER_CALL: usize = 8;
 /// Packets are joined up to this size. The thread serves no other flow while it sends one.
 const MAX_JOINED_BYTES: usize = 4 << 20;
 
@@ -207,8 +209,14 @@ impl Sender {
                 is_resident.get_or_insert_with(|| job.is_resident_at_once(burst_len));
             }
             let burst = &mut buffer[..job.next_len];
+            let done = job.done;
+            // Asking again binds the thread if packets are queued, so that it cannot move in the middle of the call.
+            let may_batch = is_resident == Some(true)
+                && job.next_len == burst_len
+                && caller == Caller::OwnThread;
             match job.from_disk.take() {
                 Some(bytes) => self.send(job, &bytes, outbox),
+                None if may_batch && self.line_up(caller, now) && self.send_bursts(job) => {}
                 None if self.send_mapped(job, burst.len(), is_resident == Some(true)) => {}
                 None => match job.payload.fill_from_cache(job.done, burst) {
                     Ok(()) => self.send(job, burst, outbox),
@@ -220,7 +228,7 @@ impl Sender {
                 },
             }
             let late = now.checked_sub(LEEWAY).unwrap_or(now);
-            *next_departure = late.max(*next_departure) + job.time_for(burst.len(), now);
+            *next_departure = late.max(*next_departure) + job.time_for(job.done - done, now);
             if job.done == size {
                 break Progress::Done;
             }
@@ -237,6 +245,22 @@ impl Sender {
         // The server will send these bytes, so this node need not have a route for them.
         let mss = usize::from(job.mss);
         Ok((self.buffer.len() / mss).max(1) * mss)
+    }
+
+    /// Sends several of the job's next bursts, which have just been found in memory. Returns false if it has sent none.
+    fn send_bursts(&mut self, job: &mut PacketJob) -> bool {
+        let len = (job.payload.size() - job.done).min(BURSTS_PER_CALL * job.next_len);
+        let header = job.next_header(len);
+        let send = |mapped: Mapped<'_>| {
+            Some(self.transmitter.send_bursts(&header, job.mss, job.next_len, mapped))
+        };
+        let loan = job.payload.lend(job.done..job.done + len);
+        let sent = loan.and_then(|loan| loan.disk().with_mapped(loan.range(), send));
+        let Some(sent @ 1..) = sent else { return false };
+        job.done += sent;
+        self.egress.mapped_bytes.fetch_add(sent as u64, Relaxed);
+        self.note_sent(job.client(), sent, Ok(()));
+        true
     }
 
     /// Sends the job's next `len` bytes with no copy but the kernel's. Returns false if it cannot.

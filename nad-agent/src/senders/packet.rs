@@ -137,14 +137,18 @@ impl PacketJob {
         Ok(())
     }
 
-    /// Whether the rest is several bursts that leave with no pause, and all in memory. One question then serves for all.
+    /// Whether the rest is several bursts that leave for the client with no pause.
+    fn has_unpaced_bursts(&self, burst_len: usize) -> bool {
+        !self.is_fetched && self.payload.size() - self.done > burst_len && self.needs_no_pause()
+    }
+
+    /// Whether the rest is such bursts, and all in memory. One question then serves for all.
     fn is_resident_at_once(&self, burst_len: usize) -> bool {
-        let rest = self.done..self.payload.size();
-        if self.is_fetched || rest.len() <= burst_len || !self.needs_no_pause() {
+        if !self.has_unpaced_bursts(burst_len) {
             return false;
         }
         let ask = |mapped: Mapped<'_>| mapped.is_resident().ok();
-        let loan = self.payload.lend(rest);
+        let loan = self.payload.lend(self.done..self.payload.size());
         loan.and_then(|loan| loan.disk().with_mapped(loan.range(), ask)) == Some(true)
     }
 
@@ -205,17 +209,17 @@ impl Sender {
                 job.next_len = next_burst_len(size - job.done, burst_len, job.mss.into());
             }
             // The first burst may have literals, and is not held up for the question.
-            if job.done > 0 {
+            if job.done > 0 && caller == Caller::Tunnel {
                 is_resident.get_or_insert_with(|| job.is_resident_at_once(burst_len));
             }
             let burst = &mut buffer[..job.next_len];
             let done = job.done;
-            // Asking again binds the thread if packets are queued, so that it cannot move in the middle of the call.
-            let may_batch = is_resident == Some(true)
+            let may_batch = caller == Caller::OwnThread
                 && job.next_len == burst_len
-                && caller == Caller::OwnThread;
+                && job.has_unpaced_bursts(burst_len);
             match job.from_disk.take() {
                 Some(bytes) => self.send(job, &bytes, outbox),
+                // Asking again binds the thread if packets are queued, so that it cannot move in the middle of the call.
                 None if may_batch && self.line_up(caller, now) && self.send_bursts(job) => {}
                 None if self.send_mapped(job, burst.len(), is_resident == Some(true)) => {}
                 None => match job.payload.fill_from_cache(job.done, burst) {
@@ -247,12 +251,14 @@ impl Sender {
         Ok((self.buffer.len() / mss).max(1) * mss)
     }
 
-    /// Sends several of the job's next bursts, which have just been found in memory. Returns false if it has sent none.
+    /// Sends several of the job's next bursts straight from the page cache. Returns false if it has sent none.
     fn send_bursts(&mut self, job: &mut PacketJob) -> bool {
         let len = (job.payload.size() - job.done).min(BURSTS_PER_CALL * job.next_len);
         let header = job.next_header(len);
         let send = |mapped: Mapped<'_>| {
-            Some(self.transmitter.send_bursts(&header, job.mss, job.next_len, mapped))
+            let is_resident = mapped.is_resident().ok()?;
+            is_resident
+                .then(|| self.transmitter.send_bursts(&header, job.mss, job.next_len, mapped))
         };
         let loan = job.payload.lend(job.done..job.done + len);
         let sent = loan.and_then(|loan| loan.disk().with_mapped(loan.range(), send));

@@ -3,15 +3,16 @@
 use std::cell::OnceCell;
 use std::ffi::OsStr;
 use std::fs::{File, Metadata};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{Dir, FileType, Mode, OFlags, openat};
+use rustix::fs::{Access, AtFlags, CWD, Dir, FileType, Mode, OFlags, accessat, openat};
 use rustix::io::Errno;
 use spiral_sys::stamp::Stamp;
 
 use crate::files::{self, UNREADABLE};
-use crate::places::PLACE;
+use crate::places::{PLACE, proc_path};
 use crate::response::{Failure, Status};
 use crate::site::Site;
 
@@ -91,7 +92,13 @@ impl<'a> Directory<'a> {
                 return Ok(None);
             }
         }
-        Ok(Some(entry).filter(|entry| entry.metadata.is_file() || entry.metadata.is_dir()))
+        let right = match entry.metadata.file_type() {
+            kind if kind.is_file() => Access::READ_OK,
+            kind if kind.is_dir() => Access::EXEC_OK,
+            _ => return Ok(None),
+        };
+        accessat(CWD, proc_path(entry.place.as_fd()), right, AtFlags::EACCESS)?;
+        Ok(Some(entry))
     }
 
     fn lineage(&self) -> &[Inode] {

@@ -136,3 +136,19 @@ fn listings_are_in_natural_order_and_the_root_shows_the_listed_exports() {
     );
     origin.expect(&[("/data", 301), ("/none/", 404)]);
 }
+
+#[test]
+fn a_listing_leaves_out_what_the_server_may_not_read() {
+    let origin = Origin::new();
+    for name in ["closed", "shut/file", "blind/file"] {
+        origin.write(&format!("pub/{name}"), "");
+    }
+    for (name, mode) in [("closed", 0o600), ("shut", 0o744), ("blind", 0o711)] {
+        let permissions = std::os::unix::fs::PermissionsExt::from_mode(mode);
+        fs::set_permissions(origin.path("pub").join(name), permissions).unwrap();
+    }
+    let origin = origin.start(&format!("{PUB}listing = true"), &[]);
+    let listing = origin.get("/pub/?format=json", "").1;
+    let are_shown = ["ten.txt", "closed", "shut", "blind"].map(|name| listing.contains(name));
+    assert_eq!(are_shown, [true, false, false, true]);
+}

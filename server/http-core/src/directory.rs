@@ -16,6 +16,9 @@ use crate::places::{PLACE, proc_path};
 use crate::response::{Failure, Status};
 use crate::site::Site;
 
+/// Room is asked for after each so many names, so a small directory needs none.
+const NAMES_PER_STEP: usize = 1000;
+
 type Inode = (u64, u64);
 type TypedName = (Vec<u8>, FileType);
 
@@ -50,20 +53,45 @@ impl<'a> Directory<'a> {
     }
 
     /// All its names, hidden ones too, with their types where the file system knows them. `None` if there are over `most`.
-    pub fn names(&self, most: usize) -> Result<Option<Vec<TypedName>>, Failure> {
+    /// `make_room` is asked to allow for so many more.
+    pub fn names(
+        &self,
+        most: usize,
+        mut make_room: impl FnMut(usize) -> bool,
+    ) -> Result<Option<Vec<TypedName>>, Failure> {
+        let mut names = Vec::new();
+        let has_more = self.any(|name, kind| {
+            if names.len() == most {
+                return Ok(true);
+            }
+            names.push((name.to_vec(), kind));
+            if names.len().is_multiple_of(NAMES_PER_STEP) && !make_room(NAMES_PER_STEP) {
+                return Err((
+                    Status::UNAVAILABLE,
+                    "Large listings take all the memory that they may. Try again later.",
+                ));
+            }
+            Ok(false)
+        })?;
+        Ok((!has_more).then_some(names))
+    }
+
+    /// Whether any of its names passes the test. It reads no further than that one.
+    pub fn any(
+        &self,
+        mut test: impl FnMut(&[u8], FileType) -> Result<bool, Failure>,
+    ) -> Result<bool, Failure> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let failed = |errno| files::failure(errno, &self.path);
         let opened = openat(&self.place, ".", flags, Mode::empty()).map_err(failed)?;
-        let mut names = Vec::new();
         for entry in Dir::new(opened).map_err(failed)? {
             let entry = entry.map_err(|_| UNREADABLE)?;
-            match entry.file_name().to_bytes() {
-                b"." | b".." => {}
-                _ if names.len() == most => return Ok(None),
-                name => names.push((name.to_vec(), entry.file_type())),
+            let name = entry.file_name().to_bytes();
+            if !matches!(name, b"." | b"..") && test(name, entry.file_type())? {
+                return Ok(true);
             }
         }
-        Ok(Some(names))
+        Ok(false)
     }
 
     /// `None` for what cannot be fetched, and for a link back up, down which a copy would never end. Any other

@@ -10,6 +10,8 @@ use httpdate::HttpDate;
 use spiral_run_dir::home::Home;
 use spiral_tp::Piece;
 
+use crate::allowance::Share;
+
 /// About as long as a volume takes to be attached again.
 const RETRY_SECONDS: u32 = 5;
 
@@ -53,13 +55,23 @@ pub struct Response {
     pub home: Option<Home>,
     /// The path of the index file that stands for the directory that was asked for.
     pub index: Option<PathBuf>,
+    /// The room of a listing's names, which is taken until it has been sent.
+    pub share: Option<Share>,
 }
 
 impl Response {
     pub fn new(status: Status) -> Self {
         let mut fields = String::with_capacity(256);
         fields.push_str("Server: spiral\r\n");
-        Self { status, fields, body: Vec::new(), metadata: None, home: None, index: None }
+        Self {
+            status,
+            fields,
+            body: Vec::new(),
+            metadata: None,
+            home: None,
+            index: None,
+            share: None,
+        }
     }
 
     /// `value` must hold no control character.

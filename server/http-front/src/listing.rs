@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use percent_encoding::percent_encode;
 use serde_json::json;
+use spiral_http_core::allowance::Allowance;
 use spiral_http_core::conditions::iso_date;
 use spiral_http_core::directory::Directory;
 use spiral_http_core::request::Request;
@@ -13,6 +14,8 @@ use spiral_http_core::target::{RESERVED, Target, parameter};
 use spiral_tp::Piece;
 
 const MAX_ENTRIES: usize = 100_000;
+/// In all the listings that are being made or sent.
+const MAX_ENTRIES_IN_ALL: usize = 1_000_000;
 const STYLE: &str = ":root{color-scheme:light dark}body{font:15px system-ui,sans-serif;margin:2em}h1{font-size:1.3em}\
     table{border-collapse:collapse}th,td{padding:.2em 2em .2em 0;text-align:left;white-space:nowrap}\
     :is(th,td):nth-child(2){text-align:right}a,h1{white-space:pre-wrap;overflow-wrap:anywhere}\
@@ -41,9 +44,11 @@ enum Chunk {
     Text(Vec<u8>),
 }
 
-/// May block.
-pub fn rows(directory: &Directory<'_>) -> Result<Vec<Row>, Failure> {
-    let names = directory.names(MAX_ENTRIES)?.ok_or((
+/// A directory's page. It may block.
+pub fn list(directory: &Directory<'_>, page: &Page) -> Result<Response, Failure> {
+    static ALLOWANCE: Allowance = Allowance::new(MAX_ENTRIES_IN_ALL);
+    let mut share = ALLOWANCE.empty_share();
+    let names = directory.names(MAX_ENTRIES, |count| share.grow(count))?.ok_or((
         Status::FORBIDDEN,
         "This directory has over 100,000 entries, which is too many to list.",
     ))?;
@@ -54,7 +59,9 @@ pub fn rows(directory: &Directory<'_>) -> Result<Vec<Row>, Failure> {
         let modified = metadata.modified().ok().map(|modified| modified.min(now));
         rows.push(Row { name, size: metadata.is_file().then_some(metadata.len()), modified });
     }
-    Ok(rows)
+    let mut response = page.show(rows);
+    response.share = Some(share);
+    Ok(response)
 }
 
 impl Page {

@@ -102,7 +102,7 @@ async fn respond_from(
         Found::Directory(place) if export.listing => {
             let page = Page::new(request, &route.target, !route.inside().is_empty());
             let site = site.clone();
-            let list = move || Ok(page.show(listing::rows(&Directory::new(&site, place, path))?));
+            let list = move || listing::list(&Directory::new(&site, place, path), &page);
             home.budget.run(list).await
         }
         Found::Directory(_) => {

@@ -93,6 +93,7 @@ impl Walk<'_> {
             Err((Status::NOT_FOUND, _)) => return Ok(ControlFlow::Continue(())),
             names => names?,
         };
+        let names = &names.sorted;
         let from = (&query.prefix).max(&query.after);
         let is_before = |name: &[u8]| {
             let key = [above, name].concat();

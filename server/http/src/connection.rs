@@ -50,7 +50,7 @@ pub async fn serve_tls(
         () = first_call(server, shutdown) => return,
     };
     let Ok(Ok(1)) = peeked else { return };
-    let connection = server.connection(stream);
+    let connection = server.connection(stream, visitor.is_s3);
     // A method begins with a letter, and no TLS record does.
     if first[0].is_ascii_alphabetic() {
         return refuse_plain(connection).await;

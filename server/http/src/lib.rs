@@ -34,6 +34,8 @@ pub enum Error {
     NoAddress,
     #[error("HTTPS needs a certificate: give --certificate, or https.certificate")]
     NoCertificate,
+    #[error("the server has started without TLS, so s3.https_listen takes a restart")]
+    LateTls,
     #[error("there is no HTTPS port to redirect to: give a certificate, or https.public_port")]
     NoRedirect,
     #[error("cannot use {0}: {1}")]

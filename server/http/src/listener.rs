@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use rustix::net::SendFlags;
 use spiral_config::{Config, Export, Https};
@@ -14,7 +14,7 @@ use spiral_sys::lock;
 use spiral_tp::Client;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
-use tracing::{info, warn};
+use tracing::info;
 
 use crate::access_log::AccessLog;
 use crate::certificate::{self, Expiries};
@@ -36,12 +36,34 @@ pub struct Running(Arc<Server>);
 impl Running {
     /// Responses under way go on. The access log is opened anew, for a tool that has moved it.
     pub fn reload(&self, exports: Exports) {
-        if !exports.buckets.is_empty() && !self.0.has_s3_port {
-            warn!("S3 has no port; opening one takes a restart");
-        }
         exports.log_readers();
         *lock(&self.0.exports) = Arc::new(exports);
         self.reopen_log();
+    }
+
+    pub fn has_s3_port(&self) -> bool {
+        self.0.s3_client.get().is_some()
+    }
+
+    /// Opens the ports for S3, if the server has none yet and the configuration asks for some.
+    pub async fn open_s3_ports(
+        &self,
+        config: &Config,
+        sockets: &Ports,
+        shutdown: &Shutdown,
+    ) -> Result<(), Error> {
+        let server = &self.0;
+        let wanted: Vec<_> =
+            Entrance::all(config).into_iter().filter(|entrance| entrance.is_s3).collect();
+        if self.has_s3_port() || wanted.is_empty() {
+            return Ok(());
+        }
+        if server.acceptor.is_none() && wanted.iter().any(|entrance| entrance.has_tls) {
+            return Err(Error::LateTls);
+        }
+        let ports = listen(wanted, sockets)?;
+        drop(server.s3_client.set(register(config, &ports).await?));
+        begin_accepting(server, ports, sockets, shutdown)
     }
 
     pub fn reopen_log(&self) {
@@ -67,7 +89,10 @@ impl Running {
 
     /// Where clients find an export, given this host's `own` addresses.
     pub fn urls(&self, export: &Export, own: &[IpAddr]) -> Vec<String> {
-        self.0.entrances.iter().filter_map(|entrance| urls::of(export, entrance, own)).collect()
+        lock(&self.0.entrances)
+            .iter()
+            .filter_map(|entrance| urls::of(export, entrance, own))
+            .collect()
     }
 }
 
@@ -95,41 +120,57 @@ pub async fn start(
     let access_log = http.access_log.as_ref().map(open_log).transpose()?;
     let expiries = Expiries::default();
     let acceptor = certificate::acceptor(&config.https, needs_tls(config), &expiries)?;
-    let ports = listen(config, sockets)?;
-    let numbers: Vec<u16> = ports.iter().map(|port| port.entrance.address.port()).collect();
-    let client = if http.third_party {
-        Some(Client::start(config.control_socket(), &numbers).await?)
-    } else {
-        None
-    };
+    let ports = listen(Entrance::all(config), sockets)?;
+    let client = register(config, &ports).await?;
     exports.log_readers();
     let https = ports.iter().find(|port| port.entrance.has_tls && !port.entrance.is_s3);
-    let mut entrances: Vec<_> = ports.iter().map(|port| port.entrance).collect();
-    entrances.dedup_by_key(|entrance| (entrance.is_s3, entrance.has_tls));
+    let has_s3_port = ports.iter().any(|port| port.entrance.is_s3);
     let server = Arc::new(Server {
         expiries,
-        entrances,
+        entrances: Mutex::default(),
         exports: Mutex::new(Arc::new(exports)),
         config: http.clone(),
         access_log,
         acceptor,
         https_port: https.map(|port| port.entrance.address.port()),
-        has_s3_port: ports.iter().any(|port| port.entrance.is_s3),
+        s3_client: if has_s3_port { client.clone().into() } else { OnceLock::new() },
         client,
         slots: Arc::new(Semaphore::new(http.max_connections.get().min(Semaphore::MAX_PERMITS))),
         clients: Clients::default(),
         is_retired: AtomicBool::new(false),
     });
+    begin_accepting(&server, ports, sockets, shutdown)?;
+    Ok(Running(server))
+}
+
+/// Tells the redirector of the ports, unless nothing is to go third-party.
+async fn register(config: &Config, ports: &[Port]) -> Result<Option<Client>, Error> {
+    if !config.http.third_party {
+        return Ok(None);
+    }
+    let numbers: Vec<u16> = ports.iter().map(|port| port.entrance.address.port()).collect();
+    Ok(Some(Client::start(config.control_socket(), &numbers).await?))
+}
+
+fn begin_accepting(
+    server: &Arc<Server>,
+    ports: Vec<Port>,
+    sockets: &Ports,
+    shutdown: &Shutdown,
+) -> Result<(), Error> {
     for port in &ports {
         sockets.keep(&port.listener)?;
     }
+    let mut entrances = lock(&server.entrances);
+    entrances.extend(ports.iter().map(|port| port.entrance));
+    entrances.dedup_by_key(|entrance| (entrance.is_s3, entrance.has_tls));
     for port in ports {
         let purpose = if port.entrance.is_s3 { "for S3 " } else { "" };
         let scheme = port.entrance.scheme();
         info!("listening {purpose}on {scheme}://{}", port.entrance.address);
         tokio::spawn(accept(server.clone(), port, shutdown.clone()));
     }
-    Ok(Running(server))
+    Ok(())
 }
 
 /// Finds what would keep [`start`] from serving, but for its ports and its log. It changes nothing, and may block.
@@ -150,9 +191,9 @@ fn needs_tls(config: &Config) -> bool {
     Entrance::all(config).iter().any(|entrance| entrance.has_tls)
 }
 
-fn listen(config: &Config, sockets: &Ports) -> Result<Vec<Port>, Error> {
+fn listen(entrances: Vec<Entrance>, sockets: &Ports) -> Result<Vec<Port>, Error> {
     let mut ports = Vec::new();
-    for entrance @ Entrance { address, .. } in Entrance::all(config) {
+    for entrance @ Entrance { address, .. } in entrances {
         let listener = sockets.listen(address).map_err(|error| Error::Listen(address, error))?;
         let entrance = Entrance { address: listener.local_addr()?, ..entrance };
         ports.push(Port { listener, entrance });
@@ -200,8 +241,14 @@ async fn accept(server: Arc<Server>, port: Port, shutdown: Shutdown) {
                 drop(slot);
             }),
             None => tokio::spawn(async move {
-                connection::serve(&server, server.connection(stream), visitor, &seat, &shutdown)
-                    .await;
+                connection::serve(
+                    &server,
+                    server.connection(stream, is_s3),
+                    visitor,
+                    &seat,
+                    &shutdown,
+                )
+                .await;
                 drop(slot);
             }),
         };

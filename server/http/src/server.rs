@@ -1,7 +1,7 @@
 //! What the listener and all its connections share.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use spiral_sys::lock;
 use spiral_tp::{Client, Connection, TlsAcceptor};
@@ -21,10 +21,11 @@ pub struct Server {
     pub acceptor: Option<TlsAcceptor>,
     pub expiries: Expiries,
     /// The first address of each kind.
-    pub entrances: Vec<Entrance>,
+    pub entrances: Mutex<Vec<Entrance>>,
     pub https_port: Option<u16>,
-    pub has_s3_port: bool,
     pub client: Option<Client>,
+    /// The one that has registered S3's ports, once there are any. They may be opened later than the others.
+    pub s3_client: OnceLock<Option<Client>>,
     pub slots: Arc<Semaphore>,
     pub clients: Clients,
     pub is_retired: AtomicBool,
@@ -40,7 +41,8 @@ impl Server {
         self.is_retired.load(Ordering::Relaxed)
     }
 
-    pub fn connection(&self, stream: TcpStream) -> Connection {
-        Connection::new(stream, self.client.clone(), self.config.send_timeout.0)
+    pub fn connection(&self, stream: TcpStream, is_s3: bool) -> Connection {
+        let client = self.s3_client.get().filter(|_| is_s3).unwrap_or(&self.client);
+        Connection::new(stream, client.clone(), self.config.send_timeout.0)
     }
 }

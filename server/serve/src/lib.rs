@@ -32,6 +32,8 @@ struct Services {
     config: Config,
     /// Where the certificates were last said to be.
     https: Mutex<Https>,
+    /// The settings with which S3's ports were opened, once they are.
+    s3: Mutex<Option<S3>>,
     closed: Mutex<implied::Closed>,
     watch: Watch,
     ports: Ports,
@@ -72,6 +74,7 @@ pub fn run(
         let services = Arc::new(Services {
             only,
             https: Mutex::new(config.https.clone()),
+            s3: Mutex::default(),
             closed: Mutex::default(),
             config,
             watch: Watch::start()?,
@@ -159,7 +162,7 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdowns: &Shutdow
         http.reload_certificates(&https);
     }
     let reloaded = loaded.and_then(|new| {
-        let config = reloadable(&services.config, &new);
+        let config = reloadable(&services.config, &lock(&services.s3), &new);
         if (&config.http, &config.https, &config.s3, &config.nfs)
             != (&new.http, &new.https, &new.s3, &new.nfs)
         {
@@ -174,7 +177,8 @@ fn reload(services: &Weak<Services>, loaded: Result<Config>, shutdowns: &Shutdow
 }
 
 /// The `new` configuration, but for what only a restart can change.
-fn reloadable(old: &Config, new: &Config) -> Config {
+fn reloadable(old: &Config, open_s3: &Option<S3>, new: &Config) -> Config {
+    let S3 { listen, https_listen, .. } = open_s3.as_ref().unwrap_or(&new.s3).clone();
     let mut https = Https { key_update_after: old.https.key_update_after, ..new.https.clone() };
     if https.addresses() != old.https.addresses() {
         https.listen = Some(old.https.addresses());
@@ -186,7 +190,7 @@ fn reloadable(old: &Config, new: &Config) -> Config {
         journal: new.journal.clone(),
         http: Http { per_client: new.http.per_client.clone(), ..old.http.clone() },
         https,
-        s3: S3 { domain: new.s3.domain.clone(), ..old.s3.clone() },
+        s3: S3 { listen, https_listen, ..new.s3.clone() },
         ..old.clone()
     }
 }
@@ -218,13 +222,19 @@ impl Services {
             self.start_nfs(config.clone(), shutdowns.nfs.clone()).await?;
         }
         match (self.http.get(), for_http) {
-            (Some(running), Some(exports)) => running.reload(exports),
+            (Some(running), Some(exports)) => {
+                running.open_s3_ports(config, &self.ports, &shutdowns.http).await?;
+                running.reload(exports);
+            }
             (None, Some(exports)) => {
                 let running =
                     spiral_http::start(config, exports, &self.ports, &shutdowns.http).await?;
                 drop(self.http.set(running));
             }
             (_, None) => {}
+        }
+        if self.http.get().is_some_and(spiral_http::Running::has_s3_port) {
+            lock(&self.s3).get_or_insert_with(|| config.s3.clone());
         }
         for_nfs.into_iter().for_each(|(running, exports)| running.reload(exports));
         lock(&self.closed).note(&config.exports);

@@ -155,3 +155,12 @@ fn a_listing_of_a_large_directory_reads_it_once_and_a_new_one_sees_what_has_chan
     );
     assert!(list("start-after=flat/1499").contains("/1500-new<"));
 }
+
+#[test]
+fn a_reload_that_adds_the_first_bucket_opens_its_port() {
+    let origin = Origin::serving(PUB);
+    origin.reload(&format!("{LISTEN}{PUB}s3.anonymous = true"), "reloaded the exports");
+    let mut client = Client::new(TcpStream::connect(origin.address("for S3 on http")).unwrap());
+    assert_eq!(client.get("/pub/ten.txt", "").status, 200);
+    assert!(!origin.log().contains("restart"));
+}

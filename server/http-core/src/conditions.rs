@@ -1,28 +1,45 @@
 //! Validators and conditional requests (RFC 9110, sections 8.8 and 13).
 
+use std::fs::Metadata;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use httpdate::HttpDate;
 use time::UtcDateTime;
 use time::macros::format_description;
 
+use crate::etag;
 use crate::request::Fields;
 use crate::response::Status;
 
-pub(crate) struct Validators {
+pub struct Validators {
     /// The strong entity tag, with its quotes.
     pub etag: String,
     /// `None` if the file's date says nothing about its bytes.
     pub modified: Option<HttpDate>,
     /// Whether the file cannot change again within the second that `modified` names.
     settled: bool,
+    takes_bare_tags: bool,
 }
 
 impl Validators {
-    pub fn new(etag: String, modified: Option<SystemTime>, now: SystemTime) -> Self {
+    /// Those of a file with this tag, now.
+    pub fn of(etag: String, metadata: &Metadata) -> Self {
+        Self::new(
+            etag,
+            metadata.modified().ok().filter(|_| etag::has_date(metadata)),
+            SystemTime::now(),
+        )
+    }
+
+    /// Lets a condition name a tag without its quotes, as S3 does.
+    pub fn taking_bare_tags(self) -> Self {
+        Self { takes_bare_tags: true, ..self }
+    }
+
+    pub(crate) fn new(etag: String, modified: Option<SystemTime>, now: SystemTime) -> Self {
         let modified = modified.map(|modified| modified.min(now).max(UNIX_EPOCH));
         let settled = modified.is_some_and(|modified| modified + Duration::from_secs(1) <= now);
-        Self { etag, modified: modified.map(HttpDate::from), settled }
+        Self { etag, modified: modified.map(HttpDate::from), settled, takes_bare_tags: false }
     }
 
     /// The status that the preconditions demand of a GET or HEAD, in the order of section 13.2.2.
@@ -40,7 +57,7 @@ impl Validators {
 
     pub fn allows_range(&self, fields: &Fields) -> bool {
         fields.if_range.as_ref().is_none_or(|value| {
-            *value == self.etag || self.settled && date(&fields.if_range) == self.modified
+            self.is_own(value) || self.settled && date(&fields.if_range) == self.modified
         })
     }
 
@@ -54,7 +71,11 @@ impl Validators {
             || tags
                 .split(',')
                 .map(str::trim)
-                .any(|tag| tag.strip_prefix("W/").filter(|_| weak).unwrap_or(tag) == self.etag)
+                .any(|tag| self.is_own(tag.strip_prefix("W/").filter(|_| weak).unwrap_or(tag)))
+    }
+
+    fn is_own(&self, tag: &str) -> bool {
+        tag == self.etag || self.takes_bare_tags && tag == self.etag.trim_matches('"')
     }
 }
 

@@ -2,14 +2,13 @@
 
 use std::fs::{File, Metadata};
 use std::ops::Range;
-use std::time::SystemTime;
 
 use spiral_config::EtagKind;
 use spiral_tp::Piece;
 
 use crate::conditions::Validators;
 use crate::ranges::{self, Selection};
-use crate::request::Request;
+use crate::request::{Fields, Request};
 use crate::response::{Failure, Response, Status};
 use crate::{etag, shared_files};
 
@@ -20,20 +19,32 @@ pub fn send(
     content_type: &str,
     tags: EtagKind,
 ) -> Result<Response, Failure> {
-    let modified = metadata.modified().ok().filter(|_| etag::has_date(&metadata));
-    let validators =
-        Validators::new(etag::of(tags, &metadata, Some(&file)), modified, SystemTime::now());
-    Ok(select(request, file, &metadata, content_type, &validators)?.of_file(metadata))
+    let validators = Validators::of(etag::of(tags, &metadata, Some(&file)), &metadata);
+    let range = request.fields.range.as_deref().filter(|_| request.method == "GET");
+    send_range(&request.fields, range, file, metadata, content_type, &validators)
+}
+
+/// The same, where the caller chooses the validators, and what counts as the `Range` field. A directory has no bytes.
+pub fn send_range(
+    fields: &Fields,
+    range: Option<&str>,
+    file: File,
+    metadata: Metadata,
+    content_type: &str,
+    validators: &Validators,
+) -> Result<Response, Failure> {
+    Ok(select(fields, range, file, &metadata, content_type, validators)?.of_file(metadata))
 }
 
 fn select(
-    request: &Request,
+    fields: &Fields,
+    range: Option<&str>,
     file: File,
     metadata: &Metadata,
     content_type: &str,
     validators: &Validators,
 ) -> Result<Response, Failure> {
-    let size = metadata.len();
+    let size = if metadata.is_dir() { 0 } else { metadata.len() };
     let describe = |status| {
         let response = Response::new(status).with("ETag", &validators.etag);
         match validators.modified {
@@ -41,16 +52,12 @@ fn select(
             None => response,
         }
     };
-    match validators.check(&request.fields) {
+    match validators.check(fields) {
         Some(Status::NOT_MODIFIED) => return Ok(describe(Status::NOT_MODIFIED)),
         Some(status) => return Err((status, "The file does not meet the request's conditions.")),
         None => {}
     }
-    let range = request
-        .fields
-        .range
-        .as_ref()
-        .filter(|_| request.method == "GET" && validators.allows_range(&request.fields));
+    let range = range.filter(|_| validators.allows_range(fields));
     let file = shared_files::share(file, metadata);
     let piece = |range: &Range<u64>| Piece::File {
         file: file.clone(),
@@ -60,6 +67,9 @@ fn select(
     let content_range =
         |range: &Range<u64>| format!("bytes {}-{}/{size}", range.start, range.end - 1);
     let response = match range.map_or(Selection::Whole, |range| ranges::select(range, size)) {
+        Selection::Whole if metadata.is_dir() => {
+            describe(Status::OK).with_body(content_type, Vec::new())
+        }
         Selection::Whole => describe(Status::OK).with_body(content_type, vec![piece(&(0..size))]),
         Selection::Unsatisfiable => {
             Response::from((Status::RANGE_NOT_SATISFIABLE, "No range lies inside the file."))

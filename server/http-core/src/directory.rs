@@ -48,6 +48,19 @@ impl<'a> Directory<'a> {
         Self::new(self.site, place, self.path.join(OsStr::from_bytes(name)))
     }
 
+    pub fn place(&self) -> &File {
+        &self.place
+    }
+
+    pub fn into_place(self) -> File {
+        self.place
+    }
+
+    /// Relative to the export.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     pub fn metadata(&self) -> Result<Metadata, Failure> {
         self.place.metadata().map_err(|_| UNREADABLE)
     }

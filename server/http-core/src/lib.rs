@@ -4,6 +4,7 @@
 //! Nothing here owns a socket, or calls a front.
 
 pub mod allowance;
+pub mod attributes;
 pub mod conditions;
 pub mod content;
 pub mod directory;

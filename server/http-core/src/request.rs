@@ -4,6 +4,7 @@ use crate::response::{Failure, Status};
 use crate::target::{Parts, host_of, normal_host};
 
 const MAX_FIELDS: usize = 100;
+const AMAZONS_PREFIX: &str = "X-Amz-";
 
 /// The fields that the server acts on or logs. Repeated ones are joined with commas.
 #[derive(Debug, Default)]
@@ -22,7 +23,7 @@ pub struct Fields {
     /// What a preflight asks for.
     pub request_method: Option<String>,
     pub request_headers: Option<String>,
-    /// Every field, with its name in lower case, if the request has one of S3's signatures.
+    /// Every field, with its name in lower case, if the request is signed or has any of S3's own.
     pub all: Vec<(String, String)>,
     host: Option<String>,
     connection: Option<String>,
@@ -82,7 +83,16 @@ impl Request {
         let host =
             normal_host(parts.as_ref().and_then(|parts| host_of(parts.authority?)).unwrap_or(host));
         let needs_tls = parts.is_some_and(|parts| parts.is_https);
-        if fields.authorization.is_some() || target.contains("X-Amz-") {
+        let is_amazons = |header: &httparse::Header<'_>| {
+            header
+                .name
+                .get(..AMAZONS_PREFIX.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(AMAZONS_PREFIX))
+        };
+        if fields.authorization.is_some()
+            || target.contains(AMAZONS_PREFIX)
+            || head.headers.iter().any(is_amazons)
+        {
             let own = |header: &httparse::Header<'_>| {
                 (
                     header.name.to_ascii_lowercase(),

@@ -106,7 +106,7 @@ impl Response {
         Self { metadata: Some(metadata), ..self }
     }
 
-    pub(crate) fn at_home(self, home: &Home) -> Self {
+    pub fn at_home(self, home: &Home) -> Self {
         Self { home: Some(home.clone()), ..self }
     }
 

@@ -28,6 +28,21 @@ impl<'a> Address<'a> {
     }
 }
 
+/// Where an object lies in its bucket.
+pub struct Location {
+    pub names: Vec<Vec<u8>>,
+    /// Whether its key ends in a slash.
+    pub is_directory: bool,
+}
+
+impl Location {
+    /// `None` if no path has this key.
+    pub fn of(key: &[u8]) -> Option<Self> {
+        let bare = key.strip_suffix(b"/");
+        Some(Self { names: names_in(bare.unwrap_or(key))?, is_directory: bare.is_some() })
+    }
+}
+
 /// The names of the file that has this key. Unlike a URL's path, a key is never shortened.
 pub fn names_in(key: &[u8]) -> Option<Vec<Vec<u8>>> {
     let check = |name: &[u8]| {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use spiral_config::{BucketName, HostName, S3};
+use spiral_config::{BucketName, Export, HostName, S3};
 use spiral_http_core::networks::{WRONG_NETWORK, describe_clients};
 use spiral_http_core::response::{Failure, Status};
 use spiral_http_core::secrets;
@@ -91,6 +91,11 @@ impl Buckets {
 
     pub(crate) fn get(&self, name: &[u8]) -> Option<&Arc<Bucket>> {
         self.by_name.get(name)
+    }
+
+    /// The export whose settings hold for a bucket of this name.
+    pub(crate) fn export_of(&self, name: &[u8]) -> Option<&Export> {
+        self.get(name).map(|bucket| &bucket.site.export)
     }
 
     pub(crate) fn secret(&self, id: &str) -> Option<&str> {

@@ -7,14 +7,41 @@ use crate::xml::Document;
 pub const NO_SUCH_BUCKET: S3Error =
     S3Error(Status::NOT_FOUND, "NoSuchBucket", "There is no such bucket.");
 pub const NO_SUCH_KEY: S3Error = S3Error(Status::NOT_FOUND, "NoSuchKey", "There is no such key.");
+pub const NO_SUCH_VERSION: S3Error =
+    S3Error(Status::NOT_FOUND, "NoSuchVersion", "Objects have no versions here.");
 
 /// A status, the code that clients act on, and one sentence for the user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct S3Error(pub Status, pub &'static str, pub &'static str);
 
 impl S3Error {
+    pub const fn bad(code: &'static str, sentence: &'static str) -> Self {
+        Self(Status::BAD_REQUEST, code, sentence)
+    }
+
     pub const fn invalid(sentence: &'static str) -> Self {
-        Self(Status::BAD_REQUEST, "InvalidArgument", sentence)
+        Self::bad("InvalidArgument", sentence)
+    }
+
+    pub const fn denied(sentence: &'static str) -> Self {
+        Self(Status::FORBIDDEN, "AccessDenied", sentence)
+    }
+
+    pub const fn not_implemented(sentence: &'static str) -> Self {
+        Self(Status::NOT_IMPLEMENTED, "NotImplemented", sentence)
+    }
+
+    /// `details` are further elements, each with its text.
+    pub fn into_response(self, request_id: &str, details: &[(&str, &str)]) -> Response {
+        let Self(status, code, sentence) = self;
+        let mut document = Document::without_namespace("Error");
+        document.text("Code", code);
+        document.text("Message", sentence);
+        for (name, text) in details {
+            document.text(name, text);
+        }
+        document.text("RequestId", request_id);
+        document.into_response(status).with_advice()
     }
 }
 
@@ -32,14 +59,5 @@ impl From<Failure> for S3Error {
             _ => "InvalidRequest",
         };
         Self(status, code, sentence)
-    }
-}
-
-impl From<S3Error> for Response {
-    fn from(S3Error(status, code, sentence): S3Error) -> Self {
-        let mut document = Document::without_namespace("Error");
-        document.text("Code", code);
-        document.text("Message", sentence);
-        document.into_response(status).with_advice()
     }
 }

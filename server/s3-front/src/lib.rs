@@ -2,9 +2,18 @@
 
 mod address;
 mod buckets;
+mod call;
+mod checksum;
+mod declined;
+mod description;
 mod error;
+mod folders;
+mod get;
 mod list;
+mod object;
+mod properties;
 mod respond;
+mod service;
 mod signature;
 mod snapshots;
 mod walk;

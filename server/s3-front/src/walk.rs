@@ -1,18 +1,20 @@
 //! Goes through a tree in the order of its keys, from a given key on, and only as far as one page needs. It may block.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::ops::ControlFlow;
 use std::time::SystemTime;
 
-use spiral_http_core::directory::Directory;
+use spiral_config::EtagKind;
+use spiral_http_core::directory::{Directory, Entry};
 use spiral_http_core::files::{self, path_of};
 use spiral_http_core::response::{Failure, Status};
 use spiral_http_core::site::Site;
 
 use crate::address::names_in;
-use crate::snapshots;
+use crate::description::Description;
+use crate::{folders, snapshots};
 
-/// A page ends early once this many names have given nothing, as hidden ones and empty directories do.
+/// A page ends early once this many names have given nothing, as hidden ones and directories do.
 const MAX_FRUITLESS: usize = 100_000;
 /// No file can be opened by a longer path.
 const MAX_KEY_BYTES: usize = 4096;
@@ -33,13 +35,21 @@ pub struct Query {
 
 #[derive(Default)]
 pub struct Page {
-    pub objects: Vec<(Vec<u8>, Metadata)>,
+    pub objects: Vec<Listed>,
     pub prefixes: Vec<Vec<u8>>,
     /// The key after which the next page begins, if there is one.
     pub next: Option<Vec<u8>>,
 }
 
+/// An object, as a listing shows it.
+pub struct Listed {
+    pub key: Vec<u8>,
+    pub metadata: Metadata,
+    pub etag: String,
+}
+
 struct Walk<'a> {
+    tags: EtagKind,
     query: &'a Query,
     page: Page,
     /// The greatest key that has been dealt with.
@@ -57,14 +67,23 @@ impl Query {
     }
 
     pub fn run(&self, site: &Site) -> Result<Page, Failure> {
-        let mut walk =
-            Walk { query: self, page: Page::default(), last: self.after.clone(), fruitless: 0 };
+        let mut walk = Walk {
+            tags: site.export.etag,
+            query: self,
+            page: Page::default(),
+            last: self.after.clone(),
+            fruitless: 0,
+        };
         let Some((key, names)) = self.directory().filter(|_| self.most > 0) else {
             return Ok(walk.page);
         };
         let path = path_of(&names);
         let found = files::locate(site, &path).map_err(|errno| files::failure(errno, &path));
-        match found.and_then(|place| walk.through(&Directory::new(site, place, path), key)) {
+        let walked = found.and_then(|place| match place.metadata() {
+            Ok(metadata) if metadata.is_file() => Ok(ControlFlow::Continue(())),
+            _ => walk.enter(&Directory::new(site, place, path), key),
+        });
+        match walked {
             Ok(ControlFlow::Break(())) => walk.page.next = Some(walk.last),
             Ok(ControlFlow::Continue(())) | Err((Status::NOT_FOUND, _)) => {}
             Err(failure) => return Err(failure),
@@ -81,7 +100,36 @@ impl Query {
 }
 
 impl Walk<'_> {
-    /// `above` is the directory's key. It breaks when the page is full and there is more.
+    /// Lists a directory itself if it is an object, and then all in it. It breaks when the page is full and there is more.
+    fn enter(&mut self, directory: &Directory<'_>, key: &[u8]) -> Result<ControlFlow<()>, Failure> {
+        if *key > *self.last
+            && key.starts_with(&self.query.prefix)
+            && folders::is_object(directory)?
+            && self.add(key, directory.place(), directory.metadata()?)?.is_break()
+        {
+            return Ok(ControlFlow::Break(()));
+        }
+        self.through(directory, key)
+    }
+
+    fn add(
+        &mut self,
+        key: &[u8],
+        place: &File,
+        metadata: Metadata,
+    ) -> Result<ControlFlow<()>, Failure> {
+        if self.is_full() {
+            return Ok(ControlFlow::Break(()));
+        }
+        let etag = Description::read(place, &metadata)?
+            .unwrap_or_default()
+            .etag(self.tags, &metadata, None);
+        self.last = key.into();
+        self.page.objects.push(Listed { key: key.into(), metadata, etag });
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// `above` is the directory's key.
     fn through(
         &mut self,
         directory: &Directory<'_>,
@@ -129,30 +177,39 @@ impl Walk<'_> {
             && (self.query.takes_any_bytes || str::from_utf8(key).is_ok());
         let entry = if is_fit { directory.entry(bare.unwrap_or(name))? } else { None };
         let entry = entry.filter(|entry| entry.metadata.is_dir() == bare.is_some());
-        match (entry, common, bare) {
-            (Some(_), Some(_), _) | (Some(_), None, None)
-                if *key > *self.last && self.is_full() =>
-            {
-                return Ok(ControlFlow::Break(()));
-            }
-            (Some(_), Some(common), _) => {
+        match (entry, common) {
+            (Some(Entry { place, .. }), Some(common)) => {
+                if let Some(bare) = bare
+                    && !folders::is_prefix(&directory.child(bare, place))?
+                {
+                    return Ok(ControlFlow::Continue(()));
+                }
+                if self.is_full() {
+                    return Ok(ControlFlow::Break(()));
+                }
                 self.last = common.into();
                 self.page.prefixes.push(common.into());
             }
-            (Some(entry), None, None) if *key > *self.last => {
-                self.last = key.into();
-                self.page.objects.push((key.into(), entry.metadata));
+            (Some(entry), None) if bare.is_none() && *key > *self.last => {
+                return self.add(key, &entry.place, entry.metadata);
             }
-            (entry, _, bare) => {
+            (entry, _) => {
                 self.fruitless += 1;
-                // A marker under a common prefix would have the next page leave that prefix out.
+                // A marker under a common prefix would have the next page leave that prefix out, and one at a directory
+                // the directory's own object.
                 if self.fruitless > MAX_FRUITLESS && common.is_none() && is_fit && *key > *self.last
                 {
+                    if let Some((entry, bare)) = entry.zip(bare) {
+                        let child = directory.child(bare, entry.place);
+                        if folders::is_object(&child)? {
+                            return self.enter(&child, key);
+                        }
+                    }
                     self.last = key.into();
                     return Ok(ControlFlow::Break(()));
                 }
                 if let Some((entry, bare)) = entry.zip(bare) {
-                    return self.through(&directory.child(bare, entry.place), key);
+                    return self.enter(&directory.child(bare, entry.place), key);
                 }
             }
         }
@@ -195,6 +252,13 @@ mod tests {
                     keys.insert(key);
                 }
             }
+            for key in (0..20).map(|_| random_text(&mut random, 5) + "~") {
+                if names_in(key.as_bytes()).is_some()
+                    && fs::create_dir_all(dir.path().join(&key)).is_ok()
+                {
+                    keys.insert(key + "/");
+                }
+            }
             let export = Export::new(Default::default(), dir.path().into());
             let site = Site::check(&export, &Config::default()).unwrap();
             for _ in 0..50 {
@@ -223,7 +287,7 @@ mod tests {
                 let mut listed = Vec::new();
                 loop {
                     let Page { objects, mut prefixes, next } = query.run(&site).unwrap();
-                    prefixes.extend(objects.into_iter().map(|(key, _)| key));
+                    prefixes.extend(objects.into_iter().map(|object| object.key));
                     prefixes.sort();
                     assert!(next.is_none() || prefixes.len() == query.most);
                     listed.extend(prefixes.into_iter().map(|key| String::from_utf8(key).unwrap()));

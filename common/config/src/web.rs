@@ -10,6 +10,8 @@ use serde::{Deserialize, Deserializer};
 use crate::schema::{absolute, some_absolute};
 use crate::{BucketName, HostName, Network, Size};
 
+/// The folder at the top of an export in which uploads wait. No protocol shows it.
+pub const UPLOADS_FOLDER: &str = ".spiral-uploads";
 const S3_PORT: u16 = 9000;
 /// At less, one packet takes so long that the redirector would take the transfer for stalled.
 const MIN_BANDWIDTH: u64 = 16 << 10;

@@ -15,7 +15,7 @@ use tracing::warn;
 
 use crate::places::{PLACE, cache_flags, open_root, proc_path};
 use crate::response::{Failure, Response, Status};
-use crate::site::Site;
+use crate::site::{Site, is_reserved};
 
 pub const NOT_FOUND: Failure = (Status::NOT_FOUND, "There is no such file.");
 pub const UNREADABLE: Failure = (Status::INTERNAL_ERROR, "The file system failed.");
@@ -102,7 +102,7 @@ fn look_up(site: &Site, path: &Path, as_directory: bool, may_wait: bool) -> Resu
 
 fn open(site: &Site, path: PathBuf, may_wait: bool) -> Result<Found, Errno> {
     let whole = site.export.dir.join(&path);
-    if site.hides(&path) || whole.iter().any(|name| name == spiral_objects::FOLDER) {
+    if site.hides(&path) || whole.iter().any(is_reserved) {
         return Err(Errno::NOENT);
     }
     // A path of plain names with no link in it cannot leave the export, and needs one call instead of several.

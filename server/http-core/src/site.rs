@@ -86,10 +86,7 @@ impl Site {
 
     /// Whether a path inside the export, or a directory above it, is neither listed nor served.
     pub(crate) fn hides(&self, path: &Path) -> bool {
-        // Objects have access rules of their own.
-        if path.iter().any(|name| name == spiral_objects::FOLDER)
-            || self.fenced.iter().any(|dir| path.starts_with(dir))
-        {
+        if path.iter().any(is_reserved) || self.fenced.iter().any(|dir| path.starts_with(dir)) {
             return true;
         }
         let is_hidden = |path: &Path| {
@@ -108,6 +105,11 @@ impl Site {
         !self.fenced_elsewhere.iter().any(|dir| real.starts_with(dir))
             && self.export.links_into.iter().any(is_shown_in)
     }
+}
+
+/// Whether a folder of this name is for the server alone. Objects have access rules of their own.
+pub(crate) fn is_reserved(name: &OsStr) -> bool {
+    name == spiral_objects::FOLDER || name == spiral_config::UPLOADS_FOLDER
 }
 
 /// Whether `export` has rules of access that `other` does not share.

@@ -31,7 +31,7 @@ impl Object {
         let mut entries = RawDir::new(&directory, &mut buffer);
         while let Some(entry) = entries.next().transpose()? {
             let name = entry.file_name().to_bytes();
-            if name == spiral_objects::FOLDER.as_bytes() {
+            if super::names::is_reserved(name) {
                 continue;
             }
             let file_id =

@@ -204,7 +204,7 @@ impl Object {
     /// Opens a name with the server's rights. It follows no link, and does not climb out of the export. A mount point
     /// gives [`Status::XDev`].
     pub(super) fn child(&self, name: &[u8]) -> Outcome<Self> {
-        if name == spiral_objects::FOLDER.as_bytes() {
+        if is_reserved(name) {
             return Err(Status::NoEnt);
         }
         let name = if name == b".." && self.is_root() { b"." } else { name };
@@ -240,7 +240,7 @@ impl Object {
         self.check_name(name).and(self.require_writable())?;
         match name {
             b"." | b".." => Err(for_dots),
-            _ if name == spiral_objects::FOLDER.as_bytes() => Err(Status::Access),
+            _ if is_reserved(name) => Err(Status::Access),
             _ if self.way(name)?.is_some() => {
                 Err(if for_dots == Status::Exist { Status::Exist } else { Status::Access })
             }
@@ -251,4 +251,11 @@ impl Object {
     fn require_same_export(&self, other: &Self) -> Outcome<()> {
         if self.export().id == other.export().id { Ok(()) } else { Err(Status::XDev) }
     }
+}
+
+/// Whether a folder of this name is for the server alone.
+pub(super) fn is_reserved(name: &[u8]) -> bool {
+    [spiral_objects::FOLDER, spiral_config::UPLOADS_FOLDER]
+        .iter()
+        .any(|folder| folder.as_bytes() == name)
 }

@@ -55,6 +55,12 @@ impl Validators {
         changed.then_some(Status::PRECONDITION_FAILED).or(fresh.then_some(Status::NOT_MODIFIED))
     }
 
+    /// Whether the preconditions let the file be replaced or deleted.
+    pub fn allows_write(&self, fields: &Fields) -> bool {
+        self.check(fields) != Some(Status::PRECONDITION_FAILED)
+            && !fields.if_none_match.as_ref().is_some_and(|tags| self.is_in(tags, true))
+    }
+
     pub fn allows_range(&self, fields: &Fields) -> bool {
         fields.if_range.as_ref().is_none_or(|value| {
             self.is_own(value) || self.settled && date(&fields.if_range) == self.modified

@@ -13,7 +13,7 @@ use spiral_daemon::logging::RateLimit;
 use spiral_run_dir::home::Home;
 use tracing::warn;
 
-use crate::places::{PLACE, cache_flags, open_root, proc_path};
+use crate::places::{PLACE, cache_flags, proc_path};
 use crate::response::{Failure, Response, Status};
 use crate::site::{Site, is_reserved};
 
@@ -130,7 +130,7 @@ fn open(site: &Site, path: PathBuf, may_wait: bool) -> Result<Found, Errno> {
 }
 
 fn follow_links(site: &Site, path: &Path, may_wait: bool) -> Result<OwnedFd, Errno> {
-    let root = open_root(&site.export.dir, may_wait)?;
+    let root = site.open_root(may_wait)?;
     let real_root = real_path(root.as_fd())?;
     let judge = |place: OwnedFd| {
         let real = real_path(place.as_fd())?;

@@ -15,7 +15,7 @@ pub mod fuzz;
 pub mod headers;
 pub mod media_types;
 pub mod networks;
-mod places;
+pub mod places;
 mod ranges;
 pub mod request;
 pub mod response;
@@ -23,6 +23,7 @@ pub mod secrets;
 pub mod shared_files;
 pub mod site;
 pub mod target;
+pub mod writing;
 
 use std::io;
 use std::path::PathBuf;

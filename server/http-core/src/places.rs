@@ -9,14 +9,14 @@ use rustix::io::Errno;
 pub const PLACE: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 /// The root is opened anew for each request, so that a volume can be detached and attached under a running server.
-pub fn open_root(dir: &Path, may_wait: bool) -> Result<OwnedFd, Errno> {
-    openat2(CWD, dir, PLACE | OFlags::DIRECTORY, Mode::empty(), cache_flags(may_wait))
+pub(crate) fn open_root(dir: &Path, flags: OFlags, may_wait: bool) -> Result<OwnedFd, Errno> {
+    openat2(CWD, dir, PLACE | OFlags::DIRECTORY | flags, Mode::empty(), cache_flags(may_wait))
 }
 
 pub fn proc_path(file: BorrowedFd<'_>) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
-pub fn cache_flags(may_wait: bool) -> ResolveFlags {
+pub(crate) fn cache_flags(may_wait: bool) -> ResolveFlags {
     if may_wait { ResolveFlags::empty() } else { ResolveFlags::CACHED }
 }

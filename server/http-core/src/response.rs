@@ -20,6 +20,7 @@ pub struct Status(pub u16, &'static str);
 
 impl Status {
     pub const OK: Self = Self(200, "OK");
+    pub const CREATED: Self = Self(201, "Created");
     pub const NO_CONTENT: Self = Self(204, "No Content");
     pub const PARTIAL_CONTENT: Self = Self(206, "Partial Content");
     pub const MOVED: Self = Self(301, "Moved Permanently");
@@ -30,7 +31,10 @@ impl Status {
     pub const NOT_FOUND: Self = Self(404, "Not Found");
     pub const METHOD_NOT_ALLOWED: Self = Self(405, "Method Not Allowed");
     pub const REQUEST_TIMEOUT: Self = Self(408, "Request Timeout");
+    pub const CONFLICT: Self = Self(409, "Conflict");
+    pub const LENGTH_REQUIRED: Self = Self(411, "Length Required");
     pub const PRECONDITION_FAILED: Self = Self(412, "Precondition Failed");
+    pub const CONTENT_TOO_LARGE: Self = Self(413, "Content Too Large");
     pub const URI_TOO_LONG: Self = Self(414, "URI Too Long");
     pub const RANGE_NOT_SATISFIABLE: Self = Self(416, "Range Not Satisfiable");
     pub const MISDIRECTED: Self = Self(421, "Misdirected Request");
@@ -40,6 +44,7 @@ impl Status {
     pub const NOT_IMPLEMENTED: Self = Self(501, "Not Implemented");
     pub const UNAVAILABLE: Self = Self(503, "Service Unavailable");
     pub const VERSION_NOT_SUPPORTED: Self = Self(505, "HTTP Version Not Supported");
+    pub const INSUFFICIENT_STORAGE: Self = Self(507, "Insufficient Storage");
 }
 
 /// A status, and one sentence for the user. Being a constant, it never echoes the request.

@@ -1,9 +1,12 @@
 //! An export, the volumes that its files lie on, and the names that it keeps to itself.
 
 use std::ffi::OsStr;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
+use rustix::fs::OFlags;
+use rustix::io::Errno;
 use spiral_config::{Config, Export};
 use spiral_run_dir::home::Home;
 use tracing::warn;
@@ -13,6 +16,7 @@ use crate::Error;
 /// Where a certificate authority looks for proof that this server has a name (RFC 8555, section 8.3).
 pub const ACME_CHALLENGES: &str = ".well-known/acme-challenge";
 
+#[derive(Clone)]
 pub struct Site {
     pub export: Export,
     home: Home,
@@ -24,6 +28,8 @@ pub struct Site {
     fenced: Vec<PathBuf>,
     /// The same for the directories that its links may lead into, in full.
     fenced_elsewhere: Vec<PathBuf>,
+    /// Whether its directory may be a link. Only one that the operator has named may.
+    follows_root: bool,
 }
 
 impl Site {
@@ -31,7 +37,7 @@ impl Site {
     pub fn check(export: &Export, config: &Config) -> Result<Self, Error> {
         let home = Home::of(&export.dir, config);
         if home.is_answering() {
-            crate::places::open_root(&export.dir, true)
+            crate::places::open_root(&export.dir, OFlags::empty(), true)
                 .map_err(|errno| Error::Export(export.dir.clone(), errno.into()))?;
         } else {
             warn!(
@@ -63,7 +69,35 @@ impl Site {
             linked: export.links_into.iter().map(|dir| Home::of(dir, config)).collect(),
             fenced: below(&export.dir).into_iter().filter_map(relative).collect(),
             fenced_elsewhere: export.links_into.iter().flat_map(|dir| below(dir)).collect(),
+            follows_root: true,
         })
+    }
+
+    /// One of its directories as an export of its own, with the same settings. `None` if that is hidden.
+    pub fn inside(&self, name: &str) -> Option<Self> {
+        let within = |dir: &PathBuf| Some(dir.strip_prefix(name).ok()?.to_owned());
+        let mut site = Self {
+            fenced: self.fenced.iter().filter_map(within).collect(),
+            follows_root: false,
+            ..self.clone()
+        };
+        site.export.dir.push(name);
+        (!self.hides(Path::new(name))).then_some(site)
+    }
+
+    /// Its own home, and those of the volumes inside it.
+    pub fn homes(&self) -> impl Iterator<Item = &Home> {
+        let is_inside = |home: &&Home| {
+            home.mount_point.as_ref().is_some_and(|mount| {
+                mount.starts_with(&self.export.dir) && **mount != *self.export.dir
+            })
+        };
+        self.inner.iter().filter(is_inside).chain([self.home_of(&[])])
+    }
+
+    pub(crate) fn open_root(&self, may_wait: bool) -> Result<OwnedFd, Errno> {
+        let flags = if self.follows_root { OFlags::empty() } else { OFlags::NOFOLLOW };
+        crate::places::open_root(&self.export.dir, flags, may_wait)
     }
 
     /// `names` lead from the export's directory to the file.

@@ -5,6 +5,7 @@
 
 pub mod allowance;
 pub mod attributes;
+pub mod chunks;
 pub mod conditions;
 pub mod content;
 pub mod directory;
@@ -13,6 +14,7 @@ pub mod files;
 #[doc(hidden)]
 pub mod fuzz;
 pub mod headers;
+pub mod incoming;
 pub mod media_types;
 pub mod networks;
 pub mod places;

@@ -7,7 +7,7 @@ const MAX_FIELDS: usize = 100;
 const AMAZONS_PREFIX: &str = "X-Amz-";
 
 /// The fields that the server acts on or logs. Repeated ones are joined with commas.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Fields {
     pub range: Option<String>,
     pub if_range: Option<String>,
@@ -20,12 +20,14 @@ pub struct Fields {
     pub accept: Option<String>,
     pub authorization: Option<String>,
     pub origin: Option<String>,
+    pub content_range: Option<String>,
     /// What a preflight asks for.
     pub request_method: Option<String>,
     pub request_headers: Option<String>,
     /// Every field, with its name in lower case, if the request is signed or has any of S3's own.
     pub all: Vec<(String, String)>,
     host: Option<String>,
+    expect: Option<String>,
     connection: Option<String>,
     content_length: Option<String>,
     transfer_encoding: Option<String>,
@@ -42,12 +44,34 @@ pub struct Request {
     pub minor_version: u8,
     /// Whether the client wants to keep the connection for another request.
     pub keep_alive: bool,
-    /// Whether content follows the head.
-    pub has_content: bool,
+    pub framing: Framing,
     pub fields: Fields,
 }
 
+/// How the end of a request's content is found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// The head says nothing of any.
+    None,
+    Length(u64),
+    Chunked,
+}
+
 impl Request {
+    pub fn is_read(&self) -> bool {
+        matches!(self.method.as_str(), "GET" | "HEAD")
+    }
+
+    /// Whether the client waits for leave to send its content.
+    pub fn expects_continue(&self) -> bool {
+        self.minor_version == 1
+            && self
+                .fields
+                .expect
+                .as_ref()
+                .is_some_and(|value| value.eq_ignore_ascii_case("100-continue"))
+    }
+
     /// Returns the request and the length of its head, or `None` if more is needed.
     pub fn parse(input: &[u8]) -> Result<Option<(Self, usize)>, Failure> {
         let mut headers = [httparse::EMPTY_HEADER; MAX_FIELDS];
@@ -106,8 +130,12 @@ impl Request {
         if length.is_empty() || !length.bytes().all(|byte| byte.is_ascii_digit()) {
             return Err((Status::BAD_REQUEST, "Content-Length is not one number."));
         }
-        let has_content =
-            fields.transfer_encoding.is_some() || length.bytes().any(|digit| digit != b'0');
+        let framing = match (&fields.transfer_encoding, &fields.content_length) {
+            (Some(_), _) => Framing::Chunked,
+            // No file has room for a number that is too large to hold.
+            (None, Some(length)) => Framing::Length(length.parse().unwrap_or(u64::MAX)),
+            (None, None) => Framing::None,
+        };
         let says = |option| {
             fields
                 .connection
@@ -117,16 +145,8 @@ impl Request {
         };
         let keep_alive = !says("close") && (minor_version == 1 || says("keep-alive"));
         let method = head.method.unwrap_or_default().to_owned();
-        let request = Self {
-            method,
-            target,
-            host,
-            needs_tls,
-            minor_version,
-            keep_alive,
-            has_content,
-            fields,
-        };
+        let request =
+            Self { method, target, host, needs_tls, minor_version, keep_alive, framing, fields };
         Ok(Some((request, len)))
     }
 }
@@ -168,6 +188,8 @@ impl Fields {
             ("if-none-match", &mut self.if_none_match),
             ("if-modified-since", &mut self.if_modified_since),
             ("if-unmodified-since", &mut self.if_unmodified_since),
+            ("content-range", &mut self.content_range),
+            ("expect", &mut self.expect),
             ("content-length", &mut self.content_length),
             ("transfer-encoding", &mut self.transfer_encoding),
         ];
@@ -219,7 +241,10 @@ mod tests {
             let head = format!("GET / HTTP/{version}\r\nHost: x\r\n{field}\r\n");
             let request = parse(&head);
             assert_eq!(
-                (request.keep_alive, request.has_content),
+                (
+                    request.keep_alive,
+                    !matches!(request.framing, Framing::None | Framing::Length(0))
+                ),
                 (keep_alive, has_content),
                 "{head}"
             );

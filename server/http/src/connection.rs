@@ -21,6 +21,7 @@ use tracing::{debug, warn};
 
 use crate::access_log::Entry;
 use crate::clients::Seat;
+use crate::content::Content;
 use crate::fronts::{Visitor, refuse, respond};
 use crate::link::Link;
 use crate::server::Server;
@@ -92,20 +93,26 @@ pub async fn serve(
         is_first = false;
         let arrived = Instant::now();
         let exports = server.exports();
-        let (request, response) = match head {
-            Ok(request) if seat.may_ask(&exports.limits, std::time::Instant::now) => {
-                let response = respond(&exports, visitor, &request).await;
-                (Some(request), response)
-            }
+        let (request, response, may_be_followed) = match head {
             Ok(request) => {
-                let response = refuse(&exports, visitor, &request, TOO_FAST);
-                (Some(request), response)
+                let mut content = Content::new(
+                    &request,
+                    &mut connection,
+                    &mut input,
+                    server.config.idle_timeout.0,
+                );
+                let response = match seat.may_ask(&exports.limits, std::time::Instant::now) {
+                    true => respond(&exports, visitor, &request, &mut content).await,
+                    false => refuse(&exports, visitor, &request, TOO_FAST),
+                };
+                let may_be_followed = request.keep_alive && content.is_read();
+                (Some(request), response, may_be_followed)
             }
-            Err(failure) => (None, failure.into()),
+            Err(failure) => (None, failure.into(), false),
         };
         let latency = arrived.elapsed();
         let request = request.as_ref();
-        let keep_alive = request.is_some_and(may_be_followed) && !shutdown.is_requested();
+        let keep_alive = may_be_followed && !shutdown.is_requested();
         let persistence = match request {
             _ if !keep_alive => Some("close"),
             Some(Request { minor_version: 0, .. }) => Some("keep-alive"),
@@ -147,12 +154,6 @@ pub async fn serve(
         break;
     }
     connection.close().await;
-}
-
-/// Whether another request may follow this one on its connection. Content is never read, and only closing keeps it
-/// from passing for the next request.
-fn may_be_followed(request: &Request) -> bool {
-    request.keep_alive && !request.has_content
 }
 
 /// Returns the length of the head too.
@@ -258,22 +259,6 @@ async fn read_head(
                 return Some(Err((Status::REQUEST_TIMEOUT, "The request did not arrive in time.")));
             }
             _ => return None,
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_connection_is_kept_only_if_no_content_could_pass_for_the_next_request() {
-        for (field, is_kept) in
-            [("", true), ("Connection: close\r\n", false), ("Content-Length: 1\r\n", false)]
-        {
-            let head = format!("GET / HTTP/1.1\r\nHost: x\r\n{field}\r\n");
-            let (request, _) = Request::parse(head.as_bytes()).unwrap().unwrap();
-            assert_eq!(may_be_followed(&request), is_kept, "{head}");
         }
     }
 }

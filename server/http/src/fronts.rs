@@ -2,13 +2,15 @@
 
 use std::net::IpAddr;
 
+use spiral_http_core::incoming::Incoming;
 use spiral_http_core::request::Request;
 use spiral_http_core::response::{Failure, Response, Status};
 use spiral_http_front::Caller;
 
 use crate::exports::Exports;
 
-const ONLY_READS: &str = "This server takes only GET and HEAD.";
+const NO_SUCH_METHOD: &str =
+    "This server takes only GET and HEAD, and writes where an export allows them.";
 
 /// Who is at the other end of a connection, and which port they have come to.
 #[derive(Clone, Copy)]
@@ -21,7 +23,12 @@ pub struct Visitor {
     pub https_port: Option<u16>,
 }
 
-pub async fn respond(exports: &Exports, visitor: Visitor, request: &Request) -> Response {
+pub async fn respond(
+    exports: &Exports,
+    visitor: Visitor,
+    request: &Request,
+    content: &mut dyn Incoming,
+) -> Response {
     if let Err(failure) = check_request(visitor, request) {
         return preflight(exports, visitor, request)
             .unwrap_or_else(|| refuse(exports, visitor, request, failure));
@@ -30,8 +37,13 @@ pub async fn respond(exports: &Exports, visitor: Visitor, request: &Request) -> 
     if is_s3 {
         Box::pin(spiral_s3_front::respond(&exports.buckets, peer, request)).await
     } else {
-        spiral_http_front::respond(&exports.routes, Caller { peer, has_tls, https_port }, request)
-            .await
+        spiral_http_front::respond(
+            &exports.routes,
+            Caller { peer, has_tls, https_port },
+            request,
+            content,
+        )
+        .await
     }
 }
 
@@ -55,10 +67,11 @@ fn check_request(visitor: Visitor, request: &Request) -> Result<(), Failure> {
             Err((Status::MISDIRECTED, "An https URL is served only over TLS."))
         }
         "GET" | "HEAD" => Ok(()),
+        "PUT" | "DELETE" if !visitor.is_s3 => Ok(()),
         "POST" | "PUT" | "DELETE" | "CONNECT" | "OPTIONS" | "TRACE" | "PATCH" => {
-            Err((Status::METHOD_NOT_ALLOWED, ONLY_READS))
+            Err((Status::METHOD_NOT_ALLOWED, NO_SUCH_METHOD))
         }
-        _ => Err((Status::NOT_IMPLEMENTED, ONLY_READS)),
+        _ => Err((Status::NOT_IMPLEMENTED, NO_SUCH_METHOD)),
     }
 }
 

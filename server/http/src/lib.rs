@@ -10,6 +10,7 @@ mod access_log;
 mod certificate;
 mod clients;
 mod connection;
+mod content;
 mod exports;
 mod fronts;
 mod link;

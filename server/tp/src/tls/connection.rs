@@ -18,6 +18,8 @@ use crate::ordinary::{COPY_BYTES, PREFETCH_BYTES, append, bring_in, steps};
 use crate::{Connection, Piece, Sent};
 
 const READ_BYTES: usize = 4096;
+/// The most that is read at once for a caller with more room than that.
+const MAX_READ_BYTES: usize = 64 << 10;
 /// What the peer may have sent ahead before a key update behind it has to wait for the reply's end.
 const MAX_UNREAD_BYTES: usize = 64 << 10;
 
@@ -75,7 +77,14 @@ impl TlsConnection {
     /// Reads from the peer; 0 is the end of its stream, with or without `close_notify`. It is safe to cancel.
     pub async fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.open()?;
-        while self.input.opened.is_empty() && self.receive().await? {
+        while self.input.opened.is_empty() {
+            let has_more = match buffer.len() {
+                ..=READ_BYTES => self.receive().await?,
+                len => self.receive_through(&mut buffer[..len.min(MAX_READ_BYTES)]).await?,
+            };
+            if !has_more {
+                break;
+            }
             self.open()?;
         }
         let len = buffer.len().min(self.input.opened.len());
@@ -229,13 +238,16 @@ impl TlsConnection {
 
     /// Returns whether anything came.
     async fn receive(&mut self) -> io::Result<bool> {
+        self.receive_through(&mut [0; READ_BYTES]).await
+    }
+
+    async fn receive_through(&mut self, buffer: &mut [u8]) -> io::Result<bool> {
         if self.input.ended {
             return Ok(false);
         }
         // Records without plaintext could keep this task busy.
         tokio::task::coop::consume_budget().await;
-        let mut buffer = [0; READ_BYTES];
-        let len = self.wire.read(&mut buffer).await?;
+        let len = self.wire.read(buffer).await?;
         self.input.sealed.extend_from_slice(&buffer[..len]);
         Ok(len > 0)
     }

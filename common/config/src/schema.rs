@@ -442,6 +442,8 @@ pub struct Export {
     #[serde(default)]
     pub access: Access,
     #[serde(default)]
+    pub uploads: crate::Uploads,
+    #[serde(default)]
     pub s3: Option<Bucket>,
     /// The first rule that names a client applies to it.
     #[serde(default)]
@@ -465,9 +467,15 @@ impl Export {
             hide: Vec::new(),
             links_into: Vec::new(),
             access: Access::default(),
+            uploads: crate::Uploads::default(),
             s3: None,
             nfs: Vec::new(),
         }
+    }
+
+    /// Whether any client of HTTP or S3 may write to it.
+    pub fn takes_uploads(&self) -> bool {
+        self.is_for_http() && self.uploads.has_secrets()
     }
 
     /// The rules for NFS and the keys for S3 mean nothing to HTTP, so such an export is not served over it unless that is asked for.

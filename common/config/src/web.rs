@@ -42,6 +42,22 @@ impl Access {
     }
 }
 
+/// Who may write an export over HTTP. The default is nobody.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Uploads {
+    #[serde(deserialize_with = "some_absolute")]
+    pub tokens: Option<PathBuf>,
+    #[serde(deserialize_with = "some_absolute")]
+    pub signing_keys: Option<PathBuf>,
+}
+
+impl Uploads {
+    pub fn has_secrets(&self) -> bool {
+        self.tokens.is_some() || self.signing_keys.is_some()
+    }
+}
+
 /// What an entity tag is made of.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]

@@ -74,8 +74,9 @@ pub fn preflight(export: &Export, request: &Request) -> Option<Response> {
     }
     // A wildcard would not cover Authorization.
     let asked = fields.request_headers.as_ref().filter(|names| names.is_ascii());
+    let methods = if export.takes_uploads() { "GET, HEAD, PUT, POST, DELETE" } else { "GET, HEAD" };
     let response = Response::new(Status::NO_CONTENT)
-        .with("Access-Control-Allow-Methods", "GET, HEAD")
+        .with("Access-Control-Allow-Methods", methods)
         .with("Access-Control-Allow-Headers", asked.map_or("Authorization, Range", String::as_str))
         .with("Access-Control-Max-Age", PREFLIGHT_SECONDS);
     Some(response)

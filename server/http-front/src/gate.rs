@@ -1,4 +1,4 @@
-//! Who may read an export over HTTP.
+//! Who may read and write an export over HTTP.
 
 use std::collections::HashSet;
 use std::net::IpAddr;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use aws_lc_rs::digest::{SHA256, digest};
-use spiral_config::{Access, Config, Export, Network};
+use spiral_config::{Access, Config, Export, Network, Uploads};
 use spiral_http_core::networks::{WRONG_NETWORK, describe_clients, list};
 use spiral_http_core::request::Request;
 use spiral_http_core::response::{Failure, Status};
@@ -14,12 +14,14 @@ use spiral_http_core::secrets;
 use spiral_http_core::site::Site;
 
 use crate::Error;
-use crate::signing::Signer;
+use crate::signing::{Right, Signer};
 
 /// A site, with the gate that its HTTP clients must pass.
 pub struct GatedSite {
     pub site: Arc<Site>,
     pub(crate) gate: Gate,
+    /// `None` if nobody may write.
+    pub(crate) write_gate: Option<Gate>,
 }
 
 /// An export's [`Access`], with its files read.
@@ -34,18 +36,35 @@ impl GatedSite {
     /// Looks at the export's directory, and reads its tokens and signing keys. It may block.
     pub fn check(export: &Export, config: &Config) -> Result<Self, Error> {
         let site = Site::check(export, config)?;
-        Ok(Self { site: Arc::new(site), gate: Gate::load(&export.access)? })
+        let Uploads { tokens, signing_keys } = export.uploads.clone();
+        let writers = Access {
+            tokens,
+            signing_keys,
+            trusted: Vec::new(),
+            clients: export.access.clients.clone(),
+        };
+        let write_gate =
+            writers.has_secrets().then(|| Gate::load(&writers, Right::Write)).transpose()?;
+        Ok(Self {
+            site: Arc::new(site),
+            gate: Gate::load(&export.access, Right::Read)?,
+            write_gate,
+        })
     }
 }
 
 impl Gate {
-    fn load(access: &Access) -> Result<Self, Error> {
+    fn load(access: &Access, right: Right) -> Result<Self, Error> {
         let tokens = access.tokens.as_ref().map(|path| secrets::read(path, "one token"));
         let tokens = tokens.transpose()?;
         Ok(Self {
             access: access.clone(),
             tokens: tokens.map(|tokens| tokens.iter().map(|[token]| hash(token)).collect()),
-            signer: access.signing_keys.as_deref().map(Signer::read).transpose()?,
+            signer: access
+                .signing_keys
+                .as_deref()
+                .map(|path| Signer::read(path, right))
+                .transpose()?,
         })
     }
 

@@ -1,5 +1,5 @@
 //! The front for HTTP and HTTPS: serves files, listings and objects by their URLs, to those with a token or a signed URL
-//! where an export asks for one.
+//! where an export asks for one, and takes uploads from those who may write.
 
 mod gate;
 mod listing;
@@ -8,11 +8,12 @@ mod objects;
 mod respond;
 mod routes;
 mod signing;
+mod uploads;
 
 pub use gate::GatedSite;
 pub use respond::{Caller, preflight, refuse, respond};
 pub use routes::Routes;
-pub use signing::Signer;
+pub use signing::{Right, Signer};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

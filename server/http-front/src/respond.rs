@@ -8,6 +8,7 @@ use percent_encoding::{CONTROLS, utf8_percent_encode};
 use spiral_config::{Charset, EtagKind};
 use spiral_http_core::directory::Directory;
 use spiral_http_core::files::{self, AWAY, Found, NOT_FOUND, at_home, path_of};
+use spiral_http_core::incoming::Incoming;
 use spiral_http_core::request::Request;
 use spiral_http_core::response::{Failure, Response, Status};
 use spiral_http_core::site::{ACME_CHALLENGES, Site};
@@ -20,6 +21,7 @@ use crate::gate::GatedSite;
 use crate::listing::{self, Page, Row};
 use crate::objects::{self, Answer};
 use crate::routes::{Route, Routes};
+use crate::uploads;
 
 const HTTPS_PORT: u16 = 443;
 
@@ -32,11 +34,19 @@ pub struct Caller {
     pub https_port: Option<u16>,
 }
 
-/// Answers a GET or a HEAD.
-pub async fn respond(routes: &Routes, caller: Caller, request: &Request) -> Response {
+/// Answers a GET, HEAD, PUT or DELETE.
+pub async fn respond(
+    routes: &Routes,
+    caller: Caller,
+    request: &Request,
+    content: &mut dyn Incoming,
+) -> Response {
     match Route::find(routes, request) {
         Ok(route) => {
-            let outcome = answer(routes, caller, request, &route).await;
+            let outcome = match request.is_read() {
+                true => answer(routes, caller, request, &route).await,
+                false => Box::pin(write(routes, caller, request, &route, content)).await,
+            };
             route.finish(outcome.unwrap_or_else(Response::from), request)
         }
         Err(failure) => failure.into(),
@@ -75,12 +85,44 @@ async fn answer(
     {
         return send_object(store, caller.peer, inside, target.query, request).await;
     }
-    let Some(GatedSite { site, gate }) = route.gated else {
+    let Some(GatedSite { site, gate, .. }) = route.gated else {
         return list_exports(routes, caller.peer, request, route);
     };
     gate.check(caller.peer, request, route.signature.as_deref(), &target.segments)?;
     let home = site.home_of(route.inside());
     at_home(home, respond_from(site, home, route, request)).await
+}
+
+async fn write(
+    routes: &Routes,
+    caller: Caller,
+    request: &Request,
+    route: &Route<'_>,
+    content: &mut dyn Incoming,
+) -> Result<Response, Failure> {
+    let target = &route.target;
+    let is_object = routes.objects.as_ref().is_some_and(|(path, _)| target.inside(path).is_some());
+    let Some(GatedSite { site, write_gate: Some(gate), .. }) = route.gated.filter(|_| !is_object)
+    else {
+        return Err((Status::METHOD_NOT_ALLOWED, "This takes only GET and HEAD."));
+    };
+    // A redirect would let a client go on sending its secret in the clear.
+    if routes.redirects && !caller.has_tls {
+        return Err((Status::FORBIDDEN, "This is written only over HTTPS."));
+    }
+    gate.check(caller.peer, request, route.signature.as_deref(), &target.segments)?;
+    let names = route.inside();
+    if target.ends_in_slash || names.is_empty() {
+        return Err((
+            Status::CONFLICT,
+            "Only files are written and deleted. Directories come and go with them.",
+        ));
+    }
+    let home = site.home_of(names);
+    match request.method.as_str() {
+        "PUT" => at_home(home, uploads::put(site, names, request, content)).await,
+        _ => at_home(home, uploads::delete(site, names, request, content)).await,
+    }
 }
 
 async fn respond_from(
@@ -138,7 +180,7 @@ fn list_exports(
     route: &Route<'_>,
 ) -> Result<Response, Failure> {
     let names = &route.target.segments;
-    let way_to = |GatedSite { site, gate }: &GatedSite| {
+    let way_to = |GatedSite { site, gate, .. }: &GatedSite| {
         let path = site.export.path.segments();
         let is_below = path.iter().zip(names).all(|(its, name)| its.as_bytes() == name);
         let is_shown = site.export.listing && gate.check(peer, request, None, names).is_ok();

@@ -48,7 +48,9 @@ impl Routes {
                 return Err(Error::SamePath(export.path.segments().join("/")));
             }
         }
-        let takes_signatures = exports.iter().any(|export| export.access.signing_keys.is_some());
+        let takes_signatures = exports.iter().any(|export| {
+            export.access.signing_keys.is_some() || export.uploads.signing_keys.is_some()
+        });
         sites.sort_by_key(|gated| precedence(&gated.site.export));
         let store = config.objects.is_for_http().then(|| Store::new(config)).transpose()?;
         Ok(Self {
@@ -70,6 +72,9 @@ impl Routes {
             let on = if hosts.is_empty() { "" } else { " on " };
             let readers = gate::describe(&export.access);
             info!("{}{on}{} may be read over HTTP by {readers}", export.path, hosts.join(", "));
+            if export.uploads.has_secrets() {
+                info!("{} may be written over HTTP with a secret for uploads", export.path);
+            }
         }
     }
 

@@ -15,14 +15,20 @@ use url::{Position, Url};
 use crate::Error;
 use crate::matching::{is_for_host, precedence};
 
-const VERSION: &str = "spiral-url-1";
 /// The scope of a signature for one path. Any other is the number of segments in a prefix.
 const EXACT: &str = "f";
 /// A request that is not validly signed is tried with each.
 const MAX_KEYS: usize = 16;
 
 /// An export's signing keys. The first signs, and all are accepted.
-pub struct Signer(Vec<hmac::Key>);
+pub struct Signer(Vec<hmac::Key>, Right);
+
+/// What a link allows. One for either never passes for the other, even under the same key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Right {
+    Read,
+    Write,
+}
 
 /// A URL as a browser reads it, by the WHATWG's standard. What is signed must be what the browser will send.
 struct Link {
@@ -36,17 +42,20 @@ struct Link {
 
 impl Signer {
     /// Reads a file with one key on each line.
-    pub fn read(path: &Path) -> Result<Self, Error> {
+    pub fn read(path: &Path, right: Right) -> Result<Self, Error> {
         let keys = secrets::read(path, "one key")?;
         if keys.len() > MAX_KEYS {
             let why = format!("it has over {MAX_KEYS} keys");
             return Err(spiral_http_core::Error::Secrets(path.into(), why).into());
         }
-        Ok(Self(keys.iter().map(|[key]| hmac::Key::new(HMAC_SHA256, key.as_bytes())).collect()))
+        Ok(Self(
+            keys.iter().map(|[key]| hmac::Key::new(HMAC_SHA256, key.as_bytes())).collect(),
+            right,
+        ))
     }
 
     /// Reads the keys of the export that serves `url`.
-    pub fn for_url(config: &Config, url: &str) -> Result<Self, Error> {
+    pub fn for_url(config: &Config, url: &str, right: Right) -> Result<Self, Error> {
         let Link { host, target, .. } = Link::parse(url)?;
         let serves = |export: &&Export| {
             let has_host = host.is_empty() || is_for_host(export, &host);
@@ -55,8 +64,13 @@ impl Signer {
         let unsignable = |why| Error::Unsignable(url.into(), why);
         let export = config.exports.iter().filter(serves).min_by_key(|export| precedence(export));
         let export = export.ok_or_else(|| unsignable("no export for HTTP has this path"))?;
-        let keys = export.access.signing_keys.as_ref();
-        Self::read(keys.ok_or_else(|| unsignable("its export has no access.signing_keys"))?)
+        let (keys, why) = match right {
+            Right::Read => (&export.access.signing_keys, "its export has no access.signing_keys"),
+            Right::Write => {
+                (&export.uploads.signing_keys, "its export has no uploads.signing_keys")
+            }
+        };
+        Self::read(keys.as_ref().ok_or_else(|| unsignable(why))?, right)
     }
 
     /// Signs a URL, or a path for use on any host. With `prefix`, the signature also opens all that lies in the
@@ -73,7 +87,7 @@ impl Signer {
         };
         let expires = seconds(expires);
         let signature =
-            hex::encode(hmac::sign(key, &message(expires, &scope, &link.host, covered)));
+            hex::encode(hmac::sign(key, &message(self.1, expires, &scope, &link.host, covered)));
         let slash = if ends_in_slash { "/" } else { "" };
         let path = encode_path(names);
         let Link { front, back, .. } = &link;
@@ -92,7 +106,7 @@ impl Signer {
             let (expires, scope, signature) = parts_of(segment)?;
             let covered = if scope == EXACT { names } else { names.get(..scope.parse().ok()?)? };
             let is_signed = |host: &&str| {
-                let message = message(expires, scope, host, covered);
+                let message = message(self.1, expires, scope, host, covered);
                 self.0.iter().any(|key| hmac::verify(key, &message, &signature).is_ok())
             };
             [host, ""].iter().any(is_signed).then_some(expires)
@@ -141,8 +155,12 @@ fn parts_of(segment: &[u8]) -> Option<(u64, &str, Vec<u8>)> {
 }
 
 /// Only the path, which comes last, can hold a line break.
-fn message(expires: u64, scope: &str, host: &str, names: &[Vec<u8>]) -> Vec<u8> {
-    let front = format!("{VERSION}\n{expires}\n{scope}\n{host}\n/");
+fn message(right: Right, expires: u64, scope: &str, host: &str, names: &[Vec<u8>]) -> Vec<u8> {
+    let version = match right {
+        Right::Read => "spiral-url-1",
+        Right::Write => "spiral-write-url-1",
+    };
+    let front = format!("{version}\n{expires}\n{scope}\n{host}\n/");
     [front.into_bytes(), names.join(&b'/')].concat()
 }
 
@@ -157,7 +175,10 @@ mod tests {
     use super::*;
 
     fn signer(keys: &[&str]) -> Signer {
-        Signer(keys.iter().map(|key| hmac::Key::new(HMAC_SHA256, key.as_bytes())).collect())
+        Signer(
+            keys.iter().map(|key| hmac::Key::new(HMAC_SHA256, key.as_bytes())).collect(),
+            Right::Read,
+        )
     }
 
     fn at(seconds: u64) -> SystemTime {

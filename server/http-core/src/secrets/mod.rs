@@ -66,6 +66,7 @@ pub fn warnings(config: &Config) -> Vec<Warning> {
         paths.extend(export.s3.iter().flat_map(|bucket| &bucket.keys));
         if export.is_for_http() {
             paths.extend(export.access.tokens.iter().chain(&export.access.signing_keys));
+            paths.extend(export.uploads.tokens.iter().chain(&export.uploads.signing_keys));
         }
     }
     let mut warnings = Vec::new();

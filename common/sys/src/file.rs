@@ -195,6 +195,25 @@ fn sync_range(file: &File, offset: u64, len: u64, flags: libc::c_uint) -> io::Re
     crate::check(unsafe { libc::sync_file_range(file.as_raw_fd(), offset, len, flags) }).map(drop)
 }
 
+/// Has `file` share `len` bytes of `source`, or with 0 all that follow `from`.
+pub fn clone_range(source: &File, from: u64, file: &File, to: u64, len: u64) -> io::Result<()> {
+    let mut range = libc::file_clone_range {
+        src_fd: source.as_raw_fd().into(),
+        src_offset: from,
+        src_length: len,
+        dest_offset: to,
+    };
+    // SAFETY: `FICLONERANGE` reads one `file_clone_range`.
+    unsafe { crate::ioctl(file.as_fd(), libc::FICLONERANGE, &mut range) }
+}
+
+/// Whether the file lies on ext4 or XFS, where the sync of a change makes all earlier changes of metadata durable too.
+pub fn has_one_journal(file: &File) -> bool {
+    const EXT4: i128 = 0xEF53;
+    const XFS: i128 = 0x5846_5342;
+    rustix::fs::fstatfs(file).is_ok_and(|found| [EXT4, XFS].contains(&found.f_type.into()))
+}
+
 /// Fails once for each descriptor after any of the file's write-backs has failed. It waits for none.
 pub fn check_write_back(file: &File) -> io::Result<()> {
     const PAST_ANY_END: i64 = i64::MAX - (1 << 20);

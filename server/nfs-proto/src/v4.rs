@@ -66,8 +66,10 @@ pub mod op {
     pub const RECLAIM_COMPLETE: u32 = 58;
     // Version 4.2 (RFC 7862, 13).
     pub const ALLOCATE: u32 = 59;
+    pub const COPY: u32 = 60;
     pub const DEALLOCATE: u32 = 62;
     pub const SEEK: u32 = 69;
+    pub const CLONE: u32 = 71;
     // Extended attributes (RFC 8276, 8.6).
     pub const GETXATTR: u32 = 72;
     pub const SETXATTR: u32 = 73;

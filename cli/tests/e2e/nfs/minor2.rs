@@ -1,4 +1,6 @@
-//! NFSv4.2: holes, extended attributes, and what is declined. The Linux client uses them in `parity`.
+//! NFSv4.2: holes, copies, extended attributes, and what is declined. The Linux client uses them in `parity`.
+
+use spiral_volume::FileSystem;
 
 use super::locks::with_lease;
 use super::v4::*;
@@ -37,9 +39,44 @@ fn a_hole_reads_as_zeros_at_once_and_seek_finds_it() {
         [Ok(xdr![0, MIB]), Ok(xdr![0, 2 * MIB]), Err(NXIO)]
     );
 
-    // COPY, COPY_NOTIFY, IO_ADVISE, the layouts' and offloads' operations, READ_PLUS, WRITE_SAME and CLONE.
-    for declined in [60, 61, 63, 64, 65, 66, 67, 68, 70, 71] {
+    // COPY_NOTIFY, IO_ADVISE, the layouts' and offloads' operations, READ_PLUS and WRITE_SAME.
+    for declined in [61, 63, 64, 65, 66, 67, 68, 70] {
         assert_eq!(client.on(&file, &[xdr![declined]]).err(), Some(NOTSUPP), "{declined}");
+    }
+    drop(client);
+    bed.finish();
+}
+
+#[test]
+fn on_xfs_a_copy_and_a_clone_move_no_bytes_and_need_the_right_to_read() {
+    const LEN: u64 = 16 * MIB;
+    const ACCESS: u32 = 13;
+    const SAVEFH: u32 = 32;
+    const PUTFH: u32 = 22;
+    let bed = Bed::with(|options| options.file_system = FileSystem::Xfs);
+    let pattern = bed.put("file", 1, LEN);
+    let set_mode = |name, mode| {
+        std::fs::set_permissions(bed.path(name), std::os::unix::fs::PermissionsExt::from_mode(mode))
+            .unwrap()
+    };
+    let mut client = Client4::new(&bed, 2, "copier");
+    let source = client.find("/vol0/file").unwrap();
+    for (name, operation) in [
+        ("copy", xdr![60, ANONYMOUS, ANONYMOUS, 0u64, 0u64, 0u64, 1, 1, 0]),
+        ("clone", xdr![71, ANONYMOUS, ANONYMOUS, 0u64, 0u64, 0u64]),
+    ] {
+        drop(bed.open(name));
+        set_mode(name, 0o666);
+        let file = client.find(&format!("/vol0/{name}")).unwrap();
+        let operations = [xdr![SAVEFH], xdr![PUTFH, &file[..]], operation];
+        client.rpc.user = Some((5, 5, Vec::new()));
+        set_mode("file", 0o600);
+        assert_eq!(client.on(&source, &operations).err(), Some(ACCESS));
+        set_mode("file", 0o644);
+        let before = bed.server.traffic().unwrap();
+        client.on(&source, &operations).unwrap();
+        assert!(bed.server.traffic().unwrap().since(before).total() < LEN / 10);
+        bed.curl_third_party(name, pattern, LEN);
     }
     drop(client);
     bed.finish();

@@ -130,11 +130,11 @@ impl Object {
         })
     }
 
-    fn watch(&self, synced: io::Result<()>) -> Outcome<()> {
+    pub(super) fn watch(&self, synced: io::Result<()>) -> Outcome<()> {
         Ok(self.export().verifier.watch(synced)?)
     }
 
-    fn verifier(&self) -> u64 {
+    pub(super) fn verifier(&self) -> u64 {
         self.export().verifier.of(&self.metadata)
     }
 }

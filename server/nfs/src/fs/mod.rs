@@ -10,6 +10,7 @@
 pub mod acl;
 mod attributes;
 mod busy;
+mod copying;
 mod data;
 mod export;
 mod handle;
@@ -42,6 +43,7 @@ use spiral_sys::lock;
 use tokio::sync::Semaphore;
 
 pub use self::attributes::{Changes, Kind, Moment, Time};
+pub use self::copying::Span;
 pub use self::data::{Reading, Stability};
 pub use self::export::Export;
 use self::export::Visit;

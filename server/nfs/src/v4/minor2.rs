@@ -1,4 +1,4 @@
-//! What version 4.2 adds: holes (RFC 7862) and extended attributes (RFC 8276).
+//! What version 4.2 adds: holes, copies and clones (RFC 7862), and extended attributes (RFC 8276).
 
 use bytes::Bytes;
 use rustix::fs::XattrFlags;
@@ -8,7 +8,7 @@ use super::attributes::WriteAttributes;
 use super::execution::Execution;
 use super::location::Location;
 use super::state::{READ, StateId, WRITE};
-use crate::fs::access;
+use crate::fs::{Kind, Object, Span, Stability, access};
 use crate::limits::MAX_XATTR_BYTES;
 use crate::status::{Outcome, Status};
 use crate::xdr::{Decoded, Garbage, Reader, Writer};
@@ -23,14 +23,35 @@ pub enum Addition {
     Allocate { id: StateId, offset: u64, len: u64 },
     Deallocate { id: StateId, offset: u64, len: u64 },
     Seek { id: StateId, offset: u64, what: u32 },
+    Copy(Duplication),
+    Clone(Duplication),
     GetXattr(Bytes),
     SetXattr { flags: XattrFlags, name: Bytes, value: Bytes },
     ListXattrs { cookie: u64, max_bytes: u32 },
     RemoveXattr(Bytes),
 }
 
+/// A span of the saved file that is to go to the current one.
+#[derive(Debug)]
+pub struct Duplication {
+    source: StateId,
+    destination: StateId,
+    span: Span,
+}
+
+impl Duplication {
+    fn decode(input: &mut Reader) -> Decoded<Self> {
+        let (source, destination) = (StateId::decode(input)?, StateId::decode(input)?);
+        Ok(Self {
+            source,
+            destination,
+            span: Span { from: input.u64()?, to: input.u64()?, len: input.u64()? },
+        })
+    }
+}
+
 impl Addition {
-    /// `None` is an operation that is declined: copies, clones, hints, `READ_PLUS`, `WRITE_SAME` and those of pNFS.
+    /// `None` is an operation that is declined: copies between servers, hints, `READ_PLUS`, `WRITE_SAME` and those of pNFS.
     pub fn decode(number: u32, input: &mut Reader) -> Decoded<Option<Self>> {
         Ok(Some(match number {
             op::ALLOCATE => Self::Allocate {
@@ -46,6 +67,13 @@ impl Addition {
             op::SEEK => {
                 Self::Seek { id: StateId::decode(input)?, offset: input.u64()?, what: input.u32()? }
             }
+            op::COPY => {
+                let duplication = Duplication::decode(input)?;
+                let (_is_consecutive, _is_synchronous, other_servers) =
+                    (input.bool()?, input.bool()?, input.u32()?);
+                return Ok((other_servers == 0).then_some(Self::Copy(duplication)));
+            }
+            op::CLONE => Self::Clone(Duplication::decode(input)?),
             op::GETXATTR => Self::GetXattr(input.text()?),
             op::SETXATTR => {
                 let flags = match input.u32()? {
@@ -92,6 +120,21 @@ impl Execution {
                 out.bool(is_at_end).u64(found);
             }
             Addition::Seek { .. } => return Err(Status::UnionNotSupp),
+            Addition::Copy(duplication) => {
+                let source = self.source_of(&duplication)?;
+                let (len, verifier) = location.object()?.copy_from(source, duplication.span)?;
+                // No callback follows: the copy was consecutive and synchronous.
+                out.count(0)
+                    .u64(len)
+                    .u32(Stability::FileSync as u32)
+                    .u64(verifier)
+                    .bool(true)
+                    .bool(true);
+            }
+            Addition::Clone(duplication) => {
+                let source = self.source_of(&duplication)?;
+                location.object()?.clone_from_file(source, duplication.span)?;
+            }
             Addition::GetXattr(_) if is_pseudo => return Err(Status::NoXattr),
             Addition::GetXattr(name) => _ = out.bytes(location.object()?.xattr(&name)?),
             Addition::SetXattr { flags, name, value } => {
@@ -107,6 +150,20 @@ impl Execution {
             }
         }
         Ok(out)
+    }
+
+    /// The saved file, if the stateids let it be read and the current one be written.
+    fn source_of(&self, duplication: &Duplication) -> Outcome<&Object> {
+        let (source, saved_id) = self.saved.as_ref().ok_or(Status::NoFileHandle)?;
+        if [source, self.location()?].iter().any(|file| file.kind() != Kind::Regular) {
+            return Err(Status::WrongType);
+        }
+        let id = saved_id
+            .filter(|_| duplication.source == StateId::CURRENT)
+            .unwrap_or(duplication.source);
+        self.state(|state| state.check_io(id, self.via(), &source.handle(), READ))?;
+        self.check_io(duplication.destination, WRITE)?;
+        source.object()
     }
 }
 

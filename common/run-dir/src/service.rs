@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use spiral_sys::dir::create_public_dir;
 use spiral_sys::held_file;
 
-use crate::traffic::Requests;
+use crate::traffic::{Requests, Usage};
 
 pub const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// An export has this problem while its volume is absent or silent.
@@ -61,6 +61,7 @@ pub struct Report {
     pub server: Server,
     pub exports: Vec<ServedExport>,
     pub requests: BTreeMap<String, Requests>,
+    pub s3_usage: Vec<Usage>,
     pub nfs_clients: Vec<NfsClient>,
     /// The list above holds only the latest of them.
     pub nfs_client_count: u64,

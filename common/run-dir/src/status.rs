@@ -12,7 +12,7 @@ use spiral_config::NodeAddress;
 
 use crate::condition::{Comparison, MemberState, ScrubTimes};
 use crate::service::{Certificate, NfsClient, ServedExport, Server};
-use crate::traffic::Requests;
+use crate::traffic::{Requests, Usage};
 
 /// How often each thing has happened, by its reason.
 pub type Tally = BTreeMap<String, u64>;
@@ -52,6 +52,7 @@ pub struct Status {
     pub servers: Vec<Server>,
     pub exports: Vec<ServedExport>,
     pub requests: BTreeMap<String, Requests>,
+    pub s3_usage: Vec<Usage>,
     pub nfs_clients: Vec<NfsClient>,
     pub nfs_client_count: u64,
     pub certificates: Vec<Certificate>,

@@ -1,14 +1,19 @@
 //! Counts this process's requests by protocol, with their outcomes and how long they took.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use spiral_sys::lock;
 
 /// The upper ends of the latency buckets. They are part of the status and the metrics, so they stay as they are.
 pub const BUCKET_MICROSECONDS: [u64; 10] =
     [100, 300, 1_000, 3_000, 10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000];
 
+const MAX_ACCOUNTS: usize = 2000;
+
+static USAGES: Mutex<Vec<Usage>> = Mutex::new(Vec::new());
 static COUNTERS: [Counters; Protocol::ALL.len()] = [const { Counters::new() }; _];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +44,26 @@ pub struct Requests {
     pub latency_buckets: [u64; BUCKET_MICROSECONDS.len()],
     /// All latencies together.
     pub latency_microseconds: u64,
+}
+
+/// Whose request to S3 it is. Either part is empty unless it is known to exist, so that no client can make up new ones.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Account {
+    pub bucket: String,
+    /// The id of the key that has signed it.
+    pub key: String,
+}
+
+/// An account's requests, and the bytes of their content and of their responses'.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Usage {
+    #[serde(flatten)]
+    pub account: Account,
+    pub requests: u64,
+    pub received_bytes: u64,
+    pub sent_bytes: u64,
 }
 
 /// A request is counted in one cell only, so that a reader's sums agree with each other.
@@ -81,6 +106,37 @@ impl Protocol {
             failed,
             latency_buckets: std::array::from_fn(|at| cells.iter().map(|row| row[at]).sum()),
             latency_microseconds: counters.microseconds.load(Relaxed),
+        }
+    }
+}
+
+impl Usage {
+    /// Adds it to this process's counts.
+    pub fn count(self) {
+        self.add_to(&mut lock(&USAGES));
+    }
+
+    /// Since the process started.
+    pub fn all() -> Vec<Self> {
+        lock(&USAGES).clone()
+    }
+
+    /// Adds it to a list that is in the order of its accounts. Once that is full, new accounts count as the empty one.
+    pub fn add_to(mut self, all: &mut Vec<Self>) {
+        let find = |all: &[Self], account: &Account| {
+            all.binary_search_by(|usage| usage.account.cmp(account))
+        };
+        if all.len() >= MAX_ACCOUNTS && find(all, &self.account).is_err() {
+            self.account = Account::default();
+        }
+        match find(all, &self.account) {
+            Err(at) => all.insert(at, self),
+            Ok(at) => {
+                let sum = &mut all[at];
+                sum.requests = sum.requests.saturating_add(self.requests);
+                sum.received_bytes = sum.received_bytes.saturating_add(self.received_bytes);
+                sum.sent_bytes = sum.sent_bytes.saturating_add(self.sent_bytes);
+            }
         }
     }
 }

@@ -8,6 +8,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use httpdate::HttpDate;
 use spiral_run_dir::home::Home;
+use spiral_run_dir::traffic::Account;
 use spiral_tp::Piece;
 
 use crate::allowance::Share;
@@ -62,6 +63,8 @@ pub struct Response {
     pub index: Option<PathBuf>,
     /// The room of a listing's names, which is taken until it has been sent.
     pub share: Option<Share>,
+    /// Whose request it answers, if that is one of S3's.
+    pub account: Option<Account>,
 }
 
 impl Response {
@@ -76,6 +79,7 @@ impl Response {
             home: None,
             index: None,
             share: None,
+            account: None,
         }
     }
 

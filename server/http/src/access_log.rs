@@ -1,4 +1,4 @@
-//! The access log: the combined format, then the bytes sent third-party and why any others were not.
+//! The access log: the combined format, then the bytes sent third-party, why any others were not, S3's key and the duration.
 //!
 //! A thread of its own writes it. If that falls behind, lines are dropped and counted, and no request waits.
 
@@ -27,6 +27,10 @@ pub struct Entry<'a> {
     pub status: Status,
     pub head_len: u64,
     pub sent: Sent,
+    /// The id of the S3 key that has signed the request.
+    pub key: Option<&'a str>,
+    /// From the end of the request's head to that of the response.
+    pub duration: Duration,
 }
 
 enum Message {
@@ -103,7 +107,7 @@ fn write_lines(queued: &Receiver<Message>, mut out: Output, path: &Path) {
     }
 }
 
-fn line(&Entry { peer, request, status, head_len, sent }: &Entry<'_>) -> String {
+fn line(&Entry { peer, request, status, head_len, sent, key, duration }: &Entry<'_>) -> String {
     let quoted = |text: Option<&String>| {
         let bytes =
             text.map_or(&b"-"[..], |text| &text.as_bytes()[..text.len().min(MAX_FIELD_BYTES)]);
@@ -119,7 +123,7 @@ fn line(&Entry { peer, request, status, head_len, sent }: &Entry<'_>) -> String 
         format!("{} {} HTTP/1.{}", request.method, redact(&request.target), request.minor_version)
     });
     format!(
-        "{peer} - - [{day}/{month}/{year}:{time} +0000] {} {} {} {} {} {} {}\n",
+        "{peer} - - [{day}/{month}/{year}:{time} +0000] {} {} {} {} {} {} {} {} {:.3}\n",
         quoted(first_line.as_ref()),
         status.0,
         sent.bytes.saturating_sub(head_len),
@@ -127,5 +131,7 @@ fn line(&Entry { peer, request, status, head_len, sent }: &Entry<'_>) -> String 
         quoted(request.and_then(|request| request.fields.user_agent.as_ref())),
         sent.third_party,
         sent.ordinary.map_or("-", Reason::name),
+        quoted(key.map(str::to_owned).as_ref()),
+        duration.as_secs_f64(),
     )
 }

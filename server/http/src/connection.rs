@@ -13,7 +13,7 @@ use spiral_http_core::request::Request;
 use spiral_http_core::response::{Failure, Response, Status};
 use spiral_http_core::secrets::redact;
 use spiral_http_core::shared_files;
-use spiral_run_dir::traffic::{Outcome, Protocol};
+use spiral_run_dir::traffic::{Outcome, Protocol, Usage};
 use spiral_tp::{Connection, Piece, TlsAcceptor};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout_at};
@@ -93,7 +93,8 @@ pub async fn serve(
         is_first = false;
         let arrived = Instant::now();
         let exports = server.exports();
-        let (request, response, may_be_followed) = match head {
+        let mut received_bytes = 0;
+        let (request, mut response, may_be_followed) = match head {
             Ok(request) => {
                 let mut content = Content::new(
                     &request,
@@ -105,6 +106,7 @@ pub async fn serve(
                     true => respond(&exports, visitor, &request, &mut content).await,
                     false => refuse(&exports, visitor, &request, TOO_FAST),
                 };
+                received_bytes = content.received_bytes;
                 let may_be_followed = request.keep_alive && content.is_read();
                 (Some(request), response, may_be_followed)
             }
@@ -123,6 +125,7 @@ pub async fn serve(
         drop(exports);
         let shown = || redact(request.map_or("", |request| &request.target));
         let home = response.home.clone();
+        let account = response.account.take();
         let mut status = response.status;
         let method = request.map_or("", |request| &request.method);
         trace!(client, "{} {:?}: {}", method.escape_debug(), shown(), status.0);
@@ -143,7 +146,21 @@ pub async fn serve(
         trace!(client, "the response has ended: {result:?}");
         protocol(visitor).count(outcome(status, &result), latency);
         if let Some(log) = &server.access_log {
-            log.write(&Entry { peer, request, status, head_len, sent: connection.sent() });
+            let key =
+                account.as_ref().map(|account| account.key.as_str()).filter(|key| !key.is_empty());
+            log.write(&Entry {
+                peer,
+                request,
+                status,
+                head_len,
+                sent: connection.sent(),
+                key,
+                duration: arrived.elapsed(),
+            });
+        }
+        if let Some(account) = account {
+            let sent_bytes = connection.sent().bytes.saturating_sub(head_len);
+            Usage { account, requests: 1, received_bytes, sent_bytes }.count();
         }
         match result {
             Ok(()) if keep_alive => continue,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use spiral_run_dir::condition::MemberState;
 use spiral_run_dir::service::{Service, State};
 use spiral_run_dir::status::{Member, Node, Status, Tally, Volume, VolumeState};
+use spiral_run_dir::traffic::Usage;
 
 use crate::Overview;
 
@@ -35,6 +36,7 @@ pub fn render(Overview { status, redirector_error, .. }: &Overview) -> String {
     out.servers(status);
     out.exports(status);
     out.requests(status);
+    out.s3_usage(&status.s3_usage);
     if redirector_error.is_some() {
         return out.0;
     }
@@ -332,6 +334,28 @@ impl Metrics {
             );
             self.sample(&format!("{LATENCY}_count"), &[protocol], all.total());
         }
+    }
+
+    fn s3_usage(&mut self, usages: &[Usage]) {
+        let mut by_account = |name, help, value: fn(&Usage) -> u64| {
+            self.describe(name, help);
+            for usage in usages {
+                self.sample(
+                    name,
+                    &[("bucket", &usage.account.bucket), ("key", &usage.account.key)],
+                    value(usage),
+                );
+            }
+        };
+        by_account("s3_requests_total", "Requests to S3, by bucket and key.", |usage| {
+            usage.requests
+        });
+        by_account("s3_received_bytes_total", "The content of those requests.", |usage| {
+            usage.received_bytes
+        });
+        by_account("s3_sent_bytes_total", "The content of their responses.", |usage| {
+            usage.sent_bytes
+        });
     }
 
     fn sample(&mut self, name: &str, labels: &[(&str, &str)], value: impl std::fmt::Display) {

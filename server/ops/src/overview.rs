@@ -71,6 +71,9 @@ fn add(status: &mut Status, report: Report) {
     for (protocol, requests) in report.requests {
         status.requests.entry(protocol).or_default().add(&requests);
     }
+    for usage in report.s3_usage {
+        usage.add_to(&mut status.s3_usage);
+    }
     status.nfs_clients.extend(report.nfs_clients);
     status.nfs_client_count = status.nfs_client_count.saturating_add(report.nfs_client_count);
     status.certificates.extend(report.certificates);

@@ -11,7 +11,7 @@ use spiral_daemon::VERSION;
 use spiral_daemon::denials::{self, Denial};
 use spiral_host::addresses;
 use spiral_run_dir::service::{Publisher, Report, ServedExport, Server, Service, State};
-use spiral_run_dir::traffic::Protocol;
+use spiral_run_dir::traffic::{Protocol, Usage};
 use tracing::warn;
 
 use crate::Services;
@@ -83,6 +83,7 @@ fn describe_http(services: &Services, own: &[IpAddr]) -> Option<Report> {
     let http = services.http.get()?;
     let protocols = [Protocol::Http, Protocol::Https, Protocol::S3];
     Some(Report {
+        s3_usage: Usage::all(),
         certificates: http.certificates(),
         ..describe(services, Service::Http, &protocols, |export| http.urls(export, own))
     })

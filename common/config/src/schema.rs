@@ -476,6 +476,7 @@ impl Export {
     /// Whether any client of HTTP or S3 may write to it.
     pub fn takes_uploads(&self) -> bool {
         self.is_for_http() && self.uploads.has_secrets()
+            || self.s3.as_ref().is_some_and(|s3| !s3.writers.is_empty())
     }
 
     /// The rules for NFS and the keys for S3 mean nothing to HTTP, so such an export is not served over it unless that is asked for.

@@ -1,14 +1,14 @@
 //! The keys that say how an export is served over HTTP and S3, and to whom.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
 
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
 use crate::schema::{absolute, some_absolute};
-use crate::{BucketName, HostName, Network, Size};
+use crate::{BucketName, HostName, Network, Period, Size};
 
 /// The folder at the top of an export in which uploads wait. No protocol shows it.
 pub const UPLOADS_FOLDER: &str = ".spiral-uploads";
@@ -81,9 +81,24 @@ pub struct Bucket {
     #[serde(deserialize_with = "some_absolute")]
     pub keys: Option<PathBuf>,
     pub anonymous: bool,
+    /// Which of the keys may write, and where. The default is none.
+    pub writers: Vec<Writer>,
+    /// Whether it is no bucket itself, but holds those that its writers make.
+    pub parent: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+/// The right of one of a bucket's keys to write and delete.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Writer {
+    /// The key's id.
+    pub key: String,
+    /// Only the objects whose keys begin with this.
+    #[serde(default)]
+    pub prefix: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct S3 {
     /// `None` is port 9000, if there is a bucket.
@@ -91,6 +106,22 @@ pub struct S3 {
     pub https_listen: Vec<SocketAddr>,
     /// Requests to `BUCKET.DOMAIN` name their bucket by the host.
     pub domain: Option<HostName>,
+    /// How many unfinished uploads in parts a bucket may have.
+    pub max_uploads: NonZeroUsize,
+    /// Such an upload is removed when no part has come for this long.
+    pub upload_expiry: Period,
+}
+
+impl Default for S3 {
+    fn default() -> Self {
+        Self {
+            listen: None,
+            https_listen: Vec::new(),
+            domain: None,
+            max_uploads: const { NonZeroUsize::new(1000).unwrap() },
+            upload_expiry: Period::seconds(7 * 24 * 3600),
+        }
+    }
 }
 
 impl S3 {

@@ -4,8 +4,10 @@ use std::pin::Pin;
 
 use spiral_sys::budget::Budget;
 
-use crate::response::Failure;
+use crate::response::{Failure, Status};
 
+pub const CUT_SHORT: Failure =
+    (Status::BAD_REQUEST, "The connection has ended before the content.");
 /// All the memory that an upload's bytes take.
 const BUFFER_BYTES: usize = 512 << 10;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use spiral_http_core::chunks::{Chunks, Event};
-use spiral_http_core::incoming::{Incoming, Reading};
+use spiral_http_core::incoming::{CUT_SHORT, Incoming, Reading};
 use spiral_http_core::request::{Framing, Request};
 use spiral_http_core::response::{Failure, Status};
 use spiral_tp::Piece;
@@ -11,7 +11,6 @@ use spiral_tp::Piece;
 use crate::link::Link;
 
 const CHUNKED_READ_BYTES: usize = 64 << 10;
-const CUT_SHORT: Failure = (Status::BAD_REQUEST, "The connection has ended before the content.");
 
 pub struct Content<'a, L> {
     connection: &'a mut L,

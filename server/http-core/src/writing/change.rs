@@ -210,6 +210,12 @@ impl Change<'_> {
         self.unsynced
     }
 
+    /// The same after a look only, for a caller that vouches for what it has seen.
+    pub fn end_unchanged(mut self) -> Result<Unsynced, Failure> {
+        self.note_changed(self.directories.len() - 1)?;
+        Ok(self.end())
+    }
+
     fn parent(&self) -> &File {
         self.directories.last().expect("the root is always there")
     }

@@ -82,7 +82,8 @@ impl Draft {
     }
 }
 
-fn require_room(directory: &File, len: Option<u64>) -> Result<(), Failure> {
+/// Fails if the file system is sure to have no room for `len` bytes.
+pub fn require_room(directory: &File, len: Option<u64>) -> Result<(), Failure> {
     let Some(len) = len else { return Ok(()) };
     let space = rustix::fs::fstatvfs(directory).map_err(failure)?;
     let is_short = space.f_blocks > 0 && space.f_bfree.saturating_mul(space.f_frsize) < len;

@@ -17,7 +17,7 @@ use spiral_daemon::logging::RateLimit;
 use tracing::warn;
 
 pub use self::change::{Change, Destination, Unsynced};
-pub use self::draft::Draft;
+pub use self::draft::{Draft, require_room};
 pub use self::root::Root;
 use crate::files::NOT_FOUND;
 use crate::response::{Failure, Status};

@@ -160,7 +160,9 @@ impl Lab {
                 nfs = [{ clients = ["0.0.0.0/0", "::/0"], writable = true, squash = "none", privileged_port = false }]
             };
             let keys = text(&self.s3_keys())?;
-            export.extend(options.s3.then(|| ("s3".to_owned(), toml! { keys = keys }.into())));
+            export.extend(options.s3.then(|| {
+                ("s3".to_owned(), toml! { keys = keys writers = [{ key = "lab" }] }.into())
+            }));
             exports.push(export);
         }
         if options.s3 {

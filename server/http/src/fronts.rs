@@ -35,7 +35,7 @@ pub async fn respond(
     }
     let Visitor { peer, is_s3, has_tls, https_port, .. } = visitor;
     if is_s3 {
-        Box::pin(spiral_s3_front::respond(&exports.buckets, peer, request)).await
+        Box::pin(spiral_s3_front::respond(&exports.buckets, peer, request, content)).await
     } else {
         spiral_http_front::respond(
             &exports.routes,
@@ -67,8 +67,9 @@ fn check_request(visitor: Visitor, request: &Request) -> Result<(), Failure> {
             Err((Status::MISDIRECTED, "An https URL is served only over TLS."))
         }
         "GET" | "HEAD" => Ok(()),
-        "PUT" | "DELETE" if !visitor.is_s3 => Ok(()),
-        "POST" | "PUT" | "DELETE" | "CONNECT" | "OPTIONS" | "TRACE" | "PATCH" => {
+        "PUT" | "DELETE" => Ok(()),
+        "POST" if visitor.is_s3 => Ok(()),
+        "POST" | "CONNECT" | "OPTIONS" | "TRACE" | "PATCH" => {
             Err((Status::METHOD_NOT_ALLOWED, NO_SUCH_METHOD))
         }
         _ => Err((Status::NOT_IMPLEMENTED, NO_SUCH_METHOD)),

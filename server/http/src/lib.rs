@@ -1,4 +1,4 @@
-//! HTTP/1.0 and 1.1 for files, plain and over TLS, as in RFC 9110 and RFC 9112, and the reading half of S3.
+//! HTTP/1.0 and 1.1 for files, plain and over TLS, as in RFC 9110 and RFC 9112, and S3.
 //!
 //! Responses are lists of pieces for `spiral_tp`, which must own the socket to send placeholders or
 //! use `sendfile`. So `httparse` reads the requests, and the connection loop is our own.

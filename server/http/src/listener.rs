@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
+use std::time::Duration;
 
 use rustix::net::SendFlags;
 use spiral_config::{Config, Export, Https};
@@ -24,6 +25,9 @@ use crate::fronts::Visitor;
 use crate::server::Server;
 use crate::urls::{self, Entrance};
 use crate::{Error, connection};
+
+/// How often uploads that have been given up are looked for, unless they expire sooner.
+const MAX_EXPIRY_INTERVAL: Duration = Duration::from_secs(3600);
 
 struct Port {
     listener: TcpListener,
@@ -140,7 +144,16 @@ pub async fn start(
         is_retired: AtomicBool::new(false),
     });
     begin_accepting(&server, ports, sockets, shutdown)?;
+    tokio::spawn(expire_uploads(Arc::downgrade(&server)));
     Ok(Running(server))
+}
+
+async fn expire_uploads(server: Weak<Server>) {
+    while let Some(exports) = server.upgrade().map(|server| server.exports()) {
+        let interval = exports.buckets.upload_expiry().min(MAX_EXPIRY_INTERVAL);
+        drop(tokio::task::spawn_blocking(move || exports.buckets.expire_uploads()).await);
+        tokio::time::sleep(interval).await;
+    }
 }
 
 /// Tells the redirector of the ports, unless nothing is to go third-party.

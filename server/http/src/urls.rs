@@ -40,7 +40,9 @@ impl Entrance {
 pub fn of(export: &Export, entrance: &Entrance, own: &[IpAddr]) -> Option<String> {
     let address = addresses::reachable(entrance.address, own);
     let scheme = entrance.scheme();
-    if entrance.is_s3 {
+    if entrance.is_s3 && export.s3.as_ref()?.parent {
+        return Some(format!("{scheme}://{address}/"));
+    } else if entrance.is_s3 {
         let bucket = export.s3.as_ref()?.bucket.as_ref().map(|name| name.as_str().to_owned());
         let bucket = bucket.unwrap_or_else(|| export.path.segments().concat());
         return Some(format!("{scheme}://{address}/{bucket}/"));

@@ -6,6 +6,7 @@ use spiral_http_core::response::Failure;
 use spiral_http_core::target::Parts;
 
 use crate::buckets::Buckets;
+use crate::error::S3Error;
 
 /// What a request names.
 pub struct Address<'a> {
@@ -40,6 +41,10 @@ impl Location {
     pub fn of(key: &[u8]) -> Option<Self> {
         let bare = key.strip_suffix(b"/");
         Some(Self { names: names_in(bare.unwrap_or(key))?, is_directory: bare.is_some() })
+    }
+
+    pub fn to_write(key: &[u8]) -> Result<Self, S3Error> {
+        Self::of(key).ok_or(S3Error::invalid("A key is a file's path here, so no name in it may be empty, . or .., or hold a zero byte."))
     }
 }
 

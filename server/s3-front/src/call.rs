@@ -9,6 +9,7 @@ use spiral_http_core::target::{parameter, parameters};
 use crate::address::Address;
 use crate::buckets::Caller;
 use crate::error::{NO_SUCH_VERSION, S3Error};
+use crate::signature::Signed;
 
 /// What the names of S3's own fields begin with.
 pub const OWN_PREFIX: &str = "x-amz-";
@@ -18,6 +19,7 @@ pub struct Call<'a> {
     pub request: &'a Request,
     pub address: &'a Address<'a>,
     pub caller: &'a Caller,
+    pub signed: Option<&'a Signed>,
 }
 
 impl Call<'_> {
@@ -27,6 +29,19 @@ impl Call<'_> {
 
     pub fn has_parameter(&self, name: &str) -> bool {
         self.parameter(name).is_some()
+    }
+
+    /// The names of the parameters that say what a write is to do, in their order. An unknown one is among them, so that
+    /// its request does not pass for a plain PUT or DELETE.
+    pub fn operation_names(&self) -> Vec<String> {
+        let is_neutral =
+            |name: &str| name == "x-id" || name.to_ascii_lowercase().starts_with(OWN_PREFIX);
+        let mut names: Vec<_> = parameters(self.address.parts.query)
+            .map(|(name, _)| name.to_owned())
+            .filter(|name| !is_neutral(name))
+            .collect();
+        names.sort();
+        names
     }
 
     /// All fields, with their names in lower case. A presigned URL may have S3's own in its query.

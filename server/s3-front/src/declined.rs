@@ -4,7 +4,7 @@
 use spiral_http_core::response::{Response, Status};
 use spiral_http_core::target::parameters;
 
-use crate::call::Call;
+use crate::call::{Call, OWN_PREFIX};
 use crate::error::S3Error;
 use crate::xml::Document;
 
@@ -43,4 +43,33 @@ pub fn answer_read(call: &Call<'_>) -> Option<Result<Response, S3Error>> {
             _ => Some(Err(NO_SUCH_OPERATION)),
         }
     })
+}
+
+/// Refuses a write that counts on what would not happen. A storage class is only a hint, and is let pass.
+pub fn check_write(call: &Call<'_>) -> Result<(), S3Error> {
+    for (name, value) in call.fields() {
+        let Some(name) = name.strip_prefix(OWN_PREFIX) else { continue };
+        if name.contains("server-side-encryption") {
+            return Err(S3Error::not_implemented(
+                "This server does not encrypt objects. Encrypt its nodes' disks.",
+            ));
+        } else if name.starts_with("grant-")
+            || name == "acl" && !matches!(&*value, "" | "private" | "bucket-owner-full-control")
+        {
+            return Err(S3Error::bad(
+                "AccessControlListNotSupported",
+                "The server's configuration gives all rights, so there are no ACLs.",
+            ));
+        } else if name.starts_with("object-lock-")
+            || name == "bucket-object-lock-enabled" && value.eq_ignore_ascii_case("true")
+        {
+            return Err(S3Error::not_implemented("This server has no object locks."));
+        } else if matches!(
+            name,
+            "website-redirect-location" | "write-offset-bytes" | "rename-source"
+        ) {
+            return Err(NO_SUCH_OPERATION);
+        }
+    }
+    Ok(())
 }

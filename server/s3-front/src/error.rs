@@ -1,6 +1,8 @@
 //! Errors in S3's form.
 
+use spiral_http_core::incoming::CUT_SHORT;
 use spiral_http_core::response::{Failure, Response, Status};
+use spiral_http_core::writing::NAME_TOO_LONG;
 
 use crate::xml::Document;
 
@@ -50,6 +52,13 @@ impl From<Failure> for S3Error {
         let code = match status {
             Status::NOT_FOUND => return NO_SUCH_KEY,
             Status::TOO_MANY_REQUESTS => return Self(Status::UNAVAILABLE, "SlowDown", sentence),
+            Status::URI_TOO_LONG => return Self::bad("KeyTooLongError", sentence),
+            Status::CONTENT_TOO_LARGE => return Self::bad("EntityTooLarge", sentence),
+            Status::REQUEST_TIMEOUT => return Self::bad("RequestTimeout", sentence),
+            _ if (status, sentence) == NAME_TOO_LONG => "KeyTooLongError",
+            _ if (status, sentence) == CUT_SHORT => "IncompleteBody",
+            Status::CONFLICT => "KeyConflict",
+            Status::INSUFFICIENT_STORAGE => "InsufficientStorage",
             Status::FORBIDDEN => "AccessDenied",
             Status::METHOD_NOT_ALLOWED => "MethodNotAllowed",
             Status::PRECONDITION_FAILED => "PreconditionFailed",

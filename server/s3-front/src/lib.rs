@@ -1,22 +1,34 @@
-//! The reading half of Amazon S3's API, with exports as buckets and paths as keys.
+//! Amazon S3's API, with exports as buckets and paths as keys.
 
 mod address;
+mod body;
 mod buckets;
 mod call;
 mod checksum;
+mod copy;
 mod declined;
+mod delete;
 mod description;
+mod element;
 mod error;
 mod folders;
+#[doc(hidden)]
+pub mod fuzz;
 mod get;
 mod list;
+mod multipart;
 mod object;
+mod parent;
 mod properties;
+mod put;
 mod respond;
 mod service;
 mod signature;
 mod snapshots;
+mod store;
+mod tagging;
 mod walk;
+mod writes;
 mod xml;
 
 pub use buckets::Buckets;

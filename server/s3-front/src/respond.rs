@@ -7,8 +7,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use spiral_http_core::files::{at_home, path_of};
 use spiral_http_core::headers;
+use spiral_http_core::incoming::Incoming;
 use spiral_http_core::request::Request;
 use spiral_http_core::response::{Failure, Response, Status};
+use spiral_run_dir::traffic::Account;
 
 use crate::address::{Address, names_in};
 use crate::buckets::{Bucket, Buckets, Caller};
@@ -17,12 +19,20 @@ use crate::error::{NO_SUCH_BUCKET, S3Error};
 use crate::properties::STANDARD_FIELDS;
 use crate::service::{self, REGION};
 use crate::xml::Document;
-use crate::{declined, get, list, signature};
+use crate::{declined, get, list, multipart, signature, tagging, writes};
 
-pub async fn respond(buckets: &Buckets, peer: IpAddr, request: &Request) -> Response {
+pub async fn respond(
+    buckets: &Buckets,
+    peer: IpAddr,
+    request: &Request,
+    content: &mut dyn Incoming,
+) -> Response {
     let id = next_request_id();
-    let response = answer(buckets, peer, request, &id).await;
-    finish(buckets, request, &id, response.unwrap_or_else(|error| error.into_response(&id, &[])))
+    let mut account = Account::default();
+    let response = answer(buckets, peer, request, &id, content, &mut account).await;
+    let mut response = response.unwrap_or_else(|error| error.into_response(&id, &[]));
+    response.account = Some(account);
+    finish(buckets, request, &id, response)
 }
 
 /// An error in S3's form, with the headers of the request's bucket.
@@ -62,20 +72,40 @@ fn finish(buckets: &Buckets, request: &Request, id: &str, response: Response) ->
     response.with("x-amz-bucket-region", REGION)
 }
 
+/// Fills in the `account` as its parts become known.
 async fn answer(
     buckets: &Buckets,
     peer: IpAddr,
     request: &Request,
     id: &str,
+    content: &mut dyn Incoming,
+    account: &mut Account,
 ) -> Result<Response, S3Error> {
     let address = Address::of(request, buckets)?;
-    let key =
+    let signed =
         signature::verify(request, &address.parts, |id| buckets.secret(id), SystemTime::now())?;
-    let call = Call { id, request, address: &address, caller: &Caller { peer, key } };
+    let key = signed.as_ref().map(|signed| signed.id.clone());
+    account.key = key.clone().unwrap_or_default();
+    let call = Call {
+        id,
+        request,
+        address: &address,
+        caller: &Caller { peer, key },
+        signed: signed.as_ref(),
+    };
     if address.bucket.is_empty() {
-        return service::list_buckets(buckets, &call).await;
+        return if request.is_read() {
+            service::list_buckets(buckets, &call).await
+        } else {
+            Err(declined::NO_SUCH_OPERATION)
+        };
     }
-    let bucket = buckets.get(&address.bucket).ok_or(NO_SUCH_BUCKET)?;
+    let bucket = buckets.find(&address.bucket).await?;
+    account.bucket = bucket.as_ref().map(|bucket| bucket.name.clone()).unwrap_or_default();
+    if !request.is_read() {
+        return Box::pin(writes::answer(buckets, bucket.as_ref(), &call, content)).await;
+    }
+    let bucket = &bucket.ok_or(NO_SUCH_BUCKET)?;
     bucket.admit(call.caller)?;
     if address.key.is_empty() {
         read_bucket(bucket, &call).await
@@ -87,6 +117,10 @@ async fn answer(
 async fn read_object(bucket: &Arc<Bucket>, call: &Call<'_>) -> Result<Response, S3Error> {
     if call.has_parameter("attributes") {
         get::get_attributes(bucket, call).await
+    } else if call.has_parameter("tagging") {
+        tagging::get(bucket, call).await
+    } else if call.has_parameter("uploadId") {
+        multipart::list_parts(bucket, call).await
     } else if let Some(answer) = declined::answer_read(call) {
         answer
     } else {
@@ -95,7 +129,9 @@ async fn read_object(bucket: &Arc<Bucket>, call: &Call<'_>) -> Result<Response, 
 }
 
 async fn read_bucket(bucket: &Arc<Bucket>, call: &Call<'_>) -> Result<Response, S3Error> {
-    if let Some(answer) = declined::answer_read(call) {
+    if call.has_parameter("uploads") {
+        return multipart::list_uploads(bucket, call).await;
+    } else if let Some(answer) = declined::answer_read(call) {
         return answer;
     }
     if call.request.method == "HEAD" {

@@ -4,21 +4,26 @@ use std::time::{Duration, SystemTime};
 
 use aws_credential_types::Credentials;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
+use aws_lc_rs::digest::{SHA256, digest};
 use aws_sigv4::http_request::{
     PercentEncodingMode, SignableBody, SignableRequest, SignatureLocation, SigningSettings,
     UriPathNormalizationMode, sign,
 };
-use aws_sigv4::sign::v4::SigningParams;
+use aws_sigv4::sign::v4::{SigningParams, calculate_signature, generate_signing_key};
 use percent_encoding::{percent_decode_str, percent_encode};
 use spiral_http_core::request::Request;
 use spiral_http_core::response::Status;
 use spiral_http_core::target::{Parts, RESERVED, RESERVED_IN_PATH, parameter, parameters};
 use time::UtcDateTime;
+use time::format_description::BorrowedFormatItem;
 use time::macros::format_description;
 
+use crate::call::OWN_PREFIX;
 use crate::error::S3Error;
 
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+const TIME_FORM: &[BorrowedFormatItem<'_>] =
+    format_description!("[year][month][day]T[hour][minute][second]Z");
 /// Both are S3's own limits.
 const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -48,13 +53,30 @@ struct Claim {
     signature: String,
 }
 
-/// Returns the id of the key that has signed the request, or `None` if it is not signed at all.
+/// A request's valid signature.
+pub struct Signed {
+    /// The id of its key.
+    pub id: String,
+    pub is_presigned: bool,
+    pub chain: Chain,
+}
+
+/// The signatures of a body's chunks. Each covers the one before it, and the first covers the request's.
+#[derive(Clone)]
+pub struct Chain {
+    signing_key: Vec<u8>,
+    /// The time and the scope, each on a line.
+    context: String,
+    last: String,
+}
+
+/// Returns `None` if the request is not signed at all.
 pub fn verify<'a>(
     request: &Request,
     parts: &Parts<'_>,
     secret_of: impl FnOnce(&str) -> Option<&'a str>,
     now: SystemTime,
-) -> Result<Option<String>, S3Error> {
+) -> Result<Option<Signed>, S3Error> {
     let Some(claim) = Claim::of(request, parts.query)? else { return Ok(None) };
     let denied = |code, sentence| S3Error(Status::FORBIDDEN, code, sentence);
     let secret = secret_of(&claim.id).ok_or(denied("InvalidAccessKeyId", "No key has this id."))?;
@@ -75,6 +97,15 @@ pub fn verify<'a>(
             "The signature does not fit the request and the key.",
         ));
     }
+    // Whoever has a link for one PUT could otherwise make it a copy of any object.
+    let is_unsigned = |(name, _): &(String, String)| {
+        name.starts_with(OWN_PREFIX)
+            && name != "x-amz-content-sha256"
+            && !claim.signed_headers.split(';').any(|its| its == name)
+    };
+    if !request.is_read() && request.fields.all.iter().any(is_unsigned) {
+        return Err(S3Error::denied("A write must have all its x-amz- fields signed."));
+    }
     match claim.lifetime {
         Some(lifetime) if now > claim.time + lifetime => {
             Err(denied("AccessDenied", "The request has expired."))
@@ -87,7 +118,40 @@ pub fn verify<'a>(
                 "The client's clock is over 15 minutes from the server's.",
             ))
         }
-        _ => Ok(Some(claim.id)),
+        lifetime => {
+            let chain = Chain::new(secret, claim.time, &claim.region, &claim.signature);
+            Ok(Some(Signed { id: claim.id, is_presigned: lifetime.is_some(), chain }))
+        }
+    }
+}
+
+impl Chain {
+    pub fn new(secret: &str, time: SystemTime, region: &str, seed: &str) -> Self {
+        let moment = UtcDateTime::from(time)
+            .format(TIME_FORM)
+            .expect("the form has only what every time has");
+        let day = moment.split('T').next().unwrap_or_default();
+        Self {
+            signing_key: generate_signing_key(secret, time, region, "s3").as_ref().into(),
+            context: format!("{moment}\n{day}/{region}/s3/aws4_request"),
+            last: seed.into(),
+        }
+    }
+
+    /// Whether this is the signature of the next chunk, whose bytes have the SHA-256 `sum`.
+    pub fn accepts_chunk(&mut self, sum: &[u8], signature: &str) -> bool {
+        let sums = format!("{}\n{}", hex::encode(digest(&SHA256, b"")), hex::encode(sum));
+        self.accepts("PAYLOAD", &sums, signature)
+    }
+
+    pub fn accepts_trailer(&mut self, trailer: &str, signature: &str) -> bool {
+        self.accepts("TRAILER", &hex::encode(digest(&SHA256, trailer.as_bytes())), signature)
+    }
+
+    fn accepts(&mut self, kind: &str, sums: &str, signature: &str) -> bool {
+        let text = format!("{ALGORITHM}-{kind}\n{}\n{}\n{sums}", self.context, self.last);
+        self.last = calculate_signature(&self.signing_key, text.as_bytes());
+        verify_slices_are_equal(self.last.as_bytes(), signature.as_bytes()).is_ok()
     }
 }
 
@@ -101,7 +165,8 @@ impl Claim {
                 return Err(S3Error::invalid("The request is signed in two ways."));
             }
             (None, Some(algorithm)) if algorithm == ALGORITHM => {
-                let lifetime = in_query("Expires").and_then(|text| text.parse().ok());
+                let lifetime = in_query("Expires").and_then(|text| text.parse::<i64>().ok());
+                let lifetime = lifetime.map(|seconds| seconds.max(0).cast_unsigned());
                 let lifetime =
                     lifetime.map(Duration::from_secs).filter(|time| *time <= MAX_LIFETIME);
                 let claim = Self::new(in_query, in_query("Date").as_deref(), lifetime);
@@ -135,9 +200,9 @@ impl Claim {
         else {
             return None;
         };
-        let form = format_description!("[year][month][day]T[hour][minute][second]Z");
         let date = date.filter(|date| date.split_once('T').is_some_and(|(its, _)| its == day))?;
-        let time = UtcDateTime::parse(date, form).ok().filter(|time| time.unix_timestamp() >= 0)?;
+        let time =
+            UtcDateTime::parse(date, TIME_FORM).ok().filter(|time| time.unix_timestamp() >= 0)?;
         let has_host = |names: &String| names.split(';').any(|name| name == "host");
         Some(Self {
             id: id.into(),

@@ -90,13 +90,13 @@ impl Query {
         }
         Ok(walk.page)
     }
+}
 
-    /// The part of `key` up to the end of the first delimiter after the prefix.
-    fn common_prefix<'k>(&self, key: &'k [u8]) -> Option<&'k [u8]> {
-        let len = Some(self.delimiter.len()).filter(|len| *len > 0)?;
-        let at = key[self.prefix.len()..].windows(len).position(|part| part == self.delimiter)?;
-        Some(&key[..self.prefix.len() + at + len])
-    }
+/// The part of `key` up to the end of the first delimiter after the prefix, with which it must begin.
+pub fn common_prefix<'k>(key: &'k [u8], prefix: &[u8], delimiter: &[u8]) -> Option<&'k [u8]> {
+    let len = Some(delimiter.len()).filter(|len| *len > 0)?;
+    let at = key[prefix.len()..].windows(len).position(|part| part == delimiter)?;
+    Some(&key[..prefix.len() + at + len])
 }
 
 impl Walk<'_> {
@@ -154,7 +154,7 @@ impl Walk<'_> {
                 break;
             }
             left = rest;
-            let common = query.common_prefix(&key);
+            let common = common_prefix(&key, &query.prefix, &query.delimiter);
             if let Some(common) = common.filter(|common| **common <= *self.last) {
                 let is_under = |name: &[u8]| [above, name].concat().starts_with(common);
                 left = &left[left.partition_point(|name| is_under(name))..];

@@ -102,7 +102,7 @@ def errors():
     assert code_of(s3.get_object, Bucket="none") == "NoSuchBucket"
     assert code_of(s3.get_object, Range="bytes=999999999-") == "InvalidRange"
     assert code_of(s3.get_object, IfMatch='"other"') == "PreconditionFailed"
-    assert code_of(s3.delete_object) == "MethodNotAllowed"
+    assert code_of(s3.put_object_acl, ACL="private") == "NotImplemented"
     key_id = boto3.Session().get_credentials().access_key
     assert code_of(client(aws_access_key_id=key_id, aws_secret_access_key="a").get_object) == "SignatureDoesNotMatch"
     assert code_of(client(aws_access_key_id="a", aws_secret_access_key="a").get_object) == "InvalidAccessKeyId"

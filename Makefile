@@ -17,7 +17,7 @@ STOCK := $(dir $(TARGET))quick/stock
 KEEPALIVED := $(dir $(STOCK))keepalived
 S3_CLIENTS := $(dir $(STOCK))s3-clients
 PACKAGES_FOR_TESTS := $(dir $(STOCK))debs
-S3_SCRIPT := cli/tests/e2e/origin/s3_clients.py
+S3_SCRIPTS := $(wildcard cli/tests/e2e/origin/s3_*.py)
 # Tests often wait for timers, so more of them run than there are processors. .config/nextest.toml has their budgets.
 NEXTEST := SPIRAL_PACKAGES=$(abspath $(PACKAGES_FOR_TESTS)) $(CARGO) nextest run --cargo-profile quick --locked \
     --test-threads $$(($$(nproc) + 2))
@@ -56,8 +56,8 @@ demo:
 	$(AS_ROOT) $(TARGET)/spiral demo $${FILE:+-- "$$FILE"}
 
 test: lint test-programs
-	$(S3_CLIENTS)/bin/ruff check --no-cache $(S3_SCRIPT)
-	$(S3_CLIENTS)/bin/mypy --cache-dir $(S3_CLIENTS)/mypy --ignore-missing-imports --follow-imports skip --check-untyped-defs $(S3_SCRIPT)
+	$(S3_CLIENTS)/bin/ruff check --no-cache $(S3_SCRIPTS)
+	$(S3_CLIENTS)/bin/mypy --cache-dir $(S3_CLIENTS)/mypy --ignore-missing-imports --follow-imports skip --check-untyped-defs $(S3_SCRIPTS)
 	$(NEXTEST) $(ALL_TARGETS)
 	cargo test $(QUICK) --doc
 
@@ -154,7 +154,7 @@ fuzz:
 	@deploy/install-packages test
 	RUSTFLAGS='--cfg fuzzing -Cpasses=sancov-module $(COVERAGE:%=-Cllvm-args=-sanitizer-coverage-%)' \
 	    cargo build $(QUICK) -p spiral-fuzz --all-features --target host-tuple --target-dir target/fuzz
-	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet rpc compound request conditions records); do \
+	set -e; cd target/fuzz; for parser in $(or $(PARSERS),nbd tunnel control packet rpc compound request conditions records body); do \
 	    mkdir -p corpus/$$parser; \
 	    ./*/quick/fuzz-$$parser -max_total_time=$(or $(SECONDS),300) -use_value_profile=1 corpus/$$parser; \
 	done

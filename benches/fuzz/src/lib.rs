@@ -10,6 +10,7 @@ use nbd_proto::{Error, batch, control, handshake, transmission};
 use spiral_datalink::Header;
 pub use spiral_http_core::fuzz::{conditions, request};
 pub use spiral_nfs::fuzz::{compound, rpc};
+pub use spiral_s3_front::fuzz::body;
 pub use spiral_tls::fuzz::records;
 
 /// Negotiation, transmission, batches and the stripe label.

@@ -4,6 +4,7 @@
 
 mod attach;
 mod bench;
+mod bucket;
 mod doctor;
 mod files;
 mod help;
@@ -84,6 +85,9 @@ enum Command {
     },
     /// Serve directories over HTTP, S3 and NFS
     Serve(Box<serve::Args>),
+    /// Add S3 buckets, and apply the rights to write
+    #[command(subcommand)]
+    Bucket(bucket::Command),
     /// Make a link to a private export that holds for a time
     Sign(sign::Args),
     /// Print the kernel's /etc/exports as exports and rules, and name what cannot be carried over
@@ -221,6 +225,7 @@ fn run(command: Command) -> Result<()> {
             spiral_redirector::run(&config)?;
         }
         Command::Serve(args) => args.run()?,
+        Command::Bucket(command) => command.run()?,
         Command::Sign(args) => args.run()?,
         Command::ImportExports(args) => args.run()?,
         Command::Nfs(command) => block_on(command.run())??,

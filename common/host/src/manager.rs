@@ -110,6 +110,31 @@ pub fn up_socket(host: &HostArgs, config: &Config) -> PathBuf {
     config.run_dir.join(format!("up-{:016x}", hasher.finish()))
 }
 
+/// Lets a unit write to just these paths, beside those in its own file, from its next start on. Returns whether that is a change.
+pub fn allow_writes<'a>(
+    unit: &str,
+    paths: impl IntoIterator<Item = &'a PathBuf>,
+) -> io::Result<bool> {
+    let mut lines = String::new();
+    for path in paths {
+        let text = path
+            .to_str()
+            .filter(|text| !text.contains(|c: char| c.is_control() || "\"\\".contains(c)));
+        let text = text
+            .ok_or_else(|| io::Error::other(format!("systemd cannot be told the path {path:?}")))?;
+        lines += &format!("ReadWritePaths=\"-{}\"\n", text.replace('%', "%%"));
+    }
+    let dir = PathBuf::from(format!("/etc/systemd/system/{unit}.d"));
+    let file = dir.join("writes.conf");
+    let text = format!("# `spiral bucket` writes this file.\n[Service]\n{lines}");
+    if std::fs::read_to_string(&file).map_or(lines.is_empty(), |old| old == text) {
+        return Ok(false);
+    }
+    std::fs::create_dir_all(dir)?;
+    std::fs::write(file, text)?;
+    systemctl(&["daemon-reload"]).map(|_| true)
+}
+
 /// A unit's setting, with its drop-ins applied.
 pub(crate) fn property(unit: &str, name: &str) -> Option<String> {
     systemctl(&["show", "--value", "--property", name, unit]).ok()

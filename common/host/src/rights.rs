@@ -58,6 +58,11 @@ impl Rights {
     }
 }
 
+/// The ids of the user and the group that a unit runs as. `None` if that is root.
+pub fn user_of(unit: &str) -> Option<(u32, u32)> {
+    Account::of(unit).map(|Account { user, .. }| (user.uid.as_raw(), user.gid.as_raw()))
+}
+
 impl Account {
     /// `None` if the unit runs as root, or is not installed.
     fn of(unit: &str) -> Option<Self> {

@@ -5,8 +5,10 @@ mod browser;
 mod headers;
 mod hosts;
 mod s3;
+mod s3_writes;
 mod tags;
 mod trees;
+mod uploads;
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};

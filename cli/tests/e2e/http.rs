@@ -323,13 +323,16 @@ fn the_access_log_has_one_line_for_each_request_whatever_it_holds() {
     eventually("both lines", || log().lines().count() == 2);
     let log = log();
     let ends = [
-        r#" +0000] "GET /pub/ten.txt HTTP/1.1" 200 10 "http://r/" "a\"b\\\t\xc3\xa9" 0 no-redirector"#,
-        r#" +0000] "-" 400 53 "-" "-" 0 -"#,
+        r#" +0000] "GET /pub/ten.txt HTTP/1.1" 200 10 "http://r/" "a\"b\\\t\xc3\xa9" 0 no-redirector "-""#,
+        r#" +0000] "-" 400 53 "-" "-" 0 - "-""#,
     ];
+    let is_before_duration = |line: &str, end| {
+        line.rsplit_once(' ').is_some_and(|(start, seconds)| start.ends_with(end) && seconds.parse::<f64>().is_ok())
+    };
     assert!(
         ends.iter().all(|end| log
             .lines()
-            .any(|line| line.starts_with("127.0.0.1 - - [") && line.ends_with(end))),
+            .any(|line| line.starts_with("127.0.0.1 - - [") && is_before_duration(line, end))),
         "{log}"
     );
     assert_eq!(server.running.stop(), Some(0));

@@ -31,7 +31,7 @@ fn a_file_bypasses_the_server_and_is_sealed_once(len: u64) {
     assert!(bed.count("/nodes/0/sealed_bytes") < len + len / 50);
     eventually("the access log", || {
         bed.log(Role::Serve).lines().any(|line| {
-            line.contains(&format!("200 {len} ")) && line.ends_with(&format!("{len} -"))
+            line.contains(&format!("200 {len} ")) && line.contains(&format!(" {len} - "))
         })
     });
     bed.finish();

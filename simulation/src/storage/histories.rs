@@ -1,6 +1,7 @@
 //! Scripted histories. Each leads the real volume and nodes into one narrow race that a seed has once lost, and asserts
 //! that it got there. A seed's number could not keep such a case, since any change to a model moves all seeds.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use nad_core::{StateDir as _, StateFile};
@@ -362,6 +363,32 @@ fn a_slow_write_of_an_old_connection_never_lands_on_a_newer_one() {
         storage.idle(SLOW_TICKS);
         storage.read_all();
     });
+}
+
+#[test]
+fn a_torn_page_of_checksums_still_tells_of_a_decayed_block() {
+    /// The checksums that reads have given are then on file, and closed.
+    const SETTLING_TICKS: u32 = 900;
+    const MAX_CUTS: usize = 500;
+    let torn = Cell::new(0);
+    run_with(Setup { is_wide: true, ..setup(1) }, |storage| {
+        storage.read_all();
+        storage.idle(SETTLING_TICKS);
+        while !storage.has_decay(0) {
+            storage.decay();
+        }
+        assert!(!storage.has_open_decay(0));
+        let is_torn = (0..MAX_CUTS).any(|_| {
+            storage.write_durably();
+            storage.nodes[0].cut_power(1);
+            storage.idle(5);
+            tally::take().contains_key("table pages torn")
+        });
+        torn.set(torn.get() + u64::from(is_torn));
+        storage.read_all();
+    });
+    // A write may change only one half of its page.
+    assert!(torn.get() > TIMINGS / 2);
 }
 
 #[test]

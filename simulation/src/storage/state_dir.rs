@@ -42,6 +42,9 @@ impl StateDir {
                 let mut page = fastrand::choice(versions).unwrap();
                 if let Some(old) = files.durable.get(&offset).filter(|_| percent(20)) {
                     let half = page.len() / 2;
+                    if page[half..] != old[half..] && page[..half] != old[..half] {
+                        crate::tally::count("table pages torn");
+                    }
                     page[half..].copy_from_slice(&old[half..]);
                 }
                 files.durable.insert(offset, page);

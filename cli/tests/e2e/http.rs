@@ -327,7 +327,8 @@ fn the_access_log_has_one_line_for_each_request_whatever_it_holds() {
         r#" +0000] "-" 400 53 "-" "-" 0 - "-""#,
     ];
     let is_before_duration = |line: &str, end| {
-        line.rsplit_once(' ').is_some_and(|(start, seconds)| start.ends_with(end) && seconds.parse::<f64>().is_ok())
+        line.rsplit_once(' ')
+            .is_some_and(|(start, seconds)| start.ends_with(end) && seconds.parse::<f64>().is_ok())
     };
     assert!(
         ends.iter().all(|end| log

@@ -127,6 +127,27 @@ fn a_write_beside_damage_does_not_bless_it_and_the_operator_can() {
 }
 
 #[test]
+fn an_accepted_chunk_keeps_a_block_that_only_another_copy_has_right() {
+    let bed = mirrored_bed(|_| {});
+    let pattern = bed.put("file", 1, LEN);
+    let [place, _] = [0, 1].map(|node| spoil(&bed, node, "file", SPOILT_AT));
+    let neighbour = (SPOILT_AT - 100) + (place ^ 4096) - place;
+    let file = bed.open("file");
+    pattern.write(&file, neighbour..neighbour + 4096).and_then(|()| file.sync_data()).unwrap();
+    drop(file);
+    spoil(&bed, 0, "file", neighbour);
+    await_damaged(&bed, &["file"]);
+
+    succeeds(&mut volume(&bed, "accept", &["--all"]));
+    forget(&bed.path("file"));
+    let mut found = [0; 4096];
+    bed.open("file").read_exact_at(&mut found, neighbour).unwrap();
+    assert_eq!(pattern.verify(neighbour, &found[..]), Ok(4096));
+    succeeds(&mut volume(&bed, "scrub", &[]));
+    bed.finish();
+}
+
+#[test]
 fn a_copy_that_is_behind_gives_the_current_one_back_what_that_has_lost() {
     let bed = mirrored_bed(|_| {});
     let pattern = bed.put("file", 1, LEN);

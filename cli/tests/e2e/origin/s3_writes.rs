@@ -194,7 +194,8 @@ fn rclone_uploads_in_parts_and_a_full_volume_keeps_the_old_object() {
     fails_with(&mut rclone("copyto too-large :s3:vol0/set/large"), "The volume is full");
     bed.curl_third_party("set/large", Pattern(1), LEN);
     eventually("the key's counts", || {
-        let status: serde_json::Value = serde_json::from_str(&succeeds(&mut bed.spiral(&["status", "--json"]))).unwrap();
+        let status: serde_json::Value =
+            serde_json::from_str(&succeeds(&mut bed.spiral(&["status", "--json"]))).unwrap();
         status["s3_usage"].as_array().into_iter().flatten().any(|usage| {
             (usage["bucket"].as_str(), usage["key"].as_str()) == (Some("vol0"), Some(&id))
                 && usage["received_bytes"].as_u64() > Some(LEN)

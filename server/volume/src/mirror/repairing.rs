@@ -31,7 +31,7 @@ impl Mirror {
     }
 
     /// Makes one copy's bytes the right ones, in each chunk with a damaged range that `is_wanted`. That is a `trusted`
-    /// copy, or else the first. Returns how many damaged bytes that has ended.
+    /// copy, or else the first. A block that only another copy can read keeps that copy's bytes. Returns how many damaged bytes that has ended.
     pub async fn accept(
         &self,
         is_wanted: impl Fn(&Range<u64>) -> bool,
@@ -52,6 +52,9 @@ impl Mirror {
             let source = source.or(current.first()).ok_or(Errno::IO)?;
             let chunk = align(&part, CHUNK_BYTES.into(), size);
             let locked = self.locks.acquire(std::slice::from_ref(&chunk)).await;
+            for other in current.iter().filter(|member| !Arc::ptr_eq(member, source)) {
+                self.save_sound_blocks(other, source, &chunk).await?;
+            }
             match source.call(ranged(Command::Accept, &chunk), Bytes::new()).await {
                 // An older node has no checksums to overrule.
                 Ok(_) | Err(Errno::INVAL) => drop(locked),

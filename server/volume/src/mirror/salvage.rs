@@ -13,7 +13,7 @@ use nbd_proto::transmission::{Command, Errno};
 use spiral_sys::lock;
 
 use super::copying::{Choose, Resynced, ranged};
-use super::{Members, Mirror};
+use super::{Members, Mirror, Refused};
 use crate::member::Member;
 
 impl Mirror {
@@ -39,6 +39,31 @@ impl Mirror {
                     resynced.damaged.add_all(&wrong_blocks(&chunk, expected).collect());
                     resynced.undecided.add(chunk);
                 }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives `target` each block of a locked chunk that it cannot read, and that `other` can although it has damage there too.
+    pub(super) async fn save_sound_blocks(
+        &self,
+        other: &Member,
+        target: &Arc<Member>,
+        chunk: &Range<u64>,
+    ) -> Result<(), Refused> {
+        let wrong = match other.call(ranged(Command::Checksums, chunk), Bytes::new()).await {
+            Ok(reply) => checksums::decode(&reply).first().map_or(0, |known| known.wrong_blocks),
+            // An older node has no checksums.
+            Err(Errno::INVAL) => 0,
+            Err(_) => return Err(Refused::CopyMissing(other.export.clone())),
+        };
+        for block in blocks(chunk, !wrong).filter(|block| !block.is_empty()) {
+            let read = ranged(Command::Read, &block);
+            if target.call(read, Bytes::new()).await.is_err()
+                && let Ok(bytes) = other.call(read, Bytes::new()).await
+            {
+                let written = self.call(target, ranged(Command::Write, &block), bytes).await;
+                written.map_err(|_| Refused::Unreadable(target.export.clone(), block))?;
             }
         }
         Ok(())
@@ -118,9 +143,13 @@ pub fn chunks_of(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
 
 /// The wrong blocks of a chunk that cannot be read. Unless a node knows better, they all are.
 fn wrong_blocks(chunk: &Range<u64>, expected: Expected) -> impl Iterator<Item = Range<u64>> {
-    let wrong = if expected.wrong_blocks == 0 { u16::MAX } else { expected.wrong_blocks };
+    blocks(chunk, if expected.wrong_blocks == 0 { u16::MAX } else { expected.wrong_blocks })
+}
+
+/// The blocks of a chunk whose bits are set in `mask`.
+fn blocks(chunk: &Range<u64>, mask: u16) -> impl Iterator<Item = Range<u64>> + use<> {
     let Range { start, end } = *chunk;
     let place = move |number: u32| end.min(start + u64::from(number * BLOCK_BYTES));
-    let numbers = (0..u16::BITS).filter(move |number| wrong & 1 << number != 0);
+    let numbers = (0..u16::BITS).filter(move |number| mask & 1 << number != 0);
     numbers.map(move |number| place(number)..place(number + 1))
 }

@@ -5,6 +5,7 @@ mod browser;
 mod headers;
 mod hosts;
 mod s3;
+mod s3_kills;
 mod s3_writes;
 mod tags;
 mod trees;

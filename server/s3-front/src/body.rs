@@ -321,3 +321,57 @@ fn require_signed(is_signed: bool) -> Result<(), S3Error> {
     let why = "A chunk's signature does not fit its bytes and the key.";
     is_signed.then_some(()).ok_or(S3Error(Status::FORBIDDEN, "SignatureDoesNotMatch", why))
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, UNIX_EPOCH};
+
+    use super::*;
+
+    /// These are the example in "Signature calculations for trailing headers", in Amazon's reference of S3's API.
+    const SECRET: &str = "wJalrXUtnFEMI/K7MDENG/bPxRfiCYEXAMPLEKEY";
+    const TIME: Duration = Duration::from_secs(1_369_353_600);
+    const SEED: &str = "106e2a8a18243abcf37539882f36619c00e2dfc72633413f02d3b74544bfeb8e";
+    const CHUNKS: [(usize, &str); 3] = [
+        (65_536, "b474d8862b1487a5145d686f57f013e54db672cee1c953b3010fb58501ef5aa2"),
+        (1024, "1c1344b170168f8e65b41376b44b20fe354e373826ccbbe2c1d40a8cae51e5c7"),
+        (0, "2ca2aba2005185cf7159c6277faf83795951dd77a3a99e6e65d5c9f85863f992"),
+    ];
+    const CHECKSUM: &str = "x-amz-checksum-crc32c:sOO8/Q==\r\n";
+    const SIGNATURE: &str = "x-amz-trailer-signature:d81f82fc3505edab99d459891051a732e8730629a2e4a59689829ca17fe2e435\r\n";
+
+    fn body(chunks: &[(usize, &str)], trailer: &str) -> String {
+        let chunk = |&(len, signature): &(usize, &str)| {
+            let end = if len > 0 { "\r\n" } else { "" };
+            format!("{len:x};chunk-signature={signature}\r\n{}{end}", "a".repeat(len))
+        };
+        chunks.iter().map(chunk).collect::<String>() + trailer + "\r\n"
+    }
+
+    /// Returns the length, or the error's code.
+    fn decode(body: &str, has_trailer: bool) -> Result<u64, &'static str> {
+        let form = Form::SignedChunks(Chain::new(SECRET, UNIX_EPOCH + TIME, "us-east-1", SEED));
+        let algorithm = Some(Algorithm::Crc32c);
+        let promise = Promise { form, has_trailer, algorithm, ..Promise::default() };
+        let mut decoder = Decoder::new(promise, (u64::MAX, INCOMPLETE)).unwrap();
+        let fed =
+            body.as_bytes().chunks(1000).try_for_each(|piece| decoder.feed(piece, |_| Ok(())));
+        fed.and_then(|()| decoder.finish()).map(|received| received.len).map_err(|error| error.1)
+    }
+
+    #[test]
+    fn signed_chunks_count_only_if_all_are_there_in_their_order_and_unchanged() {
+        const UNSIGNED: Result<u64, &str> = Err("SignatureDoesNotMatch");
+        let [first, second, last] = CHUNKS;
+        let whole = body(&CHUNKS, &[CHECKSUM, SIGNATURE].concat());
+        assert_eq!(decode(&whole, true), Ok(66_560));
+        assert_eq!(decode(&body(&CHUNKS, ""), false), Ok(66_560));
+
+        assert_eq!(decode(&whole.replacen("aaaa", "aaab", 1), true), UNSIGNED);
+        assert_eq!(decode(&whole.replace("sOO8", "sOO9"), true), UNSIGNED);
+        assert_eq!(decode(&body(&[second, first, last], ""), false), UNSIGNED);
+        assert_eq!(decode(&body(&[first, last], ""), false), UNSIGNED);
+        assert_eq!(decode(body(&[first], "").trim_end(), false), Err("IncompleteBody"));
+        assert_eq!(decode(&body(&CHUNKS, CHECKSUM), true), Err("IncompleteBody"));
+    }
+}

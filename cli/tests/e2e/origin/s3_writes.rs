@@ -1,6 +1,6 @@
 //! Writing over S3.
 
-use std::os::unix::fs::chown;
+use std::os::unix::fs::{chown, symlink};
 
 use super::*;
 
@@ -128,6 +128,39 @@ fn an_upload_outlasts_a_restart_and_expires() {
     let left = origin.path("pub/.spiral-uploads").join(begin(&origin));
     assert!(left.exists());
     eventually("the upload's expiry", || !left.exists());
+}
+
+#[test]
+fn a_bucket_and_an_upload_that_were_stored_in_version_1_go_on() {
+    const ID: &str = "18000000000000000123456789abcdef";
+    const PLAN: &str = r#"{"version":1,"key":"66696c65","started":1800000000,"fields":[["x-amz-meta-a","b"]],"tags":[],"algorithm":"crc32","sums_whole":true}"#;
+    const MD5: &str = "900150983cd24fb0d6963f7d28e17f72";
+    for place in [r#"{"slot":0}"#, r#"{"file":"file.0"}"#] {
+        let origin = writable_origin(BUCKETS);
+        let upload = origin.path("made/old/.spiral-uploads").join(ID);
+        fs::create_dir_all(&upload).unwrap();
+        let is_in_slot = place.contains("slot");
+        let (data, other) =
+            if is_in_slot { ("abc", ("claim.1", "")) } else { ("", ("file.0", "abc")) };
+        for (name, text) in [("../owner", "writer\n"), ("plan", PLAN), ("data", data), other] {
+            fs::write(upload.join(name), text).unwrap();
+        }
+        let part = format!(
+            r#"{{"size":3,"etag":"{MD5}","checksum":["crc32","NSRBwg=="],"written":1800000001,"place":{place}}}"#
+        );
+        symlink(part, upload.join("part.1")).unwrap();
+        succeeds(Command::new("chown").args(["-hR", "65534:65534"]).arg(origin.path("made")));
+
+        let order = format!(
+            "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>{MD5}</ETag></Part></CompleteMultipartUpload>"
+        );
+        assert!(
+            curl(&origin, &["-d", &order], &format!("/old/file?uploadId={ID}")).ends_with("200")
+        );
+        let answer = curl(&origin, &["-i", "-H", "x-amz-checksum-mode: ENABLED"], "/old/file");
+        assert!(answer.contains("x-amz-meta-a: b") && answer.contains("NSRBwg=="), "{answer}");
+        assert!(answer.ends_with("abc200"), "{answer}");
+    }
 }
 
 #[test]

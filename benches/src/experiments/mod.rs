@@ -17,6 +17,7 @@ mod rivals;
 mod scaling;
 mod sizes;
 mod transfers;
+mod uploads;
 mod writes;
 
 use std::cell::Cell;
@@ -61,6 +62,8 @@ enum Experiment {
     S3,
     /// What a written byte costs all hosts, beside a local write
     Writes,
+    /// Large and small uploads by s5cmd, beside SeaweedFS
+    Uploads,
     /// A node's processor time for each GB, beside nginx
     NodeLoad,
     /// The same for a node that was installed from its package, warm and cold, beside the lab's
@@ -172,6 +175,7 @@ impl Args {
                 Experiment::Cold => vec![self.cold()?],
                 Experiment::S3 => vec![self.s3()?],
                 Experiment::Writes => vec![self.writes()?],
+                Experiment::Uploads => vec![self.uploads()?],
                 Experiment::NodeLoad => vec![self.node_load()?],
                 Experiment::Installed => vec![self.installed()?],
                 Experiment::Ceiling => vec![self.ceiling()?],

@@ -44,7 +44,7 @@ impl Plan {
         let damaged = || Error::Member(first.clone(), "its mirror record is damaged".into());
         let geometry = evidence.geometry().ok_or_else(damaged)?;
         let mut plan = Self { geometry, records: Vec::new(), adopted: Vec::new() };
-        let is_restored = evidence.is_restored(&plan.geometry);
+        let is_restored = evidence.has_all(given) && evidence.is_restored(&plan.geometry);
         if is_restored {
             warn!("all members have gone back to snapshots, and the volume goes on from those");
         }
@@ -90,6 +90,17 @@ impl Evidence<'_> {
         let large_enough = self.found.iter().filter(|found| found.member.size() >= size);
         let records = large_enough.filter_map(|found| found.record.as_ref());
         records.filter(|record| (record.volume, record.set) == (self.volume, set)).collect()
+    }
+
+    /// Whether each of these members has shown a record. A copy that was replaced while it was away looks as if it had been
+    /// rolled back, and only its successor can tell.
+    fn has_all(&self, members: &[RemoteExport]) -> bool {
+        let is_ours = |found: &&Found| {
+            found.record.as_ref().is_some_and(|record| record.volume == self.volume)
+        };
+        members.iter().all(|export| {
+            self.found.iter().filter(is_ours).any(|found| found.member.export == *export)
+        })
     }
 
     /// Whether every copy of every set is there and has been rolled back, which no accident of one node can cause.

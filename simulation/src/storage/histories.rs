@@ -124,6 +124,24 @@ fn a_stale_copy_beside_a_blank_disk_is_not_attached() {
 }
 
 #[test]
+fn a_snapshot_beside_a_copy_that_was_replaced_since_is_no_restore() {
+    fastrand::seed(0);
+    let mut storage = start_with(Setup { spare_nodes: 1, ..setup(2) });
+    let snapshot = (storage.nodes[0].disk.snapshot(), storage.nodes[0].state_dir.snapshot());
+    storage.fault(1);
+    storage.run(Upkeep::Replace { old: 1, new: 2 });
+    storage.wait_for(|storage| storage.has_settled_on(&[0, 2]) && !storage.is_command_running());
+    storage.write_durably();
+    storage.kill_attach(0);
+    storage.nodes[0].cut_power(0);
+    (storage.nodes[0].disk, storage.nodes[0].state_dir) = snapshot;
+    (storage.nodes[1].cut_off_ticks, storage.nodes[2].cut_off_ticks) = (0, FOR_GOOD);
+    storage.idle(1000);
+    assert!(storage.device().is_none());
+    assert!(matches!(storage.operator.refusal, Some(Error::RolledBack(_))));
+}
+
+#[test]
 fn a_new_copy_that_loses_its_first_block_in_a_power_cut_is_resynced_unaided() {
     run(2, |storage| {
         storage.swap_disk(1);

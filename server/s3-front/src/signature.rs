@@ -24,6 +24,8 @@ use crate::error::S3Error;
 const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 const TIME_FORM: &[BorrowedFormatItem<'_>] =
     format_description!("[year][month][day]T[hour][minute][second]Z");
+/// So many of the names that a signature lists are looked for, which is more than a request may have.
+const MAX_SIGNED_FIELDS: usize = 200;
 /// Both are S3's own limits.
 const MAX_SKEW: Duration = Duration::from_secs(15 * 60);
 const MAX_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -240,6 +242,10 @@ impl Claim {
         let fields = request.fields.all.iter().map(|(name, value)| (&**name, &**value));
         let signed =
             fields.filter(|(name, _)| self.signed_headers.split(';').any(|its| its == *name));
+        // curl signs a field that it was told to leave out, as an empty one.
+        let names = self.signed_headers.split(';').take(MAX_SIGNED_FIELDS);
+        let absent = names.filter(|name| field(request, name).is_none());
+        let signed = signed.chain(absent.map(|name| (name, "")));
         let identity = Credentials::new(&self.id, secret, None, None, "spiral").into();
         let params = SigningParams::builder()
             .identity(&identity)

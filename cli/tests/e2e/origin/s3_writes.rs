@@ -105,6 +105,14 @@ fn one_of_several_conditional_writers_wins() {
 }
 
 #[test]
+fn curl_may_leave_out_a_field_that_it_signs() {
+    let origin = writable_origin(BUCKETS);
+    let flags = ["-H", "Expect:", "-H", "Content-Type:", "-X", "PUT", "-d", "abc"];
+    assert_eq!(curl(&origin, &flags, "/pub/file"), "200");
+    assert_eq!(curl(&origin, &["-H", "Expect:"], "/pub/file"), "abc200");
+}
+
+#[test]
 fn an_upload_outlasts_a_restart_and_expires() {
     let mut origin = writable_origin(BUCKETS);
     let begin = |origin: &Origin| {

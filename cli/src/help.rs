@@ -3,7 +3,7 @@
 use clap::Command;
 
 const GROUPS: [(&str, &[&str]); 6] = [
-    ("Set up", &["init", "node", "volume", "up", "check", "import-exports"]),
+    ("Set up", &["init", "node", "volume", "bucket", "up", "check", "import-exports"]),
     ("Watch", &["status", "doctor", "explain", "trace"]),
     ("Work with files", &["sign", "nfs", "object", "tp", "journal"]),
     (
@@ -36,6 +36,9 @@ const EXAMPLES: &[&str] = &[
     "volume replace /srv/vol0 10.0.0.11/disk0 10.0.0.13/disk0",
     "volume scrub /srv/vol0",
     "volume accept /srv/vol0 /srv/vol0/film.mp4",
+    "bucket add sets /srv/vol0/sets --writable",
+    "bucket add apps /srv/vol0/apps --parent",
+    "bucket apply",
     "up --config /data/spiral.toml",
     "check --config new.toml",
     "import-exports --server-groups /etc/exports",
@@ -45,6 +48,7 @@ const EXAMPLES: &[&str] = &[
     "explain /srv/vol0/film.mp4",
     "trace 192.0.2.7",
     "sign --expires 24h https://example.net/vol0/film.mp4",
+    "sign --write --prefix https://example.net/live/show/",
     "nfs ls -l nfs://10.0.0.1/vol0",
     "nfs put -r photos nfs://10.0.0.1/vol0/",
     "nfs get nfs://10.0.0.1/vol0/film.mp4 /tmp",

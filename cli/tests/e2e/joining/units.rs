@@ -70,3 +70,44 @@ fn any_mount_point_stays_text_and_comes_up_when_its_disk_does() {
     drop((server, node, network));
     assert_nothing_left(&name, dir.path());
 }
+
+#[test]
+fn the_packaged_server_writes_only_once_a_bucket_has_a_writer() {
+    let dir = public_dir();
+    let name = format!("spiral-{}-bucket", std::process::id());
+    make_packages(dir.path());
+    let (network, switch) = Network::new(&name).unwrap();
+    let [node, server] = [("node", 11), ("server", 1)].map(|(name, number)| {
+        Machine::boot(guide_host(&network, &switch, name, number), dir.path())
+    });
+    let invitation = server.run("dpkg -i spiral-server_*.deb; spiral init");
+    node.run(&format!(
+        "dpkg -i spiral-agent_*.deb; truncate -s 32M /srv/disk; nad-agent join {} --disk /srv/disk",
+        token_in(&invitation)
+    ));
+    server.run("spiral volume add --format; install -d -o spiral-http /srv/vol0/open");
+    let may_write = || {
+        let script =
+            "nsenter -m -t $(systemctl show -P MainPID spiral-http) touch /srv/vol0/open/file";
+        server.shell(script).output().unwrap().status.success()
+    };
+    let put = || {
+        let script = "curl -fs --noproxy '*' --aws-sigv4 aws:amz:a:s3 -u $(tail -1 /etc/spiral/s3-keys-sets | tr ' ' :) \\
+            -H 'x-amz-content-sha256: UNSIGNED-PAYLOAD' -X PUT -d abc http://10.0.0.1:9000/sets/file";
+        server.shell(script).output().unwrap().status.success()
+    };
+    server.run("spiral bucket add plain /srv/vol0/plain");
+    assert!(!may_write());
+
+    server.run("spiral bucket add sets /srv/vol0/sets --writable");
+    eventually("an upload", put);
+    assert!(may_write());
+    server.run("systemctl restart 'spiral-attach@*'");
+    assert_eq!(server.run("cat /srv/vol0/sets/file"), "abc");
+    eventually("an upload to the volume's new mount", put);
+
+    server.run("sed -i '/writers = /d' /etc/spiral/spiral.toml; spiral bucket apply");
+    assert!(!may_write() && !put());
+    drop((server, node, network));
+    assert_nothing_left(&name, dir.path());
+}

@@ -51,12 +51,10 @@ impl Mirror {
         target: &Arc<Member>,
         chunk: &Range<u64>,
     ) -> Result<(), Refused> {
-        let wrong = match other.call(ranged(Command::Checksums, chunk), Bytes::new()).await {
-            Ok(reply) => checksums::decode(&reply).first().map_or(0, |known| known.wrong_blocks),
-            // An older node has no checksums.
-            Err(Errno::INVAL) => 0,
-            Err(_) => return Err(Refused::CopyMissing(other.export.clone())),
-        };
+        let known = expected_by(other, chunk)
+            .await
+            .map_err(|_| Refused::CopyMissing(other.export.clone()))?;
+        let wrong = known.first().map_or(0, |known| known.wrong_blocks);
         for block in blocks(chunk, !wrong).filter(|block| !block.is_empty()) {
             let read = ranged(Command::Read, &block);
             if target.call(read, Bytes::new()).await.is_err()
@@ -84,12 +82,7 @@ impl Mirror {
             if *digest != Digest::UNREADABLE {
                 return Ok(Expected::default());
             }
-            match member.call(ranged(Command::Checksums, chunk), Bytes::new()).await {
-                Ok(reply) => known.extend(checksums::decode(&reply)),
-                // An older node has no checksums.
-                Err(Errno::INVAL) => {}
-                Err(errno) => return Err(errno),
-            }
+            known.extend(expected_by(member, chunk).await?);
         }
         let mut checksums: Vec<_> = known.iter().filter_map(|chunk| chunk.checksum).collect();
         checksums.dedup();
@@ -131,6 +124,16 @@ impl Mirror {
             self.call(member, ranged(Command::Write, chunk), bytes.clone()).await?;
         }
         Ok(())
+    }
+}
+
+/// What a member's node knows of a chunk.
+async fn expected_by(member: &Member, chunk: &Range<u64>) -> Result<Vec<Expected>, Errno> {
+    match member.call(ranged(Command::Checksums, chunk), Bytes::new()).await {
+        Ok(reply) => Ok(checksums::decode(&reply)),
+        // An older node has no checksums.
+        Err(Errno::INVAL) => Ok(Vec::new()),
+        Err(errno) => Err(errno),
     }
 }
 

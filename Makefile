@@ -109,7 +109,7 @@ $(STOCK) $(KEEPALIVED) target/peers:
 # Debian has neither SeaweedFS nor s5cmd.
 target/peers/conda: | target/peers
 	if command -v micromamba >/dev/null; then micromamba create -qy -p $(abspath $@) -c conda-forge seaweedfs s5cmd; \
-	    else echo "The experiment s3 needs micromamba, to install its peers." >&2; fi
+	    else echo "The experiments s3 and uploads need micromamba, to install their peers." >&2; fi
 
 $(S3_CLIENTS)/installed: cli/tests/s3-clients.txt
 	@deploy/install-packages test

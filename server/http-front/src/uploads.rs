@@ -27,13 +27,16 @@ pub async fn put(
         ));
     }
     let budget = &site.home_of(names).budget;
-    let (opener, names, len) = (site.clone(), names.to_vec(), content.left());
+    let opener = site.clone();
+    let names = names.to_vec();
+    let len = content.left();
     let open = move || {
         Destination::open(&opener, &names)
             .and_then(|destination| Ok((destination.draft(len)?, destination)))
     };
     let (draft, destination) = budget.run(open).await?;
-    let (site, fields) = (site.clone(), request.fields.clone());
+    let site = site.clone();
+    let fields = request.fields.clone();
     let commit = move |draft: Draft| {
         draft.file.sync_all().map_err(failure)?;
         let mut change = destination.begin()?;
@@ -54,7 +57,9 @@ pub async fn delete(
     content: &mut dyn Incoming,
 ) -> Result<Response, Failure> {
     let budget = &site.home_of(names).budget;
-    let (site, names, fields) = (site.clone(), names.to_vec(), request.fields.clone());
+    let site = site.clone();
+    let names = names.to_vec();
+    let fields = request.fields.clone();
     let remove = move |()| {
         let destination = Destination::open(&site, &names)?;
         let mut change = destination.begin()?;

@@ -51,7 +51,8 @@ pub async fn copy_object(
     };
     let (replaces_fields, replaces_tags) =
         (replaces("x-amz-metadata-directive")?, replaces("x-amz-tagging-directive")?);
-    let (given, algorithm) = (Properties::of(call)?, named_algorithm(call)?);
+    let given = Properties::of(call)?;
+    let algorithm = named_algorithm(call)?;
     let source = Source::open(buckets, call).await?;
     if source.is_target && !replaces_fields && !replaces_tags && algorithm.is_none() {
         return Err(S3Error::bad(
@@ -66,7 +67,8 @@ pub async fn copy_object(
     };
     properties.check()?;
     let budget = bucket.site.home_of(&location.names).budget.clone();
-    let (bucket, conditions) = (bucket.clone(), call.request.fields.clone());
+    let bucket = bucket.clone();
+    let conditions = call.request.fields.clone();
     let copy = move || {
         let description = Description { properties, sums: source.sums(algorithm)? };
         source.copy_to(&Target::open(&bucket, location)?, &conditions, description)

@@ -33,7 +33,8 @@ pub async fn put_object(
     require_length(call)?;
     let properties = Properties::of(call)?;
     let promise = Promise::of(call, content.left())?;
-    let (len, conditions) = (promise.len, call.request.fields.clone());
+    let len = promise.len;
+    let conditions = call.request.fields.clone();
     let budget = bucket.site.home_of(&location.names).budget.clone();
     let bucket = bucket.clone();
     if location.is_directory {

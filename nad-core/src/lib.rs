@@ -35,7 +35,7 @@ pub use backlog::{Backlog, Room};
 pub use checked_disk::CheckedDisk;
 pub use claims::Denied;
 pub use disk::{Disk, Visits, Zeroing};
-pub use export::{Export, Handle, Loan, OpenError, Opening, Settings, Usage};
+pub use export::{Export, Frozen, Handle, OpenError, Opening, Settings, Usage};
 pub use host::{Host, Log, Redirector};
 pub use identity::IdentityError;
 pub use offers::Offer;

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use bytes::Bytes;
 use nbd_proto::tunnel::{Piece, PinSeq};
 
-use crate::export::{Export, Loan};
+use crate::export::{Export, Frozen};
 use crate::host::Host;
 use crate::pin::{FillError, Pin, Reach};
 
@@ -86,8 +86,8 @@ impl<H: Host> Payload<H> {
         literals.map(Source::size).sum()
     }
 
-    /// Lends a part of the payload, if it is all of one pin, as the disk has it.
-    pub fn lend(&self, part: Range<usize>) -> Option<Loan<'_, H>> {
+    /// Freezes a part of the payload, if it is all of one pin, as the disk has it.
+    pub fn freeze(&self, part: Range<usize>) -> Option<Frozen<'_, H>> {
         let mut skip = part.start;
         for source in &self.sources {
             match source {
@@ -96,7 +96,7 @@ impl<H: Host> Payload<H> {
                     if pin.sealed.is_none() && skip + part.len() <= *len =>
                 {
                     let start = pin.offset + u64::from(*offset) + skip as u64;
-                    return pin.export.lend(pin.id, start..start + part.len() as u64);
+                    return pin.export.freeze(pin.id, start..start + part.len() as u64);
                 }
                 _ => break,
             }

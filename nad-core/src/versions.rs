@@ -3,10 +3,10 @@
 //! The caller keeps this behind a lock and follows three rules, which let it touch the disk unlocked:
 //!
 //! - To write: [`Versions::begin_write`]; read what [`Versions::unsaved`] names and give it to
-//!   [`Versions::save`]; wait while the range [is lent](Versions::is_lent); write; [`Versions::end_write`].
+//!   [`Versions::save`]; wait while the range [is frozen](Versions::is_frozen); write; [`Versions::end_write`].
 //! - To read a pin: read the disk first, then call [`Versions::overlay`]. A write that tore the read
 //!   had saved the old block before it began.
-//! - To send straight from the disk, where no overlay can follow: [`Versions::lend`]; send; [`Versions::end_loan`].
+//! - To send straight from the disk, where no overlay can follow: [`Versions::freeze`]; send; [`Versions::thaw`].
 //!
 //! Each pin has a version, and each saved block the number of the latest version that it is right for. A pin's bytes are
 //! those of the first saved block that is right for it, or else the disk's. So a write costs the same for one reader
@@ -31,7 +31,7 @@ pub struct PinId(u64);
 #[derive(Debug, PartialEq, Eq)]
 pub struct WriteId(u64);
 
-/// One disk's pins, saved blocks, writes and loans. `O` says whom to tell when a pin is given up.
+/// One disk's pins, saved blocks, writes and frozen ranges. `O` says whom to tell when a pin is given up.
 pub struct Versions<O> {
     pins: BTreeMap<PinId, Pin<O>>,
     /// Each pin's blocks and version, by its first block.
@@ -39,7 +39,7 @@ pub struct Versions<O> {
     /// The saved blocks, by their numbers and the latest version that each is right for.
     saved: BTreeMap<(u64, u64), Saved>,
     writes: HashMap<u64, Range<u64>>,
-    loans: Vec<Range<u64>>,
+    frozen: Vec<Range<u64>>,
     next_id: u64,
     limit_bytes: u64,
 }
@@ -70,7 +70,7 @@ impl<O> Versions<O> {
             by_start: Default::default(),
             saved: Default::default(),
             writes: Default::default(),
-            loans: Vec::new(),
+            frozen: Vec::new(),
             next_id: 0,
             limit_bytes,
         }
@@ -141,28 +141,28 @@ impl<O> Versions<O> {
         self.pins.get(&id).is_some_and(|pin| self.is_on_disk(&pin.view))
     }
 
-    /// Lends the range if the disk has its pinned version, and returns whether it did. No write may then change the
-    /// range until the loan ends.
+    /// Freezes the range if the disk has its pinned version, and returns whether it did. No write may then change the
+    /// range until it is thawed.
     #[must_use]
-    pub fn lend(&mut self, id: PinId, range: &Range<u64>) -> bool {
+    pub fn freeze(&mut self, id: PinId, range: &Range<u64>) -> bool {
         let is_on_disk = self.pins.get(&id).is_some_and(|pin| {
             intersection(&pin.range, range) == *range && self.is_on_disk(&pin.view.of(range))
         });
-        let is_lent = is_on_disk && !self.writes.values().any(|write| overlap(write, range));
-        self.loans.extend(is_lent.then(|| range.clone()));
-        is_lent
+        let is_frozen = is_on_disk && !self.writes.values().any(|write| overlap(write, range));
+        self.frozen.extend(is_frozen.then(|| range.clone()));
+        is_frozen
     }
 
-    /// Ends a loan, and returns whether a write may be waiting for that.
-    pub fn end_loan(&mut self, range: &Range<u64>) -> bool {
-        if let Some(index) = self.loans.iter().position(|loan| loan == range) {
-            self.loans.swap_remove(index);
+    /// Thaws a range, and returns whether a write may be waiting for that.
+    pub fn thaw(&mut self, range: &Range<u64>) -> bool {
+        if let Some(index) = self.frozen.iter().position(|frozen| frozen == range) {
+            self.frozen.swap_remove(index);
         }
         self.is_being_written()
     }
 
-    pub fn is_lent(&self, range: &Range<u64>) -> bool {
-        self.loans.iter().any(|loan| overlap(loan, range))
+    pub fn is_frozen(&self, range: &Range<u64>) -> bool {
+        self.frozen.iter().any(|frozen| overlap(frozen, range))
     }
 
     pub fn begin_write(&mut self, range: Range<u64>) -> WriteId {
@@ -442,16 +442,16 @@ mod tests {
     }
 
     #[test]
-    fn only_what_no_write_has_touched_or_begun_to_is_lent() {
+    fn only_what_no_write_has_touched_or_begun_to_is_frozen() {
         let mut versions = Versions::new(u64::MAX);
         let pin = versions.pin(0..12_288, 0).unwrap();
-        assert!(versions.lend(pin, &(0..100)) && !versions.lend(pin, &(12_000..12_289)));
+        assert!(versions.freeze(pin, &(0..100)) && !versions.freeze(pin, &(12_000..12_289)));
         let under_way = versions.begin_write(50..60);
-        assert!(versions.is_lent(&(50..60)) && !versions.lend(pin, &(0..100)));
-        assert!(versions.end_loan(&(0..100)) && !versions.is_lent(&(50..60)));
+        assert!(versions.is_frozen(&(50..60)) && !versions.freeze(pin, &(0..100)));
+        assert!(versions.thaw(&(0..100)) && !versions.is_frozen(&(50..60)));
         versions.end_write(under_way);
         write(&mut versions, &mut [0; 12_288], 5000..5001, 1);
-        assert!(!versions.lend(pin, &(8000..8200)) && versions.lend(pin, &(8192..8200)));
+        assert!(!versions.freeze(pin, &(8000..8200)) && versions.freeze(pin, &(8192..8200)));
     }
 
     #[test]

@@ -67,7 +67,7 @@ const COMMON_EVENTS: &[&str] = &[
     "inherited",
     // The nodes.
     "read ahead",
-    "lent",
+    "sent from frozen pages",
     "ticks with saved blocks",
     "pin lost",
     "late write refused",

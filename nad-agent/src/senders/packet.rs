@@ -148,8 +148,8 @@ impl PacketJob {
             return false;
         }
         let ask = |mapped: Mapped<'_>| mapped.is_resident().ok();
-        let loan = self.payload.lend(self.done..self.payload.size());
-        loan.and_then(|loan| loan.disk().with_mapped(loan.range(), ask)) == Some(true)
+        let frozen = self.payload.freeze(self.done..self.payload.size());
+        frozen.and_then(|frozen| frozen.disk().with_mapped(frozen.range(), ask)) == Some(true)
     }
 
     fn next_header(&self, len: usize) -> Header {
@@ -260,8 +260,8 @@ impl Sender {
             is_resident
                 .then(|| self.transmitter.send_bursts(&header, job.mss, job.next_len, mapped))
         };
-        let loan = job.payload.lend(job.done..job.done + len);
-        let sent = loan.and_then(|loan| loan.disk().with_mapped(loan.range(), send));
+        let frozen = job.payload.freeze(job.done..job.done + len);
+        let sent = frozen.and_then(|frozen| frozen.disk().with_mapped(frozen.range(), send));
         let Some(sent @ 1..) = sent else { return false };
         job.done += sent;
         self.egress.mapped_bytes.fetch_add(sent as u64, Relaxed);
@@ -280,8 +280,8 @@ impl Sender {
             let is_resident = is_resident || mapped.is_resident().ok()?;
             is_resident.then(|| self.transmitter.send_mapped(&header, job.mss, mapped))?
         };
-        let loan = job.payload.lend(job.done..job.done + len);
-        let sent = loan.and_then(|loan| loan.disk().with_mapped(loan.range(), send));
+        let frozen = job.payload.freeze(job.done..job.done + len);
+        let sent = frozen.and_then(|frozen| frozen.disk().with_mapped(frozen.range(), send));
         let Some(sent) = sent else { return false };
         job.done += len;
         if sent.is_ok() {

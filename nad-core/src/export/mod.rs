@@ -24,7 +24,7 @@ use tokio::sync::{Notify, watch};
 use self::handle::Access;
 pub use self::handle::Handle;
 pub use self::opening::{OpenError, Opening, Settings};
-pub use self::pinning::{Loan, PinOwner, Usage};
+pub use self::pinning::{Frozen, PinOwner, Usage};
 use crate::backlog::Backlog;
 use crate::changes::ChangeLog;
 use crate::checked_disk::CheckedDisk;
@@ -53,7 +53,7 @@ pub struct Export<H: Host> {
     /// The lock is never held while the disk is waited for.
     state: Mutex<State<H>>,
     write_ended: Notify,
-    loan_ended: Notify,
+    thawed: Notify,
     retired: watch::Sender<bool>,
     /// Each eviction of the holders is announced here.
     evictions: watch::Sender<()>,

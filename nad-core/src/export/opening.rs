@@ -145,7 +145,7 @@ impl<H: Host> Opening<H> {
             has_noted_error: AtomicBool::new(false),
             state: Mutex::new(state),
             write_ended: Notify::new(),
-            loan_ended: Notify::new(),
+            thawed: Notify::new(),
             retired: watch::Sender::new(false),
             evictions: watch::Sender::new(()),
         })

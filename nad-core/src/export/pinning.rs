@@ -21,7 +21,7 @@ pub struct Usage {
 }
 
 /// A range of a pin that may be sent straight from the disk's cache. No write changes it until this is dropped.
-pub struct Loan<'a, H: Host> {
+pub struct Frozen<'a, H: Host> {
     export: &'a Export<H>,
     range: Range<u64>,
 }
@@ -73,13 +73,13 @@ impl<H: Host> Export<H> {
         lock(&self.state).versions.overlay(pin, offset, buffer)
     }
 
-    /// Lends a part of a pin, if the disk still has that version and can be trusted with it.
-    pub(crate) fn lend(&self, pin: PinId, range: Range<u64>) -> Option<Loan<'_, H>> {
-        if !lock(&self.state).versions.lend(pin, &range) {
+    /// Freezes a part of a pin, if the disk still has that version and can be trusted with it.
+    pub(crate) fn freeze(&self, pin: PinId, range: Range<u64>) -> Option<Frozen<'_, H>> {
+        if !lock(&self.state).versions.freeze(pin, &range) {
             return None;
         }
-        let loan = Loan { export: self, range };
-        self.disk.is_sound(&loan.range).then_some(loan)
+        let frozen = Frozen { export: self, range };
+        self.disk.is_sound(&frozen.range).then_some(frozen)
     }
 
     pub(crate) fn release(&self, pin: PinId) {
@@ -108,22 +108,22 @@ impl<H: Host> Export<H> {
     }
 }
 
-impl<H: Host> Loan<'_, H> {
+impl<H: Host> Frozen<'_, H> {
     pub fn disk(&self) -> &H::Disk {
         self.export.disk.unchecked()
     }
 
-    /// Where the lent bytes lie on the disk.
+    /// Where the frozen bytes lie on the disk.
     pub fn range(&self) -> Range<u64> {
         self.range.clone()
     }
 }
 
-impl<H: Host> Drop for Loan<'_, H> {
+impl<H: Host> Drop for Frozen<'_, H> {
     fn drop(&mut self) {
-        let may_be_awaited = lock(&self.export.state).versions.end_loan(&self.range);
+        let may_be_awaited = lock(&self.export.state).versions.thaw(&self.range);
         if may_be_awaited {
-            self.export.loan_ended.notify_waiters();
+            self.export.thawed.notify_waiters();
         }
     }
 }

@@ -1,9 +1,9 @@
 //! The steps of a change to the disk, in the order that keeps every pin true:
 //!
 //! 1. The writer's claim is checked, and the change begins, under one lock. From then on its range cannot be pinned or
-//!    lent, and a new claim waits for it.
+//!    frozen, and a new claim waits for it.
 //! 2. The blocks that pins need are read and saved.
-//! 3. The pages that were lent before are waited for.
+//! 3. The pages that were frozen before are waited for.
 //! 4. An id that the change gives the disk is put on record.
 //! 5. The disk is changed together with its checksums, and the commit log is told.
 
@@ -59,7 +59,7 @@ impl<H: Host> Export<H> {
         change: Change<'_>,
     ) -> io::Result<Outcome> {
         self.save_pinned_blocks(&range).await;
-        self.wait_while(&self.loan_ended, |state| state.versions.is_lent(&range)).await;
+        self.wait_while(&self.thawed, |state| state.versions.is_frozen(&range)).await;
         let started = self.host.now();
         let result = self.change_disk(range.clone(), change).await;
         let ended = self.host.now();

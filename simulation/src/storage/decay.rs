@@ -33,7 +33,7 @@ impl Storage {
         };
         // A page that a sender is copying from stays in the cache.
         let is_protected = node.state_dir.has_checksum(range.start, node.machine.boots)
-            && node.disk.state().loans == 0;
+            && node.disk.state().frozen_ranges == 0;
         let is_new = |bytes: &Bytes| *bytes != node.disk.peek(range.clone());
         let is_due =
             is_protected && self.operator.swapped.is_none() && !self.is_decayed(number, block);

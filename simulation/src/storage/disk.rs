@@ -33,7 +33,7 @@ pub struct State {
     /// The sectors that are surely not in the cache.
     evicted: BTreeSet<u64>,
     /// How many senders are copying from the cache.
-    pub loans: u32,
+    pub frozen_ranges: u32,
     visits: u64,
     /// How often clean bytes are not in the cache.
     cold_percent: u32,
@@ -58,7 +58,7 @@ impl Disk {
 
     /// Another disk with the bytes that this one's cache shows now.
     pub fn snapshot(&self) -> Self {
-        let mut state = State { loans: 0, stalled_ticks: 0, ..self.state().clone() };
+        let mut state = State { frozen_ranges: 0, stalled_ticks: 0, ..self.state().clone() };
         state.lose_cache(100);
         Self(Rc::new(state.into()))
     }

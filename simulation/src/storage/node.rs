@@ -115,7 +115,7 @@ impl Node {
         if let Some(peers) = &self.machine.peers {
             peers.borrow_mut().remove(&self.number);
         }
-        self.disk.state().loans = 0;
+        self.disk.state().frozen_ranges = 0;
         self.down_ticks = down_ticks;
         self.frozen_ticks = 0;
         for wire in &self.wires {
@@ -137,7 +137,7 @@ impl Node {
     pub fn close_tunnel(&mut self) {
         let Some(process) = &mut self.process else { return };
         let old = std::mem::replace(&mut process.tunnel, Tunnel::new(process.export.clone()));
-        self.disk.state().loans = 0;
+        self.disk.state().frozen_ranges = 0;
         if old.is_stopping() {
             process.tunnel.begin_stopping();
         }

@@ -151,19 +151,19 @@ async fn send(packet: ResolvedPacket<Machine>, outbox: Outbox) -> Option<Event> 
     Some(Event::Transmitted { header, mss, payload })
 }
 
-/// Takes the payload burst by burst: lent if it can be, else copied from the cache, else read.
+/// Takes the payload burst by burst: from frozen pages if it can be, else copied from the cache, else read.
 async fn inflate(payload: &Payload<Machine>) -> Result<Vec<u8>, FillError> {
     let mut bytes = Vec::with_capacity(payload.size());
     while bytes.len() < payload.size() {
         let burst = bytes.len()..payload.size().min(bytes.len() + fastrand::usize(2000..16_000));
-        let loan = payload.lend(burst.clone());
-        if let Some(loan) = loan.filter(|loan| loan.disk().seems_cached(loan.range())) {
-            count("lent");
+        let frozen = payload.freeze(burst.clone());
+        if let Some(frozen) = frozen.filter(|frozen| frozen.disk().seems_cached(frozen.range())) {
+            count("sent from frozen pages");
             // The kernel copies the pages at some time during the call.
-            loan.disk().state().loans += 1;
+            frozen.disk().state().frozen_ranges += 1;
             jitter().await;
-            loan.disk().state().loans -= 1;
-            bytes.extend_from_slice(&loan.disk().peek(loan.range()));
+            frozen.disk().state().frozen_ranges -= 1;
+            bytes.extend_from_slice(&frozen.disk().peek(frozen.range()));
             continue;
         }
         let mut copied = vec![0; burst.len()];

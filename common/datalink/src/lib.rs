@@ -4,6 +4,7 @@ mod datagram;
 mod egress;
 mod header;
 mod link;
+pub mod nftables;
 pub mod probe;
 mod route;
 mod transmit;

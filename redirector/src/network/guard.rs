@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use nbd_proto::control::MARK;
 use netlink_packet_netfilter::nftables::{InetHookNumber, Operator, TableAttribute, TableFlags};
 use rustix::thread::{CapabilitySet, CapabilitySets};
+use spiral_datalink::nftables::{Chain, Nftables, Rule};
 use tracing::{info, warn};
 
-use super::nftables::{Chain, Nftables, Rule};
 use super::{DEVICE, Error};
 use crate::fast_capture::keeper;
 

@@ -4,7 +4,6 @@
 //! lies behind it, and whatever becomes of the routes, `guard` keeps them off every other interface.
 
 mod guard;
-mod nftables;
 mod rule;
 
 use std::io;

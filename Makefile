@@ -27,19 +27,20 @@ ALL_TARGETS := --lib --bins --tests --examples
 # The releases against which `make compatibility` tests, each with its commit.
 RELEASES := 0.1.0=7d3eb6b 0.2.0=a968c60
 
-.PHONY: build capture-program deb static-agent demo installed-demo test test-full test-programs check lint compatibility bench soak simulate mutations chaos tree fuzz
+.PHONY: build ebpf deb static-agent demo installed-demo test test-full test-programs check lint compatibility bench soak simulate mutations chaos tree fuzz
 
 build:
 	@deploy/install-packages build
 	cargo build --release --locked
 
-# The object file is in git, so that building Spiral needs no compiler for eBPF.
-CAPTURE := redirector/src/fast_capture/program
-COMPILE_CAPTURE = clang -target bpfel -O2 -g -fdebug-prefix-map=$(CURDIR)=. -Wall -Wextra -Werror \
-    -idirafter /usr/include/$(shell cc -print-multiarch) -DSOURCE_DIGEST='"$(firstword $(shell sha256sum $(CAPTURE).c))"'
-capture-program:
+# The object files are in git, so that building Spiral needs no compiler for eBPF.
+EBPF_SOURCES := $(wildcard redirector/src/*/program.c lab/src/*/program.c)
+EBPF_HEADER := common/sys/src/bpf.h
+COMPILE_EBPF = clang -target bpfel -O2 -g -fdebug-prefix-map=$(CURDIR)=. -Wall -Wextra -Werror -I$(dir $(EBPF_HEADER)) \
+    -idirafter /usr/include/$(shell cc -print-multiarch) -DSOURCE_DIGEST="\"$$(sha256sum <$$source | cut -c-64)\"" $$source
+ebpf:
 	@deploy/install-packages check
-	$(COMPILE_CAPTURE) -c $(CAPTURE).c -o $(CAPTURE).o
+	set -e; for source in $(EBPF_SOURCES); do $(COMPILE_EBPF) -c -o $${source%.c}.o; done
 
 deb: build
 	@deploy/install-packages deb
@@ -85,8 +86,8 @@ lint:
 	cargo fmt --all --check
 	cargo clippy $(QUICK) --all-targets --all-features -- -D warnings
 	RUSTDOCFLAGS=-Dwarnings cargo doc $(QUICK) --no-deps --document-private-items $(DOCUMENTED)
-	clang-format --dry-run -Werror $(CAPTURE).c
-	$(COMPILE_CAPTURE) --analyze -Xanalyzer -analyzer-werror $(CAPTURE).c -o /dev/null
+	clang-format --dry-run -Werror $(EBPF_SOURCES) $(EBPF_HEADER)
+	set -e; for source in $(EBPF_SOURCES); do $(COMPILE_EBPF) --analyze -Xanalyzer -analyzer-werror -o /dev/null; done
 	shellcheck .ci/run deploy/install-packages deploy/make-debs deploy/raise-sysctl deploy/debian/p* \
 	    lab/build-release lab/kernel-guest lab/mutations lab/systemd-host lab/unpack-packages \
 	    cli/tests/e2e/nfs/ordinary_work.sh

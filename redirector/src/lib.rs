@@ -5,6 +5,7 @@
 
 mod bases;
 mod daemon;
+mod ebpf;
 mod engine;
 mod fast_capture;
 pub mod locate;

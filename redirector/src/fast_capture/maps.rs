@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{Ordering, fence};
 use std::time::{Duration, Instant};
 
-use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
+use aya::maps::{Array, HashMap, MapData, RingBuf};
 use bytes::Bytes;
 use nbd_proto::tunnel::FlowId;
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -15,6 +15,7 @@ use rustix::time::{ClockId, clock_gettime};
 use spiral_datalink::Header;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
+use crate::ebpf::open;
 use crate::engine::{Captured, SocketPace};
 
 /// The period of a worker that looks at its ring only when it is woken.
@@ -95,11 +96,6 @@ pub fn open_shards(descriptors: &[OwnedFd]) -> io::Result<Vec<Shard>> {
         Ok(shard)
     };
     (0..).zip(rings).map(open_shard).collect()
-}
-
-fn open<T: TryFrom<Map, Error = MapError>>(descriptor: &OwnedFd) -> io::Result<T> {
-    let map = MapData::from_fd(descriptor.try_clone()?).and_then(Map::from_map_data);
-    map.and_then(T::try_from).map_err(io::Error::other)
 }
 
 impl Shard {

@@ -7,19 +7,20 @@ pub mod keeper;
 mod maps;
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 
-use aya::maps::{ArrayOfMaps, Map, MapData};
+use aya::maps::{ArrayOfMaps, MapData};
 use aya::programs::tc::{self, NlOptions, TcAttachOptions};
-use aya::programs::{ProgramError, SchedClassifier, SocketFilter, TcAttachType};
+use aya::programs::{SchedClassifier, SocketFilter, TcAttachType};
 use aya::{Ebpf, include_bytes_aligned};
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_RINGBUF;
 
 pub use self::maps::{IDLE, Piece, Shard, open_shards};
 use crate::MAX_WORKERS;
+use crate::ebpf::{Error, describe, descriptor};
 use crate::network::DEVICE;
 
-/// It is built from `program.c` by `make capture-program`, so that building Spiral needs no compiler for eBPF.
+/// It is built from `program.c` by `make ebpf`, so that building Spiral needs no compiler for eBPF.
 const OBJECT: &[u8] = include_bytes_aligned!("program.o");
 const PROGRAM: &str = "capture";
 const ACK_FILTER: &str = "thin_acks";
@@ -27,8 +28,6 @@ const ACK_FILTER: &str = "thin_acks";
 const SHARED_MAPS: [&str; 3] = ["flows", "periods", "drops"];
 /// A packet of placeholders takes 184 bytes of it, and one of literals its own length.
 const RING_BYTES: u32 = 16 << 20;
-
-type Error = Box<dyn std::error::Error + Send + Sync>;
 
 /// Loads the program and puts it on the capture device, in place of any earlier one. After an error, there is none.
 pub fn install() -> Result<(), String> {
@@ -76,38 +75,7 @@ fn load_and_attach() -> Result<(), Error> {
     Ok(())
 }
 
-fn descriptor(map: Option<&Map>) -> io::Result<OwnedFd> {
-    match map {
-        Some(Map::HashMap(data) | Map::Array(data)) => data.fd().as_fd().try_clone_to_owned(),
-        _ => Err(io::Error::other("the program lacks a map")),
-    }
-}
-
-/// The error and its cause, without the verifier's log, which runs to thousands of lines.
-fn describe(error: &(dyn std::error::Error + 'static)) -> String {
-    let cause = std::iter::successors(error.source(), |error| error.source()).last();
-    match (error.downcast_ref(), cause) {
-        (Some(ProgramError::LoadError { io_error, .. }), _) => {
-            format!("the kernel refused the program: {io_error}")
-        }
-        (_, Some(cause)) => format!("{error}: {cause}"),
-        (_, None) => error.to_string(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use aws_lc_rs::digest::{SHA256, digest};
-
-    use super::*;
-
-    #[test]
-    fn the_object_file_is_built_from_this_source() {
-        let digest = digest(&SHA256, include_bytes!("program.c"));
-        let text: String = digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect();
-        assert!(
-            OBJECT.windows(text.len()).any(|window| window == text.as_bytes()),
-            "run `make capture-program`"
-        );
-    }
+#[test]
+fn the_object_file_is_built_from_this_source() {
+    crate::ebpf::assert_built_from(OBJECT, include_bytes!("program.c"));
 }

@@ -9,16 +9,11 @@
 //
 // A second program, a filter on the flow's own socket, thins out the client's ACKs.
 //
-// maps.rs has the same layouts. After a change, run `make capture-program`.
+// maps.rs has the same layouts. After a change, run `make ebpf`.
 
-#include <linux/bpf.h>
 #include <linux/pkt_cls.h>
 
-#define SECTION(name) __attribute__((section(name), used))
-#define INLINE static inline __attribute__((always_inline))
-#define OPAQUE(value) __asm__ volatile("" : "+r"(value))
-// A map's attributes are the types of its fields.
-#define NUMBER(name, value) int(*name)[value]
+#include "bpf.h"
 
 enum {
     MAX_WORKERS = 8,
@@ -498,8 +493,3 @@ int thin_acks(struct __sk_buff *skb) {
     }
     return 0;
 }
-
-// The kernel shows its sockets only to a program whose licence is compatible with its own.
-char licence_name[] SECTION("license") = "Dual MIT/GPL";
-// A test compares this with the source, to notice an object file that is out of date.
-char source_digest[] SECTION("digest") = SOURCE_DIGEST;

@@ -44,6 +44,10 @@ pub struct Found {
     pub window: u32,
     /// The longest that a round trip is likely to take.
     pub round_trip: Duration,
+    /// Whether it has bytes that the peer has not acknowledged.
+    pub has_queue: bool,
+    /// The most bytes that it may send in a second.
+    pub max_rate: u64,
 }
 
 #[repr(C)]
@@ -184,6 +188,8 @@ fn answer(kind: u16, body: &[u8]) -> io::Result<Option<Found>> {
                 received: info.bytes_received,
                 segments_in: info.segs_in,
                 window: info.snd_wnd,
+                has_queue: info.unacked > 0 || info.notsent_bytes > 0,
+                max_rate: info.max_pacing_rate,
                 // As in RFC 6298, 2.3.
                 round_trip: Duration::from_micros(u64::from(info.rtt) + 4 * u64::from(info.rttvar)),
             }));

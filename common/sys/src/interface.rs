@@ -56,8 +56,18 @@ fn member<T: FromBytes>(union: [u8; 24]) -> T {
 /// Whether the device itself cuts TCP segments and sums them.
 pub fn offloads_segments(socket: impl AsFd, index: u32) -> io::Result<bool> {
     const ETHTOOL_GTSO: u32 = 0x1e;
+    has_feature(socket, index, ETHTOOL_GTSO)
+}
+
+/// Whether the device merges the segments that it receives.
+pub fn merges_segments(socket: impl AsFd, index: u32) -> io::Result<bool> {
+    const ETHTOOL_GGRO: u32 = 0x2b;
+    has_feature(socket, index, ETHTOOL_GGRO)
+}
+
+fn has_feature(socket: impl AsFd, index: u32, question: u32) -> io::Result<bool> {
     let mut request = Request::new_zeroed();
-    let mut command = [ETHTOOL_GTSO, 0];
+    let mut command = [question, 0];
     request.value[..4].copy_from_slice(&index.to_ne_bytes());
     // SAFETY: the first call reads and writes one `struct ifreq`. The second follows the pointer in it to a
     // `struct ethtool_value`, which is two `u32`s.

@@ -6,6 +6,7 @@
 pub mod affinity;
 pub mod ancillary;
 pub mod block;
+pub mod bpf;
 pub mod budget;
 pub mod diag;
 pub mod dir;
@@ -19,10 +20,12 @@ pub mod interface;
 pub mod mapping;
 pub mod packet;
 pub mod process;
+pub mod repair;
 pub mod ring;
 pub mod stable_file;
 pub mod stamp;
 pub mod tcp;
+pub mod zero_copy;
 pub mod zeros;
 
 use std::io;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::time::Duration;
 
 use spiral_offsets::StreamOffset;
 use zerocopy::{FromBytes, IntoBytes};
@@ -22,15 +23,19 @@ pub(crate) struct Info {
     pub state: u8,
     _ca_state_to_probes: [u8; 3],
     pub backoff: u8,
-    _options_to_flags: [u8; 3],
+    options: u8,
+    /// The peer's is in the bits that a bit field has first.
+    window_scales: u8,
+    _flags: u8,
     _rto_to_rcv_mss: [u32; 4],
     /// How many segments are sent and not acknowledged.
-    unacked: u32,
+    pub unacked: u32,
     _sacked_to_rcv_ssthresh: [u32; 10],
     pub rtt: u32,
     pub rttvar: u32,
     _snd_ssthresh_to_total_retrans: [u32; 7],
-    _pacing_rates: [u64; 2],
+    _pacing_rate: u64,
+    pub max_pacing_rate: u64,
     pub bytes_acked: u64,
     pub bytes_received: u64,
     _segs_out: u32,
@@ -117,6 +122,46 @@ pub fn peer_window(socket: impl AsFd) -> io::Result<u32> {
     info(socket.as_fd()).map(|info| info.snd_wnd)
 }
 
+/// What a connection's two ends have agreed on, and how it stands now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Terms {
+    pub has_sack: bool,
+    /// The peer's scale, and the socket's own.
+    pub window_scales: Option<[u8; 2]>,
+    /// What the clock of its timestamps shows.
+    pub timestamp: Option<u32>,
+    /// Whether that clock counts microseconds, and not milliseconds.
+    pub has_fine_clock: bool,
+    pub peer_window: u32,
+    pub round_trip: Duration,
+    /// What [`set_max_rate`] has set.
+    pub max_rate: u64,
+}
+
+pub fn terms(socket: impl AsFd) -> io::Result<Terms> {
+    const TIMESTAMPS: u8 = 1;
+    const SACK: u8 = 2;
+    const WINDOW_SCALES: u8 = 4;
+    const MICROSECONDS: u8 = 64;
+    let info = info(socket.as_fd())?;
+    let has = |option| info.options & option != 0;
+    let [low, high] = [info.window_scales & 0xF, info.window_scales >> 4];
+    let clock = || crate::socket_option(socket.as_fd(), libc::IPPROTO_TCP, libc::TCP_TIMESTAMP);
+    Ok(Terms {
+        has_sack: has(SACK),
+        window_scales: has(WINDOW_SCALES).then_some(if cfg!(target_endian = "little") {
+            [low, high]
+        } else {
+            [high, low]
+        }),
+        timestamp: has(TIMESTAMPS).then(clock).transpose()?,
+        has_fine_clock: has(MICROSECONDS),
+        peer_window: info.snd_wnd,
+        round_trip: Duration::from_micros(info.rtt.into()),
+        max_rate: info.max_pacing_rate,
+    })
+}
+
 /// Makes a read wait for this many bytes, or for the end of the stream.
 pub fn set_low_water(socket: impl AsFd, bytes: i32) -> io::Result<()> {
     crate::set_socket_option(socket.as_fd(), libc::SOL_SOCKET, libc::SO_RCVLOWAT, bytes)
@@ -135,9 +180,22 @@ pub fn has_upper_layer(socket: impl AsFd) -> io::Result<bool> {
 
 /// Gives the socket an eBPF filter, unless it has a filter already.
 pub fn attach_first_filter(socket: impl AsFd, program: BorrowedFd<'_>) -> io::Result<()> {
-    let socket = socket.as_fd();
+    require_no_classic_filter(socket.as_fd())?;
+    attach_filter(socket.as_fd(), program)
+}
+
+/// Gives the socket an eBPF filter in place of any other, unless that is a classic one.
+pub fn replace_filter(socket: impl AsFd, program: BorrowedFd<'_>) -> io::Result<()> {
+    match require_no_classic_filter(socket.as_fd()) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Err(error),
+        _ => attach_filter(socket.as_fd(), program),
+    }
+}
+
+/// It fails with `AlreadyExists` for a classic filter, and in another way for one of eBPF.
+fn require_no_classic_filter(socket: BorrowedFd<'_>) -> io::Result<()> {
     let mut instructions: libc::socklen_t = 0;
-    // SAFETY: with a length of 0, SO_GET_FILTER writes only the length. It fails if the filter is eBPF.
+    // SAFETY: with a length of 0, SO_GET_FILTER writes only the length.
     crate::check(unsafe {
         libc::getsockopt(
             socket.as_raw_fd(),
@@ -147,9 +205,10 @@ pub fn attach_first_filter(socket: impl AsFd, program: BorrowedFd<'_>) -> io::Re
             &raw mut instructions,
         )
     })?;
-    if instructions != 0 {
-        return Err(io::ErrorKind::AlreadyExists.into());
-    }
+    if instructions == 0 { Ok(()) } else { Err(io::ErrorKind::AlreadyExists.into()) }
+}
+
+fn attach_filter(socket: BorrowedFd<'_>, program: BorrowedFd<'_>) -> io::Result<()> {
     crate::set_socket_option(socket, libc::SOL_SOCKET, libc::SO_ATTACH_BPF, program.as_raw_fd())
 }
 

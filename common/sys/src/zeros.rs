@@ -17,7 +17,7 @@ use rustix::thread::{CapabilitySet, capabilities};
 pub const LEN: usize = 2 << 20;
 
 /// Whether any zero-copy send of this process has been refused.
-static WAS_REFUSED: AtomicBool = AtomicBool::new(false);
+pub(crate) static WAS_REFUSED: AtomicBool = AtomicBool::new(false);
 
 /// A memory file of [`LEN`] zero bytes, in one huge page where the kernel grants it, and a mapping of it.
 ///

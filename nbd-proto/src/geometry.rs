@@ -48,6 +48,14 @@ impl Geometry {
         self.0.iter().map(|segment| segment.len).sum()
     }
 
+    /// The shortest stripe that is followed by another set's, if there is any.
+    pub fn narrowest_stripe(&self) -> Option<u64> {
+        self.groups()
+            .filter(|group| group.layout.members() > 1)
+            .filter_map(|group| group.layout.stripe())
+            .min()
+    }
+
     pub fn sets(&self) -> usize {
         self.groups().map(|group| group.layout.members()).sum()
     }

@@ -33,6 +33,7 @@ mod to_node {
     pub const INHERIT: u8 = 16;
     pub const HEARTBEAT: u8 = 17;
     pub const PIN_CACHED: u8 = 18;
+    pub const LOAN: u8 = 19;
 }
 
 /// The first byte of a frame from a node.
@@ -52,6 +53,8 @@ mod from_node {
     pub const STOPPING: u8 = 13;
     pub const TUNING: u8 = 14;
     pub const PINNED_AFTER: u8 = 15;
+    pub const BORROWING: u8 = 16;
+    pub const GAVE_BACK: u8 = 17;
 }
 
 impl ToNode {
@@ -87,6 +90,10 @@ impl ToNode {
             Self::Transmit(packet) => frame(out, to_node::TRANSMIT, |out| packet.encode(out)),
             Self::Fetch(packet) => frame(out, to_node::FETCH, |out| packet.encode(out)),
             Self::Fence(flow) => frame(out, to_node::FENCE, |out| out.put_u64(flow.0)),
+            Self::Loan(flow, order) => frame(out, to_node::LOAN, |out| {
+                out.put_u64(flow.0);
+                order.encode(out);
+            }),
             Self::Ping => frame(out, to_node::PING, |_| {}),
             Self::Check(seq) => frame(out, to_node::CHECK, |out| out.put_u64(seq.0)),
             Self::Datagram(datagram) => frame(out, to_node::DATAGRAM, |out| datagram.encode(out)),
@@ -140,6 +147,7 @@ impl ToNode {
             to_node::FETCH => Self::Fetch(Packet::decode(&mut body)?),
             to_node::FENCE => Self::Fence(FlowId(body.try_get_u64()?)),
             to_node::PING => Self::Ping,
+            to_node::LOAN => Self::Loan(FlowId(body.try_get_u64()?), Order::decode(&mut body)?),
             to_node::CHECK => Self::Check(PinSeq(body.try_get_u64()?)),
             to_node::DATAGRAM => Self::Datagram(Datagram::decode(&mut body)?),
             to_node::SEAL => Self::Seal(PinSeq(body.try_get_u64()?), Sealing::decode(&mut body)?),
@@ -212,6 +220,14 @@ impl FromNode {
                 put_tags(out, tags);
             }),
             Self::Heartbeat => frame(out, from_node::HEARTBEAT, |_| {}),
+            Self::Borrowing(borrowing) => {
+                frame(out, from_node::BORROWING, |out| borrowing.encode(out))
+            }
+            Self::GaveBack(flow, loan, cause) => frame(out, from_node::GAVE_BACK, |out| {
+                out.put_u64(flow.0);
+                out.put_u64(loan.0);
+                out.put_u8(*cause as u8);
+            }),
             Self::Stopping => frame(out, from_node::STOPPING, |_| {}),
             Self::Tuning(tuning) => frame(out, from_node::TUNING, |out| {
                 out.put_u64(tuning.mapped_bytes);
@@ -263,6 +279,12 @@ impl FromNode {
             }
             from_node::HEARTBEAT => Self::Heartbeat,
             from_node::STOPPING => Self::Stopping,
+            from_node::BORROWING => Self::Borrowing(Borrowing::decode(&mut body)?),
+            from_node::GAVE_BACK => Self::GaveBack(
+                FlowId(body.try_get_u64()?),
+                LoanId(body.try_get_u64()?),
+                GivenBack::decode(body.try_get_u8()?)?,
+            ),
             from_node::TUNING => Self::Tuning(Tuning {
                 mapped_bytes: body.try_get_u64()?,
                 denied: take_reasons(&mut body, |_| Ok(()))?.into_keys().collect(),
@@ -405,7 +427,7 @@ impl Datagram {
     }
 }
 
-fn put_pieces(out: &mut Vec<u8>, pieces: &[Piece]) {
+pub(super) fn put_pieces(out: &mut Vec<u8>, pieces: &[Piece]) {
     for piece in pieces {
         match piece {
             Piece::Literal(bytes) => {
@@ -422,7 +444,7 @@ fn put_pieces(out: &mut Vec<u8>, pieces: &[Piece]) {
 }
 
 /// Takes the rest of `body`, which may stand for `room` bytes.
-fn take_pieces(body: &mut Bytes, mut room: usize) -> Result<Vec<Piece>, Error> {
+pub(super) fn take_pieces(body: &mut Bytes, mut room: usize) -> Result<Vec<Piece>, Error> {
     let mut pieces = Vec::new();
     while body.has_remaining() {
         let word = body.try_get_u32()?;
@@ -436,7 +458,7 @@ fn take_pieces(body: &mut Bytes, mut room: usize) -> Result<Vec<Piece>, Error> {
         } else {
             let pin = PinSeq(body.try_get_u64()?);
             let offset = body.try_get_u32()?;
-            if offset > sealed_len(MAX_PIN_BYTES) - len {
+            if offset.saturating_add(len) > sealed_len(MAX_PIN_BYTES) {
                 return Err(Error::OutOfRange("a DLI"));
             }
             Piece::Dli(Dli { pin, offset, len })

@@ -4,6 +4,7 @@
 //! when it ends.
 
 mod frames;
+mod loans;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
@@ -11,11 +12,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+pub use self::loans::{
+    AckPort, BORROWER_MAC, Borrowing, Connection, GivenBack, LENDER_MAC, LoanId, MAX_NETWORK_ID,
+    Order, WindowScales,
+};
 use crate::mirroring::Digest;
 use crate::record::{Sealing, Tag};
 
 /// The newest. Each version only adds messages, and nodes speak every older one.
-pub const VERSION: u16 = 8;
+pub const VERSION: u16 = 9;
 /// The version that added [`ToNode::Datagram`].
 pub const DATAGRAM_VERSION: u16 = 2;
 /// The version that added [`ToNode::Seal`].
@@ -34,6 +39,8 @@ pub const MIRROR_VERSION: u16 = 6;
 pub const TUNING_VERSION: u16 = 7;
 /// The version that added [`FromNode::PinnedAfter`] and [`ToNode::PinCached`].
 pub const CHANGES_VERSION: u16 = 8;
+/// The version that added [`ToNode::Loan`] and [`FromNode::Borrowing`].
+pub const LOAN_VERSION: u16 = 9;
 /// The longest payload of a UDP datagram over IPv4.
 pub const MAX_DATAGRAM_BYTES: usize = 65_507;
 /// The longest range of one pin.
@@ -133,6 +140,8 @@ pub enum ToNode {
     /// Answer once the flow's earlier packets have left the node.
     Fence(FlowId),
     Ping,
+    /// It is only for a node that has said that it borrows.
+    Loan(FlowId, Order),
     /// Answer `Pinned` again if nothing has written to the range since it was pinned. Otherwise release it.
     Check(PinSeq),
     /// Inflate the datagram and send it, and then release its pins.
@@ -199,6 +208,10 @@ pub enum FromNode {
     Tuning(Tuning),
     /// As `Pinned`, in answer to a new pin or spare.
     PinnedAfter(PinSeq, Changes),
+    /// Sent before each pong.
+    Borrowing(Borrowing),
+    /// The node has closed the loan's socket by itself.
+    GaveBack(FlowId, LoanId, GivenBack),
 }
 
 /// The last changes that had ended when a node answered for a pin. A node numbers the changes to its disks in the order in

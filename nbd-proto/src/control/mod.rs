@@ -2,18 +2,21 @@
 //!
 //! Each message is one packet of a Unix sequenced-packet socket. A reply repeats its request's id.
 
+mod loans;
+
 use std::net::{IpAddr, SocketAddr};
 
 use bytes::{Buf, BufMut, Bytes};
 use spiral_offsets::{FileOffset, StreamOffset};
 
+pub use self::loans::{Lend, LoanNews, LoanState, MAX_LENT_HEAD_BYTES};
 use crate::reason::Reason;
 use crate::record::Sealing;
 use crate::tunnel::MAX_DATAGRAM_BYTES;
 use crate::{Error, finish, get_bool, get_ip, put_ip, text};
 
 /// The newest. Redirectors speak every older one too.
-pub const VERSION: u16 = 6;
+pub const VERSION: u16 = 7;
 /// The version that added holds and datagrams.
 pub const HOLD_VERSION: u16 = 2;
 /// The version that added holds ahead of a reader. From it on, a socket that is marked need not come with a place.
@@ -29,10 +32,12 @@ pub const OWN_COUNT_VERSION: u16 = 4;
 pub const ADVICE_VERSION: u16 = 5;
 /// The version that added [`Request::Prefetch`].
 pub const PREFETCH_VERSION: u16 = 6;
+/// The version that added loans.
+pub const LOAN_VERSION: u16 = 7;
 pub const SOCKET_IN_RUN_DIR: &str = "redirector/control.sock";
 /// The firewall mark of a socket that may hold placeholders: "SP".
 pub const MARK: u32 = 0x5350;
-pub const MAX_REQUEST_BYTES: usize = 64 + MAX_DATAGRAM_LITERAL_BYTES;
+pub const MAX_REQUEST_BYTES: usize = 128 + MAX_LENT_HEAD_BYTES;
 /// A datagram's head and tail together.
 pub const MAX_DATAGRAM_LITERAL_BYTES: usize = 1024;
 pub const MAX_REPLY_BYTES: usize = 128 << 10;
@@ -118,6 +123,20 @@ pub enum Request {
     /// Carries a socket and the file. Has the nodes read a range that the socket's client is likely to ask for next, on any
     /// of its connections.
     Prefetch(Span),
+    /// Carries the socket, unless a loan is open on it. The reply is `NotLent` at once, and the hold goes on. Or else the
+    /// hold ends, and the reply is `Loan` when the next one is wanted, or the loan is over.
+    Lend(Lend),
+    /// Carries the socket. The reply is `Loan`, once that is over.
+    EndLoan,
+    /// Carries a socket that was lent under an earlier session, and so must stay marked. Take it on, if the client has
+    /// acknowledged `placeholders_end` of the socket's own bytes.
+    Resume {
+        placeholders_end: StreamOffset,
+        /// How many bytes of the stream the socket never had.
+        lent_bytes: u64,
+    },
+    /// Asks which ranges to offer for loans now.
+    LoanAdvice,
 }
 
 /// A range of a file.
@@ -169,6 +188,13 @@ pub enum Reply {
         /// How much of the nodes' memory the application may fill in order to save requests.
         budget_bytes: u64,
     },
+    Loan(LoanNews),
+    /// The redirector has counted why.
+    NotLent,
+    /// The length from which a range is worth offering. It is `u64::MAX` while no node borrows.
+    LoanAdvice {
+        threshold: u64,
+    },
 }
 
 /// Consecutive bytes that are all sent the same way.
@@ -200,6 +226,10 @@ mod request_kind {
     pub const CLOSE_FIRST: u8 = 17;
     pub const ADVICE: u8 = 18;
     pub const PREFETCH: u8 = 19;
+    pub const LEND: u8 = 20;
+    pub const END_LOAN: u8 = 21;
+    pub const RESUME: u8 = 22;
+    pub const LOAN_ADVICE: u8 = 23;
 }
 
 /// The byte after a reply's id.
@@ -211,6 +241,9 @@ mod reply_kind {
     pub const REFUSED: u8 = 5;
     pub const DECLINED: u8 = 6;
     pub const ADVICE: u8 = 7;
+    pub const LOAN: u8 = 8;
+    pub const NOT_LENT: u8 = 9;
+    pub const LOAN_ADVICE: u8 = 10;
 }
 
 impl Request {
@@ -286,6 +319,17 @@ impl Request {
                 out.put_u64(hold);
                 out.put_u64(stream_offset.0);
             }
+            Self::Lend(ref lend) => {
+                out.put_u8(request_kind::LEND);
+                lend.encode(&mut out);
+            }
+            Self::EndLoan => out.put_u8(request_kind::END_LOAN),
+            Self::Resume { placeholders_end, lent_bytes } => {
+                out.put_u8(request_kind::RESUME);
+                out.put_u64(placeholders_end.0);
+                out.put_u64(lent_bytes);
+            }
+            Self::LoanAdvice => out.put_u8(request_kind::LOAN_ADVICE),
             Self::CloseFirst => out.put_u8(request_kind::CLOSE_FIRST),
             Self::Advice => out.put_u8(request_kind::ADVICE),
             Self::Prefetch(span) => {
@@ -343,6 +387,13 @@ impl Request {
             request_kind::TRIM => {
                 Self::Trim { hold: input.try_get_u64()?, stream_offset: get_offset(&mut input)? }
             }
+            request_kind::LEND => Self::Lend(Lend::decode(&mut input)?),
+            request_kind::END_LOAN => Self::EndLoan,
+            request_kind::RESUME => Self::Resume {
+                placeholders_end: get_offset(&mut input)?,
+                lent_bytes: get_offset(&mut input)?.0,
+            },
+            request_kind::LOAN_ADVICE => Self::LoanAdvice,
             request_kind::CLOSE_FIRST => Self::CloseFirst,
             request_kind::ADVICE => Self::Advice,
             kind => return Err(Error::Unknown("control request", kind.into())),
@@ -376,6 +427,15 @@ impl Reply {
                 out.put_u8(reply_kind::REFUSED);
                 out.put(text.as_bytes());
             }
+            Self::Loan(news) => {
+                out.put_u8(reply_kind::LOAN);
+                news.encode(&mut out);
+            }
+            Self::NotLent => out.put_u8(reply_kind::NOT_LENT),
+            Self::LoanAdvice { threshold } => {
+                out.put_u8(reply_kind::LOAN_ADVICE);
+                out.put_u64(*threshold);
+            }
             Self::Declined(reason) => out.extend([reply_kind::DECLINED, *reason as u8]),
             Self::Advice { is_zero_copy, budget_bytes } => {
                 out.extend([reply_kind::ADVICE, (*is_zero_copy).into()]);
@@ -407,6 +467,9 @@ impl Reply {
             reply_kind::STATUS => Self::Status(text(std::mem::take(&mut input))?),
             reply_kind::REFUSED => Self::Refused(text(std::mem::take(&mut input))?),
             reply_kind::DECLINED => Self::Declined(Reason::from_code(input.try_get_u8()?)),
+            reply_kind::LOAN => Self::Loan(LoanNews::decode(&mut input)?),
+            reply_kind::NOT_LENT => Self::NotLent,
+            reply_kind::LOAN_ADVICE => Self::LoanAdvice { threshold: input.try_get_u64()? },
             reply_kind::ADVICE => Self::Advice {
                 is_zero_copy: get_bool(&mut input)?,
                 budget_bytes: input.try_get_u64()?,

@@ -11,6 +11,9 @@ const MAX_LEN: usize = 120;
 const IPV4_LEN: usize = 20;
 const IPV6_LEN: usize = 40;
 const TCP_LEN: usize = 20;
+/// These are kinds of TCP options.
+const NO_OPERATION: u8 = 1;
+const TIMESTAMPS: u8 = 8;
 
 /// The two ends of a connection, as its outgoing packets name them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -187,15 +190,49 @@ impl Header {
 
     /// Whether a TCP-MD5 or TCP-AO option signs the payload, which a node could not do.
     pub fn is_signed(&self) -> bool {
-        let mut options = &self.bytes[self.tcp_at + TCP_LEN..];
+        const MD5: u8 = 19;
+        const AUTHENTICATION: u8 = 29;
+        self.find_option(&[MD5, AUTHENTICATION]).is_some()
+    }
+
+    /// What the sender's clock has shown, if the header says.
+    pub fn timestamp(&self) -> Option<u32> {
+        Some(u32::from_be_bytes(*self.bytes[self.timestamp_at()?..].first_chunk()?))
+    }
+
+    /// Does nothing to a header that has none.
+    pub fn set_timestamp(&mut self, timestamp: u32) {
+        if let Some(field) = self.timestamp_at().and_then(|at| self.bytes[at..].first_chunk_mut()) {
+            *field = timestamp.to_be_bytes();
+        }
+    }
+
+    /// The header with a timestamps option, in place of any others.
+    pub fn with_timestamp(mut self, timestamp: u32) -> Self {
+        self.bytes.truncate(self.tcp_at + TCP_LEN);
+        self.bytes.extend(
+            [NO_OPERATION, NO_OPERATION, TIMESTAMPS, 10]
+                .into_iter()
+                .chain(timestamp.to_be_bytes())
+                .chain([0; 4]),
+        );
+        self.tcp_mut().set_header_len(32);
+        self
+    }
+
+    fn timestamp_at(&self) -> Option<usize> {
+        self.find_option(&[TIMESTAMPS]).map(|at| at + 2).filter(|at| *at <= self.size())
+    }
+
+    /// Where the first option of any of these kinds begins.
+    fn find_option(&self, kinds: &[u8]) -> Option<usize> {
+        let mut at = self.tcp_at + TCP_LEN;
         loop {
-            options = match *options {
-                [19 | 29, ..] => return true,
-                [1, ..] => &options[1..],
-                [2..=u8::MAX, len @ 2..=u8::MAX, ..] => {
-                    options.get(usize::from(len)..).unwrap_or_default()
-                }
-                _ => return false,
+            at += match *self.bytes.get(at..)? {
+                [kind, ..] if kinds.contains(&kind) => return Some(at),
+                [NO_OPERATION, ..] => 1,
+                [2..=u8::MAX, len @ 2..=u8::MAX, ..] => usize::from(len),
+                _ => return None,
             };
         }
     }

@@ -3,11 +3,13 @@
 mod datagram;
 mod egress;
 mod header;
+pub mod inlet;
 mod link;
 pub mod nftables;
 pub mod probe;
 mod route;
 mod transmit;
+pub mod vxlan;
 
 pub use egress::Departure;
 pub use header::{Header, HeaderError, Tuple, id_after};

@@ -99,6 +99,18 @@ impl Links {
         self.judge(index, &mut |bridge| routes.bridge_port(bridge, mac), MAX_DEPTH)
     }
 
+    /// Whether an interface's driver takes its frames from a ring, where XDP could have them first. A veth pair does that
+    /// only while it merges segments.
+    pub fn polls_a_ring(&mut self, index: u32) -> bool {
+        self.describe(index).is_ok_and(|link| match link.kind.as_deref() {
+            None | Some("bond") => true,
+            Some("veth") => {
+                spiral_sys::interface::merges_segments(&self.socket, index).unwrap_or(false)
+            }
+            Some(_) => false,
+        })
+    }
+
     /// The text that `ip link set DEVICE alias` gave an interface.
     pub fn alias(&mut self, index: u32) -> io::Result<Option<String>> {
         Ok(self.describe(index)?.alias)

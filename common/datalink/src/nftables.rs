@@ -27,6 +27,8 @@ use socket2::Socket;
 const SUBSYSTEM: u16 = 10;
 /// Each rule below needs one value at a time.
 const REGISTER: Register = Register::Reg1;
+const FIN: u8 = 1;
+const RST: u8 = 4;
 
 /// A base chain of the `inet` family.
 pub struct Chain {
@@ -191,29 +193,35 @@ impl Rule {
 
     /// `oifname != device`.
     pub fn not_through(self, device: &str) -> Self {
-        const IFNAMSIZ: usize = 16;
-        let mut name = [0; IFNAMSIZ];
-        name[..device.len()].copy_from_slice(device.as_bytes());
-        self.meta(MetaKey::Oifname).compare(Operator::NotEqual, &name)
+        self.meta(MetaKey::Oifname).compare(Operator::NotEqual, &padded(device))
+    }
+
+    /// `iifname == device`.
+    pub fn coming_from(self, device: &str) -> Self {
+        self.meta(MetaKey::Iifname).compare(Operator::Equal, &padded(device))
     }
 
     /// `tcp flags & rst == rst`.
     pub fn tcp_reset(self) -> Self {
+        self.tcp_flags(RST).compare(Operator::Equal, &[RST])
+    }
+
+    /// `tcp flags & (fin | rst) != 0`.
+    pub fn tcp_end(self) -> Self {
+        self.tcp_flags(FIN | RST).compare(Operator::NotEqual, &[0])
+    }
+
+    fn tcp_flags(self, mask: u8) -> Self {
         const TCP: u8 = 6;
         const NFT_PAYLOAD_TRANSPORT_HEADER: u32 = 2;
         const FLAGS_AT: u32 = 13;
-        const RST: u8 = 4;
         let load = Expressions::Payload(vec![
             Payload::DestinationRegister(REGISTER),
             Payload::Base(NFT_PAYLOAD_TRANSPORT_HEADER),
             Payload::Offset(FLAGS_AT),
             Payload::Len(1),
         ]);
-        self.meta(MetaKey::L4Proto)
-            .compare(Operator::Equal, &[TCP])
-            .then(load)
-            .mask(&[RST])
-            .compare(Operator::Equal, &[RST])
+        self.meta(MetaKey::L4Proto).compare(Operator::Equal, &[TCP]).then(load).mask(&[mask])
     }
 
     /// `meta mark set 0`.
@@ -280,6 +288,12 @@ impl Rule {
 /// Adding the table first makes deleting it succeed whether or not it was there.
 fn removal(table: &str) -> Vec<NfTablesMessage> {
     vec![NfTablesMessage::NewTable(named(table)), NfTablesMessage::DeleteTable(named(table))]
+}
+
+fn padded(device: &str) -> [u8; 16] {
+    let mut name = [0; _];
+    name[..device.len()].copy_from_slice(device.as_bytes());
+    name
 }
 
 fn named(table: &str) -> TableMessage {

@@ -155,8 +155,16 @@ impl Routes {
         self.ask(RouteNetlinkMessage::SetLink(change), NLM_F_ACK).map(drop)
     }
 
+    pub fn describe(&self, index: u32) -> io::Result<Interface> {
+        interface::describe(&self.socket, index)
+    }
+
+    pub(crate) fn index_of(&self, name: &str) -> io::Result<u32> {
+        interface::index_of(&self.socket, name)
+    }
+
     /// The next hop's hardware address, and whether the kernel would use it without confirming it.
-    pub(crate) fn neighbour(&mut self, route: &Route) -> Option<([u8; 6], bool)> {
+    pub fn neighbour(&mut self, route: &Route) -> Option<([u8; 6], bool)> {
         let mut query = NeighbourMessage::default();
         query.header.family = family(route.next_hop);
         query.header.ifindex = route.interface_index;
@@ -189,7 +197,7 @@ impl Routes {
     }
 
     /// `None` is a bare acknowledgement.
-    fn ask(
+    pub(crate) fn ask(
         &mut self,
         query: RouteNetlinkMessage,
         flags: u16,

@@ -9,9 +9,11 @@
 //! | [`Opening`] | making an [`Export`] of a disk |
 //! | [`Export::claim`] and [`Handle`] | an NBD connection's requests |
 //! | [`Tunnel`] | a redirector's messages |
+//! | [`Borrowed`] | a connection that the node sends on by itself |
 #![expect(async_fn_in_trait, reason = "no driver moves a future of the core between threads")]
 
 mod backlog;
+mod borrowed;
 mod changes;
 mod checked_disk;
 mod checksums;
@@ -32,6 +34,7 @@ mod tunnel;
 mod versions;
 
 pub use backlog::{Backlog, Room};
+pub use borrowed::{Borrowed, Outlet, PagesWritten, Pause};
 pub use checked_disk::CheckedDisk;
 pub use claims::Denied;
 pub use disk::{Disk, Visits, Zeroing};
@@ -43,7 +46,7 @@ pub use payload::Payload;
 pub use pin::FillError;
 pub use state_dir::{StateDir, StateFile, TableFile};
 pub use tunnel::{
-    Destination, DigestJob, Node, ReadAhead, ResolvedPacket, Tunnel, Violation, Work,
+    Destination, DigestJob, Node, ReadAhead, ResolvedOrder, ResolvedPacket, Tunnel, Violation, Work,
 };
 
 /// An offset inside a buffer, as an index.

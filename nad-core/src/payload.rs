@@ -7,6 +7,7 @@ use std::task::{Context, Poll, Waker};
 use bytes::Bytes;
 use nbd_proto::tunnel::{Piece, PinSeq};
 
+use crate::disk::Disk;
 use crate::export::{Export, Frozen};
 use crate::host::Host;
 use crate::pin::{FillError, Pin, Reach};
@@ -87,7 +88,7 @@ impl<H: Host> Payload<H> {
     }
 
     /// Freezes a part of the payload, if it is all of one pin, as the disk has it.
-    pub fn freeze(&self, part: Range<usize>) -> Option<Frozen<'_, H>> {
+    pub fn freeze(&self, part: Range<usize>) -> Option<Frozen<H>> {
         let mut skip = part.start;
         for source in &self.sources {
             match source {
@@ -96,12 +97,33 @@ impl<H: Host> Payload<H> {
                     if pin.sealed.is_none() && skip + part.len() <= *len =>
                 {
                     let start = pin.offset + u64::from(*offset) + skip as u64;
-                    return pin.export.freeze(pin.id, start..start + part.len() as u64);
+                    return pin.export.freeze(pin.id, start..start + part.len() as u64, None);
                 }
                 _ => break,
             }
         }
         None
+    }
+
+    /// Freezes a payload of one pin from `skip` on, until the end of that folio, or the last multiple of `unit_bytes` on
+    /// the disk. The `waker` is woken by a write that waits for it.
+    pub(crate) fn freeze_to_folio_end(
+        &self,
+        skip: usize,
+        unit_bytes: u64,
+        waker: &Waker,
+    ) -> Option<Frozen<H>> {
+        let [Source::Pinned { pin: pin @ Pin { sealed: None, .. }, offset, len }] =
+            &self.sources[..]
+        else {
+            return None;
+        };
+        let first = pin.offset + u64::from(*offset);
+        let start = first + skip as u64;
+        let end = first + *len as u64;
+        let folio_end = (start + 1).next_multiple_of(pin.export.disk().unchecked().folio_bytes());
+        let range = start..folio_end.min(end - end % unit_bytes);
+        if range.is_empty() { None } else { pin.export.freeze(pin.id, range, Some(waker.clone())) }
     }
 
     /// Fills `buffer` with the payload from `skip` on, if that needs no wait for a disk.

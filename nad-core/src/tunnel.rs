@@ -11,7 +11,8 @@ use bytes::Bytes;
 use nbd_proto::mirroring::Digest;
 use nbd_proto::record::{Sealing, Tag};
 use nbd_proto::tunnel::{
-    CHANGES_VERSION, Datagram, Dli, FlowId, FromNode, Pace, Packet, Piece, PinSeq, Refusal, ToNode,
+    CHANGES_VERSION, Connection, Datagram, Dli, FlowId, FromNode, LoanId, Order, Pace, Packet,
+    Piece, PinSeq, Refusal, ToNode,
 };
 
 use crate::backlog::Room;
@@ -53,6 +54,21 @@ pub enum Work<H: Host> {
     Inspect(IpAddr),
     /// Answer a ping with the node's figures.
     Report,
+    /// Carry the order out, after all of its flow's earlier ones.
+    Loan(FlowId, ResolvedOrder<H>),
+}
+
+/// An [`Order`] whose DLIs have been looked up.
+pub enum ResolvedOrder<H: Host> {
+    Borrow(LoanId, Connection),
+    /// It has a payload for each piece, or none if a pin is missing.
+    Append(Option<Vec<Payload<H>>>),
+    Update {
+        ack: u32,
+        max_bytes_per_second: u64,
+    },
+    Rest,
+    Forget,
 }
 
 /// A shrunk packet whose DLIs have been looked up.
@@ -161,6 +177,9 @@ impl<H: Host> Tunnel<H> {
             ToNode::Datagram(datagram) => return Ok(Some(self.resolve_datagram(datagram))),
             ToNode::Fence(flow) => return Ok(Some(Work::Fence(flow))),
             ToNode::Inspect(address) => return Ok(Some(Work::Inspect(address))),
+            ToNode::Loan(flow, order) => {
+                return Ok(Some(Work::Loan(flow, self.resolve_order(order))));
+            }
             ToNode::Ping => return Ok(Some(Work::Report)),
         }
         Ok(None)
@@ -317,6 +336,21 @@ impl<H: Host> Tunnel<H> {
         let Packet { flow, mss, header, pieces } = packet;
         let payload = Payload::resolve(pieces, |seq| self.pins.get(&seq).cloned());
         Work::Packet(ResolvedPacket { flow, mss, header, payload, destination })
+    }
+
+    fn resolve_order(&self, order: Order) -> ResolvedOrder<H> {
+        let resolve = |piece| Payload::resolve(vec![piece], |seq| self.pins.get(&seq).cloned());
+        match order {
+            Order::Borrow(loan, connection) => ResolvedOrder::Borrow(loan, connection),
+            Order::Append(pieces) => {
+                ResolvedOrder::Append(pieces.into_iter().map(resolve).collect())
+            }
+            Order::Update { ack, max_bytes_per_second } => {
+                ResolvedOrder::Update { ack, max_bytes_per_second }
+            }
+            Order::Rest => ResolvedOrder::Rest,
+            Order::Forget => ResolvedOrder::Forget,
+        }
     }
 
     /// Nothing resends a datagram, so its pins leave the tunnel with it.

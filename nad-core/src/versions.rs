@@ -14,6 +14,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
+use std::task::Waker;
 
 use nbd_proto::tunnel::{MAX_PIN_BYTES, Refusal};
 
@@ -31,6 +32,10 @@ pub struct PinId(u64);
 #[derive(Debug, PartialEq, Eq)]
 pub struct WriteId(u64);
 
+/// Where a frozen range begins, and a number of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FreezeId(u64, u64);
+
 /// One disk's pins, saved blocks, writes and frozen ranges. `O` says whom to tell when a pin is given up.
 pub struct Versions<O> {
     pins: BTreeMap<PinId, Pin<O>>,
@@ -39,7 +44,8 @@ pub struct Versions<O> {
     /// The saved blocks, by their numbers and the latest version that each is right for.
     saved: BTreeMap<(u64, u64), Saved>,
     writes: HashMap<u64, Range<u64>>,
-    frozen: Vec<Range<u64>>,
+    /// The frozen ranges by their starts and numbers, each with its end and whom to wake for a write that waits.
+    frozen: BTreeMap<FreezeId, (u64, Option<Waker>)>,
     next_id: u64,
     limit_bytes: u64,
 }
@@ -70,7 +76,7 @@ impl<O> Versions<O> {
             by_start: Default::default(),
             saved: Default::default(),
             writes: Default::default(),
-            frozen: Vec::new(),
+            frozen: Default::default(),
             next_id: 0,
             limit_bytes,
         }
@@ -141,28 +147,45 @@ impl<O> Versions<O> {
         self.pins.get(&id).is_some_and(|pin| self.is_on_disk(&pin.view))
     }
 
-    /// Freezes the range if the disk has its pinned version, and returns whether it did. No write may then change the
-    /// range until it is thawed.
+    /// Freezes the range if the disk has its pinned version. No write may then change the range until it is thawed.
+    /// Whoever may keep it for long gives a `waker`.
     #[must_use]
-    pub fn freeze(&mut self, id: PinId, range: &Range<u64>) -> bool {
+    pub fn freeze(
+        &mut self,
+        id: PinId,
+        range: &Range<u64>,
+        waker: Option<Waker>,
+    ) -> Option<FreezeId> {
         let is_on_disk = self.pins.get(&id).is_some_and(|pin| {
             intersection(&pin.range, range) == *range && self.is_on_disk(&pin.view.of(range))
         });
-        let is_frozen = is_on_disk && !self.writes.values().any(|write| overlap(write, range));
-        self.frozen.extend(is_frozen.then(|| range.clone()));
-        is_frozen
+        if !is_on_disk || self.is_written_at(range) {
+            return None;
+        }
+        self.next_id += 1;
+        let freeze = FreezeId(range.start, self.next_id);
+        self.frozen.insert(freeze, (range.end, waker));
+        Some(freeze)
     }
 
     /// Thaws a range, and returns whether a write may be waiting for that.
-    pub fn thaw(&mut self, range: &Range<u64>) -> bool {
-        if let Some(index) = self.frozen.iter().position(|frozen| frozen == range) {
-            self.frozen.swap_remove(index);
-        }
+    pub fn thaw(&mut self, id: FreezeId) -> bool {
+        self.frozen.remove(&id);
         self.is_being_written()
     }
 
     pub fn is_frozen(&self, range: &Range<u64>) -> bool {
-        self.frozen.iter().any(|frozen| overlap(frozen, range))
+        self.frozen_in(range).next().is_some()
+    }
+
+    /// The wakers of those who have frozen some of the range.
+    pub fn wakers_for(&self, range: &Range<u64>) -> Vec<Waker> {
+        self.frozen_in(range).flatten().cloned().collect()
+    }
+
+    /// Whether a write to some of the range has begun.
+    pub fn is_written_at(&self, range: &Range<u64>) -> bool {
+        self.writes.values().any(|write| overlap(write, range))
     }
 
     pub fn begin_write(&mut self, range: Range<u64>) -> WriteId {
@@ -297,6 +320,12 @@ impl<O> Versions<O> {
             }
         }
         counts
+    }
+
+    fn frozen_in(&self, range: &Range<u64>) -> impl Iterator<Item = &Option<Waker>> {
+        let earliest = range.start.saturating_sub(MAX_PIN_BYTES.into());
+        let near = self.frozen.range(FreezeId(earliest, 0)..FreezeId(range.end, 0));
+        near.filter(|(id, (end, _))| overlap(&(id.0..*end), range)).map(|(_, (_, waker))| waker)
     }
 
     /// The pins that have any of these blocks.
@@ -445,13 +474,17 @@ mod tests {
     fn only_what_no_write_has_touched_or_begun_to_is_frozen() {
         let mut versions = Versions::new(u64::MAX);
         let pin = versions.pin(0..12_288, 0).unwrap();
-        assert!(versions.freeze(pin, &(0..100)) && !versions.freeze(pin, &(12_000..12_289)));
+        let frozen = versions.freeze(pin, &(0..100), None).unwrap();
+        assert_eq!(versions.freeze(pin, &(12_000..12_289), None), None);
         let under_way = versions.begin_write(50..60);
-        assert!(versions.is_frozen(&(50..60)) && !versions.freeze(pin, &(0..100)));
-        assert!(versions.thaw(&(0..100)) && !versions.is_frozen(&(50..60)));
+        assert!(versions.is_frozen(&(50..60)) && versions.freeze(pin, &(0..100), None).is_none());
+        assert!(versions.thaw(frozen) && !versions.is_frozen(&(50..60)));
         versions.end_write(under_way);
         write(&mut versions, &mut [0; 12_288], 5000..5001, 1);
-        assert!(!versions.freeze(pin, &(8000..8200)) && versions.freeze(pin, &(8192..8200)));
+        assert_eq!(versions.freeze(pin, &(8000..8200), None), None);
+        assert!(versions.freeze(pin, &(8192..8200), Some(Waker::noop().clone())).is_some());
+        let wakers = [8100..8192, 8199..9000].map(|written| versions.wakers_for(&written).len());
+        assert_eq!(wakers, [0, 1]);
     }
 
     #[test]

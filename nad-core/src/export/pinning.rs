@@ -1,6 +1,8 @@
 //! An export's pins, as its tunnels take, read and release them. `versions` has the rules.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::task::Waker;
 
 use nbd_proto::tunnel::{Changes, FromNode, PinSeq, Refusal};
 use spiral_sys::lock;
@@ -8,7 +10,7 @@ use spiral_sys::lock;
 use super::Export;
 use crate::disk::Disk;
 use crate::host::{Host, Redirector};
-use crate::versions::PinId;
+use crate::versions::{FreezeId, PinId};
 
 /// The redirector that took a pin, and its number for it.
 pub type PinOwner<H> = (<H as Host>::Redirector, PinSeq);
@@ -21,8 +23,9 @@ pub struct Usage {
 }
 
 /// A range of a pin that may be sent straight from the disk's cache. No write changes it until this is dropped.
-pub struct Frozen<'a, H: Host> {
-    export: &'a Export<H>,
+pub struct Frozen<H: Host> {
+    export: Arc<Export<H>>,
+    id: FreezeId,
     range: Range<u64>,
 }
 
@@ -74,11 +77,15 @@ impl<H: Host> Export<H> {
     }
 
     /// Freezes a part of a pin, if the disk still has that version and can be trusted with it.
-    pub(crate) fn freeze(&self, pin: PinId, range: Range<u64>) -> Option<Frozen<'_, H>> {
-        if !lock(&self.state).versions.freeze(pin, &range) {
-            return None;
-        }
-        let frozen = Frozen { export: self, range };
+    /// The `waker` is woken by a write that waits for it.
+    pub(crate) fn freeze(
+        self: &Arc<Self>,
+        pin: PinId,
+        range: Range<u64>,
+        waker: Option<Waker>,
+    ) -> Option<Frozen<H>> {
+        let id = lock(&self.state).versions.freeze(pin, &range, waker)?;
+        let frozen = Frozen { export: self.clone(), id, range };
         self.disk.is_sound(&frozen.range).then_some(frozen)
     }
 
@@ -108,7 +115,7 @@ impl<H: Host> Export<H> {
     }
 }
 
-impl<H: Host> Frozen<'_, H> {
+impl<H: Host> Frozen<H> {
     pub fn disk(&self) -> &H::Disk {
         self.export.disk.unchecked()
     }
@@ -117,11 +124,16 @@ impl<H: Host> Frozen<'_, H> {
     pub fn range(&self) -> Range<u64> {
         self.range.clone()
     }
+
+    /// Whether a write waits for these bytes, or is about to.
+    pub(crate) fn is_awaited(&self) -> bool {
+        lock(&self.export.state).versions.is_written_at(&self.range)
+    }
 }
 
-impl<H: Host> Drop for Frozen<'_, H> {
+impl<H: Host> Drop for Frozen<H> {
     fn drop(&mut self) {
-        let may_be_awaited = lock(&self.export.state).versions.thaw(&self.range);
+        let may_be_awaited = lock(&self.export.state).versions.thaw(self.id);
         if may_be_awaited {
             self.export.thawed.notify_waiters();
         }

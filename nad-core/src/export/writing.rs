@@ -3,7 +3,7 @@
 //! 1. The writer's claim is checked, and the change begins, under one lock. From then on its range cannot be pinned or
 //!    frozen, and a new claim waits for it.
 //! 2. The blocks that pins need are read and saved.
-//! 3. The pages that were frozen before are waited for.
+//! 3. The pages that were frozen before are called back, and waited for.
 //! 4. An id that the change gives the disk is put on record.
 //! 5. The disk is changed together with its checksums, and the commit log is told.
 
@@ -59,6 +59,7 @@ impl<H: Host> Export<H> {
         change: Change<'_>,
     ) -> io::Result<Outcome> {
         self.save_pinned_blocks(&range).await;
+        self.recall_frozen(&range);
         self.wait_while(&self.thawed, |state| state.versions.is_frozen(&range)).await;
         let started = self.host.now();
         let result = self.change_disk(range.clone(), change).await;
@@ -90,6 +91,13 @@ impl<H: Host> Export<H> {
     /// Puts such a disk's id on record, once the old copy's mirror record has gone.
     pub(super) async fn learn_blank_disk(&self) -> io::Result<()> {
         if self.identity.defer(false) { self.identity.learn(&self.disk).await } else { Ok(()) }
+    }
+
+    fn recall_frozen(&self, written: &Range<u64>) {
+        let wakers = lock(&self.state).versions.wakers_for(written);
+        for waker in wakers {
+            waker.wake();
+        }
     }
 
     async fn save_pinned_blocks(&self, written: &Range<u64>) {

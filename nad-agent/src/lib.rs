@@ -1,11 +1,13 @@
 //! The disk node: an NBD server that keeps pending versions of pinned blocks, and inflates and
 //! transmits the packets that a redirector tunnels to it.
 //!
-//! A node knows blocks, packets and, for TLS, a send key. It has no file system, no HTTP and no TCP state.
+//! A node knows blocks, packets and, for TLS, a send key. It has no file system and no HTTP, and TCP state only if
+//! it is set to borrow connections.
 //! `nad-core` has the logic, and this crate gives it files, sockets and threads.
 
 mod args;
 mod blocking;
+mod borrowing;
 mod check;
 pub mod commit_log;
 mod disk_file;

@@ -39,7 +39,7 @@ pub fn run(args: &Args) -> Result<(), Error> {
         Ok(transmitter) => drop(node.tuning(&transmitter)),
         Err(error) => warn!("{error}; until then this node serves NBD only"),
     }
-    Builder::new_current_thread().enable_all().build()?.block_on(async {
+    let served = Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut stop = StopSignals::new()?;
         let address = config.agent.listen;
         let hangups = signal(SignalKind::hangup())?;
@@ -56,7 +56,9 @@ pub fn run(args: &Args) -> Result<(), Error> {
         }
         stop.drain(config.drain_timeout.0, node.drain()).await;
         Ok::<_, Error>(())
-    })?;
+    });
+    node.borrower.stop();
+    served?;
     Ok(node.disks.close()?)
 }
 

@@ -14,6 +14,7 @@ use spiral_sys::affinity::Affinity;
 use spiral_sys::lock;
 use tokio::sync::watch;
 
+use crate::borrowing::Borrower;
 use crate::check::is_plain_only;
 use crate::disks::Disks;
 use crate::error::Error;
@@ -27,6 +28,7 @@ const DRAIN_POLL_INTERVAL: Duration = Duration::from_millis(50);
 pub struct Node {
     pub disks: Arc<Disks>,
     pub egress: Arc<Egress>,
+    pub borrower: Borrower,
     /// A node that serves only plain NBD has none.
     pub tls: Option<Arc<ServerConfig>>,
     pub plain_nbd_from: Vec<Network>,
@@ -50,13 +52,16 @@ impl Node {
         };
         let disks = reconcile::start(agent, source)?;
         let workers = agent.workers.map_or_else(std::thread::available_parallelism, Ok)?;
+        let workers = workers.get().min(MAX_WORKERS);
+        let egress = Egress::new(agent.offload).into();
         Ok(Self {
             disks,
-            egress: Egress::new(agent.offload).into(),
+            borrower: Borrower::start(agent, &egress, workers),
+            egress,
             tls,
             plain_nbd_from: agent.plain_nbd_from.clone(),
             is_stopping: Default::default(),
-            workers: workers.get().min(MAX_WORKERS),
+            workers,
             senders: Mutex::default(),
         })
     }
@@ -93,6 +98,7 @@ impl Node {
             (Denial::MappedPages, !may_map),
             (Denial::Affinity, !Affinity::can_be_set()),
             (Denial::PacketSocket, self.egress.offload && !transmitter.has_offload()),
+            (Denial::LockedMemory, spiral_sys::zeros::lacks_locked_memory()),
         ]);
         Tuning { mapped_bytes: self.egress.mapped_bytes.load(Relaxed), denied }
     }

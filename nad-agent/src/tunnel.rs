@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use nad_core::{Backlog, ReadAhead, ResolvedPacket, Work};
 use nbd_proto::tunnel::{
-    FAILURES_VERSION, FlowId, FromNode, MIRROR_VERSION, NodeFailures, NodeStats, SEAL_VERSION,
-    TUNING_VERSION, ToNode,
+    FAILURES_VERSION, FlowId, FromNode, LOAN_VERSION, MIRROR_VERSION, NodeFailures, NodeStats,
+    SEAL_VERSION, TUNING_VERSION, ToNode,
 };
 use spiral_channel::{KeyRatchet, Outbox, read_available};
 use spiral_daemon::trace;
@@ -22,6 +22,7 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_local;
 
 use crate::blocking::block_on;
+use crate::borrowing::Loans;
 use crate::duplex::Duplex;
 use crate::host::{Linux, ToRedirector};
 use crate::node::Node;
@@ -57,7 +58,9 @@ pub async fn serve(
         }
         std::future::pending().await
     };
+    let loans = Rc::new(RefCell::new(Loans::new(node.clone(), outbox.clone())));
     let tunnel = Tunnel {
+        loans: loans.clone(),
         batch: Batch::new(node.senders()?, outbox.clone()),
         transmitter,
         own_bytes_left: 0,
@@ -69,11 +72,14 @@ pub async fn serve(
         literals: Backlog::default(),
         fences: Arc::new(Semaphore::new(MAX_FENCES)),
     };
-    tokio::select! {
+    let result = tokio::select! {
         result = read(reader, Rc::new(RefCell::new(tunnel))) => result,
         result = outbox.drain_into(writer) => result,
         never = announce_stop => never,
-    }
+    };
+    let ending = loans.borrow_mut().end();
+    ending.await;
+    result
 }
 
 type Shared = Rc<RefCell<Tunnel>>;
@@ -83,6 +89,7 @@ struct Tunnel {
     version: u16,
     outbox: Arc<Outbox>,
     batch: Batch,
+    loans: Rc<RefCell<Loans>>,
     /// A transmitter that sends nothing, and only answers questions about the way out.
     transmitter: Transmitter,
     own_bytes_left: usize,
@@ -142,6 +149,7 @@ impl Tunnel {
                 let way = self.transmitter.way_to(address);
                 self.say(&FromNode::Inspected(way));
             }
+            Some(Work::Loan(flow, order)) => self.loans.borrow_mut().handle(flow, order)?,
             Some(Work::Report) => self.report(),
         }
         Ok(())
@@ -237,6 +245,9 @@ impl Tunnel {
         }
         if self.version >= TUNING_VERSION {
             self.say(&FromNode::Tuning(self.node.tuning(&self.transmitter)));
+        }
+        if self.version >= LOAN_VERSION {
+            self.say(&FromNode::Borrowing(self.node.borrower.state()));
         }
         self.say(&FromNode::Pong(stats));
     }

@@ -63,9 +63,10 @@ impl Denial {
                 "sends one segment at a time",
                 "allow AF_PACKET in its unit's RestrictAddressFamilies=",
             ),
-            Self::LockedMemory => {
-                ("makes smaller packets", "give it LimitMEMLOCK=infinity, or CAP_IPC_LOCK")
-            }
+            Self::LockedMemory => (
+                "makes smaller packets, or copies what it sends",
+                "give it LimitMEMLOCK=infinity, or CAP_IPC_LOCK",
+            ),
         }
     }
 

@@ -24,6 +24,7 @@ use spiral_sys::budget::MAX_RUNTIME_THREADS;
 use tokio::runtime::Builder;
 use tokio::sync::mpsc;
 
+pub use self::cold::read_on_disk_thread;
 pub use self::datagram::DatagramJob;
 pub use self::egress::{Dropped, Egress};
 pub use self::job::Job;

@@ -8,6 +8,7 @@ mod daemon;
 mod ebpf;
 mod engine;
 mod fast_capture;
+mod forwarding;
 pub mod locate;
 pub mod network;
 mod resolve;

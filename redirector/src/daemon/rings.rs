@@ -80,7 +80,9 @@ impl Arrivals {
 
 /// Has the workers use the maps of the latest `spiral net up`, or the packet socket if there are none.
 pub async fn follow(hub: &Shared) {
-    let fetched = tokio::task::spawn_blocking(keeper::fetch).await.map_err(io::Error::other);
+    let fetched = tokio::task::spawn_blocking(|| keeper::fetch(keeper::Shelf::Capture))
+        .await
+        .map_err(io::Error::other);
     let mut hub = hub.borrow_mut();
     let workers = hub.workers.clone();
     // Packets of the old maps come before any that the packet socket has had since.

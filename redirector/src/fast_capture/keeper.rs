@@ -1,4 +1,4 @@
-//! Keeps the program's maps and its ACK filter between `spiral net up` and the redirector. It runs in the guard's process.
+//! Keeps the eBPF programs and their maps between `spiral net up` and the redirector. It runs in the guard's process.
 //!
 //! A pinned map would need a mount, and an owner whom `spiral net up` does not know. An abstract socket belongs to its
 //! network namespace, as the capture device does. The rings show other users' traffic, so they are given only for a
@@ -19,15 +19,32 @@ use spiral_sys::tcp::namespace_cookie;
 const ADDRESS: &str = "\0spiral-capture";
 /// It covers the layouts of the maps too.
 const VERSION: u8 = 1;
-/// It comes with the maps, which replace those that were kept.
-const DEPOSIT: [u8; 2] = [VERSION, 1];
-/// It comes with a packet socket.
-const FETCH: [u8; 2] = [VERSION, 2];
 /// After a fetch, it comes with the maps.
 const DONE: [u8; 2] = [VERSION, 3];
 const TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 const BACKLOG: i32 = 16;
+
+/// What is kept together.
+#[derive(Clone, Copy)]
+pub enum Shelf {
+    Capture,
+    Forwarding,
+}
+
+impl Shelf {
+    const ALL: [Self; 2] = [Self::Capture, Self::Forwarding];
+
+    /// This request comes with descriptors, which replace those that were kept.
+    fn deposit(self) -> [u8; 2] {
+        [VERSION, if let Self::Capture = self { 1 } else { 4 }]
+    }
+
+    /// This one comes with a packet socket.
+    fn fetch(self) -> [u8; 2] {
+        [VERSION, if let Self::Capture = self { 2 } else { 5 }]
+    }
+}
 
 /// Serves on a thread of its own, for as long as the process lasts.
 pub fn start() -> io::Result<()> {
@@ -36,11 +53,11 @@ pub fn start() -> io::Result<()> {
     listener.listen(BACKLOG)?;
     let namespace = namespace_cookie(&listener)?;
     let serve = move || {
-        let mut maps = Vec::new();
+        let mut shelves = Shelf::ALL.map(|_| Vec::new());
         loop {
             match listener.accept() {
                 // A peer that is refused sees the connection end.
-                Ok((peer, _)) => drop(answer(&peer, namespace, &mut maps)),
+                Ok((peer, _)) => drop(answer(&peer, namespace, &mut shelves)),
                 Err(_) => std::thread::sleep(TIMEOUT),
             }
         }
@@ -49,10 +66,10 @@ pub fn start() -> io::Result<()> {
 }
 
 /// A guard that has only just made its table may not listen yet, so this waits for it.
-pub fn deposit(maps: &[OwnedFd]) -> io::Result<()> {
+pub fn deposit(shelf: Shelf, maps: &[OwnedFd]) -> io::Result<()> {
     let deadline = Instant::now() + TIMEOUT;
     loop {
-        match ask(DEPOSIT, &borrow(maps)) {
+        match ask(shelf.deposit(), &borrow(maps)) {
             Err(error)
                 if error.kind() == io::ErrorKind::ConnectionRefused
                     && Instant::now() < deadline =>
@@ -65,25 +82,26 @@ pub fn deposit(maps: &[OwnedFd]) -> io::Result<()> {
 }
 
 /// The result is empty if `spiral net up` has left none. It needs `CAP_NET_RAW`, and may block.
-pub fn fetch() -> io::Result<Vec<OwnedFd>> {
-    ask(FETCH, &[PacketSocket::cooked()?.as_fd()])
+pub fn fetch(shelf: Shelf) -> io::Result<Vec<OwnedFd>> {
+    ask(shelf.fetch(), &[PacketSocket::cooked()?.as_fd()])
 }
 
-fn answer(peer: &Socket, namespace: u64, maps: &mut Vec<OwnedFd>) -> io::Result<()> {
+fn answer(peer: &Socket, namespace: u64, shelves: &mut [Vec<OwnedFd>]) -> io::Result<()> {
     let is_packet_socket = |proof: &OwnedFd| {
         socket_domain(proof) == Ok(rustix::net::AddressFamily::PACKET)
             && namespace_cookie(proof).is_ok_and(|cookie| cookie == namespace)
     };
-    match receive(peer)? {
-        (DEPOSIT, new) if is_trusted(peer) => {
-            *maps = new;
-            fds::send(peer, &DONE, &[])
+    let (request, descriptors) = receive(peer)?;
+    for (shelf, kept) in Shelf::ALL.into_iter().zip(shelves) {
+        if request == shelf.deposit() && is_trusted(peer) {
+            *kept = descriptors;
+            return fds::send(peer, &DONE, &[]);
         }
-        (FETCH, proofs) if proofs.iter().any(is_packet_socket) => {
-            fds::send(peer, &DONE, &borrow(maps))
+        if request == shelf.fetch() && descriptors.iter().any(is_packet_socket) {
+            return fds::send(peer, &DONE, &borrow(kept));
         }
-        _ => Ok(()),
     }
+    Ok(())
 }
 
 fn ask(request: [u8; 2], with: &[BorrowedFd<'_>]) -> io::Result<Vec<OwnedFd>> {

@@ -15,6 +15,7 @@ use aya::programs::{SchedClassifier, SocketFilter, TcAttachType};
 use aya::{Ebpf, include_bytes_aligned};
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_RINGBUF;
 
+use self::keeper::Shelf;
 pub use self::maps::{IDLE, Piece, Shard, open_shards};
 use crate::MAX_WORKERS;
 use crate::ebpf::{Error, describe, descriptor};
@@ -35,7 +36,7 @@ pub fn install() -> Result<(), String> {
     drop(tc::qdisc_detach_program(DEVICE, TcAttachType::Egress, PROGRAM));
     drop(tc::qdisc_add_clsact(DEVICE));
     load_and_attach().map_err(|error| {
-        drop(keeper::deposit(&[]));
+        drop(keeper::deposit(Shelf::Capture, &[]));
         describe(&*error)
     })
 }
@@ -68,7 +69,7 @@ fn load_and_attach() -> Result<(), Error> {
     let options = TcAttachOptions::Netlink(NlOptions::default());
     let link = program.attach_with_options(DEVICE, TcAttachType::Egress, options)?;
     let link = program.take_link(link)?;
-    keeper::deposit(&descriptors)
+    keeper::deposit(Shelf::Capture, &descriptors)
         .map_err(|error| format!("`spiral net guard` did not take the maps: {error}"))?;
     // Dropping the link would take the filter off.
     std::mem::forget(link);

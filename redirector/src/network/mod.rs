@@ -8,12 +8,12 @@ mod rule;
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::Path;
 use std::process::Command;
 use std::time::UNIX_EPOCH;
 
 use nbd_proto::control::MARK;
 use spiral_datalink::Routes;
+use spiral_datalink::inlet::has_ipv6;
 
 pub(crate) use self::guard::CANARY_MARK;
 pub use self::guard::{hold_guard, release_guard};
@@ -94,6 +94,10 @@ pub fn up(guard_holder: Command) -> Result<Result<(), String>, Error> {
     let repairs: Vec<_> = families().iter().map(|family| Rules::read(family)?.repair()).collect();
     repairs.into_iter().collect::<Result<(), _>>()?;
     let fast_capture = crate::fast_capture::install();
+    // Only a cluster with a node that borrows misses the forwarding, and its status then says so.
+    if let (Ok(()), Err(why)) = (&fast_capture, crate::forwarding::install()) {
+        tracing::debug!("no connection can be lent: {why}");
+    }
     // When this changes, the redirector fetches the new maps, and forgets any leak that it has seen.
     let stamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
     run(&format!("ip link set {DEVICE} alias set-up-{stamp}")).map(|_| fast_capture)
@@ -162,11 +166,6 @@ fn refuse_while_marked() -> Result<(), Error> {
 
 fn has_device() -> bool {
     run(&format!("ip link show {DEVICE}")).is_ok()
-}
-
-fn has_ipv6() -> bool {
-    let setting = Path::new("/proc/sys/net/ipv6/conf/default/disable_ipv6");
-    std::fs::read(setting).is_ok_and(|value| value.starts_with(b"0"))
 }
 
 fn families() -> &'static [&'static str] {

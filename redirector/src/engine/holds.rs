@@ -118,6 +118,11 @@ impl Hold {
         }
     }
 
+    /// Whether none of its bytes goes the ordinary way.
+    pub(super) fn is_all_pinned(&self) -> bool {
+        !self.pins.is_empty() && self.runs.iter().all(|run| run.ordinary.is_none())
+    }
+
     /// The flow that has asked for the hold, if one has.
     pub(super) fn flow(&self) -> Option<FlowId> {
         match self.wanted.purpose {

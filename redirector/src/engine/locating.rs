@@ -46,6 +46,7 @@ pub struct Located {
     pub disk_offset: u64,
     /// The other copies. Those that are `Asked` are to be pinned too.
     pub spares: Vec<Spare>,
+    pub is_in_long_run: bool,
 }
 
 impl Engine {
@@ -58,6 +59,10 @@ impl Engine {
         now: Instant,
     ) -> Result<(Vec<Located>, Vec<Run>), Reason> {
         let is_for_records = matches!(wanted.purpose, Purpose::Records(_));
+        let is_in_long_run = volume
+            .geometry
+            .narrowest_stripe()
+            .is_none_or(|stripe| stripe >= self.min_lent_stripe_bytes);
         let mut parts = Vec::new();
         let mut runs = Vec::<Run>::new();
         let mut add_run = |len, ordinary: Option<Reason>| match runs.last_mut() {
@@ -82,6 +87,7 @@ impl Engine {
                         member,
                         disk_offset: chunk.offset,
                         spares,
+                        is_in_long_run,
                     });
                 }
                 add_run(chunk.len, chosen.err());

@@ -1,6 +1,7 @@
 //! Gives a proved hold its place in a connection's stream: first the socket's mark, and then the ledger.
 //!
-//! The application writes placeholders only after both. A mark comes off only when the ledger is empty.
+//! The application writes placeholders only after both. A mark comes off only when the ledger is empty, and never
+//! once the socket has been lent.
 
 use std::ops::Range;
 use std::time::Instant;
@@ -12,7 +13,8 @@ use spiral_daemon::trace;
 use spiral_offsets::StreamOffset;
 use spiral_sys::tcp::Progress;
 
-use super::flow::State;
+use super::flow::{Flow, State};
+use super::holds::HeldPin;
 use super::learning::Learning;
 use super::ledger::Entry;
 use super::{Action, Engine, HoldId};
@@ -38,6 +40,13 @@ pub enum Placement {
 
 impl Placement {
     pub const WHOLE: Self = Self::Part(0..u32::MAX);
+
+    fn part(&self) -> Range<u32> {
+        match self {
+            Self::Part(part) => part.clone(),
+            Self::Sealed(_) => 0..u32::MAX,
+        }
+    }
 }
 
 impl Engine {
@@ -60,9 +69,39 @@ impl Engine {
         socket: &impl Markable,
         stream_offset: StreamOffset,
     ) -> Result<(), Reason> {
-        let id = socket.flow();
-        self.takes_placeholders(id)?;
-        let unmarked = self.flows.get_mut(&id).filter(|flow| !flow.marked);
+        self.takes_placeholders(socket.flow())?;
+        if stream_offset < self.mark(socket)?.written {
+            return Err(Reason::UnsupportedSocket);
+        }
+        self.place(hold, placement, socket.flow(), stream_offset)
+    }
+
+    /// Records the hold at `stream_offset` of a socket that is marked already. The application may then write its
+    /// placeholders. After an error, no node has heard of it.
+    pub fn place(
+        &mut self,
+        hold: HoldId,
+        placement: Placement,
+        id: FlowId,
+        stream_offset: StreamOffset,
+    ) -> Result<(), Reason> {
+        let stream_offset = stream_offset + self.flows.get(&id).map_or(0, Flow::lent_bytes);
+        self.check_place(hold, &placement, id, stream_offset)?;
+        if self.is_lent(id) {
+            return Err(Reason::UnsupportedSocket);
+        }
+        let is_sealed = matches!(placement, Placement::Sealed(_));
+        self.record_place(hold, placement, id, stream_offset);
+        self.actions.push(Action::Describe(id));
+        if is_sealed {
+            self.drop_hold(hold);
+        }
+        Ok(())
+    }
+
+    /// Marks the socket, and returns its progress from then.
+    pub(super) fn mark(&mut self, socket: &impl Markable) -> Result<Progress, Reason> {
+        let unmarked = self.flows.get_mut(&socket.flow()).filter(|flow| !flow.marked);
         let before = unmarked.is_some().then(|| socket.progress()).transpose()?;
         socket.set_marked(true)?;
         let after = socket.progress()?;
@@ -74,51 +113,56 @@ impl Engine {
                 *first = before.acked..=after.sent;
             }
         }
-        if stream_offset < after.written {
-            return Err(Reason::UnsupportedSocket);
-        }
-        self.place(hold, placement, id, stream_offset)
+        Ok(after)
     }
 
-    /// Records the hold at `stream_offset` of a flow that is marked already. The application may then write its
-    /// placeholders. After an error, no node has heard of it.
-    pub fn place(
+    /// Whether the hold can be recorded at this offset of the stream.
+    pub(super) fn check_place(
+        &self,
+        hold: HoldId,
+        placement: &Placement,
+        id: FlowId,
+        stream_offset: StreamOffset,
+    ) -> Result<(), Reason> {
+        self.require_proof(hold)?;
+        self.takes_placeholders(id)?;
+        let flow = self.flows.get(&id).ok_or(Reason::Closed)?;
+        let hold = self.holds.get(&hold).ok_or(Reason::Closed)?;
+        // A seal would change what the DLIs of an earlier part mean.
+        let is_taken =
+            hold.placed_on.is_some_and(|on| on != id || matches!(placement, Placement::Sealed(_)));
+        if is_taken || stream_offset < flow.sent.max(flow.ledger.end()) {
+            return Err(Reason::UnsupportedSocket);
+        }
+        if !flow.marked
+            || stream_offset - flow.ledger.acked() > MAX_BYTES_AHEAD
+            || flow.ledger.entries().len() + pins_in(&hold.pins, &placement.part()).len()
+                > MAX_PINS_PER_FLOW
+        {
+            return Err(Reason::Busy);
+        }
+        Ok(())
+    }
+
+    /// Records a hold whose place has just been checked.
+    pub(super) fn record_place(
         &mut self,
         hold_id: HoldId,
         placement: Placement,
         id: FlowId,
         stream_offset: StreamOffset,
-    ) -> Result<(), Reason> {
-        self.require_proof(hold_id)?;
-        self.takes_placeholders(id)?;
-        let flow = self.flows.get_mut(&id).ok_or(Reason::Closed)?;
-        let hold = self.holds.get_mut(&hold_id).ok_or(Reason::Closed)?;
-        let (part, mut sealing) = match placement {
-            Placement::Part(part) => (part, None),
-            // A seal would change what the DLIs of an earlier part mean.
-            Placement::Sealed(_) if hold.placed_on.is_some() => {
-                return Err(Reason::UnsupportedSocket);
-            }
-            Placement::Sealed(sealing) => (0..u32::MAX, Some(sealing)),
-        };
-        let is_behind = stream_offset < flow.sent.max(flow.ledger.end());
-        if is_behind || *hold.placed_on.get_or_insert(id) != id {
-            return Err(Reason::UnsupportedSocket);
-        }
-        let first = hold.pins.partition_point(|pin| pin.skip + pin.len <= part.start);
-        let count = hold.pins[first..].partition_point(|pin| pin.skip < part.end);
-        if !flow.marked
-            || stream_offset - flow.ledger.acked() > MAX_BYTES_AHEAD
-            || flow.ledger.entries().len() + count > MAX_PINS_PER_FLOW
-        {
-            return Err(Reason::Busy);
-        }
-
+    ) {
+        let flow = self.flows.get_mut(&id).expect("it has just been checked");
+        let hold = self.holds.get_mut(&hold_id).expect("it has just been checked");
+        hold.placed_on = Some(id);
+        let part = placement.part();
+        let mut sealing =
+            if let Placement::Sealed(sealing) = placement { Some(sealing) } else { None };
         trace!(flow.tuple.client, "{hold_id} is placed at {} of the stream", stream_offset.0);
         flow.ledger.is_sealed = sealing.is_some();
         let mut in_hold = part.start;
         let mut in_stream = stream_offset;
-        for held in &hold.pins[first..][..count] {
+        for held in pins_in(&hold.pins, &part) {
             let pin = self.pins.get_mut(&held.seq).expect("a proved hold has all its pins");
             let start = held.skip.max(part.start);
             let end = (held.skip + held.len).min(part.end);
@@ -148,16 +192,13 @@ impl Engine {
             flow.ledger.record(entry);
             pin.placed = Some((id, entry.end()));
         }
-        self.actions.push(Action::Describe(id));
-        if sealing.is_some() {
-            self.drop_hold(hold_id);
-        }
-        Ok(())
     }
 
     /// Takes back what was placed on the flow from `end` on. Returns false if some of that was sent.
     pub fn trim(&mut self, id: FlowId, end: StreamOffset) -> bool {
-        let Some(flow) = self.flows.get_mut(&id).filter(|flow| flow.sent <= end) else {
+        let Some(flow) =
+            self.flows.get_mut(&id).filter(|flow| flow.sent <= end && flow.lending.is_none())
+        else {
             return false;
         };
         let cut = flow.ledger.trim(end);
@@ -185,6 +226,7 @@ impl Engine {
         let is_safe = match self.flows.get_mut(&socket.flow()) {
             Some(flow) => {
                 let is_clear = flow.ledger.entries().is_empty()
+                    && flow.lending.is_none()
                     && !matches!(flow.state, State::Reset { .. } | State::Learning(_));
                 flow.marked &= !is_clear;
                 is_clear
@@ -210,4 +252,10 @@ impl Engine {
         flow.marked = true;
         Ok(true)
     }
+}
+
+/// The pins that have any of these bytes of their hold.
+fn pins_in<'a>(pins: &'a [HeldPin], part: &Range<u32>) -> &'a [HeldPin] {
+    let from_first = &pins[pins.partition_point(|pin| pin.skip + pin.len <= part.start)..];
+    &from_first[..from_first.partition_point(|pin| pin.skip < part.end)]
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use nbd_proto::reason::Reason;
+use nbd_proto::tunnel::GivenBack;
 use spiral_run_dir::status::Amount;
 use strum::IntoStaticStr;
 
@@ -36,6 +37,60 @@ pub enum Broken {
     Stalled,
     /// The client acknowledged placeholders that were never captured.
     Leaked,
+    /// The client took nothing of a loan for as long as its application allows.
+    TimedOut,
+    /// The application wrote to its socket, or closed it, during a loan.
+    Abandoned,
+}
+
+/// Why a range that was offered for a loan goes another way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Unlent {
+    NodeDoesNotBorrow,
+    NarrowStripe,
+    /// A loan on this connection, to this client or to this node has lately stalled.
+    Stalled,
+    /// The loan that it was to extend has been taken back.
+    TakenBack,
+    /// The forwarding cannot be put on the interface that the client's packets come by.
+    NoForwarding,
+    /// The socket has something that a node could not go on with.
+    Unsupported,
+    /// The node or the redirector is stopping, a limit is reached, or the range could not go third-party at all.
+    NotNow,
+}
+
+/// Why a loan ended before the client had all of it, while the connection went on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr)]
+#[strum(serialize_all = "kebab-case")]
+pub enum TakenBack {
+    /// The client had room, and got nothing.
+    Stalled,
+    NodeDown,
+    /// A pin has moved to another copy.
+    PinMoved,
+    PinLost,
+    Overwritten,
+    SocketFailed,
+    NodeBusy,
+}
+
+impl From<Reason> for Unlent {
+    fn from(_: Reason) -> Self {
+        Self::NotNow
+    }
+}
+
+impl From<GivenBack> for TakenBack {
+    fn from(cause: GivenBack) -> Self {
+        match cause {
+            GivenBack::SocketFailed => Self::SocketFailed,
+            GivenBack::Overwritten => Self::Overwritten,
+            GivenBack::PinLost => Self::PinLost,
+            GivenBack::Busy => Self::NodeBusy,
+        }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -54,6 +109,11 @@ pub struct Counters {
     /// The pins that went over to another copy, and the spares that were taken after their proof.
     pub moved_pins: u64,
     pub late_spares: u64,
+    /// How many loans have begun, and how many of the third-party bytes they have delivered.
+    pub loans: u64,
+    pub lent_bytes: u64,
+    pub unlent: BTreeMap<Unlent, u64>,
+    pub taken_back: BTreeMap<TakenBack, u64>,
     pub ordinary: BTreeMap<Reason, Amount>,
     pub drops: BTreeMap<Dropped, u64>,
     pub resets: BTreeMap<Broken, u64>,
@@ -77,12 +137,12 @@ impl Counters {
         for (why, amount) in &other.ordinary {
             self.went_ordinary(*why, amount.ranges, amount.bytes);
         }
-        for (why, packets) in &other.drops {
-            self.dropped(*why, *packets);
-        }
-        for (why, connections) in &other.resets {
-            *self.resets.entry(*why).or_default() += connections;
-        }
+        self.loans += other.loans;
+        self.lent_bytes += other.lent_bytes;
+        add_tally(&mut self.unlent, &other.unlent);
+        add_tally(&mut self.taken_back, &other.taken_back);
+        add_tally(&mut self.drops, &other.drops);
+        add_tally(&mut self.resets, &other.resets);
     }
 
     /// Applications report some of these, so they must not overflow.
@@ -95,5 +155,11 @@ impl Counters {
             ranges: amount.ranges.saturating_add(ranges),
             bytes: amount.bytes.saturating_add(bytes),
         };
+    }
+}
+
+fn add_tally<T: Copy + Ord>(sum: &mut BTreeMap<T, u64>, more: &BTreeMap<T, u64>) {
+    for (why, count) in more {
+        *sum.entry(*why).or_default() += count;
     }
 }

@@ -18,7 +18,7 @@ use spiral_daemon::trace;
 use super::copies::{Health, Spare, SpareState};
 use super::pins::Pin;
 use super::shrink::Sender;
-use super::{Action, Engine, NodeId};
+use super::{Action, Engine, NodeId, TakenBack};
 
 const TENDING_INTERVAL: Duration = Duration::from_millis(250);
 /// A node that takes this long to read a pin ahead has a stalled disk, and is avoided for the second time.
@@ -87,7 +87,7 @@ impl Engine {
         let Some(pin) = self.pins.get_mut(&seq) else { return false };
         let Some(copies) = &mut pin.copies else { return false };
         let flow = pin.placed.and_then(|(id, _)| self.flows.get(&id));
-        let is_unasked = |(_, start): &(_, _)| flow.is_some_and(|flow| flow.sent <= *start);
+        let is_unasked = |(_, start): &(_, _)| flow.is_some_and(|flow| flow.maybe_sent() <= *start);
         if tags.is_none() && !copies.sealed.as_ref().is_none_or(is_unasked) {
             return false;
         }
@@ -140,6 +140,7 @@ impl Engine {
             flow.handover.forget(*old);
         }
         for (id, old) in moved {
+            self.recall(id, TakenBack::PinMoved);
             self.resend_stalled(id, old, now);
             self.flush_flow(id, now);
         }

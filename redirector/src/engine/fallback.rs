@@ -35,6 +35,10 @@ impl Paths {
         }
     }
 
+    pub fn retry_after(&self) -> Duration {
+        self.retry_after
+    }
+
     pub fn is_blocked(&self, path: Path, now: Instant) -> bool {
         let entries = [self.blocked.get(&path), self.unreachable.get(&path.1)];
         entries.into_iter().flatten().any(|(until, _)| now < *until)

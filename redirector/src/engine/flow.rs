@@ -11,6 +11,7 @@ use super::handover::Handover;
 use super::ip_ids::IpIds;
 use super::learning::Learning;
 use super::ledger::Ledger;
+use super::loans::Lending;
 use super::pacing::Pacing;
 use super::stall::Stall;
 
@@ -44,6 +45,7 @@ pub struct Flow {
     pub fin_seen: bool,
     /// It decides which copy of a mirrored volume the flow reads from.
     pub affinity: Option<usize>,
+    pub lending: Option<Box<Lending>>,
 }
 
 pub enum State {
@@ -102,7 +104,7 @@ impl Flow {
     /// Counts a poll. Returns true, once, when no packet was captured between two of them although there are
     /// placeholders to send. Mostly the client has paused, but this is also how a leak begins.
     pub fn falls_quiet(&mut self) -> bool {
-        let has_more = self.ledger.first_uncaptured().is_some();
+        let has_more = self.ledger.first_uncaptured().is_some() && !self.is_lent();
         self.quiet_polls = if has_more { self.quiet_polls.saturating_add(1) } else { 0 };
         self.quiet_polls == 2
     }

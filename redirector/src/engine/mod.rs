@@ -2,7 +2,8 @@
 //!
 //! This file has the life of a flow. A read passes `holds` or `sharing`, and `placing`, its captured packets pass `packets`, and
 //! `pins` takes the nodes' answers. `recovery` has what is done for a flow that cannot go on, and `leaks` the check that
-//! every placeholder came this way. `copies` and `failover` are for mirrored volumes.
+//! every placeholder came this way. `copies` and `failover` are for mirrored volumes, and `loans` for nodes that
+//! send with a TCP of their own.
 
 mod changes;
 mod clients;
@@ -20,6 +21,7 @@ mod ip_ids;
 mod leaks;
 mod learning;
 mod ledger;
+mod loans;
 mod locating;
 mod pacing;
 mod packets;
@@ -44,12 +46,13 @@ use spiral_datalink::{Header, Tuple};
 use spiral_offsets::StreamOffset;
 use spiral_sys::tcp::Progress;
 
-pub use self::counters::{Broken, Counters, Dropped};
+pub use self::counters::{Broken, Counters, Dropped, TakenBack, Unlent};
 use self::fallback::Paths;
 use self::flow::{Flow, State, sequence_number};
 use self::handover::Handover;
 pub use self::holds::{HoldId, Purpose, Step, Wanted};
 use self::ledger::Ledger;
+pub use self::loans::{Forwarding, Lendable, Seen, Standing};
 pub use self::locating::{Member, Volume};
 pub use self::pacing::SocketPace;
 pub use self::packets::{Batch, Captured};
@@ -82,6 +85,14 @@ pub enum Action {
     Blocked(NodeId, IpAddr),
     /// Nor do the server's copies, so a connection was reset. Said once for each client.
     Unreachable(IpAddr),
+    /// Have the client's packets treated in this way from now on, or left alone.
+    Forward(Tuple, Option<Forwarding>),
+    /// [Say](Engine::loan_seen) what the forwarding has seen of the flow.
+    Look(FlowId, Tuple),
+    /// The flow's loan may have [news](Engine::take_loan_news).
+    LoanNews(FlowId),
+    /// A loan to the node has stalled at its start. Said once for each path.
+    LoanStalled(NodeId, IpAddr),
     /// End the server's own socket. These are its numbers, as far as its captured packets show them.
     Abort {
         id: FlowId,
@@ -98,6 +109,8 @@ pub struct Engine {
     pub is_stopping: bool,
     /// Nor are they while the guard is missing, or another engine suspects a leak.
     pub is_unguarded: bool,
+    /// A volume with narrower stripes is never lent.
+    pub min_lent_stripe_bytes: u64,
     flows: BTreeMap<FlowId, Flow>,
     by_tuple: HashMap<Tuple, FlowId>,
     pins: BTreeMap<PinSeq, pins::Pin>,
@@ -106,6 +119,7 @@ pub struct Engine {
     sharing: sharing::Sharing,
     stretches: stretches::Stretches,
     mirrors: copies::Mirrors,
+    loans: loans::Loans,
     /// Pins and holds take their numbers from this one count.
     last_number: u64,
     fragment_ids: datagrams::FragmentIds,
@@ -123,6 +137,7 @@ impl Engine {
             counters: Counters::default(),
             is_stopping: false,
             is_unguarded: false,
+            min_lent_stripe_bytes: loans::MIN_LENT_STRIPE_BYTES,
             flows: BTreeMap::new(),
             by_tuple: HashMap::new(),
             pins: BTreeMap::new(),
@@ -131,6 +146,7 @@ impl Engine {
             sharing: sharing::Sharing::default(),
             stretches: stretches::Stretches::default(),
             mirrors: copies::Mirrors::default(),
+            loans: loans::Loans::new(retry_blocked_after),
             last_number: 0,
             fragment_ids: datagrams::FragmentIds::default(),
             paths: Paths::new(retry_blocked_after),
@@ -153,11 +169,11 @@ impl Engine {
         self.actions.extend(self.flows.keys().copied().map(Action::Describe));
     }
 
-    /// The sequence numbers of a flow's placeholders, the last first. It is `None` for a flow that has ended.
+    /// The socket's sequence numbers for a flow's placeholders, the last first. It is `None` for a flow that has ended.
     pub fn placeholders(&self, id: FlowId) -> Option<impl Iterator<Item = Range<u32>>> {
         let flow = self.flows.get(&id)?;
         // A flow without a base has no placeholders.
-        let base = flow.base().unwrap_or(0);
+        let base = flow.base().unwrap_or(0).wrapping_sub(flow.shift());
         let runs = flow.ledger.runs_backwards();
         Some(runs.map(move |run| sequence_number(base, run.start)..sequence_number(base, run.end)))
     }
@@ -166,9 +182,9 @@ impl Engine {
         self.flows.len()
     }
 
-    /// Whether any socket would be mute without this redirector.
-    pub fn has_marked_flows(&self) -> bool {
-        self.flows.values().any(|flow| flow.marked)
+    /// Whether any transfer would be cut short without this redirector.
+    pub fn is_needed(&self, has_successor: bool, now: Instant) -> bool {
+        self.flows.keys().any(|id| self.holds_up_stop(*id, has_successor, now))
     }
 
     pub fn pin_count(&self) -> usize {
@@ -193,8 +209,9 @@ impl Engine {
         now: Instant,
     ) -> Result<(), Reason> {
         if let Some(&earlier) = self.by_tuple.get(&tuple) {
-            self.close(earlier);
+            self.close(earlier, now);
         }
+        self.forget_departed(tuple);
         if self.flows.len() >= MAX_FLOWS {
             return Err(Reason::Busy);
         }
@@ -228,6 +245,7 @@ impl Engine {
             maybe_missed: StreamOffset::ZERO,
             fin_seen: false,
             affinity: None,
+            lending: None,
         };
         self.flows.insert(id, flow);
         self.by_tuple.insert(tuple, id);
@@ -279,7 +297,8 @@ impl Engine {
     /// The flows to report [`Self::progress`] on: those that wait for it, or all.
     pub fn begin_poll(&mut self, all: bool) -> Vec<(FlowId, Tuple)> {
         let due = |(id, flow): (&FlowId, &mut Flow)| {
-            (flow.falls_quiet() || all || flow.awaits_acks()).then_some((*id, flow.tuple))
+            (flow.falls_quiet() | flow.loan_needs_poll() || all || flow.awaits_acks())
+                .then_some((*id, flow.tuple))
         };
         self.flows.iter_mut().filter_map(due).collect()
     }
@@ -305,6 +324,17 @@ impl Engine {
 
     /// Takes the kernel's word on a socket: releases what is acknowledged, and acts on what is not.
     pub fn progress(&mut self, id: FlowId, acked: StreamOffset, now: Instant) {
+        let Some(flow) = self.flows.get(&id) else { return };
+        self.advance(id, acked + flow.lent_bytes(), now);
+    }
+
+    /// The client has the stream up to `acked`.
+    fn advance(&mut self, id: FlowId, acked: StreamOffset, now: Instant) {
+        if let Some(flow) = self.flows.get_mut(&id) {
+            let file_bytes = flow.capture_given(acked);
+            self.counters.third_party_bytes += file_bytes;
+            self.counters.lent_bytes += if flow.is_lent() { file_bytes } else { 0 };
+        }
         self.check_for_leak(id, acked, now);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         flow.sent = flow.sent.max(acked);
@@ -345,7 +375,8 @@ impl Engine {
     }
 
     /// The socket is gone.
-    pub fn close(&mut self, id: FlowId) {
+    pub fn close(&mut self, id: FlowId, now: Instant) {
+        self.close_lending(id, now);
         self.release_all(id);
         if let Some(flow) = self.flows.remove(&id) {
             trace!(flow.tuple.client, "the flow has ended");

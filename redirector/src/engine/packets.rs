@@ -78,7 +78,7 @@ impl Engine {
         else {
             return 0;
         };
-        match (&flow.state, flow.locate(header.seq(), len)) {
+        match (&flow.state, flow.locate(header.seq().wrapping_add(flow.shift()), len)) {
             (State::Baseless { .. } | State::Learning(_), _) => len as usize,
             (State::Unverified { .. } | State::Verified { .. }, Some(range)) => {
                 let last = flow
@@ -94,8 +94,11 @@ impl Engine {
 
     pub fn packet(&mut self, captured: Captured, now: Instant) {
         let Captured { mut header, len, mss, literals, pace } = captured;
-        self.acquit(&header, len);
         let lacks_literals = literals.len() < self.literal_len(&header, len);
+        if !self.shift_packet(&mut header, len, now) {
+            return;
+        }
+        self.acquit(&header, len);
         let tuple = header.tuple();
         let found = self.by_tuple.get(&tuple).and_then(|id| Some((*id, self.flows.get_mut(id)?)));
         let Some((id, flow)) = found.filter(|(_, flow)| !matches!(flow.state, State::Reset { .. }))

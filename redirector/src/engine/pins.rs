@@ -15,7 +15,7 @@ use super::holds::{HeldPin, Purpose};
 use super::ledger::Entry;
 use super::locating::Located;
 use super::shrink::Sender;
-use super::{Action, Broken, Engine, HoldId, NodeId};
+use super::{Action, Broken, Engine, HoldId, NodeId, TakenBack};
 
 const MAX_PINS: usize = 1 << 20;
 
@@ -29,6 +29,8 @@ pub struct Pin {
     /// Where the pin's last placeholders end in the flow's stream, until they are acknowledged.
     pub placed: Option<(FlowId, StreamOffset)>,
     pub copies: Option<Box<Copies>>,
+    /// Whether its volume keeps to one node for long enough for a loan.
+    pub is_in_long_run: bool,
 }
 
 impl Pin {
@@ -77,12 +79,12 @@ impl Engine {
         now: Instant,
     ) -> Result<Vec<HeldPin>, Reason> {
         self.require_room(parts.len())?;
-        let pins =
-            parts.into_iter().map(|Located { skip, len, member, disk_offset: offset, spares }| {
+        let pins = parts.into_iter().map(
+            |Located { skip, len, member, disk_offset: offset, spares, is_in_long_run }| {
                 let token = member.token;
                 let copies =
                     (!spares.is_empty()).then(|| Copies::new(token, offset, len, spares, now));
-                let seq = self.add_pin(hold, member.node, false, copies);
+                let seq = self.add_pin(hold, member.node, false, copies, is_in_long_run);
                 let message = match purpose {
                     Purpose::Stretch(_) => ToNode::PinCached { seq, token, offset, len },
                     _ => ToNode::Pin { seq, token, offset, len },
@@ -95,7 +97,8 @@ impl Engine {
                     self.actions.push(Action::Tunnel(spare.node, message));
                 }
                 HeldPin { skip, len, seq }
-            });
+            },
+        );
         Ok(pins.collect())
     }
 
@@ -115,7 +118,7 @@ impl Engine {
             // A datagram is sent at once, or asked for again.
             let copies = source.copies.as_ref().filter(|_| purpose != Purpose::Datagram);
             let copies = copies.map(|copies| copies.share(source.node, node, of, now));
-            let seq = self.add_pin(hold, node, true, copies);
+            let seq = self.add_pin(hold, node, true, copies, source.is_in_long_run);
             let share = |node| Action::Tunnel(node, ToNode::Share { seq, of });
             self.actions.extend(self.pins[&seq].holders().map(share));
             end += of.len;
@@ -163,7 +166,9 @@ impl Engine {
                 }
             }
             FromNode::Stopping => self.tend_now(now),
+            FromNode::GaveBack(id, loan, cause) => self.given_back(id, node, loan, cause),
             FromNode::Pong(_)
+            | FromNode::Borrowing(_)
             | FromNode::Heartbeat
             | FromNode::Failures(_)
             | FromNode::Tuning(_)
@@ -177,6 +182,7 @@ impl Engine {
     pub fn node_down(&mut self, node: NodeId, now: Instant) {
         self.mirrors.nodes.remove(&node);
         self.change_numbers.forget(node);
+        self.recall_from(node);
         let is_on_it =
             |pin: &Pin| pin.node == node || pin.spares().iter().any(|spare| spare.node == node);
         let gone: Vec<PinSeq> =
@@ -213,12 +219,16 @@ impl Engine {
         node: NodeId,
         is_answered: bool,
         copies: Option<Copies>,
+        is_in_long_run: bool,
     ) -> PinSeq {
         self.last_number += 1;
         let seq = PinSeq(self.last_number);
         self.mirrors.tended = self.mirrors.tended.or(copies.as_ref().map(|copies| copies.asked));
         let copies = copies.map(Box::new);
-        self.pins.insert(seq, Pin { node, hold: Some(hold), is_answered, placed: None, copies });
+        self.pins.insert(
+            seq,
+            Pin { node, hold: Some(hold), is_answered, placed: None, copies, is_in_long_run },
+        );
         seq
     }
 
@@ -280,6 +290,7 @@ impl Engine {
         self.release(seq);
         if let Some((id, end)) = placed {
             self.flows.entry(id).and_modify(|flow| flow.lost = flow.lost.max(Some((end, broken))));
+            self.recall(id, TakenBack::PinLost);
         }
         if let Some(hold) = hold {
             self.fail_hold(hold, reason);

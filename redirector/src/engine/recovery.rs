@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use nbd_proto::control::LoanState;
 use nbd_proto::tunnel::{FlowId, ToNode};
 use spiral_daemon::trace;
 use spiral_datalink::{Header, Tuple};
@@ -46,12 +47,16 @@ impl Engine {
 
     /// Gives up on a connection whose placeholders cannot be filled in.
     pub fn reset(&mut self, id: FlowId, why: Broken, now: Instant) {
+        let was_lent = self.is_lent(id);
+        self.end_loan(id, LoanState::Reset, now);
         let Some(flow) = self.flows.get_mut(&id) else { return };
         let (State::Unverified { base, .. } | State::Verified { base }) = flow.state else {
             return;
         };
         let abort_from = match why {
-            Broken::Leaked => Some(now),
+            Broken::Leaked | Broken::TimedOut => Some(now),
+            // Only the client knows how far it has come. Without the socket, the kernel answers it with a reset just there.
+            _ if was_lent => Some(now),
             Broken::Stalled => Some(now + ABORT_DELAY),
             Broken::CaptureDown => Some(now + MUTE_ABORT_DELAY),
             // The socket stays, so that a client that is away gets its reset when it is back.

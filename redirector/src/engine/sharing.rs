@@ -114,6 +114,7 @@ impl Engine {
     /// Releases what has been kept for long enough.
     pub fn expire_kept(&mut self, now: Instant) {
         self.expire_stretches(now);
+        self.expire_departed(now);
         while let Some((_, place)) = self.sharing.expiring.pop_front_if(|(until, _)| *until <= now)
         {
             if self.sharing.kept.get(&place).is_some_and(|kept| kept.until <= now)

@@ -5,6 +5,7 @@
 pub mod attached;
 pub mod condition;
 pub mod home;
+mod loans;
 pub mod progress;
 pub mod service;
 pub mod status;

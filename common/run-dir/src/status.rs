@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use spiral_config::NodeAddress;
 
 use crate::condition::{Comparison, MemberState, ScrubTimes};
+pub use crate::loans::{Borrowing, ForwardingMethod, Loans};
 use crate::service::{Certificate, NfsClient, ServedExport, Server};
 use crate::traffic::{Requests, Usage};
 
@@ -31,6 +32,7 @@ pub struct Status {
     /// How many pins have gone over to another copy, and how many have got a new spare after a node's return.
     pub moved_pins: u64,
     pub late_spares: u64,
+    pub loans: Loans,
     pub ports: Vec<u16>,
     pub third_party_bytes: u64,
     /// File bytes whose placeholders are granted, and have yet to leave their sockets.
@@ -129,6 +131,9 @@ pub struct Node {
     /// The names of what it is denied, as `spiral_daemon::denials` spells them. An older agent does not say.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub denied: Option<BTreeSet<String>>,
+    /// An older agent does not say, and nor does one that is down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub borrowing: Option<Borrowing>,
     pub dropped_packets: u64,
     pub drops: Tally,
     pub io_errors: Tally,

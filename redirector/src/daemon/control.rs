@@ -25,7 +25,7 @@ use tracing::debug;
 use super::foreign::{self, Foreign};
 use super::read::{self, Counter, Hold};
 use super::socket::ClientSocket;
-use super::{Shared, datagram, prefetch};
+use super::{Shared, datagram, loans, prefetch};
 use crate::Error;
 use crate::engine::{Placement, Purpose};
 
@@ -76,6 +76,7 @@ impl Listener {
                         holds: Rc::default(),
                         ports: Vec::new(),
                         reads: JoinSet::new(),
+                        loans: JoinSet::new(),
                     };
                     applications.spawn_local(async move {
                         if let Err(error) = application.serve().await {
@@ -109,6 +110,8 @@ struct Application {
     /// The holds, by the ids of their requests. `None` is one that is still being pinned.
     holds: Rc<RefCell<HashMap<u64, Option<Hold>>>>,
     reads: JoinSet<()>,
+    /// The requests that wait for loans, of which a flow has one at most.
+    loans: JoinSet<()>,
 }
 
 impl Application {
@@ -198,6 +201,34 @@ impl Application {
                         self.counter,
                     )
                 }
+                Request::Lend(lend) => {
+                    let hold = lend.hold;
+                    let lent = self
+                        .holds
+                        .borrow()
+                        .get(&hold)
+                        .and_then(Option::as_ref)
+                        .map(|hold| loans::lend(&hub, hold, lend, fds.pop()));
+                    if let Some(Ok(awaited)) = lent {
+                        self.holds.borrow_mut().remove(&hold);
+                        self.await_loan(id, Some(awaited));
+                        continue;
+                    }
+                    Reply::NotLent
+                }
+                Request::EndLoan => {
+                    self.await_loan(id, loans::end(&hub, fds.pop()));
+                    continue;
+                }
+                Request::Resume { placeholders_end, lent_bytes } => {
+                    match loans::resume(&hub, fds.pop(), placeholders_end, lent_bytes) {
+                        Ok(()) => Reply::Done,
+                        Err(why) => Reply::Refused(<&str>::from(why).into()),
+                    }
+                }
+                Request::LoanAdvice => {
+                    Reply::LoanAdvice { threshold: hub.borrow().loan_threshold() }
+                }
                 Request::Trim { hold, stream_offset } => read::trim(
                     self.holds.borrow().get(&hold).and_then(Option::as_ref),
                     stream_offset,
@@ -258,6 +289,14 @@ impl Application {
         if poll_fn(|context| Poll::Ready(answer.as_mut().poll(context))).await.is_pending() {
             self.reads.spawn_local(answer);
         }
+    }
+
+    fn await_loan(&mut self, id: u64, awaited: Option<loans::Awaited>) {
+        while self.loans.try_join_next().is_some() {}
+        let socket = self.socket.clone();
+        // If the reply cannot be sent, the connection is ending.
+        self.loans
+            .spawn_local(async move { drop(send(&socket, id, loans::news(awaited).await).await) });
     }
 
     fn hold(

@@ -6,8 +6,10 @@ mod control;
 mod datagram;
 mod filter;
 mod foreign;
+mod forwarder;
 mod handshakes;
 mod hold;
+mod loans;
 mod nodes;
 mod path;
 mod polling;
@@ -41,6 +43,7 @@ use tokio::sync::Notify;
 use tracing::{info, warn};
 
 use self::capture::Capture;
+use self::forwarder::Forwarder;
 use self::handshakes::Handshakes;
 use self::path::Paths;
 use self::prefetch::Prefetches;
@@ -55,6 +58,10 @@ struct Hub {
     workers: Rc<Workers>,
     poll_now: Arc<Notify>,
     capture: Capture,
+    /// Without one, nothing is lent.
+    forwarder: Option<Forwarder>,
+    may_use_xdp: bool,
+    loan_threshold: u64,
     handshakes: Handshakes,
     sightings: Sightings,
     paths: Paths,
@@ -141,7 +148,11 @@ async fn drain(hub: &Shared) {
     workers.iter().for_each(|worker| worker.lock().engine.is_stopping = true);
     loop {
         hub.borrow_mut().poll_sockets(true);
-        if !workers.iter().any(|worker| worker.lock().engine.has_marked_flows()) {
+        let has_successor = hub.borrow().is_restarting;
+        if !workers
+            .iter()
+            .any(|worker| worker.lock().engine.is_needed(has_successor, Instant::now()))
+        {
             return;
         }
         tokio::time::sleep(polling::POLL_INTERVAL).await;
@@ -163,6 +174,9 @@ impl Hub {
             poll_now,
             namespace: capture.namespace()?,
             capture,
+            forwarder: None,
+            may_use_xdp: config.redirector.xdp,
+            loan_threshold: config.redirector.loan_threshold.0,
             handshakes,
             sightings: Sightings::default(),
             paths: Paths::default(),

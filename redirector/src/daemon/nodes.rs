@@ -2,14 +2,15 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
 use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::{
-    FromNode, MIRROR_VERSION, NodeFailures, NodeStats, PACED_VERSION, PING_INTERVAL, Refusal,
-    ToNode, Tuning,
+    AckPort, Borrowing, FromNode, MIRROR_VERSION, NodeFailures, NodeStats, Order, PACED_VERSION,
+    PING_INTERVAL, Refusal, ToNode, Tuning,
 };
 use spiral_channel::{Channel, Dialer, KeyRatchet, Outbox, Tunnel, read_available};
 use spiral_config::NodeAddress;
@@ -19,6 +20,7 @@ use tracing::{info, warn};
 
 use super::worker::{State, Worker};
 use crate::engine::NodeId;
+use crate::forwarding::NodeWay;
 
 const MAX_NODES: usize = 1024;
 /// A node that has missed this many seconds of pings is down.
@@ -58,6 +60,19 @@ struct Node {
     failures: NodeFailures,
     /// An older agent reports none.
     tuning: Option<Tuning>,
+    /// The server's end of its tunnel, and its own.
+    ends: Option<[SocketAddr; 2]>,
+    /// What it has said on this tunnel.
+    borrowing: Option<Borrowing>,
+    /// The way of the ACKs to a node that borrows, once that has been looked for.
+    way: Option<Result<NodeWay, Obstacle>>,
+}
+
+/// Why the server lends nothing to a node that would borrow.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Obstacle {
+    NoForwarding,
+    NoRoute,
 }
 
 #[derive(Clone)]
@@ -107,7 +122,13 @@ impl Nodes {
                     ratchet.mask(&mut sealing.key);
                 }
                 // Nothing waits for these, so they need no write of their own.
-                if matches!(message, ToNode::Share { .. } | ToNode::Seal(..) | ToNode::Release(_)) {
+                if matches!(
+                    message,
+                    ToNode::Share { .. }
+                        | ToNode::Seal(..)
+                        | ToNode::Release(_)
+                        | ToNode::Loan(_, Order::Rest)
+                ) {
                     outbox.push_unhurried(|out| message.encode(out))
                 } else {
                     outbox.push(|out| message.encode(out))
@@ -127,6 +148,29 @@ impl Nodes {
         }
     }
 
+    /// The nodes that would borrow, each with the ends of its tunnel.
+    pub fn borrowers(&self) -> Vec<(NodeId, [SocketAddr; 2], AckPort)> {
+        let describe =
+            |(index, node): (usize, &Node)| Some((NodeId(index), node.ends?, node.ack_port()?));
+        self.nodes.iter().enumerate().filter_map(describe).collect()
+    }
+
+    /// Whether a node would borrow to which no way has been looked for.
+    pub fn has_new_borrower(&self) -> bool {
+        self.nodes.iter().any(|node| node.way.is_none() && node.ack_port().is_some())
+    }
+
+    pub fn may_borrow(&self) -> bool {
+        self.nodes
+            .iter()
+            .any(|node| node.ack_port().is_some() && node.way.is_none_or(|way| way.is_ok()))
+    }
+
+    /// Whether any node has answered a ping on its present tunnel.
+    pub fn has_heard_any(&self) -> bool {
+        self.nodes.iter().any(|node| node.reported.is_some())
+    }
+
     pub fn status(&self) -> Vec<status::Node> {
         let describe = |(index, node): (usize, &Node)| status::Node {
             address: node.address.to_string(),
@@ -142,6 +186,7 @@ impl Nodes {
             io_errors: node.failures.io_errors.clone(),
             mapped_bytes: node.tuning.as_ref().map_or(0, |tuning| tuning.mapped_bytes),
             denied: node.tuning.as_ref().map(|tuning| tuning.denied.clone()),
+            borrowing: node.borrowing(),
             ..Default::default()
         };
         self.nodes.iter().enumerate().map(describe).collect()
@@ -169,6 +214,9 @@ impl Nodes {
             sealed_bytes: 0,
             failures: NodeFailures::default(),
             tuning: None,
+            ends: None,
+            borrowing: None,
+            way: None,
         });
         self.by_address.insert(address.clone(), id);
         Ok(id)
@@ -176,6 +224,20 @@ impl Nodes {
 }
 
 impl Node {
+    fn ack_port(&self) -> Option<AckPort> {
+        if let Some(Borrowing::On(port)) = self.borrowing { Some(port) } else { None }
+    }
+
+    fn borrowing(&self) -> Option<status::Borrowing> {
+        Some(match (self.borrowing?, self.way) {
+            (Borrowing::On(_), Some(Err(Obstacle::NoForwarding))) => {
+                status::Borrowing::NoForwarding
+            }
+            (Borrowing::On(_), Some(Err(Obstacle::NoRoute))) => status::Borrowing::NoRoute,
+            (said, _) => said.into(),
+        })
+    }
+
     fn take_report(&mut self, stats: NodeStats, at: Option<Instant>) {
         let sent = u128::from(stats.sent_bytes.saturating_sub(self.stats.sent_bytes));
         let rate = at
@@ -188,6 +250,23 @@ impl Node {
 }
 
 impl State {
+    /// Tells the forwarding and the engine of the way to a node that would borrow, unless its tunnel has ended meanwhile.
+    pub(super) fn set_way(&mut self, id: NodeId, mut way: Result<NodeWay, Obstacle>) {
+        let node = &mut self.nodes.nodes[id.0];
+        if node.ack_port().is_none_or(|port| way.is_ok_and(|way| way.port != port))
+            || node.way == Some(way)
+        {
+            return;
+        }
+        if let (Ok(found), Some(entries)) = (&way, &mut self.entries)
+            && entries.set_way(id, found).is_err()
+        {
+            way = Err(Obstacle::NoForwarding);
+        }
+        node.way = Some(way);
+        self.engine.set_borrows(id, way.is_ok());
+    }
+
     fn note_unreadable(&self, id: NodeId, refusal: Refusal) {
         let (reason, words) = match refusal {
             Refusal::OutOfRange => ("beyond-disk", "has a disk that is shorter than its volume"),
@@ -243,6 +322,9 @@ async fn keep_open(worker: Worker, id: NodeId) {
                     node.failures = NodeFailures::default();
                     node.tuning = None;
                     node.unanswered = 0;
+                    let socket = channel.socket();
+                    node.ends =
+                        socket.local_addr().and_then(|own| Ok([own, socket.peer_addr()?])).ok();
                 }
                 let outbox = Arc::new(Outbox::default());
                 link.send_replace(Link::Up(outbox.clone()));
@@ -259,6 +341,8 @@ async fn keep_open(worker: Worker, id: NodeId) {
         if let Link::Up(_) = link.send_replace(Link::Down) {
             let mut worker = worker.lock();
             let node = &mut worker.nodes.nodes[id.0];
+            node.borrowing = None;
+            node.way = None;
             // Its totals stay. Were they to fall and come back, Prometheus would count them twice.
             node.take_report(NodeStats { pins: 0, saved_bytes: 0, ..node.stats }, None);
             worker.engine.node_down(id, Instant::now());
@@ -291,6 +375,7 @@ async fn carry(worker: &Worker, id: NodeId, channel: Channel, outbox: &Outbox) -
                     FromNode::SealedBytes(bytes) => worker.nodes.nodes[id.0].sealed_bytes = bytes,
                     FromNode::Failures(failures) => worker.nodes.nodes[id.0].failures = failures,
                     FromNode::Tuning(tuning) => worker.nodes.nodes[id.0].tuning = Some(tuning),
+                    FromNode::Borrowing(said) => worker.nodes.nodes[id.0].borrowing = Some(said),
                     FromNode::Refused(_, refusal @ (Refusal::ReadFailed | Refusal::OutOfRange)) => {
                         worker.note_unreadable(id, refusal);
                         worker.engine.handle_node_message(id, message, now);

@@ -9,7 +9,7 @@ use tokio::time::MissedTickBehavior;
 use tracing::warn;
 
 use super::worker::Worker;
-use super::{Hub, Shared, rings};
+use super::{Hub, Shared, forwarder, rings};
 use crate::bases::Base;
 use crate::engine::{Broken, Dropped};
 
@@ -40,7 +40,9 @@ pub async fn sweep(hub: &Shared) {
     hub.borrow_mut().sweep_paths();
     if hub.borrow_mut().follow_repairs() {
         rings::follow(hub).await;
+        forwarder::follow(hub).await;
     }
+    hub.borrow_mut().follow_borrowers();
 }
 
 impl Hub {
@@ -68,13 +70,14 @@ impl Hub {
         self.drain_capture(worker);
         self.count_overflows(worker);
         let now = Instant::now();
+        worker.lock().look_at_loans(&flows, now);
         let mut mute = Vec::new();
         worker.with(|engine| {
             engine.expire_kept(now);
             engine.tend_copies(now);
             for ((id, tuple), found) in flows.into_iter().zip(found) {
                 let Some(found) = found else {
-                    engine.close(id);
+                    engine.close(id, now);
                     continue;
                 };
                 if engine.is_mute(id, found.backoff) {
@@ -83,6 +86,7 @@ impl Hub {
                 }
                 engine.progress(id, found.acked, now);
                 engine.check_stall(id, &found, now);
+                engine.follow_socket(id, &found, now);
             }
         });
         for (id, tuple, found) in mute {

@@ -40,10 +40,10 @@ pub enum Counter {
 /// A pinned range that waits for its place in a stream.
 pub struct Hold {
     hub: Shared,
-    held: Held,
-    flow: FlowId,
+    pub held: Held,
+    pub flow: FlowId,
     placeholder_bytes: u32,
-    may_be_sealed: bool,
+    pub may_be_sealed: bool,
 }
 
 impl Drop for Hold {
@@ -314,7 +314,11 @@ impl Hub {
     }
 
     /// Checks that the socket can be redirected now, and makes sure that it has a flow.
-    fn admit(&mut self, socket: &ClientSocket, progress: &Progress) -> Result<(), Reason> {
+    pub(super) fn admit(
+        &mut self,
+        socket: &ClientSocket,
+        progress: &Progress,
+    ) -> Result<(), Reason> {
         let id = socket.id;
         let worker = self.worker_of(socket);
         let known = worker.lock().engine.knows(id);

@@ -10,7 +10,7 @@ use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use socket2::{Protocol, SockAddr, Socket, Type};
 use spiral_datalink::{Sender, Tuple};
-use spiral_sys::tcp::{self, Progress};
+use spiral_sys::tcp::{self, Progress, Terms};
 
 use super::foreign::Foreign;
 use crate::engine::Markable;
@@ -43,6 +43,15 @@ impl ClientSocket {
     /// A filter of the application's own stays. Without ours the flow only costs more, so a failure is passed over.
     pub fn offer_filter(&self, program: BorrowedFd<'_>) {
         drop(tcp::attach_first_filter(&*self.socket, program));
+    }
+
+    /// Gives the socket a filter that it must not be without.
+    pub fn replace_filter(&self, program: BorrowedFd<'_>) -> io::Result<()> {
+        tcp::replace_filter(&*self.socket, program)
+    }
+
+    pub fn terms(&self) -> io::Result<Terms> {
+        tcp::terms(&*self.socket)
     }
 
     fn check(socket: Foreign<Socket>, client: &SockAddr, namespace: u64) -> Option<Self> {

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Instant;
 
-use spiral_run_dir::status::{CaptureMethod, Node, Status, Tally};
+use spiral_run_dir::status::{Borrowing, CaptureMethod, Loans, Node, Status, Tally};
 
 use super::Hub;
+use super::forwarder::Forwarder;
 use crate::engine::{Counters, Engine};
 
 impl Hub {
@@ -27,6 +28,14 @@ impl Hub {
             quick_holds: counters.quick_holds,
             moved_pins: counters.moved_pins,
             late_spares: counters.late_spares,
+            loans: Loans {
+                open: sum(|engine| engine.open_loans() as u64),
+                begun: counters.loans,
+                bytes: counters.lent_bytes,
+                not_lent: tally(&counters.unlent),
+                taken_back: tally(&counters.taken_back),
+                forwarding: self.forwarder.as_ref().and_then(Forwarder::method),
+            },
             version: spiral_daemon::VERSION.into(),
             denied: self.denied.clone(),
             ports: self.handshakes.ports().collect(),
@@ -88,6 +97,13 @@ impl Hub {
                 let address = worker.nodes.address(id).to_string();
                 if let Some(node) = nodes.iter_mut().find(|node| node.address == address) {
                     node.missing_spares += count;
+                }
+            }
+            for (id, ..) in worker.nodes.borrowers() {
+                let address = worker.nodes.address(id).to_string();
+                let node = nodes.iter_mut().find(|node| node.address == address);
+                if let Some(node) = node.filter(|_| worker.engine.stalls_on(id)) {
+                    node.borrowing = Some(Borrowing::Stalled);
                 }
             }
             for (node, client) in worker.engine.paths_in_doubt(Instant::now()) {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use nbd_proto::control::Run;
 use nbd_proto::reason::Reason;
-use nbd_proto::tunnel::{Packet, Piece, ToNode};
+use nbd_proto::tunnel::{Order, Packet, Piece, ToNode};
 use spiral_daemon::trace;
 use spiral_datalink::Header;
 
@@ -54,6 +54,18 @@ impl State {
             ToNode::Datagram(datagram) => {
                 let len = size(&datagram.pieces);
                 return trace!(datagram.destination, "{node} is to send a datagram of {len} bytes");
+            }
+            ToNode::Loan(flow, order) => {
+                let task = match order {
+                    Order::Borrow(_, connection) => {
+                        format!("borrow the connection at seq {}", connection.seq)
+                    }
+                    Order::Append(pieces) => format!("send {} more bytes by itself", size(pieces)),
+                    Order::Update { ack, .. } => format!("acknowledge seq {ack}"),
+                    Order::Rest => "keep its socket".into(),
+                    Order::Forget => "close its socket".into(),
+                };
+                return trace!(self.engine.client_of_flow(*flow), "{node} is to {task}");
             }
             ToNode::Fence(flow) => {
                 let client = self.engine.client_of_flow(*flow);

@@ -25,6 +25,7 @@ use super::nodes::Nodes;
 use super::rings::Ring;
 use crate::bases::Base;
 use crate::engine::{Action, Dropped, Engine, HoldId};
+use crate::forwarding::Entries;
 use crate::{Error, MAX_WORKERS};
 
 /// By default there is a worker for this many processors. The others are needed for the kernel's TCP.
@@ -44,12 +45,16 @@ pub struct State {
     pub nodes: Nodes,
     /// Its ring of the eBPF capture. Without one, its packets come from the packet socket.
     pub ring: Option<Ring>,
+    /// Its part of the forwarding's maps.
+    pub entries: Option<Entries>,
     pub transmitter: Transmitter,
     /// The flows that wait for the server's own packets to leave.
     fences: Vec<FlowId>,
     fence_added: Arc<Notify>,
     /// The holds whose nodes have yet to answer.
     pub waiting: HashMap<HoldId, oneshot::Sender<()>>,
+    /// The flows whose applications wait for news of their loans.
+    pub awaiting_loans: HashMap<FlowId, oneshot::Sender<()>>,
     /// The sockets that the event loop is to end, with the numbers that their captured packets show.
     pub aborts: Vec<(FlowId, Tuple, Base)>,
     /// The runtime of its thread.
@@ -79,6 +84,8 @@ impl Workers {
                 nodes: Nodes::new(dialer.clone()),
                 transmitter: transmitter.map_err(Error::RawSocket)?,
                 ring: None,
+                entries: None,
+                awaiting_loans: HashMap::new(),
                 fences: Vec::new(),
                 fence_added: Arc::default(),
                 waiting: HashMap::new(),
@@ -169,6 +176,15 @@ impl State {
         }
     }
 
+    /// Tells the engine what the forwarding has seen of those of the flows that are lent.
+    pub(super) fn look_at_loans(&mut self, flows: &[(FlowId, Tuple)], now: Instant) {
+        for &(id, tuple) in flows {
+            if let Some(entries) = self.entries.as_ref().filter(|_| self.engine.is_lent(id)) {
+                self.engine.loan_seen(id, entries.seen(id, tuple), now);
+            }
+        }
+    }
+
     fn carry_out(&mut self, action: Action) {
         if spiral_daemon::trace::is_on() {
             self.trace(&action);
@@ -203,6 +219,23 @@ impl State {
             Action::Unreachable(client) => warn!(
                 "{client} answers, but acknowledges neither a node's packets nor the server's copies; its connection \
                  is reset, and its next ones go the ordinary way"
+            ),
+            Action::Forward(tuple, forwarding) => match (&mut self.entries, forwarding) {
+                // Without its entry a socket hears nothing, and it is gone or about to be.
+                (Some(entries), Some(forwarding)) => drop(entries.replace(tuple, &forwarding)),
+                (Some(entries), None) => entries.remove(tuple),
+                (None, _) => {}
+            },
+            Action::Look(id, tuple) => self.look_at_loans(&[(id, tuple)], Instant::now()),
+            Action::LoanNews(id) => {
+                if let Some(waiter) = self.awaiting_loans.remove(&id) {
+                    let _has_left = waiter.send(());
+                }
+            }
+            Action::LoanStalled(node, client) => warn!(
+                "a loan of {client}'s connection to {} has stalled, so the next go the paper's way; the likely cause is a \
+                 firewall that keeps the ACKs from the node's UDP port, or tracks connections there",
+                self.nodes.address(node)
             ),
             Action::Abort { id, tuple, current } => self.aborts.push((id, tuple, current)),
         }

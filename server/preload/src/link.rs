@@ -35,7 +35,7 @@ pub fn open_session(path: &Path) -> io::Result<Arc<Session>> {
     let zeros = rustix::fs::memfd_create("spiral-placeholders", MemfdFlags::CLOEXEC)?;
     rustix::fs::ftruncate(&zeros, MAX_WINDOW_BYTES.into())?;
     let link = Link { socket, zeros: Own::new(zeros, &DESCRIPTORS[1])? };
-    let greeting = Greeting { ports: &[], closes_first: true };
+    let greeting = Greeting { ports: &[], closes_first: true, lends: false };
     let session = Arc::new(block_on(Session::open(link, greeting))?);
     let listener = session.clone();
     crate::spawn(move || drop(block_on(listener.listen())))?;

@@ -8,7 +8,7 @@
 //!
 //! | Way in | For | Module |
 //! |---|---|---|
-//! | [`send_range`] | a long range, as HTTP and HTTPS send it | `range` |
+//! | [`send_range`] | a long range, as HTTP and HTTPS send it | `range`, and `loan` |
 //! | [`Readers`] and [`Grant`] | many short reads in flight, as NFS has them | `reads` |
 //! | [`Calls`] | a stock server's calls of `sendfile` | `calls` |
 #![expect(async_fn_in_trait, reason = "only a driver knows whether its futures need to be `Send`")]
@@ -17,6 +17,7 @@ mod budget;
 mod calls;
 mod counts;
 mod hold;
+mod loan;
 pub mod mark;
 mod output;
 mod placing;
@@ -28,6 +29,7 @@ mod windows;
 pub use budget::Charge;
 pub use calls::Calls;
 pub use counts::{Cause, Counting, Counts};
+pub use loan::{Lender, Part};
 pub use mark::{Mark, Socket};
 pub use output::Output;
 pub use range::{Source, send_range};

@@ -2,13 +2,15 @@
 //!
 //! A marked socket is mute without its redirector: not even an ACK or a FIN gets out. So whoever waits for one must
 //! also watch [its session](Mark::session), and [`recover`] the socket when that ends.
+//!
+//! A socket that has been lent keeps its mark, since only a redirector can shift its packets. A new one takes it on instead.
 
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use nbd_proto::control::{Reply, Request};
+use nbd_proto::control::{LOAN_VERSION, Reply, Request};
 use spiral_offsets::StreamOffset;
 use spiral_sys::lock;
 use spiral_sys::tcp::Progress;
@@ -53,6 +55,8 @@ struct State<L> {
     placeholders_end: StreamOffset,
     /// Whether the redirector may expect placeholders that are not written yet.
     owes_placeholders: bool,
+    /// From its first loan on, how many bytes of the stream the socket never had.
+    lent_bytes: Option<u64>,
 }
 
 impl<L> Default for Mark<L> {
@@ -62,6 +66,7 @@ impl<L> Default for Mark<L> {
             placed: None,
             placeholders_end: StreamOffset::ZERO,
             owes_placeholders: false,
+            lent_bytes: None,
         }))
     }
 }
@@ -75,6 +80,11 @@ impl<L: Link> Mark<L> {
     /// Whether the redirector may expect placeholders, so that nothing else may be written in their place.
     pub fn owes_placeholders(&self) -> bool {
         lock(&self.0).owes_placeholders
+    }
+
+    /// Whether the mark stays on for as long as the connection lasts.
+    pub fn is_permanent(&self) -> bool {
+        self.lent_bytes().is_some()
     }
 
     /// The socket is unmarked, or gone.
@@ -104,6 +114,15 @@ impl<L: Link> Mark<L> {
         lock(&self.0).owes_placeholders = false;
     }
 
+    /// A loan has begun, or has ended with so many bytes delivered.
+    pub(crate) fn note_lent(&self, bytes: u64) {
+        *lock(&self.0).lent_bytes.get_or_insert(0) += bytes;
+    }
+
+    fn lent_bytes(&self) -> Option<u64> {
+        lock(&self.0).lent_bytes
+    }
+
     fn is_stranded(&self) -> bool {
         lock(&self.0).session.as_ref().is_some_and(|session| session.has_ended())
     }
@@ -117,6 +136,7 @@ impl<L: Link> Mark<L> {
 pub async fn settle(socket: &impl Socket) -> io::Result<()> {
     let mark = socket.mark();
     if let Some(session) = mark.session()
+        && !mark.is_permanent()
         && socket.progress()?.acked >= mark.placeholders_end()
         && unmark(socket, &session).await
     {
@@ -135,7 +155,7 @@ pub async fn settle_if_quiet(socket: &impl Socket) -> io::Result<()> {
     }
 }
 
-/// If the socket's session has ended, has a new redirector take the mark off, or else resets the connection.
+/// If the socket's session has ended, has a new redirector take the mark off or the socket on, or else resets the connection.
 /// Once this returns, no grant of an ended session may be used.
 pub async fn recover(socket: &impl Socket) -> io::Result<()> {
     if socket.is_shared() {
@@ -146,10 +166,13 @@ pub async fn recover(socket: &impl Socket) -> io::Result<()> {
     }
     let deadline = socket.now() + RECOVERY;
     while socket.is_marked() {
-        if let Some(session) = socket.session()
-            && unmark(socket, &session).await
-        {
-            break;
+        match (socket.session(), socket.mark().lent_bytes()) {
+            (Some(session), None) if unmark(socket, &session).await => break,
+            (Some(session), Some(lent_bytes)) if resume(socket, &session, lent_bytes).await => {
+                lock(&socket.mark().0).session = Some(session);
+                return Ok(());
+            }
+            _ => {}
         }
         if socket.now() >= deadline || !socket.is_connected() {
             return Err(reset(socket, stranded()));
@@ -183,6 +206,13 @@ async fn unmark<S: Socket>(socket: &S, session: &Session<S::Link>) -> bool {
         if socket.is_shared() { StreamOffset::MAX } else { socket.mark().placeholders_end() };
     let request = Request::Unmark { placeholders_end };
     session.call(&request, &[socket.as_fd()]).await == Some(Reply::Done)
+}
+
+async fn resume<S: Socket>(socket: &S, session: &Session<S::Link>, lent_bytes: u64) -> bool {
+    let request =
+        Request::Resume { placeholders_end: socket.mark().placeholders_end(), lent_bytes };
+    session.version >= LOAN_VERSION
+        && session.call(&request, &[socket.as_fd()]).await == Some(Reply::Done)
 }
 
 fn stranded() -> io::Error {

@@ -13,7 +13,7 @@ use crate::hold::{Hold, Kind, has_placeholders, run_from, total_len};
 use crate::output::LinkOf;
 use crate::placing::{self, Granted, Placement};
 use crate::windows::MIN_WINDOW_BYTES;
-use crate::{Cause, Counting, Descriptors, Output, Session, Socket, Windows, mark};
+use crate::{Cause, Counting, Descriptors, Lender, Output, Session, Socket, Windows, mark};
 
 /// An output whose file the sender may have pinned.
 pub trait Source: Output {
@@ -37,8 +37,12 @@ pub trait Source: Output {
     }
 }
 
+/// Each change of sender costs a round trip and a slow start. So after a loan has ended early, the longest window goes
+/// another way before the next is offered, and then twice as much each time, up to this many.
+const MAX_LOAN_PAUSE_WINDOWS: u64 = 16;
+
 /// Sends all of `range` to a socket that is not shared. Only the size of `windows` outlasts it.
-pub async fn send_range<S: Source>(
+pub async fn send_range<S: Lender>(
     source: &mut S,
     windows: &mut Windows<LinkOf<S>>,
     range: Range<FileOffset>,
@@ -46,10 +50,35 @@ pub async fn send_range<S: Source>(
     // If this future is dropped, so are the holds.
     let mut own = std::mem::take(windows);
     let mut sending = Sending { source, windows: &mut own, limit: range.end, range };
-    let outcome = sending.run().await;
+    let outcome = sending.lend_or_run().await;
     own.clear();
     *windows = own;
     outcome
+}
+
+impl<S: Lender> Sending<'_, S> {
+    async fn lend_or_run(&mut self) -> io::Result<()> {
+        let Some(send_timeout) = self.source.loan_timeout() else { return self.run().await };
+        let window_bytes = u64::from(self.source.max_window_bytes());
+        let mut pause_bytes = window_bytes;
+        // A loan that begins in the midst of a range must have as much to gain.
+        let mut least_bytes = 0;
+        while !self.range.is_empty() {
+            let threshold =
+                self.source.socket().session().map_or(u64::MAX, |session| session.loan_threshold());
+            if self.range.end - self.range.start >= threshold.max(least_bytes) {
+                mark::recover(self.source.socket()).await?;
+                if let Ok(session) = self.source.choose().await {
+                    // Its state is large, and most connections never have one.
+                    Box::pin(self.lend(&session, send_timeout)).await?;
+                }
+            }
+            self.run_to(self.range.start + pause_bytes).await?;
+            least_bytes = window_bytes;
+            pause_bytes = (2 * pause_bytes).min(MAX_LOAN_PAUSE_WINDOWS * window_bytes);
+        }
+        Ok(())
+    }
 }
 
 /// A range on its way.
@@ -68,8 +97,13 @@ type TookAll = bool;
 impl<S: Source> Sending<'_, S> {
     /// Stops early only after an error, or where a shared socket takes less than it is offered.
     pub async fn run(&mut self) -> io::Result<()> {
+        self.run_to(self.range.end).await
+    }
+
+    /// The same, but it also stops after the window that reaches `goal`.
+    async fn run_to(&mut self, goal: FileOffset) -> io::Result<()> {
         let mut chosen: Option<Arc<Session<LinkOf<S>>>> = None;
-        while !self.range.is_empty() {
+        while self.range.start < self.range.end.min(goal) {
             mark::recover(self.source.socket()).await?;
             self.source.require_room()?;
             let choice = match chosen.take().filter(|session| !session.has_ended()) {
@@ -106,14 +140,7 @@ impl<S: Source> Sending<'_, S> {
         let hold = match self.find_window(session).await {
             Some(hold) => hold,
             None if !is_shared && !self.source.is_sealed() => return self.read(session).await,
-            None => {
-                let span = self.next_span(session, self.range.start);
-                let now = self.source.socket().now();
-                let hold = Hold::ask(session, self.kind(), span, self.source.descriptors(), now);
-                let hold = Arc::new(hold.await);
-                self.windows.queue.push_back(hold.clone());
-                hold
-            }
+            None => self.ask_for_window(session).await,
         };
         let runs = match hold.runs().await {
             Ok(runs) => runs,
@@ -138,8 +165,20 @@ impl<S: Source> Sending<'_, S> {
         Ok(took_all)
     }
 
+    pub async fn ask_for_window(
+        &mut self,
+        session: &Arc<Session<LinkOf<S>>>,
+    ) -> Arc<Hold<LinkOf<S>>> {
+        let span = self.next_span(session, self.range.start);
+        let now = self.source.socket().now();
+        let hold =
+            Arc::new(Hold::ask(session, self.kind(), span, self.source.descriptors(), now).await);
+        self.windows.queue.push_back(hold.clone());
+        hold
+    }
+
     /// Returns the window that has the range's first byte, and drops those before it.
-    async fn find_window(
+    pub async fn find_window(
         &mut self,
         session: &Arc<Session<LinkOf<S>>>,
     ) -> Option<Arc<Hold<LinkOf<S>>>> {
@@ -232,7 +271,7 @@ impl<S: Source> Sending<'_, S> {
         Ok(self.range.start == end)
     }
 
-    fn hold_ahead(&mut self, session: &Arc<Session<LinkOf<S>>>, start: FileOffset) {
+    pub fn hold_ahead(&mut self, session: &Arc<Session<LinkOf<S>>>, start: FileOffset) {
         if start < self.limit && session.version >= AHEAD_VERSION {
             let now = self.source.socket().now();
             let with = self.source.descriptors();
@@ -252,7 +291,11 @@ impl<S: Source> Sending<'_, S> {
         let bytes = if self.source.socket().is_shared() {
             size.bytes()
         } else {
-            size.ample_bytes(session.budget.left_bytes())
+            let bytes = size.ample_bytes(session.budget.left_bytes());
+            // A lent range costs the server little but its holds, so a short rest is not left to another.
+            let is_last = self.limit - start < 2 * u64::from(bytes)
+                && session.loan_threshold() <= self.limit - self.range.start;
+            if is_last { 2 * bytes } else { bytes }
         };
         self.span(start..self.limit, bytes)
     }

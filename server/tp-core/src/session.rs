@@ -39,6 +39,8 @@ pub struct Greeting<'a> {
     pub ports: &'a [u16],
     /// Whether the redirector is to close a request's descriptors before it replies.
     pub closes_first: bool,
+    /// Whether any of its connections may be lent.
+    pub lends: bool,
 }
 
 /// What goes with a request that pins. This crate only passes the descriptors on.
@@ -59,6 +61,8 @@ pub struct Session<L> {
     /// The length from which the redirector wants a range to go third-party.
     pub threshold: u64,
     is_zero_copy: AtomicBool,
+    /// It is `None` if this application or its redirector never lends.
+    loan_threshold: Option<AtomicU64>,
     pub budget: Arc<Budget>,
     next_id: AtomicU64,
     /// The requests that await their replies, by id. It is `None` once the session has ended.
@@ -95,11 +99,12 @@ impl<L: Link> Session<L> {
         if greeting.closes_first {
             slots -= slots / 4;
         }
-        let session = Self {
+        let mut session = Self {
             link,
             version,
             threshold,
             is_zero_copy: AtomicBool::new(false),
+            loan_threshold: None,
             budget: Arc::default(),
             next_id: AtomicU64::new(1),
             pending: Mutex::new(Some(HashMap::new())),
@@ -112,6 +117,12 @@ impl<L: Link> Session<L> {
         }
         if greeting.closes_first {
             session.exchange(Request::CloseFirst).await?;
+        }
+        if greeting.lends
+            && version >= control::LOAN_VERSION
+            && let Reply::LoanAdvice { threshold } = session.exchange(Request::LoanAdvice).await?
+        {
+            session.loan_threshold = Some(threshold.into());
         }
         Ok(session)
     }
@@ -133,6 +144,11 @@ impl<L: Link> Session<L> {
                     self.budget.set_limit(budget_bytes);
                     self.is_zero_copy.store(is_zero_copy, Relaxed)
                 }
+                Ok((_, Reply::LoanAdvice { threshold })) => {
+                    if let Some(known) = &self.loan_threshold {
+                        known.store(threshold, Relaxed);
+                    }
+                }
                 Ok((id, reply)) => {
                     if let Some(pending) = self.take_pending(id) {
                         drop(pending.answer.set(Some(reply)));
@@ -151,6 +167,14 @@ impl<L: Link> Session<L> {
         self.report(counts);
         let gives_advice = self.version >= control::ADVICE_VERSION;
         self.post(if gives_advice { &Request::Advice } else { &Request::Ping });
+        if self.loan_threshold.is_some() {
+            self.post(&Request::LoanAdvice);
+        }
+    }
+
+    /// The length from which a range is worth offering for a loan, as of the latest [ping](Self::keep_alive).
+    pub(crate) fn loan_threshold(&self) -> u64 {
+        self.loan_threshold.as_ref().map_or(u64::MAX, |threshold| threshold.load(Relaxed))
     }
 
     /// Whether the capture leaves zero-copy placeholders uncopied, as of the latest [ping](Self::keep_alive).

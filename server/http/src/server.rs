@@ -43,6 +43,8 @@ impl Server {
 
     pub fn connection(&self, stream: TcpStream, is_s3: bool) -> Connection {
         let client = self.s3_client.get().filter(|_| is_s3).unwrap_or(&self.client);
-        Connection::new(stream, client.clone(), self.config.send_timeout.0)
+        let mut connection = Connection::new(stream, client.clone(), self.config.send_timeout.0);
+        connection.allow_loans();
+        connection
     }
 }

@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use nbd_proto::control::Run;
 use spiral_offsets::FileOffset;
-use spiral_tp_core::{Cause, Descriptors, Output, Source, Windows};
+use spiral_tp_core::{Cause, Descriptors, Lender, Output, Part, Source, Windows};
 use tokio::net::TcpStream;
 
 use crate::link::{Link, Session};
+use crate::parts::DownloadId;
 use crate::socket::Socket;
 use crate::{Client, Reason};
 
@@ -72,6 +74,7 @@ struct Outgoing<'a> {
     file: &'a Arc<File>,
     metadata: Option<&'a Metadata>,
     len: u64,
+    download: Option<DownloadId>,
 }
 
 impl Connection {
@@ -86,6 +89,13 @@ impl Connection {
             windows: Windows::default(),
             unfinished: false,
         }
+    }
+
+    /// Lets a node that borrows send this connection's long ranges with a TCP of its own, which costs the server far less.
+    /// [`send`](Self::send) then returns only when the peer has such a range, so this suits protocols that answer one request
+    /// at a time. The socket gets a filter.
+    pub fn allow_loans(&mut self) {
+        self.socket.may_be_lent = true;
     }
 
     /// Reads from the peer; 0 is the end of its stream. It is safe to cancel.
@@ -168,7 +178,7 @@ impl Connection {
         let download = self.socket.note_part(file, metadata, &range);
         let mut windows = std::mem::take(&mut self.windows);
         let mut outgoing =
-            Outgoing { connection: self, file, metadata, len: range.end - range.start };
+            Outgoing { connection: self, file, metadata, len: range.end - range.start, download };
         let outcome =
             spiral_tp_core::send_range(&mut outgoing, &mut windows, FileOffset::range(range)).await;
         self.windows = windows;
@@ -219,6 +229,34 @@ impl Source for Outgoing<'_> {
 
     fn descriptors(&self) -> Descriptors<'_> {
         self.connection.socket.descriptors(self.file)
+    }
+}
+
+impl Lender for Outgoing<'_> {
+    fn loan_timeout(&self) -> Option<Duration> {
+        self.socket().loan_timeout()
+    }
+
+    fn head(&self) -> &[u8] {
+        &self.connection.gathered
+    }
+
+    fn note_lent(&mut self, _: &[Run]) -> io::Result<()> {
+        self.connection.gathered = Vec::new();
+        Ok(())
+    }
+
+    fn note_last_window(&mut self) {
+        self.socket().prefetch(self.file, self.download);
+    }
+
+    fn count_sent(&mut self, head_bytes: u64, file_bytes: u64) {
+        self.connection.sent.bytes += head_bytes + file_bytes;
+        self.connection.sent.third_party += file_bytes;
+    }
+
+    async fn write_returned(&mut self, part: &Part) -> io::Result<u32> {
+        self.socket().write_returned(part).await
     }
 }
 

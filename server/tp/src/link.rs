@@ -25,7 +25,7 @@ pub async fn open_session(path: &Path, ports: &[u16]) -> io::Result<Session> {
     socket.connect(&SockAddr::unix(path)?)?;
     let socket = Arc::new(Watched::new(socket, Interest::READABLE)?);
     let link = Link { socket, runtime: Handle::current() };
-    Session::open(link, Greeting { ports, closes_first: false }).await
+    Session::open(link, Greeting { ports, closes_first: false, lends: true }).await
 }
 
 impl spiral_tp_core::Link for Link {

@@ -18,12 +18,13 @@ use std::time::Duration;
 use nbd_proto::control::MARK;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
+use rustix::net::SendFlags;
 use socket2::SockRef;
 use spiral_offsets::StreamOffset;
 use spiral_sys::budget::device_of;
 use spiral_sys::stamp::Stamp;
 use spiral_sys::tcp::{self, Progress};
-use spiral_tp_core::{Descriptors, Mark, Socket as _, mark};
+use spiral_tp_core::{Descriptors, Mark, Part, Socket as _, mark};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
@@ -44,6 +45,7 @@ pub struct Socket {
     pub client: Option<Client>,
     pub mark: Mark<Link>,
     pub send_timeout: Duration,
+    pub may_be_lent: bool,
     placeholders: Placeholders,
     /// Whether a notice has come.
     has_notice: AtomicBool,
@@ -56,6 +58,7 @@ impl Socket {
             client,
             mark: Mark::default(),
             send_timeout,
+            may_be_lent: false,
             placeholders: Placeholders::default(),
             has_notice: AtomicBool::new(false),
         }
@@ -120,6 +123,21 @@ impl Socket {
         self.placeholders.write(&self.stream, zeros, &session, count)
     }
 
+    /// As [`Lender::write_returned`](spiral_tp_core::Lender::write_returned).
+    pub async fn write_returned(&self, part: &Part) -> io::Result<u32> {
+        let attempt = |socket: &Self| match part {
+            Part::Head(bytes) => {
+                rustix::net::send(&socket.stream, bytes, SendFlags::NOSIGNAL | SendFlags::MORE)
+            }
+            Part::Placeholders(count) => socket.send_placeholders(*count as usize),
+        };
+        Ok(self.write(attempt).await?.unwrap_or(0).try_into().expect("it is at most the part"))
+    }
+
+    pub fn loan_timeout(&self) -> Option<Duration> {
+        self.may_be_lent.then_some(self.send_timeout)
+    }
+
     /// As [`Client::choose`], with the redirector's threshold.
     pub async fn choose(
         &self,
@@ -171,7 +189,11 @@ impl Socket {
     /// Looks after a socket that nobody writes to, until that fails. It is safe to cancel.
     pub async fn tend(&self) -> io::Error {
         while let Some(session) = self.mark.session() {
-            let _quiet = timeout(mark::QUIET, session.until_ended()).await;
+            if self.mark.is_permanent() {
+                session.until_ended().await;
+            } else {
+                let _quiet = timeout(mark::QUIET, session.until_ended()).await;
+            }
             if let Err(error) = mark::settle(self).await {
                 return error;
             }

@@ -165,7 +165,7 @@ impl TlsConnection {
     ) -> io::Result<()> {
         let download = self.wire.socket.note_part(file, metadata, &range);
         let mut windows = std::mem::take(&mut self.wire.windows);
-        let mut outgoing = Outgoing::new(self, file, metadata, range.end - range.start);
+        let mut outgoing = Outgoing::new(self, file, metadata, range.end - range.start, download);
         let outcome =
             spiral_tp_core::send_range(&mut outgoing, &mut windows, FileOffset::range(range)).await;
         self.wire.windows = windows;

@@ -4,16 +4,18 @@ use std::fs::{File, Metadata};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use nbd_proto::control::{MAX_WINDOW_BYTES, Run, SEAL_VERSION};
 use nbd_proto::record::{self, Sealing};
 use spiral_offsets::FileOffset;
-use spiral_tp_core::{Cause, Descriptors, Output, Source};
+use spiral_tp_core::{Cause, Descriptors, Lender, Output, Part, Source};
 
 use super::TlsConnection;
 use super::connection::Layer;
 use crate::Reason;
 use crate::link::Session;
+use crate::parts::DownloadId;
 use crate::socket::Socket;
 
 pub struct Outgoing<'a> {
@@ -21,6 +23,7 @@ pub struct Outgoing<'a> {
     file: &'a Arc<File>,
     metadata: Option<&'a Metadata>,
     len: u64,
+    download: Option<DownloadId>,
     /// How many placeholders of the current run are written.
     placeholders: u64,
 }
@@ -31,8 +34,9 @@ impl<'a> Outgoing<'a> {
         file: &'a Arc<File>,
         metadata: Option<&'a Metadata>,
         len: u64,
+        download: Option<DownloadId>,
     ) -> Self {
-        Self { connection, file, metadata, len, placeholders: 0 }
+        Self { connection, file, metadata, len, download, placeholders: 0 }
     }
 }
 
@@ -105,5 +109,36 @@ impl Source for Outgoing<'_> {
     fn max_window_bytes(&self) -> u32 {
         let Layer::Own(records) = &self.connection.layer else { return MAX_WINDOW_BYTES };
         u32::try_from(records.bytes_per_key()).unwrap_or(u32::MAX).min(MAX_WINDOW_BYTES)
+    }
+}
+
+impl Lender for Outgoing<'_> {
+    fn loan_timeout(&self) -> Option<Duration> {
+        self.socket().loan_timeout()
+    }
+
+    fn head(&self) -> &[u8] {
+        &self.connection.wire.gathered
+    }
+
+    fn note_lent(&mut self, runs: &[Run]) -> io::Result<()> {
+        self.connection.wire.gathered = Vec::new();
+        let records = self.connection.layer.records()?;
+        runs.iter().for_each(|run| records.lend(run.len));
+        Ok(())
+    }
+
+    fn note_last_window(&mut self) {
+        self.socket().prefetch(self.file, self.download);
+    }
+
+    /// The head's plaintext was counted as it was sealed.
+    fn count_sent(&mut self, _: u64, file_bytes: u64) {
+        self.connection.sent.bytes += file_bytes;
+        self.connection.sent.third_party += file_bytes;
+    }
+
+    async fn write_returned(&mut self, part: &Part) -> io::Result<u32> {
+        self.socket().write_returned(part).await
     }
 }

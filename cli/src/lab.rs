@@ -46,6 +46,9 @@ pub enum Command {
         /// Give each node a commit log
         #[arg(long)]
         commit_log: bool,
+        /// Have the nodes borrow connections for long downloads
+        #[arg(long)]
+        lend: bool,
         /// Add this to the client's round trips, such as 40ms
         #[arg(long, value_name = "TIME")]
         client_delay: Option<Period>,
@@ -75,6 +78,7 @@ impl Command {
             file_system,
             read_delay,
             commit_log,
+            lend,
             client_delay,
             client_loss,
             client_rate,
@@ -91,6 +95,7 @@ impl Command {
             file_system,
             read_delay,
             commit_log,
+            lend,
             s3: true,
             client_path: ClientPath {
                 delay: client_delay.map(|delay| delay.0),

@@ -68,10 +68,31 @@ pub fn fill_with_zeros(path: &Path, len: u64) -> Result<()> {
     Ok(file.sync_all()?)
 }
 
-/// `spiral` on a host, tied to the lab's life. If `unprivileged`, as `nobody` with `CAP_NET_RAW` alone.
-pub fn daemon(host: &Host, spiral: &Path, unprivileged: bool) -> Command {
+/// What a daemon may do.
+#[derive(Clone, Copy)]
+pub enum Rights {
+    Root,
+    /// It is `nobody`, with `CAP_NET_RAW` alone.
+    Sender,
+    /// It also has `CAP_NET_ADMIN`, and may lock any amount of memory.
+    Borrower,
+}
+
+impl Rights {
+    fn capabilities(self) -> Option<&'static str> {
+        match self {
+            Self::Root => None,
+            Self::Sender => Some("+net_raw"),
+            // A container may not let the limit be raised, as a unit does.
+            Self::Borrower => Some("+net_raw,+net_admin,+ipc_lock"),
+        }
+    }
+}
+
+/// `spiral` on a host, tied to the lab's life.
+pub fn daemon(host: &Host, spiral: &Path, rights: Rights) -> Command {
     let mut command = host.command("setpriv");
-    if unprivileged {
+    if let Some(capabilities) = rights.capabilities() {
         command.args([
             format!("--reuid={UNPRIVILEGED_ID}"),
             format!("--regid={UNPRIVILEGED_ID}"),
@@ -79,7 +100,7 @@ pub fn daemon(host: &Host, spiral: &Path, unprivileged: bool) -> Command {
         ]);
         command.args(
             ["--bounding-set", "--inh-caps", "--ambient-caps"]
-                .map(|set| format!("{set}=-all,+net_raw")),
+                .map(|set| format!("{set}=-all,{capabilities}")),
         );
     }
     command.args(["--pdeathsig", "TERM"]).arg(spiral);
@@ -120,13 +141,17 @@ impl Lab {
                 path = path
             });
         }
-        let config = toml! {
+        let mut config = toml! {
             credentials = credentials
             run_dir = run_dir
             [agent]
             state_dir = state_dir
             disk = disks
         };
+        // An older release would refuse the key.
+        if options.lend {
+            merge(&mut config, toml! { agent = { borrow = true } });
+        }
         write(self.cluster_dir().join(format!("node{index}.toml")), config, &options.node_config)
     }
 

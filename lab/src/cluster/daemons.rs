@@ -12,6 +12,7 @@ use spiral_sys::lock;
 
 use super::Lab;
 use super::addresses::{HTTP_PORT, HTTPS_PORT, NFS_PORT, S3_PORT};
+use crate::hosts::Rights;
 use crate::{Host, Role, hosts, wait_until};
 
 /// A thread that waits for a stalled disk does not stop at all, and does nothing either.
@@ -98,18 +99,19 @@ impl Lab {
         &self,
         role: Role,
         host: &Host,
-        unprivileged: bool,
+        rights: Rights,
         config: PathBuf,
         arguments: impl Fn(&mut Command, bool) -> &mut Command + Send + 'static,
     ) {
         let host = host.clone();
+        let rights = if self.unprivileged { rights } else { Rights::Root };
         let binaries = self.binaries.clone();
         let usual = self.daemons.clone();
         let log =
             self.cluster_dir().join(format!("{role:?}.log").to_lowercase().replace(['(', ')'], ""));
         let launch = move |first| {
             let spiral = lock(&binaries).get(&role).unwrap_or(&usual).clone();
-            let mut command = hosts::daemon(&host, &spiral, unprivileged);
+            let mut command = hosts::daemon(&host, &spiral, rights);
             arguments(&mut command, first).arg("--config").arg(&config);
             command
         };

@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 
 use super::{Lab, Options};
 use crate::faulty_disk::FaultyDisk;
+use crate::hosts::Rights;
 use crate::network::output;
 use crate::{Role, hosts};
 
@@ -48,13 +49,14 @@ impl Lab {
                 self.faulty_disks.push(slow);
             }
             let config = self.write_node_config(index, &paths[0], paths.get(1), options)?;
-            self.launch(
-                Role::Agent(index),
-                &self.nodes[index],
-                self.unprivileged && !is_slow,
-                config,
-                |command, _| command.arg("agent"),
-            );
+            let rights = match (is_slow, options.lend) {
+                (true, _) => Rights::Root,
+                (false, true) => Rights::Borrower,
+                (false, false) => Rights::Sender,
+            };
+            self.launch(Role::Agent(index), &self.nodes[index], rights, config, |command, _| {
+                command.arg("agent")
+            });
         }
         (0..self.nodes.len()).try_for_each(|index| self.await_ready(Role::Agent(index)))
     }

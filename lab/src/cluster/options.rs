@@ -36,6 +36,8 @@ pub struct Options {
     pub flush_delay: Option<Duration>,
     /// Whether each node has one, beside its image.
     pub commit_log: bool,
+    /// Whether the nodes borrow connections.
+    pub lend: bool,
     /// Whether the exports are buckets too, for signed requests.
     pub s3: bool,
     /// The features of an ext4 that is made on each image beforehand, with all its blocks allocated.
@@ -64,6 +66,7 @@ impl Options {
             read_delay: None,
             flush_delay: None,
             commit_log: false,
+            lend: false,
             s3: false,
             ext4_features: None,
             server_config: Default::default(),

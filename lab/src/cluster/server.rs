@@ -5,6 +5,7 @@ use spiral_sys::dir::create_public_dir;
 
 use super::daemons::START_TIMEOUT;
 use super::{Lab, Options};
+use crate::hosts::Rights;
 use crate::network::output;
 use crate::{Role, hosts, wait_until};
 
@@ -16,7 +17,7 @@ impl Lab {
         let server = self.server.clone();
         let spiral = self.spiral.clone();
         let guard = move |_| {
-            let mut command = hosts::daemon(&server, &spiral, false);
+            let mut command = hosts::daemon(&server, &spiral, Rights::Root);
             command.args(["net", "guard"]);
             command
         };
@@ -35,7 +36,7 @@ impl Lab {
             self.launch(
                 Role::Attach(index),
                 &self.server,
-                false,
+                Rights::Root,
                 config.clone(),
                 move |command, first| {
                     command.arg("attach").arg(&mount_point).args(if first && is_blank {
@@ -49,7 +50,7 @@ impl Lab {
         self.launch(
             Role::Redirector,
             &self.server,
-            self.unprivileged,
+            Rights::Sender,
             config.clone(),
             |command, _| command.arg("redirector"),
         );
@@ -61,7 +62,9 @@ impl Lab {
             self.log(Role::Attach(0))
         );
         // As root, so that any file that is copied in can be served.
-        self.launch(Role::Serve, &self.server, false, config, |command, _| command.arg("serve"));
+        self.launch(Role::Serve, &self.server, Rights::Root, config, |command, _| {
+            command.arg("serve")
+        });
         self.await_ready(Role::Serve)
     }
 }

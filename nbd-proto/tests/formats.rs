@@ -354,3 +354,86 @@ fn tunnel_version_8() {
         "0f 000018 0000000000000001 0000000000000002 0000000000000003",
     );
 }
+
+#[test]
+fn tunnel_version_9() {
+    use tunnel::{AckPort, Borrowing, Connection, GivenBack, LoanId, Order, WindowScales};
+    let assert_order = |order, text: &str| {
+        let text = format!("13 {:06x} 0000000000000005 {text}", 8 + hex(text).len());
+        assert_to_node(ToNode::Loan(FlowId(5), order), &text);
+        text
+    };
+    let connection = Connection {
+        server: "10.0.0.1:80".parse().unwrap(),
+        client: "10.0.0.2:1000".parse().unwrap(),
+        seq: 1,
+        ack: 2,
+        mss: 1460,
+        window: 3,
+        scales: Some(WindowScales { client: 7, server: 14 }),
+        has_sack: true,
+        timestamp: Some(4),
+        max_bytes_per_second: 6,
+    };
+    let borrow = assert_order(
+        Order::Borrow(LoanId(9), connection),
+        "01 0000000000000009 00000000000000000000ffff0a000001 0050 00000000000000000000ffff0a000002 03e8 \
+         00000001 00000002 05b4 00000003 0000000000000006 01 01 07 0e 01 00000004",
+    );
+    for (right, wrong) in [("07 0e", "07 0f"), ("05b4", "0000"), ("ffff0a000002", "00010a000002")] {
+        assert_eq!(
+            to_node(&borrow.replace(right, wrong)),
+            Err(Error::OutOfRange("a lent connection"))
+        );
+    }
+    let dli = Dli { pin: PinSeq(7), offset: 1, len: 512 };
+    assert_order(
+        Order::Append(vec![Piece::Literal("a".into()), Piece::Dli(dli)]),
+        "02 00000001 61 80000200 0000000000000007 00000001",
+    );
+    assert_order(Order::Update { ack: 2, max_bytes_per_second: 6 }, "03 00000002 0000000000000006");
+    assert_order(Order::Rest, "04");
+    assert_order(Order::Forget, "05");
+
+    let port = AckPort { udp_port: 10_809, network_id: 0xab_cdef };
+    assert_from_node(FromNode::Borrowing(Borrowing::On(port)), "10 000007 01 2a39 00abcdef");
+    assert_from_node(FromNode::Borrowing(Borrowing::NoCapability), "10 000001 02");
+    assert_from_node(
+        FromNode::GaveBack(FlowId(5), LoanId(9), GivenBack::Overwritten),
+        "11 000011 0000000000000005 0000000000000009 02",
+    );
+}
+
+#[test]
+fn control_version_7() {
+    use control::{Lend, LoanNews, LoanState, Reply, Request};
+    let lend = Lend {
+        hold: 2,
+        stream_offset: StreamOffset(3),
+        head: "a".into(),
+        sealing: None,
+        is_last: true,
+        send_timeout: std::time::Duration::from_secs(1),
+    };
+    assert_requests([
+        (Request::Lend(lend), "14 0000000000000002 0000000000000003 000003e8 01 00 61"),
+        (Request::EndLoan, "15"),
+        (
+            Request::Resume { placeholders_end: StreamOffset(3), lent_bytes: 4 },
+            "16 0000000000000003 0000000000000004",
+        ),
+        (Request::LoanAdvice, "17"),
+    ]);
+    for (reply, text) in [
+        (
+            Reply::Loan(LoanNews { acked_bytes: 4, state: LoanState::Returned }),
+            "08 0000000000000004 01",
+        ),
+        (Reply::NotLent, "09"),
+        (Reply::LoanAdvice { threshold: 5 }, "0a 0000000000000005"),
+    ] {
+        let bytes = hex(&format!("0000000000000001 {text}"));
+        assert_eq!(reply.encode(1), bytes);
+        assert_eq!(Reply::decode(&bytes), Ok((1, reply)));
+    }
+}

@@ -18,6 +18,10 @@ use crate::output::LinkOf;
 use crate::range::Sending;
 use crate::{Session, Socket, Source, mark, placing};
 
+/// A loan's next window is lent while the last is sent, so none is held ahead. Holds are most of what a loan costs the
+/// server, so each window after the first is this many times as long instead.
+const WINDOW_SCALE: u32 = 2;
+
 /// A source whose connection may be lent.
 pub trait Lender: Source {
     /// How long a client may take nothing of a loan. It is `None` if the connection is not to be lent.
@@ -90,16 +94,16 @@ impl<S: Lender> Sending<'_, S> {
     ) -> io::Result<Option<LoanNews>> {
         let hold = match self.find_window(session).await {
             Some(hold) => hold,
-            None => self.ask_for_window(session).await,
+            None => {
+                let scale = if is_open { WINDOW_SCALE } else { 1 };
+                self.ask_for_window(session, scale).await
+            }
         };
         let runs =
             hold.runs().await.ok().filter(|runs| runs.iter().all(|run| run.ordinary.is_none()));
         let Some(runs) = runs else { return Ok(None) };
         let end = hold.span.offset + total_len(runs);
         self.windows.size.enter(hold.span.len, self.source.socket().now());
-        if self.windows.queue.len() == 1 {
-            self.hold_ahead(session, end);
-        }
         let sealing = self.source.prepare(runs)?;
         let socket = self.source.socket();
         if self.source.head().len() > MAX_LENT_HEAD_BYTES
@@ -139,10 +143,13 @@ impl<S: Lender> Sending<'_, S> {
             self.source.note_last_window();
         }
         let socket = self.source.socket();
+        let stream_offset = lend.stream_offset;
         let descriptor = (!is_open).then(|| socket.as_fd());
         match hold.session.call(&Request::Lend(lend), descriptor.as_slice()).await {
             Some(Reply::Loan(news)) => {
                 hold.note_spent();
+                // Like a placeholder, no byte before a loan can be resent through a redirector that does not know of it.
+                socket.mark().note_written(stream_offset);
                 socket.mark().note_lent(0);
                 Ok(Some(news))
             }

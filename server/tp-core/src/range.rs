@@ -140,7 +140,7 @@ impl<S: Source> Sending<'_, S> {
         let hold = match self.find_window(session).await {
             Some(hold) => hold,
             None if !is_shared && !self.source.is_sealed() => return self.read(session).await,
-            None => self.ask_for_window(session).await,
+            None => self.ask_for_window(session, 1).await,
         };
         let runs = match hold.runs().await {
             Ok(runs) => runs,
@@ -165,11 +165,13 @@ impl<S: Source> Sending<'_, S> {
         Ok(took_all)
     }
 
+    /// The window is `scale` times the usual size.
     pub async fn ask_for_window(
         &mut self,
         session: &Arc<Session<LinkOf<S>>>,
+        scale: u32,
     ) -> Arc<Hold<LinkOf<S>>> {
-        let span = self.next_span(session, self.range.start);
+        let span = self.next_span(session, self.range.start, scale);
         let now = self.source.socket().now();
         let hold =
             Arc::new(Hold::ask(session, self.kind(), span, self.source.descriptors(), now).await);
@@ -198,7 +200,7 @@ impl<S: Source> Sending<'_, S> {
 
     /// Pins and places a window in one round trip, which is the quickest way for one that was not held ahead.
     async fn read(&mut self, session: &Arc<Session<LinkOf<S>>>) -> io::Result<TookAll> {
-        let span = self.next_span(session, self.range.start);
+        let span = self.next_span(session, self.range.start, 1);
         let stream_offset = placing::position(self.source)?;
         let socket = self.source.socket();
         if !socket.mark().allow(session, socket.now()) {
@@ -271,12 +273,12 @@ impl<S: Source> Sending<'_, S> {
         Ok(self.range.start == end)
     }
 
-    pub fn hold_ahead(&mut self, session: &Arc<Session<LinkOf<S>>>, start: FileOffset) {
+    fn hold_ahead(&mut self, session: &Arc<Session<LinkOf<S>>>, start: FileOffset) {
         if start < self.limit && session.version >= AHEAD_VERSION {
             let now = self.source.socket().now();
             let with = self.source.descriptors();
             let hold =
-                Hold::ask_ahead(session, self.kind(), self.next_span(session, start), with, now);
+                Hold::ask_ahead(session, self.kind(), self.next_span(session, start, 1), with, now);
             self.windows.queue.extend(hold.map(Arc::new));
         }
     }
@@ -285,13 +287,13 @@ impl<S: Source> Sending<'_, S> {
         if self.source.is_sealed() { Kind::Records } else { Kind::Window }
     }
 
-    fn next_span(&self, session: &Session<LinkOf<S>>, start: FileOffset) -> Span {
+    fn next_span(&self, session: &Session<LinkOf<S>>, start: FileOffset, scale: u32) -> Span {
         let size = self.windows.size;
         // A shared socket's windows may outlast its calls, and must then be used within their lifetime.
         let bytes = if self.source.socket().is_shared() {
             size.bytes()
         } else {
-            let bytes = size.ample_bytes(session.budget.left_bytes());
+            let bytes = scale * size.ample_bytes(session.budget.left_bytes());
             // A lent range costs the server little but its holds, so a short rest is not left to another.
             let is_last = self.limit - start < 2 * u64::from(bytes)
                 && session.loan_threshold() <= self.limit - self.range.start;

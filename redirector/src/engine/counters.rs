@@ -51,7 +51,7 @@ pub enum Unlent {
     NarrowStripe,
     /// A loan on this connection, to this client or to this node has lately stalled.
     Stalled,
-    /// The loan that it was to extend has been taken back.
+    /// The loan before it has just been taken back.
     TakenBack,
     /// The forwarding cannot be put on the interface that the client's packets come by.
     NoForwarding,

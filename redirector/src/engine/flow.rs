@@ -98,7 +98,7 @@ impl Flow {
 
     /// The sequence number that follows all that was sent.
     pub fn next_seq(&self) -> Option<u32> {
-        Some(sequence_number(self.base()?, self.sent + u64::from(self.fin_seen)))
+        Some(sequence_number(self.base()?, self.maybe_sent() + u64::from(self.fin_seen)))
     }
 
     /// Counts a poll. Returns true, once, when no packet was captured between two of them although there are

@@ -103,6 +103,10 @@ impl Engine {
         let found = self.by_tuple.get(&tuple).and_then(|id| Some((*id, self.flows.get_mut(id)?)));
         let Some((id, flow)) = found.filter(|(_, flow)| !matches!(flow.state, State::Reset { .. }))
         else {
+            // A socket that was lent has other numbers than its client, which must be drawn out to be reset.
+            if header.is_reset() {
+                return self.send_reset(tuple, header.seq(), header.ack());
+            }
             if len == 0 {
                 return self.actions.push(Action::Transmit { header, mss, payload: literals });
             }

@@ -127,7 +127,7 @@ impl Engine {
         self.send_bare(Header::bare(tuple, seq.wrapping_sub(1), ack));
     }
 
-    fn send_bare(&mut self, header: Header) {
+    pub(super) fn send_bare(&mut self, header: Header) {
         self.actions.push(Action::Transmit { header, mss: u16::MAX, payload: Bytes::new() });
     }
 }

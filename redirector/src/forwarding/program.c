@@ -531,6 +531,12 @@ INLINE int shift(struct __sk_buff *skb, struct forwarding *forwarding,
     const struct tcp_sock *socket = to_tcp_sock(any_socket);
     state = any_socket->state;
     sent = socket ? socket->snd_nxt : 0;
+    // An ACK for a node's bytes must not pass for that of the socket's FIN. The
+    // socket would be done, and its client never be told.
+    if (socket && sent == socket->write_seq && state != BPF_TCP_ESTABLISHED &&
+        state != BPF_TCP_CLOSE_WAIT) {
+      sent--;
+    }
     release_socket(any_socket);
   }
   // The entry ends with its socket, and so not at a SYN that is only repeated.

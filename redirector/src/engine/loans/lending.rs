@@ -106,6 +106,9 @@ impl Engine {
         let start = progress.written + flow.lent_bytes();
         let is_first = flow.lending.is_none();
         self.progress(id, progress.acked, now);
+        if self.flows.get(&id).is_some_and(Flow::is_catching_up) {
+            return Err(Unlent::TakenBack);
+        }
         self.check_place(hold, &placement(&lend), id, start + lend.head.len() as u64)?;
         if is_first {
             socket.start_forwarding()?;

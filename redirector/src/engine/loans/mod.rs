@@ -32,6 +32,7 @@ pub use self::lending::{Lendable, MIN_LENT_STRIPE_BYTES, Standing};
 use super::counters::TakenBack;
 use super::flow::{Flow, sequence_number};
 use super::{Action, Engine, NodeId};
+use crate::bases::Base;
 
 /// What is done with a client's packets before they reach the server's socket. `forwarding/program.c` says what each field means.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,12 +65,16 @@ pub struct Loans {
     departed: HashMap<Tuple, (FlowId, u32)>,
     /// The lent flows that have ended, in that order, each with when it is forgotten.
     departures: VecDeque<(Instant, FlowId, Tuple)>,
+    /// Those that have ended without a FIN, each with when its client is reset once more, and at which numbers.
+    second_resets: VecDeque<(Instant, Tuple, Base)>,
 }
 
 /// What a flow has from its first loan on.
 pub struct Lending {
     /// How many bytes of the stream the socket never had, without those of an open loan.
     lent_bytes: u64,
+    /// Where the last of those end. What the socket sends before that was written under an earlier shift.
+    shifted_from: StreamOffset,
     loan: Option<Loan>,
     /// What nodes were given of the latest loan. The client may acknowledge that without the socket's having sent it.
     given: Range<StreamOffset>,
@@ -128,6 +133,7 @@ impl Loans {
             ended: BTreeMap::new(),
             departed: HashMap::new(),
             departures: VecDeque::new(),
+            second_resets: VecDeque::new(),
         }
     }
 }
@@ -136,6 +142,7 @@ impl Lending {
     fn new(lent_bytes: u64, now: Instant) -> Self {
         Self {
             lent_bytes,
+            shifted_from: StreamOffset::ZERO,
             loan: None,
             given: StreamOffset::ZERO..StreamOffset::ZERO,
             keeper: None,
@@ -166,6 +173,11 @@ impl Flow {
         self.lending.as_ref().map_or(self.sent, |lending| self.sent.max(lending.given.end))
     }
 
+    /// Whether the client may yet acknowledge what a node has sent of the latest loan.
+    fn is_catching_up(&self) -> bool {
+        self.lending.as_ref().is_some_and(|lending| self.ledger.acked() < lending.given.end)
+    }
+
     fn loan(&self) -> Option<&Loan> {
         self.lending.as_ref()?.loan.as_ref()
     }
@@ -183,7 +195,7 @@ impl Flow {
             cookie: id.0,
             shift: self.shift(),
             end: seq(lending.given.end),
-            is_behind: acked < lending.given.end,
+            is_behind: self.is_catching_up(),
             ..Forwarding::default()
         };
         let Some(loan) = &lending.loan else { return Some(shifting) };

@@ -164,6 +164,9 @@ impl Engine {
         let acked_bytes = loan.acked_bytes(acked);
         trace!(flow.tuple.client, "the loan ends after {acked_bytes} bytes: {state:?}");
         lending.lent_bytes += acked_bytes;
+        if acked_bytes > 0 {
+            lending.shifted_from = acked;
+        }
         lending.timestamp_floor = loan.clock.map(|clock| clock.latest(now));
         lending.active = now;
         let is_whole = acked == loan.range.end;

@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use nbd_proto::control::LoanState;
 use nbd_proto::tunnel::{FlowId, Order, ToNode};
 use spiral_daemon::trace;
@@ -11,12 +10,17 @@ use spiral_offsets::StreamOffset;
 
 use super::clock::later;
 use super::{Lendable, Lending};
+use crate::bases::Base;
 use crate::engine::counters::Unlent;
 use crate::engine::flow::{Flow, sequence_number};
 use crate::engine::{Action, Broken, Engine, MAX_FLOWS};
 
 /// How long a connection's shift is kept after its FIN is acknowledged, for the client's own.
 const LINGER: Duration = Duration::from_secs(10);
+/// A reset mostly misses a lent connection's client, which must be drawn out by an old ACK. Linux answers two of those a second.
+const SECOND_RESET_DELAY: Duration = Duration::from_millis(600);
+/// TCP never resends from further back (RFC 7323, 2.3).
+const MAX_WINDOW_BYTES: u64 = 1 << 30;
 /// A socket that has had nothing to send for this long is taken to be between responses.
 const IDLE_AFTER: Duration = Duration::from_secs(1);
 
@@ -111,6 +115,17 @@ impl Engine {
         if len > 0 {
             lending.active = now;
         }
+        // The socket has missed the ACK for its bytes before a loan. They have no place now, so the client is asked again.
+        let shifted_from = sequence_number(base, lending.shifted_from);
+        if len > 0
+            && flow.ledger.acked() - lending.shifted_from < MAX_WINDOW_BYTES
+            && later(header.seq(), shifted_from) != header.seq()
+        {
+            let mut probe = header.part(1, false);
+            probe.set_seq(shifted_from.wrapping_sub(1));
+            self.send_bare(probe);
+            return false;
+        }
         // A FIN in the midst of a response could pass for its end.
         let Some(loan) = lending.loan.as_mut().filter(|_| is_live) else { return is_live };
         let start = sequence_number(base, loan.range.start);
@@ -130,11 +145,7 @@ impl Engine {
         let acked = flow.ledger.acked();
         if !loan.has_room(acked) {
             header.set_seq(sequence_number(base, acked));
-            self.actions.push(Action::Transmit {
-                header: header.clone(),
-                mss: u16::MAX,
-                payload: Bytes::new(),
-            });
+            self.send_bare(header.clone());
         }
         false
     }
@@ -155,7 +166,9 @@ impl Engine {
         }
         // A reset of the socket's own has left unshifted.
         self.actions.push(Action::Forward(tuple, None));
-        self.send_reset(tuple, sequence_number(base, flow.ledger.acked()), flow.ack);
+        let last = Base { seq: sequence_number(base, flow.ledger.acked()), ack: flow.ack };
+        self.loans.second_resets.push_back((now + SECOND_RESET_DELAY, tuple, last));
+        self.send_reset(tuple, last.seq, last.ack);
     }
 
     /// A new connection has these addresses.
@@ -166,6 +179,11 @@ impl Engine {
     }
 
     pub(in crate::engine) fn expire_departed(&mut self, now: Instant) {
+        while let Some((_, tuple, last)) =
+            self.loans.second_resets.pop_front_if(|(due, ..)| *due <= now)
+        {
+            self.send_reset(tuple, last.seq, last.ack);
+        }
         while let Some((_, id, tuple)) =
             self.loans.departures.pop_front_if(|(until, ..)| *until <= now)
         {

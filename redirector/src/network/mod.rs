@@ -12,6 +12,7 @@ use std::process::Command;
 use std::time::UNIX_EPOCH;
 
 use nbd_proto::control::MARK;
+use spiral_daemon::eprintln;
 use spiral_datalink::Routes;
 use spiral_datalink::inlet::has_ipv6;
 
@@ -94,9 +95,8 @@ pub fn up(guard_holder: Command) -> Result<Result<(), String>, Error> {
     let repairs: Vec<_> = families().iter().map(|family| Rules::read(family)?.repair()).collect();
     repairs.into_iter().collect::<Result<(), _>>()?;
     let fast_capture = crate::fast_capture::install();
-    // Only a cluster with a node that borrows misses the forwarding, and its status then says so.
     if let (Ok(()), Err(why)) = (&fast_capture, crate::forwarding::install()) {
-        tracing::debug!("no connection can be lent: {why}");
+        eprintln!("spiral: no connection can be lent ({why}); that matters only if a node borrows");
     }
     // When this changes, the redirector fetches the new maps, and forgets any leak that it has seen.
     let stamp = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();

@@ -54,7 +54,9 @@ impl Application {
     async fn stay_connected(self) {
         loop {
             let link = self.world.borrow().control.link.clone();
-            if let Ok(session) = Session::open(link, Greeting::default()).await {
+            if let Ok(session) =
+                Session::open(link, Greeting { lends: true, ..Greeting::default() }).await
+            {
                 let session = Arc::new(session);
                 self.session.replace(Some(session.clone()));
                 session.listen().await;
@@ -77,6 +79,11 @@ impl Application {
         // Only a connection that is reset may fail.
         assert!(served.is_ok() || !socket.is_connected(), "{served:?}");
         self.world.borrow_mut().connections[number].has_written_all = served.is_ok();
+        // As a server does until its connection has closed. Only it can end a lent socket whose redirector has died.
+        while socket.mark.is_permanent() && socket.is_connected() {
+            drop(mark::recover(&socket).await);
+            pause(1..10).await;
+        }
     }
 }
 
@@ -86,6 +93,7 @@ async fn send_ranges(writer: &mut Writer<'_>, version: u16) -> io::Result<()> {
         let range = random_range();
         writer.write_literal(&random_head());
         writer.begin(writer.request(fastrand::usize(..FILES), range.clone()), version);
+        writer.promise_all();
         send_range(writer, &mut windows, FileOffset::range(range)).await?;
         writer.finish().await?;
         rest(writer.socket()).await?;

@@ -2,10 +2,14 @@
 
 use spiral_datalink::Header;
 
+use crate::forwarding::is_before;
 use crate::storage::{BLOCK, FileSystem};
 use crate::tcp::Socket;
 use crate::tls::Keys;
 use crate::{Verdict, index};
+
+/// No packet is held up for this long, so its timestamp is from another clock.
+const MAX_TIMESTAMP_AGE_MILLISECONDS: u32 = 300_000;
 
 /// Placeholders at `at` in the plaintext, and what they stand for.
 pub struct Promise {
@@ -34,6 +38,8 @@ pub struct Client {
     received: Vec<Option<u8>>,
     /// How much of the stream is opened, and the plaintext that gave.
     opened: (usize, usize),
+    /// The latest timestamp that came in order. A real client drops a packet with an earlier one (RFC 7323, 5.3).
+    timestamp: Option<u32>,
 }
 
 impl Client {
@@ -55,6 +61,7 @@ impl Client {
             }
             self.keep(at, payload)?;
         }
+        self.check_clock(header, at)?;
         if self.was_reset {
             return Ok(Some(Answer::Reset));
         }
@@ -70,9 +77,30 @@ impl Client {
         Ok(Some(Answer::Ack(socket.origin + self.contiguous as u64)))
     }
 
-    /// Whether it has checked all of the plaintext, given that it has all of the stream.
-    pub fn has_opened_all(&self) -> bool {
-        self.keys.is_none() || self.opened.1 == self.meant.len()
+    /// What follows the first `len` bytes of the last promise may be of another time than they are.
+    pub fn split_last_promise(&mut self, len: usize) {
+        let first = self.promises.last_mut().unwrap();
+        let offset = first.offset + len as u64;
+        let rest = Promise { at: first.at + len, len: first.len - len, offset, ..*first };
+        first.len = len;
+        self.promises.push(rest);
+    }
+
+    /// Whether it has received and checked all of the plaintext.
+    pub fn has_all(&self) -> bool {
+        self.meant.len() == if self.keys.is_some() { self.opened.1 } else { self.contiguous }
+    }
+
+    fn check_clock(&mut self, header: &Header, at: usize) -> Verdict {
+        let Some(timestamp) = header.timestamp() else { return Ok(()) };
+        let latest = self.timestamp.get_or_insert(timestamp);
+        if is_before(timestamp.wrapping_add(MAX_TIMESTAMP_AGE_MILLISECONDS), *latest) {
+            return Err("a sender's clock is behind its forerunner's".into());
+        }
+        if at <= self.contiguous && is_before(*latest, timestamp) {
+            *latest = timestamp;
+        }
+        Ok(())
     }
 
     fn check(&self, at: usize, payload: &[u8], files: &FileSystem) -> Verdict {

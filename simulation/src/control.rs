@@ -14,6 +14,7 @@ use spiral_redirector::logic::{
 use spiral_sys::tcp::Progress;
 
 use crate::link::Link;
+use crate::loans::Awaited;
 use crate::percent;
 use crate::storage::OpenFile;
 use crate::tally::count;
@@ -23,6 +24,8 @@ use crate::world::World;
 
 /// The holds that the redirector takes for itself have ids from here on, which no request reaches.
 const FIRST_OWN_ID: u64 = 1 << 63;
+/// A shorter range is neither held nor lent.
+const THRESHOLD_BYTES: u64 = 500;
 
 /// The redirector's end of the application's session.
 #[derive(Default)]
@@ -32,6 +35,7 @@ pub struct Control {
     holds: BTreeMap<u64, Asked>,
     /// How many stretches the engine has asked for.
     stretches: u64,
+    pub awaited: Awaited,
 }
 
 struct Asked {
@@ -61,7 +65,7 @@ struct Planned {
 }
 
 /// A socket that came with a request.
-struct Passed<'a>(FlowId, RefCell<&'a mut Socket>);
+pub struct Passed<'a>(FlowId, RefCell<&'a mut Socket>);
 
 impl Markable for Passed<'_> {
     fn flow(&self) -> FlowId {
@@ -78,7 +82,7 @@ impl Markable for Passed<'_> {
     }
 }
 
-fn pass(number: usize, socket: &mut Socket) -> Passed<'_> {
+pub fn pass(number: usize, socket: &mut Socket) -> Passed<'_> {
     Passed(FlowId(number as u64), RefCell::new(socket))
 }
 
@@ -106,6 +110,9 @@ impl World {
         for number in 0..self.connections.len() {
             self.step_learning(number);
         }
+        for (id, reply) in self.take_loan_news() {
+            self.reply(id, &reply);
+        }
     }
 
     /// The holds end with the session, and the application may open another.
@@ -128,7 +135,7 @@ impl World {
         let socket = passed.first().copied();
         Some(match request {
             Request::Hello { version } if version > self.control_version => refused(),
-            Request::Hello { version } => Reply::Hello { version, threshold: 500 },
+            Request::Hello { version } => Reply::Hello { version, threshold: THRESHOLD_BYTES },
             Request::Read(control::Read { stream_offset, span, .. }) => {
                 return self.begin_hold(id, passed, span, Purpose::Stream, Some(stream_offset));
             }
@@ -164,6 +171,31 @@ impl World {
             }
             Request::Unmark { placeholders_end } => {
                 if self.unmark(passed[0], Some(placeholders_end)) { Reply::Done } else { refused() }
+            }
+            Request::LoanAdvice => Reply::LoanAdvice {
+                threshold: if self.loans.has_borrowers() { THRESHOLD_BYTES } else { u64::MAX },
+            },
+            Request::Lend(lend) => {
+                let request = lend.hold;
+                let &Asked { hold, connection, .. } = &self.control.holds[&request];
+                if self.lend(hold, lend, connection, socket).is_ok() {
+                    self.drop_hold(request);
+                    self.control.awaited.insert(connection, id);
+                    return None;
+                }
+                Reply::NotLent
+            }
+            Request::EndLoan => {
+                self.engine.complete_loan(FlowId(passed[0] as u64));
+                self.control.awaited.insert(passed[0], id);
+                return None;
+            }
+            Request::Resume { placeholders_end, lent_bytes } => {
+                if self.resume(passed[0], placeholders_end, lent_bytes) {
+                    Reply::Done
+                } else {
+                    refused()
+                }
             }
             other => unreachable!("the application does not send {other:?}"),
         })
@@ -313,7 +345,7 @@ impl World {
     }
 
     /// Makes sure that the connection has a flow.
-    fn admit(&mut self, number: usize) -> Result<(), Reason> {
+    pub(super) fn admit(&mut self, number: usize) -> Result<(), Reason> {
         let id = FlowId(number as u64);
         let now = self.now();
         let connection = &mut self.connections[number];
@@ -335,7 +367,7 @@ impl World {
         Ok(())
     }
 
-    fn unmark(&mut self, number: usize, placeholders_end: Option<StreamOffset>) -> bool {
+    pub(super) fn unmark(&mut self, number: usize, placeholders_end: Option<StreamOffset>) -> bool {
         let now = self.now();
         let socket = &mut self.connections[number].socket;
         if !socket.marked {

@@ -1,5 +1,5 @@
 //! A seeded simulation of the real sender, engine, resolver, volume, mirror, member and node, in the real wire formats.
-//! Only the disks, the file system, TCP and the network are models, with the loops that stand for the daemons' threads.
+//! Only the disks, the file system, TCP, the eBPF programs and the network are models, with the loops that stand for the daemons' threads.
 //!
 //! Four checkers watch each seed:
 //!
@@ -16,7 +16,9 @@
 mod application;
 mod client;
 mod control;
+mod forwarding;
 mod link;
+mod loans;
 mod panics;
 mod storage;
 mod tally;
@@ -65,6 +67,17 @@ const COMMON_EVENTS: &[&str] = &[
     "moved",
     "late spare",
     "inherited",
+    // Loans, and why they are taken back.
+    "loans",
+    "loans extended",
+    "loans reset",
+    "sockets kept",
+    "lent from frozen pages",
+    "resumed",
+    "stalled",
+    "pin-moved",
+    "overwritten",
+    "socket-failed",
     // The nodes.
     "read ahead",
     "sent from frozen pages",

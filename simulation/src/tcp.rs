@@ -1,16 +1,19 @@
-//! The server's socket: a window, time-outs with backoff, and resends with any boundaries.
+//! A sending socket, the server's or a node's: a window, time-outs with backoff, and resends with any boundaries.
 
 use std::ops::Range;
 use std::time::Duration;
 
+use nbd_proto::tunnel::Connection;
 use spiral_datalink::{Header, Tuple};
 use spiral_offsets::StreamOffset;
 use spiral_sys::diag::Found;
 use spiral_sys::tcp::Progress;
 
-use crate::{index, percent, short};
+use crate::world::TICK;
+use crate::{index, percent};
 
-const WINDOW_BYTES: u64 = 20_000;
+pub const WINDOW_BYTES: u16 = 20_000;
+pub const ROUND_TRIP: Duration = Duration::from_millis(20);
 const FIRST_TIMEOUT_TICKS: u64 = 20;
 
 pub struct Socket {
@@ -25,6 +28,10 @@ pub struct Socket {
     pub gone: bool,
     pub acked: u64,
     pub backoff: u8,
+    /// What the clock of its timestamps shows, if it has those.
+    pub clock: Option<u32>,
+    /// How much it has in flight at most. A node may have sent more than the server can.
+    flight_bytes: u64,
     sent: u64,
     resent: u64,
     idle_ticks: u64,
@@ -36,8 +43,19 @@ impl Socket {
     pub fn new(tuple: Tuple) -> Self {
         let origin = if percent(50) { 0 } else { (1 << 32) - fastrand::u64(..50_000) };
         let base = if percent(50) { fastrand::u32(..) } else { u32::MAX - fastrand::u32(..50_000) };
+        Self::at(tuple, base, origin)
+    }
+
+    /// A node's socket, which goes on with the server's connection.
+    pub fn repaired(connection: &Connection) -> Self {
+        let tuple = Tuple { server: connection.server, client: connection.client };
+        Self { clock: connection.timestamp, ..Self::at(tuple, connection.seq, 0) }
+    }
+
+    fn at(tuple: Tuple, base: u32, origin: u64) -> Self {
         Self {
             tuple,
+            clock: None,
             base,
             origin,
             stream: Default::default(),
@@ -45,6 +63,7 @@ impl Socket {
             gone: Default::default(),
             acked: origin,
             backoff: Default::default(),
+            flight_bytes: u64::from(WINDOW_BYTES) / if percent(20) { 4 } else { 1 },
             sent: origin,
             resent: Default::default(),
             idle_ticks: Default::default(),
@@ -76,13 +95,21 @@ impl Socket {
             backoff: self.backoff,
             received: 0,
             segments_in: self.segments_in,
-            window: short(WINDOW_BYTES),
-            round_trip: Duration::from_millis(20),
+            window: WINDOW_BYTES.into(),
+            round_trip: ROUND_TRIP,
+            has_queue: self.acked < self.progress().written.0,
+            max_rate: u64::MAX,
         }
     }
 
-    pub fn acknowledge(&mut self, offset: u64) {
+    /// An ACK for what it has not sent is dropped.
+    pub fn acknowledge(&mut self, ack: u32) {
         self.segments_in += 1;
+        let advance = ack.wrapping_sub(self.seq(self.acked)).cast_signed();
+        let offset = self.acked.saturating_add_signed(advance.into());
+        if offset > self.sent {
+            return;
+        }
         if offset > self.acked {
             self.acked = offset;
             self.backoff = 0;
@@ -97,6 +124,7 @@ impl Socket {
     /// The packets that it sends in one tick.
     pub fn step(&mut self) -> Vec<(Header, Vec<u8>)> {
         let mut ranges = Vec::new();
+        self.clock = self.clock.map(|clock| clock.wrapping_add(TICK.subsec_millis()));
         self.idle_ticks = if self.acked < self.sent { self.idle_ticks + 1 } else { 0 };
         let timed_out = self.idle_ticks >= FIRST_TIMEOUT_TICKS << self.backoff;
         if timed_out || self.duplicate_acks == 3 && self.acked < self.sent {
@@ -107,15 +135,16 @@ impl Socket {
             self.resent += range.end - range.start;
             ranges.push(range);
         }
-        let end = self.progress().written.0.min(self.acked + WINDOW_BYTES);
+        let end = self.progress().written.0.min(self.acked + self.flight_bytes);
         while self.sent < end && percent(80) {
             let range = cut(self.sent, end);
             self.sent = range.end;
             ranges.push(range);
         }
         let packet = |range: Range<u64>| {
+            let header = Header::bare(self.tuple, self.seq(range.start), 1);
             (
-                Header::bare(self.tuple, self.seq(range.start), 1),
+                self.clock.into_iter().fold(header, Header::with_timestamp),
                 self.stream[index(range.start - self.origin)..index(range.end - self.origin)]
                     .to_vec(),
             )

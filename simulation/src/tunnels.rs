@@ -103,7 +103,7 @@ impl World {
                 outage.get_or_insert(Outage { noticed, reopened: noticed + fastrand::u64(1..30) });
             }
             if outage.take_if(|outage| self.tick >= outage.reopened && is_running).is_some() {
-                self.engine.node_up(NodeId(number));
+                self.loans.node_up(&mut self.engine, number);
             } else if outage.is_some_and(|outage| outage.noticed == self.tick) {
                 self.engine.node_down(NodeId(number), self.now());
                 self.excuse_marked();

@@ -15,6 +15,7 @@ use spiral_redirector::logic::{Action, Broken, Captured, Dropped, Engine, NodeId
 use crate::application::{Application, Protocol};
 use crate::client::{Answer, Client};
 use crate::control::Control;
+use crate::loans::Loans;
 use crate::storage::{Faults, FileSystem, Storage};
 use crate::tally::{self, Tally, count};
 use crate::task::poll_all;
@@ -62,6 +63,7 @@ pub struct World {
     /// The packets on their way, by the tick of their arrival.
     network: BTreeMap<u64, Vec<InFlight>>,
     pub tunnels: Tunnels,
+    pub loans: Loans,
     pub weather: Weather,
     faults: Faults,
     /// If the server is behind a stateful firewall, how far that has seen each connection's stream.
@@ -94,7 +96,7 @@ pub fn run(seed: u64) -> Verdict<Tally> {
 }
 
 impl Connection {
-    fn new(number: u16, weather: Weather) -> Self {
+    fn new(number: u16, weather: Weather, loans: &Loans) -> Self {
         let tuple = Tuple {
             server: ([10, 0, 0, 1], 80).into(),
             client: ([10, 0, 0, 2 + u8::from(percent(50))], 1000 + number).into(),
@@ -102,11 +104,15 @@ impl Connection {
         let protocols = [Protocol::Http, Protocol::Https, Protocol::Nfs, Protocol::Shim];
         let protocol = match weather {
             Weather::Rotten => Protocol::Https,
+            _ if loans.has_borrowers() && percent(60) => {
+                fastrand::choice([Protocol::Http, Protocol::Https]).unwrap()
+            }
             _ => fastrand::choice(protocols).unwrap(),
         };
         let mut client = Client::default();
         client.keys = (protocol == Protocol::Https).then(Keys::random);
-        let socket = Socket::new(tuple);
+        let mut socket = Socket::new(tuple);
+        socket.clock = percent(70).then(|| fastrand::u32(..));
         Self {
             protocol,
             socket,
@@ -127,8 +133,9 @@ impl World {
     fn new(weather: Weather) -> Verdict<Self> {
         let storage = Storage::format(weather.random_setup())?;
         let has_crashes = percent(40) && !weather.is_mild();
+        let loans = Loans::random(storage.nodes.len());
         Ok(Self {
-            engine: new_engine(storage.nodes.len()),
+            engine: new_engine(storage.nodes.len(), &loans),
             weather,
             faults: weather.random_faults(has_crashes),
             control: Control::default(),
@@ -139,8 +146,9 @@ impl World {
             },
             has_lost_session: false,
             connections: (0..fastrand::u16(1..=4))
-                .map(|number| Connection::new(number, weather))
+                .map(|number| Connection::new(number, weather, &loans))
                 .collect(),
+            loans,
             captured: VecDeque::new(),
             hints: percent(60).then(BTreeMap::new),
             network: BTreeMap::new(),
@@ -200,8 +208,10 @@ impl World {
                 let resets = &self.engine.counters.resets;
                 return Err(format!("connection {number} was reset without a cause: {resets:?}"));
             }
-            if connection.is_complete() && !connection.client.has_opened_all() {
-                return Err(format!("wrong bytes: connection {number} ends inside a record"));
+            if connection.is_complete() && !connection.client.has_all() {
+                return Err(format!(
+                    "wrong bytes: connection {number} is cut short, and looks whole"
+                ));
             }
             count(if connection.is_complete() { "completed" } else { "reset" });
         }
@@ -212,6 +222,7 @@ impl World {
         tally::add("shared", counters.shared_holds);
         tally::add("proved at once", counters.quick_holds);
         tally::add("ticks", self.tick);
+        self.tally_loans();
         Ok(())
     }
 
@@ -219,7 +230,7 @@ impl World {
     fn is_over(&self) -> bool {
         self.connections.iter().all(|connection| connection.socket.gone)
             && (self.engine.flow_count(), self.engine.pin_count()) == (0, 0)
-            && self.storage.nodes.iter().all(|node| node.holds_nothing())
+            && self.storage.nodes.iter().all(|node| node.holds_nothing() && node.borrows_nothing())
             && (self.weather != Weather::Upkeep || self.tick >= STORM_TICKS)
     }
 
@@ -243,7 +254,8 @@ impl World {
         // A new redirector cannot reset a client whose answers the firewall hides, since nobody knows where it is.
         if self.firewall.is_none() && fastrand::u32(..300) == 0 {
             self.end_session();
-            self.engine = new_engine(self.storage.nodes.len());
+            self.engine = new_engine(self.storage.nodes.len(), &self.loans);
+            self.loans.programs.detach();
             self.close_all_tunnels();
             self.captured.clear();
             if let Some(hints) = &mut self.hints {
@@ -286,25 +298,34 @@ impl World {
         }
         self.engine.flush(now);
         self.take_node_messages();
+        self.take_notices();
         if polling {
             self.engine.expire_kept(now);
             self.engine.tend_copies(now);
             for (id, _) in self.engine.begin_poll(self.tick.is_multiple_of(10 * POLL_TICKS)) {
+                self.look_at_loan(id);
                 let socket = &self.connections[index(id.0)].socket;
                 assert!(
                     !self.engine.is_mute(id, socket.backoff),
                     "a flow whose packets are captured was taken for mute"
                 );
                 if socket.gone {
-                    self.engine.close(id)
+                    self.engine.close(id, now)
                 } else {
                     self.engine.progress(id, socket.progress().acked, now);
                     self.engine.check_stall(id, &socket.found(), now);
+                    self.engine.follow_socket(id, &socket.found(), now);
                 }
             }
         }
-        for action in std::mem::take(&mut self.engine.actions) {
-            self.act(action);
+        self.act_on_all();
+    }
+
+    fn act_on_all(&mut self) {
+        while !self.engine.actions.is_empty() {
+            for action in std::mem::take(&mut self.engine.actions) {
+                self.act(action);
+            }
         }
     }
 
@@ -316,7 +337,7 @@ impl World {
             let left = short((payload.len() - skip) as u64);
             let (literal_len, len) = match &self.hints {
                 Some(hints) => {
-                    let hints = hints.get(&connection_number(&header));
+                    let hints = hints.get(&number_of(header.tuple()));
                     next_piece(
                         hints.map_or(&[], Vec::as_slice),
                         header.part(skip, false).seq(),
@@ -368,8 +389,13 @@ impl World {
                     *old = new;
                 }
             }
-            // Every hold is looked at in each tick.
-            Action::Advanced(_) => {}
+            Action::Forward(tuple, forwarding) => {
+                self.loans.programs.replace(number_of(tuple), forwarding);
+            }
+            Action::Look(id, _) => self.look_at_loan(id),
+            // Every hold and every loan is looked at in each tick.
+            Action::Advanced(_) | Action::LoanNews(_) => {}
+            Action::LoanStalled(..) => count("loan's path blocked"),
             Action::Blocked(..) => count("path blocked"),
             Action::Unreachable(_) => count("given up"),
             Action::Abort { id, .. } => self.connections[index(id.0)].socket.gone = true,
@@ -377,11 +403,10 @@ impl World {
     }
 
     fn send_from_server(&mut self, header: Header, payload: Vec<u8>) {
-        let socket = &self.connections[connection_number(&header)].socket;
+        let socket = &self.connections[number_of(header.tuple())].socket;
         let start = header.seq().wrapping_sub(socket.seq(socket.origin)).cast_signed();
         let end = socket.origin.saturating_add_signed(start.into()) + payload.len() as u64;
-        if let Some(seen) =
-            self.firewall.as_mut().map(|seen| seen.entry(connection_number(&header)))
+        if let Some(seen) = self.firewall.as_mut().map(|seen| seen.entry(number_of(header.tuple())))
         {
             let seen = seen.or_default();
             *seen = end.max(*seen);
@@ -411,7 +436,7 @@ impl World {
         for packet in self.network.remove(&self.tick).unwrap_or_default() {
             match packet {
                 InFlight::ToClient(header, payload) => {
-                    let number = connection_number(&header);
+                    let number = number_of(header.tuple());
                     let Connection { client, socket, .. } = &mut self.connections[number];
                     let answer = client.receive(
                         &header,
@@ -428,9 +453,7 @@ impl World {
                 {
                     count("invalid ACK")
                 }
-                InFlight::ToServer(number, Answer::Ack(offset)) => {
-                    self.connections[number].socket.acknowledge(offset)
-                }
+                InFlight::ToServer(number, Answer::Ack(offset)) => self.receive_ack(number, offset),
                 InFlight::ToServer(number, Answer::Reset) => {
                     self.connections[number].socket.gone = true
                 }
@@ -440,16 +463,16 @@ impl World {
     }
 }
 
-fn new_engine(nodes: usize) -> Engine {
+fn new_engine(nodes: usize, loans: &Loans) -> Engine {
     let mut engine = Engine::new(RETRY_BLOCKED_AFTER);
     for node in 0..nodes {
-        engine.node_up(NodeId(node));
+        loans.node_up(&mut engine, node);
     }
     engine
 }
 
-fn connection_number(header: &Header) -> usize {
-    usize::from(header.tuple().client.port() - 1000)
+fn number_of(tuple: Tuple) -> usize {
+    usize::from(tuple.client.port() - 1000)
 }
 
 /// How many of `left` bytes from `seq` on are literals, and how many those and the placeholders behind them are.

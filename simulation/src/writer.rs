@@ -16,11 +16,12 @@ use nbd_proto::record::{self, Sealing};
 use spiral_offsets::FileOffset;
 use spiral_sys::stamp::Stamp;
 use spiral_sys::tcp::Progress;
-use spiral_tp_core::{Cause, Descriptors, Mark, Output, Socket as _, Source, mark};
+use spiral_tp_core::{Cause, Descriptors, Lender, Mark, Output, Part, Socket as _, Source, mark};
 
 use crate::application::{Application, Protocol};
 use crate::client::Promise;
 use crate::link::{Link, descriptor};
+use crate::loans::SEND_TIMEOUT;
 use crate::task::next_tick;
 use crate::tls::Keys;
 use crate::world::{Connection, World};
@@ -45,6 +46,7 @@ pub struct Reply {
     pub range: Range<u64>,
     /// The file system's time when it was asked for.
     since: u64,
+    is_promised: bool,
 }
 
 pub struct Writer<'a> {
@@ -57,6 +59,8 @@ pub struct Writer<'a> {
     gathered: Vec<u8>,
     keys: Option<Keys>,
     unsealed: Vec<u8>,
+    /// How many file bytes are lent, and not yet counted as sent.
+    uncounted_bytes: u64,
 }
 
 impl Socket {
@@ -161,12 +165,13 @@ impl<'a> Writer<'a> {
             gathered: Vec::new(),
             keys: socket.connection().client.keys,
             unsealed: Vec::new(),
+            uncounted_bytes: 0,
         }
     }
 
     /// The client asks for a range now.
     pub fn request(&self, file: usize, range: Range<u64>) -> Reply {
-        Reply { file, range, since: self.socket.world().file_system().time }
+        Reply { file, range, since: self.socket.world().file_system().time, is_promised: false }
     }
 
     pub fn begin(&mut self, reply: Reply, version: u16) {
@@ -182,6 +187,7 @@ impl<'a> Writer<'a> {
     /// Writes what is gathered. Unless the socket is shared, all of the reply must have been sent.
     pub async fn finish(&mut self) -> io::Result<()> {
         assert!(self.socket.is_shared() || self.reply.range.is_empty(), "a reply was cut short");
+        assert_eq!(self.uncounted_bytes, 0, "a loan was miscounted");
         self.flush().await
     }
 
@@ -211,20 +217,30 @@ impl<'a> Writer<'a> {
         Ok(())
     }
 
+    /// Tells the client of all of the reply now. A node may send a loan before the sender hears that it is one.
+    pub fn promise_all(&mut self) {
+        self.promise(index(self.reply.range.end - self.reply.range.start));
+        self.reply.is_promised = true;
+    }
+
     /// Tells the client that the next `len` bytes of the plaintext are the reply's next.
-    fn promise(&mut self, len: usize, way: &'static str) {
-        let Reply { file, ref mut range, since } = self.reply;
-        let mut world = self.socket.world();
+    fn promise(&self, len: usize) {
+        let Reply { file, ref range, since, .. } = self.reply;
+        let client = &mut self.socket.connection().client;
+        let at = client.meant.len();
+        client.promises.push(Promise { at, len, file, offset: range.start, since });
+        client.meant.resize(at + len, 0);
+    }
+
+    /// The reply's next `len` bytes have gone this way.
+    fn advance(&mut self, len: usize, way: &'static str) {
+        if self.reply.is_promised {
+            self.socket.connection().client.split_last_promise(len);
+        } else {
+            self.promise(len);
+        }
         tally::add(way, len as u64);
-        let client = &mut world.connections[self.socket.number].client;
-        client.promises.push(Promise {
-            at: client.meant.len(),
-            len,
-            file,
-            offset: range.start,
-            since,
-        });
-        client.meant.resize(client.meant.len() + len, 0);
+        let range = &mut self.reply.range;
         range.start += len as u64;
         assert!(range.start <= range.end, "more was sent than was asked for");
     }
@@ -258,14 +274,14 @@ impl Output for Writer<'_> {
         self.flush().await?;
         let Some(keys) = &mut self.keys else { return Ok(len) };
         keys.lend(len);
-        self.promise(len as usize, "third-party bytes");
+        self.advance(len as usize, "third-party bytes");
         Ok(record::sealed_len(len))
     }
 
     async fn write_placeholders(&mut self, count: u32) -> io::Result<u32> {
         let written = self.socket.write(&vec![0; count as usize]).await?;
         if self.keys.is_none() {
-            self.promise(written, "third-party bytes");
+            self.advance(written, "third-party bytes");
         }
         Ok(short(written as u64))
     }
@@ -279,7 +295,7 @@ impl Output for Writer<'_> {
         } else {
             self.gather(&bytes);
         }
-        self.promise(bytes.len(), "ordinary bytes");
+        self.advance(bytes.len(), "ordinary bytes");
         // A flow learns its base only from bytes that are on their way.
         if self.keys.is_none() && percent(50) {
             self.flush().await?;
@@ -312,5 +328,39 @@ impl Source for Writer<'_> {
             0 if self.socket.is_shared() && percent(80) => Err(io::ErrorKind::WouldBlock.into()),
             _ => Ok(()),
         }
+    }
+}
+
+impl Lender for Writer<'_> {
+    fn loan_timeout(&self) -> Option<Duration> {
+        Some(SEND_TIMEOUT)
+    }
+
+    fn head(&self) -> &[u8] {
+        &self.gathered
+    }
+
+    fn note_lent(&mut self, runs: &[Run]) -> io::Result<()> {
+        self.gathered.clear();
+        for run in runs {
+            if let Some(keys) = &mut self.keys {
+                keys.lend(run.len);
+            }
+            self.advance(run.len as usize, "third-party bytes");
+            self.uncounted_bytes += u64::from(run.len);
+        }
+        Ok(())
+    }
+
+    fn count_sent(&mut self, _: u64, file_bytes: u64) {
+        self.uncounted_bytes -= file_bytes;
+    }
+
+    async fn write_returned(&mut self, part: &Part) -> io::Result<u32> {
+        let written = match part {
+            Part::Head(bytes) => self.socket.write(bytes).await?,
+            Part::Placeholders(count) => self.socket.write(&vec![0; *count as usize]).await?,
+        };
+        Ok(short(written as u64))
     }
 }

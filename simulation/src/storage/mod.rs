@@ -3,7 +3,7 @@
 //! | Real | Driven by | Among models of |
 //! |---|---|---|
 //! | volume, mirror and member | `attach` | the kernel (`file_system`, `block_layer`), the `run_dir` and the `wire` |
-//! | the node's core | `node`, `connection`, `tunnel` | a `disk`, a `state_dir` and a `machine` |
+//! | the node's core | `node`, `connection`, `tunnel`, `borrowing` | a `disk`, a `state_dir` and a `machine` |
 //! | the resolver | the redirector's `control` | an `open_file` |
 //!
 //! `faults`, `decay` and `operator` disturb them. `checks` holds the disks against the `blocks` that were acknowledged.
@@ -11,6 +11,7 @@
 mod attach;
 mod block_layer;
 mod blocks;
+mod borrowing;
 mod checks;
 mod connection;
 mod decay;

@@ -157,6 +157,10 @@ impl Node {
         self.process.as_ref().is_none_or(|process| process.export.usage() == Usage::default())
     }
 
+    pub fn borrows_nothing(&self) -> bool {
+        self.process.as_ref().is_none_or(|process| process.tunnel.borrower.is_idle())
+    }
+
     #[expect(clippy::arc_with_non_send_sync, reason = "the core shares exports by `Arc`")]
     fn start(&self) -> Option<Process> {
         let Setup { has_checksums, has_commit_logs, saved_limit_bytes, .. } = self.setup;

@@ -10,6 +10,7 @@ use nad_core::{
 };
 use nbd_proto::tunnel::{CHANGES_VERSION, FromNode, Packet, Piece, PinSeq, ToNode, VERSION};
 
+use super::borrowing::Borrower;
 use super::machine::{Export, Machine, Outbox};
 use crate::percent;
 use crate::tally::count;
@@ -31,6 +32,7 @@ pub enum Event {
 pub struct Tunnel {
     inbox: BytesMut,
     pub outbox: Outbox,
+    pub borrower: Borrower,
     core: nad_core::Tunnel<Machine>,
     node: Exports,
     read_aheads: Vec<Task<'static, (io::Result<()>, ReadAhead<Machine>)>>,
@@ -61,6 +63,7 @@ impl Tunnel {
         let version = if percent(20) { CHANGES_VERSION - 1 } else { VERSION };
         Self {
             inbox: BytesMut::new(),
+            borrower: Borrower::default(),
             core: nad_core::Tunnel::new(outbox.clone(), version),
             outbox,
             node: Exports { only: export, is_stopping: false },
@@ -96,6 +99,7 @@ impl Tunnel {
             self.core.finish_read_ahead(job, result);
         }
         poll_all(&mut self.digests);
+        self.borrower.step(&self.outbox, events);
         while let Some(event) = self.lane.front_mut().and_then(poll) {
             self.lane.pop_front();
             events.extend(event);
@@ -131,6 +135,7 @@ impl Tunnel {
                 outbox.send(&FromNode::Fenced(flow));
                 None
             })),
+            Work::Loan(flow, order) => self.borrower.obey(flow, order, &outbox),
             Work::Report => {}
             Work::Datagram(..) | Work::Inspect(_) => unreachable!("the simulation is of TCP"),
         }

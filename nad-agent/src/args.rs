@@ -33,6 +33,9 @@ pub struct Args {
     /// Memory for each disk's saved block versions [default: 256MiB]
     #[arg(long, value_name = "SIZE")]
     saved_versions: Option<Size>,
+    /// Borrow connections for long downloads, which needs CAP_NET_ADMIN
+    #[arg(long)]
+    borrow: bool,
     /// Cut segments and sum them in software
     #[arg(long)]
     no_offload: bool,
@@ -64,6 +67,7 @@ impl Args {
         }
         agent.listen = self.listen.unwrap_or(agent.listen);
         agent.saved_versions = self.saved_versions.unwrap_or(agent.saved_versions);
+        agent.borrow |= self.borrow;
         agent.offload &= !self.no_offload;
         Ok(config)
     }

@@ -7,7 +7,7 @@ use spiral_host::rights::Rights;
 
 use crate::args::Args;
 use crate::error::Error;
-use crate::{check, join, listener};
+use crate::{borrow_setting, check, join, listener};
 
 const EXAMPLES: &str = "Examples:
   nad-agent join TOKEN --disk /dev/sdb
@@ -27,6 +27,8 @@ pub struct Invocation {
 enum Task {
     /// Get credentials from a file server, add disks to the configuration, and start the agent
     Join(join::Args),
+    /// Choose whether this node borrows connections, so that long downloads cost the file server less
+    Borrow(borrow_setting::Args),
     /// Check that the agent would start with the configuration
     Check {
         /// Check only what a running agent reads again on SIGHUP
@@ -49,6 +51,7 @@ impl Invocation {
         match self.task {
             None => listener::run(&self.args),
             Some(Task::Join(args)) => args.run(),
+            Some(Task::Borrow(args)) => args.run(),
             Some(Task::Trace { client, host }) => Ok(trace::run(&host.load()?.run_dir, client)?),
             Some(Task::Check { reload, host }) => {
                 let config = host.load()?;

@@ -13,6 +13,7 @@ use spiral_host::manager::{AGENT_UNIT, Manager, Order};
 use spiral_join::{Joined, Token};
 use spiral_sys::dir::writable_dir;
 
+use crate::borrow_setting;
 use crate::disk_file::DiskFile;
 use crate::error::Error;
 
@@ -31,6 +32,9 @@ pub struct Args {
     /// Where it is to remember each disk's last writer [default: /var/lib/spiral]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
+    /// Borrow connections for long downloads, for which the agent's unit gets CAP_NET_ADMIN
+    #[arg(long)]
+    borrow: bool,
     #[command(flatten)]
     host: HostArgs,
 }
@@ -59,10 +63,13 @@ impl Args {
         let mut editor = Editor::open(&self.host)?;
         editor.keep_beside(&self.host, &["credentials"])?;
         if let Some(address) = self.listen {
-            editor.set(&["agent", "listen"], &address.to_string())?;
+            editor.set(&["agent", "listen"], address.to_string())?;
         }
         if let Some(dir) = &self.state_dir {
             editor.set_path(&["agent", "state_dir"], dir)?;
+        }
+        if self.borrow {
+            editor.set(borrow_setting::KEY, true)?;
         }
         self.disks.iter().try_for_each(|disk| add_disk(&mut editor, disk))?;
         if editor.config()?.agent.disks.is_empty() {
@@ -77,6 +84,9 @@ impl Args {
         if let Manager::Systemd = manager {
             let writable = config.agent.disks.iter().filter(|disk| !disk.read_only);
             writable.map(|disk| &*disk.path).try_for_each(credentials::give_image)?;
+            if self.borrow {
+                borrow_setting::fit_unit(config)?;
+            }
         }
         manager.apply(&[(AGENT_UNIT, Order::Restart)])?;
         match manager {

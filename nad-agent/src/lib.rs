@@ -7,6 +7,7 @@
 
 mod args;
 mod blocking;
+mod borrow_setting;
 mod borrowing;
 mod check;
 pub mod commit_log;

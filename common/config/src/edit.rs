@@ -52,7 +52,7 @@ impl Editor {
     }
 
     /// `key` holds the names of its tables, and then its own.
-    pub fn set(&mut self, key: &[&str], value: &str) -> Result<(), Error> {
+    pub fn set(&mut self, key: &[&str], value: impl Into<toml_edit::Value>) -> Result<(), Error> {
         let mut document = self.document()?;
         let mut item = document.as_item_mut();
         for name in key {

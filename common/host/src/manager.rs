@@ -124,14 +124,21 @@ pub fn allow_writes<'a>(
             .ok_or_else(|| io::Error::other(format!("systemd cannot be told the path {path:?}")))?;
         lines += &format!("ReadWritePaths=\"-{}\"\n", text.replace('%', "%%"));
     }
-    let dir = PathBuf::from(format!("/etc/systemd/system/{unit}.d"));
-    let file = dir.join("writes.conf");
     let text = format!("# `spiral bucket` writes this file.\n[Service]\n{lines}");
-    if std::fs::read_to_string(&file).map_or(lines.is_empty(), |old| old == text) {
+    set_drop_in(unit, "writes.conf", Some(&*text).filter(|_| !lines.is_empty()))
+}
+
+/// Writes one of a unit's drop-in files, or removes it. Returns whether that is a change.
+pub fn set_drop_in(unit: &str, name: &str, text: Option<&str>) -> io::Result<bool> {
+    let dir = PathBuf::from(format!("/etc/systemd/system/{unit}.d"));
+    let file = dir.join(name);
+    if std::fs::read_to_string(&file).ok().as_deref() == text {
         return Ok(false);
     }
-    std::fs::create_dir_all(dir)?;
-    std::fs::write(file, text)?;
+    match text {
+        Some(text) => std::fs::create_dir_all(dir).and_then(|()| std::fs::write(file, text))?,
+        None => std::fs::remove_file(file)?,
+    }
     systemctl(&["daemon-reload"]).map(|_| true)
 }
 

@@ -79,9 +79,7 @@ impl Borrowing {
                 "its latest loan has stalled",
                 "let this server reach its port by UDP too, and have no firewall there track its borrowed connections",
             ),
-            Self::Other => {
-                ("of a cause that a later release knows", "look in the redirector's log")
-            }
+            Self::Other => ("something keeps it from that", "look in the redirector's log"),
         })
     }
 }

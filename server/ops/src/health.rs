@@ -8,7 +8,7 @@ use spiral_config::{Config, Export};
 use spiral_daemon::denials::Denial;
 use spiral_host::addresses;
 use spiral_run_dir::service::{Service, State, VOLUME_AWAY};
-use spiral_run_dir::status::Status;
+use spiral_run_dir::status::{Borrowing, Status};
 
 use crate::volumes::attached_at;
 use crate::{Error, tuning};
@@ -40,6 +40,7 @@ pub enum Topic {
     /// Something that one of the server's daemons is denied.
     Sandbox,
     NodeSandbox,
+    Lending,
 }
 
 #[derive(Default)]
@@ -55,6 +56,7 @@ pub fn concerns(
     concerns.check_volumes(config, status);
     Service::ALL.into_iter().for_each(|service| concerns.check_service(config, status, service));
     concerns.check_certificates(status);
+    concerns.check_borrowers(status);
     concerns.check_denials(Topic::Sandbox, tuning::denied_on_server(status));
     concerns.check_denials(Topic::NodeSandbox, tuning::denied_on_nodes(status));
     concerns.0
@@ -93,6 +95,16 @@ impl Concerns {
                 format!("the path from {} to {client}{others} is blocked, so the server sends in its place", node.address),
                 format!("find the cause with `spiral doctor --client {client}`"),
             );
+        }
+    }
+
+    fn check_borrowers(&mut self, status: &Status) {
+        for node in &status.nodes {
+            if let Some((cause, remedy)) = node.borrowing.and_then(Borrowing::fault) {
+                let fact =
+                    format!("the node {} borrows no connections, since {cause}", node.address);
+                self.warning(Topic::Lending, fact, remedy);
+            }
         }
     }
 

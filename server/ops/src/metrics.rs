@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use spiral_run_dir::condition::MemberState;
 use spiral_run_dir::service::{Service, State};
-use spiral_run_dir::status::{Member, Node, Status, Tally, Volume, VolumeState};
+use spiral_run_dir::status::{Borrowing, Member, Node, Status, Tally, Volume, VolumeState};
 use spiral_run_dir::traffic::Usage;
 
 use crate::Overview;
@@ -64,6 +64,10 @@ pub fn render(Overview { status, redirector_error, .. }: &Overview) -> String {
     );
 
     out.one("moved_pins_total", "Pins that went over to another copy.", status.moved_pins);
+    let loans = &status.loans;
+    out.one("loans_open", "Connections that are lent to a node.", loans.open);
+    out.one("loans_total", "Loans that have begun.", loans.begun);
+    out.one("lent_bytes_total", "Third-party bytes that loans have delivered.", loans.bytes);
 
     let ordinary = || status.ordinary.iter();
     out.by(
@@ -82,6 +86,8 @@ pub fn render(Overview { status, redirector_error, .. }: &Overview) -> String {
         ("dropped_packets_total", "Captured packets that were not passed on.", &status.drops),
         ("resets_total", "Connections that the redirector reset.", &status.resets),
         ("io_errors_total", "Calls on a file that failed in the redirector.", &status.io_errors),
+        ("not_lent_total", "Long ranges that were not lent.", &loans.not_lent),
+        ("loans_taken_back_total", "Loans that ended early.", &loans.taken_back),
     ] {
         out.by("reason", name, help, counts.iter().map(|(why, count)| (why, *count)));
     }
@@ -90,6 +96,9 @@ pub fn render(Overview { status, redirector_error, .. }: &Overview) -> String {
         out.by("node", name, help, status.nodes.iter().map(|node| (&node.address, value(node))))
     };
     by_node("node_up", "Whether the node's tunnel is open.", |node| node.connected.into());
+    by_node("node_borrows", "Whether the node borrows connections.", |node| {
+        (node.borrowing == Some(Borrowing::On)).into()
+    });
     by_node("node_sent_bytes_total", "Payload that the node sent to clients.", |node| {
         node.sent_bytes
     });

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use indicatif::{HumanBytes, HumanCount};
-use spiral_run_dir::status::{Node, Status};
+use spiral_run_dir::status::{Borrowing, Loans, Node, Status};
 use spiral_run_dir::traffic::Requests;
 
 use crate::{Overview, printable, tuning};
@@ -78,6 +78,7 @@ impl fmt::Display for Text<'_, Status> {
             HumanBytes(status.third_party_bytes),
             HumanBytes(status.relayed_bytes)
         )?;
+        Text(&status.loans).fmt(out)?;
         for (why, amount) in &status.ordinary {
             writeln!(
                 out,
@@ -100,6 +101,9 @@ impl fmt::Display for Text<'_, Status> {
         }
         for node in &status.nodes {
             writeln!(out, "node         {}: {}", node.address, Text(node))?;
+            if let Some(borrowing) = node.borrowing {
+                writeln!(out, "  borrows    {}", Text(&borrowing))?;
+            }
             if node.mapped_bytes > 0 {
                 writeln!(
                     out,
@@ -115,6 +119,40 @@ impl fmt::Display for Text<'_, Status> {
             }
         }
         Ok(())
+    }
+}
+
+impl fmt::Display for Text<'_, Loans> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(loans) = self;
+        if let Some(method) = loans.forwarding {
+            writeln!(
+                out,
+                "lent         {} in {} loans, of which {} are open; ACKs are forwarded by {}",
+                HumanBytes(loans.bytes),
+                loans.begun,
+                loans.open,
+                method.words()
+            )?;
+        }
+        for (why, count) in &loans.not_lent {
+            writeln!(out, "not lent     {why}: {count} ranges")?;
+        }
+        for (why, count) in &loans.taken_back {
+            writeln!(out, "taken back   {why}: {count} loans")?;
+        }
+        Ok(())
+    }
+}
+
+/// The answer to whether a node borrows.
+impl fmt::Display for Text<'_, Borrowing> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.0, self.0.fault()) {
+            (_, Some((cause, _))) => write!(out, "no, since {cause}"),
+            (Borrowing::On, None) => write!(out, "yes"),
+            (_, None) => write!(out, "no, since agent.borrow is off"),
+        }
     }
 }
 

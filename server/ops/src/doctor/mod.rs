@@ -89,7 +89,9 @@ async fn examine_server(config: &Config, client: Option<SocketAddr>, report: &mu
             Some(client) => probe::check(&mut node, client, report).await,
             None => node.check_link(report).await,
         };
-        if let Err(error) = checked.and(node.check_denials(report).await) {
+        let known = status.nodes.iter().find(|known| known.address == node.address.to_string());
+        let borrowing = known.and_then(|known| known.borrowing);
+        if let Err(error) = checked.and(node.check_state(borrowing, report).await) {
             report.failure(
                 "node",
                 format!("{}: {error}", node.address),
@@ -106,7 +108,7 @@ async fn examine_server(config: &Config, client: Option<SocketAddr>, report: &mu
 fn check_service(overview: &Overview, report: &mut Report<'_>) {
     for concern in &overview.concerns {
         let topic = match concern.topic {
-            Topic::Redirector | Topic::Volume | Topic::NodeSandbox => continue,
+            Topic::Redirector | Topic::Volume | Topic::NodeSandbox | Topic::Lending => continue,
             Topic::Sandbox => SANDBOX,
             Topic::Server => "file server",
             Topic::Export => "export",

@@ -1,24 +1,26 @@
 //! A tunnel of the doctor's own to one node: whether it opens, and what the node says of its link.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use nbd_proto::tunnel::{FromNode, INSPECT_VERSION, TUNING_VERSION, ToNode, Way};
+use nbd_proto::tunnel::{FromNode, INSPECT_VERSION, ToNode, Way};
 use spiral_channel::{Channel, DialError, Dialer, read_available};
 use spiral_config::NodeAddress;
 use spiral_daemon::denials::Denial;
 use spiral_datalink::Routes;
+use spiral_run_dir::status::Borrowing;
 use tokio::io::AsyncWriteExt;
 
 use super::{Level, Report, SANDBOX, as_sentence};
 
+const LENDING: &str = "lending";
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Node {
     pub address: NodeAddress,
-    version: u16,
     channel: Channel,
     input: BytesMut,
 }
@@ -34,7 +36,7 @@ impl Node {
         match dialer.tunnel(&address).await {
             Ok(tunnel) if tunnel.version >= INSPECT_VERSION => {
                 report.good("node", format!("{address} takes this server's credentials, and has CAP_NET_RAW"));
-                return Some(Self { address, version: tunnel.version, channel: tunnel.channel, input: BytesMut::new() });
+                return Some(Self { address, channel: tunnel.channel, input: BytesMut::new() });
             }
             Ok(_) => report.add(if must_probe { Level::Failure } else { Level::Warning }, "node", format!("{address} works, but is too old to be examined or to send HTTPS"), "Upgrade its agent."),
             Err(DialError::Tls(error)) => report.failure(
@@ -110,19 +112,46 @@ impl Node {
         }
     }
 
-    /// Call it last, since it leaves a pong unread.
-    pub async fn check_denials(&mut self, report: &mut Report<'_>) -> io::Result<()> {
-        if self.version < TUNING_VERSION {
-            return Ok(());
-        }
+    /// Asks what the node is denied, and whether it borrows. The redirector may have `found` a fault on the way to it.
+    pub async fn check_state(
+        &mut self,
+        found: Option<Borrowing>,
+        report: &mut Report<'_>,
+    ) -> io::Result<()> {
         self.send(&ToNode::Ping).await?;
-        let denied = loop {
+        loop {
             match self.receive().await? {
-                FromNode::Tuning(tuning) => break tuning.denied,
+                FromNode::Tuning(tuning) => self.judge_denials(tuning.denied, report),
+                FromNode::Borrowing(said) => match said.into() {
+                    Borrowing::On => self.judge_borrowing(found.unwrap_or(Borrowing::On), report),
+                    other => self.judge_borrowing(other, report),
+                },
                 FromNode::Failures(_) | FromNode::SealedBytes(_) => {}
-                _ => return Err(io::Error::other("it did not say what it is denied")),
+                FromNode::Pong(_) => return Ok(()),
+                _ => return Err(io::Error::other("it answered something that was not asked")),
             }
-        };
+        }
+    }
+
+    fn judge_borrowing(&self, borrowing: Borrowing, report: &mut Report<'_>) {
+        let address = &self.address;
+        match (borrowing, borrowing.fault()) {
+            (_, Some((cause, remedy))) => report.warning(
+                LENDING,
+                format!("{address} borrows no connections, since {cause}"),
+                as_sentence(remedy),
+            ),
+            (Borrowing::On, None) => report.good(LENDING, format!("{address} borrows connections")),
+            (_, None) => report.good(
+                LENDING,
+                format!(
+                    "{address} borrows no connections; `nad-agent borrow on` there has it do so"
+                ),
+            ),
+        }
+    }
+
+    fn judge_denials(&self, denied: BTreeSet<String>, report: &mut Report<'_>) {
         if denied.is_empty() {
             report.good(SANDBOX, format!("{} has all that the tuned path needs", self.address));
         }
@@ -134,7 +163,6 @@ impl Node {
                 as_sentence(remedy),
             );
         }
-        Ok(())
     }
 
     async fn receive(&mut self) -> io::Result<FromNode> {

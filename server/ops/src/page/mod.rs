@@ -11,7 +11,7 @@ use spiral_run_dir::status::{Node, Status};
 use self::html::Column::{Note, Number, Words};
 use self::html::{Tile, coloured, first_few, sentence, table, text, tiles};
 use crate::history::History;
-use crate::status::{bit_rate, latency, percent, running_for, verdict};
+use crate::status::{Text, bit_rate, latency, percent, running_for, verdict};
 use crate::{Overview, advice};
 
 const STYLE: &str = include_str!("page.css");
@@ -86,6 +86,7 @@ fn nodes(status: &Status) -> String {
             count(node.pins),
             bytes(node.saved_bytes),
             count(node.dropped_packets),
+            node.borrowing.map_or(String::new(), |borrowing| Text(&borrowing).to_string()),
         ]
     };
     let columns = [
@@ -96,6 +97,7 @@ fn nodes(status: &Status) -> String {
         Number("Pins"),
         Number("Saved versions"),
         Number("Dropped"),
+        Note("Borrows"),
     ];
     table("Nodes that have sent to clients", columns, status.nodes.iter().map(row))
 }
@@ -161,6 +163,8 @@ fn losses(status: &Status) -> String {
         ("Packets dropped".to_owned(), &status.drops),
         ("Connections reset".to_owned(), &status.resets),
         ("I/O errors".to_owned(), &status.io_errors),
+        ("Ranges not lent".to_owned(), &status.loans.not_lent),
+        ("Loans taken back".to_owned(), &status.loans.taken_back),
     ];
     for node in &status.nodes {
         losses.push((format!("Packets dropped at {}", node.address), &node.drops));

@@ -163,7 +163,13 @@ async fn drive_agent(lab: &Lab) -> Result<f64> {
                     ToNode::Ping.encode(&mut out)
                 }
                 (FromNode::Fenced(flow), _) => send_pin(flow, &mut out),
-                (FromNode::Failures(_), _) => {}
+                (
+                    FromNode::Failures(_)
+                    | FromNode::SealedBytes(_)
+                    | FromNode::Tuning(_)
+                    | FromNode::Borrowing(_),
+                    _,
+                ) => {}
                 (other, _) => bail!("the node said {other:?}"),
             }
         }

@@ -98,6 +98,7 @@ impl Command {
             lend,
             s3: true,
             client_path: ClientPath {
+                by_ring: false,
                 delay: client_delay.map(|delay| delay.0),
                 loss_percent: client_loss,
                 last_hop: client_rate,

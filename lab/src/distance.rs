@@ -14,9 +14,9 @@ use socket2::SockFilter;
 use spiral_sys::interface::index_of;
 use spiral_sys::packet::{Frame, PacketSocket, Payload, VNET_HEADER_LEN};
 
-use crate::Lab;
 use crate::eager_acks::EagerAcks;
 use crate::network::output;
+use crate::{Lab, ring};
 
 /// Packets are this late at most, beside the thread's wait for a processor.
 const STEP: Duration = Duration::from_micros(200);
@@ -25,6 +25,9 @@ const MAX_FRAMES: usize = 65_536;
 const MAX_FRAME_BYTES: usize = 128 << 10;
 const BUFFER_BYTES: i32 = 16 << 20;
 const ETHER_TYPE_AT: usize = VNET_HEADER_LEN + 12;
+const IPV4: u16 = 0x0800;
+/// A veth's ring has 256 places, and is emptied every fifth step at the latest.
+const RING_FRAMES_PER_STEP: usize = 48;
 
 /// How long a narrow last hop can queue.
 const LAST_HOP_QUEUE: Duration = Duration::from_millis(20);
@@ -41,12 +44,22 @@ pub struct ClientPath {
     pub keeps_bursts: bool,
     /// Has a far client acknowledge every second segment, as if each connection had a last hop of so many Mbit/s.
     pub eager_megabits: Option<u32>,
+    /// Whether a far client's IPv4 reaches the server through the model of a card.
+    pub by_ring: bool,
 }
 
 /// The client is cut off once this is dropped.
 pub struct Distance {
     is_over: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
+}
+
+/// The switch's interfaces by which the frames go on.
+#[derive(Clone, Copy)]
+struct Exits {
+    bridge: u32,
+    /// The hardware address for which the ring takes them, and its interface.
+    ring: Option<([u8; 6], u32)>,
 }
 
 impl Lab {
@@ -76,19 +89,21 @@ impl Lab {
                 format!("cannot shape the last hop to {rate:?}; write a rate such as 20mbit")
             })?;
         }
-        path.delay
-            .map(|delay| self.move_client_away(delay, path.eager_megabits.map(EagerAcks::new)))
-            .transpose()
+        path.delay.map(|delay| self.move_client_away(delay, path)).transpose()
     }
 
-    fn move_client_away(&self, round_trip: Duration, eager: Option<EagerAcks>) -> Result<Distance> {
+    fn move_client_away(&self, round_trip: Duration, path: &ClientPath) -> Result<Distance> {
+        let eager = path.eager_megabits.map(EagerAcks::new);
+        let server_mac = path.by_ring.then(|| self.lay_ring()).transpose()?;
         let port = &self.client.switch_port;
-        let (socket, bridge) = self.switch.enter(|| {
+        let (socket, exits) = self.switch.enter(|| {
             let socket = PacketSocket::offloading()?;
             socket.grow_receive_buffer(BUFFER_BYTES)?;
             socket.socket().attach_filter(&incoming_only())?;
             socket.listen(index_of(&socket, port)?)?;
-            index_of(&socket, "br0").map(|bridge| (socket, bridge))
+            let feed = |mac| index_of(&socket, ring::FEED).map(|feed| (mac, feed));
+            let ring = server_mac.map(feed).transpose()?;
+            index_of(&socket, "br0").map(|bridge| (socket, Exits { bridge, ring }))
         })??;
         let chain = format!("type filter hook forward priority -1; iifname {port:?} drop;");
         output(
@@ -98,8 +113,7 @@ impl Lab {
         )?;
         let is_over = Arc::new(AtomicBool::new(false));
         let its_end = is_over.clone();
-        let thread =
-            std::thread::spawn(move || delay(&socket, bridge, round_trip, eager, &its_end));
+        let thread = std::thread::spawn(move || delay(&socket, exits, round_trip, eager, &its_end));
         Ok(Distance { is_over, thread: Some(thread) })
     }
 }
@@ -113,7 +127,7 @@ impl Drop for Distance {
 
 fn delay(
     socket: &PacketSocket,
-    bridge: u32,
+    exits: Exits,
     time: Duration,
     mut eager: Option<EagerAcks>,
     is_over: &AtomicBool,
@@ -136,12 +150,19 @@ fn delay(
                 frames.into_iter().zip(&mut turns).map(|((due, frame), turn)| ((due, turn), frame)),
             );
         }
-        while let Some(first) = line.first_entry().filter(|first| first.key().0 <= now) {
+        for _ in 0..exits.ring.map_or(usize::MAX, |_| RING_FRAMES_PER_STEP) {
+            let Some(first) = line.first_entry().filter(|first| first.key().0 <= now) else {
+                break;
+            };
             let frame = first.remove();
             let ether_type = u16::from_be_bytes([frame[ETHER_TYPE_AT], frame[ETHER_TYPE_AT + 1]]);
+            let is_for =
+                |mac: &[u8; 6]| ether_type == IPV4 && frame[VNET_HEADER_LEN..].starts_with(mac);
+            let exit =
+                exits.ring.filter(|(mac, _)| is_for(mac)).map_or(exits.bridge, |(_, feed)| feed);
             // A frame that cannot be sent is lost, as on any path.
             drop(socket.send(
-                bridge,
+                exit,
                 ether_type,
                 Frame { heads: [&[], &[]], payload: Payload::Bytes(&frame) },
             ));

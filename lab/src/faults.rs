@@ -1,9 +1,9 @@
 //! Faults that tests and benchmarks put on a lab's network, and what they cost.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-use crate::Lab;
 use crate::network::output;
+use crate::{Host, Lab};
 
 impl Lab {
     /// Turns offloads off on the client's hop, so that it gets single segments with real checksums and
@@ -73,6 +73,17 @@ impl Lab {
         let mut counts =
             table.lines().filter_map(|line| line.split_once(" bytes ")?.1.parse().ok());
         counts.next().zip(counts.next()).context("cannot read the switch's counters")
+    }
+
+    /// How many of the clients' ACKs have been forwarded to the nodes, which take no other UDP.
+    pub fn forwarded_acks(&self) -> Result<u64> {
+        self.nodes.iter().map(Host::datagrams).sum()
+    }
+
+    /// Fails if no connection has been lent.
+    pub fn require_loans(&self) -> Result<()> {
+        ensure!(self.forwarded_acks()? > 0, "no connection was lent: {}", self.status()?);
+        Ok(())
     }
 
     /// The share of its TCP segments that the server resent during `work`.

@@ -16,6 +16,7 @@ mod machine;
 mod memory;
 mod network;
 pub mod pattern;
+mod ring;
 pub mod signals;
 mod supervisor;
 pub mod tour;

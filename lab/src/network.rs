@@ -85,8 +85,19 @@ impl Host {
 
     /// A counter from the `Tcp` row of `/proc/net/snmp`, such as `RetransSegs`.
     pub fn tcp_counter(&self, name: &str) -> Result<u64> {
+        self.counter("Tcp:", name)
+    }
+
+    /// How many UDP datagrams it has taken, of both families.
+    pub(crate) fn datagrams(&self) -> Result<u64> {
+        let table = self.net_file("snmp6").unwrap_or_default();
+        let of_ipv6 = table.lines().find_map(|line| line.strip_prefix("Udp6InDatagrams"));
+        Ok(self.counter("Udp:", "InDatagrams")? + of_ipv6.unwrap_or("0").trim().parse::<u64>()?)
+    }
+
+    fn counter(&self, row: &str, name: &str) -> Result<u64> {
         let table = self.net_file("snmp")?;
-        let rows: Vec<_> = table.lines().filter(|line| line.starts_with("Tcp:")).collect();
+        let rows: Vec<_> = table.lines().filter(|line| line.starts_with(row)).collect();
         let (_, count) = rows[0]
             .split(' ')
             .zip(rows[1].split(' '))

@@ -123,9 +123,10 @@ impl Lab {
         self.faulty_disks.get(1)
     }
 
-    /// Whether the server's TCP makes large packets for far clients too, as with `deploy/sysctl.conf`.
+    /// Whether TCP makes large packets for far clients too, as with `deploy/sysctl.conf` and `deploy/sysctl-borrow.conf`.
     pub fn use_large_packets(&self, is_on: bool) -> Result<()> {
-        self.server.sysctl("ipv4/tcp_tso_rtt_log", if is_on { "24" } else { "9" })
+        let set = |host: &Host| host.sysctl("ipv4/tcp_tso_rtt_log", if is_on { "24" } else { "9" });
+        self.nodes.iter().chain([&self.server]).try_for_each(set)
     }
 
     /// One more host on the switch, at 10.77.0.`number`.

@@ -31,6 +31,8 @@ use crate::{MIB, disk_soak, start_lab};
 
 const NODES: usize = 2;
 const STRIPE: Size = Size(MIB);
+/// A narrower one is never lent.
+const LENT_STRIPE: Size = Size(64 * MIB);
 /// Small enough that the writers go round the volume many times.
 const DISK_SIZE: Size = Size(320 * MIB);
 const LIVE_FILES: usize = 24;
@@ -60,6 +62,9 @@ pub struct Args {
     /// Give each node a commit log
     #[arg(long)]
     commit_log: bool,
+    /// Have the nodes borrow connections
+    #[arg(long)]
+    lend: bool,
     /// Under loss and kills, capture with a packet socket and not with eBPF
     #[arg(long)]
     packet_socket: bool,
@@ -107,7 +112,7 @@ impl Args {
             self.soak_network(false)?;
         }
         if runs(Part::Disks) {
-            disk_soak::run(self.file_system, self.commit_log, self.duration.0)?;
+            disk_soak::run(self.file_system, self.commit_log, self.lend, self.duration.0)?;
         }
         if runs(Part::Mirrors) {
             self.soak_network(true)?;
@@ -116,9 +121,11 @@ impl Args {
     }
 
     fn soak_network(&self, is_mirrored: bool) -> Result<()> {
+        let stripe = if self.lend { LENT_STRIPE } else { STRIPE };
         let (dir, lab) = start_lab(|options| {
+            options.lend = self.lend;
             options.nodes = NODES;
-            options.stripe = Some(STRIPE).filter(|_| !is_mirrored);
+            options.stripe = Some(stripe).filter(|_| !is_mirrored);
             options.copies = if is_mirrored { 2 } else { 1 };
             options.disk_size = Size(DISK_SIZE.0 * u64::from(options.copies));
             options.file_system = self.file_system;
@@ -175,6 +182,10 @@ impl Args {
             );
         }
         ensure!(share > 80.0, "too few bytes came from the nodes");
+        if self.lend {
+            lab.require_loans()?;
+            println!("forwarded to borrowing nodes: {} ACKs", lab.forwarded_acks()?);
+        }
         let is_flat = |[early, late]: &[Usage; 2]| {
             late.0 <= early.0 * 5 / 4 + 8 * MIB && late.1 <= early.1 * 5 / 4 + 32
         };
@@ -196,7 +207,7 @@ impl Args {
             println!("the copies are equal");
             whole = lab.image(0);
         } else {
-            join_stripes(&lab, &whole)?;
+            join_stripes(&lab, stripe, &whole)?;
         }
         self.check_file_system(&whole)?;
         println!("no wrong byte, no hang, no flow or pin left, and the file system is clean");
@@ -374,8 +385,8 @@ impl Soak<'_> {
 }
 
 /// Joins the members' stripes into one image.
-fn join_stripes(lab: &Lab, whole: &Path) -> Result<()> {
-    let layout = Layout::striped(NODES, STRIPE.0)?;
+fn join_stripes(lab: &Lab, stripe: Size, whole: &Path) -> Result<()> {
+    let layout = Layout::striped(NODES, stripe.0)?;
     let image = File::create(whole)?;
     let members =
         (0..NODES).map(|node| File::open(lab.image(node))).collect::<Result<Vec<_>, _>>()?;

@@ -56,12 +56,18 @@ struct Soak<'a> {
     is_over: AtomicBool,
 }
 
-pub fn run(file_system: FileSystem, commit_log: bool, duration: Duration) -> Result<()> {
+pub fn run(
+    file_system: FileSystem,
+    commit_log: bool,
+    lend: bool,
+    duration: Duration,
+) -> Result<()> {
     let (dir, lab) = start_lab(|options| {
         options.nodes = 2;
         options.disk_size = Size(DISK_BYTES);
         options.file_system = file_system;
         options.commit_log = commit_log;
+        options.lend = lend;
         options.read_delay = Some(Duration::ZERO);
         options.volume_config = format!("node_timeout = '{}s'", NODE_TIMEOUT.as_secs());
     })?;
@@ -93,6 +99,9 @@ pub fn run(file_system: FileSystem, commit_log: bool, duration: Duration) -> Res
     result?;
     soak.audit(SICK)?;
     soak.audit(HEALTHY)?;
+    if lend {
+        lab.require_loans()?;
+    }
     let is_idle = wait_until(RECOVERY_TIMEOUT, || lab.is_idle().unwrap_or(false));
     ensure!(is_idle, "flows or pins are left: {}", lab.status()?);
     ensure!(

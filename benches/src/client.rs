@@ -33,6 +33,25 @@ pub struct Download {
     pub longest_stall: Duration,
 }
 
+/// Where to connect, and with which TLS.
+pub struct Server {
+    pub address: SocketAddr,
+    pub tls: Option<Arc<ClientConfig>>,
+}
+
+impl From<SocketAddr> for Server {
+    fn from(address: SocketAddr) -> Self {
+        Self { address, tls: None }
+    }
+}
+
+impl Server {
+    /// From the calling thread's network namespace.
+    pub fn connect(&self) -> io::Result<Connection> {
+        Connection::open_with(self.address, self.tls.clone())
+    }
+}
+
 pub struct Connection(BufReader<Timed>);
 
 /// Watches the gaps between reads.

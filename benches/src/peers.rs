@@ -44,6 +44,10 @@ impl Peers<'_> {
         self.lab.nodes.iter().map(|node| self.nginx(node, ORIGIN_PORT, 1, "", &site)).collect()
     }
 
+    pub fn origin_address(&self, node: usize) -> SocketAddr {
+        (self.lab.nodes[node].addr, ORIGIN_PORT).into()
+    }
+
     /// nginx with `sendfile`, on the attached volumes.
     pub fn nginx_on_volumes(&self) -> Result<Peer> {
         let root = self.lab.volumes[0].parent().context("a volume is mounted on /")?;

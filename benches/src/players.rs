@@ -1,6 +1,5 @@
 //! Clients that fetch a video's segments one by one, at the pace at which they would play them.
 
-use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -9,9 +8,10 @@ use anyhow::{Context, Result};
 use spiral_lab::Lab;
 use spiral_sys::lock;
 
-use crate::client::{Connection, at_once};
+use crate::client::{Connection, Server, at_once};
 use crate::measure::Stored;
 use crate::processor::used_during;
+use crate::viewers::Watched;
 
 pub struct Players {
     pub count: u32,
@@ -21,13 +21,13 @@ pub struct Players {
 }
 
 pub struct Played {
-    pub server_ms_per_gigabyte: f64,
+    pub watched: Watched,
     pub median_segment_ms: f64,
 }
 
 impl Players {
     /// Each player begins at another of the segments.
-    pub fn watch(&self, lab: &Lab, server: SocketAddr, segments: &[Stored]) -> Result<Played> {
+    pub fn watch(&self, lab: &Lab, server: &Server, segments: &[Stored]) -> Result<Played> {
         // The length of each segment that has come, and its time.
         let fetched = &Mutex::new(Vec::new());
         let is_over = &AtomicBool::new(false);
@@ -43,8 +43,9 @@ impl Players {
             anyhow::Ok(())
         };
         let (connections, _) =
-            at_once(&lab.client, self.count as usize, |_| Ok(Connection::open(server)?))?;
-        let (mut fetched, seconds) = std::thread::scope(|scope| {
+            at_once(&lab.client, self.count as usize, |_| Ok(server.connect()?))?;
+        let measured_time = self.period * self.measured_periods;
+        let (mut fetched, server_seconds) = std::thread::scope(|scope| {
             let start = |(number, connection)| {
                 std::thread::sleep(self.period / self.count);
                 scope.spawn(move || play(number, connection))
@@ -52,7 +53,7 @@ impl Players {
             let threads: Vec<_> = connections.into_iter().enumerate().map(start).collect();
             let measured = used_during(|| {
                 lock(fetched).clear();
-                std::thread::sleep(self.period * self.measured_periods);
+                std::thread::sleep(measured_time);
                 Ok(std::mem::take(&mut *lock(fetched)))
             });
             is_over.store(true, Relaxed);
@@ -65,7 +66,11 @@ impl Players {
         let (_, median) = fetched.get(fetched.len() / 2).context("no segment came")?;
         let bytes: u64 = fetched.iter().map(|(len, _)| len).sum();
         Ok(Played {
-            server_ms_per_gigabyte: seconds * 1e12 / bytes as f64,
+            watched: Watched {
+                bytes: bytes as f64,
+                seconds: measured_time.as_secs_f64(),
+                server_seconds,
+            },
             median_segment_ms: median.as_secs_f64() * 1e3,
         })
     }

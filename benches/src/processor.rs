@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use rustix::thread::{CpuSet, gettid, sched_getaffinity, sched_setaffinity};
 use spiral_lab::{Host, Lab, output};
+use spiral_sys::affinity::{Affinity, Processor};
 
 const SERVERS: usize = 0;
 const OTHERS: usize = 1;
@@ -57,13 +58,13 @@ pub fn awake_during<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 }
 
 /// While it lasts, this thread and all that it starts run on the other processor.
-pub struct Apart(CpuSet);
+pub struct Apart(Affinity);
 
 impl Apart {
     pub fn new() -> Result<Self> {
-        let before = sched_getaffinity(None)?;
+        let before = Affinity::current()?;
         ensure!(
-            before.is_set(SERVERS) && before.is_set(OTHERS),
+            before.processors().map(Processor::number).take(2).eq([SERVERS, OTHERS]),
             "measuring the server's load takes processors 0 and 1"
         );
         run_on(OTHERS).map(|()| Self(before))
@@ -86,6 +87,12 @@ impl Apart {
         Ok(())
     }
 
+    /// Has each of the two processors poll its own end of the model of a card.
+    pub fn poll_rings(&self, lab: &Lab) -> Result<()> {
+        let processors: Vec<_> = self.0.processors().collect();
+        lab.poll_rings(processors[SERVERS], processors[OTHERS])
+    }
+
     /// Puts a host's receive work on the processor that is measured, or on the other.
     pub fn steer(&self, host: &Host, is_measured: bool) -> Result<()> {
         steer(host, if is_measured { SERVERS } else { OTHERS })
@@ -94,7 +101,7 @@ impl Apart {
 
 impl Drop for Apart {
     fn drop(&mut self) {
-        let _: Result<(), _> = sched_setaffinity(None, &self.0);
+        drop(self.0.apply());
     }
 }
 
@@ -103,7 +110,17 @@ pub fn used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     used_of_first(SERVERS + 1, work)
 }
 
-/// The same for all processors together, and so for all of the lab's hosts.
+/// The share of the server's processor that is used while the lab is idle. It is the least of three looks.
+pub fn idle_share() -> Result<f64> {
+    const TIME: Duration = Duration::from_millis(500);
+    let wait = || {
+        std::thread::sleep(TIME);
+        Ok(())
+    };
+    (0..3).try_fold(1.0, |least, _| Ok(f64::min(least, used_during(wait)?.1 / TIME.as_secs_f64())))
+}
+
+/// As [`used_during`], for all processors together, and so for all of the lab's hosts.
 pub fn all_used_during<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
     used_of_first(std::thread::available_parallelism()?.get(), work)
 }

@@ -1,6 +1,6 @@
 //! Clients that download for a fixed time, and check every byte.
 
-use std::net::{Shutdown, SocketAddr};
+use std::net::Shutdown;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use socket2::SockRef;
 use spiral_lab::Lab;
 use spiral_lab::pattern::Pattern;
 
-use crate::client::Connection;
+use crate::client::{Connection, Outcome, Server};
 use crate::measure::Stored;
 use crate::processor::used_during;
 
@@ -23,12 +23,17 @@ pub struct Viewers {
 }
 
 pub struct Watched {
-    bytes: f64,
-    seconds: f64,
-    server_seconds: f64,
+    pub bytes: f64,
+    pub seconds: f64,
+    pub server_seconds: f64,
 }
 
 impl Watched {
+    /// The same without the share of its processor that the server uses for no client at all.
+    pub fn beyond(&self, idle_share: f64) -> Self {
+        Self { server_seconds: self.server_seconds - idle_share * self.seconds, ..*self }
+    }
+
     pub fn megabits_per_second(&self) -> f64 {
         self.bytes * 8e-6 / self.seconds
     }
@@ -39,15 +44,15 @@ impl Watched {
 }
 
 impl Viewers {
-    /// The file must be longer than any of them gets.
-    pub fn watch(&self, lab: &Lab, server: SocketAddr, file: Stored) -> Result<Watched> {
+    /// Each asks for the file again when it has all of it.
+    pub fn watch(&self, lab: &Lab, server: &Server, file: Stored) -> Result<Watched> {
         let received = &AtomicU64::new(0);
         let is_right = |at, bytes: &[u8]| {
             received.fetch_add(bytes.len() as u64, Relaxed);
             Pattern(file.seed).matches(at, bytes)
         };
         let (connections, _) = crate::client::at_once(&lab.client, self.count as usize, |_| {
-            let connection = Connection::open(server)?;
+            let connection = server.connect()?;
             if let Some(bytes) = self.receive_buffer {
                 SockRef::from(connection.stream()).set_recv_buffer_size(bytes)?;
             }
@@ -57,7 +62,12 @@ impl Viewers {
         std::thread::scope(|scope| {
             let start = |mut connection: Connection| {
                 std::thread::sleep(self.warm_up / 2 / self.count);
-                scope.spawn(move || connection.get(&file.path(), true, is_right))
+                scope.spawn(move || {
+                    while connection.get(&file.path(), false, is_right)?.outcome
+                        == Outcome::Complete
+                    {}
+                    anyhow::Ok(())
+                })
             };
             let threads: Vec<_> = connections.into_iter().map(start).collect();
             std::thread::sleep(self.warm_up / 2);

@@ -1,6 +1,5 @@
 //! Clients that are far away, as the viewers of a video origin are.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,6 +8,7 @@ use spiral_tp::Policy;
 
 use super::{Args, CONGESTION_CONTROLS};
 use crate::MIB;
+use crate::client::Server;
 use crate::measure::{Stored, let_settle, store, store_on_origins};
 use crate::peers::Peers;
 use crate::players::{Played, Players};
@@ -17,7 +17,8 @@ use crate::report::{Figure, Table};
 use crate::viewers::{Viewers, Watched};
 
 const ROUND_TRIP: Duration = Duration::from_millis(40);
-const FILE_BYTES: u64 = 256 * MIB;
+pub const FILE_BYTES: u64 = 256 * MIB;
+pub const SEGMENT_BYTES: u64 = 3_000_000;
 /// It holds a viewer to 15 or 20 Mbit/s.
 const NARROW_BUFFER_BYTES: usize = 64 << 10;
 const SERVERS: [&str; 2] = ["Spiral", "HAProxy"];
@@ -25,22 +26,24 @@ const SERVERS: [&str; 2] = ["Spiral", "HAProxy"];
 /// A lab with a far client, and the addresses of the [`SERVERS`].
 struct FarLab<'a> {
     peers: &'a Peers<'a>,
-    servers: [SocketAddr; 2],
+    servers: [Server; 2],
 }
 
-impl FarLab<'_> {
-    /// Makes a file for Spiral, and the same for the node's nginx.
-    fn store(&self, seed: u32, len: u64) -> Result<Stored> {
-        store_on_origins(self.peers, seed, len)?;
-        Ok(store(self.peers.lab, seed, len, Policy::Auto)?[0])
-    }
+/// Makes a file for Spiral, and the same for the node's nginx.
+pub fn store_everywhere(peers: &Peers<'_>, seed: u32, len: u64) -> Result<Stored> {
+    store_on_origins(peers, seed, len)?;
+    Ok(store(peers.lab, seed, len, Policy::Auto)?[0])
 }
 
-fn far_path() -> ClientPath {
+pub fn players() -> Players {
+    Players { count: 50, period: Duration::from_millis(1500), measured_periods: 1 }
+}
+
+pub fn far_path() -> ClientPath {
     ClientPath { delay: Some(ROUND_TRIP), ..ClientPath::default() }
 }
 
-fn narrow_viewers(count: u32) -> Viewers {
+pub fn narrow_viewers(count: u32) -> Viewers {
     let time = Duration::from_millis(1500);
     Viewers { count, receive_buffer: Some(NARROW_BUFFER_BYTES), warm_up: time, measured: time }
 }
@@ -65,12 +68,12 @@ impl Args {
         for (kind, path, is_tuned) in kinds {
             let rows = self.by_server(&path, |far| {
                 let lab = far.peers.lab;
-                let file = far.store(1, FILE_BYTES)?;
+                let file = store_everywhere(far.peers, 1, FILE_BYTES)?;
                 lab.use_large_packets(is_tuned)?;
                 apart.place(lab, &lab.server)?;
                 let_settle();
                 let results =
-                    self.alternate(&far.servers, |server| viewers.watch(lab, *server, file))?;
+                    self.alternate(&far.servers, |server| viewers.watch(lab, server, file))?;
                 let each = |run: &Watched| run.megabits_per_second() / f64::from(viewers.count);
                 Ok(results
                     .iter()
@@ -98,13 +101,13 @@ impl Args {
         for (kind, keeps_bursts) in [("single segments", false), ("whole bursts", true)] {
             let rows = self.by_server(&ClientPath { keeps_bursts, ..far_path() }, |far| {
                 let lab = far.peers.lab;
-                let file = far.store(1, FILE_BYTES)?;
+                let file = store_everywhere(far.peers, 1, FILE_BYTES)?;
                 // So many proxied downloads with full buffers would use up the whole machine's memory for TCP.
                 lab.server.sysctl("ipv4/tcp_rmem", "4096 131072 1048576")?;
                 lab.nodes[0].sysctl("ipv4/tcp_wmem", "4096 16384 524288")?;
                 let_settle();
                 let results = self.alternate(&far.servers, |server| {
-                    narrow_viewers(400).watch(lab, *server, file)
+                    narrow_viewers(400).watch(lab, server, file)
                 })?;
                 Ok(results
                     .iter()
@@ -124,22 +127,21 @@ impl Args {
             ["Server", "Reno, ms/GB", "Reno, ms a segment", "BBR, ms/GB", "BBR, ms a segment"];
         let mut table =
             Table::new("players", "50 players 40 ms away, which fetch 3 MB every 1.5 s", &columns);
-        let players =
-            Players { count: 50, period: Duration::from_millis(1500), measured_periods: 1 };
+        let players = players();
         let apart = Apart::new()?;
         let rows =
             self.by_server(&ClientPath { eager_megabits: Some(75), ..far_path() }, |far| {
                 let lab = far.peers.lab;
                 let segments = (0..players.count)
-                    .map(|seed| far.store(seed, 3_000_000))
+                    .map(|seed| store_everywhere(far.peers, seed, SEGMENT_BYTES))
                     .collect::<Result<Vec<_>>>()?;
                 apart.place(lab, &lab.server)?;
                 let_settle();
                 let results =
-                    self.alternate(&far.servers, |server| players.watch(lab, *server, &segments))?;
+                    self.alternate(&far.servers, |server| players.watch(lab, server, &segments))?;
                 let figures = |runs: &Vec<Played>| {
                     vec![
-                        Figure::of(runs, 0, |run| run.server_ms_per_gigabyte),
+                        Figure::of(runs, 0, |run| run.watched.server_ms_per_gigabyte()),
                         Figure::of(runs, 0, |run| run.median_segment_ms),
                     ]
                 };
@@ -166,7 +168,7 @@ impl Args {
                     peers.lab.server.sysctl("ipv4/tcp_no_metrics_save", "1")?;
                     measure(&FarLab {
                         peers,
-                        servers: [peers.lab.http_addresses()[0], haproxy.address],
+                        servers: [peers.lab.http_addresses()[0], haproxy.address].map(Server::from),
                     })
                 },
             )?;
@@ -209,7 +211,7 @@ impl Args {
                         lab.server.sysctl("ipv4/tcp_no_metrics_save", "1")?;
                         self.alternate(&cases, |&(file, is_tuned)| {
                             lab.use_large_packets(is_tuned)?;
-                            viewers.watch(lab, lab.http_addresses()[0], file)
+                            viewers.watch(lab, &lab.http_addresses()[0].into(), file)
                         })
                     },
                 )?;

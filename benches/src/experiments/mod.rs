@@ -8,6 +8,7 @@ mod far;
 mod growth;
 mod installed;
 mod isolation;
+mod lending;
 mod load;
 mod mirrors;
 mod mixed;
@@ -54,6 +55,10 @@ enum Experiment {
     Audience,
     /// Goodput under loss, and through a last hop with a short queue
     BadPaths,
+    /// The server's processor time when its connections are lent, by kind of client, beside HAProxy
+    LentLoad,
+    /// Goodput and a segment's time on lent connections, beside nginx on the node
+    LentGoodput,
     /// The time for a random range, beside HAProxy
     Ranges,
     /// Reads from the disk, beside nginx on the node
@@ -171,6 +176,8 @@ impl Args {
                 Experiment::Players => vec![self.players()?],
                 Experiment::Audience => vec![self.audience()?],
                 Experiment::BadPaths => vec![self.bad_paths()?],
+                Experiment::LentLoad => vec![self.lent_load()?],
+                Experiment::LentGoodput => vec![self.lent_goodput()?],
                 Experiment::Ranges => vec![self.ranges()?],
                 Experiment::Cold => vec![self.cold()?],
                 Experiment::S3 => vec![self.s3()?],

@@ -28,6 +28,7 @@ mod https;
 mod joining;
 mod journal;
 mod kernels;
+mod lending;
 mod lifecycle;
 mod mirrors;
 mod mistakes;

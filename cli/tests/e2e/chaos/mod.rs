@@ -19,8 +19,9 @@ use crate::guards::take_guards_out;
 use crate::preload::start_nginx;
 use crate::support::*;
 
-const DEFAULT_HISTORIES: u64 = 8;
-/// A history mostly waits for timers, so several labs run side by side. They have the two captures in turn.
+const DEFAULT_HISTORIES: u64 = 12;
+/// A history mostly waits for timers, so several labs run side by side. They have the two captures in turn,
+/// and every third has a node that borrows.
 const HISTORIES_PER_LAB: u64 = 4;
 const MAX_LABS: u64 = 6;
 const MAX_CHANGES: usize = 8;
@@ -146,8 +147,9 @@ fn no_history_gives_a_wrong_byte_or_a_hang() {
     let histories = std::env::var("SPIRAL_HISTORIES")
         .map_or(DEFAULT_HISTORIES, |histories| histories.parse().unwrap());
     let next_seed = AtomicU64::new(0);
-    let run_lab = |capture| {
-        let stage = Stage::new(Bed::capturing_with(capture), true);
+    let run_lab = |capture, lend| {
+        let stage =
+            Stage::new(Bed::capturing_with_and(capture, |options| options.lend = lend), true);
         let mut ends = Vec::new();
         while let Some(seed) =
             Some(next_seed.fetch_add(1, Relaxed)).filter(|seed| *seed < histories)
@@ -161,6 +163,7 @@ fn no_history_gives_a_wrong_byte_or_a_hang() {
             }
         }
         assert!(!stage.bed.log(Role::Redirector).contains("never captured"));
+        assert_eq!(stage.bed.forwarded_acks().unwrap() > 0, lend);
         assert_eq!(stage.nginx.stop(), Some(0));
         stage.bed.finish();
         ends
@@ -168,7 +171,9 @@ fn no_history_gives_a_wrong_byte_or_a_hang() {
     let ends = std::thread::scope(|scope| {
         let labs = histories.div_ceil(HISTORIES_PER_LAB).min(MAX_LABS);
         let labs = (0..labs).zip(CAPTURES.into_iter().cycle());
-        let labs: Vec<_> = labs.map(|(_, capture)| scope.spawn(move || run_lab(capture))).collect();
+        let labs: Vec<_> = labs
+            .map(|(number, capture)| scope.spawn(move || run_lab(capture, number % 3 == 2)))
+            .collect();
         labs.into_iter().flat_map(|lab| lab.join().unwrap()).collect::<Vec<_>>()
     });
     let broken = ends.iter().filter(|end| **end == End::Broken).count();

@@ -62,9 +62,15 @@ impl Bed {
 
     /// A lab whose redirector uses one of the [`CAPTURES`].
     pub fn capturing_with(capture: &str) -> Self {
+        Self::capturing_with_and(capture, |_| {})
+    }
+
+    pub fn capturing_with_and(capture: &str, adjust: impl FnOnce(&mut Options)) -> Self {
         let is_ebpf = capture == CAPTURES[0];
-        let bed =
-            Self::with(|options| options.server_config = format!("redirector.ebpf = {is_ebpf}"));
+        let bed = Self::with(|options| {
+            options.server_config = format!("redirector.ebpf = {is_ebpf}");
+            adjust(options);
+        });
         assert_eq!(bed.status().unwrap()["capture"], capture);
         bed
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use spiral_lab::ClientPath;
+use spiral_lab::{ClientPath, Lab};
 use spiral_tp::Policy;
 
 use super::{Args, CONGESTION_CONTROLS};
@@ -35,8 +35,14 @@ pub fn store_everywhere(peers: &Peers<'_>, seed: u32, len: u64) -> Result<Stored
     Ok(store(peers.lab, seed, len, Policy::Auto)?[0])
 }
 
-pub fn players() -> Players {
-    Players { count: 50, period: Duration::from_millis(1500), measured_periods: 1 }
+/// Hundreds of proxied downloads with full buffers would use up the whole machine's memory for TCP.
+pub fn limit_proxy_buffers(lab: &Lab) -> Result<()> {
+    lab.server.sysctl("ipv4/tcp_rmem", "4096 131072 1048576")?;
+    lab.nodes[0].sysctl("ipv4/tcp_wmem", "4096 16384 524288")
+}
+
+pub fn players(count: u32) -> Players {
+    Players { count, period: Duration::from_millis(1500), measured_periods: 1 }
 }
 
 pub fn far_path() -> ClientPath {
@@ -102,9 +108,7 @@ impl Args {
             let rows = self.by_server(&ClientPath { keeps_bursts, ..far_path() }, |far| {
                 let lab = far.peers.lab;
                 let file = store_everywhere(far.peers, 1, FILE_BYTES)?;
-                // So many proxied downloads with full buffers would use up the whole machine's memory for TCP.
-                lab.server.sysctl("ipv4/tcp_rmem", "4096 131072 1048576")?;
-                lab.nodes[0].sysctl("ipv4/tcp_wmem", "4096 16384 524288")?;
+                limit_proxy_buffers(lab)?;
                 let_settle();
                 let results = self.alternate(&far.servers, |server| {
                     narrow_viewers(400).watch(lab, server, file)
@@ -127,7 +131,7 @@ impl Args {
             ["Server", "Reno, ms/GB", "Reno, ms a segment", "BBR, ms/GB", "BBR, ms a segment"];
         let mut table =
             Table::new("players", "50 players 40 ms away, which fetch 3 MB every 1.5 s", &columns);
-        let players = players();
+        let players = players(50);
         let apart = Apart::new()?;
         let rows =
             self.by_server(&ClientPath { eager_megabits: Some(75), ..far_path() }, |far| {

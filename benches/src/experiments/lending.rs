@@ -8,7 +8,10 @@ use anyhow::{Context, Result, ensure};
 use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use spiral_lab::{ClientPath, Lab};
 
-use super::far::{FILE_BYTES, SEGMENT_BYTES, far_path, narrow_viewers, players, store_everywhere};
+use super::far::{
+    FILE_BYTES, SEGMENT_BYTES, far_path, limit_proxy_buffers, narrow_viewers, players,
+    store_everywhere,
+};
 use super::{Args, CONGESTION_CONTROLS};
 use crate::MIB;
 use crate::client::Server;
@@ -21,15 +24,16 @@ use crate::viewers::{Viewers, Watched};
 #[derive(Clone, Copy)]
 enum Clients {
     Near,
-    Viewers,
-    Players,
+    Viewers(u32),
+    Players(u32),
 }
 
 /// A path whose clients are compared with nginx's.
 struct Trial {
     name: &'static str,
     path: ClientPath,
-    clients: u32,
+    /// How many there are under each congestion control. More would use up both processors.
+    clients: [u32; 2],
     segment_bytes: u64,
     measured: Duration,
 }
@@ -52,15 +56,18 @@ impl Args {
         // Each comes with whether it is measured over HTTPS too.
         let kinds = [
             ("4 near clients, tc", Clients::Near, ClientPath::default(), false),
-            ("60 viewers, tc", Clients::Viewers, far_path(), false),
-            ("60 eager viewers, tc", Clients::Viewers, eager(100, false), false),
-            ("60 eager viewers, XDP", Clients::Viewers, eager(100, true), true),
-            ("50 players, XDP", Clients::Players, eager(75, true), true),
+            ("60 viewers, tc", Clients::Viewers(60), far_path(), false),
+            ("60 eager viewers, tc", Clients::Viewers(60), eager(100, false), false),
+            ("200 eager viewers, XDP", Clients::Viewers(200), eager(100, true), true),
+            ("50 players, XDP", Clients::Players(50), eager(75, true), true),
+            ("150 players, XDP", Clients::Players(150), eager(75, true), true),
         ];
         let columns = ["Clients", "Reno, lent", "Reno, HAProxy", "BBR, lent", "BBR, HAProxy"];
         let mut table = Table::new("lent-load", "The server's processor time, ms/GB", &columns);
         let apart = Apart::new()?;
-        for (name, clients, path, has_https) in kinds {
+        for (name, clients, path, has_https) in
+            kinds.into_iter().filter(|(name, ..)| name.contains(&self.rows))
+        {
             let mut rows = [Vec::new(), Vec::new()];
             for congestion in CONGESTION_CONTROLS {
                 let figures = self.with_borrower(congestion, &path, |peers| {
@@ -90,9 +97,9 @@ impl Args {
         let lossy = ClientPath { loss_percent: Some(2), ..far_path() };
         let narrow = ClientPath { last_hop: Some("20mbit".into()), ..far_path() };
         let trials = [
-            trial("Clean", far_path(), 1, SEGMENT_BYTES, 1),
-            trial("2% loss, 32 clients", lossy, 32, MIB, 3),
-            trial("Short queue", narrow, 1, SEGMENT_BYTES, 2),
+            trial("Clean", far_path(), [1, 1], SEGMENT_BYTES, 1),
+            trial("2% loss", lossy, [32, 6], MIB, 3),
+            trial("Short queue", narrow, [1, 1], SEGMENT_BYTES, 2),
         ];
         let columns = [
             "Path",
@@ -105,14 +112,16 @@ impl Args {
         ];
         let mut table =
             Table::new("lent-goodput", "Clients 40 ms away, beside nginx on the node", &columns);
-        for trial in &trials {
-            for congestion in CONGESTION_CONTROLS {
+        for trial in trials.iter().filter(|trial| trial.name.contains(&self.rows)) {
+            for (congestion, clients) in CONGESTION_CONTROLS.into_iter().zip(trial.clients) {
                 let results = self.with_borrower(congestion, &trial.path, |peers| {
                     let file = store_everywhere(peers, 1, FILE_BYTES)?;
                     let segment = store_everywhere(peers, 2, trial.segment_bytes)?;
                     let_settle();
                     let servers = [peers.lab.http_addresses()[0], peers.origin_address(0)];
-                    self.alternate(&servers, |server| trial.run(peers.lab, *server, file, segment))
+                    self.alternate(&servers, |server| {
+                        trial.run(peers.lab, clients, *server, file, segment)
+                    })
                 })?;
                 let values: [fn(&Experience) -> f64; 3] =
                     [|run| run.megabits_each, |run| run.fresh_ms, |run| run.kept_ms];
@@ -143,11 +152,14 @@ impl Args {
             servers.extend(addresses.map(|address| Server { address, tls: tls.clone() }));
         }
         let files = match clients {
-            Clients::Players => (0..players().count)
+            Clients::Players(count) => (0..count)
                 .map(|seed| store_everywhere(peers, seed, SEGMENT_BYTES))
                 .collect::<Result<_>>()?,
             _ => vec![store_everywhere(peers, 1, FILE_BYTES)?],
         };
+        if matches!(clients, Clients::Viewers(100..)) {
+            limit_proxy_buffers(lab)?;
+        }
         let_settle();
         apart.place(lab, &lab.server)?;
         let idle = idle_share()?;
@@ -158,8 +170,8 @@ impl Args {
         let near = Viewers { count: 4, receive_buffer: None, warm_up: time, measured: time };
         let results = self.alternate(&servers, |server| match clients {
             Clients::Near => near.watch(lab, server, files[0]),
-            Clients::Viewers => narrow_viewers(60).watch(lab, server, files[0]),
-            Clients::Players => Ok(players().watch(lab, server, &files)?.watched),
+            Clients::Viewers(count) => narrow_viewers(count).watch(lab, server, files[0]),
+            Clients::Players(count) => Ok(players(count).watch(lab, server, &files)?.watched),
         })?;
         ensure!(!has_ring || lab.turned_at_xdp()? > 0, "no ACK was forwarded at XDP");
         let cost = |run: &Watched| run.beyond(idle).server_ms_per_gigabyte();
@@ -191,12 +203,13 @@ impl Trial {
     fn run(
         &self,
         lab: &Lab,
+        count: u32,
         server: SocketAddr,
         file: Stored,
         segment: Stored,
     ) -> Result<Experience> {
         let viewers = Viewers {
-            count: self.clients,
+            count,
             receive_buffer: None,
             warm_up: Duration::from_secs(1),
             measured: self.measured,
@@ -210,7 +223,7 @@ impl Trial {
             curl.args(["-w", "%{time_total}\n"]).args([["-o", "/dev/null", &url]; 2].concat());
             curl.stdout(Stdio::piped()).spawn()
         };
-        let curls = (0..self.clients).map(start).collect::<Result<Vec<_>, _>>()?;
+        let curls = (0..count).map(start).collect::<Result<Vec<_>, _>>()?;
         let mut sums = [0.0; 2];
         for curl in curls {
             let output = curl.wait_with_output()?;
@@ -219,7 +232,7 @@ impl Trial {
                 *sum += line.parse::<f64>().context("curl has printed no time")?;
             }
         }
-        let clients = f64::from(self.clients);
+        let clients = f64::from(count);
         let [fresh_ms, kept_ms] = sums.map(|seconds| seconds * 1e3 / clients);
         Ok(Experience { megabits_each: megabits / clients, fresh_ms, kept_ms })
     }

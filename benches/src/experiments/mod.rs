@@ -135,6 +135,9 @@ pub struct Args {
     /// The `spiral` of an earlier release, which `writes` measures too
     #[arg(long, value_name = "PATH")]
     earlier: Option<PathBuf>,
+    /// Only those rows of `lent-load` and `lent-goodput` whose names have this text
+    #[arg(long, default_value = "")]
+    rows: String,
     /// Where the JSON and the charts go
     #[arg(long, default_value = "target/bench")]
     out: PathBuf,

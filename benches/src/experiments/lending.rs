@@ -7,19 +7,23 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rustls::crypto::aws_lc_rs::cipher_suite::TLS13_AES_128_GCM_SHA256;
 use spiral_lab::{ClientPath, Lab};
+use spiral_tp::Policy;
 
 use super::far::{
     FILE_BYTES, SEGMENT_BYTES, far_path, limit_proxy_buffers, narrow_viewers, players,
     store_everywhere,
 };
 use super::{Args, CONGESTION_CONTROLS};
-use crate::MIB;
 use crate::client::Server;
-use crate::measure::{Stored, let_settle};
+use crate::measure::{Stored, let_settle, store};
 use crate::peers::Peers;
+use crate::players::{Played, Players};
 use crate::processor::{Apart, idle_share};
 use crate::report::{Figure, Table};
 use crate::viewers::{Viewers, Watched};
+use crate::{MIB, start_lab};
+
+const SIZES_KIB: [u32; 3] = [256, 1024, 4096];
 
 #[derive(Clone, Copy)]
 enum Clients {
@@ -130,6 +134,53 @@ impl Args {
                 });
                 table.row(format!("{}: {congestion}", trial.name), figures);
             }
+        }
+        Ok(table)
+    }
+
+    /// Each size is fetched from a lab that lends everything, and from one that lends nothing.
+    pub(super) fn lent_sizes(&self) -> Result<Table> {
+        let near = Players { count: 2, period: Duration::from_millis(5), measured_periods: 60 };
+        let far = Players { count: 20, period: Duration::from_millis(400), measured_periods: 1 };
+        let far_path = ClientPath { eager_megabits: Some(200), ..far_path() };
+        let columns = ["Clients and KiB", "µs, lent", "µs, not lent", "ms, lent", "ms, not lent"];
+        let title = "The server's processor time for a response, and the client's time";
+        let mut table = Table::new("lent-sizes", title, &columns);
+        let apart = Apart::new()?;
+        for (name, path, players) in [("Near", ClientPath::default(), near), ("Far", far_path, far)]
+        {
+            let start = |lend| {
+                start_lab(|options| {
+                    options.lend = lend;
+                    options.client_path = path.clone();
+                    options.server_config = "redirector.loan_threshold = '1KiB'".into();
+                })
+            };
+            let labs = [start(true)?, start(false)?];
+            let labs = labs.each_ref().map(|(_, lab)| lab);
+            for lab in labs {
+                for kibibytes in SIZES_KIB {
+                    store(lab, kibibytes, u64::from(kibibytes) << 10, Policy::Auto)?;
+                }
+                apart.place(lab, &lab.server)?;
+            }
+            let_settle();
+            let idle = idle_share()?;
+            for kibibytes in SIZES_KIB {
+                let file = [Stored { volume: 0, seed: kibibytes }];
+                let results = self.alternate(&labs, |lab| {
+                    players.watch(lab, &lab.http_addresses()[0].into(), &file)
+                })?;
+                let gigabytes = f64::from(kibibytes << 10) / 1e9;
+                let cost = |run: &Played| {
+                    run.watched.beyond(idle).server_ms_per_gigabyte() * gigabytes * 1e3
+                };
+                let costs = results.iter().map(|runs| Figure::of(runs, 0, cost));
+                let times =
+                    results.iter().map(|runs| Figure::of(runs, 2, |run| run.median_segment_ms));
+                table.row(format!("{name}, {kibibytes}"), costs.chain(times));
+            }
+            labs[0].require_loans()?;
         }
         Ok(table)
     }

@@ -90,29 +90,26 @@ impl Args {
 
     pub(super) fn node_load(&self) -> Result<Table> {
         let apart = Apart::new()?;
-        let names = ["nad-agent", "nginx"];
-        let results = self.with_lab_under(
-            Some("reno"),
-            |_| {},
-            |peers| {
-                let lab = peers.lab;
-                let _origins = peers.origins()?;
-                store_on_origins(peers, 1, 512 * MIB)?;
-                let files = store(lab, 1, 512 * MIB, Policy::Auto)?.repeat(4);
-                apart.place(lab, &lab.nodes[0])?;
-                let_settle();
-                self.alternate(&[Way::spiral(lab), Way::Direct], |way| {
-                    used_during(|| way.measure(lab, &files))
-                })
-            },
-        )?;
-        let title = "A node's processor time, for four clients of a file in its memory";
-        let mut table = Table::new("node-load", title, &["Sender", "ms/GB"]);
-        for (name, runs) in names.iter().zip(results) {
-            table.row(
-                name,
-                [Figure::of(&runs, 0, |(sample, seconds)| seconds * 1e12 / sample.bytes)],
-            );
+        let title = "A node's processor time, for four clients of a file in its memory, ms/GB";
+        let mut table = Table::new("node-load", title, &["Way", "nad-agent", "nginx"]);
+        for (name, lend) in [("The paper's", false), ("Borrowing", true)] {
+            let results = self.with_lab_under(
+                Some("reno"),
+                |options| options.lend = lend,
+                |peers| {
+                    let lab = peers.lab;
+                    let _origins = peers.origins()?;
+                    store_on_origins(peers, 1, 512 * MIB)?;
+                    let files = store(lab, 1, 512 * MIB, Policy::Auto)?.repeat(4);
+                    apart.place(lab, &lab.nodes[0])?;
+                    let_settle();
+                    self.alternate(&[Way::spiral(lab), Way::Direct], |way| {
+                        used_during(|| way.measure(lab, &files))
+                    })
+                },
+            )?;
+            let cost = |(sample, seconds): &(Sample, f64)| seconds * 1e12 / sample.bytes;
+            table.row(name, results.iter().map(|runs| Figure::of(runs, 0, cost)));
         }
         Ok(table)
     }

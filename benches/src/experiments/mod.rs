@@ -59,6 +59,8 @@ enum Experiment {
     LentLoad,
     /// Goodput and a segment's time on lent connections, beside nginx on the node
     LentGoodput,
+    /// From which length of response a loan pays
+    LentSizes,
     /// The time for a random range, beside HAProxy
     Ranges,
     /// Reads from the disk, beside nginx on the node
@@ -181,6 +183,7 @@ impl Args {
                 Experiment::BadPaths => vec![self.bad_paths()?],
                 Experiment::LentLoad => vec![self.lent_load()?],
                 Experiment::LentGoodput => vec![self.lent_goodput()?],
+                Experiment::LentSizes => vec![self.lent_sizes()?],
                 Experiment::Ranges => vec![self.ranges()?],
                 Experiment::Cold => vec![self.cold()?],
                 Experiment::S3 => vec![self.s3()?],

@@ -135,6 +135,29 @@ fn a_killed_daemon_resets_its_loans_and_never_ends_them_cleanly() {
 }
 
 #[test]
+fn a_redirector_that_restarts_in_order_breaks_no_download() {
+    let bed = lending_bed(|_| {});
+    let pattern = bed.put("file", 1, 2 * LEN);
+    let mut clients = [bed.connect_narrow(), connect_with_tls(&bed)];
+    clients.iter_mut().for_each(|client| begin(&bed, client, pattern));
+    let old = bed.pid(Role::Redirector);
+    bed.signal(Role::Redirector, Signal::USR2);
+    eventually("the drain", || bed.status().unwrap()["stopping"] == true);
+    // That is more than was lent so far.
+    clients.iter_mut().for_each(|client| client.check(pattern, LEN));
+    eventually("the new redirector", || {
+        bed.pid(Role::Redirector).is_some_and(|new| Some(new) != old)
+    });
+    bed.await_count("/flows", 2);
+    for client in &mut clients {
+        assert_eq!(client.finish(pattern), End::Complete);
+        lent(&bed, 2 * LEN, || download(client, "file", pattern));
+    }
+    drop(clients);
+    bed.finish();
+}
+
+#[test]
 fn a_connection_that_has_been_lent_goes_on_under_a_new_redirector() {
     let bed = lending_bed(|_| {});
     let pattern = bed.put("file", 1, LEN);

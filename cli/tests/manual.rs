@@ -71,7 +71,7 @@ fn literals(source: &str, end: &str) -> Vec<String> {
 
 #[test]
 fn every_reason_is_explained() {
-    let page = read("docs/troubleshooting.md");
+    let page = read("docs/troubleshooting.md") + &read("docs/lending.md");
     let lists = [
         literals("nbd-proto/src/reason.rs", "\";"),
         variants("redirector/src/engine/counters.rs"),

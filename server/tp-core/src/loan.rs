@@ -76,6 +76,10 @@ impl<S: Lender> Sending<'_, S> {
                 return Ok(());
             }
         }
+        // A flow whose base is unknown learns it from a read, and sends a whole hold the ordinary way.
+        if !is_open && !self.source.is_sealed() && !self.source.socket().mark().is_permanent() {
+            self.windows.clear();
+        }
         while is_open {
             let reply = session.call(&Request::EndLoan, &[self.source.socket().as_fd()]).await;
             let Some(Reply::Loan(news)) = reply else { return Err(self.lose_loan()) };
@@ -84,7 +88,7 @@ impl<S: Lender> Sending<'_, S> {
         Ok(())
     }
 
-    /// Offers the next window. Returns `None` if that is left to another way, and stays in the queue.
+    /// Offers the next window. Returns `None` if that is left to another way.
     async fn lend_window(
         &mut self,
         session: &Arc<Session<LinkOf<S>>>,

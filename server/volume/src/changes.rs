@@ -62,7 +62,11 @@ impl Volume {
         if old != new && copies.iter().any(|copy| copy.export == *new) {
             return Ok(());
         }
-        if let Some(pending) = copies.iter().find(|copy| copy.is_replacement) {
+        // A replacement whose disk is no longer known can be rebuilt as any other copy.
+        let is_rebuilt = |export: &RemoteExport| export == old && export == new;
+        if let Some(pending) =
+            copies.iter().find(|copy| copy.is_replacement && !is_rebuilt(&copy.export))
+        {
             return Err(Error::ReplacementUnderWay(pending.export.clone()));
         }
         self.record_as_it_is().await?;

@@ -142,6 +142,20 @@ fn a_snapshot_beside_a_copy_that_was_replaced_since_is_no_restore() {
 }
 
 #[test]
+fn a_replacement_whose_node_loses_its_state_is_rebuilt_in_place() {
+    run_with(Setup { spare_nodes: 1, ..setup(1) }, |storage| {
+        storage.nodes[1].gate.command.set(Some(Command::Ready));
+        storage.run(Upkeep::Replace { old: 0, new: 1 });
+        storage.wait_for_gate(1);
+        storage.wait_for(|storage| !storage.is_command_running());
+        storage.lose_state_dir(1);
+        storage.nodes[1].gate.command.set(None);
+        storage.kill_attach(0);
+        storage.wait_for(|storage| storage.has_settled_on(&[1]));
+    });
+}
+
+#[test]
 fn a_new_copy_that_loses_its_first_block_in_a_power_cut_is_resynced_unaided() {
     run(2, |storage| {
         storage.swap_disk(1);
@@ -363,6 +377,26 @@ fn a_write_that_comes_late_on_an_old_connection_is_refused() {
         storage.mend();
         storage.idle(40);
         assert_eq!(tally::take().get("late write refused"), Some(&1));
+    });
+}
+
+#[test]
+fn a_write_that_a_dead_node_has_torn_is_made_whole_before_the_node_takes_pins() {
+    run(1, |storage| {
+        let token = storage.published()[0].token;
+        storage.nodes[0].disk.state().next_write_ticks = FOR_GOOD;
+        storage.begin_write();
+        storage.wait_for(|storage| storage.nodes[0].disk.state().next_write_ticks == 0);
+        let whole_disk = 0..storage.setup.disk_bytes();
+        let before = storage.nodes[0].disk.peek(whole_disk.clone());
+        storage.nodes[0].kill(1);
+        storage.wait_for(|storage| storage.nodes[0].honours(token));
+        let at_ready = storage.nodes[0].disk.peek(whole_disk.clone());
+        storage.wait_for(Storage::is_at_rest);
+        assert!(
+            at_ready != before && at_ready == storage.nodes[0].disk.peek(whole_disk),
+            "a torn write could be pinned"
+        );
     });
 }
 

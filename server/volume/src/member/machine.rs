@@ -8,6 +8,7 @@
 //! | Verifying | a read of each [witness](super::witnesses) | The node may have come back with another disk, or an older one. |
 //! | Greeting | `LoadRecord` | A node that was rolled back has an older record. And no peer may write to a copy without showing that it knows of copies. |
 //! | Replaying | the unflushed writes, in their order | The node may have lost its cache. |
+//! | Mending | the writes that were sent and never answered | One may lie torn on the disk, and no pin may see that. |
 //! | Announcing | `Ready`, if the copy is current | The node takes no pin before that. |
 //! | Serving | all that was never answered, then new requests, and heartbeats | |
 
@@ -83,6 +84,7 @@ enum Phase {
     },
     Greeting,
     Replaying(VecDeque<(Request, Bytes)>),
+    Mending(VecDeque<(Request, Bytes)>),
     Announcing,
     Serving {
         /// The requests with lower cookies have been sent on this connection.
@@ -193,7 +195,7 @@ impl Machine {
                 (Request::new(Command::LoadRecord, 0, mirroring::RECORD_ROOM_BYTES), Bytes::new())
             }
             Phase::Greeting => bare(Command::LoadRecord),
-            Phase::Replaying(writes) => writes.front()?.clone(),
+            Phase::Replaying(writes) | Phase::Mending(writes) => writes.front()?.clone(),
             Phase::Announcing => bare(Command::Ready),
         };
         self.awaited = Some(next.0);
@@ -258,6 +260,8 @@ impl Machine {
                 result.map_err(Outage::Refused)?;
                 writes.pop_front();
             }
+            // It is sent again in its turn, and that answer counts.
+            Phase::Mending(writes) => drop(writes.pop_front()),
             Phase::Announcing => {
                 result.map_err(Outage::Refused)?;
                 self.begin_serving(now);
@@ -367,9 +371,13 @@ impl Machine {
                 self.phase = Phase::Greeting;
             }
             Phase::Replaying(writes) if writes.is_empty() => match self.recovery {
-                Recovery::ReplayAndAnnounce => self.phase = Phase::Announcing,
+                Recovery::ReplayAndAnnounce => {
+                    self.phase = Phase::Mending(self.queue.interrupted_writes());
+                    self.end_phase_if_done(now);
+                }
                 Recovery::Replay | Recovery::Fail => self.begin_serving(now),
             },
+            Phase::Mending(writes) if writes.is_empty() => self.phase = Phase::Announcing,
             _ => {}
         }
     }
@@ -478,17 +486,18 @@ mod tests {
     }
 
     #[test]
-    fn a_new_connection_verifies_replays_and_announces_before_it_resends() {
+    fn a_new_connection_verifies_replays_mends_and_announces_before_it_resends() {
         let mut bench = Bench::with_unflushed_write();
         bench.submit(Command::Write, 1024, "unanswered");
         bench.machine.poll_transmit(bench.now).unwrap();
         bench.lose_connection();
         bench.machine.handle_reconnection(SIZE, bench.now).unwrap();
-        let sent = [&b"old"[..], b"", b"", b"", b""].map(|data| bench.answer(data).unwrap());
+        let sent = [&b"old"[..], b"", b"", b"", b"", b""].map(|data| bench.answer(data).unwrap());
         let expected = [
             (Command::Read, 0),
             (Command::LoadRecord, 0),
             (Command::Write, 512),
+            (Command::Write, 1024),
             (Command::Ready, 0),
             (Command::Write, 1024),
         ];
@@ -512,7 +521,7 @@ mod tests {
 
         bench.lose_connection();
         bench.machine.handle_reconnection(SIZE, bench.now).unwrap();
-        for data in [&b"old"[..], b"", b"", b""] {
+        for data in [&b"old"[..], b"", b"", b"", b"", b""] {
             bench.answer(data).unwrap();
         }
         assert_eq!(sent(&mut bench), [direct(), (Command::Write, "bytes".into())]);
@@ -541,10 +550,13 @@ mod tests {
         assert_eq!(bench.machine.poll_transmit(bench.now).unwrap().1, "chain");
         bench.lose_connection();
         bench.machine.handle_reconnection(SIZE, bench.now).unwrap();
-        let sent =
-            [&b"old"[..], b"", b"", b"", b"", b"", b""].map(|data| bench.answer(data).unwrap());
+        let sent = [&b"old"[..], b"", b"", b"", b"", b"", b"", b""]
+            .map(|data| bench.answer(data).unwrap());
         let write = |offset| (Command::Write, offset);
-        assert_eq!(sent[3..], [write(1024), (Command::Ready, 0), write(2048), write(3072)]);
+        assert_eq!(
+            sent[3..],
+            [write(1024), write(2048), (Command::Ready, 0), write(2048), write(3072)]
+        );
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! A member's requests from their submission until they are durable. No I/O.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -31,6 +31,8 @@ struct Pending {
     data: Bytes,
     /// Whether it has gone ahead of its turn on this connection.
     is_sent_ahead: bool,
+    /// Whether it has been sent on any connection.
+    was_sent: bool,
     /// How much of the log the request makes durable.
     covers: Option<Position>,
     done: oneshot::Sender<Result<Bytes, Errno>>,
@@ -84,6 +86,16 @@ impl Queue {
         witnesses
     }
 
+    /// The writes that a node may have begun, and has not answered. None of them asks for a flush.
+    pub fn interrupted_writes(&self) -> VecDeque<(Request, Bytes)> {
+        let is_interrupted =
+            |pending: &&Pending| pending.was_sent && pending.request.command.modifies();
+        let without_flush = |Pending { request, data, .. }: &Pending| {
+            (Request { flags: request.flags & !command_flag::FUA, ..*request }, data.clone())
+        };
+        self.pending.values().filter(is_interrupted).map(without_flush).collect()
+    }
+
     /// Whether the node may have this mirror record: the last that it has stored, or one that it has yet to answer for.
     pub fn may_have_record(&self, found: &[u8]) -> bool {
         let mut stores =
@@ -111,7 +123,14 @@ impl Queue {
         if !self.is_closed {
             let request = Request { cookie: self.next_cookie, ..request };
             self.chained.extend(chain.map(|chain| (request.cookie, chain)));
-            let pending = Pending { request, data, is_sent_ahead: false, covers: None, done };
+            let pending = Pending {
+                request,
+                data,
+                is_sent_ahead: false,
+                was_sent: false,
+                covers: None,
+                done,
+            };
             self.pending.insert(request.cookie, pending);
             self.next_cookie += 1;
         }
@@ -153,6 +172,7 @@ impl Queue {
         let (cookie, chain) = self.chained.pop_first()?;
         let pending = self.pending.get_mut(&cookie)?;
         pending.is_sent_ahead = true;
+        pending.was_sent = true;
         Some((Request { command: Command::ChainedWrite, ..pending.request }, chain))
     }
 
@@ -161,6 +181,7 @@ impl Queue {
         let (cookie, pending) =
             self.pending.range_mut(from_cookie..).find(|(_, pending)| !pending.is_sent_ahead)?;
         self.chained.remove(cookie);
+        pending.was_sent = true;
         let Request { command, flags, .. } = pending.request;
         // A node carries out FUA as a whole flush.
         let flushes =

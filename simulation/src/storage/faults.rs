@@ -194,6 +194,12 @@ impl Storage {
 
     /// Boots the node with another file system's disk at the same path.
     fn plug_foreign_disk(&mut self, number: usize, faults: Faults) {
+        // Without its record the node takes the disk, and only the attach that runs can tell.
+        let is_attach_safe = faults.disk_percent == 0 && !faults.has_upkeep;
+        let has_record = self.nodes[number].state_dir.read(StateFile::Identity).unwrap().is_some();
+        if self.setup.copies == 1 && !has_record && !is_attach_safe {
+            return;
+        }
         debug!("node{number} gets a foreign disk");
         count("foreign disks");
         let foreign = Disk::blank(self.setup.disk_bytes());
@@ -203,8 +209,6 @@ impl Storage {
         let node = &mut self.nodes[number];
         node.cut_power(fastrand::u32(..10));
         node.unplugged = Some(std::mem::replace(&mut node.disk, foreign));
-        // Without its record the node takes the disk, and only the attach that runs can tell.
-        let is_attach_safe = faults.disk_percent == 0 && !faults.has_upkeep;
         if may_forget && is_attach_safe && percent(50) {
             node.state_dir.remove(StateFile::Identity).unwrap();
         }

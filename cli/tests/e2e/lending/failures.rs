@@ -142,12 +142,13 @@ fn a_redirector_that_restarts_in_order_breaks_no_download() {
     clients.iter_mut().for_each(|client| begin(&bed, client, pattern));
     let old = bed.pid(Role::Redirector);
     bed.signal(Role::Redirector, Signal::USR2);
-    eventually("the drain", || bed.status().unwrap()["stopping"] == true);
+    eventually("the drain", || bed.log(Role::Redirector).contains("restarting"));
     // That is more than was lent so far.
     clients.iter_mut().for_each(|client| client.check(pattern, LEN));
     eventually("the new redirector", || {
         bed.pid(Role::Redirector).is_some_and(|new| Some(new) != old)
     });
+    bed.resume(Role::Redirector).unwrap();
     bed.await_count("/flows", 2);
     for client in &mut clients {
         assert_eq!(client.finish(pattern), End::Complete);

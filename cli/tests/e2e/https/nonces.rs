@@ -91,6 +91,11 @@ fn a_disk_that_changes_by_itself_resets_the_connection() {
     let pattern = bed.put("file", 1, MIB);
     let on_disk = spiral_sys::fiemap::map(bed.open("file"), 0, MIB).unwrap()[0].physical.0;
     bed.lose_packets(0).unwrap();
+    // One flight must hold several records, which BBR's does not on a slow machine.
+    bed.server
+        .run(&format!("ip route add {} dev eth0 congctl reno initcwnd 64", bed.client.addr))
+        .unwrap();
+    bed.server.sysctl("ipv4/tcp_slow_start_after_idle", "0").unwrap();
     let capture = Capture::start(&bed.client);
     let mut client = connect(&bed, SUITES[0]);
     client.get("/vol0/file", "");

@@ -21,6 +21,8 @@ use crate::{Session, Socket, Source, mark, placing};
 /// A loan's next window is lent while the last is sent, so none is held ahead. Holds are most of what a loan costs the
 /// server, so each window after the first is this many times as long instead.
 const WINDOW_SCALE: u32 = 2;
+/// A longer window that is not lent is read anew. If its flow had no base, all of the hold would go the ordinary way.
+const MAX_KEPT_BYTES: u32 = 4 << 20;
 
 /// A source whose connection may be lent.
 pub trait Lender: Source {
@@ -76,8 +78,11 @@ impl<S: Lender> Sending<'_, S> {
                 return Ok(());
             }
         }
-        // A flow whose base is unknown learns it from a read, and sends a whole hold the ordinary way.
-        if !is_open && !self.source.is_sealed() && !self.source.socket().mark().is_permanent() {
+        let is_long = |hold: &Arc<Hold<_>>| hold.span.len > MAX_KEPT_BYTES;
+        if !self.source.is_sealed()
+            && !self.source.socket().mark().is_permanent()
+            && self.windows.queue.front().is_some_and(is_long)
+        {
             self.windows.clear();
         }
         while is_open {

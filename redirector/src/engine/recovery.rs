@@ -101,6 +101,7 @@ impl Engine {
     pub(super) fn repeat_reset(&mut self, id: FlowId, now: Instant) {
         let Some(flow) = self.flows.get_mut(&id) else { return };
         let Some(next_seq) = flow.next_seq() else { return };
+        let shift = flow.shift();
         let State::Reset { base, tries_left: tries_left @ 1.., abort_from } = &mut flow.state
         else {
             return;
@@ -109,6 +110,8 @@ impl Engine {
         let tuple = flow.tuple;
         let current = Base { seq: sequence_number(*base, flow.ledger.acked()), ack: flow.ack };
         if abort_from.is_some_and(|from| now >= from) {
+            // Connection tracking on the server knows only the socket's own numbers.
+            let current = Base { seq: current.seq.wrapping_sub(shift), ..current };
             self.actions.push(Action::Abort { id, tuple, current });
         }
         // If its ACKs are being dropped, the client may be anywhere up to here, and most likely just here.

@@ -48,6 +48,13 @@ fn a_loan_outlives_a_node_that_is_killed_cut_off_or_frozen() {
         set_lost(&bed, node, false);
         await_healthy(&bed);
         lent(&bed, LEN, || download(&mut client, "file", pattern));
+        // A tunnel's TCP may back off for longer than attach's, and until then the next range would get no spare.
+        eventually("the node's tunnel", || {
+            let status = bed.status().unwrap();
+            let is_heard =
+                |node: &serde_json::Value| node["connected"] == true && node["silent"] == false;
+            status["nodes"].as_array().unwrap().iter().all(is_heard)
+        });
     }
     assert_eq!(bed.status().unwrap()["resets"], json!({}));
     bed.finish();

@@ -22,7 +22,7 @@ use crate::{Session, Socket, Source, mark, placing};
 /// server, so each window after the first is this many times as long instead.
 const WINDOW_SCALE: u32 = 2;
 /// A longer window that is not lent is read anew. If its flow had no base, all of the hold would go the ordinary way.
-const MAX_KEPT_BYTES: u32 = 4 << 20;
+const MAX_KEPT_BYTES: u32 = 1 << 20;
 
 /// A source whose connection may be lent.
 pub trait Lender: Source {

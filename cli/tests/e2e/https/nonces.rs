@@ -111,6 +111,8 @@ fn a_disk_that_changes_by_itself_resets_the_connection() {
         });
         let image = File::options().write(true).open(bed.image(0)).unwrap();
         Pattern(2).write(&image, on_disk..on_disk + MIB).unwrap();
+        // A record that was resent before the change is kept, and not sealed again. The one after it is.
+        bed.client.run("nft delete table inet deaf").unwrap();
         bed.await_count("/resets/pin-lost", 1);
         assert_eq!(reader.join().unwrap(), End::Broken);
     });

@@ -209,11 +209,10 @@ fn run_on(processor: usize) -> Result<()> {
     Ok(sched_setaffinity(None, &set)?)
 }
 
-/// Only `ip netns exec` shows a namespace's own interfaces in /sys.
 fn steer(host: &Host, processor: usize) -> Result<()> {
     let script = format!(
         "for queue in /sys/class/net/*/queues/rx-*; do echo {} > $queue/rps_cpus; done",
         1 << processor
     );
-    output(Command::new("ip").args(["netns", "exec", &host.netns, "sh", "-ec", &script])).map(drop)
+    host.run_with_sysfs(&script)
 }

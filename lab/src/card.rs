@@ -1,7 +1,5 @@
 //! Gives a host's `eth0` the traits of a real network card that a veth pair lacks.
 
-use std::process::Command;
-
 use anyhow::{Context, Result};
 use spiral_config::Size;
 use spiral_sys::affinity::Affinity;
@@ -49,8 +47,7 @@ fn add_queues(host: &Host) -> Result<Vec<String>> {
         let number = processor.number();
         let mask = format!("{:x}{}", 1u32 << (number % 32), ",00000000".repeat(number / 32));
         let script = format!("echo {mask} >/sys/class/net/eth0/queues/tx-{queue}/xps_cpus");
-        // Unlike `nsenter`, this mounts the namespace's own /sys.
-        output(Command::new("ip").args(["netns", "exec", &host.netns, "sh", "-c", &script]))?;
+        host.run_with_sysfs(&script)?;
     }
     Ok((1..=processors.len()).map(|class| format!("parent 1:{class:x}")).collect())
 }

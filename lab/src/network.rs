@@ -55,6 +55,12 @@ impl Host {
             .with_context(|| format!("`{line}` in {}", self.netns))
     }
 
+    /// Runs a shell script that sees this host's own interfaces in /sys, which [`Self::command`] does not.
+    pub fn run_with_sysfs(&self, script: &str) -> Result<()> {
+        output(Command::new("ip").args(["netns", "exec", &self.netns, "sh", "-ec", script]))
+            .map(drop)
+    }
+
     /// Calls `work` on a thread in this host's network. Sockets that it makes stay there.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
         let namespace = File::open(format!("/run/netns/{}", self.netns))?;

@@ -4,7 +4,6 @@
 //! NAPI, and an XDP program at the switch fills that. The server then pays for its timer and its skbs, and XDP sees a
 //! frame first. There is no driver and no DMA. The forwarded ACKs leave by the same pair, as they would by a card.
 
-use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -103,8 +102,7 @@ fn poll(
         i32::MAX,
         period.as_nanos()
     );
-    // Unlike `nsenter`, this mounts the namespace's own /sys.
-    output(Command::new("ip").args(["netns", "exec", &host.netns, "sh", "-ec", &script]))?;
+    host.run_with_sysfs(&script)?;
     sender.enter(|| {
         processor.bind()?;
         let socket = PacketSocket::offloading()?;

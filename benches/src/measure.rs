@@ -16,7 +16,7 @@ use spiral_tp::Policy;
 
 use crate::client::{Connection, Download, at_once, download};
 use crate::nfs::{Dialect, Reader};
-use crate::peers::{ORIGIN_PORT, Peers};
+use crate::peers::{Peers, origin_address};
 use crate::report::Figure;
 
 /// A file. The seed of its contents is also its name.
@@ -96,7 +96,7 @@ impl Way {
                 download(&lab.client, address, Some(tls), &path, pattern, |_| Ok(()))
             }
             Self::Direct => {
-                let origin = (lab.nodes[file.volume].addr, ORIGIN_PORT).into();
+                let origin = origin_address(&lab.nodes[file.volume]);
                 download(&lab.client, origin, None, &path, pattern, |_| Ok(()))
             }
             Self::Nfs(reader) => reader.download(&lab.client, &path, pattern),

@@ -12,7 +12,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use spiral_lab::{Host, Lab, wait_until};
 
 /// Where nginx listens on each node.
-pub const ORIGIN_PORT: u16 = 8000;
+const ORIGIN_PORT: u16 = 8000;
 
 pub struct Peers<'a> {
     pub lab: &'a Lab,
@@ -33,6 +33,10 @@ pub struct Peer {
     pub address: SocketAddr,
 }
 
+pub fn origin_address(node: &Host) -> SocketAddr {
+    (node.addr, ORIGIN_PORT).into()
+}
+
 impl Peers<'_> {
     /// What the nodes' own nginx serves. It is laid out like the lab's exports, on the machine's disk.
     pub fn origin_dir(&self) -> PathBuf {
@@ -42,10 +46,6 @@ impl Peers<'_> {
     pub fn origins(&self) -> Result<Vec<Peer>> {
         let site = format!("root {:?};", self.origin_dir());
         self.lab.nodes.iter().map(|node| self.nginx(node, ORIGIN_PORT, 1, "", &site)).collect()
-    }
-
-    pub fn origin_address(&self, node: usize) -> SocketAddr {
-        (self.lab.nodes[node].addr, ORIGIN_PORT).into()
     }
 
     /// nginx with `sendfile`, on the attached volumes.

@@ -16,7 +16,7 @@ use super::far::{
 use super::{Args, CONGESTION_CONTROLS};
 use crate::client::Server;
 use crate::measure::{Stored, let_settle, store};
-use crate::peers::Peers;
+use crate::peers::{Peers, origin_address};
 use crate::players::{Played, Players};
 use crate::processor::{Apart, idle_share};
 use crate::report::{Figure, Table};
@@ -122,7 +122,8 @@ impl Args {
                     let file = store_everywhere(peers, 1, FILE_BYTES)?;
                     let segment = store_everywhere(peers, 2, trial.segment_bytes)?;
                     let_settle();
-                    let servers = [peers.lab.http_addresses()[0], peers.origin_address(0)];
+                    let servers =
+                        [peers.lab.http_addresses()[0], origin_address(&peers.lab.nodes[0])];
                     self.alternate(&servers, |server| {
                         trial.run(peers.lab, clients, *server, file, segment)
                     })

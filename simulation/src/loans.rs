@@ -5,13 +5,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use nbd_proto::control::{Lend, LoanNews, LoanState, Reply};
-use nbd_proto::reason::Reason;
 use nbd_proto::tunnel::FlowId;
 use spiral_offsets::StreamOffset;
 use spiral_redirector::logic::{
     Engine, HoldId, Lendable, Markable, NodeId, Seen, Standing, Unlent,
 };
-use spiral_sys::tcp::{Progress, Terms};
+use spiral_sys::tcp::Terms;
 
 use crate::control::{Passed, pass};
 use crate::forwarding::Programs;
@@ -192,21 +191,11 @@ impl World {
     }
 }
 
-impl Markable for Offered<'_> {
-    fn flow(&self) -> FlowId {
-        self.socket.flow()
-    }
-
-    fn progress(&self) -> Result<Progress, Reason> {
-        self.socket.progress()
-    }
-
-    fn set_marked(&self, marked: bool) -> Result<(), Reason> {
-        self.socket.set_marked(marked)
-    }
-}
-
 impl Lendable for Offered<'_> {
+    fn markable(&self) -> &impl Markable {
+        &self.socket
+    }
+
     fn standing(&self) -> Result<Standing, Unlent> {
         Ok(self.standing)
     }
@@ -215,7 +204,7 @@ impl Lendable for Offered<'_> {
         if percent(3) {
             return Err(Unlent::Unsupported);
         }
-        self.programs.borrow_mut().add(index(self.flow().0));
+        self.programs.borrow_mut().add(index(self.socket.flow().0));
         Ok(())
     }
 }

@@ -186,21 +186,11 @@ impl Hub {
     }
 }
 
-impl Markable for Offered<'_> {
-    fn flow(&self) -> FlowId {
-        self.socket.flow()
-    }
-
-    fn progress(&self) -> Result<Progress, Reason> {
-        self.socket.progress()
-    }
-
-    fn set_marked(&self, marked: bool) -> Result<(), Reason> {
-        self.socket.set_marked(marked)
-    }
-}
-
 impl Lendable for Offered<'_> {
+    fn markable(&self) -> &impl Markable {
+        self.socket
+    }
+
     /// The numbers are read again, since the socket may have acknowledged more before it was marked.
     fn standing(&self) -> Result<Standing, Unlent> {
         let numbers = forwarding::peek(&self.loaded, self.socket.tuple)

@@ -34,9 +34,13 @@ impl Clock {
     }
 }
 
-/// The later of two numbers that wrap.
+/// Compares two numbers that wrap.
+pub fn is_after(one: u32, other: u32) -> bool {
+    one.wrapping_sub(other).cast_signed() > 0
+}
+
 pub fn later(one: u32, other: u32) -> u32 {
-    if one.wrapping_sub(other).cast_signed() > 0 { one } else { other }
+    if is_after(one, other) { one } else { other }
 }
 
 #[test]

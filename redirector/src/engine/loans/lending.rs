@@ -25,7 +25,8 @@ pub const MIN_LENT_STRIPE_BYTES: u64 = 64 << 20;
 const MAX_OVERLAP_BYTES: u64 = 16 << 10;
 
 /// An application's socket, for the length of the request that begins a loan.
-pub trait Lendable: Markable {
+pub trait Lendable {
+    fn markable(&self) -> &impl Markable;
     fn standing(&self) -> Result<Standing, Unlent>;
     /// Has its client's packets pass the forwarding, and keeps out any that do not. That cannot be undone.
     fn start_forwarding(&self) -> Result<(), Unlent>;
@@ -53,7 +54,7 @@ impl Engine {
         now: Instant,
     ) -> Result<(), Unlent> {
         let outcome = self.try_to_begin(hold, lend, socket, now);
-        self.note_offer(socket.flow(), outcome)
+        self.note_offer(socket.markable().flow(), outcome)
     }
 
     /// The same behind all that is lent, for a flow whose loan is open.
@@ -91,12 +92,12 @@ impl Engine {
         socket: &impl Lendable,
         now: Instant,
     ) -> Result<(), Unlent> {
-        let id = socket.flow();
+        let id = socket.markable().flow();
         self.judge_offer(hold, id, now)?;
         if self.is_lent(id) || self.loans.ended.contains_key(&id) {
             return Err(Unlent::Unsupported);
         }
-        let progress = self.mark(socket)?;
+        let progress = self.mark(socket.markable())?;
         let standing = socket.standing()?;
         let flow = self.flows.get_mut(&id).ok_or(Reason::Closed)?;
         if lend.stream_offset != progress.written || standing.terms.has_fine_clock {

@@ -8,12 +8,12 @@ use spiral_daemon::trace;
 use spiral_datalink::{Header, Tuple};
 use spiral_offsets::StreamOffset;
 
-use super::clock::later;
+use super::clock::{is_after, later};
 use super::{Lendable, Lending};
 use crate::bases::Base;
 use crate::engine::counters::Unlent;
 use crate::engine::flow::{Flow, sequence_number};
-use crate::engine::{Action, Broken, Engine, MAX_FLOWS};
+use crate::engine::{Action, Broken, Engine, MAX_FLOWS, Markable};
 
 /// How long a connection's shift is kept after its FIN is acknowledged, for the client's own.
 const LINGER: Duration = Duration::from_secs(10);
@@ -36,8 +36,8 @@ impl Engine {
         lent_bytes: u64,
         now: Instant,
     ) -> Result<(), Unlent> {
-        let id = socket.flow();
-        let progress = socket.progress()?;
+        let id = socket.markable().flow();
+        let progress = socket.markable().progress()?;
         if progress.acked < placeholders_end {
             return Err(Unlent::NotNow);
         }
@@ -101,9 +101,9 @@ impl Engine {
             }
             return true;
         };
-        let (Some(base), shift, is_live) = (flow.base(), flow.shift(), flow.is_live()) else {
-            return true;
-        };
+        let Some(base) = flow.base() else { return true };
+        let shift = flow.shift();
+        let is_live = flow.is_live();
         let Some(lending) = &mut flow.lending else { return true };
         header.set_seq(header.seq().wrapping_add(shift));
         if let Some(floor) = lending.timestamp_floor
@@ -119,7 +119,7 @@ impl Engine {
         let shifted_from = sequence_number(base, lending.shifted_from);
         if len > 0
             && flow.ledger.acked() - lending.shifted_from < MAX_WINDOW_BYTES
-            && later(header.seq(), shifted_from) != header.seq()
+            && is_after(shifted_from, header.seq())
         {
             let mut probe = header.part(1, false);
             probe.set_seq(shifted_from.wrapping_sub(1));
@@ -129,11 +129,11 @@ impl Engine {
         // A FIN in the midst of a response could pass for its end.
         let Some(loan) = lending.loan.as_mut().filter(|_| is_live) else { return is_live };
         let start = sequence_number(base, loan.range.start);
-        if header.is_fin() || later(header.seq().wrapping_add(len), start) != start {
+        if header.is_fin() || is_after(header.seq().wrapping_add(len), start) {
             self.reset(id, Broken::Abandoned, now);
             return false;
         }
-        if later(header.ack(), loan.client_seq) != loan.client_seq {
+        if is_after(header.ack(), loan.client_seq) {
             loan.client_seq = header.ack();
             flow.ack = header.ack();
             self.actions.extend(loan.update(id));

@@ -141,3 +141,8 @@ impl Drop for Origin {
 fn field<'a>(head: &'a Head, name: &str) -> &'a str {
     head.fields.get(name).map_or("", String::as_str)
 }
+
+/// They have rclone use this endpoint with the keys in its environment, and no file of its own.
+fn rclone_flags(endpoint: &str) -> [&str; 7] {
+    ["--config", "", "--s3-provider", "Other", "--s3-env-auth", "--s3-endpoint", endpoint]
+}

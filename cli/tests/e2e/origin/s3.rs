@@ -33,15 +33,7 @@ fn boto3_pyarrow_and_rclone_list_and_read_a_data_set_from_the_nodes() {
     };
     let rclone = |arguments: &[&str]| {
         let mut command = client("rclone".into());
-        command.args([
-            "--config",
-            "",
-            "--s3-provider",
-            "Other",
-            "--s3-env-auth",
-            "--s3-endpoint",
-            &endpoint,
-        ]);
+        command.args(rclone_flags(&endpoint));
         succeeds(command.args(arguments).current_dir(&bed.dir))
     };
     let large: u64 = python("make").trim().parse().unwrap();

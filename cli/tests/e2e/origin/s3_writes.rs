@@ -209,15 +209,7 @@ fn rclone_uploads_in_parts_and_a_full_volume_keeps_the_old_object() {
             ("AWS_SECRET_ACCESS_KEY", &secret),
             ("AWS_EC2_METADATA_DISABLED", "true"),
         ]);
-        command.env_remove("AWS_CA_BUNDLE").args([
-            "--config",
-            "",
-            "--s3-provider",
-            "Other",
-            "--s3-env-auth",
-            "--s3-endpoint",
-            &bed.s3_endpoint(),
-        ]);
+        command.env_remove("AWS_CA_BUNDLE").args(rclone_flags(&bed.s3_endpoint()));
         command
             .args(["--s3-upload-cutoff", "8M", "--retries", "1", "--low-level-retries", "1"])
             .args(words.split(' '))

@@ -127,7 +127,8 @@ impl Source {
 
     /// Fails if another program has written to the source since it was opened. To replace or delete it does no harm.
     pub fn require_unchanged(&self) -> Result<(), S3Error> {
-        let (then, now) = (&self.object.metadata, self.object.file.metadata().map_err(failure)?);
+        let then = &self.object.metadata;
+        let now = self.object.file.metadata().map_err(failure)?;
         let is_same =
             then.is_dir() || (then.len(), then.modified().ok()) == (now.len(), now.modified().ok());
         is_same.then_some(()).ok_or(SOURCE_CHANGED)

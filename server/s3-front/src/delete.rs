@@ -42,7 +42,8 @@ pub async fn delete_object(bucket: &Arc<Bucket>, call: &Call<'_>) -> Result<Resp
         modified.as_deref(),
         size.as_deref(),
     )?;
-    let (bucket, key) = (bucket.clone(), call.address.key.clone());
+    let bucket = bucket.clone();
+    let key = call.address.key.clone();
     let budget = bucket.home_of(&key).budget.clone();
     budget
         .run(move || Ok(delete(&bucket, &key, &conditions)?.sync()?))
@@ -64,7 +65,8 @@ pub async fn delete_objects(
     {
         return Err(MALFORMED);
     }
-    let (bucket, caller) = (bucket.clone(), call.caller.clone());
+    let bucket = bucket.clone();
+    let caller = call.caller.clone();
     let delete_all = move || {
         let is_quiet =
             request.text_of("Quiet").is_some_and(|text| text.trim().eq_ignore_ascii_case("true"));

@@ -39,7 +39,8 @@ pub async fn get_object(bucket: &Bucket, call: &Call<'_>) -> Result<Response, S3
         ));
     }
     let object = Object::open(&bucket.site, &call.address.key).await?;
-    let (size, description) = (object.size(), object.description.clone());
+    let size = object.size();
+    let description = object.description.clone();
     let mut checksum = description.checksum().filter(|_| range.is_none()).cloned();
     let mut part_count = None;
     if let Some(number) = part_number {

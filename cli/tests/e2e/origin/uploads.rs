@@ -38,7 +38,8 @@ fn only_a_secret_for_uploads_writes() {
         .trim()
         .to_owned()
     };
-    let (read_link, write_link) = (sign(&[]), sign(&["--write"]));
+    let read_link = sign(&[]);
+    let write_link = sign(&["--write"]);
     for (target, token, status) in [
         ("/pub/new", "", 401),
         ("/pub/new", SECRET, 401),

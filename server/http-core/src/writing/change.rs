@@ -138,7 +138,8 @@ impl Change<'_> {
         may_replace: bool,
     ) -> Result<(), Failure> {
         self.make_parents()?;
-        let (parent, name) = (self.parent(), &self.destination.name[..]);
+        let parent = self.parent();
+        let name = &self.destination.name[..];
         if let Some(Entry { place, metadata }) = &self.current
             && !(metadata.is_file() || metadata.is_symlink())
             && !(is_implied(place)? && unlinkat(parent, name, AtFlags::REMOVEDIR).is_ok())

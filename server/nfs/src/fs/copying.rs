@@ -51,7 +51,8 @@ impl Object {
         fill: impl FnOnce(&File, &File) -> Outcome<T>,
     ) -> Outcome<T> {
         source.check_open(true, false, true)?;
-        let (source, file) = (source.reopen(OFlags::RDONLY)?, self.open_for_writing()?);
+        let source = source.reopen(OFlags::RDONLY)?;
+        let file = self.open_for_writing()?;
         let (filled, _) = self.change(|_| self.as_caller(|| fill(&source, &file)))?;
         self.watch(file.sync_all()).map(|()| filled)
     }

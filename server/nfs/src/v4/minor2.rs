@@ -41,10 +41,9 @@ pub struct Duplication {
 
 impl Duplication {
     fn decode(input: &mut Reader) -> Decoded<Self> {
-        let (source, destination) = (StateId::decode(input)?, StateId::decode(input)?);
         Ok(Self {
-            source,
-            destination,
+            source: StateId::decode(input)?,
+            destination: StateId::decode(input)?,
             span: Span { from: input.u64()?, to: input.u64()?, len: input.u64()? },
         })
     }

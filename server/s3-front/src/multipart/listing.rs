@@ -68,7 +68,8 @@ pub async fn list_uploads(bucket: &Arc<Bucket>, call: &Call<'_>) -> Result<Respo
     let is_encoded = wants_encoding(call)?;
     let mut uploads = Vec::new();
     for home in bucket.site.homes() {
-        let (site, own) = (bucket.site.clone(), home.clone());
+        let site = bucket.site.clone();
+        let own = home.clone();
         uploads.extend(home.budget.run(move || Upload::all(&Root::open(&site, &own)?)).await?);
     }
     uploads.retain(|(_, plan)| {

@@ -55,7 +55,8 @@ pub async fn create(
         }
     };
     let plan = Plan::new(call.address.key.clone(), Properties::of(call)?, algorithm, sums_whole);
-    let (opener, limits) = (bucket.clone(), buckets.config.clone());
+    let opener = bucket.clone();
+    let limits = buckets.config.clone();
     let create = move || {
         let target = Target::open(&opener, location)?;
         // pyarrow stores even a directory in parts.
@@ -86,7 +87,8 @@ pub async fn upload_part(
     let number = part_number(call)?.ok_or(NO_PART_NUMBER)?;
     let mut promise = Promise::of(call, content.left())?;
     let limit = if location.is_directory { (0, DIRECTORY_WITH_BYTES) } else { LIMIT };
-    let (budget, open) = (budget_of(bucket, call), opener(bucket, location, call));
+    let budget = budget_of(bucket, call);
+    let open = opener(bucket, location, call);
     let begin = move || {
         let upload = open()?;
         if promise.algorithm.zip(upload.plan.algorithm).is_some_and(|(own, planned)| own != planned)
@@ -98,8 +100,8 @@ pub async fn upload_part(
         }
         promise.algorithm = promise.algorithm.or(upload.plan.algorithm);
         let len = promise.len;
-        let (decoder, attempt) =
-            (Decoder::new(promise, limit)?, Attempt::begin(upload, number, len)?);
+        let decoder = Decoder::new(promise, limit)?;
+        let attempt = Attempt::begin(upload, number, len)?;
         attempt.require_room(len)?;
         Ok((decoder, attempt))
     };
